@@ -1,0 +1,1 @@
+"""The statistics. No I/O, asyncio or configuration."""

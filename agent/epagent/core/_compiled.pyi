@@ -1,0 +1,3 @@
+# The compiled kernel has the interface of the NumPy one.
+from epagent.core.numpy_window import Window as Window
+from epagent.core.numpy_window import add_grams as add_grams

@@ -1,0 +1,16 @@
+"""Picks the compiled kernel where it was built, and its NumPy twin otherwise."""
+
+import os
+
+try:
+    if os.environ.get("EPAGENT_KERNEL") == "numpy":
+        raise ImportError
+    from epagent.core._compiled import Window, add_grams
+
+    NAME = "compiled"
+except ImportError:
+    from epagent.core.numpy_window import Window, add_grams
+
+    NAME = "numpy"
+
+__all__ = ["NAME", "Window", "add_grams"]

@@ -1,0 +1,1 @@
+"""The built-in sources and sinks. They use only `epagent.plugin`, as any other plugin does."""

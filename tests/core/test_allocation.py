@@ -1,0 +1,59 @@
+"""Counts calls of the C allocator. PYTHONMALLOC=malloc sends Python's own allocations there too."""
+
+import os
+import platform
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+COUNT = """
+import collections, ctypes, sys
+import numpy as np
+from epagent import Detector, EPChart
+
+counter = ctypes.c_long.in_dll(ctypes.CDLL(sys.argv[1]), "allocations")
+rng = np.random.default_rng(0)
+shape = 5 * rng.normal(size=90)
+history = shape + rng.normal(size=(13, 90))
+profiles = [shape + rng.normal(size=90) for _ in range(7)] + [-shape, np.zeros(90), 1e300 * shape]
+{setup}
+
+def allocations(inputs):
+    steps = map(step, inputs)
+    before = counter.value
+    collections.deque(steps, maxlen=0)
+    return counter.value - before
+
+allocations(inputs)
+print(allocations(inputs * 2100) - allocations(inputs * 100))
+"""
+STEPS = 20_000
+
+
+@pytest.fixture
+def count(tmp_path, use_kernel):
+    """Returns a function that gives the allocations of STEPS calls of `step` on `inputs`."""
+    use_kernel("compiled")
+    if not shutil.which("cc") or platform.libc_ver()[0] != "glibc":
+        pytest.skip("counting allocations needs a C compiler and glibc")
+    shim = tmp_path / "count.so"
+    source = Path(__file__).parents[1] / "support/count_allocations.c"
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", shim, source], check=True)
+    env = os.environ | {"LD_PRELOAD": str(shim), "PYTHONMALLOC": "malloc", "EPAGENT_KERNEL": ""}
+
+    def run(setup):
+        return int(subprocess.check_output([sys.executable, "-c", COUNT.format(setup=setup), shim], env=env))
+
+    return run
+
+
+@pytest.mark.parametrize("early_stop", [None, 1e-3])
+def test_a_step_allocates_nothing(count, early_stop):
+    assert count(f"step, inputs = EPChart.fit(history, 6, early_stop={early_stop}).update, profiles") == 0
+
+
+def test_the_counter_sees_a_step_that_has_to_convert_its_input(count):
+    assert count("step, inputs = EPChart.fit(history, 6).update, [list(p) for p in profiles]") >= STEPS
