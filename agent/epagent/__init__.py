@@ -1,6 +1,27 @@
-"""Cycle monitoring for machines, built on the Eigenvector Perturbation control chart."""
+"""Cycle monitoring for machines, built on the Eigenvector Perturbation control chart.
 
-from epagent.core.chart import EPChart
-from epagent.core.detector import Detector, Verdict
+What this module and `epagent.plugin` export is public. The other modules may change.
+"""
 
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from epagent.core.chart import EPChart
+    from epagent.core.detector import Detector, Verdict
+
+__version__ = "0.1.0"
 __all__ = ["Detector", "EPChart", "Verdict"]
+
+
+def __getattr__(name: str) -> object:
+    """Imports late, so that the command line can limit NumPy's threads before it loads."""
+    if name not in __all__:
+        raise AttributeError(f"module 'epagent' has no attribute {name!r}")
+    return getattr(
+        importlib.import_module("epagent.core.detector" if name != "EPChart" else "epagent.core.chart"), name
+    )
+
+
+def __dir__() -> list[str]:
+    return [*globals(), *__all__]

@@ -6,7 +6,7 @@ from libc.stdint cimport uint64_t
 
 import numpy as np
 
-from epagent.core.arrays import as_profile
+from epagent.core.arrays import as_cycle, as_profile
 
 cnp.import_array()
 
@@ -25,6 +25,40 @@ cdef extern from "window.h" nogil:
     void ep_score_windows(ep_window *self, int count, const double *within, const double *cross,
                           const int *picks, double *statistics)
     void ep_add_grams(const double *pool, int n, const int *picks, int count, int w, double *grams)
+
+
+cdef extern from "checks.h" nogil:
+    enum: PER_SENSOR
+
+    ctypedef struct ep_aligner:
+        int sensors, samples, band
+        double step_cost
+        const double *guide
+        const double *guide_weight
+        const double *resolution
+        double *curves
+        double *measures
+        int *path
+        double *stretched
+        double *costs
+        signed char *moves
+
+    ctypedef struct ep_checks:
+        int cycles, padded, bump_width
+        const double *expected
+        const double *weight
+        const double *gain_direction
+        const double *nugget
+        const float *neighbours
+        const double *centre
+        const double *above
+        const double *below
+        double *scores
+        double *residual
+        float *narrow
+
+    int ep_align(const ep_aligner *self, const double *cycle, long length, double duration)
+    double ep_check(const ep_checks *self, const ep_aligner *aligned)
 
 
 cdef inline bint is_plain(object array, int dimensions):
@@ -119,3 +153,79 @@ def add_grams(const double[:, ::1] pool, const int[:, ::1] picks, double[:, :, :
     with nogil:
         ep_add_grams(&pool[0, 0], pool.shape[1], &picks[0, 0], picks.shape[0], picks.shape[1],
                      &grams[0, 0, 0])
+
+
+cdef class Buffers:
+    """Keeps alive the arrays that C points into."""
+
+    cdef list arrays
+
+    def __cinit__(self):
+        self.arrays = []
+
+    cdef void *hold(self, array, tuple shape, dtype=np.float64) except NULL:
+        array = np.zeros(shape, dtype) if array is None else np.ascontiguousarray(array, dtype)
+        if array.shape != shape:
+            raise ValueError(f"the model has an array of shape {array.shape} where {shape} belongs")
+        self.arrays.append(array)
+        return cnp.PyArray_DATA(array)
+
+
+cdef class Aligner(Buffers):
+    cdef ep_aligner c
+    cdef readonly object curves, path, measures
+
+    def __init__(self, alignment):
+        sensors, samples = alignment.guide.shape
+        if not 0 <= alignment.band < samples:
+            raise ValueError("the model's band is wider than its design")
+        self.curves = np.zeros((3, sensors, samples))
+        self.path = np.arange(samples, dtype=np.intc)
+        self.measures = np.zeros(PER_SENSOR * sensors + 2)
+        self.c.sensors, self.c.samples = sensors, samples
+        self.c.band, self.c.step_cost = alignment.band, alignment.step_cost
+        self.c.guide = <double *>self.hold(alignment.guide, (sensors, samples))
+        self.c.guide_weight = <double *>self.hold(alignment.weight, (sensors,))
+        self.c.resolution = <double *>self.hold(alignment.resolution, (sensors,))
+        self.c.curves = <double *>self.hold(self.curves, self.curves.shape)
+        self.c.measures = <double *>self.hold(self.measures, self.measures.shape)
+        self.c.path = <int *>self.hold(self.path, (samples,), np.intc)
+        self.c.stretched = <double *>self.hold(None, self.curves.shape)
+        self.c.costs = <double *>self.hold(None, (2 * alignment.band + 1, samples))
+        self.c.moves = <signed char *>self.hold(None, (samples, 2 * alignment.band + 1), np.int8)
+
+    def align(self, cycle, double duration=0):
+        if not (is_plain(cycle, 2) and cnp.PyArray_DIM(cycle, 1) == self.c.sensors and cnp.PyArray_SIZE(cycle)):
+            cycle = as_cycle(cycle, "the cycle", self.c.sensors)
+        cdef long length = cnp.PyArray_DIM(cycle, 0)
+        if not ep_align(&self.c, <double *>cnp.PyArray_DATA(cycle), length, duration or length):
+            as_cycle(cycle, "the cycle", self.c.sensors)  # raises, and names the value
+
+
+cdef class Checks(Buffers):
+    cdef ep_checks c
+    cdef Aligner aligner
+    cdef readonly object scores
+
+    def __init__(self, Aligner aligner not None, reference, neighbours, scales):
+        sensors, samples = aligner.c.sensors, aligner.c.samples
+        if not 0 < reference.bump_width <= samples:
+            raise ValueError("the model's bump width does not fit its design")
+        cycles, padded = len(neighbours), -(-samples // 16) * 16
+        narrow = np.pad(neighbours.transpose(1, 0, 2), ((0, 0), (0, 0), (0, padded - samples)))
+        self.aligner, self.scores = aligner, np.zeros(len(aligner.measures))
+        self.c.cycles, self.c.padded, self.c.bump_width = cycles, padded, reference.bump_width
+        self.c.expected = <double *>self.hold(reference.expected, (3, sensors, samples))
+        self.c.weight = <double *>self.hold(reference.weight, (3, sensors, samples))
+        self.c.gain_direction = <double *>self.hold(reference.gain_direction, (sensors, samples))
+        self.c.nugget = <double *>self.hold(reference.nugget, (sensors,))
+        self.c.neighbours = <float *>self.hold(narrow, (sensors, cycles, padded), np.float32)
+        self.c.centre = <double *>self.hold(scales, (3, len(self.scores)))
+        self.c.above = self.c.centre + len(self.scores)
+        self.c.below = self.c.above + len(self.scores)
+        self.c.scores = <double *>self.hold(self.scores, self.scores.shape)
+        self.c.residual = <double *>self.hold(None, (samples,))
+        self.c.narrow = <float *>self.hold(None, (padded,), np.float32)
+
+    def check(self):
+        return ep_check(&self.c, &self.aligner.c)

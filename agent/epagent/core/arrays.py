@@ -44,6 +44,21 @@ def as_profiles(values: ArrayLike, name: str) -> Floats:
     return profiles
 
 
+def as_cycle(values: ArrayLike, name: str, sensors: int | None = None) -> Floats:
+    """Samples x sensors. A flat array is one sensor."""
+    cycle = as_floats(values, name)
+    if cycle.ndim == 1:
+        cycle = cycle[:, None]
+    if cycle.ndim != 2 or not cycle.size or cycle.shape[1] != (sensors or cycle.shape[1]):
+        wanted = f"samples x {sensors or 'its'} sensors"
+        raise ValueError(f"{name} has shape {np.shape(values)}; it needs a row for each sample: {wanted}")
+    require_finite(cycle, name, "sample", "sensor")
+    if np.abs(cycle).max() > 1e100:
+        sample, sensor = np.argwhere(np.abs(cycle) > 1e100)[0]
+        raise ValueError(f"{name} has a value beyond 1e100 at sample {sample}, sensor {sensor}")
+    return cycle
+
+
 def unit_rows(profiles: Floats) -> Floats:
     """Centres each row and scales it to length 1. A constant row becomes zeros."""
     # Scaling by a power of two, and taking off the first value, keep extreme numbers exact.

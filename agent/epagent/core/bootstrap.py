@@ -60,8 +60,8 @@ def _simulate(
 ) -> tuple[Floats, Floats]:
     """Correlations of simulated profiles within each picked window, and with the unit references."""
     trials, size = picks.shape
-    used, places = np.unique(picks, return_inverse=True)  # a profile that no window picks is never made
-    places = places.reshape(picks.shape).astype(np.intc)
+    used = np.unique(picks)  # a profile that no window picks is never made
+    places = np.searchsorted(used, picks).astype(np.intc)
     targets = np.vstack([references, np.ones(len(shape))])
     grams, products = np.zeros((trials, size, size)), np.zeros((len(used), len(targets)))
     for start in range(0, len(shape), _COLUMNS):

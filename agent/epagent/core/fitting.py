@@ -1,0 +1,164 @@
+"""Fits the sensor checks and the EP chart to cycles that are taken to be good."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from epagent.core import kernel, limits
+from epagent.core.arrays import Floats
+from epagent.core.chart import EPChart, default_window, replacement_counts
+from epagent.core.model import Alignment, Limits, Reference, Shape
+from epagent.core.numpy_checks import measure, residuals, score, stretch
+
+WIDE_BAND, NARROW_BAND = 0.15, 0.02  # shares of the cycle by which a phase may be early or late
+WORTH_ALIGNING = 0.25  # the wide band is used if it leaves less than this of some sensor's variance
+STEP_COST = 4.0
+FINEST = 0.003  # of a sensor's swing; no spread is taken to be smaller
+POOLING = 0.5  # how far each place's variance is drawn toward the sensor's mean variance
+NEAR_IN_TIME = 0.05  # this share of the baseline on either side is left out with a cycle, to allow for drift
+WEAKEST_SHAPE = 0.5  # variance of the mean profile over that of the noise
+
+
+class Example(NamedTuple):
+    values: Floats  # samples x sensors
+    duration: float
+
+
+class Aligned(NamedTuple):
+    curves: Floats  # cycles x 3 x sensors x samples
+    measures: Floats  # cycles x measures
+
+
+def profiles_of(curves: Floats) -> Floats:
+    """Cycles x sensors x samples as the EP chart's rows."""
+    return np.ascontiguousarray(curves).reshape(len(curves), curves.shape[1] * curves.shape[2])
+
+
+class Fit(NamedTuple):
+    alignment: Alignment
+    reference: Reference
+    limits: Limits
+    baseline: Aligned
+
+    def measures_of(self, aligned: Aligned, neighbours: Floats | None = None) -> Floats:
+        known = residuals(self.baseline.curves[:, 0] if neighbours is None else neighbours, self.reference)
+        for curves, measures in zip(*aligned, strict=True):
+            measure(curves, self.reference, known, measures)
+        return aligned.measures
+
+    def scores_of(self, cycles: Sequence[Example]) -> Floats:
+        measures = self.measures_of(align(self.alignment, cycles))
+        scales = self.limits.centre, 1 / self.limits.above, 1 / self.limits.below
+        return np.array([score(row, *scales) for row in measures])
+
+
+def align(alignment: Alignment, cycles: Sequence[Example]) -> Aligned:
+    aligner = kernel.Aligner(alignment)
+    aligned = Aligned(
+        np.empty((len(cycles), *aligner.curves.shape)), np.empty((len(cycles), len(aligner.measures)))
+    )
+    for at, cycle in enumerate(cycles):
+        aligner.align(*cycle)
+        aligned.curves[at], aligned.measures[at] = aligner.curves, aligner.measures
+    return aligned
+
+
+def fit_checks(cycles: Sequence[Example], samples: int) -> Fit:
+    stretched = np.array([stretch(cycle.values, samples)[0] for cycle in cycles])
+    swing = np.ptp(np.median(stretched, axis=0), axis=1)
+    readings_per_place = max(1.0, float(np.median([len(cycle.values) for cycle in cycles])) / samples)
+    resolution = _resolution(np.vstack([cycle.values for cycle in cycles]), swing)
+    floor = np.maximum(resolution / math.sqrt(12 * readings_per_place), FINEST * swing)
+    alignment = _fit_alignment(cycles, stretched, floor, resolution)
+    baseline = align(alignment, cycles)
+
+    layers = baseline.curves.copy()
+    if alignment.band:  # an edge may still be a place off
+        padded = np.pad(layers, ((0, 0), (0, 0), (0, 0), (1, 1)), "edge")
+        nearby = np.lib.stride_tricks.sliding_window_view(padded, 3, axis=3)
+        layers[:, 1], layers[:, 2] = nearby[:, 1].max(axis=-1), nearby[:, 2].min(axis=-1)
+    count, mean = len(cycles), layers.mean(axis=0)
+    squares = ((layers - mean) ** 2).sum(axis=0)
+    for at, (curves, measures) in enumerate(zip(*baseline, strict=True)):
+        own = layers[at] - mean
+        rest = np.maximum(squares - own**2 * count / (count - 1), 0) / (count - 2)
+        without = _reference(mean - own / (count - 1), rest, floor)
+        others = np.abs(np.arange(count) - at) > int(NEAR_IN_TIME * count)
+        measure(curves, without, residuals(layers[others, 0], without), measures)
+    reference = _reference(mean, squares / (count - 1), floor)
+    return Fit(alignment, reference, limits.sensor_limits(baseline.measures, reference, resolution), baseline)
+
+
+def shape_strength(profiles: Floats) -> float:
+    """The paper's Var[f] / sigma^2."""
+    noise = float(profiles.var(axis=0, ddof=1).mean())
+    signal = float(profiles.mean(axis=0).var()) - noise / len(profiles)
+    return signal / noise if noise else math.inf if signal else 0.0
+
+
+def fit_shape(profiles: Floats, accepted: Floats, seed: int) -> Shape | None:
+    """The paper's limit, widened to what real cycles do: each fifth of them is run past the other four."""
+    if profiles.shape[1] < 3 or shape_strength(profiles) < WEAKEST_SHAPE:
+        return None
+    size = default_window(len(profiles))
+
+    def run(baseline: Floats, stream: Floats) -> Floats:
+        return kernel.Window(baseline, size, replacement_counts(size), 0.0, seed).update_many(stream)
+
+    folds = np.array_split(np.arange(len(profiles)), 5)
+    held_out = [run(np.delete(profiles, fold, 0), profiles[fold]) for fold in folds]
+    centre, limit = limits.shape_limit(np.concatenate(held_out), EPChart.fit(profiles, size, seed).limit)
+    reached = max((run(profiles, np.tile(profile, (size, 1))).max() for profile in accepted), default=0)
+    return Shape(size, centre, float(max(limit, 1.1 * reached + (limit - centre) / 2)))
+
+
+def _resolution(readings: Floats, swing: Floats) -> Floats:
+    """By sensor, the smallest step that it has shown."""
+    steps = np.array([np.diff(np.unique(sensor)).min(initial=np.inf) for sensor in readings.T])
+    constant = np.isinf(steps)
+    # A sensor that never moved shows no step. Among counts it is taken to count too.
+    counts = (readings == readings.round()).all()
+    guess = np.maximum(0.01 * np.abs(readings[0]), 1.0 if counts and not constant.all() else 1e-3)
+    # For a signal that only switches, one step is its whole swing, and no rounding.
+    steps = np.where(swing >= steps, np.minimum(steps, swing / 2), steps)
+    lowest = np.maximum(1e-14 * np.abs(readings).max(axis=0), 1e-140)
+    resolution: Floats = np.maximum(np.where(constant, guess, steps), lowest)
+    return resolution
+
+
+def _fit_alignment(
+    cycles: Sequence[Example], stretched: Floats, floor: Floats, resolution: Floats
+) -> Alignment:
+    _, sensors, samples = stretched.shape
+
+    def guided_by(curves: Floats, guide: Floats, share: float) -> Alignment:
+        spread = np.sqrt(((curves - guide) ** 2).mean(axis=(0, 2)) + floor**2)
+        band = min(int(share * samples), 256)
+        return Alignment(
+            guide, 1 / spread, np.maximum(resolution / 2, floor), band, STEP_COST * math.sqrt(sensors)
+        )
+
+    narrow = guided_by(stretched, np.median(stretched, axis=0), NARROW_BAND)
+    wide = guided_by(stretched, narrow.guide, WIDE_BAND)
+    for _ in range(3):
+        curves = align(wide, cycles).curves[:, 0]
+        wide = guided_by(curves, curves.mean(axis=0), WIDE_BAND)
+    left = wide.weight**-2 / (stretched.var(axis=0).mean(axis=1) + floor**2)
+    return wide if left.min() < WORTH_ALIGNING else narrow
+
+
+def _reference(mean: Floats, variance: Floats, floor: Floats) -> Reference:
+    variance = (1 - POOLING) * variance + POOLING * variance.mean(axis=2, keepdims=True) + floor[:, None] ** 2
+    weight = np.maximum(variance, variance[0]) ** -0.5
+    swing = (mean[0] - mean[0].mean(axis=1, keepdims=True)) * weight[0]
+    size = np.sqrt((swing**2).mean(axis=1, keepdims=True))
+    samples = mean.shape[2]
+    return Reference(
+        expected=mean,
+        weight=weight,
+        gain_direction=swing / np.maximum(size, 1),  # fades out on a sensor that has no swing to scale
+        nugget=((floor[:, None] * weight[0]) ** 2).mean(axis=1),
+        bump_width=min(samples, max(3, samples // 20)),
+    )

@@ -1,0 +1,37 @@
+/* Lays a cycle on the design and measures each sensor against the baseline. Nothing here allocates:
+   every array belongs to the caller. numpy_checks.py is its twin, and says what each measure means. */
+#ifndef EP_CHECKS_H
+#define EP_CHECKS_H
+
+enum { CURVE, OFFSET, GAIN, SPIKE, BUMP, ROUGHNESS, FLAT, PER_SENSOR };
+
+/* Curves are stored sensor after sensor. */
+typedef struct {
+    int sensors, samples, band;
+    double step_cost;
+    const double *guide, *guide_weight, *resolution;
+    double *curves;    /* 3 x sensors x samples: the mean, highest and lowest value in each place */
+    double *measures;  /* PER_SENSOR x sensors, then timing and duration */
+    int *path;         /* where in the stretched cycle each place of the design was found */
+    double *stretched; /* as `curves`, before alignment */
+    double *costs;     /* (2 band + 1) x samples */
+    signed char *moves;
+} ep_aligner;
+
+typedef struct {
+    int cycles, padded, bump_width; /* padded is `samples` rounded up to a multiple of 16 */
+    const double *expected, *weight; /* each shaped as `curves` */
+    const double *gain_direction, *nugget;
+    const float *neighbours;         /* sensors x cycles x padded */
+    const double *centre, *above, *below;
+    double *scores, *residual;
+    float *narrow;
+} ep_checks;
+
+/* Takes rows of samples. Returns 0 if a value is NaN, infinite or beyond 1e100. */
+int ep_align(const ep_aligner *self, const double *cycle, long length, double duration);
+
+/* Measures what ep_align left, and returns the highest score. */
+double ep_check(const ep_checks *self, const ep_aligner *aligned);
+
+#endif

@@ -1,0 +1,116 @@
+"""Finds the cycles that do not belong in a baseline, and says what else is odd about it."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from epagent.core.arrays import Floats
+from epagent.core.fitting import Example, Fit, fit_checks, profiles_of
+from epagent.core.limits import student_quantile
+from epagent.core.model import DURATION, Measure, by_sensor
+from epagent.core.numpy_checks import residuals
+
+MIN_CYCLES = 5
+ADVISED_CYCLES = 100
+FEW_CYCLES = 40
+MOST_SET_ASIDE = 0.2
+# A rare kind of good cycle that is set aside alarms for ever after, so only a clear stranger is.
+STRANGER_SCORE = 2.0
+_ROUNDS = 6
+
+
+def screen(
+    cycles: Sequence[Example], samples: int, progress: Callable[[float], object]
+) -> tuple[Fit, list[int]]:
+    """The fit, and the positions of the cycles that were left out of it.
+
+    Bad cycles widen the limits that should expose them. So the oddest fifth is taken out first, and
+    each is let back in once the rest, with those let in before, find it tolerable.
+    """
+    whole = fit_checks(cycles, samples)
+    count = min(int(MOST_SET_ASIDE * len(cycles)), len(cycles) - MIN_CYCLES)
+    suspects = sorted(np.argsort(-_oddness(whole.baseline.measures), kind="stable")[:count].tolist())
+    for attempt in range(_ROUNDS):
+        progress((attempt + 1) / (attempt + 2))
+        if not suspects:
+            break
+        fit = fit_checks([cycle for at, cycle in enumerate(cycles) if at not in suspects], samples)
+        scores = fit.scores_of([cycles[at] for at in suspects]).max(axis=1)
+        strangers = [at for at, score in zip(suspects, scores, strict=True) if score > STRANGER_SCORE]
+        if strangers == suspects or attempt == _ROUNDS - 1:
+            return fit, suspects
+        suspects = strangers
+    return whole, []
+
+
+def _oddness(measures: Floats) -> Floats:
+    excess = np.abs(measures - np.median(measures, axis=0))
+    spread = np.quantile(excess, 0.7, axis=0) + 0.05 * excess.mean(axis=0) + 1e-12
+    oddness: Floats = (excess / spread).max(axis=1)
+    return oddness
+
+
+def summary(count: int) -> str:
+    return (
+        f"Learned from {count} cycles. These alone can vouch for no fewer than about 1 false alarm in "
+        f"{count + 1} cycles. Under the paper's model, of a steady machine with independent Gaussian "
+        "noise, the rate is below 1 in a million."
+    )
+
+
+def warnings(
+    fit: Fit, cycles: Sequence[Example], sensors: Sequence[str], *, has_shape: bool
+) -> Iterator[str]:
+    count = len(cycles)
+    if count < FEW_CYCLES:
+        yield (
+            f"{count} cycles are few: small faults will be missed and rare good cycles may alarm. "
+            f"{ADVISED_CYCLES} are advised."
+        )
+    moved = np.ptp(np.vstack([cycle.values for cycle in cycles]), axis=0) > 0
+    for name, value in ((sensors[at], cycles[0].values[0, at]) for at in np.flatnonzero(~moved).tolist()):
+        yield f"{name} was constant at {value:g} in every cycle. Check that it is connected."
+    if not has_shape:
+        yield (
+            "The cycle's shape is too weak beside its noise for the EP chart, so only the other checks judge."
+        )
+    trends = np.column_stack(
+        [by_sensor(fit.baseline.measures)[:, Measure.OFFSET], fit.baseline.measures[:, DURATION]]
+    )
+    names = [*sensors, "the cycle's length"]
+    if drifting := [name for name, trend in zip(names, trends.T, strict=True) if _drifts(trend, len(names))]:
+        yield (
+            f"There was drift in {', '.join(drifting)} during learning. If the machine was still warming up, "
+            "relearn once it is steady."
+        )
+    kinds = _two_kinds(profiles_of(residuals(fit.baseline.curves[:, 0], fit.reference)))
+    if kinds := kinds or _two_kinds(trends[:, -1:] if np.ptp(trends[:, -1]) > 0.2 else trends[:, :0]):
+        yield (
+            f"There seem to be two kinds of cycle ({kinds[0]} and {kinds[1]} of them), which "
+            "makes the limits "
+            "wide. If they are different parts or programs, set `recipe`."
+        )
+
+
+def _drifts(values: Floats, tests: int) -> bool:
+    """Whether there is a trend that chance would give a baseline about once in a thousand times."""
+    if np.ptp(values) < 1e-9:
+        return False
+    r = min(abs(float(np.corrcoef(np.arange(len(values)), values)[0, 1])), 1 - 1e-12)
+    freedom = len(values) - 2
+    return r > 0.4 and r * math.sqrt(freedom / (1 - r * r)) > student_quantile(5e-4 / tests, freedom)
+
+
+def _two_kinds(rows: Floats) -> tuple[int, int] | None:
+    """The sizes of two groups that lie well apart in the direction in which the rows differ most."""
+    count, centred = len(rows), rows - rows.mean(axis=0)
+    values, vectors = np.linalg.eigh(centred @ centred.T)
+    if count < 8 or values[-1] <= 3 * max(values[-2], 1e-12):
+        return None
+    places = np.sort(vectors[:, -1])
+    smallest = max(2, round(0.1 * count))
+    split = smallest + int(np.diff(places)[smallest - 1 : count - smallest].argmax())
+    within = (split * places[:split].var() + (count - split) * places[split:].var()) / (count - 2)
+    apart = places[split] - places[split - 1] > (3 + 20 / count) * math.sqrt(within)
+    return (max(split, count - split), min(split, count - split)) if apart else None
