@@ -1,0 +1,11 @@
+"""What the agent takes at most. Input beyond a limit is refused and counted."""
+
+MESSAGE_BYTES = 8 * 2**20  # also for a line, and for a JSON document that spans lines
+JSON_DEPTH = 32
+CSV_COLUMNS = 4096
+LABEL_LENGTH = 200  # of a cycle id, a recipe or a machine's name
+SENSORS = 256
+SAMPLES = 10_000  # in the fixed design
+CYCLE_READINGS = 200_000
+OPEN_CYCLES = 64
+OPEN_BYTES = 64 * 2**20  # in one machine's open cycles, at 8 bytes a value

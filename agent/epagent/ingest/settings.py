@@ -1,0 +1,186 @@
+"""The configuration keys that say how bytes become cycles."""
+
+import codecs
+import math
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from epagent.ingest import limits
+from epagent.ingest.binary_format import frame_layout
+from epagent.ingest.paths import parse_path
+
+Text = Annotated[str, Meta(min_length=1)]
+Field = Text | Annotated[int, Meta(ge=1)]  # a name, a path, or a position counted from 1
+Seconds = Annotated[float, Meta(gt=0, le=10**8)]
+Count = Annotated[int, Meta(ge=0, le=limits.CYCLE_READINGS)]
+
+
+class Frame(Struct, frozen=True):
+    fields: Annotated[tuple[str, ...], Meta(min_length=1)]
+    byte_order: Literal["little", "big"] = "little"
+    start: str = ""
+    end: str = ""
+
+    def __post_init__(self) -> None:
+        frame_layout(self)
+
+
+class Format(Struct, frozen=True, kw_only=True):
+    """Keys of every source, whatever its type."""
+
+    format: Literal["json", "jsonl", "csv", "keyvalue", "number", "binary"] = "json"
+    encoding: str | None = None
+    delimiter: Annotated[str, Meta(min_length=1, max_length=1)] | None = None
+    decimal: Literal[".", ","] | None = None
+    columns: tuple[str, ...] = ()
+    skip_lines: Count = 0
+    frame: Frame | None = None
+    sequence: Field | None = None
+
+    def __post_init__(self) -> None:
+        if (self.format == "binary") != (self.frame is not None):
+            raise ValueError('format = "binary" and `frame` go together')
+        if self.delimiter in ("\n", "\r", '"'):
+            raise ValueError(f"{self.delimiter!r} cannot be the delimiter")
+        if self.encoding is not None:
+            try:
+                "".encode(self.encoding)
+                codecs.getincrementaldecoder(self.encoding)("replace").decode(b"a\xff")
+            except (LookupError, UnicodeError):
+                raise ValueError(f'unknown encoding {self.encoding!r}; try "cp1252" or "utf-16"') from None
+
+
+class Channel(Struct, frozen=True):
+    """Where one sensor's numbers are, and how to convert them."""
+
+    field: Field | None = None
+    scale: float = 1.0
+    offset: float = 0.0
+    source: str | None = None
+    topic: Text | None = None
+
+    def __post_init__(self) -> None:
+        if self.scale == 0 or not math.isfinite(self.scale + self.offset):
+            raise ValueError("scale and offset must be finite, and scale cannot be 0")
+
+
+class LongForm(Struct, frozen=True):
+    name: Field
+    value: Field = "value"
+
+
+class Cut(Struct, frozen=True):
+    by: Literal["id", "count", "message", "gate", "trigger", "gap"]
+    field: Field | None = None
+    index: Field | None = None
+    time: Field | None = None
+    time_unit: Literal["s", "ms", "us", "ns"] | None = None
+    above: float | None = None
+    below: float | None = None
+    before: Count = 0
+    length: Annotated[int, Meta(ge=2, le=limits.CYCLE_READINGS)] | None = None
+    gap: Seconds | None = None
+    timeout: Seconds = 60.0
+    fill: Count = 2
+
+    def __post_init__(self) -> None:
+        if self.by in ("id", "gate", "trigger") and self.field is None:
+            raise ValueError(f'by = "{self.by}" needs `field`')
+        if (self.by == "gap") != (self.gap is not None):
+            raise ValueError('by = "gap" and `gap`, in seconds, go together')
+        levels = [level for level in (self.above, self.below) if level is not None]
+        if levels and self.by not in ("gate", "trigger"):
+            raise ValueError('`above` and `below` are for by = "gate" and by = "trigger"')
+        if len(levels) == 2 or (self.by == "trigger" and not levels) or not math.isfinite(sum(levels)):
+            raise ValueError("give one finite level, as `above` or as `below`")
+        if self.by != "trigger" and (self.before or self.length):
+            raise ValueError('`before` and `length` are for by = "trigger"')
+
+
+class Layout(Struct, frozen=True, kw_only=True):
+    """Keys of a monitor that describe its readings."""
+
+    sources: Annotated[tuple[str, ...], Meta(min_length=1)]
+    sensors: Annotated[tuple[Text, ...], Meta(min_length=1, max_length=limits.SENSORS)]
+    cycle: Cut
+    samples: Annotated[int, Meta(ge=1, le=limits.SAMPLES)] | None = None
+    resample: Text | None = None
+    resample_range: tuple[float, float] | None = None
+    fields: dict[str, Field | Channel] = {}
+    long: LongForm | None = None
+    topic: Text | None = None
+    machine: Field | None = None
+    recipe: Field | None = None
+
+    def __post_init__(self) -> None:
+        for key, names in (("sensors", self.sensors), ("sources", self.sources)):
+            if twice := [name for name in names if names.count(name) > 1]:
+                raise ValueError(f"`{key}` lists {twice[0]!r} twice")
+        if self.samples is None and self.resample is None:
+            raise ValueError('give `samples`, or resample = "index" for cycles that vary in length')
+        if self.samples and self.samples * len(self.sensors) < 3:
+            raise ValueError("a cycle needs at least 3 values (samples x sensors)")
+        if self.resample_range and not (
+            self.axis and 0 < self.resample_range[1] - self.resample_range[0] < math.inf
+        ):
+            raise ValueError("`resample_range` is [low, high], for resampling by another channel")
+        self._check_cut()
+        self._check_fields()
+
+    def _check_cut(self) -> None:
+        cut = self.cycle
+        if cut.by == "count" and cut.index is None and self.samples is None:
+            raise ValueError('by = "count" needs `samples` or `cycle.index`')
+        if cut.by == "trigger" and cut.before >= (cut.length or self.samples or 0):
+            raise ValueError('by = "trigger" needs `cycle.length` or `samples`, larger than `cycle.before`')
+        if cut.length and cut.length != self.samples and self.resample is None:
+            raise ValueError('`cycle.length` differs from `samples`, so set resample = "index"')
+
+    def _check_fields(self) -> None:
+        for name in self.fields:
+            if name not in self.channels:
+                raise ValueError(f"`fields` has {name!r}, which is not one of {list(self.channels)}")
+            if self.channel(name).source not in (None, *self.sources):
+                raise ValueError(f"the source of {name!r} is not one of {list(self.sources)}")
+        for field in self.value_fields + self.other_fields:
+            parse_path(field)
+
+    @property
+    def axis(self) -> str | None:
+        """The channel that cycles are resampled along, if any."""
+        return None if self.resample in (None, "index", "time") else self.resample
+
+    @property
+    def signal(self) -> Field | None:
+        """The channel that starts a cycle, if any."""
+        return self.cycle.field if self.cycle.by in ("gate", "trigger") else None
+
+    @property
+    def channels(self) -> tuple[Field, ...]:
+        """The sensors, then whatever else is read as they are."""
+        return tuple(dict.fromkeys(c for c in (*self.sensors, self.axis, self.signal) if c is not None))
+
+    def channel(self, name: Field) -> Channel:
+        given = self.fields.get(str(name), name)
+        if not isinstance(given, Channel):
+            return Channel(given)
+        return Channel(given.field or name, given.scale, given.offset, given.source, given.topic)
+
+    @property
+    def value_fields(self) -> list[Field]:
+        return (
+            [self.long.value] if self.long else [self.channel(name).field or name for name in self.channels]
+        )
+
+    @property
+    def other_fields(self) -> list[Field]:
+        cut = self.cycle
+        label, name = None if self.signal else cut.field, self.long.name if self.long else None
+        return [f for f in (label, name, cut.index, cut.time, self.machine, self.recipe) if f is not None]
+
+    @property
+    def is_split(self) -> bool:
+        """Whether a reading is expected to hold only some of the sensors."""
+        by_topic = any(self.channel(name).topic for name in self.fields)
+        return self.long is not None or len(self.sources) > 1 or by_topic

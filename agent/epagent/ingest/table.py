@@ -1,0 +1,80 @@
+"""Decoded readings, by column. Every format ends in a Table, so assembly knows of no format."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from epagent.ingest.paths import from_origin, is_origin_field, look_up
+from epagent.ingest.settings import Field
+
+
+class Table(ABC):
+    """Row by row, the lists say where and when a reading arrived."""
+
+    decimal: str | None = None
+
+    def __init__(self) -> None:
+        self.origins: list[str] = []
+        self.lines: list[int] = []
+        self.arrivals: list[float] = []
+        # Row -> how many readings are missing just before it, or -1 if it comes too late or again.
+        self.losses: dict[int, int] = {}
+
+    def __len__(self) -> int:
+        return len(self.origins)
+
+    def cells(self, field: Field) -> Sequence[Any] | None:
+        """One value for each row, or None if there is no such column."""
+        if is_origin_field(field):
+            return [from_origin(origin, field) for origin in self.origins]
+        return self._cells(field)
+
+    @abstractmethod
+    def _cells(self, field: Field) -> Sequence[Any] | None: ...
+
+    @abstractmethod
+    def row(self, number: int) -> object:
+        """A row as a person would want to see it."""
+
+
+class Records(Table):
+    """Rows that are dicts or lists, nested at will."""
+
+    def __init__(self, decimal: str | None) -> None:
+        super().__init__()
+        self.decimal = decimal
+        self._records: list[Any] = []
+
+    def add(self, record: object, origin: str, line: int, arrived: float) -> None:
+        self._records.append(record)
+        self.origins.append(origin)
+        self.lines.append(line)
+        self.arrivals.append(arrived)
+
+    def _cells(self, field: Field) -> Sequence[Any]:
+        if isinstance(field, str):
+            try:
+                return [record[field] for record in self._records]
+            except (KeyError, TypeError):
+                pass
+        return [look_up(record, field) for record in self._records]
+
+    def row(self, number: int) -> object:
+        return self._records[number]
+
+
+class Columns(Table):
+    """Rows of text cells, in one flat list with `stride` cells to a row."""
+
+    def __init__(
+        self, flat: list[str], stride: int, header: Sequence[str], places: Mapping[Field, int]
+    ) -> None:
+        super().__init__()
+        self._flat, self._stride, self._header, self._places = flat, stride, header, places
+
+    def _cells(self, field: Field) -> Sequence[str] | None:
+        return self._flat[self._places[field] :: self._stride] if field in self._places else None
+
+    def row(self, number: int) -> object:
+        cells = self._flat[number * self._stride : (number + 1) * self._stride]
+        return dict(zip(self._header, cells, strict=False))

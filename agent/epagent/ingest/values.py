@@ -1,0 +1,117 @@
+"""Reads numbers, times and labels as machines and spreadsheets write them."""
+
+import math
+import re
+import unicodedata
+from datetime import UTC, datetime
+from typing import Final
+
+from epagent.ingest import limits
+from epagent.ingest.message import excerpt
+from epagent.ingest.paths import MISSING
+
+# In a row of readings, NaN means that a sensor was not in it, and BAD that its value was unusable.
+BAD: Final = math.inf
+DAY: Final = 86400.0
+
+_SWITCH = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
+_PLAIN = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?")
+_GROUPED = re.compile(
+    r"[+-]?[1-9]\d{0,2}(?P<group>[.,' ])\d{3}(?:(?P=group)\d{3})*(?:(?!(?P=group))[.,]\d*)?"
+)
+_TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_CLOCK = re.compile(
+    r"(?<![\d:])(\d{1,2}):(\d\d)(?::(\d\d))?(?:[.,:](\d+))?\s*(?:([ap])\.?m\b)?", re.IGNORECASE
+)
+_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+
+
+def _tidy(cell: str) -> str:
+    text = unicodedata.normalize("NFKC", cell[:400]).strip().lower().removeprefix("'")
+    return text.replace("\u2212", "-").replace("\u2019", "'")
+
+
+def looks_numeric(cell: str) -> bool:
+    text = _tidy(cell)
+    return bool(_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text))
+
+
+def decimal_mark(cell: str) -> str | None:
+    """The decimal mark, if this number can be read in only one way."""
+    text = _tidy(cell)
+    marks = [character for character in text if character in ".,"]
+    if marks and marks.count(marks[-1]) == 1 and looks_numeric(text) and not _TWO_READINGS.fullmatch(text):
+        return marks[-1]
+    return None
+
+
+def to_number(cell: object, decimal: str | None = None) -> float:
+    """NaN for a missing or empty cell. Raises ValueError for anything else that is no finite number."""
+    if cell is MISSING:
+        return math.nan
+    if isinstance(cell, str):
+        text = _tidy(cell)
+        if not text:
+            return math.nan
+        number = _SWITCH[text] if text in _SWITCH else _from_text(text, decimal)
+    else:
+        number = float(cell) if isinstance(cell, int | float) and abs(cell) < 1e308 else math.nan
+    if not math.isfinite(number):
+        raise ValueError(f"{excerpt(cell)} is not a finite number")
+    return number
+
+
+def _from_text(text: str, decimal: str | None) -> float:
+    if _TWO_READINGS.fullmatch(text):
+        mark = text[-4]
+        if mark == "," and decimal is None:
+            raise ValueError(
+                f'the comma in {text!r} may mark decimals or thousands; set decimal = "," or "."'
+            )
+        return float(text.replace(mark, "." if mark == (decimal or ".") else ""))
+    if _PLAIN.fullmatch(text):
+        return float(text.replace(",", "."))
+    if grouped := _GROUPED.fullmatch(text):
+        return float(text.replace(grouped["group"], "").replace(",", "."))
+    return math.nan
+
+
+def to_seconds(cell: object, unit: str | None, decimal: str | None = None) -> float:
+    """A time in seconds.
+
+    Only differences matter, so of a date that is not ISO 8601 only the time of day is read. That
+    settles nothing about day and month order, and needs not.
+    """
+    if not isinstance(cell, str) or not cell.strip() or looks_numeric(cell):
+        number = to_number(cell, decimal)
+        # A Unix time shows its unit by its size.
+        unit = unit or ("ns" if number > 1e17 else "us" if number > 1e14 else "ms" if number > 1e11 else "s")
+        return number / _PER_SECOND[unit]
+    text = unicodedata.normalize("NFKC", cell[:100]).strip()
+    try:
+        moment = datetime.fromisoformat(text)
+        return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+    except ValueError:
+        clock = _CLOCK.search(text)
+    if not clock:
+        raise ValueError(f"{excerpt(cell)} is not a time")
+    first, second, third, fraction, half = clock.groups()
+    part = float(f"0.{fraction or 0}")
+    if third is None and fraction:  # a spreadsheet's minutes:seconds.tenths
+        return int(first) * 60 + int(second) + part
+    hour = int(first) % 12 + 12 * (half.lower() == "p") if half else int(first)
+    return hour * 3600 + int(second) * 60 + int(third or 0) + part
+
+
+def to_label(cell: object) -> str | None:
+    """A cycle id, recipe or machine as text, so that 17, 17.0 and "17" are one. None if unusable."""
+    if isinstance(cell, float):
+        if not math.isfinite(cell):
+            return None
+        cell = int(cell) if cell.is_integer() else cell
+    if not isinstance(cell, str | int | float):
+        return None
+    text = str(cell).strip()
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.encode(errors="replace").decode())
+    return text if 0 < len(text) <= limits.LABEL_LENGTH else None
