@@ -1,0 +1,1 @@
+"""All that survives a restart, in one SQLite database."""

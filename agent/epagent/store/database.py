@@ -1,0 +1,50 @@
+"""Commits all that a batch changed in one transaction."""
+
+import contextlib
+import sqlite3
+
+from epagent.store.folder import Folder
+from epagent.store.history import History
+from epagent.store.outbox import Outbox
+from epagent.store.state import State
+
+
+class Database:
+    """Changes stay pending until a commit succeeds, so a failed one can be tried again."""
+
+    def __init__(self, folder: Folder) -> None:
+        self._folder = folder
+        self.connection = folder.open()
+        self.state = State(self.connection)
+        self.outbox = Outbox(self.connection, self.state)
+        self.history = History(self.connection)
+
+    @property
+    def changed(self) -> bool:
+        return self.state.changed or self.history.changed or bool(self.outbox.pending)
+
+    def commit(self) -> None:
+        connection = self.connection
+        try:
+            connection.execute("BEGIN IMMEDIATE")
+            self.state.write(connection)
+            self.outbox.write(connection)
+            self.history.write(connection)
+            connection.execute("COMMIT")
+        except sqlite3.Error:
+            with contextlib.suppress(sqlite3.Error):
+                connection.rollback()
+            raise
+        self.state.written()
+        self.history.written()
+        self.outbox.written()
+
+    def recover(self) -> None:
+        """Before another try: a file that was opened read-only stays so, and a full log needs folding in."""
+        self.connection.close()
+        self.connection = self.state.connection = fresh = self._folder.connect_writer()
+        with contextlib.suppress(sqlite3.OperationalError):
+            fresh.execute("PRAGMA wal_checkpoint(PASSIVE)")
+
+    def close(self) -> None:
+        self.connection.close()

@@ -1,0 +1,75 @@
+"""Past verdicts with their curves, and operators' actions. Both are bounded."""
+
+import sqlite3
+import sys
+from collections.abc import Iterator
+
+KEPT_ACTIONS = 10_000
+_ROW_OVERHEAD = 40  # bytes of keys and index
+
+Entry = tuple[bytes, bytes | None]  # the verdict as JSON, and the cycle's curves
+
+
+class History:
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self.limit_bytes = sys.maxsize
+        self._position: int = connection.execute("SELECT max(position) FROM history").fetchone()[0] or 0
+        self._pruned_at = self._pruned_after = 0
+        self._rows: list[tuple[int, str, str, str, str, bytes, bytes | None]] = []
+        self._actions: list[tuple[bytes]] = []
+
+    @property
+    def changed(self) -> bool:
+        return bool(self._rows or self._actions)
+
+    def add(self, monitor: str, verdict_id: str, cycle: str, result: str, entry: Entry) -> None:
+        verdict, curves = entry
+        self._position += (
+            2 * len(monitor) + len(verdict_id) + len(verdict) + len(curves or b"") + _ROW_OVERHEAD
+        )
+        self._rows.append((self._position, monitor, verdict_id, cycle, result, verdict, curves))
+
+    def add_action(self, action: bytes) -> None:
+        self._actions.append((action,))
+
+    def write(self, connection: sqlite3.Connection) -> None:
+        if self._rows:
+            connection.executemany("INSERT INTO history VALUES (?, ?, ?, ?, ?, ?, ?)", self._rows)
+        # Pruning in steps spares the flash a write at the far end of the table in every commit.
+        if self._position - self._pruned_at > self.limit_bytes // 100:
+            connection.execute(
+                "DELETE FROM history WHERE position <= ?", (self._position - self.limit_bytes,)
+            )
+            self._pruned_after = self._position
+        if self._actions:
+            connection.executemany("INSERT INTO actions (action) VALUES (?)", self._actions)
+            newest = "SELECT max(number) FROM actions"
+            connection.execute(f"DELETE FROM actions WHERE number <= ({newest}) - ?", (KEPT_ACTIONS,))
+
+    def written(self) -> None:
+        self._rows, self._actions, self._pruned_at = [], [], self._pruned_after
+
+
+def find(connection: sqlite3.Connection, monitor: str, name: str | None) -> Entry | None:
+    """The latest verdict with this id or cycle id. Without a name, the latest alarm."""
+    match = "result = 'alarm'" if name is None else "?2 IN (id, cycle)"
+    query = (
+        f"SELECT verdict, curves FROM history WHERE monitor = ?1 AND {match} ORDER BY position DESC LIMIT 1"
+    )
+    rows = connection.execute(query, (monitor,) if name is None else (monitor, name)).fetchall()
+    return rows[0] if rows else None
+
+
+def verdicts(connection: sqlite3.Connection, monitor: str | None, last: int | None = None) -> Iterator[bytes]:
+    """Oldest first."""
+    where = "?1 IS NULL" if monitor is None else "monitor = ?1"
+    start = f"SELECT position FROM history WHERE {where} ORDER BY position DESC LIMIT 1 OFFSET ?2 - 1"
+    since = "?2 IS NULL" if last is None else f"position >= coalesce(({start}), 0)"
+    query = f"SELECT verdict FROM history WHERE {where} AND {since} ORDER BY position"
+    return (verdict for (verdict,) in connection.execute(query, (monitor, last)))
+
+
+def actions(connection: sqlite3.Connection, last: int = KEPT_ACTIONS) -> list[bytes]:
+    """Oldest first."""
+    rows = connection.execute("SELECT action FROM actions ORDER BY number DESC LIMIT ?", (last,))
+    return [action for (action,) in rows][::-1]

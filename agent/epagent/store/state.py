@@ -1,0 +1,67 @@
+"""Keyed values that read back at once and reach the disk with the next commit."""
+
+import sqlite3
+from collections.abc import Iterable
+
+BASELINES = "baselines"  # an owner whose large values get a table of their own
+
+
+class State:
+    """Without a connection, it lives in memory alone."""
+
+    def __init__(self, connection: sqlite3.Connection | None = None) -> None:
+        self.connection = connection
+        self._pending: dict[str, dict[str, bytes | None]] = {}
+
+    @property
+    def changed(self) -> bool:
+        return bool(self._pending)
+
+    def get(self, owner: str, key: str) -> bytes | None:
+        pending = self._pending.get(owner, {})
+        if key in pending or self.connection is None:
+            return pending.get(key)
+        if owner == BASELINES:
+            rows = self.connection.execute("SELECT value FROM baselines WHERE key = ?", (key,))
+        else:
+            rows = self.connection.execute(
+                "SELECT value FROM state WHERE owner = ? AND key = ?", (owner, key)
+            )
+        return next((value for (value,) in rows.fetchall()), None)
+
+    def items(self, owner: str) -> dict[str, bytes]:
+        query = "SELECT key, value FROM state WHERE owner = ?"
+        stored = dict(self.connection.execute(query, (owner,))) if self.connection else {}
+        return {
+            key: value for key, value in (stored | self._pending.get(owner, {})).items() if value is not None
+        }
+
+    def put(self, owner: str, key: str, value: bytes | None) -> None:
+        """None deletes."""
+        self._pending.setdefault(owner, {})[key] = value
+
+    def update(self, owner: str, changes: Iterable[tuple[str, bytes | None]]) -> None:
+        if changed := dict(changes):
+            self._pending.setdefault(owner, {}).update(changed)
+
+    def clear(self, owner: str) -> None:
+        self.update(owner, ((key, None) for key in self.items(owner)))
+
+    def write(self, connection: sqlite3.Connection) -> None:
+        puts, deletes = [], []
+        for owner, changes in self._pending.items():
+            for key, value in changes.items():
+                if owner == BASELINES:
+                    connection.execute("DELETE FROM baselines WHERE key = ?", (key,))
+                    if value is not None:
+                        connection.execute("INSERT INTO baselines VALUES (?, ?)", (key, value))
+                elif value is None:
+                    deletes.append((owner, key))
+                else:
+                    puts.append((owner, key, value))
+        if deletes:
+            connection.executemany("DELETE FROM state WHERE owner = ? AND key = ?", deletes)
+        connection.executemany("INSERT OR REPLACE INTO state VALUES (?, ?, ?)", puts)
+
+    def written(self) -> None:
+        self._pending = {}
