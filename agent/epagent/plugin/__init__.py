@@ -1,0 +1,31 @@
+"""All that a source or sink plugin needs. See docs/plugins.md."""
+
+from epagent.ingest.limits import MESSAGE_BYTES
+from epagent.ingest.message import Message
+from epagent.plugin.base import (
+    PluginError,
+    Secret,
+    Settings,
+    Sink,
+    SinkContext,
+    Source,
+    SourceContext,
+)
+from epagent.plugin.outputs import Event, Health, MonitorState, Outcome, Status
+
+__all__ = [
+    "MESSAGE_BYTES",
+    "Event",
+    "Health",
+    "Message",
+    "MonitorState",
+    "Outcome",
+    "PluginError",
+    "Secret",
+    "Settings",
+    "Sink",
+    "SinkContext",
+    "Source",
+    "SourceContext",
+    "Status",
+]

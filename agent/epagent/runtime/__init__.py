@@ -1,0 +1,1 @@
+"""Monitors, the pipeline, and the daemon around them."""

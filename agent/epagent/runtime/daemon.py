@@ -1,0 +1,123 @@
+"""Starts and stops the parts in order, and answers to signals and to systemd."""
+
+import asyncio
+import signal
+import time
+from collections import Counter
+from contextlib import AsyncExitStack
+from typing import Any
+
+from epagent import __version__
+from epagent.core import kernel
+from epagent.plugin import Health, Status
+from epagent.runtime.board import Board
+from epagent.runtime.commands import Commands
+from epagent.runtime.control import serve_control
+from epagent.runtime.engine import Engine
+from epagent.runtime.logs import log
+from epagent.runtime.notify import Notifier
+from epagent.runtime.settings import Config
+from epagent.runtime.supervisor import Supervisor
+
+_READY_SECONDS = 2.0  # systemd hears READY by then, whether or not a broker answers
+
+
+def summary(status: Status) -> str:
+    """One line on how things stand."""
+    health = status.health
+    states = Counter(monitor.state for monitor in status.monitors.values())
+    down = [name for links in (health.sources, health.sinks) for name, link in links.items() if link.problem]
+    parts = [
+        ", ".join(f"{count} {state}" for state, count in sorted(states.items())) or "no machine seen yet"
+    ]
+    return "; ".join(filter(None, [health.fault, *parts, f"down: {', '.join(down)}" * bool(down)]))
+
+
+class Daemon:
+    def __init__(self, config: Config) -> None:
+        self._board = Board(Health(version=__version__))
+        self._engine = Engine(config, self._board)
+        self._commands = Commands(self._engine)
+        self._supervisor = Supervisor(self._engine, self._commands.run)
+        self._notifier = Notifier()
+
+    async def run(self) -> None:
+        """Returns after SIGTERM or SIGINT. Raises StateError if the state cannot be used."""
+        loop, stop, config = asyncio.get_running_loop(), asyncio.Event(), self._engine.config
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, stop.set)
+        log.info(
+            "starting",
+            agent=config.agent.name,
+            version=__version__,
+            kernel=kernel.NAME,
+            state=str(config.state_dir),
+        )
+        self._engine.start()
+        finished = asyncio.wrap_future(self._engine.finished)
+        async with AsyncExitStack() as servers:
+            tasks = [
+                asyncio.create_task(work) for work in (stop.wait(), self._serve(servers), self._keep_watch())
+            ]
+            endings: list[asyncio.Future[Any]] = [finished, *tasks]
+            await asyncio.wait(endings, return_when=asyncio.FIRST_COMPLETED)
+            self._notifier.send("STOPPING=1")
+            for task in tasks:
+                task.cancel()
+            outcomes = await asyncio.gather(*tasks, return_exceptions=True)
+        await self._supervisor.stop_sources(self._supervisor.sources)
+        await asyncio.wait(
+            [finished, asyncio.wrap_future(self._engine.turn())],
+            timeout=3,
+            return_when=asyncio.FIRST_COMPLETED,
+        )
+        await self._supervisor.stop_sinks(self._supervisor.sinks)
+        self._engine.stop()
+        await finished
+        for outcome in outcomes:
+            if isinstance(outcome, Exception):
+                raise outcome
+        log.info("stopped")
+
+    async def _serve(self, servers: AsyncExitStack) -> None:
+        engine, supervisor = self._engine, self._supervisor
+        await asyncio.wrap_future(engine.tried)  # so that outputs start at a stored alarm's level
+        for name in engine.config.sinks:
+            supervisor.start_sink(name)
+        if not engine.opened.done():
+            self._board.set_health(started=True)
+            self._notifier.send("READY=1")
+            await asyncio.wrap_future(engine.opened)
+        await servers.enter_async_context(serve_control(engine.folder.socket, self._commands))
+        for name in engine.config.sources:
+            supervisor.start_source(name)
+        tried = [asyncio.wrap_future(runner.tried) for runner in supervisor.sources.values()]
+        await asyncio.wait(tried, timeout=_READY_SECONDS)
+        self._notifier.send("READY=1", f"STATUS={summary(self._board.status)}")
+        await asyncio.wait(tried, timeout=10)
+        await asyncio.wrap_future(engine.turn())  # the monitors now show how their sources stand
+        self._board.set_health(started=True)
+        log.info("ready")
+        await asyncio.Event().wait()
+
+    async def _keep_watch(self) -> None:
+        """The watchdog is fed only when the pipeline has taken a turn since it was last fed."""
+        period = self._notifier.watchdog_seconds
+        pause = min(1.0, period / 4) if period else 1.0
+        line, status, checked = "", None, time.monotonic()
+        fed_at_turn = 0.0
+        while True:
+            await asyncio.sleep(pause)
+            if period and self._engine.last_turn != fed_at_turn:
+                fed_at_turn = self._engine.last_turn
+                self._notifier.send("WATCHDOG=1")
+                if period < 10:  # an idle pipeline takes a turn only once a second
+                    self._engine.turn()
+            if time.monotonic() - checked >= 0.99:
+                checked = time.monotonic()
+                self._supervisor.check()
+            if status is not self._board.status:
+                status = self._board.status
+                if summary(status) != line:
+                    line = summary(status)
+                    self._notifier.send(f"STATUS={line}")
