@@ -1,0 +1,3 @@
+from epagent_plugins.command.sink import CommandSink
+
+__all__ = ["CommandSink"]

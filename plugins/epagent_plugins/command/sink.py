@@ -1,0 +1,80 @@
+"""Runs a program for each event, which it gets as JSON on its standard input. There is no shell."""
+
+import asyncio
+import os
+import shutil
+import signal
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+from msgspec import Meta
+
+from epagent.plugin import Event, Outcome, PluginError, Settings, Sink, SinkContext
+
+_RETRY_SECONDS = 1.0
+
+
+class CommandSettings(Settings, frozen=True, kw_only=True):
+    command: Annotated[tuple[str, ...], Meta(min_length=1)]
+    on: tuple[Outcome, ...] = ("raised",)
+    timeout: Annotated[float, Meta(gt=0, le=3600)] = 10.0
+    retries: Annotated[int, Meta(ge=0, le=100)] = 0
+    folder: Path = Path()
+
+    def __post_init__(self) -> None:
+        if not self.command[0] or any("\0" in word for word in self.command):
+            raise ValueError(
+                '`command` is the program and its arguments, such as ["/usr/local/bin/page", "-v"]'
+            )
+
+
+class CommandSink(Sink):
+    settings_type = CommandSettings
+    settings: CommandSettings
+    batch_size = 1
+
+    def __init__(self, settings: CommandSettings, context: SinkContext) -> None:
+        super().__init__(settings, context)
+        self.patience += (settings.timeout + _RETRY_SECONDS) * (settings.retries + 1)
+
+    async def start(self) -> None:
+        """While the program is missing the sink is down, and its events wait."""
+        program = self.settings.command[0]
+        if not shutil.which(self.settings.folder / program if "/" in program else program):
+            raise PluginError(f"{program} is not found, or is not executable")
+
+    def wants(self, event: Event) -> bool:
+        return event.outcome in self.settings.on
+
+    async def send(self, events: Sequence[Event]) -> None:
+        for event in events:
+            problem = await self._run(event)
+            for _ in range(self.settings.retries):
+                if problem:
+                    await asyncio.sleep(_RETRY_SECONDS)
+                    problem = await self._run(event)
+            if problem:
+                self.context.dropped(f"{self.settings.command[0]} {problem}, for event {event.id}")
+
+    async def _run(self, event: Event) -> str:
+        """What went wrong, if anything. Arguments and output may hold secrets, so neither is told."""
+        process = await asyncio.create_subprocess_exec(
+            *self.settings.command,
+            stdin=asyncio.subprocess.PIPE,
+            stdout=asyncio.subprocess.DEVNULL,
+            stderr=asyncio.subprocess.DEVNULL,
+            cwd=self.settings.folder,
+            start_new_session=True,
+        )
+        try:
+            await asyncio.wait_for(process.communicate(event.payload + b"\n"), self.settings.timeout)
+        except TimeoutError:
+            return f"was stopped after {self.settings.timeout:g} s"
+        finally:
+            if process.returncode is None:
+                with suppress(ProcessLookupError):
+                    os.killpg(process.pid, signal.SIGKILL)
+                await process.wait()
+        return f"ended with status {process.returncode}" if process.returncode else ""

@@ -1,0 +1,3 @@
+from epagent_plugins.file.source import FileSource
+
+__all__ = ["FileSource"]

@@ -1,0 +1,52 @@
+"""Watches files that grow, or a folder that gets a file for each cycle."""
+
+import asyncio
+from concurrent.futures import ThreadPoolExecutor
+
+from epagent.plugin import PluginError, Source, SourceContext
+from epagent_plugins.file.reader import Batch, Reader
+from epagent_plugins.file.settings import FileSettings
+
+_HUNG_SECONDS = 120.0
+
+
+class FileSource(Source):
+    settings_type = FileSettings
+    settings: FileSettings
+    patience = _HUNG_SECONDS + 10
+
+    def __init__(self, settings: FileSettings, context: SourceContext) -> None:
+        super().__init__(settings, context)
+        self._thread = ThreadPoolExecutor(1, f"file {context.name}")  # its own, as a dead share can block it
+        self._reader: Reader | None = None
+
+    async def start(self) -> None:
+        self._batch = await self._next_batch()
+
+    async def run(self) -> None:
+        assert self._reader
+        while True:
+            if self._batch.messages or self._batch.positions:
+                await self.context.deliver(*self._batch)
+            while self._reader.problems:
+                self.context.log.warning("a file has to wait", problem=self._reader.problems.pop())
+            if not self._reader.has_more:
+                await asyncio.sleep(self.settings.poll_every)
+            self._batch = await self._next_batch()
+
+    async def stop(self) -> None:
+        self._thread.shutdown(wait=False)
+
+    async def _next_batch(self) -> Batch:
+        try:
+            async with asyncio.timeout(_HUNG_SECONDS):
+                return await asyncio.wrap_future(self._thread.submit(self._read))
+        except TimeoutError:
+            raise PluginError(f"{self.settings.path} did not answer in {_HUNG_SECONDS:g} s") from None
+
+    def _read(self) -> Batch:
+        if self._reader is None:
+            mode, context = self.settings.mode, self.context
+            whole = context.whole_cycles if mode == "auto" else mode == "whole"
+            self._reader = Reader(self.settings, context.positions, whole=whole, is_text=context.is_text)
+        return self._reader.next_batch()

@@ -1,0 +1,3 @@
+from epagent_plugins.gpio.sink import GpioSink
+
+__all__ = ["GpioSink"]

@@ -1,0 +1,3 @@
+from epagent_plugins.jsonl.sink import JsonLinesSink
+
+__all__ = ["JsonLinesSink"]

@@ -1,0 +1,4 @@
+from epagent_plugins.mqtt.sink import MqttSink
+from epagent_plugins.mqtt.source import MqttSource
+
+__all__ = ["MqttSink", "MqttSource"]

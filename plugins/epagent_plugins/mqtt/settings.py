@@ -1,0 +1,94 @@
+import os
+from pathlib import Path
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from epagent.plugin import PluginError, Secret, Settings
+
+Text = Annotated[str, Meta(min_length=1, max_length=1000)]
+
+
+class BrokerSettings(Settings, frozen=True, kw_only=True):
+    host: Text = "127.0.0.1"
+    port: Annotated[int, Meta(ge=1, le=65535)] | None = None
+    version: Literal["auto", "5", "3.1.1"] = "auto"
+    keepalive: Annotated[int, Meta(ge=1, le=65535)] = 30
+    username: Text | None = None
+    password: Secret | None = None
+    password_file: Path | None = None
+    password_credential: Annotated[str, Meta(pattern=r"^\w[\w.-]*$")] | None = None
+    tls: bool = False
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+
+    def __post_init__(self) -> None:
+        if "://" in self.host or "@" in self.host:
+            raise ValueError("`host` is a name or an address alone; `port`, `tls` and `username` are keys")
+        passwords = sum(p is not None for p in (self.password, self.password_file, self.password_credential))
+        if passwords > 1:
+            raise ValueError("give only one of `password`, `password_file` and `password_credential`")
+        if passwords and self.username is None:
+            raise ValueError("a password needs a `username`")
+        if self.key_file and not self.cert_file:
+            raise ValueError("`key_file` needs `cert_file`")
+
+    @property
+    def uses_tls(self) -> bool:
+        return self.tls or self.ca_file is not None or self.cert_file is not None
+
+    @property
+    def address(self) -> tuple[str, int]:
+        return self.host, self.port or (8883 if self.uses_tls else 1883)
+
+    def read_password(self) -> str | None:
+        path = self.password_file
+        if self.password_credential:
+            if "CREDENTIALS_DIRECTORY" not in os.environ:
+                raise PluginError(
+                    f"no credential {self.password_credential!r}: the unit needs LoadCredential="
+                )
+            path = Path(os.environ["CREDENTIALS_DIRECTORY"], self.password_credential)
+        if path is None:
+            return self.password.reveal() if self.password else None
+        try:
+            data = path.read_bytes()
+            return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig").rstrip(
+                "\r\n"
+            )
+        except OSError as error:
+            raise PluginError(f"cannot read the password from {path}: {error.strerror}") from None
+        except UnicodeDecodeError:
+            raise PluginError(f"the password in {path} is not UTF-8 text") from None
+
+
+class SourceSettings(BrokerSettings, frozen=True, kw_only=True):
+    topic: Text | Annotated[tuple[Text, ...], Meta(min_length=1)]
+    client_id: Text | None = None
+    retained: bool = False
+    receive_maximum: Annotated[int, Meta(ge=1, le=2000)] = 1000
+    session_days: Annotated[float, Meta(gt=0, le=10_000)] = 30.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for topic in self.topics:
+            levels = topic.split("/")
+            if "\0" in topic or "#" in levels[:-1] or any(len(s) > 1 and {"+", "#"} & set(s) for s in levels):
+                raise ValueError(
+                    f"{topic!r} is no topic filter: + is a whole level, and # the whole last one"
+                )
+
+    @property
+    def topics(self) -> list[str]:
+        return [self.topic] if isinstance(self.topic, str) else list(dict.fromkeys(self.topic))
+
+
+class SinkSettings(BrokerSettings, frozen=True, kw_only=True):
+    commands: bool = False
+    verdicts: tuple[Literal["learning", "ok", "alarm", "invalid"], ...] = (
+        "learning",
+        "ok",
+        "alarm",
+        "invalid",
+    )

@@ -1,0 +1,3 @@
+from epagent_plugins.serial.source import SerialSource
+
+__all__ = ["SerialSource"]

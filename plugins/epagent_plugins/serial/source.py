@@ -1,0 +1,155 @@
+"""Bytes from a serial port, or from anything that pyserial has a URL for."""
+
+import asyncio
+import errno
+import queue
+import threading
+import time
+from contextlib import suppress
+from typing import Annotated, Literal
+
+import serial
+from msgspec import Meta
+
+from epagent.plugin import Message, PluginError, Settings, Source, SourceContext
+
+_IDLE_SECONDS = 0.1  # of silence, which no device leaves inside a reading
+_BACKLOG_BYTES = 16 * 2**20
+_MESSAGE_OVERHEAD = 200
+
+
+class SerialSettings(Settings, frozen=True, kw_only=True):
+    port: Annotated[str, Meta(min_length=1)]
+    baud: Annotated[int, Meta(ge=50, le=20_000_000)] = 9600
+    data_bits: Literal[5, 6, 7, 8] = 8
+    parity: Literal["none", "even", "odd"] = "none"
+    stop_bits: Literal[1, 2] = 1
+    flow_control: Literal["none", "rtscts", "xonxoff"] = "none"
+    poll: str = ""
+    poll_hex: str = ""
+    poll_every: Annotated[float, Meta(ge=0.001, le=86400)] = 1.0
+
+    def __post_init__(self) -> None:
+        if self.poll and self.poll_hex:
+            raise ValueError("give `poll` or `poll_hex`, not both")
+        try:
+            bytes.fromhex(self.poll_hex)
+        except ValueError:
+            raise ValueError('`poll_hex` is hexadecimal bytes, such as "01 03 0A"') from None
+
+
+class SerialSource(Source):
+    """A thread reads without pause, as the port's own buffer would overflow during a slow commit."""
+
+    settings_type = SerialSettings
+    settings: SerialSettings
+
+    def __init__(self, settings: SerialSettings, context: SourceContext) -> None:
+        super().__init__(settings, context)
+        self._arrivals: queue.SimpleQueue[Message] = queue.SimpleQueue()
+        self._queued_bytes = self._taken_bytes = 0
+        self._failure: PluginError | None = None
+        self._stopping = False
+        self._thread = threading.Thread(target=self._work, name=f"serial {context.name}", daemon=True)
+        self._loop = asyncio.get_running_loop()
+        self._changed, self._ended = asyncio.Event(), asyncio.Event()
+
+    async def start(self) -> None:
+        self._thread.start()
+        await self._changed.wait()
+        if self._failure and self._arrivals.empty():
+            raise self._failure
+
+    async def run(self) -> None:
+        while not self._failure:
+            self._changed.clear()
+            await self._deliver()
+            await self._changed.wait()
+        raise self._failure
+
+    async def stop(self) -> None:
+        self._stopping = True
+        if self._thread.ident:
+            await self._ended.wait()
+        await self._deliver()
+
+    async def _deliver(self) -> None:
+        if messages := [self._arrivals.get() for _ in range(self._arrivals.qsize())]:
+            self._taken_bytes += sum(len(message.data) + _MESSAGE_OVERHEAD for message in messages)
+            await self.context.deliver(messages)
+
+    def _signal(self, event: asyncio.Event) -> None:
+        with suppress(RuntimeError):  # the loop has closed
+            self._loop.call_soon_threadsafe(event.set)
+
+    def _work(self) -> None:
+        settings = self.settings
+        try:
+            with serial.serial_for_url(
+                settings.port,
+                settings.baud,
+                bytesize=settings.data_bits,
+                parity=settings.parity[0].upper(),
+                stopbits=settings.stop_bits,
+                rtscts=settings.flow_control == "rtscts",
+                xonxoff=settings.flow_control == "xonxoff",
+                timeout=max(_IDLE_SECONDS, 30 / settings.baud),
+                exclusive=True,
+            ) as port:
+                self._read(port)
+        except Exception as error:  # pyserial's URL handlers and termios raise kinds of their own
+            self._failure = PluginError(_explain(settings.port, error))
+        finally:
+            self._signal(self._changed)
+            self._signal(self._ended)
+
+    def _read(self, port: serial.Serial) -> None:
+        name, request = (
+            self.settings.port,
+            self.settings.poll.encode() or bytes.fromhex(self.settings.poll_hex),
+        )
+        data = port.read(1)
+        # A device that is already talking may be in the middle of a reading.
+        self._put(Message(data, name, "port", opening="busy" if data else "quiet"))
+        last, next_poll, overflowed = time.monotonic() if data else None, 0.0, False
+        if request and self.settings.poll_every < _IDLE_SECONDS:
+            port.timeout = self.settings.poll_every / 4
+        while not self._stopping:
+            if request and time.monotonic() >= next_poll:
+                port.write(request)
+                next_poll = max(
+                    next_poll + self.settings.poll_every, time.monotonic() + self.settings.poll_every / 2
+                )
+            data = port.read(1)
+            while data and len(data) < 4096 and (waiting := port.in_waiting):
+                data += port.read(waiting)
+            if self._queued_bytes - self._taken_bytes > _BACKLOG_BYTES:
+                overflowed = overflowed or bool(data)
+            elif overflowed:
+                why = "the agent could not store readings as fast as they came"
+                self._put(Message(data, name, "port", opening="busy", lost=why))
+                last, overflowed = time.monotonic(), False
+            elif data:
+                self._put(Message(data, name, "port"))
+                last = time.monotonic()
+            elif last is not None and time.monotonic() - last >= _IDLE_SECONDS:
+                self._put(Message(b"", name, "port", ending="idle"))
+                last = None
+
+    def _put(self, message: Message) -> None:
+        self._queued_bytes += len(message.data) + _MESSAGE_OVERHEAD
+        self._arrivals.put(message)
+        self._signal(self._changed)
+
+
+def _explain(port: str, error: Exception) -> str:
+    code, text = getattr(error, "errno", None), str(error)
+    if code == errno.ENOENT:
+        return f"{port} does not exist; is the device plugged in?"
+    if code == errno.EACCES:
+        return f"no permission to open {port}; the user must be in its group, usually dialout"
+    if code in (errno.EAGAIN, errno.EBUSY):
+        return f"{port} is in use by another program"
+    if "returned no data" in text or code == errno.EIO or "Input/output error" in text:
+        return f"{port} went away: the device was unplugged, or another program reads the port"
+    return f"{port}: {text}"
