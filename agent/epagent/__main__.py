@@ -1,0 +1,3 @@
+from epagent.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,25 @@
+import argparse
+
+from epagent.cli.common import add_config, add_json, config_of, counted, print_json
+from epagent.cli.failure import Failure
+
+
+def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
+    add_config(parser)
+    add_json(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    try:
+        config = config_of(options)
+    except Failure as failure:
+        if options.json:
+            print_json({"ok": False, "problems": str(failure).splitlines()})
+        raise
+    if options.json:
+        print_json({"ok": True, "problems": []})
+        return
+    parts = (len(config.sources), "source"), (len(config.monitors), "monitor"), (len(config.sinks), "sink")
+    print(f"{options.config} is valid: {', '.join(counted(*part) for part in parts)}")
+    if not config.sinks:
+        print("With no sink, alarms show only in the log and in `epagent status`.")

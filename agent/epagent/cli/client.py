@@ -1,0 +1,87 @@
+"""Sends a command to the daemon, or carries it out on the state of one that is stopped."""
+
+import os
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import contextmanager
+from typing import Any
+
+import msgspec
+
+from epagent.cli.common import print_json, printable
+from epagent.cli.failure import NOT_RUNNING, Failure
+from epagent.plugin import Health
+from epagent.runtime.board import Board
+from epagent.runtime.commands import Commands, Reply, Request
+from epagent.runtime.control import ask, user_name
+from epagent.runtime.engine import Engine
+from epagent.runtime.logs import configure_logging
+from epagent.runtime.settings import Config
+from epagent.store.folder import Folder, StateError
+
+
+def send(config: Config, request: Request, *, also_when_stopped: bool = False) -> Reply:
+    data, socket = msgspec.json.encode(request), Folder(config.state_dir).socket
+    try:
+        answer = ask(socket, data)
+    except (FileNotFoundError, ConnectionRefusedError):
+        if not also_when_stopped:
+            raise Failure(f"the daemon is not running: nothing listens on {socket}", NOT_RUNNING) from None
+        answer = _without_daemon(config, data)
+    except PermissionError:
+        raise Failure(f"no permission for {socket}; use sudo, or join the group that owns it") from None
+    except TimeoutError:
+        raise Failure("the daemon did not answer") from None
+    reply: Reply = msgspec.json.decode(answer)
+    return reply
+
+
+def report(reply: Reply, *, as_json: bool) -> None:
+    if as_json:
+        print_json(reply)
+    if not reply["ok"]:
+        raise Failure(printable(reply["message"]))
+    if not as_json:
+        print(
+            "\n".join(
+                map(printable, [reply["message"], *(f"Warning: {w}" for w in reply.get("warnings", ()))])
+            )
+        )
+
+
+@contextmanager
+def as_owner_of(folder: Folder) -> Iterator[None]:
+    """Root must not leave files in the state folder that the service cannot open."""
+    owner = folder.path.stat() if os.geteuid() == 0 and folder.path.exists() else None
+    group = os.getegid()
+    if owner:
+        os.setegid(owner.st_gid)
+        os.seteuid(owner.st_uid)
+    try:
+        yield
+    finally:
+        if owner:
+            os.seteuid(0)
+            os.setegid(group)
+
+
+def _without_daemon(config: Config, data: bytes) -> bytes:
+    configure_logging("error", readable=True)
+    origin = f"user {user_name(os.getuid())} while the daemon was stopped"
+    engine = Engine(config, Board(Health()))
+
+    def outcome(future: Future[Any]) -> Any:
+        wait([future, engine.finished], return_when=FIRST_COMPLETED)
+        return future.result() if future.done() else engine.finished.result()
+
+    with as_owner_of(engine.folder):
+        engine.start()
+        try:
+            outcome(engine.tried)
+            answer: bytes = outcome(Commands(engine).run(data, origin))
+        except StateError as error:
+            raise Failure(str(error)) from None
+        finally:
+            engine.stop()
+            wait([engine.finished])
+    return answer

@@ -1,0 +1,50 @@
+"""Options and steps that several commands share."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+import msgspec
+
+from epagent.cli.failure import USAGE, Failure
+from epagent.runtime.config import ConfigError, load_config
+from epagent.runtime.settings import Config
+
+DEFAULT_CONFIG = "/etc/epagent/config.toml"
+
+
+def add_config(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-c",
+        "--config",
+        type=Path,
+        default=os.environ.get("EPAGENT_CONFIG", DEFAULT_CONFIG),
+        metavar="FILE",
+        help=f"the configuration (default: $EPAGENT_CONFIG, or {DEFAULT_CONFIG})",
+    )
+
+
+def add_json(parser: argparse.ArgumentParser, what: str = "the result") -> None:
+    parser.add_argument("--json", action="store_true", help=f"print {what} as JSON")
+
+
+def config_of(options: argparse.Namespace) -> Config:
+    try:
+        return load_config(options.config)
+    except ConfigError as error:
+        raise Failure(str(error), USAGE) from None
+
+
+def print_json(value: object) -> None:
+    sys.stdout.flush()
+    sys.stdout.buffer.write(msgspec.json.encode(value) + b"\n")
+
+
+def printable(text: str) -> str:
+    """Text from readings must not steer the terminal."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"

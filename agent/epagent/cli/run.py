@@ -1,0 +1,33 @@
+import argparse
+import asyncio
+import os
+import resource
+
+from epagent.cli.common import add_config, config_of
+from epagent.cli.failure import FAILED
+from epagent.runtime.daemon import Daemon
+from epagent.runtime.logs import configure_logging, log
+from epagent.store.folder import StateError
+
+
+def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
+    add_config(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    config = config_of(options)
+    configure_logging(config.agent.log_level)
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(
+        resource.RLIMIT_NOFILE, (min(most_files, 65536), most_files)
+    )  # a socket for each source
+    status = FAILED
+    try:
+        asyncio.run(Daemon(config).run())
+        status = 0
+    except (StateError, OSError) as error:
+        log.error("cannot run", problem=str(error))
+    except Exception:
+        log.exception("internal error")
+    # All is stored. An ordinary exit would wait for threads that a dead share or DNS server still holds.
+    os._exit(status)

@@ -1,0 +1,51 @@
+import argparse
+from collections.abc import Iterator
+
+import msgspec
+
+from epagent.cli.client import report, send
+from epagent.cli.common import add_config, add_json, config_of, counted, printable
+from epagent.plugin import MonitorState, Status
+from epagent.runtime.commands import Request
+
+
+def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
+    add_config(parser)
+    parser.add_argument("monitor", nargs="?", help="show only this monitor")
+    add_json(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    reply = send(config_of(options), Request("status", options.monitor))
+    if options.json or not reply["ok"]:
+        report(reply, as_json=options.json)
+    else:
+        print("\n".join(map(printable, _lines(reply["agent"], msgspec.convert(reply, Status)))))
+
+
+def _lines(agent: str, status: Status) -> Iterator[str]:
+    health = status.health
+    yield f"agent {agent}, epagent {health.version}"
+    yield from (f"  Problem: {problem}" for problem in (health.fault, *health.warnings) if problem)
+    for name, monitor in status.monitors.items():
+        yield f"monitor {name}: {monitor.state.upper()}{f': {monitor.reason}' * bool(monitor.reason)}"
+        yield from (f"  {line}" for line in _details(monitor))
+    for kind, links in (("source", health.sources), ("sink", health.sinks)):
+        for name, link in links.items():
+            yield f"{kind} {name}: {'up' if link.up else 'DOWN: ' + (link.problem or 'starting')}"
+    for where, counts in health.refused.items():
+        yield f"not used at {where}: {', '.join(f'{count} {reason}' for reason, count in counts.items())}"
+
+
+def _details(monitor: MonitorState) -> Iterator[str]:
+    yield f"{counted(monitor.cycles, 'cycle')}, {monitor.alarms} alarmed, {monitor.invalid} not judged"
+    if last := monitor.last:
+        score = "" if last.score is None else f", score {last.score:.2f}"
+        yield f"latest: cycle {last.cycle} at {last.time}, {last.result}{score}"
+    if alarm := monitor.alarm:
+        yield f"alarm since {alarm.since}, {'acknowledged' if alarm.acknowledged else 'not acknowledged'}"
+    if monitor.shelved_until:
+        yield f"shelved until {monitor.shelved_until}"
+    if monitor.learning and monitor.state != "learning":
+        yield f"learning: {monitor.learning.cycles} of {monitor.learning.needed} cycles"
+    yield from (f"Warning: {warning}" for warning in monitor.warnings)

@@ -1,0 +1,45 @@
+"""`export` and `import`."""
+
+import argparse
+from pathlib import Path
+
+import msgspec
+
+from epagent.cli.client import report, send
+from epagent.cli.common import add_config, add_json, config_of
+from epagent.cli.failure import Failure
+from epagent.ingest.framing import decode_file
+from epagent.runtime.baseline import Exported
+from epagent.runtime.commands import Request
+from epagent.runtime.control import MAX_REQUEST_BYTES
+
+
+def add_target(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--monitor", help="a monitor, or MONITOR:MACHINE (default: the only one)")
+    parser.add_argument("--recipe", help="the recipe, if the monitor has them")
+
+
+def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
+    add_config(parser)
+    parser.add_argument("file", type=Path, metavar="FILE", help="the baseline, as JSON")
+    add_target(parser)
+    add_json(parser, "the reply")
+
+
+def read_baseline(path: Path) -> Exported:
+    with path.open("rb") as file:
+        if len(data := file.read(MAX_REQUEST_BYTES)) == MAX_REQUEST_BYTES:
+            raise Failure(f"{path} is larger than {MAX_REQUEST_BYTES >> 20} MiB")
+    try:
+        return msgspec.json.decode(decode_file(data), type=Exported)
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise Failure(f"{path} is not a baseline from `epagent export`: {error}") from None
+
+
+def run(options: argparse.Namespace) -> None:
+    baseline = read_baseline(options.file) if options.command == "import" else None
+    request = Request(options.command, options.monitor, options.recipe, baseline=baseline)
+    reply = send(config_of(options), request, also_when_stopped=True)
+    if "baseline" in reply:
+        options.file.write_bytes(msgspec.json.encode(reply.pop("baseline")))
+    report(reply, as_json=options.json)
