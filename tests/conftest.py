@@ -1,8 +1,13 @@
 import os
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from tests.support.agents import Agent, Port
+from tests.support.brokers import MOSQUITTO, Broker
+from tests.support.cell import Cell
 
 settings.register_profile(
     "seeded",
@@ -29,3 +34,54 @@ def data():
     if "EPAGENT_DATA" not in os.environ:
         pytest.skip("EPAGENT_DATA does not name the folder of real cycles")
     return Path(os.environ["EPAGENT_DATA"]).resolve()
+
+
+@pytest.fixture
+def cleanup():
+    with ExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def make_broker(tmp_path, cleanup):
+    def make(*settings, embedded=False):
+        if settings and not MOSQUITTO:
+            pytest.skip("this test needs Mosquitto")
+        broker = Broker(tmp_path, *settings, embedded=embedded)
+        cleanup.callback(broker.close)
+        return broker
+
+    return make
+
+
+@pytest.fixture
+def broker(make_broker):
+    return make_broker().start()
+
+
+@pytest.fixture
+def mosquitto(make_broker, tmp_path):
+    """For what the embedded broker cannot do. It keeps its sessions across a restart."""
+    return make_broker("persistence true", f"persistence_location {tmp_path}/").start()
+
+
+@pytest.fixture
+def make_agent(tmp_path, cleanup):
+    def make(config, name="agent", **options):
+        agent = Agent(tmp_path / name, config, **options)
+        cleanup.callback(agent.kill)
+        return agent
+
+    return make
+
+
+@pytest.fixture
+def port(tmp_path, cleanup):
+    port = Port(tmp_path / "ttyUSB0")
+    cleanup.callback(port.unplug)
+    return port
+
+
+@pytest.fixture
+def cell():
+    return Cell()

@@ -1,0 +1,29 @@
+PYTHON ?= python3
+KERNEL := pyproject.toml setup.py $(wildcard agent/epagent/core/*.pyx agent/epagent/core/native/*)
+
+.PHONY: demo test lint bench clean
+
+demo: .venv-demo/ready
+	.venv-demo/bin/epagent demo $(ARGS)
+
+test: .venv/ready
+	.venv/bin/pytest -n auto --dist loadgroup $(ARGS)
+
+lint: .venv/ready
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+	.venv/bin/lint-imports
+
+bench: .venv/ready
+	.venv/bin/python -m benchmarks.speed $(ARGS)
+
+clean:
+	rm -rf .venv .venv-* build dist results agent/*.egg-info agent/epagent/core/*.so
+
+.venv/ready: EXTRAS = test,lint
+.venv-demo/ready: EXTRAS = demo
+.venv/ready .venv-demo/ready: $(KERNEL)
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --editable ".[$(EXTRAS)]"
+	touch $@

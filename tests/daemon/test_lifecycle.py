@@ -1,0 +1,164 @@
+import json
+import os
+import pty
+import signal
+import socket
+import subprocess
+
+import pytest
+
+from tests.support import wait_for
+from tests.support.cell import LEARN, MQTT_SINK, MQTT_SOURCE, append, as_csv, as_lines, config, script_of
+
+
+def test_topics_and_payloads(broker, make_agent, cell):
+    plant = broker.client("epagent/#")
+    agent = make_agent(config(MQTT_SOURCE, port=broker.port, more=MQTT_SINK)).launch()
+    plant.wait_for_status("online")
+    plant.publish("plant/arm/ft", cell.learning() + cell.readings(".XX..."))
+    verdicts = plant.wait_for_events("epagent/cell7/grasp/verdict", LEARN + 6)
+    assert script_of(verdicts) == "L" * LEARN + ".XX..."
+    assert verdicts[0]["score"] is None and verdicts[-1]["score"] < 1 < verdicts[-4]["score"]
+    assert verdicts[-4]["reason"].startswith("Fz is ") and verdicts[-4]["cycle"] == "16"
+    raised, cleared = plant.wait_for_events("epagent/cell7/grasp/alarm", 2)
+    assert (raised["event"], cleared["event"]) == ("raised", "cleared")
+    assert raised["verdict"] == cleared["verdict"] == verdicts[-5]
+    assert {message.qos for message in plant.heard} == {1}
+    agent.stop()
+
+    latecomer = broker.client("epagent/#")
+    latecomer.wait_for_status("offline")
+    state = latecomer.wait_for_latest("epagent/cell7/grasp/state", bool)
+    assert (state["state"], state["cycles"], state["alarms"]) == ("ok", LEARN + 6, 2)
+    assert not latecomer.payloads("/verdict") and not latecomer.payloads("/alarm")
+
+
+def test_a_broker_with_only_mqtt_3_1_1_works_unconfigured(make_broker, make_agent, cell):
+    broker = make_broker(embedded=True).start()
+    plant = broker.client("epagent/#")
+    make_agent(config(MQTT_SOURCE, port=broker.port, more=MQTT_SINK)).start()
+    plant.publish("plant/arm/ft", cell.learning() + cell.readings("X"))
+    assert script_of(plant.wait_for_events("/verdict", LEARN + 1)) == "L" * LEARN + "X"
+
+
+def test_mqtt_5_with_a_persistent_session_is_tried_first(mosquitto, make_agent):
+    make_agent(config(MQTT_SOURCE, port=mosquitto.port)).start()
+    log = mosquitto.folder / f"mosquitto-{mosquitto.port}.log"
+    assert "(p5, c0," in wait_for(lambda: "epagent-cell7-arm" in (text := log.read_text()) and text)
+
+
+def test_many_sources_monitors_and_sinks(broker, port, make_agent, cell):
+    more = f"""{MQTT_SINK}
+[sources.line]
+type = "serial"
+port = "{port.path}"
+format = "csv"
+
+[sources.drop]
+type = "file"
+path = "cycles/*.csv"
+format = "csv"
+settle = 0.05
+poll_every = 0.02
+
+[monitors.force]
+sources = ["arm"]
+sensors = ["Fz"]
+samples = 15
+cycle = {{ by = "count" }}
+learn = 13
+
+[monitors.wired]
+sources = ["line"]
+sensors = ["Fz", "Ty"]
+samples = 15
+cycle = {{ by = "count", index = "sample" }}
+learn = 13
+
+[monitors.filed]
+sources = ["drop"]
+sensors = ["Fz", "Ty"]
+samples = 15
+cycle = {{ by = "message", field = "$file" }}
+learn = 13
+"""
+    plant, agent = broker.client("epagent/#"), make_agent(config(MQTT_SOURCE, port=broker.port, more=more))
+    (agent.folder / "cycles").mkdir()
+    agent.start()
+    readings = cell.learning() + cell.readings(".X")
+    plant.publish("plant/arm/ft", readings)
+    port.write(as_csv(readings))
+    for number in range(15):
+        draft = agent.folder / "draft"
+        draft.write_bytes(as_csv(readings[15 * number :][:15]))
+        draft.rename(agent.folder / f"cycles/part-{number:02}.csv")
+    for monitor in ("grasp", "force", "wired", "filed"):
+        assert script_of(plant.wait_for_events(f"/{monitor}/verdict", 15)) == "L" * LEARN + ".X"
+    assert plant.events("/filed/verdict")[-1]["cycle"] == "part-14"
+    assert agent.events(60) and {e["id"] for e in agent.events()} == {
+        e["id"] for e in plant.events("/verdict")
+    }
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_clean_stop_loses_and_repeats_nothing(broker, make_agent, cell, number):
+    plant, readings = broker.client("epagent/#"), cell.learning() + cell.readings("X.")
+    agent = make_agent(config(port=broker.port, more=MQTT_SINK)).start()
+    append(agent.folder / "a.in", as_lines(readings)[:-1000])
+    agent.events(LEARN + 1)
+    agent.process.send_signal(number)
+    assert agent.process.wait(30) == 0
+    plant.wait_for_status("offline")
+    append(agent.folder / "a.in", as_lines(readings)[-1000:])
+    assert script_of(agent.start().events(LEARN + 2)) == "L" * LEARN + "X."
+    agent.stop()
+    assert script_of(map(json.loads, plant.payloads("/verdict"))) == "L" * LEARN + "X."
+
+
+def test_the_log_is_readable_on_a_terminal(make_agent, cleanup):
+    agent, (screen, terminal) = make_agent(config()), pty.openpty()
+    cleanup.callback(os.close, screen)
+    agent.process = subprocess.Popen([*agent.command, "run", "-c", agent.config], stderr=terminal)
+    os.close(terminal)
+    shown = b""
+    while b"ready" not in shown:
+        shown += os.read(screen, 4096)
+    assert b"starting" in shown and b"kernel" in shown and b'"event"' not in shown
+
+
+def test_the_journal_gets_priorities(make_agent, tmp_path):
+    agent, journal = make_agent(config('type = "serial"\nport = "/nonexistent"')), tmp_path / "journal"
+    with journal.open("wb") as stream:
+        env = os.environ | {"JOURNAL_STREAM": f"{journal.stat().st_dev}:{journal.stat().st_ino}"}
+        agent.process = subprocess.Popen([*agent.command, "run", "-c", agent.config], stderr=stream, env=env)
+    wait_for(lambda: '"ready"' in journal.read_text())
+    priorities = {json.loads(line[3:])["event"]: line[:3] for line in journal.read_text().splitlines()}
+    assert (priorities["starting"], priorities["source is down"]) == ("<6>", "<3>")
+
+
+@pytest.fixture
+def systemd(cleanup):
+    """A real notification socket."""
+    listener = cleanup.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
+    listener.bind("")
+    listener.settimeout(30)
+    return listener
+
+
+def hear(systemd, wanted):
+    while not (
+        lines := [line for line in systemd.recv(4096).decode().split("\n") if line.startswith(wanted)]
+    ):
+        pass
+    return lines[0]
+
+
+def test_systemd_hears_ready_status_and_watchdog_with_no_broker(make_broker, make_agent, systemd):
+    env = {"NOTIFY_SOCKET": "@" + systemd.getsockname()[1:].decode(), "WATCHDOG_USEC": "400000"}
+    agent = make_agent(config(MQTT_SOURCE, port=make_broker().port, more=MQTT_SINK), env=env).launch()
+    assert hear(systemd, "READY") == "READY=1"
+    assert hear(systemd, "STATUS=1 stale; down: arm, plant")
+    for _ in range(3):
+        assert hear(systemd, "WATCHDOG") == "WATCHDOG=1"
+    agent.stop()
+    assert hear(systemd, "STOPPING") == "STOPPING=1"

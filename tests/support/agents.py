@@ -1,0 +1,123 @@
+import json
+import os
+import pty
+import signal
+import subprocess
+import sys
+import tty
+
+from epagent.runtime.control import ask
+from tests.support import wait_for
+
+EPAGENT = (sys.executable, "-m", "epagent")
+
+
+def epagent(*arguments, status=0, command=EPAGENT, **options):
+    """Runs a command, which must end with that status and without a traceback."""
+    done = subprocess.run([*command, *map(str, arguments)], capture_output=True, text=True, **options)
+    assert "Traceback" not in done.stderr, done.stderr
+    assert done.returncode == status, done.stdout + done.stderr
+    return done
+
+
+def json_lines(path):
+    """The finished lines of a file that may be growing, or may not exist yet."""
+    return [json.loads(line) for line in path.read_text().split("\n")[:-1]] if path.exists() else []
+
+
+class Agent:
+    """The real daemon in a subprocess."""
+
+    def __init__(self, folder, config, command=EPAGENT, env=None):
+        folder.mkdir(exist_ok=True)
+        self.folder, self.command, self.env = folder, command, env or {}
+        self.config, self.process, self._runs = folder / "agent.toml", None, 0
+        self.config.write_text(config)
+
+    def launch(self, **options):
+        self._runs += 1
+        self.log_path = self.folder / f"run-{self._runs}.log"
+        with self.log_path.open("wb") as log:
+            command = [*self.command, "run", "-c", self.config]
+            self.process = subprocess.Popen(
+                command, stderr=log, env=os.environ | self.env, cwd="/", **options
+            )
+        return self
+
+    def start(self, **options):
+        self.launch(**options).wait_for_log("ready")
+        return self
+
+    def log(self, event=None):
+        lines = self.log_path.read_text().split("\n")[:-1]
+        assert all(line.startswith("{") for line in lines), "\n".join(lines)
+        return [entry for entry in map(json.loads, lines) if event in (None, entry["event"])]
+
+    def wait_for_log(self, event, containing=""):
+        def found():
+            ended = self.process.poll() is not None
+            entries = [entry for entry in self.log(event) if containing in json.dumps(entry)]
+            assert entries or not ended, self.log_path.read_text()
+            return entries
+
+        return wait_for(found, lambda: f"{event} {containing} in:\n{self.log_path.read_text()}")[-1]
+
+    def status(self):
+        return json.loads(ask(self.folder / "state/control.sock", b"status"))
+
+    def wait_for_status(self, accept):
+        return wait_for(
+            lambda: accept(status := self.status()) and status, lambda: f"another status than {self.status()}"
+        )
+
+    def cli(self, command, *arguments, **options):
+        return epagent(command, "-c", self.config, *arguments, command=self.command, **options)
+
+    def events(self, count=0, having="result"):
+        """From a JSON Lines sink that writes events.jsonl."""
+
+        def read():
+            return [event for event in json_lines(self.folder / "events.jsonl") if having in event]
+
+        wait_for(
+            lambda: len(read()) >= count,
+            lambda: f"{count} events, with {len(read())}:\n{self.log_path.read_text()}",
+        )
+        return read()
+
+    def edit(self, old, new):
+        assert old in self.config.read_text()
+        self.config.write_text(self.config.read_text().replace(old, new))
+
+    def stop(self):
+        self.process.send_signal(signal.SIGTERM)
+        assert self.process.wait(30) == 0, self.log_path.read_text()
+        assert self.log()[-1]["event"] == "stopped"
+
+    def kill(self):
+        if self.process:
+            self.process.kill()
+            self.process.wait()
+
+
+class Port:
+    """A pseudo-terminal behind a fixed name, as a USB adapter is behind /dev/serial/by-id."""
+
+    def __init__(self, path):
+        self.path = path
+        self.plug()
+
+    def plug(self):
+        self.device, self._far_end = pty.openpty()
+        tty.setraw(self._far_end)
+        self.path.symlink_to(os.ttyname(self._far_end))
+
+    def unplug(self):
+        if self.path.is_symlink():
+            self.path.unlink()
+            os.close(self.device)
+            os.close(self._far_end)
+
+    def write(self, data):
+        while data:
+            data = data[os.write(self.device, data[:1024]) :]

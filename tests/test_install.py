@@ -1,0 +1,100 @@
+"""Installs outside the checkout, as users do. These need the package index, or a filled pip cache."""
+
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+import zipfile
+from pathlib import Path
+
+import pytest
+
+from tests.support.agents import epagent
+from tests.support.robot_run import RobotRun
+
+ROOT = Path(__file__).parents[1]
+pytestmark = [pytest.mark.timeout(600), pytest.mark.xdist_group("install")]
+
+
+def call(*command, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def repository(tmp_path_factory):
+    """A git repository of the working tree as it is now."""
+    if not shutil.which("git") or not (ROOT / ".git").exists():
+        pytest.skip("this is not a git checkout")
+    copy = tmp_path_factory.mktemp("repository")
+    for name in call("git", "ls-files", "--cached", "--others", "--exclude-standard", cwd=ROOT).splitlines():
+        if (ROOT / name).is_file():
+            (copy / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(ROOT / name, copy / name)
+    call("git", "init", "-q", cwd=copy)
+    call("git", "add", ".", cwd=copy)
+    call("git", "-c", "user.name=test", "-c", "user.email=test@localhost", "commit", "-qm", "test", cwd=copy)
+    return copy
+
+
+@pytest.fixture(scope="module")
+def wheel(repository, tmp_path_factory):
+    """Built from the source distribution, which shows that one to be complete too."""
+    folder = tmp_path_factory.mktemp("dist")
+    call(sys.executable, "-m", "build", "--outdir", folder, repository)
+    return next(folder.glob("*.whl"))
+
+
+def install(folder, what, **env):
+    call(sys.executable, "-m", "venv", "--without-pip", folder)
+    call(
+        sys.executable,
+        "-m",
+        "pip",
+        "--python",
+        folder / "bin/python",
+        "install",
+        "--no-compile",
+        what,
+        env=os.environ | env,
+    )
+    return (str(folder / "bin/epagent"),)
+
+
+@pytest.fixture(scope="module", params=["wheel", "git"])
+def installed(request, repository, tmp_path_factory):
+    if not shutil.which(sysconfig.get_config_var("CC").split()[0]):
+        pytest.skip("there is no C compiler")
+    what = request.getfixturevalue("wheel") if request.param == "wheel" else f"git+file://{repository}"
+    return install(tmp_path_factory.mktemp("venv"), what)
+
+
+@pytest.mark.parametrize("way", ["mqtt", "serial", "file"])
+def test_an_installed_agent_judges_the_robot_on_the_compiled_kernel(
+    installed, data, way, broker, port, make_agent
+):
+    run = RobotRun(data, way, broker, port, make_agent, command=installed)
+    assert run.agent.start().log("starting")[0]["kernel"] == "compiled"
+    run.send(0, 307)
+    run.plant.wait_for_events("/verdict", 20)
+    if way != "serial" and not broker.embedded:
+        run.agent.kill()
+        run.agent.start()
+    run.send(307)
+    run.check()
+
+
+def test_the_wheel_holds_the_two_packages_and_nothing_else(wheel):
+    names = zipfile.ZipFile(wheel).namelist()
+    assert {name.split("/")[0] for name in names if ".dist-info" not in name} == {
+        "epagent",
+        "epagent_plugins",
+    }
+    assert "epagent/py.typed" in names
+
+
+def test_without_a_compiler_it_installs_and_says_so(repository, tmp_path):
+    command = install(tmp_path / "venv", f"git+file://{repository}", CC="/nonexistent/cc")
+    assert epagent("--version", command=command).stdout.endswith("(numpy kernel)\n")
