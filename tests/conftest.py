@@ -7,7 +7,8 @@ from hypothesis import HealthCheck, settings
 
 from tests.support.agents import Agent, Port
 from tests.support.brokers import MOSQUITTO, Broker
-from tests.support.cell import Cell
+from tests.support.cell import Cell, config
+from tests.support.gateway import Gateway
 
 settings.register_profile(
     "seeded",
@@ -85,3 +86,25 @@ def port(tmp_path, cleanup):
 @pytest.fixture
 def cell():
     return Cell()
+
+
+@pytest.fixture
+def make_gateway(tmp_path, cleanup):
+    def make(config, name="gateway"):
+        gateway = Gateway(tmp_path / name, config)
+        cleanup.callback(gateway.stop)
+        return gateway
+
+    return make
+
+
+@pytest.fixture
+def learned(make_gateway, cell):
+    """Makes a gateway whose monitor has its baseline, from extra keys for that monitor."""
+
+    def make(monitor="", **options):
+        gateway = make_gateway(config(monitor=monitor, **options))
+        gateway.send(cell.learning())
+        return gateway
+
+    return make

@@ -1,10 +1,8 @@
-import importlib
-
 import pytest
 
 from epagent.core import kernel
 
-MODULES = {"compiled": "epagent.core._compiled", "numpy": "epagent.core.numpy_window"}
+PARTS = {"Window": "window", "add_grams": "window", "Aligner": "checks", "Checks": "checks"}
 
 
 @pytest.fixture
@@ -12,16 +10,13 @@ def use_kernel(monkeypatch):
     """Returns a function that switches the kernel for whatever is fitted next."""
 
     def use(name):
-        try:
-            module = importlib.import_module(MODULES[name])
-        except ImportError:
-            pytest.skip("the compiled kernel is not built")
-        monkeypatch.setattr(kernel, "Window", module.Window)
-        monkeypatch.setattr(kernel, "add_grams", module.add_grams)
+        for part, twin in PARTS.items():
+            module = "epagent.core._compiled" if name == "compiled" else f"epagent.core.numpy_{twin}"
+            monkeypatch.setattr(kernel, part, getattr(pytest.importorskip(module), part))
 
     return use
 
 
-@pytest.fixture(params=MODULES)
+@pytest.fixture(params=["compiled", "numpy"])
 def each_kernel(request, use_kernel):
     use_kernel(request.param)

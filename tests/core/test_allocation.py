@@ -57,3 +57,15 @@ def test_a_step_allocates_nothing(count, early_stop):
 
 def test_the_counter_sees_a_step_that_has_to_convert_its_input(count):
     assert count("step, inputs = EPChart.fit(history, 6).update, [list(p) for p in profiles]") >= STEPS
+
+
+def test_judging_allocates_only_the_verdict(count):
+    setup = """
+def cycle():
+    phase = np.linspace(0, 1, rng.integers(50, 70))[:, None]
+    return 100 * (phase > rng.uniform(0.4, 0.5)) + phase * [1, 20, 3] + rng.normal(size=(len(phase), 3))
+
+step = Detector.fit([cycle() for _ in range(40)], sensitivity=0.1).judge
+inputs = [cycle() for _ in range(10)]
+"""
+    assert count(setup) == STEPS

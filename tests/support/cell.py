@@ -48,9 +48,9 @@ class Cell:
         self._arm, self.number = RobotArm(seed), 0
 
     def cycle(self, kind):
-        return (
-            self._arm.collision() if kind == "X" else self._arm.grasp() + [0, 0, 12 * (kind == "h"), 0, 0, 0]
-        )
+        cycle = self._arm.collision() if kind == "X" else self._arm.grasp()
+        cycle[:, SENSORS.index("Fz")] += 12 * (kind == "h")
+        return cycle
 
     def readings(self, script, **fields):
         readings = []

@@ -24,6 +24,7 @@ COMMANDS = {
     "relearn": ("operate", "Learn a new baseline from the next cycles, as after a tool change."),
     "rollback": ("operate", "Go back to the previous baseline."),
     "forget": ("operate", "Delete a recipe's or a machine's baselines, to make room for another."),
+    "history": ("history", "Print past verdicts, or operators' actions, as CSV."),
     "learn": ("learn", "Learn a baseline from recorded files of good cycles."),
     "export": ("transfer", "Write a baseline to a file."),
     "import": ("transfer", "Install a baseline from a file."),

@@ -1,9 +1,10 @@
 """Sends a command to the daemon, or carries it out on the state of one that is stopped."""
 
 import os
+import sqlite3
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Any
 
 import msgspec
@@ -17,7 +18,7 @@ from epagent.runtime.control import ask, user_name
 from epagent.runtime.engine import Engine
 from epagent.runtime.logs import configure_logging
 from epagent.runtime.settings import Config
-from epagent.store.folder import Folder, StateError
+from epagent.store.folder import Folder, StateError, connect
 
 
 def send(config: Config, request: Request, *, also_when_stopped: bool = False) -> Reply:
@@ -63,6 +64,23 @@ def as_owner_of(folder: Folder) -> Iterator[None]:
         if owner:
             os.seteuid(0)
             os.setegid(group)
+
+
+@contextmanager
+def reading_state(config: Config) -> Iterator[sqlite3.Connection]:
+    """Works beside a running daemon, and without one."""
+    folder = Folder(config.state_dir)
+    if not folder.database.exists():
+        raise Failure(f"there is no state in {folder.path} yet")
+    try:
+        folder.require_known_version(folder.database)
+        with as_owner_of(folder):
+            connection = connect(folder.database, "ro")
+            connection.execute("PRAGMA schema_version")  # opens the log's files now, as their owner
+        with closing(connection):
+            yield connection
+    except (StateError, sqlite3.Error) as error:
+        raise Failure(f"cannot read {folder.database}: {error}") from None
 
 
 def _without_daemon(config: Config, data: bytes) -> bytes:

@@ -31,16 +31,15 @@ cdef extern from "checks.h" nogil:
     enum: PER_SENSOR
 
     ctypedef struct ep_aligner:
-        int sensors, samples, band
-        double step_cost
+        int sensors, samples
+        const int *bands
         const double *guide
         const double *guide_weight
         const double *resolution
         double *curves
         double *measures
-        int *path
+        int *paths
         double *stretched
-        double *costs
         signed char *moves
 
     ctypedef struct ep_checks:
@@ -173,28 +172,27 @@ cdef class Buffers:
 
 cdef class Aligner(Buffers):
     cdef ep_aligner c
-    cdef readonly object curves, path, measures
+    cdef readonly object curves, paths, measures
 
     def __init__(self, alignment):
         sensors, samples = alignment.guide.shape
-        if not 0 <= alignment.band < samples:
-            raise ValueError("the model's band is wider than its design")
+        if not 0 <= min(alignment.bands) <= max(alignment.bands) < samples:
+            raise ValueError("the model has a band wider than its design")
         self.curves = np.zeros((3, sensors, samples))
-        self.path = np.arange(samples, dtype=np.intc)
-        self.measures = np.zeros(PER_SENSOR * sensors + 2)
+        self.paths = np.tile(np.arange(samples, dtype=np.intc), (sensors, 1))
+        self.measures = np.zeros(PER_SENSOR * sensors + 1)
         self.c.sensors, self.c.samples = sensors, samples
-        self.c.band, self.c.step_cost = alignment.band, alignment.step_cost
+        self.c.bands = <int *>self.hold(alignment.bands, (sensors,), np.intc)
         self.c.guide = <double *>self.hold(alignment.guide, (sensors, samples))
         self.c.guide_weight = <double *>self.hold(alignment.weight, (sensors,))
         self.c.resolution = <double *>self.hold(alignment.resolution, (sensors,))
         self.c.curves = <double *>self.hold(self.curves, self.curves.shape)
         self.c.measures = <double *>self.hold(self.measures, self.measures.shape)
-        self.c.path = <int *>self.hold(self.path, (samples,), np.intc)
-        self.c.stretched = <double *>self.hold(None, self.curves.shape)
-        self.c.costs = <double *>self.hold(None, (2 * alignment.band + 1, samples))
-        self.c.moves = <signed char *>self.hold(None, (samples, 2 * alignment.band + 1), np.int8)
+        self.c.paths = <int *>self.hold(self.paths, self.paths.shape, np.intc)
+        self.c.stretched = <double *>self.hold(None, (3, samples))
+        self.c.moves = <signed char *>self.hold(None, (samples, 2 * max(alignment.bands) + 1), np.int8)
 
-    def align(self, cycle, double duration=0):
+    def align(self, cycle, double duration):
         if not (is_plain(cycle, 2) and cnp.PyArray_DIM(cycle, 1) == self.c.sensors and cnp.PyArray_SIZE(cycle)):
             cycle = as_cycle(cycle, "the cycle", self.c.sensors)
         cdef long length = cnp.PyArray_DIM(cycle, 0)

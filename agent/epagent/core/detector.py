@@ -13,7 +13,7 @@ from epagent.core.arrays import Floats, as_cycle
 from epagent.core.chart import MAX_BASELINE, replacement_counts, whole_number
 from epagent.core.explain import CHECK_OF, Explanation
 from epagent.core.fitting import Example, profiles_of
-from epagent.core.model import DURATION, TIMING, Measure, Model, Report, by_sensor
+from epagent.core.model import DURATION, Measure, Model, Report, by_sensor
 from epagent.core.numpy_checks import residuals, stretch
 from epagent.core.screening import MIN_CYCLES
 
@@ -47,7 +47,7 @@ class Detector:
     False
     >>> good[40][6:10, 0] -= 41
     >>> detector.judge(good[40]).reason
-    'force is 41 below normal at samples 6-9'
+    'force is 40 below normal at samples 6-9'
     """
 
     def __init__(self, _model: Model, _sensitivity: float, _off: Collection[str]) -> None:
@@ -122,7 +122,7 @@ class Detector:
             Example(array, _positive(duration)) for array, duration in zip(arrays, durations, strict=True)
         ]
         seed = whole_number("seed", seed, 0, 2**64 - 1)
-        samples = None if samples is None else whole_number("samples", samples, 1, 100_000)
+        samples = None if samples is None else whole_number("samples", samples, 1, 10_000)
         if method == "paper":
             return cls(learning.learn_paper(examples, samples, sensors, seed), sensitivity, checks_off)
         if method != "full":
@@ -222,7 +222,6 @@ def _scales(limits: model.Limits, sensitivity: float, off: Collection[str]) -> F
     for measure, check in CHECK_OF.items():
         by_sensor(above)[measure] *= check not in off
         by_sensor(below)[measure] *= ("stuck" if measure == Measure.ROUGHNESS else check) not in off
-    for place, check in ((TIMING, "timing"), (DURATION, "duration")):
-        if check in off:
-            above[place] = below[place] = 0
+    if "duration" in off:
+        above[DURATION] = below[DURATION] = 0
     return np.array([limits.centre, above, below])

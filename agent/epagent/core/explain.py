@@ -7,7 +7,7 @@ import numpy as np
 
 from epagent.core import kernel
 from epagent.core.arrays import Floats
-from epagent.core.model import DURATION, TIMING, Measure, Model, by_sensor
+from epagent.core.model import DURATION, Measure, Model, by_sensor
 from epagent.core.numpy_checks import excursions, flat_run, residuals
 
 CHECK_OF = {
@@ -18,6 +18,7 @@ CHECK_OF = {
     Measure.BUMP: "spike",
     Measure.ROUGHNESS: "noise",
     Measure.FLAT: "stuck",
+    Measure.TIMING: "timing",
 }
 _NAMED_OTHERS = 3
 
@@ -76,22 +77,27 @@ class Explanation:
         findings = [self._duration()] if scores[DURATION] > 1 else []
         if sensors:
             findings.append(self._sensor(sensors[0], failed[:, sensors[0]], residual[sensors[0]]))
-        if scores[TIMING] > 1 and scores[DURATION] <= 1:
-            findings.append(self._timing())
         text = "; ".join(finding.text for finding in findings)
         if others := [self._model.sensors[sensor] for sensor in sensors[1:]]:
             more = f" and {len(others) - _NAMED_OTHERS} more" if len(others) > _NAMED_OTHERS else ""
             text += f"; also off: {', '.join(others[:_NAMED_OTHERS])}{more}"
         return findings[0]._replace(text=text)
 
-    def _samples(self, start: int, end: int) -> tuple[int, int]:
+    def _samples(self, sensor: int, start: int, end: int) -> tuple[int, int]:
         """From places of the design to samples of the cycle as it came."""
-        path, length = self._aligner.path, len(self._cycle)
-        return int(path[start]) * length // len(path), ((int(path[end - 1]) + 1) * length - 1) // len(path)
+        path, length = self._aligner.paths[sensor], len(self._cycle)
+        # What the path stepped over at either end belongs to the deviation.
+        first = min(path[start], path[start - 1] + 1) if start else 0
+        last = max(path[end - 1], path[end] - 1) if end < len(path) else len(path) - 1
+        return int(first) * length // len(path), ((int(last) + 1) * length - 1) // len(path)
 
     def _off_by(self, check: str, sensor: int, difference: float, start: int, end: int) -> Finding:
-        name, samples = self._model.sensors[sensor], self._samples(start, end)
-        where = "throughout the cycle" if end - start == len(self._aligner.path) else f"at {_span(samples)}"
+        name, samples = self._model.sensors[sensor], self._samples(sensor, start, end)
+        where = (
+            "throughout the cycle"
+            if end - start == len(self._aligner.paths[sensor])
+            else f"at {_span(samples)}"
+        )
         side = "above" if difference > 0 else "below"
         return Finding(check, f"{name} is {amount(abs(difference))} {side} normal {where}", name, samples)
 
@@ -108,6 +114,8 @@ class Explanation:
                 name,
                 samples,
             )
+        if failed[Measure.TIMING] and not failed[Measure.CURVE]:
+            return self._timing(sensor)
         measures = by_sensor(self._aligner.measures)[:, sensor]
         difference = residual / reference.weight[0, sensor]
         start, end, energy = _worst_stretch(residual)
@@ -139,7 +147,7 @@ class Explanation:
         swing = reference.expected[0, sensor] - reference.expected[0, sensor].mean()
         change = float(difference @ swing / (swing @ swing))
         text = f"{name} swings {amount(100 * abs(change))}% {'more' if change > 0 else 'less'} than normal"
-        return Finding(check, text, name, self._samples(0, size))
+        return Finding(check, text, name, self._samples(sensor, 0, size))
 
     def _gain_energy(self, sensor: int, residual: Floats) -> float:
         """The squared residual that a change of gain explains, be that about zero or about the mean."""
@@ -159,7 +167,7 @@ class Explanation:
         layer, place = divmod(int(beyond.argmax()), beyond.shape[1])
         value = self._aligner.curves[1 + layer, sensor, place]
         matches = np.flatnonzero(self._cycle[:, sensor] == value)
-        sample = int(matches[np.abs(matches - self._samples(place, place + 1)[0]).argmin()])
+        sample = int(matches[np.abs(matches - self._samples(sensor, place, place + 1)[0]).argmin()])
         size = amount(abs(value - reference.expected[0, sensor, place]))
         text = f"{name} is {size} {'below' if layer else 'above'} normal at sample {sample}"
         return Finding("spike", text, name, (sample, sample))
@@ -180,13 +188,13 @@ class Explanation:
         lengths = f"{now:.4g} {self._model.duration_unit} against a normal {usual:.4g}"
         return Finding("duration", f"the cycle is too {'long' if now > usual else 'short'}: {lengths}")
 
-    def _timing(self) -> Finding:
-        shifts = self._aligner.path - np.arange(len(self._aligner.path))
+    def _timing(self, sensor: int) -> Finding:
+        path, name = self._aligner.paths[sensor], self._model.sensors[sensor]
+        shifts = path - np.arange(len(path))
         furthest = np.flatnonzero(np.abs(shifts) == np.abs(shifts).max())
-        shift = shifts[furthest[0]] * len(self._cycle) / len(shifts)
-        samples = self._samples(int(furthest[0]), int(furthest[-1]) + 1)
+        shift = shifts[furthest[0]] * len(self._cycle) / len(path)
+        samples = self._samples(sensor, int(furthest[0]), int(furthest[-1]) + 1)
         text = (
-            f"a phase comes {amount(abs(shift))} samples {'late' if shift > 0 else 'early'} at "
-            f"{_span(samples)}"
+            f"{name} is {amount(abs(shift))} samples {'late' if shift > 0 else 'early'} at {_span(samples)}"
         )
-        return Finding("timing", text, None, samples)
+        return Finding("timing", text, name, samples)

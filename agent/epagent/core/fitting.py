@@ -13,8 +13,9 @@ from epagent.core.model import Alignment, Limits, Reference, Shape
 from epagent.core.numpy_checks import measure, residuals, score, stretch
 
 WIDE_BAND, NARROW_BAND = 0.15, 0.02  # shares of the cycle by which a phase may be early or late
-WORTH_ALIGNING = 0.25  # the wide band is used if it leaves less than this of some sensor's variance
-STEP_COST = 4.0
+WIDEST_BAND = 256
+WORTH_ALIGNING = 0.25  # a sensor gets the wide band if that leaves less than this of its variance
+STEP_SHARE, STEP_SIGMAS = 0.25, 10  # a step is this much of a sensor's swing, and of its spread, at once
 FINEST = 0.003  # of a sensor's swing; no spread is taken to be smaller
 POOLING = 0.5  # how far each place's variance is drawn toward the sensor's mean variance
 NEAR_IN_TIME = 0.05  # this share of the baseline on either side is left out with a cycle, to allow for drift
@@ -75,10 +76,10 @@ def fit_checks(cycles: Sequence[Example], samples: int) -> Fit:
     baseline = align(alignment, cycles)
 
     layers = baseline.curves.copy()
-    if alignment.band:  # an edge may still be a place off
-        padded = np.pad(layers, ((0, 0), (0, 0), (0, 0), (1, 1)), "edge")
-        nearby = np.lib.stride_tricks.sliding_window_view(padded, 3, axis=3)
-        layers[:, 1], layers[:, 2] = nearby[:, 1].max(axis=-1), nearby[:, 2].min(axis=-1)
+    wide = np.array(alignment.bands) > _band(NARROW_BAND, samples)  # their edges may still be a place off
+    padded = np.pad(layers[:, :, wide], ((0, 0), (0, 0), (0, 0), (1, 1)), "edge")
+    nearby = np.lib.stride_tricks.sliding_window_view(padded, 3, axis=3)
+    layers[:, 1, wide], layers[:, 2, wide] = nearby[:, 1].max(axis=-1), nearby[:, 2].min(axis=-1)
     count, mean = len(cycles), layers.mean(axis=0)
     squares = ((layers - mean) ** 2).sum(axis=0)
     for at, (curves, measures) in enumerate(zip(*baseline, strict=True)):
@@ -128,30 +129,39 @@ def _resolution(readings: Floats, swing: Floats) -> Floats:
     return resolution
 
 
+def _band(share: float, samples: int) -> int:
+    return min(max(1, int(share * samples)), WIDEST_BAND, samples - 1)
+
+
 def _fit_alignment(
     cycles: Sequence[Example], stretched: Floats, floor: Floats, resolution: Floats
 ) -> Alignment:
+    """Each sensor is aligned by itself, since a valve can be late while the stroke is on time."""
     _, sensors, samples = stretched.shape
+    wide, median = _band(WIDE_BAND, samples), np.median(stretched, axis=0)
 
-    def guided_by(curves: Floats, guide: Floats, share: float) -> Alignment:
+    def guided_by(curves: Floats, guide: Floats, bands: list[int]) -> Alignment:
         spread = np.sqrt(((curves - guide) ** 2).mean(axis=(0, 2)) + floor**2)
-        band = min(int(share * samples), 256)
-        return Alignment(
-            guide, 1 / spread, np.maximum(resolution / 2, floor), band, STEP_COST * math.sqrt(sensors)
-        )
+        return Alignment(guide, 1 / spread, np.maximum(resolution / 2, floor), bands)
 
-    narrow = guided_by(stretched, np.median(stretched, axis=0), NARROW_BAND)
-    wide = guided_by(stretched, narrow.guide, WIDE_BAND)
+    plain = trial = guided_by(stretched, median, [wide] * sensors)
     for _ in range(3):
-        curves = align(wide, cycles).curves[:, 0]
-        wide = guided_by(curves, curves.mean(axis=0), WIDE_BAND)
-    left = wide.weight**-2 / (stretched.var(axis=0).mean(axis=1) + floor**2)
-    return wide if left.min() < WORTH_ALIGNING else narrow
+        curves = align(trial, cycles).curves[:, 0]
+        trial = guided_by(curves, curves.mean(axis=0), trial.bands)
+    helps = trial.weight**-2 < WORTH_ALIGNING * (stretched.var(axis=0).mean(axis=1) + floor**2)
+    # Sampling hides a step's jitter until the day that it crosses to the next sample.
+    step = np.abs(np.diff(median, axis=1)).max(axis=1, initial=0)
+    steps = (step > STEP_SHARE * np.ptp(median, axis=1)) & (step * plain.weight > STEP_SIGMAS)
+    bands = np.where(helps, wide, steps * _band(NARROW_BAND, samples)).tolist()
+    guide, weight = np.where(helps[:, None], trial.guide, median), np.where(helps, trial.weight, plain.weight)
+    return Alignment(guide, weight, plain.resolution, bands)
 
 
 def _reference(mean: Floats, variance: Floats, floor: Floats) -> Reference:
-    variance = (1 - POOLING) * variance + POOLING * variance.mean(axis=2, keepdims=True) + floor[:, None] ** 2
-    weight = np.maximum(variance, variance[0]) ** -0.5
+    variance = np.maximum(variance, variance[0])
+    # The median keeps the spike check sharp in the calm parts of a cycle that also has wild ones.
+    pooled = np.concatenate([variance[:1].mean(axis=2), np.median(variance[1:], axis=2)])
+    weight = ((1 - POOLING) * variance + POOLING * pooled[:, :, None] + floor[:, None] ** 2) ** -0.5
     swing = (mean[0] - mean[0].mean(axis=1, keepdims=True)) * weight[0]
     size = np.sqrt((swing**2).mean(axis=1, keepdims=True))
     samples = mean.shape[2]

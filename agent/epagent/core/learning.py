@@ -28,7 +28,7 @@ def learn_paper(cycles: Sequence[Example], samples: int | None, sensors: list[st
     """The paper's chart and limit, on cycles that are only stretched to one length."""
     samples = samples or int(np.median([len(cycle.values) for cycle in cycles]))
     ones = np.ones(len(sensors))
-    alignment = Alignment(np.zeros((len(sensors), samples)), ones, ones)
+    alignment = Alignment(np.zeros((len(sensors), samples)), ones, ones, [0] * len(sensors))
     curves = align(alignment, cycles).curves[:, 0]
     shape = Shape(default_window(len(cycles)), 0.0, EPChart.fit(profiles_of(curves), seed=seed).limit)
     report = Report(screening.summary(len(cycles)), [], [])

@@ -10,7 +10,7 @@ from statistics import NormalDist
 import numpy as np
 
 from epagent.core.arrays import Floats
-from epagent.core.model import DURATION, TIMING, Limits, Measure, Reference, by_sensor
+from epagent.core.model import DURATION, Limits, Measure, Reference, by_sensor
 
 # Distances are judged by ratio. The curve check sees most faults, and gets the tightest limit.
 RATIO_TAIL, CURVE_MARGIN = 5e-5, 1.3
@@ -55,8 +55,7 @@ def _bound(excess: Floats, tail: float) -> Floats:
 
 
 def _room_by_ratio(values: Floats, centre: Floats, tail: float) -> Floats:
-    ratios = np.maximum(values, centre) / np.maximum(centre, 1e-300)
-    room: Floats = centre * np.expm1(np.minimum(_bound(np.log(np.maximum(ratios, 1)), tail), 5))
+    room: Floats = centre * np.expm1(np.minimum(_bound(np.log(np.maximum(values / centre, 1)), tail), 5))
     return room
 
 
@@ -65,6 +64,7 @@ def shape_limit(statistics: Floats, bootstrapped: float) -> tuple[float, float]:
     values = statistics[:, None]
     centre = np.median(values, axis=0)
     room = np.maximum(_bound(values - centre, TAIL), MARGIN * (values.max() - centre)) * wander(values)
+    room = np.maximum(room, _room_by_ratio(values, np.maximum(centre, 1e-9), RATIO_TAIL))
     return float(centre[0]), float(max(centre[0] + room[0], 2 * centre[0], bootstrapped))
 
 
@@ -81,13 +81,14 @@ def sensor_limits(measures: Floats, reference: Reference, resolution: Floats) ->
     floors = by_sensor(floor)
     floors[Measure.OFFSET] = floors[Measure.GAIN] = np.maximum(noise, trivial)
     for peak, width in ((Measure.SPIKE, 1), (Measure.BUMP, reference.bump_width)):
-        by_ratio = _room_by_ratio(by_sensor(measures)[:, peak], typical[peak], RATIO_TAIL / sensors)
+        usual = np.maximum(typical[peak], 2 / math.sqrt(width))  # what noise alone gives
+        by_ratio = _room_by_ratio(by_sensor(measures)[:, peak], usual, RATIO_TAIL / sensors)
         floors[peak] = np.max(
             [PEAK_SIGMAS / math.sqrt(width) - typical[peak], typical[peak], by_ratio], axis=0
         )
     floors[Measure.ROUGHNESS] = max(math.log(ROUGHER), noise)
     floors[Measure.FLAT] = np.maximum(max(FLAT_SHARE, FLAT_READINGS / samples), 2 * typical[Measure.FLAT])
-    floor[TIMING], floor[DURATION] = max(3, TRIVIAL_SHARE * samples), TRIVIAL_SHARE
+    floors[Measure.TIMING], floor[DURATION] = max(3, TRIVIAL_SHARE * samples), TRIVIAL_SHARE
 
     mirrored = np.where(two_sided, np.abs(excess), excess)
     bound = _bound(mirrored, TAIL / sensors) / np.where(two_sided, math.sqrt(2), 1)

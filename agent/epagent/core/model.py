@@ -11,7 +11,7 @@ Array: TypeAlias = np.ndarray  # type: ignore[type-arg,unused-ignore]
 
 
 class Measure(IntEnum):
-    """A cycle's measures are these for each sensor, then TIMING and DURATION. The order is the C kernel's."""
+    """A cycle's measures are these for each sensor, then its DURATION. The order is the C kernel's."""
 
     CURVE = 0  # log of the mean distance to the nearest baseline curve
     OFFSET = 1  # mean residual
@@ -20,23 +20,22 @@ class Measure(IntEnum):
     BUMP = 4  # largest mean residual over a short stretch
     ROUGHNESS = 5  # log of the mean step between readings
     FLAT = 6  # longest run of equal readings, as a share of the cycle
+    TIMING = 7  # the furthest that alignment moved a place
 
 
-TIMING = -2  # the furthest that alignment moved a place
 DURATION = -1  # its log
 
 
 def by_sensor(measures: Array) -> Array:
     """A view of the per-sensor measures, with the axes ..., Measure, sensor."""
-    return measures[..., :TIMING].reshape(*measures.shape[:-1], len(Measure), -1)
+    return measures[..., :DURATION].reshape(*measures.shape[:-1], len(Measure), -1)
 
 
 class Alignment(msgspec.Struct, frozen=True):
     guide: Array  # the typical curves
     weight: Array  # by sensor, 1 / spread around them
     resolution: Array  # by sensor, the smallest step that counts
-    band: int = 0  # how many places a phase may be early or late
-    step_cost: float = 0.0
+    bands: list[int]  # by sensor, how many places a phase may be early or late
 
 
 class Reference(msgspec.Struct, frozen=True):

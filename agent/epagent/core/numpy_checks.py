@@ -5,10 +5,11 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epagent.core.arrays import Floats, as_cycle
-from epagent.core.model import DURATION, TIMING, Alignment, Array, Measure, Reference, by_sensor
+from epagent.core.arrays import Floats, Indices, as_cycle
+from epagent.core.model import DURATION, Alignment, Array, Measure, Reference, by_sensor
 
 _HUBER = 3.0
+_STEP_COST = 4.0
 _LARGEST_RESIDUAL = 1e12
 
 
@@ -74,56 +75,55 @@ def score(measures: Floats, centre: Floats, above: Floats, below: Floats) -> Flo
 
 
 class Aligner:
-    """Lays a cycle on the design. Its results stay in `curves`, `path` and `measures` until the next."""
+    """Lays a cycle on the design. Its results stay in `curves`, `paths` and `measures` until the next."""
 
     def __init__(self, alignment: Alignment) -> None:
         self._alignment = alignment
         self._sensors, self._samples = alignment.guide.shape
         self.curves: Floats = np.zeros((3, self._sensors, self._samples))
-        self.path = np.arange(self._samples, dtype=np.intc)
-        self.measures: Floats = np.zeros(len(Measure) * self._sensors + 2)
+        self.paths = np.tile(np.arange(self._samples, dtype=np.intc), (self._sensors, 1))
+        self.measures: Floats = np.zeros(len(Measure) * self._sensors + 1)
 
-    def align(self, cycle: ArrayLike, duration: float = 0.0) -> None:
+    def align(self, cycle: ArrayLike, duration: float) -> None:
         """A duration of 0 stands for the number of samples."""
-        values = as_cycle(cycle, "the cycle", self._sensors)
-        stretched, out = stretch(values, self._samples), by_sensor(self.measures)
+        values, out = as_cycle(cycle, "the cycle", self._sensors), by_sensor(self.measures)
         travel = np.abs(np.diff(values, axis=0)).sum(axis=0) / max(len(values) - 1, 1)
         out[Measure.ROUGHNESS] = np.log(travel + self._alignment.resolution)
         out[Measure.FLAT] = [flat_run(sensor)[1] / len(values) for sensor in values.T]
         self.measures[DURATION] = math.log(duration or len(values))
-        self.measures[TIMING] = self._find_path(stretched[0]) if self._alignment.band else 0
-        self.curves[:] = stretched[:, :, self.path]
-        # Whatever the path steps over still counts as highest and lowest.
-        skipped = np.setdiff1d(np.arange(self._samples), self.path)
-        for place, to in zip(
-            skipped, np.searchsorted(self.path, skipped).clip(max=self._samples - 1), strict=True
-        ):
-            self.curves[1, :, to] = np.maximum(self.curves[1, :, to], stretched[1, :, place])
-            self.curves[2, :, to] = np.minimum(self.curves[2, :, to], stretched[2, :, place])
+        self.curves[:] = stretch(values, self._samples)
+        for sensor, band in enumerate(self._alignment.bands):
+            if band:
+                out[Measure.TIMING, sensor] = self._find_path(sensor, band)
+                self._follow_path(self.curves[:, sensor], self.paths[sensor])
 
-    def _find_path(self, stretched: Floats) -> int:
-        """Dynamic time warping: the cheapest path whose offset changes by at most one from place to place."""
-        alignment, places = self._alignment, np.arange(self._samples)
-        offsets = np.arange(-alignment.band, alignment.band + 1)
+    def _find_path(self, sensor: int, band: int) -> int:
+        """Dynamic time warping: the cheapest path whose offset changes by at most one at each place."""
+        places, offsets = np.arange(self._samples), np.arange(-band, band + 1)
         candidates = np.clip(places[:, None] + offsets, 0, self._samples - 1)
-        costs = np.zeros(candidates.shape)
-        for x, guide, weight in zip(stretched, alignment.guide, alignment.weight, strict=True):
-            size = np.abs((x[candidates] - guide[:, None]) * weight)
-            inner = np.minimum(size, _HUBER)
-            costs += inner * (2 * size - inner)
-        total = np.r_[np.inf, alignment.step_cost * np.abs(offsets), np.inf]
-        moves = np.empty(costs.shape, int)
+        difference = self.curves[0, sensor, candidates] - self._alignment.guide[sensor, :, None]
+        size = np.abs(difference * self._alignment.weight[sensor])
+        inner = np.minimum(size, _HUBER)
+        costs, moves = inner * (2 * size - inner), np.empty(size.shape, int)
+        total = np.r_[np.inf, _STEP_COST * np.abs(offsets), np.inf]
         for place in places:
-            options = np.array(
-                [total[1:-1], total[:-2] + alignment.step_cost, total[2:] + alignment.step_cost]
-            )
+            options = np.array([total[1:-1], total[:-2] + _STEP_COST, total[2:] + _STEP_COST])
             moves[place] = options.argmin(axis=0)
             total[1:-1] = options.min(axis=0) + costs[place]
-        best, furthest = int((total[1:-1] + alignment.step_cost * np.abs(offsets)).argmin()), 0
+        best, furthest = int((total[1:-1] + _STEP_COST * np.abs(offsets)).argmin()), 0
         for place in places[::-1]:
-            self.path[place], furthest = candidates[place, best], max(furthest, abs(best - alignment.band))
+            self.paths[sensor, place], furthest = candidates[place, best], max(furthest, abs(best - band))
             best += (0, -1, 1)[moves[place, best]]
         return furthest
+
+    def _follow_path(self, curves: Floats, path: Indices) -> None:
+        mean, high, low = stretched = curves.copy()
+        curves[:] = stretched[:, path]
+        # What the path steps over still counts as highest and lowest, for the neighbour most like it.
+        for place in np.setdiff1d(np.arange(self._samples), path):
+            around = (np.searchsorted(path, place) + np.array([-1, 0])).clip(0, self._samples - 1)
+            to = around[np.abs(curves[0, around] - mean[place]).argmin()]
+            curves[1:, to] = max(curves[1, to], high[place]), min(curves[2, to], low[place])
 
 
 class Checks:

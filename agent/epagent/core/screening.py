@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from epagent.core.arrays import Floats
-from epagent.core.fitting import Example, Fit, fit_checks, profiles_of
+from epagent.core.fitting import Aligned, Example, Fit, fit_checks, profiles_of
 from epagent.core.limits import student_quantile
 from epagent.core.model import DURATION, Measure, by_sensor
 from epagent.core.numpy_checks import residuals
@@ -16,8 +16,8 @@ ADVISED_CYCLES = 100
 FEW_CYCLES = 40
 MOST_SET_ASIDE = 0.2
 # A rare kind of good cycle that is set aside alarms for ever after, so only a clear stranger is.
-STRANGER_SCORE = 2.0
-_ROUNDS = 6
+STRANGER_GAP = 4.0
+STRANGER_SCORE = 1.5
 
 
 def screen(
@@ -25,30 +25,43 @@ def screen(
 ) -> tuple[Fit, list[int]]:
     """The fit, and the positions of the cycles that were left out of it.
 
-    Bad cycles widen the limits that should expose them. So the oddest fifth is taken out first, and
-    each is let back in once the rest, with those let in before, find it tolerable.
+    Bad cycles widen the limits that should expose them, so suspects are found without those limits. A
+    suspect is left out if a fit to the rest then finds it well past a limit.
     """
-    whole = fit_checks(cycles, samples)
-    count = min(int(MOST_SET_ASIDE * len(cycles)), len(cycles) - MIN_CYCLES)
-    suspects = sorted(np.argsort(-_oddness(whole.baseline.measures), kind="stable")[:count].tolist())
-    for attempt in range(_ROUNDS):
-        progress((attempt + 1) / (attempt + 2))
-        if not suspects:
-            break
+    fit = fit_checks(cycles, samples)
+    whole, suspects = (
+        fit,
+        _beyond_a_gap(fit.baseline, min(int(MOST_SET_ASIDE * len(cycles)), len(cycles) - MIN_CYCLES)),
+    )
+    progress(0.5)
+    while suspects:
         fit = fit_checks([cycle for at, cycle in enumerate(cycles) if at not in suspects], samples)
         scores = fit.scores_of([cycles[at] for at in suspects]).max(axis=1)
-        strangers = [at for at, score in zip(suspects, scores, strict=True) if score > STRANGER_SCORE]
-        if strangers == suspects or attempt == _ROUNDS - 1:
+        if (scores > STRANGER_SCORE).all():
             return fit, suspects
-        suspects = strangers
+        suspects = [at for at, score in zip(suspects, scores, strict=True) if score > STRANGER_SCORE]
     return whole, []
 
 
-def _oddness(measures: Floats) -> Floats:
-    excess = np.abs(measures - np.median(measures, axis=0))
-    spread = np.quantile(excess, 0.7, axis=0) + 0.05 * excess.mean(axis=0) + 1e-12
-    oddness: Floats = (excess / spread).max(axis=1)
-    return oddness
+def _beyond_a_gap(baseline: Aligned, most: int) -> list[int]:
+    """The few cycles that are, in some respect, several times further from the median than all others.
+
+    A machine that is warming up leaves a trail of cycles with no such gap.
+    """
+    curves, measures = baseline.curves, by_sensor(baseline.measures)
+    misfit = np.abs(curves - np.median(curves, axis=0))
+    logs = np.hstack([measures[:, Measure.ROUGHNESS], baseline.measures[:, DURATION:]])
+    traits = [misfit[:, 0].mean(axis=2), misfit.max(axis=(1, 3)), np.abs(logs - np.median(logs, axis=0))]
+    distances = np.hstack(traits)
+    order = np.argsort(-distances, axis=0, kind="stable")[: most + 1]
+    furthest = np.take_along_axis(distances, order, axis=0)
+    gaps = furthest[:-1] / (furthest[1:] + 0.01 * furthest[0] + 1e-300)
+    # How wide a gap each cycle is beyond.
+    beyond = np.zeros(len(distances))
+    np.maximum.at(beyond, order[:-1], np.maximum.accumulate(gaps[::-1], axis=0)[::-1])
+    return sorted(
+        at for at in np.argsort(-beyond, kind="stable")[:most].tolist() if beyond[at] > STRANGER_GAP
+    )
 
 
 def summary(count: int) -> str:

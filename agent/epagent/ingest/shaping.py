@@ -140,7 +140,7 @@ class Shaper:
             raise Unusable("all its readings have the same time" if by_time else "it has only one sample")
         if not by_time and self._cut.index is not None and self._cut.by in ("id", "count"):
             first = self.first_index if self.first_index is not None else min(start, 1)
-            self.first_index = start = min(start, first)
+            self.first_index = start = float(min(start, first))
         size = int(min(round((end - start) / min(steps)) + 1, 2 * max(len(x) for x, _ in series)))
         values, filled = np.empty((size, len(series))), np.zeros((size, len(series)), bool)
         for at, (channel, step, (x, y)) in enumerate(zip(channels, steps, series, strict=True)):

@@ -61,8 +61,10 @@ def find(connection: sqlite3.Connection, monitor: str, name: str | None) -> Entr
 
 
 def verdicts(connection: sqlite3.Connection, monitor: str | None, last: int | None = None) -> Iterator[bytes]:
-    """Oldest first."""
-    where = "?1 IS NULL" if monitor is None else "monitor = ?1"
+    """Oldest first. A monitor's name takes in all of its machines."""
+    where = (
+        "?1 IS NULL" if monitor is None else "(monitor = ?1 OR (monitor > ?1 || ':' AND monitor < ?1 || ';'))"
+    )
     start = f"SELECT position FROM history WHERE {where} ORDER BY position DESC LIMIT 1 OFFSET ?2 - 1"
     since = "?2 IS NULL" if last is None else f"position >= coalesce(({start}), 0)"
     query = f"SELECT verdict FROM history WHERE {where} AND {since} ORDER BY position"

@@ -6,6 +6,7 @@
 #include "vector.h"
 
 #define HUBER 3.0 /* beyond this many spreads a misfit counts linearly, so no spike drags the path */
+#define STEP_COST 4.0
 #define LARGEST_RESIDUAL 1e12
 
 typedef float octet __attribute__((vector_size(32), aligned(4), may_alias));
@@ -44,50 +45,61 @@ INLINE double misfit(double difference) {
     return inner * (2 * size - inner);
 }
 
-/* Dynamic time warping: the cheapest path whose offset changes by at most one from place to place. */
-DISPATCHED static int find_path(const ep_aligner *self) {
-    const int samples = self->samples, band = self->band, width = 2 * band + 1;
-    memset(self->costs, 0, sizeof(double) * width * samples);
-    for (int s = 0; s < self->sensors; s++) {
-        const double *x = self->stretched + (long)s * samples, *guide = self->guide + (long)s * samples;
-        const double weight = self->guide_weight[s];
-        for (int offset = -band; offset <= band; offset++) {
-            double *restrict cost = self->costs + (long)(offset + band) * samples;
-            const int begin = offset < 0 ? -offset : 0, end = offset > 0 ? samples - offset : samples;
-            for (int t = 0; t < begin; t++) cost[t] += misfit((x[0] - guide[t]) * weight);
-            for (int t = begin; t < end; t++) cost[t] += misfit((x[t + offset] - guide[t]) * weight);
-            for (int t = end; t < samples; t++) cost[t] += misfit((x[samples - 1] - guide[t]) * weight);
-        }
-    }
-    double total[width + 2], next[width];
+/* Dynamic time warping: the cheapest path whose offset changes by at most one from place to place.
+   Returns the largest offset. */
+DISPATCHED static int find_path(const ep_aligner *self, long s) {
+    const long samples = self->samples;
+    const int band = self->bands[s], width = 2 * band + 1;
+    const double *x = self->stretched, *guide = self->guide + s * samples, weight = self->guide_weight[s];
+    double total[width + 2], next[width], padded[samples + 2 * band];
+    for (long t = 0; t < samples + 2 * band; t++) padded[t] = x[within(t - band, samples)];
     total[0] = total[width + 1] = INFINITY;
-    for (int b = 0; b < width; b++) total[b + 1] = self->step_cost * fabs(b - band);
-    for (int t = 0; t < samples; t++) {
+    for (int b = 0; b < width; b++) total[b + 1] = STEP_COST * fabs(b - band);
+    for (long t = 0; t < samples; t++) {
+        signed char *restrict moves = self->moves + t * width;
         for (int b = 0; b < width; b++) {
-            const double down = total[b] + self->step_cost, up = total[b + 2] + self->step_cost;
+            const double down = total[b] + STEP_COST, up = total[b + 2] + STEP_COST;
             const double level = smaller(down, total[b + 1]);
-            self->moves[(long)t * width + b] = up < level ? 1 : -(down < total[b + 1]);
-            next[b] = smaller(up, level) + self->costs[(long)b * samples + t];
+            moves[b] = up < level ? 1 : -(down < total[b + 1]);
+            next[b] = smaller(up, level) + misfit((padded[t + b] - guide[t]) * weight);
         }
         for (int b = 0; b < width; b++) total[b + 1] = next[b];
     }
     int best = 0, furthest = 0;
     for (int b = 0; b < width; b++) {
-        next[b] = total[b + 1] + self->step_cost * fabs(b - band);
+        next[b] = total[b + 1] + STEP_COST * fabs(b - band);
         if (next[b] < next[best]) best = b;
     }
-    for (int t = samples - 1; t >= 0; t--) {
-        self->path[t] = within(t + best - band, samples);
+    for (long t = samples - 1; t >= 0; t--) {
+        self->paths[s * samples + t] = within(t + best - band, samples);
         furthest = larger(furthest, fabs(best - band));
-        best += self->moves[(long)t * width + best];
+        best += self->moves[t * width + best];
     }
     return furthest;
 }
 
+static void follow_path(const ep_aligner *self, long s) {
+    const long samples = self->samples, size = self->sensors * samples;
+    const int *path = self->paths + s * samples;
+    const double *mean = self->stretched, *high = mean + samples, *low = high + samples;
+    double *to_mean = self->curves + s * samples, *to_high = to_mean + size, *to_low = to_high + size;
+    for (long t = 0; t < samples; t++) {
+        to_mean[t] = mean[path[t]];
+        to_high[t] = high[path[t]];
+        to_low[t] = low[path[t]];
+    }
+    /* What the path steps over still counts as highest and lowest, for the neighbour most like it. */
+    for (long t = 0; t <= samples; t++)
+        for (long i = t ? path[t - 1] + 1 : 0; i < (t < samples ? path[t] : samples); i++) {
+            const long before = within(t - 1, samples), after = within(t, samples);
+            const long to = fabs(mean[i] - to_mean[before]) <= fabs(mean[i] - to_mean[after]) ? before : after;
+            to_high[to] = larger(to_high[to], high[i]);
+            to_low[to] = smaller(to_low[to], low[i]);
+        }
+}
+
 int ep_align(const ep_aligner *self, const double *cycle, long length, double duration) {
     const long sensors = self->sensors, samples = self->samples, size = sensors * samples;
-    double *mean = self->stretched, *high = mean + size, *low = high + size;
-    int usable = 1;
     for (long s = 0; s < sensors; s++) {
         const double *x = cycle + s;
         double travel = 0;
@@ -99,41 +111,23 @@ int ep_align(const ep_aligner *self, const double *cycle, long length, double du
             longest = run > longest ? run : longest;
         }
         if (!(fabs(x[0]) + travel <= 1e100))
-            for (long i = 0; i < length; i++) usable &= fabs(x[i * sensors]) <= 1e100;
+            for (long i = 0; i < length; i++)
+                if (!(fabs(x[i * sensors]) <= 1e100)) return 0;
         self->measures[ROUGHNESS * sensors + s] = log(travel / larger(length - 1, 1) + self->resolution[s]);
         self->measures[FLAT * sensors + s] = (double)longest / length;
-        if (length == samples)
-            for (long t = 0; t < samples; t++) mean[s * samples + t] = x[t * sensors];
-        else
-            stretch(x, sensors, length, samples, mean + s * samples, high + s * samples, low + s * samples);
-    }
-    if (!usable) return 0;
-    if (length == samples) high = low = mean;
 
-    const int furthest = self->band ? find_path(self) : 0;
-    self->measures[PER_SENSOR * sensors] = furthest;
-    self->measures[PER_SENSOR * sensors + 1] = log(duration);
-    if (!furthest) {
-        memcpy(self->curves, mean, size * sizeof(double));
-        memcpy(self->curves + size, high, size * sizeof(double));
-        memcpy(self->curves + 2 * size, low, size * sizeof(double));
-        return 1;
-    }
-    for (long t = 0; t < samples; t++) {
-        /* Whatever the path steps over still counts as highest and lowest. */
-        const long at = self->path[t], last = t + 1 < samples ? at : samples - 1;
-        const long first = t == 0 ? 0 : self->path[t - 1] < at ? self->path[t - 1] + 1 : at;
-        for (long row = 0; row < size; row += samples) {
-            double highest = high[row + at], lowest = low[row + at];
-            for (long i = first; i <= last; i++) {
-                highest = larger(highest, high[row + i]);
-                lowest = smaller(lowest, low[row + i]);
-            }
-            self->curves[row + t] = mean[row + at];
-            self->curves[size + row + t] = highest;
-            self->curves[2 * size + row + t] = lowest;
+        const long layer = self->bands[s] ? samples : size;
+        double *mean = self->bands[s] ? self->stretched : self->curves + s * samples;
+        if (length == samples)
+            for (long t = 0; t < samples; t++) mean[t] = mean[layer + t] = mean[2 * layer + t] = x[t * sensors];
+        else
+            stretch(x, sensors, length, samples, mean, mean + layer, mean + 2 * layer);
+        if (self->bands[s]) {
+            self->measures[TIMING * sensors + s] = find_path(self, s);
+            follow_path(self, s);
         }
     }
+    self->measures[PER_SENSOR * sensors] = log(duration);
     return 1;
 }
 
@@ -194,7 +188,7 @@ DISPATCHED static void measure(const ep_checks *self, const ep_aligner *aligned,
 
 double ep_check(const ep_checks *self, const ep_aligner *aligned) {
     for (int s = 0; s < aligned->sensors; s++) measure(self, aligned, s);
-    const int count = PER_SENSOR * aligned->sensors + 2;
+    const int count = PER_SENSOR * aligned->sensors + 1;
     for (int i = 0; i < count; i++) {
         const double excess = aligned->measures[i] - self->centre[i];
         self->scores[i] = larger(excess * self->above[i], -excess * self->below[i]);

@@ -3,19 +3,18 @@
 #ifndef EP_CHECKS_H
 #define EP_CHECKS_H
 
-enum { CURVE, OFFSET, GAIN, SPIKE, BUMP, ROUGHNESS, FLAT, PER_SENSOR };
+enum { CURVE, OFFSET, GAIN, SPIKE, BUMP, ROUGHNESS, FLAT, TIMING, PER_SENSOR };
 
 /* Curves are stored sensor after sensor. */
 typedef struct {
-    int sensors, samples, band;
-    double step_cost;
+    int sensors, samples;
+    const int *bands;
     const double *guide, *guide_weight, *resolution;
     double *curves;    /* 3 x sensors x samples: the mean, highest and lowest value in each place */
-    double *measures;  /* PER_SENSOR x sensors, then timing and duration */
-    int *path;         /* where in the stretched cycle each place of the design was found */
-    double *stretched; /* as `curves`, before alignment */
-    double *costs;     /* (2 band + 1) x samples */
-    signed char *moves;
+    double *measures;  /* PER_SENSOR x sensors, then the duration */
+    int *paths;        /* where in the stretched cycle each place of each curve was found */
+    double *stretched; /* 3 x samples, for the sensor at hand */
+    signed char *moves; /* samples x (2 x the widest band + 1) */
 } ep_aligner;
 
 typedef struct {

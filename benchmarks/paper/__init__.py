@@ -1,0 +1,1 @@
+"""Reproduces the studies of "Profile Monitoring via Eigenvector Perturbation"."""

@@ -1,0 +1,91 @@
+"""The real pipeline and database in this process, with the test as the source and the sink."""
+
+import json
+import sqlite3
+from contextlib import closing
+
+from epagent.plugin import Health, Message
+from epagent.runtime.board import Board
+from epagent.runtime.commands import Commands
+from epagent.runtime.config import load_config
+from epagent.runtime.engine import Engine
+from tests.support import wait_for
+from tests.support.cell import script_of
+
+
+class Gateway:
+    def __init__(self, folder, config):
+        folder.mkdir(exist_ok=True)
+        self.path, self.engine, self._told = folder / "agent.toml", None, 0
+        self.path.write_text(config)
+        self.restart()
+
+    def restart(self, old="", new=""):
+        self.stop()
+        assert old in self.path.read_text()
+        self.path.write_text(self.path.read_text().replace(old, new))
+        self.engine = engine = Engine(load_config(self.path), Board(Health()))
+        engine.start()
+        wait_for(lambda: engine.opened.done() or engine.finished.done())
+        if engine.finished.done():
+            self.engine = None
+            engine.finished.result()
+        self.do(lambda: [engine.pipeline.set_outage(source, None) for source in engine.config.sources])
+
+    def stop(self):
+        if engine := self.engine:
+            self.engine = None
+            engine.stop()
+            engine.finished.result(30)
+
+    def do(self, job):
+        return self.engine.submit(job).result(60)
+
+    def deliver(self, messages, source="arm"):
+        self.engine.deliver(source, messages, {}).result(60)
+        wait_for(
+            lambda: self.do(lambda: not any(m.calibration for m in self.engine.pipeline.monitors.values()))
+        )
+
+    def send(self, readings, topic="plant/arm/ft"):
+        """Returns the script of the verdicts that this brought."""
+        self.deliver([Message(json.dumps(reading).encode(), topic) for reading in readings])
+        before, self._told = self._told, len(self.verdicts)
+        return script_of(self.verdicts[before:])
+
+    def wait(self, seconds):
+        """Moves the pipeline's own count of time on."""
+        for _ in range(2):
+            self.do(lambda: self.engine.pipeline.wait(seconds))
+
+    def command(self, command, ok=True, **fields):
+        request = json.dumps({"command": command, **fields}).encode()
+        reply = json.loads(Commands(self.engine).run(request, "test").result(60))
+        assert reply["ok"] == ok, reply
+        return reply
+
+    def state(self, monitor="grasp"):
+        return self.command("status")["monitors"][monitor]
+
+    @property
+    def refused(self):
+        return {reason: n for counts in self.engine.refusals.counts.values() for reason, n in counts.items()}
+
+    def query(self, sql):
+        with closing(sqlite3.connect(self.path.parent / "state/state.db")) as connection:
+            return connection.execute(sql).fetchall()
+
+    @property
+    def events(self):
+        """No sink runs, so they all stay in the outbox."""
+        return [
+            json.loads(payload) for (payload,) in self.query("SELECT payload FROM outbox ORDER BY number")
+        ]
+
+    @property
+    def verdicts(self):
+        return [event for event in self.events if "result" in event]
+
+    @property
+    def alarms(self):
+        return [(event["event"], event["verdict"]["cycle"]) for event in self.events if "event" in event]
