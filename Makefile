@@ -1,13 +1,18 @@
 PYTHON ?= python3
 KERNEL := pyproject.toml setup.py $(wildcard agent/epagent/core/*.pyx agent/epagent/core/native/*)
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test chaos lint bench clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/epagent demo $(ARGS)
 
 test: .venv/ready
 	.venv/bin/pytest -n auto --dist loadgroup $(ARGS)
+
+chaos: .venv/ready
+	EPAGENT_KILLS=200 .venv/bin/pytest -s tests/daemon/test_faults.py -k kills
+	EPAGENT_EXAMPLES=5000 .venv/bin/pytest -n auto --timeout 0 tests/ingest
+	.venv/bin/python -m benchmarks.soak
 
 lint: .venv/ready
 	.venv/bin/ruff check .

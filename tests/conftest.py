@@ -3,7 +3,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 from tests.support.agents import Agent, Port
 from tests.support.brokers import MOSQUITTO, Broker
@@ -15,6 +15,8 @@ settings.register_profile(
     derandomize=True,
     database=None,
     deadline=None,
+    phases=[Phase.explicit, Phase.generate],  # shrinking a failure can take many minutes
+    report_multiple_bugs=False,
     max_examples=int(os.environ.get("EPAGENT_EXAMPLES", "100")),
     suppress_health_check=list(HealthCheck),
 )

@@ -80,7 +80,7 @@ class Target:
     convex: bool
 
     def weights(self) -> tuple[float, float] | None:
-        """Of two orthonormal functions in h, where f is sqrt(variance) times the first. None if unreachable."""
+        """Of two orthonormal functions in h, the first being f at variance 1. None if unreachable."""
         square = self.correlation**2
         discriminant = square**2 + square * (self.snr / self.variance - 1)
         roots = [square + sign * math.sqrt(discriminant) for sign in (-1, 1)] if discriminant >= 0 else []

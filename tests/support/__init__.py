@@ -1,9 +1,10 @@
 """Real parts for the tests to run against."""
 
+import os
 import time
 
 
-def wait_for(condition, what="a condition", seconds=60):
+def wait_for(condition, what="a condition", seconds=float(os.environ.get("EPAGENT_PATIENCE", "60"))):
     """Returns the condition's first true value."""
     deadline = time.monotonic() + seconds
     while not (value := condition()):

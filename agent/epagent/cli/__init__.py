@@ -12,6 +12,7 @@ from epagent.cli.failure import FAILED, USAGE, Failure
 # Command -> its module, and what it does.
 COMMANDS = {
     "check": ("check", "Validate a configuration without connecting to anything."),
+    "tap": ("tap", "Show what a source or a file delivers, and how it is parsed and cut."),
     "replay": ("replay", "Run recorded files through the monitors, touching no state and no sink."),
     "demo": ("demo", "Watch a simulated robot cell, end to end."),
     "run": ("run", "Run the daemon."),

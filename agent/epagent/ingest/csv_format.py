@@ -17,6 +17,7 @@ _DELIMITERS = "\t;|, "  # a comma comes late, as it may be a decimal mark
 _QUOTED_LINES = 50
 _STRAYS = 3
 _SEPARATOR_NOTE = re.compile(r'"?sep=(.)"?')
+_NOTE = re.compile(r"[^,;|\t(\[]*:[\s,;]")  # such as "Channels: Fx, Fy"
 _COMMA_NUMBER = re.compile(r"\d,\d")
 
 
@@ -135,7 +136,10 @@ class CsvParser:
 
     def _row(self, stream: Stream, line: str, origin: str, number: int) -> list[str] | None:
         """The cells of a data row, or None for any other line."""
-        if not stream.header and not self._needs_header and number != stream.cut_line:
+        if number == stream.cut_line and line and not self._header_in(stream, line):
+            self._refuse("unreadable", f"{place(origin, number)}: joined in the middle of this line")
+            return None
+        if not stream.header and not self._needs_header:
             self._adopt_first_row(stream, line)
         if not stream.header or not line.strip(f' \t"{stream.delimiter}') or line.startswith("#"):
             return None
@@ -148,9 +152,7 @@ class CsvParser:
                 if stream.has_data and not self._header_in(stream, line):
                     self._refuse("unreadable", f"{place(origin, number)}: no numbers in {excerpt(line)}")
                 return None
-        if number == stream.cut_line:
-            problem = "joined in the middle of this line"
-        elif len(cells) > width:
+        if len(cells) > width:
             hint = (
                 '; with decimal commas the delimiter must be ";" or a tab' if stream.delimiter == "," else ""
             )
@@ -208,6 +210,8 @@ class CsvParser:
 
     def _header_in(self, stream: Stream, line: str) -> tuple[str, list[str]] | None:
         """The delimiter and names, if the line names a sensor and no fewer fields than the header so far."""
+        if _NOTE.match(line):
+            return None
         best, most = None, max(1, len(self._places(tuple(stream.header))))
         for delimiter in dict.fromkeys(self._settings.delimiter or stream.delimiter + _DELIMITERS):
             names = _trimmed(_split(line.lstrip("# "), delimiter))

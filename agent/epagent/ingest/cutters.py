@@ -71,12 +71,12 @@ class ById(_Numbered):
 
     def _after_adding(self, cycle: Open, rows: Rows) -> None:
         """Closes each earlier cycle once every sensor has clearly moved on from it."""
-        cycle.behind = []
-        if len(self._state.open) == 1:
+        if len(self._state.open) == 1 and not cycle.behind:
             return
         if cycle.id in self._latest_with_id:  # a redelivery says nothing of the cycle under way
             rows = rows[~self._seen_before(cycle.id, rows)[0]]
         counts = (~np.isnan(rows[:, : self._sensors])).sum(axis=0)
+        cycle.behind = np.where(counts, 0, cycle.behind or 0).tolist()
         enough = _REORDERING if self._layout.resample else self._layout.samples or 0
         for key, earlier in list(self._state.open.items()):
             if earlier is cycle:

@@ -113,6 +113,13 @@ class Decoder:
     def _piece(self, message: Message) -> Iterator[Decoded]:
         key = f"stream/{message.stream}"
         stream = self._stream(key)
+        if message.follows is not None:
+            earlier = self._stream(f"stream/{message.follows}")
+            stream.header, stream.delimiter, stream.decimal = (
+                earlier.header,
+                earlier.delimiter,
+                earlier.decimal,
+            )
         if message.opening:
             stream.rejoin(mid_line=message.opening == "busy")
         yield from self._advance(stream, message, final=message.ending == "end")

@@ -21,6 +21,7 @@ Cells: TypeAlias = Mapping[Field, Sequence[Any]]
 
 # A row holds the layout's channels, then these two.
 INDEX, TIME = -2, -1
+_FURTHEST = 2.0**53  # of an index or a time
 
 
 class Run(NamedTuple):
@@ -57,11 +58,11 @@ class Mapper:
         self._width = len(layout.channels) + 2
         channels = enumerate(layout.channel(name) for name in layout.channels)
         self._channels = [(at, channel) for at, channel in channels if channel.source in (None, source)]
+        self._sampled = [layout.channels.index(name) for name in (*layout.sensors, layout.axis) if name]
         self._by_name = {plain(str(channel.field)): at for at, channel in self._channels}
         self._labels = (layout.machine, None if layout.signal else cut.field, layout.recipe)
         self._fields = list(dict.fromkeys(layout.value_fields + layout.other_fields))
-        # Where position is all that places a sample, a reading that lacks a sensor must still hold its place.
-        self._holds_place = cut.index is None and not layout.is_split
+        self._expects_all = not layout.is_split and layout.resample != "time"
 
     def runs(self, table: Table, used: Mask) -> Iterator[Run]:
         """Sets `used` for each of the table's rows that has something for this monitor."""
@@ -72,11 +73,20 @@ class Mapper:
             if not keep.any():
                 continue
             used[block.parents[0] : block.parents[-1] + 1] |= block.whole or keep
-            if self._holds_place:
-                sensors = rows[:, : len(self._layout.sensors)]
-                sensors[np.isnan(sensors) & ~np.isnan(sensors).all(axis=1, keepdims=True)] = BAD
+            if self._expects_all and not block.whole:
+                self._mark_holes(rows[:, : len(self._layout.sensors)])
             self._add_positions(block, rows, keep)
             yield from self._split(block, origins, rows, keep)
+
+    def _mark_holes(self, sensors: Rows) -> None:
+        """A reading that lacks a sensor must hold its place, and its cycle need not wait for that value.
+
+        With an index, a reading of few sensors may be one of several that share the sample.
+        """
+        absent = np.isnan(sensors)
+        if absent.any():
+            fewest = 1 if self._layout.cycle.index is None else sensors.shape[1] // 2 + 1
+            sensors[absent & ((~absent).sum(axis=1, keepdims=True) >= fewest)] = BAD
 
     def _blocks(self, table: Table) -> Iterator[_Block]:
         """The table as one block, or in several where records hold arrays, each of which is one."""
@@ -166,15 +176,14 @@ class Mapper:
             rows[keep, column] = self._numbers(block, field, cells, picked, read)
             if column == INDEX and block.whole and cells[0] is MISSING:
                 rows[:, INDEX] = np.arange(len(rows))
-            if not np.isfinite(rows[:, column]).all():
+            if not (np.abs(rows[:, column]) < _FURTHEST).all():
                 # A gate's own readings need no place among the samples.
-                placed = ~np.isnan(rows[:, : len(self._layout.sensors)]).all(axis=1) | (
-                    not self._layout.signal
-                )
+                placed = ~np.isnan(rows[:, self._sampled]).all(axis=1)
+                rows[np.abs(rows[:, column]) >= _FURTHEST, column] = math.nan
                 absent = np.flatnonzero(keep & placed & np.isnan(rows[:, column]))
                 if len(absent):
                     self._refuse_without(block, field, int(absent[0]), len(absent))
-                keep &= np.isfinite(rows[:, column]) | ~placed
+                keep[absent] = False
 
     def _split(self, block: _Block, origins: list[str], rows: Rows, keep: Mask) -> Iterator[Run]:
         size, losses = len(rows), block.table.losses

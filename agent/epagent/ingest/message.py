@@ -16,6 +16,7 @@ class Message(msgspec.Struct, frozen=True, gc=False):
         ending: for a stream, "idle" when nothing more has come for a while, and "end" when nothing will.
         opening: for a stream, marks the first bytes after joining a live line: "quiet" if the line was
             silent then, and "busy" if they may be the rest of a reading.
+        follows: on a stream's first message, another stream whose CSV header holds until it has its own.
         lost: why readings before this one may be missing. It is logged and counted.
         arrived: on the monotonic clock.
     """
@@ -26,6 +27,7 @@ class Message(msgspec.Struct, frozen=True, gc=False):
     ending: Literal["idle", "end"] | None = None
     opening: Literal["quiet", "busy"] | None = None
     lost: str = ""
+    follows: str | None = None
     arrived: float = msgspec.field(default_factory=time.monotonic)
 
 

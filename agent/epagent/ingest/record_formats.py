@@ -94,12 +94,7 @@ class RecordParser:
             self._unreadable(line, f"expected {wanted}", origin, number)
 
     def _json_line(self, stream: Stream, line: str, origin: str, number: int) -> Numbered:
-        if (
-            stream.held
-            and stream.held[0].startswith("{")
-            and line.startswith("{")
-            and self._stands_alone(stream)
-        ):
+        if stream.held and line.startswith("{") and self._stands_alone(stream):
             start = number - len(stream.held)
             yield from self._document("\n".join(stream.release()), origin, start)
         if not stream.held:
@@ -126,7 +121,8 @@ class RecordParser:
 
     def _stands_alone(self, stream: Stream) -> bool:
         """Whether an object at the margin begins a new record, which shows the held one was cut off."""
-        return not stream.held[-1].rstrip().endswith(("[", "},"))
+        before = stream.held[-1].rstrip()
+        return not (before.endswith(("[", "},")) or (stream.held[0].startswith("[") and before[-1:] in ","))
 
     def _document(self, text: str, origin: str, number: int) -> Numbered:
         try:

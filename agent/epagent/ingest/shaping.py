@@ -9,6 +9,7 @@ from epagent.ingest.settings import Layout
 from epagent.ingest.values import DAY
 
 _MOST_FILLED = 0.2  # of one sensor's samples
+_FINEST_STEP = 1e-12
 _LARGEST = 1e100  # squares of values must not overflow
 
 
@@ -61,7 +62,7 @@ class Shaper:
         if regular := self.regular(rows):
             return regular
         rows = rows.copy()
-        rows[np.abs(rows) > _LARGEST] = np.inf
+        rows[:, :INDEX][np.abs(rows[:, :INDEX]) > _LARGEST] = np.inf
         if self._cut.time is not None:
             _unwrap_midnight(rows[:, TIME])
             if self._cut.index is None:
@@ -136,12 +137,12 @@ class Shaper:
         by_time = self._by_time()
         start, end = min(x[0] for x, _ in series), max(x[-1] for x, _ in series)
         steps = [float(np.median(np.diff(x))) if len(x) > 1 else end - start for x, _ in series]
-        if end == start or min(steps) <= 0:
+        if end == start or min(steps) < _FINEST_STEP:
             raise Unusable("all its readings have the same time" if by_time else "it has only one sample")
         if not by_time and self._cut.index is not None and self._cut.by in ("id", "count"):
             first = self.first_index if self.first_index is not None else min(start, 1)
             self.first_index = start = float(min(start, first))
-        size = int(min(round((end - start) / min(steps)) + 1, 2 * max(len(x) for x, _ in series)))
+        size = round(min((end - start) / min(steps) + 1, 2 * max(len(x) for x, _ in series)))
         values, filled = np.empty((size, len(series))), np.zeros((size, len(series)), bool)
         for at, (channel, step, (x, y)) in enumerate(zip(channels, steps, series, strict=True)):
             # Channels that count their own samples each span the whole cycle.
@@ -161,15 +162,15 @@ class Shaper:
             values[:, at] = np.interp(grid, x, y)
             before = np.minimum(np.searchsorted(edges, grid, "right") - 1, len(missed) - 1)
             filled[:, at] = (missed[before] > 0) & (grid - edges[before] > step / 2)
-        return Shape(values, end - start if by_time else None, filled if filled.any() else None)
+        return Shape(values, float(end - start) if by_time else None, filled if filled.any() else None)
 
     def _along_axis(self, shape: Shape) -> Shape:
         """The outward stroke as a function of the axis channel, which may rise or fall."""
         axis = shape.values[:, -1]
         direction = 1 if axis.max() - axis[0] >= axis[0] - axis.min() else -1
         reached = np.maximum.accumulate(direction * axis)
-        advancing = np.r_[True, np.diff(reached) > 0]
-        if advancing.sum() < 2:
+        advancing = np.r_[True, np.diff(reached) > 1e-100]
+        if reached[-1] - reached[0] < _FINEST_STEP:
             raise Unusable(f"{self._layout.axis} does not move")
         low, high = sorted(direction * np.array(self._layout.resample_range or direction * reached[[0, -1]]))
         grid = np.linspace(low, high, self._layout.samples or len(axis))

@@ -19,6 +19,8 @@ _PLAIN = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?")
 _GROUPED = re.compile(
     r"[+-]?[1-9]\d{0,2}(?P<group>[.,' ])\d{3}(?:(?P=group)\d{3})*(?:(?!(?P=group))[.,]\d*)?"
 )
+_ACCOUNTING = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")
+_WHOLE = re.compile(r"(\d+)[.,]0{1,2}")
 _TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _CLOCK = re.compile(
     r"(?<![\d:])(\d{1,2}):(\d\d)(?::(\d\d))?(?:[.,:](\d+))?\s*(?:([ap])\.?m\b)?", re.IGNORECASE
@@ -28,7 +30,10 @@ _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 def _tidy(cell: str) -> str:
     text = unicodedata.normalize("NFKC", cell[:400]).strip().lower().removeprefix("'")
-    return text.replace("\u2212", "-").replace("\u2019", "'")
+    text = text.replace("\u2212", "-").replace("\u2019", "'")
+    if text.endswith(("-", ")")) and (negative := _ACCOUNTING.fullmatch(text)):
+        return f"-{negative[1] or negative[2]}"
+    return text
 
 
 def looks_numeric(cell: str) -> bool:
@@ -112,6 +117,8 @@ def to_label(cell: object) -> str | None:
     if not isinstance(cell, str | int | float):
         return None
     text = str(cell).strip()
+    if not text.isdigit() and (whole := _WHOLE.fullmatch(text)):
+        text = whole[1]
     if not text.isascii():
         text = unicodedata.normalize("NFC", text.encode(errors="replace").decode())
     return text if 0 < len(text) <= limits.LABEL_LENGTH else None

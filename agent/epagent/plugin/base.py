@@ -54,6 +54,7 @@ class Context(Protocol):
 
 
 class SourceContext(Context, Protocol):
+    temporary: bool  # true under `epagent tap`, which must leave no trace and take nothing from the daemon
     is_text: bool  # false where the format is binary
     whole_cycles: bool  # whether a monitor takes each message or file as one cycle
 

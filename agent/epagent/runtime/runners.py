@@ -1,6 +1,7 @@
 """Keeps one source or sink running: starts it, feeds it, and starts it again when it fails."""
 
 import asyncio
+import re
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Mapping, Sequence
@@ -10,6 +11,7 @@ from typing import Any, Generic, Literal, TypeVar, cast
 
 from epagent.plugin import Event, Message, Outcome, PluginError, Sink, Source, Status
 from epagent.plugin.base import Plugin
+from epagent.plugin.loose import apply_positions
 from epagent.plugin.outputs import Link
 from epagent.runtime.engine import Engine
 from epagent.runtime.logs import Brake, log
@@ -122,8 +124,7 @@ class Runner(ABC, Generic[P]):
         expected = isinstance(error, PluginError | OSError)
         problem = (str(error) if expected else repr(error)) or type(error).__name__
         news = problem != self.link.problem or not self._outage_logged
-        # The brake is per kind of error, as a text with changing details would get past it.
-        if news and self._brake.allows((type(error), problem[:25])):
+        if news and self._brake.allows(re.sub(r"\w*\d\w*", "", problem)):  # numbers may differ every time
             self.log.error(
                 f"{self.kind[:-1]} is down", problem=problem, **({} if expected else {"exc_info": error})
             )
@@ -144,7 +145,7 @@ class SourceRunner(Runner[Source]):
     def __init__(self, name: str, config: SourceConfig, engine: Engine, link: Link) -> None:
         self._reported: object = ()
         super().__init__(name, config, engine, link)
-        self.whole_cycles = any(m.cycle.by == "message" for m in engine.config.monitors_of(name).values())
+        self.whole_cycles, self.temporary = engine.config.takes_whole_cycles(name), False
         self.is_text = config.keys.format != "binary"
         self.positions: dict[str, Any] = {}
         self.last_message: float | None = None
@@ -155,11 +156,7 @@ class SourceRunner(Runner[Source]):
         if self._retired:
             raise asyncio.CancelledError
         stored = self._engine.deliver(self.name, list(messages), positions or {})
-        for key, value in (positions or {}).items():
-            if value is None:
-                self.positions.pop(key, None)
-            else:
-                self.positions[key] = value
+        apply_positions(self.positions, positions)
         if any(message.data for message in messages):
             self.last_message = time.monotonic()
         self._delivering += 1

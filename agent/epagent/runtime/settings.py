@@ -92,3 +92,6 @@ class Config:
 
     def monitors_of(self, source: str) -> dict[str, MonitorSettings]:
         return {name: monitor for name, monitor in self.monitors.items() if source in monitor.sources}
+
+    def takes_whole_cycles(self, source: str) -> bool:
+        return any(monitor.cycle.by == "message" for monitor in self.monitors_of(source).values())

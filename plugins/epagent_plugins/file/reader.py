@@ -106,10 +106,13 @@ class Reader:
             self._due[path] = stamp, now
         self._first_scan = False
         self._follow_renames(changed)
-        if len(gone) <= _LOOKALIKES and not self._whole:
-            for path in gone:
-                if (position := self._position(path)) and not position.ended:
-                    self._find_rotated(path, position, now)
+        # A copy that matches the pattern must be recognised before it is read as a new file.
+        known = [path for path in changed if self._position(path)]
+        suspects = [*gone, *(known if len(known) < len(changed) else ())]
+        for path in suspects if len(suspects) <= _LOOKALIKES and not self._whole else ():
+            position = self._position(path)
+            if position and position.offset and not position.ended and not self._continues(path, position):
+                self._find_rotated(path, position, now)
 
     def _follow_renames(self, changed: Mapping[str, Stamp]) -> None:
         """A file that was renamed within the pattern goes on where it was."""
@@ -123,9 +126,10 @@ class Reader:
 
     def _move(self, moves: Mapping[str, tuple[str, Position]]) -> None:
         for source, (_, position) in moves.items():
-            self._batch.positions[source] = None
             self._displaced.pop(position.inode, None)
-            self._missing.pop(source, None)
+            self._batch.positions[source] = None
+            if not position.ended:
+                self._begin(source, after=position)
         for path, position in moves.values():
             if replaced := self._position(path):
                 self._end(path, replaced, lost="")
@@ -154,7 +158,7 @@ class Reader:
                 and (entry.inode() == position.inode or entry.name.startswith(name.stem))
                 and (entry.path not in self._stored or entry.name.startswith(name.name))
             ]
-            for other in others[:_LOOKALIKES] if position.offset else ():
+            for other in others[:_LOOKALIKES]:
                 if Path(other).is_file() and self._continues(other, position):
                     self._move({path: (other, position)})
                     self._due = {other: (Stamp(0, 0, 0), now)} | {
@@ -203,16 +207,9 @@ class Reader:
             if position and self._is_another(file, stamp, position):
                 if not position.ended and not self._whole and self._find_rotated(path, position, now):
                     return False
-                unread = (
-                    ""
-                    if position.ended
-                    else "the file was cut short or replaced; its end may not have been read"
-                )
-                self._end(path, position, lost=unread)
-                position = None
-            if position is None:
-                self._batch.positions["streams"] = stream = self._count_of_streams() + 1
-                position = Position(stream, stamp.inode, 0, 0, 0)
+                replaced, position = position, self._begin(path, after=position)
+                self._end(path, replaced, lost="the file was cut short or replaced; its end may be unread")
+            position = position or self._begin(path, after=None)
             data = os.pread(file.fileno(), min(_PIECE_BYTES, stamp.size - position.offset), position.offset)
             hole = self._hole_in(path, data, now)
             data = data[:hole]
@@ -241,9 +238,14 @@ class Reader:
             return True
         return self._whole and position.ended and stamp.size > position.offset
 
-    def _count_of_streams(self) -> int:
-        count: int = self._batch.positions.get("streams", self._stored.get("streams", 0))
-        return count
+    def _begin(self, path: str, after: Position | None) -> Position:
+        """A new stream. The writer of a rotated file may not repeat its header."""
+        stream = self._batch.positions.get("streams", self._stored.get("streams", 0)) + 1
+        position = Position(stream, 0, 0, 0, 0)
+        self._batch.positions.update({"streams": stream, path: tuple(position)})
+        if after and not after.ended:
+            self._batch.messages.append(Message(b"", path, str(stream), follows=str(after.stream)))
+        return position
 
     def _hole_in(self, path: str, data: bytes, now: float) -> int | None:
         """On a network share, bytes that have not arrived yet can read as zeros for a while."""

@@ -7,7 +7,7 @@ KEPT_BYTES = MESSAGE_BYTES + 2**17
 
 
 def _encode_length(length: int) -> bytes:
-    return bytes(length >> shift & 127 | 128 * (shift < 21) for shift in (0, 7, 14, 21))
+    return bytes([length]) if length < 128 else bytes([length & 127 | 128]) + _encode_length(length >> 7)
 
 
 class Inlet:
@@ -36,9 +36,10 @@ class Inlet:
                 break
             if length > KEPT_BYTES:
                 self._discard = max(0, body + length - size)
-                buffer[whole + 1 : body] = _encode_length(KEPT_BYTES)
                 del buffer[end : body + length]
-                size = len(buffer)
+                encoded = _encode_length(KEPT_BYTES)
+                buffer[whole + 1 : body] = encoded
+                end, size = whole + 1 + len(encoded) + KEPT_BYTES, len(buffer)
             whole = end
         packets = bytes(buffer[:whole])
         del buffer[:whole]

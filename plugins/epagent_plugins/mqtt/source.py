@@ -75,6 +75,8 @@ class MqttSource(Source):
         settings, context = self.settings, self.context
         client_id = settings.client_id or f"epagent-{context.agent}-{context.name}-{context.instance}"
         keep = max(1, int(settings.session_days * 86400))
+        if context.temporary:
+            client_id, keep = f"epagent-tap-{context.instance}", 0
         self._connection = connection = await connect(
             settings, Session(client_id, self._on_message, keep, settings.receive_maximum)
         )

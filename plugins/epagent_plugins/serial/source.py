@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import queue
+import select
 import threading
 import time
 from contextlib import suppress
@@ -93,7 +94,7 @@ class SerialSource(Source):
                 stopbits=settings.stop_bits,
                 rtscts=settings.flow_control == "rtscts",
                 xonxoff=settings.flow_control == "xonxoff",
-                timeout=max(_IDLE_SECONDS, 30 / settings.baud),
+                timeout=0 if _selectable(settings.port) else min(_IDLE_SECONDS, settings.poll_every),
                 exclusive=True,
             ) as port:
                 self._read(port)
@@ -108,21 +109,19 @@ class SerialSource(Source):
             self.settings.port,
             self.settings.poll.encode() or bytes.fromhex(self.settings.poll_hex),
         )
-        data = port.read(1)
+        idle = max(_IDLE_SECONDS, 30 / self.settings.baud)
+        data = _read_chunk(port, idle)
         # A device that is already talking may be in the middle of a reading.
         self._put(Message(data, name, "port", opening="busy" if data else "quiet"))
         last, next_poll, overflowed = time.monotonic() if data else None, 0.0, False
-        if request and self.settings.poll_every < _IDLE_SECONDS:
-            port.timeout = self.settings.poll_every / 4
         while not self._stopping:
             if request and time.monotonic() >= next_poll:
                 port.write(request)
-                next_poll = max(
-                    next_poll + self.settings.poll_every, time.monotonic() + self.settings.poll_every / 2
-                )
-            data = port.read(1)
-            while data and len(data) < 4096 and (waiting := port.in_waiting):
-                data += port.read(waiting)
+                next_poll = time.monotonic() + self.settings.poll_every
+            patience = 0.5 if last is None else idle
+            data = _read_chunk(
+                port, min(patience, max(0, next_poll - time.monotonic())) if request else patience
+            )
             if self._queued_bytes - self._taken_bytes > _BACKLOG_BYTES:
                 overflowed = overflowed or bool(data)
             elif overflowed:
@@ -132,7 +131,7 @@ class SerialSource(Source):
             elif data:
                 self._put(Message(data, name, "port"))
                 last = time.monotonic()
-            elif last is not None and time.monotonic() - last >= _IDLE_SECONDS:
+            elif last is not None and time.monotonic() - last >= idle:
                 self._put(Message(b"", name, "port", ending="idle"))
                 last = None
 
@@ -140,6 +139,20 @@ class SerialSource(Source):
         self._queued_bytes += len(message.data) + _MESSAGE_OVERHEAD
         self._arrivals.put(message)
         self._signal(self._changed)
+
+
+def _selectable(port: str) -> bool:
+    return not port.lower().startswith(("rfc2217://", "loop://", "cp2110://"))
+
+
+def _read_chunk(port: serial.Serial, seconds: float) -> bytes:
+    """All that is waiting, or nothing after that long. Line by line, pyserial is slow and cuts lines."""
+    if port.timeout:
+        first = port.read(1)
+        return first + port.read(port.in_waiting)
+    waiting = select.poll()
+    waiting.register(port.fileno(), select.POLLIN)
+    return port.read(65536) if waiting.poll(1000 * seconds) else b""
 
 
 def _explain(port: str, error: Exception) -> str:

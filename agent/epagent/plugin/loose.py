@@ -1,0 +1,32 @@
+"""Runs a source without the daemon, and stores nothing."""
+
+import secrets
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import structlog
+
+from epagent.ingest.message import Message
+
+
+def apply_positions(positions: dict[str, Any], changes: Mapping[str, Any] | None) -> None:
+    for key, value in (changes or {}).items():
+        if value is None:
+            positions.pop(key, None)
+        else:
+            positions[key] = value
+
+
+class LooseContext:
+    """A `SourceContext` that hands each delivery to a function."""
+
+    def __init__(self, name: str, agent: str, receive: Callable[[Sequence[Message]], object]) -> None:
+        self.name, self.agent, self._receive = name, agent, receive
+        self.instance = secrets.token_hex(4)
+        self.log = structlog.get_logger().bind(source=name)
+        self.is_text, self.whole_cycles, self.temporary = True, False, True
+        self.positions: dict[str, Any] = {}
+
+    async def deliver(self, messages: Sequence[Message], positions: Mapping[str, Any] | None = None) -> None:
+        apply_positions(self.positions, positions)
+        self._receive(messages)

@@ -1,0 +1,93 @@
+from collections import Counter
+
+import msgspec
+import pytest
+import tomli
+
+from epagent.ingest.cutters import make_assembler
+from epagent.ingest.intake import Intake
+from epagent.ingest.mapping import Run
+from epagent.ingest.settings import Format, Layout
+from epagent.plugin import Message
+
+
+class Line:
+    """One monitor's way from messages to cycles, set up from TOML. `restart` goes through stored state."""
+
+    def __init__(self, monitor="", source="", **sources):
+        defaults = {
+            "sources": list(sources or "s"),
+            "sensors": ["a", "b"],
+            "samples": 3,
+            "cycle": {"by": "count"},
+        }
+        keys = {key: value for key, value in (defaults | tomli.loads(monitor)).items() if value != 0}
+        self._layout = msgspec.convert(keys, Layout)
+        self._formats = {
+            n: msgspec.convert(tomli.loads(t), Format) for n, t in (sources or {"s": source}).items()
+        }
+        self._stored = {name: {} for name in (*self._formats, "cycles")}
+        self.cycles, self.refused, self.details = [], Counter(), ""
+        self._load()
+
+    def _refuse(self, reason, detail, count=1):
+        self.refused[reason] += count
+        self.details += detail + "\n"
+
+    def _load(self):
+        self.assembler = make_assembler(self._layout, self._refuse, self._stored["cycles"])
+        self._intakes = {
+            name: Intake(name, keys, {"m": self._layout}, self._refuse, self._stored[name].get)
+            for name, keys in self._formats.items()
+        }
+
+    def restart(self):
+        savers = {name: intake.decoder for name, intake in self._intakes.items()} | {"cycles": self.assembler}
+        for name, saver in savers.items():
+            for key, value in list(saver.save()):
+                self._stored[name].pop(key, None) if value is None else self._stored[name].update(
+                    {key: value}
+                )
+        self._load()
+
+    def take(self, *messages, source="s"):
+        for _, item in self._intakes[source].take(messages):
+            self.cycles += self.assembler.feed(item) if isinstance(item, Run) else self.assembler.notice(item)
+        return self
+
+    def send(self, *payloads, topic="t", source="s", **fields):
+        encoded = (
+            p if isinstance(p, bytes) else p.encode() if isinstance(p, str) else msgspec.json.encode(p)
+            for p in payloads
+        )
+        return self.take(*(Message(data, topic, **fields) for data in encoded), source=source)
+
+    def stream(self, *pieces, **fields):
+        return self.send(*pieces, topic="f.csv", stream="1", **fields)
+
+    def read(self, data):
+        return self.stream(data).stream(b"", ending="end").finish()
+
+    def wait(self, seconds):
+        self.cycles += self.assembler.wait(seconds) + self.assembler.wait(seconds)
+        return self
+
+    def finish(self):
+        self.cycles += self.assembler.finish()
+        return self
+
+    @property
+    def results(self):
+        """For each cycle, its curves sensor by sensor, or why it is invalid."""
+        return [
+            cycle.shape.values.T.round(9).tolist() if cycle.shape else cycle.problem for cycle in self.cycles
+        ]
+
+    @property
+    def ids(self):
+        return [cycle.id for cycle in self.cycles]
+
+
+@pytest.fixture(scope="session")
+def line():
+    return Line

@@ -1,0 +1,146 @@
+import json
+import tracemalloc
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from epagent.ingest import limits
+from epagent.plugin import Message
+
+GOOD = '{"a":1,"b":2}\n' * 3
+
+
+def test_an_oversized_message_is_refused_and_the_next_is_read(line):
+    found = line().send(b" " * (limits.MESSAGE_BYTES + 1), GOOD)
+    assert found.refused == {"too_large": 1} and len(found.results) == 1
+
+
+@pytest.mark.parametrize(
+    "piece", [b"1" * 2**18, b"[\n" + b"1,\n" * 2**10 + b" " * 2**18 + b"\n"], ids=["line", "document"]
+)
+def test_endless_input_is_refused_in_bounded_memory(line, piece):
+    found = line()
+    tracemalloc.start()
+    for _ in range(150):
+        found.stream(piece)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert found.refused["too_large"] and peak < 3 * limits.MESSAGE_BYTES
+    assert len(found.stream("\n" + GOOD).results) == 1
+
+
+@pytest.mark.parametrize("depth", [limits.JSON_DEPTH + 1, 100_000])
+def test_deep_nesting_is_refused(line, depth):
+    assert line().send("[" * depth + "]" * depth).refused == {"too_large": 1}
+    assert not line().send({"a": 1, "b": 2, "note": "[" * depth}).refused
+
+
+def test_open_cycles_are_bounded_and_each_gets_a_verdict(line):
+    found = line('samples = 1000\ncycle = { by = "id", field = "c" }').send(
+        *({"c": c, "a": 1, "b": 1} for c in range(200))
+    )
+    assert found.assembler.open_cycles == limits.OPEN_CYCLES
+    assert found.refused == {"too_many": 200 - limits.OPEN_CYCLES} and len(found.finish().results) == 200
+
+
+def test_a_cycle_that_never_ends_is_reported_once_and_no_longer_kept(line):
+    found = line('resample = "index"\ncycle = { by = "id", field = "c" }', 'format = "csv"').stream("c,a,b\n")
+    found.stream(*["1,2,3\n" * 50_000] * 6)
+    assert found.results == [f"it has over {limits.CYCLE_READINGS} readings or 64 MiB of them"]
+    assert sum(len(value or b"") for _, value in found.assembler.save()) < 1000
+    assert len(found.stream("2,2,3\n" * 5).finish().results) == 2
+
+
+def test_bytes_at_the_wrong_baud_rate_get_a_hint_and_reading_resumes(line):
+    noise = (
+        np.random.default_rng(0).choice(np.frombuffer(b"\x00\x80\xf8\xfe\x1c\xe0", np.uint8), 3000).tobytes()
+    )
+    found = line().stream(b"\xff\xfe" + noise, opening="busy")
+    assert "wrong baud rate" in found.details
+    assert len(found.stream("\n" + GOOD).results) == 1
+
+
+SOURCES = [
+    *(f'format = "{name}"\nsequence = "i"' for name in ("json", "jsonl", "csv", "keyvalue", "number")),
+    'format = "csv"\ncolumns = ["c", "i", "a", "b"]\nskip_lines = 1',
+    'format = "csv"\nencoding = "cp932"\ndelimiter = " "',
+    'format = "binary"\nframe = { fields = ["c:u8", "i:i8", "a:f32", "b:u64[2]"] }',
+    'format = "binary"\nframe = { fields = ["c:u8", "i:u8", "a:i8", "b:i8"], start = "31", end = "0a" }',
+    'format = "binary"\nframe = { fields = ["a:u8", "b:u8"], end = "2c" }',
+]
+MONITORS = [
+    "",
+    "fields = { a = 1, b = { field = 2, scale = 1e300 } }",
+    'long = { name = "c", value = "a" }\nrecipe = "b"',
+    'cycle = { by = "id", field = "c", index = "i" }\nmachine = "$topic[0]"',
+    'cycle = { by = "id", field = "c", index = "i", time = "t" }\nresample = "time"',
+    'cycle = { by = "count", index = "i" }\nresample = "index"',
+    'cycle = { by = "message", index = "i" }',
+    'cycle = { by = "message", time = "t" }\nresample = "c"',
+    'cycle = { by = "gate", field = "c", time = "t", index = "i" }\nresample = "index"',
+    'cycle = { by = "trigger", field = "c", below = 1, before = 1 }',
+    'cycle = { by = "gap", gap = 1, time = "t" }\nresample = "time"',
+]
+WORDS = [
+    *"abcit,;|\t \n\n\n\r\"'{}[]:=#-.0129\0\ufeff",
+    "1e308",
+    "-1e308",
+    "nan",
+    "12:30:01",
+    "\\ud800",
+    "sep=",
+    "c,i,t,a,b\n",
+    "1,2,3,4,5\n",
+    '{"a":1,"b":',
+    "9" * 400,
+    "ä",
+    "٣",
+]
+SCALARS = st.one_of(
+    st.integers(-1, 4),
+    st.integers(0, 4),
+    st.floats(),
+    st.integers(),
+    st.sampled_from([None, True, "", "a", "b", "\ud800", {}, [[]]]),
+)
+RECORDS = st.fixed_dictionaries(
+    dict.fromkeys("cita", SCALARS | st.lists(SCALARS, max_size=4)),
+    optional={"b": SCALARS | st.lists(SCALARS, max_size=4)},
+)
+TIDY = st.fixed_dictionaries(dict.fromkeys("citab", st.integers(0, 3) | st.sampled_from([None, 1e300, 0.5])))
+TEXT = st.lists(st.sampled_from(WORDS), max_size=40).map("".join)
+DATA = st.one_of(
+    st.binary(max_size=40),
+    st.builds(str.encode, TEXT, st.sampled_from(["utf-8", "utf-8", "utf-16"])),
+    st.lists(RECORDS | TIDY, max_size=6).map(
+        lambda records: "".join(json.dumps(r) + "\n" for r in records).encode()
+    ),
+    st.lists(TIDY, max_size=9).map(lambda records: json.dumps(records).encode()),
+)
+MESSAGES = st.builds(
+    Message,
+    DATA,
+    st.just("t"),
+    st.sampled_from([None, "1", "1"]),
+    st.sampled_from([None, None, "idle", "end"]),
+    st.sampled_from([None, None, None, "quiet", "busy"]),
+)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("monitor", range(len(MONITORS)))
+@given(source=st.sampled_from([*SOURCES, "", "", ""]), messages=st.lists(MESSAGES, max_size=6))
+def test_no_input_crashes_a_decoder_or_reaches_a_detector_unusable(line, monitor, source, messages):
+    found = line(MONITORS[monitor], source)
+    for message in messages:
+        found.take(message).restart()
+    for cycle in found.finish().cycles:
+        (cycle.id + cycle.recipe + cycle.problem + found.details).encode()
+        assert bool(cycle.problem) != bool(cycle.shape)
+        if cycle.shape:
+            assert cycle.shape.values.shape[1] == 2 and (np.abs(cycle.shape.values) <= 1e100).all()
+            assert cycle.shape.duration is None or (
+                type(cycle.shape.duration) is float and 0 < cycle.shape.duration < np.inf
+            )

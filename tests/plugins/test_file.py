@@ -1,0 +1,209 @@
+"""The file source on real files, through the real decoder, one scan at a time."""
+
+import os
+import shutil
+
+import pytest
+
+from epagent.ingest.decoder import Decoder
+from epagent.ingest.settings import Format
+from epagent.ingest.table import Table
+from epagent.plugin import PluginError
+from epagent.plugin.loose import apply_positions
+from epagent_plugins.file import reader as reader_module
+from epagent_plugins.file.reader import Reader
+from epagent_plugins.file.settings import FileSettings
+from tests.support.cell import append
+
+
+class Watch:
+    def __init__(self, pattern, whole=False, **settings):
+        self._settings, self._whole = FileSettings(**{"path": pattern, "settle": 0} | settings), whole
+        self.positions, self.refusals = {}, []
+        self._decoder = Decoder(
+            Format(format="csv"), ["v"], [], lambda reason, *_: self.refusals.append(reason)
+        )
+        self.restart()
+
+    def restart(self):
+        self.reader = Reader(self._settings, self.positions, whole=self._whole, is_text=True)
+        return self
+
+    def scan(self):
+        """The values that are new."""
+        values = []
+        while True:
+            messages, changes = self.reader.next_batch()
+            apply_positions(self.positions, changes)
+            values += (
+                int(v) for t in self._decoder.decode(messages) if isinstance(t, Table) for v in t.cells("v")
+            )
+            if not self.reader.has_more:
+                return values
+
+
+@pytest.fixture
+def log(tmp_path):
+    (tmp_path / "a.csv").write_bytes(b"v\n1\n")
+    return tmp_path / "a.csv"
+
+
+@pytest.fixture(params=[False, True], ids=["running", "restarted"])
+def later(request):
+    """Scans again, with or without a restart first."""
+    return lambda watch: (watch.restart() if request.param else watch).scan()
+
+
+def test_half_a_line_waits_for_the_rest(log, later):
+    watch = Watch(log)
+    append(log, b"2")
+    assert watch.scan() == [1] and watch.scan() == []
+    append(log, b"3\n")
+    assert later(watch) == [23] and later(watch) == []
+
+
+@pytest.mark.parametrize(
+    ("pattern", "rotated"),
+    [("a.csv", "a.csv.1"), ("*.csv", "a-old.csv"), ("a.csv", "old.log"), ("a*", "a.csv.1")],
+)
+def test_rotation_loses_and_repeats_nothing(log, later, pattern, rotated):
+    watch = Watch(log.parent / pattern)
+    assert watch.scan() == [1]
+    append(log, b"2\n")
+    log.rename(log.parent / rotated)
+    log.write_bytes(b"v\n3\n")
+    assert later(watch) == [2, 3] and later(watch) == [] and watch.refusals == []
+
+
+def test_a_writer_may_finish_in_the_rotated_file(log):
+    watch = Watch(log)
+    watch.scan()
+    log.rename(f"{log}.1")
+    assert watch.scan() == []
+    append(log.parent / "a.csv.1", b"2\n")
+    log.write_bytes(b"v\n3\n")
+    assert watch.scan() == [2, 3]
+
+
+@pytest.mark.parametrize("pattern", ["a.csv", "a*"])
+def test_copytruncate_finishes_from_the_copy(log, later, pattern):
+    watch = Watch(log.parent / pattern)
+    watch.scan()
+    append(log, b"2\n")
+    shutil.copy(log, f"{log}.1")
+    log.write_bytes(b"")
+    append(log, b"3\n")  # the writer does not repeat its header
+    assert later(watch) == [2, 3] and watch.refusals == []
+
+
+@pytest.mark.parametrize("new", [b"v\n", b"v\n7\n8\n9\n"], ids=["shorter", "longer"])
+def test_a_replaced_file_is_read_from_its_beginning_and_the_risk_is_reported(log, later, new):
+    watch = Watch(log)
+    watch.scan()
+    log.write_bytes(new)
+    append(log, b"5\n" * (len(new) > 2))
+    assert later(watch) == [7, 8, 9, 5][: len(new) - 2] and watch.refusals == ["lost"]
+
+
+def test_a_shared_header_or_a_reused_inode_does_not_identify_a_file(log, later):
+    watch = Watch(log.parent / "*.csv")
+    watch.scan()
+    (log.parent / "b.csv").write_bytes(b"v\n1\n")
+    assert later(watch) == [1]
+    log.rename(log.parent / "c.csv")  # keeps the inode, as a file system that reuses it would
+    (log.parent / "c.csv").write_bytes(b"v\n4\n5\n")
+    assert later(watch) == [4, 5]
+
+
+def test_zeros_on_a_share_are_waited_for_but_not_for_ever(log, monkeypatch):
+    watch = Watch(log)
+    append(log, b"2" + bytes(10))
+    assert watch.scan() == [1]
+    log.write_bytes(b"v\n1\n23\n44\n55\n6\n")
+    assert watch.scan() == [23, 44, 55, 6]
+    append(log, bytes(10) + b"7\n")
+    assert watch.scan() == []
+    monkeypatch.setattr(reader_module, "_HOLE_SECONDS", 0)
+    assert watch.scan() == [7]
+
+
+def test_a_share_that_drops_out_makes_nothing_look_new(tmp_path, later):
+    share, away = tmp_path / "share", tmp_path / "away"
+    share.mkdir()
+    (share / "a.csv").write_bytes(b"v\n1\n")
+    watch = Watch(share / "*.csv")
+    watch.scan()
+    share.rename(away)
+    with pytest.raises(PluginError, match="does not exist"):
+        later(watch)
+    share.mkdir()
+    assert later(watch) == []
+    shutil.copy(away / "a.csv", share)  # back with another inode and time
+    assert later(watch) == []
+
+
+def test_the_records_of_deleted_files_are_purged(log, monkeypatch):
+    monkeypatch.setattr(reader_module, "_FORGET_SECONDS", 0)
+    watch = Watch(log)
+    watch.scan()
+    log.unlink()
+    watch.scan()
+    assert str(log) not in watch.positions
+
+
+def test_a_whole_file_is_read_once_it_has_settled_and_is_left_alone(log, monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(reader_module.time, "monotonic", lambda: now[0])
+    watch = Watch(log.parent / "*.csv", whole=True, settle=2)
+    for now[0], expected in [(0, []), (1.5, []), (3, []), (4, [1, 2]), (9, [])]:
+        if now[0] == 1.5:
+            append(log, b"2")  # with no line end
+            before = log.stat()
+        assert watch.scan() == expected
+    assert (log.stat().st_mtime_ns, log.read_bytes()) == (before.st_mtime_ns, b"v\n1\n2")
+
+
+def test_a_whole_file_may_be_written_again_under_its_name(log, later):
+    watch = Watch(log, whole=True)
+    watch.scan()
+    log.write_bytes(b"v\n2\n")
+    assert later(watch) == [2] and watch.refusals == []
+
+
+def test_patterns_take_any_case_and_folders_but_no_temporary_files(tmp_path):
+    for at, name in enumerate(["x/A.CSV", "y/b.csv", "y/.c.csv", "y/~$b.csv", "y/d.csv.tmp", "y/deep/e.csv"]):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(f"v\n{at}\n")
+        os.utime(tmp_path / name, (at, at))
+    assert Watch(tmp_path / "*/*.csv").scan() == [0, 1]
+    assert Watch(tmp_path / "**/*.csv").scan() == [0, 1, 5]
+
+
+def test_a_folder_of_100000_old_files(tmp_path, monkeypatch, cleanup):
+    cleanup.callback(shutil.rmtree, tmp_path)
+    for number in range(100_000):
+        name = f"{tmp_path}/{number}.csv"
+        if number % 10_000:
+            os.link(f"{tmp_path}/{number - number % 10_000}.csv", name)
+        else:
+            (tmp_path / f"{number}.csv").write_bytes(b"v\n1\n")
+            os.utime(name, (1e9, 1e9))
+    os.utime(tmp_path, (1e9, 1e9))
+    watch = Watch(tmp_path / "*.csv", skip_older_than=3600)
+    assert watch.scan() == [] and watch.positions == {}
+
+    looks, stat = [], os.stat
+    monkeypatch.setattr(
+        os, "stat", lambda *arguments, **options: looks.append(1) or stat(*arguments, **options)
+    )
+    assert watch.scan() == [] and len(looks) < 200
+    (tmp_path / "new.csv").write_bytes(b"v\n2\n")
+    assert watch.scan() == [2] and len(looks) < 400
+
+
+def test_a_backlog_of_files_is_read_oldest_first_and_once(tmp_path):
+    for number in range(1000):
+        (tmp_path / f"{number}.csv").write_text(f"v\n{number}\n")
+        os.utime(tmp_path / f"{number}.csv", (number, number))
+    watch = Watch(tmp_path, whole=True)
+    assert watch.scan() == list(range(1000)) and watch.restart().scan() == []
