@@ -79,6 +79,13 @@ class Target:
     correlation: float
     convex: bool
 
+    def __str__(self) -> str:
+        return f"SNR {self.snr:g}, rho {self.correlation:g}, {'convex' if self.convex else 'not convex'}"
+
+    def functions(self, basis: Floats) -> tuple[Floats, Floats]:
+        """f and h, from `orthonormal_quadratics`."""
+        return math.sqrt(self.variance) * basis[0], np.array(self.weights()) @ basis
+
     def weights(self) -> tuple[float, float] | None:
         """Of two orthonormal functions in h, the first being f at variance 1. None if unreachable."""
         square = self.correlation**2
@@ -90,10 +97,11 @@ class Target:
         return None
 
 
-def quadratics(rng: Rng, target: Target, predictors: int) -> Callable[[Floats], tuple[Floats, Floats]]:
-    """Random quadratic f and h without intercept, calibrated for x uniform on the unit cube."""
-    weights = target.weights()
-    assert weights
+def orthonormal_quadratics(rng: Rng, predictors: int, length: int) -> Floats:
+    """Two random quadratics without intercept, at random design points in the unit cube.
+
+    Over that cube they are uncorrelated and of variance 1.
+    """
     raw = rng.normal(size=(2, predictors + 1, predictors))
     square, linear = (raw[:, 1:] + raw[:, 1:].transpose(0, 2, 1)) / 2, raw[:, 0]
     # With u = x - 1/2, the terms u_i, u_i^2 and u_i u_j are uncorrelated, with variances 1/12, 1/180, 1/144.
@@ -106,13 +114,8 @@ def quadratics(rng: Rng, target: Target, predictors: int) -> Callable[[Floats], 
         ]
     )
     orthonormal = np.linalg.inv(np.linalg.cholesky(coordinates @ coordinates.T))
-    mix = np.array([[math.sqrt(target.variance), 0], weights]) @ orthonormal
-
-    def at(x: Floats) -> tuple[Floats, Floats]:
-        f, h = mix @ (np.einsum("fnj,nj->fn", x @ square, x) + linear @ x.T)
-        return f, h
-
-    return at
+    x = rng.random((length, predictors))
+    return orthonormal @ (np.einsum("fnj,nj->fn", x @ square, x) + linear @ x.T)
 
 
 def jittered(rng: Rng, jitter: float, length: int) -> Process:

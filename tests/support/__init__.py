@@ -3,8 +3,10 @@
 import os
 import time
 
+PATIENCE = float(os.environ.get("EPAGENT_PATIENCE", "60"))
 
-def wait_for(condition, what="a condition", seconds=float(os.environ.get("EPAGENT_PATIENCE", "60"))):
+
+def wait_for(condition, what="a condition", seconds=PATIENCE):
     """Returns the condition's first true value."""
     deadline = time.monotonic() + seconds
     while not (value := condition()):

@@ -28,7 +28,7 @@ cdef extern from "window.h" nogil:
 
 
 cdef extern from "checks.h" nogil:
-    enum: PER_SENSOR
+    enum: PER_SENSOR, BLOCK
 
     ctypedef struct ep_aligner:
         int sensors, samples
@@ -43,7 +43,7 @@ cdef extern from "checks.h" nogil:
         signed char *moves
 
     ctypedef struct ep_checks:
-        int cycles, padded, bump_width
+        int blocks, bump_width
         const double *expected
         const double *weight
         const double *gain_direction
@@ -54,7 +54,6 @@ cdef extern from "checks.h" nogil:
         const double *below
         double *scores
         double *residual
-        float *narrow
 
     int ep_align(const ep_aligner *self, const double *cycle, long length, double duration)
     double ep_check(const ep_checks *self, const ep_aligner *aligned)
@@ -209,21 +208,20 @@ cdef class Checks(Buffers):
         sensors, samples = aligner.c.sensors, aligner.c.samples
         if not 0 < reference.bump_width <= samples:
             raise ValueError("the model's bump width does not fit its design")
-        cycles, padded = len(neighbours), -(-samples // 16) * 16
-        narrow = np.pad(neighbours.transpose(1, 0, 2), ((0, 0), (0, 0), (0, padded - samples)))
+        blocks = -(-len(neighbours) // BLOCK)
+        blocked = np.resize(neighbours, (blocks, BLOCK, sensors, samples)).transpose(2, 0, 3, 1)  # repeats some
         self.aligner, self.scores = aligner, np.zeros(len(aligner.measures))
-        self.c.cycles, self.c.padded, self.c.bump_width = cycles, padded, reference.bump_width
+        self.c.blocks, self.c.bump_width = blocks, reference.bump_width
         self.c.expected = <double *>self.hold(reference.expected, (3, sensors, samples))
         self.c.weight = <double *>self.hold(reference.weight, (3, sensors, samples))
         self.c.gain_direction = <double *>self.hold(reference.gain_direction, (sensors, samples))
         self.c.nugget = <double *>self.hold(reference.nugget, (sensors,))
-        self.c.neighbours = <float *>self.hold(narrow, (sensors, cycles, padded), np.float32)
+        self.c.neighbours = <float *>self.hold(blocked, blocked.shape, np.float32)
         self.c.centre = <double *>self.hold(scales, (3, len(self.scores)))
         self.c.above = self.c.centre + len(self.scores)
         self.c.below = self.c.above + len(self.scores)
         self.c.scores = <double *>self.hold(self.scores, self.scores.shape)
         self.c.residual = <double *>self.hold(None, (samples,))
-        self.c.narrow = <float *>self.hold(None, (padded,), np.float32)
 
     def check(self):
         return ep_check(&self.c, &self.aligner.c)

@@ -9,7 +9,7 @@ from epagent.core import kernel
 from epagent.core.arrays import Floats, Indices, unit_rows
 
 # The pool is simulated this many columns at a time, so memory does not grow with the profile.
-_COLUMNS = 64
+_COLUMNS = 128
 # Identical baseline profiles would put the limit inside rounding error.
 _LOWEST_LIMIT = 1e-9
 
@@ -32,12 +32,12 @@ def bootstrap_limit(
     rng = np.random.Generator(np.random.SFC64(seed))
     scaled = np.ldexp(history, -np.frexp(np.abs(history).max())[1])
     scaled -= scaled[0, 0]
-    shape = scaled.mean(axis=0) - scaled.mean()
-    noise = float(np.sqrt(scaled.var(axis=0, ddof=1).mean()))
-    baselines = history, shape + noise * rng.standard_normal(history.shape)
+    noise = max(float(np.sqrt(scaled.var(axis=0, ddof=1).mean())), 1e-100)
+    shape = (scaled.mean(axis=0) - scaled.mean()) / noise
+    baselines = history, shape + rng.standard_normal(history.shape)
 
     picks = distinct_picks(rng, trials, size, pool)
-    within, cross = _simulate(rng, shape, noise, unit_rows(np.vstack(baselines)), picks, pool)
+    within, cross = _simulate(rng, shape, unit_rows(np.vstack(baselines)), picks, pool)
     sigmas = -NormalDist().inv_cdf(tail)
     limit = _LOWEST_LIMIT
     for baseline, with_baseline in zip(baselines, np.hsplit(cross, 2), strict=True):
@@ -56,18 +56,19 @@ def distinct_picks(rng: np.random.Generator, trials: int, size: int, pool: int) 
 
 
 def _simulate(
-    rng: np.random.Generator, shape: Floats, noise: float, references: Floats, picks: Indices, pool: int
+    rng: np.random.Generator, shape: Floats, references: Floats, picks: Indices, pool: int
 ) -> tuple[Floats, Floats]:
-    """Correlations of simulated profiles within each picked window, and with the unit references."""
+    """Correlations of profiles with unit noise: within each picked window, and with the unit references."""
     trials, size = picks.shape
     used = np.unique(picks)  # a profile that no window picks is never made
     places = np.searchsorted(used, picks).astype(np.intc)
     targets = np.vstack([references, np.ones(len(shape))])
     grams, products = np.zeros((trials, size, size)), np.zeros((len(used), len(targets)))
+    buffer = np.empty(len(used) * min(_COLUMNS, len(shape)))
     for start in range(0, len(shape), _COLUMNS):
         columns = slice(start, start + _COLUMNS)
-        block = rng.standard_normal((len(used), len(shape[columns])))
-        block *= noise
+        block = buffer[: len(used) * len(shape[columns])].reshape(len(used), -1)
+        rng.standard_normal(out=block)
         block += shape[columns]
         products += block @ targets[:, columns].T
         kernel.add_grams(block, places, grams)

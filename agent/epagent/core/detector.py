@@ -12,7 +12,7 @@ from epagent.core import kernel, learning, model
 from epagent.core.arrays import Floats, as_cycle
 from epagent.core.chart import MAX_BASELINE, replacement_counts, whole_number
 from epagent.core.explain import CHECK_OF, Explanation
-from epagent.core.fitting import Example, profiles_of
+from epagent.core.fitting import Example, chart_baseline, profiles_of
 from epagent.core.model import DURATION, Measure, Model, Report, by_sensor
 from epagent.core.numpy_checks import residuals, stretch
 from epagent.core.screening import MIN_CYCLES
@@ -67,6 +67,7 @@ class Detector:
             self._checks = kernel.Checks(self._aligner, _model.reference, neighbours, scales)
         if shape and "shape" not in _off:
             profiles = profiles_of(_model.curves[_model.accepted :])
+            profiles = chart_baseline(profiles) if self._checks else profiles
             self._window = kernel.Window(
                 profiles, shape.window, replacement_counts(shape.window), 0.0, _model.seed
             )

@@ -15,10 +15,11 @@ from epagent.core.numpy_checks import measure, residuals, score, stretch
 WIDE_BAND, NARROW_BAND = 0.15, 0.02  # shares of the cycle by which a phase may be early or late
 WIDEST_BAND = 256
 WORTH_ALIGNING = 0.25  # a sensor gets the wide band if that leaves less than this of its variance
-STEP_SHARE, STEP_SIGMAS = 0.25, 10  # a step is this much of a sensor's swing, and of its spread, at once
+STEP_SHARE, STEP_RATIO = 0.25, 10  # a step's size against the swing, and against noise and other changes
 FINEST = 0.003  # of a sensor's swing; no spread is taken to be smaller
 POOLING = 0.5  # how far each place's variance is drawn toward the sensor's mean variance
 NEAR_IN_TIME = 0.05  # this share of the baseline on either side is left out with a cycle, to allow for drift
+CHART_PROFILES = 20
 WEAKEST_SHAPE = 0.5  # variance of the mean profile over that of the noise
 
 
@@ -92,6 +93,12 @@ def fit_checks(cycles: Sequence[Example], samples: int) -> Fit:
     return Fit(alignment, reference, limits.sensor_limits(baseline.measures, reference, resolution), baseline)
 
 
+def chart_baseline(profiles: Floats) -> Floats:
+    """Evenly spread over a large baseline. More would cost time in every cycle, and show nothing more."""
+    count = min(len(profiles), CHART_PROFILES)
+    return profiles[np.arange(count) * len(profiles) // count]
+
+
 def shape_strength(profiles: Floats) -> float:
     """The paper's Var[f] / sigma^2."""
     noise = float(profiles.var(axis=0, ddof=1).mean())
@@ -106,11 +113,11 @@ def fit_shape(profiles: Floats, accepted: Floats, seed: int) -> Shape | None:
     size = default_window(len(profiles))
 
     def run(baseline: Floats, stream: Floats) -> Floats:
-        return kernel.Window(baseline, size, replacement_counts(size), 0.0, seed).update_many(stream)
+        return kernel.Window(chart_baseline(baseline), size, replacement_counts(size), 0.0, seed).update_many(stream)
 
     folds = np.array_split(np.arange(len(profiles)), 5)
     held_out = [run(np.delete(profiles, fold, 0), profiles[fold]) for fold in folds]
-    centre, limit = limits.shape_limit(np.concatenate(held_out), EPChart.fit(profiles, size, seed).limit)
+    centre, limit = limits.shape_limit(np.concatenate(held_out), EPChart.fit(chart_baseline(profiles), size, seed).limit)
     reached = max((run(profiles, np.tile(profile, (size, 1))).max() for profile in accepted), default=0)
     return Shape(size, centre, float(max(limit, 1.1 * reached + (limit - centre) / 2)))
 
@@ -150,8 +157,9 @@ def _fit_alignment(
         trial = guided_by(curves, curves.mean(axis=0), trial.bands)
     helps = trial.weight**-2 < WORTH_ALIGNING * (stretched.var(axis=0).mean(axis=1) + floor**2)
     # Sampling hides a step's jitter until the day that it crosses to the next sample.
-    step = np.abs(np.diff(median, axis=1)).max(axis=1, initial=0)
-    steps = (step > STEP_SHARE * np.ptp(median, axis=1)) & (step * plain.weight > STEP_SIGMAS)
+    changes = np.abs(np.diff(median, axis=1, prepend=median[:, :1]))
+    usual = np.maximum(1 / plain.weight, np.median(changes, axis=1))
+    steps = changes.max(axis=1) > np.maximum(STEP_SHARE * np.ptp(median, axis=1), STEP_RATIO * usual)
     bands = np.where(helps, wide, steps * _band(NARROW_BAND, samples)).tolist()
     guide, weight = np.where(helps[:, None], trial.guide, median), np.where(helps, trial.weight, plain.weight)
     return Alignment(guide, weight, plain.resolution, bands)

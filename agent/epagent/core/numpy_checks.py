@@ -119,11 +119,14 @@ class Aligner:
     def _follow_path(self, curves: Floats, path: Indices) -> None:
         mean, high, low = stretched = curves.copy()
         curves[:] = stretched[:, path]
-        # What the path steps over still counts as highest and lowest, for the neighbour most like it.
+        # A peak that the path steps over still counts, for the neighbour most like it.
         for place in np.setdiff1d(np.arange(self._samples), path):
             around = (np.searchsorted(path, place) + np.array([-1, 0])).clip(0, self._samples - 1)
             to = around[np.abs(curves[0, around] - mean[place]).argmin()]
-            curves[1:, to] = max(curves[1, to], high[place]), min(curves[2, to], low[place])
+            if high[place] > curves[1, around].max():
+                curves[1, to] = high[place]
+            if low[place] < curves[2, around].min():
+                curves[2, to] = low[place]
 
 
 class Checks:

@@ -9,9 +9,6 @@
 #define STEP_COST 4.0
 #define LARGEST_RESIDUAL 1e12
 
-typedef float octet __attribute__((vector_size(32), aligned(4), may_alias));
-typedef int32_t octet_bits __attribute__((vector_size(32)));
-
 INLINE double larger(double a, double b) { return a > b ? a : b; }
 INLINE double smaller(double a, double b) { return a < b ? a : b; }
 INLINE long within(long at, long size) { return at < 0 ? 0 : at < size ? at : size - 1; }
@@ -88,13 +85,13 @@ static void follow_path(const ep_aligner *self, long s) {
         to_high[t] = high[path[t]];
         to_low[t] = low[path[t]];
     }
-    /* What the path steps over still counts as highest and lowest, for the neighbour most like it. */
+    /* A peak that the path steps over still counts, for the neighbour most like it. */
     for (long t = 0; t <= samples; t++)
         for (long i = t ? path[t - 1] + 1 : 0; i < (t < samples ? path[t] : samples); i++) {
             const long before = within(t - 1, samples), after = within(t, samples);
             const long to = fabs(mean[i] - to_mean[before]) <= fabs(mean[i] - to_mean[after]) ? before : after;
-            to_high[to] = larger(to_high[to], high[i]);
-            to_low[to] = smaller(to_low[to], low[i]);
+            if (high[i] > larger(to_high[before], to_high[after])) to_high[to] = high[i];
+            if (low[i] < smaller(to_low[before], to_low[after])) to_low[to] = low[i];
         }
 }
 
@@ -131,26 +128,34 @@ int ep_align(const ep_aligner *self, const double *cycle, long length, double du
     return 1;
 }
 
-INLINE float nearest_distance(const float *x, const float *others, int count, int padded) {
-    float nearest = INFINITY;
-    for (int other = 0; other < count; other++, others += padded) {
-        octet even = {0}, odd = {0};
-        for (int t = 0; t < padded; t += 16) {
-            even += (octet)((octet_bits)(*(octet *)(x + t) - *(octet *)(others + t)) & INT32_MAX);
-            odd += (octet)((octet_bits)(*(octet *)(x + t + 8) - *(octet *)(others + t + 8)) & INT32_MAX);
+/* Works on BLOCK neighbours side by side, so that the sums stay in registers and in one order. */
+INLINE float nearest_distance(const double *residual, const float *others, long blocks, long samples) {
+    float nearest[BLOCK], least = INFINITY;
+    for (int l = 0; l < BLOCK; l++) nearest[l] = INFINITY;
+    for (long block = 0; block < blocks; block++) {
+        float even[BLOCK] = {0}, odd[BLOCK] = {0};
+        long t = 0;
+        for (; t + 1 < samples; t += 2, others += 2 * BLOCK) {
+            const float first = residual[t], second = residual[t + 1];
+            KEEP_LOOP for (int l = 0; l < BLOCK; l++) {
+                even[l] += fabsf(first - others[l]);
+                odd[l] += fabsf(second - others[BLOCK + l]);
+            }
         }
-        even += odd;
-        const float distance = TOTAL(even) + ((even[4] + even[6]) + (even[5] + even[7]));
-        nearest = distance < nearest ? distance : nearest;
+        for (; t < samples; t++, others += BLOCK)
+            KEEP_LOOP for (int l = 0; l < BLOCK; l++) even[l] += fabsf((float)residual[t] - others[l]);
+        KEEP_LOOP for (int l = 0; l < BLOCK; l++)
+            nearest[l] = even[l] + odd[l] < nearest[l] ? even[l] + odd[l] : nearest[l];
     }
-    return nearest;
+    for (int l = 0; l < BLOCK; l++) least = nearest[l] < least ? nearest[l] : least;
+    return least;
 }
 
 INLINE double largest_of(const double *values, int count) {
     double lanes[8] = {0}, largest = 0;
     int i = 0;
     for (; i + 8 <= count; i += 8)
-        for (int l = 0; l < 8; l++) lanes[l] = larger(values[i + l], lanes[l]);
+        KEEP_LOOP for (int l = 0; l < 8; l++) lanes[l] = larger(values[i + l], lanes[l]);
     for (int l = 0; l < 8; l++) largest = larger(lanes[l], largest);
     for (; i < count; i++) largest = larger(values[i], largest);
     return largest;
@@ -167,10 +172,8 @@ DISPATCHED static void measure(const ep_checks *self, const ep_aligner *aligned,
                              (expected[2 * size + t] - x[2 * size + t]) * weight[2 * size + t]);
     measures[SPIKE * sensors] = smaller(largest_of(residual, samples), LARGEST_RESIDUAL);
 
-    for (long t = 0; t < samples; t++) {
+    for (long t = 0; t < samples; t++)
         residual[t] = larger(smaller((x[t] - expected[t]) * weight[t], LARGEST_RESIDUAL), -LARGEST_RESIDUAL);
-        self->narrow[t] = residual[t];
-    }
     measures[OFFSET * sensors] = sum_of(residual, samples) / samples;
     measures[GAIN * sensors] = dot(residual, self->gain_direction + s * samples, samples) / samples;
 
@@ -181,8 +184,8 @@ DISPATCHED static void measure(const ep_checks *self, const ep_aligner *aligned,
     }
     measures[BUMP * sensors] = bump / self->bump_width;
 
-    const float *neighbours = self->neighbours + s * self->cycles * self->padded;
-    const double distance = nearest_distance(self->narrow, neighbours, self->cycles, self->padded);
+    const float *neighbours = self->neighbours + s * self->blocks * samples * BLOCK;
+    const double distance = nearest_distance(residual, neighbours, self->blocks, samples);
     measures[CURVE * sensors] = log(distance * distance / (samples * samples) + self->nugget[s]) / 2;
 }
 

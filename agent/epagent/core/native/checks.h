@@ -4,6 +4,7 @@
 #define EP_CHECKS_H
 
 enum { CURVE, OFFSET, GAIN, SPIKE, BUMP, ROUGHNESS, FLAT, TIMING, PER_SENSOR };
+enum { BLOCK = 16 };
 
 /* Curves are stored sensor after sensor. */
 typedef struct {
@@ -18,13 +19,12 @@ typedef struct {
 } ep_aligner;
 
 typedef struct {
-    int cycles, padded, bump_width; /* padded is `samples` rounded up to a multiple of 16 */
+    int blocks, bump_width;
     const double *expected, *weight; /* each shaped as `curves` */
     const double *gain_direction, *nugget;
-    const float *neighbours;         /* sensors x cycles x padded */
+    const float *neighbours;         /* sensors x blocks x samples x BLOCK */
     const double *centre, *above, *below;
     double *scores, *residual;
-    float *narrow;
 } ep_checks;
 
 /* Takes rows of samples. Returns 0 if a value is NaN, infinite or beyond 1e100. */

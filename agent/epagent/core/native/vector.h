@@ -14,6 +14,7 @@
 #define DISPATCHED
 #endif
 
+#define KEEP_LOOP _Pragma("GCC unroll 1") /* unrolled first, a short loop is never vectorised */
 #define INLINE static inline __attribute__((always_inline))
 
 /* Four doubles, which may be read from any double's address. */

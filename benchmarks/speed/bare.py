@@ -1,0 +1,42 @@
+"""The references: `count PORT N` only parses N messages, and `echo PORT FILE` syncs each and sends it back."""
+
+import json
+import os
+import socket
+import sys
+import time
+
+from paho.mqtt.client import Client
+from paho.mqtt.enums import CallbackAPIVersion
+
+
+def main(role: str, port: str, argument: str) -> None:
+    client = Client(CallbackAPIVersion.VERSION2, f"bare-{role}", clean_session=False)
+    count, start = 0, 0.0
+
+    def parse(_client, _data, message) -> None:
+        nonlocal count, start
+        json.loads(message.payload)
+        count, start = count + 1, start or time.perf_counter()
+        if count == int(argument):
+            print(count / (time.perf_counter() - start), flush=True)
+            client.disconnect()
+
+    def echo(_client, _data, message) -> None:
+        os.write(file, message.payload)
+        os.fsync(file)
+        client.publish("echo/out", message.payload, qos=1)
+
+    if role == "echo":
+        file = os.open(argument, os.O_WRONLY | os.O_CREAT)
+        client.on_message, client.on_subscribe = echo, lambda *_: print("subscribed", flush=True)
+    else:
+        client.on_message, client.on_subscribe = parse, lambda *_: int(argument) or client.disconnect()
+    client.connect("127.0.0.1", int(port))
+    client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    client.subscribe("echo/in" if role == "echo" else "plant/arm/ft", qos=1)
+    client.loop_forever()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,49 @@
+import time
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+
+class Result(NamedTuple):
+    what: str
+    ours: str
+    reference: str
+    ratio: str
+    target: str
+    met: bool | None = None
+
+
+def best_times(*works: Callable[[], object], rounds: int = 7) -> list[float]:
+    """The best seconds of each. They take turns, so that a busy spell hits them alike."""
+    best = [float("inf")] * len(works)
+    for _ in range(rounds):
+        for at, work in enumerate(works):
+            start = time.perf_counter()
+            work()
+            best[at] = min(best[at], time.perf_counter() - start)
+    return best
+
+
+def seconds(value: float) -> str:
+    unit, scale = next((u, s) for u, s in (("s", 1), ("ms", 1e-3), ("us", 1e-6), ("ns", 0)) if value >= s)
+    return f"{value / (scale or 1e-9):.3g} {unit}"
+
+
+def speedup(what: str, ours: float, reference: float, target: float, note: str = "") -> Result:
+    ratio = reference / ours
+    return Result(
+        what, seconds(ours), seconds(reference) + note, f"{ratio:.3g}x", f"{target:g}x", ratio >= target
+    )
+
+
+def growth(what: str, times: Sequence[float], sizes: Sequence[float]) -> Result:
+    """From the time and the bytes at the usual size and at ten times that."""
+    small, large = (f"{seconds(time)}, {size / 1e6:.3g} MB" for time, size in zip(times, sizes, strict=True))
+    slower, larger = times[1] / times[0], sizes[1] / sizes[0]
+    return Result(
+        f"Ten times the {what}",
+        large,
+        small,
+        f"{slower:.1f}x, {larger:.1f}x",
+        "10x",
+        max(slower, larger) <= 10,
+    )
