@@ -1,7 +1,7 @@
 PYTHON ?= python3
 KERNEL := pyproject.toml setup.py $(wildcard agent/epagent/core/*.pyx agent/epagent/core/native/*)
 
-.PHONY: demo test chaos lint bench clean
+.PHONY: demo test chaos lint bench detection paper wheels clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/epagent demo $(ARGS)
@@ -20,15 +20,27 @@ lint: .venv/ready
 	.venv/bin/mypy
 	.venv/bin/lint-imports
 
-bench: .venv/ready
-	.venv/bin/python -m benchmarks.speed $(ARGS)
+bench: .venv-bench/ready
+	.venv-bench/bin/python -m benchmarks.speed $(ARGS)
+
+detection: .venv-bench/ready
+	.venv-bench/bin/python -m benchmarks.detection $(ARGS)
+
+paper: .venv-bench/ready
+	.venv-bench/bin/python -m benchmarks.paper $(ARGS)
+
+wheels: .venv/ready
+	rm -rf dist/wheels
+	.venv/bin/pip wheel --quiet --wheel-dir dist/wheels ".[gpio,web]"
+	cp -r systemd dist/wheels/
 
 clean:
 	rm -rf .venv .venv-* build dist results agent/*.egg-info agent/epagent/core/*.so
 
 .venv/ready: EXTRAS = test,lint
 .venv-demo/ready: EXTRAS = demo
-.venv/ready .venv-demo/ready: $(KERNEL)
+.venv-bench/ready: EXTRAS = demo,bench
+.venv/ready .venv-demo/ready .venv-bench/ready: $(KERNEL)
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet --editable ".[$(EXTRAS)]"
 	touch $@

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import socket
 import subprocess
 import sys
 import sysconfig
@@ -10,7 +11,9 @@ from pathlib import Path
 
 import pytest
 
+from epagent.demo.cell import free_port
 from tests.support.agents import epagent
+from tests.support.cell import as_csv, as_lines, config
 from tests.support.robot_run import RobotRun
 
 ROOT = Path(__file__).parents[1]
@@ -98,3 +101,45 @@ def test_the_wheel_holds_the_two_packages_and_nothing_else(wheel):
 def test_without_a_compiler_it_installs_and_says_so(repository, tmp_path):
     command = install(tmp_path / "venv", f"git+file://{repository}", CC="/nonexistent/cc")
     assert epagent("--version", command=command).stdout.endswith("(numpy kernel)\n")
+
+
+def test_the_service_installs_and_upgrades_from_a_folder_of_wheels(wheel, tmp_path, cell):
+    if os.geteuid() or not shutil.which("systemd-sysusers"):
+        pytest.skip("the installer needs root and systemd")
+    wheels, root = tmp_path / "wheels", tmp_path / "root"
+    call(sys.executable, "-m", "pip", "wheel", "--wheel-dir", wheels, f"{wheel}[gpio,web]")
+    shutil.copytree(ROOT / "systemd", wheels / "systemd")
+    installer, command = (
+        [wheels / "systemd/install.sh", "--root", root],
+        (str(root / "usr/local/bin/epagent"),),
+    )
+    offline = {"PATH": os.environ["PATH"], "PYTHON": sys.executable, "PIP_CONFIG_FILE": os.devnull}
+    assert "(compiled kernel)" in call(*installer, env=offline)
+    user = next(
+        line for line in (root / "etc/passwd").read_text().splitlines() if line.startswith("epagent:")
+    )
+    assert (root / "etc/systemd/system/epagent.service").exists() and "gpio:" in (
+        root / "etc/group"
+    ).read_text()
+
+    config, state = root / "etc/epagent/config.toml", root / "var/lib/epagent"
+    (tmp_path / "good.csv").write_bytes(as_csv(cell.learning()))
+    config.write_text(epagent("init", tmp_path / "good.csv", "-o", "-", command=command).stdout)
+    first = (root / "opt/epagent/current").resolve()
+    call(*installer, env=offline)
+    assert not first.exists() and "is valid" in epagent("check", "-c", config, command=command).stdout
+    assert state.stat().st_uid == int(user.split(":")[2])
+
+
+def test_the_example_plugin_installs_conforms_and_feeds_the_daemon(tmp_path, make_agent, cell):
+    example = shutil.copytree(ROOT / "docs/example-plugin", tmp_path / "example")
+    assert len((example / "epagent_udp.py").read_text().splitlines()) < 40
+    call(sys.executable, "-m", "pip", "install", "--target", tmp_path / "site", example)
+    (example / "epagent_udp.py").unlink()
+    env, port = {"PYTHONPATH": str(tmp_path / "site")}, free_port()
+    test = (example / "test_udp.py").read_text().replace("15005", str(port))
+    call(sys.executable, "-c", f"{test}\ntest_it_conforms()", env=os.environ | env)
+    agent = make_agent(config(f'type = "udp"\nport = {port}'), env=env).start()
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as machine:
+        machine.sendto(as_lines(cell.readings(".")), ("127.0.0.1", port))
+    assert agent.events(1)[0]["result"] == "learning"

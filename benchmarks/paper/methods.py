@@ -62,15 +62,17 @@ class DefaultOnRobot(Default):
 
 
 class Pca:
-    """Hotelling's T2 on the components that hold half the variance, and Q on the rest.
+    """Hotelling's T2 on the components that hold a share of the variance, and Q on the rest.
 
     Q's limit is a scaled chi-square fitted to left-out baseline profiles.
     """
 
-    def __init__(self, baseline: Floats, window: int, seed: int) -> None:
+    def __init__(
+        self, baseline: Floats, window: int, seed: int, share: float = 0.5, run_length: int = RUN_LENGTH
+    ) -> None:
         count, self._mean = len(baseline), baseline.mean(axis=0)
         _, singular, axes = np.linalg.svd(baseline - self._mean, full_matrices=False)
-        kept = int(np.searchsorted(np.cumsum(singular**2), (singular**2).sum() / 2)) + 1
+        kept = int(np.searchsorted(np.cumsum(singular**2), (singular**2).sum() * share)) + 1
         self._axes, self._variances = axes[:kept], singular[:kept] ** 2 / (count - 1)
         left_out = []
         for at, profile in enumerate(baseline):
@@ -80,17 +82,20 @@ class Pca:
             left_out.append(
                 own @ own - ((vectors[:, -kept:].T @ (centred @ own)) ** 2 / values[-kept:]).sum()
             )
-        mean, variance, tail = np.mean(left_out), np.var(left_out, ddof=1), 0.5 / RUN_LENGTH
+        mean, variance, tail = np.mean(left_out), np.var(left_out, ddof=1), 0.5 / run_length
         self._q_limit = variance / (2 * mean) * stats.chi2.isf(tail, 2 * mean**2 / variance)
         self._t2_limit = (
             kept * (count**2 - 1) / (count * (count - kept)) * stats.f.isf(tail, kept, count - kept)
         )
 
-    def alarms(self, profiles: Floats) -> Flags:
+    def scores(self, profiles: Floats) -> Floats:
         centred = profiles - self._mean
         squares = (centred @ self._axes.T) ** 2
         q = (centred**2).sum(axis=1) - squares.sum(axis=1)
-        return ((squares / self._variances).sum(axis=1) > self._t2_limit) | (q > self._q_limit)
+        return np.maximum((squares / self._variances).sum(axis=1) / self._t2_limit, q / self._q_limit)
+
+    def alarms(self, profiles: Floats) -> Flags:
+        return self.scores(profiles) > 1
 
     def reset(self) -> None:
         pass

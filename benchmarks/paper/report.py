@@ -12,18 +12,31 @@ from benchmarks.paper.studies import TIMEOUT, Row
 from benchmarks.tables import print_table
 
 PUBLISHED = {
-    "multi-predictor": "EP: ARL1 1 in all; FAR 0 at 30, and 0-0.01 at 10,000. PCA: no alarm in 3195 of 3200 trials. "
-    "At ARL0 370, not run here: SVR has FAR 0.07-0.34 and ARL1 4.37-5.39, single-index 0.01-0.11 and 1-2.75.",
-    "run-length": "lower bounds of 7.2 million (linear, m = 20), 7.1 (linear, 40), 7.9 (quadratic, 20) and 8.4 "
-    "(quadratic, 40).",
-    "detector-run-length": "nothing; this is the product's own promise of 1 false alarm in a million.",
-    "quadratic": "plots only. FAR is 0 at 30 in all but one case; at 10,000 it is excellent for n = 512, and falls "
-    "with n, m / w and Var f. ARL1 is above 1 where h is not convex.",
-    "single-predictor": "EP: FAR 0 at 30 and 0-0.07 at 10,000; ARL1 1 in 20 of 32, at most 12.97. PCA at ARL0 370: "
-    "FAR 0; ARL1 1 in 13 of 16, else no alarm. Wavelet: FAR 0.04-0.15; ARL1 1 in 13 of 16, at most 3.37 at 0 "
-    "and 455 at 30.",
-    "difficult": "plots only. Poor with fewer than five moments and at SNR 0.2; good with moderate AR(1) noise.",
-    "robot": "EP: ARL1 1 in all 27; FAR under 0.02, and above 0 in 4. PCA: FAR 0; mean ARL1 1.53 at ARL0 370.",
+    "multi-predictor": (
+        "EP: ARL1 1 in all; FAR 0 at 30, and 0-0.01 at 10,000. PCA: no alarm in 3195 of 3200 trials. At "
+        "ARL0 370, not run here: SVR has FAR 0.07-0.34 and ARL1 4.37-5.39, single-index 0.01-0.11 and "
+        "1-2.75."
+    ),
+    "run-length": (
+        "lower bounds of 7.2 million (linear, m = 20), 7.1 (linear, 40), 7.9 (quadratic, 20) and 8.4 "
+        "(quadratic, 40)."
+    ),
+    "detector-run-length": ("nothing; this is the product's own promise of 1 false alarm in a million."),
+    "quadratic": (
+        "plots only. FAR is 0 at 30 in all but one case; at 10,000 it is excellent for n = 512, and falls"
+        " with n, m / w and Var f. ARL1 is above 1 where h is not convex."
+    ),
+    "single-predictor": (
+        "EP: FAR 0 at 30 and 0-0.07 at 10,000; ARL1 1 in 20 of 32, at most 12.97. PCA at ARL0 370: FAR 0;"
+        " ARL1 1 in 13 of 16, else no alarm. Wavelet: FAR 0.04-0.15; ARL1 1 in 13 of 16, at most 3.37 at "
+        "0 and 455 at 30."
+    ),
+    "difficult": (
+        "plots only. Poor with fewer than five moments and at SNR 0.2; good with moderate AR(1) noise."
+    ),
+    "robot": (
+        "EP: ARL1 1 in all 27; FAR under 0.02, and above 0 in 4. PCA: FAR 0; mean ARL1 1.53 at ARL0 370."
+    ),
 }
 
 

@@ -28,7 +28,8 @@ models = (
     line.split(":")[1] for line in Path("/proc/cpuinfo").read_text().splitlines() if "model name" in line
 )
 print(
-    f"{next(models, platform.machine()).strip()}, {os.cpu_count()} cores, Python {platform.python_version()}, {kernel.NAME} kernel\n"
+    f"{next(models, platform.machine()).strip()}, {os.cpu_count()} cores, Python "
+    f"{platform.python_version()}, {kernel.NAME} kernel\n"
 )
 print_table(
     ["What", "epagent", "Reference", "Ratio", "Target", "Met"],

@@ -1,4 +1,4 @@
-"""The references: `count PORT N` only parses N messages, and `echo PORT FILE` syncs each and sends it back."""
+"""The references: `count PORT N` only parses N messages, and `echo PORT FILE` syncs and returns each."""
 
 import json
 import os

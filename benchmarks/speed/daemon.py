@@ -1,7 +1,6 @@
 """The real daemon beside bare paho clients, each in a process of its own, on a real Mosquitto."""
 
 import json
-
 import queue
 import statistics
 import subprocess

@@ -19,7 +19,10 @@ from epagent import Detector
 from epagent.cli import main
 from tests.support.cell import FILE_SOURCE, SENSORS, config
 
-_PEAK = "from epagent.cli import main; main(); print(*[s.split()[1] for s in open('/proc/self/status') if 'VmHWM' in s])"
+_PEAK = (
+    "from epagent.cli import main; main(); print(*[s.split()[1] for s in open('/proc/self/status') "
+    "if 'VmHWM' in s])"
+)
 
 
 def recording(folder: Path, cycles: int, sensors: int, samples: int) -> list[str]:

@@ -1,9 +1,32 @@
+import itertools
 import re
+import subprocess
+import urllib.request
 
-from tests.support.agents import epagent
+import pytest
+
+from tests.support.agents import EPAGENT, epagent
 
 
 def test_the_demo_shows_a_collision_alarm_and_ends_by_itself(tmp_path):
     shown = epagent("demo", cwd=tmp_path).stdout
     assert re.findall(r"cycle \d+: (\w+)", shown) == ["ok"] * 3 + ["alarm"] + ["ok"] * 3
     assert re.search(r"ALARM raised: Fz is \d+ below normal at samples 6-9", shown)
+    assert "The status page is at http://127.0.0.1:" in shown
+    assert "Fz is " in (tmp_path / "demo-report.html").read_text()
+
+
+def test_the_demo_can_be_kept_running_and_stops_its_processes(tmp_path):
+    command, opener = (
+        [*EPAGENT, "demo", "--keep"],
+        urllib.request.build_opener(urllib.request.ProxyHandler({})),
+    )
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as demo:
+        try:
+            shown = "".join(itertools.takewhile(lambda line: "cycle 48" not in line, demo.stdout))
+            page = re.search(r"http://\S+", shown)[0]
+            assert b"Control chart" in opener.open(page).read()
+        finally:
+            demo.terminate()
+    with pytest.raises(OSError, match="refused"):
+        opener.open(page)

@@ -3,7 +3,9 @@ import os
 import pty
 import signal
 import socket
+import sqlite3
 import subprocess
+from contextlib import closing
 
 import pytest
 
@@ -29,7 +31,7 @@ def test_topics_and_payloads(broker, make_agent, cell):
     latecomer = broker.client("epagent/#")
     latecomer.wait_for_status("offline")
     state = latecomer.wait_for_latest("epagent/cell7/grasp/state", bool)
-    assert (state["state"], state["cycles"], state["alarms"]) == ("ok", LEARN + 6, 2)
+    assert (state["state"], state["cycles"], state["results"]["alarm"]) == ("ok", LEARN + 6, 2)
     assert not latecomer.payloads("/verdict") and not latecomer.payloads("/alarm")
 
 
@@ -162,3 +164,21 @@ def test_systemd_hears_ready_status_and_watchdog_with_no_broker(make_broker, mak
         assert hear(systemd, "WATCHDOG") == "WATCHDOG=1"
     agent.stop()
     assert hear(systemd, "STOPPING") == "STOPPING=1"
+
+
+def test_the_watchdog_starves_while_the_pipeline_is_stuck(make_agent, cell, systemd, cleanup):
+    env = {"NOTIFY_SOCKET": "@" + systemd.getsockname()[1:].decode(), "WATCHDOG_USEC": "200000"}
+    agent = make_agent(config(), env=env).start()
+    other = cleanup.enter_context(
+        closing(sqlite3.connect(agent.folder / "state/state.db", isolation_level=None))
+    )
+    other.execute("BEGIN IMMEDIATE")  # the next commit waits for this lock, as it would for a hung disk
+    append(agent.folder / "a.in", cell.readings("."))
+    systemd.settimeout(1)
+    with pytest.raises(TimeoutError):
+        for _ in range(400):
+            hear(systemd, "WATCHDOG")
+    assert agent.status()["ok"]
+    other.execute("ROLLBACK")
+    systemd.settimeout(30)
+    assert hear(systemd, "WATCHDOG") and agent.events(1)

@@ -1,6 +1,7 @@
 import re
 import shutil
 import subprocess
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -200,6 +201,24 @@ def packet(body):
 )
 def test_the_inlet_passes_whole_packets_and_cuts_only_oversized_ones(monkeypatch, sizes, step):
     monkeypatch.setattr(inlet, "KEPT_BYTES", 200)
-    data, pipe = b"".join(packet(b"\xff" * size) for size in sizes), inlet.Inlet()
-    passed = b"".join(pipe.feed(data[at : at + step]) for at in range(0, len(data), step))
-    assert passed == b"".join(packet(b"\xff" * min(size, 200)) for size in sizes)
+    head, pipe = b"\0\1t\0\7\2xx", inlet.Inlet(has_properties=True)
+    data = b"".join(packet(head + b"\xff" * size) + b"\xd0\0" for size in sizes)
+    passed = [found for at in range(0, len(data), step) for found in pipe.feed(data[at : at + step])]
+    assert [found[:3] for found in passed[::2]] == [
+        ("t", b"\xff" * min(size, 192), b"\0\7") for size in sizes
+    ]
+    assert passed[1::2] == [b"\xd0\0"] * len(sizes)
+
+
+@given(
+    pieces=st.lists(st.binary(max_size=6) | st.sampled_from([b"\x30\3", b"\x32\5\0\0"])),
+    version_5=st.booleans(),
+)
+def test_the_inlet_meets_any_bytes_with_packets_or_a_refusal(pieces, version_5):
+    pipe, taken = inlet.Inlet(has_properties=version_5), 0
+    with suppress(ValueError):
+        for piece in pieces:
+            taken += sum(
+                len(found if isinstance(found, bytes) else found.payload) for found in pipe.feed(piece)
+            )
+    assert taken <= sum(map(len, pieces))

@@ -11,6 +11,7 @@ from epagent.cli.failure import FAILED, USAGE, Failure
 
 # Command -> its module, and what it does.
 COMMANDS = {
+    "init": ("init", "Look at a recording, and write a configuration for it."),
     "check": ("check", "Validate a configuration without connecting to anything."),
     "tap": ("tap", "Show what a source or a file delivers, and how it is parsed and cut."),
     "replay": ("replay", "Run recorded files through the monitors, touching no state and no sink."),
@@ -29,6 +30,9 @@ COMMANDS = {
     "learn": ("learn", "Learn a baseline from recorded files of good cycles."),
     "export": ("transfer", "Write a baseline to a file."),
     "import": ("transfer", "Install a baseline from a file."),
+    "backup": ("backup", "Copy the state to a file, also while the daemon runs."),
+    "restore": ("backup", "Put a backup's baselines and history back, also while the daemon runs."),
+    "fleet": ("fleet", "Show every agent and alarm that the broker knows of."),
 }
 _EXIT_CODES = "exit status: 0 done, 1 failed, 2 wrong usage or configuration, 3 the daemon is not running"
 

@@ -55,7 +55,7 @@ class Recordings:
             owner, _, name = word.partition("=")
             if not (name and owner in config.sources):
                 owner, name = choose_source(config, options.source), word
-            self.files += ((owner, path) for path in _files_in(Path(name)))
+            self.files += ((owner, path) for path in files_in(Path(name)))
         self.config = dataclasses.replace(config, sources=dict(config.sources))
         for name, source in config.sources.items():
             paths = [path for owner, path in self.files if owner == name]
@@ -87,7 +87,7 @@ class Recordings:
                         bar.update(sum(len(m.data) + self._topics * (len(m.origin) + 2) for m in messages))
 
 
-def _files_in(path: Path) -> list[Path]:
+def files_in(path: Path) -> list[Path]:
     if not path.is_dir():
         if path != Path("-") and not path.exists():
             raise Failure(f"{path} does not exist")
@@ -98,11 +98,14 @@ def _files_in(path: Path) -> list[Path]:
     return sorted(files, key=lambda file: (len(file.name), file.name))  # so that 9.csv comes before 10.csv
 
 
-def _in_pieces(file: BinaryIO, origin: str, stream: str) -> Iterator[list[Message]]:
-    data = file.read(_PIECE_BYTES)
+def refuse_archive(origin: str, start: bytes) -> None:
     for mark, kind in _ARCHIVES.items():
-        if data.startswith(mark):
+        if start.startswith(mark):
             raise Failure(f"{origin} is {kind}")
+
+
+def _in_pieces(file: BinaryIO, origin: str, stream: str) -> Iterator[list[Message]]:
+    refuse_archive(origin, data := file.read(_PIECE_BYTES))
     while data:
         yield [Message(data, origin, stream)]
         data = file.read(_PIECE_BYTES)

@@ -1,14 +1,18 @@
 import argparse
 import sys
 from collections import Counter
+from pathlib import Path
 
 import msgspec
 
 from epagent.cli.common import add_config, add_json, config_of, counted, printable
+from epagent.cli.excerpts import Excerpts
 from epagent.cli.failure import Failure
 from epagent.cli.recordings import Complaints, Recordings, add_recordings
+from epagent.cli.transfer import read_baseline
 from epagent.ingest.shaping import Shape
 from epagent.plugin.outputs import AlarmChange, CycleVerdict
+from epagent.runtime.baseline import Design, calibrate
 from epagent.runtime.logs import configure_logging
 from epagent.runtime.monitor import Services
 from epagent.runtime.pipeline import Pipeline, at_once
@@ -21,11 +25,15 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
     add_config(parser)
     add_recordings(parser)
     add_json(parser, "each verdict on a line")
+    parser.add_argument("--report", type=Path, metavar="FILE", help="also write the charts, as one HTML file")
+    parser.add_argument(
+        "--baseline", type=Path, metavar="FILE", help="judge by this file from `learn -o` or `export`"
+    )
 
 
 class Tally:
-    def __init__(self, *, as_json: bool) -> None:
-        self._as_json = as_json
+    def __init__(self, *, as_json: bool, excerpts: Excerpts | None) -> None:
+        self._as_json, self._excerpts = as_json, excerpts
         self._unprinted: list[CycleVerdict] = []
         self.results: dict[str, Counter[str]] = {}
         self.raised: Counter[str] = Counter()
@@ -35,6 +43,8 @@ class Tally:
         if verdict.monitor not in self.results:
             self.results[verdict.monitor] = Counter()
         self.results[verdict.monitor][verdict.result] += 1
+        if self._excerpts:
+            self._excerpts.add(verdict, shape)
         if self._as_json:
             self._unprinted.append(verdict)
         elif verdict.result in ("alarm", "invalid") and len(self.notable) < _LISTED:
@@ -51,8 +61,11 @@ class Tally:
 def run(options: argparse.Namespace) -> None:
     configure_logging("error", readable=True)
     recordings = Recordings(config_of(options), options)
-    tally, complaints = Tally(as_json=options.json), Complaints()
+    excerpts = Excerpts() if options.report else None
+    tally, complaints = Tally(as_json=options.json, excerpts=excerpts), Complaints()
     pipeline = Pipeline(recordings.config, Services(State(), tally, complaints, at_once))
+    if options.baseline:
+        _install(pipeline, options.baseline)
     for source, messages in recordings.messages():
         pipeline.take(source, messages)
         tally.flush()
@@ -62,8 +75,27 @@ def run(options: argparse.Namespace) -> None:
     print(
         "\n".join(printable(line) for line in lines if line), file=sys.stderr if options.json else sys.stdout
     )
+    if excerpts:
+        options.report.write_text(
+            excerpts.page(pipeline, [*_summary(pipeline, tally), complaints.summary()]), "utf-8"
+        )
     if not tally.results and complaints.counts:
         raise Failure("no cycle could be read")
+
+
+def _install(pipeline: Pipeline, path: Path) -> None:
+    exported = read_baseline(path)
+    plain = [m for m in pipeline.monitors.values() if not m.settings.recipe]
+    fitting = [monitor for monitor in plain if Design.of(monitor.settings) == exported.design]
+    if not fitting:
+        why = f"was learned with {exported.design.difference(Design.of(plain[0].settings))}" if plain else ""
+        raise Failure(f"{path} {why or 'can serve only a monitor without `recipe` and `machine`'}")
+    try:
+        for monitor in fitting:
+            if recipe := monitor.recipe(""):
+                recipe.install(calibrate(monitor.settings, exported.recordings(), "imported"))
+    except ValueError as error:
+        raise Failure(f"{path}: {error}") from None
 
 
 def _notable(tally: Tally) -> list[str]:

@@ -2,6 +2,7 @@ import argparse
 import asyncio
 import os
 import resource
+import signal
 
 from epagent.cli.common import add_config, config_of
 from epagent.cli.failure import FAILED
@@ -15,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the daemon takes it, a reload must not kill
     config = config_of(options)
     configure_logging(config.agent.log_level)
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)

@@ -38,7 +38,10 @@ def _lines(agent: str, status: Status) -> Iterator[str]:
 
 
 def _details(monitor: MonitorState) -> Iterator[str]:
-    yield f"{counted(monitor.cycles, 'cycle')}, {monitor.alarms} alarmed, {monitor.invalid} not judged"
+    yield (
+        f"{counted(monitor.cycles, 'cycle')}, {monitor.results.get('alarm', 0)} alarmed, "
+        f"{monitor.results.get('invalid', 0)} not judged"
+    )
     if last := monitor.last:
         score = "" if last.score is None else f", score {last.score:.2f}"
         yield f"latest: cycle {last.cycle} at {last.time}, {last.result}{score}"

@@ -113,11 +113,15 @@ def fit_shape(profiles: Floats, accepted: Floats, seed: int) -> Shape | None:
     size = default_window(len(profiles))
 
     def run(baseline: Floats, stream: Floats) -> Floats:
-        return kernel.Window(chart_baseline(baseline), size, replacement_counts(size), 0.0, seed).update_many(stream)
+        return kernel.Window(chart_baseline(baseline), size, replacement_counts(size), 0.0, seed).update_many(
+            stream
+        )
 
     folds = np.array_split(np.arange(len(profiles)), 5)
     held_out = [run(np.delete(profiles, fold, 0), profiles[fold]) for fold in folds]
-    centre, limit = limits.shape_limit(np.concatenate(held_out), EPChart.fit(chart_baseline(profiles), size, seed).limit)
+    centre, limit = limits.shape_limit(
+        np.concatenate(held_out), EPChart.fit(chart_baseline(profiles), size, seed).limit
+    )
     reached = max((run(profiles, np.tile(profile, (size, 1))).max() for profile in accepted), default=0)
     return Shape(size, centre, float(max(limit, 1.1 * reached + (limit - centre) / 2)))
 

@@ -41,6 +41,9 @@ learn = {learn}
 
 [sinks.plant]
 type = "mqtt"
+
+[web]
+port = {page}
 """
 
 
@@ -59,6 +62,9 @@ class Cell:
         self._stack = stack
         self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="epagent-demo-")))
         self.config, self.port = self.folder / "demo.toml", free_port()
+        self._page_port = free_port()
+        self.page = f"http://127.0.0.1:{self._page_port}/monitor?name=grasp"
+        self._recording = stack.enter_context((self.folder / "readings.jsonl").open("w", buffering=1))
         self._heard: queue.SimpleQueue[tuple[str, bytes]] = queue.SimpleQueue()
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
 
@@ -80,7 +86,13 @@ class Cell:
 
     def start_agent(self) -> None:
         self.config.write_text(
-            _CONFIG.format(broker=self.port, sensors=json.dumps(SENSORS), samples=SAMPLES, learn=LEARN)
+            _CONFIG.format(
+                broker=self.port,
+                page=self._page_port,
+                sensors=json.dumps(SENSORS),
+                samples=SAMPLES,
+                learn=LEARN,
+            )
         )
         self._spawn("agent", "epagent", "run", "-c", str(self.config))
         while self._next() != ("epagent/demo/status", b"online"):
@@ -90,6 +102,13 @@ class Cell:
         for sample, values in enumerate(cycle.tolist()):
             reading = {"cycle": number, "sample": sample} | dict(zip(SENSORS, values, strict=True))
             self._arm.publish("plant/arm/ft", json.dumps(reading), qos=1)
+            print(json.dumps(reading), file=self._recording)
+
+    def write_report(self, path: Path) -> None:
+        replay = ["replay", "-c", str(self.config), "--report", str(path), self._recording.name]
+        done = subprocess.run([sys.executable, "-m", "epagent", *replay], capture_output=True, text=True)
+        if done.returncode:
+            raise DemoError(f"no report: {done.stderr.strip()}")
 
     def receive(self, kind: str) -> dict[str, Any]:
         """The next verdict or alarm that the subscriber gets."""

@@ -13,7 +13,7 @@ from epagent.ingest.settings import Field, Format
 from epagent.ingest.table import Columns
 from epagent.ingest.values import decimal_mark, looks_numeric
 
-_DELIMITERS = "\t;|, "  # a comma comes late, as it may be a decimal mark
+DELIMITERS = "\t;|, "  # a comma comes late, as it may be a decimal mark
 _QUOTED_LINES = 50
 _STRAYS = 3
 _SEPARATOR_NOTE = re.compile(r'"?sep=(.)"?')
@@ -21,7 +21,7 @@ _NOTE = re.compile(r"[^,;|\t(\[]*:[\s,;]")  # such as "Channels: Fx, Fy"
 _COMMA_NUMBER = re.compile(r"\d,\d")
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+def split_cells(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         line = line.strip()
     if '"' not in line:
@@ -32,7 +32,7 @@ def _split(line: str, delimiter: str) -> list[str]:
         return [line]
 
 
-def _trimmed(cells: list[str], keep: int = 0) -> list[str]:
+def trimmed(cells: list[str], keep: int = 0) -> list[str]:
     """Without the empty cells that spreadsheets add at the end, beyond the first `keep`."""
     end = len(cells)
     while end > keep and not cells[end - 1].strip():
@@ -55,7 +55,7 @@ class CsvParser:
         if not stream.has_data or stream.held:
             return False
         return (
-            len(_split(line, stream.delimiter))
+            len(split_cells(line, stream.delimiter))
             > max(self._places(tuple(stream.header)).values(), default=0) + 1
         )
 
@@ -144,7 +144,7 @@ class CsvParser:
         if not stream.header or not line.strip(f' \t"{stream.delimiter}') or line.startswith("#"):
             return None
         width, places = len(stream.header), self._places(tuple(stream.header))
-        cells = _trimmed(_split(line, stream.delimiter), width)
+        cells = trimmed(split_cells(line, stream.delimiter), width)
         if not self._has_number(stream, cells):
             # A row of readings that all failed still has its numeric id or index, and keeps its place.
             numbered = any(looks_numeric(cells[at]) for at in places.values() if at < len(cells))
@@ -173,8 +173,8 @@ class CsvParser:
 
     def _adopt_first_row(self, stream: Stream, line: str) -> None:
         """With columns given by position, the first row of numbers shows the delimiter."""
-        for delimiter in self._settings.delimiter or _DELIMITERS:
-            cells = _trimmed(_split(line, delimiter))
+        for delimiter in self._settings.delimiter or DELIMITERS:
+            cells = trimmed(split_cells(line, delimiter))
             header = list(self._settings.columns) or [f"#{at + 1}" for at in range(len(cells))]
             if 0 < len(header) <= min(len(cells), limits.CSV_COLUMNS):
                 places = self._places(tuple(header))
@@ -201,7 +201,7 @@ class CsvParser:
                 self._refuse("no_header", f"{place(origin, number)}: {problem}")
                 return None
         elif not stream.header and any(
-            sum(map(looks_numeric, _split(line[:400], d))) > 1 for d in _DELIMITERS
+            sum(map(looks_numeric, split_cells(line[:400], d))) > 1 for d in DELIMITERS
         ):
             stream.strays += 1
             if stream.strays >= _STRAYS:
@@ -213,8 +213,8 @@ class CsvParser:
         if _NOTE.match(line):
             return None
         best, most = None, max(1, len(self._places(tuple(stream.header))))
-        for delimiter in dict.fromkeys(self._settings.delimiter or stream.delimiter + _DELIMITERS):
-            names = _trimmed(_split(line.lstrip("# "), delimiter))
+        for delimiter in dict.fromkeys(self._settings.delimiter or stream.delimiter + DELIMITERS):
+            names = trimmed(split_cells(line.lstrip("# "), delimiter))
             if len(names) > limits.CSV_COLUMNS:
                 continue
             places = self._find_places(tuple(names))

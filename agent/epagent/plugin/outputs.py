@@ -64,15 +64,14 @@ class MonitorState(Struct, frozen=True):
 
     state: Condition
     reason: str
-    ready: bool
-    cycles: int
-    alarms: int
-    invalid: int
-    alarm: ActiveAlarm | None
-    shelved_until: str | None
-    learning: Learning | None
-    warnings: list[str]
-    last: CycleVerdict | None
+    ready: bool = False
+    cycles: int = 0
+    results: dict[Result, int] = {}
+    alarm: ActiveAlarm | None = None
+    shelved_until: str | None = None
+    learning: Learning | None = None
+    warnings: list[str] = []
+    last: CycleVerdict | None = None
 
 
 class Link(Struct, frozen=True):
@@ -84,10 +83,12 @@ class Link(Struct, frozen=True):
 
 
 class Health(Struct, frozen=True):
-    """The agent as a whole. `started` is true once every source has been tried."""
+    """The agent as a whole. `run` is new at every start. `started` says that every source has been tried."""
 
     version: str = ""
+    host: str = ""
     instance: str = ""
+    run: str = ""
     started: bool = False
     fault: str = ""
     sources: dict[str, Link] = {}

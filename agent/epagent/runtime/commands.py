@@ -17,6 +17,7 @@ from epagent.runtime.engine import Engine
 from epagent.runtime.logs import log
 from epagent.runtime.monitor import HOLDS, Monitor
 from epagent.runtime.recipe import Recipe
+from epagent.runtime.restore import restore
 from epagent.store import history
 
 Verb = Literal[
@@ -31,6 +32,7 @@ Verb = Literal[
     "export",
     "import",
     "forget",
+    "restore",
 ]
 Label = Annotated[str, msgspec.Meta(max_length=4 * limits.LABEL_LENGTH)]
 Reply = dict[str, Any]
@@ -255,7 +257,7 @@ class _Execution:
         baseline, cycle = recipe.baseline(), msgspec.msgpack.decode(entry[1], type=Recording)
         if baseline is None or recipe.detector is None:
             raise Refused(recipe.problem or "there is no baseline to widen")
-        if int(verdict.id.split("-")[-2]) <= monitor.record.design_since:
+        if monitor.record.predates_design(verdict) or cycle.sensors != len(recipe.design.sensors):
             raise Refused(f"cycle {verdict.cycle} was recorded under another design")
         if any(known.accepted and known.data == cycle.data for known in baseline.cycles):
             raise Refused(f"cycle {verdict.cycle} is accepted already")
@@ -288,6 +290,9 @@ class _Execution:
         cycles = exported.recordings()
         recipe = self._recipe(monitor, create=True)
         self._recalibrate(monitor, recipe, cycles, "imported", recipe.stop_learning)
+
+    def _do_restore(self) -> str:
+        return restore(self._engine)
 
     def _do_forget(self) -> str:
         monitor = self._monitor()

@@ -19,11 +19,12 @@ from epagent.runtime.settings import (
     PluginConfig,
     SourceConfig,
     SourceKeys,
+    WebSettings,
     require_name,
 )
 
 MAX_BYTES = 4 * 2**20
-_SECTIONS = ("agent", "sources", "monitors", "sinks")
+_SECTIONS = ("agent", "sources", "monitors", "sinks", "web")
 _TYPE_WORDS = {
     "int": "a whole number",
     "float": "a number",
@@ -102,6 +103,7 @@ class _Reader:
             name: self._convert(table, MonitorSettings, f"monitors.{name}")
             for name, table in self._tables("monitors")
         }
+        web = self._convert(self._document["web"], WebSettings, "web") if "web" in self._document else None
         self._check_wiring(sources, monitors)
         for name, sink in _valid(sinks).items():
             for monitor in getattr(sink.settings, "monitors", ()):
@@ -111,7 +113,7 @@ class _Reader:
                     )
         if self._problems or agent is None:
             raise ConfigError(self._path, self._problems)
-        return Config(self._path.absolute(), agent, _valid(sources), _valid(monitors), _valid(sinks))
+        return Config(self._path.absolute(), agent, _valid(sources), _valid(monitors), _valid(sinks), web)
 
     def _check_top_level(self) -> None:
         """A table named after a plugin type, such as [mqtt], holds keys for all of that type."""

@@ -1,23 +1,30 @@
 """Starts and stops the parts in order, and answers to signals and to systemd."""
 
 import asyncio
+import importlib
+import secrets
 import signal
+import socket
 import time
 from collections import Counter
 from contextlib import AsyncExitStack
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from epagent import __version__
 from epagent.core import kernel
 from epagent.plugin import Health, Status
 from epagent.runtime.board import Board
 from epagent.runtime.commands import Commands
+from epagent.runtime.config import ConfigError, load_config
 from epagent.runtime.control import serve_control
 from epagent.runtime.engine import Engine
-from epagent.runtime.logs import log
+from epagent.runtime.logs import configure_logging, log
 from epagent.runtime.notify import Notifier
-from epagent.runtime.settings import Config
+from epagent.runtime.settings import Config, WebSettings
 from epagent.runtime.supervisor import Supervisor
+
+if TYPE_CHECKING:
+    from epagent.runtime.web import WebServer
 
 _READY_SECONDS = 2.0  # systemd hears READY by then, whether or not a broker answers
 
@@ -30,22 +37,28 @@ def summary(status: Status) -> str:
     parts = [
         ", ".join(f"{count} {state}" for state, count in sorted(states.items())) or "no machine seen yet"
     ]
-    return "; ".join(filter(None, [health.fault, *parts, f"down: {', '.join(down)}" * bool(down)]))
+    return "; ".join(
+        filter(None, [health.fault, *health.warnings, *parts, f"down: {', '.join(down)}" * bool(down)])
+    )
 
 
 class Daemon:
     def __init__(self, config: Config) -> None:
-        self._board = Board(Health(version=__version__))
+        self._board = Board(Health(__version__, socket.gethostname(), run=secrets.token_hex(4)))
         self._engine = Engine(config, self._board)
         self._commands = Commands(self._engine)
         self._supervisor = Supervisor(self._engine, self._commands.run)
         self._notifier = Notifier()
+        self._reload_asked = asyncio.Event()
+        self._web: WebServer | None = None
+        self._warnings: dict[str, str] = {}
 
     async def run(self) -> None:
         """Returns after SIGTERM or SIGINT. Raises StateError if the state cannot be used."""
         loop, stop, config = asyncio.get_running_loop(), asyncio.Event(), self._engine.config
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, stop.set)
+        loop.add_signal_handler(signal.SIGHUP, self._reload_asked.set)
         log.info(
             "starting",
             agent=config.agent.name,
@@ -84,6 +97,8 @@ class Daemon:
         await asyncio.wrap_future(engine.tried)  # so that outputs start at a stored alarm's level
         for name in engine.config.sinks:
             supervisor.start_sink(name)
+        servers.push_async_callback(self._serve_web, None)
+        await self._serve_web(engine.config.web)
         if not engine.opened.done():
             self._board.set_health(started=True)
             self._notifier.send("READY=1")
@@ -98,7 +113,69 @@ class Daemon:
         await asyncio.wrap_future(engine.turn())  # the monitors now show how their sources stand
         self._board.set_health(started=True)
         log.info("ready")
-        await asyncio.Event().wait()
+        while await self._reload_asked.wait():
+            self._reload_asked.clear()
+            self._notifier.send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+            await self._reload()
+            self._notifier.send("READY=1")
+
+    async def _reload(self) -> None:
+        """Restarts only what has changed."""
+        engine, supervisor, old = self._engine, self._supervisor, self._engine.config
+        try:
+            new = await asyncio.to_thread(load_config, old.path)
+            if (new.agent.name, new.state_dir) != (old.agent.name, old.state_dir):
+                raise ConfigError(old.path, ["a new agent.name or agent.state_dir needs a restart"])
+        except ConfigError as error:
+            self._warn("reload", f"the old configuration keeps running: {error}")
+            return
+        self._warn("reload", "")
+        sources = [
+            name for name in old.sources | new.sources if old.connection_of(name) != new.connection_of(name)
+        ]
+        sinks = [name for name in old.sinks | new.sinks if old.sinks.get(name) != new.sinks.get(name)]
+        await supervisor.stop_sources(name for name in sources if name in old.sources)
+        await supervisor.stop_sinks(name for name in sinks if name in old.sinks)
+        await asyncio.wrap_future(engine.submit(lambda: engine.configure(new)))
+        configure_logging(new.agent.log_level)
+        for name in sinks:
+            supervisor.start_sink(name) if name in new.sinks else self._board.set_link("sinks", name, None)
+        for name in sources:
+            supervisor.start_source(name) if name in new.sources else self._board.set_link(
+                "sources", name, None
+            )
+        await self._serve_web(new.web)
+        monitors = [
+            name for name in old.monitors | new.monitors if old.monitors.get(name) != new.monitors.get(name)
+        ]
+        log.info("reloaded", sources=sources, monitors=monitors, sinks=sinks)
+
+    async def _serve_web(self, settings: WebSettings | None) -> None:
+        """A port that is taken does not stop the monitoring."""
+        if self._web and self._web.settings == settings:
+            return
+        if self._web:
+            await self._web.stop()
+        self._web = None
+        self._warn("web", "")
+        if settings:
+            server = (await asyncio.to_thread(importlib.import_module, "epagent.runtime.web")).WebServer
+            try:
+                await (web := server(settings, self._engine, self._supervisor)).start()
+            except OSError as error:
+                self._warn(
+                    "web",
+                    f"the status page cannot listen on {settings.host}:{settings.port}: {error.strerror}",
+                )
+            else:
+                self._web = web
+                log.info("status page", address=f"http://{settings.host}:{settings.port}/")
+
+    def _warn(self, subject: str, problem: str) -> None:
+        if problem:
+            log.error(f"{subject} failed", problem=problem)
+        self._board.replace_warning(self._warnings.get(subject, ""), problem)
+        self._warnings[subject] = problem
 
     async def _keep_watch(self) -> None:
         """The watchdog is fed only when the pipeline has taken a turn since it was last fed."""

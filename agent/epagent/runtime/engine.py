@@ -13,57 +13,25 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from epagent.ingest.shaping import Shape
 from epagent.plugin import Message
-from epagent.plugin.outputs import AlarmChange, CycleVerdict, MonitorState
-from epagent.runtime.baseline import Baseline, Recording
+from epagent.plugin.outputs import MonitorState
+from epagent.runtime.baseline import Baseline
 from epagent.runtime.board import Board
-from epagent.runtime.logs import Brake, Refusals, log
+from epagent.runtime.logs import Refusals, log
 from epagent.runtime.monitor import HOLDS, Services
 from epagent.runtime.pipeline import Pipeline
+from epagent.runtime.recorder import Recorder
 from epagent.runtime.settings import Config
 from epagent.store.database import Database
 from epagent.store.folder import Folder, StateError, is_damage
 
 T = TypeVar("T")
 
+_STALLED_SECONDS = 10.0
 _RETRY_SECONDS = 1.0
 _BATCH_SECONDS = 0.05  # of work, before a commit lets its results out
 _PASSING_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno.EIO)
-_UNKNOWN = MonitorState("fault", "", False, 0, 0, 0, None, None, None, [], None)
-
-
-class Recorder:
-    """Puts the monitors' output in the outbox and the history."""
-
-    def __init__(self, database: Database) -> None:
-        self._database = database
-        self._encode = msgspec.json.Encoder().encode
-        self._brake = Brake()
-
-    def verdict(self, verdict: CycleVerdict, shape: Shape | None) -> None:
-        payload = self._encode(verdict)
-        curves = msgspec.msgpack.encode(Recording.of(verdict.cycle, shape)) if shape else None
-        self._database.outbox.add(verdict.id, verdict.monitor, verdict.result, payload)
-        self._database.history.add(
-            verdict.monitor, verdict.id, verdict.cycle, verdict.result, (payload, curves)
-        )
-        if verdict.result == "invalid" and self._brake.allows(verdict.monitor):
-            log.warning(
-                "cycle not judged", monitor=verdict.monitor, cycle=verdict.cycle, reason=verdict.reason
-            )
-
-    def alarm(self, change: AlarmChange) -> None:
-        self._database.outbox.add(change.id, change.monitor, change.event, self._encode(change))
-        if change.event == "raised":
-            log.warning(
-                "alarm raised",
-                monitor=change.monitor,
-                cycle=change.verdict.cycle,
-                reason=change.verdict.reason,
-            )
-        else:
-            log.info(f"alarm {change.event}", monitor=change.monitor, by=change.by)
+_UNKNOWN = MonitorState("fault", "starting")
 
 
 class Engine:
@@ -84,6 +52,12 @@ class Engine:
         self._jobs: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]]] = queue.SimpleQueue()
         self._calibrator = ThreadPoolExecutor(1, "calibration")
         self._stopping = threading.Event()
+
+    @property
+    def trouble(self) -> str:
+        """Why no cycle can be judged now, if so."""
+        stalled = time.monotonic() - self.last_turn > _STALLED_SECONDS
+        return self.board.status.health.fault or "the pipeline is stalled" * stalled
 
     def start(self) -> None:
         for future in (self.tried, self.opened, self.finished):
@@ -123,9 +97,11 @@ class Engine:
 
     def configure(self, config: Config) -> None:
         """To be submitted."""
-        self._commit()
+        self.commit()
         self.config = config
         self.pipeline.configure(config)
+        for source in self.pipeline.outages.keys() - config.sources.keys():
+            del self.pipeline.outages[source]
         self._apply_agent_settings()
 
     def _positions_owner(self, source: str) -> str:
@@ -140,7 +116,7 @@ class Engine:
         try:
             if self._persist(self._open):
                 try:
-                    self._commit()
+                    self.commit()
                     self.opened.set_result(None)
                     self._mark_tried()
                     self._serve()
@@ -183,7 +159,8 @@ class Engine:
             database.state.update(HOLDS, ((group, reason.encode()) for group in self.config.monitors))
             database.commit()
             folder.forget_damage()
-        services = Services(database.state, Recorder(database), self.refusals, self._in_background)
+        self._recorder = Recorder(database)
+        services = Services(database.state, self._recorder, self.refusals, self._in_background)
         self.pipeline = Pipeline(self.config, services)
         for source in self.config.sources:
             self.pipeline.set_outage(source, "")
@@ -209,11 +186,13 @@ class Engine:
                 # Time in which this thread was held up is no silence of the machine's.
                 self.pipeline.wait(min(now - last_wait, 1.5 * pace))
                 last_wait = now
-            if not self._commit():
+            if not self.commit():
                 return
             for future, result, error in outcomes:
                 future.set_exception(error) if error else future.set_result(result)
-        self._commit()
+            self._recorder.write_log()
+            self.database.tidy()
+        self.commit()
 
     def _run_jobs(self, timeout: float) -> list[tuple[Future[Any], Any, Exception | None]]:
         outcomes: list[tuple[Future[Any], Any, Exception | None]] = []
@@ -232,7 +211,7 @@ class Engine:
                 job, future = self._jobs.get_nowait()
         return outcomes
 
-    def _commit(self) -> bool:
+    def commit(self) -> bool:
         """False if the daemon was stopped before it could."""
         database, states = self.database, self.pipeline.save()
         for sink, number in self.cursors.copy().items():

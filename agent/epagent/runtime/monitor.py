@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Protocol
+from typing import Protocol, Self, get_args
 
 import msgspec
 import numpy as np
@@ -71,24 +71,32 @@ class MonitorRecord(msgspec.Struct):
     design: Design | None = None
     design_since: int = 0  # the count of cycles at which that design began
     cycles: int = 0
-    alarms: int = 0
-    invalid: int = 0
-    recipes: list[str] = []
+    results: dict[Result, int] = msgspec.field(default_factory=lambda: dict.fromkeys(get_args(Result), 0))
     recipe: str = ""  # of the latest cycle
     last: CycleVerdict | None = None
     unjudged: str = ""  # why the latest cycle was invalid, until that is acknowledged
     waiting: int = 0
     alarm: AlarmRecord = msgspec.field(default_factory=AlarmRecord)
 
+    @classmethod
+    def load(cls, state: State, monitor: str) -> Self:
+        stored = state.get(f"monitor/{monitor}", "record")
+        return msgpack.decode(stored, type=cls) if stored else cls()
+
+    def predates_design(self, verdict: CycleVerdict) -> bool:
+        return int(verdict.id.split("-")[-2]) <= self.design_since
+
 
 class Monitor:
     def __init__(self, name: str, group: str, settings: MonitorSettings, services: Services) -> None:
         self.name, self.group, self.settings, self._services = name, group, settings, services
         self._state, self._owner = services.state, f"monitor/{name}"
-        stored = self._state.get(self._owner, "record")
-        self.record = record = msgpack.decode(stored, type=MonitorRecord) if stored else MonitorRecord()
+        self.record = record = MonitorRecord.load(self._state, name)
         self.alarm = Alarm(settings.alarm, record.alarm, services.output.alarm)
-        self.recipes = {recipe: Recipe(name, recipe, settings, self._state) for recipe in record.recipes}
+        self.recipes = {
+            recipe: Recipe(name, recipe, settings, self._state)
+            for recipe in self._state.items(f"recipes/{name}")
+        }
         self.calibration: Calibration | None = None
         self.silent_for = 0.0
         self._touched: set[Recipe] = set(self.recipes.values())
@@ -140,14 +148,14 @@ class Monitor:
             if len(self.recipes) >= self.settings.max_recipes:
                 return None
             self.recipes[name] = Recipe(self.name, name, self.settings, self._state)
-            self.record.recipes.append(name)
+            self._state.put(f"recipes/{self.name}", name, b"")
         self._touched.add(self.recipes[name])
         return self.recipes[name]
 
     def forget(self, recipe: Recipe) -> None:
         recipe.erase()
         self._touched.discard(self.recipes.pop(recipe.name))
-        self.record.recipes.remove(recipe.name)
+        self._state.put(f"recipes/{self.name}", recipe.name, None)
 
     def erase(self) -> None:
         for recipe in list(self.recipes.values()):
@@ -192,8 +200,7 @@ class Monitor:
             reason=reasons.get(state, ""),
             ready=bool(recipe and recipe.judge) and not fault and not outage,
             cycles=record.cycles,
-            alarms=record.alarms,
-            invalid=record.invalid,
+            results=record.results.copy(),
             alarm=alarm,
             shelved_until=self.alarm.shelved_until,
             learning=None if fault and not recipe else learning,
@@ -261,8 +268,7 @@ class Monitor:
     ) -> CycleVerdict:
         record, shape = self.record, cycle.shape
         record.cycles += 1
-        record.alarms += result == "alarm"
-        record.invalid += result == "invalid"
+        record.results[result] += 1
         record.unjudged = f"cycle {cycle.id} could not be judged: {reason}" if result == "invalid" else ""
         filled = 0 if shape is None or shape.filled is None else int(shape.filled.sum())
         if filled:

@@ -47,10 +47,10 @@ class Pipeline:
         self._brake = Brake()
         self.configure(config)
 
-    def configure(self, config: Config) -> None:
+    def configure(self, config: Config, *, everything: bool = False) -> None:
         """Rebuilds from the state whatever differs from the configuration so far, which must be saved."""
         for group, members in list(self._groups.items()):
-            if config.monitors.get(group) != self.config.monitors[group]:
+            if everything or config.monitors.get(group) != self.config.monitors[group]:
                 for monitor in members.values():
                     self._unload(monitor)
                 del self._groups[group]

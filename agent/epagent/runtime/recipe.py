@@ -5,6 +5,7 @@ import numpy as np
 from msgspec import msgpack
 
 from epagent import Detector
+from epagent.core.arrays import Floats
 from epagent.runtime.baseline import Baseline, Design, Recording, calibrate
 from epagent.runtime.settings import MonitorSettings
 from epagent.store.state import BASELINES, State
@@ -54,6 +55,13 @@ class Recipe:
         return msgpack.decode(
             self._state.get(BASELINES, self._key(self.record.versions[-1])) or b"", type=Baseline
         )
+
+    def good_curves(self) -> list[Floats]:
+        """The cycles of the baseline in force, without those that were set aside."""
+        baseline, report = self.baseline(), self.detector and self.detector.report
+        if not baseline or not report:
+            return []
+        return [cycle.shape.values for at, cycle in enumerate(baseline.cycles) if at not in report.set_aside]
 
     def start_learning(self, *, paused: bool = False) -> None:
         self.stop_learning()

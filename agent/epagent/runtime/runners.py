@@ -22,7 +22,6 @@ from epagent.store.folder import connect
 P = TypeVar("P", bound=Plugin)
 Commands = Callable[[bytes, str, str | None], Future[bytes]]
 
-STALLED_SECONDS = 10.0  # without a turn of the pipeline
 _FIRST_DELAY, _LONGEST_DELAY = 0.1, 5.0
 _STOP_SECONDS = 3.0
 _COUNTER_SECONDS = 0.5  # between statuses that differ only in counters
@@ -203,7 +202,7 @@ class SinkRunner(Runner[Sink]):
 
     @property
     def alive(self) -> bool:
-        return time.monotonic() - self._engine.last_turn < STALLED_SECONDS and not self.status.health.fault
+        return not self._engine.trouble
 
     @property
     def is_behind(self) -> bool:

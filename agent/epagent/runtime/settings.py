@@ -1,5 +1,6 @@
 """The configuration's own keys. Those of formats are in ingest.settings, and each plugin has its own."""
 
+import importlib.util
 import os
 import re
 from dataclasses import dataclass
@@ -32,6 +33,15 @@ class AgentSettings(Struct, frozen=True):
 
     def __post_init__(self) -> None:
         require_name(self.name)
+
+
+class WebSettings(Struct, frozen=True):
+    host: Annotated[str, Meta(min_length=1)] = "127.0.0.1"
+    port: Annotated[int, Meta(ge=1, le=65535)] = 8080
+
+    def __post_init__(self) -> None:
+        if not all(map(importlib.util.find_spec, ("aiohttp", "prometheus_client"))):
+            raise ValueError("the status page needs more packages: install epagent with its web extra")
 
 
 class AlarmSettings(Struct, frozen=True):
@@ -84,6 +94,7 @@ class Config:
     sources: dict[str, SourceConfig]
     monitors: dict[str, MonitorSettings]
     sinks: dict[str, PluginConfig[Sink]]
+    web: WebSettings | None
 
     @property
     def state_dir(self) -> Path:
@@ -92,6 +103,19 @@ class Config:
 
     def monitors_of(self, source: str) -> dict[str, MonitorSettings]:
         return {name: monitor for name, monitor in self.monitors.items() if source in monitor.sources}
+
+    def connection_of(self, source: str) -> object:
+        """All that a running source depends on. Other keys can change without stopping it."""
+        found = self.sources.get(source)
+        if found is None:
+            return None
+        return (
+            found.plugin,
+            found.settings,
+            found.keys.restart_after,
+            found.keys.frame is None,
+            self.takes_whole_cycles(source),
+        )
 
     def takes_whole_cycles(self, source: str) -> bool:
         return any(monitor.cycle.by == "message" for monitor in self.monitors_of(source).values())

@@ -61,6 +61,11 @@ class Supervisor:
             await asyncio.sleep(0.01)
         await self._end(runners)
 
+    def ages(self) -> dict[str, float | None]:
+        """For each source, the seconds since it last delivered."""
+        lasts = {name: runner.last_message for name, runner in self.sources.copy().items()}
+        return {name: None if last is None else time.monotonic() - last for name, last in lasts.items()}
+
     def check(self) -> None:
         """To be called every second. Replaces a thread that has stopped answering."""
         for plugin, host in list(self._hosts.items()):

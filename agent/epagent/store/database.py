@@ -8,12 +8,14 @@ from epagent.store.history import History
 from epagent.store.outbox import Outbox
 from epagent.store.state import State
 
+_COMMITS_PER_CHECKPOINT = 128
+
 
 class Database:
     """Changes stay pending until a commit succeeds, so a failed one can be tried again."""
 
     def __init__(self, folder: Folder) -> None:
-        self._folder = folder
+        self._folder, self._untidy = folder, 0
         self.connection = folder.open()
         self.state = State(self.connection)
         self.outbox = Outbox(self.connection, self.state)
@@ -38,13 +40,21 @@ class Database:
         self.state.written()
         self.history.written()
         self.outbox.written()
+        self._untidy += 1
+
+    def tidy(self) -> None:
+        """Folds the log into the database now and then. To be called when no alarm is waiting for it."""
+        if self._untidy >= _COMMITS_PER_CHECKPOINT:
+            self._untidy = 0
+            with contextlib.suppress(sqlite3.OperationalError):  # the next commit will show a failing disk
+                self.connection.execute("PRAGMA wal_checkpoint(PASSIVE)")
 
     def recover(self) -> None:
         """Before another try: a file that was opened read-only stays so, and a full log needs folding in."""
         self.connection.close()
-        self.connection = self.state.connection = fresh = self._folder.connect_writer()
-        with contextlib.suppress(sqlite3.OperationalError):
-            fresh.execute("PRAGMA wal_checkpoint(PASSIVE)")
+        self.connection = self.state.connection = self._folder.connect_writer()
+        self._untidy = _COMMITS_PER_CHECKPOINT
+        self.tidy()
 
     def close(self) -> None:
         self.connection.close()

@@ -35,6 +35,7 @@ class Folder:
         self.path = path
         self.database = path / "state.db"
         self.socket = path / "control.sock"
+        self.restoring = path / "restoring.db"
         # Outlives a crash between setting a damaged database aside and recording that in the new one.
         self._damage_note = path / "damaged"
         self._lock: int | None = None
@@ -88,6 +89,7 @@ class Folder:
             connection.execute("PRAGMA journal_mode = WAL")
             connection.execute("PRAGMA synchronous = FULL")  # an acknowledgement follows each commit
             connection.execute("PRAGMA journal_size_limit = 8388608")
+            connection.execute("PRAGMA wal_autocheckpoint = 2000")  # a backstop for Database.tidy
             schema.migrate(connection)
         except BaseException:
             connection.close()
@@ -117,25 +119,28 @@ class Folder:
     def forget_damage(self) -> None:
         self._damage_note.unlink(missing_ok=True)
 
-    def move_database(self, label: str) -> Path:
-        aside = self._free_name(label)
-        self._move(aside)
-        return aside
+    def adopt(self, database: Path) -> bool:
+        """Makes a checked copy the database, if there is none and no daemon runs."""
+        try:
+            self.lock()
+            if adopting := not self.database.exists():
+                Path(f"{self.database}-wal").unlink(missing_ok=True)
+                self._install(database, self.database)
+                self.forget_damage()
+            return adopting
+        except InUse:
+            return False
+        finally:
+            self.unlock()
 
-    def _free_name(self, label: str) -> Path:
+    def _set_aside(self) -> None:
         stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
-        names = (self.path / f"state.db.{label}-{stamp}{'+' * count}" for count in range(100))
-        return next(name for name in names if not name.exists())
-
-    def _move(self, aside: Path) -> None:
+        names = (self.path / f"state.db.damaged-{stamp}{'+' * count}" for count in range(100))
+        aside = next(name for name in names if not name.exists())
+        self._write(self._damage_note, str(aside))
         for suffix in ("-wal", "-shm", ""):
             if Path(f"{self.database}{suffix}").exists():
                 Path(f"{self.database}{suffix}").rename(f"{aside}{suffix}")
-
-    def _set_aside(self) -> None:
-        aside = self._free_name("damaged")
-        self._write(self._damage_note, str(aside))
-        self._move(aside)
 
     def _create(self) -> None:
         """Moves a finished database into place, so that an empty file can only mean damage."""

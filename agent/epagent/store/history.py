@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 
 KEPT_ACTIONS = 10_000
+_SEARCHED = 5000
 _ROW_OVERHEAD = 40  # bytes of keys and index
 
 Entry = tuple[bytes, bytes | None]  # the verdict as JSON, and the cycle's curves
@@ -13,10 +14,13 @@ Entry = tuple[bytes, bytes | None]  # the verdict as JSON, and the cycle's curve
 class History:
     def __init__(self, connection: sqlite3.Connection) -> None:
         self.limit_bytes = sys.maxsize
-        self._position: int = connection.execute("SELECT max(position) FROM history").fetchone()[0] or 0
-        self._pruned_at = self._pruned_after = 0
+        self.find_end(connection)
         self._rows: list[tuple[int, str, str, str, str, bytes, bytes | None]] = []
         self._actions: list[tuple[bytes]] = []
+
+    def find_end(self, connection: sqlite3.Connection) -> None:
+        self._position: int = connection.execute("SELECT max(position) FROM history").fetchone()[0] or 0
+        self._pruned_at = self._pruned_after = 0
 
     @property
     def changed(self) -> bool:
@@ -60,15 +64,39 @@ def find(connection: sqlite3.Connection, monitor: str, name: str | None) -> Entr
     return rows[0] if rows else None
 
 
-def verdicts(connection: sqlite3.Connection, monitor: str | None, last: int | None = None) -> Iterator[bytes]:
-    """Oldest first. A monitor's name takes in all of its machines."""
-    where = (
-        "?1 IS NULL" if monitor is None else "(monitor = ?1 OR (monitor > ?1 || ':' AND monitor < ?1 || ';'))"
+def _of(monitor: str | None) -> str:
+    return "?1 IS NULL" if monitor is None else "monitor = ?1"
+
+
+def verdicts(connection: sqlite3.Connection, monitor: str | None, last: int) -> list[bytes]:
+    """The latest, oldest first."""
+    query = f"SELECT verdict FROM history WHERE {_of(monitor)} ORDER BY position DESC LIMIT ?2"
+    return [verdict for (verdict,) in connection.execute(query, (monitor, last))][::-1]
+
+
+def recent_alarms(connection: sqlite3.Connection, monitor: str | None, count: int) -> list[bytes]:
+    """Newest first. The search does not go far back, so it stays quick on a machine that is well."""
+    recent = f"SELECT position FROM history WHERE {_of(monitor)} ORDER BY position DESC LIMIT {_SEARCHED}"
+    query = (
+        f"SELECT verdict FROM history WHERE position IN ({recent}) AND result = 'alarm' ORDER BY "
+        "position DESC LIMIT ?2"
     )
-    start = f"SELECT position FROM history WHERE {where} ORDER BY position DESC LIMIT 1 OFFSET ?2 - 1"
-    since = "?2 IS NULL" if last is None else f"position >= coalesce(({start}), 0)"
-    query = f"SELECT verdict FROM history WHERE {where} AND {since} ORDER BY position"
-    return (verdict for (verdict,) in connection.execute(query, (monitor, last)))
+    return [verdict for (verdict,) in connection.execute(query, (monitor, count))]
+
+
+def all_verdicts(connection: sqlite3.Connection, monitor: str | None) -> Iterator[bytes]:
+    """Oldest first. A monitor's name takes in all of its machines.
+
+    Each page is a query of its own, as a slow reader would keep the write-ahead log from being folded in.
+    """
+    whose = "?1 IS NULL OR instr(monitor || ':', ?1 || ':') = 1"
+    query = (
+        f"SELECT position, verdict FROM history WHERE position > ?2 AND ({whose}) ORDER BY position LIMIT 500"
+    )
+    position = -1
+    while rows := connection.execute(query, (monitor, position)).fetchall():
+        position = rows[-1][0]
+        yield from (verdict for _, verdict in rows)
 
 
 def actions(connection: sqlite3.Connection, last: int = KEPT_ACTIONS) -> list[bytes]:

@@ -36,6 +36,11 @@ class State:
             key: value for key, value in (stored | self._pending.get(owner, {})).items() if value is not None
         }
 
+    def owners(self, prefix: str) -> list[str]:
+        """Of what has been committed."""
+        query = "SELECT DISTINCT owner FROM state WHERE substr(owner, 1, length(?1)) = ?1"
+        return [owner for (owner,) in self.connection.execute(query, (prefix,))] if self.connection else []
+
     def put(self, owner: str, key: str, value: bytes | None) -> None:
         """None deletes."""
         self._pending.setdefault(owner, {})[key] = value

@@ -16,7 +16,7 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 from epagent.plugin import PluginError
-from epagent_plugins.mqtt.inlet import Inlet
+from epagent_plugins.mqtt.inlet import Inlet, Publication, acknowledgement
 from epagent_plugins.mqtt.settings import BrokerSettings
 
 _CONNECT_SECONDS = 10.0
@@ -27,7 +27,7 @@ _USUAL_WINDOW = 20  # what a broker that does not state its own is assumed to ta
 @dataclass(frozen=True)
 class Session:
     client_id: str
-    on_message: Callable[[paho.MQTTMessage], None]
+    on_message: Callable[[Publication], None]
     keep_seconds: int = 0  # 0 for a clean session
     receive_maximum: int | None = None
     will: tuple[str, bytes] | None = None
@@ -74,7 +74,7 @@ class Connection(asyncio.Protocol):
         self._settings, self._session, self._version = settings, session, version
         self._where = "{}:{}".format(*settings.address)
         self._loop = asyncio.get_running_loop()
-        self._wire, self._inlet = _Wire(), Inlet()
+        self._wire, self._inlet = _Wire(), Inlet(has_properties=version == paho.MQTTv5)
         self._transport: asyncio.Transport | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._accepted: asyncio.Future[Any] = self._loop.create_future()
@@ -91,14 +91,12 @@ class Connection(asyncio.Protocol):
             clean_session=None if version == paho.MQTTv5 else not session.keep_seconds,
             protocol=version,
             reconnect_on_failure=False,
-            manual_ack=True,
         )
         client.wire = self._wire
         client.max_inflight_messages_set(0)  # paho does not read the broker's window, so `publish` keeps it
         client.on_connect, client.on_disconnect = self._on_connect, self._on_disconnect
         client.on_publish = self._on_publish
         client.on_subscribe = client.on_unsubscribe = self._on_answer
-        client.on_message = lambda _client, _data, message: session.on_message(message)
 
     async def open(self) -> None:
         settings, session, client = self._settings, self._session, self._client
@@ -155,10 +153,9 @@ class Connection(asyncio.Protocol):
             self._client.publish(topic, payload, qos=1, retain=retain)
         await self._until_unconfirmed(0)
 
-    def acknowledge(self, messages: Iterable[paho.MQTTMessage]) -> None:
+    def acknowledge(self, messages: Iterable[Publication]) -> None:
         if not self.failure:
-            for message in messages:
-                self._client.ack(message.mid, message.qos)
+            self._wire.outgoing += map(acknowledgement, messages)
             self._flush()
 
     def set_reading(self, reading: bool) -> None:
@@ -179,11 +176,18 @@ class Connection(asyncio.Protocol):
         self._transport = cast("asyncio.Transport", transport)
 
     def data_received(self, data: bytes) -> None:
-        packets = self._inlet.feed(data)
-        self._wire.incoming = incoming = io.BytesIO(packets)
-        while incoming.tell() < len(packets) and not self.failure:
-            if self._client.loop_read():
-                self._fail(PluginError(f"{self._where} does not speak MQTT; check `port` and `tls`"))
+        try:
+            for packet in self._inlet.feed(data):
+                if self.failure:
+                    return
+                if isinstance(packet, Publication):
+                    self._session.on_message(packet)
+                else:
+                    self._wire.incoming = io.BytesIO(packet)
+                    if self._client.loop_read():
+                        raise ValueError
+        except ValueError:
+            self._fail(PluginError(f"{self._where} does not speak MQTT; check `port` and `tls`"))
         self._flush()
 
     def connection_lost(self, exc: Exception | None) -> None:

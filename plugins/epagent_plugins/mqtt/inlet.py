@@ -1,46 +1,82 @@
-"""Splits the bytes from a broker into packets, and bounds the memory that one can take."""
+"""Splits the bytes from a broker into packets, and reads those that carry messages.
+
+paho would hold a packet of up to 256 MB, and takes longer over a message than all the rest of its way.
+"""
+
+import time
+from typing import NamedTuple
 
 from epagent.plugin import MESSAGE_BYTES
 
 # Room for the longest topic, and still enough payload for the agent to refuse it as too large.
 KEPT_BYTES = MESSAGE_BYTES + 2**17
+_PUBLISH = 3
 
 
-def _encode_length(length: int) -> bytes:
-    return bytes([length]) if length < 128 else bytes([length & 127 | 128]) + _encode_length(length >> 7)
+class Publication(NamedTuple):
+    topic: str
+    payload: bytes
+    number: bytes  # the packet id; empty at QoS 0
+    repeat: bool  # the DUP flag
+    retained: bool
+    arrived: float
+
+
+def acknowledgement(message: Publication) -> bytes:
+    return b"\x40\x02" + message.number if message.number else b""
+
+
+def _length_at(data: bytes | bytearray, at: int) -> tuple[int, int]:
+    """A variable-length integer, and where it ends. Raises IndexError if it is not all there."""
+    length = 0
+    for shift in (0, 7, 14, 21):
+        length, at = length | (data[at] & 127) << shift, at + 1
+        if data[at - 1] < 128:
+            return length, at
+    raise ValueError("a length of more than four bytes")
 
 
 class Inlet:
-    """paho would hold a packet of up to 256 MB. Here the end of an oversized one is cut off unread."""
+    """The end of an oversized packet is cut off unread."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, has_properties: bool) -> None:
+        self._has_properties = has_properties
         self._buffer = bytearray()
         self._discard = 0
 
-    def feed(self, data: bytes) -> bytes:
-        """Returns the packets that are now whole."""
-        skipped = min(self._discard, len(data))
+    def feed(self, data: bytes) -> list[Publication | bytes]:
+        """The packets that are now whole. Raises ValueError for what is not MQTT."""
+        skipped, now = min(self._discard, len(data)), time.monotonic()
         self._discard -= skipped
-        buffer, whole = self._buffer, 0
+        buffer, start = self._buffer, 0
         buffer += data[skipped:]
-        size = len(buffer)
-        while whole + 1 < size:
-            body, length = whole + 2, buffer[whole + 1] & 127
-            while buffer[body - 1] & 128 and body < min(size, whole + 5):
-                length |= (buffer[body] & 127) << 7 * (body - whole - 1)
-                body += 1
-            if buffer[body - 1] & 128 and body < whole + 5:
+        packets: list[Publication | bytes] = []
+        while True:
+            try:
+                length, body = _length_at(buffer, start + 1)
+            except IndexError:
                 break
             end = body + min(length, KEPT_BYTES)
-            if end > size:
+            if end > len(buffer):
                 break
-            if length > KEPT_BYTES:
-                self._discard = max(0, body + length - size)
-                del buffer[end : body + length]
-                encoded = _encode_length(KEPT_BYTES)
-                buffer[whole + 1 : body] = encoded
-                end, size = whole + 1 + len(encoded) + KEPT_BYTES, len(buffer)
-            whole = end
-        packets = bytes(buffer[:whole])
-        del buffer[:whole]
+            if buffer[start] >> 4 == _PUBLISH:
+                packets.append(self._publication(buffer[start], bytes(buffer[body:end]), now))
+            else:
+                packets.append(bytes(buffer[start:end]))
+            start = body + length
+        self._discard += max(0, start - len(buffer))
+        del buffer[:start]
         return packets
+
+    def _publication(self, flags: int, body: bytes, now: float) -> Publication:
+        topic_end = 2 + int.from_bytes(body[:2])
+        number_end = payload = topic_end + (2 if flags & 6 else 0)
+        if flags & 4 or number_end + self._has_properties > len(body):
+            raise ValueError("a message that is cut short, or at a QoS that was not asked for")
+        if self._has_properties:
+            length, properties = _length_at(body[number_end : number_end + 4] + b"\0", 0)
+            payload += properties + length
+        topic = body[2:topic_end].decode(errors="replace")
+        return Publication(
+            topic, body[payload:], body[topic_end:number_end], flags & 8 > 0, flags & 1 > 0, now
+        )

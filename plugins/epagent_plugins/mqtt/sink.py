@@ -1,18 +1,20 @@
 """Publishes verdicts, alarms and states, and takes operators' commands."""
 
 import asyncio
-import secrets
+from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 
 import msgspec
-from paho.mqtt.client import MQTTMessage
 
-from epagent.plugin import Event, Sink, SinkContext, Status
+from epagent.plugin import Event, Health, PluginError, Sink, SinkContext, Status
 from epagent_plugins.mqtt.connection import Connection, Session, connect
+from epagent_plugins.mqtt.inlet import Publication
 from epagent_plugins.mqtt.settings import SinkSettings
 
 _WAITING_COMMANDS = 100
-_RUN = secrets.token_hex(4)  # tells apart even two gateways cloned from one disk image
+_REMEMBERED_RUNS = 1000
+_sightings: Counter[tuple[str, str]] = Counter()  # by sink and foreign run; it outlives a connection
 
 
 class MqttSink(Sink):
@@ -24,14 +26,18 @@ class MqttSink(Sink):
         self._root = f"epagent/{context.agent}"
         self._connection: Connection | None = None
         self._shown: Status | None = None
-        self._commands: asyncio.Queue[MQTTMessage | None] = asyncio.Queue()
+        self._inbox: asyncio.Queue[Publication | None] = asyncio.Queue()
 
     async def start(self) -> None:
         context = self.context
-        client_id = f"epagent-{context.agent}-{context.name}-out-{context.instance or _RUN}"
+        client_id = (
+            f"epagent-{context.agent}-{context.name}-out-{context.instance or context.status.health.run}"
+        )
         session = Session(client_id, self._on_message, will=(f"{self._root}/status", b"offline"))
         self._connection = await connect(self.settings, session)
-        self._connection.on_failure = lambda: self._commands.put_nowait(None)
+        self._connection.on_failure = lambda: self._inbox.put_nowait(None)
+        with suppress(PluginError):  # an account that may only publish does without
+            await self._connection.subscribe([f"{self._root}/health", f"{self._root}/status"])
         if self.settings.commands:
             await self._connection.subscribe([f"{self._root}/+/command"])
 
@@ -39,11 +45,16 @@ class MqttSink(Sink):
         connection = self._connection
         assert connection
         while not connection.failure:
-            if packet := await self._commands.get():
-                monitor = packet.topic.split("/")[2]
-                reply = await self.context.command(
-                    bytes(packet.payload), f"MQTT sink {self.context.name}", monitor
+            packet = await self._inbox.get()
+            if packet and packet.topic == f"{self._root}/status":  # a namesake's, or a late will of our own
+                await connection.publish([(packet.topic, b"online")], retain=True)
+            elif packet and packet.topic == f"{self._root}/health":
+                await connection.publish(
+                    [(packet.topic, msgspec.json.encode(self.context.status.health))], retain=True
                 )
+            elif packet:
+                monitor = packet.topic.split("/")[2]
+                reply = await self.context.command(packet.payload, f"MQTT sink {self.context.name}", monitor)
                 await connection.publish([(f"{self._root}/{monitor}/reply", reply)])
         raise connection.failure
 
@@ -83,12 +94,38 @@ class MqttSink(Sink):
         )
         self._shown = status
 
-    def _on_message(self, packet: MQTTMessage) -> None:
+    def _on_message(self, packet: Publication) -> None:
         if self._connection:
             self._connection.acknowledge([packet])
-        if packet.retain:
+        if packet.topic == f"{self._root}/health":
+            self._look_for_namesake(packet)
+        elif packet.topic == f"{self._root}/status":
+            if packet.payload == b"offline" and not packet.retained and self._shown:
+                self._inbox.put_nowait(packet)
+        elif packet.retained:
             self.context.dropped(f"a retained command on {packet.topic} is never run; publish it unretained")
-        elif self._commands.qsize() >= _WAITING_COMMANDS:
+        elif self._inbox.qsize() >= _WAITING_COMMANDS:
             self.context.dropped(f"more than {_WAITING_COMMANDS} commands are waiting")
         elif packet.payload:
-            self._commands.put_nowait(packet)
+            self._inbox.put_nowait(packet)
+
+    def _look_for_namesake(self, packet: Publication) -> None:
+        try:
+            other = msgspec.json.decode(packet.payload, type=Health)
+        except (msgspec.DecodeError, UnicodeDecodeError):
+            return
+        key = self.context.name, other.run
+        if (
+            other.run == self.context.status.health.run
+            or _sightings[key] >= 2
+            or len(_sightings) > _REMEMBERED_RUNS
+        ):
+            return
+        # One sighting may be what an earlier run left retained. Only a live agent answers our own health.
+        _sightings[key] += 1
+        if _sightings[key] == 2:
+            self.context.warn(
+                f"another agent is named {self.context.agent!r} too (host {other.host[:64]}, instance "
+                f"{other.instance[:16]}); give each its own agent.name"
+            )
+        self._inbox.put_nowait(packet)

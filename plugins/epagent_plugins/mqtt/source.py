@@ -6,15 +6,14 @@ import zlib
 from collections.abc import Mapping
 from typing import Any
 
-from paho.mqtt.client import MQTTMessage
-
 from epagent.plugin import Message, PluginError, Source, SourceContext
 from epagent_plugins.mqtt.connection import Connection, Session, connect
+from epagent_plugins.mqtt.inlet import Publication
 from epagent_plugins.mqtt.settings import SourceSettings
 
 _BACKLOG_MESSAGES = 2000
 _BACKLOG_BYTES = 4 * 2**20
-_MARK = struct.Struct("<HI")
+_MARK = struct.Struct("<2sI")
 _PAGE_BYTES = 128 * _MARK.size
 _PAGES = 64
 
@@ -36,14 +35,14 @@ class Ledger:
             else set()
         )
 
-    def has(self, packet: MQTTMessage) -> bool:
-        if not packet.dup:
+    def has(self, packet: Publication) -> bool:
+        if not packet.repeat:
             self._known = set()  # a broker sends its repeats first
         return bool(self._known) and _mark(packet) in self._known
 
-    def add(self, packets: list[MQTTMessage]) -> dict[str, Any]:
+    def add(self, packets: list[Publication]) -> dict[str, Any]:
         """Returns the positions to store."""
-        marks = self._page + b"".join([_MARK.pack(*_mark(packet)) for packet in packets if packet.qos])
+        marks = self._page + b"".join([_MARK.pack(*_mark(packet)) for packet in packets if packet.number])
         changes: dict[str, Any] = {}
         while len(marks) > _PAGE_BYTES:
             changes[f"seen/{self._number}"], marks = marks[:_PAGE_BYTES], marks[_PAGE_BYTES:]
@@ -54,8 +53,8 @@ class Ledger:
         return changes
 
 
-def _mark(packet: MQTTMessage) -> tuple[int, int]:
-    return packet.mid, zlib.crc32(packet.payload)
+def _mark(packet: Publication) -> tuple[bytes, int]:
+    return packet.number, zlib.crc32(packet.payload)
 
 
 class MqttSource(Source):
@@ -65,7 +64,7 @@ class MqttSource(Source):
     def __init__(self, settings: SourceSettings, context: SourceContext) -> None:
         super().__init__(settings, context)
         self._connection: Connection | None = None
-        self._backlog: list[MQTTMessage] = []
+        self._backlog: list[Publication] = []
         self._backlog_bytes = 0
         self._changed = asyncio.Event()
         self._storing: asyncio.Task[None] | None = None
@@ -125,7 +124,7 @@ class MqttSource(Source):
             if last:
                 return
 
-    def _on_message(self, packet: MQTTMessage) -> None:
+    def _on_message(self, packet: Publication) -> None:
         self._backlog.append(packet)
         self._backlog_bytes += len(packet.payload)
         self._changed.set()
@@ -136,17 +135,8 @@ class MqttSource(Source):
     async def _store_backlog(self, connection: Connection) -> None:
         packets, self._backlog, self._backlog_bytes = self._backlog, [], 0
         connection.set_reading(not self._stopping)
-        fresh = [p for p in packets if not self._ledger.has(p) and (self.settings.retained or not p.retain)]
+        fresh = [p for p in packets if not self._ledger.has(p) and (self.settings.retained or not p.retained)]
         if fresh:
-            messages = [
-                Message(bytes(packet.payload), _topic(packet), arrived=packet.timestamp) for packet in fresh
-            ]
+            messages = [Message(packet.payload, packet.topic, arrived=packet.arrived) for packet in fresh]
             await self.context.deliver(messages, self._ledger.add(fresh))
         connection.acknowledge(packets)
-
-
-def _topic(packet: MQTTMessage) -> str:
-    try:
-        return packet.topic
-    except UnicodeDecodeError:
-        return "a topic that is not UTF-8"

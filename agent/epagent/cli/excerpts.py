@@ -1,0 +1,54 @@
+"""Keeps as much of a replay as its report can show."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from epagent.ingest.shaping import Shape
+from epagent.plugin.outputs import CycleVerdict
+from epagent.report.pages import CycleView, render
+from epagent.runtime.monitor import Monitor
+from epagent.runtime.pipeline import Pipeline
+
+_CHARTED = 1000
+_DRAWN = 20
+
+Cycle = tuple[CycleVerdict, Shape | None]
+
+
+@dataclass
+class _Kept:
+    verdicts: deque[CycleVerdict] = field(default_factory=lambda: deque(maxlen=_CHARTED))
+    notable: list[Cycle] = field(default_factory=list)
+    good: list[Cycle] = field(default_factory=list)
+
+
+class Excerpts:
+    def __init__(self) -> None:
+        self._kept: dict[str, _Kept] = {}
+
+    def add(self, verdict: CycleVerdict, shape: Shape | None) -> None:
+        kept = self._kept.setdefault(verdict.monitor, _Kept())
+        kept.verdicts.append(verdict)
+        if verdict.result in ("ok", "learning"):
+            kept.good = [(verdict, shape)]
+        elif len(kept.notable) < _DRAWN:
+            kept.notable.append((verdict, shape))
+
+    def page(self, pipeline: Pipeline, summary: list[str]) -> str:
+        note = (
+            f"Up to {_CHARTED} cycles, the latest. Below are up to {_DRAWN} that were not ok, the "
+            "first, and a good one."
+        )
+        monitors = [
+            (name, kept.verdicts, list(_views(pipeline.monitors[name], [*kept.notable, *kept.good])), note)
+            for name, kept in self._kept.items()
+        ]
+        return render("report", agent=pipeline.config.agent.name, summary=summary, monitors=monitors)
+
+
+def _views(monitor: Monitor, cycles: list[Cycle]) -> Iterator[CycleView]:
+    for verdict, shape in cycles:
+        recipe = monitor.recipes.get(verdict.recipe)
+        values, baseline = shape.values if shape else None, recipe.good_curves() if recipe else []
+        yield CycleView.of(verdict, monitor.settings.sensors, values, baseline)

@@ -1,0 +1,129 @@
+import argparse
+import asyncio
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any, cast
+
+import msgspec
+
+from epagent.cli.common import add_config, add_json, config_of, counted, print_json, printable
+from epagent.cli.failure import USAGE, Failure
+from epagent.plugin import Health, Message, MonitorState, PluginError, Source, discovery
+from epagent.plugin.loose import LooseContext
+from epagent.runtime.logs import configure_logging
+from epagent.runtime.settings import PluginConfig
+
+_TOPICS = ("epagent/+/status", "epagent-link/+", "epagent/+/health", "epagent/+/+/state")
+_LONGEST_WAIT = 10  # times --wait, for a fleet that never pauses
+
+
+def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
+    add_config(parser)
+    parser.add_argument("--host", help="a broker that needs no login, in place of the configuration's")
+    parser.add_argument("--port", type=int, help="its port")
+    parser.add_argument(
+        "--wait", type=float, default=1.0, metavar="S", help="for more retained messages (default: 1)"
+    )
+    add_json(parser)
+
+
+class Member(msgspec.Struct):
+    status: str = "unknown"
+    reachable: bool = True  # false while the bridge from its broker is down
+    health: Health | None = None
+    monitors: dict[str, MonitorState] = {}
+
+
+class Fleet:
+    def __init__(self) -> None:
+        self.agents: dict[str, Member] = {}
+        self.topics: set[str] = set()
+
+    def take(self, messages: Sequence[Message]) -> None:
+        for message in filter(lambda message: message.data, messages):
+            _, agent, *rest = message.origin.split("/")
+            member = self.agents.setdefault(agent, Member())
+            self.topics.add(message.origin)
+            try:
+                if rest == ["status"]:
+                    member.status = message.data[:20].decode()
+                elif not rest:
+                    member.reachable = message.data != b"0"
+                elif rest == ["health"]:
+                    member.health = msgspec.json.decode(message.data, type=Health)
+                else:
+                    member.monitors[rest[0]] = msgspec.json.decode(message.data, type=MonitorState)
+            except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+                print(printable(f"epagent: {message.origin} is left out: {error}"), file=sys.stderr)
+
+    def lines(self) -> Iterator[str]:
+        alarms = current = 0
+        for name, member in sorted(self.agents.items()):
+            status = member.status if member.reachable else "unreachable"
+            current += status == "online"
+            yield f"{name}: {status}" + " (below is what it last said)" * (status != "online")
+            if health := member.health:
+                down = [
+                    f"{n} is down: {link.problem}"
+                    for n, link in (health.sources | health.sinks).items()
+                    if link.problem
+                ]
+                yield from (
+                    f"  Problem: {problem}" for problem in (health.fault, *health.warnings, *down) if problem
+                )
+            for monitor, state in sorted(member.monitors.items()):
+                alarms += state.alarm is not None
+                seen = " (acknowledged)" * bool(state.alarm and state.alarm.acknowledged)
+                yield f"  {monitor}: {state.state.upper()}{seen}{f': {state.reason}' * bool(state.reason)}"
+        yield f"{counted(len(self.agents), 'agent')}, {current} online, {counted(alarms, 'alarm')}"
+
+
+def run(options: argparse.Namespace) -> None:
+    configure_logging("error", readable=True)
+    fleet = Fleet()
+    try:
+        asyncio.run(_gather(_source(options, fleet), fleet, options.wait))
+    except PluginError as error:
+        raise Failure(str(error)) from None
+    if options.json:
+        print_json({"agents": fleet.agents})
+    else:
+        print("\n".join(map(printable, fleet.lines())))
+
+
+def _source(options: argparse.Namespace, fleet: Fleet) -> Source:
+    plugin = cast("type[Source]", discovery.load("sources", "mqtt"))
+    keys: dict[str, Any] = {key: getattr(options, key) for key in ("host", "port") if getattr(options, key)}
+    if not keys:
+        config = config_of(options)
+        plugins: list[PluginConfig[Any]] = [*config.sinks.values(), *config.sources.values()]
+        used = [each.settings for each in plugins if each.type_name == "mqtt"]
+        if not used:
+            raise Failure(f"{options.config} uses no broker; give --host", USAGE)
+        keys = {
+            k: v
+            for k, v in msgspec.structs.asdict(used[0]).items()
+            if k in plugin.settings_type.__struct_fields__
+        }
+    try:
+        settings = plugin.settings_type(**keys | {"topic": _TOPICS, "retained": True})
+    except ValueError as error:
+        raise Failure(str(error), USAGE) from None
+    return plugin(settings, LooseContext("fleet", "fleet", fleet.take))
+
+
+async def _gather(source: Source, fleet: Fleet, wait: float) -> None:
+    """Nothing marks the last retained message, so this listens until no new topic turns up."""
+    try:
+        await source.start()
+        running = asyncio.create_task(source.run())
+        for _ in range(_LONGEST_WAIT):
+            known = len(fleet.topics)
+            with suppress(TimeoutError):
+                await asyncio.wait_for(asyncio.shield(running), wait)
+            if len(fleet.topics) == known:
+                break
+        running.cancel()
+    finally:
+        await source.stop()

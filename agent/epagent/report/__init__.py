@@ -1,0 +1,1 @@
+"""Charts, the status page and the HTML report. It only draws what it is handed."""

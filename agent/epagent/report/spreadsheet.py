@@ -1,0 +1,29 @@
+"""CSV in which no cell can act as a formula."""
+
+import csv
+import io
+from collections.abc import Iterable, Iterator, Sequence
+
+import msgspec
+
+VERDICT_COLUMNS = ("time", "monitor", "cycle", "recipe", "result", "score", "reason", "id")
+ACTION_COLUMNS = ("time", "origin", "command", "monitor", "ok", "message")
+_FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
+
+
+def as_text(cell: object) -> object:
+    if not isinstance(cell, str):
+        return cell
+    text = " ".join(cell.split())  # a line break or a tab could begin a new cell
+    # Where the semicolon is the delimiter, what follows one begins a cell too.
+    return ";".join(
+        f"'{part}" if part.lstrip(' "').startswith(_FORMULA_STARTS) else part for part in text.split(";")
+    )
+
+
+def csv_lines(columns: Sequence[str], records: Iterable[bytes]) -> Iterator[str]:
+    """From records in JSON."""
+    yield ",".join(columns) + "\r\n"
+    for record in map(msgspec.json.decode, records):
+        csv.writer(line := io.StringIO()).writerow([as_text(record[column]) for column in columns])
+        yield line.getvalue()

@@ -1,0 +1,61 @@
+"""Most gateways are ARM. The kernel is cross-compiled and run under qemu-user."""
+
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from epagent import Detector
+from epagent.core import kernel
+from epagent.core.fitting import profiles_of
+from epagent.core.numpy_checks import residuals
+from tests.core.test_detector import Press
+
+NATIVE = Path(__file__).parents[2] / "agent/epagent/core/native"
+
+
+@pytest.mark.parametrize("tolerance", [0, 1e-3], ids=["converged", "printed"])
+def test_the_kernel_gives_the_same_results_on_aarch64(use_kernel, tmp_path, tolerance):
+    if not (shutil.which("aarch64-linux-gnu-gcc") and shutil.which("qemu-aarch64")):
+        pytest.skip("this needs gcc-aarch64-linux-gnu and qemu-user")
+    use_kernel("compiled")
+    sources = [Path(__file__).parents[1] / "support/kernel_driver.c", *NATIVE.glob("*.c")]
+    flags = ["-static", "-O3", "-ffp-contract=off", "-fno-math-errno", f"-I{NATIVE}"]
+    subprocess.run(["aarch64-linux-gnu-gcc", *flags, *sources, "-lm", "-o", tmp_path / "driver"], check=True)
+
+    press = Press(jitter=0.05, lengths=(70, 110))
+    model = Detector.fit(press.cycles(16))._model
+    alignment, reference, limits = model.alignment, model.reference, model.limits
+    cycles = [
+        *press.cycles(100),
+        *(-cycle for cycle in press.cycles(6)),
+        np.zeros((90, 4)),
+        press.cycle() + 1e12,
+    ]
+    neighbours, scales = (
+        residuals(model.curves, reference),
+        np.array([limits.centre, 1 / limits.above, 1 / limits.below]),
+    )
+    aligner, window = (
+        kernel.Aligner(alignment),
+        kernel.Window(profiles_of(model.curves), 8, (1, 2, 3, 7), tolerance, 0),
+    )
+    checks, expected = kernel.Checks(aligner, reference, neighbours, scales), []
+    for cycle in cycles:
+        aligner.align(cycle, 0)
+        expected += [checks.check(), window.update(aligner.curves[0].ravel())]
+
+    parts = [
+        [*alignment.guide.shape, reference.bump_width, tolerance],
+        *(alignment.bands, alignment.guide, alignment.weight, alignment.resolution),
+        *(reference.expected, reference.weight, reference.gain_direction, reference.nugget),
+        *(neighbours.transpose(1, 2, 0), scales, model.curves),
+        *(part for cycle in cycles for part in ([len(cycle)], cycle)),
+    ]
+    data = b"".join(np.ascontiguousarray(part, "<f8").tobytes() for part in parts)
+    output = subprocess.run(
+        ["qemu-aarch64", tmp_path / "driver"], input=data, capture_output=True, check=True
+    ).stdout
+    assert max(alignment.bands) > 1 and np.frombuffer(output, "<f8") == pytest.approx(expected, rel=1e-12)

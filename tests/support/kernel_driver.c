@@ -1,0 +1,46 @@
+/* Judges cycles with the C kernel alone. test_aarch64.py writes the doubles that it reads. */
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "checks.h"
+#include "window.h"
+
+static double *take(size_t count) {
+    double *values = malloc(count * sizeof *values);
+    if (fread(values, sizeof *values, count, stdin) != count) exit(0);
+    return values;
+}
+
+static void *room(size_t count) { return calloc(count, sizeof(double)); }
+
+int main(void) {
+    const double *head = take(4);
+    const int sensors = head[0], samples = head[1], size = sensors * samples, count = PER_SENSOR * sensors + 1;
+    int *bands = room(sensors);
+    for (int s = 0; s < sensors; s++) bands[s] = *take(1);
+    ep_aligner aligner = {sensors, samples, bands, .curves = room(3 * size), .measures = room(count),
+                          .paths = room(size), .stretched = room(3 * samples), .moves = room(samples * samples)};
+    aligner.guide = take(size);
+    aligner.guide_weight = take(sensors);
+    aligner.resolution = take(sensors);
+
+    float *neighbours = room(size * BLOCK);
+    ep_checks checks = {1, head[2], .neighbours = neighbours, .scores = room(count), .residual = room(samples)};
+    checks.expected = take(3 * size);
+    checks.weight = take(3 * size);
+    checks.gain_direction = take(size);
+    checks.nugget = take(sensors);
+    for (int i = 0; i < size * BLOCK; i++) neighbours[i] = *take(1);
+    checks.centre = take(count);
+    checks.above = take(count);
+    checks.below = take(count);
+    ep_window *window = ep_new(take(size * BLOCK), BLOCK, size, 8, (int[]){1, 2, 3, 7}, 4);
+    window->tolerance = head[3];
+
+    for (;;) {
+        const long length = *take(1);
+        ep_align(&aligner, take(length * sensors), length, length);
+        const double results[] = {ep_check(&checks, &aligner), ep_update(window, aligner.curves)};
+        fwrite(results, sizeof results, 1, stdout);
+    }
+}
