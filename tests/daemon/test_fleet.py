@@ -32,7 +32,7 @@ def fleet(broker):
 
 
 def test_three_gateways_with_one_link_cut_and_restored(mosquitto, make_broker, make_agent, cleanup):
-    office, cable, agents = mosquitto.client("epagent/#"), Cable(mosquitto.port), {}
+    office, cable, agents = mosquitto.client("epagent/#", "epagent-link/#"), Cable(mosquitto.port), {}
     cleanup.callback(cable.close)
     for name in "abc":
         broker = bridged(make_broker, name, cable.port if name == "c" else mosquitto.port, name)

@@ -36,10 +36,7 @@ class Excerpts:
             kept.notable.append((verdict, shape))
 
     def page(self, pipeline: Pipeline, summary: list[str]) -> str:
-        note = (
-            f"Up to {_CHARTED} cycles, the latest. Below are up to {_DRAWN} that were not ok, the "
-            "first, and a good one."
-        )
+        note = f"At most the last {_CHARTED} cycles. Below: the first {_DRAWN} bad ones, and a good one."
         monitors = [
             (name, kept.verdicts, list(_views(pipeline.monitors[name], [*kept.notable, *kept.good])), note)
             for name, kept in self._kept.items()

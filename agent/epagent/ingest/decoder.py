@@ -40,7 +40,8 @@ Decoded = Table | Ended | Interrupted
 class Decoder:
     """`values` are the fields that hold readings and `others` the rest, by which a CSV header is found.
 
-    With `mark_ends`, every message and file is followed by `Ended`. Without, small messages share a table.
+    With `mark_ends`, every message and file is followed by `Ended`. Without, small messages share a table;
+    those from different origins only with `mix_origins`.
     """
 
     def __init__(
@@ -51,9 +52,11 @@ class Decoder:
         refuse: Refuse,
         *,
         mark_ends: bool = False,
+        mix_origins: bool = True,
         stored: Callable[[str], bytes | None] = lambda key: None,
     ) -> None:
         self._settings, self._refuse, self._mark_ends, self._stored = settings, refuse, mark_ends, stored
+        self._mix_origins = mix_origins
         others = [*others, settings.sequence] if settings.sequence else others
         names = [field for field in (*values, *others) if isinstance(field, str)]
         self._framer = LineFramer(settings.encoding, names, refuse)
@@ -159,6 +162,8 @@ class Decoder:
         stream.line += text.count("\n")
 
     def _add(self, records: Iterable[object], message: Message, line: int) -> Iterator[Table]:
+        if not self._mix_origins and self._records.origins[-1:] != [message.origin]:
+            yield from self._flush()
         for record in records:
             self._records.add(record, message.origin, line, message.arrived)
             if len(self._records.origins) >= _TABLE_ROWS:

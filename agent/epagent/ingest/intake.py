@@ -26,7 +26,11 @@ class Intake:
         self._values = list(dict.fromkeys(f for layout in layouts.values() for f in layout.value_fields))
         others = {field: None for layout in layouts.values() for field in layout.other_fields}
         by_message = any(layout.cycle.by == "message" for layout in layouts.values())
-        self.decoder = Decoder(settings, self._values, others, refuse, mark_ends=by_message, stored=stored)
+        # Otherwise each of many monitors would sift a shared table for its own few rows.
+        mix = len({layout.topic for layout in layouts.values()}) == 1
+        self.decoder = Decoder(
+            settings, self._values, others, refuse, mark_ends=by_message, mix_origins=mix, stored=stored
+        )
         self._listeners: dict[str, list[str]] = {}
         self.readings = 0
 

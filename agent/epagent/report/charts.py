@@ -123,7 +123,7 @@ def _points(xs: Sequence[float], ys: Sequence[float]) -> str:
 
 
 def _round_numbers(low: float, high: float, *, whole: bool = False) -> list[float]:
-    rough = max((high - low) / 4, 1 if whole else 1e-300)
+    rough = max((high - low) / 5, 1 if whole else 1e-300)
     power = 10 ** math.floor(math.log10(rough))
     step = next(factor * power for factor in (1, 2, 5, 10) if factor * power >= rough)
     return [count * step for count in range(math.ceil(low / step), math.floor(high / step) + 1)]

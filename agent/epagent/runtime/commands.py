@@ -99,10 +99,17 @@ class Commands:
         def answer(fields: Reply) -> None:
             reply.set_result(msgspec.json.encode(fields | ({"id": request.id} if request.id else {})))
 
+        def failed(job: Future[None]) -> None:
+            if error := job.exception():
+                log.error("internal error", command=request.command, exc_info=error)
+                answer({"ok": False, "message": f"internal error: {error!r}"})
+
         if request.command == "status":
             answer(self._status(request))
         else:
-            self._engine.submit(lambda: _Execution(self._engine, request, origin, answer).start())
+            self._engine.submit(
+                lambda: _Execution(self._engine, request, origin, answer).start()
+            ).add_done_callback(failed)
         return reply
 
     def _status(self, request: Request) -> Reply:

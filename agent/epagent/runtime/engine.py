@@ -226,8 +226,7 @@ class Engine:
                     "outbox", "outbox_full", f"outbox_limit is {database.outbox.limit}", dropped
                 )
                 self.board.forget_events(database.outbox.newest)
-                events = []
-                self.board.publish([], states, self.pipeline.monitors)
+                events = []  # some may be among the dropped, so the sinks read from disk
         if events or states or len(self.board.status.monitors) != len(self.pipeline.monitors):
             self.board.publish(events, states, self.pipeline.monitors)
         if self.refusals.changed:
