@@ -155,3 +155,19 @@ def test_a_line_joined_in_its_middle_is_dropped_unless_it_is_provably_whole(line
     assert numbers.finish().results[0].startswith("readings may be missing")
     assert "joined in the middle" in numbers.details
     assert len(line().stream('{"a":1,"b":1}\n' * 3, opening="busy").results) == 1
+
+
+def test_a_spreadsheets_date_numbers_need_their_unit_and_the_reason_says_so(line):
+    monitor = 'cycle = { by = "gap", gap = 5, time = "t" }'
+    text = "t,a,b\n" + "".join(f"{45356.5 + second / 86400},1,2\n" for second in (0, 1, 2, 30, 31, 32))
+    assert 'set cycle.time_unit = "days"' in line(monitor, CSV).read(text).results[0]
+    assert (
+        line(monitor.replace(" }", ', time_unit = "days" }'), CSV).read(text).results
+        == [[[1] * 3, [2] * 3]] * 2
+    )
+
+
+def test_a_label_with_a_no_break_space_is_the_same_label(line):
+    assert line(MONITOR, CSV).read(CLEAN.replace("\n1,", "\nA\xa01,", 1).replace("\n1,", "\nA 1,")).ids == [
+        "A 1"
+    ]

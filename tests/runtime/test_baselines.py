@@ -191,3 +191,9 @@ def test_like_machines_each_get_a_baseline_up_to_a_limit(make_gateway, cell):
     gateway.command("forget", monitor="grasp:a")
     assert gateway.send(cell.readings("."), "plant/c/ft") == "L"
     assert list(gateway.command("status")["monitors"]) == ["grasp:b%20%23%2B", "grasp:c"]
+
+
+def test_a_monitor_is_ready_with_an_imported_recipe_that_no_cycle_has_named_yet(learned, make_gateway):
+    gateway = make_gateway(config(monitor='recipe = "part"'), "second")
+    gateway.command("import", recipe="A", baseline=learned().command("export")["baseline"])
+    assert (gateway.state()["state"], gateway.state()["ready"]) == ("ok", True)

@@ -214,7 +214,7 @@ class Assembler(ABC):
         try:
             shape = None if problem else self._shaper.shape(rows)
         except Unusable as error:
-            shape, problem = None, str(error)
+            shape, problem = None, f"{error}{self._shaper.advice_on_time(rows)}"
         self._emit(cycle_id, recipe, shape, problem)
         self._remember(cycle_id, rows)
 

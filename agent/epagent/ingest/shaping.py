@@ -74,6 +74,17 @@ class Shaper:
         shape = self._on_own_grid(series, channels)
         return shape if self._axis is None else self._along_axis(shape)
 
+    def advice_on_time(self, rows: Rows) -> str:
+        """A spreadsheet's date, a count of days since 1900, can also be read as seconds."""
+        times = rows[:, TIME]
+        like_days = (
+            ((times > 36_000) & (times < 73_000)).all() and np.abs(np.diff(times)).mean() < 1e-3
+            if len(rows) > 1
+            else False
+        )
+        unsure = like_days and self._cut.time is not None and self._cut.time_unit is None
+        return '; if its times are a spreadsheet\'s dates, set cycle.time_unit = "days"' if unsure else ""
+
     def _by_time(self) -> bool:
         resample = self._layout.resample
         return resample == "time" or (self._axis is not None and self._split and self._cut.index is None)

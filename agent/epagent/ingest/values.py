@@ -25,7 +25,7 @@ _TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _CLOCK = re.compile(
     r"(?<![\d:])(\d{1,2}):(\d\d)(?::(\d\d))?(?:[.,:](\d+))?\s*(?:([ap])\.?m\b)?", re.IGNORECASE
 )
-_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_PER_SECOND = {"days": 1 / DAY, "s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
 def _tidy(cell: str) -> str:
@@ -120,5 +120,5 @@ def to_label(cell: object) -> str | None:
     if not text.isdigit() and (whole := _WHOLE.fullmatch(text)):
         text = whole[1]
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text.encode(errors="replace").decode())
+        text = unicodedata.normalize("NFKC", text.encode(errors="replace").decode())
     return text if 0 < len(text) <= limits.LABEL_LENGTH else None

@@ -176,7 +176,9 @@ class Monitor:
 
     def describe(self, outage: str) -> MonitorState:
         """`outage` names a source of this monitor that is down."""
-        record, recipe, alarm = self.record, self.recipes.get(self.record.recipe), self.alarm.active
+        record, alarm = self.record, self.alarm.active
+        # Until a cycle names a known recipe, any baseline shows that the monitor can judge.
+        recipe = self.recipes.get(record.recipe) or next((r for r in self.recipes.values() if r.judge), None)
         fault = (recipe.problem if recipe else self._hold_reason()) or record.unjudged
         silence = f"no readings for over {self.settings.stale_after:g} s" if self.is_silent else ""
         learning = None
@@ -251,9 +253,7 @@ class Monitor:
             new.start_learning()
         recipe = self.recipes[cycle.recipe]
         self._touched.add(recipe)
-        if recipe.detector or recipe.record.learning:
-            return recipe
-        return recipe.problem or "there is no baseline; relearn or import one"
+        return recipe.problem or recipe
 
     def _hold_reason(self) -> str:
         return (self._state.get(HOLDS, self.group) or b"").decode()

@@ -39,7 +39,9 @@ class Recipe:
     @property
     def problem(self) -> str:
         """Why it can neither judge nor learn, if so."""
-        return "" if self.detector or self.record.learning else self.mismatch or self.record.failure
+        if self.detector or self.record.learning:
+            return ""
+        return self.mismatch or self.record.failure or "there is no baseline; relearn or import one"
 
     @property
     def judge(self) -> Detector | None:
