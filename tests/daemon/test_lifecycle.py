@@ -106,6 +106,7 @@ learn = 13
 def test_a_clean_stop_loses_and_repeats_nothing(broker, make_agent, cell, number):
     plant, readings = broker.client("epagent/#"), cell.learning() + cell.readings("X.")
     agent = make_agent(config(port=broker.port, more=MQTT_SINK)).start()
+    plant.wait_for_status("online")
     append(agent.folder / "a.in", as_lines(readings)[:-1000])
     agent.events(LEARN + 1)
     agent.process.send_signal(number)
@@ -113,7 +114,9 @@ def test_a_clean_stop_loses_and_repeats_nothing(broker, make_agent, cell, number
     plant.wait_for_status("offline")
     append(agent.folder / "a.in", as_lines(readings)[-1000:])
     assert script_of(agent.start().events(LEARN + 2)) == "L" * LEARN + "X."
+    plant.wait_for_status("online")
     agent.stop()
+    plant.wait_for_status("offline")
     assert script_of(map(json.loads, plant.payloads("/verdict"))) == "L" * LEARN + "X."
 
 

@@ -22,6 +22,7 @@ def test_real_cycles_in_and_verdicts_out(data, way, broker, port, make_agent):
     assert timeless(run.check()) == timeless(replayed(data, run))
     assert run.plant.wait_for_events("/grasp/alarm", 1)[0]["verdict"]["cycle"] == "19"
     run.agent.stop()
+    run.plant.wait_for_status("offline")
     assert len(run.plant.payloads("/verdict")) == 88
 
 

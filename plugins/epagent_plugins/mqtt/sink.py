@@ -26,6 +26,7 @@ class MqttSink(Sink):
         self._root = f"epagent/{context.agent}"
         self._connection: Connection | None = None
         self._shown: Status | None = None
+        self._saw_retained_health = False
         self._inbox: asyncio.Queue[Publication | None] = asyncio.Queue()
 
     async def start(self) -> None:
@@ -114,6 +115,9 @@ class MqttSink(Sink):
             other = msgspec.json.decode(packet.payload, type=Health)
         except (msgspec.DecodeError, UnicodeDecodeError):
             return
+        if packet.retained and self._saw_retained_health:
+            return  # some brokers send it twice
+        self._saw_retained_health |= packet.retained
         key = self.context.name, other.run
         if (
             other.run == self.context.status.health.run
