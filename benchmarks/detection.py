@@ -124,7 +124,8 @@ def main() -> None:
     )
     print()
     print_table(
-        ["Mean of", *COLUMNS], [[m, *_cells(row)] for m, row in zip(methods, means.mean(axis=0), strict=True)]
+        ["Mean over the sets", *COLUMNS],
+        [[m, *_cells(row)] for m, row in zip(methods, means.mean(axis=0), strict=True)],
     )
 
 

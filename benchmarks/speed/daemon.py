@@ -209,6 +209,7 @@ def monitors() -> Iterator[Result]:
     for count in (100, 1000):
         with bench() as rig:
             agent, cpu = many_machines(rig, count)
+            time.sleep(2)  # what it keeps, and not the peak of the burst
             measured[count] = cpu, proc(agent, "status", "VmRSS") * 1024 / 1e6
             agent.stop()
             start = time.perf_counter()

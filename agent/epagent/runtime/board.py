@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from epagent.plugin.outputs import Health, Link, MonitorState, Status
 from epagent.store.outbox import Row
 
-_RECENT_EVENTS = 2048
+_RECENT_EVENTS = 512
 
 
 def _headline(state: MonitorState | None) -> object:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from epagent import __version__
 from epagent.core import kernel
 from epagent.plugin import Health, Status
+from epagent.runtime import memory
 from epagent.runtime.board import Board
 from epagent.runtime.commands import Commands
 from epagent.runtime.config import ConfigError, load_config
@@ -66,6 +67,7 @@ class Daemon:
             kernel=kernel.NAME,
             state=str(config.state_dir),
         )
+        memory.share_one_heap()
         self._engine.start()
         finished = asyncio.wrap_future(self._engine.finished)
         async with AsyncExitStack() as servers:

@@ -15,6 +15,7 @@ import msgspec
 
 from epagent.plugin import Message
 from epagent.plugin.outputs import MonitorState
+from epagent.runtime import memory
 from epagent.runtime.baseline import Baseline
 from epagent.runtime.board import Board
 from epagent.runtime.logs import Refusals, log
@@ -52,6 +53,7 @@ class Engine:
         self._jobs: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]]] = queue.SimpleQueue()
         self._calibrator = ThreadPoolExecutor(1, "calibration")
         self._stopping = threading.Event()
+        self._has_calibrated = False
 
     @property
     def trouble(self) -> str:
@@ -108,7 +110,7 @@ class Engine:
         return f"source/{source}/{self.config.sources[source].type_name}"
 
     def _in_background(self, work: Callable[[], Baseline]) -> Future[Baseline]:
-        future = self._calibrator.submit(work)
+        future, self._has_calibrated = self._calibrator.submit(work), True
         future.add_done_callback(lambda _: self.turn())
         return future
 
@@ -192,6 +194,9 @@ class Engine:
                 future.set_exception(error) if error else future.set_result(result)
             self._recorder.write_log()
             self.database.tidy()
+            if self._has_calibrated and not outcomes:  # that takes much for a moment, and now it is quiet
+                self._has_calibrated = False
+                memory.release_free_memory()
         self.commit()
 
     def _run_jobs(self, timeout: float) -> list[tuple[Future[Any], Any, Exception | None]]:

@@ -1,7 +1,6 @@
 """One machine's monitor: gives every cycle its verdict."""
 
 import zlib
-from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
@@ -9,7 +8,6 @@ from functools import partial
 from typing import Protocol, Self, get_args
 
 import msgspec
-import numpy as np
 from msgspec import msgpack
 
 from epagent.ingest.assembly import Cycle
@@ -30,6 +28,7 @@ from epagent.runtime.clock import timestamp
 from epagent.runtime.logs import Refusals, log
 from epagent.runtime.recipe import Recipe
 from epagent.runtime.settings import MonitorSettings
+from epagent.runtime.waiting import Waiting
 from epagent.store.state import State
 
 HOLDS = "holds"  # by configured monitor: why it must not learn unasked
@@ -58,14 +57,6 @@ class Calibration:
     installed: Future[None] = field(default_factory=Future)
 
 
-class Waiting(msgspec.Struct):
-    id: str
-    recipe: str
-    problem: str
-    recording: Recording | None
-    filled: bytes | None
-
-
 class MonitorRecord(msgspec.Struct):
     cutting: bytes = b""  # the settings under which the open cycles were cut
     design: Design | None = None
@@ -75,7 +66,6 @@ class MonitorRecord(msgspec.Struct):
     recipe: str = ""  # of the latest cycle
     last: CycleVerdict | None = None
     unjudged: str = ""  # why the latest cycle was invalid, until that is acknowledged
-    waiting: int = 0
     alarm: AlarmRecord = msgspec.field(default_factory=AlarmRecord)
 
     @classmethod
@@ -100,7 +90,7 @@ class Monitor:
         self.calibration: Calibration | None = None
         self.silent_for = 0.0
         self._touched: set[Recipe] = set(self.recipes.values())
-        self._waiting: deque[tuple[int, Cycle]] = deque(self._stored_waiting())
+        self._waiting = Waiting(self._state, name)
         self._drop_cycles_cut_otherwise()
         if record.design != Design.of(settings):
             record.design, record.design_since = Design.of(settings), record.cycles
@@ -113,7 +103,7 @@ class Monitor:
     def take(self, cycles: Iterable[Cycle]) -> None:
         for cycle in cycles:
             if self._holds_back:
-                self._hold(cycle)
+                self._waiting.add(cycle)
                 if len(self._waiting) >= _MOST_WAITING:
                     self.poll(wait=True)
             else:
@@ -129,9 +119,7 @@ class Monitor:
             ):
                 self.recalibrate(due, due.collected(), "learned", ends_learning=True)
             elif self._waiting and not self._holds_back:
-                number, cycle = self._waiting.popleft()
-                self._state.put(f"waiting/{self.name}", str(number), None)
-                self._judge(cycle, polling=True)
+                self._judge(self._waiting.take(), polling=True)
             else:
                 return
 
@@ -311,23 +299,6 @@ class Monitor:
             log.warning("baseline warning", **where, warning=warning)
         calibration.installed.set_result(None)
 
-    def _hold(self, cycle: Cycle) -> None:
-        self.record.waiting += 1
-        self._waiting.append((self.record.waiting, cycle))
-        recording = Recording.of(cycle.id, cycle.shape) if cycle.shape else None
-        filled = cycle.shape.filled.tobytes() if cycle.shape and cycle.shape.filled is not None else None
-        stored = Waiting(cycle.id, cycle.recipe, cycle.problem, recording, filled)
-        self._state.put(f"waiting/{self.name}", str(self.record.waiting), msgpack.encode(stored))
-
-    def _stored_waiting(self) -> Iterable[tuple[int, Cycle]]:
-        stored = self._state.items(f"waiting/{self.name}")
-        for number in sorted(map(int, stored)):
-            waiting = msgpack.decode(stored[str(number)], type=Waiting)
-            shape = waiting.recording.shape if waiting.recording else None
-            if shape and waiting.filled:
-                shape = shape._replace(filled=np.frombuffer(waiting.filled, bool).reshape(shape.values.shape))
-            yield number, Cycle(waiting.id, waiting.recipe, shape, waiting.problem)
-
     def _drop_cycles_cut_otherwise(self) -> None:
         settings, cut = self.settings, self.settings.cycle
         scaling = [
@@ -343,8 +314,5 @@ class Monitor:
                 detail = f"{self.name}: an unfinished cycle was cut under other settings"
                 self._services.refusals.add(f"monitors.{self.group}", "lost", detail)
             self._state.clear(owner)
-            problem = "the monitor's settings changed before it was judged"
-            self._waiting = deque(
-                (n, cycle._replace(shape=None, problem=problem)) for n, cycle in self._waiting
-            )
+            self._waiting.spoil("the monitor's settings changed before it was judged")
         self.record.cutting = cutting

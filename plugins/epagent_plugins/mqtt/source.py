@@ -12,7 +12,7 @@ from epagent_plugins.mqtt.inlet import Publication
 from epagent_plugins.mqtt.settings import SourceSettings
 
 _BACKLOG_MESSAGES = 2000
-_BACKLOG_BYTES = 4 * 2**20
+_BACKLOG_BYTES = 2**19
 _MARK = struct.Struct("<2sI")
 _PAGE_BYTES = 128 * _MARK.size
 _PAGES = 64
