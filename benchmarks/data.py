@@ -9,7 +9,7 @@ import numpy as np
 
 def folder() -> Path:
     if "EPAGENT_DATA" not in os.environ:
-        raise SystemExit("set EPAGENT_DATA to the folder of labelled cycles; see docs/benchmarks.md")
+        raise SystemExit("set EPAGENT_DATA to the folder of labelled cycles; see docs/method.md")
     return Path(os.environ["EPAGENT_DATA"])
 
 

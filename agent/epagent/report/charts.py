@@ -1,4 +1,4 @@
-"""The geometry of the charts. templates/charts.html turns it into SVG."""
+"""The geometry of the charts. templates/parts.html turns it into SVG."""
 
 import math
 from collections.abc import Sequence
