@@ -8,7 +8,7 @@ from pathlib import Path
 import msgspec
 
 from epagent.cli.failure import USAGE, Failure
-from epagent.runtime.config import ConfigError, load_config
+from epagent.runtime.config import ConfigError, load_config, nearest
 from epagent.runtime.settings import Config
 
 DEFAULT_CONFIG = "/etc/epagent/config.toml"
@@ -34,6 +34,12 @@ def config_of(options: argparse.Namespace) -> Config:
         return load_config(options.config)
     except ConfigError as error:
         raise Failure(str(error), USAGE) from None
+
+
+def require_monitor(config: Config, name: str | None) -> None:
+    """Takes MONITOR:MACHINE too, and no name at all."""
+    if name and name.partition(":")[0] not in config.monitors:
+        raise Failure(f"no monitor {name!r}; {nearest(name, config.monitors)}", USAGE)
 
 
 def print_json(value: object) -> None:

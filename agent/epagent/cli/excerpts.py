@@ -45,7 +45,8 @@ class Excerpts:
 
 
 def _views(monitor: Monitor, cycles: list[Cycle]) -> Iterator[CycleView]:
+    shown = monitor.recipes.keys() & {verdict.recipe for verdict, _ in cycles}
+    baselines = {name: monitor.recipes[name].good_curves() for name in shown}
     for verdict, shape in cycles:
-        recipe = monitor.recipes.get(verdict.recipe)
-        values, baseline = shape.values if shape else None, recipe.good_curves() if recipe else []
+        values, baseline = shape.values if shape else None, baselines.get(verdict.recipe, [])
         yield CycleView.of(verdict, monitor.settings.sensors, values, baseline)

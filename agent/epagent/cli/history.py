@@ -6,10 +6,9 @@ from collections.abc import Iterable
 import msgspec
 
 from epagent.cli.client import reading_state
-from epagent.cli.common import add_config, add_json, config_of
+from epagent.cli.common import add_config, add_json, config_of, require_monitor
 from epagent.cli.failure import USAGE, Failure
 from epagent.report.spreadsheet import ACTION_COLUMNS, VERDICT_COLUMNS, csv_lines
-from epagent.runtime.config import nearest
 from epagent.store import history
 
 
@@ -23,8 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
 
 def run(options: argparse.Namespace) -> None:
     config, monitor = config_of(options), options.monitor
-    if monitor and monitor.partition(":")[0] not in config.monitors:
-        raise Failure(f"no monitor {monitor!r}; {nearest(monitor, config.monitors)}", USAGE)
+    require_monitor(config, monitor)
     if options.last is not None and not 0 < options.last < 2**62:
         raise Failure("--last is a count of at least 1", USAGE)
     with reading_state(config) as connection:

@@ -7,14 +7,13 @@ from tqdm import tqdm
 
 from epagent import Detector
 from epagent.cli.client import report, send
-from epagent.cli.common import add_config, add_json, config_of, printable
+from epagent.cli.common import add_config, add_json, config_of, printable, require_monitor
 from epagent.cli.failure import USAGE, Failure
 from epagent.cli.recordings import Complaints, Recordings, add_recordings
 from epagent.cli.transfer import add_target
 from epagent.ingest.reader import CycleReader
 from epagent.runtime.baseline import Design, Exported, Recording, calibrate
 from epagent.runtime.commands import Reply, Request
-from epagent.runtime.config import nearest
 from epagent.runtime.pipeline import machine_monitor
 from epagent.runtime.settings import MAX_LEARN, MonitorSettings
 
@@ -46,8 +45,7 @@ def run(options: argparse.Namespace) -> None:
     if not 0 < options.cycles <= MAX_LEARN:
         raise Failure(f"--cycles goes up to {MAX_LEARN}", USAGE)
     config = config_of(options)
-    if options.monitor and options.monitor.partition(":")[0] not in config.monitors:
-        raise Failure(f"no monitor {options.monitor!r}; {nearest(options.monitor, config.monitors)}", USAGE)
+    require_monitor(config, options.monitor)
     found = _collect(Recordings(config, options), options)
     if not found:
         raise Failure("the files hold no usable cycle")

@@ -71,14 +71,13 @@ def run(options: argparse.Namespace) -> None:
         tally.flush()
     pipeline.finish()
     tally.flush()
-    lines = [*([] if options.json else _notable(tally)), *_summary(pipeline, tally), complaints.summary()]
+    summary = [*_summary(pipeline, tally), complaints.summary()]
+    lines = summary if options.json else [*_notable(tally), *summary]
     print(
         "\n".join(printable(line) for line in lines if line), file=sys.stderr if options.json else sys.stdout
     )
     if excerpts:
-        options.report.write_text(
-            excerpts.page(pipeline, [*_summary(pipeline, tally), complaints.summary()]), "utf-8"
-        )
+        options.report.write_text(excerpts.page(pipeline, summary), "utf-8")
     if not tally.results and complaints.counts:
         raise Failure("no cycle could be read")
 

@@ -50,8 +50,9 @@ class Fit(NamedTuple):
             measure(curves, self.reference, known, measures)
         return aligned.measures
 
-    def scores_of(self, cycles: Sequence[Example]) -> Floats:
-        measures = self.measures_of(align(self.alignment, cycles))
+    def scores_of(self, aligned: Aligned) -> Floats:
+        """Completes the measures in `aligned` on the way."""
+        measures = self.measures_of(aligned)
         scales = self.limits.centre, 1 / self.limits.above, 1 / self.limits.below
         return np.array([score(row, *scales) for row in measures])
 

@@ -7,7 +7,7 @@ import numpy as np
 from epagent.core import kernel, screening
 from epagent.core.chart import EPChart, default_window
 from epagent.core.explain import Explanation
-from epagent.core.fitting import Example, Fit, align, fit_shape, profiles_of
+from epagent.core.fitting import Aligned, Example, Fit, align, fit_shape, profiles_of
 from epagent.core.limits import widened
 from epagent.core.model import Alignment, Model, Report, Shape
 
@@ -79,8 +79,7 @@ def _why_set_aside(model: Model, fit: Fit, strangers: Sequence[tuple[str, Exampl
     aligner = kernel.Aligner(fit.alignment)
     for name, cycle in strangers:
         aligner.align(*cycle)
-        aligner.measures[:] = fit.measures_of(align(fit.alignment, [cycle]))[0]
-        scores = fit.scores_of([cycle])[0]
+        scores = fit.scores_of(Aligned(aligner.curves[None], aligner.measures[None]))[0]
         finding = Explanation(model, aligner, cycle.values).of_checks(scores / min(1, scores.max() / 1.01))
         yield f"Cycle {name} was set aside, as it is unlike the others: {finding.text}."
     if len(strangers) > 2:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from epagent.core.arrays import Floats
-from epagent.core.fitting import Aligned, Example, Fit, fit_checks, profiles_of
+from epagent.core.fitting import Aligned, Example, Fit, align, fit_checks, profiles_of
 from epagent.core.limits import student_quantile
 from epagent.core.model import DURATION, Measure, by_sensor
 from epagent.core.numpy_checks import residuals
@@ -36,7 +36,7 @@ def screen(
     progress(0.5)
     while suspects:
         fit = fit_checks([cycle for at, cycle in enumerate(cycles) if at not in suspects], samples)
-        scores = fit.scores_of([cycles[at] for at in suspects]).max(axis=1)
+        scores = fit.scores_of(align(fit.alignment, [cycles[at] for at in suspects])).max(axis=1)
         if (scores > STRANGER_SCORE).all():
             return fit, suspects
         suspects = [at for at, score in zip(suspects, scores, strict=True) if score > STRANGER_SCORE]

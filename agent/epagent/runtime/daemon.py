@@ -141,11 +141,15 @@ class Daemon:
         await asyncio.wrap_future(engine.submit(lambda: engine.configure(new)))
         configure_logging(new.agent.log_level)
         for name in sinks:
-            supervisor.start_sink(name) if name in new.sinks else self._board.set_link("sinks", name, None)
+            if name in new.sinks:
+                supervisor.start_sink(name)
+            else:
+                self._board.set_link("sinks", name, None)
         for name in sources:
-            supervisor.start_source(name) if name in new.sources else self._board.set_link(
-                "sources", name, None
-            )
+            if name in new.sources:
+                supervisor.start_source(name)
+            else:
+                self._board.set_link("sources", name, None)
         await self._serve_web(new.web)
         monitors = [
             name for name in old.monitors | new.monitors if old.monitors.get(name) != new.monitors.get(name)

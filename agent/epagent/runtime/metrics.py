@@ -1,16 +1,18 @@
 """The agent's numbers for Prometheus, read afresh at every scrape."""
 
 from collections.abc import Iterator
+from typing import get_args
 
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from epagent.core import kernel
+from epagent.plugin.outputs import Condition
 from epagent.runtime.engine import Engine
 from epagent.runtime.supervisor import Supervisor
 
-_STATES = ("learning", "ok", "alarm", "stale", "fault")
+_STATES = get_args(Condition)
 
 Samples = dict[tuple[str, ...], float]
 

@@ -64,7 +64,7 @@ class Pipeline:
         self.intakes = {}
         for name, source in config.sources.items():
             refuse = partial(self._services.refusals.add, f"sources.{name}")
-            stored = partial(self._state.get, f"decoder/{name}/{source.keys.format}")
+            stored = partial(self._state.get, self._decoder_owner(name))
             self.intakes[name] = Intake(name, source.keys, config.monitors_of(name), refuse, stored)
             self.intakes[name].readings = counts.get(name, 0)
 
@@ -142,8 +142,7 @@ class Pipeline:
     def save(self) -> dict[str, MonitorState]:
         """Puts all changes in the state, and describes the monitors concerned."""
         for source in self._used_intakes & self.intakes.keys():
-            owner = f"decoder/{source}/{self.config.sources[source].keys.format}"
-            self._state.update(owner, self.intakes[source].decoder.save())
+            self._state.update(self._decoder_owner(source), self.intakes[source].decoder.save())
         for monitor in self._changed:
             monitor.save()
             busy = monitor.calibration or monitor.assembler.open_cycles
@@ -151,6 +150,9 @@ class Pipeline:
         described = {m.name: m.describe(self._outage_of(m)) for m in self._changed | self._to_describe}
         self._used_intakes, self._changed, self._to_describe = set(), set(), set()
         return described
+
+    def _decoder_owner(self, source: str) -> str:
+        return f"decoder/{source}/{self.config.sources[source].keys.format}"
 
     def _outage_of(self, monitor: Monitor) -> str:
         down = (source for source in monitor.settings.sources if source in self.outages)

@@ -34,10 +34,9 @@ def restore(engine: Engine) -> str:
     database.history.find_end(database.connection)
     for name, restored in records.items():
         # Counters and alarms go on from whichever has seen more of the machine.
-        record = max(
-            MonitorRecord.load(database.state, name), restored, key=lambda r: r.cycles - r.results["invalid"]
-        )
-        record.unjudged, record.cutting = "", MonitorRecord.load(database.state, name).cutting
+        present = MonitorRecord.load(database.state, name)
+        record = max(present, restored, key=lambda r: r.cycles - r.results["invalid"])
+        record.unjudged, record.cutting = "", present.cutting
         database.state.put(f"monitor/{name}", "record", msgpack.encode(record))
     engine.pipeline.configure(engine.config, everything=True)
     return f"restored; the state from before is kept as {before}"

@@ -99,7 +99,7 @@ def all_verdicts(connection: sqlite3.Connection, monitor: str | None) -> Iterato
         yield from (verdict for _, verdict in rows)
 
 
-def actions(connection: sqlite3.Connection, last: int = KEPT_ACTIONS) -> list[bytes]:
+def actions(connection: sqlite3.Connection) -> list[bytes]:
     """Oldest first."""
-    rows = connection.execute("SELECT action FROM actions ORDER BY number DESC LIMIT ?", (last,))
+    rows = connection.execute("SELECT action FROM actions ORDER BY number DESC LIMIT ?", (KEPT_ACTIONS,))
     return [action for (action,) in rows][::-1]
