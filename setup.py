@@ -16,7 +16,7 @@ NATIVE = Path("agent/epagent/core/native")
         include_dirs=[str(NATIVE), numpy.get_include()],
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
         # Without fused multiply-add, every processor computes the same bits.
-        extra_compile_args=["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno"],
+        extra_compile_args=["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"],
     ),
     build_dir="build/cython",
 )

@@ -86,7 +86,7 @@ def calibration() -> Iterator[Result]:
     for history, size, _ in chart_cases():
         ours, theirs = partial(EPChart.fit, history, size), partial(vectorised_limit, history, size)
         assert abs(ours().limit / theirs() - 1) < 0.2, "the reference does another job"
-        yield speedup(f"Calibration, n = {history.shape[1]}", *best_times(ours, theirs), 5)
+        yield speedup(f"Calibration, n = {history.shape[1]}", *best_times(ours, theirs, rounds=25), 5)
 
 
 def peers(rows: Floats) -> dict[str, Callable[[Floats], object]]:
@@ -113,12 +113,12 @@ def judge() -> Iterator[Result]:
     for sensors, samples, count in ((6, 15, 13), (6, 15, 100), (20, 100, 20), (20, 100, 100)):
         baseline, cycles = arm_cycles(count, sensors, samples), list(arm_cycles(20, sensors, samples, seed=1))
         others = peers(baseline.reshape(count, -1))
-        works = [
-            each(Detector.fit(baseline).judge, cycles * 10),
-            *(each(peer, cycles) for peer in others.values()),
-        ]
-        ours, *theirs = best_times(*works, rounds=5)
-        fastest, name = min(zip(theirs, others, strict=True))
+        theirs = best_times(*(each(peer, cycles) for peer in others.values()), rounds=3)
+        _, name = min(zip(theirs, others, strict=True))
+        # The slow peers stay out of the race, so that it can have enough rounds to find a quiet one.
+        ours, fastest = best_times(
+            each(Detector.fit(baseline).judge, cycles * 10), each(others[name], cycles), rounds=500
+        )
         what = f"`Detector.judge`, {sensors} x {samples}, {count} baseline cycles"
         yield speedup(what, ours / 200, fastest / 20, 10, f" ({name})")
         if count == 100:

@@ -31,7 +31,12 @@ def seconds(value: float) -> str:
 def speedup(what: str, ours: float, reference: float, target: float, note: str = "") -> Result:
     ratio = reference / ours
     return Result(
-        what, seconds(ours), seconds(reference) + note, f"{ratio:.3g}x", f"{target:g}x", ratio >= target
+        what,
+        seconds(ours),
+        seconds(reference) + note,
+        f"{ratio:.0f}x" if ratio >= 100 else f"{ratio:.3g}x",
+        f"{target:g}x",
+        ratio >= target,
     )
 
 

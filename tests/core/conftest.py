@@ -2,7 +2,13 @@ import pytest
 
 from epagent.core import kernel
 
-PARTS = {"Window": "window", "add_grams": "window", "Aligner": "checks", "Checks": "checks"}
+PARTS = {
+    "Window": "window",
+    "add_grams": "window",
+    "Aligner": "checks",
+    "Checks": "checks",
+    "Scorer": "checks",
+}
 
 
 @pytest.fixture

@@ -22,7 +22,7 @@ def test_the_kernel_gives_the_same_results_on_aarch64(use_kernel, tmp_path, tole
         pytest.skip("this needs gcc-aarch64-linux-gnu and qemu-user")
     use_kernel("compiled")
     sources = [Path(__file__).parents[1] / "support/kernel_driver.c", *NATIVE.glob("*.c")]
-    flags = ["-static", "-O3", "-ffp-contract=off", "-fno-math-errno", f"-I{NATIVE}"]
+    flags = ["-static", "-O3", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math", f"-I{NATIVE}"]
     subprocess.run(["aarch64-linux-gnu-gcc", *flags, *sources, "-lm", "-o", tmp_path / "driver"], check=True)
 
     press = Press(jitter=0.05, lengths=(70, 110))
@@ -42,16 +42,16 @@ def test_the_kernel_gives_the_same_results_on_aarch64(use_kernel, tmp_path, tole
         kernel.Aligner(alignment),
         kernel.Window(profiles_of(model.curves), 8, (1, 2, 3, 7), tolerance, 0),
     )
-    checks, expected = kernel.Checks(aligner, reference, neighbours, scales), []
+    checks = kernel.Scorer(aligner, kernel.Checks(aligner, reference, neighbours, scales), None, 0, 1)
+    expected = []
     for cycle in cycles:
-        aligner.align(cycle, 0)
-        expected += [checks.check(), window.update(aligner.curves[0].ravel())]
+        expected += [checks.score(cycle, 0), window.update(aligner.curves[0].ravel())]
 
     parts = [
         [*alignment.guide.shape, reference.bump_width, tolerance],
         *(alignment.bands, alignment.guide, alignment.weight, alignment.resolution),
         *(reference.expected, reference.weight, reference.gain_direction, reference.nugget),
-        *(neighbours.transpose(1, 2, 0), scales, model.curves),
+        *(neighbours.reshape(2, 8, *neighbours.shape[1:]).transpose(2, 0, 3, 1), scales, model.curves),
         *(part for cycle in cycles for part in ([len(cycle)], cycle)),
     ]
     data = b"".join(np.ascontiguousarray(part, "<f8").tobytes() for part in parts)

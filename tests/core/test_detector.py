@@ -306,6 +306,19 @@ def test_the_kernels_agree_on_any_cycles(use_kernel, seed, count, sensors, lengt
         assert ours.score == pytest.approx(theirs.score, rel=1e-3, abs=1e-3)
 
 
+@pytest.mark.parametrize("sensitivity", [1, 2.5])
+@pytest.mark.parametrize("machine", [{}, {"jitter": 0.05, "lengths": (70, 90)}], ids=["even", "uneven"])
+def test_the_work_that_the_compiled_kernel_skips_changes_no_verdict(use_kernel, machine, sensitivity):
+    press = Press(**machine)
+    use_kernel("compiled")
+    stored, cycles, runs = Detector.fit(press.cycles(60)).to_bytes(), press.cycles(200), []
+    for name in ("compiled", "numpy"):
+        use_kernel(name)
+        runs.append(list(map(Detector.from_bytes(stored, sensitivity=sensitivity).judge, cycles)))
+    for ours, theirs in zip(*runs, strict=True):
+        assert (ours.score, ours.reason) == (pytest.approx(theirs.score, abs=1e-5), theirs.reason)
+
+
 @pytest.mark.parametrize(
     ("tail", "freedom", "exact"), [(1e-6, 12, 8.504), (1e-5, 19, 5.627), (1e-7, 99, 5.590)]
 )

@@ -24,23 +24,25 @@ int main(void) {
     aligner.guide_weight = take(sensors);
     aligner.resolution = take(sensors);
 
-    float *neighbours = room(size * BLOCK);
-    ep_checks checks = {1, head[2], .neighbours = neighbours, .scores = room(count), .residual = room(samples)};
-    checks.expected = take(3 * size);
-    checks.weight = take(3 * size);
+    const int m = 2 * BLOCK;
+    float *neighbours = room(size * m);
+    ep_checks checks = {2, head[2], .neighbours = neighbours, .scores = room(count),
+                        .residuals = room(4 * (samples + SPARE)), .rounded = room(size + SPARE)};
+    for (int layer = 0; layer < 3; layer++) checks.expected[layer] = take(size);
+    for (int layer = 0; layer < 3; layer++) checks.weight[layer] = take(size);
     checks.gain_direction = take(size);
     checks.nugget = take(sensors);
-    for (int i = 0; i < size * BLOCK; i++) neighbours[i] = *take(1);
+    for (int i = 0; i < size * m; i++) neighbours[i] = *take(1);
     checks.centre = take(count);
     checks.above = take(count);
     checks.below = take(count);
-    ep_window *window = ep_new(take(size * BLOCK), BLOCK, size, 8, (int[]){1, 2, 3, 7}, 4);
+    ep_window *window = ep_new(take(size * m), m, size, 8, (int[]){1, 2, 3, 7}, 4);
     window->tolerance = head[3];
 
     for (;;) {
         const long length = *take(1);
         ep_align(&aligner, take(length * sensors), length, length);
-        const double results[] = {ep_check(&checks, &aligner), ep_update(window, aligner.curves)};
+        const double results[] = {ep_check(&checks, &aligner), ep_update(window, aligner.curves, 0)};
         fwrite(results, sizeof results, 1, stdout);
     }
 }

@@ -10,6 +10,7 @@ from epagent.core.arrays import Floats, Indices, unit_rows
 
 # The pool is simulated this many columns at a time, so memory does not grow with the profile.
 _COLUMNS = 128
+_ROWS = 256  # so few are still in the cache when they are multiplied
 # Identical baseline profiles would put the limit inside rounding error.
 _LOWEST_LIMIT = 1e-9
 
@@ -36,12 +37,12 @@ def bootstrap_limit(
     shape = (scaled.mean(axis=0) - scaled.mean()) / noise
     baselines = history, shape + rng.standard_normal(history.shape)
 
-    picks = distinct_picks(rng, trials, size, pool)
-    within, cross = _simulate(rng, shape, unit_rows(np.vstack(baselines)), picks, pool)
+    picks = _renumbered(distinct_picks(rng, trials, size, pool))  # a profile that none picks is never made
+    within, cross = _simulate(rng, shape, np.array([unit_rows(each) for each in baselines]), picks)
     sigmas = -NormalDist().inv_cdf(tail)
     limit = _LOWEST_LIMIT
-    for baseline, with_baseline in zip(baselines, np.hsplit(cross, 2), strict=True):
-        statistics = make_window(baseline).score_windows(within, np.ascontiguousarray(with_baseline), picks)
+    for baseline, with_baseline in zip(baselines, cross, strict=True):
+        statistics = make_window(baseline).score_windows(within, with_baseline, picks)
         limit = max(limit, float(statistics.mean() + sigmas * statistics.std(ddof=1)))
     return limit
 
@@ -55,30 +56,39 @@ def distinct_picks(rng: np.random.Generator, trials: int, size: int, pool: int) 
     return np.ascontiguousarray(rng.permuted(picks, axis=1))
 
 
-def _simulate(
-    rng: np.random.Generator, shape: Floats, references: Floats, picks: Indices, pool: int
-) -> tuple[Floats, Floats]:
-    """Correlations of profiles with unit noise: within each picked window, and with the unit references."""
-    trials, size = picks.shape
-    used = np.unique(picks)  # a profile that no window picks is never made
-    places = np.searchsorted(used, picks).astype(np.intc)
-    targets = np.vstack([references, np.ones(len(shape))])
-    grams, products = np.zeros((trials, size, size)), np.zeros((len(used), len(targets)))
-    buffer = np.empty(len(used) * min(_COLUMNS, len(shape)))
-    for start in range(0, len(shape), _COLUMNS):
-        columns = slice(start, start + _COLUMNS)
-        block = buffer[: len(used) * len(shape[columns])].reshape(len(used), -1)
-        rng.standard_normal(out=block)
-        block += shape[columns]
-        products += block @ targets[:, columns].T
-        kernel.add_grams(block, places, grams)
+def _renumbered(picks: Indices) -> Indices:
+    """In the same order, with no number left out."""
+    ranks: Indices = np.cumsum(np.bincount(picks.ravel()) > 0, dtype=np.intc)
+    return ranks[picks] - 1
 
-    sums = products[places, -1]
-    grams -= sums[:, :, None] * sums[:, None, :] / len(shape)
-    lengths = np.empty(len(used))
-    lengths[places] = np.sqrt(np.maximum(np.einsum("tii->ti", grams), 1e-300))
-    grams /= lengths[places][:, :, None] * lengths[places][:, None, :]
+
+def _simulate(
+    rng: np.random.Generator, shape: Floats, baselines: Floats, picks: Indices
+) -> tuple[Floats, Floats]:
+    """Correlations of profiles with unit noise: within each picked window, and with each unit baseline."""
+    (trials, size), count = picks.shape, int(picks.max()) + 1
+    grams, sums = np.zeros((trials, size, size)), np.zeros(count)
+    cross = np.zeros((len(baselines), count, baselines.shape[1]))
+    buffer = np.empty(count * min(_COLUMNS, len(shape)))
+    for start in range(0, len(shape), _COLUMNS):
+        part, targets = shape[start : start + _COLUMNS], baselines[:, :, start : start + _COLUMNS]
+        block, ones = buffer[: count * len(part)].reshape(count, -1), np.ones(len(part))
+        targets = targets.transpose(0, 2, 1).copy()
+        for first in range(0, count, _ROWS):
+            rows = slice(first, first + _ROWS)
+            profiles = rng.standard_normal(out=block[rows])
+            profiles += part
+            cross[:, rows] += profiles @ targets
+            sums[rows] += profiles @ ones
+        kernel.add_grams(block, picks, grams)
+
+    sums = sums[picks] / np.sqrt(len(shape))
+    for row in range(size):
+        grams[:, row] -= sums[:, row, None] * sums
+    shrink = np.empty(count)
+    shrink[picks] = picked = 1 / np.sqrt(np.maximum(np.einsum("tii->ti", grams), 1e-300))
+    grams *= picked[:, :, None]
+    grams *= picked[:, None, :]
     grams[:, range(size), range(size)] = 1
-    cross = np.zeros((pool, len(references)))
-    cross[used] = products[:, :-1] / lengths[:, None]
+    cross *= shrink[:, None]
     return grams, cross

@@ -58,20 +58,21 @@ class Detector:
             raise ValueError(f"no check is named {min(unknown)!r}; there are {', '.join(CHECKS)}")
         self._model, shape = _model, _model.shape
         self._aligner = kernel.Aligner(_model.alignment)
-        self._profile = self._aligner.curves[0].reshape(-1)
         self._checks: kernel.Checks | None = None
         self._window: kernel.Window | None = None
         if _model.reference and _model.limits:
             neighbours = residuals(_model.curves, _model.reference)
             scales = _scales(_model.limits, _sensitivity, _off)
             self._checks = kernel.Checks(self._aligner, _model.reference, neighbours, scales)
+        centre, scale = 0.0, 1.0
         if shape and "shape" not in _off:
             profiles = profiles_of(_model.curves[_model.accepted :])
             profiles = chart_baseline(profiles) if self._checks else profiles
             self._window = kernel.Window(
                 profiles, shape.window, replacement_counts(shape.window), 0.0, _model.seed
             )
-            self._shape_centre, self._shape_scale = shape.centre, _sensitivity / (shape.limit - shape.centre)
+            centre, scale = shape.centre, _sensitivity / (shape.limit - shape.centre)
+        self._scorer = kernel.Scorer(self._aligner, self._checks, self._window, centre, scale)
 
     @classmethod
     def fit(
@@ -155,14 +156,7 @@ class Detector:
         """
         if filled is not None:
             cycle = self._refilled(cycle, filled)
-        self._aligner.align(cycle, 0.0 if duration is None else _positive(duration))
-        checks = self._checks.check() if self._checks else 0.0
-        shape = (
-            (self._window.update(self._profile) - self._shape_centre) * self._shape_scale
-            if self._window
-            else 0.0
-        )
-        score = checks if checks > shape else shape
+        score = self._scorer.score(cycle, 0.0 if duration is None else _positive(duration))
         if score <= 1:
             return Verdict(False, score)
         if self._window:
@@ -170,7 +164,7 @@ class Detector:
         explanation = Explanation(self._model, self._aligner, as_cycle(cycle, "the cycle"))
         found = (
             explanation.of_checks(self._checks.scores)
-            if self._checks and checks > 1
+            if self._checks and self._checks.scores.max() > 1
             else explanation.of_shape()
         )
         return Verdict(True, score, found.text, found.check, found.sensor, found.samples)
@@ -192,13 +186,13 @@ class Detector:
         return (
             (self._window.steps, self._window.recent())
             if self._window
-            else (0, np.empty((0, len(self._profile))))
+            else (0, np.empty((0, self._model.alignment.guide.size)))
         )
 
     def restore(self, count: int, rows: ArrayLike) -> None:
         """Goes on from a `checkpoint`."""
         if self._window:
-            self._window.resume(count, np.array(rows, float).reshape(-1, len(self._profile)))
+            self._window.resume(count, np.array(rows, float).reshape(-1, self._model.alignment.guide.size))
 
     def _refilled(self, cycle: ArrayLike, filled: ArrayLike) -> Floats:
         """A straight line across a gap would stand out wherever the normal curve bends."""

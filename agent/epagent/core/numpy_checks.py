@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from epagent.core.arrays import Floats, Indices, as_cycle
 from epagent.core.model import DURATION, Alignment, Array, Measure, Reference, by_sensor
+from epagent.core.numpy_window import Window
 
 _HUBER = 3.0
 _STEP_COST = 4.0
@@ -143,3 +144,22 @@ class Checks:
         measure(self._aligner.curves, self._reference, self._neighbours, self._aligner.measures)
         self.scores[:] = score(self._aligner.measures, *self._scales)
         return max(0.0, float(self.scores.max()))
+
+
+class Scorer:
+    """A cycle's whole score. The window's statistic counts from `centre`, times `scale`."""
+
+    def __init__(
+        self, aligner: Aligner, checks: Checks | None, window: Window | None, centre: float, scale: float
+    ) -> None:
+        self._aligner, self._checks, self._window = aligner, checks, window
+        self._centre, self._scale = centre, scale
+
+    def score(self, cycle: ArrayLike, duration: float) -> float:
+        self._aligner.align(cycle, duration)
+        checks = self._checks.check() if self._checks else 0.0
+        if self._window is None:
+            return checks
+        return max(
+            checks, (self._window.update(self._aligner.curves[0].ravel()) - self._centre) * self._scale
+        )

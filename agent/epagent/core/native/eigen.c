@@ -9,6 +9,18 @@
 #define TIED 1e-9         /* eigenvalues this close, relatively, count as one */
 #define PRINTED_STEPS 200 /* the printed loop has no bound, and need not end */
 
+static double dot(const double *a, const double *b, int w) {
+    double sum = 0;
+    for (int i = 0; i < w; i++) sum += a[i] * b[i];
+    return sum;
+}
+
+static double sum_of(const double *a, int w) {
+    double sum = 0;
+    for (int i = 0; i < w; i++) sum += a[i];
+    return sum;
+}
+
 static double distance_to_uniform(const double *v, int w) {
     double length = sqrt(dot(v, v, w)), uniform = 1 / sqrt(w), squares = 0;
     if (length < 1e-12) return sqrt(2);
@@ -61,41 +73,62 @@ static double jacobi_distance(const double *lane, int w, double *scratch) {
     return distance_to_uniform(nearest, w);
 }
 
-DISPATCHED static void power_iteration(const quad *a, int w, quad *v, quad *next, double *distances) {
+/* Whether no lane's distance can be above `enough`. By Davis and Kahan, the tangent of the angle is at most
+   the rows' scatter over the gap below the leading eigenvalue. As the trace is w, that gap is at least
+   twice the mean row less w. */
+INLINE int all_within(const quad *rows, long w, double enough) {
+    quad mean = {0}, scatter = {0};
+    for (long i = 0; i < w; i++) mean += rows[i];
+    mean *= 1.0 / w;
+    for (long i = 0; i < w; i++) scatter += (rows[i] - mean) * (rows[i] - mean);
+    const quad room = (2 * mean - (double)w) * enough;
+    int within = enough > 0;
+    for (int l = 0; l < LANES; l++) within &= (room[l] > 0) & (scatter[l] < w * room[l] * room[l]);
+    return within;
+}
+
+INLINE void iterate(const quad *restrict a, long w, double enough, quad *restrict v, quad *restrict next,
+                    double *distances) {
     const quad zero = {0};
+    for (long i = 0; i < w; i++) {
+        quad row = zero;
+        for (long j = 0; j < w; j++) row += a[i * w + j];
+        next[i] = row;
+    }
+    if (all_within(next, w, enough)) {
+        QUAD(distances) = zero;
+        return;
+    }
     const double uniform = 1 / sqrt(w);
     quad squares = zero, value = zero, change = zero + 1, scale;
-    for (int i = 0; i < w; i++) {
-        quad row = zero, row_squares = zero;
-        for (int j = 0; j < w; j++) {
-            row += a[i * w + j];
-            row_squares += a[i * w + j] * a[i * w + j];
-        }
+    for (long i = 0; i < w; i++) {
+        quad row_squares = zero;
+        for (long j = 0; j < i; j++) row_squares += a[i * w + j] * a[i * w + j];
+        squares += 2 * row_squares + 1;
+        value += next[i];
+        next[i] *= uniform;
         v[i] = zero + uniform;
-        next[i] = row * uniform;
-        value += row;
-        squares += row_squares;
     }
     /* Subtracting the mean of the lesser eigenvalues speeds convergence. The trace is w. */
     const quad shift = ((double)w - value / (double)w) / (w - 1.0);
     for (int step = 0; step < POWER_STEPS; step++) {
         quad length = zero;
         value = change = zero;
-        for (int i = 0; i < w; i++) {
+        for (long i = 0; i < w; i++) {
             value += v[i] * next[i];
             next[i] -= shift * v[i];
             length += next[i] * next[i];
         }
         for (int l = 0; l < LANES; l++) scale[l] = 1 / sqrt(length[l] + 1e-300);
-        for (int i = 0; i < w; i++) {
+        for (long i = 0; i < w; i++) {
             quad moved = next[i] * scale;
             change += (moved - v[i]) * (moved - v[i]);
             v[i] = moved;
         }
         if (TOTAL(change) < CONVERGED) break;
-        for (int i = 0; i < w; i++) {
+        for (long i = 0; i < w; i++) {
             quad row = zero;
-            for (int j = 0; j < w; j++) row += a[i * w + j] * v[j];
+            for (long j = 0; j < w; j++) row += a[i * w + j] * v[j];
             next[i] = row;
         }
     }
@@ -112,8 +145,16 @@ DISPATCHED static void power_iteration(const quad *a, int w, quad *v, quad *next
     }
 }
 
-void eigen_converged(const double *matrices, int w, int used, double *scratch, double *distances) {
-    power_iteration((const quad *)matrices, w, (quad *)scratch, (quad *)scratch + w, distances);
+DISPATCHED static void power_iteration(const quad *a, int w, double enough, quad *scratch, double *distances) {
+    if (w == USUAL_WINDOW)
+        iterate(a, USUAL_WINDOW, enough, scratch, scratch + w, distances);
+    else
+        iterate(a, w, enough, scratch, scratch + w, distances);
+}
+
+void eigen_converged(const double *matrices, int w, int used, double enough, double *scratch,
+                     double *distances) {
+    power_iteration((const quad *)matrices, w, enough, (quad *)scratch, distances);
     for (int l = 0; l < used; l++)
         if (distances[l] < 0) distances[l] = jacobi_distance(matrices + l, w, scratch);
 }

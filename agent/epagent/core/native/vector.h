@@ -21,34 +21,29 @@
 typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
 #define QUAD(pointer) (*(quad *)(pointer))
 #define TOTAL(q) (((q)[0] + (q)[2]) + ((q)[1] + (q)[3]))
+#define GATHER(rows, at) ((quad){(rows)[0][at], (rows)[1][at], (rows)[2][at], (rows)[3][at]})
 
-INLINE double dot(const double *a, const double *b, int n) {
-    quad s0 = {0}, s1 = {0}, s2 = {0}, s3 = {0};
-    int i = 0;
-    for (; i + 16 <= n; i += 16) {
-        s0 += QUAD(a + i) * QUAD(b + i);
-        s1 += QUAD(a + i + 4) * QUAD(b + i + 4);
-        s2 += QUAD(a + i + 8) * QUAD(b + i + 8);
-        s3 += QUAD(a + i + 12) * QUAD(b + i + 12);
-    }
-    for (; i + 4 <= n; i += 4) s0 += QUAD(a + i) * QUAD(b + i);
-    s0 = (s0 + s1) + (s2 + s3);
-    double sum = TOTAL(s0);
-    for (; i < n; i++) sum += a[i] * b[i];
-    return sum;
-}
+INLINE double larger(double a, double b) { return a > b ? a : b; }
+INLINE double smaller(double a, double b) { return a < b ? a : b; }
+#define BY_LANE(function, a, b)                                                                   \
+    ({                                                                                            \
+        const quad first_ = (a), second_ = (b);                                                   \
+        quad result_;                                                                             \
+        KEEP_LOOP for (int l_ = 0; l_ < 4; l_++) result_[l_] = function(first_[l_], second_[l_]); \
+        result_;                                                                                  \
+    })
 
-INLINE double sum_of(const double *a, int n) {
-    quad s0 = {0}, s1 = {0};
-    int i = 0;
-    for (; i + 8 <= n; i += 8) {
-        s0 += QUAD(a + i);
-        s1 += QUAD(a + i + 4);
-    }
-    s0 += s1;
-    double sum = TOTAL(s0);
-    for (; i < n; i++) sum += a[i];
-    return sum;
+/* The dot products of `a` with up to GROUP rows, which reads `a` once. `count` is to be a constant. */
+#define GROUP 7
+INLINE void dots_with(const double *a, const double *const *rows, int count, long n, double *dots) {
+    double sums[GROUP][4] = {{0}}; /* as quads, they would not stay in the narrower registers of ARM */
+    long i = 0;
+    for (; i + 4 <= n; i += 4)
+        for (int r = 0; r < count; r++)
+            KEEP_LOOP for (int l = 0; l < 4; l++) sums[r][l] += a[i + l] * rows[r][i + l];
+    for (int r = 0; r < count; r++) dots[r] = TOTAL(sums[r]);
+    for (; i < n; i++)
+        for (int r = 0; r < count; r++) dots[r] += a[i] * rows[r][i];
 }
 
 #endif

@@ -12,17 +12,19 @@ typedef struct {
     uint64_t seed;
     double tolerance; /* above 0 selects the printed detector */
     double limit;     /* a statistic above it restarts the window */
-    double *profiles; /* m baseline rows, a ring of w rows and a spare; centred, of unit length */
+    double *profiles; /* m baseline rows and a ring of w rows; centred, of unit length */
     double *corr;     /* (m + w) x (m + w) dot products of those rows */
     double *matrices, *scratch;
+    int *partners;    /* the rows that a new one is correlated with: the baseline's, then recent ones */
     int *ks, *order, *rows, *taken;
 } ep_window;
 
 ep_window *ep_new(const double *baseline, int m, int n, int w, const int *ks, int k_count);
 void ep_free(ep_window *self);
 
-/* The statistic, or -1, with nothing changed, if a value is not finite. */
-double ep_update(ep_window *self, const double *profile);
+/* The statistic, or -1, with nothing changed, if a value is not finite. A statistic that is no more than
+   `enough` may be given too low. */
+double ep_update(ep_window *self, const double *profile, double enough);
 
 /* Takes in a profile that is already centred and of unit length, without judging it. */
 void ep_push_unit(ep_window *self, const double *unit);
