@@ -136,6 +136,15 @@ def test_the_general_checks_place_a_fault_too(baseline, check):
     assert (verdict.check, verdict.sensor, verdict.samples) == (check, "force", (30, 44))
 
 
+@pytest.mark.parametrize("method", ["full", "paper"])
+@pytest.mark.parametrize("sample", [0, 79])
+@pytest.mark.parametrize("value", [-3.4e38, 3.4e38, -1e100])
+def test_a_plcs_mark_for_no_value_is_an_alarm_at_that_sample(baseline, method, sample, value):
+    detector = Detector.fit(baseline, sensors=SENSORS, method=method)
+    verdict = detector.judge(changed(Press(9).cycle(), TRAVEL, lambda v: value, sample))
+    assert (verdict.alarm, verdict.sensor, verdict.samples) == (True, "travel", (sample, sample))
+
+
 @pytest.fixture(scope="module")
 def uneven():
     press = Press(jitter=0.05, lengths=(280, 320))

@@ -144,10 +144,13 @@ cdef class Window:
         self.c.live = 0
 
     def recent(self):
-        cdef double[:, ::1] rows = <double[:self.c.m + self.c.w, :self.c.stride]>self.c.profiles
-        steps = self.steps
-        ring = [self.c.m + step % self.c.w for step in range(steps - self.c.live, steps)]
-        return np.asarray(rows)[ring, :self.c.n]
+        rows = np.empty((self.c.live, self.c.n))
+        cdef long row, slot
+        for row in range(self.c.live):
+            slot = (self.c.steps - self.c.live + row) % self.c.w
+            memcpy(cnp.PyArray_GETPTR1(rows, row), self.c.profiles + (self.c.m + slot) * self.c.stride,
+                   self.c.n * sizeof(double))
+        return rows
 
     def resume(self, steps, const double[:, ::1] recent):
         self.require_idle()

@@ -161,10 +161,11 @@ class Detector:
             return Verdict(False, score)
         if self._window:
             self._window.restart()
-        explanation = Explanation(self._model, self._aligner, as_cycle(cycle, "the cycle"))
+        values = np.asarray(cycle, float).reshape(-1, len(self._model.sensors))
+        explanation = Explanation(self._model, self._aligner, values)
         found = (
             explanation.of_checks(self._checks.scores)
-            if self._checks and self._checks.scores.max() > 1
+            if self._checks and max(self._checks.scores.tolist()) > 1
             else explanation.of_shape()
         )
         return Verdict(True, score, found.text, found.check, found.sensor, found.samples)

@@ -1,6 +1,12 @@
-"""Says in an operator's words why a cycle alarmed."""
+"""Says in an operator's words why a cycle alarmed.
+
+It works on lists where it can. Alarms are rare, so each kind of NumPy call would start from a cold cache, and
+together they would hold the alarm up for longer than the disk does.
+"""
 
 import math
+from operator import mul, truediv
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -39,17 +45,26 @@ def _span(samples: tuple[int, int]) -> str:
     return f"sample {samples[0]}" if samples[0] == samples[1] else f"samples {samples[0]}-{samples[1]}"
 
 
-def _worst_stretch(residual: Floats) -> tuple[int, int, float]:
+def _dot(first: list[float], second: list[float]) -> float:
+    total: float = sum(map(mul, first, second))
+    return total
+
+
+def _worst_stretch(residual: list[float]) -> tuple[int, int, float]:
     """The run of places that stands out most, as start and end, and the squared residual it explains."""
     best = 0, 1, 0.0
-    for side in (residual, -residual):
-        if (peak := side.max()) > 0:
-            sums = np.zeros(len(side) + 1)
-            np.cumsum(side - 0.4 * peak, out=sums[1:])
-            end = int((sums - np.minimum.accumulate(sums)).argmax())
-            start = int(sums[:end].argmin())
-            energy = float(side[start:end].sum() ** 2 / (end - start))
-            best = max(best, (start, end, energy), key=lambda found: found[2])
+    for sign, peak in ((1, max(residual)), (-1, -min(residual))):
+        if peak > 0:
+            start = end = since = 0
+            most = total = 0.0
+            for at, value in enumerate(residual):
+                if total < 0:
+                    since, total = at, 0.0
+                total += sign * value - 0.4 * peak
+                if total > most:
+                    start, end, most = since, at + 1, total
+            energy = sum(residual[start:end]) ** 2 / (end - start)
+            best = (start, end, energy) if energy > best[2] else best
     return best
 
 
@@ -57,26 +72,27 @@ class Explanation:
     """Reads what the aligner and the checks hold just after a cycle was judged."""
 
     def __init__(self, model: Model, aligner: kernel.Aligner, cycle: Floats) -> None:
-        self._model, self._aligner, self._cycle = model, aligner, cycle
+        self._model, self._aligner, self._cycle, self._curves = model, aligner, cycle, aligner.curves
 
     def of_shape(self) -> Finding:
         """EP says only that the shape differs. The sensor furthest from normal shows where."""
-        difference = self._aligner.curves[0] - self._model.curves.mean(axis=0)
+        difference = self._curves[0] - self._model.curves.mean(axis=0)
         sensor = int((difference**2).sum(axis=1).argmax())
-        start, end, _ = _worst_stretch(difference[sensor])
+        start, end, _ = _worst_stretch(difference[sensor].tolist())
         found = self._off_by("shape", sensor, float(difference[sensor, start:end].mean()), start, end)
         return found._replace(text=f"the cycle's shape differs: {found.text}")
 
     def of_checks(self, scores: Floats) -> Finding:
         assert self._model.reference
-        failed = by_sensor(scores) > 1
-        residual = residuals(self._aligner.curves[0], self._model.reference)
+        values, count = scores.tolist(), len(self._model.sensors)
+        failed = [[score > 1 for score in values[sensor:DURATION:count]] for sensor in range(count)]
+        residual = residuals(self._curves[0], self._model.reference)
+        curves = {sensor: residual[sensor].tolist() for sensor in range(count) if any(failed[sensor])}
         # A stuck sensor is the likeliest cause of whatever else is wrong; then the furthest from normal.
-        order = np.lexsort((-(residual**2).sum(axis=1), ~failed[Measure.FLAT]))
-        sensors = [int(sensor) for sensor in order if failed[:, sensor].any()]
-        findings = [self._duration()] if scores[DURATION] > 1 else []
+        sensors = sorted(curves, key=lambda at: (not failed[at][Measure.FLAT], -_dot(curves[at], curves[at])))
+        findings = [self._duration()] if values[DURATION] > 1 else []
         if sensors:
-            findings.append(self._sensor(sensors[0], failed[:, sensors[0]], residual[sensors[0]]))
+            findings.append(self._sensor(sensors[0], failed[sensors[0]], curves[sensors[0]]))
         text = "; ".join(finding.text for finding in findings)
         if others := [self._model.sensors[sensor] for sensor in sensors[1:]]:
             more = f" and {len(others) - _NAMED_OTHERS} more" if len(others) > _NAMED_OTHERS else ""
@@ -85,11 +101,11 @@ class Explanation:
 
     def _samples(self, sensor: int, start: int, end: int) -> tuple[int, int]:
         """From places of the design to samples of the cycle as it came."""
-        path, length = self._aligner.paths[sensor], len(self._cycle)
+        path, length = self._aligner.paths[sensor].tolist(), len(self._cycle)
         # What the path stepped over at either end belongs to the deviation.
         first = min(path[start], path[start - 1] + 1) if start else 0
         last = max(path[end - 1], path[end] - 1) if end < len(path) else len(path) - 1
-        return int(first) * length // len(path), ((int(last) + 1) * length - 1) // len(path)
+        return first * length // len(path), ((last + 1) * length - 1) // len(path)
 
     def _off_by(self, check: str, sensor: int, difference: float, start: int, end: int) -> Finding:
         name, samples = self._model.sensors[sensor], self._samples(sensor, start, end)
@@ -101,7 +117,7 @@ class Explanation:
         side = "above" if difference > 0 else "below"
         return Finding(check, f"{name} is {amount(abs(difference))} {side} normal {where}", name, samples)
 
-    def _sensor(self, sensor: int, failed: np.typing.NDArray[np.bool_], residual: Floats) -> Finding:
+    def _sensor(self, sensor: int, failed: list[bool], residual: list[float]) -> Finding:
         """Describes the deviation by whichever of offset, gain and a stretch accounts for most of it."""
         reference, name, size = self._model.reference, self._model.sensors[sensor], len(residual)
         assert reference
@@ -116,8 +132,8 @@ class Explanation:
             )
         if failed[Measure.TIMING] and not failed[Measure.CURVE]:
             return self._timing(sensor)
-        measures = by_sensor(self._aligner.measures)[:, sensor]
-        difference = residual / reference.weight[0, sensor]
+        measures = self._aligner.measures[sensor : DURATION : len(self._model.sensors)].tolist()
+        difference = [*map(truediv, residual, reference.weight[0, sensor].tolist())]
         start, end, energy = _worst_stretch(residual)
         # A stretch has the freedom to chase noise, which the other two lack.
         fits = {
@@ -128,7 +144,7 @@ class Explanation:
         kind = max(fits, key=fits.__getitem__)
         if end - start == size:
             kind = Measure.GAIN if kind == Measure.GAIN else Measure.OFFSET
-        if failed[Measure.ROUGHNESS] and (fits[kind] < (residual**2).sum() / 2 or failed.sum() == 1):
+        if failed[Measure.ROUGHNESS] and (fits[kind] < _dot(residual, residual) / 2 or sum(failed) == 1):
             return self._noise(sensor)
         if failed[Measure.SPIKE] and fits[kind] < measures[Measure.SPIKE] ** 2 / 2:
             return self._spike(sensor)
@@ -137,35 +153,35 @@ class Explanation:
             if failed[kind]
             else Measure.SPIKE
             if kind == Measure.BUMP and failed[Measure.SPIKE]
-            else Measure(int(failed.argmax()))
+            else Measure(failed.index(True))
         )
         check = CHECK_OF[named]
         if kind == Measure.BUMP:
-            return self._off_by(check, sensor, float(difference[start:end].mean()), start, end)
+            return self._off_by(check, sensor, fmean(difference[start:end]), start, end)
         if kind == Measure.OFFSET:
-            return self._off_by(check, sensor, float(difference.mean()), 0, size)
+            return self._off_by(check, sensor, fmean(difference), 0, size)
         swing = reference.expected[0, sensor] - reference.expected[0, sensor].mean()
-        change = float(difference @ swing / (swing @ swing))
+        change = float(np.dot(difference, swing) / (swing @ swing))
         text = f"{name} swings {amount(100 * abs(change))}% {'more' if change > 0 else 'less'} than normal"
         return Finding(check, text, name, self._samples(sensor, 0, size))
 
-    def _gain_energy(self, sensor: int, residual: Floats) -> float:
+    def _gain_energy(self, sensor: int, residual: list[float]) -> float:
         """The squared residual that a change of gain explains, be that about zero or about the mean."""
         reference = self._model.reference
         assert reference
-        swing = reference.gain_direction[sensor]
-        if (swing**2).mean() < 0.99:
+        swing = reference.gain_direction[sensor].tolist()
+        if _dot(swing, swing) < 0.99 * len(swing):
             return 0.0
-        about_zero = reference.expected[0, sensor] * reference.weight[0, sensor]
-        return max(float((residual @ way) ** 2 / (way @ way)) for way in (swing, about_zero))
+        about_zero = (reference.expected[0, sensor] * reference.weight[0, sensor]).tolist()
+        return max(_dot(residual, way) ** 2 / _dot(way, way) for way in (swing, about_zero))
 
     def _spike(self, sensor: int) -> Finding:
         """One reading, which averaging or alignment has hidden from the curve."""
         reference, name = self._model.reference, self._model.sensors[sensor]
         assert reference
-        beyond = excursions(self._aligner.curves, reference)[:, sensor]
+        beyond = excursions(self._curves, reference)[:, sensor]
         layer, place = divmod(int(beyond.argmax()), beyond.shape[1])
-        value = self._aligner.curves[1 + layer, sensor, place]
+        value = self._curves[1 + layer, sensor, place]
         matches = np.flatnonzero(self._cycle[:, sensor] == value)
         sample = int(matches[np.abs(matches - self._samples(sensor, place, place + 1)[0]).argmin()])
         size = amount(abs(value - reference.expected[0, sensor, place]))

@@ -42,7 +42,7 @@ def flat_run(readings: Floats) -> tuple[int, int]:
 def residuals(curves: Floats, reference: Reference) -> Floats:
     """In spreads. The last two axes are sensors and samples."""
     weighted: Floats = (curves - reference.expected[0]) * reference.weight[0]
-    return np.clip(weighted, -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+    return weighted.clip(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
 
 
 def excursions(curves: Floats, reference: Reference) -> Floats:

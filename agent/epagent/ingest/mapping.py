@@ -22,6 +22,7 @@ Cells: TypeAlias = Mapping[Field, Sequence[Any]]
 # A row holds the layout's channels, then these two.
 INDEX, TIME = -2, -1
 _FURTHEST = 2.0**53  # of an index or a time
+_FEW_ROWS = 32  # up to here, calling NumPy for each column costs more than the work
 
 
 class Run(NamedTuple):
@@ -63,11 +64,16 @@ class Mapper:
         self._labels = (layout.machine, None if layout.signal else cut.field, layout.recipe)
         self._fields = list(dict.fromkeys(layout.value_fields + layout.other_fields))
         self._expects_all = not layout.is_split and layout.resample != "time"
+        self._is_simple = not layout.is_split and cut.time is None and len(self._channels) == self._width - 2
 
     def runs(self, table: Table, used: Mask) -> Iterator[Run]:
         """Sets `used` for each of the table's rows that has something for this monitor."""
         for block in self._blocks(table):
             origins = block.per_row(table.origins)
+            if (rows := self._few_plain_rows(block, origins)) is not None:
+                used[block.parents[0] : block.parents[-1] + 1] = True
+                yield from self._split(block, origins, rows, None)
+                continue
             rows = self._channel_rows(block, origins)
             keep: Mask = np.any(~np.isnan(rows[:, :INDEX]), axis=1)
             if not keep.any():
@@ -76,7 +82,31 @@ class Mapper:
             if self._expects_all and not block.whole:
                 self._mark_holes(rows[:, : len(self._layout.sensors)])
             self._add_positions(block, rows, keep)
-            yield from self._split(block, origins, rows, keep)
+            yield from self._split(block, origins, rows, None if keep.all() else keep.tolist())
+
+    def _few_plain_rows(self, block: _Block, origins: list[str]) -> Rows | None:
+        """The quick way, for a few readings in which every channel is an ordinary number."""
+        topic, index = self._layout.topic, self._layout.cycle.index
+        if not self._is_simple or len(origins) > _FEW_ROWS or block.table.decimal == ",":
+            return None
+        if topic and not all(topic_matches(topic, origin) for origin in set(origins)):
+            return None
+        try:
+            places = [math.nan] * len(origins) if index is None else [*map(float, block.cells[index])]
+            values = [
+                float(cell) * channel.scale + channel.offset
+                if channel.scale != 1 or channel.offset
+                else float(cell)
+                for _, channel in self._channels
+                for cell in block.cells[channel.field or ""]
+            ]
+        except (KeyError, TypeError, ValueError, OverflowError):
+            return None
+        if not math.isfinite(sum(values)) or (index is not None and not sum(map(abs, places)) < _FURTHEST):
+            return None
+        return (
+            np.array(values + places + block.per_row(block.table.arrivals)).reshape(self._width, -1).T.copy()
+        )
 
     def _mark_holes(self, sensors: Rows) -> None:
         """A reading that lacks a sensor must hold its place, and its cycle need not wait for that value.
@@ -185,13 +215,15 @@ class Mapper:
                     self._refuse_without(block, field, int(absent[0]), len(absent))
                 keep[absent] = False
 
-    def _split(self, block: _Block, origins: list[str], rows: Rows, keep: Mask) -> Iterator[Run]:
+    def _split(self, block: _Block, origins: list[str], rows: Rows, keep: list[bool] | None) -> Iterator[Run]:
+        """Without `keep`, all rows are kept."""
         size, losses = len(rows), block.table.losses
         labels = [
             None if field is None else block.cells.get(field, [MISSING] * size) for field in self._labels
         ]
         edges = {0, size}
-        for column in (*labels, origins, None if keep.all() else keep.tolist()):
+        columns: list[Sequence[Any] | None] = [*labels, origins, keep]
+        for column in columns:
             if column is not None and column.count(column[0]) < size:
                 edges.update(itertools.accumulate(len(list(group)) for _, group in itertools.groupby(column)))
         if losses and not block.whole:
@@ -199,7 +231,7 @@ class Mapper:
                 row + side for row, parent in enumerate(block.parents) if parent in losses for side in (0, 1)
             )
         for start, end in itertools.pairwise(sorted(edges)):
-            if not keep[start]:
+            if keep and not keep[start]:
                 continue
             machine, cycle, recipe = ["" if column is None else to_label(column[start]) for column in labels]
             if machine is None or (cycle is None and self._layout.cycle.by == "id"):

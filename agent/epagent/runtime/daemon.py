@@ -68,6 +68,7 @@ class Daemon:
             state=str(config.state_dir),
         )
         memory.share_one_heap()
+        memory.exempt_from_collection()
         self._engine.start()
         finished = asyncio.wrap_future(self._engine.finished)
         async with AsyncExitStack() as servers:

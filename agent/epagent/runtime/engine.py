@@ -31,6 +31,8 @@ T = TypeVar("T")
 _STALLED_SECONDS = 10.0
 _RETRY_SECONDS = 1.0
 _BATCH_SECONDS = 0.05  # of work, before a commit lets its results out
+# One thread runs Python at a time, so acknowledgements and the log would hold up an alarm on its way out.
+_HEAD_START_SECONDS = 0.002
 _PASSING_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno.EIO)
 _UNKNOWN = MonitorState("fault", "starting")
 
@@ -190,6 +192,8 @@ class Engine:
                 last_wait = now
             if not self.commit():
                 return
+            if self._recorder.has_new_alarm and self._jobs.empty():
+                time.sleep(_HEAD_START_SECONDS)
             for future, result, error in outcomes:
                 future.set_exception(error) if error else future.set_result(result)
             self._recorder.write_log()

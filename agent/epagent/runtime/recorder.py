@@ -32,6 +32,10 @@ class Recorder:
         self._database.outbox.add(change.id, change.monitor, change.event, self._encode(change))
         self._unlogged.append(change)
 
+    @property
+    def has_new_alarm(self) -> bool:
+        return any(change.event == "raised" for change in self._unlogged)
+
     def write_log(self) -> None:
         """To be called once the alarms are stored and on their way."""
         for change in self._unlogged:
