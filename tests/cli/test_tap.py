@@ -17,6 +17,12 @@ def test_tap_shows_each_step_for_a_file(make_agent, cell, tmp_path):
     assert "\x1b" not in shown
 
 
+def test_tap_calls_a_machines_monitor_what_the_daemon_calls_it(make_agent, cell, tmp_path):
+    (tmp_path / "a.csv").write_bytes(as_csv(cell.readings(".", arm="left #2")))
+    shown = make_agent(config(monitor='machine = "arm"')).cli("tap", tmp_path / "a.csv").stdout
+    assert "CYCLE    grasp:left%20%232: cycle 1" in shown
+
+
 def test_tap_listens_beside_the_daemon_and_takes_nothing_from_it(broker, make_agent, cell):
     agent = make_agent(config(MQTT_SOURCE + '\nclient_id = "fixed"', port=broker.port)).start()
     command = [*agent.command, "tap", "-c", agent.config, "--cycles", "2"]

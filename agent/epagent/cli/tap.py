@@ -15,6 +15,7 @@ from epagent.ingest.reader import CycleReader, Found
 from epagent.plugin import Message, PluginError
 from epagent.plugin.loose import LooseContext
 from epagent.runtime.logs import configure_logging
+from epagent.runtime.pipeline import machine_monitor
 from epagent.runtime.settings import Config
 
 _SHOWN_BYTES = 200
@@ -80,7 +81,7 @@ class Tap:
 
     def _show_cycles(self, cycles: Iterable[Found]) -> None:
         for monitor, machine, cycle in cycles:
-            name = f"{monitor}{f':{machine}' * bool(machine)}: cycle {cycle.id}"
+            name = f"{machine_monitor(monitor, machine)}: cycle {cycle.id}"
             if cycle.shape:
                 filled = (
                     "" if cycle.shape.filled is None else f", {cycle.shape.filled.sum()} values filled in"
