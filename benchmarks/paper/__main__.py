@@ -25,10 +25,10 @@ def plan(full: bool) -> dict[str, tuple[list[Cell | RobotCell], int]]:
             [*studies.run_length(50_000 if full else 10_000, ["Detector"], [20])],
             trials,
         ),
-        "difficult": ([*studies.difficult()], 30 if full else 2),
-        "single-predictor": ([*studies.single_predictor()], 30 if full else 1),
+        "difficult": ([*studies.difficult()], trials),
+        "single-predictor": ([*studies.single_predictor()], trials if full else 1),
         "run-length": ([*studies.run_length(250_000 if full else 10_000, EP, [20, 40])], trials),
-        "quadratic": ([*studies.quadratic()], 10 if full else 1),
+        "quadratic": ([*studies.quadratic()], trials if full else 1),
     }
 
 

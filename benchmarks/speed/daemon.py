@@ -140,7 +140,7 @@ def latency() -> Iterator[Result]:
 
         rig.plant.publish(TOPIC, cell.learning())
         ours, bare = [], []
-        for _ in range(1000):
+        for _ in range(3000):
             *before, last = cell.readings("X")
             rig.plant.publish(TOPIC, before)
             ours.append(timed(TOPIC, last))
@@ -204,20 +204,26 @@ def footprint() -> Iterator[Result]:
         )
 
 
+def _monitors(count: int) -> tuple[float, float, float]:
+    """Processor seconds, resident bytes, and the seconds that a restart takes."""
+    with bench() as rig:
+        agent, cpu = many_machines(rig, count)
+        time.sleep(2)  # what it keeps, and not the peak of the burst
+        memory = proc(agent, "status", "VmRSS") * 1024
+        agent.stop()
+        start = time.perf_counter()
+        agent.start()
+        return cpu, memory, time.perf_counter() - start
+
+
 def monitors() -> Iterator[Result]:
-    measured = {}
-    for count in (100, 1000):
-        with bench() as rig:
-            agent, cpu = many_machines(rig, count)
-            time.sleep(2)  # what it keeps, and not the peak of the burst
-            measured[count] = cpu, proc(agent, "status", "VmRSS") * 1024 / 1e6
-            agent.stop()
-            start = time.perf_counter()
-            agent.start()
-            restart = time.perf_counter() - start
-    (cpu, memory), (more_cpu, more_memory) = measured.values()
+    # The machine's speed drifts, so the usual size runs again and again before and after, as long in all.
+    before, (cpu, memory, restart) = [_monitors(100) for _ in range(5)], _monitors(1000)
+    usual_cpu, usual_memory, _ = map(
+        statistics.mean, zip(*before, *(_monitors(100) for _ in range(5)), strict=True)
+    )
     yield Result(
-        "Resident memory, 1,000 monitors", f"{more_memory:.0f} MB", "", "", "150 MB", more_memory <= 150
+        "Resident memory, 1,000 monitors", f"{memory / 1e6:.0f} MB", "", "", "150 MB", memory <= 150e6
     )
     yield Result("Start-up with 1,000 monitors", seconds(restart), "", "", "")
-    yield growth("monitors", (cpu, more_cpu), (memory * 1e6, more_memory * 1e6))
+    yield growth("monitors", (usual_cpu, cpu), (usual_memory, memory))

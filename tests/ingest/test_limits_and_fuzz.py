@@ -1,12 +1,14 @@
+import itertools
 import json
 import tracemalloc
+from unittest import mock
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from epagent.ingest import limits
+from epagent.ingest import limits, mapping
 from epagent.plugin import Message
 
 GOOD = '{"a":1,"b":2}\n' * 3
@@ -144,3 +146,26 @@ def test_no_input_crashes_a_decoder_or_reaches_a_detector_unusable(line, monitor
             assert cycle.shape.duration is None or (
                 type(cycle.shape.duration) is float and 0 < cycle.shape.duration < np.inf
             )
+
+
+NEARLY_PLAIN = st.fixed_dictionaries(
+    dict.fromkeys("cita", st.sampled_from([0, 1, 2, -0.0, 0.5, "2", True] * 6 + [None, 1e300, [1, 2, 3]])),
+    optional={"b": st.floats(-9, 9)},
+)
+
+
+@pytest.mark.parametrize(
+    "monitor",
+    [*MONITORS, 'topic = "t"', "fields = { b = { scale = 1e308, offset = 2 } }"],
+    ids=itertools.count(),
+)
+@given(batches=st.lists(st.tuples(st.sampled_from("ttu"), st.lists(NEARLY_PLAIN, max_size=3)), max_size=9))
+def test_the_quick_way_for_a_few_readings_gives_what_the_general_one_does(line, monitor, batches):
+    outcomes = []
+    for few in (0, 32):
+        with mock.patch.object(mapping, "_FEW_ROWS", few):
+            found = line(monitor)
+            for topic, records in batches:
+                found.send(*records, topic=topic, arrived=0.0)
+            outcomes.append((found.finish().results, found.ids, found.details))
+    assert outcomes[0] == outcomes[1]

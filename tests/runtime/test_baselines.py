@@ -193,6 +193,20 @@ def test_like_machines_each_get_a_baseline_up_to_a_limit(make_gateway, cell):
     assert list(gateway.command("status")["monitors"]) == ["grasp:b%20%23%2B", "grasp:c"]
 
 
+def test_a_files_end_closes_its_own_machines_cycle_also_after_a_restart(make_gateway, cell):
+    gateway = make_gateway(config(cycle='{ by = "message" }', monitor='machine = "arm"'))
+    for name in "ab":
+        gateway.deliver([Message(as_lines(cell.readings(".", arm=name)), f"{name}.in", stream=name)])
+    gateway.restart()
+    gateway.deliver(
+        [
+            Message(b"", "b.in", stream="b", ending="end"),
+            Message(as_lines(cell.readings(".", arm="c")), "c.in", stream="c", ending="end"),
+        ]
+    )
+    assert [verdict["monitor"] for verdict in gateway.verdicts] == ["grasp:b", "grasp:c"]
+
+
 def test_a_monitor_is_ready_with_an_imported_recipe_that_no_cycle_has_named_yet(learned, make_gateway):
     gateway = make_gateway(config(monitor='recipe = "part"'), "second")
     gateway.command("import", recipe="A", baseline=learned().command("export")["baseline"])

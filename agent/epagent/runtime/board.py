@@ -42,6 +42,7 @@ class Board:
                 self._monitors = {name: self._monitors[name] for name in names}
             urgent = any(_headline(state) != _headline(before.get(name)) for name, state in states.items())
             self._show(self.status.health, urgent=urgent or len(before) != len(names))
+        self._tell_listeners()  # outside the lock, which is the first thing that they need
 
     def events_after(self, number: int, count: int) -> list[Row] | None:
         """None if they have to be read from disk."""
@@ -62,6 +63,7 @@ class Board:
             health = replace(self.status.health, **changes)
             if health != self.status.health:
                 self._show(health, urgent=urgent)
+                self._tell_listeners()
 
     def set_link(self, kind: Literal["sources", "sinks"], name: str, link: Link | None) -> None:
         with self._lock:
@@ -81,5 +83,7 @@ class Board:
             }
         self.status = Status(health, monitors)
         self.urgency += urgent
+
+    def _tell_listeners(self) -> None:
         for listener in list(self.listeners):
             listener()

@@ -145,11 +145,14 @@ class Pipeline:
             self._state.update(self._decoder_owner(source), self.intakes[source].decoder.save())
         for monitor in self._changed:
             monitor.save()
-            busy = monitor.calibration or monitor.assembler.open_cycles
-            (self._busy.add if busy else self._busy.discard)(monitor)
+            self._note_if_busy(monitor)
         described = {m.name: m.describe(self._outage_of(m)) for m in self._changed | self._to_describe}
         self._used_intakes, self._changed, self._to_describe = set(), set(), set()
         return described
+
+    def _note_if_busy(self, monitor: Monitor) -> None:
+        busy = monitor.calibration or monitor.assembler.open_cycles
+        (self._busy.add if busy else self._busy.discard)(monitor)
 
     def _decoder_owner(self, source: str) -> str:
         return f"decoder/{source}/{self.config.sources[source].keys.format}"
@@ -169,11 +172,18 @@ class Pipeline:
             self._changed.add(monitor)
             monitor.silent_for = 0.0
             monitor.take(monitor.assembler.feed(item))
+            self._note_if_busy(monitor)
         else:
-            for monitor in self._groups[group].values():
-                if isinstance(item, Interrupted) or monitor.assembler.open_cycles:
-                    self._changed.add(monitor)
-                    monitor.take(monitor.assembler.notice(item))
+            # A message's end concerns few of many machines, so the rest are not even looked at.
+            concerned = (
+                self._groups[group].values()
+                if isinstance(item, Interrupted)
+                else [each for each in self._busy if each.group == group and each.assembler.open_cycles]
+            )
+            for monitor in sorted(concerned, key=lambda each: each.name):
+                self._changed.add(monitor)
+                monitor.take(monitor.assembler.notice(item))
+                self._note_if_busy(monitor)
 
     def _survive(self, where: str, error: Exception) -> None:
         """Input that trips a bug would come again after a crash, and stop every monitor for good."""
@@ -189,6 +199,7 @@ class Pipeline:
         self.monitors[name] = self._groups[group][machine] = monitor
         self._changed.add(monitor)
         monitor.poll()
+        self._note_if_busy(monitor)
 
     def _unload(self, monitor: Monitor) -> None:
         if monitor.calibration:
