@@ -1,7 +1,7 @@
 """Says in an operator's words why a cycle alarmed.
 
 It works on lists where it can. Alarms are rare, so each kind of NumPy call would start from a cold cache, and
-together they would hold the alarm up for longer than the disk does.
+together they would hold the alarm up about as long as the disk does.
 """
 
 import math
@@ -87,12 +87,13 @@ class Explanation:
         values, count = scores.tolist(), len(self._model.sensors)
         failed = [[score > 1 for score in values[sensor:DURATION:count]] for sensor in range(count)]
         residual = residuals(self._curves[0], self._model.reference)
-        curves = {sensor: residual[sensor].tolist() for sensor in range(count) if any(failed[sensor])}
+        energies = (residual * residual).sum(axis=1).tolist()
         # A stuck sensor is the likeliest cause of whatever else is wrong; then the furthest from normal.
-        sensors = sorted(curves, key=lambda at: (not failed[at][Measure.FLAT], -_dot(curves[at], curves[at])))
+        sensors = [sensor for sensor in range(count) if any(failed[sensor])]
+        sensors.sort(key=lambda sensor: (not failed[sensor][Measure.FLAT], -energies[sensor]))
         findings = [self._duration()] if values[DURATION] > 1 else []
         if sensors:
-            findings.append(self._sensor(sensors[0], failed[sensors[0]], curves[sensors[0]]))
+            findings.append(self._sensor(sensors[0], failed[sensors[0]], residual[sensors[0]].tolist()))
         text = "; ".join(finding.text for finding in findings)
         if others := [self._model.sensors[sensor] for sensor in sensors[1:]]:
             more = f" and {len(others) - _NAMED_OTHERS} more" if len(others) > _NAMED_OTHERS else ""
