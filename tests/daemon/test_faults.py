@@ -214,6 +214,7 @@ def test_clock_jumps_change_no_verdict(make_agent, cell, tmp_path):
         script_of(verdicts) == "L" * LEARN + ".X..." and agent.status()["monitors"]["grasp"]["state"] == "ok"
     )
     assert len({verdict["time"][:4] for verdict in verdicts}) >= 3
+    agent.stop()  # a daemon that failed after its last verdict still answers for a moment
 
 
 UNRULY = """

@@ -193,7 +193,7 @@ class Engine:
             if not self.commit():
                 return
             if self._recorder.has_new_alarm and self._jobs.empty():
-                time.sleep(_HEAD_START_SECONDS)
+                self._stopping.wait(_HEAD_START_SECONDS)
             for future, result, error in outcomes:
                 future.set_exception(error) if error else future.set_result(result)
             self._recorder.write_log()
