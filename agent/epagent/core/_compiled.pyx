@@ -16,7 +16,7 @@ cnp.import_array()
 
 cdef enum:
     CACHE_LINE = 64
-    LARGE_BYTES = 4096
+    LARGE_BYTES = 2048
 
 
 cdef extern from "window.h" nogil:

@@ -92,14 +92,19 @@ static void follow_path(const ep_aligner *self, long s) {
         }
 }
 
-/* Measures the steps between readings, for four sensors side by side. Returns 0 for a value out of range. */
+/* Measures the steps between readings, for four sensors side by side. Returns 0 for a value out of range.
+   A cycle of the design's length is copied to `curves` meanwhile, as the sums leave time for that. */
 DISPATCHED static int measure_steps(const ep_aligner *self, const double *cycle, long length, long first) {
-    const long sensors = self->sensors;
+    const long sensors = self->sensors, samples = self->samples;
     const double *columns[4];
-    for (int l = 0; l < 4; l++) columns[l] = cycle + within(first + l, sensors);
+    double *curves[4];
+    for (int l = 0; l < 4; l++) {
+        columns[l] = cycle + within(first + l, sensors);
+        curves[l] = self->curves + within(first + l, sensors) * samples;
+    }
     double before[4], travel[4] = {0}, run[4] = {0}, longest[4] = {0}; /* runs of steps that have no size */
-    for (int l = 0; l < 4; l++) before[l] = columns[l][0];
-    for (long at = sensors; at < length * sensors; at += sensors) {
+    for (int l = 0; l < 4; l++) before[l] = curves[l][0] = columns[l][0];
+    for (long t = 1, at = sensors; t < length; t++, at += sensors) {
         const quad now = GATHER(columns, at);
         KEEP_LOOP for (int l = 0; l < 4; l++) {
             const double step = fabs(now[l] - before[l]), longer = run[l] + 1;
@@ -108,6 +113,8 @@ DISPATCHED static int measure_steps(const ep_aligner *self, const double *cycle,
             longest[l] = larger(run[l], longest[l]);
             before[l] = now[l];
         }
+        if (length == samples)
+            for (int l = 0; l < 4; l++) curves[l][t] = columns[l][at];
     }
     for (long l = 0, s = first; l < 4 && s < sensors; l++, s++) {
         if (!(fabs(cycle[s]) + travel[l] <= 1e100))
@@ -119,13 +126,6 @@ DISPATCHED static int measure_steps(const ep_aligner *self, const double *cycle,
     return 1;
 }
 
-DISPATCHED static void copy_column(const double *x, long stride, long samples, double *out) {
-    const double *rows[] = {x, x + stride, x + 2 * stride, x + 3 * stride};
-    long t = 0;
-    for (; t + 4 <= samples; t += 4) QUAD(out + t) = GATHER(rows, t * stride);
-    for (; t < samples; t++) out[t] = x[t * stride];
-}
-
 int ep_align(ep_aligner *self, const double *cycle, long length, double duration) {
     const long sensors = self->sensors, samples = self->samples;
     for (long s = 0; s < sensors; s += 4)
@@ -135,11 +135,11 @@ int ep_align(ep_aligner *self, const double *cycle, long length, double duration
     self->layer = moves ? sensors * samples : 0;
     for (long s = 0; s < sensors; s++) {
         const long layer = self->bands[s] ? samples : self->layer;
-        double *mean = self->bands[s] ? self->stretched : self->curves + s * samples;
-        if (length == samples) {
-            copy_column(cycle + s, sensors, samples, mean);
-            for (long l = 1; layer && l < 3; l++) memcpy(mean + l * layer, mean, samples * sizeof *mean);
-        } else
+        double *curve = self->curves + s * samples, *mean = self->bands[s] ? self->stretched : curve;
+        if (length == samples)
+            for (long l = mean == curve; layer && l < 3; l++)
+                memcpy(mean + l * layer, curve, samples * sizeof *mean);
+        else
             stretch(cycle + s, sensors, length, samples, mean, mean + layer, mean + 2 * layer);
         if (self->bands[s]) {
             self->measures[TIMING * sensors + s] = find_path(self, s);

@@ -4,7 +4,8 @@
 
 #include "vector.h"
 
-#define LARGEST_RESIDUAL 1e12
+/* Against a known constant, GCC compares and blends where one instruction would do. */
+static const volatile double LARGEST_RESIDUAL = 1e12;
 
 INLINE double largest_of(const double *values, long count) {
     double lanes[8] = {0}, largest = 0;
@@ -26,9 +27,9 @@ typedef struct {
 } totals;
 
 /* Adds `count` places of a sensor, from `at` on. */
-INLINE void add_places(const ep_checks *self, const ep_aligner *aligned, long at, int count,
+INLINE void add_places(const ep_checks *self, const ep_aligner *aligned, long at, int count, double cap,
                        double *residuals, totals *sums) {
-    const quad most = (quad){0} + LARGEST_RESIDUAL;
+    const quad most = {cap, cap, cap, cap};
     quad layers[3];
     for (long l = 0; l < 3; l++)
         layers[l] =
@@ -43,10 +44,10 @@ INLINE void add_places(const ep_checks *self, const ep_aligner *aligned, long at
     sums->gain += residual * SOME(self->gain_direction + at, count);
 }
 
-/* Takes every measure but CURVE, for up to four sensors. */
-DISPATCHED static void measure(const ep_checks *checks, const ep_aligner *aligner, long first) {
-    const ep_checks self = *checks; /* copies, which the compiler knows that no store can change */
-    const ep_aligner aligned = *aligner;
+/* Takes every measure but CURVE, for up to four sensors. It is given copies, which the compiler knows that
+   no store can change. */
+INLINE void measure_four(const ep_checks self, const ep_aligner aligned, long first) {
+    const double cap = LARGEST_RESIDUAL;
     const long sensors = aligned.sensors, samples = aligned.samples, width = self.bump_width;
     const long count = sensors - first < 4 ? sensors - first : 4;
     double *measures = aligned.measures + first, *rows[4];
@@ -55,24 +56,48 @@ DISPATCHED static void measure(const ep_checks *checks, const ep_aligner *aligne
         const long start = (first + l) * samples;
         totals sums = {{0}};
         long t = 0;
-        for (; t + 4 <= samples; t += 4) add_places(&self, &aligned, start + t, 4, rows[l] + t, &sums);
-        if (t < samples) add_places(&self, &aligned, start + t, samples - t, rows[l] + t, &sums);
+        for (; t + 4 <= samples; t += 4) add_places(&self, &aligned, start + t, 4, cap, rows[l] + t, &sums);
+        for (int left = 1; left < 4; left++) /* unrolled, so that each count is a constant */
+            if (t + left == samples) add_places(&self, &aligned, start + t, left, cap, rows[l] + t, &sums);
         const double spike =
             larger(larger(sums.spike[0], sums.spike[2]), larger(sums.spike[1], sums.spike[3]));
-        measures[SPIKE * sensors + l] = smaller(spike, LARGEST_RESIDUAL);
+        measures[SPIKE * sensors + l] = smaller(spike, cap);
         measures[OFFSET * sensors + l] = TOTAL(sums.offset) / samples;
         measures[GAIN * sensors + l] = TOTAL(sums.gain) / samples;
     }
-    /* A moving sum cannot be split, so the four run side by side. */
+    /* A moving sum cannot be split, so the four run side by side, two places at a time. */
     double window[4] = {0}, bump[4];
     for (long t = 0; t < width; t++)
         for (int l = 0; l < 4; l++) window[l] += rows[l][t];
     for (int l = 0; l < 4; l++) bump[l] = fabs(window[l]);
-    for (long t = width; t < samples; t++) {
+    long t = width;
+    for (; t + 2 <= samples; t += 2) {
+        pair changes[4];
+        for (int l = 0; l < 4; l++) changes[l] = PAIR(rows[l] + t) - PAIR(rows[l] + t - width);
+        const quad one = GATHER(changes, 0), two = GATHER(changes, 1);
+        KEEP_LOOP for (int l = 0; l < 4; l++) {
+            const double between = window[l] + one[l];
+            window[l] = between + two[l];
+            bump[l] = larger(larger(fabs(between), fabs(window[l])), bump[l]);
+        }
+    }
+    for (; t < samples; t++) {
         const quad change = GATHER(rows, t) - GATHER(rows, t - width);
         KEEP_LOOP for (int l = 0; l < 4; l++) bump[l] = larger(fabs(window[l] += change[l]), bump[l]);
     }
     for (long l = 0; l < count; l++) measures[BUMP * sensors + l] = bump[l] / width;
+}
+
+DISPATCHED static void measure(const ep_checks *checks, const ep_aligner *aligner) {
+    ep_checks self = *checks;
+    const ep_aligner aligned = *aligner;
+    if (!aligned.layer && self.expected[2] == self.expected[0] && self.weight[2] == self.weight[1]) {
+        /* Nothing was stretched. Told that the layers are one, the compiler reads them once. */
+        self.expected[2] = self.expected[1] = self.expected[0];
+        self.weight[2] = self.weight[1];
+        for (long s = 0; s < aligned.sensors; s += 4) measure_four(self, aligned, s);
+    } else
+        for (long s = 0; s < aligned.sensors; s += 4) measure_four(self, aligned, s);
 }
 
 INLINE double score(const ep_checks *self, const double *measures, long i) {
@@ -103,24 +128,29 @@ INLINE float nearest_distance(const float *curve, const float *others, long bloc
 
 _Static_assert(CURVE == 0, "the curves' measures and scores are indexed by sensor alone");
 
-/* Scores a sensor by the nearest curve in its first `blocks` blocks. More blocks can only lower that. */
-INLINE double score_curve(const ep_checks *self, const ep_aligner *aligned, long s, long blocks) {
-    const long samples = aligned->samples;
+/* From a sensor's curve to the nearest in its first `blocks` blocks. More blocks can only lower that. */
+INLINE double search(const ep_checks *self, long samples, long s, long blocks) {
     const float *others = self->neighbours + s * self->blocks * samples * BLOCK;
-    const double distance = nearest_distance(self->rounded + s * samples, others, blocks, samples);
+    return nearest_distance(self->rounded + s * samples, others, blocks, samples);
+}
+
+INLINE double score_curve(const ep_checks *self, const ep_aligner *aligned, long s, double distance) {
+    const long samples = aligned->samples;
     aligned->measures[s] = log(distance * distance / (samples * samples) + self->nugget[s]) / 2;
     return self->scores[s] = score(self, aligned->measures, s);
 }
 
 /* Reads all of a sensor's baseline only if it may then still score above 1, or above the highest. */
 DISPATCHED static double score_curves(const ep_checks *self, const ep_aligner *aligned, double highest) {
-    const long sensors = aligned->sensors;
+    const long sensors = aligned->sensors, samples = aligned->samples;
     long worst = 0;
-    for (long s = 0; s < sensors; s++) score_curve(self, aligned, s, 1);
+    /* In two loops, so that no search waits for a logarithm. */
+    for (long s = 0; s < sensors; s++) aligned->measures[s] = search(self, samples, s, 1);
+    for (long s = 0; s < sensors; s++) score_curve(self, aligned, s, aligned->measures[s]);
     for (long s = 1; s < sensors; s++) worst = self->scores[s] > self->scores[worst] ? s : worst;
     for (long left = sensors, s = worst; left > 0; left--, s = s + 1 == sensors ? 0 : s + 1)
         if (self->scores[s] > smaller(highest, 1))
-            highest = larger(score_curve(self, aligned, s, self->blocks), highest);
+            highest = larger(score_curve(self, aligned, s, search(self, samples, s, self->blocks)), highest);
     return highest;
 }
 
@@ -140,6 +170,6 @@ DISPATCHED static double score_all_but_curves(const ep_checks *self, const doubl
 }
 
 double ep_check(const ep_checks *self, const ep_aligner *aligned) {
-    for (long s = 0; s < aligned->sensors; s += 4) measure(self, aligned, s);
+    measure(self, aligned);
     return score_curves(self, aligned, score_all_but_curves(self, aligned->measures, aligned->sensors));
 }

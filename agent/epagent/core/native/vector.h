@@ -4,10 +4,11 @@
 
 #include <stdint.h> /* also defines __GLIBC__ */
 
-/* The loader picks the best version for the processor. NEON is always there on aarch64. */
+/* The loader picks the best version for the processor. NEON is always there on aarch64. AVX-512 gains
+   nothing on four lanes, and slows some processors. */
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__has_attribute)
 #if __has_attribute(target_clones)
-#define DISPATCHED __attribute__((target_clones("avx512f", "avx2", "default")))
+#define DISPATCHED __attribute__((target_clones("avx2", "default")))
 #endif
 #endif
 #ifndef DISPATCHED
@@ -17,8 +18,10 @@
 #define KEEP_LOOP _Pragma("GCC unroll 1") /* unrolled first, a short loop is never vectorised */
 #define INLINE static inline __attribute__((always_inline))
 
-/* Four doubles, which may be read from any double's address. */
+/* Two and four doubles, which may be read from any double's address. */
+typedef double pair __attribute__((vector_size(16), aligned(8), may_alias));
 typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
+#define PAIR(pointer) (*(pair *)(pointer))
 #define QUAD(pointer) (*(quad *)(pointer))
 #define TOTAL(q) (((q)[0] + (q)[2]) + ((q)[1] + (q)[3]))
 #define GATHER(rows, at) ((quad){(rows)[0][at], (rows)[1][at], (rows)[2][at], (rows)[3][at]})
