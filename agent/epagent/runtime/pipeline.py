@@ -43,7 +43,9 @@ class Pipeline:
         self._changed: set[Monitor] = set()
         self._to_describe: set[Monitor] = set()
         self._used_intakes: set[str] = set()
-        self._busy: set[Monitor] = set()  # with open cycles or a calibration
+        # Few of many monitors are busy at once, so each turn looks at these alone.
+        self._in_a_cycle: set[Monitor] = set()
+        self._calibrating: set[Monitor] = set()
         self._brake = Brake()
         self.configure(config)
 
@@ -109,7 +111,7 @@ class Pipeline:
 
     def poll(self) -> None:
         """Takes in the calibrations that have finished."""
-        for monitor in self._busy:
+        for monitor in self._calibrating:
             if monitor.calibration and monitor.calibration.result.done():
                 self._changed.add(monitor)
                 monitor.poll()
@@ -117,11 +119,11 @@ class Pipeline:
     @property
     def pace(self) -> float:
         """How soon `wait` should be called again."""
-        return max(0.01, min([1.0, *(monitor.assembler.patience / 4 for monitor in self._busy)]))
+        return max(0.01, min([1.0, *(monitor.assembler.patience / 4 for monitor in self._in_a_cycle)]))
 
     def wait(self, seconds: float) -> None:
         """Lets time pass. It does not count against a cycle whose source is down."""
-        for monitor in self._busy:
+        for monitor in self._in_a_cycle:
             if self.outages.keys().isdisjoint(monitor.settings.sources):
                 opened = monitor.assembler.open_cycles
                 monitor.take(monitor.assembler.wait(seconds))
@@ -151,8 +153,8 @@ class Pipeline:
         return described
 
     def _note_if_busy(self, monitor: Monitor) -> None:
-        busy = monitor.calibration or monitor.assembler.open_cycles
-        (self._busy.add if busy else self._busy.discard)(monitor)
+        (self._in_a_cycle.add if monitor.assembler.open_cycles else self._in_a_cycle.discard)(monitor)
+        (self._calibrating.add if monitor.calibration else self._calibrating.discard)(monitor)
 
     def _decoder_owner(self, source: str) -> str:
         return f"decoder/{source}/{self.config.sources[source].keys.format}"
@@ -174,11 +176,10 @@ class Pipeline:
             monitor.take(monitor.assembler.feed(item))
             self._note_if_busy(monitor)
         else:
-            # A message's end concerns few of many machines, so the rest are not even looked at.
             concerned = (
                 self._groups[group].values()
                 if isinstance(item, Interrupted)
-                else [each for each in self._busy if each.group == group and each.assembler.open_cycles]
+                else [each for each in self._in_a_cycle if each.group == group]
             )
             for monitor in sorted(concerned, key=lambda each: each.name):
                 self._changed.add(monitor)
@@ -205,5 +206,5 @@ class Pipeline:
         if monitor.calibration:
             monitor.calibration.installed.set_exception(ValueError("the monitor was reloaded meanwhile"))
         del self.monitors[monitor.name]
-        for monitors in (self._changed, self._to_describe, self._busy):
+        for monitors in (self._changed, self._to_describe, self._in_a_cycle, self._calibrating):
             monitors.discard(monitor)
