@@ -5,6 +5,7 @@ from epagent.core import kernel
 PARTS = {
     "Window": "window",
     "add_grams": "window",
+    "fill_normal": "window",
     "Aligner": "checks",
     "Checks": "checks",
     "Scorer": "checks",

@@ -16,15 +16,34 @@ from tests.core.test_detector import Press
 NATIVE = Path(__file__).parents[2] / "agent/epagent/core/native"
 
 
-@pytest.mark.parametrize("tolerance", [0, 1e-3], ids=["converged", "printed"])
-def test_the_kernel_gives_the_same_results_on_aarch64(use_kernel, tmp_path, tolerance):
+@pytest.fixture(scope="module")
+def on_arm(tmp_path_factory):
+    """Gives bytes to the driver, and returns the doubles that it writes."""
     if not (shutil.which("aarch64-linux-gnu-gcc") and shutil.which("qemu-aarch64")):
         pytest.skip("this needs gcc-aarch64-linux-gnu and qemu-user")
-    use_kernel("compiled")
+    driver = tmp_path_factory.mktemp("aarch64") / "driver"
     sources = [Path(__file__).parents[1] / "support/kernel_driver.c", *NATIVE.glob("*.c")]
     flags = ["-static", "-O3", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math", f"-I{NATIVE}"]
-    subprocess.run(["aarch64-linux-gnu-gcc", *flags, *sources, "-lm", "-o", tmp_path / "driver"], check=True)
+    subprocess.run(["aarch64-linux-gnu-gcc", *flags, *sources, "-lm", "-o", driver], check=True)
 
+    def run(data, *arguments):
+        done = subprocess.run(
+            ["qemu-aarch64", driver, *arguments], input=data, capture_output=True, check=True
+        )
+        return np.frombuffer(done.stdout, "<f8")
+
+    return run
+
+
+def test_the_normal_draws_are_the_same_on_aarch64(on_arm):
+    draws = on_arm(np.random.SFC64(0).random_raw(110_000).astype("<u8").tobytes(), "normal")
+    expected = np.random.Generator(np.random.SFC64(0)).standard_normal(100_000)
+    np.testing.assert_allclose(draws[:100_000], expected, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("tolerance", [0, 1e-3], ids=["converged", "printed"])
+def test_the_kernel_gives_the_same_results_on_aarch64(use_kernel, on_arm, tolerance):
+    use_kernel("compiled")
     press = Press(jitter=0.05, lengths=(70, 110))
     model = Detector.fit(press.cycles(16))._model
     alignment, reference, limits = model.alignment, model.reference, model.limits
@@ -55,7 +74,4 @@ def test_the_kernel_gives_the_same_results_on_aarch64(use_kernel, tmp_path, tole
         *(part for cycle in cycles for part in ([len(cycle)], cycle)),
     ]
     data = b"".join(np.ascontiguousarray(part, "<f8").tobytes() for part in parts)
-    output = subprocess.run(
-        ["qemu-aarch64", tmp_path / "driver"], input=data, capture_output=True, check=True
-    ).stdout
-    assert max(alignment.bands) > 1 and np.frombuffer(output, "<f8") == pytest.approx(expected, rel=1e-12)
+    assert max(alignment.bands) > 1 and on_arm(data) == pytest.approx(expected, rel=1e-12)

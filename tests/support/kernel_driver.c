@@ -1,8 +1,9 @@
-/* Judges cycles with the C kernel alone. test_aarch64.py writes the doubles that it reads. */
+/* Runs the C kernel alone, on what test_aarch64.py writes: doubles to judge, or random bits. */
 #include <stdio.h>
 #include <stdlib.h>
 
 #include "checks.h"
+#include "normal.h"
 #include "window.h"
 
 static double *take(size_t count) {
@@ -13,7 +14,19 @@ static double *take(size_t count) {
 
 static void *room(size_t count) { return calloc(count, sizeof(double)); }
 
-int main(void) {
+static uint64_t read_bits(void *file) {
+    uint64_t bits;
+    if (fread(&bits, sizeof bits, 1, file) != 1) exit(0);
+    return bits;
+}
+
+static void draw_normals(void) {
+    ep_build_ziggurat();
+    for (double draw;; fwrite(&draw, sizeof draw, 1, stdout)) ep_fill_normal(read_bits, stdin, &draw, 1);
+}
+
+int main(int argc, char **argv) {
+    if (argc > 1) draw_normals();
     const double *head = take(4);
     const int sensors = head[0], samples = head[1], size = sensors * samples, count = PER_SENSOR * sensors + 1;
     int *bands = room(sensors);

@@ -3,6 +3,7 @@
 
 cimport cython
 cimport numpy as cnp
+from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy
 
@@ -33,6 +34,20 @@ cdef extern from "window.h" nogil:
     void ep_score_windows(ep_window *self, int count, const double *within, const double *cross,
                           const int *picks, double *statistics)
     void ep_add_grams(const double *pool, int n, const int *picks, int count, int w, double *grams)
+
+
+cdef extern from "numpy/random/bitgen.h" nogil:
+    ctypedef struct bitgen_t:
+        void *state
+        uint64_t (*next_uint64)(void *state) noexcept nogil
+
+
+cdef extern from "normal.h" nogil:
+    void ep_build_ziggurat()
+    void ep_fill_normal(uint64_t (*next)(void *) noexcept nogil, void *state, double *out, long count)
+
+
+ep_build_ziggurat()
 
 
 cdef extern from "checks.h" nogil:
@@ -164,6 +179,12 @@ def add_grams(const double[:, ::1] pool, const int[:, ::1] picks, double[:, :, :
     with nogil:
         ep_add_grams(&pool[0, 0], pool.shape[1], &picks[0, 0], picks.shape[0], picks.shape[1],
                      &grams[0, 0, 0])
+
+
+def fill_normal(rng, double[:, ::1] out):
+    cdef bitgen_t *bits = <bitgen_t *>PyCapsule_GetPointer(rng.bit_generator.capsule, "BitGenerator")
+    with rng.bit_generator.lock, nogil:
+        ep_fill_normal(bits.next_uint64, bits.state, &out[0, 0], out.shape[0] * out.shape[1])
 
 
 cdef zeros(tuple shape, dtype):

@@ -76,7 +76,7 @@ def _simulate(
         targets = targets.transpose(0, 2, 1).copy()
         for first in range(0, count, _ROWS):
             rows = slice(first, first + _ROWS)
-            profiles = rng.standard_normal(out=block[rows])
+            kernel.fill_normal(rng, profiles := block[rows])
             profiles += part
             cross[:, rows] += profiles @ targets
             sums[rows] += profiles @ ones

@@ -154,3 +154,7 @@ def add_grams(pool: Floats, picks: Indices, grams: Floats) -> None:
     for gram, picked in zip(grams, picks, strict=True):
         rows = pool[picked]
         gram += rows @ rows.T
+
+
+def fill_normal(rng: np.random.Generator, out: Floats) -> None:
+    rng.standard_normal(out=out)
