@@ -19,6 +19,7 @@ from epagent.ingest.values import to_number
 _CACHED_STREAMS = 2048
 _REORDER_SPAN = 1024  # a sequence number this little behind is a late or repeated one, not a restart
 _TABLE_ROWS = 4096
+_TABLE_BYTES = 2**15  # of messages; a table is read once for each field, so it should fit in the cache
 _PIECE_BYTES = 2**17
 
 
@@ -68,7 +69,12 @@ class Decoder:
         self._records = Records(settings.decimal)
 
     def decode(self, messages: Iterable[Message]) -> Iterator[Decoded]:
+        gathered = 0
         for message in messages:
+            if gathered >= _TABLE_BYTES:
+                yield from self._flush()
+                gathered = 0
+            gathered += len(message.data)
             if message.lost or message.opening:
                 yield from self._flush()
                 if message.lost:

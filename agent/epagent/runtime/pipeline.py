@@ -45,7 +45,7 @@ class Pipeline:
         self._used_intakes: set[str] = set()
         # Few of many monitors are busy at once, so each turn looks at these alone.
         self._in_a_cycle: set[Monitor] = set()
-        self._calibrating: set[Monitor] = set()
+        self._calibrating: dict[Monitor, None] = {}  # in the order of asking
         self._brake = Brake()
         self.configure(config)
 
@@ -110,11 +110,13 @@ class Pipeline:
             self._to_describe.update(self._groups[group].values())
 
     def poll(self) -> None:
-        """Takes in the calibrations that have finished."""
-        for monitor in self._calibrating:
-            if monitor.calibration and monitor.calibration.result.done():
-                self._changed.add(monitor)
-                monitor.poll()
+        """Takes in the calibrations that have finished. They run in turn, and each wakes this thread."""
+        while monitor := next(iter(self._calibrating), None):
+            if monitor.calibration and not monitor.calibration.result.done():
+                break
+            del self._calibrating[monitor]
+            self._changed.add(monitor)
+            monitor.poll()
 
     @property
     def pace(self) -> float:
@@ -154,7 +156,8 @@ class Pipeline:
 
     def _note_if_busy(self, monitor: Monitor) -> None:
         (self._in_a_cycle.add if monitor.assembler.open_cycles else self._in_a_cycle.discard)(monitor)
-        (self._calibrating.add if monitor.calibration else self._calibrating.discard)(monitor)
+        if monitor.calibration:
+            self._calibrating[monitor] = None
 
     def _decoder_owner(self, source: str) -> str:
         return f"decoder/{source}/{self.config.sources[source].keys.format}"
@@ -206,5 +209,6 @@ class Pipeline:
         if monitor.calibration:
             monitor.calibration.installed.set_exception(ValueError("the monitor was reloaded meanwhile"))
         del self.monitors[monitor.name]
-        for monitors in (self._changed, self._to_describe, self._in_a_cycle, self._calibrating):
+        self._calibrating.pop(monitor, None)
+        for monitors in (self._changed, self._to_describe, self._in_a_cycle):
             monitors.discard(monitor)
