@@ -7,7 +7,7 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks.speed import core, daemon, files
+from benchmarks.speed import core, daemon, files, monitors
 from benchmarks.tables import print_table
 from epagent.core import kernel
 
@@ -15,7 +15,7 @@ PARTS = {
     part.__name__: part
     for part in (
         *(core.update, core.judge, core.calibration, files.replay),
-        *(daemon.throughput, daemon.latency, daemon.footprint, daemon.monitors, files.scaling),
+        *(daemon.throughput, daemon.latency, daemon.footprint, monitors.monitors, files.scaling),
     )
 }
 

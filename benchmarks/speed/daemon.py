@@ -12,7 +12,7 @@ from datetime import datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks.speed.timing import Result, growth, seconds
+from benchmarks.speed.timing import Result, seconds
 from benchmarks.speed.window_relay import WindowRelay
 from tests.support import wait_for
 from tests.support.agents import EPAGENT, Agent
@@ -153,19 +153,6 @@ def latency() -> Iterator[Result]:
         yield Result(f"Last reading to alarm, {name}", seconds(a), seconds(b), f"{a / b:.2f}x", *target)
 
 
-def many_machines(rig: Bench, count: int) -> tuple[Agent, float]:
-    """An agent whose wildcard monitor has learned and judged that many machines, and the time it took."""
-    source = MQTT_SOURCE.replace("arm/ft", "+/ft")
-    agent = rig.agent(source=source, monitor=f'machine = "$topic[1]"\nmax_machines = {count}').start()
-    cell, start = Cell(), cpu_seconds(agent)
-    cycles = [cell.readings(".") for _ in range(50)]
-    whole = [{"cycle": cycle[0]["cycle"], "samples": cycle} for cycle in cycles]
-    for machine in range(count):
-        rig.plant.publish(f"plant/{machine}/ft", whole)
-    wait_for(lambda: time.sleep(0.5) or cycles_judged(agent) == 50 * count, seconds=900)
-    return agent, cpu_seconds(agent) - start
-
-
 def footprint() -> Iterator[Result]:
     with bench() as rig:
         agent, cell = rig.agent(), Cell()
@@ -202,28 +189,3 @@ def footprint() -> Iterator[Result]:
             "under 0.5%, no writes",
             share < 0.005 and not written,
         )
-
-
-def _monitors(count: int) -> tuple[float, float, float]:
-    """Processor seconds, resident bytes, and the seconds that a restart takes."""
-    with bench() as rig:
-        agent, cpu = many_machines(rig, count)
-        time.sleep(2)  # what it keeps, and not the peak of the burst
-        memory = proc(agent, "status", "VmRSS") * 1024
-        agent.stop()
-        start = time.perf_counter()
-        agent.start()
-        return cpu, memory, time.perf_counter() - start
-
-
-def monitors() -> Iterator[Result]:
-    # The machine's speed drifts, so the usual size runs again and again before and after, as long in all.
-    before, (cpu, memory, restart) = [_monitors(100) for _ in range(5)], _monitors(1000)
-    usual_cpu, usual_memory, _ = map(
-        statistics.mean, zip(*before, *(_monitors(100) for _ in range(5)), strict=True)
-    )
-    yield Result(
-        "Resident memory, 1,000 monitors", f"{memory / 1e6:.0f} MB", "", "", "150 MB", memory <= 150e6
-    )
-    yield Result("Start-up with 1,000 monitors", seconds(restart), "", "", "")
-    yield growth("monitors", (usual_cpu, cpu), (usual_memory, memory))
