@@ -79,6 +79,22 @@ def test_cycles_that_come_during_calibration_wait_for_it_across_a_restart(
     assert timeless(broken.verdicts) == timeless(unbroken.verdicts)
 
 
+def test_machines_that_queue_for_a_calibration_are_each_judged_without_more_readings(
+    make_gateway, cell, slow_calibration
+):
+    gateway = make_gateway(config(monitor='machine = "$topic[1]"'))
+    slow_calibration.clear()
+    for machine in "cab":
+        message = Message(as_lines(cell.learning() + cell.readings(".X")), f"plant/{machine}/ft")
+        gateway.engine.deliver("arm", [message], {}).result(60)
+    assert script_of(gateway.verdicts) == "L" * 3 * LEARN
+    slow_calibration.set()
+    gateway.send([])
+    for machine in "abc":
+        own = [verdict for verdict in gateway.verdicts if verdict["monitor"] == f"grasp:{machine}"]
+        assert script_of(own) == "L" * LEARN + ".X"
+
+
 def test_monitoring_goes_on_while_an_accepted_cycle_is_calibrated(slow_calibration, learned, cell):
     gateway = learned()
     gateway.send(cell.readings("h"))
