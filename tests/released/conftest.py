@@ -1,0 +1,8 @@
+import pytest
+
+from tests.released import RELEASES
+
+
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+def release(request):
+    return request.param
