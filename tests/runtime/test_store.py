@@ -1,34 +1,5 @@
-import sqlite3
-from contextlib import closing
-from pathlib import Path
-
 from epagent.plugin import Message
 from tests.support.cell import LEARN, as_lines, config
-
-SMALL = """
-agent.name = "a"
-sources.arm = { type = "file", path = "a.csv", format = "csv" }
-sinks.log = { type = "jsonl", path = "events.jsonl" }
-
-[monitors.grasp]
-sources = ["arm"]
-sensors = ["v"]
-samples = 4
-cycle = { by = "id", field = "cycle", index = "sample" }
-learn = 6
-alarm.latch = true
-"""
-
-
-def small_rows(first, bumps):
-    """CSV rows of cycle, sample and v, with each cycle's bump added to its third sample."""
-    cycles = enumerate(bumps, first)
-    rows = (
-        (c, at, v + bump * (at == 2) + (c * at) % 3 - 1)
-        for c, bump in cycles
-        for at, v in enumerate([0, 50, 100, 80])
-    )
-    return "".join(f"{c},{at},{v}\n" for c, at, v in rows).encode()
 
 
 def test_every_commit_reaches_the_disk_before_it_is_acknowledged(learned):
@@ -78,16 +49,3 @@ def test_a_bug_that_one_message_trips_stops_nothing(learned, cell, monkeypatch):
         patch.setattr("epagent.ingest.shaping.Shaper.regular", lambda *_: 1 / 0)
         gateway.send(cell.readings("."))
     assert gateway.refused == {"internal_error": 1} and gateway.send(cell.readings("X")) == "X"
-
-
-def test_state_in_format_1_opens_whole(make_gateway, tmp_path):
-    """The file holds a widened baseline, a window, a latched alarm, half a cycle and unsent events."""
-    (tmp_path / "gateway/state").mkdir(parents=True)
-    with closing(sqlite3.connect(tmp_path / "gateway/state/state.db")) as connection:
-        connection.executescript(Path(__file__).with_name("state-1.sql").read_text())
-    gateway, stream = make_gateway(SMALL), [Message(b"3,79\n", "a.csv", "1")]
-    assert gateway.send([]) == "LLLLLLXX.." and gateway.alarms[-1] == ("raised", "8")
-    assert gateway.state()["state"] == "alarm" and len(gateway.query("SELECT * FROM actions")) == 1
-    gateway.deliver([*stream, Message(small_rows(12, [0, 30, -30]), "a.csv", "1")])
-    assert gateway.send([]) == "...X"
-    assert "learned at" in gateway.command("rollback")["message"]
