@@ -1,5 +1,5 @@
 PYTHON ?= python3
-KERNEL := pyproject.toml setup.py $(wildcard agent/epagent/core/*.pyx agent/epagent/core/native/*)
+KERNEL := pyproject.toml setup.py $(wildcard $(addprefix agent/epagent/core/native/*.,pyx c h))
 
 .PHONY: demo test chaos lint bench detection paper wheels clean
 
@@ -35,7 +35,7 @@ wheels: .venv/ready
 	cp -r systemd dist/wheels/
 
 clean:
-	rm -rf .venv .venv-* build dist results agent/*.egg-info agent/epagent/core/*.so
+	rm -rf .venv .venv-* build dist results agent/*.egg-info agent/epagent/core/native/*.so
 
 .venv/ready: EXTRAS = test,lint
 .venv-demo/ready: EXTRAS = demo

@@ -10,8 +10,8 @@ NATIVE = Path("agent/epagent/core/native")
 
 (kernel,) = cythonize(
     Extension(
-        "epagent.core._compiled",
-        sources=["agent/epagent/core/_compiled.pyx", *sorted(map(str, NATIVE.glob("*.c")))],
+        "epagent.core.native._compiled",
+        sources=[str(NATIVE / "_compiled.pyx"), *sorted(map(str, NATIVE.glob("*.c")))],
         depends=sorted(map(str, NATIVE.glob("*.h"))),
         include_dirs=[str(NATIVE), numpy.get_include()],
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],

@@ -16,7 +16,7 @@ from benchmarks.paper.methods import Pca
 from benchmarks.tables import print_table
 from epagent import Detector
 from epagent.core.arrays import Floats
-from epagent.core.numpy_checks import stretch
+from epagent.core.checks.numpy_checks import stretch
 
 # Takes the baseline and a seed. What it returns scores cycles, in a run or each by itself; above 1 alarms.
 Scorer = Callable[[Sequence[Floats], bool], Floats]

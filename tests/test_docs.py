@@ -13,9 +13,9 @@ import pytest
 import tomli
 
 from epagent.cli import main
+from epagent.config.reader import load_config
+from epagent.config.settings import AgentSettings, AlarmSettings, MonitorSettings, SourceKeys, WebSettings
 from epagent.ingest.settings import Channel, Cut, Frame
-from epagent.runtime.config import load_config
-from epagent.runtime.settings import AgentSettings, AlarmSettings, MonitorSettings, SourceKeys, WebSettings
 from epagent_plugins.command.sink import CommandSettings
 from epagent_plugins.file.settings import FileSettings
 from epagent_plugins.gpio.sink import AlarmLine, GpioSettings

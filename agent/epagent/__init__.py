@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from epagent.core.chart import EPChart
+    from epagent.core.chart.ep_chart import EPChart
     from epagent.core.detector import Detector, Verdict
 
 __version__ = "0.1.0"
@@ -18,9 +18,8 @@ def __getattr__(name: str) -> object:
     """Imports late, so that the command line can limit NumPy's threads before it loads."""
     if name not in __all__:
         raise AttributeError(f"module 'epagent' has no attribute {name!r}")
-    return getattr(
-        importlib.import_module("epagent.core.detector" if name != "EPChart" else "epagent.core.chart"), name
-    )
+    module = "epagent.core.chart.ep_chart" if name == "EPChart" else "epagent.core.detector"
+    return getattr(importlib.import_module(module), name)
 
 
 def __dir__() -> list[str]:

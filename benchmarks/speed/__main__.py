@@ -9,7 +9,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from benchmarks.speed import core, daemon, files, monitors
 from benchmarks.tables import print_table
-from epagent.core import kernel
+from epagent.core.native import KERNEL
 
 PARTS = {
     part.__name__: part
@@ -29,7 +29,7 @@ models = (
 )
 print(
     f"{next(models, platform.machine()).strip()}, {os.cpu_count()} cores, Python "
-    f"{platform.python_version()}, {kernel.NAME} kernel\n"
+    f"{platform.python_version()}, {KERNEL} kernel\n"
 )
 print_table(
     ["What", "epagent", "Reference", "Ratio", "Target", "Met"],

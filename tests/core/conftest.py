@@ -1,15 +1,9 @@
 import pytest
 
-from epagent.core import kernel
-
-PARTS = {
-    "Window": "window",
-    "add_grams": "window",
-    "fill_normal": "window",
-    "Aligner": "checks",
-    "Checks": "checks",
-    "Scorer": "checks",
-}
+from epagent.core.chart import kernel as chart_kernel
+from epagent.core.chart import numpy_window
+from epagent.core.checks import kernel as checks_kernel
+from epagent.core.checks import numpy_checks
 
 
 @pytest.fixture
@@ -17,9 +11,10 @@ def use_kernel(monkeypatch):
     """Returns a function that switches the kernel for whatever is fitted next."""
 
     def use(name):
-        for part, twin in PARTS.items():
-            module = "epagent.core._compiled" if name == "compiled" else f"epagent.core.numpy_{twin}"
-            monkeypatch.setattr(kernel, part, getattr(pytest.importorskip(module), part))
+        for kernel, twin in ((chart_kernel, numpy_window), (checks_kernel, numpy_checks)):
+            module = pytest.importorskip("epagent.core.native._compiled") if name == "compiled" else twin
+            for part in kernel.__all__:
+                monkeypatch.setattr(kernel, part, getattr(module, part))
 
     return use
 

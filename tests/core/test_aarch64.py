@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 from epagent import Detector
-from epagent.core import kernel
-from epagent.core.fitting import profiles_of
-from epagent.core.numpy_checks import residuals
+from epagent.core.chart.kernel import Window
+from epagent.core.checks import kernel
+from epagent.core.checks.numpy_checks import residuals
+from epagent.core.checks.shape import profiles_of
 from tests.core.test_detector import Press
 
 NATIVE = Path(__file__).parents[2] / "agent/epagent/core/native"
@@ -26,19 +27,11 @@ def on_arm(tmp_path_factory):
     flags = ["-static", "-O3", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math", f"-I{NATIVE}"]
     subprocess.run(["aarch64-linux-gnu-gcc", *flags, *sources, "-lm", "-o", driver], check=True)
 
-    def run(data, *arguments):
-        done = subprocess.run(
-            ["qemu-aarch64", driver, *arguments], input=data, capture_output=True, check=True
-        )
+    def run(data):
+        done = subprocess.run(["qemu-aarch64", driver], input=data, capture_output=True, check=True)
         return np.frombuffer(done.stdout, "<f8")
 
     return run
-
-
-def test_the_normal_draws_are_the_same_on_aarch64(on_arm):
-    draws = on_arm(np.random.SFC64(0).random_raw(110_000).astype("<u8").tobytes(), "normal")
-    expected = np.random.Generator(np.random.SFC64(0)).standard_normal(100_000)
-    np.testing.assert_allclose(draws[:100_000], expected, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("tolerance", [0, 1e-3], ids=["converged", "printed"])
@@ -59,7 +52,7 @@ def test_the_kernel_gives_the_same_results_on_aarch64(use_kernel, on_arm, tolera
     )
     aligner, window = (
         kernel.Aligner(alignment),
-        kernel.Window(profiles_of(model.curves), 8, (1, 2, 3, 7), tolerance, 0),
+        Window(profiles_of(model.curves), 8, (1, 2, 3, 7), tolerance, 0),
     )
     checks = kernel.Scorer(aligner, kernel.Checks(aligner, reference, neighbours, scales), None, 0, 1)
     expected = []

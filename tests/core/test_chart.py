@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from epagent import EPChart
-from epagent.core import chart as chart_module
-from epagent.core.chart import replacement_counts
+from epagent.core.chart import ep_chart as chart_module
+from epagent.core.chart.ep_chart import replacement_counts
 
 RNG = np.random.default_rng(0)
 SHAPE = 5 * np.sin(np.linspace(0, 6, 60))

@@ -9,9 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from epagent import EPChart
-from epagent.core import kernel
-from epagent.core.chart import replacement_counts
-from epagent.core.numpy_window import draw, random_stream
+from epagent.core.chart.ep_chart import replacement_counts
+from epagent.core.chart.numpy_window import draw, random_stream
 
 
 def oracle_distance(profiles):
@@ -115,15 +114,6 @@ def test_kernels_give_the_same_limit_and_verdicts(use_kernel, early_stop):
         results.append(chart.update_many(profiles) / chart.limit)
     assert results[0] == pytest.approx(results[1], rel=1e-7)
     assert 10 < (results[0] > 1).sum() < 200
-
-
-@pytest.mark.parametrize("seed", [0, 2**64 - 1])
-def test_normal_draws_are_numpys_own(each_kernel, seed):
-    ours, numpys = (np.random.Generator(np.random.SFC64(seed)) for _ in range(2))
-    kernel.fill_normal(ours, draws := np.empty((1000, 1000)))
-    np.testing.assert_allclose(draws, numpys.standard_normal(draws.shape), rtol=0, atol=1e-12)
-    assert draws.min() < -4 and draws.max() > 4  # the tails have a method of their own
-    assert ours.random() == numpys.random()
 
 
 def test_draws_are_distinct_and_even():

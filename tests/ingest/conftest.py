@@ -4,11 +4,13 @@ import msgspec
 import pytest
 import tomli
 
-from epagent.ingest.cutters import make_assembler
+from epagent.ingest.cycles.cutters import make_assembler
+from epagent.ingest.cycles.mapping import Run
 from epagent.ingest.intake import Intake
-from epagent.ingest.mapping import Run
 from epagent.ingest.settings import Format, Layout
 from epagent.plugin import Message
+from epagent.store.records import StoredMonitor, StoredStreams
+from epagent.store.state import State
 
 
 class Line:
@@ -26,7 +28,8 @@ class Line:
         self._formats = {
             n: msgspec.convert(tomli.loads(t), Format) for n, t in (sources or {"s": source}).items()
         }
-        self._stored = {name: {} for name in (*self._formats, "cycles")}
+        self._stored = State()
+        self._open_cycles = StoredMonitor(self._stored, "m").open_cycles
         self.cycles, self.refused, self.details = [], Counter(), ""
         self._load()
 
@@ -35,23 +38,23 @@ class Line:
         self.details += detail + "\n"
 
     def _load(self):
-        self.assembler = make_assembler(self._layout, self._refuse, self._stored["cycles"])
+        self.assembler = make_assembler(self._layout, self._refuse, self._open_cycles.load())
         self._intakes = {
-            name: Intake(name, keys, {"m": self._layout}, self._refuse, self._stored[name].get)
+            name: Intake(name, keys, {"m": self._layout}, self._refuse, self._streams(name).load)
             for name, keys in self._formats.items()
         }
 
+    def _streams(self, source):
+        return StoredStreams(self._stored, source, self._formats[source].format)
+
     def restart(self):
-        savers = {name: intake.decoder for name, intake in self._intakes.items()} | {"cycles": self.assembler}
-        for name, saver in savers.items():
-            for key, value in list(saver.save()):
-                self._stored[name].pop(key, None) if value is None else self._stored[name].update(
-                    {key: value}
-                )
+        for name, intake in self._intakes.items():
+            self._streams(name).save(intake.decoder.save())
+        self._open_cycles.save(self.assembler.save())
         self._load()
 
-    def take(self, *messages, source="s"):
-        for _, item in self._intakes[source].take(messages):
+    def receive(self, *messages, source="s"):
+        for _, item in self._intakes[source].read(messages):
             self.cycles += self.assembler.feed(item) if isinstance(item, Run) else self.assembler.notice(item)
         return self
 
@@ -60,7 +63,7 @@ class Line:
             p if isinstance(p, bytes) else p.encode() if isinstance(p, str) else msgspec.json.encode(p)
             for p in payloads
         )
-        return self.take(*(Message(data, topic, **fields) for data in encoded), source=source)
+        return self.receive(*(Message(data, topic, **fields) for data in encoded), source=source)
 
     def stream(self, *pieces, **fields):
         return self.send(*pieces, topic="f.csv", stream="1", **fields)
@@ -80,7 +83,8 @@ class Line:
     def results(self):
         """For each cycle, its curves sensor by sensor, or why it is invalid."""
         return [
-            cycle.shape.values.T.round(9).tolist() if cycle.shape else cycle.problem for cycle in self.cycles
+            cycle.curves.values.T.round(9).tolist() if cycle.curves else cycle.problem
+            for cycle in self.cycles
         ]
 
     @property

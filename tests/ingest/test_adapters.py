@@ -95,7 +95,7 @@ def test_two_sources_at_different_rates_meet_on_one_time_grid(line):
         "c,t,v", *(f"{c},{100 * c + t},{10 * t}" for c in (1, 2) for t in range(0, 9, 2)), source="slow"
     )
     assert found.results == [[list(range(9)), list(range(0, 90, 10))]]
-    assert found.cycles[0].shape.duration == 8 and found.cycles[0].shape.filled is None
+    assert found.cycles[0].curves.duration == 8 and found.cycles[0].curves.filled is None
 
 
 def test_one_key_on_two_topics(line):
@@ -135,7 +135,7 @@ def test_binary_frames_without_marks_begin_after_a_pause(line):
 @pytest.mark.parametrize("bad", ["NaN", "-Infinity", "null", '"n/a"', "{}", "1e999"])
 def test_one_bad_value_is_counted_and_filled_and_costs_nothing_else(line, bad):
     found = line("samples = 5\n" + WHOLE).send(f'{{"a": [1, 2, {bad}, 4, 5], "b": [0, 0, 0, 0, 0]}}')
-    assert found.results == [[[1, 2, 3, 4, 5], [0] * 5]] and found.cycles[0].shape.filled.sum() == 1
+    assert found.results == [[[1, 2, 3, 4, 5], [0] * 5]] and found.cycles[0].curves.filled.sum() == 1
     assert found.refused == {"bad_value": 1}
 
 

@@ -44,7 +44,7 @@ def test_a_sample_may_come_after_the_next_cycle_has_begun(line):
 def test_a_short_gap_is_filled_and_flagged_and_a_long_one_is_invalid(line):
     found = line(BY_ID).send(*rows(1, [0, 1, 2, 5, 6, 7, 8, 9]), *rows(2, [0, 1, 5, 6, 7, 8, 9]), *rows(3))
     assert found.results == [curve(1), "a lacks 3 of 10 samples (between 2 and 4)", curve(3)]
-    assert np.flatnonzero(found.cycles[0].shape.filled).tolist() == [3, 4]
+    assert np.flatnonzero(found.cycles[0].curves.filled).tolist() == [3, 4]
     assert (found.send(*rows(1, [3])).finish().ids, found.refused) == (["1", "2", "3"], {"late": 1})
 
 
@@ -159,7 +159,7 @@ def test_resampling_by_time_evens_out_jitter_and_refuses_a_hole(line):
     monitor = 'sensors = ["a"]\nresample = "time"\ncycle = { by = "message", time = "t", time_unit = "ms" }'
     found = line(monitor).send(*({"t": t, "a": t} for t in ([0, 11, 19, 30, 40], [0, 10, 20, 90, 100, 110])))
     assert found.results == [[[0, 10, 20, 30, 40]], "a lacks 6 samples, most after 0.02 s"]
-    assert found.cycles[0].shape.duration == 0.04
+    assert found.cycles[0].curves.duration == 0.04
 
 
 def test_a_clock_with_whole_seconds(line):
@@ -174,7 +174,7 @@ def test_force_over_distance_is_the_same_at_any_speed(line, direction):
     found = line('sensors = ["a"]\nsamples = 5\nresample = "x"\ncycle = { by = "message" }')
     for stroke in ([0, 1, 2, 3, 4, 5, 6, 7, 8, 4, 0], [0, 0, 0.5, 3, 8]):
         found.send({"x": [direction * x for x in stroke], "a": [10 * x for x in stroke]})
-    assert found.results == [[[0, 20, 40, 60, 80]]] * 2 and found.cycles[0].shape.duration == 8
+    assert found.results == [[[0, 20, 40, 60, 80]]] * 2 and found.cycles[0].curves.duration == 8
     assert found.send({"x": [1, 1, 1], "a": [1, 2, 3]}).results[2] == "x does not move"
 
 

@@ -8,14 +8,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from epagent.ingest import limits, mapping
+from epagent.ingest import capacity
+from epagent.ingest.cycles import mapping
 from epagent.plugin import Message
 
 GOOD = '{"a":1,"b":2}\n' * 3
 
 
 def test_an_oversized_message_is_refused_and_the_next_is_read(line):
-    found = line().send(b" " * (limits.MESSAGE_BYTES + 1), GOOD)
+    found = line().send(b" " * (capacity.MESSAGE_BYTES + 1), GOOD)
     assert found.refused == {"too_large": 1} and len(found.results) == 1
 
 
@@ -29,11 +30,11 @@ def test_endless_input_is_refused_in_bounded_memory(line, piece):
         found.stream(piece)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert found.refused["too_large"] and peak < 3 * limits.MESSAGE_BYTES
+    assert found.refused["too_large"] and peak < 3 * capacity.MESSAGE_BYTES
     assert len(found.stream("\n" + GOOD).results) == 1
 
 
-@pytest.mark.parametrize("depth", [limits.JSON_DEPTH + 1, 100_000])
+@pytest.mark.parametrize("depth", [capacity.JSON_DEPTH + 1, 100_000])
 def test_deep_nesting_is_refused(line, depth):
     assert line().send("[" * depth + "]" * depth).refused == {"too_large": 1}
     assert not line().send({"a": 1, "b": 2, "note": "[" * depth}).refused
@@ -43,14 +44,14 @@ def test_open_cycles_are_bounded_and_each_gets_a_verdict(line):
     found = line('samples = 1000\ncycle = { by = "id", field = "c" }').send(
         *({"c": c, "a": 1, "b": 1} for c in range(200))
     )
-    assert found.assembler.open_cycles == limits.OPEN_CYCLES
-    assert found.refused == {"too_many": 200 - limits.OPEN_CYCLES} and len(found.finish().results) == 200
+    assert found.assembler.open_cycles == capacity.OPEN_CYCLES
+    assert found.refused == {"too_many": 200 - capacity.OPEN_CYCLES} and len(found.finish().results) == 200
 
 
 def test_a_cycle_that_never_ends_is_reported_once_and_no_longer_kept(line):
     found = line('resample = "index"\ncycle = { by = "id", field = "c" }', 'format = "csv"').stream("c,a,b\n")
     found.stream(*["1,2,3\n" * 50_000] * 6)
-    assert found.results == [f"it has over {limits.CYCLE_READINGS} readings or 64 MiB of them"]
+    assert found.results == [f"it has over {capacity.CYCLE_READINGS} readings or 64 MiB of them"]
     assert sum(len(value or b"") for _, value in found.assembler.save()) < 1000
     assert len(found.stream("2,2,3\n" * 5).finish().results) == 2
 
@@ -137,14 +138,14 @@ MESSAGES = st.builds(
 def test_no_input_crashes_a_decoder_or_reaches_a_detector_unusable(line, monitor, source, messages):
     found = line(MONITORS[monitor], source)
     for message in messages:
-        found.take(message).restart()
+        found.receive(message).restart()
     for cycle in found.finish().cycles:
         (cycle.id + cycle.recipe + cycle.problem + found.details).encode()
-        assert bool(cycle.problem) != bool(cycle.shape)
-        if cycle.shape:
-            assert cycle.shape.values.shape[1] == 2 and (np.abs(cycle.shape.values) <= 1e100).all()
-            assert cycle.shape.duration is None or (
-                type(cycle.shape.duration) is float and 0 < cycle.shape.duration < np.inf
+        assert bool(cycle.problem) != bool(cycle.curves)
+        if cycle.curves:
+            assert cycle.curves.values.shape[1] == 2 and (np.abs(cycle.curves.values) <= 1e100).all()
+            assert cycle.curves.duration is None or (
+                type(cycle.curves.duration) is float and 0 < cycle.curves.duration < np.inf
             )
 
 

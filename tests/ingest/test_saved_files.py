@@ -125,7 +125,7 @@ def test_skip_lines_passes_over_a_preamble_of_numbers(line):
 def test_the_usual_spellings_of_times(line, times):
     found = line('resample = "time"\ncycle = { by = "gap", gap = 5, time = "t" }', CSV)
     found.read("t;a;b\n" + "".join(f"{time};{at};0\n" for at, time in enumerate(times)))
-    assert found.results == [[[0, 1, 2], [0, 0, 0]]] and found.cycles[0].shape.duration == pytest.approx(2)
+    assert found.results == [[[0, 1, 2], [0, 0, 0]]] and found.cycles[0].curves.duration == pytest.approx(2)
 
 
 @pytest.mark.parametrize("indent", [None, 0, 2])
@@ -151,7 +151,7 @@ def test_an_unfinished_line_is_taken_only_where_it_cannot_be_cut(line):
 
 def test_a_line_joined_in_its_middle_is_dropped_unless_it_is_provably_whole(line):
     numbers = line("", CSV + '\ncolumns = ["a", "b"]').stream("9,9\n", opening="quiet").stream("9")
-    numbers.take(Message(b"5,7\n1,4\n2,5\n3,6\n", "port", "1", opening="busy"))
+    numbers.receive(Message(b"5,7\n1,4\n2,5\n3,6\n", "port", "1", opening="busy"))
     assert numbers.finish().results[0].startswith("readings may be missing")
     assert "joined in the middle" in numbers.details
     assert len(line().stream('{"a":1,"b":1}\n' * 3, opening="busy").results) == 1

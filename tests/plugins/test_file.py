@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from epagent.ingest.decoder import Decoder
+from epagent.ingest.formats.decoder import Decoder
 from epagent.ingest.settings import Format
 from epagent.ingest.table import Table
 from epagent.plugin import PluginError

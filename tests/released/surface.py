@@ -19,10 +19,10 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from epagent import Detector
 from epagent.cli import main
-from epagent.plugin import Sink, Source
 
 # The only private import: no public way tells the defaults of the core's keys.
-from epagent.runtime.settings import AgentSettings, MonitorSettings, SourceKeys, WebSettings
+from epagent.config.settings import AgentSettings, MonitorSettings, SourceKeys, WebSettings
+from epagent.plugin import Sink, Source
 from tests.released import HERE
 from tests.released.plant import LEARN, Plant, stroke
 from tests.support import wait_for

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tty
 
-from epagent.runtime.control import ask
+from epagent.commands.control_socket import ask
 from tests.support import wait_for
 
 EPAGENT = (sys.executable, "-m", "epagent")

@@ -76,7 +76,7 @@ def as_lines(readings):
 
 
 def as_csv(readings, header=True):
-    rows = [readings[0], *(reading.values() for reading in readings)][not header :]
+    rows = [readings[0], *(reading.values() for reading in readings)][0 if header else 1 :]
     return "".join(",".join(map(str, row)) + "\n" for row in rows).encode()
 
 

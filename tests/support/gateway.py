@@ -4,11 +4,12 @@ import json
 import sqlite3
 from contextlib import closing
 
+from epagent.config.reader import load_config
+from epagent.daemon.board import Board
+from epagent.daemon.commands import Commands
+from epagent.daemon.engine import Engine
 from epagent.plugin import Health, Message
-from epagent.runtime.board import Board
-from epagent.runtime.commands import Commands
-from epagent.runtime.config import load_config
-from epagent.runtime.engine import Engine
+from epagent.plugin.outputs import Link
 from tests.support import wait_for
 from tests.support.cell import script_of
 
@@ -30,7 +31,8 @@ class Gateway:
         if engine.finished.done():
             self.engine = None
             engine.finished.result()
-        self.do(lambda: [engine.pipeline.set_outage(source, None) for source in engine.config.sources])
+        for source in engine.config.sources:
+            engine.report_source(source, Link(up=True)).result(60)
 
     def stop(self):
         if engine := self.engine:
@@ -44,7 +46,9 @@ class Gateway:
     def deliver(self, messages, source="arm"):
         self.engine.deliver(source, messages, {}).result(60)
         wait_for(
-            lambda: self.do(lambda: not any(m.calibration for m in self.engine.pipeline.monitors.values()))
+            lambda: self.do(
+                lambda: not any(m.calibration for m in self.engine.stored.pipeline.monitors.values())
+            )
         )
 
     def send(self, readings, topic="plant/arm/ft"):
@@ -56,7 +60,7 @@ class Gateway:
     def wait(self, seconds):
         """Moves the pipeline's own count of time on."""
         for _ in range(2):
-            self.do(lambda: self.engine.pipeline.wait(seconds))
+            self.do(lambda: self.engine.stored.pipeline.wait(seconds))
 
     def command(self, command, ok=True, **fields):
         request = json.dumps({"command": command, **fields}).encode()

@@ -1,9 +1,8 @@
-/* Runs the C kernel alone, on what test_aarch64.py writes: doubles to judge, or random bits. */
+/* Runs the C kernel alone, on what test_aarch64.py writes. */
 #include <stdio.h>
 #include <stdlib.h>
 
 #include "checks.h"
-#include "normal.h"
 #include "window.h"
 
 static double *take(size_t count) {
@@ -14,19 +13,7 @@ static double *take(size_t count) {
 
 static void *room(size_t count) { return calloc(count, sizeof(double)); }
 
-static uint64_t read_bits(void *file) {
-    uint64_t bits;
-    if (fread(&bits, sizeof bits, 1, file) != 1) exit(0);
-    return bits;
-}
-
-static void draw_normals(void) {
-    ep_build_ziggurat();
-    for (double draw;; fwrite(&draw, sizeof draw, 1, stdout)) ep_fill_normal(read_bits, stdin, &draw, 1);
-}
-
-int main(int argc, char **argv) {
-    if (argc > 1) draw_normals();
+int main(void) {
     const double *head = take(4);
     const int sensors = head[0], samples = head[1], size = sensors * samples, count = PER_SENSOR * sensors + 1;
     int *bands = room(sensors);

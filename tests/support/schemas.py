@@ -5,8 +5,8 @@ from pathlib import Path
 
 import msgspec
 
+from epagent.commands.request import Request
 from epagent.plugin.outputs import AlarmChange, CycleVerdict, Health, MonitorState
-from epagent.runtime.commands import Request
 
 FOLDER = Path(__file__).parents[2] / "docs/schemas"
 

@@ -60,9 +60,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _parser(next((word for word in arguments if not word.startswith("-")), None))
     options = parser.parse_args(arguments)
     if options.version:
-        from epagent.core import kernel
+        from epagent.core.native import KERNEL
 
-        print(f"epagent {__version__} ({kernel.NAME} kernel)")
+        print(f"epagent {__version__} ({KERNEL} kernel)")
         return 0
     if options.command is None:
         parser.print_help(sys.stderr)

@@ -7,8 +7,8 @@ from pathlib import Path
 from epagent.cli.client import as_owner_of, reading_state, report, send
 from epagent.cli.common import add_config, add_json, config_of
 from epagent.cli.failure import USAGE, Failure
-from epagent.runtime.commands import Reply, Request
-from epagent.runtime.settings import Config
+from epagent.commands.request import Reply, Request
+from epagent.config.settings import Config
 from epagent.store import backup
 from epagent.store.folder import Folder, StateError
 

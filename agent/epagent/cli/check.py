@@ -1,7 +1,8 @@
 import argparse
 
-from epagent.cli.common import add_config, add_json, config_of, counted, print_json
+from epagent.cli.common import add_config, add_json, config_of, print_json
 from epagent.cli.failure import Failure
+from epagent.wording import counted
 
 
 def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:

@@ -3,21 +3,17 @@
 import os
 import sqlite3
 from collections.abc import Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import closing, contextmanager
-from typing import Any
 
 import msgspec
 
 from epagent.cli.common import print_json, printable
 from epagent.cli.failure import NOT_RUNNING, Failure
-from epagent.plugin import Health
-from epagent.runtime.board import Board
-from epagent.runtime.commands import Commands, Reply, Request
-from epagent.runtime.control import ask, user_name
-from epagent.runtime.engine import Engine
-from epagent.runtime.logs import configure_logging
-from epagent.runtime.settings import Config
+from epagent.commands.control_socket import ask, user_name
+from epagent.commands.request import Refused, Reply, Request, parse_request
+from epagent.commands.stopped import execute_while_stopped
+from epagent.config.settings import Config
+from epagent.logs import configure_logging
 from epagent.store.folder import Folder, StateError, connect
 
 
@@ -43,11 +39,9 @@ def report(reply: Reply, *, as_json: bool) -> None:
     if not reply["ok"]:
         raise Failure(printable(reply["message"]))
     if not as_json:
-        print(
-            "\n".join(
-                map(printable, [reply["message"], *(f"Warning: {w}" for w in reply.get("warnings", ()))])
-            )
-        )
+        print(printable(reply["message"]))
+        for warning in reply.get("warnings", ()):
+            print(printable(f"Warning: {warning}"))
 
 
 @contextmanager
@@ -86,20 +80,8 @@ def reading_state(config: Config) -> Iterator[sqlite3.Connection]:
 def _without_daemon(config: Config, data: bytes) -> bytes:
     configure_logging("error", readable=True)
     origin = f"user {user_name(os.getuid())} while the daemon was stopped"
-    engine = Engine(config, Board(Health()))
-
-    def outcome(future: Future[Any]) -> Any:
-        wait([future, engine.finished], return_when=FIRST_COMPLETED)
-        return future.result() if future.done() else engine.finished.result()
-
-    with as_owner_of(engine.folder):
-        engine.start()
+    with as_owner_of(Folder(config.state_dir)):
         try:
-            outcome(engine.tried)
-            answer: bytes = outcome(Commands(engine).run(data, origin))
-        except StateError as error:
+            return msgspec.json.encode(execute_while_stopped(parse_request(data), origin, config))
+        except (Refused, StateError) as error:
             raise Failure(str(error)) from None
-        finally:
-            engine.stop()
-            wait([engine.finished])
-    return answer

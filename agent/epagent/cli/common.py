@@ -8,8 +8,9 @@ from pathlib import Path
 import msgspec
 
 from epagent.cli.failure import USAGE, Failure
-from epagent.runtime.config import ConfigError, load_config, nearest
-from epagent.runtime.settings import Config
+from epagent.config.reader import ConfigError, load_config
+from epagent.config.settings import Config
+from epagent.wording import nearest
 
 DEFAULT_CONFIG = "/etc/epagent/config.toml"
 
@@ -50,7 +51,3 @@ def print_json(value: object) -> None:
 def printable(text: str) -> str:
     """Text from readings must not steer the terminal."""
     return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"

@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from epagent.cli.failure import Failure
-from epagent.core import kernel
+from epagent.core.native import KERNEL
 from epagent.demo.cell import LEARN, Cell, DemoError, running_cell
 from epagent.demo.robot import RobotArm
 
@@ -42,7 +42,7 @@ def run(options: argparse.Namespace) -> None:
 
 def _show(cell: Cell, options: argparse.Namespace) -> None:
     arm = RobotArm()
-    _say(f"A broker listens on 127.0.0.1:{cell.port}, and the agent is online on the {kernel.NAME} kernel.")
+    _say(f"A broker listens on 127.0.0.1:{cell.port}, and the agent is online on the {KERNEL} kernel.")
     _say(f"The status page is at {cell.page}")
     _say(f"A simulated robot arm publishes 6 sensors x 15 samples a cycle. The agent learns from {LEARN}.")
     for number in range(1, LEARN + 1):

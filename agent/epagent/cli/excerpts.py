@@ -4,16 +4,16 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from epagent.ingest.shaping import Shape
+from epagent.ingest.cycles.curves import Curves
+from epagent.monitor.monitor import Monitor
+from epagent.monitor.pipeline import Pipeline
 from epagent.plugin.outputs import CycleVerdict
-from epagent.report.pages import CycleView, render
-from epagent.runtime.monitor import Monitor
-from epagent.runtime.pipeline import Pipeline
+from epagent.web.pages import CycleView, render
 
 _CHARTED = 1000
 _DRAWN = 20
 
-Cycle = tuple[CycleVerdict, Shape | None]
+Cycle = tuple[CycleVerdict, Curves | None]
 
 
 @dataclass
@@ -27,13 +27,13 @@ class Excerpts:
     def __init__(self) -> None:
         self._kept: dict[str, _Kept] = {}
 
-    def add(self, verdict: CycleVerdict, shape: Shape | None) -> None:
+    def add(self, verdict: CycleVerdict, curves: Curves | None) -> None:
         kept = self._kept.setdefault(verdict.monitor, _Kept())
         kept.verdicts.append(verdict)
         if verdict.result in ("ok", "learning"):
-            kept.good = [(verdict, shape)]
+            kept.good = [(verdict, curves)]
         elif len(kept.notable) < _DRAWN:
-            kept.notable.append((verdict, shape))
+            kept.notable.append((verdict, curves))
 
     def page(self, pipeline: Pipeline, summary: list[str]) -> str:
         note = f"At most the last {_CHARTED} cycles. Below: the first {_DRAWN} bad ones, and a good one."
@@ -47,6 +47,6 @@ class Excerpts:
 def _views(monitor: Monitor, cycles: list[Cycle]) -> Iterator[CycleView]:
     shown = monitor.recipes.keys() & {verdict.recipe for verdict, _ in cycles}
     baselines = {name: monitor.recipes[name].good_curves() for name in shown}
-    for verdict, shape in cycles:
-        values, baseline = shape.values if shape else None, baselines.get(verdict.recipe, [])
+    for verdict, curves in cycles:
+        values, baseline = curves.values if curves else None, baselines.get(verdict.recipe, [])
         yield CycleView.of(verdict, monitor.settings.sensors, values, baseline)

@@ -7,12 +7,13 @@ from typing import Any, cast
 
 import msgspec
 
-from epagent.cli.common import add_config, add_json, config_of, counted, print_json, printable
+from epagent.cli.common import add_config, add_json, config_of, print_json, printable
 from epagent.cli.failure import USAGE, Failure
+from epagent.config.settings import PluginConfig
+from epagent.logs import configure_logging
 from epagent.plugin import Health, Message, MonitorState, PluginError, Source, discovery
 from epagent.plugin.loose import LooseContext
-from epagent.runtime.logs import configure_logging
-from epagent.runtime.settings import PluginConfig
+from epagent.wording import counted
 
 _TOPICS = ("epagent/+/status", "epagent-link/+", "epagent/+/health", "epagent/+/+/state")
 _LONGEST_WAIT = 10  # times --wait, for a fleet that never pauses
@@ -40,7 +41,7 @@ class Fleet:
         self.agents: dict[str, Member] = {}
         self.topics: set[str] = set()
 
-    def take(self, messages: Sequence[Message]) -> None:
+    def receive(self, messages: Sequence[Message]) -> None:
         for message in filter(lambda message: message.data, messages):
             _, agent, *rest = message.origin.split("/")
             member = self.agents.setdefault(agent, Member())
@@ -61,8 +62,11 @@ class Fleet:
         alarms = current = 0
         for name, member in sorted(self.agents.items()):
             status = member.status if member.reachable else "unreachable"
-            current += status == "online"
-            yield f"{name}: {status}" + " (below is what it last said)" * (status != "online")
+            if status == "online":
+                current += 1
+                yield f"{name}: online"
+            else:
+                yield f"{name}: {status} (below is what it last said)"
             if health := member.health:
                 down = [
                     f"{n} is down: {link.problem}"
@@ -73,9 +77,11 @@ class Fleet:
                     f"  Problem: {problem}" for problem in (health.fault, *health.warnings, *down) if problem
                 )
             for monitor, state in sorted(member.monitors.items()):
-                alarms += state.alarm is not None
-                seen = " (acknowledged)" * bool(state.alarm and state.alarm.acknowledged)
-                yield f"  {monitor}: {state.state.upper()}{seen}{f': {state.reason}' * bool(state.reason)}"
+                if state.alarm:
+                    alarms += 1
+                seen = " (acknowledged)" if state.alarm and state.alarm.acknowledged else ""
+                reason = f": {state.reason}" if state.reason else ""
+                yield f"  {monitor}: {state.state.upper()}{seen}{reason}"
         yield f"{counted(len(self.agents), 'agent')}, {current} online, {counted(alarms, 'alarm')}"
 
 
@@ -110,7 +116,7 @@ def _source(options: argparse.Namespace, fleet: Fleet) -> Source:
         settings = plugin.settings_type(**keys | {"topic": _TOPICS, "retained": True})
     except ValueError as error:
         raise Failure(str(error), USAGE) from None
-    return plugin(settings, LooseContext("fleet", "fleet", fleet.take))
+    return plugin(settings, LooseContext("fleet", "fleet", fleet.receive))
 
 
 async def _gather(source: Source, fleet: Fleet, wait: float) -> None:

@@ -8,8 +8,8 @@ import msgspec
 from epagent.cli.client import reading_state
 from epagent.cli.common import add_config, add_json, config_of, require_monitor
 from epagent.cli.failure import USAGE, Failure
-from epagent.report.spreadsheet import ACTION_COLUMNS, VERDICT_COLUMNS, csv_lines
 from epagent.store import history
+from epagent.web.spreadsheet import ACTION_COLUMNS, VERDICT_COLUMNS, csv_lines
 
 
 def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:

@@ -9,15 +9,16 @@ from typing import Any
 
 import msgspec
 
-from epagent.cli.common import counted, printable
+from epagent.cli.common import printable
 from epagent.cli.failure import USAGE, Failure
 from epagent.cli.recordings import files_in, refuse_archive
-from epagent.core.screening import ADVISED_CYCLES, MIN_CYCLES
-from epagent.ingest import limits
+from epagent.core.checks.screening import ADVISED_CYCLES, MIN_CYCLES
+from epagent.ingest import capacity
 from epagent.ingest.reader import CycleReader
 from epagent.ingest.settings import Format, Layout
-from epagent.ingest.survey import Survey, survey
 from epagent.plugin import Message
+from epagent.survey.guess import Survey, survey
+from epagent.wording import counted
 
 _SAMPLED_BYTES = 4 * 2**20
 _SERVICE_STATE, _SERVICE_SPOOL = "/var/lib/epagent", "/var/spool/epagent"
@@ -113,7 +114,7 @@ def run(options: argparse.Namespace) -> None:
             if options.mqtt
             else {"type": "serial", "port": options.serial, "baud": 115200}
         )
-    unused = f"\n# Not used: {printable(', '.join(found.unused))[:500]}" * bool(found.unused)
+    unused = f"\n# Not used: {printable(', '.join(found.unused))[:500]}" if found.unused else ""
     text = _TEMPLATE.format(
         name=_toml(
             re.sub(r"[^\w-]", "", socket.gethostname().partition(".")[0]).lstrip("-")[:64] or "gateway"
@@ -170,7 +171,7 @@ def _settle_length(found: Survey, files: list[tuple[str, bytes]], samples: int |
         cycle
         for *_, cycle in reader.cycles([("s", [Message(data, name, name, "end") for name, data in files])])
     ]
-    lengths = Counter(len(cycle.shape.values) for cycle in cut if cycle.shape)
+    lengths = Counter(len(cycle.curves.values) for cycle in cut if cycle.curves)
     if not lengths:
         raise ValueError(f"no whole cycle was found{f': {cut[0].problem}' if cut else ''}")
     usual, count = lengths.most_common(1)[0]
@@ -179,7 +180,7 @@ def _settle_length(found: Survey, files: list[tuple[str, bytes]], samples: int |
         "gate",
         "gap",
     )
-    found.monitor |= {"samples": usual} if fixed and usual <= limits.SAMPLES else {"resample": "index"}
+    found.monitor |= {"samples": usual} if fixed and usual <= capacity.SAMPLES else {"resample": "index"}
     return count if fixed else lengths.total()
 
 
@@ -191,6 +192,6 @@ def _toml(value: Any) -> str:
 
 def _lines(keys: dict[str, Any]) -> str:
     return "\n".join(
-        f"{key} = {_toml(value)}" + f"  # {_COMMENTS.get(key)}" * (key in _COMMENTS)
+        f"{key} = {_toml(value)}" + (f"  # {_COMMENTS[key]}" if key in _COMMENTS else "")
         for key, value in keys.items()
     )

@@ -11,11 +11,12 @@ from epagent.cli.common import add_config, add_json, config_of, printable, requi
 from epagent.cli.failure import USAGE, Failure
 from epagent.cli.recordings import Complaints, Recordings, add_recordings
 from epagent.cli.transfer import add_target
+from epagent.commands.request import Reply, Request
+from epagent.config.settings import MAX_LEARN, MonitorSettings
 from epagent.ingest.reader import CycleReader
-from epagent.runtime.baseline import Design, Exported, Recording, calibrate
-from epagent.runtime.commands import Reply, Request
-from epagent.runtime.pipeline import machine_monitor
-from epagent.runtime.settings import MAX_LEARN, MonitorSettings
+from epagent.monitor.baseline import calibrate
+from epagent.monitor.pipeline import machine_monitor
+from epagent.store.records import Design, Exported, Recording
 
 Key = tuple[str, str]  # a monitor's full name, and a recipe
 
@@ -75,10 +76,10 @@ def _collect(recordings: Recordings, options: argparse.Namespace) -> dict[Key, l
         recipe = cycle.recipe or options.recipe or ""
         if options.monitor not in (None, group, monitor) or options.recipe not in (None, recipe):
             continue
-        if cycle.shape is None:
+        if cycle.curves is None:
             complaints.add(monitor, "invalid", f"cycle {cycle.id} is left out: {cycle.problem}")
         elif len(cycles := found.setdefault((monitor, recipe), [])) < options.cycles:
-            cycles.append(Recording.of(cycle.id, cycle.shape))
+            cycles.append(Recording.of(cycle.id, cycle.curves))
         else:
             surplus += 1
     if surplus:
@@ -93,8 +94,8 @@ def _collect(recordings: Recordings, options: argparse.Namespace) -> dict[Key, l
 
 def _calibrated(monitor: str, settings: MonitorSettings, cycles: list[Recording]) -> Reply:
     """Also shows that the cycles make a baseline before anything is installed."""
-    shape = "{desc} {percentage:3.0f}% |{bar}| {elapsed}"
-    with tqdm(total=1.0, desc=f"learning {monitor}", bar_format=shape, leave=False, disable=None) as bar:
+    layout = "{desc} {percentage:3.0f}% |{bar}| {elapsed}"
+    with tqdm(total=1.0, desc=f"learning {monitor}", bar_format=layout, leave=False, disable=None) as bar:
         try:
             baseline = calibrate(settings, cycles, "learned", lambda share: bar.update(share - bar.n))
         except ValueError as error:

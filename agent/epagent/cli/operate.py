@@ -5,7 +5,7 @@ import re
 
 from epagent.cli.client import report, send
 from epagent.cli.common import add_config, add_json, config_of
-from epagent.runtime.commands import MAX_SHELVE_SECONDS, Request
+from epagent.commands.request import MAX_SHELVE_SECONDS, Request
 
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
@@ -30,9 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
             "--for", dest="seconds", type=duration, required=True, metavar="TIME", help="such as 15m"
         )
     if command in ("relearn", "rollback", "forget"):
-        parser.add_argument(
-            "--recipe", help="the recipe" + " (default: that of the latest cycle)" * (command != "forget")
-        )
+        usual = "" if command == "forget" else " (default: that of the latest cycle)"
+        parser.add_argument("--recipe", help=f"the recipe{usual}")
     if command == "relearn":
         way = parser.add_mutually_exclusive_group()
         way.add_argument("--pause", action="store_true", help="do not judge by the old baseline meanwhile")

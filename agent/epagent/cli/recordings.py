@@ -14,10 +14,10 @@ from tqdm import tqdm
 
 from epagent.cli.common import printable
 from epagent.cli.failure import USAGE, Failure
+from epagent.config.settings import Config
+from epagent.monitor.refusals import Refusals
 from epagent.plugin import MESSAGE_BYTES, Message
-from epagent.runtime.config import nearest
-from epagent.runtime.logs import Refusals
-from epagent.runtime.settings import Config
+from epagent.wording import nearest
 
 _PIECE_BYTES = 2**18
 _ARCHIVES = {
@@ -84,7 +84,9 @@ class Recordings:
                         _by_topic(file) if self._topics else _in_pieces(file, str(path), str(number))
                     ):
                         yield source, messages
-                        bar.update(sum(len(m.data) + self._topics * (len(m.origin) + 2) for m in messages))
+                        bar.update(sum(len(message.data) for message in messages))
+                        if self._topics:
+                            bar.update(sum(len(message.origin) + 2 for message in messages))
 
 
 def files_in(path: Path) -> list[Path]:

@@ -5,18 +5,21 @@ from pathlib import Path
 
 import msgspec
 
-from epagent.cli.common import add_config, add_json, config_of, counted, printable
+from epagent.cli.common import add_config, add_json, config_of, printable
 from epagent.cli.excerpts import Excerpts
 from epagent.cli.failure import Failure
 from epagent.cli.recordings import Complaints, Recordings, add_recordings
 from epagent.cli.transfer import read_baseline
-from epagent.ingest.shaping import Shape
+from epagent.ingest.cycles.curves import Curves
+from epagent.logs import configure_logging
+from epagent.monitor.baseline import calibrate
+from epagent.monitor.pipeline import Pipeline
+from epagent.monitor.services import Services, at_once
+from epagent.monitor.standing import describe
 from epagent.plugin.outputs import AlarmChange, CycleVerdict
-from epagent.runtime.baseline import Design, calibrate
-from epagent.runtime.logs import configure_logging
-from epagent.runtime.monitor import Services
-from epagent.runtime.pipeline import Pipeline, at_once
+from epagent.store.records import Design
 from epagent.store.state import State
+from epagent.wording import counted
 
 _LISTED = 20
 
@@ -39,19 +42,20 @@ class Tally:
         self.raised: Counter[str] = Counter()
         self.notable: list[CycleVerdict] = []
 
-    def verdict(self, verdict: CycleVerdict, shape: Shape | None) -> None:
+    def verdict(self, verdict: CycleVerdict, curves: Curves | None) -> None:
         if verdict.monitor not in self.results:
             self.results[verdict.monitor] = Counter()
         self.results[verdict.monitor][verdict.result] += 1
         if self._excerpts:
-            self._excerpts.add(verdict, shape)
+            self._excerpts.add(verdict, curves)
         if self._as_json:
             self._unprinted.append(verdict)
         elif verdict.result in ("alarm", "invalid") and len(self.notable) < _LISTED:
             self.notable.append(verdict)
 
     def alarm(self, change: AlarmChange) -> None:
-        self.raised[change.monitor] += change.event == "raised"
+        if change.event == "raised":
+            self.raised[change.monitor] += 1
 
     def flush(self) -> None:
         sys.stdout.buffer.write(msgspec.json.Encoder().encode_lines(self._unprinted))
@@ -67,7 +71,7 @@ def run(options: argparse.Namespace) -> None:
     if options.baseline:
         _install(pipeline, options.baseline)
     for source, messages in recordings.messages():
-        pipeline.take(source, messages)
+        pipeline.receive(source, messages)
         tally.flush()
     pipeline.finish()
     tally.flush()
@@ -91,7 +95,7 @@ def _install(pipeline: Pipeline, path: Path) -> None:
         raise Failure(f"{path} {why or 'can serve only a monitor without `recipe` and `machine`'}")
     try:
         for monitor in fitting:
-            if recipe := monitor.recipe(""):
+            if recipe := monitor.recipes.edit(""):
                 recipe.install(calibrate(monitor.settings, exported.recordings(), "imported"))
     except ValueError as error:
         raise Failure(f"{path}: {error}") from None
@@ -100,7 +104,9 @@ def _install(pipeline: Pipeline, path: Path) -> None:
 def _notable(tally: Tally) -> list[str]:
     lines = [f"{v.monitor} cycle {v.cycle}: {v.result}: {v.reason}" for v in tally.notable]
     more = sum(results["alarm"] + results["invalid"] for results in tally.results.values()) - len(lines)
-    return [*lines, f"... and {more} more; --json prints them all" * bool(more)]
+    if more:
+        lines.append(f"... and {more} more; --json prints them all")
+    return lines
 
 
 def _summary(pipeline: Pipeline, tally: Tally) -> list[str]:
@@ -111,7 +117,7 @@ def _summary(pipeline: Pipeline, tally: Tally) -> list[str]:
             f"{name}: {counted(results.total(), 'cycle')}: {kinds}; "
             f"{counted(tally.raised[name], 'alarm')} raised"
         )
-        state = pipeline.monitors[name].describe("")
+        state = describe(pipeline.monitors[name], "")
         lines += (f"  Warning: {warning}" for warning in state.warnings)
         if state.learning:
             lines.append(

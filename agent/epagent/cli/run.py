@@ -6,8 +6,8 @@ import signal
 
 from epagent.cli.common import add_config, config_of
 from epagent.cli.failure import FAILED
-from epagent.runtime.daemon import Daemon
-from epagent.runtime.logs import configure_logging, log
+from epagent.daemon.daemon import Daemon
+from epagent.logs import configure_logging, log
 from epagent.store.folder import StateError
 
 

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 import msgspec
 
 from epagent.cli.client import report, send
-from epagent.cli.common import add_config, add_json, config_of, counted, printable
+from epagent.cli.common import add_config, add_json, config_of, printable
+from epagent.commands.request import Request
 from epagent.plugin import MonitorState, Status
-from epagent.runtime.commands import Request
+from epagent.wording import counted
 
 
 def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
@@ -28,7 +29,8 @@ def _lines(agent: str, status: Status) -> Iterator[str]:
     yield f"agent {agent}, epagent {health.version}"
     yield from (f"  Problem: {problem}" for problem in (health.fault, *health.warnings) if problem)
     for name, monitor in status.monitors.items():
-        yield f"monitor {name}: {monitor.state.upper()}{f': {monitor.reason}' * bool(monitor.reason)}"
+        reason = f": {monitor.reason}" if monitor.reason else ""
+        yield f"monitor {name}: {monitor.state.upper()}{reason}"
         yield from (f"  {line}" for line in _details(monitor))
     for kind, links in (("source", health.sources), ("sink", health.sinks)):
         for name, link in links.items():

@@ -9,14 +9,14 @@ from contextlib import suppress
 from epagent.cli.common import add_config, config_of, printable
 from epagent.cli.failure import Failure
 from epagent.cli.recordings import Recordings, add_recordings, choose_source
-from epagent.ingest.assembly import Assembler
-from epagent.ingest.mapping import INDEX, TIME, Run
+from epagent.config.settings import Config
+from epagent.ingest.cycles.assembly import Assembler
+from epagent.ingest.cycles.mapping import INDEX, TIME, Run
 from epagent.ingest.reader import CycleReader, Found
+from epagent.logs import configure_logging
+from epagent.monitor.pipeline import machine_monitor
 from epagent.plugin import Message, PluginError
 from epagent.plugin.loose import LooseContext
-from epagent.runtime.logs import configure_logging
-from epagent.runtime.pipeline import machine_monitor
-from epagent.runtime.settings import Config
 
 _SHOWN_BYTES = 200
 _SHOWN_ROWS = 3
@@ -44,12 +44,12 @@ class Tap:
             {n: source.keys for n, source in config.sources.items()}, config.monitors, self._refused
         )
 
-    def take(self, source: str, messages: Sequence[Message]) -> None:
+    def receive(self, source: str, messages: Sequence[Message]) -> None:
         for message in messages:
             if message.data:
-                more = f" ... ({len(message.data)} bytes)" * (len(message.data) > _SHOWN_BYTES)
+                more = f" ... ({len(message.data)} bytes)" if len(message.data) > _SHOWN_BYTES else ""
                 _say("received", f"{message.origin}: {message.data[:_SHOWN_BYTES]!r}{more}")
-            for monitor, item in self._reader.intakes[source].take([message]):
+            for monitor, item in self._reader.intakes[source].read([message]):
                 if isinstance(item, Run):
                     self._show_run(monitor, item)
                 self._show_cycles(self._reader.route(monitor, item))
@@ -61,7 +61,7 @@ class Tap:
         self._show_cycles(self._reader.each(Assembler.finish))
 
     def _refused(self, _where: str, reason: str, detail: str, count: int = 1) -> None:
-        _say("REFUSED", f"{reason}{f' x {count}' * (count > 1)}: {detail}")
+        _say("REFUSED", f"{reason} x {count}: {detail}" if count > 1 else f"{reason}: {detail}")
 
     def _show_run(self, monitor: str, run: Run) -> None:
         layout = self._config.monitors[monitor]
@@ -82,11 +82,13 @@ class Tap:
     def _show_cycles(self, cycles: Iterable[Found]) -> None:
         for monitor, machine, cycle in cycles:
             name = f"{machine_monitor(monitor, machine)}: cycle {cycle.id}"
-            if cycle.shape:
+            if cycle.curves:
                 filled = (
-                    "" if cycle.shape.filled is None else f", {cycle.shape.filled.sum()} values filled in"
+                    "" if cycle.curves.filled is None else f", {cycle.curves.filled.sum()} values filled in"
                 )
-                _say("CYCLE", "{}: {} samples x {} sensors{}".format(name, *cycle.shape.values.shape, filled))
+                _say(
+                    "CYCLE", "{}: {} samples x {} sensors{}".format(name, *cycle.curves.values.shape, filled)
+                )
             else:
                 _say("INVALID", f"{name}: {cycle.problem}")
             if self._cycles_left is not None:
@@ -111,7 +113,7 @@ def run(options: argparse.Namespace) -> None:
         recordings = Recordings(config, options)
         tap = Tap(recordings.config, options)
         for source, messages in recordings.messages():
-            tap.take(source, messages)
+            tap.receive(source, messages)
         tap.finish()
 
 
@@ -126,7 +128,7 @@ async def _listen(config: Config, name: str, tap: Tap, seconds: float | None) ->
         running, end = asyncio.create_task(plugin.run()), time.monotonic() + (seconds or math.inf)
         while time.monotonic() < end:
             await asyncio.wait([running], timeout=_TICK_SECONDS)
-            tap.take(name, arrivals)
+            tap.receive(name, arrivals)
             arrivals.clear()
             tap.wait(_TICK_SECONDS)
             if running.done():

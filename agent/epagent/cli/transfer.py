@@ -8,10 +8,9 @@ import msgspec
 from epagent.cli.client import report, send
 from epagent.cli.common import add_config, add_json, config_of
 from epagent.cli.failure import Failure
-from epagent.ingest.framing import decode_file
-from epagent.runtime.baseline import Exported
-from epagent.runtime.commands import Request
-from epagent.runtime.control import MAX_REQUEST_BYTES
+from epagent.commands.request import MAX_REQUEST_BYTES, Request
+from epagent.ingest.formats.framing import decode_file
+from epagent.store.records import Exported
 
 
 def add_target(parser: argparse.ArgumentParser) -> None:

@@ -8,14 +8,17 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epagent.core import kernel, learning, model
+from epagent.core import learning
 from epagent.core.arrays import Floats, as_cycle
-from epagent.core.chart import MAX_BASELINE, replacement_counts, whole_number
-from epagent.core.explain import CHECK_OF, Explanation
-from epagent.core.fitting import Example, chart_baseline, profiles_of
-from epagent.core.model import DURATION, Measure, Model, Report, by_sensor
-from epagent.core.numpy_checks import residuals, stretch
-from epagent.core.screening import MIN_CYCLES
+from epagent.core.chart import kernel as chart_kernel
+from epagent.core.chart.ep_chart import MAX_BASELINE, replacement_counts, whole_number
+from epagent.core.checks import kernel, model
+from epagent.core.checks.fitting import Example
+from epagent.core.checks.model import DURATION, Measure, Model, Report, by_sensor
+from epagent.core.checks.numpy_checks import residuals, stretch
+from epagent.core.checks.reasons import CHECK_OF, Explanation
+from epagent.core.checks.screening import MIN_CYCLES
+from epagent.core.checks.shape import chart_baseline, profiles_of
 
 Check = Literal["shape", "curve", "offset", "gain", "spike", "stuck", "noise", "timing", "duration"]
 CHECKS: tuple[Check, ...] = get_args(Check)
@@ -56,22 +59,22 @@ class Detector:
             raise ValueError(f"sensitivity must be above 0, not {_sensitivity!r}")
         if unknown := set(_off) - set(CHECKS):
             raise ValueError(f"no check is named {min(unknown)!r}; there are {', '.join(CHECKS)}")
-        self._model, shape = _model, _model.shape
+        self._model, chart = _model, _model.chart
         self._aligner = kernel.Aligner(_model.alignment)
         self._checks: kernel.Checks | None = None
-        self._window: kernel.Window | None = None
+        self._window: chart_kernel.Window | None = None
         if _model.reference and _model.limits:
             neighbours = residuals(_model.curves, _model.reference)
             scales = _scales(_model.limits, _sensitivity, _off)
             self._checks = kernel.Checks(self._aligner, _model.reference, neighbours, scales)
         centre, scale = 0.0, 1.0
-        if shape and "shape" not in _off:
+        if chart and "shape" not in _off:
             profiles = profiles_of(_model.curves[_model.accepted :])
             profiles = chart_baseline(profiles) if self._checks else profiles
-            self._window = kernel.Window(
-                profiles, shape.window, replacement_counts(shape.window), 0.0, _model.seed
+            self._window = chart_kernel.Window(
+                profiles, chart.window, replacement_counts(chart.window), 0.0, _model.seed
             )
-            centre, scale = shape.centre, _sensitivity / (shape.limit - shape.centre)
+            centre, scale = chart.centre, _sensitivity / (chart.limit - chart.centre)
         self._scorer = kernel.Scorer(self._aligner, self._checks, self._window, centre, scale)
 
     @classmethod
@@ -184,11 +187,9 @@ class Detector:
 
     def checkpoint(self) -> tuple[int, Floats]:
         """All that has changed since `fit`: a count of cycles, and a row for each of the last few."""
-        return (
-            (self._window.steps, self._window.recent())
-            if self._window
-            else (0, np.empty((0, self._model.alignment.guide.size)))
-        )
+        if self._window is None:
+            return 0, np.empty((0, self._model.alignment.guide.size))
+        return self._window.steps, self._window.recent()
 
     def restore(self, count: int, rows: ArrayLike) -> None:
         """Goes on from a `checkpoint`."""
@@ -216,8 +217,10 @@ def _positive(duration: float) -> float:
 def _scales(limits: model.Limits, sensitivity: float, off: Collection[str]) -> Floats:
     above, below = sensitivity / limits.above, sensitivity / limits.below
     for measure, check in CHECK_OF.items():
-        by_sensor(above)[measure] *= check not in off
-        by_sensor(below)[measure] *= ("stuck" if measure == Measure.ROUGHNESS else check) not in off
+        if check in off:
+            by_sensor(above)[measure] = 0
+        if ("stuck" if measure == Measure.ROUGHNESS else check) in off:
+            by_sensor(below)[measure] = 0
     if "duration" in off:
         above[DURATION] = below[DURATION] = 0
     return np.array([limits.centre, above, below])

@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from epagent.core import kernel, screening
-from epagent.core.chart import EPChart, default_window
-from epagent.core.explain import Explanation
-from epagent.core.fitting import Aligned, Example, Fit, align, fit_shape, profiles_of
-from epagent.core.limits import widened
-from epagent.core.model import Alignment, Model, Report, Shape
+from epagent.core.chart.ep_chart import EPChart, default_window
+from epagent.core.checks import kernel, screening
+from epagent.core.checks.fitting import Aligned, Example, Fit, align
+from epagent.core.checks.limits import widened
+from epagent.core.checks.model import Alignment, ChartSettings, Model, Report
+from epagent.core.checks.reasons import Explanation
+from epagent.core.checks.shape import fit_chart, profiles_of
 
 MOST_SAMPLES = 512
 # Cycles that vary in length share no exact design, and their finest detail does not repeat.
@@ -30,9 +31,9 @@ def learn_paper(cycles: Sequence[Example], samples: int | None, sensors: list[st
     ones = np.ones(len(sensors))
     alignment = Alignment(np.zeros((len(sensors), samples)), ones, ones, [0] * len(sensors))
     curves = align(alignment, cycles).curves[:, 0]
-    shape = Shape(default_window(len(cycles)), 0.0, EPChart.fit(profiles_of(curves), seed=seed).limit)
+    chart = ChartSettings(default_window(len(cycles)), 0.0, EPChart.fit(profiles_of(curves), seed=seed).limit)
     report = Report(screening.summary(len(cycles)), [], [])
-    return Model(sensors, "", seed, curves, shape, alignment, None, None, report)
+    return Model(sensors, "", seed, curves, chart, alignment, None, None, report)
 
 
 def learn(
@@ -55,14 +56,14 @@ def learn(
     curves = np.concatenate([extra.curves[:, 0], fit.baseline.curves[:, 0]])
     if accepted:
         limits = widened(limits, fit.measures_of(extra, curves))
-    shape = fit_shape(profiles_of(fit.baseline.curves[:, 0]), profiles_of(extra.curves[:, 0]), seed)
+    chart = fit_chart(profiles_of(fit.baseline.curves[:, 0]), profiles_of(extra.curves[:, 0]), seed)
     report = Report(screening.summary(len(kept) + len(accepted)), [], set_aside)
     model = Model(
         sensors,
         duration_unit,
         seed,
         curves,
-        shape,
+        chart,
         fit.alignment,
         fit.reference,
         limits,
@@ -70,7 +71,7 @@ def learn(
         len(accepted),
     )
     report.warnings.extend(_why_set_aside(model, fit, [(names[at], cycles[at]) for at in set_aside]))
-    report.warnings.extend(screening.warnings(fit, kept, sensors, has_shape=shape is not None))
+    report.warnings.extend(screening.warnings(fit, kept, sensors, has_chart=chart is not None))
     progress(1.0)
     return model
 

@@ -1,1 +1,1 @@
-"""Bytes to tables (framing, formats) to cycles (assembly). Pure and synchronous."""
+"""Bytes to cycles. Pure and synchronous."""

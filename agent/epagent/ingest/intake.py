@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 
-from epagent.ingest.decoder import Decoder, Ended, Interrupted
-from epagent.ingest.mapping import Mapper, Run
+from epagent.ingest.cycles.mapping import Mapper, Run
+from epagent.ingest.formats.decoder import Decoder, Ended, Interrupted, StreamKey
+from epagent.ingest.formats.framing import Stream
 from epagent.ingest.message import Message, Refuse, excerpt, place
 from epagent.ingest.paths import topic_matches
 from epagent.ingest.settings import Format, Layout
@@ -19,7 +20,7 @@ class Intake:
         settings: Format,
         layouts: Mapping[str, Layout],
         refuse: Refuse,
-        stored: Callable[[str], bytes | None] = lambda key: None,
+        stored: Callable[[StreamKey], Stream | None] = lambda key: None,
     ) -> None:
         self._layouts, self._refuse = layouts, refuse
         self._mappers = {name: Mapper(layout, source, refuse) for name, layout in layouts.items()}
@@ -34,7 +35,7 @@ class Intake:
         self._listeners: dict[str, list[str]] = {}
         self.readings = 0
 
-    def take(self, messages: Iterable[Message]) -> Iterator[tuple[str, Run | Ended | Interrupted]]:
+    def read(self, messages: Iterable[Message]) -> Iterator[tuple[str, Run | Ended | Interrupted]]:
         """Yields a monitor's name and what is for it."""
         for item in self.decoder.decode(messages):
             if isinstance(item, Table):

@@ -86,7 +86,8 @@ def _follow(value: Any, path: Path) -> Any:
         elif isinstance(step, int):
             value = value[step] if -len(value) <= step < len(value) else MISSING
         else:
-            items = [_follow(item, path[at + (step is None) :]) for item in value]
+            rest = path[at + 1 :] if step is None else path[at:]
+            items = [_follow(item, rest) for item in value]
             return items if any(item is not MISSING for item in items) else MISSING
     return value
 

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 
-from epagent.ingest.assembly import Assembler, Cycle
-from epagent.ingest.cutters import make_assembler
-from epagent.ingest.decoder import Ended, Interrupted
+from epagent.ingest.cycles.assembly import Assembler, Cycle
+from epagent.ingest.cycles.cutters import make_assembler
+from epagent.ingest.cycles.mapping import Run
+from epagent.ingest.formats.decoder import Ended, Interrupted
 from epagent.ingest.intake import Intake
-from epagent.ingest.mapping import Run
 from epagent.ingest.message import Message
 from epagent.ingest.settings import Format, Layout
 
@@ -33,16 +33,14 @@ class CycleReader:
 
     def cycles(self, batches: Iterable[tuple[str, Iterable[Message]]]) -> Iterator[Found]:
         for source, messages in batches:
-            for monitor, item in self.intakes[source].take(messages):
+            for monitor, item in self.intakes[source].read(messages):
                 yield from self.route(monitor, item)
         yield from self.each(Assembler.finish)
 
     def route(self, monitor: str, item: Run | Ended | Interrupted) -> Iterator[Found]:
         if isinstance(item, Run):
             if (key := (monitor, item.machine)) not in self._assemblers:
-                self._assemblers[key] = make_assembler(
-                    self._layouts[monitor], partial(self._refuse, monitor), {}
-                )
+                self._assemblers[key] = make_assembler(self._layouts[monitor], partial(self._refuse, monitor))
             return ((*key, cycle) for cycle in self._assemblers[key].feed(item))
         return self.each(lambda assembler: assembler.notice(item), monitor)
 

@@ -2,18 +2,21 @@
 
 import codecs
 import math
+import re
 from typing import Annotated, Literal
 
+import numpy as np
 from msgspec import Meta, Struct
 
-from epagent.ingest import limits
-from epagent.ingest.binary_format import frame_layout
+from epagent.ingest import capacity
 from epagent.ingest.paths import parse_path
 
 Text = Annotated[str, Meta(min_length=1)]
 Field = Text | Annotated[int, Meta(ge=1)]  # a name, a path, or a position counted from 1
 Seconds = Annotated[float, Meta(gt=0, le=10**8)]
-Count = Annotated[int, Meta(ge=0, le=limits.CYCLE_READINGS)]
+Count = Annotated[int, Meta(ge=0, le=capacity.CYCLE_READINGS)]
+
+_FIELD = re.compile(r"([^:]+):\s*([iu](?:8|16|32|64)|f32|f64)(?:\[([1-9]\d{0,5})\])?")
 
 
 class Frame(Struct, frozen=True):
@@ -23,7 +26,28 @@ class Frame(Struct, frozen=True):
     end: str = ""
 
     def __post_init__(self) -> None:
-        frame_layout(self)
+        self.parts()
+
+    def parts(self) -> tuple[bytes, np.dtype[np.void], bytes]:
+        """The start mark, the body and the end mark."""
+        parts = []
+        for at, field in enumerate(self.fields):
+            match = _FIELD.fullmatch(field)
+            if not match:
+                raise ValueError(
+                    f'{field!r} should be like "Fz:i16" or "Fz:f32[15]" (u8..u64, i8..i64, f32, f64)'
+                )
+            name, kind, count = match.groups()
+            code = f"{'<' if self.byte_order == 'little' else '>'}{kind[0]}{int(kind[1:]) // 8}"
+            parts.append((f"_{at}" if name == "_" else name, code, (int(count),) if count else ()))
+        try:
+            start, end = bytes.fromhex(self.start), bytes.fromhex(self.end)
+        except ValueError:
+            raise ValueError('`start` and `end` are hexadecimal bytes, such as "AA 55"') from None
+        body = np.dtype(parts)
+        if body.itemsize > capacity.MESSAGE_BYTES:
+            raise ValueError(f"a frame can hold at most {capacity.MESSAGE_BYTES} bytes")
+        return start, body, end
 
 
 class Format(Struct, frozen=True, kw_only=True):
@@ -79,7 +103,7 @@ class Cut(Struct, frozen=True):
     above: float | None = None
     below: float | None = None
     before: Count = 0
-    length: Annotated[int, Meta(ge=2, le=limits.CYCLE_READINGS)] | None = None
+    length: Annotated[int, Meta(ge=2, le=capacity.CYCLE_READINGS)] | None = None
     gap: Seconds | None = None
     timeout: Seconds = 60.0
     fill: Count = 2
@@ -102,9 +126,9 @@ class Layout(Struct, frozen=True, kw_only=True):
     """Keys of a monitor that describe its readings."""
 
     sources: Annotated[tuple[str, ...], Meta(min_length=1)]
-    sensors: Annotated[tuple[Text, ...], Meta(min_length=1, max_length=limits.SENSORS)]
+    sensors: Annotated[tuple[Text, ...], Meta(min_length=1, max_length=capacity.SENSORS)]
     cycle: Cut
-    samples: Annotated[int, Meta(ge=1, le=limits.SAMPLES)] | None = None
+    samples: Annotated[int, Meta(ge=1, le=capacity.SAMPLES)] | None = None
     resample: Text | None = None
     resample_range: tuple[float, float] | None = None
     fields: dict[str, Field | Channel] = {}

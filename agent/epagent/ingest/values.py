@@ -6,7 +6,7 @@ import unicodedata
 from datetime import UTC, datetime
 from typing import Final
 
-from epagent.ingest import limits
+from epagent.ingest import capacity
 from epagent.ingest.message import excerpt
 from epagent.ingest.paths import MISSING
 
@@ -89,9 +89,7 @@ def to_seconds(cell: object, unit: str | None, decimal: str | None = None) -> fl
     """
     if not isinstance(cell, str) or not cell.strip() or looks_numeric(cell):
         number = to_number(cell, decimal)
-        # A Unix time shows its unit by its size.
-        unit = unit or ("ns" if number > 1e17 else "us" if number > 1e14 else "ms" if number > 1e11 else "s")
-        return number / _PER_SECOND[unit]
+        return number / _PER_SECOND[unit or _unit_by_size(number)]
     text = unicodedata.normalize("NFKC", cell[:100]).strip()
     try:
         moment = datetime.fromisoformat(text)
@@ -104,8 +102,17 @@ def to_seconds(cell: object, unit: str | None, decimal: str | None = None) -> fl
     part = float(f"0.{fraction or 0}")
     if third is None and fraction:  # a spreadsheet's minutes:seconds.tenths
         return int(first) * 60 + int(second) + part
-    hour = int(first) % 12 + 12 * (half.lower() == "p") if half else int(first)
+    hour = int(first)
+    if half:
+        hour = hour % 12 + (12 if half.lower() == "p" else 0)
     return hour * 3600 + int(second) * 60 + int(third or 0) + part
+
+
+def _unit_by_size(unix_time: float) -> str:
+    for unit, least in (("ns", 1e17), ("us", 1e14), ("ms", 1e11)):
+        if unix_time > least:
+            return unit
+    return "s"
 
 
 def to_label(cell: object) -> str | None:
@@ -121,4 +128,4 @@ def to_label(cell: object) -> str | None:
         text = whole[1]
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text.encode(errors="replace").decode())
-    return text if 0 < len(text) <= limits.LABEL_LENGTH else None
+    return text if 0 < len(text) <= capacity.LABEL_LENGTH else None

@@ -1,6 +1,6 @@
 """All that a source or sink plugin needs. See docs/plugins.md."""
 
-from epagent.ingest.limits import MESSAGE_BYTES
+from epagent.ingest.capacity import MESSAGE_BYTES
 from epagent.ingest.message import Message
 from epagent.plugin.base import (
     PluginError,

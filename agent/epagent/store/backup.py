@@ -4,11 +4,11 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
-from epagent.store import schema
+from epagent.store import records, schema
 from epagent.store.folder import Folder, StateError, connect
 
 # Source positions, open cycles and the outbox stay as they are: going back on them would repeat cycles.
-_LEARNED = "owner GLOB 'recipe/*' OR owner GLOB 'recipes/*' OR owner GLOB 'machines/*' OR owner = 'holds'"
+_LEARNED = " OR ".join(f"owner GLOB '{pattern}'" for pattern in records.LEARNED_OWNERS)
 _MERGE = f"""
     DELETE FROM main.state WHERE {_LEARNED};
     INSERT INTO main.state SELECT * FROM backup.state WHERE {_LEARNED};

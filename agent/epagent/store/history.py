@@ -4,11 +4,16 @@ import sqlite3
 import sys
 from collections.abc import Iterator
 
+import msgspec
+
+from epagent.plugin.outputs import CycleVerdict
+from epagent.store.records import Action, HistoryEntry, Recording
+
 KEPT_ACTIONS = 10_000
 _SEARCHED = 5000
 _ROW_OVERHEAD = 40  # bytes of keys and index
 
-Entry = tuple[bytes, bytes | None]  # the verdict as JSON, and the cycle's curves
+decode_verdict = msgspec.json.Decoder(CycleVerdict).decode
 
 
 class History:
@@ -26,15 +31,17 @@ class History:
     def changed(self) -> bool:
         return bool(self._rows or self._actions)
 
-    def add(self, monitor: str, verdict_id: str, cycle: str, result: str, entry: Entry) -> None:
-        verdict, curves = entry
-        self._position += (
-            2 * len(monitor) + len(verdict_id) + len(verdict) + len(curves or b"") + _ROW_OVERHEAD
+    def add(self, verdict: CycleVerdict, payload: bytes, recording: Recording | None) -> None:
+        """`payload` is the verdict as JSON."""
+        curves = msgspec.msgpack.encode(recording) if recording else None
+        size = 2 * len(verdict.monitor) + len(verdict.id) + len(payload) + len(curves or b"")
+        self._position += size + _ROW_OVERHEAD
+        self._rows.append(
+            (self._position, verdict.monitor, verdict.id, verdict.cycle, verdict.result, payload, curves)
         )
-        self._rows.append((self._position, monitor, verdict_id, cycle, result, verdict, curves))
 
-    def add_action(self, action: bytes) -> None:
-        self._actions.append((action,))
+    def add_action(self, action: Action) -> None:
+        self._actions.append((msgspec.json.encode(action),))
 
     def write(self, connection: sqlite3.Connection) -> None:
         if self._rows:
@@ -54,34 +61,39 @@ class History:
         self._rows, self._actions, self._pruned_at = [], [], self._pruned_after
 
 
-def find(connection: sqlite3.Connection, monitor: str, name: str | None) -> Entry | None:
+def find(connection: sqlite3.Connection, monitor: str, name: str | None) -> HistoryEntry | None:
     """The latest verdict with this id or cycle id. Without a name, the latest alarm."""
     match = "result = 'alarm'" if name is None else "?2 IN (id, cycle)"
     query = (
         f"SELECT verdict, curves FROM history WHERE monitor = ?1 AND {match} ORDER BY position DESC LIMIT 1"
     )
     rows = connection.execute(query, (monitor,) if name is None else (monitor, name)).fetchall()
-    return rows[0] if rows else None
+    if not rows:
+        return None
+    verdict, curves = rows[0]
+    return HistoryEntry(
+        decode_verdict(verdict), msgspec.msgpack.decode(curves, type=Recording) if curves else None
+    )
 
 
 def _of(monitor: str | None) -> str:
     return "?1 IS NULL" if monitor is None else "monitor = ?1"
 
 
-def verdicts(connection: sqlite3.Connection, monitor: str | None, last: int) -> list[bytes]:
+def verdicts(connection: sqlite3.Connection, monitor: str | None, last: int) -> list[CycleVerdict]:
     """The latest, oldest first."""
     query = f"SELECT verdict FROM history WHERE {_of(monitor)} ORDER BY position DESC LIMIT ?2"
-    return [verdict for (verdict,) in connection.execute(query, (monitor, last))][::-1]
+    return [decode_verdict(verdict) for (verdict,) in connection.execute(query, (monitor, last))][::-1]
 
 
-def recent_alarms(connection: sqlite3.Connection, monitor: str | None, count: int) -> list[bytes]:
+def recent_alarms(connection: sqlite3.Connection, monitor: str | None, count: int) -> list[CycleVerdict]:
     """Newest first. The search does not go far back, so it stays quick on a machine that is well."""
     recent = f"SELECT position FROM history WHERE {_of(monitor)} ORDER BY position DESC LIMIT {_SEARCHED}"
     query = (
         f"SELECT verdict FROM history WHERE position IN ({recent}) AND result = 'alarm' ORDER BY "
         "position DESC LIMIT ?2"
     )
-    return [verdict for (verdict,) in connection.execute(query, (monitor, count))]
+    return [decode_verdict(verdict) for (verdict,) in connection.execute(query, (monitor, count))]
 
 
 def all_verdicts(connection: sqlite3.Connection, monitor: str | None) -> Iterator[bytes]:

@@ -4,20 +4,20 @@ import sqlite3
 import sys
 from collections.abc import Collection
 
+from epagent.store import records
 from epagent.store.state import State
 
 Row = tuple[int, str, str, str, bytes]  # number, id, monitor, outcome, payload
 
-_CURSORS = "outbox"
 # At the limit, each group goes entirely, oldest first, before the next is touched.
 _EXPENDABLE = ("outcome IN ('ok', 'learning')", "outcome = 'invalid'", "outcome = 'alarm'", "1")
 
 
 class Outbox:
     def __init__(self, connection: sqlite3.Connection, state: State) -> None:
-        self._state = state
+        self._stored = records.sink_cursors(state)
         self.limit = sys.maxsize
-        self.cursors = {sink: int(number) for sink, number in state.items(_CURSORS).items()}
+        self.cursors = {sink: int(number) for sink, number in self._stored.items().items()}
         self.depth, newest = connection.execute("SELECT count(*), max(number) FROM outbox").fetchone()
         self.newest: int = max([newest or 0, *self.cursors.values()])
         self.pending: list[Row] = []
@@ -28,7 +28,7 @@ class Outbox:
         """A new sink starts with the next event, and a removed one holds back no more."""
         for gone in self.cursors.keys() - set(sinks):
             del self.cursors[gone]
-            self._state.put(_CURSORS, gone, None)
+            self._stored.put(gone, None)
         for new in set(sinks) - self.cursors.keys():
             self.advance(new, self.newest)
 
@@ -38,7 +38,7 @@ class Outbox:
 
     def advance(self, sink: str, number: int) -> None:
         self.cursors[sink] = number
-        self._state.put(_CURSORS, sink, b"%d" % number)
+        self._stored.put(sink, b"%d" % number)
 
     def write(self, connection: sqlite3.Connection) -> None:
         delivered = min(self.cursors.values(), default=self.newest)

@@ -1,7 +1,6 @@
 """Keyed values that read back at once and reach the disk with the next commit."""
 
 import sqlite3
-from collections.abc import Iterable
 
 BASELINES = "baselines"  # an owner whose large values get a table of their own
 
@@ -44,13 +43,6 @@ class State:
     def put(self, owner: str, key: str, value: bytes | None) -> None:
         """None deletes."""
         self._pending.setdefault(owner, {})[key] = value
-
-    def update(self, owner: str, changes: Iterable[tuple[str, bytes | None]]) -> None:
-        if changed := dict(changes):
-            self._pending.setdefault(owner, {}).update(changed)
-
-    def clear(self, owner: str) -> None:
-        self.update(owner, ((key, None) for key in self.items(owner)))
 
     def write(self, connection: sqlite3.Connection) -> None:
         puts, deletes = [], []

@@ -1,0 +1,1 @@
+"""What an operator can ask for, by whatever way it arrives. Synchronous."""

@@ -1,0 +1,1 @@
+"""The configuration's keys, and the reader that names mistakes in them."""

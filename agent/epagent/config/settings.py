@@ -1,0 +1,121 @@
+"""The configuration's own keys. Those of formats are in ingest.settings, and each plugin has its own."""
+
+import importlib.util
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Generic, Literal, TypeVar
+
+from msgspec import Meta, Struct
+
+from epagent.core.checks.screening import ADVISED_CYCLES, MIN_CYCLES
+from epagent.core.detector import CHECKS, Check
+from epagent.ingest.settings import Format, Layout, Seconds
+from epagent.plugin import Settings, Sink, Source
+
+MAX_LEARN = 500
+
+P = TypeVar("P")
+
+
+def require_name(name: str) -> None:
+    if not re.fullmatch(r"\w[\w.-]{0,63}", name):
+        raise ValueError(f"{name!r} cannot be a name: use up to 64 letters, digits, '_', '-' and '.'")
+
+
+class AgentSettings(Struct, frozen=True):
+    name: str
+    state_dir: Path | None = None
+    history_mb: Annotated[float, Meta(ge=0, le=10**6)] = 100.0
+    outbox_limit: Annotated[int, Meta(ge=10, le=10**8)] = 100_000
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+
+    def __post_init__(self) -> None:
+        require_name(self.name)
+
+
+class WebSettings(Struct, frozen=True):
+    host: Annotated[str, Meta(min_length=1)] = "127.0.0.1"
+    port: Annotated[int, Meta(ge=1, le=65535)] = 8080
+
+    def __post_init__(self) -> None:
+        if not all(map(importlib.util.find_spec, ("aiohttp", "prometheus_client"))):
+            raise ValueError("the status page needs more packages: install epagent with its web extra")
+
+
+class AlarmSettings(Struct, frozen=True):
+    latch: bool = False
+    clear_after: Annotated[int, Meta(ge=1)] = 3
+    confirm: tuple[int, int] = (1, 1)
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.confirm[0] <= self.confirm[1] <= 60:
+            raise ValueError("`confirm` is [k, n]: k bad cycles among the last n, with 1 <= k <= n <= 60")
+
+
+class MonitorSettings(Layout, frozen=True, kw_only=True):
+    learn: Annotated[int, Meta(ge=MIN_CYCLES, le=MAX_LEARN)] = ADVISED_CYCLES
+    sensitivity: Annotated[float, Meta(ge=0.1, le=10)] = 1.0
+    checks_off: tuple[Check, ...] = ()
+    method: Literal["full", "paper"] = "full"
+    alarm: AlarmSettings = AlarmSettings()
+    stale_after: Seconds = 300.0
+    max_machines: Annotated[int, Meta(ge=1, le=100_000)] = 100
+    max_recipes: Annotated[int, Meta(ge=1, le=1000)] = 20
+    unknown_recipe: Literal["learn", "report"] = "learn"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if set(self.checks_off) >= ({"shape"} if self.method == "paper" else set(CHECKS)):
+            raise ValueError("`checks_off` leaves no check to judge with")
+
+
+class SourceKeys(Format, frozen=True, kw_only=True):
+    restart_after: Seconds | None = None
+
+
+@dataclass(frozen=True)
+class PluginConfig(Generic[P]):
+    type_name: str
+    plugin: type[P]
+    settings: Settings
+
+
+@dataclass(frozen=True)
+class SourceConfig(PluginConfig[Source]):
+    keys: SourceKeys
+
+
+@dataclass(frozen=True)
+class Config:
+    path: Path
+    agent: AgentSettings
+    sources: dict[str, SourceConfig]
+    monitors: dict[str, MonitorSettings]
+    sinks: dict[str, PluginConfig[Sink]]
+    web: WebSettings | None
+
+    @property
+    def state_dir(self) -> Path:
+        from_systemd = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
+        return self.agent.state_dir or Path(from_systemd or self.path.parent / "state")
+
+    def monitors_of(self, source: str) -> dict[str, MonitorSettings]:
+        return {name: monitor for name, monitor in self.monitors.items() if source in monitor.sources}
+
+    def connection_of(self, source: str) -> object:
+        """All that a running source depends on. Other keys can change without stopping it."""
+        found = self.sources.get(source)
+        if found is None:
+            return None
+        return (
+            found.plugin,
+            found.settings,
+            found.keys.restart_after,
+            found.keys.frame is None,
+            self.takes_whole_cycles(source),
+        )
+
+    def takes_whole_cycles(self, source: str) -> bool:
+        return any(monitor.cycle.by == "message" for monitor in self.monitors_of(source).values())

@@ -1,0 +1,110 @@
+"""Turns a TOML table into its settings class, and says in plain words where it does not fit."""
+
+import re
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+from msgspec import inspect
+
+from epagent.plugin import Secret
+from epagent.wording import nearest
+
+_TYPE_WORDS = {
+    "int": "a whole number",
+    "float": "a number",
+    "str": "text in quotes",
+    "bool": "true or false",
+    "array": "a list",
+    "object": "a table",
+}
+
+T = TypeVar("T")
+Table = dict[str, Any]
+
+
+def keys_of(kind: type) -> list[str]:
+    return [field.encode_name for field in msgspec.structs.fields(kind)]
+
+
+class Converter:
+    """Gathers `problems` and goes on, so that all mistakes are named at once."""
+
+    def __init__(self, folder: Path) -> None:
+        """Relative paths start from `folder`."""
+        self._folder = folder
+        self._types: dict[type, inspect.Type] = {}
+        self.problems: list[str] = []
+
+    def refuse_unknown_keys(self, table: Table, known: Collection[str], where: str) -> None:
+        self.problems += (
+            f"{where}: unknown key {key!r}; {nearest(key, known)}" for key in table if key not in known
+        )
+
+    def _check_words(self, value: Any, kind: inspect.Type, where: str) -> None:
+        """Unknown keys and unknown choices, at any depth."""
+        if isinstance(kind, inspect.UnionType):
+            members = [member for member in kind.types if not isinstance(member, inspect.LiteralType)]
+            words: Any = [
+                w for member in kind.types if isinstance(member, inspect.LiteralType) for w in member.values
+            ]
+            if words:
+                members.append(inspect.LiteralType(words))  # a word need be in only one of them
+            for member in members:
+                self._check_words(value, member, where)
+        elif isinstance(kind, inspect.StructType) and isinstance(value, dict):
+            fields = {field.encode_name: field.type for field in kind.fields}
+            self.refuse_unknown_keys(value, fields, where)
+            for key in fields.keys() & value.keys():
+                self._check_words(value[key], fields[key], f"{where}.{key}")
+        elif isinstance(kind, inspect.DictType) and isinstance(value, dict):
+            for key, item in value.items():
+                self._check_words(item, kind.value_type, f"{where}.{key}")
+        elif isinstance(kind, inspect.CollectionType) and isinstance(value, list):
+            for item in value:
+                self._check_words(item, kind.item_type, where)
+        elif isinstance(kind, inspect.LiteralType) and isinstance(value, str) and value not in kind.values:
+            self.problems.append(
+                f"{where}: {value!r} is not a choice; {nearest(value, list(map(str, kind.values)))}"
+            )
+
+    def convert(
+        self, table: Any, kind: type[T], where: str, inherited: dict[str, str] | None = None
+    ) -> T | None:
+        """`inherited` gives the place of each key that came from another table."""
+        before = len(self.problems)
+        if kind not in self._types:
+            self._types[kind] = inspect.type_info(kind)
+        self._check_words(table, self._types[kind], where)
+        if len(self.problems) > before:
+            return None
+        try:
+            return msgspec.convert(table, kind, dec_hook=self._custom)
+        except msgspec.ValidationError as error:
+            problem, _, path = str(error).partition(" - at `$")
+            path = path.rstrip("`")
+            where = (inherited or {}).get(path.lstrip("."), where)
+            self.problems.append(f"{where}{path}: {_in_plain_words(problem)}")
+            return None
+
+    def _custom(self, kind: type, value: object) -> object:
+        if not isinstance(value, str) or "\0" in value:
+            raise ValueError("expected text in quotes")
+        if kind is Secret:
+            return Secret(value)
+        if kind is Path and value:
+            return self._folder / value
+        raise ValueError("expected a path")
+
+
+def _in_plain_words(problem: str) -> str:
+    if missing := re.fullmatch(r"Object missing required field (.*)", problem):
+        return f"{missing[1]} is missing"
+    if not problem.startswith("Expected"):
+        return problem
+
+    def words(match: re.Match[str]) -> str:
+        return " or ".join(_TYPE_WORDS.get(name, name) for name in match[1].split(" | ") if name != "null")
+
+    return "e" + re.sub(r"`([\w |]+)`", words, problem[1:])

@@ -1,0 +1,1 @@
+"""The paper: the Eigenvector Perturbation chart and its bootstrap limit."""

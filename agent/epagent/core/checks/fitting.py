@@ -1,0 +1,146 @@
+"""Fits the sensor checks to cycles that are taken to be good."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from epagent.core.arrays import Floats
+from epagent.core.checks import kernel, limits
+from epagent.core.checks.model import Alignment, Limits, Reference
+from epagent.core.checks.numpy_checks import measure, residuals, score, stretch
+
+WIDE_BAND, NARROW_BAND = 0.15, 0.02  # shares of the cycle by which a phase may be early or late
+WIDEST_BAND = 256
+WORTH_ALIGNING = 0.25  # a sensor gets the wide band if that leaves less than this of its variance
+STEP_SHARE, STEP_RATIO = 0.25, 10  # a step's size against the swing, and against noise and other changes
+FINEST = 0.003  # of a sensor's swing; no spread is taken to be smaller
+POOLING = 0.5  # how far each place's variance is drawn toward the sensor's mean variance
+NEAR_IN_TIME = 0.05  # this share of the baseline on either side is left out with a cycle, to allow for drift
+
+
+class Example(NamedTuple):
+    values: Floats  # samples x sensors
+    duration: float
+
+
+class Aligned(NamedTuple):
+    curves: Floats  # cycles x 3 x sensors x samples
+    measures: Floats  # cycles x measures
+
+
+class Fit(NamedTuple):
+    alignment: Alignment
+    reference: Reference
+    limits: Limits
+    baseline: Aligned
+
+    def measures_of(self, aligned: Aligned, neighbours: Floats | None = None) -> Floats:
+        known = residuals(self.baseline.curves[:, 0] if neighbours is None else neighbours, self.reference)
+        for curves, measures in zip(*aligned, strict=True):
+            measure(curves, self.reference, known, measures)
+        return aligned.measures
+
+    def scores_of(self, aligned: Aligned) -> Floats:
+        """Completes the measures in `aligned` on the way."""
+        measures = self.measures_of(aligned)
+        scales = self.limits.centre, 1 / self.limits.above, 1 / self.limits.below
+        return np.array([score(row, *scales) for row in measures])
+
+
+def align(alignment: Alignment, cycles: Sequence[Example]) -> Aligned:
+    aligner = kernel.Aligner(alignment)
+    aligned = Aligned(
+        np.empty((len(cycles), *aligner.curves.shape)), np.empty((len(cycles), len(aligner.measures)))
+    )
+    for at, cycle in enumerate(cycles):
+        aligner.align(*cycle)
+        aligned.curves[at], aligned.measures[at] = aligner.curves, aligner.measures
+    return aligned
+
+
+def fit_checks(cycles: Sequence[Example], samples: int) -> Fit:
+    stretched = np.array([stretch(cycle.values, samples)[0] for cycle in cycles])
+    swing = np.ptp(np.median(stretched, axis=0), axis=1)
+    readings_per_place = max(1.0, float(np.median([len(cycle.values) for cycle in cycles])) / samples)
+    resolution = _resolution(np.vstack([cycle.values for cycle in cycles]), swing)
+    floor = np.maximum(resolution / math.sqrt(12 * readings_per_place), FINEST * swing)
+    alignment = _fit_alignment(cycles, stretched, floor, resolution)
+    baseline = align(alignment, cycles)
+
+    layers = baseline.curves.copy()
+    wide = np.array(alignment.bands) > _band(NARROW_BAND, samples)  # their edges may still be a place off
+    padded = np.pad(layers[:, :, wide], ((0, 0), (0, 0), (0, 0), (1, 1)), "edge")
+    nearby = np.lib.stride_tricks.sliding_window_view(padded, 3, axis=3)
+    layers[:, 1, wide], layers[:, 2, wide] = nearby[:, 1].max(axis=-1), nearby[:, 2].min(axis=-1)
+    count, mean = len(cycles), layers.mean(axis=0)
+    squares = ((layers - mean) ** 2).sum(axis=0)
+    for at, (curves, measures) in enumerate(zip(*baseline, strict=True)):
+        own = layers[at] - mean
+        rest = np.maximum(squares - own**2 * count / (count - 1), 0) / (count - 2)
+        without = _reference(mean - own / (count - 1), rest, floor)
+        others = np.abs(np.arange(count) - at) > int(NEAR_IN_TIME * count)
+        measure(curves, without, residuals(layers[others, 0], without), measures)
+    reference = _reference(mean, squares / (count - 1), floor)
+    return Fit(alignment, reference, limits.sensor_limits(baseline.measures, reference, resolution), baseline)
+
+
+def _resolution(readings: Floats, swing: Floats) -> Floats:
+    """By sensor, the smallest step that it has shown."""
+    steps = np.array([np.diff(np.unique(sensor)).min(initial=np.inf) for sensor in readings.T])
+    constant = np.isinf(steps)
+    # A sensor that never moved shows no step. Among counts it is taken to count too.
+    counts = (readings == readings.round()).all()
+    guess = np.maximum(0.01 * np.abs(readings[0]), 1.0 if counts and not constant.all() else 1e-3)
+    # For a signal that only switches, one step is its whole swing, and no rounding.
+    steps = np.where(swing >= steps, np.minimum(steps, swing / 2), steps)
+    lowest = np.maximum(1e-14 * np.abs(readings).max(axis=0), 1e-140)
+    resolution: Floats = np.maximum(np.where(constant, guess, steps), lowest)
+    return resolution
+
+
+def _band(share: float, samples: int) -> int:
+    return min(max(1, int(share * samples)), WIDEST_BAND, samples - 1)
+
+
+def _fit_alignment(
+    cycles: Sequence[Example], stretched: Floats, floor: Floats, resolution: Floats
+) -> Alignment:
+    """Each sensor is aligned by itself, since a valve can be late while the stroke is on time."""
+    _, sensors, samples = stretched.shape
+    wide, median = _band(WIDE_BAND, samples), np.median(stretched, axis=0)
+
+    def guided_by(curves: Floats, guide: Floats, bands: list[int]) -> Alignment:
+        spread = np.sqrt(((curves - guide) ** 2).mean(axis=(0, 2)) + floor**2)
+        return Alignment(guide, 1 / spread, np.maximum(resolution / 2, floor), bands)
+
+    plain = trial = guided_by(stretched, median, [wide] * sensors)
+    for _ in range(3):
+        curves = align(trial, cycles).curves[:, 0]
+        trial = guided_by(curves, curves.mean(axis=0), trial.bands)
+    helps = trial.weight**-2 < WORTH_ALIGNING * (stretched.var(axis=0).mean(axis=1) + floor**2)
+    # Sampling hides a step's jitter until the day that it crosses to the next sample.
+    changes = np.abs(np.diff(median, axis=1, prepend=median[:, :1]))
+    usual = np.maximum(1 / plain.weight, np.median(changes, axis=1))
+    steps = changes.max(axis=1) > np.maximum(STEP_SHARE * np.ptp(median, axis=1), STEP_RATIO * usual)
+    bands = np.select([helps, steps], [wide, _band(NARROW_BAND, samples)], 0).tolist()
+    guide, weight = np.where(helps[:, None], trial.guide, median), np.where(helps, trial.weight, plain.weight)
+    return Alignment(guide, weight, plain.resolution, bands)
+
+
+def _reference(mean: Floats, variance: Floats, floor: Floats) -> Reference:
+    variance = np.maximum(variance, variance[0])
+    # The median keeps the spike check sharp in the calm parts of a cycle that also has wild ones.
+    pooled = np.concatenate([variance[:1].mean(axis=2), np.median(variance[1:], axis=2)])
+    weight = ((1 - POOLING) * variance + POOLING * pooled[:, :, None] + floor[:, None] ** 2) ** -0.5
+    swing = (mean[0] - mean[0].mean(axis=1, keepdims=True)) * weight[0]
+    size = np.sqrt((swing**2).mean(axis=1, keepdims=True))
+    samples = mean.shape[2]
+    return Reference(
+        expected=mean,
+        weight=weight,
+        gain_direction=swing / np.maximum(size, 1),  # fades out on a sensor that has no swing to scale
+        nugget=((floor[:, None] * weight[0]) ** 2).mean(axis=1),
+        bump_width=min(samples, max(3, samples // 20)),
+    )

@@ -1,0 +1,114 @@
+"""Sets each measure's limit from the baseline cycles' own measures, each taken with that cycle left out.
+
+Every limit is the widest of three: a Student prediction bound, a margin beyond the worst baseline cycle,
+and a floor that pure noise does not reach and that keeps trivial changes from alarming.
+"""
+
+import math
+
+import numpy as np
+
+from epagent.core.arrays import Floats
+from epagent.core.checks.model import DURATION, Limits, Measure, Reference, by_sensor
+
+# Distances are judged by ratio. The curve check sees most faults, and gets the tightest limit.
+RATIO_TAIL, CURVE_MARGIN = 5e-5, 1.3
+# The other checks stay tight on a clean sensor, and yield on an erratic one.
+TAIL, MARGIN = 1e-6, 3.0
+MOST_WANDER = 3.0
+
+NOISE_SIGMAS = 6.5  # for a mean over the cycle
+PEAK_SIGMAS = 7.5  # for the largest of many values
+TRIVIAL_STEPS = 1.5  # of a sensor's resolution
+TRIVIAL_SHARE = 0.05  # of the duration, and of the cycle for timing
+ROUGHER, SMOOTHER = 2.0, 10.0
+FLAT_SHARE, FLAT_READINGS = 0.15, 10
+
+
+def student_quantile(tail: float, freedom: int) -> float:
+    """What Student's t exceeds with that probability."""
+    from scipy.special import stdtrit  # here, so that a gateway that only judges does not load SciPy
+
+    return -float(stdtrit(freedom, tail))
+
+
+def wander(values: Floats) -> Floats:
+    """How much wider each column ranges in the long run than a short recording of it shows.
+
+    That is sqrt((1 + r) / (1 - r)), with r the rank correlation of neighbours less its standard error.
+    """
+    ordered = np.sort(values, axis=0)
+    pairs = zip(ordered.T, values.T, strict=True)
+    ranks = np.array([np.searchsorted(o, v) + np.searchsorted(o, v, "right") for o, v in pairs], float).T
+    ranks -= ranks.mean(axis=0)
+    r = (ranks[1:] * ranks[:-1]).sum(axis=0) / np.maximum((ranks**2).sum(axis=0), 1) - len(values) ** -0.5
+    r = np.maximum(r, 0)
+    factor: Floats = np.sqrt((1 + r) / (1 - r))
+    return factor.clip(max=MOST_WANDER)
+
+
+def _bound(excess: Floats, tail: float) -> Floats:
+    """From the spread on the upper side alone, since measures are skewed."""
+    count = len(excess)
+    spread: Floats = np.sqrt(2 * (np.maximum(excess, 0) ** 2).sum(axis=0) / (count - 1) * (1 + 1 / count))
+    return student_quantile(tail, count - 1) * spread
+
+
+def _room_by_ratio(values: Floats, centre: Floats, tail: float) -> Floats:
+    room: Floats = centre * np.expm1(np.minimum(_bound(np.log(np.maximum(values / centre, 1)), tail), 5))
+    return room
+
+
+def chart_limit(statistics: Floats, bootstrapped: float) -> tuple[float, float]:
+    """The EP statistic's typical value and limit."""
+    values = statistics[:, None]
+    centre = np.median(values, axis=0)
+    room = np.maximum(_bound(values - centre, TAIL), MARGIN * (values.max() - centre)) * wander(values)
+    room = np.maximum(room, _room_by_ratio(values, np.maximum(centre, 1e-9), RATIO_TAIL))
+    return float(centre[0]), float(max(centre[0] + room[0], 2 * centre[0], bootstrapped))
+
+
+def sensor_limits(measures: Floats, reference: Reference, resolution: Floats) -> Limits:
+    """`measures` has a row for each baseline cycle, in the order of recording."""
+    sensors, samples = reference.gain_direction.shape
+    centre, drift = np.median(measures, axis=0), wander(measures)
+    excess, typical = measures - centre, by_sensor(centre)
+    noise = NOISE_SIGMAS / math.sqrt(samples)
+    trivial = TRIVIAL_STEPS * resolution * reference.weight[0].mean(axis=1)
+
+    floor, two_sided = np.zeros(len(centre)), np.zeros(len(centre), bool)
+    by_sensor(two_sided)[[Measure.OFFSET, Measure.GAIN, Measure.ROUGHNESS]] = two_sided[DURATION] = True
+    floors = by_sensor(floor)
+    floors[Measure.OFFSET] = floors[Measure.GAIN] = np.maximum(noise, trivial)
+    for peak, width in ((Measure.SPIKE, 1), (Measure.BUMP, reference.bump_width)):
+        usual = np.maximum(typical[peak], 2 / math.sqrt(width))  # what noise alone gives
+        by_ratio = _room_by_ratio(by_sensor(measures)[:, peak], usual, RATIO_TAIL / sensors)
+        floors[peak] = np.max(
+            [PEAK_SIGMAS / math.sqrt(width) - typical[peak], typical[peak], by_ratio], axis=0
+        )
+    floors[Measure.ROUGHNESS] = max(math.log(ROUGHER), noise)
+    floors[Measure.FLAT] = np.maximum(max(FLAT_SHARE, FLAT_READINGS / samples), 2 * typical[Measure.FLAT])
+    floors[Measure.TIMING], floor[DURATION] = max(3, TRIVIAL_SHARE * samples), TRIVIAL_SHARE
+
+    mirrored = np.where(two_sided, np.abs(excess), excess)
+    bound = _bound(mirrored, TAIL / sensors) / np.where(two_sided, math.sqrt(2), 1)
+    above = np.maximum(np.maximum(bound, MARGIN * mirrored.max(axis=0)) * drift, floor)
+    below = np.where(two_sided, above, np.inf)
+    by_sensor(below)[Measure.ROUGHNESS].clip(min=math.log(SMOOTHER), out=by_sensor(below)[Measure.ROUGHNESS])
+
+    curve = by_sensor(excess)[:, Measure.CURVE]
+    curve_rooms = [
+        _bound(curve, RATIO_TAIL / sensors) + np.log(by_sensor(drift)[Measure.OFFSET]),
+        curve.max(axis=0) + math.log(CURVE_MARGIN),
+        np.log(np.maximum(1 + noise, np.hypot(1, trivial / np.exp(typical[Measure.CURVE])))),
+    ]
+    by_sensor(above)[Measure.CURVE] = np.max(curve_rooms, axis=0)
+    return Limits(centre, above, below)
+
+
+def widened(limits: Limits, accepted: Floats) -> Limits:
+    """Makes room for cycles that an operator accepted, and for half the usual scatter around them."""
+    excess = accepted - limits.centre
+    above = np.maximum(limits.above, excess.max(axis=0) + limits.above / 2)
+    below = np.maximum(limits.below, -excess.min(axis=0) + limits.below / 2)
+    return Limits(limits.centre, above, below)

@@ -1,0 +1,96 @@
+"""What is learned from a baseline. Curves are arrays of sensors x samples."""
+
+from enum import IntEnum
+from typing import Any, TypeAlias
+
+import msgspec
+import numpy as np
+
+# msgspec needs the plain class to call the hooks below.
+Array: TypeAlias = np.ndarray  # type: ignore[type-arg,unused-ignore]
+
+
+class Measure(IntEnum):
+    """A cycle's measures are these for each sensor, then its DURATION. The order is the C kernel's."""
+
+    CURVE = 0  # log of the mean distance to the nearest baseline curve
+    OFFSET = 1  # mean residual
+    GAIN = 2  # residual along the curve's own swing
+    SPIKE = 3  # largest residual of a single reading
+    BUMP = 4  # largest mean residual over a short stretch
+    ROUGHNESS = 5  # log of the mean step between readings
+    FLAT = 6  # longest run of equal readings, as a share of the cycle
+    TIMING = 7  # the furthest that alignment moved a place
+
+
+DURATION = -1  # its log
+
+
+def by_sensor(measures: Array) -> Array:
+    """A view of the per-sensor measures, with the axes ..., Measure, sensor."""
+    return measures[..., :DURATION].reshape(*measures.shape[:-1], len(Measure), -1)
+
+
+class Alignment(msgspec.Struct, frozen=True):
+    guide: Array  # the typical curves
+    weight: Array  # by sensor, 1 / spread around them
+    resolution: Array  # by sensor, the smallest step that counts
+    bands: list[int]  # by sensor, how many places a phase may be early or late
+
+
+class Reference(msgspec.Struct, frozen=True):
+    """`expected` and `weight` (1 / spread) have three layers: mean, highest and lowest reading."""
+
+    expected: Array
+    weight: Array
+    gain_direction: Array
+    nugget: Array  # by sensor, added to a squared distance so that identical curves have a finite log
+    bump_width: int
+
+
+class Limits(msgspec.Struct, frozen=True):
+    """For each measure, its typical value and how far above and below it may go."""
+
+    centre: Array
+    above: Array
+    below: Array
+
+
+class ChartSettings(msgspec.Struct, frozen=True):
+    """The EP chart's window, and its statistic's typical value and limit."""
+
+    window: int
+    centre: float
+    limit: float
+
+
+class Report(msgspec.Struct, frozen=True):
+    """What learning found, in plain words. `set_aside` holds positions in the cycles given to `fit`."""
+
+    summary: str
+    warnings: list[str]
+    set_aside: list[int]
+
+
+class Model(msgspec.Struct, frozen=True):
+    sensors: list[str]
+    duration_unit: str
+    seed: int
+    curves: Array  # the baseline, aligned: cycles x sensors x samples
+    chart: ChartSettings | None = msgspec.field(name="shape")
+    alignment: Alignment
+    reference: Reference | None  # None for the paper's chart alone
+    limits: Limits | None
+    report: Report
+    accepted: int = 0  # how many of the curves, at the beginning, an operator added
+
+
+def encode(model: Model) -> bytes:
+    return msgspec.msgpack.encode(model, enc_hook=lambda a: (a.shape, a.astype("<f8").tobytes()))
+
+
+def decode(data: bytes) -> Model:
+    def array(_kind: type, stored: Any) -> Array:
+        return np.frombuffer(stored[1], "<f8").reshape(stored[0]).astype(float)
+
+    return msgspec.msgpack.decode(data, type=Model, dec_hook=array)

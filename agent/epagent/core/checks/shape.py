@@ -1,0 +1,54 @@
+"""The `shape` check: the EP chart, with a limit that real cycles keep to."""
+
+import math
+
+import numpy as np
+
+from epagent.core.arrays import Floats
+from epagent.core.chart import kernel
+from epagent.core.chart.ep_chart import EPChart, default_window, replacement_counts
+from epagent.core.checks import limits
+from epagent.core.checks.model import ChartSettings
+
+CHART_PROFILES = 20
+WEAKEST_SHAPE = 0.5  # variance of the mean profile over that of the noise
+
+
+def profiles_of(curves: Floats) -> Floats:
+    """Cycles x sensors x samples as the EP chart's rows."""
+    return np.ascontiguousarray(curves).reshape(len(curves), curves.shape[1] * curves.shape[2])
+
+
+def chart_baseline(profiles: Floats) -> Floats:
+    """Evenly spread over a large baseline. More would cost time in every cycle, and show nothing more."""
+    count = min(len(profiles), CHART_PROFILES)
+    return profiles[np.arange(count) * len(profiles) // count]
+
+
+def shape_strength(profiles: Floats) -> float:
+    """The paper's Var[f] / sigma^2."""
+    noise = float(profiles.var(axis=0, ddof=1).mean())
+    signal = float(profiles.mean(axis=0).var()) - noise / len(profiles)
+    if noise:
+        return signal / noise
+    return math.inf if signal else 0.0
+
+
+def fit_chart(profiles: Floats, accepted: Floats, seed: int) -> ChartSettings | None:
+    """The paper's limit, widened to what real cycles do: each fifth of them is run past the other four."""
+    if profiles.shape[1] < 3 or shape_strength(profiles) < WEAKEST_SHAPE:
+        return None
+    size = default_window(len(profiles))
+
+    def run(baseline: Floats, stream: Floats) -> Floats:
+        return kernel.Window(chart_baseline(baseline), size, replacement_counts(size), 0.0, seed).update_many(
+            stream
+        )
+
+    folds = np.array_split(np.arange(len(profiles)), 5)
+    held_out = [run(np.delete(profiles, fold, 0), profiles[fold]) for fold in folds]
+    centre, limit = limits.chart_limit(
+        np.concatenate(held_out), EPChart.fit(chart_baseline(profiles), size, seed).limit
+    )
+    reached = max((run(profiles, np.tile(profile, (size, 1))).max() for profile in accepted), default=0)
+    return ChartSettings(size, centre, float(max(limit, 1.1 * reached + (limit - centre) / 2)))

@@ -1,0 +1,6 @@
+# The compiled kernel has the interface of the NumPy one.
+from epagent.core.chart.numpy_window import Window as Window
+from epagent.core.chart.numpy_window import add_grams as add_grams
+from epagent.core.checks.numpy_checks import Aligner as Aligner
+from epagent.core.checks.numpy_checks import Checks as Checks
+from epagent.core.checks.numpy_checks import Scorer as Scorer

@@ -1,0 +1,296 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, auto_pickle=False, binding=False
+"""Python's view of the C kernel in native/."""
+
+cimport cython
+cimport numpy as cnp
+from libc.stdint cimport uint64_t
+from libc.string cimport memcpy
+
+import math
+
+import numpy as np
+
+from epagent.core.arrays import as_cycle, as_profile
+
+cnp.import_array()
+
+cdef enum:
+    CACHE_LINE = 64
+    LARGE_BYTES = 2048
+
+
+cdef extern from "window.h" nogil:
+    ctypedef struct ep_window:
+        int n, m, w, stride, live
+        uint64_t steps, seed
+        double tolerance, limit
+        double *profiles
+
+    ep_window *ep_new(const double *baseline, int m, int n, int w, const int *ks, int k_count)
+    void ep_free(ep_window *self)
+    double ep_update(ep_window *self, const double *profile, double enough)
+    void ep_push_unit(ep_window *self, const double *unit)
+    void ep_score_windows(ep_window *self, int count, const double *within, const double *cross,
+                          const int *picks, double *statistics)
+    void ep_add_grams(const double *pool, int n, const int *picks, int count, int w, double *grams)
+
+
+cdef extern from "checks.h" nogil:
+    enum: PER_SENSOR, BLOCK, SPARE
+
+    ctypedef struct ep_aligner:
+        int sensors, samples
+        const int *bands
+        const double *guide
+        const double *guide_weight
+        const double *resolution
+        double *curves
+        long layer
+        double *measures
+        int *paths
+        double *stretched
+        signed char *moves
+
+    ctypedef struct ep_checks:
+        int blocks, bump_width
+        const double *expected[3]
+        const double *weight[3]
+        const double *gain_direction
+        const double *nugget
+        const float *neighbours
+        const double *centre
+        const double *above
+        const double *below
+        double *scores
+        double *residuals
+        float *rounded
+
+    int ep_align(ep_aligner *self, const double *cycle, long length, double duration)
+    double ep_check(const ep_checks *self, const ep_aligner *aligned)
+
+
+cdef inline bint is_plain(object array, int dimensions):
+    """Whether C can read the array as it is. A typed memoryview would allocate to find out."""
+    return (
+        cnp.PyArray_CheckExact(array)
+        and cnp.PyArray_NDIM(array) == dimensions
+        and cnp.PyArray_TYPE(array) == cnp.NPY_DOUBLE
+        and cnp.PyArray_ISCARRAY_RO(array)
+    )
+
+
+cdef class Window:
+    cdef ep_window *c
+    cdef bint busy
+
+    def __cinit__(self, const double[:, ::1] baseline, int size, ks, double tolerance, uint64_t seed):
+        cdef const int[::1] counts = np.array(ks, np.intc)
+        self.c = ep_new(&baseline[0, 0], baseline.shape[0], baseline.shape[1], size, &counts[0], len(ks))
+        if self.c == NULL:
+            raise MemoryError
+        self.c.tolerance = tolerance
+        self.c.seed = seed
+
+    def __dealloc__(self):
+        ep_free(self.c)
+
+    cdef int require_idle(self) except -1:
+        if self.busy:
+            raise RuntimeError("the chart is in use by another thread")
+        return 0
+
+    @property
+    def limit(self):
+        return self.c.limit
+
+    @limit.setter
+    def limit(self, double limit):
+        self.c.limit = limit
+
+    @property
+    def steps(self):
+        return self.c.steps
+
+    def update(self, profile):
+        self.require_idle()
+        if not (is_plain(profile, 1) and cnp.PyArray_DIM(profile, 0) == self.c.n):
+            profile = as_profile(profile, self.c.n)
+        cdef double statistic = ep_update(self.c, <double *>cnp.PyArray_DATA(profile), 0)
+        if statistic < 0:
+            as_profile(profile, self.c.n)  # raises, and names the value
+        return statistic
+
+    def update_many(self, const double[:, ::1] profiles):
+        self.require_idle()
+        cdef double[::1] statistics = np.empty(profiles.shape[0])
+        cdef Py_ssize_t i
+        self.busy = True
+        with nogil:
+            for i in range(profiles.shape[0]):
+                statistics[i] = ep_update(self.c, &profiles[i, 0], 0)
+        self.busy = False
+        return np.asarray(statistics)
+
+    def score_windows(self, const double[:, :, ::1] within, const double[:, ::1] cross,
+                      const int[:, ::1] picks):
+        cdef double[::1] statistics = np.empty(picks.shape[0])
+        with nogil:
+            ep_score_windows(self.c, picks.shape[0], &within[0, 0, 0], &cross[0, 0], &picks[0, 0],
+                             &statistics[0])
+        return np.asarray(statistics)
+
+    def restart(self):
+        self.require_idle()
+        self.c.live = 0
+
+    def recent(self):
+        rows = np.empty((self.c.live, self.c.n))
+        cdef long row, slot
+        for row in range(self.c.live):
+            slot = (self.c.steps - self.c.live + row) % self.c.w
+            memcpy(cnp.PyArray_GETPTR1(rows, row), self.c.profiles + (self.c.m + slot) * self.c.stride,
+                   self.c.n * sizeof(double))
+        return rows
+
+    def resume(self, steps, const double[:, ::1] recent):
+        self.require_idle()
+        self.c.steps = steps - recent.shape[0]
+        self.c.live = 0
+        for i in range(recent.shape[0]):
+            ep_push_unit(self.c, &recent[i, 0])
+
+
+def add_grams(const double[:, ::1] pool, const int[:, ::1] picks, double[:, :, ::1] grams):
+    with nogil:
+        ep_add_grams(&pool[0, 0], pool.shape[1], &picks[0, 0], picks.shape[0], picks.shape[1],
+                     &grams[0, 0, 0])
+
+
+cdef zeros(tuple shape, dtype):
+    """A large array starts on a cache line, so that no vector read from it straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size < LARGE_BYTES:
+        return np.zeros(shape, dtype)
+    room = np.zeros(size + CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, room, -<Py_ssize_t>cnp.PyArray_DATA(room) % CACHE_LINE)
+
+
+cdef class Buffers:
+    """Keeps alive the arrays that C points into."""
+
+    cdef list arrays
+
+    def __cinit__(self):
+        self.arrays = []
+
+    cdef void *make(self, tuple shape, dtype=np.float64) except NULL:
+        array = zeros(shape, dtype)
+        self.arrays.append(array)
+        return cnp.PyArray_DATA(array)
+
+    cdef void *hold(self, array, tuple shape, dtype=np.float64) except NULL:
+        """For an array that C only reads."""
+        array = np.ascontiguousarray(array, dtype)
+        if array.shape != shape:
+            raise ValueError(f"the model has an array of shape {array.shape} where {shape} belongs")
+        if array.nbytes >= LARGE_BYTES:
+            return memcpy(self.make(shape, dtype), cnp.PyArray_DATA(array), array.nbytes)
+        self.arrays.append(array)
+        return cnp.PyArray_DATA(array)
+
+    cdef hold_layers(self, const double **pointers, array, long sensors, long samples):
+        """Layers that are alike share their memory, which leaves more of the cache to the rest."""
+        if np.shape(array) != (3, sensors, samples):
+            raise ValueError(f"the model has layers of shape {np.shape(array)}")
+        for at in range(3):
+            alike = at and np.array_equal(array[at], array[at - 1])
+            pointers[at] = pointers[at - 1] if alike else <double *>self.hold(array[at], (sensors, samples))
+
+
+@cython.final
+cdef class Aligner(Buffers):
+    cdef ep_aligner c
+    cdef object layers
+    cdef readonly object paths, measures
+
+    def __init__(self, alignment):
+        sensors, samples = alignment.guide.shape
+        if not 0 <= min(alignment.bands) <= max(alignment.bands) < samples:
+            raise ValueError("the model has a band wider than its design")
+        self.layers = zeros((3, sensors, samples), np.float64)
+        self.paths = np.tile(np.arange(samples, dtype=np.intc), (sensors, 1))
+        self.measures = np.zeros(PER_SENSOR * sensors + 1)
+        self.c.sensors, self.c.samples = sensors, samples
+        self.c.bands = <int *>self.hold(alignment.bands, (sensors,), np.intc)
+        self.c.guide = <double *>self.hold(alignment.guide, (sensors, samples))
+        self.c.guide_weight = <double *>self.hold(alignment.weight, (sensors,))
+        self.c.resolution = <double *>self.hold(alignment.resolution, (sensors,))
+        self.c.curves, self.c.layer = <double *>cnp.PyArray_DATA(self.layers), sensors * samples
+        self.c.measures = <double *>cnp.PyArray_DATA(self.measures)
+        self.c.paths = <int *>cnp.PyArray_DATA(self.paths)
+        self.c.stretched = <double *>self.make((3, samples))
+        self.c.moves = <signed char *>self.make((samples, 2 * max(alignment.bands) + 1), np.int8)
+
+    @property
+    def curves(self):
+        return self.layers if self.c.layer else self.layers[:1].repeat(3, 0)
+
+    cpdef align(self, cycle, double duration):
+        if not (is_plain(cycle, 2) and cnp.PyArray_DIM(cycle, 1) == self.c.sensors and cnp.PyArray_SIZE(cycle)):
+            cycle = as_cycle(cycle, "the cycle", self.c.sensors)
+        cdef long length = cnp.PyArray_DIM(cycle, 0)
+        if not ep_align(&self.c, <double *>cnp.PyArray_DATA(cycle), length, duration or length):
+            as_cycle(cycle, "the cycle", self.c.sensors)  # raises, and names the value
+
+
+cdef class Checks(Buffers):
+    cdef ep_checks c
+    cdef Aligner aligner
+    cdef readonly object scores
+
+    def __init__(self, Aligner aligner not None, reference, neighbours, scales):
+        sensors, samples = aligner.c.sensors, aligner.c.samples
+        if not 0 < reference.bump_width <= samples:
+            raise ValueError("the model's bump width does not fit its design")
+        if not len(neighbours):
+            raise ValueError("the model has no baseline")
+        # The most typical curves come first, as they are the likeliest to end a search.
+        order = np.abs(neighbours).sum(axis=2, keepdims=True).argsort(axis=0, kind="stable")
+        blocks = -(-len(neighbours) // BLOCK)
+        blocked = np.resize(np.take_along_axis(neighbours, order, 0), (blocks, BLOCK, sensors, samples))
+        blocked = blocked.transpose(2, 0, 3, 1)  # the last block repeats some
+        self.aligner, self.scores = aligner, np.zeros(len(aligner.measures))
+        self.c.blocks, self.c.bump_width = blocks, reference.bump_width
+        self.hold_layers(self.c.expected, reference.expected, sensors, samples)
+        self.hold_layers(self.c.weight, reference.weight, sensors, samples)
+        self.c.gain_direction = <double *>self.hold(reference.gain_direction, (sensors, samples))
+        self.c.nugget = <double *>self.hold(reference.nugget, (sensors,))
+        self.c.neighbours = <float *>self.hold(blocked, blocked.shape, np.float32)
+        self.c.centre = <double *>self.hold(scales, (3, len(self.scores)))
+        self.c.above = self.c.centre + len(self.scores)
+        self.c.below = self.c.above + len(self.scores)
+        self.c.scores = <double *>cnp.PyArray_DATA(self.scores)
+        self.c.residuals = <double *>self.make((4, samples + SPARE))
+        self.c.rounded = <float *>self.make((sensors * samples + SPARE,), np.float32)
+
+
+cdef class Scorer:
+    cdef Aligner aligner
+    cdef Checks checks
+    cdef Window window
+    cdef double centre, scale
+
+    def __init__(self, Aligner aligner not None, Checks checks, Window window, double centre, double scale):
+        if window and window.c.n != aligner.c.sensors * aligner.c.samples:
+            raise ValueError("the model's curves do not fit its design")
+        self.aligner, self.checks, self.window = aligner, checks, window
+        self.centre, self.scale = centre, scale
+
+    def score(self, cycle, double duration):
+        self.aligner.align(cycle, duration)
+        cdef double checks = 0 if self.checks is None else ep_check(&self.checks.c, &self.aligner.c)
+        if self.window is None:
+            return checks
+        cdef double enough = self.centre + checks / self.scale  # up to here, the checks give the score
+        cdef double statistic = ep_update(self.window.c, self.aligner.c.curves, enough)
+        return max(checks, (statistic - self.centre) * self.scale)

@@ -1,0 +1,1 @@
+"""Threads, plugin supervision, the control socket and systemd."""

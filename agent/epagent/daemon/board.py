@@ -1,0 +1,103 @@
+"""The latest status and events, shared between threads."""
+
+import itertools
+import threading
+from collections import deque
+from collections.abc import Callable, Collection
+from typing import Any
+
+from msgspec.structs import replace
+
+from epagent.monitor.stored_pipeline import News
+from epagent.plugin.outputs import Health, Link, MonitorState, Status
+from epagent.store.outbox import Row
+
+_RECENT_EVENTS = 512
+
+
+def _headline(state: MonitorState | None) -> object:
+    return state and (state.state, state.ready, state.alarm, state.shelved_until)
+
+
+class Board:
+    """`status` is replaced as a whole. `urgency` grows with every change that is more than a counter's."""
+
+    def __init__(self, health: Health) -> None:
+        self.status = Status(health)
+        self.urgency = 0
+        self.newest_event = 0
+        self.listeners: set[Callable[[], None]] = set()
+        self._monitors: dict[str, MonitorState] = {}
+        self._recent: deque[Row] = deque(maxlen=_RECENT_EVENTS)
+        self._lock = threading.RLock()
+
+    def publish(self, news: News, names: Collection[str], **changes: Any) -> None:
+        """Shows all that a commit did in one step, so that no status contradicts itself.
+
+        `names` are all the monitors that there are, and `changes` are to the health.
+        """
+        with self._lock:
+            health, before = replace(self.status.health, **changes), self._monitors
+            if not (news.events or news.states or len(before) != len(names) or health != self.status.health):
+                return
+            self._monitors = before | news.states
+            if len(self._monitors) != len(names):
+                self._monitors = {name: self._monitors[name] for name in names}
+            urgent = (
+                any(_headline(state) != _headline(before.get(name)) for name, state in news.states.items())
+                or len(before) != len(names)
+                or health.fault != self.status.health.fault
+            )
+            self._show(health, urgent=urgent)
+            if news.events_dropped:
+                self._recent.clear()  # so that the sinks read what is left from disk
+            else:
+                self._recent.extend(news.events)
+            if news.events:
+                self.newest_event = news.events[-1][0]
+        self._tell_listeners()  # outside the lock, which is the first thing that they need
+
+    def events_after(self, number: int, count: int) -> list[Row] | None:
+        """None if they have to be read from disk."""
+        with self._lock:
+            behind = self.newest_event - number
+            if behind > len(self._recent):
+                return None
+            return list(itertools.islice(reversed(self._recent), max(0, behind)))[::-1][:count]
+
+    def forget_events(self, newest: int) -> None:
+        """From here on, whatever is not newer than this is read from disk."""
+        with self._lock:
+            self._recent.clear()
+            self.newest_event = newest
+
+    def set_health(self, *, urgent: bool = True, **changes: Any) -> None:
+        with self._lock:
+            health = replace(self.status.health, **changes)
+            if health != self.status.health:
+                self._show(health, urgent=urgent)
+                self._tell_listeners()
+
+    def set_sink(self, name: str, link: Link | None) -> None:
+        with self._lock:
+            links = self.status.health.sinks | {name: link}
+            self.set_health(sinks={name: link for name, link in links.items() if link}, urgent=False)
+
+    def replace_warning(self, old: str, new: str) -> None:
+        with self._lock:
+            kept = [warning for warning in self.status.health.warnings if warning != old]
+            self.set_health(warnings=[*kept, new] if new else kept)
+
+    def _show(self, health: Health, *, urgent: bool) -> None:
+        monitors = self._monitors
+        if health.fault:
+            monitors = {
+                n: replace(m, state="fault", reason=health.fault, ready=False) for n, m in monitors.items()
+            }
+        self.status = Status(health, monitors)
+        if urgent:
+            self.urgency += 1
+
+    def _tell_listeners(self) -> None:
+        for listener in list(self.listeners):
+            listener()

@@ -1,0 +1,218 @@
+"""Starts and stops the parts in order, and answers to signals and to systemd."""
+
+import asyncio
+import importlib
+import secrets
+import signal
+import socket
+import time
+from collections import Counter
+from contextlib import AsyncExitStack
+from typing import TYPE_CHECKING, Any
+
+from epagent import __version__
+from epagent.config.reader import ConfigError, load_config
+from epagent.config.settings import Config, WebSettings
+from epagent.core.native import KERNEL
+from epagent.daemon import memory
+from epagent.daemon.board import Board
+from epagent.daemon.commands import Commands
+from epagent.daemon.control import serve_control
+from epagent.daemon.engine import Engine
+from epagent.daemon.notify import Notifier
+from epagent.daemon.supervisor import Supervisor
+from epagent.logs import configure_logging, log
+from epagent.plugin import Health, Status
+from epagent.web.snapshot import Snapshot
+
+if TYPE_CHECKING:
+    from epagent.web.server import WebServer
+
+_READY_SECONDS = 2.0  # systemd hears READY by then, whether or not a broker answers
+
+
+def summary(status: Status) -> str:
+    """One line on how things stand."""
+    health = status.health
+    states = Counter(monitor.state for monitor in status.monitors.values())
+    down = [name for links in (health.sources, health.sinks) for name, link in links.items() if link.problem]
+    parts = [
+        ", ".join(f"{count} {state}" for state, count in sorted(states.items())) or "no machine seen yet"
+    ]
+    if down:
+        parts.append(f"down: {', '.join(down)}")
+    return "; ".join(filter(None, [health.fault, *health.warnings, *parts]))
+
+
+class Daemon:
+    def __init__(self, config: Config) -> None:
+        self._board = Board(Health(__version__, socket.gethostname(), run=secrets.token_hex(4)))
+        self._engine = Engine(config, self._board)
+        self._commands = Commands(self._engine)
+        self._supervisor = Supervisor(self._engine, self._commands.run)
+        self._notifier = Notifier()
+        self._reload_asked = asyncio.Event()
+        self._web: WebServer | None = None
+        self._warnings: dict[str, str] = {}
+
+    async def run(self) -> None:
+        """Returns after SIGTERM or SIGINT. Raises StateError if the state cannot be used."""
+        loop, stop, config = asyncio.get_running_loop(), asyncio.Event(), self._engine.config
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, stop.set)
+        loop.add_signal_handler(signal.SIGHUP, self._reload_asked.set)
+        log.info(
+            "starting",
+            agent=config.agent.name,
+            version=__version__,
+            kernel=KERNEL,
+            state=str(config.state_dir),
+        )
+        memory.share_one_heap()
+        memory.exempt_from_collection()
+        self._engine.start()
+        finished = asyncio.wrap_future(self._engine.finished)
+        async with AsyncExitStack() as servers:
+            tasks = [
+                asyncio.create_task(work) for work in (stop.wait(), self._serve(servers), self._keep_watch())
+            ]
+            endings: list[asyncio.Future[Any]] = [finished, *tasks]
+            await asyncio.wait(endings, return_when=asyncio.FIRST_COMPLETED)
+            self._notifier.send("STOPPING=1")
+            for task in tasks:
+                task.cancel()
+            outcomes = await asyncio.gather(*tasks, return_exceptions=True)
+        await self._supervisor.stop_sources(self._supervisor.sources)
+        await asyncio.wait(
+            [finished, asyncio.wrap_future(self._engine.turn())],
+            timeout=3,
+            return_when=asyncio.FIRST_COMPLETED,
+        )
+        await self._supervisor.stop_sinks(self._supervisor.sinks)
+        self._engine.stop()
+        await finished
+        for outcome in outcomes:
+            if isinstance(outcome, Exception):
+                raise outcome
+        log.info("stopped")
+
+    async def _serve(self, servers: AsyncExitStack) -> None:
+        engine, supervisor = self._engine, self._supervisor
+        await asyncio.wrap_future(engine.tried)  # so that outputs start at a stored alarm's level
+        for name in engine.config.sinks:
+            supervisor.start_sink(name)
+        servers.push_async_callback(self._serve_web, None)
+        await self._serve_web(engine.config.web)
+        if not engine.opened.done():
+            self._board.set_health(started=True)
+            self._notifier.send("READY=1")
+            await asyncio.wrap_future(engine.opened)
+        await servers.enter_async_context(serve_control(engine.folder.socket, self._commands))
+        for name in engine.config.sources:
+            supervisor.start_source(name)
+        tried = [asyncio.wrap_future(runner.tried) for runner in supervisor.sources.values()]
+        await asyncio.wait(tried, timeout=_READY_SECONDS)
+        self._notifier.send("READY=1", f"STATUS={summary(self._board.status)}")
+        await asyncio.wait(tried, timeout=10)
+        await asyncio.wrap_future(engine.turn())  # the monitors now show how their sources stand
+        self._board.set_health(started=True)
+        log.info("ready")
+        while await self._reload_asked.wait():
+            self._reload_asked.clear()
+            self._notifier.send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+            await self._reload()
+            self._notifier.send("READY=1")
+
+    async def _reload(self) -> None:
+        """Restarts only what has changed."""
+        engine, supervisor, old = self._engine, self._supervisor, self._engine.config
+        try:
+            new = await asyncio.to_thread(load_config, old.path)
+            if (new.agent.name, new.state_dir) != (old.agent.name, old.state_dir):
+                raise ConfigError(old.path, ["a new agent.name or agent.state_dir needs a restart"])
+        except ConfigError as error:
+            self._warn("reload", f"the old configuration keeps running: {error}")
+            return
+        self._warn("reload", "")
+        sources = [
+            name for name in old.sources | new.sources if old.connection_of(name) != new.connection_of(name)
+        ]
+        sinks = [name for name in old.sinks | new.sinks if old.sinks.get(name) != new.sinks.get(name)]
+        await supervisor.stop_sources(name for name in sources if name in old.sources)
+        await supervisor.stop_sinks(name for name in sinks if name in old.sinks)
+        await asyncio.wrap_future(engine.configure(new))
+        configure_logging(new.agent.log_level)
+        for name in sinks:
+            if name in new.sinks:
+                supervisor.start_sink(name)
+            else:
+                self._board.set_sink(name, None)
+        for name in sources:
+            if name in new.sources:
+                supervisor.start_source(name)
+        await self._serve_web(new.web)
+        monitors = [
+            name for name in old.monitors | new.monitors if old.monitors.get(name) != new.monitors.get(name)
+        ]
+        log.info("reloaded", sources=sources, monitors=monitors, sinks=sinks)
+
+    async def _serve_web(self, settings: WebSettings | None) -> None:
+        """A port that is taken does not stop the monitoring."""
+        if self._web and self._web.settings == settings:
+            return
+        if self._web:
+            await self._web.stop()
+        self._web = None
+        self._warn("web", "")
+        if settings:
+            server = (await asyncio.to_thread(importlib.import_module, "epagent.web.server")).WebServer
+            try:
+                await (web := server(settings, self._snapshot)).start()
+            except OSError as error:
+                self._warn(
+                    "web",
+                    f"the status page cannot listen on {settings.host}:{settings.port}: {error.strerror}",
+                )
+            else:
+                self._web = web
+                log.info("status page", address=f"http://{settings.host}:{settings.port}/")
+
+    def _snapshot(self) -> Snapshot:
+        engine, opened = self._engine, self._engine.opened.done()
+        intakes = engine.stored.pipeline.intakes.copy() if opened else {}
+        return Snapshot(
+            config=engine.config,
+            status=self._board.status,
+            trouble=engine.trouble,
+            ages=self._supervisor.ages(),
+            readings={name: intake.readings for name, intake in intakes.items()},
+            outbox_depth=engine.stored.database.outbox.depth if opened else None,
+        )
+
+    def _warn(self, subject: str, problem: str) -> None:
+        if problem:
+            log.error(f"{subject} failed", problem=problem)
+        self._board.replace_warning(self._warnings.get(subject, ""), problem)
+        self._warnings[subject] = problem
+
+    async def _keep_watch(self) -> None:
+        """The watchdog is fed only when the pipeline has taken a turn since it was last fed."""
+        period = self._notifier.watchdog_seconds
+        pause = min(1.0, period / 4) if period else 1.0
+        line, status, checked = "", None, time.monotonic()
+        fed_at_turn = 0.0
+        while True:
+            await asyncio.sleep(pause)
+            if period and self._engine.last_turn != fed_at_turn:
+                fed_at_turn = self._engine.last_turn
+                self._notifier.send("WATCHDOG=1")
+                if period < 10:  # an idle pipeline takes a turn only once a second
+                    self._engine.turn()
+            if time.monotonic() - checked >= 0.99:
+                checked = time.monotonic()
+                self._supervisor.check()
+            if status is not self._board.status:
+                status = self._board.status
+                if summary(status) != line:
+                    line = summary(status)
+                    self._notifier.send(f"STATUS={line}")

@@ -1,0 +1,200 @@
+"""The thread that owns the pipeline and the database. Nothing leaves it before it is on disk."""
+
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+import msgspec
+
+from epagent.config.settings import Config
+from epagent.daemon.board import Board
+from epagent.daemon.calibrator import Calibrator
+from epagent.daemon.disk import persist
+from epagent.daemon.jobs import Jobs, uncancellable
+from epagent.logs import log
+from epagent.monitor.refusals import Refusals
+from epagent.monitor.stored_pipeline import News, StoredPipeline
+from epagent.plugin import Message
+from epagent.plugin.outputs import Link, MonitorState
+from epagent.store import records
+from epagent.store.folder import Folder, StateError, is_damage
+from epagent.store.shelf import Shelf
+
+T = TypeVar("T")
+
+_STALLED_SECONDS = 10.0
+_RETRY_SECONDS = 1.0
+_UNKNOWN = MonitorState("fault", "starting")
+
+
+class Engine:
+    """`tried` is set after the first try to open the state, `opened` on success, `finished` at the end."""
+
+    stored: StoredPipeline
+
+    def __init__(self, config: Config, board: Board) -> None:
+        self.config, self.board = config, board
+        self.folder = Folder(config.state_dir)
+        self.refusals = Refusals()
+        self.tried: Future[None] = uncancellable()
+        self.opened: Future[None] = uncancellable()
+        self.finished: Future[None] = uncancellable()
+        self.last_turn = time.monotonic()
+        self.cursors: dict[str, int] = {}  # sinks write here; it is stored with the next commit
+        self._sources: dict[str, Link] = {}
+        self._jobs = Jobs()
+        self._calibrator = Calibrator(self.turn)
+        self._stopping = threading.Event()
+
+    @property
+    def trouble(self) -> str:
+        """Why no cycle can be judged now, if so."""
+        if fault := self.board.status.health.fault:
+            return fault
+        return "the pipeline is stalled" if time.monotonic() - self.last_turn > _STALLED_SECONDS else ""
+
+    def start(self) -> None:
+        threading.Thread(target=self._main, name="pipeline", daemon=True).start()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self.turn()
+
+    def submit(self, job: Callable[[], T]) -> Future[T]:
+        """Runs the job in this thread. Its result comes once what it changed is committed and shown."""
+        return self._jobs.submit(job)
+
+    def turn(self) -> Future[None]:
+        """Done once all that was submitted before is."""
+        return self.submit(lambda: None)
+
+    def deliver(self, source: str, messages: Sequence[Message], positions: Mapping[str, Any]) -> Future[None]:
+        encoded = [(key, None if v is None else msgspec.msgpack.encode(v)) for key, v in positions.items()]
+
+        def job() -> None:
+            stored = self._positions(source)
+            for key, value in encoded:
+                stored.put(key, value)
+            self.stored.pipeline.receive(source, messages)
+
+        return self.submit(job)
+
+    def positions(self, source: str) -> Future[dict[str, Any]]:
+        def job() -> dict[str, Any]:
+            return {key: msgspec.msgpack.decode(v) for key, v in self._positions(source).items().items()}
+
+        return self.submit(job)
+
+    def report_source(self, source: str, link: Link) -> Future[None]:
+        """The link shows in the same status as what it means for the monitors."""
+
+        def job() -> None:
+            self._sources = self._sources | {source: link}
+            self.stored.pipeline.set_outage(source, None if link.up else link.problem)
+
+        return self.submit(job)
+
+    def configure(self, config: Config) -> Future[None]:
+        def job() -> None:
+            self._commit()
+            self.config = config
+            self.stored.configure(config)
+            self._sources = {name: link for name, link in self._sources.items() if name in config.sources}
+            self._adopt_cursors()
+
+        return self.submit(job)
+
+    def _positions(self, source: str) -> Shelf[bytes]:
+        type_name = self.config.sources[source].type_name
+        return records.source_positions(self.stored.database.state, source, type_name)
+
+    def _main(self) -> None:
+        try:
+            if persist(self.folder.path, self._open, lambda: None, self._wait_for_disk):
+                try:
+                    self._commit()
+                    self.opened.set_result(None)
+                    self._mark_tried()
+                    self._serve()
+                finally:
+                    self.stored.database.close()
+        except BaseException as error:
+            if isinstance(error, Exception) and is_damage(error):
+                error = StateError(
+                    f"{self.folder.database} is damaged ({error}); the next start sets it aside"
+                )
+            self.finished.set_exception(error)
+        else:
+            self.finished.set_result(None)
+        finally:
+            self._calibrator.stop()
+            self.folder.unlock()
+
+    def _open(self) -> None:
+        self.board.publish(News(states=dict.fromkeys(self.config.monitors, _UNKNOWN)), self.config.monitors)
+        self.stored = StoredPipeline(self.config, self.folder, self.refusals, self._calibrator.submit)
+        self.board.set_health(instance=self.folder.instance())
+        self._adopt_cursors()
+        outbox = self.stored.database.outbox
+        self.board.forget_events(outbox.newest - len(outbox.pending))
+        for source in self.config.sources:
+            self._sources[source] = Link()
+            self.stored.pipeline.set_outage(source, "")
+
+    def _adopt_cursors(self) -> None:
+        stored = self.stored.database.outbox.cursors
+        for sink in self.cursors.keys() - stored.keys():
+            del self.cursors[sink]
+        for sink, number in stored.items():
+            self.cursors.setdefault(sink, number)
+
+    def _serve(self) -> None:
+        pipeline, last_wait = self.stored.pipeline, time.monotonic()
+        while not (self._stopping.is_set() and self._jobs.is_empty):
+            pace = pipeline.pace
+            had_work = self._jobs.run_batch(timeout=max(0.0, last_wait + pace - time.monotonic()))
+            pipeline.poll()
+            self.last_turn = now = time.monotonic()
+            if now - last_wait >= pace:
+                # Time in which this thread was held up is no silence of the machine's.
+                pipeline.wait(min(now - last_wait, 1.5 * pace))
+                last_wait = now
+            if not self._commit():
+                return
+            self._jobs.release()
+            self.stored.recorder.write_log()
+            self.stored.database.tidy()
+            if not had_work:
+                self._calibrator.release_memory()
+        self._commit()
+
+    def _commit(self) -> bool:
+        """False if the daemon was stopped before it could."""
+        stored, outbox = self.stored, self.stored.database.outbox
+        for sink, number in self.cursors.copy().items():
+            if outbox.cursors.get(sink, number) != number:
+                outbox.advance(sink, number)
+        if not persist(self.folder.path, stored.commit, stored.database.recover, self._wait_for_disk):
+            return False
+        health: dict[str, Any] = {"fault": "", "sources": self._sources}
+        if self.refusals.changed:
+            self.refusals.changed = False
+            health["refused"] = {where: dict(counts) for where, counts in self.refusals.counts.items()}
+        if self.board.status.health.fault:
+            log.info("the state can be stored again")
+        self.board.publish(stored.pop_news(), stored.pipeline.monitors, **health)
+        return True
+
+    def _wait_for_disk(self, problem: str) -> bool:
+        if not self.board.status.health.fault:
+            log.error("cannot store the state", folder=str(self.folder.path), problem=problem)
+            self.board.set_health(fault=f"cannot store the state in {self.folder.path}: {problem}")
+        self._mark_tried()
+        self.last_turn = time.monotonic()
+        return not self._stopping.wait(_RETRY_SECONDS)
+
+    def _mark_tried(self) -> None:
+        if not self.tried.done():
+            self.tried.set_result(None)

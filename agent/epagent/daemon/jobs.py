@@ -1,0 +1,58 @@
+"""The queue through which other threads give work to the pipeline's."""
+
+import queue
+import sqlite3
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from functools import partial
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+_BATCH_SECONDS = 0.05  # of work, before a commit lets its results out
+
+
+def uncancellable() -> Future[T]:
+    """A future that no waiter's cancellation reaches."""
+    future: Future[T] = Future()
+    future.set_running_or_notify_cancel()
+    return future
+
+
+class Jobs:
+    def __init__(self) -> None:
+        self._queue: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]]] = queue.SimpleQueue()
+        self._withheld: list[Callable[[], None]] = []
+
+    @property
+    def is_empty(self) -> bool:
+        return self._queue.empty()
+
+    def submit(self, job: Callable[[], T]) -> Future[T]:
+        future: Future[T] = uncancellable()
+        self._queue.put((job, future))
+        return future
+
+    def run_batch(self, timeout: float) -> bool:
+        """Runs what is waiting, and withholds the results until `release`. False if nothing came."""
+        with suppress(queue.Empty):
+            self._run(*self._queue.get(timeout=timeout))
+            deadline = time.monotonic() + _BATCH_SECONDS
+            while not self._queue.empty() and time.monotonic() <= deadline:
+                self._run(*self._queue.get_nowait())
+        return bool(self._withheld)
+
+    def release(self) -> None:
+        withheld, self._withheld = self._withheld, []
+        for give_result in withheld:
+            give_result()
+
+    def _run(self, job: Callable[[], Any], future: Future[Any]) -> None:
+        try:
+            self._withheld.append(partial(future.set_result, job()))
+        except sqlite3.Error:
+            raise  # the job is half done, so only a restart from the disk is safe
+        except Exception as error:
+            self._withheld.append(partial(future.set_exception, error))

@@ -1,0 +1,278 @@
+"""Keeps one source or sink running: starts it, feeds it, and starts it again when it fails."""
+
+import asyncio
+import re
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from concurrent.futures import Future
+from contextlib import closing, suppress
+from typing import Any, Generic, Literal, TypeVar, cast
+
+from epagent.config.settings import PluginConfig, SourceConfig
+from epagent.daemon.engine import Engine
+from epagent.daemon.jobs import uncancellable
+from epagent.logs import Brake, log
+from epagent.plugin import Event, Message, Outcome, PluginError, Sink, Source, Status
+from epagent.plugin.base import Plugin
+from epagent.plugin.loose import apply_positions
+from epagent.plugin.outputs import Link
+from epagent.store import outbox
+from epagent.store.folder import connect
+
+P = TypeVar("P", bound=Plugin)
+Commands = Callable[[bytes, str, str | None], Future[bytes]]
+
+_FIRST_DELAY, _LONGEST_DELAY = 0.1, 5.0
+_STOP_SECONDS = 3.0
+_COUNTER_SECONDS = 0.5  # between statuses that differ only in counters
+
+
+class Runner(ABC, Generic[P]):
+    """Also serves as the plugin's context. All but `retire` runs on the plugin's event loop."""
+
+    kind: Literal["sources", "sinks"]
+
+    def __init__(self, name: str, config: PluginConfig[P], engine: Engine, link: Link) -> None:
+        self.name, self.config, self._engine, self.link = name, config, engine, link
+        self.agent = engine.config.agent.name
+        self.log = log.bind(**{self.kind[:-1]: name})
+        self.tried: Future[None] = uncancellable()
+        self._retired = False
+        self._brake = Brake()
+        self._outage_logged = bool(link.problem)
+        self._task: asyncio.Task[None] | None = None
+        self._report(link)
+
+    @property
+    def instance(self) -> str:
+        return self._engine.board.status.health.instance
+
+    def retire(self) -> None:
+        """Cuts off a plugin that hangs, so that it does no harm if it wakes beside its successor."""
+        self._retired = True
+
+    async def begin(self) -> None:
+        self._task = asyncio.create_task(self._supervise())
+
+    async def end(self) -> None:
+        if self._task:
+            self._task.cancel()
+            await asyncio.wait([self._task])
+
+    @abstractmethod
+    async def _create(self) -> P: ...
+
+    @abstractmethod
+    async def _attend(self, plugin: P) -> None:
+        """Runs beside the plugin's own `run`."""
+
+    @abstractmethod
+    def _show(self, link: Link) -> None:
+        """Puts the link in the status."""
+
+    async def _supervise(self) -> None:
+        delay, task = _FIRST_DELAY, asyncio.current_task()
+        while not self._retired:
+            began = time.monotonic()
+            try:
+                await self._attempt()
+            except (Exception, SystemExit, asyncio.CancelledError) as error:
+                if task and task.cancelling():
+                    return
+                self._went_down(error)
+            delay = (
+                _FIRST_DELAY
+                if time.monotonic() - began > 2 * _LONGEST_DELAY
+                else min(2 * delay, _LONGEST_DELAY)
+            )
+            await asyncio.sleep(delay)
+
+    async def _attempt(self) -> None:
+        plugin = await self._create()
+        tasks: list[asyncio.Task[None]] = []
+        try:
+            await self._patiently(plugin, plugin.start(), "start")
+            self._came_up()
+            tasks = [asyncio.create_task(plugin.run()), asyncio.create_task(self._attend(plugin))]
+            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            for finished in sorted(done, key=tasks.index):
+                finished.result()
+            raise PluginError("it stopped by itself")
+        finally:
+            for running in tasks:
+                running.cancel()
+                running.add_done_callback(lambda ended: ended.cancelled() or ended.exception())
+            if tasks:
+                await asyncio.wait(tasks, timeout=_STOP_SECONDS)
+            with suppress(Exception):
+                await asyncio.wait_for(plugin.stop(), _STOP_SECONDS)
+
+    async def _patiently(self, plugin: P, work: Awaitable[None], what: str) -> None:
+        try:
+            async with asyncio.timeout(plugin.patience) as limit:
+                await work
+        except TimeoutError:
+            if not limit.expired():
+                raise
+            raise PluginError(f"{what} hung for {plugin.patience:g} s") from None
+
+    def _came_up(self) -> None:
+        if self._outage_logged or not self.link.restarts:
+            self.log.info(f"{self.kind[:-1]} is up")
+        self._outage_logged = False
+        self._report(Link(True, "", self.link.restarts))
+
+    def _went_down(self, error: BaseException) -> None:
+        expected = isinstance(error, PluginError | OSError)
+        problem = (str(error) if expected else repr(error)) or type(error).__name__
+        news = problem != self.link.problem or not self._outage_logged
+        if news and self._brake.allows(re.sub(r"\w*\d\w*", "", problem)):  # numbers may differ every time
+            traceback = {} if expected else {"exc_info": error}
+            self.log.error(f"{self.kind[:-1]} is down", problem=problem, **traceback)
+            self._outage_logged = True
+        restarts = self.link.restarts + 1 if self.link.up else self.link.restarts
+        self._report(Link(False, problem, restarts))
+
+    def _report(self, link: Link) -> None:
+        if not self._retired:
+            self.link = link
+            self._show(link)
+        if (link.up or link.problem) and not self.tried.done():
+            self.tried.set_result(None)
+
+
+class SourceRunner(Runner[Source]):
+    kind = "sources"
+
+    def __init__(self, name: str, config: SourceConfig, engine: Engine, link: Link) -> None:
+        self._shown: Link | None = None
+        super().__init__(name, config, engine, link)
+        self.whole_cycles, self.temporary = engine.config.takes_whole_cycles(name), False
+        self.is_text = config.keys.format != "binary"
+        self.positions: dict[str, Any] = {}
+        self.last_message: float | None = None
+        self._restart_after = config.keys.restart_after
+        self._delivering = 0
+
+    async def deliver(self, messages: Sequence[Message], positions: Mapping[str, Any] | None = None) -> None:
+        if self._retired:
+            raise asyncio.CancelledError
+        stored = self._engine.deliver(self.name, list(messages), positions or {})
+        apply_positions(self.positions, positions)
+        if any(message.data for message in messages):
+            self.last_message = time.monotonic()
+        self._delivering += 1
+        try:
+            await asyncio.wrap_future(stored)
+        finally:
+            self._delivering -= 1
+
+    async def _create(self) -> Source:
+        self.positions = await asyncio.wrap_future(self._engine.positions(self.name))
+        return self.config.plugin(self.config.settings, self)
+
+    async def _attend(self, plugin: Source) -> None:
+        if self._restart_after is None:
+            await asyncio.Event().wait()
+        while self._restart_after:
+            before = self.last_message
+            await asyncio.sleep(self._restart_after)
+            if self.last_message == before and not self._delivering:
+                raise PluginError(f"nothing came for {self._restart_after:g} s")
+
+    def _show(self, link: Link) -> None:
+        if link != self._shown:
+            self._shown = link
+            self._engine.report_source(self.name, link)
+
+
+class SinkRunner(Runner[Sink]):
+    kind = "sinks"
+
+    def __init__(
+        self, name: str, config: PluginConfig[Sink], engine: Engine, link: Link, commands: Commands
+    ) -> None:
+        super().__init__(name, config, engine, link)
+        self._commands, self._board = commands, engine.board
+        self._warning = ""
+        self._shown: Status | None = None
+
+    def _show(self, link: Link) -> None:
+        self._engine.board.set_sink(self.name, link)
+
+    @property
+    def status(self) -> Status:
+        return self._board.status
+
+    @property
+    def alive(self) -> bool:
+        return not self._engine.trouble
+
+    @property
+    def is_behind(self) -> bool:
+        events = self._engine.cursors.get(self.name, 0) < self._board.newest_event
+        return self.link.up and (events or self._shown is not self.status)
+
+    async def command(self, request: bytes, origin: str, monitor: str | None = None) -> bytes:
+        return await asyncio.wrap_future(self._commands(request, origin, monitor))
+
+    def dropped(self, why: str) -> None:
+        self._engine.submit(lambda: self._engine.refusals.add(f"sinks.{self.name}", "undelivered", why))
+
+    def warn(self, problem: str) -> None:
+        if problem and problem != self._warning:
+            self.log.warning("sink warning", problem=problem)
+        self._board.replace_warning(self._warning, problem)
+        self._warning = problem
+
+    async def _create(self) -> Sink:
+        return self.config.plugin(self.config.settings, self)
+
+    async def _attend(self, plugin: Sink) -> None:
+        loop, changed = asyncio.get_running_loop(), asyncio.Event()
+
+        def wake() -> None:
+            with suppress(RuntimeError):  # the loop has closed
+                loop.call_soon_threadsafe(changed.set)
+
+        self._board.listeners.add(wake)
+        try:
+            self._shown, urgency, due = None, -1, 0.0
+            while not self._retired:
+                changed.clear()
+                sent = self._shown is not None and await self._send_next(plugin)
+                if self.status is not self._shown and (self._board.urgency != urgency or loop.time() >= due):
+                    urgency, status = self._board.urgency, self.status
+                    await self._patiently(plugin, plugin.show(status), "showing the status")
+                    self._shown, due = status, loop.time() + _COUNTER_SECONDS
+                elif not sent:
+                    with suppress(TimeoutError):
+                        async with asyncio.timeout_at(None if self.status is self._shown else due):
+                            await changed.wait()
+        finally:
+            self._board.listeners.discard(wake)
+
+    async def _send_next(self, plugin: Sink) -> bool:
+        cursor, newest = self._engine.cursors.get(self.name), self._board.newest_event
+        if cursor is None or cursor >= newest:
+            return False
+        rows = self._board.events_after(cursor, 256)
+        if rows is None:
+            rows = await asyncio.to_thread(self._read_from_disk, cursor)
+        batch: list[Event] = []
+        for number, event_id, monitor, outcome, payload in rows:
+            event = Event(event_id, monitor, cast("Outcome", outcome), payload)
+            if plugin.wants(event):
+                batch.append(event)
+            if len(batch) >= plugin.batch_size or number == rows[-1][0]:
+                if batch:
+                    await self._patiently(plugin, plugin.send(batch), "sending")
+                self._engine.cursors[self.name], batch = number, []
+        if not rows:
+            self._engine.cursors[self.name] = newest
+        return True
+
+    def _read_from_disk(self, cursor: int) -> list[outbox.Row]:
+        with closing(connect(self._engine.folder.database, "ro")) as connection:
+            return outbox.read_after(connection, cursor, 256)

@@ -1,0 +1,97 @@
+"""Gives each plugin class a thread, so that one that blocks holds up no other."""
+
+import asyncio
+import threading
+import time
+from collections.abc import Coroutine, Iterable
+from contextlib import suppress
+from typing import Any
+
+from epagent.daemon.engine import Engine
+from epagent.daemon.runners import Commands, SinkRunner, SourceRunner
+from epagent.logs import log
+from epagent.plugin.outputs import Link
+
+AnyRunner = SourceRunner | SinkRunner
+_END_SECONDS = 7.0
+_DRAIN_SECONDS = 2.0
+
+
+class Host:
+    """An event loop in a thread."""
+
+    def __init__(self, name: str) -> None:
+        self._loop = asyncio.new_event_loop()
+        self.unanswered = 0
+        threading.Thread(target=self._loop.run_forever, name=name, daemon=True).start()
+
+    def run(self, work: Coroutine[Any, Any, None]) -> asyncio.Future[None]:
+        return asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, self._loop))
+
+    def ping(self) -> None:
+        self.unanswered += 1
+        self._loop.call_soon_threadsafe(setattr, self, "unanswered", 0)
+
+
+class Supervisor:
+    def __init__(self, engine: Engine, commands: Commands) -> None:
+        self._engine, self._commands = engine, commands
+        self._hosts: dict[type, Host] = {}
+        self.sources: dict[str, SourceRunner] = {}
+        self.sinks: dict[str, SinkRunner] = {}
+
+    def start_source(self, name: str, link: Link | None = None) -> None:
+        config = self._engine.config.sources[name]
+        self.sources[name] = runner = SourceRunner(name, config, self._engine, link or Link())
+        self._host(runner).run(runner.begin())
+
+    def start_sink(self, name: str, link: Link | None = None) -> None:
+        config = self._engine.config.sinks[name]
+        self.sinks[name] = runner = SinkRunner(name, config, self._engine, link or Link(), self._commands)
+        self._host(runner).run(runner.begin())
+
+    async def stop_sources(self, names: Iterable[str]) -> None:
+        await self._end([self.sources.pop(name) for name in list(names)])
+
+    async def stop_sinks(self, names: Iterable[str]) -> None:
+        """Gives them a moment to catch up. What is left waits in the outbox."""
+        runners = [self.sinks.pop(name) for name in list(names)]
+        deadline = time.monotonic() + _DRAIN_SECONDS
+        while any(runner.is_behind for runner in runners) and time.monotonic() < deadline:
+            await asyncio.sleep(0.01)
+        await self._end(runners)
+
+    def ages(self) -> dict[str, float | None]:
+        """For each source, the seconds since it last delivered."""
+        lasts = {name: runner.last_message for name, runner in self.sources.copy().items()}
+        return {name: None if last is None else time.monotonic() - last for name, last in lasts.items()}
+
+    def check(self) -> None:
+        """To be called every second. Replaces a thread that has stopped answering."""
+        for plugin, host in list(self._hosts.items()):
+            if host.unanswered <= getattr(plugin, "patience", 0):
+                host.ping()
+                continue
+            del self._hosts[plugin]
+            for runners, start in ((self.sources, self.start_source), (self.sinks, self.start_sink)):
+                for runner in [r for r in runners.values() if r.config.plugin is plugin]:
+                    problem = f"it blocked its thread for {host.unanswered} s"
+                    log.error(f"{runner.kind[:-1]} hangs", name=runner.name, problem=problem)
+                    runner.retire()
+                    host.run(runner.end())
+                    start(runner.name, Link(False, problem, runner.link.restarts + 1))
+
+    def _host(self, runner: AnyRunner) -> Host:
+        plugin = runner.config.plugin
+        if plugin not in self._hosts:
+            self._hosts[plugin] = Host(plugin.__name__)
+        return self._hosts[plugin]
+
+    async def _end(self, runners: Iterable[AnyRunner]) -> None:
+        runners = list(runners)
+        with suppress(TimeoutError):
+            await asyncio.wait_for(
+                asyncio.gather(*(self._host(r).run(r.end()) for r in runners)), _END_SECONDS
+            )
+        for runner in runners:
+            runner.retire()

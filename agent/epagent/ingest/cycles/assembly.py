@@ -1,0 +1,220 @@
+"""Keeps one machine's open cycles, across restarts, until a cutter closes them."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from epagent.ingest import capacity
+from epagent.ingest.cycles.curves import Curves, Sampler, Unusable
+from epagent.ingest.cycles.mapping import TIME, Mask, Rows, Run
+from epagent.ingest.cycles.progress import REMEMBERED_CYCLES, Closed, Open, Progress, Saved
+from epagent.ingest.formats.decoder import Ended, Interrupted
+from epagent.ingest.message import Refuse
+from epagent.ingest.settings import Layout
+
+_MULTIPLIERS = np.cumprod(np.full(capacity.SENSORS + 4, 0x9E3779B97F4A7C15, np.uint64))
+
+
+class Cycle(NamedTuple):
+    id: str
+    recipe: str
+    curves: Curves | None
+    problem: str = ""  # why there are no curves
+
+
+class Assembler(ABC):
+    """Subclasses decide where cycles begin and end. How rows are batched never changes the result."""
+
+    def __init__(self, layout: Layout, refuse: Refuse, saved: Saved | None = None) -> None:
+        self._layout, self._cut, self._refuse = layout, layout.cycle, refuse
+        self._width, self._sensors = len(layout.channels) + 2, len(layout.sensors)
+        self._sampler = Sampler(layout)
+        self._state, pieces, closed = saved or Saved(Progress(), {}, [])
+        self._sampler.first_index = self._state.first_index
+        self._buffers = {
+            cycle.number: bytearray().join(pieces[cycle.number, n] or b"" for n in range(cycle.pieces))
+            for cycle in self._state.open.values()
+        }
+        self._stored_bytes = {number: len(buffer) for number, buffer in self._buffers.items()}
+        self._obsolete: list[tuple[int, int]] = []
+        self._quiet: dict[str, float] = {}
+        # Closing number -> id and rows, or the rows' fingerprints once those are stored.
+        self._recent: dict[int, tuple[str, Rows | bytes]] = {n: (i, marks) for n, i, marks in sorted(closed)}
+        self._latest_with_id = {cycle_id: number for number, (cycle_id, _) in self._recent.items()}
+        self._done: list[Cycle] = []
+
+    @property
+    def open_cycles(self) -> int:
+        return len(self._state.open)
+
+    @property
+    def patience(self) -> float:
+        """The seconds of silence after which an open cycle is closed."""
+        return self._cut.timeout
+
+    def feed(self, run: Run) -> list[Cycle]:
+        if run.lost < 0 and self._cut.index is None:
+            self._refuse("late", f"{run.origin}: a reading came again, or after later ones", len(run.rows))
+        else:
+            if run.lost > 0:
+                self._skip(run.lost)
+            self._cut_run(run)
+        return self._pop_done()
+
+    def notice(self, event: Ended | Interrupted) -> list[Cycle]:
+        if isinstance(event, Ended):
+            self._end_message(event.origin)
+        else:
+            self._interrupt(event.why)
+        return self._pop_done()
+
+    def wait(self, seconds: float) -> list[Cycle]:
+        """Lets time pass in which readings could have come. Closes the cycles that have waited too long."""
+        for key in list(self._state.open):
+            self._quiet[key] = self._quiet.get(key, -seconds) + seconds
+            if self._quiet[key] >= self.patience:
+                self._expire(key)
+        return self._pop_done()
+
+    def finish(self) -> list[Cycle]:
+        """No more readings will come."""
+        for key in list(self._state.open):
+            self._expire(key)
+        return self._pop_done()
+
+    def save(self) -> Saved:
+        """What changed since the last call. An open cycle's rows are written once each."""
+        saved = Saved(self._state, dict.fromkeys(self._obsolete), [])
+        self._obsolete.clear()
+        for cycle in self._state.open.values():
+            buffer, stored = self._buffers[cycle.number], self._stored_bytes.get(cycle.number, 0)
+            if len(buffer) > stored:
+                saved.pieces[cycle.number, cycle.pieces] = bytes(buffer[stored:])
+                cycle.pieces += 1
+                self._stored_bytes[cycle.number] = len(buffer)
+        for number, (cycle_id, rows) in self._recent.items():
+            if not isinstance(rows, bytes):
+                fingerprints = self._fingerprints(rows)
+                self._recent[number] = cycle_id, fingerprints
+                saved.closed.append(Closed(number, cycle_id, fingerprints))
+        self._state.first_index = self._sampler.first_index
+        return saved
+
+    @abstractmethod
+    def _cut_run(self, run: Run) -> None: ...
+
+    def _expire(self, key: str) -> None:
+        self._close(key)
+
+    def _skip(self, readings: int) -> None:
+        self._interrupt(f"the sequence number skipped {readings}")
+
+    def _end_message(self, origin: str) -> None:  # noqa: B027
+        pass
+
+    def _interrupt(self, why: str) -> None:
+        """Readings were lost. With an index or a time the gap will show; without, open cycles are spoilt."""
+        if self._cut.index is None and self._cut.time is None:
+            for cycle in self._state.open.values():
+                cycle.problem = cycle.problem or f"readings may be missing: {why}"
+
+    def _pop_done(self) -> list[Cycle]:
+        done, self._done = self._done, []
+        return done
+
+    def _open(self, key: str, cycle_id: str) -> Open:
+        state = self._state
+        if key not in state.open:
+            if len(state.open) >= capacity.OPEN_CYCLES:
+                self._refuse(
+                    "too_many", f"more than {capacity.OPEN_CYCLES} cycles are open; the oldest is closed"
+                )
+                self._close(next(iter(state.open)))
+            state.opened += 1
+            state.open[key] = Open(state.opened, cycle_id, check_at=self._layout.samples or 0)
+            self._buffers[state.opened] = bytearray()
+        return state.open[key]
+
+    def _add(self, key: str, run: Run, rows: Rows) -> Open:
+        cycle = self._open(key, run.cycle)
+        self._quiet.pop(key, None)
+        if cycle.recipe and run.recipe and cycle.recipe != run.recipe:
+            cycle.problem = cycle.problem or f"the recipe changed from {cycle.recipe!r} to {run.recipe!r}"
+        cycle.recipe = cycle.recipe or run.recipe
+        cycle.count += len(rows)
+        held = sum(map(len, self._buffers.values())) + rows.nbytes
+        if not cycle.reported and (cycle.count > capacity.CYCLE_READINGS or held > capacity.OPEN_BYTES):
+            problem = (
+                f"it has over {capacity.CYCLE_READINGS} readings or {capacity.OPEN_BYTES >> 20} MiB of them"
+            )
+            self._emit(cycle.id, cycle.recipe, None, problem)
+            self._drop_rows(cycle)
+            cycle.reported = True
+        if cycle.reported:
+            self._refuse("too_large", f"{run.origin}: cycle {cycle.id} has too many readings", len(rows))
+        else:
+            self._buffers[cycle.number] += rows.tobytes()
+        return cycle
+
+    def _rows(self, cycle: Open) -> Rows:
+        return self._as_rows(bytes(self._buffers[cycle.number]))
+
+    def _as_rows(self, data: bytes) -> Rows:
+        return np.frombuffer(data).reshape(-1, self._width)
+
+    def _drop_rows(self, cycle: Open) -> None:
+        self._obsolete += ((cycle.number, piece) for piece in range(cycle.pieces))
+        self._stored_bytes.pop(cycle.number, None)
+        self._buffers[cycle.number], cycle.pieces = bytearray(), 0
+
+    def _discard(self, key: str) -> tuple[Open, Rows]:
+        cycle = self._state.open.pop(key)
+        rows = self._rows(cycle)
+        self._drop_rows(cycle)
+        del self._buffers[cycle.number]
+        self._quiet.pop(key, None)
+        return cycle, rows
+
+    def _close(self, key: str, problem: str = "") -> None:
+        cycle, rows = self._discard(key)
+        if not cycle.reported:
+            self._complete(cycle.id, cycle.recipe, rows, cycle.problem or problem)
+
+    def _complete(self, cycle_id: str, recipe: str, rows: Rows, problem: str = "") -> None:
+        if self._is_redelivery(cycle_id, rows):
+            return
+        try:
+            curves = None if problem else self._sampler.curves(rows)
+        except Unusable as error:
+            curves, problem = None, f"{error}{self._sampler.advice_on_time(rows)}"
+        self._emit(cycle_id, recipe, curves, problem)
+        self._remember(cycle_id, rows)
+
+    def _emit(self, cycle_id: str, recipe: str, curves: Curves | None, problem: str) -> None:
+        self._state.closed += 1
+        self._done.append(Cycle(cycle_id or str(self._state.closed), recipe, curves, problem))
+
+    def _is_redelivery(self, cycle_id: str, rows: Rows) -> bool:
+        """Whether the rows only repeat a cycle that has closed, or are stragglers from it."""
+        return False
+
+    def _remember(self, cycle_id: str, rows: Rows) -> None:
+        number = next(reversed(self._recent), 0) + 1
+        self._recent[number] = cycle_id, rows
+        self._latest_with_id[cycle_id] = number
+        forgotten = self._recent.pop(number - REMEMBERED_CYCLES, None)
+        if forgotten and self._latest_with_id[forgotten[0]] == number - REMEMBERED_CYCLES:
+            del self._latest_with_id[forgotten[0]]
+
+    def _seen_before(self, cycle_id: str, rows: Rows) -> tuple[Mask, int]:
+        """Which rows the latest closed cycle with this id had too, and how many it had."""
+        _, known = self._recent[self._latest_with_id[cycle_id]]
+        marks = np.frombuffer(known if isinstance(known, bytes) else self._fingerprints(known), np.uint32)
+        return np.isin(np.frombuffer(self._fingerprints(rows), np.uint32), marks), len(marks)
+
+    def _fingerprints(self, rows: Rows) -> bytes:
+        """Four bytes for each row. The time of arrival is no part of a reading."""
+        bits = np.ascontiguousarray(rows if self._cut.time else rows[:, :TIME]).view(np.uint64)
+        mixed = (bits ^ bits >> 32) @ _MULTIPLIERS[: bits.shape[1]]
+        return bytes((mixed >> 32).astype(np.uint32).tobytes())

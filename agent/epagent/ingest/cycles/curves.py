@@ -1,0 +1,217 @@
+"""Puts a closed cycle's rows in order, fills short gaps, and lays them on an even grid."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from epagent.ingest.cycles.mapping import INDEX, TIME, Mask, Rows
+from epagent.ingest.settings import Layout
+from epagent.ingest.values import DAY
+
+_MOST_FILLED = 0.2  # of one sensor's samples
+_FINEST_STEP = 1e-12
+_LARGEST = 1e100  # squares of values must not overflow
+
+
+class Unusable(Exception):
+    """The cycle cannot be judged, for the reason given."""
+
+
+class Curves(NamedTuple):
+    values: Rows  # samples x sensors
+    duration: float | None = None  # where the number of samples does not tell it
+    filled: Mask | None = None  # the values that were made up
+
+
+class Sampler:
+    def __init__(self, layout: Layout) -> None:
+        self._layout, self._cut = layout, layout.cycle
+        self._sensors = len(layout.sensors)
+        self._axis = None if layout.axis is None else layout.channels.index(layout.axis)
+        self._split = layout.is_split
+        self._in_order = np.arange(layout.samples or 0, dtype=float).tobytes()
+        self.first_index: float | None = None  # whether this machine counts from 0 or from 1
+
+    def regular(self, rows: Rows) -> Curves | None:
+        """The quick way, for a cycle that came complete and in order."""
+        if len(rows) != self._layout.samples or self._layout.resample:
+            return None
+        if self._cut.index is not None:
+            first, index = float(rows[0, INDEX]), rows[:, INDEX]
+            if (index - first if first else index).tobytes() != self._in_order:
+                return None
+        values = rows[:, : self._sensors].copy()
+        if not np.vdot(values, values) < _LARGEST:
+            return None
+        if self._cut.index is not None:
+            self.first_index = first
+        return Curves(values)
+
+    def missing(self, rows: Rows) -> int:
+        """How many more readings a cycle of fixed length needs, at the least."""
+        present = ~np.isnan(rows[:, : self._sensors])
+        if self._cut.index is not None:
+            places, place_of_row = np.unique(rows[:, INDEX], return_inverse=True)
+            merged = np.zeros((len(places), self._sensors), bool)
+            at, sensor = present.nonzero()
+            merged[place_of_row[at], sensor] = True
+            present = merged
+        return (self._layout.samples or 0) - int(present.sum(axis=0).min())
+
+    def curves(self, rows: Rows) -> Curves:
+        if regular := self.regular(rows):
+            return regular
+        rows = rows.copy()
+        rows[:, :INDEX][np.abs(rows[:, :INDEX]) > _LARGEST] = np.inf
+        if self._cut.time is not None:
+            _unwrap_midnight(rows[:, TIME])
+            if self._cut.index is None:
+                rows = _in_time_order(rows)
+        channels = [*range(self._sensors), *([] if self._axis is None else [self._axis])]
+        series = [self._series(rows, channel) for channel in channels]
+        if self._layout.resample is None:
+            return self._on_design(series)
+        curves = self._on_own_grid(series, channels)
+        return curves if self._axis is None else self._along_axis(curves)
+
+    def advice_on_time(self, rows: Rows) -> str:
+        """A spreadsheet's date, a count of days since 1900, can also be read as seconds."""
+        times = rows[:, TIME]
+        if len(rows) < 2 or self._cut.time is None or self._cut.time_unit is not None:
+            return ""
+        unsure = ((times > 36_000) & (times < 73_000)).all() and np.abs(np.diff(times)).mean() < 1e-3
+        return '; if its times are a spreadsheet\'s dates, set cycle.time_unit = "days"' if unsure else ""
+
+    def _by_time(self) -> bool:
+        resample = self._layout.resample
+        return resample == "time" or (self._axis is not None and self._split and self._cut.index is None)
+
+    def _series(self, rows: Rows, channel: int) -> tuple[Rows, Rows]:
+        """One channel's positions and values, in order and without repeats. Bad values are infinite."""
+        name, rows = self._layout.channels[channel], rows[~np.isnan(rows[:, channel])]
+        if self._cut.index is not None:
+            rows = rows[np.lexsort((np.isinf(rows[:, channel]), rows[:, INDEX]))]
+            again = np.flatnonzero(np.diff(rows[:, INDEX]) == 0) + 1
+            for row in again[
+                (rows[again, channel] != rows[again - 1, channel]) & np.isfinite(rows[again, channel])
+            ]:
+                raise Unusable(f"sample {rows[row, INDEX]:g} of {name} came twice, with different values")
+            rows = np.delete(rows, again, axis=0)
+        if not np.isfinite(rows[:, channel]).any():
+            raise Unusable(f"{name} has no {'usable ' if len(rows) else ''}readings")
+        if self._by_time():
+            rows = rows[np.argsort(rows[:, TIME], kind="stable")]
+            return _spread_ties(rows[:, TIME]), rows[:, channel]
+        places = np.arange(len(rows), dtype=float) if self._cut.index is None else rows[:, INDEX]
+        return places, rows[:, channel]
+
+    def _on_design(self, series: list[tuple[Rows, Rows]]) -> Curves:
+        samples = self._layout.samples or 0
+        places = np.unique(np.concatenate([x for x, _ in series]))
+        advice = '; if cycles vary in length, set resample = "index"'
+        if self._cut.index is None:
+            for name, (x, _) in zip(self._layout.sensors, series, strict=True):
+                if len(x) != samples:
+                    raise Unusable(f"{name} has {len(x)} samples where {samples} are expected{advice}")
+        if len(places) == samples and len(set(np.diff(places).round(9))) <= 1:
+            grid = places
+        else:
+            first = self._first_index(places[0], places[-1], samples)
+            grid = first + np.arange(samples, dtype=float)
+            if not np.isin(places, grid).all():
+                span = f"{places[0]:g} to {places[-1]:g}"
+                raise Unusable(f"the samples run from {span}, which does not fit {samples} samples{advice}")
+        values, filled = np.empty((samples, self._sensors)), np.zeros((samples, self._sensors), bool)
+        for at, (name, (x, y)) in enumerate(zip(self._layout.sensors, series, strict=True)):
+            x, y = x[np.isfinite(y)], y[np.isfinite(y)]
+            filled[:, at] = ~np.isin(grid, x)
+            longest = np.diff(np.flatnonzero(np.r_[True, ~filled[:, at], True])).max() - 1
+            if longest > self._cut.fill or filled[:, at].mean() > _MOST_FILLED:
+                gaps = grid[filled[:, at]]
+                where = f"sample {gaps[0]:g}" if len(gaps) == 1 else f"between {gaps[0]:g} and {gaps[-1]:g}"
+                raise Unusable(f"{name} lacks {len(gaps)} of {samples} samples ({where})")
+            values[:, at] = np.interp(grid, x, y)
+        return Curves(values, None, filled if filled.any() else None)
+
+    def _first_index(self, lowest: float, highest: float, samples: int) -> float:
+        for first in (self.first_index, 0, 1):
+            if first is not None and first <= lowest and highest < first + samples:
+                return first
+        return lowest
+
+    def _on_own_grid(self, series: list[tuple[Rows, Rows]], channels: list[int]) -> Curves:
+        """At the resolution of the fastest channel. The detector brings that to the design's."""
+        by_time = self._by_time()
+        start, end = min(x[0] for x, _ in series), max(x[-1] for x, _ in series)
+        steps = [float(np.median(np.diff(x))) if len(x) > 1 else end - start for x, _ in series]
+        if end == start or min(steps) < _FINEST_STEP:
+            raise Unusable("all its readings have the same time" if by_time else "it has only one sample")
+        if not by_time and self._cut.index is not None and self._cut.by in ("id", "count"):
+            first = self.first_index if self.first_index is not None else min(start, 1)
+            self.first_index = start = float(min(start, first))
+        size = round(min((end - start) / min(steps) + 1, 2 * max(len(x) for x, _ in series)))
+        values, filled = np.empty((size, len(series))), np.zeros((size, len(series)), bool)
+        for at, (channel, step, (x, y)) in enumerate(zip(channels, steps, series, strict=True)):
+            # Channels that count their own samples each span the whole cycle.
+            own_count = not by_time and (self._split or self._cut.index is None)
+            grid = np.linspace(start, x[-1] if own_count else end, size)
+            x, y = x[np.isfinite(y)], y[np.isfinite(y)]
+            edges = np.r_[start - step, x, grid[-1] + step]
+            missed = np.maximum(np.floor(np.diff(edges) / step + 0.25) - 1, 0)
+            if missed.max() > self._cut.fill or missed.sum() > _MOST_FILLED * (len(x) + missed.sum()):
+                gap = int(missed.argmax())
+                where = (
+                    f"{max(edges[gap] - start, 0):.3g} s" if by_time else f"sample {max(edges[gap], start):g}"
+                )
+                raise Unusable(
+                    f"{self._layout.channels[channel]} lacks {missed.sum():g} samples, most after {where}"
+                )
+            values[:, at] = np.interp(grid, x, y)
+            before = np.minimum(np.searchsorted(edges, grid, "right") - 1, len(missed) - 1)
+            filled[:, at] = (missed[before] > 0) & (grid - edges[before] > step / 2)
+        return Curves(values, float(end - start) if by_time else None, filled if filled.any() else None)
+
+    def _along_axis(self, recorded: Curves) -> Curves:
+        """The outward stroke as a function of the axis channel, which may rise or fall."""
+        axis = recorded.values[:, -1]
+        direction = 1 if axis.max() - axis[0] >= axis[0] - axis.min() else -1
+        reached = np.maximum.accumulate(direction * axis)
+        advancing = np.r_[True, np.diff(reached) > 1e-100]
+        if reached[-1] - reached[0] < _FINEST_STEP:
+            raise Unusable(f"{self._layout.axis} does not move")
+        low, high = sorted(direction * np.array(self._layout.resample_range or direction * reached[[0, -1]]))
+        grid = np.linspace(low, high, self._layout.samples or len(axis))
+        curves = [np.interp(grid, reached[advancing], curve[advancing]) for curve in recorded.values.T[:-1]]
+        filled = None
+        if recorded.filled is not None:
+            filled = np.zeros((len(grid), self._sensors), bool)
+            sample, sensor = recorded.filled.nonzero()
+            near = np.minimum(np.searchsorted(grid, reached[sample]), len(grid) - 1)
+            filled[near, np.minimum(sensor, self._sensors - 1)] = True
+        return Curves(np.column_stack(curves), float(reached[-1] - reached[0]), filled)
+
+
+def _unwrap_midnight(times: Rows) -> None:
+    early, late = (times >= 0) & (times < DAY / 8), (times > DAY * 7 / 8) & (times <= DAY)
+    if early.any() and late.any() and (early | late | np.isnan(times)).all():
+        times[early] += DAY
+
+
+def _in_time_order(rows: Rows) -> Rows:
+    """Drops repeats too, unless the clock is so coarse that different samples share a time."""
+    rows = rows[np.argsort(rows[:, TIME], kind="stable")]
+    distinct = rows[np.sort(np.unique(np.nan_to_num(rows, nan=-np.inf), axis=0, return_index=True)[1])]
+    for channel in distinct.T[:INDEX]:
+        if (np.diff(distinct[~np.isnan(channel), TIME]) == 0).any():
+            return rows
+    return distinct
+
+
+def _spread_ties(times: Rows) -> Rows:
+    """Samples that share a time, as from a clock with whole seconds, are spread up to the next."""
+    distinct, firsts = np.unique(times, return_index=True)
+    if len(distinct) in (1, len(times)):
+        return times
+    pace = (distinct[-1] - distinct[0]) / firsts[-1]
+    ends = np.r_[firsts, len(times)], np.r_[distinct, distinct[-1] + pace * (len(times) - firsts[-1])]
+    return np.interp(np.arange(len(times)), *ends)

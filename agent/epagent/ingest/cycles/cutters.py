@@ -1,0 +1,308 @@
+"""The ways to tell where one cycle ends and the next begins."""
+
+import math
+
+import numpy as np
+
+from epagent.ingest.cycles.assembly import Assembler
+from epagent.ingest.cycles.mapping import INDEX, TIME, Rows, Run
+from epagent.ingest.cycles.progress import Open, Progress, Saved
+from epagent.ingest.message import Refuse
+from epagent.ingest.settings import Layout
+from epagent.ingest.values import BAD, DAY
+
+_ONLY = ""  # the key of the open cycle, where there is one at a time
+_REORDERING = 4  # readings of the next cycle that may overtake the last of one that varies in length
+
+
+class _Numbered(Assembler):
+    """What cutting by id and by a restarting index share: a fixed cycle closes the moment it is complete."""
+
+    def _fill(self, key: str, run: Run, rows: Rows) -> Rows:
+        """Adds rows up to the one that completes the cycle, and returns the rest."""
+        cycle = self._open(key, run.cycle)
+        fixed = self._layout.resample is None and not cycle.reported
+        taken = cycle.check_at - cycle.count if fixed else len(rows)
+        self._add(key, run, rows[:taken])
+        self._after_adding(cycle, rows[:taken])
+        if fixed and cycle.count == cycle.check_at and not cycle.reported:
+            held = self._rows(cycle)
+            missing = 0 if self._sampler.regular(held) else self._sampler.missing(held)
+            cycle.check_at += missing
+            if missing <= 0:
+                self._close(key)
+        return rows[taken:]
+
+    def _after_adding(self, cycle: Open, rows: Rows) -> None:
+        pass
+
+    def _is_redelivery(self, cycle_id: str, rows: Rows) -> bool:
+        if cycle_id not in self._latest_with_id:
+            return False
+        seen, before = self._seen_before(cycle_id, rows)
+        name = f"cycle {cycle_id}" if cycle_id else "the last cycle"
+        if seen.all() and (cycle_id or len(rows) < before):
+            self._refuse("repeated", f"readings of {name} came again", len(rows))
+            return True
+        # A few new readings are stragglers. More, or a cycle's beginning, mean that the id is in use again.
+        fresh = rows[~seen]
+        begins = self._cut.index is not None and (fresh[:, INDEX] <= (self._sampler.first_index or 0)).any()
+        few = len(fresh) <= self._cut.fill or (cycle_id and len(fresh) < before / 2 and not begins)
+        if few and len(fresh) < before / 2 and len(rows) != before:
+            advice = "" if self._layout.resample else '; if cycles vary in length, set resample = "index"'
+            self._refuse("late", f"readings of {name} came after it had closed{advice}", len(rows))
+            return True
+        return False
+
+
+class ById(_Numbered):
+    def _cut_run(self, run: Run) -> None:
+        rows = run.rows
+        if (
+            not self._state.open
+            and run.cycle not in self._latest_with_id
+            and (curves := self._sampler.regular(rows))
+        ):
+            self._emit(run.cycle, run.recipe, curves, "")
+            self._remember(run.cycle, rows)
+            return
+        while len(rows):
+            rows = self._fill(run.cycle, run, rows)
+
+    def _after_adding(self, cycle: Open, rows: Rows) -> None:
+        """Closes each earlier cycle once every sensor has clearly moved on from it."""
+        if len(self._state.open) == 1 and not cycle.behind:
+            return
+        if cycle.id in self._latest_with_id:  # a redelivery says nothing of the cycle under way
+            rows = rows[~self._seen_before(cycle.id, rows)[0]]
+        counts = (~np.isnan(rows[:, : self._sensors])).sum(axis=0)
+        cycle.behind = np.where(counts, 0, cycle.behind or 0).tolist()
+        enough = _REORDERING if self._layout.resample else self._layout.samples or 0
+        for key, earlier in list(self._state.open.items()):
+            if earlier is cycle:
+                break
+            earlier.behind = (counts + (earlier.behind or 0)).tolist()
+            if min(earlier.behind) >= enough:
+                self._close(key)
+
+
+class ByIndex(_Numbered):
+    """By count, where an index shows when a new cycle has begun."""
+
+    def _cut_run(self, run: Run) -> None:
+        state = self._state
+        for row in run.rows[:, None]:
+            index = float(row[0, INDEX])
+            if _ONLY in state.open and state.last is not None and index <= state.last:
+                if state.last - index > max(_REORDERING, state.last / 2):
+                    self._close(_ONLY)
+                elif self._contradicts(row):
+                    self._restart(run)
+            state.last = max(index, state.last or 0) if _ONLY in state.open else index
+            self._fill(_ONLY, run, row)
+
+    def _contradicts(self, row: Rows) -> bool:
+        held = self._rows(self._state.open[_ONLY])
+        twins = held[held[:, INDEX] == row[0, INDEX], :INDEX]
+        return bool((np.isfinite(twins) & np.isfinite(row[0, :INDEX]) & (twins != row[0, :INDEX])).any())
+
+    def _restart(self, run: Run) -> None:
+        """The index began again early. Readings since then that looked like repeats are the new cycle's."""
+        cycle, rows = self._discard(_ONLY)
+        drops = np.flatnonzero(np.diff(rows[:, INDEX]) < 0) + 1
+        split = drops[-1] if len(drops) and rows[drops[-1], INDEX] == rows[:, INDEX].min() else len(rows)
+        self._complete(cycle.id, cycle.recipe, rows[:split], cycle.problem)
+        for row in rows[split:, None]:
+            self._state.last = float(row[0, INDEX])
+            self._fill(_ONLY, run, row)
+
+
+class ByCount(Assembler):
+    """Every `samples` readings of each sensor. Only a pause shows where to begin counting."""
+
+    def _cut_run(self, run: Run) -> None:
+        pause = self._cut.timeout if self._cut.time else math.inf
+        for at, rows in enumerate(_between_pauses(self._state, run.rows, pause)):
+            if at and _ONLY in self._state.open:
+                self._close(_ONLY)
+            self._count(run, rows)
+
+    def _count(self, run: Run, rows: Rows) -> None:
+        samples = self._layout.samples or 0
+        while len(rows):
+            cycle = self._open(_ONLY, run.cycle)
+            taken = len(rows) if cycle.reported else cycle.check_at - cycle.count
+            self._add(_ONLY, run, rows[:taken])
+            rows = rows[taken:]
+            if cycle.count < cycle.check_at or cycle.reported:
+                break
+            held = self._rows(cycle)
+            cycle.check_at += self._sampler.missing(held)
+            if cycle.check_at <= cycle.count:
+                # A sensor that is ahead of the others keeps its surplus for the next cycle.
+                surplus = np.cumsum(~np.isnan(held[:, :INDEX]), axis=0) > samples
+                mine, later = held.copy(), held.copy()
+                mine[:, :INDEX][surplus], later[:, :INDEX][~surplus] = np.nan, np.nan
+                self._discard(_ONLY)
+                self._complete(cycle.id, cycle.recipe, mine, cycle.problem)
+                if surplus.any():
+                    rows = np.vstack([later[~np.isnan(later[:, :INDEX]).all(axis=1)], rows])
+
+    def _skip(self, readings: int) -> None:
+        """The sequence number tells how many readings to leave room for."""
+        if self._layout.is_split or self._cut.time:
+            super()._skip(readings)
+            return
+        samples = self._layout.samples or 1
+        blanks = np.full((min(readings, samples + readings % samples), self._width), BAD)
+        self._count(Run("", "", "", "", blanks), blanks)
+
+
+class ByMessage(Assembler):
+    """A message or a file is a cycle, and so is any one record that holds arrays."""
+
+    def _cut_run(self, run: Run) -> None:
+        cycle = self._state.open.get(run.origin)
+        if cycle and run.cycle and run.cycle != cycle.id:
+            self._close(run.origin)
+        self._add(run.origin, run, run.rows)
+        if run.whole and not self._layout.long:
+            self._close(run.origin)
+
+    def _end_message(self, origin: str) -> None:
+        if origin in self._state.open:
+            self._close(origin)
+
+    def _is_redelivery(self, cycle_id: str, rows: Rows) -> bool:
+        if (
+            not cycle_id
+            or cycle_id not in self._latest_with_id
+            or not self._seen_before(cycle_id, rows)[0].all()
+        ):
+            return False
+        self._refuse("repeated", f"cycle {cycle_id} came again", len(rows))
+        return True
+
+
+class _BySignal(Assembler):
+    def _levels(self, rows: Rows) -> list[bool | None]:
+        """For each row, whether the signal is past its level. None where the row does not have it."""
+        assert self._layout.signal is not None
+        signal = rows[:, self._layout.channels.index(self._layout.signal)]
+        above, below = self._cut.above, self._cut.below
+        active = signal < below if below is not None else signal > (0.5 if above is None else above)
+        return [
+            on if known else None
+            for on, known in zip(active.tolist(), np.isfinite(signal).tolist(), strict=True)
+        ]
+
+
+class ByGate(_BySignal):
+    """A cycle lasts while the gate is on."""
+
+    def _cut_run(self, run: Run) -> None:
+        state, start = self._state, 0
+        for at, level in enumerate(self._levels(run.rows)):
+            if level is None or level == state.level:
+                continue
+            if level:
+                cycle, start = self._open(_ONLY, ""), at
+                cycle.problem = "" if state.level is False else "it had begun before the first reading"
+            elif _ONLY in state.open:
+                self._add(_ONLY, run, run.rows[start:at])
+                self._close(_ONLY)
+            state.level = level
+        if _ONLY in state.open:
+            self._add(_ONLY, run, run.rows[start:])
+
+    def _expire(self, key: str) -> None:
+        self._close(key, "the readings stopped while the gate was on")
+
+    def _interrupt(self, why: str) -> None:
+        if not self._state.level:
+            self._state.level = None
+        super()._interrupt(why)
+
+
+class ByTrigger(_BySignal):
+    """A cycle is a fixed number of samples around the moment at which the signal crosses its level."""
+
+    def _cut_run(self, run: Run) -> None:
+        state, length = self._state, self._cut.length or self._layout.samples or 0
+        counted = (~np.isnan(run.rows[:, 0])).tolist()  # the first sensor sets the pace
+        start = 0
+        for at, level in enumerate(self._levels(run.rows)):
+            if level and state.level is False and _ONLY not in state.open:
+                lead = self._lead(run.rows[start:at])
+                cycle, start, state.spare = self._add(_ONLY, run, lead), at, b""
+                cycle.check_at = length - self._cut.before
+                if (~np.isnan(lead[:, 0])).sum() < self._cut.before:
+                    cycle.problem = f"fewer than {self._cut.before} samples came before the trigger"
+            state.level = state.level if level is None else level
+            if _ONLY in state.open:
+                cycle = state.open[_ONLY]
+                if counted[at]:
+                    cycle.check_at -= 1
+                # With sensors in separate readings, the last sample is whole only when the next begins.
+                if cycle.check_at == (-1 if self._layout.is_split else 0):
+                    end = at if self._layout.is_split else at + 1
+                    rows = self._rows(self._add(_ONLY, run, run.rows[start:end]))
+                    self._close(_ONLY)
+                    state.spare, start = self._lead(rows).tobytes(), end
+        if _ONLY in state.open:
+            self._add(_ONLY, run, run.rows[start:])
+        else:
+            state.spare = self._lead(run.rows[start:]).tobytes()
+
+    def _lead(self, rows: Rows) -> Rows:
+        """The last `before` samples of the spare rows and these."""
+        if not self._cut.before:
+            return rows[:0]
+        rows = np.vstack([self._as_rows(self._state.spare), rows])[-100 * self._cut.before :]
+        paced = np.flatnonzero(~np.isnan(rows[:, 0]))
+        return rows[paced[-self._cut.before] :] if len(paced) >= self._cut.before else rows
+
+    def _expire(self, key: str) -> None:
+        short = self._state.open[key].check_at
+        self._close(key, f"the readings stopped {short} samples before its end" if short > 0 else "")
+
+    def _interrupt(self, why: str) -> None:
+        self._state.level, self._state.spare = None, b""
+        super()._interrupt(why)
+
+
+class ByGap(Assembler):
+    """A cycle is the readings between two pauses."""
+
+    def _cut_run(self, run: Run) -> None:
+        for at, rows in enumerate(_between_pauses(self._state, run.rows, self._cut.gap or 0)):
+            if at and _ONLY in self._state.open:
+                self._close(_ONLY)
+            if len(rows):
+                self._add(_ONLY, run, rows)
+
+    @property
+    def patience(self) -> float:
+        # Readings that carry their own time may come late and in bursts, so silence proves less.
+        return max(self._cut.gap or 0, self._cut.timeout if self._cut.time else 0)
+
+
+def _between_pauses(state: Progress, rows: Rows, pause: float) -> list[Rows]:
+    """Splits rows where their time jumps. The first part is empty if they begin after a pause."""
+    if pause == math.inf:
+        return [rows]
+    steps = np.diff(rows[:, TIME], prepend=rows[0, TIME] if state.last is None else state.last)
+    state.last = float(rows[-1, TIME])
+    return np.split(rows, np.flatnonzero(np.minimum(np.abs(steps), np.abs(steps + DAY)) > pause))
+
+
+def make_assembler(layout: Layout, refuse: Refuse, saved: Saved | None = None) -> Assembler:
+    kinds: dict[str, type[Assembler]] = {
+        "id": ById,
+        "count": ByCount if layout.cycle.index is None else ByIndex,
+        "message": ByMessage,
+        "gate": ByGate,
+        "trigger": ByTrigger,
+        "gap": ByGap,
+    }
+    return kinds[layout.cycle.by](layout, refuse, saved)

@@ -1,0 +1,259 @@
+"""Picks one monitor's channels out of a table, as runs of rows that belong together."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epagent.ingest import capacity
+from epagent.ingest.message import Refuse, excerpt, place
+from epagent.ingest.paths import MISSING, plain, topic_matches
+from epagent.ingest.settings import Field, Layout
+from epagent.ingest.table import Records, Table
+from epagent.ingest.values import BAD, to_label, to_number, to_seconds
+
+Rows: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
+Cells: TypeAlias = Mapping[Field, Sequence[Any]]
+
+# A row holds the layout's channels, then these two.
+INDEX, TIME = -2, -1
+_FURTHEST = 2.0**53  # of an index or a time
+_FEW_ROWS = 32  # up to here, calling NumPy for each column costs more than the work
+
+
+class Run(NamedTuple):
+    """Consecutive rows with the same labels."""
+
+    machine: str
+    cycle: str
+    recipe: str
+    origin: str
+    rows: Rows
+    lost: int = 0  # as in Table.losses
+    whole: bool = False  # the rows are the arrays of one record
+
+
+class _Block(NamedTuple):
+    """Cells by field, and for each row of them the table's row that it came from."""
+
+    table: Table
+    cells: Cells
+    parents: Sequence[int]
+    whole: bool
+
+    def place(self, row: int) -> str:
+        parent = self.parents[row]
+        return place(self.table.origins[parent], self.table.lines[parent])
+
+    def per_row(self, column: list[Any]) -> list[Any]:
+        return column if self.parents == range(len(column)) else [column[parent] for parent in self.parents]
+
+
+class Mapper:
+    def __init__(self, layout: Layout, source: str, refuse: Refuse) -> None:
+        self._layout, self._refuse, cut = layout, refuse, layout.cycle
+        self._width = len(layout.channels) + 2
+        channels = enumerate(layout.channel(name) for name in layout.channels)
+        self._channels = [(at, channel) for at, channel in channels if channel.source in (None, source)]
+        self._sampled = [layout.channels.index(name) for name in (*layout.sensors, layout.axis) if name]
+        self._by_name = {plain(str(channel.field)): at for at, channel in self._channels}
+        self._labels = (layout.machine, None if layout.signal else cut.field, layout.recipe)
+        self._fields = list(dict.fromkeys(layout.value_fields + layout.other_fields))
+        self._expects_all = not layout.is_split and layout.resample != "time"
+        self._is_simple = not layout.is_split and cut.time is None and len(self._channels) == self._width - 2
+
+    def runs(self, table: Table, used: Mask) -> Iterator[Run]:
+        """Sets `used` for each of the table's rows that has something for this monitor."""
+        for block in self._blocks(table):
+            origins = block.per_row(table.origins)
+            if (rows := self._few_plain_rows(block, origins)) is not None:
+                used[block.parents[0] : block.parents[-1] + 1] = True
+                yield from self._split(block, origins, rows, None)
+                continue
+            rows = self._channel_rows(block, origins)
+            keep: Mask = np.any(~np.isnan(rows[:, :INDEX]), axis=1)
+            if not keep.any():
+                continue
+            used[block.parents[0] : block.parents[-1] + 1] |= block.whole or keep
+            if self._expects_all and not block.whole:
+                self._mark_holes(rows[:, : len(self._layout.sensors)])
+            self._add_positions(block, rows, keep)
+            yield from self._split(block, origins, rows, None if keep.all() else keep.tolist())
+
+    def _few_plain_rows(self, block: _Block, origins: list[str]) -> Rows | None:
+        """The quick way, for a few readings in which every channel is an ordinary number."""
+        topic, index = self._layout.topic, self._layout.cycle.index
+        if not self._is_simple or len(origins) > _FEW_ROWS or block.table.decimal == ",":
+            return None
+        if topic and not all(topic_matches(topic, origin) for origin in set(origins)):
+            return None
+        try:
+            places = [math.nan] * len(origins) if index is None else [*map(float, block.cells[index])]
+            values = [
+                float(cell) * channel.scale + channel.offset
+                if channel.scale != 1 or channel.offset
+                else float(cell)
+                for _, channel in self._channels
+                for cell in block.cells[channel.field or ""]
+            ]
+        except (KeyError, TypeError, ValueError, OverflowError):
+            return None
+        if not math.isfinite(sum(values)) or (index is not None and not sum(map(abs, places)) < _FURTHEST):
+            return None
+        return (
+            np.array(values + places + block.per_row(block.table.arrivals)).reshape(self._width, -1).T.copy()
+        )
+
+    def _mark_holes(self, sensors: Rows) -> None:
+        """A reading that lacks a sensor must hold its place, and its cycle need not wait for that value.
+
+        With an index, a reading of few sensors may be one of several that share the sample.
+        """
+        absent = np.isnan(sensors)
+        if absent.any():
+            fewest = 1 if self._layout.cycle.index is None else sensors.shape[1] // 2 + 1
+            sensors[absent & ((~absent).sum(axis=1, keepdims=True) >= fewest)] = BAD
+
+    def _blocks(self, table: Table) -> Iterator[_Block]:
+        """The table as one block, or in several where records hold arrays, each of which is one."""
+        cells = {field: found for field in self._fields if (found := table.cells(field)) is not None}
+        if not isinstance(table, Records) or not any(list in map(type, column) for column in cells.values()):
+            yield _Block(table, cells, range(len(table)), whole=False)
+            return
+        for row in range(len(table)):
+            record = {field: column[row] for field, column in cells.items()}
+            size = max((len(value) for value in record.values() if isinstance(value, list)), default=None)
+            if size is None:
+                yield _Block(table, {field: [value] for field, value in record.items()}, [row], whole=False)
+            elif size > capacity.CYCLE_READINGS or size * self._width * 8 > capacity.OPEN_BYTES:
+                where = place(table.origins[row], table.lines[row])
+                self._refuse(
+                    "too_large", f"{where}: an array of {size} samples is more than a cycle can hold"
+                )
+            elif size:
+                spread = {field: self._spread(field, value, size) for field, value in record.items()}
+                yield _Block(table, spread, [row] * size, whole=True)
+
+    def _spread(self, field: Field, value: Any, size: int) -> list[Any]:
+        if isinstance(value, list):
+            return value + [MISSING] * (size - len(value))
+        if field == self._layout.cycle.index and isinstance(value, int):
+            return list(range(value, value + size))
+        return [value] * size
+
+    def _channel_rows(self, block: _Block, origins: list[str]) -> Rows:
+        rows = np.full((len(origins), self._width), np.nan)
+        long, everyone = self._layout.long, self._layout.topic
+        if long:
+            names = block.cells.get(long.name, ())
+            owners = np.array([self._by_name.get(plain(to_label(name) or ""), -1) for name in names])
+        for at, channel in self._channels:
+            cells = block.cells.get(long.value if long else channel.field or "")
+            if cells is None or (long and not len(owners)):
+                continue
+            mine: Mask | None = owners == at if long else None
+            for pattern in filter(None, (everyone, channel.topic)):
+                matches = np.array([topic_matches(pattern, origin) for origin in origins])
+                mine = matches if mine is None else mine & matches
+            picked = range(len(origins)) if mine is None else np.flatnonzero(mine).tolist()
+            numbers = self._numbers(block, channel.field, cells, picked, to_number)
+            if channel.scale != 1 or channel.offset:
+                with np.errstate(over="ignore"):
+                    numbers = numbers * channel.scale + channel.offset
+            rows[slice(None) if mine is None else mine, at] = numbers
+        return rows
+
+    def _numbers(
+        self,
+        block: _Block,
+        name: Field | None,
+        cells: Sequence[Any],
+        picked: Sequence[int],
+        read: Callable[[object, str | None], float],
+    ) -> Rows:
+        if len(picked) < len(cells):
+            cells = [cells[row] for row in picked]
+        if read is to_number and (numbers := _plain_numbers(cells, block.table.decimal)) is not None:
+            return numbers
+        numbers, problems = np.empty(len(cells)), []
+        for at, cell in enumerate(cells):
+            try:
+                numbers[at] = read(cell, block.table.decimal)
+            except ValueError as error:
+                numbers[at] = BAD
+                problems.append((picked[at], error))
+        if problems:
+            row, problem = problems[0]
+            self._refuse("bad_value", f"{block.place(row)}: {name}: {problem}", len(problems))
+        return numbers
+
+    def _add_positions(self, block: _Block, rows: Rows, keep: Mask) -> None:
+        cut = self._layout.cycle
+
+        def seconds(cell: object, decimal: str | None) -> float:
+            return to_seconds(cell, cut.time_unit, decimal)
+
+        rows[:, TIME] = block.per_row(block.table.arrivals) if cut.time is None else math.nan
+        for column, field, read in ((INDEX, cut.index, to_number), (TIME, cut.time, seconds)):
+            if field is None:
+                continue
+            cells = block.cells.get(field, [MISSING] * len(rows))
+            picked = range(len(rows)) if keep.all() else np.flatnonzero(keep).tolist()
+            rows[keep, column] = self._numbers(block, field, cells, picked, read)
+            if column == INDEX and block.whole and cells[0] is MISSING:
+                rows[:, INDEX] = np.arange(len(rows))
+            if not (np.abs(rows[:, column]) < _FURTHEST).all():
+                # A gate's own readings need no place among the samples.
+                placed = ~np.isnan(rows[:, self._sampled]).all(axis=1)
+                rows[np.abs(rows[:, column]) >= _FURTHEST, column] = math.nan
+                absent = np.flatnonzero(keep & placed & np.isnan(rows[:, column]))
+                if len(absent):
+                    self._refuse_without(block, field, int(absent[0]), len(absent))
+                keep[absent] = False
+
+    def _split(self, block: _Block, origins: list[str], rows: Rows, keep: list[bool] | None) -> Iterator[Run]:
+        """Without `keep`, all rows are kept."""
+        size, losses = len(rows), block.table.losses
+        labels = [
+            None if field is None else block.cells.get(field, [MISSING] * size) for field in self._labels
+        ]
+        edges = {0, size}
+        columns: list[Sequence[Any] | None] = [*labels, origins, keep]
+        for column in columns:
+            if column is not None and column.count(column[0]) < size:
+                edges.update(itertools.accumulate(len(list(group)) for _, group in itertools.groupby(column)))
+        if losses and not block.whole:
+            edges.update(
+                row + side for row, parent in enumerate(block.parents) if parent in losses for side in (0, 1)
+            )
+        for start, end in itertools.pairwise(sorted(edges)):
+            if keep and not keep[start]:
+                continue
+            machine, cycle, recipe = ["" if column is None else to_label(column[start]) for column in labels]
+            if machine is None or (cycle is None and self._layout.cycle.by == "id"):
+                self._refuse_without(block, self._labels[0 if machine is None else 1], start, end - start)
+                continue
+            lost = losses.get(block.parents[start], 0) if losses else 0
+            yield Run(machine, cycle or "", recipe or "", origins[start], rows[start:end], lost, block.whole)
+
+    def _refuse_without(self, block: _Block, field: Field | None, row: int, count: int) -> None:
+        found = excerpt(block.table.row(block.parents[row]))
+        self._refuse("missing_field", f"{block.place(row)}: no usable {field!r} in {found}", count)
+
+
+def _plain_numbers(cells: Sequence[Any], decimal: str | None) -> Rows | None:
+    """The quick way, for a column of nothing but ordinary numbers."""
+    try:
+        if decimal == ",":
+            text = "\n".join(cells)
+            if "." in text:
+                return None
+            cells = text.replace(",", ".").split("\n", len(cells) - 1)
+        numbers = np.fromiter(map(float, cells), np.float64, len(cells))
+    except (TypeError, ValueError, OverflowError):
+        return None
+    return numbers if np.isfinite(numbers).all() else None

@@ -1,0 +1,50 @@
+"""What an assembler needs to go on after a restart."""
+
+from typing import NamedTuple
+
+import msgspec
+
+# An id that closed longer ago than this many cycles belongs to a new cycle.
+REMEMBERED_CYCLES = 32
+
+
+class Open(msgspec.Struct):
+    """An open cycle, apart from its rows."""
+
+    number: int
+    id: str
+    recipe: str = ""
+    count: int = 0
+    check_at: int = 0  # the count before which it cannot be complete
+    behind: list[int] = []  # by sensor, readings for later cycles since its own last
+    problem: str = ""
+    reported: bool = False  # it has had its verdict, and the rest of it is dropped
+    pieces: int = 0  # stored so far
+
+
+class Progress(msgspec.Struct):
+    """What is stored with every change."""
+
+    opened: int = 0
+    closed: int = 0
+    open: dict[str, Open] = {}
+    first_index: float | None = None
+    level: bool | None = None  # of the gate or trigger; None until it is seen
+    last: float | None = None  # the latest time or the highest index
+    spare: bytes = b""  # rows that wait for a cycle
+
+
+class Closed(NamedTuple):
+    """A recent cycle, by which its repeats are recognised."""
+
+    number: int  # in the order of closing
+    id: str
+    fingerprints: bytes  # four bytes for each row
+
+
+class Saved(NamedTuple):
+    """All of it when it is loaded, and what has changed when it is saved."""
+
+    progress: Progress
+    pieces: dict[tuple[int, int], bytes | None]  # rows, by open cycle and piece; None once they are dropped
+    closed: list[Closed]

@@ -1,0 +1,202 @@
+"""Turns one source's messages into tables, and remembers where each stream stands."""
+
+import math
+from collections.abc import Callable, Collection, Iterable, Iterator
+from typing import Literal, NamedTuple
+
+from epagent.ingest import capacity
+from epagent.ingest.formats.binary import BinaryParser
+from epagent.ingest.formats.delimited import CsvParser
+from epagent.ingest.formats.framing import LineFramer, Stream
+from epagent.ingest.formats.records import RecordParser
+from epagent.ingest.message import Message, Refuse, place
+from epagent.ingest.settings import Field, Format
+from epagent.ingest.table import Records, Table
+from epagent.ingest.values import to_number
+
+_CACHED_STREAMS = 2048
+_REORDER_SPAN = 1024  # a sequence number this little behind is a late or repeated one, not a restart
+_TABLE_ROWS = 4096
+_TABLE_BYTES = 2**15  # of messages; a table is read once for each field, so it should fit in the cache
+_PIECE_BYTES = 2**17
+
+
+class Ended(NamedTuple):
+    """A message or a file is over."""
+
+    origin: str
+
+
+class Interrupted(NamedTuple):
+    """An unknown number of readings is missing here."""
+
+    why: str
+
+
+Decoded = Table | Ended | Interrupted
+# A byte stream by its source's key for it, or an origin's CSV header or sequence number.
+StreamKey = tuple[Literal["stream", "topic", "sequence"], str]
+
+
+class Decoder:
+    """`values` are the fields that hold readings and `others` the rest, by which a CSV header is found.
+
+    With `mark_ends`, every message and file is followed by `Ended`. Without, small messages share a table;
+    those from different origins only with `mix_origins`.
+    """
+
+    def __init__(
+        self,
+        settings: Format,
+        values: Collection[Field],
+        others: Collection[Field],
+        refuse: Refuse,
+        *,
+        mark_ends: bool = False,
+        mix_origins: bool = True,
+        stored: Callable[[StreamKey], Stream | None] = lambda key: None,
+    ) -> None:
+        self._settings, self._refuse, self._mark_ends, self._stored = settings, refuse, mark_ends, stored
+        self._mix_origins = mix_origins
+        others = [*others, settings.sequence] if settings.sequence else others
+        names = [field for field in (*values, *others) if isinstance(field, str)]
+        self._framer = LineFramer(settings.encoding, names, refuse)
+        self._binary = BinaryParser(settings.frame, refuse) if settings.frame else None
+        self._csv = CsvParser(settings, values, others, refuse) if settings.format == "csv" else None
+        self._parser = RecordParser(settings.format, settings.columns, refuse)
+        self._streams: dict[StreamKey, Stream | None] = {}  # None once it has ended
+        self._changed: set[StreamKey] = set()
+        self._records = Records(settings.decimal)
+
+    def decode(self, messages: Iterable[Message]) -> Iterator[Decoded]:
+        gathered = 0
+        for message in messages:
+            if gathered >= _TABLE_BYTES:
+                yield from self._flush()
+                gathered = 0
+            gathered += len(message.data)
+            if message.lost or message.opening:
+                yield from self._flush()
+                if message.lost:
+                    self._refuse("lost", f"{message.origin}: {message.lost}")
+                yield Interrupted(message.lost or "the line was opened again")
+            if message.stream is not None:
+                yield from self._piece(("stream", message.stream), message)
+            elif len(message.data) > capacity.MESSAGE_BYTES:
+                self._refuse("too_large", f"{message.origin}: a message over {capacity.MESSAGE_BYTES} bytes")
+            elif message.data:
+                yield from self._whole(message)
+            if self._mark_ends and (message.stream is None or message.ending == "end"):
+                yield from self._flush()
+                yield Ended(message.origin)
+        yield from self._flush()
+
+    def save(self) -> dict[StreamKey, Stream | None]:
+        """What changed since the last call. It must be stored before more is decoded."""
+        changes = {key: self._streams[key] for key in self._changed}
+        self._changed.clear()
+        if len(self._streams) > _CACHED_STREAMS:
+            self._streams.clear()
+        return changes
+
+    def _stream(self, key: StreamKey) -> Stream:
+        if key not in self._streams:
+            self._streams[key] = self._stored(key)
+        stream = self._streams[key] = self._streams.get(key) or Stream()
+        self._changed.add(key)
+        return stream
+
+    def _whole(self, message: Message) -> Iterator[Decoded]:
+        plain = not self._settings.encoding and not self._settings.skip_lines
+        records = self._parser.whole_document(message.data) if plain else None
+        if records is not None:
+            yield from self._add(records, message, 0)
+            return
+        # Of a topic, only a CSV header outlives a message.
+        stream = self._stream(("topic", message.origin)) if self._csv else Stream()
+        stream.rejoin(mid_line=False)
+        stream.codec, stream.line, stream.strays, stream.after_cr = "", 0, 0, False
+        yield from self._advance(stream, message, final=True)
+
+    def _piece(self, key: StreamKey, message: Message) -> Iterator[Decoded]:
+        stream = self._stream(key)
+        if message.follows is not None:
+            earlier = self._stream(("stream", message.follows))
+            stream.header, stream.delimiter, stream.decimal = (
+                earlier.header,
+                earlier.delimiter,
+                earlier.decimal,
+            )
+        if message.opening:
+            stream.rejoin(mid_line=message.opening == "busy")
+        yield from self._advance(stream, message, final=message.ending == "end")
+        if message.ending == "end":
+            self._streams[key] = None
+
+    def _advance(self, stream: Stream, message: Message, *, final: bool) -> Iterator[Decoded]:
+        if self._binary:
+            yield from self._add(self._binary.records(stream, message, final=final), message, 0)
+            return
+        text = self._framer.lines(stream, message, final=final)
+        # The header is found row by row, so it gets a small block of its own.
+        start, size = 0, _PIECE_BYTES if stream.has_data else 1024
+        while (end := text.find("\n", start + size) + 1) and end < len(text):
+            yield from self._parse(stream, text[start:end], message, final=False)
+            start, size = end, _PIECE_BYTES
+        yield from self._parse(stream, text[start:], message, final=final)
+        if message.ending == "idle" and stream.tail:
+            line = self._framer.decode(stream, stream.tail).lstrip("\ufeff")
+            if (self._csv or self._parser).is_complete(stream, line):
+                yield from self._parse(stream, f"{line}\n", message, final=False)
+                stream.line -= 1  # its line end is still to come
+                stream.tail, stream.skipping = b"", True
+
+    def _parse(self, stream: Stream, text: str, message: Message, *, final: bool) -> Iterator[Decoded]:
+        if (skip := self._settings.skip_lines - stream.line) > 0:
+            text = "\n" * min(skip, text.count("\n")) + text.split("\n", skip)[-1]
+        if self._csv:
+            for table in self._csv.tables(stream, text, message, final=final):
+                yield self._sequenced(table)
+        else:
+            for line, records in self._parser.records(stream, text, message.origin, final=final):
+                yield from self._add(records, message, line)
+                if self._mark_ends and len(records) > 1:  # a list of samples is a message of its own
+                    yield from self._flush()
+                    yield Ended(message.origin)
+        stream.line += text.count("\n")
+
+    def _add(self, records: Iterable[object], message: Message, line: int) -> Iterator[Table]:
+        if not self._mix_origins and self._records.origins[-1:] != [message.origin]:
+            yield from self._flush()
+        for record in records:
+            self._records.add(record, message.origin, line, message.arrived)
+            if len(self._records.origins) >= _TABLE_ROWS:
+                yield from self._flush()
+
+    def _flush(self) -> Iterator[Table]:
+        if len(self._records):
+            table, self._records = self._records, Records(self._settings.decimal)
+            yield self._sequenced(table)
+
+    def _sequenced(self, table: Table) -> Table:
+        """Marks the rows at which the sequence number jumps."""
+        field = self._settings.sequence
+        for row, cell in enumerate(table.cells(field) or () if field else ()):
+            try:
+                number = to_number(cell)
+            except ValueError:
+                continue
+            if math.isnan(number) or not 0 <= number < 2**63:
+                continue
+            origin, number = table.origins[row], int(number)
+            stream = self._stream(("sequence", origin))
+            step = 1 if stream.sequence is None else number - stream.sequence
+            if step == 0 or (-_REORDER_SPAN < step < 0 and number > 1 and -step < number):
+                table.losses[row] = -1
+                continue
+            if step > 1:
+                table.losses[row] = step - 1
+                jump = f"the sequence number jumps from {stream.sequence} to {number}"
+                self._refuse("lost", f"{place(origin, table.lines[row])}: {jump}", step - 1)
+            stream.sequence = number
+        return table

@@ -1,0 +1,193 @@
+"""Turns bytes, cut anywhere and in any usual encoding, into whole lines of text."""
+
+import codecs
+import re
+from collections.abc import Collection
+
+import msgspec
+
+from epagent.ingest import capacity
+from epagent.ingest.message import Message, Refuse, excerpt, place
+
+NOISE_HINT = "it looks like line noise, a wrong baud rate or binary data"
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+)
+# Western first. Another is taken only if it alone spells a configured name.
+_CODE_PAGES = (
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp850",
+    "mac-roman",
+    "cp1254",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "cp950",
+)
+_CONTROLS = bytes(set(range(32)) - set(b"\t\n"))
+_CONTROL = re.compile(f"[{re.escape(_CONTROLS.decode())}]")
+_PADDING = "\0\x02\x03\x0c\x1a\ufeff"
+_NOISE_SAMPLE = 1024
+
+
+class Stream(msgspec.Struct, omit_defaults=True):
+    """All that must be remembered between two pieces of a stream, or two messages on a topic."""
+
+    codec: str = ""
+    code_page: str = ""
+    undecoded: bytes = b""
+    tail: bytes = b""  # the unfinished line or frame
+    after_cr: bool = False
+    skipping: bool = False  # up to the next line end
+    cut_line: int = 0  # the number of a line that may have lost its beginning
+    line: int = 0
+    held: list[str] = []  # the lines so far of a record that spans several
+    held_bytes: int = 0
+    depth: int = 0
+    header: list[str] = []
+    delimiter: str = ""
+    decimal: str | None = None
+    has_data: bool = False
+    strays: int = 0  # rows of numbers above any header
+    sequence: int | None = None
+
+    def rejoin(self, *, mid_line: bool) -> None:
+        self.undecoded = self.tail = b""
+        self.skipping = False
+        self.cut_line = self.line + 1 if mid_line else 0
+        self.release()
+
+    def release(self) -> list[str]:
+        held, self.held, self.held_bytes, self.depth = self.held, [], 0, 0
+        return held
+
+
+def detect_codec(start: bytes) -> str:
+    for mark, codec in _MARKS:
+        if start.startswith(mark):
+            return codec
+    if (
+        len(start) >= 4
+        and (start[0] == start[2] == 0) != (start[1] == start[3] == 0)
+        and start[:4].count(0) == 2
+    ):
+        return "utf-16-le" if start[0] else "utf-16-be"
+    return "utf-8"
+
+
+def decode_file(data: bytes) -> str:
+    """A small text file, as any editor may have saved it."""
+    try:
+        text = data.decode(detect_codec(data))
+    except UnicodeDecodeError:
+        text = data.decode(_CODE_PAGES[0], "replace")
+    return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+class LineFramer:
+    def __init__(self, encoding: str | None, names: Collection[str], refuse: Refuse) -> None:
+        self._encoding = codecs.lookup(encoding).name if encoding else ""
+        self._foreign_names = [name.casefold() for name in names if not name.isascii()]
+        self._refuse = refuse
+
+    def lines(self, stream: Stream, message: Message, *, final: bool) -> str:
+        """The lines that this message completes, each ending in a line feed. Noise becomes an empty line."""
+        data = self._unwiden(stream, message, final)
+        if stream.after_cr and data:
+            data, stream.after_cr = data.removeprefix(b"\n"), False
+        if b"\r" in data:
+            stream.after_cr = data.endswith(b"\r")
+            data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        if stream.skipping:
+            _, line_end, rest = data.partition(b"\n")
+            data, stream.skipping = line_end + rest, not line_end
+        end = len(data) if final else data.rfind(b"\n") + 1
+        if end or final:
+            data, stream.tail = stream.tail + data[:end], data[end:]
+        else:
+            data, stream.tail = b"", stream.tail + data
+        text = self._clean(stream, message, data) if data else ""
+        self._bound_tail(stream, place(message.origin, stream.line + text.count("\n") + 1))
+        return text
+
+    def decode(self, stream: Stream, data: bytes) -> str:
+        if stream.codec != "utf-8" and not _is_wide(stream.codec):
+            return data.decode(stream.codec, "replace")
+        try:
+            return data.decode()
+        except UnicodeDecodeError:
+            return "\n".join(self._decode_line(stream, line) for line in data.split(b"\n"))
+
+    def _decode_line(self, stream: Stream, line: bytes) -> str:
+        try:
+            return line.decode()
+        except UnicodeDecodeError:
+            if self._foreign_names and not stream.code_page:
+                texts = {page: line.decode(page, "replace").casefold() for page in _CODE_PAGES}
+                found = {page: sum(n in text for n in self._foreign_names) for page, text in texts.items()}
+                stream.code_page = max(found, key=found.__getitem__) if any(found.values()) else ""
+            return line.decode(stream.code_page or _CODE_PAGES[0], "replace")
+
+    def _unwiden(self, stream: Stream, message: Message, final: bool) -> bytes:
+        """Recodes UTF-16 and UTF-32 to UTF-8, in which a line end is one byte."""
+        data, stream.undecoded = stream.undecoded + message.data, b""
+        if not stream.codec:
+            if len(data) < 4 and not final and not message.opening and not data.endswith((b"\n", b"\r")):
+                stream.undecoded = data
+                return b""
+            # A live line has no beginning for a mark to be at, and its noise may look like one.
+            found = "utf-8" if message.opening else detect_codec(data)
+            given = {"utf-16": "utf-16-le", "utf-32": "utf-32-le", "utf-8-sig": "utf-8"}
+            marked = _is_wide(found) or data.startswith(codecs.BOM_UTF8)
+            stream.codec = found if marked else given.get(self._encoding, self._encoding) or found
+        if not _is_wide(stream.codec):
+            return data
+        decoder = codecs.getincrementaldecoder(stream.codec)("replace")
+        text = decoder.decode(data, final)
+        stream.undecoded = decoder.getstate()[0]
+        return text.encode()
+
+    def _clean(self, stream: Stream, message: Message, data: bytes) -> str:
+        text = self.decode(stream, data if data.endswith(b"\n") else data + b"\n")
+        if len(data) <= capacity.MESSAGE_BYTES and "\ufeff" not in text and not _count_controls(data):
+            return text
+        lines = [line.strip(_PADDING) for line in text.split("\n")]
+        for at, line in enumerate(lines):
+            where = place(message.origin, stream.line + at + 1)
+            if len(line) > capacity.MESSAGE_BYTES:
+                self._refuse_long_line(where)
+                lines[at] = ""
+            elif _CONTROL.search(line):
+                self._refuse("noise", f"{where}: {excerpt(line)} is not text; {NOISE_HINT}")
+                lines[at] = ""
+        return "\n".join(lines)
+
+    def _bound_tail(self, stream: Stream, where: str) -> None:
+        if len(stream.tail) > capacity.MESSAGE_BYTES:
+            self._refuse_long_line(where)
+        elif len(stream.tail) > _NOISE_SAMPLE and _is_noise(stream.tail[-_NOISE_SAMPLE:]):
+            self._refuse("noise", f"{where}: no line end in {len(stream.tail)} bytes; {NOISE_HINT}")
+        else:
+            return
+        stream.tail, stream.skipping = b"", True
+
+    def _refuse_long_line(self, where: str) -> None:
+        self._refuse("too_large", f"{where}: the line is longer than {capacity.MESSAGE_BYTES} bytes")
+
+
+def _is_wide(codec: str) -> bool:
+    return codec.startswith(("utf-16", "utf-32"))
+
+
+def _count_controls(data: bytes) -> int:
+    return len(data) - len(data.translate(None, _CONTROLS))
+
+
+def _is_noise(sample: bytes) -> bool:
+    return _count_controls(sample) + sample.decode(errors="replace").count("\ufffd") > len(sample) // 2

@@ -1,0 +1,148 @@
+"""Text formats in which a line or a document is a record: JSON, key=value and bare numbers."""
+
+import json
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from epagent.ingest import capacity
+from epagent.ingest.formats.framing import NOISE_HINT, Stream
+from epagent.ingest.message import Refuse, excerpt, place
+from epagent.ingest.values import looks_numeric
+
+_decode_strictly = msgspec.json.Decoder().decode
+_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_NOT_BRACKETS = re.compile(r"[^\[\]{}]+")
+_OPENS_LIST = re.compile(r"\[\s*($|[\[{])")
+_PAIR = re.compile(r'(?<![^\s,;|&])([^\s=,;|&]++)\s*+=[ ]*+(?:"([^"]*+)"|((?:[^\s,;|&=]|,(?=\d))*+)(?!=))')
+
+Numbered = Iterator[tuple[int, list[Any]]]  # a line number, and the records of what begins there
+
+
+def _nesting(text: str) -> tuple[int, int]:
+    """The deepest level and the level at the end."""
+    brackets = np.frombuffer(_NOT_BRACKETS.sub("", _STRING.sub("", text)).encode(), np.uint8)
+    levels = np.cumsum(np.where(brackets & 2, 1, -1), dtype=np.int32)  # that bit is set in [ and { alone
+    return (int(levels.max()), int(levels[-1])) if len(levels) else (0, 0)
+
+
+def parse_json(text: str) -> Any:
+    if text.count("[") + text.count("{") > capacity.JSON_DEPTH and _nesting(text)[0] > capacity.JSON_DEPTH:
+        raise OverflowError(f"the JSON is nested deeper than {capacity.JSON_DEPTH} levels")
+    try:
+        return _decode_strictly(text)
+    except msgspec.DecodeError:
+        return json.loads(text)  # takes NaN too, so that one such value does not cost the whole message
+
+
+def json_records(document: Any, columns: Sequence[str]) -> list[Any]:
+    """A list of objects or of lists holds many records. Anything else is one."""
+    if isinstance(document, dict):
+        return [document]
+    if not isinstance(document, list):
+        return [{"value": document}]
+    records = document if document and isinstance(document[0], dict | list) else [document]
+    if columns:
+        return [dict(zip(columns, r, strict=False)) if isinstance(r, list) else r for r in records]
+    return records
+
+
+class RecordParser:
+    def __init__(self, kind: str, columns: Sequence[str], refuse: Refuse) -> None:
+        self._kind, self._columns, self._refuse = kind, columns, refuse
+
+    def whole_document(self, data: bytes) -> list[Any] | None:
+        """The quick way for the usual message: one JSON document in UTF-8."""
+        try:
+            return json_records(parse_json(data.decode()), self._columns) if "json" in self._kind else None
+        except (ValueError, OverflowError):
+            return None
+
+    def is_complete(self, stream: Stream, line: str) -> bool:
+        """Whether a line that has not ended cannot be the beginning of a longer one."""
+        if "json" not in self._kind or not line.rstrip().endswith(("}", "]")):
+            return False
+        return stream.depth + _nesting(line)[1] == 0
+
+    def records(self, stream: Stream, text: str, origin: str, *, final: bool) -> Numbered:
+        first = stream.line + 1
+        for number, line in enumerate(text.split("\n")[:-1], first):
+            if "json" in self._kind:
+                yield from self._json_line(stream, line, origin, number)
+            elif number == stream.cut_line and line:
+                self._refuse("unreadable", f"{place(origin, number)}: joined in the middle of this line")
+            elif line.strip() and not line.startswith("#"):
+                yield from self._plain_line(line, origin, number)
+        if final and stream.held:
+            start = first + text.count("\n") - len(stream.held)
+            yield from self._document("\n".join(stream.release()), origin, start)
+
+    def _plain_line(self, line: str, origin: str, number: int) -> Numbered:
+        if self._kind == "number":
+            word = line.strip().strip('"')
+            readable = looks_numeric(word) or word.lower() in ("true", "false", "on", "off", "nan")
+            record = {"value": word} if readable else {}
+        else:
+            record = {key: quoted or bare for key, quoted, bare in _PAIR.findall(line)}
+        if record:
+            yield number, [record]
+        else:
+            wanted = "a number" if self._kind == "number" else "key=value pairs"
+            self._unreadable(line, f"expected {wanted}", origin, number)
+
+    def _json_line(self, stream: Stream, line: str, origin: str, number: int) -> Numbered:
+        if stream.held and line.startswith("{") and self._stands_alone(stream):
+            start = number - len(stream.held)
+            yield from self._document("\n".join(stream.release()), origin, start)
+        if not stream.held:
+            line = line.strip()
+            if not line:
+                return
+            if line[0] == "{" and line[-1] == "}" and (records := self.whole_document(line.encode())):
+                yield number, records
+                return
+            if not (line[0] == "{" or _OPENS_LIST.match(line)) or number == stream.cut_line:
+                yield from self._document(line, origin, number)
+                return
+        stream.held.append(line)
+        stream.held_bytes += len(line) + 1
+        stream.depth += _nesting(line)[1] if any(bracket in line for bracket in "[]{}") else 0
+        start = number + 1 - len(stream.held)
+        if stream.held_bytes > capacity.MESSAGE_BYTES:
+            stream.release()
+            self._refuse(
+                "too_large", f"{place(origin, start)}: JSON longer than {capacity.MESSAGE_BYTES} bytes"
+            )
+        elif stream.depth <= 0:
+            yield from self._document("\n".join(stream.release()), origin, start)
+
+    def _stands_alone(self, stream: Stream) -> bool:
+        """Whether an object at the margin begins a new record, which shows the held one was cut off."""
+        before = stream.held[-1].rstrip()
+        return not (before.endswith(("[", "},")) or (stream.held[0].startswith("[") and before[-1:] in ","))
+
+    def _document(self, text: str, origin: str, number: int) -> Numbered:
+        try:
+            document = parse_json(text)
+        except OverflowError as error:
+            self._refuse("too_large", f"{place(origin, number)}: {error}")
+        except ValueError as error:
+            yield from self._salvage(text, error, origin, number)
+        else:
+            yield number, json_records(document, self._columns)
+
+    def _salvage(self, text: str, error: ValueError, origin: str, number: int) -> Numbered:
+        """A line that was cut off must not take with it the whole lines that follow."""
+        wrong_line = number + getattr(error, "lineno", 1) - 1 if "\n{" not in text else number
+        self._unreadable(text, f"not JSON ({getattr(error, 'msg', error)})", origin, wrong_line)
+        for later, line in enumerate(text.split("\n")[1:], number + 1):
+            if line.startswith("{") and (records := self.whole_document(line.encode())):
+                yield later, records
+
+    def _unreadable(self, text: str, problem: str, origin: str, number: int) -> None:
+        garbled = sum(not character.isascii() for character in text[:100]) > len(text[:100]) / 3
+        hint = f"; {NOISE_HINT}" if garbled else ""
+        self._refuse("unreadable", f"{place(origin, number)}: {problem}: {excerpt(text)}{hint}")

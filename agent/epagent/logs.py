@@ -1,0 +1,77 @@
+"""Logs for people on a terminal and for machines elsewhere, and a brake for repeated complaints."""
+
+import json
+import logging
+import os
+import sys
+import time
+from contextlib import suppress
+from typing import Any
+
+import structlog
+from structlog.typing import EventDict, FilteringBoundLogger
+
+log: FilteringBoundLogger = structlog.get_logger()
+
+_PRIORITY = {"debug": 7, "info": 6, "warning": 4, "error": 3, "critical": 2}
+_QUIET_SECONDS = 60.0
+
+
+class _Stderr:
+    """A full disk under the log must not stop the monitor."""
+
+    def msg(self, line: str) -> None:
+        with suppress(OSError, ValueError):
+            sys.stderr.write(f"{line}\n")
+            sys.stderr.flush()
+
+    debug = info = warning = error = critical = msg
+
+
+def _json_line(_logger: object, level: str, event: EventDict) -> str:
+    line = json.dumps(event, default=str)
+    return f"<{_PRIORITY[level]}>{line}" if _to_journal() else line
+
+
+def _to_journal() -> bool:
+    """The journal takes a line's priority from its prefix."""
+    try:
+        stream = os.fstat(2)
+    except OSError:
+        return False
+    return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
+
+
+def configure_logging(level: str, *, readable: bool | None = None) -> None:
+    terminal = sys.stderr.isatty()
+    processors: list[Any] = [structlog.processors.add_log_level]
+    if terminal if readable is None else readable:
+        renderer = structlog.dev.ConsoleRenderer(
+            colors=terminal, exception_formatter=structlog.dev.plain_traceback, sort_keys=False
+        )
+        processors += [structlog.processors.TimeStamper("%H:%M:%S", utc=False), renderer]
+    else:
+        processors += [
+            structlog.processors.TimeStamper("iso"),
+            structlog.processors.format_exc_info,
+            _json_line,
+        ]
+    structlog.configure(
+        processors=processors,
+        wrapper_class=structlog.make_filtering_bound_logger(logging.getLevelNamesMapping()[level.upper()]),
+        logger_factory=lambda *_: _Stderr(),
+    )
+
+
+class Brake:
+    """Lets each kind of complaint through once a minute."""
+
+    def __init__(self) -> None:
+        self._next: dict[object, float] = {}
+
+    def allows(self, kind: object) -> bool:
+        now = time.monotonic()
+        if now < self._next.get(kind, 0):
+            return False
+        self._next[kind] = now + _QUIET_SECONDS
+        return True

@@ -1,0 +1,1 @@
+"""From cycles to verdicts and alarms. Synchronous."""

@@ -1,0 +1,209 @@
+"""Messages in, verdicts out. `run`, `replay` and `demo` all go through here."""
+
+import sqlite3
+from collections.abc import Iterable
+from functools import partial
+from urllib.parse import quote
+
+from epagent.config.settings import Config
+from epagent.ingest.cycles.mapping import Run
+from epagent.ingest.formats.decoder import Ended, Interrupted
+from epagent.ingest.intake import Intake
+from epagent.logs import Brake, log
+from epagent.monitor.monitor import Monitor
+from epagent.monitor.services import Services
+from epagent.monitor.standing import describe
+from epagent.plugin import Message, MonitorState
+from epagent.store import records
+
+
+def machine_monitor(group: str, machine: str) -> str:
+    """A monitor's name, in which the machine's cannot act as a topic level or a wildcard."""
+    return f"{group}:{quote(machine, safe='')}" if machine else group
+
+
+class Pipeline:
+    def __init__(self, config: Config, services: Services) -> None:
+        self._services, self._state = services, services.state
+        self.monitors: dict[str, Monitor] = {}
+        self.intakes: dict[str, Intake] = {}
+        self.outages: dict[str, str] = {}  # by source; empty text until its first attempt is over
+        self._groups: dict[str, dict[str, Monitor]] = {}
+        self._changed: set[Monitor] = set()
+        self._to_describe: set[Monitor] = set()
+        self._used_intakes: set[str] = set()
+        # Few of many monitors are busy at once, so each turn looks at these alone.
+        self._in_a_cycle: set[Monitor] = set()
+        self._calibrating: dict[Monitor, None] = {}  # in the order of asking
+        self._brake = Brake()
+        self.configure(config)
+
+    def configure(self, config: Config, *, everything: bool = False) -> None:
+        """Rebuilds from the state whatever differs from the configuration so far, which must be saved."""
+        for group, members in list(self._groups.items()):
+            if everything or config.monitors.get(group) != self.config.monitors[group]:
+                for monitor in members.values():
+                    self._unload(monitor)
+                del self._groups[group]
+        self.config: Config = config
+        self.outages = {name: problem for name, problem in self.outages.items() if name in config.sources}
+        for group, settings in config.monitors.items():
+            if group not in self._groups:
+                self._groups[group] = {}
+                for machine in records.machines(self._state, group).names() if settings.machine else [""]:
+                    self._load(group, machine)
+        counts = {name: intake.readings for name, intake in self.intakes.items()}
+        self.intakes = {}
+        for name, source in config.sources.items():
+            refuse = partial(self._services.refusals.add, f"sources.{name}")
+            stored = self._streams(name).load
+            self.intakes[name] = Intake(name, source.keys, config.monitors_of(name), refuse, stored)
+            self.intakes[name].readings = counts.get(name, 0)
+
+    def receive(self, source: str, messages: Iterable[Message]) -> None:
+        self._used_intakes.add(source)
+        try:
+            for group, item in self.intakes[source].read(messages):
+                try:
+                    self._route(group, item)
+                except Exception as error:
+                    self._survive(f"monitors.{group}", error)
+        except Exception as error:
+            self._survive(f"sources.{source}", error)
+
+    def monitor(self, group: str, machine: str) -> Monitor | None:
+        """Adds a machine that is new. None if there is no room."""
+        members = self._groups[group]
+        if machine not in members:
+            if len(members) >= self.config.monitors[group].max_machines:
+                return None
+            records.machines(self._state, group).put(machine, b"")
+            self._load(group, machine)
+        return members[machine]
+
+    def forget(self, monitor: Monitor) -> None:
+        members = self._groups[monitor.group]
+        machine = next(machine for machine, member in members.items() if member is monitor)
+        self._unload(members.pop(machine))
+        records.machines(self._state, monitor.group).put(machine, None)
+        monitor.erase()
+
+    def touch(self, monitor: Monitor) -> None:
+        self._changed.add(monitor)
+
+    def set_outage(self, source: str, problem: str | None) -> None:
+        if problem is None:
+            self.outages.pop(source, None)
+        else:
+            self.outages[source] = problem
+        for group in self.config.monitors_of(source):
+            self._to_describe.update(self._groups[group].values())
+
+    def poll(self) -> None:
+        """Installs the calibrations that have finished. They run in turn, and each wakes this thread."""
+        for changed in self._changed:
+            self._note_if_busy(changed)
+        while monitor := next(iter(self._calibrating), None):
+            if monitor.calibration and not monitor.calibration.is_done:
+                break
+            del self._calibrating[monitor]
+            self._changed.add(monitor)
+            monitor.poll()
+
+    @property
+    def pace(self) -> float:
+        """How soon `wait` should be called again."""
+        return max(0.01, min([1.0, *(monitor.assembler.patience / 4 for monitor in self._in_a_cycle)]))
+
+    def wait(self, seconds: float) -> None:
+        """Lets time pass. It does not count against a cycle whose source is down."""
+        for monitor in self._in_a_cycle:
+            if self.outages.keys().isdisjoint(monitor.settings.sources):
+                opened = monitor.assembler.open_cycles
+                monitor.judge(monitor.assembler.wait(seconds))
+                if monitor.assembler.open_cycles != opened:
+                    self._changed.add(monitor)
+        for monitor in self.monitors.values():
+            before, monitor.silent_for = monitor.silent_for, monitor.silent_for + seconds
+            if before < monitor.settings.stale_after <= monitor.silent_for:
+                self._to_describe.add(monitor)
+            if monitor.record.alarm.shelved_until is not None and monitor.alarm.expire_shelf():
+                self._changed.add(monitor)
+
+    def finish(self) -> None:
+        """Judges what is left when no more readings will come."""
+        for monitor in self.monitors.values():
+            monitor.judge(monitor.assembler.finish())
+
+    def save(self) -> dict[str, MonitorState]:
+        """Puts all changes in the state, and describes the monitors concerned."""
+        for source in self._used_intakes & self.intakes.keys():
+            self._streams(source).save(self.intakes[source].decoder.save())
+        for monitor in self._changed:
+            monitor.save()
+            self._note_if_busy(monitor)
+        described = {m.name: describe(m, self._outage_of(m)) for m in self._changed | self._to_describe}
+        self._used_intakes, self._changed, self._to_describe = set(), set(), set()
+        return described
+
+    def _note_if_busy(self, monitor: Monitor) -> None:
+        if monitor.assembler.open_cycles:
+            self._in_a_cycle.add(monitor)
+        else:
+            self._in_a_cycle.discard(monitor)
+        if monitor.calibration:
+            self._calibrating[monitor] = None
+
+    def _streams(self, source: str) -> records.StoredStreams:
+        return records.StoredStreams(self._state, source, self.config.sources[source].keys.format)
+
+    def _outage_of(self, monitor: Monitor) -> str:
+        down = (source for source in monitor.settings.sources if source in self.outages)
+        return next((f"source {source} is down: {self.outages[source] or 'starting'}" for source in down), "")
+
+    def _route(self, group: str, item: Run | Ended | Interrupted) -> None:
+        if isinstance(item, Run):
+            monitor = self._groups[group].get(item.machine) or self.monitor(group, item.machine)
+            if monitor is None:
+                most = self.config.monitors[group].max_machines
+                detail = f"{item.origin}: no room for machine {item.machine!r}; max_machines is {most}"
+                self._services.refusals.add(f"monitors.{group}", "too_many", detail, len(item.rows))
+                return
+            self._changed.add(monitor)
+            monitor.silent_for = 0.0
+            monitor.judge(monitor.assembler.feed(item))
+            self._note_if_busy(monitor)
+        else:
+            concerned = (
+                self._groups[group].values()
+                if isinstance(item, Interrupted)
+                else [each for each in self._in_a_cycle if each.group == group]
+            )
+            for monitor in sorted(concerned, key=lambda each: each.name):
+                self._changed.add(monitor)
+                monitor.judge(monitor.assembler.notice(item))
+                self._note_if_busy(monitor)
+
+    def _survive(self, where: str, error: Exception) -> None:
+        """Input that trips a bug would come again after a crash, and stop every monitor for good."""
+        if isinstance(error, sqlite3.Error):
+            raise error
+        if self._brake.allows(where):
+            log.error("internal error", where=where, exc_info=error)
+        self._services.refusals.add(where, "internal_error", repr(error))
+
+    def _load(self, group: str, machine: str) -> None:
+        name = machine_monitor(group, machine)
+        monitor = Monitor(name, group, self.config.monitors[group], self._services)
+        self.monitors[name] = self._groups[group][machine] = monitor
+        self._changed.add(monitor)
+        monitor.poll()
+        self._note_if_busy(monitor)
+
+    def _unload(self, monitor: Monitor) -> None:
+        if monitor.calibration:
+            monitor.calibration.installed.set_exception(ValueError("the monitor was reloaded meanwhile"))
+        del self.monitors[monitor.name]
+        self._calibrating.pop(monitor, None)
+        for monitors in (self._changed, self._to_describe, self._in_a_cycle):
+            monitors.discard(monitor)

@@ -1,0 +1,47 @@
+"""How a monitor stands, as the status shows it."""
+
+from epagent.monitor.monitor import Monitor
+from epagent.plugin.outputs import Condition, Learning, MonitorState
+
+
+def describe(monitor: Monitor, outage: str) -> MonitorState:
+    """`outage` names a source of this monitor that is down."""
+    record, alarm = monitor.record, monitor.alarm.active
+    # Until a cycle names a known recipe, any baseline shows that the monitor can judge.
+    recipe = monitor.recipes.get(record.recipe) or next(
+        (r for r in monitor.recipes.values() if r.active_detector), None
+    )
+    fault = (recipe.problem if recipe else monitor.recipes.hold_reason) or record.unjudged
+    silence = (
+        f"no readings for over {monitor.settings.stale_after:g} s"
+        if monitor.silent_for >= monitor.settings.stale_after
+        else ""
+    )
+    learning = None
+    if recipe is None or recipe.record.learning:
+        learning = Learning(record.recipe, recipe.record.collected if recipe else 0, monitor.settings.learn)
+    reasons: dict[Condition, str] = {
+        "alarm": alarm.reason if alarm else "",
+        "fault": fault,
+        "stale": outage or silence,
+        "learning": f"{learning.cycles} of {learning.needed} good cycles" if learning else "",
+    }
+    state: Condition = next((state for state, reason in reasons.items() if reason), "ok")
+    warnings = [
+        f"recipe {name}: {warning}" if name else warning
+        for name, each in monitor.recipes.items()
+        for warning in (*(each.detector.report.warnings if each.detector else ()), each.record.failure)
+        if warning
+    ]
+    return MonitorState(
+        state=state,
+        reason=reasons.get(state, ""),
+        ready=bool(recipe and recipe.active_detector) and not fault and not outage,
+        cycles=record.cycles,
+        results=record.results.copy(),
+        alarm=alarm,
+        shelved_until=monitor.alarm.shelved_until,
+        learning=None if fault and not recipe else learning,
+        warnings=warnings,
+        last=record.last,
+    )

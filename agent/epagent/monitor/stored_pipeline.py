@@ -1,0 +1,85 @@
+"""The pipeline on its state folder, for the daemon and for commands that run without one."""
+
+import errno
+import os
+from dataclasses import dataclass, field
+
+from epagent.config.settings import Config
+from epagent.logs import log
+from epagent.monitor.pipeline import Pipeline
+from epagent.monitor.recorder import Recorder
+from epagent.monitor.refusals import Refusals
+from epagent.monitor.services import Background, Services
+from epagent.plugin import MonitorState
+from epagent.store import records
+from epagent.store.database import Database
+from epagent.store.folder import Folder
+from epagent.store.outbox import Row
+
+
+@dataclass
+class News:
+    """What commits have stored since the last look."""
+
+    events: list[Row] = field(default_factory=list)
+    states: dict[str, MonitorState] = field(default_factory=dict)
+    events_dropped: bool = False  # then `events` may hold some that the outbox does not
+
+
+class StoredPipeline:
+    def __init__(self, config: Config, folder: Folder, refusals: Refusals, background: Background) -> None:
+        """Locks the folder, which its owner unlocks."""
+        self.folder, self._refusals, self._news = folder, refusals, News()
+        folder.lock()
+        _require_writable(folder)
+        self.database = Database(folder)
+        self._apply_agent_settings(config)
+        if aside := folder.damaged_copy():
+            self._hold_learning(config, aside)
+        self.recorder = Recorder(self.database)
+        self.pipeline = Pipeline(config, Services(self.database.state, self.recorder, refusals, background))
+
+    def configure(self, config: Config) -> None:
+        """To be called just after a commit."""
+        self.pipeline.configure(config)
+        self._apply_agent_settings(config)
+
+    def commit(self) -> None:
+        """If it raises, all stays pending, and it can be called again."""
+        database, outbox = self.database, self.database.outbox
+        self._news.states |= self.pipeline.save()
+        if not database.changed:
+            return
+        events = outbox.pending
+        database.commit()
+        self._news.events += events
+        if outbox.dropped_now:
+            self._news.events_dropped = True
+            self._refusals.add("outbox", "outbox_full", f"outbox_limit is {outbox.limit}", outbox.dropped_now)
+
+    def pop_news(self) -> News:
+        news, self._news = self._news, News()
+        return news
+
+    def _apply_agent_settings(self, config: Config) -> None:
+        self.database.outbox.limit = config.agent.outbox_limit
+        self.database.outbox.set_sinks(config.sinks)
+        self.database.history.limit_bytes = int(config.agent.history_mb * 1e6)
+
+    def _hold_learning(self, config: Config, aside: str) -> None:
+        """The machine may be at fault just now, so a lost baseline is not learned again unasked."""
+        reason = (
+            f"the state was damaged and is kept as {aside}; restore a backup, import a baseline, or relearn"
+        )
+        log.error("state damaged", problem=reason)
+        for group in config.monitors:
+            records.holds(self.database.state).put(group, reason.encode())
+        self.database.commit()
+        self.folder.forget_damage()
+
+
+def _require_writable(folder: Folder) -> None:
+    for path in (folder.path, folder.database):
+        if path.exists() and not os.access(path, os.R_OK | os.W_OK):
+            code = errno.EROFS if os.statvfs(path).f_flag & os.ST_RDONLY else errno.EACCES
+            raise OSError(code, os.strerror(code), str(path))

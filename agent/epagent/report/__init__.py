@@ -1,1 +1,0 @@
-"""Charts, the status page and the HTML report. It only draws what it is handed."""

@@ -1,1 +1,0 @@
-"""Monitors, the pipeline, and the daemon around them."""

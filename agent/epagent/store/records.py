@@ -1,0 +1,287 @@
+"""The stored format: every record, and the key that it is stored under. schema.py has the tables.
+
+Fields are stored by name. One can be added with a default; any other change needs a migration.
+"""
+
+import zlib
+from collections.abc import Sequence
+from typing import Annotated, Literal, NamedTuple, Self, get_args
+
+import msgspec
+import numpy as np
+
+from epagent.ingest.cycles.curves import Curves
+from epagent.ingest.cycles.progress import REMEMBERED_CYCLES, Closed, Progress, Saved
+from epagent.ingest.formats.decoder import StreamKey
+from epagent.ingest.formats.framing import Stream
+from epagent.ingest.settings import Layout
+from epagent.plugin.outputs import CycleVerdict, Result
+from epagent.store.shelf import Shelf, Slot
+from epagent.store.state import BASELINES, State
+
+MAX_BASELINE_CYCLES = 1000  # with those that operators accepted
+# The owners that a restore takes from a backup, as patterns. It takes the baselines too.
+LEARNED_OWNERS = ("recipe/*", "recipes/*", "machines/*", "holds")
+
+
+class Design(msgspec.Struct, frozen=True):
+    """All that gives a cycle's numbers their meaning."""
+
+    sensors: tuple[str, ...]
+    samples: int | None
+    resample: str | None
+    resample_range: tuple[float, float] | None
+    scaling: tuple[tuple[float, float], ...]
+
+    @classmethod
+    def of(cls, layout: Layout) -> Self:
+        channels = [layout.channel(name) for name in (*layout.sensors, layout.axis) if name]
+        scaling = tuple((channel.scale, channel.offset) for channel in channels)
+        return cls(layout.sensors, layout.samples, layout.resample, layout.resample_range, scaling)
+
+    def difference(self, now: "Design") -> str:
+        """Empty if there is none."""
+        for key in self.__struct_fields__:
+            if getattr(self, key) != getattr(now, key):
+                before, after = (msgspec.json.encode(getattr(design, key)).decode() for design in (self, now))
+                return f"{'scale and offset' if key == 'scaling' else key} {before}, but now it is {after}"
+        return ""
+
+    @property
+    def duration_unit(self) -> str:
+        return {None: "samples", "index": "samples", "time": "s"}.get(self.resample, f"of {self.resample}")
+
+
+class Recording(msgspec.Struct, frozen=True):
+    """One cycle's curves, as little-endian doubles."""
+
+    id: str
+    sensors: int
+    data: bytes
+    duration: float | None = None
+    accepted: bool = False
+
+    @classmethod
+    def of(cls, cycle_id: str, curves: Curves) -> Self:
+        return cls(cycle_id, curves.values.shape[1], curves.values.astype("<f8").tobytes(), curves.duration)
+
+    @property
+    def curves(self) -> Curves:
+        return Curves(np.frombuffer(self.data, "<f8").reshape(-1, self.sensors), self.duration)
+
+
+class Baseline(msgspec.Struct, frozen=True):
+    """Good cycles, the design that they were recorded under, and the detector fitted to them."""
+
+    design: Design
+    method: str
+    created: str
+    origin: str
+    cycles: list[Recording]
+    detector: bytes  # from Detector.to_bytes
+
+
+class ExportedCycle(msgspec.Struct):
+    id: str
+    values: Annotated[list[list[float]], msgspec.Meta(min_length=1)]
+    duration: float | None = None
+    accepted: bool = False
+
+
+class Exported(msgspec.Struct):
+    """A baseline as a file. It holds only cycles; the gateway that imports it calibrates for itself."""
+
+    format: Literal["epagent baseline 1"]
+    design: Design
+    cycles: Annotated[list[ExportedCycle], msgspec.Meta(max_length=MAX_BASELINE_CYCLES)]
+
+    @classmethod
+    def of(cls, design: Design, cycles: Sequence[Recording]) -> Self:
+        listed = [ExportedCycle(c.id, c.curves.values.tolist(), c.duration, c.accepted) for c in cycles]
+        return cls("epagent baseline 1", design, listed)
+
+    def recordings(self) -> list[Recording]:
+        width = len(self.design.sensors)
+        for cycle in self.cycles:
+            if any(len(sample) != width for sample in cycle.values):
+                raise ValueError(f"cycle {cycle.id} has a sample that is not {width} values")
+        return [
+            Recording(c.id, width, np.array(c.values, "<f8").tobytes(), c.duration, c.accepted)
+            for c in self.cycles
+        ]
+
+
+class RecipeRecord(msgspec.Struct):
+    versions: list[int] = []  # the last is in force
+    made: int = 0
+    learning: Design | None = None  # set while cycles are collected
+    paused: bool = False  # the baseline in force does not judge meanwhile
+    collected: int = 0
+    failure: str = ""
+    window: tuple[int, int] = (0, 0)  # the range of steps whose profiles are stored
+
+
+class AlarmRecord(msgspec.Struct):
+    raised_by: CycleVerdict | None = None  # set while an alarm is active
+    latest_bad: str = ""  # a verdict's id
+    acknowledged: bool = False
+    recent: int = 0  # a bit for each judged cycle, the newest lowest; 1 is bad
+    good_run: int = 0
+    shelved_until: float | None = None
+    shelved_for: float = 0.0
+
+
+class VerdictId(NamedTuple):
+    """Written as MONITOR-NUMBER-CHECKSUM."""
+
+    monitor: str
+    number: int  # counts the monitor's cycles from 1
+    checksum: int  # keeps ids apart when a gateway starts again from empty state
+
+    @classmethod
+    def of(cls, monitor: str, number: int, cycle_id: str, curves: Curves | None) -> Self:
+        values = curves.values.tobytes() if curves else b""
+        return cls(monitor, number, zlib.crc32(values, zlib.crc32(cycle_id.encode())))
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        monitor, number, checksum = text.rsplit("-", 2)
+        return cls(monitor, int(number), int(checksum, 16))
+
+    def __str__(self) -> str:
+        return f"{self.monitor}-{self.number}-{self.checksum:08x}"
+
+
+class MonitorRecord(msgspec.Struct):
+    cutting: bytes = b""  # the settings under which the open cycles were cut
+    design: Design | None = None
+    design_since: int = 0  # the count of cycles at which that design began
+    cycles: int = 0
+    results: dict[Result, int] = msgspec.field(default_factory=lambda: dict.fromkeys(get_args(Result), 0))
+    recipe: str = ""  # of the latest cycle
+    last: CycleVerdict | None = None
+    unjudged: str = ""  # why the latest cycle was invalid, until that is acknowledged
+    alarm: AlarmRecord = msgspec.field(default_factory=AlarmRecord)
+
+    def predates_design(self, verdict: CycleVerdict) -> bool:
+        return VerdictId.parse(verdict.id).number <= self.design_since
+
+
+class WaitingCycle(msgspec.Struct):
+    id: str
+    recipe: str
+    problem: str
+    recording: Recording | None
+    filled: bytes | None  # a byte for each value
+
+
+class HistoryEntry(NamedTuple):
+    """A row of the table `history`. The verdict is stored as JSON, and the recording as MessagePack."""
+
+    verdict: CycleVerdict
+    recording: Recording | None
+
+
+class Action(msgspec.Struct):
+    """A row of the table `actions`, as JSON."""
+
+    time: str
+    origin: str
+    command: str
+    monitor: str
+    ok: bool
+    message: str
+
+
+class StoredMonitor:
+    """`name` is MONITOR, or MONITOR:MACHINE."""
+
+    def __init__(self, state: State, name: str) -> None:
+        self._state, self._name = state, name
+        self.record = Slot(state, f"monitor/{name}", "record", MonitorRecord)
+        self.recipe_names = Shelf(state, f"recipes/{name}", bytes)  # the values are empty
+        self.waiting = Shelf(state, f"waiting/{name}", WaitingCycle)  # by number, in order
+        self.open_cycles = StoredOpenCycles(state, f"cycles/{name}")
+
+    @staticmethod
+    def names(state: State) -> list[str]:
+        return [owner.removeprefix("monitor/") for owner in state.owners("monitor/")]
+
+    def recipe(self, name: str) -> "StoredRecipe":
+        return StoredRecipe(self._state, self._name, name)
+
+
+class StoredRecipe:
+    """A monitor without recipes has one whose name is empty."""
+
+    def __init__(self, state: State, monitor: str, name: str) -> None:
+        self._state, self._monitor, self._name = state, monitor, name
+        owner = f"recipe/{monitor}/{name}"
+        self.record = Slot(state, owner, "record", RecipeRecord)
+        self.collected = Shelf(state, owner, Recording, "learn/")  # by number, from 0
+        self.window = Shelf(state, owner, bytes, "window/")  # by step, a profile as little-endian doubles
+
+    def baseline(self, version: int) -> Slot[Baseline]:
+        return Slot(self._state, BASELINES, f"{self._monitor}/{version}/{self._name}", Baseline)
+
+
+class StoredOpenCycles:
+    """What a monitor's assembler holds."""
+
+    def __init__(self, state: State, owner: str) -> None:
+        self._progress = Slot(state, owner, "state", Progress)
+        self._pieces = Shelf(state, owner, bytes, "rows/")  # by CYCLE/PIECE, rows of doubles
+        self._closed = Shelf(state, owner, Closed, "closed/")  # a ring
+
+    def load(self) -> Saved:
+        pieces: dict[tuple[int, int], bytes | None] = {}
+        for key, rows in self._pieces.items().items():
+            cycle, piece = key.split("/")
+            pieces[int(cycle), int(piece)] = rows
+        return Saved(self._progress.get() or Progress(), pieces, list(self._closed.items().values()))
+
+    def save(self, changes: Saved) -> None:
+        self._progress.put(changes.progress)
+        for (cycle, piece), rows in changes.pieces.items():
+            self._pieces.put(f"{cycle}/{piece}", rows)
+        for closed in changes.closed:
+            self._closed.put(closed.number % REMEMBERED_CYCLES, closed)
+
+    def clear(self) -> None:
+        self._progress.put(None)
+        self._pieces.clear()
+        self._closed.clear()
+
+
+class StoredStreams:
+    """What a source's decoder holds. Another format starts afresh."""
+
+    def __init__(self, state: State, source: str, format_name: str) -> None:
+        self._streams = Shelf(state, f"decoder/{source}/{format_name}", Stream)  # by KIND/NAME
+
+    def load(self, key: StreamKey) -> Stream | None:
+        return self._streams.get("/".join(key))
+
+    def save(self, changes: dict[StreamKey, Stream | None]) -> None:
+        for key, stream in changes.items():
+            self._streams.put("/".join(key), stream)
+
+
+def machines(state: State, group: str) -> Shelf[bytes]:
+    """The machines of a configured monitor. The values are empty."""
+    return Shelf(state, f"machines/{group}", bytes)
+
+
+def holds(state: State) -> Shelf[bytes]:
+    """By configured monitor, why it must not learn unasked, in UTF-8."""
+    return Shelf(state, "holds", bytes)
+
+
+def source_positions(state: State, source: str, type_name: str) -> Shelf[bytes]:
+    """As MessagePack, under keys that the plugin chooses."""
+    return Shelf(state, f"source/{source}/{type_name}", bytes)
+
+
+def sink_cursors(state: State) -> Shelf[bytes]:
+    """By sink, the number of the last event that it has had, in decimal digits."""
+    return Shelf(state, "outbox", bytes)

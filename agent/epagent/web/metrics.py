@@ -1,0 +1,98 @@
+"""The agent's numbers for Prometheus, read afresh at every scrape."""
+
+from collections.abc import Iterator
+from typing import get_args
+
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from epagent.core.native import KERNEL
+from epagent.plugin.outputs import Condition
+from epagent.web.snapshot import Snapshot
+
+_STATES = get_args(Condition)
+
+Samples = dict[tuple[str, ...], float]
+
+
+def _family(name: str, description: str, labels: list[str], samples: Samples) -> Metric:
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    family = kind(f"epagent_{name}", description, labels=labels)
+    for values, number in samples.items():
+        family.add_metric(values, number)
+    return family
+
+
+class Metrics(Collector):
+    def __init__(self, now: Snapshot) -> None:
+        self._now = now
+
+    def text(self) -> bytes:
+        return generate_latest(self)
+
+    def collect(self) -> Iterator[Metric]:
+        now = self._now
+        health, monitors = now.status.health, now.status.monitors.items()
+        links = {
+            (kind[:-1], n): link for kind in ("sources", "sinks") for n, link in getattr(health, kind).items()
+        }
+        yield _family("info", "Which release runs.", ["version", "kernel"], {(health.version, KERNEL): 1})
+        yield _family(
+            "healthy", "1 while the pipeline turns and the state can be stored.", [], {(): not now.trouble}
+        )
+        yield _family(
+            "readings_total",
+            "Readings decoded.",
+            ["source"],
+            {(n,): count for n, count in now.readings.items()},
+        )
+        yield _family(
+            "last_reading_age_seconds",
+            "Time since the source last delivered; absent until it has.",
+            ["source"],
+            {(name,): age for name, age in now.ages.items() if age is not None},
+        )
+        yield _family(
+            "refused_total",
+            "Whatever was refused, lost or dropped.",
+            ["where", "reason"],
+            {(where, reason): n for where, counts in health.refused.items() for reason, n in counts.items()},
+        )
+        yield _family(
+            "verdicts_total",
+            "Cycles by result.",
+            ["monitor", "result"],
+            {
+                (name, result): count
+                for name, monitor in monitors
+                for result, count in monitor.results.items()
+            },
+        )
+        yield _family(
+            "score",
+            "Of the latest cycle; above 1 is an alarm. Absent if it was not judged.",
+            ["monitor"],
+            {(name,): m.last.score for name, m in monitors if m.last and m.last.score is not None},
+        )
+        yield _family(
+            "state",
+            "1 for the state that the monitor is in.",
+            ["monitor", "state"],
+            {(name, state): monitor.state == state for name, monitor in monitors for state in _STATES},
+        )
+        yield _family(
+            "outbox_depth",
+            "Events that a sink has yet to take.",
+            [],
+            {} if now.outbox_depth is None else {(): now.outbox_depth},
+        )
+        yield _family(
+            "up", "1 for a working source or sink.", ["kind", "name"], {k: v.up for k, v in links.items()}
+        )
+        yield _family(
+            "restarts_total",
+            "Times that it went down.",
+            ["kind", "name"],
+            {k: v.restarts for k, v in links.items()},
+        )

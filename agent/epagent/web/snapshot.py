@@ -1,0 +1,16 @@
+"""What the page and the metrics get to see of the running daemon."""
+
+from dataclasses import dataclass
+
+from epagent.config.settings import Config
+from epagent.plugin import Status
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    config: Config
+    status: Status
+    trouble: str  # why no cycle can be judged now, if so
+    ages: dict[str, float | None]  # by source, the seconds since it last delivered
+    readings: dict[str, int]  # by source
+    outbox_depth: int | None  # None until the state is open
