@@ -21,7 +21,6 @@ from epagent_plugins.mqtt.settings import BrokerSettings
 
 _CONNECT_SECONDS = 10.0
 _VERSION_SECONDS = 3.0  # some brokers meet MQTT 5 with silence
-_FORWARDING_SECONDS = 0.001
 _USUAL_WINDOW = 20  # what a broker that does not state its own is assumed to take
 
 
@@ -146,16 +145,12 @@ class Connection(asyncio.Protocol):
     async def unsubscribe(self, topics: list[str]) -> None:
         await self._request(self._client.unsubscribe(topics)[1])
 
-    async def publish(
-        self, messages: Iterable[tuple[str, bytes]], *, retain: bool = False, urgent: bool = False
-    ) -> None:
+    async def publish(self, messages: Iterable[tuple[str, bytes]], *, retain: bool = False) -> None:
         """Returns once the broker has confirmed them all."""
         for topic, payload in messages:
             await self._until_unconfirmed(self._window - 1)
             self._unconfirmed += 1
             self._client.publish(topic, payload, qos=1, retain=retain)
-        if urgent:
-            await self._give_way()
         await self._until_unconfirmed(0)
 
     def acknowledge(self, messages: Iterable[Publication]) -> None:
@@ -216,15 +211,6 @@ class Connection(asyncio.Protocol):
             self._timer = self._loop.call_later(self._client.keepalive / 4 or 60, self._keep_alive)
             self._client.loop_misc()
             self._flush()
-
-    async def _give_way(self) -> None:
-        """A broker confirms before it forwards. On a shared core, work on that answer would hold it up."""
-        self._flush()
-        self.set_reading(False)
-        try:
-            await asyncio.sleep(_FORWARDING_SECONDS)
-        finally:
-            self.set_reading(True)
 
     async def _until_unconfirmed(self, most: int) -> None:
         while self._unconfirmed > most and not self.failure:

@@ -72,10 +72,8 @@ class MqttSink(Sink):
 
     async def send(self, events: Sequence[Event]) -> None:
         assert self._connection
-        await self._connection.publish(
-            ((f"{self._root}/{event.monitor}/{event.kind}", event.payload) for event in events),
-            urgent=any(event.outcome == "raised" for event in events),
-        )
+        messages = [(f"{self._root}/{event.monitor}/{event.kind}", event.payload) for event in events]
+        await self._connection.publish(messages)
 
     async def show(self, status: Status) -> None:
         assert self._connection
