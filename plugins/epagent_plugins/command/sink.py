@@ -52,9 +52,10 @@ class CommandSink(Sink):
         for event in events:
             problem = await self._run(event)
             for _ in range(self.settings.retries):
-                if problem:
-                    await asyncio.sleep(_RETRY_SECONDS)
-                    problem = await self._run(event)
+                if not problem:
+                    break
+                await asyncio.sleep(_RETRY_SECONDS)
+                problem = await self._run(event)
             if problem:
                 self.context.dropped(f"{self.settings.command[0]} {problem}, for event {event.id}")
 

@@ -53,16 +53,14 @@ class Reader:
         self._is_text = is_text
         self._scanner = Scanner(settings.path)
         self._batch = Batch([], {})
-        self._due: dict[
-            str, tuple[Stamp, float]
-        ] = {}  # files to read, oldest first, and since when unchanged
+        # Files to read, oldest first, and since when each is unchanged.
+        self._due: dict[str, tuple[Stamp, float]] = {}
         self._resting: dict[str, float] = {}  # read to the end, and not yet reported idle
         self._holes: dict[str, float] = {}
         self._missing: dict[str, float] = {}
         self._displaced: dict[int, str] = {}  # by inode, the names of files that have gone or been replaced
-        self._rotated: dict[
-            str, float
-        ] = {}  # followed under a name outside the pattern, since their last growth
+        # Files followed under a name outside the pattern, and when each last grew.
+        self._rotated: dict[str, float] = {}
         self._first_scan = True
         self._unreadable: set[str] = set()
         self.problems: list[str] = []
@@ -106,10 +104,18 @@ class Reader:
             self._due[path] = stamp, now
         self._first_scan = False
         self._follow_renames(changed)
-        # A copy that matches the pattern must be recognised before it is read as a new file.
+        if not self._whole:
+            self._follow_copies(changed, gone, now)
+
+    def _follow_copies(self, changed: Mapping[str, Stamp], gone: set[str], now: float) -> None:
+        """A copy that matches the pattern must be recognised before it is read as a new file."""
         known = [path for path in changed if self._position(path)]
-        suspects = [*gone, *(known if len(known) < len(changed) else ())]
-        for path in suspects if len(suspects) <= _LOOKALIKES and not self._whole else ():
+        suspects = list(gone)
+        if len(known) < len(changed):
+            suspects += known
+        if len(suspects) > _LOOKALIKES:
+            return
+        for path in suspects:
             position = self._position(path)
             if position and position.offset and not position.ended and not self._continues(path, position):
                 self._find_rotated(path, position, now)
@@ -139,12 +145,9 @@ class Reader:
         with suppress(OSError), Path(path).open("rb") as file:
             stamp = stamp_of(os.fstat(file.fileno()))
             # A new file can get the inode of a deleted one, and the same content too; not its time.
-            reused = position.ended and self._whole and stamp.modified != position.modified
-            return (
-                stamp.size >= position.offset
-                and _witness(file, position.offset) == position.witness
-                and not reused
-            )
+            if position.ended and self._whole and stamp.modified != position.modified:
+                return False
+            return stamp.size >= position.offset and _witness(file, position.offset) == position.witness
         return False
 
     def _find_rotated(self, path: str, position: Position, now: float) -> bool:
@@ -161,9 +164,8 @@ class Reader:
             for other in others[:_LOOKALIKES]:
                 if Path(other).is_file() and self._continues(other, position):
                     self._move({path: (other, position)})
-                    self._due = {other: (Stamp(0, 0, 0), now)} | {
-                        p: due for p, due in self._due.items() if p != other
-                    }
+                    self._due.pop(other, None)
+                    self._due = {other: (Stamp(0, 0, 0), now)} | self._due
                     if not self._scanner.has(other):
                         self._rotated[other] = now
                     return True
@@ -176,10 +178,8 @@ class Reader:
         waiting: set[str] = set()
         while path := next((path for path in self._due if path not in waiting), ""):
             messages = self._batch.messages
-            if (
-                len(messages) >= _BATCH_FILES
-                or sum(len(message.data) for message in messages) >= _PIECE_BYTES
-            ):
+            size = sum(len(message.data) for message in messages)
+            if len(messages) >= _BATCH_FILES or size >= _PIECE_BYTES:
                 self.has_more = True
                 return
             stamp, since = self._due[path]
@@ -217,12 +217,10 @@ class Reader:
             done = offset >= stamp.size or not (data or hole is not None)
             ended = (done and self._whole) or (position.ended and not data)
             if data or ended != position.ended:
-                self._batch.messages.append(
-                    Message(data, path, str(position.stream), "end" if ended else None)
-                )
-            moved = Position(
-                position.stream, stamp.inode, offset, _witness(file, offset), stamp.modified, ended
-            )
+                message = Message(data, path, str(position.stream), "end" if ended else None)
+                self._batch.messages.append(message)
+            witness = _witness(file, offset)
+            moved = Position(position.stream, stamp.inode, offset, witness, stamp.modified, ended)
         if moved != self._position(path):
             self._batch.positions[path] = tuple(moved)
         if data and not ended:

@@ -74,6 +74,9 @@ class Scanner:
     def has(self, path: str) -> bool:
         return path in self._seen
 
+    def _wants(self, name: str) -> bool:
+        return bool(self._matches(name)) and not name.startswith((".", "~$"))
+
     def _list(self) -> tuple[set[str], set[str]]:
         if not self._root.is_dir():
             raise PluginError(f"the folder {self._root} does not exist")
@@ -86,26 +89,19 @@ class Scanner:
         added: set[str] = set()
         gone = {path for folder in self._listings.keys() - folders for path in self._listings.pop(folder)[1]}
         for folder in folders:
-            modified, (known_time, known) = (
-                Path(folder).stat().st_mtime_ns,
-                self._listings.get(folder, (0, set())),
-            )
+            modified = Path(folder).stat().st_mtime_ns
+            known_time, known = self._listings.get(folder, (0, set()))
             if everything or modified != known_time:
                 # A change within the same tick of the file system's clock would not show in the time.
                 fresh = abs(time.time_ns() - modified) < 2.5e9 and len(known) < 5000
                 with os.scandir(folder) as entries:
-                    paths = {
-                        e.path
-                        for e in entries
-                        if self._matches(e.name) and not e.name.startswith((".", "~$"))
-                    }
+                    paths = {entry.path for entry in entries if self._wants(entry.name)}
                 added |= paths - known
                 gone |= known - paths
                 known -= gone
                 known |= paths
                 self._listings[folder] = 0 if fresh else modified, known
         if everything:
-            self._relist_at = time.monotonic() + max(
-                _RELIST_SECONDS, _RELIST_COST * (time.monotonic() - began)
-            )
+            ended = time.monotonic()
+            self._relist_at = ended + max(_RELIST_SECONDS, _RELIST_COST * (ended - began))
         return added, gone

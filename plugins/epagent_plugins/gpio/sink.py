@@ -2,7 +2,7 @@
 
 import asyncio
 import importlib.util
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -76,7 +76,7 @@ class GpioSink(Sink):
 
         # Polarity and level go in the request itself, so that no line glitches.
         self._levels = self._wanted_levels(0.0)
-        config = {
+        config: dict[Iterable[LineId] | LineId, gpiod.LineSettings | None] = {
             line.line: gpiod.LineSettings(
                 direction=Direction.OUTPUT,
                 active_low=line.active_low,
@@ -84,29 +84,25 @@ class GpioSink(Sink):
             )
             for line in self.settings.lines
         }
+        chip = str(self.settings.chip)
         try:
-            self._request = gpiod.request_lines(
-                str(self.settings.chip), dict(config.items()), consumer="epagent"
-            )
+            self._request = gpiod.request_lines(chip, config, consumer="epagent")
         except (OSError, ValueError) as error:
             problem = getattr(error, "strerror", None) or error
-            raise PluginError(
-                f"cannot take lines {list(config)} of {self.settings.chip}: {problem}"
-            ) from None
+            raise PluginError(f"cannot take lines {list(config)} of {chip}: {problem}") from None
 
     async def run(self) -> None:
         loop, heartbeat = asyncio.get_running_loop(), self.settings.heartbeat
         while True:
             now = loop.time()
             if heartbeat and now >= self._next_beat:
-                self._beat ^= self.context.alive
+                if self.context.alive:
+                    self._beat = not self._beat
                 self._next_beat = now + heartbeat.seconds
             self._drive(self._wanted_levels(now))
-            due = min(
-                (moment for moment in (self._pulse_ends, self._next_beat) if moment > now), default=None
-            )
+            coming = [moment for moment in (self._pulse_ends, self._next_beat) if moment > now]
             self._changed.clear()
-            timer = None if due is None else loop.call_at(due, self._changed.set)
+            timer = loop.call_at(min(coming), self._changed.set) if coming else None
             await self._changed.wait()
             if timer:
                 timer.cancel()
@@ -114,10 +110,11 @@ class GpioSink(Sink):
     async def stop(self) -> None:
         if self._request:
             alarm = self.settings.alarm
+            levels = {line.line: False for line in self.settings.lines}
+            if alarm and alarm.at_exit == "on":
+                levels[alarm.line] = True
             try:
-                self._drive(
-                    {line.line: line is alarm and alarm.at_exit == "on" for line in self.settings.lines}
-                )
+                self._drive(levels)
             finally:
                 self._request.release()
 
@@ -144,12 +141,13 @@ class GpioSink(Sink):
         monitors = [state for name, state in self._status.monitors.items() if self._watches(name)]
         if settings.alarm:
             alarms = [monitor.alarm for monitor in monitors if monitor.alarm]
-            held = {
-                "level": bool(alarms),
-                "unacknowledged": any(not a.acknowledged for a in alarms),
-                "pulse": False,
-            }
-            levels[settings.alarm.line] = held[settings.alarm.mode] or now < self._pulse_ends
+            if settings.alarm.mode == "level":
+                held = bool(alarms)
+            elif settings.alarm.mode == "unacknowledged":
+                held = any(not alarm.acknowledged for alarm in alarms)
+            else:
+                held = False
+            levels[settings.alarm.line] = held or now < self._pulse_ends
         if settings.ready:
             levels[settings.ready.line] = bool(monitors) and all(monitor.ready for monitor in monitors)
         if settings.heartbeat:

@@ -47,7 +47,8 @@ class JsonLinesSink(Sink):
         """After a crash the last events come again, and the last line may be unfinished."""
         self.settings.path.parent.mkdir(parents=True, exist_ok=True)
         with self.settings.path.open("a+b") as file:
-            start = file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL_BYTES))
+            size = file.seek(0, os.SEEK_END)
+            start = file.seek(max(0, size - _TAIL_BYTES))
             tail = file.read()
             unfinished = tail.rpartition(b"\n")[2]
             if unfinished and b'{"id":"'.startswith(unfinished[:7]):

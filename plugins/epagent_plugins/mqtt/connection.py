@@ -128,9 +128,10 @@ class Connection(asyncio.Protocol):
             reason = getattr(error, "verify_message", None) or error.reason
             raise PluginError(f"TLS with {self._where} failed: {reason}") from None
         except OSError as error:
-            reason = (
-                os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or "closed"
-            )
+            if error.errno and error.errno > 0:
+                reason = os.strerror(error.errno)
+            else:
+                reason = error.strerror or "closed"
             raise PluginError(f"cannot connect to {self._where}: {reason}") from None
         self._keep_alive()
 
@@ -159,8 +160,12 @@ class Connection(asyncio.Protocol):
             self._flush()
 
     def set_reading(self, reading: bool) -> None:
-        if self._transport and not self.failure:
-            (self._transport.resume_reading if reading else self._transport.pause_reading)()
+        if not self._transport or self.failure:
+            return
+        if reading:
+            self._transport.resume_reading()
+        else:
+            self._transport.pause_reading()
 
     def close(self) -> None:
         """A broker that has heard this sends no will."""

@@ -30,8 +30,10 @@ def _length_at(data: bytes | bytearray, at: int) -> tuple[int, int]:
     """A variable-length integer, and where it ends. Raises IndexError if it is not all there."""
     length = 0
     for shift in (0, 7, 14, 21):
-        length, at = length | (data[at] & 127) << shift, at + 1
-        if data[at - 1] < 128:
+        byte = data[at]
+        at += 1
+        length |= (byte & 127) << shift
+        if byte < 128:
             return length, at
     raise ValueError("a length of more than four bytes")
 
@@ -71,12 +73,13 @@ class Inlet:
     def _publication(self, flags: int, body: bytes, now: float) -> Publication:
         topic_end = 2 + int.from_bytes(body[:2])
         number_end = payload = topic_end + (2 if flags & 6 else 0)
-        if flags & 4 or number_end + self._has_properties > len(body):
+        shortest = number_end + 1 if self._has_properties else number_end
+        if flags & 4 or shortest > len(body):
             raise ValueError("a message that is cut short, or at a QoS that was not asked for")
         if self._has_properties:
             length, properties = _length_at(body[number_end : number_end + 4] + b"\0", 0)
             payload += properties + length
         topic = body[2:topic_end].decode(errors="replace")
-        return Publication(
-            topic, body[payload:], body[topic_end:number_end], flags & 8 > 0, flags & 1 > 0, now
-        )
+        number = body[topic_end:number_end]
+        repeat, retained = bool(flags & 8), bool(flags & 1)
+        return Publication(topic, body[payload:], number, repeat, retained, now)

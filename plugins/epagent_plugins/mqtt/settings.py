@@ -7,6 +7,7 @@ from msgspec import Meta
 from epagent.plugin import PluginError, Secret, Settings
 
 Text = Annotated[str, Meta(min_length=1, max_length=1000)]
+Result = Literal["learning", "ok", "alarm", "invalid"]
 
 
 class BrokerSettings(Settings, frozen=True, kw_only=True):
@@ -26,8 +27,9 @@ class BrokerSettings(Settings, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if "://" in self.host or "@" in self.host:
             raise ValueError("`host` is a name or an address alone; `port`, `tls` and `username` are keys")
-        passwords = sum(p is not None for p in (self.password, self.password_file, self.password_credential))
-        if passwords > 1:
+        ways = (self.password, self.password_file, self.password_credential)
+        passwords = [way for way in ways if way is not None]
+        if len(passwords) > 1:
             raise ValueError("give only one of `password`, `password_file` and `password_credential`")
         if passwords and self.username is None:
             raise ValueError("a password needs a `username`")
@@ -54,13 +56,19 @@ class BrokerSettings(Settings, frozen=True, kw_only=True):
             return self.password.reveal() if self.password else None
         try:
             data = path.read_bytes()
-            return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig").rstrip(
-                "\r\n"
-            )
+            encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+            return data.decode(encoding).rstrip("\r\n")
         except OSError as error:
             raise PluginError(f"cannot read the password from {path}: {error.strerror}") from None
         except UnicodeDecodeError:
             raise PluginError(f"the password in {path} is not UTF-8 text") from None
+
+
+def _is_filter(topic: str) -> bool:
+    levels = topic.split("/")
+    if "\0" in topic or "#" in levels[:-1]:
+        return False
+    return all(level in ("+", "#") for level in levels if "+" in level or "#" in level)
 
 
 class SourceSettings(BrokerSettings, frozen=True, kw_only=True):
@@ -73,8 +81,7 @@ class SourceSettings(BrokerSettings, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         super().__post_init__()
         for topic in self.topics:
-            levels = topic.split("/")
-            if "\0" in topic or "#" in levels[:-1] or any(len(s) > 1 and {"+", "#"} & set(s) for s in levels):
+            if not _is_filter(topic):
                 raise ValueError(
                     f"{topic!r} is no topic filter: + is a whole level, and # the whole last one"
                 )
@@ -86,9 +93,4 @@ class SourceSettings(BrokerSettings, frozen=True, kw_only=True):
 
 class SinkSettings(BrokerSettings, frozen=True, kw_only=True):
     commands: bool = False
-    verdicts: tuple[Literal["learning", "ok", "alarm", "invalid"], ...] = (
-        "learning",
-        "ok",
-        "alarm",
-        "invalid",
-    )
+    verdicts: tuple[Result, ...] = ("learning", "ok", "alarm", "invalid")

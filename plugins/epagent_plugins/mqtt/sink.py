@@ -31,9 +31,8 @@ class MqttSink(Sink):
 
     async def start(self) -> None:
         context = self.context
-        client_id = (
-            f"epagent-{context.agent}-{context.name}-out-{context.instance or context.status.health.run}"
-        )
+        instance = context.instance or context.status.health.run
+        client_id = f"epagent-{context.agent}-{context.name}-out-{instance}"
         session = Session(client_id, self._on_message, will=(f"{self._root}/status", b"offline"))
         self._connection = await connect(self.settings, session)
         self._connection.on_failure = lambda: self._inbox.put_nowait(None)
@@ -50,9 +49,8 @@ class MqttSink(Sink):
             if packet and packet.topic == f"{self._root}/status":  # a namesake's, or a late will of our own
                 await connection.publish([(packet.topic, b"online")], retain=True)
             elif packet and packet.topic == f"{self._root}/health":
-                await connection.publish(
-                    [(packet.topic, msgspec.json.encode(self.context.status.health))], retain=True
-                )
+                health = msgspec.json.encode(self.context.status.health)
+                await connection.publish([(packet.topic, health)], retain=True)
             elif packet:
                 monitor = packet.topic.split("/")[2]
                 reply = await self.context.command(packet.payload, f"MQTT sink {self.context.name}", monitor)
@@ -91,9 +89,8 @@ class MqttSink(Sink):
             changes["health"] = encode(status.health)
         if before is None:
             changes["status"] = b"online"
-        await self._connection.publish(
-            ((f"{self._root}/{t}", payload) for t, payload in changes.items()), retain=True
-        )
+        messages = [(f"{self._root}/{topic}", payload) for topic, payload in changes.items()]
+        await self._connection.publish(messages, retain=True)
         self._shown = status
 
     def _on_message(self, packet: Publication) -> None:
@@ -116,15 +113,14 @@ class MqttSink(Sink):
             other = msgspec.json.decode(packet.payload, type=Health)
         except (msgspec.DecodeError, UnicodeDecodeError):
             return
-        if packet.retained and self._saw_retained_health:
-            return  # some brokers send it twice
-        self._saw_retained_health |= packet.retained
+        if packet.retained:
+            if self._saw_retained_health:
+                return  # some brokers send it twice
+            self._saw_retained_health = True
+        if other.run == self.context.status.health.run:
+            return
         key = self.context.name, other.run
-        if (
-            other.run == self.context.status.health.run
-            or _sightings[key] >= 2
-            or len(_sightings) > _REMEMBERED_RUNS
-        ):
+        if _sightings[key] >= 2 or len(_sightings) > _REMEMBERED_RUNS:
             return
         # One sighting may be what an earlier run left retained. Only a live agent answers our own health.
         _sightings[key] += 1

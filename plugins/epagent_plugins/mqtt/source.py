@@ -29,11 +29,9 @@ class Ledger:
         pages = {int(key[5:]): page for key, page in positions.items() if key.startswith("seen/")}
         self._number = max(pages, default=0)
         self._page: bytes = pages.get(self._number, b"")
-        self._known = (
-            {mark for page in pages.values() for mark in _MARK.iter_unpack(page)}
-            if session_present
-            else set()
-        )
+        self._known: set[tuple[bytes, int]] = set()
+        if session_present:
+            self._known = {mark for page in pages.values() for mark in _MARK.iter_unpack(page)}
 
     def has(self, packet: Publication) -> bool:
         if not packet.repeat:
@@ -76,18 +74,14 @@ class MqttSource(Source):
         keep = max(1, int(settings.session_days * 86400))
         if context.temporary:
             client_id, keep = f"epagent-tap-{context.instance}", 0
-        self._connection = connection = await connect(
-            settings, Session(client_id, self._on_message, keep, settings.receive_maximum)
-        )
+        session = Session(client_id, self._on_message, keep, settings.receive_maximum)
+        self._connection = connection = await connect(settings, session)
         connection.on_failure = self._changed.set
         self._ledger = Ledger(context.positions, session_present=connection.session_present)
         before = context.positions.get("topics", [])
-        why = "the broker had no session for this agent, so what was published meanwhile is gone"
-        notices = (
-            [Message(b"", settings.topics[0], lost=why)] if before and not connection.session_present else []
-        )
-        if notices:
-            await context.deliver(notices)
+        if before and not connection.session_present:
+            why = "the broker had no session for this agent, so what was published meanwhile is gone"
+            await context.deliver([Message(b"", settings.topics[0], lost=why)])
         # A backlog may come before the broker's answers, and has to be stored to make way for them.
         self._storing = asyncio.create_task(self._keep_storing(connection))
         if dropped := [topic for topic in before if topic not in settings.topics]:

@@ -105,25 +105,25 @@ class SerialSource(Source):
             self._signal(self._ended)
 
     def _read(self, port: serial.Serial) -> None:
-        name, request = (
-            self.settings.port,
-            self.settings.poll.encode() or bytes.fromhex(self.settings.poll_hex),
-        )
+        name = self.settings.port
+        request = self.settings.poll.encode() or bytes.fromhex(self.settings.poll_hex)
         idle = max(_IDLE_SECONDS, 30 / self.settings.baud)
         data = _read_chunk(port, idle)
         # A device that is already talking may be in the middle of a reading.
         self._put(Message(data, name, "port", opening="busy" if data else "quiet"))
-        last, next_poll, overflowed = time.monotonic() if data else None, 0.0, False
+        last = time.monotonic() if data else None
+        next_poll, overflowed = 0.0, False
         while not self._stopping:
             if request and time.monotonic() >= next_poll:
                 port.write(request)
                 next_poll = time.monotonic() + self.settings.poll_every
             patience = 0.5 if last is None else idle
-            data = _read_chunk(
-                port, min(patience, max(0, next_poll - time.monotonic())) if request else patience
-            )
+            if request:
+                patience = min(patience, max(0, next_poll - time.monotonic()))
+            data = _read_chunk(port, patience)
             if self._queued_bytes - self._taken_bytes > _BACKLOG_BYTES:
-                overflowed = overflowed or bool(data)
+                if data:
+                    overflowed = True
             elif overflowed:
                 why = "the agent could not store readings as fast as they came"
                 self._put(Message(data, name, "port", opening="busy", lost=why))
