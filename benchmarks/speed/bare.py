@@ -17,7 +17,9 @@ def main(role: str, port: str, argument: str) -> None:
     def parse(_client, _data, message) -> None:
         nonlocal count, start
         json.loads(message.payload)
-        count, start = count + 1, start or time.perf_counter()
+        if count == 0:
+            start = time.perf_counter()
+        count += 1
         if count == int(argument):
             print(count / (time.perf_counter() - start), flush=True)
             client.disconnect()
@@ -27,11 +29,18 @@ def main(role: str, port: str, argument: str) -> None:
         os.fsync(file)
         client.publish("echo/out", message.payload, qos=1)
 
+    def subscribed(*_) -> None:
+        if role == "echo":
+            print("subscribed", flush=True)
+        elif int(argument) == 0:  # only the session was wanted
+            client.disconnect()
+
+    client.on_subscribe = subscribed
     if role == "echo":
         file = os.open(argument, os.O_WRONLY | os.O_CREAT)
-        client.on_message, client.on_subscribe = echo, lambda *_: print("subscribed", flush=True)
+        client.on_message = echo
     else:
-        client.on_message, client.on_subscribe = parse, lambda *_: int(argument) or client.disconnect()
+        client.on_message = parse
     client.connect("127.0.0.1", int(port))
     client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     client.subscribe("echo/in" if role == "echo" else "plant/arm/ft", qos=1)

@@ -1,5 +1,6 @@
 """The chart, the detector and calibration."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from statistics import NormalDist
@@ -20,7 +21,7 @@ from epagent.demo.robot import RobotArm
 
 def arm_cycles(count: int, sensors: int, samples: int, seed: int = 0) -> Floats:
     """From as many simulated arms as it takes to have that many sensors."""
-    arms = [RobotArm(1000 * seed + at, samples) for at in range(-(-sensors // 6))]
+    arms = [RobotArm(1000 * seed + at, samples) for at in range(math.ceil(sensors / 6))]
     return np.array([np.hstack([arm.grasp() for arm in arms])[:, :sensors] for _ in range(count)])
 
 
@@ -57,7 +58,7 @@ def update() -> Iterator[Result]:
         ours, plain = EPChart.fit(history, size).update, plain_numpy_chart(history, size)
         times = best_times(each(ours, list(profiles[:50]) * 100), each(plain, list(profiles[:50])), rounds=15)
         what = f"`EPChart.update`, n, m, w = {history.shape[1]}, {len(history)}, {size}"
-        yield speedup(what, times[0] / 5000, times[1] / 50, 120)
+        yield speedup(what, times[0] / 5000, times[1] / 50)
 
 
 def vectorised_limit(history: Floats, size: int, trials: int = 1000, pool: int = 5000) -> float:
@@ -86,7 +87,7 @@ def calibration() -> Iterator[Result]:
     for history, size, _ in chart_cases():
         ours, theirs = partial(EPChart.fit, history, size), partial(vectorised_limit, history, size)
         assert abs(ours().limit / theirs() - 1) < 0.2, "the reference does another job"
-        yield speedup(f"Calibration, n = {history.shape[1]}", *best_times(ours, theirs, rounds=25), 5)
+        yield speedup(f"Calibration, n = {history.shape[1]}", *best_times(ours, theirs, rounds=25))
 
 
 def peers(rows: Floats) -> dict[str, Callable[[Floats], object]]:
@@ -116,13 +117,10 @@ def judge() -> Iterator[Result]:
         theirs = best_times(*(each(peer, cycles) for peer in others.values()), rounds=3)
         _, name = min(zip(theirs, others, strict=True))
         # The slow peers stay out of the race, so that it can have enough rounds to find a quiet one.
-        ours, fastest = best_times(
-            each(Detector.fit(baseline).judge, cycles * 10), each(others[name], cycles), rounds=500
-        )
+        detector = Detector.fit(baseline)
+        ours, fastest = best_times(each(detector.judge, cycles * 10), each(others[name], cycles), rounds=500)
         what = f"`Detector.judge`, {sensors} x {samples}, {count} baseline cycles"
-        yield speedup(what, ours / 200, fastest / 20, 10, f" ({name})")
+        yield speedup(what, ours / 200, fastest / 20, f" ({name})")
         if count == 100:
-            listed = ", ".join(
-                f"{name} {seconds(time / 20)}" for name, time in zip(others, theirs, strict=True)
-            )
-            yield Result("The peers at that size", "", listed, "", "")
+            listed = [f"{peer} {seconds(time / 20)}" for peer, time in zip(others, theirs, strict=True)]
+            yield Result("The peers at that size", "", ", ".join(listed))

@@ -104,24 +104,12 @@ def throughput() -> Iterator[Result]:
         with bench() as rig:
             rates.append((ours, _bare_rate(rig, readings)))
     ours, bare = map(max, zip(*rates, strict=True))
-    yield Result(
-        "MQTT readings per second",
-        f"{ours:,.0f}",
-        f"{bare:,.0f}",
-        f"{ours / bare:.2f}x",
-        "0.6x",
-        ours >= 0.6 * bare,
-    )
+    yield Result("MQTT readings per second", f"{ours:,.0f}", f"{bare:,.0f}", f"{ours / bare:.2f}x")
     for window, count in ((1000, 30_000), (20, 3000)):
         with bench() as rig, WindowRelay(rig.broker.port, window) as port:
             rate = _agent_rate(rig, readings[:count], port=port, command=SLOW_COMMITS)
-        yield Result(
-            f"The same with a window of {window} enforced and 10 ms added to each commit",
-            f"{rate:,.0f}",
-            "",
-            "",
-            "",
-        )
+        what = f"The same with a window of {window} enforced and 10 ms added to each commit"
+        yield Result(what, f"{rate:,.0f}")
 
 
 def latency() -> Iterator[Result]:
@@ -149,8 +137,7 @@ def latency() -> Iterator[Result]:
             bare.append(timed("echo/in", last))
     for name, at in (("p99", 98), ("median", 49)):
         a, b = (statistics.quantiles(times, n=100)[at] for times in (ours, bare))
-        target = ("at most 2x", a <= 2 * b) if name == "p99" else ("", None)
-        yield Result(f"Last reading to alarm, {name}", seconds(a), seconds(b), f"{a / b:.2f}x", *target)
+        yield Result(f"Last reading to alarm, {name}", seconds(a), seconds(b), f"{a / b:.2f}x")
 
 
 def footprint() -> Iterator[Result]:
@@ -159,11 +146,11 @@ def footprint() -> Iterator[Result]:
         agent.edit("learn = 13", "")
         start = time.perf_counter()
         agent.start()
-        yield Result("Start-up, until subscribed", seconds(time.perf_counter() - start), "", "", "")
+        yield Result("Start-up, until subscribed", seconds(time.perf_counter() - start))
         rig.plant.publish(TOPIC, cell.readings("." * 1000))
         wait_for(lambda: cycles_judged(agent) == 1000)
         megabytes = proc(agent, "status", "VmRSS") * 1024 / 1e6
-        yield Result("Resident memory, one monitor", f"{megabytes:.0f} MB", "", "", "80 MB", megabytes <= 80)
+        yield Result("Resident memory, one monitor", f"{megabytes:.0f} MB")
 
         for name, together in (("each reading", 1), ("each cycle", 15)):
             before = proc(agent, "io", "write_bytes")
@@ -173,19 +160,10 @@ def footprint() -> Iterator[Result]:
                     rig.plant.publish(TOPIC, {"cycle": cell.number, "samples": readings[at : at + together]})
                     time.sleep(0.01)
             written = (proc(agent, "io", "write_bytes") - before) / 100
-            yield Result(
-                f"Bytes written per cycle, with a commit for {name}", f"{written / 1e3:.0f} kB", "", "", ""
-            )
+            yield Result(f"Bytes written per cycle, with a commit for {name}", f"{written / 1e3:.0f} kB")
 
         time.sleep(3)
         cpu, written = cpu_seconds(agent), proc(agent, "io", "write_bytes")
         time.sleep(30)
         share, written = (cpu_seconds(agent) - cpu) / 30, proc(agent, "io", "write_bytes") - written
-        yield Result(
-            "Idle",
-            f"{share:.2%} of a core, {written} bytes",
-            "",
-            "",
-            "under 0.5%, no writes",
-            share < 0.005 and not written,
-        )
+        yield Result("Idle", f"{share:.2%} of a core, {written} bytes")

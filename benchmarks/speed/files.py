@@ -19,10 +19,11 @@ from epagent import Detector
 from epagent.cli import main
 from tests.support.cell import FILE_SOURCE, SENSORS, config
 
-_PEAK = (
-    "from epagent.cli import main; main(); print(*[s.split()[1] for s in open('/proc/self/status') "
-    "if 'VmHWM' in s])"
-)
+_PEAK = """
+from epagent.cli import main
+main()
+print(next(line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line))
+"""
 
 
 def recording(folder: Path, cycles: int, sensors: int, samples: int) -> list[str]:
@@ -33,9 +34,8 @@ def recording(folder: Path, cycles: int, sensors: int, samples: int) -> list[str
         file.write(f"cycle,sample,{','.join(names)}\n")
         file.writelines(f"{number},{row}" for number in range(cycles) for row in rows[number % 200])
     text = config(FILE_SOURCE + '\nformat = "csv"').replace(json.dumps(SENSORS), json.dumps(names))
-    (folder / "a.toml").write_text(
-        text.replace("samples = 15", f"samples = {samples}").replace("learn = 13", "learn = 20")
-    )
+    text = text.replace("samples = 15", f"samples = {samples}").replace("learn = 13", "learn = 20")
+    (folder / "a.toml").write_text(text)
     return ["replay", "-c", str(folder / "a.toml"), str(folder / "a.csv")]
 
 
@@ -56,7 +56,7 @@ def replay() -> Iterator[Result]:
         ):
             arguments = recording(Path(name), cycles, sensors, samples)
             times = best_times(partial(main, arguments), partial(read_plainly, Path(name, "a.csv")), rounds=5)
-        yield speedup(f"`replay` of a CSV, {cycles:,} cycles of {sensors} x {samples}", *times, 0.5)
+        yield speedup(f"`replay` of a CSV, {cycles:,} cycles of {sensors} x {samples}", *times)
 
 
 def scaling() -> Iterator[Result]:

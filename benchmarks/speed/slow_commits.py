@@ -7,5 +7,12 @@ from epagent.cli import main
 from epagent.store.database import Database
 
 commit = Database.commit
-Database.commit = lambda self: time.sleep(0.01) or commit(self)
+
+
+def slow_commit(database: Database) -> None:
+    time.sleep(0.01)
+    commit(database)
+
+
+Database.commit = slow_commit
 sys.exit(main())

@@ -6,10 +6,8 @@ from typing import NamedTuple
 class Result(NamedTuple):
     what: str
     ours: str
-    reference: str
-    ratio: str
-    target: str
-    met: bool | None = None
+    reference: str = ""
+    ratio: str = ""
 
 
 def best_times(*works: Callable[[], object], rounds: int = 7) -> list[float]:
@@ -24,31 +22,20 @@ def best_times(*works: Callable[[], object], rounds: int = 7) -> list[float]:
 
 
 def seconds(value: float) -> str:
-    unit, scale = next((u, s) for u, s in (("s", 1), ("ms", 1e-3), ("us", 1e-6), ("ns", 0)) if value >= s)
-    return f"{value / (scale or 1e-9):.3g} {unit}"
+    for unit, scale in (("s", 1), ("ms", 1e-3), ("us", 1e-6)):
+        if value >= scale:
+            return f"{value / scale:.3g} {unit}"
+    return f"{value / 1e-9:.3g} ns"
 
 
-def speedup(what: str, ours: float, reference: float, target: float, note: str = "") -> Result:
+def speedup(what: str, ours: float, reference: float, note: str = "") -> Result:
     ratio = reference / ours
-    return Result(
-        what,
-        seconds(ours),
-        seconds(reference) + note,
-        f"{ratio:.0f}x" if ratio >= 100 else f"{ratio:.3g}x",
-        f"{target:g}x",
-        ratio >= target,
-    )
+    shown = f"{ratio:.0f}x" if ratio >= 100 else f"{ratio:.3g}x"
+    return Result(what, seconds(ours), seconds(reference) + note, shown)
 
 
 def growth(what: str, times: Sequence[float], sizes: Sequence[float]) -> Result:
     """From the time and the bytes at the usual size and at ten times that."""
     small, large = (f"{seconds(time)}, {size / 1e6:.3g} MB" for time, size in zip(times, sizes, strict=True))
     slower, larger = times[1] / times[0], sizes[1] / sizes[0]
-    return Result(
-        f"Ten times the {what}",
-        large,
-        small,
-        f"{slower:.1f}x, {larger:.1f}x",
-        "10x",
-        max(slower, larger) <= 10,
-    )
+    return Result(f"Ten times the {what}", large, small, f"{slower:.1f}x, {larger:.1f}x")

@@ -11,9 +11,8 @@ async def _packet(reader: asyncio.StreamReader) -> bytes:
     header = await reader.readexactly(2)
     while header[-1] & 128:
         header += await reader.readexactly(1)
-    return header + await reader.readexactly(
-        sum((byte & 127) << 7 * at for at, byte in enumerate(header[1:]))
-    )
+    length = sum((byte & 127) << 7 * at for at, byte in enumerate(header[1:]))
+    return header + await reader.readexactly(length)
 
 
 class WindowRelay:
@@ -42,7 +41,8 @@ class WindowRelay:
                         waiting.append(packet)
                     else:
                         writer.write(packet)
-                        room += reader is from_client and packet[0] >> 4 == _PUBACK
+                        if reader is from_client and packet[0] >> 4 == _PUBACK:
+                            room += 1
                     if passing := waiting[:room]:
                         to_client.write(b"".join(passing))
                         del waiting[:room]
