@@ -5,13 +5,11 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, get_args
+from typing import Annotated
 
 from msgspec import Meta
 
 from epagent.plugin import Event, Outcome, Settings, Sink, SinkContext
-
-ALL_OUTCOMES: tuple[Outcome, ...] = tuple(name for group in get_args(Outcome) for name in get_args(group))
 
 _TAIL_BYTES = 2**21
 _ID = re.compile(rb'^\{"id":"([^"]*)".*\n', re.MULTILINE)
@@ -19,7 +17,7 @@ _ID = re.compile(rb'^\{"id":"([^"]*)".*\n', re.MULTILINE)
 
 class JsonLinesSettings(Settings, frozen=True, kw_only=True):
     path: Path
-    on: tuple[Outcome, ...] = ALL_OUTCOMES
+    on: tuple[Outcome, ...] = ("learning", "ok", "alarm", "invalid", "raised", "acknowledged", "cleared")
     max_mb: Annotated[float, Meta(gt=0)] = 100.0
 
 
