@@ -5,6 +5,7 @@ import re
 import shlex
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import jsonschema
@@ -18,33 +19,37 @@ from epagent.config.settings import AgentSettings, AlarmSettings, MonitorSetting
 from epagent.ingest.settings import Channel, Cut, Frame
 from epagent_plugins.command.sink import CommandSettings
 from epagent_plugins.file.settings import FileSettings
-from epagent_plugins.gpio.sink import AlarmLine, GpioSettings
+from epagent_plugins.gpio.sink import AlarmLine, GpioSettings, HeartbeatLine, Line
 from epagent_plugins.jsonl.sink import JsonLinesSettings
 from epagent_plugins.mqtt.settings import BrokerSettings, SinkSettings, SourceSettings
 from epagent_plugins.serial.source import SerialSettings
-from tests.support import schemas, wait_for
+from tests.support import fake_gpio, schemas, wait_for
+from tests.support.agents import json_lines
 from tests.support.cell import LEARN, MQTT_SINK, MQTT_SOURCE, append, as_csv, config
 
 ROOT = Path(__file__).parents[1]
-PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+READMES = {f"{path.parent.name} plugin": path for path in sorted(ROOT.glob("plugins/*/*/README.md"))}
+PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]} | READMES
 SECTIONS = {
-    "[agent]": AgentSettings,
-    "[web]": WebSettings,
-    "[sources.NAME]": SourceKeys,
-    "frame": Frame,
-    "[mqtt]": BrokerSettings,
-    "An MQTT source": SourceSettings,
-    "A serial source": SerialSettings,
-    "A file source": FileSettings,
-    "[monitors.NAME]": MonitorSettings,
-    "A table in fields": Channel,
-    "cycle": Cut,
-    "alarm": AlarmSettings,
-    "An MQTT sink": SinkSettings,
-    "A GPIO sink": GpioSettings,
-    "The alarm line": AlarmLine,
-    "A command sink": CommandSettings,
-    "A JSON Lines sink": JsonLinesSettings,
+    ("configuration", "[agent]"): AgentSettings,
+    ("configuration", "[web]"): WebSettings,
+    ("configuration", "[sources.NAME]"): SourceKeys,
+    ("configuration", "frame"): Frame,
+    ("configuration", "[monitors.NAME]"): MonitorSettings,
+    ("configuration", "A table in fields"): Channel,
+    ("configuration", "cycle"): Cut,
+    ("configuration", "alarm"): AlarmSettings,
+    ("mqtt plugin", "Broker keys"): BrokerSettings,
+    ("mqtt plugin", "Source keys"): SourceSettings,
+    ("mqtt plugin", "Sink keys"): SinkSettings,
+    ("serial plugin", "Keys"): SerialSettings,
+    ("file plugin", "Keys"): FileSettings,
+    ("gpio plugin", "Keys"): GpioSettings,
+    ("gpio plugin", "Every line"): Line,
+    ("gpio plugin", "The alarm line"): AlarmLine,
+    ("gpio plugin", "The heartbeat line"): HeartbeatLine,
+    ("command plugin", "Keys"): CommandSettings,
+    ("jsonl plugin", "Keys"): JsonLinesSettings,
 }
 
 
@@ -53,10 +58,11 @@ def blocks(page, *languages):
     return [(language, text) for language, text in found if not languages or language in languages]
 
 
-@pytest.mark.parametrize("heading", SECTIONS)
-def test_the_reference_has_every_key_with_its_default(heading):
-    section = re.split(r"\n#+ ", PAGES["configuration"].read_text().partition(f"# {heading}\n")[2])[0]
-    inherited = BrokerSettings.__struct_fields__ if heading.startswith("An MQTT") else ()
+@pytest.mark.parametrize(("page", "heading"), SECTIONS)
+def test_the_reference_has_every_key_with_its_default(page, heading):
+    section = re.split(r"\n#+ ", PAGES[page].read_text().partition(f"# {heading}\n")[2])[0]
+    settings = SECTIONS[page, heading]
+    inherited = settings.__base__.__struct_fields__ if settings.__base__ in SECTIONS.values() else ()
 
     def shown(field):
         default = field.default if field.default_factory is msgspec.NODEFAULT else field.default_factory()
@@ -64,9 +70,7 @@ def test_the_reference_has_every_key_with_its_default(heading):
             return ""
         return "required" if field.required else f"`{json.dumps(default, default=str)}`"
 
-    expected = {
-        f.name: shown(f) for f in msgspec.structs.fields(SECTIONS[heading]) if f.name not in inherited
-    }
+    expected = {f.name: shown(f) for f in msgspec.structs.fields(settings) if f.name not in inherited}
     assert dict(re.findall(r"^\| `(\w+)` \| *(.*?) *\|", section, re.MULTILINE)) == expected
 
 
@@ -81,6 +85,9 @@ def test_the_example_configuration_shows_the_defaults(tmp_path):
 def completed(fragment, path):
     """Writes a whole configuration around a fragment from the manual."""
     given = tomli.loads(fragment)
+    if "agent" in given and "monitors" in given:
+        path.write_text(fragment)
+        return path
     if "monitors" not in given:
         path.write_text(config(MQTT_SOURCE) + fragment)
         return path
@@ -96,6 +103,96 @@ def completed(fragment, path):
 def test_every_configuration_is_valid(page, tmp_path):
     for _, fragment in blocks(page, "toml"):
         assert load_config(completed(fragment, tmp_path / "a.toml")).monitors
+
+
+@pytest.mark.parametrize("folder", [path.parent.name for path in ROOT.glob("plugins/*/*/__init__.py")])
+def test_every_plugin_has_a_readme_that_the_reference_links_to(folder):
+    page = f"{folder} plugin"
+    assert blocks(page, "toml") and page in {documented for documented, _ in SECTIONS}
+    assert {"Sample", "Limits", "Troubleshooting"} <= set(re.findall(r"## (.*)", PAGES[page].read_text()))
+    assert f"/{folder}/README.md)" in PAGES["configuration"].read_text()
+
+
+ON_IS_REFUSED = pytest.mark.xfail(
+    strict=True, reason="the reader refuses every choice of a union of Literals"
+)
+
+
+@pytest.mark.parametrize(
+    "plugin",
+    ["mqtt", "serial", "file", *(pytest.param(name, marks=ON_IS_REFUSED) for name in ("command", "jsonl"))],
+)
+def test_the_optional_keys_of_a_sample_are_valid(plugin, tmp_path):
+    text, count = re.subn(r"^# (\w+ = )", r"\1", sample_of(plugin, {}), flags=re.MULTILINE)
+    assert count and load_config(completed(text, tmp_path / "a.toml")).monitors
+
+
+def sample_of(plugin, swaps):
+    """A README's configuration, with this test's ports and paths in place of the plant's."""
+    text = blocks(f"{plugin} plugin", "toml")[0][1]
+    for old, new in swaps.items():
+        assert old in text
+        text = text.replace(old, str(new))
+    return text
+
+
+def readings_of(plugin):
+    return blocks(f"{plugin} plugin", "text")[0][1].encode()
+
+
+def expect_a_learned_cycle(agent):
+    status = agent.wait_for_status(lambda status: status["monitors"]["press"]["cycles"])
+    assert status["health"]["refused"] == {}
+    (line,) = agent.cli("history", "--json").stdout.splitlines()
+    assert json.loads(line)["result"] == "learning"
+
+
+def test_the_mqtt_sample_runs(broker, make_agent):
+    plant = broker.client("epagent/line1/status", "epagent/line1/press/verdict")
+    agent = make_agent(sample_of("mqtt", {"1883": broker.port})).start()
+    plant.wait_for_status("online")
+    plant.publish("plant/press/curve", readings_of("mqtt"))
+    assert plant.wait_for_events("/verdict", 1)[0]["cycle"] == "41"
+    expect_a_learned_cycle(agent)
+
+
+def test_the_serial_sample_runs(port, make_agent):
+    agent = make_agent(sample_of("serial", {"/dev/ttyUSB0": port.path})).start()
+    port.write(readings_of("serial"))
+    expect_a_learned_cycle(agent)
+
+
+def test_the_file_sample_runs(tmp_path, make_agent):
+    agent = make_agent(sample_of("file", {"/mnt/press": tmp_path})).start()
+    (tmp_path / "41.csv").write_bytes(readings_of("file"))
+    expect_a_learned_cycle(agent)
+
+
+def test_the_gpio_sample_runs(tmp_path, make_agent, cell):
+    chip = tmp_path / "chip"
+    chip.touch()
+    sink = sample_of("gpio", {"/dev/gpiochip0": chip})
+    agent = make_agent(config(more=sink), command=(sys.executable, fake_gpio.__file__)).start()
+    append(agent.folder / "a.in", cell.learning() + cell.readings("X"))
+    wait_for(lambda: (0, 1, 1) in [(step["17"], step["27"], step["22"]) for step in json_lines(chip)])
+
+
+def test_the_command_sample_runs(tmp_path, make_agent, cell):
+    program, notes = tmp_path / "note-alarm", tmp_path / "alarms.txt"
+    program.write_text(blocks("command plugin", "python")[0][1])
+    program.chmod(0o755)
+    sink = sample_of("command", {"/usr/local/bin": tmp_path, "/var/lib/epagent": tmp_path})
+    agent = make_agent(config(more=sink)).start()
+    append(agent.folder / "a.in", cell.learning() + cell.readings("X..."))
+    wait_for(lambda: notes.exists() and " grasp raised " in notes.read_text())
+
+
+def test_the_jsonl_sample_runs(tmp_path, make_agent, cell):
+    agent = make_agent(config(more=sample_of("jsonl", {"/var/lib/epagent": tmp_path}))).start()
+    append(agent.folder / "a.in", cell.learning() + cell.readings("X..."))
+    record = tmp_path / "record.jsonl"
+    wait_for(lambda: any(line.get("event") == "cleared" for line in json_lines(record)))
+    assert {line.get("result") for line in json_lines(record)} >= {"learning", "ok", "alarm"}
 
 
 RECIPES = blocks("adapters", "toml", "text", "topics", "hex")
@@ -161,5 +258,9 @@ def test_the_sample_payload_fits_its_schema():
 
 @pytest.mark.parametrize("page", PAGES)
 def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\(([^)#]+)", PAGES[page].read_text())
-    assert [link for link in links if not (PAGES[page].parent / link).exists()] == []
+    for link, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)", PAGES[page].read_text()):
+        target = PAGES[page].parent / link
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings], link
