@@ -113,14 +113,9 @@ def test_every_plugin_has_a_readme_that_the_reference_links_to(folder):
     assert f"/{folder}/README.md)" in PAGES["configuration"].read_text()
 
 
-ON_IS_REFUSED = pytest.mark.xfail(
-    strict=True, reason="the reader refuses every choice of a union of Literals"
-)
-
-
 @pytest.mark.parametrize(
     "plugin",
-    ["mqtt", "serial", "file", *(pytest.param(name, marks=ON_IS_REFUSED) for name in ("command", "jsonl"))],
+    ["mqtt", "serial", "file", "command", "jsonl"],
 )
 def test_the_optional_keys_of_a_sample_are_valid(plugin, tmp_path):
     text, count = re.subn(r"^# (\w+ = )", r"\1", sample_of(plugin, {}), flags=re.MULTILINE)

@@ -36,6 +36,6 @@ parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (defaul
 chosen = parser.parse_args().parts or PARTS
 if unknown := set(chosen) - PARTS.keys():
     parser.error(f"no part {unknown.pop()!r}")
-print(f"{processor()}, {os.cpu_count()} cores, Python {platform.python_version()}, {kernel.NAME} kernel\n")
+print(f"{processor()}, {os.cpu_count()} cores, Python {platform.python_version()}, {KERNEL} kernel\n")
 results = (result for name in chosen for result in PARTS[name]())
 print_table(["What", "epagent", "Reference", "Ratio"], results)

@@ -23,7 +23,7 @@ from epagent.wording import counted
 _SAMPLED_BYTES = 4 * 2**20
 _SERVICE_STATE, _SERVICE_SPOOL = "/var/lib/epagent", "/var/spool/epagent"
 _TEMPLATE = """\
-# Written by `epagent init`. docs/configuration.md lists every key.
+# Written by `epagent init`. docs/configuration.md leads to every key.
 
 [agent]
 name = {name}
