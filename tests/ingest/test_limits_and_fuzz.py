@@ -52,7 +52,7 @@ def test_a_cycle_that_never_ends_is_reported_once_and_no_longer_kept(line):
     found = line('resample = "index"\ncycle = { by = "id", field = "c" }', 'format = "csv"').stream("c,a,b\n")
     found.stream(*["1,2,3\n" * 50_000] * 6)
     assert found.results == [f"it has over {capacity.CYCLE_READINGS} readings or 64 MiB of them"]
-    assert sum(len(value or b"") for _, value in found.assembler.save()) < 1000
+    assert sum(len(rows or b"") for rows in found.assembler.save().pieces.values()) == 0
     assert len(found.stream("2,2,3\n" * 5).finish().results) == 2
 
 
