@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from epagent.demo.cell import free_port
+from tests.support import free_port
 from tests.support.agents import epagent
 from tests.support.cell import as_csv, as_lines, config
 from tests.support.robot_run import RobotRun

@@ -27,8 +27,29 @@ def bridged(make_broker, name, port, gateway):
     return make_broker(*lines, "restart_timeout 1").start()
 
 
-def fleet(broker):
-    return json.loads(epagent("fleet", "--port", broker.port, "--wait", 0.2, "--json").stdout)["agents"]
+def wait_for_fleet(broker, accept, *flags):
+    """`fleet` shows what has come when its wait is over, so one look may miss what is on its way."""
+    shown = []
+
+    def look():
+        shown.append(epagent("fleet", "--port", broker.port, "--wait", 0.2, *flags).stdout)
+        return accept(shown[-1])
+
+    wait_for(look, lambda: f"another fleet than:\n{shown[-1]}")
+    return shown[-1]
+
+
+def wait_for_members(broker, names, accept):
+    """Waits until these agents are there with all their topics and pass, and returns them."""
+
+    def passes(shown):
+        found = json.loads(shown)["agents"]
+        whole = {
+            name for name, a in found.items() if a["health"] and a["monitors"] and a["status"] != "unknown"
+        }
+        return whole == set(names) and accept(found)
+
+    return json.loads(wait_for_fleet(broker, passes, "--json"))["agents"]
 
 
 def test_three_gateways_with_one_link_cut_and_restored(mosquitto, make_broker, make_agent, cleanup):
@@ -41,22 +62,24 @@ def test_three_gateways_with_one_link_cut_and_restored(mosquitto, make_broker, m
     for name, agent in agents.items():
         append(agent.folder / "a.in", Cell().learning())
         office.wait_for_latest(f"/{name}/grasp/state", lambda state: state["ready"])
+        office.wait_for_latest(f"/{name}/health", lambda health: health["started"])
 
     cable.cut()
-    wait_for(lambda: office.payloads("epagent-link/c")[-1] == b"0")
+    wait_for(lambda: office.payloads("epagent-link/c")[-1:] == [b"0"])
     for name in "bc":
         append(agents[name].folder / "a.in", Cell(1).readings("X...X"))
         agents[name].events(LEARN + 5)
     office.wait_for_latest("/b/grasp/state", lambda state: state["cycles"] == LEARN + 5)
-    shown = epagent("fleet", "--port", mosquitto.port, "--wait", 0.2).stdout
-    assert re.search(r"a: online\n  grasp: OK\nb: online\n  grasp: ALARM: Fz is .*\nc: unreachable", shown)
+    expected = r"a: online\n  grasp: OK\nb: online\n  grasp: ALARM: Fz is .*\nc: unreachable"
+    shown = wait_for_fleet(mosquitto, lambda shown: re.search(expected, shown))
     assert shown.endswith("3 agents, 2 online, 1 alarm\n")
 
     cable.mend()
     assert office.wait_for_events("/c/grasp/alarm", 3) == agents["c"].events(3, "event")
     office.publish("epagent/c/grasp/command", "ack")
     office.wait_for_latest("/c/grasp/state", lambda state: state["alarm"] and state["alarm"]["acknowledged"])
-    found = fleet(mosquitto)
+    wait_for(lambda: office.payloads("epagent-link/c")[-1] == b"1")
+    found = wait_for_members(mosquitto, "abc", bool)
     assert [(a["reachable"], a["monitors"]["grasp"]["state"]) for a in found.values()].count(
         (True, "alarm")
     ) == 2
@@ -80,9 +103,10 @@ def test_two_agents_with_one_name_are_reported(mosquitto, make_broker, make_agen
         shutil.copy(first.folder / "state/instance", second.folder / "state")
     second.start()
     assert "another agent is named 'cell7' too" in first.wait_for_log("sink warning")["problem"]
-    wait_for(lambda: fleet(mosquitto)["cell7"]["health"]["warnings"])
+    wait_for_members(mosquitto, ["cell7"], lambda found: found["cell7"]["health"]["warnings"])
     second.stop()
-    wait_for(lambda: how == "behind bridges" or fleet(mosquitto)["cell7"]["status"] == "online")
+    if how != "behind bridges":
+        wait_for_members(mosquitto, ["cell7"], lambda found: found["cell7"]["status"] == "online")
 
 
 def test_a_restart_is_no_namesake(broker, make_agent):

@@ -9,7 +9,7 @@ from contextlib import closing
 
 import pytest
 
-from tests.support import wait_for
+from tests.support import PATIENCE, wait_for
 from tests.support.cell import LEARN, MQTT_SINK, MQTT_SOURCE, append, as_csv, as_lines, config, script_of
 
 
@@ -97,9 +97,7 @@ learn = 13
     for monitor in ("grasp", "force", "wired", "filed"):
         assert script_of(plant.wait_for_events(f"/{monitor}/verdict", 15)) == "L" * LEARN + ".X"
     assert plant.events("/filed/verdict")[-1]["cycle"] == "part-14"
-    assert agent.events(60) and {e["id"] for e in agent.events()} == {
-        e["id"] for e in plant.events("/verdict")
-    }
+    assert {e["id"] for e in agent.events(60)} == {e["id"] for e in plant.events("/verdict")}
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
@@ -110,7 +108,7 @@ def test_a_clean_stop_loses_and_repeats_nothing(broker, make_agent, cell, number
     append(agent.folder / "a.in", as_lines(readings)[:-1000])
     agent.events(LEARN + 1)
     agent.process.send_signal(number)
-    assert agent.process.wait(30) == 0
+    assert agent.process.wait(PATIENCE) == 0
     plant.wait_for_status("offline")
     append(agent.folder / "a.in", as_lines(readings)[-1000:])
     assert script_of(agent.start().events(LEARN + 2)) == "L" * LEARN + "X."
@@ -137,7 +135,7 @@ def test_the_journal_gets_priorities(make_agent, tmp_path):
         env = os.environ | {"JOURNAL_STREAM": f"{journal.stat().st_dev}:{journal.stat().st_ino}"}
         agent.process = subprocess.Popen([*agent.command, "run", "-c", agent.config], stderr=stream, env=env)
     wait_for(lambda: '"ready"' in journal.read_text())
-    priorities = {json.loads(line[3:])["event"]: line[:3] for line in journal.read_text().splitlines()}
+    priorities = {json.loads(line[3:])["event"]: line[:3] for line in journal.read_text().split("\n")[:-1]}
     assert (priorities["starting"], priorities["source is down"]) == ("<6>", "<3>")
 
 
@@ -146,23 +144,25 @@ def systemd(cleanup):
     """A real notification socket."""
     listener = cleanup.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
     listener.bind("")
-    listener.settimeout(30)
+    listener.settimeout(PATIENCE)
     return listener
 
 
-def hear(systemd, wanted):
-    while not (
-        lines := [line for line in systemd.recv(4096).decode().split("\n") if line.startswith(wanted)]
-    ):
-        pass
-    return lines[0]
+def hear(systemd, wanted, earlier=None):
+    """The next such line. `earlier` keeps the others, for lines that may come in any order."""
+    lines = [] if earlier is None else earlier
+    while not (found := [line for line in lines if line.startswith(wanted)]):
+        lines += systemd.recv(4096).decode().split("\n")
+    lines.remove(found[0])
+    return found[0]
 
 
 def test_systemd_hears_ready_status_and_watchdog_with_no_broker(make_broker, make_agent, systemd):
     env = {"NOTIFY_SOCKET": "@" + systemd.getsockname()[1:].decode(), "WATCHDOG_USEC": "400000"}
     agent = make_agent(config(MQTT_SOURCE, port=make_broker().port, more=MQTT_SINK), env=env).launch()
-    assert hear(systemd, "READY") == "READY=1"
-    assert hear(systemd, "STATUS=1 stale; down: arm, plant")
+    earlier = []
+    assert hear(systemd, "READY", earlier) == "READY=1"
+    assert hear(systemd, "STATUS=1 stale; down: arm, plant", earlier)
     for _ in range(3):
         assert hear(systemd, "WATCHDOG") == "WATCHDOG=1"
     agent.stop()
@@ -183,5 +183,5 @@ def test_the_watchdog_starves_while_the_pipeline_is_stuck(make_agent, cell, syst
             hear(systemd, "WATCHDOG")
     assert agent.status()["ok"]
     other.execute("ROLLBACK")
-    systemd.settimeout(30)
+    systemd.settimeout(PATIENCE)
     assert hear(systemd, "WATCHDOG") and agent.events(1)

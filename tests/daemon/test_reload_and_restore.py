@@ -25,6 +25,7 @@ def reload(agent, old="", new="", event="reloaded"):
 def test_only_what_changed_restarts(mosquitto, make_agent, cell):
     plant, readings = mosquitto.client("epagent/#"), cell.learning() + cell.readings("X.")
     agent = make_agent(config(MQTT_SOURCE, port=mosquitto.port, more=MQTT_SINK + SECOND)).start()
+    plant.wait_for_status("online")
     plant.publish("plant/arm/ft", readings[:-20])
     plant.wait_for_events("/grasp/verdict", LEARN)
     changes = reload(agent)
@@ -35,7 +36,10 @@ def test_only_what_changed_restarts(mosquitto, make_agent, cell):
     plant.publish("plant/arm/ft", readings[-20:])
     assert script_of(plant.wait_for_events("/grasp/verdict", LEARN + 2)) == "L" * LEARN + "X."
     wait_for(lambda: len(json_lines(agent.folder / "more.jsonl")) == 3)
-    assert list(agent.status()["monitors"]) == ["grasp"] and plant.payloads("/force/state")[-1] == b""
+    wait_for(
+        lambda: plant.payloads("/force/state")[-1:] == [b""], "the removed monitor's state to be cleared"
+    )
+    assert list(agent.status()["monitors"]) == ["grasp"]
     assert len(agent.log("source is up")) == 1 and plant.payloads("/status") == [b"online"]
 
 
@@ -80,7 +84,8 @@ def test_a_bad_file_leaves_the_old_configuration_running_and_says_why(make_agent
     agent = make_agent(config()).start()
     assert why in reload(agent, old, new, "reload failed")["problem"]
     append(agent.folder / "a.in", cell.learning() + cell.readings("X"))
-    assert script_of(agent.events(LEARN + 1))[-1] == "X" and why in agent.status()["health"]["warnings"][0]
+    assert script_of(agent.events(LEARN + 1))[-1] == "X"
+    assert why in agent.wait_for_status(lambda status: status["health"]["warnings"])["health"]["warnings"][0]
     reload(agent, new, old)
     assert agent.status()["health"]["warnings"] == []
 

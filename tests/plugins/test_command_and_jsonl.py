@@ -46,8 +46,10 @@ def test_events_wait_for_a_hook_that_is_not_installed_yet(make_agent, cell):
     append(agent.folder / "a.in", cell.learning() + cell.readings("X"))
     assert "./page is not found" in agent.wait_for_log("sink is down")["problem"]
     agent.events(LEARN + 1)
-    (agent.folder / "page").write_text("#!/bin/sh\ncat >> paged\n")
-    (agent.folder / "page").chmod(0o755)
+    draft = agent.folder / "draft"
+    draft.write_text("#!/bin/sh\ncat >> paged\n")
+    draft.chmod(0o755)
+    draft.rename(agent.folder / "page")
     assert wait_for(lambda: json_lines(agent.folder / "paged")) == agent.events(1, "event")
 
 
@@ -58,7 +60,7 @@ def test_the_json_lines_file_has_each_event_once_after_a_crash(make_agent, cell)
     agent.kill()
     append(agent.folder / "events.jsonl", b'{"id":"grasp-14-')
     append(agent.folder / "a.in", cell.readings("."))
-    agent.start().wait_for_status(lambda status: status["monitors"]["grasp"]["cycles"] == LEARN + 1)
+    agent.start().events(LEARN + 1)
     agent.stop()
     assert [event["cycle"] for event in agent.events()] == [str(number + 1) for number in range(LEARN + 1)]
 
@@ -66,7 +68,7 @@ def test_the_json_lines_file_has_each_event_once_after_a_crash(make_agent, cell)
 def test_the_json_lines_file_is_bounded(make_agent, cell):
     agent = make_agent(config(more="max_mb = 0.001")).start()
     append(agent.folder / "a.in", cell.learning())
-    agent.wait_for_status(lambda status: status["monitors"]["grasp"]["ready"])
+    wait_for(lambda: [event["cycle"] for event in agent.events()][-1:] == ["13"])  # so 14 is written apart
     append(agent.folder / "a.in", cell.readings("."))
     older = agent.folder / "events.jsonl.1"
     wait_for(lambda: older.exists() and [event["cycle"] for event in agent.events()][-1:] == ["14"])

@@ -21,6 +21,11 @@ class Rig:
         self.chip = self.agent.folder / "chip"
         self.chip.touch()
 
+    def start(self):
+        """The daemon is ready without waiting for its sinks."""
+        self.agent.start()
+        wait_for(lambda: json_lines(self.chip), "the lines to be requested")
+
     def send(self, readings):
         append(self.agent.folder / "a.in", readings)
 
@@ -34,7 +39,7 @@ class Rig:
 def test_alarm_and_ready_follow_the_monitor_with_the_broker_down(make_agent, make_broker, cell):
     lines = 'alarm = { line = "ALARM", seconds = 0.01 }\nready = { line = 27, active_low = true }'
     rig = Rig(make_agent, lines, port=make_broker().port, more=MQTT_SINK)
-    rig.agent.start()
+    rig.start()
     rig.expect(READY, 1)
     rig.send(cell.learning())
     rig.expect(READY, 1, 0)
@@ -48,14 +53,14 @@ def test_alarm_and_ready_follow_the_monitor_with_the_broker_down(make_agent, mak
 
 def test_an_alarm_that_clears_within_one_batch_still_shows(make_agent, cell):
     rig = Rig(make_agent, "alarm = { line = 17, seconds = 0.05 }")
-    rig.agent.start()
+    rig.start()
     rig.send(cell.learning() + cell.readings("X..."))
     rig.expect(ALARM, 0, 1, 0)
 
 
 def test_a_pulse_for_each_alarm(make_agent, cell):
     rig = Rig(make_agent, 'alarm = { line = 17, mode = "pulse", seconds = 0.05, active_low = true }')
-    rig.agent.start()
+    rig.start()
     rig.send(cell.learning() + cell.readings("XXX"))
     rig.expect(ALARM, 1, 0, 1)
     assert rig.agent.status()["monitors"]["grasp"]["state"] == "alarm"
@@ -65,20 +70,20 @@ def test_a_pulse_for_each_alarm(make_agent, cell):
 
 def test_a_stored_alarm_is_in_the_request_itself(make_agent, cell):
     rig = Rig(make_agent, "alarm = { line = 17, seconds = 0.01 }", monitor="alarm = { latch = true }")
-    rig.agent.start()
+    rig.start()
     rig.send(cell.learning() + cell.readings("X...."))
     rig.agent.events(18)
     rig.agent.kill()
     rig.chip.write_text("")
-    rig.agent.start()
-    assert wait_for(lambda: json_lines(rig.chip))[0] == {"step": "request", ALARM: 1}
+    rig.start()
+    assert json_lines(rig.chip)[0] == {"step": "request", ALARM: 1}
     rig.agent.cli("ack")
     rig.expect(ALARM, 1, 0)
 
 
 def test_a_horn_stops_when_the_alarm_is_acknowledged(make_agent, cell):
     rig = Rig(make_agent, 'alarm = { line = 17, mode = "unacknowledged", seconds = 0.01 }')
-    rig.agent.start()
+    rig.start()
     rig.send(cell.learning() + cell.readings("X"))
     rig.expect(ALARM, 0, 1)
     rig.agent.cli("ack")
@@ -88,7 +93,7 @@ def test_a_horn_stops_when_the_alarm_is_acknowledged(make_agent, cell):
 
 def test_a_cycle_that_cannot_be_judged_is_not_shown_as_ready(make_agent, cell):
     rig = Rig(make_agent, 'ready = { line = "READY" }')
-    rig.agent.start()
+    rig.start()
     rig.send(cell.learning())
     rig.expect(READY, 0, 1)
     rig.send([reading | {"Fz": None} for reading in cell.readings(".")])
@@ -101,7 +106,7 @@ def test_the_heartbeat_toggles_and_the_exit_level_is_defined(make_agent, at_exit
         make_agent,
         f'alarm = {{ line = 17, at_exit = "{at_exit}" }}\nheartbeat = {{ line = 22, seconds = 0.02 }}',
     )
-    rig.agent.start()
+    rig.start()
     wait_for(lambda: len(rig.levels(BEAT)) > 6)
     rig.agent.stop()
     assert json_lines(rig.chip)[0] == {"step": "request", ALARM: 0, BEAT: 0}

@@ -5,7 +5,10 @@ import threading
 import numpy as np
 import serial
 
+from tests.support import PATIENCE
 from tests.support.cell import LEARN, as_csv, as_lines, config, script_of
+
+SLOW = "baud = 50\n"  # only a pause of 0.6 s is silence, which a busy host does not cause
 
 
 def wired(port, more=""):
@@ -44,7 +47,7 @@ def test_the_port_is_opened_exclusively(port, make_agent):
 
 def test_noise_gets_a_hint_and_costs_no_later_reading(port, make_agent, cell):
     agent, data = (
-        make_agent(wired(port.path, 'format = "csv"')).start(),
+        make_agent(wired(port.path, SLOW + 'format = "csv"')).start(),
         as_csv(cell.learning() + cell.readings("X")),
     )
     port.write(np.random.default_rng(0).bytes(20_000) + b"\n")
@@ -66,7 +69,8 @@ def test_a_poll_request(port, make_agent, cell):
 def test_a_serial_server_by_url_whose_line_is_joined_in_mid_reading(make_agent, cell, cleanup):
     server, joined = cleanup.enter_context(socket.create_server(("127.0.0.1", 0))), threading.Event()
     columns = 'format = "csv"\ncolumns = ["cycle", "sample", "Fx", "Fy", "Fz", "Tx", "Ty", "Tz"]'
-    agent = make_agent(wired(f"socket://127.0.0.1:{server.getsockname()[1]}", columns)).launch()
+    agent = make_agent(wired(f"socket://127.0.0.1:{server.getsockname()[1]}", SLOW + columns)).launch()
+    server.settimeout(PATIENCE)
     line = cleanup.enter_context(server.accept()[0])
 
     def chatter():
@@ -75,8 +79,10 @@ def test_a_serial_server_by_url_whose_line_is_joined_in_mid_reading(make_agent, 
 
     talker = threading.Thread(target=chatter)
     talker.start()
-    agent.wait_for_log("ready")
-    joined.set(), talker.join()
+    try:
+        agent.wait_for_log("source is up")
+    finally:
+        joined.set(), talker.join()
     line.sendall(b",3,1,1,1,1,1,1\n" + as_csv(cell.readings(".."), header=False))
     assert [verdict["cycle"] for verdict in agent.events(2)] == ["1", "2"]
     assert "joined in the middle" in agent.wait_for_log("refused")["detail"]

@@ -7,7 +7,7 @@ import sys
 import tty
 
 from epagent.commands.control_socket import ask
-from tests.support import wait_for
+from tests.support import PATIENCE, wait_for
 
 EPAGENT = (sys.executable, "-m", "epagent")
 
@@ -21,8 +21,11 @@ def epagent(*arguments, status=0, command=EPAGENT, **options):
 
 
 def json_lines(path):
-    """The finished lines of a file that may be growing, or may not exist yet."""
-    return [json.loads(line) for line in path.read_text().split("\n")[:-1]] if path.exists() else []
+    """The finished lines of a file that may be growing, or may not exist just now."""
+    try:
+        return [json.loads(line) for line in path.read_text().split("\n")[:-1]]
+    except FileNotFoundError:
+        return []
 
 
 class Agent:
@@ -91,7 +94,7 @@ class Agent:
 
     def stop(self):
         self.process.send_signal(signal.SIGTERM)
-        assert self.process.wait(30) == 0, self.log_path.read_text()
+        assert self.process.wait(PATIENCE) == 0, self.log_path.read_text()
         assert self.log()[-1]["event"] == "stopped"
 
     def kill(self):
@@ -119,5 +122,7 @@ class Port:
             os.close(self._far_end)
 
     def write(self, data):
+        """In whole lines where it can, as the source takes a pause inside a line for its end."""
         while data:
-            data = data[os.write(self.device, data[:1024]) :]
+            size = data.rfind(b"\n", 0, 1024) + 1 or 1024
+            data = data[os.write(self.device, data[:size]) :]

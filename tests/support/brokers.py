@@ -11,8 +11,7 @@ from contextlib import suppress
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
-from epagent.demo.cell import free_port
-from tests.support import wait_for
+from tests.support import PATIENCE, free_port, wait_for
 
 MOSQUITTO = (
     None
@@ -84,7 +83,7 @@ class MqttClient:
         client.reconnect_delay_set(0.05, 0.2)
         client.connect("127.0.0.1", port)
         client.loop_start()
-        assert subscribed.wait(30)
+        assert subscribed.wait(PATIENCE)
 
     def publish(self, topic, payloads, **options):
         """Returns once the broker has them all."""
@@ -92,7 +91,8 @@ class MqttClient:
         for start in range(0, len(payloads), 500):
             part = [json.dumps(p) if isinstance(p, dict) else p for p in payloads[start : start + 500]]
             for sent in [self.paho.publish(topic, payload, **{"qos": 1} | options) for payload in part]:
-                sent.wait_for_publish(30)
+                sent.wait_for_publish(PATIENCE)
+                assert sent.is_published()
 
     def payloads(self, ending):
         return [bytes(message.payload) for message in list(self.heard) if message.topic.endswith(ending)]

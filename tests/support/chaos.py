@@ -75,6 +75,7 @@ def kill_under_load(broker, make_agent, kills, seed):
         assert [event["id"] for event in plant.wait_for_events(f"/{monitor}/alarm", len(wanted))] == wanted
         alarms[monitor] = len(wanted)
     agent.wait_for_log("ready")
+    agent.events(len(expected))
     agent.stop()
     assert sorted(verdict["id"] for verdict in agent.events()) == sorted(
         verdict["id"] for verdict in expected

@@ -12,8 +12,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 from prometheus_client.parser import text_string_to_metric_families
 
-from epagent.demo.cell import free_port
-from tests.support import wait_for
+from tests.support import PATIENCE, free_port, wait_for
 from tests.support.cell import LEARN, append, as_csv, config
 
 HOSTILE = '=1+1;@x<img src=x onerror="document.title=1">'
@@ -67,7 +66,8 @@ def tablet():
         page.on("console", lambda message: page.complaints.append(message.text))
         page.on("pageerror", lambda error: page.complaints.append(error))
         page.on("request", lambda request: page.fetched.append(request.url))
-        expect.set_options(timeout=30_000)
+        page.set_default_timeout(1000 * PATIENCE)
+        expect.set_options(timeout=1000 * PATIENCE)
         yield page
 
 
