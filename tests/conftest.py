@@ -92,8 +92,8 @@ def cell():
 
 @pytest.fixture
 def make_gateway(tmp_path, cleanup):
-    def make(config, name="gateway"):
-        gateway = Gateway(tmp_path / name, config)
+    def make(config, name="gateway", **options):
+        gateway = Gateway(tmp_path / name, config, **options)
         cleanup.callback(gateway.stop)
         return gateway
 

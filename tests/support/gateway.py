@@ -10,12 +10,13 @@ from epagent.daemon.commands import Commands
 from epagent.daemon.engine import Engine
 from epagent.plugin import Health, Message
 from epagent.plugin.outputs import Link
-from tests.support import wait_for
+from tests.support import PATIENCE, wait_for
 from tests.support.cell import script_of
 
 
 class Gateway:
-    def __init__(self, folder, config):
+    def __init__(self, folder, config, make_board=Board):
+        self._make_board = make_board
         folder.mkdir(exist_ok=True)
         self.path, self.engine, self._told = folder / "agent.toml", None, 0
         self.path.write_text(config)
@@ -25,26 +26,26 @@ class Gateway:
         self.stop()
         assert old in self.path.read_text()
         self.path.write_text(self.path.read_text().replace(old, new))
-        self.engine = engine = Engine(load_config(self.path), Board(Health()))
+        self.engine = engine = Engine(load_config(self.path), self._make_board(Health()))
         engine.start()
         wait_for(lambda: engine.opened.done() or engine.finished.done())
         if engine.finished.done():
             self.engine = None
             engine.finished.result()
         for source in engine.config.sources:
-            engine.report_source(source, Link(up=True)).result(60)
+            engine.report_source(source, Link(up=True)).result(PATIENCE)
 
     def stop(self):
         if engine := self.engine:
             self.engine = None
             engine.stop()
-            engine.finished.result(30)
+            engine.finished.result(PATIENCE)
 
     def do(self, job):
-        return self.engine.submit(job).result(60)
+        return self.engine.submit(job).result(PATIENCE)
 
     def deliver(self, messages, source="arm"):
-        self.engine.deliver(source, messages, {}).result(60)
+        self.engine.deliver(source, messages, {}).result(PATIENCE)
         wait_for(
             lambda: self.do(
                 lambda: not any(m.calibration for m in self.engine.stored.pipeline.monitors.values())
@@ -64,7 +65,7 @@ class Gateway:
 
     def command(self, command, ok=True, **fields):
         request = json.dumps({"command": command, **fields}).encode()
-        reply = json.loads(Commands(self.engine).run(request, "test").result(60))
+        reply = json.loads(Commands(self.engine).run(request, "test").result(PATIENCE))
         assert reply["ok"] == ok, reply
         return reply
 

@@ -4,7 +4,7 @@ import itertools
 import threading
 from collections import deque
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
@@ -19,6 +19,14 @@ def _headline(state: MonitorState | None) -> object:
     return state and (state.state, state.ready, state.alarm, state.shelved_until)
 
 
+class Tally(NamedTuple):
+    """What the page and the metrics show of a commit, beside the status."""
+
+    readings: dict[str, int]  # by source
+    outbox_depth: int | None  # None until the state is open
+    history_end: int
+
+
 class Board:
     """`status` is replaced as a whole. `urgency` grows with every change that is more than a counter's."""
 
@@ -27,16 +35,18 @@ class Board:
         self.urgency = 0
         self.newest_event = 0
         self.listeners: set[Callable[[], None]] = set()
+        self._tally = Tally({}, None, 0)
         self._monitors: dict[str, MonitorState] = {}
         self._recent: deque[Row] = deque(maxlen=_RECENT_EVENTS)
         self._lock = threading.RLock()
 
-    def publish(self, news: News, names: Collection[str], **changes: Any) -> None:
+    def publish(self, news: News, names: Collection[str], tally: Tally | None = None, **changes: Any) -> None:
         """Shows all that a commit did in one step, so that no status contradicts itself.
 
         `names` are all the monitors that there are, and `changes` are to the health.
         """
         with self._lock:
+            self._tally = tally or self._tally
             health, before = replace(self.status.health, **changes), self._monitors
             if not (news.events or news.states or len(before) != len(names) or health != self.status.health):
                 return
@@ -56,6 +66,11 @@ class Board:
             if news.events:
                 self.newest_event = news.events[-1][0]
         self._tell_listeners()  # outside the lock, which is the first thing that they need
+
+    def look(self) -> tuple[Status, Tally]:
+        """Both are of the same commit."""
+        with self._lock:
+            return self.status, self._tally
 
     def events_after(self, number: int, count: int) -> list[Row] | None:
         """None if they have to be read from disk."""

@@ -178,15 +178,15 @@ class Daemon:
                 log.info("status page", address=f"http://{settings.host}:{settings.port}/")
 
     def _snapshot(self) -> Snapshot:
-        engine, opened = self._engine, self._engine.opened.done()
-        intakes = engine.stored.pipeline.intakes.copy() if opened else {}
+        engine, (status, tally) = self._engine, self._board.look()
         return Snapshot(
             config=engine.config,
-            status=self._board.status,
-            trouble=engine.trouble,
+            status=status,
+            trouble=engine.trouble(status),
             ages=self._supervisor.ages(),
-            readings={name: intake.readings for name, intake in intakes.items()},
-            outbox_depth=engine.stored.database.outbox.depth if opened else None,
+            readings=tally.readings,
+            outbox_depth=tally.outbox_depth,
+            history_end=tally.history_end,
         )
 
     def _warn(self, subject: str, problem: str) -> None:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import msgspec
 
 from epagent.config.settings import Config
-from epagent.daemon.board import Board
+from epagent.daemon.board import Board, Tally
 from epagent.daemon.calibrator import Calibrator
 from epagent.daemon.disk import persist
 from epagent.daemon.jobs import Jobs, uncancellable
@@ -17,7 +17,7 @@ from epagent.logs import log
 from epagent.monitor.refusals import Refusals
 from epagent.monitor.stored_pipeline import News, StoredPipeline
 from epagent.plugin import Message
-from epagent.plugin.outputs import Link, MonitorState
+from epagent.plugin.outputs import Link, MonitorState, Status
 from epagent.store import records
 from epagent.store.folder import Folder, StateError, is_damage
 from epagent.store.shelf import Shelf
@@ -48,10 +48,9 @@ class Engine:
         self._calibrator = Calibrator(self.turn)
         self._stopping = threading.Event()
 
-    @property
-    def trouble(self) -> str:
+    def trouble(self, status: Status) -> str:
         """Why no cycle can be judged now, if so."""
-        if fault := self.board.status.health.fault:
+        if fault := status.health.fault:
             return fault
         return "the pipeline is stalled" if time.monotonic() - self.last_turn > _STALLED_SECONDS else ""
 
@@ -101,7 +100,7 @@ class Engine:
             self._commit()
             self.config = config
             self.stored.configure(config)
-            self._sources = {name: link for name, link in self._sources.items() if name in config.sources}
+            self._adopt_sources()
             self._adopt_cursors()
 
         return self.submit(job)
@@ -139,9 +138,14 @@ class Engine:
         self._adopt_cursors()
         outbox = self.stored.database.outbox
         self.board.forget_events(outbox.newest - len(outbox.pending))
-        for source in self.config.sources:
-            self._sources[source] = Link()
-            self.stored.pipeline.set_outage(source, "")
+        self._adopt_sources()
+
+    def _adopt_sources(self) -> None:
+        """A new source is down until it reports."""
+        self._sources = {name: self._sources.get(name, Link()) for name in self.config.sources}
+        for name, link in self._sources.items():
+            if not link.up:
+                self.stored.pipeline.set_outage(name, link.problem)
 
     def _adopt_cursors(self) -> None:
         stored = self.stored.database.outbox.cursors
@@ -184,7 +188,9 @@ class Engine:
             health["refused"] = {where: dict(counts) for where, counts in self.refusals.counts.items()}
         if self.board.status.health.fault:
             log.info("the state can be stored again")
-        self.board.publish(stored.pop_news(), stored.pipeline.monitors, **health)
+        readings = {name: intake.readings for name, intake in stored.pipeline.intakes.items()}
+        tally = Tally(readings, outbox.depth, stored.database.history.end)
+        self.board.publish(stored.pop_news(), stored.pipeline.monitors, tally, **health)
         return True
 
     def _wait_for_disk(self, problem: str) -> bool:

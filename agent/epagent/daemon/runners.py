@@ -207,7 +207,7 @@ class SinkRunner(Runner[Sink]):
 
     @property
     def alive(self) -> bool:
-        return not self._engine.trouble
+        return not self._engine.trouble(self.status)
 
     @property
     def is_behind(self) -> bool:

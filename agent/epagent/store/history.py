@@ -28,6 +28,11 @@ class History:
         self._pruned_at = self._pruned_after = 0
 
     @property
+    def end(self) -> int:
+        """The position of the latest verdict."""
+        return self._position
+
+    @property
     def changed(self) -> bool:
         return bool(self._rows or self._actions)
 
@@ -77,23 +82,27 @@ def find(connection: sqlite3.Connection, monitor: str, name: str | None) -> Hist
 
 
 def _of(monitor: str | None) -> str:
-    return "?1 IS NULL" if monitor is None else "monitor = ?1"
+    return ("?1 IS NULL" if monitor is None else "monitor = ?1") + " AND position <= ?3"
 
 
-def verdicts(connection: sqlite3.Connection, monitor: str | None, last: int) -> list[CycleVerdict]:
+def verdicts(
+    connection: sqlite3.Connection, monitor: str | None, last: int, end: int = sys.maxsize
+) -> list[CycleVerdict]:
     """The latest, oldest first."""
     query = f"SELECT verdict FROM history WHERE {_of(monitor)} ORDER BY position DESC LIMIT ?2"
-    return [decode_verdict(verdict) for (verdict,) in connection.execute(query, (monitor, last))][::-1]
+    return [decode_verdict(verdict) for (verdict,) in connection.execute(query, (monitor, last, end))][::-1]
 
 
-def recent_alarms(connection: sqlite3.Connection, monitor: str | None, count: int) -> list[CycleVerdict]:
+def recent_alarms(
+    connection: sqlite3.Connection, monitor: str | None, count: int, end: int = sys.maxsize
+) -> list[CycleVerdict]:
     """Newest first. The search does not go far back, so it stays quick on a machine that is well."""
     recent = f"SELECT position FROM history WHERE {_of(monitor)} ORDER BY position DESC LIMIT {_SEARCHED}"
     query = (
         f"SELECT verdict FROM history WHERE position IN ({recent}) AND result = 'alarm' ORDER BY "
         "position DESC LIMIT ?2"
     )
-    return [decode_verdict(verdict) for (verdict,) in connection.execute(query, (monitor, count))]
+    return [decode_verdict(verdict) for (verdict,) in connection.execute(query, (monitor, count, end))]
 
 
 def all_verdicts(connection: sqlite3.Connection, monitor: str | None) -> Iterator[bytes]:

@@ -95,10 +95,9 @@ class WebServer:
 
     async def _monitor(self, request: web.Request) -> web.StreamResponse:
         now, name, cycle = self._look(), request.query.get("name", ""), request.query.get("cycle")
-        config, state = now.config, now.status.monitors.get(name)
-        if state is None or name.partition(":")[0] not in config.monitors:
+        if name not in now.status.monitors or name.partition(":")[0] not in now.config.monitors:
             raise web.HTTPNotFound(text="there is no such monitor\n")
-        return await self._page(lambda connection: views.monitor_page(connection, config, name, state, cycle))
+        return await self._page(lambda connection: views.monitor_page(connection, now, name, cycle))
 
     async def _history(self, request: web.Request) -> web.StreamResponse:
         headers = {

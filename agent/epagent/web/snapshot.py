@@ -14,3 +14,4 @@ class Snapshot:
     ages: dict[str, float | None]  # by source, the seconds since it last delivered
     readings: dict[str, int]  # by source
     outbox_depth: int | None  # None until the state is open
+    history_end: int  # verdicts that are stored beyond it are not in the status yet

@@ -20,7 +20,7 @@ def overview(connection: sqlite3.Connection | None, now: Snapshot) -> str:
     def urgency(item: tuple[str, MonitorState]) -> tuple[int, str]:
         return _URGENCY.index(item[1].state), item[0]
 
-    alarmed = history.recent_alarms(connection, None, _LISTED) if connection else []
+    alarmed = history.recent_alarms(connection, None, _LISTED, now.history_end) if connection else []
     monitors = sorted(now.status.monitors.items(), key=urgency)
     return render(
         "overview",
@@ -32,10 +32,9 @@ def overview(connection: sqlite3.Connection | None, now: Snapshot) -> str:
     )
 
 
-def monitor_page(
-    connection: sqlite3.Connection, config: Config, name: str, state: MonitorState, cycle: str | None
-) -> str:
-    verdicts = history.verdicts(connection, name, _CHARTED)
+def monitor_page(connection: sqlite3.Connection, now: Snapshot, name: str, cycle: str | None) -> str:
+    config, state = now.config, now.status.monitors[name]
+    verdicts = history.verdicts(connection, name, _CHARTED, now.history_end)
     shown = cycle or (verdicts[-1].id if verdicts else None)
     entry = history.find(connection, name, shown) if shown else None
     return render(
@@ -46,7 +45,7 @@ def monitor_page(
         verdicts=verdicts,
         view=entry and _cycle_view(State(connection), config, name, entry),
         pinned=cycle is not None,
-        alarmed=history.recent_alarms(connection, name, _LISTED),
+        alarmed=history.recent_alarms(connection, name, _LISTED, now.history_end),
     )
 
 
