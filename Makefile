@@ -1,13 +1,22 @@
 PYTHON ?= python3
+# Two for each core, as many tests wait for a daemon or a broker.
+WORKERS ?= $(shell echo $$((2 * $$(nproc))))
 KERNEL := pyproject.toml setup.py $(wildcard $(addprefix agent/epagent/core/native/*.,pyx c h))
 
-.PHONY: demo test chaos lint bench detection paper wheels clean
+.PHONY: demo test test-slow chaos lint bench detection paper wheels clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/epagent demo $(ARGS)
 
+# No idle threads spin beside the workers, and the hundreds of daemons share their bytecode.
+test test-slow: export OPENBLAS_NUM_THREADS = 1
+test test-slow: export PYTHONDONTWRITEBYTECODE =
+
 test: .venv/ready
-	.venv/bin/pytest -n auto --dist loadgroup $(ARGS)
+	.venv/bin/pytest -n $(WORKERS) --dist worksteal -m "not slow" $(ARGS)
+
+test-slow: .venv/ready
+	.venv/bin/pytest -n auto --dist loadgroup -m slow $(ARGS)
 
 chaos: .venv/ready
 	EPAGENT_KILLS=200 .venv/bin/pytest -s tests/daemon/test_faults.py -k kills

@@ -17,7 +17,8 @@ from tests.support.cell import as_csv, as_lines, config
 from tests.support.robot_run import RobotRun
 
 ROOT = Path(__file__).parents[1]
-pytestmark = [pytest.mark.timeout(600), pytest.mark.xdist_group("install")]
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]
+needs_the_builds = pytest.mark.xdist_group("builds")  # in one worker, so that each is made once
 
 
 def call(*command, **options):
@@ -74,6 +75,7 @@ def installed(request, repository, tmp_path_factory):
     return install(tmp_path_factory.mktemp("venv"), what)
 
 
+@needs_the_builds
 @pytest.mark.parametrize("way", ["mqtt", "serial", "file"])
 def test_an_installed_agent_judges_the_robot_on_the_compiled_kernel(
     installed, data, way, broker, port, make_agent
@@ -89,6 +91,7 @@ def test_an_installed_agent_judges_the_robot_on_the_compiled_kernel(
     run.check()
 
 
+@needs_the_builds
 def test_the_wheel_holds_the_two_packages_and_nothing_else(wheel):
     names = zipfile.ZipFile(wheel).namelist()
     assert {name.split("/")[0] for name in names if ".dist-info" not in name} == {
@@ -103,6 +106,7 @@ def test_without_a_compiler_it_installs_and_says_so(repository, tmp_path):
     assert epagent("--version", command=command).stdout.endswith("(numpy kernel)\n")
 
 
+@needs_the_builds
 def test_the_service_installs_and_upgrades_from_a_folder_of_wheels(wheel, tmp_path, cell):
     if os.geteuid() or not shutil.which("systemd-sysusers"):
         pytest.skip("the installer needs root and systemd")
