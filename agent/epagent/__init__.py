@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from epagent.core.chart.ep_chart import EPChart
     from epagent.core.detector import Detector, Verdict
+    from epagent.core.lessons.teaching import Lesson
 
 __version__ = "0.1.0"
-__all__ = ["Detector", "EPChart", "Verdict"]
+__all__ = ["Detector", "EPChart", "Lesson", "Verdict"]
 
 
 def __getattr__(name: str) -> object:

@@ -3,7 +3,9 @@ import pytest
 from epagent.core.chart import kernel as chart_kernel
 from epagent.core.chart import numpy_window
 from epagent.core.checks import kernel as checks_kernel
-from epagent.core.checks import numpy_checks
+from epagent.core.checks import numpy_checks, numpy_examples, numpy_scorer, numpy_traits
+
+TWINS = numpy_window, numpy_checks, numpy_examples, numpy_traits, numpy_scorer
 
 
 @pytest.fixture
@@ -11,9 +13,10 @@ def use_kernel(monkeypatch):
     """Returns a function that switches the kernel for whatever is fitted next."""
 
     def use(name):
-        for kernel, twin in ((chart_kernel, numpy_window), (checks_kernel, numpy_checks)):
-            module = pytest.importorskip("epagent.core.native._compiled") if name == "compiled" else twin
+        for kernel in (chart_kernel, checks_kernel):
             for part in kernel.__all__:
+                twin = next(twin for twin in TWINS if part in vars(twin))
+                module = pytest.importorskip("epagent.core.native._compiled") if name == "compiled" else twin
                 monkeypatch.setattr(kernel, part, getattr(module, part))
 
     return use

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from epagent import Detector, EPChart
 from epagent.core import detector as detector_module
 from epagent.core.checks.limits import student_quantile
-from epagent.core.detector import CHECKS
+from epagent.core.checks.scales import CHECKS
 
 SENSORS = ["force", "travel", "leak", "pressure"]
 FORCE, TRAVEL, LEAK, PRESSURE = range(4)

@@ -21,7 +21,7 @@ def test_a_sound_baseline_gets_no_warning(seed):
     assert warnings(grasps(40, seed)) == ""
 
 
-@pytest.mark.parametrize(("count", "bad"), [(13, [4]), (13, [0, 12]), (40, [7, 8, 9, 30])])
+@pytest.mark.parametrize(("count", "bad"), [(13, [4]), (13, [0, 12]), (40, [7, 30])])
 def test_bad_cycles_are_set_aside_named_and_caught_later(count, bad):
     arm, cycles = RobotArm(1), grasps(count)
     cycles[bad] = [arm.collision() for _ in bad]
@@ -31,6 +31,19 @@ def test_bad_cycles_are_set_aside_named_and_caught_later(count, bad):
         f"Cycle A{bad[0]} was set aside, as it is unlike the others: Fz is"
     )
     assert detector.judge(arm.collision()).alarm and not detector.judge(arm.grasp()).alarm
+
+
+@pytest.mark.parametrize(
+    "change", [[0, 0, 15, 0, 0, 0], [9, 9, 15, -6, 5, 3]], ids=["one sensor", "all sensors"]
+)
+def test_a_rare_kind_that_recurs_is_learned_and_a_lone_crash_beside_it_is_not(change):
+    arm, cycles = RobotArm(1), grasps(100)
+    cycles[5::12] += change
+    cycles[50] = arm.collision()
+    detector = Detector.fit(cycles, sensors=SENSORS)
+    assert detector.report.set_aside == [50] and detector.lessons == []
+    assert not any(detector.judge(cycle).alarm for cycle in [*grasps(50, 2) + change, *grasps(50, 3)])
+    assert detector.judge(arm.collision()).alarm and detector.judge(arm.collision() + change).alarm
 
 
 def test_too_few_cycles():

@@ -9,8 +9,8 @@ from typing import Annotated, Generic, Literal, TypeVar
 
 from msgspec import Meta, Struct
 
+from epagent.core.checks.scales import CHECKS, Check
 from epagent.core.checks.screening import ADVISED_CYCLES, MIN_CYCLES
-from epagent.core.detector import CHECKS, Check
 from epagent.ingest.settings import Format, Layout, Seconds
 from epagent.plugin import Settings, Sink, Source
 

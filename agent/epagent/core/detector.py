@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Iterable, Sequence
-from typing import Literal, Self, get_args
+from typing import Literal, Self
 
 import msgspec
 import numpy as np
@@ -10,24 +10,25 @@ from numpy.typing import ArrayLike
 
 from epagent.core import learning
 from epagent.core.arrays import Floats, as_cycle
-from epagent.core.chart import kernel as chart_kernel
-from epagent.core.chart.ep_chart import MAX_BASELINE, replacement_counts, whole_number
-from epagent.core.checks import kernel, model
-from epagent.core.checks.fitting import Example
-from epagent.core.checks.model import DURATION, Measure, Model, Report, by_sensor
-from epagent.core.checks.numpy_checks import residuals, stretch
-from epagent.core.checks.reasons import CHECK_OF, Explanation
+from epagent.core.chart.ep_chart import MAX_BASELINE, whole_number
+from epagent.core.checks import model
+from epagent.core.checks.model import Lessons, Model, Recorded, Report
+from epagent.core.checks.numpy_checks import stretch
+from epagent.core.checks.scales import CHECKS
+from epagent.core.checks.scoring import Scoring
 from epagent.core.checks.screening import MIN_CYCLES
-from epagent.core.checks.shape import chart_baseline, profiles_of
+from epagent.core.lessons.teaching import Lesson, Teaching
 
-Check = Literal["shape", "curve", "offset", "gain", "spike", "stuck", "noise", "timing", "duration"]
-CHECKS: tuple[Check, ...] = get_args(Check)
+REMEMBERED = 200  # cycles that passed, against which a fault is taught
+NAME_LENGTH = 100
 
 
 class Verdict(msgspec.Struct, frozen=True, gc=False):
     """`alarm` is true exactly when `score` is above 1. The other fields say why, and are empty otherwise.
 
     `samples` are the first and the last that are concerned, counted from 0 in the cycle as it was given.
+    `fault` is the name of a taught fault that an alarm clearly resembles. `notice` is no alarm: it tells of a
+    slow change, on the one cycle at which that becomes certain.
     """
 
     alarm: bool
@@ -36,6 +37,8 @@ class Verdict(msgspec.Struct, frozen=True, gc=False):
     check: str = ""
     sensor: str | None = None
     samples: tuple[int, int] | None = None
+    notice: str = ""
+    fault: str | None = None
 
 
 class Detector:
@@ -53,29 +56,18 @@ class Detector:
     'force is 40 below normal at samples 6-9'
     """
 
-    def __init__(self, _model: Model, _sensitivity: float, _off: Collection[str]) -> None:
+    def __init__(
+        self, _model: Model, _sensitivity: float, _off: Collection[str], _remember: int = REMEMBERED
+    ) -> None:
         """Use `fit` or `from_bytes`."""
         if not 0 < _sensitivity < math.inf:
             raise ValueError(f"sensitivity must be above 0, not {_sensitivity!r}")
         if unknown := set(_off) - set(CHECKS):
             raise ValueError(f"no check is named {min(unknown)!r}; there are {', '.join(CHECKS)}")
-        self._model, chart = _model, _model.chart
-        self._aligner = kernel.Aligner(_model.alignment)
-        self._checks: kernel.Checks | None = None
-        self._window: chart_kernel.Window | None = None
-        if _model.reference and _model.limits:
-            neighbours = residuals(_model.curves, _model.reference)
-            scales = _scales(_model.limits, _sensitivity, _off)
-            self._checks = kernel.Checks(self._aligner, _model.reference, neighbours, scales)
-        centre, scale = 0.0, 1.0
-        if chart and "shape" not in _off:
-            profiles = profiles_of(_model.curves[_model.accepted :])
-            profiles = chart_baseline(profiles) if self._checks else profiles
-            self._window = chart_kernel.Window(
-                profiles, chart.window, replacement_counts(chart.window), 0.0, _model.seed
-            )
-            centre, scale = chart.centre, _sensitivity / (chart.limit - chart.centre)
-        self._scorer = kernel.Scorer(self._aligner, self._checks, self._window, centre, scale)
+        self._model = _model
+        self._scoring = Scoring(_model, _sensitivity, _off, _remember)
+        self._scorer, self._window = self._scoring.scorer, self._scoring.window
+        self._teaching = Teaching(self._scoring, keep_alarms=_remember > 0)
 
     @classmethod
     def fit(
@@ -124,26 +116,31 @@ class Detector:
                 f"give a name for each of {width} sensors, and a name and duration for each cycle"
             )
         examples = [
-            Example(array, _positive(duration)) for array, duration in zip(arrays, durations, strict=True)
+            Recorded(array, _positive(duration)) for array, duration in zip(arrays, durations, strict=True)
         ]
         seed = whole_number("seed", seed, 0, 2**64 - 1)
         samples = None if samples is None else whole_number("samples", samples, 1, 10_000)
-        if method == "paper":
-            return cls(learning.learn_paper(examples, samples, sensors, seed), sensitivity, checks_off)
-        if method != "full":
+        if method not in ("full", "paper"):
             raise ValueError(f'method is "full" or "paper", not {method!r}')
-        learned = learning.learn(
-            [examples[at] for at in ordinary],
-            [example for at, example in enumerate(examples) if at in accepted],
-            [names[at] for at in ordinary],
-            samples=samples,
-            sensors=sensors,
-            duration_unit=duration_unit,
-            seed=seed,
-            progress=progress or (lambda share: None),
-        )
+        usual = [examples[at] for at in ordinary]
+        if method == "paper":
+            learned = learning.learn_paper(usual, samples, sensors, seed)
+        else:
+            learned = learning.learn(
+                usual,
+                [names[at] for at in ordinary],
+                samples=samples,
+                sensors=sensors,
+                duration_unit=duration_unit,
+                seed=seed,
+                progress=progress or (lambda share: None),
+            )
         learned.report.set_aside[:] = [ordinary[at] for at in learned.report.set_aside]
-        return cls(learned, sensitivity, checks_off)
+        detector = cls(learned, sensitivity, checks_off)
+        for at, example in enumerate(examples):
+            if at in accepted:
+                detector._teaching.accept(example, names[at])
+        return detector
 
     @property
     def report(self) -> Report:
@@ -161,32 +158,87 @@ class Detector:
             cycle = self._refilled(cycle, filled)
         score = self._scorer.score(cycle, 0.0 if duration is None else _positive(duration))
         if score <= 1:
+            if self._scorer.has_news and self._scoring.watch:
+                return Verdict(False, score, notice=self._scoring.watch.notice())
             return Verdict(False, score)
         if self._window:
             self._window.restart()
         values = np.asarray(cycle, float).reshape(-1, len(self._model.sensors))
-        explanation = Explanation(self._model, self._aligner, values)
-        found = (
-            explanation.of_checks(self._checks.scores)
-            if self._checks and max(self._checks.scores.tolist()) > 1
-            else explanation.of_shape()
-        )
-        return Verdict(True, score, found.text, found.check, found.sensor, found.samples)
+        faults = self._teaching.faults
+        found = faults.finding(len(values)) if self._scorer.by_rule else self._scoring.explain(values)
+        self._teaching.note_alarm(values, duration or len(values))
+        return Verdict(True, score, found.text, found.check, found.sensor, found.samples, fault=faults.name())
+
+    def accept(self, cycle: ArrayLike, *, duration: float | None = None, label: str = "") -> Lesson:
+        """The cycle alarmed, but was good. Its like pass from now on, and nothing else does that did not.
+
+        `label` says which cycle it was, for the list of `lessons`.
+        """
+        return self._teaching.accept(self._recorded(cycle, duration), label)
+
+    def reject(
+        self, cycle: ArrayLike, name: str | None = None, *, duration: float | None = None, label: str = ""
+    ) -> Lesson:
+        """The cycle was bad, whatever its verdict. Its like alarm from now on.
+
+        `name` is the plant's word for the fault. The fault is told apart from the baseline and from the
+        cycles that have passed lately, so teach the detector that has been judging them.
+        """
+        if name is not None and not (isinstance(name, str) and len(name) <= NAME_LENGTH):
+            raise ValueError(f"a fault's name is text of up to {NAME_LENGTH} characters")
+        return self._teaching.reject(self._recorded(cycle, duration), (name or "").strip() or None, label)
+
+    @property
+    def lessons(self) -> list[Lesson]:
+        """Those in force, oldest first."""
+        return [Lesson.of(taught) for taught in self._teaching.lessons.taught]
+
+    def undo(self, number: int) -> Lesson:
+        """Withdraws the lesson with this number."""
+        return self._teaching.undo(number)
+
+    def keep_faults_of(self, earlier: "Detector") -> list[str]:
+        """After relearning, takes over the taught faults that still apply. Says which do not."""
+        return self._teaching.carry_over(earlier._teaching.lessons)
+
+    @property
+    def notices(self) -> list[str]:
+        """Those that have been given of changes that still last."""
+        return self._scoring.watch.standing if self._scoring.watch else []
 
     def reset(self) -> None:
-        """Returns to the state just after `fit`."""
+        """Forgets the cycles that were judged. The lessons stay."""
         self.restore(0, [])
+        self.restore_trends(b"")
+        self._scoring.tracer.remembered = 0
+        self._teaching.forget_alarms()
 
     def to_bytes(self) -> bytes:
-        """What was learned. Later releases read it."""
-        return model.encode(self._model)
+        """What was learned and taught. Later releases read it."""
+        return model.encode(msgspec.structs.replace(self._model, lessons=self._teaching.lessons))
 
     @classmethod
-    def from_bytes(cls, data: bytes, *, sensitivity: float = 1.0, checks_off: Collection[str] = ()) -> Self:
-        return cls(model.decode(data), sensitivity, checks_off)
+    def from_bytes(
+        cls,
+        data: bytes,
+        *,
+        sensitivity: float = 1.0,
+        checks_off: Collection[str] = (),
+        remember: int = REMEMBERED,
+    ) -> Self:
+        """`remember` is how many passed cycles are kept for later lessons. 0 saves that memory."""
+        return cls(model.decode(data), sensitivity, checks_off, whole_number("remember", remember, 0, 1000))
+
+    def trends(self) -> bytes:
+        """What has added up towards notices. With a `checkpoint`, it is all that later verdicts depend on."""
+        return self._scoring.watch.save() if self._scoring.watch else b""
+
+    def restore_trends(self, data: bytes) -> None:
+        if self._scoring.watch:
+            self._scoring.watch.restore(data)
 
     def checkpoint(self) -> tuple[int, Floats]:
-        """All that has changed since `fit`: a count of cycles, and a row for each of the last few."""
+        """The EP chart's window: a count of cycles, and a row for each of the last few."""
         if self._window is None:
             return 0, np.empty((0, self._model.alignment.guide.size))
         return self._window.steps, self._window.recent()
@@ -195,6 +247,10 @@ class Detector:
         """Goes on from a `checkpoint`."""
         if self._window:
             self._window.resume(count, np.array(rows, float).reshape(-1, self._model.alignment.guide.size))
+
+    def _recorded(self, cycle: ArrayLike, duration: float | None) -> Recorded:
+        values = as_cycle(cycle, "the cycle", len(self._model.sensors)).copy()
+        return Recorded(values, len(values) if duration is None else _positive(duration))
 
     def _refilled(self, cycle: ArrayLike, filled: ArrayLike) -> Floats:
         """A straight line across a gap would stand out wherever the normal curve bends."""
@@ -208,19 +264,16 @@ class Detector:
         return values
 
 
+def lessons_of(detector: Detector) -> Lessons:
+    return detector._teaching.lessons
+
+
+def give_lessons(detector: Detector, lessons: Lessons) -> None:
+    """In place of its own, those of another detector that was fitted to the same cycles."""
+    detector._teaching.replace_all(lessons)
+
+
 def _positive(duration: float) -> float:
     if not 0 < duration < math.inf:
         raise ValueError(f"a duration must be above 0 and finite, not {duration!r}")
     return float(duration)
-
-
-def _scales(limits: model.Limits, sensitivity: float, off: Collection[str]) -> Floats:
-    above, below = sensitivity / limits.above, sensitivity / limits.below
-    for measure, check in CHECK_OF.items():
-        if check in off:
-            by_sensor(above)[measure] = 0
-        if ("stuck" if measure == Measure.ROUGHNESS else check) in off:
-            by_sensor(below)[measure] = 0
-    if "duration" in off:
-        above[DURATION] = below[DURATION] = 0
-    return np.array([limits.centre, above, below])

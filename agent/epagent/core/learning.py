@@ -1,31 +1,40 @@
 """From good cycles to a model."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from msgspec.structs import replace
 
 from epagent.core.chart.ep_chart import EPChart, default_window
-from epagent.core.checks import kernel, screening
-from epagent.core.checks.fitting import Aligned, Example, Fit, align
-from epagent.core.checks.limits import widened
-from epagent.core.checks.model import Alignment, ChartSettings, Model, Report
-from epagent.core.checks.reasons import Explanation
+from epagent.core.checks import screening
+from epagent.core.checks.fitting import align, timing_varies
+from epagent.core.checks.model import Alignment, ChartSettings, Model, Recorded, Report
+from epagent.core.checks.notices import allowances
+from epagent.core.checks.scoring import Scoring
 from epagent.core.checks.shape import fit_chart, profiles_of
+from epagent.core.checks.traits import centre_and_spread, traits_of
+from epagent.core.lessons.examples import Examples, overall
 
 MOST_SAMPLES = 512
-# Cycles that vary in length share no exact design, and their finest detail does not repeat.
+# Cycles that vary in length or timing share no exact design, and their finest detail does not repeat.
 MOST_SAMPLES_IF_STRETCHED = 128
+KEPT_TRAITS = 100  # of so many baseline cycles
+FEWEST_OF_A_KIND = 3  # two crashes can be alike by chance
+ALIKE = 0.5  # of the distance to the rest of the baseline
 
 
-def design_length(cycles: Sequence[Example]) -> int:
+def design_length(cycles: Sequence[Recorded]) -> int:
     lengths = [len(cycle.values) for cycle in cycles]
-    return min(
-        int(np.median(lengths)),
-        MOST_SAMPLES if np.ptp(np.quantile(lengths, [0.2, 0.8])) == 0 else MOST_SAMPLES_IF_STRETCHED,
-    )
+    usual = int(np.median(lengths))
+    if np.ptp(np.quantile(lengths, [0.2, 0.8])) > 0:
+        return min(usual, MOST_SAMPLES_IF_STRETCHED)
+    # The work of aligning grows with the square of the length.
+    if usual > 2 * MOST_SAMPLES_IF_STRETCHED and timing_varies(cycles, MOST_SAMPLES_IF_STRETCHED):
+        return MOST_SAMPLES_IF_STRETCHED
+    return min(usual, MOST_SAMPLES)
 
 
-def learn_paper(cycles: Sequence[Example], samples: int | None, sensors: list[str], seed: int) -> Model:
+def learn_paper(cycles: Sequence[Recorded], samples: int | None, sensors: list[str], seed: int) -> Model:
     """The paper's chart and limit, on cycles that are only stretched to one length."""
     samples = samples or int(np.median([len(cycle.values) for cycle in cycles]))
     ones = np.ones(len(sensors))
@@ -33,12 +42,21 @@ def learn_paper(cycles: Sequence[Example], samples: int | None, sensors: list[st
     curves = align(alignment, cycles).curves[:, 0]
     chart = ChartSettings(default_window(len(cycles)), 0.0, EPChart.fit(profiles_of(curves), seed=seed).limit)
     report = Report(screening.summary(len(cycles)), [], [])
-    return Model(sensors, "", seed, curves, chart, alignment, None, None, report)
+    return Model(
+        sensors=sensors,
+        duration_unit="",
+        seed=seed,
+        curves=curves,
+        chart=chart,
+        alignment=alignment,
+        reference=None,
+        limits=None,
+        report=report,
+    )
 
 
 def learn(
-    cycles: Sequence[Example],
-    accepted: Sequence[Example],
+    cycles: Sequence[Recorded],
     names: Sequence[str],
     *,
     samples: int | None,
@@ -47,44 +65,62 @@ def learn(
     seed: int,
     progress: Callable[[float], object],
 ) -> Model:
-    """Accepted cycles make room for themselves and their like, and leave the rest of the fit as it is."""
-    fit, set_aside = screening.screen(
+    fit, strangers = screening.screen(
         cycles, samples or design_length(cycles), lambda share: progress(0.8 * share)
     )
-    kept = [cycle for at, cycle in enumerate(cycles) if at not in set_aside]
-    extra, limits = align(fit.alignment, accepted), fit.limits
-    curves = np.concatenate([extra.curves[:, 0], fit.baseline.curves[:, 0]])
-    if accepted:
-        limits = widened(limits, fit.measures_of(extra, curves))
-    chart = fit_chart(profiles_of(fit.baseline.curves[:, 0]), profiles_of(extra.curves[:, 0]), seed)
-    report = Report(screening.summary(len(kept) + len(accepted)), [], set_aside)
+    kept = [cycle for at, cycle in enumerate(cycles) if at not in strangers]
+    curves = np.ascontiguousarray(fit.baseline.curves[:, 0])
+    traits = np.array([traits_of(c.values, m) for c, m in zip(kept, fit.baseline.measures, strict=True)])
+    some = np.arange(min(len(kept), KEPT_TRAITS)) * len(kept) // min(len(kept), KEPT_TRAITS)
     model = Model(
-        sensors,
-        duration_unit,
-        seed,
-        curves,
-        chart,
-        fit.alignment,
-        fit.reference,
-        limits,
-        report,
-        len(accepted),
+        sensors=sensors,
+        duration_unit=duration_unit,
+        seed=seed,
+        curves=curves,
+        chart=fit_chart(profiles_of(curves), seed),
+        alignment=fit.alignment,
+        reference=fit.reference,
+        limits=fit.limits,
+        report=Report("", [], []),
+        traits=traits[some],
     )
-    report.warnings.extend(_why_set_aside(model, fit, [(names[at], cycles[at]) for at in set_aside]))
-    report.warnings.extend(screening.warnings(fit, kept, sensors, has_chart=chart is not None))
+    allowance = allowances(traits[some], centre_and_spread(model, fit.limits)[1], fit.reference, fit.limits)
+    rare, warnings = _sort_strangers(model, {at: cycles[at] for at in strangers}, names)
+    set_aside = [at for at in strangers if at not in rare]
+    warnings += screening.warnings(fit, kept, sensors, has_chart=model.chart is not None)
+    report = Report(screening.summary(len(cycles) - len(set_aside)), warnings, set_aside)
     progress(1.0)
-    return model
+    return replace(model, report=report, allowance=allowance, rare=tuple(cycles[at] for at in rare))
 
 
-def _why_set_aside(model: Model, fit: Fit, strangers: Sequence[tuple[str, Example]]) -> Iterator[str]:
-    aligner = kernel.Aligner(fit.alignment)
-    for name, cycle in strangers:
-        aligner.align(*cycle)
-        scores = fit.scores_of(Aligned(aligner.curves[None], aligner.measures[None]))[0]
-        finding = Explanation(model, aligner, cycle.values).of_checks(scores / min(1, scores.max() / 1.01))
-        yield f"Cycle {name} was set aside, as it is unlike the others: {finding.text}."
-    if len(strangers) > 2:
-        yield (
-            f"{len(strangers)} cycles were set aside. If they are a second kind of good cycle, set `recipe`, "
-            "or accept one when it alarms."
+def _sort_strangers(
+    model: Model, strangers: dict[int, Recorded], names: Sequence[str]
+) -> tuple[list[int], list[str]]:
+    """The positions of those whose kind recurs, and what the user should know of them all."""
+    if not strangers:
+        return [], []
+    scoring = Scoring(model, 1.0, (), 0)
+    examples = Examples(scoring)
+    curves = np.array([scoring.measure(cycle).curves[0] for cycle in strangers.values()])
+    rare, warnings = [], []
+    for (at, cycle), own in zip(strangers.items(), curves, strict=True):
+        from_baseline = overall(examples.distances(own, model.curves)).min()
+        alike = overall(examples.distances(own, curves)) < ALIKE * from_baseline
+        if alike.sum() >= FEWEST_OF_A_KIND:
+            rare.append(at)
+        else:
+            warnings.append(
+                f"Cycle {names[at]} was set aside, as it is unlike the others: {_how(scoring, cycle)}."
+            )
+    if rare:
+        listed = ", ".join(names[at] for at in rare[:10]) + (" and more" if len(rare) > 10 else "")
+        warnings.append(
+            f"Cycles {listed} are unlike most, but their kind recurs, so it was learned as good. In cycle "
+            f"{names[rare[0]]}, {_how(scoring, strangers[rare[0]])}. If they were bad, learn without them."
         )
+    return rare, warnings
+
+
+def _how(scoring: Scoring, cycle: Recorded) -> str:
+    scoring.scorer.score(cycle.values, cycle.duration)
+    return scoring.explain(cycle.values).text

@@ -8,7 +8,7 @@ import numpy as np
 
 from epagent.core.arrays import Floats
 from epagent.core.checks import kernel, limits
-from epagent.core.checks.model import Alignment, Limits, Reference
+from epagent.core.checks.model import Alignment, Limits, Recorded, Reference
 from epagent.core.checks.numpy_checks import measure, residuals, score, stretch
 
 WIDE_BAND, NARROW_BAND = 0.15, 0.02  # shares of the cycle by which a phase may be early or late
@@ -18,11 +18,6 @@ STEP_SHARE, STEP_RATIO = 0.25, 10  # a step's size against the swing, and agains
 FINEST = 0.003  # of a sensor's swing; no spread is taken to be smaller
 POOLING = 0.5  # how far each place's variance is drawn toward the sensor's mean variance
 NEAR_IN_TIME = 0.05  # this share of the baseline on either side is left out with a cycle, to allow for drift
-
-
-class Example(NamedTuple):
-    values: Floats  # samples x sensors
-    duration: float
 
 
 class Aligned(NamedTuple):
@@ -49,24 +44,34 @@ class Fit(NamedTuple):
         return np.array([score(row, *scales) for row in measures])
 
 
-def align(alignment: Alignment, cycles: Sequence[Example]) -> Aligned:
+def align(alignment: Alignment, cycles: Sequence[Recorded]) -> Aligned:
     aligner = kernel.Aligner(alignment)
     aligned = Aligned(
         np.empty((len(cycles), *aligner.curves.shape)), np.empty((len(cycles), len(aligner.measures)))
     )
     for at, cycle in enumerate(cycles):
-        aligner.align(*cycle)
+        aligner.align(cycle.values, cycle.duration)
         aligned.curves[at], aligned.measures[at] = aligner.curves, aligner.measures
     return aligned
 
 
-def fit_checks(cycles: Sequence[Example], samples: int) -> Fit:
+def timing_varies(cycles: Sequence[Recorded], samples: int) -> bool:
+    """Whether any sensor's phases shift from cycle to cycle."""
+    return max(_prepare(cycles, samples)[0].bands) > _band(NARROW_BAND, samples)
+
+
+def _prepare(cycles: Sequence[Recorded], samples: int) -> tuple[Alignment, Floats, Floats]:
+    """The alignment, and by sensor the least spread and the resolution."""
     stretched = np.array([stretch(cycle.values, samples)[0] for cycle in cycles])
     swing = np.ptp(np.median(stretched, axis=0), axis=1)
     readings_per_place = max(1.0, float(np.median([len(cycle.values) for cycle in cycles])) / samples)
     resolution = _resolution(np.vstack([cycle.values for cycle in cycles]), swing)
     floor = np.maximum(resolution / math.sqrt(12 * readings_per_place), FINEST * swing)
-    alignment = _fit_alignment(cycles, stretched, floor, resolution)
+    return _fit_alignment(cycles, stretched, floor, resolution), floor, resolution
+
+
+def fit_checks(cycles: Sequence[Recorded], samples: int) -> Fit:
+    alignment, floor, resolution = _prepare(cycles, samples)
     baseline = align(alignment, cycles)
 
     layers = baseline.curves.copy()
@@ -105,7 +110,7 @@ def _band(share: float, samples: int) -> int:
 
 
 def _fit_alignment(
-    cycles: Sequence[Example], stretched: Floats, floor: Floats, resolution: Floats
+    cycles: Sequence[Recorded], stretched: Floats, floor: Floats, resolution: Floats
 ) -> Alignment:
     """Each sensor is aligned by itself, since a valve can be late while the stroke is on time."""
     _, sensors, samples = stretched.shape

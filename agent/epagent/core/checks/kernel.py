@@ -3,8 +3,11 @@
 from epagent.core.native import KERNEL
 
 if KERNEL == "compiled":
-    from epagent.core.native._compiled import Aligner, Checks, Scorer
+    from epagent.core.native._compiled import Aligner, Checks, Comparer, Scorer, Tracer
 else:
-    from epagent.core.checks.numpy_checks import Aligner, Checks, Scorer
+    from epagent.core.checks.numpy_checks import Aligner, Checks
+    from epagent.core.checks.numpy_examples import Comparer
+    from epagent.core.checks.numpy_scorer import Scorer
+    from epagent.core.checks.numpy_traits import Tracer
 
-__all__ = ["Aligner", "Checks", "Scorer"]
+__all__ = ["Aligner", "Checks", "Comparer", "Scorer", "Tracer"]

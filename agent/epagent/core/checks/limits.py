@@ -16,6 +16,9 @@ RATIO_TAIL, CURVE_MARGIN = 5e-5, 1.3
 # The other checks stay tight on a clean sensor, and yield on an erratic one.
 TAIL, MARGIN = 1e-6, 3.0
 MOST_WANDER = 3.0
+MANY_CYCLES = 50
+# A good machine reaches far in these now and then, so even a lone extreme counts. The others are averages.
+_TAILED = [Measure.CURVE, Measure.SPIKE, Measure.ROUGHNESS, Measure.FLAT, Measure.TIMING]
 
 NOISE_SIGMAS = 6.5  # for a mean over the cycle
 PEAK_SIGMAS = 7.5  # for the largest of many values
@@ -68,9 +71,20 @@ def chart_limit(statistics: Floats, bootstrapped: float) -> tuple[float, float]:
     return float(centre[0]), float(max(centre[0] + room[0], 2 * centre[0], bootstrapped))
 
 
+def _without_lone_extremes(measures: Floats) -> Floats:
+    """One cycle among many may be a fault that nobody noticed, so it alone sets no limit."""
+    if len(measures) < MANY_CYCLES:
+        return measures
+    ordered = np.sort(measures, axis=0)
+    clipped: Floats = measures.clip(ordered[1], ordered[-2])
+    by_sensor(clipped)[:, _TAILED] = by_sensor(measures)[:, _TAILED]
+    return clipped
+
+
 def sensor_limits(measures: Floats, reference: Reference, resolution: Floats) -> Limits:
     """`measures` has a row for each baseline cycle, in the order of recording."""
     sensors, samples = reference.gain_direction.shape
+    measures = _without_lone_extremes(measures)
     centre, drift = np.median(measures, axis=0), wander(measures)
     excess, typical = measures - centre, by_sensor(centre)
     noise = NOISE_SIGMAS / math.sqrt(samples)
@@ -90,10 +104,12 @@ def sensor_limits(measures: Floats, reference: Reference, resolution: Floats) ->
     floors[Measure.FLAT] = np.maximum(max(FLAT_SHARE, FLAT_READINGS / samples), 2 * typical[Measure.FLAT])
     floors[Measure.TIMING], floor[DURATION] = max(3, TRIVIAL_SHARE * samples), TRIVIAL_SHARE
 
-    mirrored = np.where(two_sided, np.abs(excess), excess)
-    bound = _bound(mirrored, TAIL / sensors) / np.where(two_sided, math.sqrt(2), 1)
-    above = np.maximum(np.maximum(bound, MARGIN * mirrored.max(axis=0)) * drift, floor)
-    below = np.where(two_sided, above, np.inf)
+    def room(side: Floats) -> Floats:
+        seen = np.maximum(_bound(side, TAIL / sensors), MARGIN * side.max(axis=0))
+        widest: Floats = np.maximum(seen * drift, floor)
+        return widest
+
+    above, below = room(excess), np.where(two_sided, room(-excess), np.inf)
     by_sensor(below)[Measure.ROUGHNESS].clip(min=math.log(SMOOTHER), out=by_sensor(below)[Measure.ROUGHNESS])
 
     curve = by_sensor(excess)[:, Measure.CURVE]
@@ -104,11 +120,3 @@ def sensor_limits(measures: Floats, reference: Reference, resolution: Floats) ->
     ]
     by_sensor(above)[Measure.CURVE] = np.max(curve_rooms, axis=0)
     return Limits(centre, above, below)
-
-
-def widened(limits: Limits, accepted: Floats) -> Limits:
-    """Makes room for cycles that an operator accepted, and for half the usual scatter around them."""
-    excess = accepted - limits.centre
-    above = np.maximum(limits.above, excess.max(axis=0) + limits.above / 2)
-    below = np.maximum(limits.below, -excess.min(axis=0) + limits.below / 2)
-    return Limits(limits.centre, above, below)

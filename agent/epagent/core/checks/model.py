@@ -72,7 +72,38 @@ class Report(msgspec.Struct, frozen=True):
     set_aside: list[int]
 
 
-class Model(msgspec.Struct, frozen=True):
+class Recorded(msgspec.Struct, frozen=True):
+    """A cycle as it was given."""
+
+    values: Array  # samples x sensors
+    duration: float
+
+
+class Rule(msgspec.Struct, frozen=True):
+    """Catches a taught fault: a cycle alarms where any of `weights @ (traits - usual)` is above 1."""
+
+    usual: Array
+    weights: Array
+
+
+class Taught(msgspec.Struct, frozen=True):
+    """What an operator said of a cycle."""
+
+    number: int
+    cycle: Recorded
+    is_good: bool
+    label: str = ""
+    name: str | None = None  # of the fault
+    deviation: Array = msgspec.field(default_factory=lambda: np.empty(0))  # of a fault's traits from usual
+    rules: dict[int, Rule] = {}  # by fault: its own, or those that a good cycle changed. The latest holds.
+
+
+class Lessons(msgspec.Struct, frozen=True):
+    taught: tuple[Taught, ...] = ()
+    given: int = 0  # so that no number is used twice
+
+
+class Model(msgspec.Struct, frozen=True, kw_only=True):
     sensors: list[str]
     duration_unit: str
     seed: int
@@ -82,7 +113,11 @@ class Model(msgspec.Struct, frozen=True):
     reference: Reference | None  # None for the paper's chart alone
     limits: Limits | None
     report: Report
-    accepted: int = 0  # how many of the curves, at the beginning, an operator added
+    accepted: int = 0  # in format 1, how many of the curves, at the beginning, an operator added
+    traits: Array | None = None  # of baseline cycles; None in format 1 and for the paper's chart
+    allowance: Array | None = None  # for each watched trait, the change that is no news
+    rare: tuple[Recorded, ...] = ()  # baseline cycles of a kind that is unlike the rest, and recurs
+    lessons: Lessons = Lessons()
 
 
 def encode(model: Model) -> bytes:

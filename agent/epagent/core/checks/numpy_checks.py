@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epagent.core.arrays import Floats, Indices, as_cycle
-from epagent.core.chart.numpy_window import Window
 from epagent.core.checks.model import DURATION, Alignment, Array, Measure, Reference, by_sensor
 
 _HUBER = 3.0
@@ -85,8 +84,8 @@ class Aligner:
         self.paths = np.tile(np.arange(self._samples, dtype=np.intc), (self._sensors, 1))
         self.measures: Floats = np.zeros(len(Measure) * self._sensors + 1)
 
-    def align(self, cycle: ArrayLike, duration: float) -> None:
-        """A duration of 0 stands for the number of samples."""
+    def align(self, cycle: ArrayLike, duration: float) -> Floats:
+        """Returns the cycle as an array. A duration of 0 stands for the number of samples."""
         values, out = as_cycle(cycle, "the cycle", self._sensors), by_sensor(self.measures)
         travel = np.abs(np.diff(values, axis=0)).sum(axis=0) / max(len(values) - 1, 1)
         out[Measure.ROUGHNESS] = np.log(travel + self._alignment.resolution)
@@ -97,6 +96,7 @@ class Aligner:
             if band:
                 out[Measure.TIMING, sensor] = self._find_path(sensor, band)
                 self._follow_path(self.curves[:, sensor], self.paths[sensor])
+        return values
 
     def _find_path(self, sensor: int, band: int) -> int:
         """Dynamic time warping: the cheapest path whose offset changes by at most one at each place."""
@@ -144,22 +144,3 @@ class Checks:
         measure(self._aligner.curves, self._reference, self._neighbours, self._aligner.measures)
         self.scores[:] = score(self._aligner.measures, *self._scales)
         return max(0.0, float(self.scores.max()))
-
-
-class Scorer:
-    """A cycle's whole score. The window's statistic counts from `centre`, times `scale`."""
-
-    def __init__(
-        self, aligner: Aligner, checks: Checks | None, window: Window | None, centre: float, scale: float
-    ) -> None:
-        self._aligner, self._checks, self._window = aligner, checks, window
-        self._centre, self._scale = centre, scale
-
-    def score(self, cycle: ArrayLike, duration: float) -> float:
-        self._aligner.align(cycle, duration)
-        checks = self._checks.check() if self._checks else 0.0
-        if self._window is None:
-            return checks
-        return max(
-            checks, (self._window.update(self._aligner.curves[0].ravel()) - self._centre) * self._scale
-        )

@@ -15,17 +15,8 @@ from epagent.core.arrays import Floats
 from epagent.core.checks import kernel
 from epagent.core.checks.model import DURATION, Measure, Model, by_sensor
 from epagent.core.checks.numpy_checks import excursions, flat_run, residuals
+from epagent.core.checks.scales import CHECK_OF
 
-CHECK_OF = {
-    Measure.CURVE: "curve",
-    Measure.OFFSET: "offset",
-    Measure.GAIN: "gain",
-    Measure.SPIKE: "spike",
-    Measure.BUMP: "spike",
-    Measure.ROUGHNESS: "noise",
-    Measure.FLAT: "stuck",
-    Measure.TIMING: "timing",
-}
 _NAMED_OTHERS = 3
 
 

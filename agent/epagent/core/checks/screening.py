@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from epagent.core.arrays import Floats
-from epagent.core.checks.fitting import Aligned, Example, Fit, align, fit_checks
+from epagent.core.checks.fitting import Aligned, Fit, align, fit_checks
 from epagent.core.checks.limits import student_quantile
-from epagent.core.checks.model import DURATION, Measure, by_sensor
+from epagent.core.checks.model import DURATION, Measure, Recorded, by_sensor
 from epagent.core.checks.numpy_checks import residuals
 from epagent.core.checks.shape import profiles_of
 
@@ -16,13 +17,14 @@ MIN_CYCLES = 5
 ADVISED_CYCLES = 100
 FEW_CYCLES = 40
 MOST_SET_ASIDE = 0.2
-# A rare kind of good cycle that is set aside alarms for ever after, so only a clear stranger is.
+# The like of a cycle that is set aside alarm for ever after, so only a clear stranger is.
 STRANGER_GAP = 4.0
 STRANGER_SCORE = 1.5
+FEW_SENSORS = 1 / 3  # a crash upsets more of them
 
 
 def screen(
-    cycles: Sequence[Example], samples: int, progress: Callable[[float], object]
+    cycles: Sequence[Recorded], samples: int, progress: Callable[[float], object]
 ) -> tuple[Fit, list[int]]:
     """The fit, and the positions of the cycles that were left out of it.
 
@@ -35,11 +37,21 @@ def screen(
     progress(0.5)
     while suspects:
         fit = fit_checks([cycle for at, cycle in enumerate(cycles) if at not in suspects], samples)
-        scores = fit.scores_of(align(fit.alignment, [cycles[at] for at in suspects])).max(axis=1)
-        if (scores > STRANGER_SCORE).all():
+        scores = fit.scores_of(align(fit.alignment, [cycles[at] for at in suspects]))
+        strange = (scores.max(axis=1) > STRANGER_SCORE) & ~_from_an_erratic_sensor(scores)
+        if strange.all():
             return fit, suspects
-        suspects = [at for at, score in zip(suspects, scores, strict=True) if score > STRANGER_SCORE]
+        suspects = [at for at, is_strange in zip(suspects, strange, strict=True) if is_strange]
     return whole, []
+
+
+def _from_an_erratic_sensor(scores: Floats) -> NDArray[np.bool_]:
+    """Which suspects are off in few sensors, and most in one in which another such suspect is off too."""
+    worst = by_sensor(scores).max(axis=1)
+    local = (worst > 1).mean(axis=1) <= FEW_SENSORS
+    recurs = (worst[local] > 1).sum(axis=0) >= 2
+    erratic: NDArray[np.bool_] = local & recurs[worst.argmax(axis=1)]
+    return erratic
 
 
 def _beyond_a_gap(baseline: Aligned, most: int) -> list[int]:
@@ -72,7 +84,7 @@ def summary(count: int) -> str:
 
 
 def warnings(
-    fit: Fit, cycles: Sequence[Example], sensors: Sequence[str], *, has_chart: bool
+    fit: Fit, cycles: Sequence[Recorded], sensors: Sequence[str], *, has_chart: bool
 ) -> Iterator[str]:
     count = len(cycles)
     if count < FEW_CYCLES:

@@ -34,7 +34,7 @@ def shape_strength(profiles: Floats) -> float:
     return math.inf if signal else 0.0
 
 
-def fit_chart(profiles: Floats, accepted: Floats, seed: int) -> ChartSettings | None:
+def fit_chart(profiles: Floats, seed: int) -> ChartSettings | None:
     """The paper's limit, widened to what real cycles do: each fifth of them is run past the other four."""
     if profiles.shape[1] < 3 or shape_strength(profiles) < WEAKEST_SHAPE:
         return None
@@ -50,5 +50,4 @@ def fit_chart(profiles: Floats, accepted: Floats, seed: int) -> ChartSettings | 
     centre, limit = limits.chart_limit(
         np.concatenate(held_out), EPChart.fit(chart_baseline(profiles), size, seed).limit
     )
-    reached = max((run(profiles, np.tile(profile, (size, 1))).max() for profile in accepted), default=0)
-    return ChartSettings(size, centre, float(max(limit, 1.1 * reached + (limit - centre) / 2)))
+    return ChartSettings(size, centre, limit)

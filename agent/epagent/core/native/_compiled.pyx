@@ -69,6 +69,50 @@ cdef extern from "checks.h" nogil:
     double ep_check(const ep_checks *self, const ep_aligner *aligned)
 
 
+cdef extern from "examples.h" nogil:
+    ctypedef struct ep_examples:
+        int count, bump_width, nearest
+        const double *noise
+        const double *normal
+        const double *weight
+        const double *gain_direction
+        const double **curves
+        const double **scales
+        const double **shrink
+        double *scratch
+
+    ctypedef struct ep_shape:
+        ep_window *window
+        double centre, scale, score
+
+    double ep_compare(ep_examples *self, const ep_aligner *aligned, const double *scores, ep_shape shape,
+                      double score)
+
+
+cdef extern from "traits.h" nogil:
+    enum: PARTS
+
+    ctypedef struct ep_traits:
+        int count, rule_count, rule, watched
+        const double *centre
+        const double *weight
+        double *values
+        const double *rules
+        long remembered, capacity
+        float *passed
+        const float *allowance
+        const float *cap
+        const float *lowest
+        const float *highest
+        float most
+        float *sums
+        float *ages
+
+    double ep_trace(ep_traits *self, const ep_aligner *aligned, const double *cycle, long length)
+    void ep_remember(ep_traits *self)
+    int ep_add_up(const ep_traits *self)
+
+
 cdef inline bint is_plain(object array, int dimensions):
     """Whether C can read the array as it is. A typed memoryview would allocate to find out."""
     return (
@@ -198,6 +242,13 @@ cdef class Buffers:
         self.arrays.append(array)
         return cnp.PyArray_DATA(array)
 
+    cdef void *share(self, array, tuple shape, dtype=np.float64) except NULL:
+        """For an array that is not copied."""
+        if array.shape != shape or array.dtype != dtype or not array.flags.c_contiguous:
+            raise ValueError(f"the model has an array of shape {array.shape} where {shape} belongs")
+        self.arrays.append(array)
+        return cnp.PyArray_DATA(array)
+
     cdef hold_layers(self, const double **pointers, array, long sensors, long samples):
         """Layers that are alike share their memory, which leaves more of the cache to the rest."""
         if np.shape(array) != (3, sensors, samples):
@@ -236,11 +287,13 @@ cdef class Aligner(Buffers):
         return self.layers if self.c.layer else self.layers[:1].repeat(3, 0)
 
     cpdef align(self, cycle, double duration):
+        """Returns the cycle as an array that C can read."""
         if not (is_plain(cycle, 2) and cnp.PyArray_DIM(cycle, 1) == self.c.sensors and cnp.PyArray_SIZE(cycle)):
             cycle = as_cycle(cycle, "the cycle", self.c.sensors)
         cdef long length = cnp.PyArray_DIM(cycle, 0)
         if not ep_align(&self.c, <double *>cnp.PyArray_DATA(cycle), length, duration or length):
             as_cycle(cycle, "the cycle", self.c.sensors)  # raises, and names the value
+        return cycle
 
 
 cdef class Checks(Buffers):
@@ -274,23 +327,111 @@ cdef class Checks(Buffers):
         self.c.rounded = <float *>self.make((sensors * samples + SPARE,), np.float32)
 
 
+@cython.final
+cdef class Comparer(Buffers):
+    cdef ep_examples c
+
+    def __init__(self, Aligner aligner not None, reference, noise, examples):
+        sensors, samples, count = aligner.c.sensors, aligner.c.samples, len(examples)
+        self.c.count, self.c.bump_width = count, reference.bump_width
+        self.c.noise = <double *>self.hold(noise, (sensors,))
+        self.c.normal = <double *>self.share(reference.expected, (3, sensors, samples))
+        self.c.weight = <double *>self.share(reference.weight, (3, sensors, samples))
+        self.c.gain_direction = <double *>self.share(reference.gain_direction, (sensors, samples))
+        self.c.scratch = <double *>self.make((sensors, samples))
+        cdef const double **pointers = <const double **>self.make((3, count), np.uintp)
+        cdef long at, total = count
+        self.c.curves, self.c.scales, self.c.shrink = pointers, pointers + total, pointers + 2 * total
+        for at in range(total):
+            example = examples[at]
+            pointers[at] = <double *>self.share(example.curves, (3, sensors, samples))
+            pointers[total + at] = <double *>self.share(example.scales, (3, len(aligner.measures)))
+            if example.shrink is not None:
+                pointers[2 * total + at] = <double *>self.share(example.shrink, (sensors,))
+
+
+@cython.final
+cdef class Tracer(Buffers):
+    cdef ep_traits c
+    cdef readonly object values, passed
+    cdef object rules
+
+    def __init__(self, Aligner aligner not None, centre, weight, capacity, sums):
+        count = (2 * PARTS + PER_SENSOR - 1) * aligner.c.sensors + 1
+        self.values, self.passed = np.zeros(count), np.empty((capacity, count), np.float32)
+        self.c.count, self.c.capacity = count, capacity
+        self.c.centre = <double *>self.hold(centre, (count,))
+        self.c.weight = <double *>self.hold(weight, (count,))
+        self.c.values = <double *>cnp.PyArray_DATA(self.values)
+        self.c.passed = <float *>cnp.PyArray_DATA(self.passed)
+        if sums is not None:
+            shape = (min(len(sums.totals), count),)
+            self.c.watched, self.c.most = shape[0], sums.most
+            self.c.allowance = <float *>self.share(sums.allowance, shape, np.float32)
+            self.c.cap = <float *>self.share(sums.cap, shape, np.float32)
+            self.c.lowest = <float *>self.share(sums.lowest, shape, np.float32)
+            self.c.highest = <float *>self.share(sums.highest, shape, np.float32)
+            self.c.sums = <float *>self.share(sums.totals, shape, np.float32)
+            self.c.ages = <float *>self.share(sums.ages, shape, np.float32)
+
+    @property
+    def rule(self):
+        return self.c.rule
+
+    @property
+    def remembered(self):
+        return self.c.remembered
+
+    @remembered.setter
+    def remembered(self, unsigned long count):
+        self.c.remembered = count
+
+    def set_rules(self, rules):
+        self.rules = np.ascontiguousarray(rules, np.float64).reshape(-1, self.c.count + 1)
+        self.c.rules, self.c.rule_count = <double *>cnp.PyArray_DATA(self.rules), len(self.rules)
+
+
+@cython.final
 cdef class Scorer:
     cdef Aligner aligner
     cdef Checks checks
     cdef Window window
+    cdef Tracer tracer
     cdef double centre, scale
+    cdef public Comparer comparer
+    cdef readonly int example
+    cdef readonly bint by_rule, has_news
 
-    def __init__(self, Aligner aligner not None, Checks checks, Window window, double centre, double scale):
+    def __init__(self, Aligner aligner not None, Checks checks not None, Window window, double centre,
+                 double scale, Tracer tracer=None):
         if window and window.c.n != aligner.c.sensors * aligner.c.samples:
             raise ValueError("the model's curves do not fit its design")
-        self.aligner, self.checks, self.window = aligner, checks, window
+        self.aligner, self.checks, self.window, self.tracer = aligner, checks, window, tracer
         self.centre, self.scale = centre, scale
 
     def score(self, cycle, double duration):
-        self.aligner.align(cycle, duration)
-        cdef double checks = 0 if self.checks is None else ep_check(&self.checks.c, &self.aligner.c)
-        if self.window is None:
-            return checks
-        cdef double enough = self.centre + checks / self.scale  # up to here, the checks give the score
-        cdef double statistic = ep_update(self.window.c, self.aligner.c.curves, enough)
-        return max(checks, (statistic - self.centre) * self.scale)
+        cycle = self.aligner.align(cycle, duration)
+        cdef double score = ep_check(&self.checks.c, &self.aligner.c), enough, taught
+        cdef ep_shape shape = ep_shape(NULL, self.centre, self.scale, 0)
+        if self.window is not None:
+            # Up to `enough`, the checks give the score. Examples need to know whether the shape has failed.
+            enough = self.centre + (score if self.comparer is None else min(score, 1)) / self.scale
+            shape.window = self.window.c
+            shape.score = (ep_update(shape.window, self.aligner.c.curves, enough) - self.centre) * self.scale
+            score = max(score, shape.score)
+        cdef bint is_usual = score <= 1
+        self.example, self.by_rule, self.has_news = -1, False, False
+        if not is_usual and self.comparer is not None:
+            self.comparer.c.nearest = -1
+            score = ep_compare(&self.comparer.c, &self.aligner.c, self.checks.c.scores, shape, score)
+            self.example = self.comparer.c.nearest
+        if self.tracer is None:
+            return score
+        taught = ep_trace(&self.tracer.c, &self.aligner.c, <double *>cnp.PyArray_DATA(cycle),
+                          cnp.PyArray_DIM(cycle, 0))
+        self.by_rule = score <= 1 < taught
+        score = max(score, taught)
+        if score <= 1:
+            ep_remember(&self.tracer.c)
+            self.has_news = is_usual and ep_add_up(&self.tracer.c)
+        return score

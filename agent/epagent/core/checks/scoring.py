@@ -1,0 +1,147 @@
+"""Sets the kernel up for a model, and says why it found fault with a cycle."""
+
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+from numpy.typing import ArrayLike
+
+from epagent.core.arrays import Floats
+from epagent.core.chart import kernel as chart_kernel
+from epagent.core.chart.ep_chart import replacement_counts
+from epagent.core.checks import kernel
+from epagent.core.checks.model import Limits, Measure, Model, Recorded, Reference
+from epagent.core.checks.notices import Watch
+from epagent.core.checks.numpy_checks import measure, residuals
+from epagent.core.checks.numpy_examples import Example, scores_against
+from epagent.core.checks.reasons import Explanation, Finding
+from epagent.core.checks.scales import scales_of
+from epagent.core.checks.shape import chart_baseline, profiles_of
+from epagent.core.checks.traits import centre_and_spread, traits_of
+
+
+class Measured(NamedTuple):
+    curves: Floats  # 3 x sensors x samples, aligned
+    measures: Floats
+    traits: Floats
+    checks: float  # its highest score by the baseline's checks, without the EP chart
+
+
+class Scoring:
+    """`scorer` judges the machine's cycles. The tracer keeps the traits of the last `remember` that pass."""
+
+    def __init__(self, model: Model, sensitivity: float, off: Collection[str], remember: int) -> None:
+        self.model, self.sensitivity, self.off = model, sensitivity, off
+        self.reference, self.limits = _reference_and_limits(model)
+        self.aligner = kernel.Aligner(model.alignment)
+        neighbours = residuals(model.curves if model.reference else model.curves[:1], self.reference)
+        self._checks = kernel.Checks(
+            self.aligner, self.reference, neighbours, scales_of(self.limits, sensitivity, off)
+        )
+        self.window = self._make_window()
+        self.centre, self.spread = centre_and_spread(model, self.limits)
+        self.watch = None if model.allowance is None else Watch(model, self.spread)
+        self.tracer = kernel.Tracer(
+            self.aligner, self.centre, 1 / self.spread, remember, self.watch.sums if self.watch else None
+        )
+        self.scorer = self._make_scorer(self.window, self.tracer if model.reference else None)
+        self._examples: Sequence[Example] = ()
+        self._rules: Floats = np.empty((0, len(self.centre) + 1))
+
+    def set_examples(self, examples: Sequence[Example]) -> None:
+        self._examples = examples
+        self.scorer.comparer = None
+        if examples:
+            self.scorer.comparer = kernel.Comparer(self.aligner, self.reference, self._noise, examples)
+
+    def set_rules(self, rules: Floats) -> None:
+        self._rules = rules
+        self.tracer.set_rules(rules)
+
+    def passed(self) -> Floats:
+        """The traits of the latest cycles that passed, in no order."""
+        traits: Floats = self.centre + self.spread * self.tracer.passed[: self.tracer.remembered]
+        return traits
+
+    def measure(self, cycle: Recorded) -> Measured:
+        """Of its measures, CURVE may be too high where it is within its limit."""
+        checks = self._make_scorer(None, None).score(cycle.values, cycle.duration)
+        measures = self.aligner.measures.copy()
+        return Measured(self.aligner.curves.copy(), measures, traits_of(cycle.values, measures), checks)
+
+    def scores_alone(self, cycles: Sequence[Recorded], *, with_rules: bool = True) -> list[float]:
+        """Of each as the first after an alarm. It leaves no trace."""
+        tracer = kernel.Tracer(self.aligner, self.centre, 1 / self.spread, 0, None)
+        tracer.set_rules(self._rules)
+        scorer, scores = self._make_scorer(self._spare_window, tracer if with_rules else None), []
+        scorer.comparer = self.scorer.comparer
+        for cycle in cycles:
+            if self._spare_window:
+                self._spare_window.restart()
+            scores.append(scorer.score(cycle.values, cycle.duration))
+        return scores
+
+    def fails_shape(self, curves: Floats) -> bool:
+        """Whether a run of cycles like this one would."""
+        window, chart = self._spare_window, self.model.chart
+        if window is None or chart is None:
+            return False
+        window.resume(0, np.empty((0, curves.size)))
+        statistic = max(window.update(curves.ravel()) for _ in range(chart.window))
+        return (statistic - chart.centre) * self.sensitivity > chart.limit - chart.centre
+
+    def explain(self, cycle: ArrayLike) -> Finding:
+        """For the cycle that `scorer` has just found fault with: against the good cycles most like it."""
+        model, scores = self.model, self._checks.scores
+        if self.scorer.example >= 0:
+            example = self._examples[self.scorer.example]
+            scores = np.minimum(
+                scores_against(self.aligner, example, self.reference), _by_worst(scores, model)
+            )
+            reference = replace(self.reference, expected=example.curves)
+            limits = replace(self.limits, centre=example.scales[0])
+            model = replace(model, curves=example.curves[:1], reference=reference, limits=limits)
+            measure(self.aligner.curves, reference, np.zeros_like(model.curves), self.aligner.measures)
+        values = np.asarray(cycle, float).reshape(-1, len(model.sensors))
+        explanation = Explanation(model, self.aligner, values)
+        return explanation.of_checks(scores) if max(scores.tolist()) > 1 else explanation.of_shape()
+
+    @cached_property
+    def _noise(self) -> Floats:
+        noise: Floats = np.median(((self.model.curves - self.reference.expected[0]) ** 2).sum(axis=2), axis=0)
+        return noise
+
+    @cached_property
+    def _spare_window(self) -> chart_kernel.Window | None:
+        return self._make_window()
+
+    def _make_window(self) -> chart_kernel.Window | None:
+        model = self.model
+        if model.chart is None or "shape" in self.off:
+            return None
+        profiles, size = profiles_of(model.curves[model.accepted :]), model.chart.window
+        baseline = chart_baseline(profiles) if model.reference else profiles
+        return chart_kernel.Window(baseline, size, replacement_counts(size), 0.0, model.seed)
+
+    def _make_scorer(self, window: chart_kernel.Window | None, tracer: kernel.Tracer | None) -> kernel.Scorer:
+        chart = self.model.chart
+        centre, scale = (chart.centre, self.sensitivity / (chart.limit - chart.centre)) if chart else (0, 1)
+        return kernel.Scorer(self.aligner, self._checks, window, centre, scale, tracer)
+
+
+def _reference_and_limits(model: Model) -> tuple[Reference, Limits]:
+    """For the paper's chart alone, ones that find no fault."""
+    if model.reference and model.limits:
+        return model.reference, model.limits
+    expected, count = np.tile(model.curves.mean(axis=0), (3, 1, 1)), len(model.sensors)
+    reference = Reference(expected, np.ones_like(expected), np.zeros_like(expected[0]), np.ones(count), 1)
+    endless = np.full(len(Measure) * count + 1, np.inf)
+    return reference, Limits(np.zeros(len(endless)), endless, endless)
+
+
+def _by_worst(scores: Floats, model: Model) -> Floats:
+    """Each measure's score replaced by its sensor's highest."""
+    worst = scores[:-1].reshape(len(Measure), len(model.sensors)).max(axis=0)
+    return np.append(np.tile(worst, len(Measure)), scores[-1])

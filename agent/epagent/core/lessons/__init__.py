@@ -1,0 +1,1 @@
+"""What operators teach: good cycles that alarmed, and faults."""

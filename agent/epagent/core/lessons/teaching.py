@@ -1,0 +1,210 @@
+"""Keeps a detector's lessons, and puts them in force."""
+
+from collections import deque
+from collections.abc import Iterator
+
+import msgspec
+import numpy as np
+from msgspec.structs import replace
+
+from epagent.core.arrays import Floats
+from epagent.core.checks.model import Lessons, Recorded, Taught
+from epagent.core.checks.scoring import Scoring
+from epagent.core.checks.traits import PARTS, finest_spreads
+from epagent.core.lessons import rules
+from epagent.core.lessons.examples import Examples
+from epagent.core.lessons.faults import Faults
+
+MOST_ACCEPTED, MOST_FAULTS = 200, 50
+_FEWEST_GOODS = 5
+_BARELY = 1.25  # a rule's clearance below which noise decides
+_KEPT_ALARMS = 50
+_KEPT_BYTES = 2**19  # of one of them
+
+
+class Lesson(msgspec.Struct, frozen=True):
+    """`kind` is "accept" or "reject", and `name` the plant's word for a fault.
+
+    Only a lesson that has just been given has the last three: of the `recent` cycles that it could turn, how
+    many it would have `turned`, and what the operator should know.
+    """
+
+    number: int
+    kind: str
+    label: str = ""
+    name: str | None = None
+    turned: int = 0
+    recent: int = 0
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, taught: Taught) -> "Lesson":
+        return cls(taught.number, "accept" if taught.is_good else "reject", taught.label, taught.name)
+
+
+class Teaching:
+    def __init__(self, scoring: Scoring, *, keep_alarms: bool) -> None:
+        self._scoring, self.lessons = scoring, scoring.model.lessons
+        self._alarmed: deque[Recorded] = deque(maxlen=_KEPT_ALARMS if keep_alarms else 0)
+        self._examples = Examples(scoring)
+        self._rebuild()
+
+    def note_alarm(self, cycle: Floats, duration: float) -> None:
+        if self._alarmed.maxlen and cycle.nbytes <= _KEPT_BYTES:
+            self._alarmed.append(Recorded(cycle.copy(), duration))
+
+    def forget_alarms(self) -> None:
+        self._alarmed.clear()
+
+    def accept(self, cycle: Recorded, label: str) -> Lesson:
+        warnings = list(self._make_way(cycle, is_good=True))
+        self._examples.add(cycle)
+        traits, changed, lost = self._examples.traits[-1], {}, []
+        for fault in self.faults.taught:
+            rule = self.faults.rules[fault.number]
+            scores = rule.weights @ (traits - rule.usual)
+            # Far on the good side of a rule, this kind of cycle would hide the fault.
+            if scores.max() * self._scoring.sensitivity > 1 or scores.min() < -1:
+                changed[fault.number], clearance = rules.rule_for(fault.deviation, self._goods())
+                if scores.max() > 1 and clearance < _BARELY:
+                    lost.append(fault)
+        taught = self._append(Taught(0, cycle, True, label, rules=changed))
+        for fault in lost:
+            if self._passes_the_checks(fault.cycle):
+                warnings.append(f"It is so like {_title(fault)} that most of this fault's like now pass.")
+        others = [other for other in self._alarmed if not _is_same(other, cycle)]
+        scores_now = self._scoring.scores_alone(others)
+        self._alarmed.clear()
+        self._alarmed.extend(other for other, score in zip(others, scores_now, strict=True) if score > 1)
+        turned = len(others) - len(self._alarmed)
+        return replace(Lesson.of(taught), turned=turned, recent=len(others), warnings=tuple(warnings))
+
+    def reject(self, cycle: Recorded, name: str | None, label: str) -> Lesson:
+        traits = self._scoring.measure(cycle).traits
+        if self._scoring.model.reference is None:
+            raise ValueError('method "paper" is the EP chart alone, and cannot be taught a fault')
+        if len(self._goods(without=traits).all) < _FEWEST_GOODS:
+            raise ValueError(
+                "too few good cycles are known to tell a fault from: "
+                f"fit the detector again, or have it judge {_FEWEST_GOODS} first"
+            )
+        warnings = list(self._make_way(cycle, is_good=False))
+        goods = self._goods(without=traits)
+        rule, clearance = rules.rule_for_cycle(traits, goods)
+        number = self.lessons.given + 1
+        taught = self._append(Taught(number, cycle, False, label, name, traits - rule.usual, {number: rule}))
+        scores = rules.scores_by(rule, goods.passed) * self._scoring.sensitivity
+        turned = int((scores > 1).sum())
+        if turned:
+            warnings.append(
+                f"It would have turned {turned} of the last {len(scores)} cycles that passed into alarms. "
+                "If those were good, undo it."
+            )
+        if clearance <= 1 and self._passes_the_checks(cycle):
+            warnings.append(
+                "The cycle can hardly be told from those that were learned or accepted as good, "
+                "so most of its like will still pass."
+            )
+        return replace(Lesson.of(taught), turned=turned, recent=len(scores), warnings=tuple(warnings))
+
+    def undo(self, number: int) -> Lesson:
+        taught = next((taught for taught in self.lessons.taught if taught.number == number), None)
+        if taught is None:
+            raise ValueError(f"there is no lesson {number}")
+        self._remove(taught)
+        return Lesson.of(taught)
+
+    def replace_all(self, lessons: Lessons) -> None:
+        """With those of another detector that was fitted to the same cycles."""
+        self.lessons = lessons
+        self._rebuild()
+
+    def carry_over(self, earlier: Lessons) -> list[str]:
+        """Takes on the faults of another baseline, as deviations from this one. Says which it leaves."""
+        self.lessons = replace(self.lessons, given=max(self.lessons.given, earlier.given))
+        left, goods, has_own = [], self._goods(), bool(self.lessons.taught)
+        for fault in earlier.taught:
+            if fault.is_good:
+                continue
+            if self._scoring.model.reference is None or fault.deviation.shape != goods.finest.shape:
+                left.append(f"The new baseline cannot take over {_title(fault)}.")
+                continue
+            rule, clearance = rules.rule_for(fault.deviation, goods)
+            itself = self._scoring.measure(fault.cycle).traits
+            if min(clearance, rules.rule_for_cycle(itself, goods).clearance) <= 1:
+                left.append(
+                    f"The new baseline's cycles look like {_title(fault)}, which is no longer taught."
+                )
+                continue
+            number = self.lessons.given + 1 if has_own else fault.number
+            kept = replace(fault, number=number, rules={number: rule})
+            self.lessons = Lessons((*self.lessons.taught, kept), max(self.lessons.given, number))
+        self._put_in_force()
+        return left
+
+    def _goods(self, without: Floats | None = None) -> rules.Goods:
+        """Without the rejected cycles, which may have passed, or been learned from."""
+        scoring, model = self._scoring, self._scoring.model
+        baseline = [] if model.traits is None else list(model.traits)
+        known = np.array([*baseline, *self._examples.traits]).reshape(-1, len(scoring.centre))
+        passed, by_part = scoring.passed(), slice(2 * PARTS * len(model.sensors))
+        bad = [self.faults.rules[fault.number].usual + fault.deviation for fault in self.faults.taught]
+        for traits in bad if without is None else [*bad, without]:
+            others = [
+                rows[
+                    (np.abs(rows[:, by_part] - traits[by_part]) > 1e-4 * scoring.spread[by_part]).any(axis=1)
+                ]
+                for rows in (known, passed)
+            ]
+            if sum(map(len, others)) >= _FEWEST_GOODS:  # or else the good ones are the same as the bad
+                known, passed = others
+        return rules.Goods(known, passed, finest_spreads(model.alignment, scoring.limits), len(model.sensors))
+
+    def _passes_the_checks(self, cycle: Recorded) -> bool:
+        return self._scoring.scores_alone([cycle], with_rules=False)[0] <= 1
+
+    def _make_way(self, cycle: Recorded, *, is_good: bool) -> Iterator[str]:
+        """The latest word on a cycle stands, and the oldest lesson goes when there are too many."""
+        for taught in self.lessons.taught:
+            if _is_same(taught.cycle, cycle):
+                self._remove(taught)
+                if taught.is_good != is_good:
+                    yield f"Lesson {taught.number} said the opposite of this cycle, and is withdrawn."
+        alike = [taught for taught in self.lessons.taught if taught.is_good == is_good]
+        if len(alike) >= (most := MOST_ACCEPTED if is_good else MOST_FAULTS):
+            self._remove(alike[0])
+            what = "accepted cycles" if is_good else "faults"
+            yield f"Only {most} {what} are kept, so lesson {alike[0].number} is withdrawn."
+
+    def _append(self, taught: Taught) -> Taught:
+        taught = replace(taught, number=self.lessons.given + 1)
+        self.lessons = Lessons((*self.lessons.taught, taught), taught.number)
+        self._put_in_force()
+        return taught
+
+    def _remove(self, taught: Taught) -> None:
+        kept = tuple(other for other in self.lessons.taught if other is not taught)
+        self.lessons = replace(self.lessons, taught=kept)
+        if taught.is_good:
+            self._rebuild()
+        else:
+            self._put_in_force()
+
+    def _rebuild(self) -> None:
+        accepted = [taught.cycle for taught in self.lessons.taught if taught.is_good]
+        self._examples.start_over([*self._scoring.model.rare, *accepted])
+        self._put_in_force()
+
+    def _put_in_force(self) -> None:
+        self.faults = Faults(self._scoring, self.lessons.taught)
+        self._scoring.set_rules(self.faults.rows)
+        self._scoring.set_examples(self._examples.for_the_kernel())
+
+
+def _is_same(one: Recorded, other: Recorded) -> bool:
+    return one.duration == other.duration and np.array_equal(one.values, other.values)
+
+
+def _title(fault: Taught) -> str:
+    what = f"the taught fault {fault.name!r}" if fault.name else "a taught fault"
+    return f"{what} (lesson {fault.number})"
