@@ -2,7 +2,9 @@
 
 import functools
 import os
+from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +15,25 @@ def folder() -> Path:
     return Path(os.environ["EPAGENT_DATA"])
 
 
+class Recording(NamedTuple):
+    cycles: list[np.ndarray]
+    good: np.ndarray
+    labels: np.ndarray
+    baseline: int  # how many good cycles to learn from
+
+    def pick(self, numbers: Iterable[int]) -> list[np.ndarray]:
+        return [self.cycles[at] for at in numbers]
+
+
+def names() -> list[str]:
+    return sorted(path.stem for path in folder().rglob("*.npz"))
+
+
 @functools.cache
-def load(name: str) -> dict[str, np.ndarray]:
-    return dict(np.load(folder() / f"{name}.npz"))
+def load(name: str) -> Recording:
+    with np.load(next(folder().rglob(f"{name}.npz"))) as file:
+        cycles = [
+            values[:length].astype(float)
+            for values, length in zip(file["values"], file["length"], strict=True)
+        ]
+        return Recording(cycles, file["good"], file["label"], int(file["baseline"]))

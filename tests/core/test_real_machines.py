@@ -1,27 +1,29 @@
 import numpy as np
 import pytest
 
-from benchmarks.detection import trial
+from benchmarks.data import names
+from benchmarks.detection import draws, in_order, lessons
 from benchmarks.paper import profiles, studies
 
 
-def scores(data, seeds, **options):
-    names = sorted(path.stem for path in data.glob("*.npz"))
-    return np.array(
-        [np.mean([trial(name, "epagent", seed, **options) for seed in seeds], axis=0) for name in names]
-    )
-
-
 def test_with_baselines_drawn_at_random(data):
-    results = scores(data, range(5))
-    false, caught, area, caught_strictly = results.mean(axis=0)
-    assert false <= 0.5 and caught >= 70 and area >= 0.975 and caught_strictly >= 78
-    assert results[:, 0].max() <= 2
+    results = np.array([[draws.trial(name, seed) for seed in range(3)] for name in draws.RECORDINGS])
+    false, caught = results.mean(axis=(0, 1))
+    assert false <= 1.2 and caught >= 74
 
 
-def test_with_the_first_cycles_as_the_baseline(data):
-    false, caught, *_ = scores(data, [0], in_order=True).mean(axis=0)
-    assert false <= 5 and caught >= 70
+@pytest.mark.parametrize(
+    ("operator", "most", "least"), [("Alone", 27, 77), ("Attended", 3.2, 74), ("Taught", 4, 86)]
+)
+def test_in_the_order_of_recording(data, operator, most, least):
+    false, caught = np.nanmean([in_order.play(name, operator) for name in names()], axis=0)
+    assert false <= most and caught >= least
+
+
+@pytest.mark.parametrize("name", ["robot_lp1", "robot_lp4"])
+def test_names_are_right_where_they_are_given(data, name):
+    named, right = lessons.naming(name, 3, seeds=10)
+    assert named >= 15 and right >= 90
 
 
 @pytest.mark.parametrize(

@@ -161,7 +161,8 @@ class Explanation:
         reference = self._model.reference
         assert reference
         swing = reference.gain_direction[sensor].tolist()
-        if _dot(swing, swing) < 0.99 * len(swing):
+        curve = reference.expected[0, sensor].tolist()  # an accepted cycle's may be flat
+        if _dot(swing, swing) < 0.99 * len(swing) or max(curve) - min(curve) < 1e-150:
             return 0.0
         about_zero = (reference.expected[0, sensor] * reference.weight[0, sensor]).tolist()
         return max(_dot(residual, way) ** 2 / _dot(way, way) for way in (swing, about_zero))
