@@ -17,6 +17,7 @@ RATIO_TAIL, CURVE_MARGIN = 5e-5, 1.3
 TAIL, MARGIN = 1e-6, 3.0
 MOST_WANDER = 3.0
 MANY_CYCLES = 50
+LONE = 2.0  # the second furthest is within this many times the range of nine in ten
 # A good machine reaches far in these now and then, so even a lone extreme counts. The others are averages.
 _TAILED = [Measure.CURVE, Measure.SPIKE, Measure.ROUGHNESS, Measure.FLAT, Measure.TIMING]
 
@@ -76,7 +77,11 @@ def _without_lone_extremes(measures: Floats) -> Floats:
     if len(measures) < MANY_CYCLES:
         return measures
     ordered = np.sort(measures, axis=0)
-    clipped: Floats = measures.clip(ordered[1], ordered[-2])
+    middle, low, high = np.quantile(ordered, [0.5, 0.1, 0.9], axis=0)
+    # Where the second furthest is far out too, such cycles recur.
+    lowest = np.where(middle - ordered[1] <= LONE * (middle - low), ordered[1], ordered[0])
+    highest = np.where(ordered[-2] - middle <= LONE * (high - middle), ordered[-2], ordered[-1])
+    clipped: Floats = measures.clip(lowest, highest)
     by_sensor(clipped)[:, _TAILED] = by_sensor(measures)[:, _TAILED]
     return clipped
 

@@ -49,7 +49,7 @@ class Faults:
         )
 
     def name(self) -> str | None:
-        """For the cycle that has just alarmed. A faint fault has no signature, so its rule names it."""
+        """For the cycle that has just alarmed. A faint fault's signature can only confirm its rule."""
         values = self._scoring.tracer.values
         if self._namer is None:
             return None
@@ -57,4 +57,5 @@ class Faults:
             return self._namer.name(values)
         scores = (self.rows[:, :-1] @ values + self.rows[:, -1]).tolist()
         names = [fault.name or "" for fault in self._fault_of_row]
-        return clear_winner(names, [1 / max(score, 1e-9) for score in scores]) or None
+        name = clear_winner(names, [1 / max(score, 1e-9) for score in scores])
+        return name if name == self._namer.nearest(values) else None

@@ -26,9 +26,16 @@ class Namer:
         self._sizes = np.linalg.norm(self._signatures, axis=1).clip(min=1e-9)
 
     def name(self, deviation: Floats) -> str | None:
-        own = signature(deviation, self._sensors)
-        apart = np.linalg.norm(self._signatures - own, axis=1) / self._sizes.clip(min=np.linalg.norm(own))
+        apart = self._distances(deviation)
         return clear_winner(self._names, apart.tolist()) if apart.min() < NEAR else None
+
+    def nearest(self, deviation: Floats) -> str:
+        return self._names[int(self._distances(deviation).argmin())]
+
+    def _distances(self, deviation: Floats) -> Floats:
+        own = signature(deviation, self._sensors)
+        apart: Floats = np.linalg.norm(self._signatures - own, axis=1)
+        return apart / self._sizes.clip(min=np.linalg.norm(own))
 
 
 def clear_winner(names: Sequence[str], distances: Sequence[float]) -> str | None:
