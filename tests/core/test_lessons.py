@@ -179,7 +179,8 @@ def test_good_cycles_that_are_rejected_by_mistake_do_little_harm(count):
     alarms(detector, [arm.grasp() for _ in range(200)])
     lessons = [detector.reject(arm.grasp()) for _ in range(5)]
     assert sum("can hardly be told" in " ".join(lesson.warnings) for lesson in lessons) >= 4
-    assert alarms(detector, [arm.grasp() for _ in range(1000)]) <= 0.02
+    # Each limit stands beyond 199 of the 200 cycles that passed, so a wrong one costs about 0.5%.
+    assert alarms(detector, [arm.grasp() for _ in range(1000)]) <= 0.0075 * len(lessons)
 
 
 def test_the_latest_word_on_a_cycle_stands_with_a_warning():

@@ -34,8 +34,9 @@ class Namer:
 
     def _distances(self, deviation: Floats) -> Floats:
         own = signature(deviation, self._sensors)
-        apart: Floats = np.linalg.norm(self._signatures - own, axis=1)
-        return apart / self._sizes.clip(min=np.linalg.norm(own))
+        sizes = self._sizes.clip(min=np.linalg.norm(own))
+        apart: Floats = np.linalg.norm(self._signatures - own, axis=1) / sizes
+        return apart
 
 
 def clear_winner(names: Sequence[str], distances: Sequence[float]) -> str | None:
