@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from epagent.core.chart.ep_chart import EPChart, default_window
 from epagent.core.checks import screening
-from epagent.core.checks.fitting import align, timing_varies
+from epagent.core.checks.fitting import mean_curves, timing_varies
 from epagent.core.checks.model import Alignment, ChartSettings, Model, Recorded, Report
 from epagent.core.checks.notices import allowances
 from epagent.core.checks.scoring import Scoring
@@ -39,7 +39,7 @@ def learn_paper(cycles: Sequence[Recorded], samples: int | None, sensors: list[s
     samples = samples or int(np.median([len(cycle.values) for cycle in cycles]))
     ones = np.ones(len(sensors))
     alignment = Alignment(np.zeros((len(sensors), samples)), ones, ones, [0] * len(sensors))
-    curves = align(alignment, cycles).curves[:, 0]
+    curves = mean_curves(alignment, cycles)
     chart = ChartSettings(default_window(len(cycles)), 0.0, EPChart.fit(profiles_of(curves), seed=seed).limit)
     report = Report(screening.summary(len(cycles)), [], [])
     return Model(
@@ -69,7 +69,7 @@ def learn(
         cycles, samples or design_length(cycles), lambda share: progress(0.8 * share)
     )
     kept = [cycle for at, cycle in enumerate(cycles) if at not in strangers]
-    curves = np.ascontiguousarray(fit.baseline.curves[:, 0])
+    curves = fit.baseline.curves
     traits = np.array([traits_of(c.values, m) for c, m in zip(kept, fit.baseline.measures, strict=True)])
     some = np.arange(min(len(kept), KEPT_TRAITS)) * len(kept) // min(len(kept), KEPT_TRAITS)
     model = Model(

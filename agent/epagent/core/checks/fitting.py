@@ -1,10 +1,11 @@
 """Fits the sensor checks to cycles that are taken to be good."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from epagent.core.arrays import Floats
 from epagent.core.checks import kernel, limits
@@ -18,11 +19,18 @@ STEP_SHARE, STEP_RATIO = 0.25, 10  # a step's size against the swing, and agains
 FINEST = 0.003  # of a sensor's swing; no spread is taken to be smaller
 POOLING = 0.5  # how far each place's variance is drawn toward the sensor's mean variance
 NEAR_IN_TIME = 0.05  # this share of the baseline on either side is left out with a cycle, to allow for drift
+_VALUES_AT_ONCE = 2**16  # of a baseline, so that no step needs a second copy of it
 
 
 class Aligned(NamedTuple):
-    curves: Floats  # cycles x 3 x sensors x samples
+    curves: Floats  # the means: cycles x sensors x samples
+    extremes: Floats  # the highest and lowest readings: cycles x 2 x sensors x samples
     measures: Floats  # cycles x measures
+
+    def layers(self) -> Iterator[Floats]:
+        """For each cycle, 3 x sensors x samples."""
+        for curves, extremes in zip(self.curves, self.extremes, strict=True):
+            yield np.concatenate([curves[None], extremes])
 
 
 class Fit(NamedTuple):
@@ -31,28 +39,38 @@ class Fit(NamedTuple):
     limits: Limits
     baseline: Aligned
 
-    def measures_of(self, aligned: Aligned, neighbours: Floats | None = None) -> Floats:
-        known = residuals(self.baseline.curves[:, 0] if neighbours is None else neighbours, self.reference)
-        for curves, measures in zip(*aligned, strict=True):
-            measure(curves, self.reference, known, measures)
-        return aligned.measures
+    def without_extremes(self) -> "Fit":
+        """The baseline's take two thirds of the memory, and are not needed once the limits are set."""
+        return self._replace(baseline=self.baseline._replace(extremes=np.empty(0)))
 
     def scores_of(self, aligned: Aligned) -> Floats:
         """Completes the measures in `aligned` on the way."""
-        measures = self.measures_of(aligned)
+        known = self.baseline.curves
+        for curves, measures in zip(aligned.layers(), aligned.measures, strict=True):
+            _measure_against(known, np.ones(len(known), bool), curves, self.reference, measures)
         scales = self.limits.centre, 1 / self.limits.above, 1 / self.limits.below
-        return np.array([score(row, *scales) for row in measures])
+        return np.array([score(row, *scales) for row in aligned.measures])
 
 
 def align(alignment: Alignment, cycles: Sequence[Recorded]) -> Aligned:
-    aligner = kernel.Aligner(alignment)
+    aligner, count, design = kernel.Aligner(alignment), len(cycles), alignment.guide.shape
     aligned = Aligned(
-        np.empty((len(cycles), *aligner.curves.shape)), np.empty((len(cycles), len(aligner.measures)))
+        np.empty((count, *design)), np.empty((count, 2, *design)), np.empty((count, len(aligner.measures)))
     )
     for at, cycle in enumerate(cycles):
         aligner.align(cycle.values, cycle.duration)
-        aligned.curves[at], aligned.measures[at] = aligner.curves, aligner.measures
+        aligned.curves[at], aligned.extremes[at] = aligner.curves[0], aligner.curves[1:]
+        aligned.measures[at] = aligner.measures
     return aligned
+
+
+def mean_curves(alignment: Alignment, cycles: Sequence[Recorded]) -> Floats:
+    """Cycles x sensors x samples, aligned."""
+    aligner, curves = kernel.Aligner(alignment), np.empty((len(cycles), *alignment.guide.shape))
+    for at, cycle in enumerate(cycles):
+        aligner.align(cycle.values, cycle.duration)
+        curves[at] = aligner.curves[0]
+    return curves
 
 
 def timing_varies(cycles: Sequence[Recorded], samples: int) -> bool:
@@ -62,7 +80,9 @@ def timing_varies(cycles: Sequence[Recorded], samples: int) -> bool:
 
 def _prepare(cycles: Sequence[Recorded], samples: int) -> tuple[Alignment, Floats, Floats]:
     """The alignment, and by sensor the least spread and the resolution."""
-    stretched = np.array([stretch(cycle.values, samples)[0] for cycle in cycles])
+    stretched = np.empty((len(cycles), cycles[0].values.shape[1], samples))
+    for at, cycle in enumerate(cycles):
+        stretched[at] = stretch(cycle.values, samples)[0]
     swing = np.ptp(np.median(stretched, axis=0), axis=1)
     readings_per_place = max(1.0, float(np.median([len(cycle.values) for cycle in cycles])) / samples)
     resolution = _resolution(np.vstack([cycle.values for cycle in cycles]), swing)
@@ -74,21 +94,42 @@ def fit_checks(cycles: Sequence[Recorded], samples: int) -> Fit:
     alignment, floor, resolution = _prepare(cycles, samples)
     baseline = align(alignment, cycles)
 
-    layers = baseline.curves.copy()
-    wide = np.array(alignment.bands) > _band(NARROW_BAND, samples)  # their edges may still be a place off
-    padded = np.pad(layers[:, :, wide], ((0, 0), (0, 0), (0, 0), (1, 1)), "edge")
-    nearby = np.lib.stride_tricks.sliding_window_view(padded, 3, axis=3)
-    layers[:, 1, wide], layers[:, 2, wide] = nearby[:, 1].max(axis=-1), nearby[:, 2].min(axis=-1)
-    count, mean = len(cycles), layers.mean(axis=0)
-    squares = ((layers - mean) ** 2).sum(axis=0)
-    for at, (curves, measures) in enumerate(zip(*baseline, strict=True)):
-        own = layers[at] - mean
+    wide = np.array(alignment.bands) > _band(NARROW_BAND, samples)
+    count = len(cycles)
+    mean = np.asarray(sum(_widened(curves, wide) for curves in baseline.layers())) / count
+    squares = np.asarray(sum((_widened(curves, wide) - mean) ** 2 for curves in baseline.layers()))
+    for at, (curves, measures) in enumerate(zip(baseline.layers(), baseline.measures, strict=True)):
+        own = _widened(curves, wide) - mean
         rest = np.maximum(squares - own**2 * count / (count - 1), 0) / (count - 2)
         without = _reference(mean - own / (count - 1), rest, floor)
         others = np.abs(np.arange(count) - at) > int(NEAR_IN_TIME * count)
-        measure(curves, without, residuals(layers[others, 0], without), measures)
+        _measure_against(baseline.curves, others, curves, without, measures)
     reference = _reference(mean, squares / (count - 1), floor)
     return Fit(alignment, reference, limits.sensor_limits(baseline.measures, reference, resolution), baseline)
+
+
+def _widened(curves: Floats, sensors: NDArray[np.bool_]) -> Floats:
+    """These sensors' extremes reach a place further, as an aligned edge may still be that far off."""
+    if not sensors.any():
+        return curves
+    widened, high, low = curves.copy(), curves[1, sensors], curves[2, sensors]
+    places = np.arange(curves.shape[2])
+    nearby = np.clip([places - 1, places, places + 1], 0, places[-1])
+    widened[1, sensors], widened[2, sensors] = high[:, nearby].max(axis=1), low[:, nearby].min(axis=1)
+    return widened
+
+
+def _measure_against(
+    known: Floats, allowed: NDArray[np.bool_], curves: Floats, reference: Reference, measures: Floats
+) -> None:
+    """Each sensor's neighbour is the nearest of the `known` mean curves that are `allowed`."""
+    distances, step = np.empty(known.shape[:2]), max(1, _VALUES_AT_ONCE // curves[0].size)
+    for start in range(0, len(known), step):
+        gaps = np.abs(known[start : start + step] - curves[0])
+        distances[start : start + step] = np.einsum("kst,st->ks", gaps, reference.weight[0])
+    distances[~allowed] = np.inf
+    nearest = known[distances.argmin(axis=0), np.arange(known.shape[1])]
+    measure(curves, reference, residuals(nearest[None], reference), measures)
 
 
 def _resolution(readings: Floats, swing: Floats) -> Floats:
@@ -117,12 +158,12 @@ def _fit_alignment(
     wide, median = _band(WIDE_BAND, samples), np.median(stretched, axis=0)
 
     def guided_by(curves: Floats, guide: Floats, bands: list[int]) -> Alignment:
-        spread = np.sqrt(((curves - guide) ** 2).mean(axis=(0, 2)) + floor**2)
+        spread = np.sqrt(np.mean([((each - guide) ** 2).mean(axis=1) for each in curves], axis=0) + floor**2)
         return Alignment(guide, 1 / spread, np.maximum(resolution / 2, floor), bands)
 
     plain = trial = guided_by(stretched, median, [wide] * sensors)
     for _ in range(3):
-        curves = align(trial, cycles).curves[:, 0]
+        curves = mean_curves(trial, cycles)
         trial = guided_by(curves, curves.mean(axis=0), trial.bands)
     helps = trial.weight**-2 < WORTH_ALIGNING * (stretched.var(axis=0).mean(axis=1) + floor**2)
     # Sampling hides a step's jitter until the day that it crosses to the next sample.

@@ -40,8 +40,9 @@ def flat_run(readings: Floats) -> tuple[int, int]:
 
 def residuals(curves: Floats, reference: Reference) -> Floats:
     """In spreads. The last two axes are sensors and samples."""
-    weighted: Floats = (curves - reference.expected[0]) * reference.weight[0]
-    return weighted.clip(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+    weighted: Floats = curves - reference.expected[0]
+    weighted *= reference.weight[0]
+    return weighted.clip(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL, out=weighted)
 
 
 def excursions(curves: Floats, reference: Reference) -> Floats:

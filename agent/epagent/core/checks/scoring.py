@@ -37,6 +37,7 @@ class Scoring:
         self.reference, self.limits = _reference_and_limits(model)
         self.aligner = kernel.Aligner(model.alignment)
         neighbours = residuals(model.curves if model.reference else model.curves[:1], self.reference)
+        neighbours = neighbours.astype(np.float32)  # at once, as arranging them makes several copies
         self._checks = kernel.Checks(
             self.aligner, self.reference, neighbours, scales_of(self.limits, sensitivity, off)
         )

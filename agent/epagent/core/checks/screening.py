@@ -31,12 +31,14 @@ def screen(
     Bad cycles widen the limits that should expose them, so suspects are found without those limits. A
     suspect is left out if a fit to the rest then finds it well past a limit.
     """
-    fit = fit_checks(cycles, samples)
+    whole = fit_checks(cycles, samples)
     most = min(int(MOST_SET_ASIDE * len(cycles)), len(cycles) - MIN_CYCLES)
-    whole, suspects = fit, _beyond_a_gap(fit.baseline, most)
+    suspects = _beyond_a_gap(whole.baseline, most)
+    whole = whole.without_extremes()
     progress(0.5)
     while suspects:
-        fit = fit_checks([cycle for at, cycle in enumerate(cycles) if at not in suspects], samples)
+        rest = [cycle for at, cycle in enumerate(cycles) if at not in suspects]
+        fit = fit_checks(rest, samples).without_extremes()
         scores = fit.scores_of(align(fit.alignment, [cycles[at] for at in suspects]))
         strange = (scores.max(axis=1) > STRANGER_SCORE) & ~_from_an_erratic_sensor(scores)
         if strange.all():
@@ -59,11 +61,14 @@ def _beyond_a_gap(baseline: Aligned, most: int) -> list[int]:
 
     A machine that is warming up leaves a trail of cycles with no such gap.
     """
-    curves, measures = baseline.curves, by_sensor(baseline.measures)
-    misfit = np.abs(curves - np.median(curves, axis=0))
+    measures, (count, sensors, _) = by_sensor(baseline.measures), baseline.curves.shape
+    on_average, at_worst = np.empty((2, count, sensors))
+    for sensor in range(sensors):
+        own = np.concatenate([baseline.curves[:, None, sensor], baseline.extremes[:, :, sensor]], axis=1)
+        misfit = np.abs(own - np.median(own, axis=0))
+        on_average[:, sensor], at_worst[:, sensor] = misfit[:, 0].mean(axis=1), misfit.max(axis=(1, 2))
     logs = np.hstack([measures[:, Measure.ROUGHNESS], baseline.measures[:, DURATION:]])
-    traits = [misfit[:, 0].mean(axis=2), misfit.max(axis=(1, 3)), np.abs(logs - np.median(logs, axis=0))]
-    distances = np.hstack(traits)
+    distances = np.hstack([on_average, at_worst, np.abs(logs - np.median(logs, axis=0))])
     order = np.argsort(-distances, axis=0, kind="stable")[: most + 1]
     furthest = np.take_along_axis(distances, order, axis=0)
     gaps = furthest[:-1] / (furthest[1:] + 0.01 * furthest[0] + 1e-300)
@@ -108,7 +113,7 @@ def warnings(
             f"There was drift in {', '.join(drifting)} during learning. If the machine was still warming up, "
             "relearn once it is steady."
         )
-    kinds = _two_kinds(profiles_of(residuals(fit.baseline.curves[:, 0], fit.reference)))
+    kinds = _two_kinds(profiles_of(residuals(fit.baseline.curves, fit.reference)))
     if kinds := kinds or _two_kinds(trends[:, -1:] if np.ptp(trends[:, -1]) > 0.2 else trends[:, :0]):
         yield (
             f"There seem to be two kinds of cycle ({kinds[0]} and {kinds[1]} of them), which "
