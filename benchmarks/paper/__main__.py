@@ -5,6 +5,7 @@ import json
 import multiprocessing
 import os
 import zlib
+from dataclasses import replace
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -36,10 +37,17 @@ def _trial(job: tuple[Cell | RobotCell, int]) -> list[Row]:
     return job[0].trial(job[1])
 
 
+def _detector_alone(cell: Cell | RobotCell) -> Cell | RobotCell | None:
+    if isinstance(cell, RobotCell):
+        return cell
+    return replace(cell, methods=["Detector"]) if "Detector" in cell.methods else None
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.paper", description=__doc__)
     parser.add_argument("studies", nargs="*", help=f"any of {', '.join(plan(False))} (default: all)")
     parser.add_argument("--full", action="store_true", help="the sizes behind docs/paper.md")
+    parser.add_argument("--detector", action="store_true", help="leave out the methods that never change")
     parser.add_argument("--trials", type=int, help="for each cell, in place of the mode's own")
     parser.add_argument("--out", type=Path, default=Path("results"), help="for the raw results and the plots")
     parser.add_argument("--again", action="store_true", help="only print and draw what is already there")
@@ -52,6 +60,8 @@ def main() -> None:
         (cells, trials), path = chosen[name], options.out / f"{name}.json"
         if name == "robot" and "EPAGENT_DATA" not in os.environ:
             print("The robot study is skipped, as EPAGENT_DATA is not set.")
+            continue
+        if options.detector and not (cells := list(filter(None, map(_detector_alone, cells)))):
             continue
         if not options.again:
             seeds = range(options.trials or trials)
