@@ -17,3 +17,8 @@ def nearest(word: str, choices: Collection[str]) -> str:
         return f"did you mean {close[0]!r}?"
     best = difflib.get_close_matches(word.lower(), choices, 1, 0)[0]
     return f"the nearest is {best!r}, of {', '.join(sorted(choices)[:30])}"
+
+
+def with_fault(reason: str, fault: str | None) -> str:
+    """An alarm's reason, and the taught fault that it resembles."""
+    return f'{reason}; resembles "{fault}"' if fault else reason

@@ -20,7 +20,12 @@ Cycle = tuple[CycleVerdict, Curves | None]
 class _Kept:
     verdicts: deque[CycleVerdict] = field(default_factory=lambda: deque(maxlen=_CHARTED))
     notable: list[Cycle] = field(default_factory=list)
+    noticed: list[Cycle] = field(default_factory=list)
     good: list[Cycle] = field(default_factory=list)
+
+    @property
+    def drawn(self) -> list[Cycle]:
+        return [*self.noticed, *self.notable, *self.good]
 
 
 class Excerpts:
@@ -30,15 +35,21 @@ class Excerpts:
     def add(self, verdict: CycleVerdict, curves: Curves | None) -> None:
         kept = self._kept.setdefault(verdict.monitor, _Kept())
         kept.verdicts.append(verdict)
-        if verdict.result in ("ok", "learning"):
+        if verdict.notice:
+            if len(kept.noticed) < _DRAWN:
+                kept.noticed.append((verdict, curves))
+        elif verdict.result in ("ok", "learning"):
             kept.good = [(verdict, curves)]
         elif len(kept.notable) < _DRAWN:
             kept.notable.append((verdict, curves))
 
     def page(self, pipeline: Pipeline, summary: list[str]) -> str:
-        note = f"At most the last {_CHARTED} cycles. Below: the first {_DRAWN} bad ones, and a good one."
+        note = (
+            f"At most the last {_CHARTED} cycles. Below: the first {_DRAWN} with a notice, "
+            f"the first {_DRAWN} bad ones, and a good one."
+        )
         monitors = [
-            (name, kept.verdicts, list(_views(pipeline.monitors[name], [*kept.notable, *kept.good])), note)
+            (name, kept.verdicts, list(_views(pipeline.monitors[name], kept.drawn)), note)
             for name, kept in self._kept.items()
         ]
         return render("report", agent=pipeline.config.agent.name, summary=summary, monitors=monitors)

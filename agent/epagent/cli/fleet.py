@@ -9,6 +9,7 @@ import msgspec
 
 from epagent.cli.common import add_config, add_json, config_of, print_json, printable
 from epagent.cli.failure import USAGE, Failure
+from epagent.cli.status import reason_of
 from epagent.config.settings import PluginConfig
 from epagent.logs import configure_logging
 from epagent.plugin import Health, Message, MonitorState, PluginError, Source, discovery
@@ -59,7 +60,7 @@ class Fleet:
                 print(printable(f"epagent: {message.origin} is left out: {error}"), file=sys.stderr)
 
     def lines(self) -> Iterator[str]:
-        alarms = current = 0
+        alarms = notices = current = 0
         for name, member in sorted(self.agents.items()):
             status = member.status if member.reachable else "unreachable"
             if status == "online":
@@ -80,9 +81,13 @@ class Fleet:
                 if state.alarm:
                     alarms += 1
                 seen = " (acknowledged)" if state.alarm and state.alarm.acknowledged else ""
-                reason = f": {state.reason}" if state.reason else ""
-                yield f"  {monitor}: {state.state.upper()}{seen}{reason}"
-        yield f"{counted(len(self.agents), 'agent')}, {current} online, {counted(alarms, 'alarm')}"
+                yield f"  {monitor}: {state.state.upper()}{seen}{reason_of(state)}"
+                if state.lessons:
+                    yield f"    {counted(state.lessons, 'lesson')} in force"
+                notices += len(state.notices)
+                yield from (f"    Notice: {notice}" for notice in state.notices)
+        totals = f"{counted(len(self.agents), 'agent')}, {current} online, {counted(alarms, 'alarm')}"
+        yield f"{totals}, {counted(notices, 'notice')}" if notices else totals
 
 
 def run(options: argparse.Namespace) -> None:

@@ -19,7 +19,7 @@ from epagent.monitor.standing import describe
 from epagent.plugin.outputs import AlarmChange, CycleVerdict
 from epagent.store.records import Design
 from epagent.store.state import State
-from epagent.wording import counted
+from epagent.wording import counted, with_fault
 
 _LISTED = 20
 
@@ -41,11 +41,14 @@ class Tally:
         self.results: dict[str, Counter[str]] = {}
         self.raised: Counter[str] = Counter()
         self.notable: list[CycleVerdict] = []
+        self.noticed: dict[str, list[CycleVerdict]] = {}
 
     def verdict(self, verdict: CycleVerdict, curves: Curves | None) -> None:
         if verdict.monitor not in self.results:
             self.results[verdict.monitor] = Counter()
         self.results[verdict.monitor][verdict.result] += 1
+        if verdict.notice:
+            self.noticed.setdefault(verdict.monitor, []).append(verdict)
         if self._excerpts:
             self._excerpts.add(verdict, curves)
         if self._as_json:
@@ -102,7 +105,9 @@ def _install(pipeline: Pipeline, path: Path) -> None:
 
 
 def _notable(tally: Tally) -> list[str]:
-    lines = [f"{v.monitor} cycle {v.cycle}: {v.result}: {v.reason}" for v in tally.notable]
+    lines = [
+        f"{v.monitor} cycle {v.cycle}: {v.result}: {with_fault(v.reason, v.fault)}" for v in tally.notable
+    ]
     more = sum(results["alarm"] + results["invalid"] for results in tally.results.values()) - len(lines)
     if more:
         lines.append(f"... and {more} more; --json prints them all")
@@ -118,6 +123,11 @@ def _summary(pipeline: Pipeline, tally: Tally) -> list[str]:
             f"{counted(tally.raised[name], 'alarm')} raised"
         )
         state = describe(pipeline.monitors[name], "")
+        if state.lessons:
+            lines.append(f"  {counted(state.lessons, 'lesson')} in force")
+        for verdict in tally.noticed.get(name, ()):
+            recipe = f", recipe {verdict.recipe}" if verdict.recipe else ""
+            lines.append(f"  Notice at cycle {verdict.cycle}{recipe}: {verdict.notice}")
         lines += (f"  Warning: {warning}" for warning in state.warnings)
         if state.learning:
             lines.append(

@@ -7,7 +7,7 @@ from epagent.cli.client import report, send
 from epagent.cli.common import add_config, add_json, config_of, printable
 from epagent.commands.request import Request
 from epagent.plugin import MonitorState, Status
-from epagent.wording import counted
+from epagent.wording import counted, with_fault
 
 
 def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
@@ -24,13 +24,18 @@ def run(options: argparse.Namespace) -> None:
         print("\n".join(map(printable, _lines(reply["agent"], msgspec.convert(reply, Status)))))
 
 
+def reason_of(monitor: MonitorState) -> str:
+    """What follows the state's name."""
+    fault = monitor.alarm.fault if monitor.alarm and monitor.state == "alarm" else None
+    return f": {with_fault(monitor.reason, fault)}" if monitor.reason else ""
+
+
 def _lines(agent: str, status: Status) -> Iterator[str]:
     health = status.health
     yield f"agent {agent}, epagent {health.version}"
     yield from (f"  Problem: {problem}" for problem in (health.fault, *health.warnings) if problem)
     for name, monitor in status.monitors.items():
-        reason = f": {monitor.reason}" if monitor.reason else ""
-        yield f"monitor {name}: {monitor.state.upper()}{reason}"
+        yield f"monitor {name}: {monitor.state.upper()}{reason_of(monitor)}"
         yield from (f"  {line}" for line in _details(monitor))
     for kind, links in (("source", health.sources), ("sink", health.sinks)):
         for name, link in links.items():
@@ -46,11 +51,14 @@ def _details(monitor: MonitorState) -> Iterator[str]:
     )
     if last := monitor.last:
         score = "" if last.score is None else f", score {last.score:.2f}"
-        yield f"latest: cycle {last.cycle} at {last.time}, {last.result}{score}"
+        yield with_fault(f"latest: cycle {last.cycle} at {last.time}, {last.result}{score}", last.fault)
     if alarm := monitor.alarm:
         yield f"alarm since {alarm.since}, {'acknowledged' if alarm.acknowledged else 'not acknowledged'}"
     if monitor.shelved_until:
         yield f"shelved until {monitor.shelved_until}"
     if monitor.learning and monitor.state != "learning":
         yield f"learning: {monitor.learning.cycles} of {monitor.learning.needed} cycles"
+    if monitor.lessons:
+        yield f"{counted(monitor.lessons, 'lesson')} in force"
+    yield from (f"Notice: {notice}" for notice in monitor.notices)
     yield from (f"Warning: {warning}" for warning in monitor.warnings)

@@ -16,7 +16,14 @@ _RECENT_EVENTS = 512
 
 
 def _headline(state: MonitorState | None) -> object:
-    return state and (state.state, state.ready, state.alarm, state.shelved_until)
+    return state and (
+        state.state,
+        state.ready,
+        state.alarm,
+        state.shelved_until,
+        state.notices,
+        state.lessons,
+    )
 
 
 class Tally(NamedTuple):

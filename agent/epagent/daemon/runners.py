@@ -7,13 +7,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import closing, suppress
-from typing import Any, Generic, Literal, TypeVar, cast
+from typing import Any, Generic, Literal, TypeVar
 
 from epagent.config.settings import PluginConfig, SourceConfig
 from epagent.daemon.engine import Engine
 from epagent.daemon.jobs import uncancellable
 from epagent.logs import Brake, log
-from epagent.plugin import Event, Message, Outcome, PluginError, Sink, Source, Status
+from epagent.plugin import Event, Message, PluginError, Sink, Source, Status
 from epagent.plugin.base import Plugin
 from epagent.plugin.loose import apply_positions
 from epagent.plugin.outputs import Link
@@ -261,8 +261,8 @@ class SinkRunner(Runner[Sink]):
         if rows is None:
             rows = await asyncio.to_thread(self._read_from_disk, cursor)
         batch: list[Event] = []
-        for number, event_id, monitor, outcome, payload in rows:
-            event = Event(event_id, monitor, cast("Outcome", outcome), payload)
+        for row in rows:
+            number, event = row[0], outbox.event_of(row)
             if plugin.wants(event):
                 batch.append(event)
             if len(batch) >= plugin.batch_size or number == rows[-1][0]:

@@ -1,5 +1,7 @@
 """How a monitor stands, as the status shows it."""
 
+from msgspec.structs import replace
+
 from epagent.monitor.monitor import Monitor
 from epagent.plugin.outputs import Condition, Learning, MonitorState
 
@@ -7,6 +9,8 @@ from epagent.plugin.outputs import Condition, Learning, MonitorState
 def describe(monitor: Monitor, outage: str) -> MonitorState:
     """`outage` names a source of this monitor that is down."""
     record, alarm = monitor.record, monitor.alarm.active
+    if alarm and (cause := record.alarm.raised_by):
+        alarm = replace(alarm, fault=cause.fault)
     # Until a cycle names a known recipe, any baseline shows that the monitor can judge.
     recipe = monitor.recipes.get(record.recipe) or next(
         (r for r in monitor.recipes.values() if r.active_detector), None
@@ -28,10 +32,16 @@ def describe(monitor: Monitor, outage: str) -> MonitorState:
     }
     state: Condition = next((state for state, reason in reasons.items() if reason), "ok")
     warnings = [
-        f"recipe {name}: {warning}" if name else warning
+        _of_recipe(name, warning)
         for name, each in monitor.recipes.items()
         for warning in (*(each.detector.report.warnings if each.detector else ()), each.record.failure)
         if warning
+    ]
+    notices = [
+        _of_recipe(name, notice)
+        for name, each in monitor.recipes.items()
+        if each.active_detector
+        for notice in each.active_detector.notices
     ]
     return MonitorState(
         state=state,
@@ -44,4 +54,10 @@ def describe(monitor: Monitor, outage: str) -> MonitorState:
         learning=None if fault and not recipe else learning,
         warnings=warnings,
         last=record.last,
+        notices=notices,
+        lessons=sum(len(each.detector.lessons) for each in monitor.recipes.values() if each.detector),
     )
+
+
+def _of_recipe(name: str, text: str) -> str:
+    return f"recipe {name}: {text}" if name else text

@@ -16,14 +16,16 @@ class Judgement(NamedTuple):
     reason: str
     score: float | None = None
     deviation: Deviation | None = None
+    notice: str = ""
+    fault: str | None = None
 
 
 def judge_curves(detector: Detector, curves: Curves) -> Judgement:
     found = detector.judge(curves.values, curves.duration, curves.filled)
     if not found.alarm:
-        return Judgement("ok", "", found.score)
+        return Judgement("ok", "", found.score, notice=found.notice)
     deviation = Deviation(found.check, found.sensor, *(found.samples or (None, None)))
-    return Judgement("alarm", found.reason, found.score, deviation)
+    return Judgement("alarm", found.reason, found.score, deviation, fault=found.fault)
 
 
 def conclude(monitor: str, record: MonitorRecord, cycle: Cycle, judgement: Judgement) -> CycleVerdict:
@@ -47,5 +49,7 @@ def conclude(monitor: str, record: MonitorRecord, cycle: Cycle, judgement: Judge
         cycle.recipe,
         filled,
         judgement.deviation,
+        judgement.notice,
+        judgement.fault,
     )
     return record.last

@@ -1,5 +1,6 @@
 """What the agent tells the world. The JSON form of these is the MQTT payloads."""
 
+from collections.abc import Collection
 from typing import Literal
 
 from msgspec import Struct
@@ -20,7 +21,11 @@ class Deviation(Struct, frozen=True, gc=False):
 
 
 class CycleVerdict(Struct, frozen=True, gc=False):
-    """The verdict on one cycle. `score` is above 1 for an alarm, and null if it was not judged."""
+    """The verdict on one cycle. `score` is above 1 for an alarm, and null if it was not judged.
+
+    `notice` tells of a slow change, on the one `ok` cycle at which that becomes certain. `fault` is the name
+    of a taught fault that an alarm clearly resembles.
+    """
 
     id: str
     monitor: str
@@ -32,6 +37,8 @@ class CycleVerdict(Struct, frozen=True, gc=False):
     recipe: str = ""
     filled: int = 0
     deviation: Deviation | None = None
+    notice: str = ""
+    fault: str | None = None
 
 
 class AlarmChange(Struct, frozen=True):
@@ -47,10 +54,13 @@ class AlarmChange(Struct, frozen=True):
 
 
 class ActiveAlarm(Struct, frozen=True):
+    """`reason` and `fault` are those of the verdict that raised it."""
+
     id: str
     since: str
     reason: str
     acknowledged: bool
+    fault: str | None = None
 
 
 class Learning(Struct, frozen=True):
@@ -60,7 +70,10 @@ class Learning(Struct, frozen=True):
 
 
 class MonitorState(Struct, frozen=True):
-    """`ready` says that the monitor has a baseline, its sources are up, and nothing is at fault."""
+    """`ready` says that the monitor has a baseline, its sources are up, and nothing is at fault.
+
+    `notices` are those whose change still lasts. `lessons` counts those in force, over all recipes.
+    """
 
     state: Condition
     reason: str
@@ -72,6 +85,8 @@ class MonitorState(Struct, frozen=True):
     learning: Learning | None = None
     warnings: list[str] = []
     last: CycleVerdict | None = None
+    notices: list[str] = []
+    lessons: int = 0
 
 
 class Link(Struct, frozen=True):
@@ -103,13 +118,21 @@ class Status(Struct, frozen=True):
 
 
 class Event(Struct, frozen=True, gc=False):
-    """A stored verdict or alarm change. Sent again, it has the same `id`. `payload` is JSON."""
+    """A stored verdict or alarm change. Sent again, it has the same `id`. `payload` is JSON.
+
+    `has_notice` marks an `ok` verdict that tells of a slow change.
+    """
 
     id: str
     monitor: str
     outcome: Outcome
     payload: bytes
+    has_notice: bool = False
 
     @property
     def kind(self) -> Literal["verdict", "alarm"]:
         return "alarm" if self.outcome in ("raised", "acknowledged", "cleared") else "verdict"
+
+    def is_among(self, wanted: Collection[str]) -> bool:
+        """For a sink's `on` key, which holds outcomes and may hold "notice"."""
+        return self.outcome in wanted or (self.has_notice and "notice" in wanted)

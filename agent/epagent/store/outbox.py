@@ -3,14 +3,23 @@
 import sqlite3
 import sys
 from collections.abc import Collection
+from typing import cast
 
+from epagent.plugin.outputs import Event, Outcome
 from epagent.store import records
 from epagent.store.state import State
 
 Row = tuple[int, str, str, str, bytes]  # number, id, monitor, outcome, payload
+NOTICE = "notice"  # the stored outcome of an `ok` verdict that carries one
 
 # At the limit, each group goes entirely, oldest first, before the next is touched.
-_EXPENDABLE = ("outcome IN ('ok', 'learning')", "outcome = 'invalid'", "outcome = 'alarm'", "1")
+_EXPENDABLE = (
+    "outcome IN ('ok', 'learning')",
+    "outcome = 'invalid'",
+    "outcome = 'alarm'",
+    f"outcome = '{NOTICE}'",
+    "1",
+)
 
 
 class Outbox:
@@ -60,6 +69,13 @@ class Outbox:
 
     def written(self) -> None:
         self.pending, self.depth = [], self._depth_after
+
+
+def event_of(row: Row) -> Event:
+    _, event_id, monitor, outcome, payload = row
+    if outcome == NOTICE:
+        return Event(event_id, monitor, "ok", payload, has_notice=True)
+    return Event(event_id, monitor, cast("Outcome", outcome), payload)
 
 
 def read_after(connection: sqlite3.Connection, number: int, count: int) -> list[Row]:

@@ -82,6 +82,24 @@ class Metrics(Collector):
             {(name, state): monitor.state == state for name, monitor in monitors for state in _STATES},
         )
         yield _family(
+            "notices",
+            "Slow changes that have had their notice, and still last.",
+            ["monitor"],
+            {(name,): len(monitor.notices) for name, monitor in monitors},
+        )
+        yield _family(
+            "lessons",
+            "Accepted and rejected cycles that are in force.",
+            ["monitor"],
+            {(name,): monitor.lessons for name, monitor in monitors},
+        )
+        yield _family(
+            "taught_fault",
+            "1 for the taught fault that the active alarm resembles. Absent if there is none.",
+            ["monitor", "fault"],
+            {(name, m.alarm.fault): 1 for name, m in monitors if m.alarm and m.alarm.fault},
+        )
+        yield _family(
             "outbox_depth",
             "Events that a sink has yet to take.",
             [],

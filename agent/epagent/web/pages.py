@@ -12,6 +12,7 @@ import jinja2
 from epagent.core.arrays import Floats
 from epagent.plugin.outputs import CycleVerdict
 from epagent.web import charts
+from epagent.wording import counted, with_fault
 
 
 class CycleView(NamedTuple):
@@ -55,7 +56,11 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.globals.update(
-        asset=_asset, content_policy=content_policy, control_chart=charts.control_chart
+        asset=_asset,
+        content_policy=content_policy,
+        control_chart=charts.control_chart,
+        counted=counted,
+        with_fault=with_fault,
     )
     environment.filters["clock"] = lambda time: f"{time[:10]} {time[11:19]} UTC"
     return environment

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import msgspec
 
-VERDICT_COLUMNS = ("time", "monitor", "cycle", "recipe", "result", "score", "reason", "id")
+VERDICT_COLUMNS = ("time", "monitor", "cycle", "recipe", "result", "score", "reason", "id", "notice", "fault")
 ACTION_COLUMNS = ("time", "origin", "command", "monitor", "ok", "message")
 _FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
 
@@ -22,8 +22,8 @@ def as_text(cell: object) -> object:
 
 
 def csv_lines(columns: Sequence[str], records: Iterable[bytes]) -> Iterator[str]:
-    """From records in JSON."""
+    """From records in JSON. Those that an earlier release stored lack the later columns."""
     yield ",".join(columns) + "\r\n"
     for record in map(msgspec.json.decode, records):
-        csv.writer(line := io.StringIO()).writerow([as_text(record[column]) for column in columns])
+        csv.writer(line := io.StringIO()).writerow([as_text(record.get(column)) for column in columns])
         yield line.getvalue()

@@ -17,8 +17,8 @@ _URGENCY = ("alarm", "fault", "stale", "learning", "ok")
 
 
 def overview(connection: sqlite3.Connection | None, now: Snapshot) -> str:
-    def urgency(item: tuple[str, MonitorState]) -> tuple[int, str]:
-        return _URGENCY.index(item[1].state), item[0]
+    def urgency(item: tuple[str, MonitorState]) -> tuple[int, bool, str]:
+        return _URGENCY.index(item[1].state), not item[1].notices, item[0]
 
     alarmed = history.recent_alarms(connection, None, _LISTED, now.history_end) if connection else []
     monitors = sorted(now.status.monitors.items(), key=urgency)

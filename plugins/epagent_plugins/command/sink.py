@@ -7,7 +7,7 @@ import signal
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta
 
@@ -18,7 +18,7 @@ _RETRY_SECONDS = 1.0
 
 class CommandSettings(Settings, frozen=True, kw_only=True):
     command: Annotated[tuple[str, ...], Meta(min_length=1)]
-    on: tuple[Outcome, ...] = ("raised",)
+    on: tuple[Outcome | Literal["notice"], ...] = ("raised",)
     timeout: Annotated[float, Meta(gt=0, le=3600)] = 10.0
     retries: Annotated[int, Meta(ge=0, le=100)] = 0
     folder: Path = Path()
@@ -46,7 +46,7 @@ class CommandSink(Sink):
             raise PluginError(f"{program} is not found, or is not executable")
 
     def wants(self, event: Event) -> bool:
-        return event.outcome in self.settings.on
+        return event.is_among(self.settings.on)
 
     async def send(self, events: Sequence[Event]) -> None:
         for event in events:

@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta
 
@@ -17,7 +17,15 @@ _ID = re.compile(rb'^\{"id":"([^"]*)".*\n', re.MULTILINE)
 
 class JsonLinesSettings(Settings, frozen=True, kw_only=True):
     path: Path
-    on: tuple[Outcome, ...] = ("learning", "ok", "alarm", "invalid", "raised", "acknowledged", "cleared")
+    on: tuple[Outcome | Literal["notice"], ...] = (
+        "learning",
+        "ok",
+        "alarm",
+        "invalid",
+        "raised",
+        "acknowledged",
+        "cleared",
+    )
     max_mb: Annotated[float, Meta(gt=0)] = 100.0
 
 
@@ -33,7 +41,7 @@ class JsonLinesSink(Sink):
         await asyncio.to_thread(self._recover)
 
     def wants(self, event: Event) -> bool:
-        return event.outcome in self.settings.on
+        return event.is_among(self.settings.on)
 
     async def send(self, events: Sequence[Event]) -> None:
         lines = [event.payload + b"\n" for event in events if event.id.encode() not in self._written]

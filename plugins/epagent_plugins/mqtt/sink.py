@@ -1,4 +1,4 @@
-"""Publishes verdicts, alarms and states, and takes operators' commands."""
+"""Publishes verdicts, alarms, notices and states, and takes operators' commands."""
 
 import asyncio
 from collections import Counter
@@ -66,11 +66,15 @@ class MqttSink(Sink):
                 connection.close()
 
     def wants(self, event: Event) -> bool:
-        return event.kind == "alarm" or event.outcome in self.settings.verdicts
+        return bool(self._topics_of(event))
 
     async def send(self, events: Sequence[Event]) -> None:
         assert self._connection
-        messages = [(f"{self._root}/{event.monitor}/{event.kind}", event.payload) for event in events]
+        messages = [
+            (f"{self._root}/{event.monitor}/{topic}", event.payload)
+            for event in events
+            for topic in self._topics_of(event)
+        ]
         await self._connection.publish(messages)
 
     async def show(self, status: Status) -> None:
@@ -92,6 +96,14 @@ class MqttSink(Sink):
         messages = [(f"{self._root}/{topic}", payload) for topic, payload in changes.items()]
         await self._connection.publish(messages, retain=True)
         self._shown = status
+
+    def _topics_of(self, event: Event) -> list[str]:
+        topics: list[str] = []
+        if event.kind == "alarm" or event.outcome in self.settings.verdicts:
+            topics.append(event.kind)
+        if event.has_notice:
+            topics.append("notice")
+        return topics
 
     def _on_message(self, packet: Publication) -> None:
         if self._connection:
