@@ -131,7 +131,8 @@ on = ["notice", "raised"]
     verdicts = agent.events(LEARN + EARLY + 1)
     (verdict,), (raised,) = noticed(verdicts), office.wait_for_events("/grasp/alarm", 1)
     assert len(verdicts) == LEARN + EARLY + 1
-    assert office.events("/grasp/notice") == [verdict] and office.events("/grasp/verdict") == verdicts[-1:]
+    assert office.wait_for_events("/grasp/notice", 1) == [verdict]
+    assert office.events("/grasp/verdict") == verdicts[-1:]
     for name in ("hook.jsonl", "news.jsonl"):
         wait_for(lambda: raised in json_lines(agent.folder / name))  # noqa: B023
         assert json_lines(agent.folder / name) == [verdict, raised]
@@ -142,6 +143,24 @@ on = ["notice", "raised"]
     logged = [(entry["cycle"], entry["change"]) for entry in agent.log("notice")]
     assert logged == [(verdict["cycle"], verdict["notice"])]
     assert f"  Notice: {verdict['notice']}\n" in agent.cli("status").stdout
+
+
+@pytest.mark.parametrize("notices", [True, False])
+def test_an_access_list_without_the_notice_topic_holds_up_no_alarm(
+    make_broker, make_agent, cell, tmp_path, notices
+):
+    (tmp_path / "acl").write_text("topic readwrite epagent/#\ntopic deny epagent/+/+/notice\n")
+    broker = make_broker(f"acl_file {tmp_path}/acl").start()
+    office = broker.client("epagent/#")
+    agent = make_agent(config(port=broker.port, more=f"{MQTT_SINK}notices = {json.dumps(notices)}")).start()
+    append(agent.folder / "a.in", cell.learning() + drifting(cell, 0, EARLY))
+    office.wait_for_latest("/state", lambda state: state["cycles"] == LEARN + EARLY and state["notices"])
+    append(agent.folder / "a.in", cell.readings("X"))
+    office.wait_for_events("/alarm", 1)
+    assert len(noticed(office.events("/verdict"))) == 1
+    refused = {"sinks.plant": {"undelivered": 1}} if notices else {}
+    health = agent.wait_for_status(lambda status: status["health"]["refused"] == refused)["health"]
+    assert health["sinks"]["plant"] == {"up": True, "problem": "", "restarts": 3 if notices else 0}
 
 
 def test_a_replay_tells_of_a_notice_however_many_alarms_came_first(cell, tmp_path, capsys):

@@ -94,3 +94,4 @@ class SourceSettings(BrokerSettings, frozen=True, kw_only=True):
 class SinkSettings(BrokerSettings, frozen=True, kw_only=True):
     commands: bool = False
     verdicts: tuple[Result, ...] = ("learning", "ok", "alarm", "invalid")
+    notices: bool = True

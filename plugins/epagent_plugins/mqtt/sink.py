@@ -14,6 +14,8 @@ from epagent_plugins.mqtt.settings import SinkSettings
 
 _WAITING_COMMANDS = 100
 _REMEMBERED_RUNS = 1000
+_NOTICE_TRIES = 3
+_notice_tries: Counter[tuple[str, str]] = Counter()  # by sink and event; it outlives a connection
 _sightings: Counter[tuple[str, str]] = Counter()  # by sink and foreign run; it outlives a connection
 
 
@@ -66,16 +68,17 @@ class MqttSink(Sink):
                 connection.close()
 
     def wants(self, event: Event) -> bool:
-        return bool(self._topics_of(event))
+        return self._is_published(event) or (event.has_notice and self.settings.notices)
 
     async def send(self, events: Sequence[Event]) -> None:
         assert self._connection
-        messages = [
-            (f"{self._root}/{event.monitor}/{topic}", event.payload)
+        await self._connection.publish(
+            (f"{self._root}/{event.monitor}/{event.kind}", event.payload)
             for event in events
-            for topic in self._topics_of(event)
-        ]
-        await self._connection.publish(messages)
+            if self._is_published(event)
+        )
+        if self.settings.notices:
+            await self._send_notices([event for event in events if event.has_notice])
 
     async def show(self, status: Status) -> None:
         assert self._connection
@@ -97,13 +100,26 @@ class MqttSink(Sink):
         await self._connection.publish(messages, retain=True)
         self._shown = status
 
-    def _topics_of(self, event: Event) -> list[str]:
-        topics: list[str] = []
-        if event.kind == "alarm" or event.outcome in self.settings.verdicts:
-            topics.append(event.kind)
-        if event.has_notice:
-            topics.append("notice")
-        return topics
+    async def _send_notices(self, events: Sequence[Event]) -> None:
+        """An access list that leaves their topic out must not hold up the alarms that follow.
+
+        Many brokers refuse a message by hanging up, so only repeated failure tells a refusal from an outage.
+        """
+        assert self._connection
+        topics = {event: f"{self._root}/{event.monitor}/notice" for event in events}
+        for event, topic in topics.items():
+            key = self.context.name, event.id
+            if _notice_tries[key] < _NOTICE_TRIES:
+                _notice_tries[key] += 1
+                await self._connection.publish([(topic, event.payload)])
+                del _notice_tries[key]
+        for event, topic in topics.items():
+            if _notice_tries.pop((self.context.name, event.id), 0):
+                self.context.dropped(f"the broker takes no message on {topic}; check its access list")
+
+    def _is_published(self, event: Event) -> bool:
+        """On the topic of its kind."""
+        return event.kind == "alarm" or event.outcome in self.settings.verdicts
 
     def _on_message(self, packet: Publication) -> None:
         if self._connection:
