@@ -215,6 +215,7 @@ def test_every_command_runs(page, mosquitto, make_agent, cell, monkeypatch):
         agent.wait_for_status(lambda status: status["health"]["sinks"]["plant"]["up"])
     for name in ("good.csv", "today.csv"):
         (agent.folder / name).write_bytes(as_csv(cell.readings("." * 20)))
+    (agent.folder / "bad.csv").write_bytes(as_csv(cell.readings("XXX")))
     monkeypatch.chdir(agent.folder), monkeypatch.setenv("EPAGENT_CONFIG", str(agent.config))
     for program, *words in commands:
         if program == "epagent":

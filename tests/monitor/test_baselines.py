@@ -95,21 +95,6 @@ def test_machines_that_queue_for_a_calibration_are_each_judged_without_more_read
         assert script_of(own) == "L" * LEARN + ".X"
 
 
-def test_monitoring_goes_on_while_an_accepted_cycle_is_calibrated(slow_calibration, learned, cell):
-    gateway = learned()
-    gateway.send(cell.readings("h"))
-    slow_calibration.clear()
-    accepting = threading.Thread(target=gateway.command, args=["accept"])
-    accepting.start()
-    while not gateway.do(lambda: gateway.engine.stored.pipeline.monitors["grasp"].calibration):
-        pass
-    gateway.engine.deliver("arm", [Message(as_lines(cell.readings(".X")))], {}).result(60)
-    assert script_of(gateway.verdicts[-2:]) == ".X"
-    slow_calibration.set()
-    accepting.join()
-    assert gateway.state()["state"] == "alarm"  # the later collision was not accepted
-
-
 def test_an_exported_baseline_gives_the_same_scores_on_another_gateway(learned, make_gateway, cell):
     first, second = learned(), make_gateway(config(), "second")
     second.command("import", baseline=first.command("export")["baseline"])

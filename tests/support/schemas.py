@@ -7,6 +7,7 @@ import msgspec
 
 from epagent.commands.request import Request
 from epagent.plugin.outputs import AlarmChange, CycleVerdict, Health, MonitorState
+from epagent.store.records import LessonNote
 
 FOLDER = Path(__file__).parents[2] / "docs/schemas"
 
@@ -18,6 +19,9 @@ class Reply(msgspec.Struct):
     message: str = ""
     id: str = ""
     warnings: list[str] = []
+    lessons: list[LessonNote] = []
+    turned: int = 0
+    recent: int = 0
 
 
 TYPES = {

@@ -1,22 +1,28 @@
 import argparse
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import msgspec
 from tqdm import tqdm
 
-from epagent import Detector
 from epagent.cli.client import report, send
 from epagent.cli.common import add_config, add_json, config_of, printable, require_monitor
 from epagent.cli.failure import USAGE, Failure
 from epagent.cli.recordings import Complaints, Recordings, add_recordings
 from epagent.cli.transfer import add_target
+from epagent.clock import timestamp
 from epagent.commands.request import Reply, Request
-from epagent.config.settings import MAX_LEARN, MonitorSettings
+from epagent.config.settings import MAX_LEARN, Config, MonitorSettings
+from epagent.core.detector import NAME_LENGTH
+from epagent.core.lessons.teaching import MOST_FAULTS
 from epagent.ingest.reader import CycleReader
 from epagent.monitor.baseline import calibrate
 from epagent.monitor.pipeline import machine_monitor
-from epagent.store.records import Design, Exported, Recording
+from epagent.monitor.trial import Tried, leave_out_in_turn
+from epagent.store.exported import Exported
+from epagent.store.records import Design, LessonNote, Marked, Material, Recording
 
 Key = tuple[str, str]  # a monitor's full name, and a recipe
 
@@ -33,6 +39,14 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
         help=f"use only the first N (at most {MAX_LEARN})",
     )
     parser.add_argument(
+        "--bad",
+        nargs="+",
+        action="append",
+        metavar="DATA",
+        help="recordings of bad cycles, to teach as faults",
+    )
+    parser.add_argument("--name", action="append", help="the fault's name; give one for each --bad, or none")
+    parser.add_argument(
         "-o",
         "--output",
         type=Path,
@@ -47,24 +61,64 @@ def run(options: argparse.Namespace) -> None:
         raise Failure(f"--cycles goes up to {MAX_LEARN}", USAGE)
     config = config_of(options)
     require_monitor(config, options.monitor)
-    found = _collect(Recordings(config, options), options)
+    if options.name and len(options.name) != len(options.bad or ()):
+        raise Failure("give one --name for each --bad, or none", USAGE)
+    if any(len(name) > NAME_LENGTH for name in options.name or ()):
+        raise Failure(f"--name takes up to {NAME_LENGTH} characters", USAGE)
+    found = _collect(Recordings(config, options), options, options.cycles, "cycles")
     if not found:
         raise Failure("the files hold no usable cycle")
     if options.output and len(found) > 1:
         raise Failure("the files hold several baselines; pick one with --monitor and --recipe", USAGE)
+    faults = _faults(config, options, found)
     for (monitor, recipe), cycles in found.items():
         settings = config.monitors[monitor.partition(":")[0]]
-        exported, reply = Exported.of(Design.of(settings), cycles), _calibrated(monitor, settings, cycles)
+        material = Material(cycles, faults.get((monitor, recipe), []))
+        exported, (reply, trial) = (
+            Exported.of(Design.of(settings), material),
+            _calibrated(monitor, settings, material),
+        )
         if options.output:
             options.output.write_bytes(msgspec.json.encode(exported))
         else:
-            reply = send(
-                config, Request("import", monitor, recipe or None, baseline=exported), also_when_stopped=True
-            )
+            request = Request("import", monitor, recipe or None, baseline=exported, keep_faults=True)
+            reply = send(config, request, also_when_stopped=True)
+        if trial and reply["ok"]:
+            good, bad = trial
+            reply["message"] += f" {_in_words(good, 'good', 'pass')} {_in_words(bad, 'bad', 'alarm')}"
+            reply["left_out"] = {"good": good._asdict(), "bad": bad._asdict()}
         report(reply, as_json=options.json)
 
 
-def _collect(recordings: Recordings, options: argparse.Namespace) -> dict[Key, list[Recording]]:
+def _faults(
+    config: Config, options: argparse.Namespace, good: dict[Key, list[Recording]]
+) -> dict[Key, list[Marked]]:
+    faults: dict[Key, list[Marked]] = {}
+    for at, files in enumerate(options.bad or ()):
+        recordings = Recordings(config, argparse.Namespace(**vars(options) | {"data": files}))
+        found = _collect(recordings, options, MOST_FAULTS // len(options.bad), "bad cycles")
+        if not found:
+            raise Failure(f"--bad {' '.join(files)} holds no usable cycle")
+        for key, cycles in found.items():
+            if key not in good:
+                raise Failure(
+                    f"there are bad cycles of {' recipe '.join(filter(None, key))}, but no good ones"
+                )
+            lessons, name = faults.setdefault(key, []), options.name[at] if options.name else None
+            good_data = {cycle.data for cycle in good[key]}
+            for cycle in cycles:
+                if cycle.data in good_data:
+                    raise Failure(f"the bad cycle {cycle.id} is among the good ones too")
+                note = LessonNote(
+                    len(lessons) + 1, "reject", cycle.id, name, by="learn --bad", time=timestamp()
+                )
+                lessons.append(Marked(note, cycle))
+    return faults
+
+
+def _collect(
+    recordings: Recordings, options: argparse.Namespace, most: int, what: str
+) -> dict[Key, list[Recording]]:
     config, complaints = recordings.config, Complaints()
     reader = CycleReader(
         {name: source.keys for name, source in config.sources.items()}, config.monitors, complaints.add
@@ -78,13 +132,13 @@ def _collect(recordings: Recordings, options: argparse.Namespace) -> dict[Key, l
             continue
         if cycle.curves is None:
             complaints.add(monitor, "invalid", f"cycle {cycle.id} is left out: {cycle.problem}")
-        elif len(cycles := found.setdefault((monitor, recipe), [])) < options.cycles:
+        elif len(cycles := found.setdefault((monitor, recipe), [])) < most:
             cycles.append(Recording.of(cycle.id, cycle.curves))
         else:
             surplus += 1
     if surplus:
         print(
-            f"epagent: learning from the first {options.cycles} cycles; {surplus} more are not used",
+            f"epagent: learning from the first {most} {what}; {surplus} more are not used",
             file=sys.stderr,
         )
     if complaints.counts:
@@ -92,13 +146,33 @@ def _collect(recordings: Recordings, options: argparse.Namespace) -> dict[Key, l
     return found
 
 
-def _calibrated(monitor: str, settings: MonitorSettings, cycles: list[Recording]) -> Reply:
+def _calibrated(
+    monitor: str, settings: MonitorSettings, material: Material
+) -> tuple[Reply, tuple[Tried, Tried] | None]:
     """Also shows that the cycles make a baseline before anything is installed."""
+    trial = None
+    try:
+        with _progress(f"learning {monitor}") as progress:
+            learned = calibrate(settings, material, "learned", progress=progress)
+        if material.lessons:
+            with _progress(f"trying {monitor}") as progress:
+                trial = leave_out_in_turn(settings, material, learned.baseline, progress)
+    except ValueError as error:
+        raise Failure(f"{monitor}: {error}") from None
+    found = learned.detector(settings).report
+    warnings = [*found.warnings, *learned.warnings]
+    return {"ok": True, "message": f"{monitor}: {found.summary}", "warnings": warnings}, trial
+
+
+@contextmanager
+def _progress(title: str) -> Iterator[Callable[[float], object]]:
     layout = "{desc} {percentage:3.0f}% |{bar}| {elapsed}"
-    with tqdm(total=1.0, desc=f"learning {monitor}", bar_format=layout, leave=False, disable=None) as bar:
-        try:
-            baseline = calibrate(settings, cycles, "learned", lambda share: bar.update(share - bar.n))
-        except ValueError as error:
-            raise Failure(f"{monitor}: {error}") from None
-    found = Detector.from_bytes(baseline.detector).report
-    return {"ok": True, "message": f"{monitor}: {found.summary}", "warnings": found.warnings}
+    with tqdm(total=1.0, desc=title, bar_format=layout, leave=False, disable=None) as bar:
+        yield lambda share: bar.update(share - bar.n)
+
+
+def _in_words(tried: Tried, kind: str, verb: str) -> str:
+    if not tried.folds:
+        return f"The {kind} cycles are too few to leave any out."
+    way = "one by one" if tried.folds == tried.cycles else f"in {tried.folds} groups"
+    return f"Left out {way}, {tried.right} of {tried.cycles} {kind} cycles {verb}."

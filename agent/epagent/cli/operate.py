@@ -21,9 +21,9 @@ def add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
     add_config(parser)
     default = "all" if command in ("ack", "clear", "shelve", "unshelve") else "the only one"
     parser.add_argument("monitor", nargs="?", help=f"a monitor, or MONITOR:MACHINE (default: {default})")
-    if command == "accept":
+    if command == "rollback":
         parser.add_argument(
-            "cycle", nargs="?", help="a cycle's or a verdict's id (default: the latest alarm)"
+            "--whole", action="store_true", help="go to the previous baseline, whatever was taught since"
         )
     if command == "shelve":
         parser.add_argument(

@@ -10,7 +10,7 @@ from epagent.cli.common import add_config, add_json, config_of
 from epagent.cli.failure import Failure
 from epagent.commands.request import MAX_REQUEST_BYTES, Request
 from epagent.ingest.formats.framing import decode_file
-from epagent.store.records import Exported
+from epagent.store.exported import Exported
 
 
 def add_target(parser: argparse.ArgumentParser) -> None:

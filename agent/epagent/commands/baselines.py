@@ -1,16 +1,19 @@
 """The commands about one recipe's baseline."""
 
-from collections.abc import Callable
 from concurrent.futures import Future
 
-import msgspec
-
+from epagent.commands.lessons import withdraw
 from epagent.commands.order import Order, title
 from epagent.commands.request import Refused, Reply
-from epagent.monitor.monitor import Monitor
+from epagent.commands.selection import recent_cycles
+from epagent.monitor.learned import Learned
 from epagent.monitor.recipe import Recipe
-from epagent.store import history, records
-from epagent.store.records import MAX_BASELINE_CYCLES, Design, Exported, Recording
+from epagent.store import records
+from epagent.store.exported import Exported
+from epagent.store.records import Design, LessonNote
+from epagent.wording import counted
+
+_PASSED_BYTES = 2**23  # of recent cycles in an export
 
 
 def relearn(order: Order) -> str:
@@ -37,55 +40,44 @@ def relearn(order: Order) -> str:
     return f"{title(monitor, recipe)} learns from the next {monitor.settings.learn} cycles{meanwhile}"
 
 
-def roll_back(order: Order) -> str:
+def roll_back(order: Order) -> Reply | Future[Reply]:
+    """Takes back the latest command that changed how the recipe judges."""
     monitor = order.monitor()
     recipe = order.recipe(monitor)
+    learned = recipe.learned()
+    if learned and recipe.detector and not order.request.whole:
+        latest = max((lesson.request for lesson in learned.lessons), default=0)
+        if latest:
+            return withdraw(monitor, recipe, [n.note.number for n in learned.lessons if n.request == latest])
     if len(recipe.record.versions) < 2:
         raise Refused(f"{title(monitor, recipe)} has no earlier baseline")
+    before = recipe.notes
     recipe.roll_back()
     baseline = recipe.baseline()
     assert baseline
-    return f"{title(monitor, recipe)} is back on the baseline {baseline.origin} at {baseline.created}"
-
-
-def accept(order: Order) -> Future[Reply]:
-    monitor, name = order.monitor(), None if order.request.cycle is None else str(order.request.cycle)
-    entry = history.find(order.database.connection, monitor.name, name)
-    if entry is None:
-        raise Refused(
-            f"the history of {monitor.name} has no {'alarm' if name is None else f'cycle {name!r}'}"
-        )
-    verdict, cycle = entry
-    if verdict.result != "alarm" or cycle is None:
-        raise Refused(f"cycle {verdict.cycle} was judged {verdict.result}; only an alarm can be accepted")
-    recipe = order.recipe(monitor, name=verdict.recipe)
-    baseline = recipe.baseline()
-    if baseline is None or recipe.detector is None:
-        raise Refused(recipe.problem or "there is no baseline to widen")
-    if monitor.record.predates_design(verdict) or cycle.sensors != len(recipe.design.sensors):
-        raise Refused(f"cycle {verdict.cycle} was recorded under another design")
-    if any(known.accepted and known.data == cycle.data for known in baseline.cycles):
-        raise Refused(f"cycle {verdict.cycle} is accepted already")
-    if len(baseline.cycles) >= MAX_BASELINE_CYCLES:
-        raise Refused(f"the baseline is full, with {MAX_BASELINE_CYCLES} cycles; relearn instead")
-    cycles = [*baseline.cycles, msgspec.structs.replace(cycle, accepted=True)]
-    return _recalibrate(
-        monitor,
-        recipe,
-        cycles,
-        f"widened by cycle {verdict.cycle}",
-        lambda: monitor.alarm.accept(verdict.id, order.origin),
-    )
+    made = f"{baseline.origin} at {baseline.created}"
+    return {
+        "message": f"{title(monitor, recipe)} is back on the baseline {made}",
+        "warnings": _faults_left_behind(before, recipe),
+    }
 
 
 def export_baseline(order: Order) -> Reply:
     monitor = order.monitor()
     recipe = order.recipe(monitor)
-    if not (baseline := recipe.baseline()):
+    if not (learned := recipe.learned()):
         raise Refused(f"{title(monitor, recipe)} has no baseline yet")
+    material = learned.material()
+    count = len(material.cycles) + len(material.lessons)
+    if material.has_faults and recipe.detector:
+        known = {cycle.data for cycle in material.cycles} | {each.cycle.data for each in material.lessons}
+        most = _PASSED_BYTES // max(map(len, known))
+        recent = recent_cycles(order, monitor, recipe, ["ok"], most)
+        material = material._replace(passed=[cycle for cycle in recent() if cycle.data not in known])
+    lessons = f", with {counted(len(material.lessons), 'lesson')}" if material.lessons else ""
     return {
-        "message": f"exported {len(baseline.cycles)} cycles of {title(monitor, recipe)}",
-        "baseline": Exported.of(baseline.design, baseline.cycles),
+        "message": f"exported {count} cycles of {title(monitor, recipe)}{lessons}",
+        "baseline": Exported.of(learned.baseline.design, material),
     }
 
 
@@ -96,9 +88,31 @@ def import_baseline(order: Order) -> Future[Reply]:
     monitor = order.monitor(create=True)
     if difference := exported.design.difference(Design.of(monitor.settings)):
         raise Refused(f"the baseline was learned with {difference}")
-    cycles = exported.recordings()
+    material, keeps_faults = exported.recordings(), order.request.keep_faults
     recipe = order.recipe(monitor, create=True)
-    return _recalibrate(monitor, recipe, cycles, "imported", recipe.stop_learning)
+    before = [] if keeps_faults else recipe.notes
+    reply: Future[Reply] = Future()
+
+    def finished(installed: Future[Learned]) -> None:
+        if error := installed.exception():
+            if not recipe.record.versions and not recipe.record.learning:
+                monitor.recipes.forget(recipe)
+            reply.set_result({"ok": False, "message": str(error)})
+            return
+        recipe.stop_learning()
+        assert recipe.detector
+        report = recipe.detector.report
+        message = f"{title(monitor, recipe)} has a new baseline, imported. {report.summary}"
+        if recipe.notes:
+            message += f" It has {counted(len(recipe.notes), 'lesson')}."
+        warnings = [*report.warnings, *installed.result().warnings, *_faults_left_behind(before, recipe)]
+        reply.set_result({"message": message, "warnings": warnings})
+
+    installing = monitor.recalibrate(
+        recipe, material, "imported", ends_learning=False, keeps_faults=keeps_faults
+    )
+    installing.add_done_callback(finished)
+    return reply
 
 
 def forget(order: Order) -> str:
@@ -114,22 +128,9 @@ def forget(order: Order) -> str:
     return f"forgot {monitor.name}"
 
 
-def _recalibrate(
-    monitor: Monitor, recipe: Recipe, cycles: list[Recording], origin: str, then: Callable[[], None]
-) -> Future[Reply]:
-    reply: Future[Reply] = Future()
-
-    def finished(installed: Future[None]) -> None:
-        if error := installed.exception():
-            if not recipe.record.versions and not recipe.record.learning:
-                monitor.recipes.forget(recipe)
-            reply.set_result({"ok": False, "message": str(error)})
-            return
-        then()
-        assert recipe.detector
-        report = recipe.detector.report
-        message = f"{title(monitor, recipe)} has a new baseline, {origin}. {report.summary}"
-        reply.set_result({"message": message, "warnings": report.warnings})
-
-    monitor.recalibrate(recipe, cycles, origin, ends_learning=False).add_done_callback(finished)
-    return reply
+def _faults_left_behind(before: list[LessonNote], recipe: Recipe) -> list[str]:
+    now = {(note.cycle, note.verdict) for note in recipe.notes if note.kind == "reject"}
+    gone = [n.cycle for n in before if n.kind == "reject" and (n.cycle, n.verdict) not in now]
+    if not gone:
+        return []
+    return [f"This baseline lacks {counted(len(gone), 'taught fault')} of the last: cycle {', '.join(gone)}."]

@@ -6,7 +6,7 @@ from concurrent.futures import Future
 import msgspec
 
 from epagent.clock import timestamp
-from epagent.commands import alarms, baselines
+from epagent.commands import alarms, baselines, lessons
 from epagent.commands.order import Order, Outcome
 from epagent.commands.request import Refused, Reply, Request, Verb
 from epagent.commands.restore import restore
@@ -20,7 +20,10 @@ _COMMANDS: dict[Verb, Callable[[Order], Outcome]] = {
     "clear": alarms.clear,
     "shelve": alarms.shelve,
     "unshelve": alarms.unshelve,
-    "accept": baselines.accept,
+    "accept": lessons.accept,
+    "reject": lessons.reject,
+    "lessons": lessons.list_lessons,
+    "undo": lessons.undo,
     "relearn": baselines.relearn,
     "rollback": baselines.roll_back,
     "export": baselines.export_baseline,
@@ -31,11 +34,14 @@ _COMMANDS: dict[Verb, Callable[[Order], Outcome]] = {
 
 
 def execute(request: Request, origin: str, stored: StoredPipeline, answer: Callable[[Reply], None]) -> None:
-    """Calls `answer` now, or when the pipeline has installed a baseline. The reply holds after a commit."""
+    """Calls `answer` now, or when the pipeline has the result. The reply holds after a commit."""
     order = Order(request, origin, stored)
 
     def end(fields: Reply) -> None:
         reply: Reply = {"ok": True} | fields
+        if request.dry_run or request.command == "lessons":  # looking is no action
+            answer(reply)
+            return
         action = Action(
             timestamp(), order.origin, request.command, request.monitor or "", reply["ok"], reply["message"]
         )
@@ -44,6 +50,8 @@ def execute(request: Request, origin: str, stored: StoredPipeline, answer: Calla
         answer(reply)
 
     try:
+        if request.dry_run and request.command not in ("accept", "reject"):
+            raise Refused("only accept and reject have a dry run")
         outcome = _COMMANDS[request.command](order)
     except (Refused, ValueError) as error:
         outcome = {"ok": False, "message": str(error)}

@@ -31,7 +31,7 @@ class Order:
             self.pipeline.touch(monitor)
         return found
 
-    def monitor(self, *, create: bool = False) -> Monitor:
+    def monitor(self, *, create: bool = False, only_to_read: bool = False) -> Monitor:
         """The one that is meant, which is then named in the request too."""
         group, _, machine = (self.request.monitor or "").partition(":")
         settings = self.config.monitors.get(group)
@@ -44,7 +44,7 @@ class Order:
             names = ", ".join(monitor.name for monitor in found[:20]) or f"{group}:MACHINE"
             raise Refused(f"name one monitor: {names}")
         self.request.monitor = found[0].name
-        if found[0].calibration:
+        if found[0].calibration and not only_to_read:
             raise Refused(f"{found[0].name} is calibrating; try again in a moment")
         return found[0]
 

@@ -1,12 +1,12 @@
 """A command as it arrives."""
 
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal, TypeVar, get_args
 
 import msgspec
 
 from epagent.ingest import capacity
 from epagent.ingest.message import excerpt
-from epagent.store.records import Exported
+from epagent.store.exported import Exported, FaultName, LessonNumber
 from epagent.wording import nearest
 
 Verb = Literal[
@@ -16,6 +16,9 @@ Verb = Literal[
     "shelve",
     "unshelve",
     "accept",
+    "reject",
+    "lessons",
+    "undo",
     "relearn",
     "rollback",
     "export",
@@ -25,6 +28,9 @@ Verb = Literal[
 ]
 Label = Annotated[str, msgspec.Meta(max_length=4 * capacity.LABEL_LENGTH)]
 Reply = dict[str, Any]
+T = TypeVar("T")
+MAX_NAMED = 200  # cycles or lessons in one request
+_SEVERAL = msgspec.Meta(min_length=1, max_length=MAX_NAMED)
 MAX_SHELVE_SECONDS = 30 * 86400
 MAX_REQUEST_BYTES = 256 * 2**20  # an imported baseline travels in one
 
@@ -33,13 +39,26 @@ class Request(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
     command: Verb
     monitor: Label | None = None
     recipe: Label | None = None
-    cycle: Label | int | None = None
+    cycle: Label | int | Annotated[list[Label | int], _SEVERAL] | None = None
     seconds: Annotated[float, msgspec.Meta(gt=0, le=MAX_SHELVE_SECONDS)] | None = None
     pause: bool = False
     cancel: bool = False
     baseline: Exported | None = None
     by: Label | None = None  # who asks, in their own words
     id: Label | None = None  # comes back in the reply
+    alarm: bool | Label = False  # all cycles of the latest alarm; its id makes sure of which that is
+    name: FaultName | None = None
+    dry_run: bool = False
+    lesson: LessonNumber | Annotated[list[LessonNumber], _SEVERAL] | None = None
+    whole: bool = False  # rollback goes to the earlier baseline, whatever lessons there are
+    keep_faults: bool = False  # import takes over the faults that were taught here
+
+
+def listed(value: T | list[T] | None) -> list[T]:
+    """A field that takes one value or several."""
+    if value is None:
+        return []
+    return value if isinstance(value, list) else [value]
 
 
 class Refused(Exception):

@@ -1,10 +1,12 @@
-"""The thread that fits baselines."""
+"""The thread that fits baselines and works out lessons."""
 
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
 
 from epagent.daemon import memory
-from epagent.store.records import Baseline
+
+T = TypeVar("T")
 
 
 class Calibrator:
@@ -13,7 +15,7 @@ class Calibrator:
         self._thread = ThreadPoolExecutor(1, "calibration")
         self._has_worked = False
 
-    def submit(self, work: Callable[[], Baseline]) -> Future[Baseline]:
+    def submit(self, work: Callable[[], T]) -> Future[T]:
         future, self._has_worked = self._thread.submit(work), True
         future.add_done_callback(lambda _: self._on_done())
         return future

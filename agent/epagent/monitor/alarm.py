@@ -1,12 +1,12 @@
 """Turns verdicts into alarms: one lasting fault is one alarm."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from epagent.clock import timestamp
 from epagent.config.settings import AlarmSettings
 from epagent.plugin.outputs import ActiveAlarm, AlarmChange, Change, CycleVerdict
-from epagent.store.records import AlarmRecord
+from epagent.store.records import AlarmRecord, AlarmSpan
 
 
 class Alarm:
@@ -17,6 +17,8 @@ class Alarm:
         # Only a restart asks the wall clock, and a wrong one cannot lengthen the time that was set.
         left = min(max((record.shelved_until or 0) - time.time(), 0), record.shelved_for)
         self._shelf_ends = time.monotonic() + left
+        if record.raised_by and not record.latest:  # raised under format 1
+            record.latest = AlarmSpan(record.raised_by.id, record.latest_bad)
 
     @property
     def active(self) -> ActiveAlarm | None:
@@ -37,6 +39,8 @@ class Alarm:
         record.good_run = 0 if bad else record.good_run + 1
         if bad:
             record.latest_bad = verdict.id
+            if record.raised_by and record.latest:
+                record.latest.last = verdict.id
             self.expire_shelf()
             if (
                 record.raised_by is None
@@ -44,6 +48,7 @@ class Alarm:
                 and record.recent.bit_count() >= needed
             ):
                 record.raised_by, record.acknowledged = verdict, False
+                record.latest = AlarmSpan(verdict.id, verdict.id, record.recent.bit_count() - 1)
                 self._change("raised", "", verdict)
         elif record.raised_by and record.good_run >= self._settings.clear_after and not self._latched:
             self.clear(f"{record.good_run} good cycles")
@@ -68,9 +73,9 @@ class Alarm:
             self._change("cleared", by, cause)
         return cause is not None
 
-    def accept(self, verdict_id: str, by: str) -> None:
-        """The latest bad cycle was good after all."""
-        if verdict_id == self._record.latest_bad:
+    def accept(self, verdict_ids: Collection[str], by: str) -> None:
+        """These were good after all, which ends the alarm if the latest bad cycle is among them."""
+        if self._record.latest_bad in verdict_ids:
             self.clear(by)
 
     def shelve(self, seconds: float, by: str) -> None:

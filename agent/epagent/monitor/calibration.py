@@ -1,15 +1,15 @@
 """A baseline that is being fitted in the background."""
 
-from collections.abc import Sequence
 from concurrent.futures import Future
 from functools import partial
 
 from epagent.config.settings import MonitorSettings
 from epagent.logs import log
 from epagent.monitor.baseline import calibrate
+from epagent.monitor.learned import Learned
 from epagent.monitor.recipe import Recipe
 from epagent.monitor.services import Background
-from epagent.store.records import Recording
+from epagent.store.records import Material
 
 
 class Calibration:
@@ -17,16 +17,18 @@ class Calibration:
         self,
         recipe: Recipe,
         settings: MonitorSettings,
-        cycles: Sequence[Recording],
+        material: Material,
         origin: str,
         background: Background,
         *,
         ends_learning: bool,
+        keeps_faults: bool,
     ) -> None:
         self.recipe = recipe
         self.ends_learning = ends_learning  # then later cycles wait for it, so that timing decides no verdict
-        self.installed: Future[None] = Future()
-        self._baseline = background(partial(calibrate, settings, cycles, origin))
+        self.installed: Future[Learned] = Future()
+        earlier = recipe.learned() if keeps_faults else None
+        self._baseline = background(partial(calibrate, settings, material, origin, earlier))
 
     @property
     def is_done(self) -> bool:
@@ -49,5 +51,5 @@ class Calibration:
         log.info("baseline ready", **where, summary=recipe.detector.report.summary)
         for warning in recipe.detector.report.warnings:
             log.warning("baseline warning", **where, warning=warning)
-        self.installed.set_result(None)
+        self.installed.set_result(self._baseline.result())
         return True

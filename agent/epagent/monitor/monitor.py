@@ -1,6 +1,6 @@
 """One machine's monitor: leads each cycle to its recipe, and each verdict to its alarm."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from functools import partial
 
@@ -12,13 +12,15 @@ from epagent.ingest.cycles.cutters import make_assembler
 from epagent.logs import log
 from epagent.monitor.alarm import Alarm
 from epagent.monitor.calibration import Calibration
+from epagent.monitor.learned import Learned
 from epagent.monitor.recipe import Recipe
 from epagent.monitor.recipes import Recipes
+from epagent.monitor.revision import Revised, Revision
 from epagent.monitor.services import Services
 from epagent.monitor.verdicts import Judgement, conclude, judge_curves
 from epagent.monitor.waiting import Waiting
 from epagent.store import records
-from epagent.store.records import Design, MonitorRecord, Recording, StoredMonitor
+from epagent.store.records import Design, Material, MonitorRecord, Recording, StoredMonitor
 
 _MOST_WAITING = 256  # then the pipeline waits for the calibration, which pushes back on the sources
 
@@ -30,7 +32,7 @@ class Monitor:
         self.record = record = stored.record.get() or MonitorRecord()
         self.alarm = Alarm(settings.alarm, record.alarm, services.output.alarm)
         self.recipes = Recipes(group, settings, stored, records.holds(services.state))
-        self.calibration: Calibration | None = None
+        self.calibration: Calibration | Revision | None = None
         self.silent_for = 0.0
         self._waiting = Waiting(stored.waiting)
         self._refuse = partial(services.refusals.add, f"monitors.{group}")
@@ -62,19 +64,31 @@ class Monitor:
             if self.calibration and (wait or self.calibration.is_done):
                 self._install(self.calibration)
             elif not self.calibration and (due := self._recipe_with_enough()):
-                self.recalibrate(due, due.collected(), "learned", ends_learning=True)
+                self.recalibrate(
+                    due, Material(due.collected()), "learned", ends_learning=True, keeps_faults=True
+                )
             elif self._waiting and not self._holds_back:
                 self._judge_now(self._waiting.pop())
             else:
                 return
 
     def recalibrate(
-        self, recipe: Recipe, cycles: Sequence[Recording], origin: str, *, ends_learning: bool
-    ) -> Future[None]:
-        self.calibration = Calibration(
-            recipe, self.settings, cycles, origin, self._services.background, ends_learning=ends_learning
+        self, recipe: Recipe, material: Material, origin: str, *, ends_learning: bool, keeps_faults: bool
+    ) -> Future[Learned]:
+        self.calibration = calibration = Calibration(
+            recipe,
+            self.settings,
+            material,
+            origin,
+            self._services.background,
+            ends_learning=ends_learning,
+            keeps_faults=keeps_faults,
         )
-        return self.calibration.installed
+        return calibration.installed
+
+    def revise(self, recipe: Recipe, work: Callable[[], Revised]) -> Future[Revised]:
+        self.calibration = revision = Revision(recipe, self._services.background(work))
+        return revision.installed
 
     def save(self) -> None:
         self._stored.open_cycles.save(self.assembler.save())
@@ -113,7 +127,7 @@ class Monitor:
             return judge_curves(detector, cycle.curves)
         return Judgement("learning", f"learning: {recipe.record.collected} of {self.settings.learn}")
 
-    def _install(self, calibration: Calibration) -> None:
+    def _install(self, calibration: Calibration | Revision) -> None:
         self.calibration = None
         self.recipes.edit(calibration.recipe.name)
         if calibration.install(self.name):

@@ -1,12 +1,23 @@
-"""One recipe of one monitor: its baseline, earlier baselines, and the cycles collected for the next."""
+"""One recipe of one monitor: its baseline and lessons, earlier ones, and the cycles for the next."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from epagent import Detector
 from epagent.config.settings import MonitorSettings
 from epagent.core.arrays import Floats
-from epagent.monitor.baseline import calibrate
-from epagent.store.records import Baseline, Design, RecipeRecord, Recording, StoredRecipe
+from epagent.monitor.baseline import refit
+from epagent.monitor.learned import Learned
+from epagent.store.records import (
+    Baseline,
+    Design,
+    LessonNote,
+    RecipeRecord,
+    Recording,
+    StoredLesson,
+    StoredRecipe,
+)
 
 KEPT_BASELINES = 5
 
@@ -18,6 +29,8 @@ class Recipe:
         self.record = stored.record.get() or RecipeRecord()
         self.detector: Detector | None = None
         self.mismatch = ""
+        self.notes: list[LessonNote] = []
+        self._saved_trends = stored.trends.get() or b""
         if self.record.learning not in (None, self.design):
             self.start_learning(paused=self.record.paused)
         self._load()
@@ -43,12 +56,22 @@ class Recipe:
             return None
         return self._stored.baseline(self.record.versions[-1]).get()
 
+    def learned(self) -> Learned | None:
+        if not (baseline := self.baseline()):
+            return None
+        version = self.record.versions[-1]
+        stored = (self._stored.lesson(version, n).get() for n in self._lesson_numbers(version))
+        return Learned(baseline, [lesson for lesson in stored if lesson], self.record.lessons_given)
+
     def good_curves(self) -> list[Floats]:
-        """The cycles of the baseline in force, without those that were set aside."""
-        baseline, report = self.baseline(), self.detector and self.detector.report
-        if not baseline or not report:
+        """The cycles of the baseline in force and the accepted ones, without those that were set aside."""
+        learned, report = self.learned(), self.detector and self.detector.report
+        if not learned or not report:
             return []
-        return [cycle.curves.values for at, cycle in enumerate(baseline.cycles) if at not in report.set_aside]
+        material = learned.material()
+        kept = [cycle for at, cycle in enumerate(material.cycles) if at not in report.set_aside]
+        kept += (marked.cycle for marked in material.lessons if marked.note.kind == "accept")
+        return [cycle.curves.values for cycle in kept]
 
     def start_learning(self, *, paused: bool = False) -> None:
         self.stop_learning()
@@ -65,29 +88,40 @@ class Recipe:
     def collected(self) -> list[Recording]:
         return [self._stored.collected[at] for at in range(self.record.collected)]
 
-    def install(self, baseline: Baseline) -> None:
+    def install(self, learned: Learned) -> None:
         record = self.record
         record.made += 1
         record.versions.append(record.made)
         record.failure = ""
-        self._stored.baseline(record.made).put(baseline)
         if len(record.versions) > KEPT_BASELINES:
-            self._stored.baseline(record.versions.pop(0)).put(None)
-        self._start_afresh()
+            self._delete(record.versions.pop(0))
+        self._replace(learned)
+
+    def revise(self, learned: Learned, detector: Detector, *, refitted: bool) -> None:
+        """Puts other lessons in force from the next cycle on. `detector` has them already."""
+        if refitted:
+            self._replace(learned)
+            return
+        assert self.detector
+        detector.restore(*self.detector.checkpoint())
+        detector.restore_trends(self.detector.trends())
+        self._store_lessons(self.record.versions[-1], learned.lessons)
+        self.detector, self.notes, self.record.lessons_given = detector, learned.notes, learned.given
 
     def roll_back(self) -> None:
-        self._stored.baseline(self.record.versions.pop()).put(None)
+        self._delete(self.record.versions.pop())
         self._start_afresh()
 
     def erase(self) -> None:
         for version in self.record.versions:
-            self._stored.baseline(version).put(None)
+            self._delete(version)
+        self._stored.trends.put(None)
         self._stored.collected.clear()
         self._stored.window.clear()
         self._stored.record.put(None)
 
     def save(self) -> None:
-        """Writes each of the window's profiles once."""
+        """Writes each of the window's profiles once, and the trends only if they have changed."""
         if self.detector:
             steps, profiles = self.detector.checkpoint()
             before, now = range(*self.record.window), range(steps - len(profiles), steps)
@@ -98,36 +132,60 @@ class Recipe:
                 if step not in before:
                     self._stored.window.put(step, profile.astype("<f8").tobytes())
             self.record.window = now.start, now.stop
+            if (trends := self.detector.trends()) != self._saved_trends:
+                self._stored.trends.put(trends)
+                self._saved_trends = trends
         self._stored.record.put(self.record)
+
+    def _lesson_numbers(self, version: int) -> list[int]:
+        return self._stored.lesson_numbers(version).get() or []
+
+    def _store_lessons(self, version: int, lessons: Sequence[StoredLesson]) -> None:
+        """Writes only the difference, as a lesson never changes."""
+        before, now = self._lesson_numbers(version), {lesson.note.number: lesson for lesson in lessons}
+        for number in now.keys() ^ before:
+            self._stored.lesson(version, number).put(now.get(number))
+        self._stored.lesson_numbers(version).put(list(now) or None)
+
+    def _delete(self, version: int) -> None:
+        self._stored.baseline(version).put(None)
+        self._store_lessons(version, [])
+
+    def _replace(self, learned: Learned) -> None:
+        version = self.record.versions[-1]
+        self._delete(version)
+        self._stored.baseline(version).put(learned.baseline)
+        self._store_lessons(version, learned.lessons)
+        self.record.lessons_given = max(self.record.lessons_given, learned.given)
+        self._start_afresh()
 
     def _start_afresh(self) -> None:
         self._stored.window.clear()
-        self.record.window = 0, 0
+        self._stored.trends.put(None)
+        self.record.window, self._saved_trends = (0, 0), b""
         self._load()
 
     def _load(self) -> None:
-        self.detector, self.mismatch = None, ""
-        baseline, settings = self.baseline(), self._settings
-        if baseline is None:
+        learned = self.learned()
+        self.detector, self.mismatch, self.notes = None, "", learned.notes if learned else []
+        if learned is None:
             return
-        if difference := baseline.design.difference(self.design):
+        if difference := learned.baseline.design.difference(self.design):
             self.mismatch = f"the baseline was learned with {difference}; relearn, or restore the setting"
             return
-        if baseline.method != settings.method:
-            self._refit(baseline)
+        if learned.baseline.method != self._settings.method:
+            self._refit(learned)
             return
-        self.detector = Detector.from_bytes(
-            baseline.detector, sensitivity=settings.sensitivity, checks_off=settings.checks_off
-        )
+        self.detector = learned.detector(self._settings)
         stored = (self._stored.window[step] for step in range(*self.record.window))
         self.detector.restore(self.record.window[1], [np.frombuffer(row, "<f8") for row in stored])
+        self.detector.restore_trends(self._saved_trends)
 
-    def _refit(self, baseline: Baseline) -> None:
-        """The same cycles, under the method that is now configured."""
+    def _refit(self, learned: Learned) -> None:
+        """Under the method that is now configured."""
         try:
-            refitted = calibrate(self._settings, baseline.cycles, baseline.origin)
+            refitted = refit(self._settings, learned)
         except ValueError as error:
             self.mismatch = f"the baseline does not suit method {self._settings.method!r}: {error}"
         else:
-            self._stored.baseline(self.record.versions[-1]).put(refitted)
-            self._start_afresh()
+            self._replace(refitted)

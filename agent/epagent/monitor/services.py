@@ -3,15 +3,18 @@
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from epagent.ingest.cycles.curves import Curves
 from epagent.monitor.refusals import Refusals
 from epagent.plugin.outputs import AlarmChange, CycleVerdict
-from epagent.store.records import Baseline
 from epagent.store.state import State
 
-Background = Callable[[Callable[[], Baseline]], Future[Baseline]]
+T = TypeVar("T")
+
+
+class Background(Protocol):
+    def __call__(self, work: Callable[[], T], /) -> Future[T]: ...
 
 
 class Output(Protocol):
@@ -28,9 +31,9 @@ class Services:
     background: Background
 
 
-def at_once(work: Callable[[], Baseline]) -> Future[Baseline]:
+def at_once(work: Callable[[], T]) -> Future[T]:
     """Stands in for a background thread where nothing else is waiting."""
-    future: Future[Baseline] = Future()
+    future: Future[T] = Future()
     try:
         future.set_result(work())
     except ValueError as error:

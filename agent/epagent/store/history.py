@@ -2,12 +2,14 @@
 
 import sqlite3
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
+from contextlib import closing
+from itertools import chain, dropwhile, islice
 
 import msgspec
 
 from epagent.plugin.outputs import CycleVerdict
-from epagent.store.records import Action, HistoryEntry, Recording
+from epagent.store.records import Action, AlarmSpan, HistoryEntry, Recording
 
 KEPT_ACTIONS = 10_000
 _SEARCHED = 5000
@@ -45,6 +47,12 @@ class History:
             (self._position, verdict.monitor, verdict.id, verdict.cycle, verdict.result, payload, curves)
         )
 
+    def unwritten_alarms(self, monitor: str) -> list[tuple[str, bytes, bytes | None]]:
+        """The id, verdict and curves of those that await the next commit, newest first."""
+        return [
+            (row[2], row[5], row[6]) for row in self._rows[::-1] if (row[1], row[4]) == (monitor, "alarm")
+        ]
+
     def add_action(self, action: Action) -> None:
         self._actions.append((msgspec.json.encode(action),))
 
@@ -73,9 +81,66 @@ def find(connection: sqlite3.Connection, monitor: str, name: str | None) -> Hist
         f"SELECT verdict, curves FROM history WHERE monitor = ?1 AND {match} ORDER BY position DESC LIMIT 1"
     )
     rows = connection.execute(query, (monitor,) if name is None else (monitor, name)).fetchall()
-    if not rows:
-        return None
-    verdict, curves = rows[0]
+    return _entry(*rows[0]) if rows else None
+
+
+def find_all(connection: sqlite3.Connection, monitor: str, names: Collection[str]) -> dict[str, HistoryEntry]:
+    """As `find` for each name, in one pass."""
+    wanted, before = set(names), sys.maxsize
+    found: dict[str, HistoryEntry] = {}
+    while wanted:
+        places = ", ".join(f"?{at + 3}" for at in range(len(wanted)))
+        query = (
+            "SELECT position, verdict, curves FROM history WHERE monitor = ?1 AND position < ?2 "
+            f"AND (id IN ({places}) OR cycle IN ({places})) ORDER BY position DESC LIMIT 1"
+        )
+        if not (rows := connection.execute(query, (monitor, before, *wanted)).fetchall()):
+            break
+        before, entry = rows[0][0], _entry(*rows[0][1:])
+        found |= dict.fromkeys(wanted & {entry.verdict.id, entry.verdict.cycle}, entry)
+        wanted -= found.keys()
+    return found
+
+
+def cycles_of_alarm(
+    connection: sqlite3.Connection, history: History, monitor: str, span: AlarmSpan, most: int
+) -> list[HistoryEntry]:
+    """The latest of them, oldest first."""
+    query = "SELECT id, verdict, curves FROM history WHERE monitor = ? AND result = 'alarm' ORDER BY position DESC"
+    entries: list[HistoryEntry] = []
+    with closing(connection.execute(query, (monitor,))) as written:
+        rows = chain(history.unwritten_alarms(monitor), written)
+        for verdict_id, verdict, curves in dropwhile(lambda row: row[0] != span.last, rows):
+            entries.append(_entry(verdict, curves))
+            if verdict_id == span.raised_by:
+                most = min(most, len(entries) + span.earlier)
+            if len(entries) >= most:
+                break
+    return entries[::-1]
+
+
+def latest_positions(
+    connection: sqlite3.Connection,
+    monitor: str,
+    is_wanted: Callable[[CycleVerdict], bool],
+    count: int,
+    end: int,
+) -> list[int]:
+    """Oldest first. The search does not go far back."""
+    query = f"SELECT position, verdict FROM history WHERE {_of(monitor)} ORDER BY position DESC LIMIT ?2"
+    with closing(connection.execute(query, (monitor, _SEARCHED, end))) as rows:
+        wanted = (position for position, verdict in rows if is_wanted(decode_verdict(verdict)))
+        return list(islice(wanted, count))[::-1]
+
+
+def recording_at(connection: sqlite3.Connection, position: int) -> Recording | None:
+    rows = connection.execute(
+        "SELECT verdict, curves FROM history WHERE position = ?", (position,)
+    ).fetchall()
+    return _entry(*rows[0]).recording if rows else None
+
+
+def _entry(verdict: bytes, curves: bytes | None) -> HistoryEntry:
     return HistoryEntry(
         decode_verdict(verdict), msgspec.msgpack.decode(curves, type=Recording) if curves else None
     )

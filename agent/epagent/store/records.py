@@ -5,7 +5,7 @@ Fields are stored by name. One can be added with a default; any other change nee
 
 import zlib
 from collections.abc import Sequence
-from typing import Annotated, Literal, NamedTuple, Self, get_args
+from typing import Literal, NamedTuple, Self, get_args
 
 import msgspec
 import numpy as np
@@ -19,7 +19,7 @@ from epagent.plugin.outputs import CycleVerdict, Result
 from epagent.store.shelf import Shelf, Slot
 from epagent.store.state import BASELINES, State
 
-MAX_BASELINE_CYCLES = 1000  # with those that operators accepted
+LessonKind = Literal["accept", "reject"]
 # The owners that a restore takes from a backup, as patterns. It takes the baselines too.
 LEARNED_OWNERS = ("recipe/*", "recipes/*", "machines/*", "holds")
 
@@ -59,7 +59,7 @@ class Recording(msgspec.Struct, frozen=True):
     sensors: int
     data: bytes
     duration: float | None = None
-    accepted: bool = False
+    accepted: bool = False  # only in a baseline from format 1
 
     @classmethod
     def of(cls, cycle_id: str, curves: Curves) -> Self:
@@ -78,37 +78,46 @@ class Baseline(msgspec.Struct, frozen=True):
     created: str
     origin: str
     cycles: list[Recording]
-    detector: bytes  # from Detector.to_bytes
+    detector: bytes  # from Detector.to_bytes, without the lessons
 
 
-class ExportedCycle(msgspec.Struct):
-    id: str
-    values: Annotated[list[list[float]], msgspec.Meta(min_length=1)]
-    duration: float | None = None
-    accepted: bool = False
+class LessonNote(msgspec.Struct, frozen=True):
+    """Who said what of which cycle. `after` is the id of the last verdict that was given without it."""
+
+    number: int
+    kind: LessonKind
+    cycle: str
+    name: str | None = None
+    verdict: str = ""
+    by: str = ""
+    time: str = ""
+    after: str = ""
 
 
-class Exported(msgspec.Struct):
-    """A baseline as a file. It holds only cycles; the gateway that imports it calibrates for itself."""
+class StoredLesson(msgspec.Struct, frozen=True):
+    note: LessonNote
+    request: int  # the first lesson of the command that gave it; 0 if it came with the baseline
+    taught: bytes  # the detector's own record of it
 
-    format: Literal["epagent baseline 1"]
-    design: Design
-    cycles: Annotated[list[ExportedCycle], msgspec.Meta(max_length=MAX_BASELINE_CYCLES)]
 
-    @classmethod
-    def of(cls, design: Design, cycles: Sequence[Recording]) -> Self:
-        listed = [ExportedCycle(c.id, c.curves.values.tolist(), c.duration, c.accepted) for c in cycles]
-        return cls("epagent baseline 1", design, listed)
+class Marked(NamedTuple):
+    """A lesson that has yet to be taught."""
 
-    def recordings(self) -> list[Recording]:
-        width = len(self.design.sensors)
-        for cycle in self.cycles:
-            if any(len(sample) != width for sample in cycle.values):
-                raise ValueError(f"cycle {cycle.id} has a sample that is not {width} values")
-        return [
-            Recording(c.id, width, np.array(c.values, "<f8").tobytes(), c.duration, c.accepted)
-            for c in self.cycles
-        ]
+    note: LessonNote
+    cycle: Recording
+    request: int = 0
+
+
+class Material(NamedTuple):
+    """What a baseline is made from. Faults are told apart from the `passed` cycles too."""
+
+    cycles: Sequence[Recording]
+    lessons: Sequence[Marked] = ()
+    passed: Sequence[Recording] = ()
+
+    @property
+    def has_faults(self) -> bool:
+        return any(marked.note.kind == "reject" for marked in self.lessons)
 
 
 class RecipeRecord(msgspec.Struct):
@@ -119,6 +128,15 @@ class RecipeRecord(msgspec.Struct):
     collected: int = 0
     failure: str = ""
     window: tuple[int, int] = (0, 0)  # the range of steps whose profiles are stored
+    lessons_given: int = 0
+
+
+class AlarmSpan(msgspec.Struct):
+    """An alarm's bad cycles, by their verdicts' ids."""
+
+    raised_by: str
+    last: str
+    earlier: int = 0  # how many before `raised_by` went to confirm it
 
 
 class AlarmRecord(msgspec.Struct):
@@ -129,6 +147,7 @@ class AlarmRecord(msgspec.Struct):
     good_run: int = 0
     shelved_until: float | None = None
     shelved_for: float = 0.0
+    latest: AlarmSpan | None = None  # it stays when the alarm has cleared
 
 
 class VerdictId(NamedTuple):
@@ -220,9 +239,16 @@ class StoredRecipe:
         self.record = Slot(state, owner, "record", RecipeRecord)
         self.collected = Shelf(state, owner, Recording, "learn/")  # by number, from 0
         self.window = Shelf(state, owner, bytes, "window/")  # by step, a profile as little-endian doubles
+        self.trends = Slot(state, owner, "trends", bytes)  # from Detector.trends
 
     def baseline(self, version: int) -> Slot[Baseline]:
         return Slot(self._state, BASELINES, f"{self._monitor}/{version}/{self._name}", Baseline)
+
+    def lesson_numbers(self, version: int) -> Slot[list[int]]:
+        return Slot(self._state, BASELINES, f"{self._monitor}/{version}.lessons/{self._name}", list[int])
+
+    def lesson(self, version: int, number: int) -> Slot[StoredLesson]:
+        return Slot(self._state, BASELINES, f"{self._monitor}/{version}.{number}/{self._name}", StoredLesson)
 
 
 class StoredOpenCycles:

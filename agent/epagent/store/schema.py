@@ -23,6 +23,8 @@ MIGRATIONS = (
     CREATE INDEX history_by_monitor ON history (monitor);
     CREATE TABLE actions (number INTEGER PRIMARY KEY, action BLOB NOT NULL);
     """,
+    # No table changes, but a reader of format 1 would judge without the lessons, and say nothing.
+    "",
 )
 VERSION = len(MIGRATIONS)
 

@@ -1,0 +1,161 @@
+"""The commands that teach a recipe, list what it was taught, and take that back."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from functools import partial
+
+from msgspec.structs import replace
+
+from epagent.clock import timestamp
+from epagent.commands.order import Order, title
+from epagent.commands.request import Refused, Reply, listed
+from epagent.commands.selection import named_cycles, recent_cycles
+from epagent.core.lessons.teaching import MOST_FAULTS
+from epagent.monitor.learned import Learned
+from epagent.monitor.monitor import Monitor
+from epagent.monitor.recipe import Recipe
+from epagent.monitor.revision import Revised, add_lessons, remove_lessons
+from epagent.store.records import LessonKind, LessonNote, Marked
+from epagent.wording import counted
+
+_SPELLED_OUT = 5  # cycles or lessons in a message
+
+
+def accept(order: Order) -> Future[Reply]:
+    if order.request.name:
+        raise Refused("only a rejected cycle takes a `name`")
+    return _teach(order, "accept")
+
+
+def reject(order: Order) -> Future[Reply]:
+    if order.request.cycle is None and not order.request.alarm:
+        raise Refused("name the bad cycle, by its own id or its verdict's")
+    if len(listed(order.request.cycle)) > MOST_FAULTS:
+        raise Refused(f"at most {MOST_FAULTS} faults can be taught")
+    return _teach(order, "reject")
+
+
+def list_lessons(order: Order) -> Reply:
+    monitor = order.monitor(only_to_read=True)
+    recipe = order.recipe(monitor)
+    message = f"{title(monitor, recipe)} has {counted(len(recipe.notes), 'lesson')}"
+    return {"message": message, "lessons": recipe.notes}
+
+
+def undo(order: Order) -> Future[Reply]:
+    numbers = listed(order.request.lesson)
+    if not numbers:
+        raise Refused("undo needs `lesson`, a number from `lessons`")
+    monitor = order.monitor()
+    return withdraw(monitor, order.recipe(monitor), numbers)
+
+
+def withdraw(monitor: Monitor, recipe: Recipe, numbers: Sequence[int]) -> Future[Reply]:
+    if unknown := set(numbers) - {note.number for note in recipe.notes}:
+        raise Refused(f"{title(monitor, recipe)} has no lesson {min(unknown)}")
+    notes = [note for note in recipe.notes if note.number in numbers]
+
+    def finish(revised: Revised) -> Reply:
+        recipe.revise(revised.learned, revised.detector, refitted=revised.refitted)
+        after = f", after verdict {monitor.record.last.id}" if monitor.record.last else ""
+        message = f"{title(monitor, recipe)} is rid of {_some('lesson', [n.number for n in notes])}{after}"
+        return {"message": message, "lessons": notes, "warnings": []}
+
+    return _revise(
+        monitor, recipe, partial(remove_lessons, monitor.settings, _learned(recipe), numbers), finish
+    )
+
+
+def _teach(order: Order, kind: LessonKind) -> Future[Reply]:
+    request, monitor = order.request, order.monitor()
+    recipe, cycles = named_cycles(order, monitor, kind)
+    learned = _learned(recipe)
+    known = {marked.cycle.data: marked.note for marked in learned.material().lessons}
+    lessons, warnings, settled = [], [], []
+    for verdict, cycle in cycles:
+        earlier = known.get(cycle.data)
+        if earlier and earlier.kind != kind and request.alarm:  # a word on one cycle outweighs one on many
+            warnings.append(f"Cycle {cycle.id} is left out, as lesson {earlier.number} says the opposite.")
+            continue
+        settled.append(verdict.id)
+        if not (earlier and earlier.kind == kind == "accept"):
+            lessons.append(
+                Marked(LessonNote(0, kind, cycle.id, request.name, verdict.id, order.origin), cycle)
+            )
+            if verdict.filled:
+                warnings.append(
+                    f"Cycle {cycle.id} is taught with {counted(verdict.filled, 'value')} filled in."
+                )
+    if not lessons:
+        which = _some("cycle", [cycle.id for _, cycle in cycles])
+        raise Refused(" ".join(warnings) or f"{which} {'is' if len(cycles) == 1 else 'are'} accepted already")
+
+    def finish(revised: Revised) -> Reply:
+        which, notes = _some("cycle", [marked.cycle.id for marked in lessons]), []
+        if request.dry_run:
+            message = f"Nothing was changed by this trial of {which}."
+        else:
+            notes = _install(monitor, recipe, revised)
+            if kind == "accept":
+                monitor.alarm.accept(settled, order.origin)
+            done = "is widened by" if kind == "accept" else "has learned a fault from"
+            message = (
+                f"{title(monitor, recipe)} {done} {which}: {_some('lesson', [n.number for n in notes])}."
+            )
+        if revised.recent:
+            was, now = ("alarm", "pass") if kind == "accept" else ("pass", "alarm")
+            message += (
+                f" Of the other recent cycles that {was}ed, {revised.turned} of {revised.recent} would {now}."
+            )
+        return {
+            "message": message,
+            "lessons": notes,
+            "turned": revised.turned,
+            "recent": revised.recent,
+            "warnings": [*warnings, *revised.warnings],
+        }
+
+    recent = recent_cycles(order, monitor, recipe, ("ok", "alarm"))
+    work = partial(add_lessons, monitor.settings, learned, lessons, recent, bool(request.alarm))
+    return _revise(monitor, recipe, work, finish)
+
+
+def _install(monitor: Monitor, recipe: Recipe, revised: Revised) -> list[LessonNote]:
+    """Records with the new lessons where they take effect."""
+    time, after = timestamp(), monitor.record.last.id if monitor.record.last else ""
+    lessons = [
+        replace(each, note=replace(each.note, time=time, after=after))
+        if each.note.number in revised.new
+        else each
+        for each in revised.learned.lessons
+    ]
+    recipe.revise(revised.learned._replace(lessons=lessons), revised.detector, refitted=revised.refitted)
+    return [note for note in recipe.notes if note.number in revised.new]
+
+
+def _learned(recipe: Recipe) -> Learned:
+    learned = recipe.learned()
+    if learned is None or recipe.detector is None:
+        raise Refused(recipe.mismatch or recipe.problem or "there is no baseline yet")
+    return learned
+
+
+def _revise(
+    monitor: Monitor, recipe: Recipe, work: Callable[[], Revised], finish: Callable[[Revised], Reply]
+) -> Future[Reply]:
+    reply: Future[Reply] = Future()
+
+    def finished(revised: Future[Revised]) -> None:
+        if error := revised.exception():
+            reply.set_result({"ok": False, "message": str(error)})
+        else:
+            reply.set_result(finish(revised.result()))
+
+    monitor.revise(recipe, work).add_done_callback(finished)
+    return reply
+
+
+def _some(noun: str, names: Sequence[object]) -> str:
+    if len(names) > _SPELLED_OUT:
+        return f"{len(names)} {noun}s from {names[0]} to {names[-1]}"
+    return f"{noun}{'s' * (len(names) > 1)} {', '.join(map(str, names))}"

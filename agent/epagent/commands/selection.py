@@ -1,0 +1,88 @@
+"""Finds in the history the cycles that a lesson is about, and those that it is tried on."""
+
+from collections.abc import Callable, Collection, Iterator
+from contextlib import closing
+
+from epagent.commands.order import Order
+from epagent.commands.request import MAX_NAMED, Refused, listed
+from epagent.core.detector import REMEMBERED
+from epagent.monitor.monitor import Monitor
+from epagent.monitor.recipe import Recipe
+from epagent.plugin.outputs import CycleVerdict, Result
+from epagent.store import history
+from epagent.store.folder import connect
+from epagent.store.records import HistoryEntry, LessonKind, Recording, VerdictId
+
+
+def named_cycles(
+    order: Order, monitor: Monitor, kind: LessonKind
+) -> tuple[Recipe, list[tuple[CycleVerdict, Recording]]]:
+    """They are of one recipe, and can all be taught."""
+    entries = _of_the_alarm(order, monitor) if order.request.alarm else _by_name(order, monitor)
+    cycles = []
+    for verdict, cycle in entries:
+        if kind == "accept" and verdict.result != "alarm":
+            raise Refused(f"cycle {verdict.cycle} was judged {verdict.result}; only an alarm can be accepted")
+        if cycle is None:
+            raise Refused(f"cycle {verdict.cycle} has no curves to learn from: {verdict.reason}")
+        if monitor.record.predates_design(verdict) or cycle.sensors != len(monitor.settings.sensors):
+            raise Refused(f"cycle {verdict.cycle} was recorded under another design")
+        cycles.append((verdict, cycle))
+    recipes = sorted({verdict.recipe for verdict, _ in cycles})
+    if len(recipes) > 1:
+        raise Refused(f"the cycles are of the recipes {', '.join(recipes)}; teach one recipe at a time")
+    return order.recipe(monitor, name=recipes[0]), cycles
+
+
+def recent_cycles(
+    order: Order, monitor: Monitor, recipe: Recipe, results: Collection[Result], most: int = REMEMBERED
+) -> Callable[[], Iterator[Recording]]:
+    """What it returns reads the recipe's cycles up to now, oldest first, in any thread."""
+    path, end, since = order.stored.folder.database, order.database.history.end, monitor.record.design_since
+    positions: list[int] = []
+
+    def is_wanted(verdict: CycleVerdict) -> bool:
+        is_whole = verdict.result in results and not verdict.filled
+        return is_whole and verdict.recipe == recipe.name and VerdictId.parse(verdict.id).number > since
+
+    def read() -> Iterator[Recording]:
+        with closing(connect(path, "ro")) as connection:
+            if not positions:
+                positions.extend(
+                    history.latest_positions(connection, monitor.name, is_wanted, min(most, REMEMBERED), end)
+                )
+            for position in positions:
+                cycle = history.recording_at(connection, position)
+                if cycle and cycle.sensors == len(recipe.design.sensors):
+                    yield cycle
+
+    return read
+
+
+def _by_name(order: Order, monitor: Monitor) -> list[HistoryEntry]:
+    connection, names = order.database.connection, [str(name) for name in listed(order.request.cycle)]
+    if not names:
+        if not (entry := history.find(connection, monitor.name, None)):
+            raise Refused(f"the history of {monitor.name} has no alarm")
+        return [entry]
+    found = history.find_all(connection, monitor.name, names)
+    if missing := [name for name in names if name not in found]:
+        raise Refused(f"the history of {monitor.name} has no cycle {missing[0]!r}")
+    return list({found[name].verdict.id: found[name] for name in names}.values())
+
+
+def _of_the_alarm(order: Order, monitor: Monitor) -> list[HistoryEntry]:
+    request, span = order.request, monitor.record.alarm.latest
+    if request.cycle is not None:
+        raise Refused("name cycles or the alarm, not both")
+    if span is None:
+        raise Refused(f"{monitor.name} has raised no alarm")
+    if request.alarm not in (True, span.raised_by):
+        raise Refused(f"the latest alarm of {monitor.name} is {span.raised_by}, not {request.alarm!r}")
+    database = order.database
+    entries = history.cycles_of_alarm(database.connection, database.history, monitor.name, span, MAX_NAMED)
+    entries = [entry for entry in entries if request.recipe in (None, entry.verdict.recipe)]
+    if not entries:
+        whose = f" of recipe {request.recipe!r}" if request.recipe else ""
+        raise Refused(f"the history of {monitor.name} has no cycle{whose} from its latest alarm")
+    return entries

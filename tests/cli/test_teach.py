@@ -1,0 +1,93 @@
+import getpass
+import json
+
+import jsonschema
+import pytest
+
+from epagent.cli import main
+from tests.monitor.test_lessons import faint, listed, probe
+from tests.support import schemas
+from tests.support.cell import LEARN, MQTT_SINK, append, as_csv, config, script_of
+
+
+@pytest.fixture
+def run(tmp_path, capfd):
+    """On the state of the gateway that `make_gateway` makes."""
+
+    def run(command, *words, status=0):
+        capfd.readouterr()
+        assert main([command, "-c", str(tmp_path / "gateway/agent.toml"), *map(str, words)]) == status
+        return capfd.readouterr()[status != 0]
+
+    return run
+
+
+def test_teaching_and_restoring_while_the_daemon_is_stopped(learned, cell, run, tmp_path):
+    gateway = learned()
+    gateway.send(cell.readings("." * 30) + faint(cell, 2) + cell.readings("hh"))
+    gateway.stop()
+    assert "1 of 1 would pass" in run("accept", "--dry-run")
+    assert "cycles 46, 47: lessons 1, 2" in run("accept", "grasp", "--alarm")
+    assert "cycles 44, 45: lessons 3, 4" in run("reject", 44, 45, "--name", "worn\x1b pad")
+    shown = run("lessons").splitlines()
+    assert "3  rejected cycle 44 as 'worn\\x1b pad' at 20" in shown[3] and getpass.getuser() in shown[3]
+    run("backup", tmp_path / "backup.db")
+    assert "rid of lessons 1, 2, 3" in run("undo", 1, 2, 3)
+    run("undo", "grasp", 4)
+    assert "did you mean 'grasp'" in run("accept", "grsp", status=1)
+    gateway.restart()
+    assert probe(gateway, cell) == ".X."
+    gateway.stop()
+    run("restore", tmp_path / "backup.db")
+    gateway.restart()
+    assert probe(gateway, cell) == "..X" and len(listed(gateway)) == 4
+
+
+def test_learning_with_bad_parts(make_gateway, cell, run, tmp_path):
+    gateway = make_gateway(config())
+    gateway.stop()
+    good, worn, mixed, today = (tmp_path / f"{name}.csv" for name in ("good", "worn", "mixed", "today"))
+    good.write_bytes(as_csv(cell.readings("." * 30)))
+    worn.write_bytes(as_csv(faint(cell, 4)))
+    mixed.write_bytes(as_csv(cell.readings("X") + faint(cell, by=-1.3)))  # the second is like no other
+    today.write_bytes(as_csv(cell.readings(".") + faint(cell)))
+    bad = "--bad", worn, "--name", "worn pad", "--bad", mixed, "--name", "other"
+    shown = run("learn", good, *bad, "-o", tmp_path / "taught.json")
+    assert "in 10 groups, 30 of 30 good cycles pass. Left out one by one, 5 of 6 bad cycles alarm." in shown
+    replayed = run("replay", "--json", "--baseline", tmp_path / "taught.json", today)
+    assert script_of(map(json.loads, replayed.splitlines())) == ".X"
+
+    reply = json.loads(run("learn", good, "--bad", worn, "--json"))
+    assert reply["left_out"]["bad"] == {"right": 4, "cycles": 4, "folds": 4}
+    assert "It has 4 lessons" in run("learn", good, "--bad", worn)
+    assert "It has 4 lessons" in run("learn", good)
+    assert "one --name for each" in run("learn", good, "--name", "jam", status=2)
+    assert "among the good ones too" in run("learn", good, "--bad", good, status=1)
+    gateway.restart()
+    assert probe(gateway, cell) == ".XX"
+
+
+def test_a_lesson_over_mqtt_outlives_a_kill(mosquitto, make_agent, cell):
+    panel = mosquitto.client("epagent/#")
+    agent = make_agent(config(port=mosquitto.port, more=MQTT_SINK + "commands = true")).start()
+    panel.wait_for_status("online")
+    append(
+        agent.folder / "a.in", cell.learning() + cell.readings("." * 30) + faint(cell) + cell.readings("h")
+    )
+    verdict = panel.wait_for_events("/verdict", LEARN + 32)[-2]
+    for request in [
+        {"command": "reject", "cycle": verdict["id"], "name": "worn pad", "id": "1"},
+        {"command": "accept", "alarm": True, "id": "2"},
+    ]:
+        jsonschema.validate(request, schemas.schema("command"))
+        panel.publish("epagent/cell7/grasp/command", request)
+    reply = panel.wait_for_latest("/reply", lambda reply: reply["id"] == "2")
+    jsonschema.validate(reply, schemas.schema("reply"))
+    agent.kill()
+    append(agent.start().folder / "a.in", cell.readings(".h") + faint(cell))
+    assert script_of(agent.events(LEARN + 35)[-3:]) == "..X"
+    notes = json.loads(agent.cli("lessons", "--json").stdout)["lessons"]
+    assert [(note["name"], note["by"]) for note in notes] == [
+        ("worn pad", "MQTT sink plant"),
+        (None, "MQTT sink plant"),
+    ]
