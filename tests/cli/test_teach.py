@@ -49,7 +49,7 @@ def test_learning_with_bad_parts(make_gateway, cell, run, tmp_path):
     good, worn, mixed, today = (tmp_path / f"{name}.csv" for name in ("good", "worn", "mixed", "today"))
     good.write_bytes(as_csv(cell.readings("." * 30)))
     worn.write_bytes(as_csv(faint(cell, 4)))
-    mixed.write_bytes(as_csv(cell.readings("X") + faint(cell, by=-1.3)))  # the second is like no other
+    mixed.write_bytes(as_csv(cell.readings("X") + faint(cell, sign=-1)))  # the second is like no other
     today.write_bytes(as_csv(cell.readings(".") + faint(cell)))
     bad = "--bad", worn, "--name", "worn pad", "--bad", mixed, "--name", "other"
     shown = run("learn", good, *bad, "-o", tmp_path / "taught.json")

@@ -11,12 +11,11 @@ from epagent.plugin import Message
 from tests.support import PATIENCE
 from tests.support.cell import LEARN, as_lines, config, script_of, timeless
 
-FAINT = 1.3  # too little to alarm
+FAINT = {"Fx": 1, "Fy": 1, "Tx": 0.6, "Ty": 0.6, "Tz": 0.4}  # too little to alarm
 
 
-def faint(cell, count=1, by=FAINT, **fields):
-    shifted = ("Fx", "Fy", "Tx", "Ty")
-    return [r | {name: r[name] + by for name in shifted} for r in cell.readings("." * count, **fields)]
+def faint(cell, count=1, sign=1):
+    return [r | {name: r[name] + sign * by for name, by in FAINT.items()} for r in cell.readings("." * count)]
 
 
 def listed(gateway, **fields):
@@ -163,7 +162,7 @@ def test_judging_goes_on_while_a_lesson_is_worked_out(learned, cell, cleanup):
     go.set()
     assert json.loads(accepting.result(PATIENCE))["lessons"][0]["after"] == gateway.verdicts[-1]["id"]
     assert gateway.state()["state"] == "alarm"  # the later collision was not accepted
-    assert gateway.send(cell.readings("h")) == "."
+    assert gateway.send(cell.readings("h")) == ".XX."
 
 
 def test_a_lesson_writes_only_itself(taught, cell):
@@ -195,7 +194,7 @@ def test_restarts_change_no_verdict_and_no_trend(make_gateway, cell, seed):
     step("command", "accept")
     for turn in range(6):
         step("send", cell.readings("".join(rng.choices(".hX", [6, 2, 1], k=8))))
-        step("send", [r | {"Tz": r["Tz"] + 1} for r in cell.readings("." * 8)] + faint(cell))
+        step("send", [r | {"Tz": r["Tz"] + 0.3} for r in cell.readings("." * 8)] + faint(cell))
         assert trends(broken) == trends(unbroken)
         if turn % 3 == 2:
             step("command", "undo", lesson=rng.choice(listed(unbroken))[0])

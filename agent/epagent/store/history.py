@@ -106,7 +106,10 @@ def cycles_of_alarm(
     connection: sqlite3.Connection, history: History, monitor: str, span: AlarmSpan, most: int
 ) -> list[HistoryEntry]:
     """The latest of them, oldest first."""
-    query = "SELECT id, verdict, curves FROM history WHERE monitor = ? AND result = 'alarm' ORDER BY position DESC"
+    query = (
+        "SELECT id, verdict, curves FROM history "
+        "WHERE monitor = ? AND result = 'alarm' ORDER BY position DESC"
+    )
     entries: list[HistoryEntry] = []
     with closing(connection.execute(query, (monitor,))) as written:
         rows = chain(history.unwritten_alarms(monitor), written)
