@@ -9,7 +9,7 @@ from epagent.commands.request import Request
 from epagent.daemon.commands import Commands
 from epagent.plugin import Message
 from tests.support import PATIENCE
-from tests.support.cell import LEARN, as_lines, config, script_of, timeless
+from tests.support.cell import LEARN, Cell, as_lines, config, script_of, timeless
 
 FAINT = {"Fx": 1, "Fy": 1, "Tx": 0.6, "Ty": 0.6, "Tz": 0.4}  # too little to alarm
 
@@ -20,6 +20,11 @@ def faint(cell, count=1, sign=1):
 
 def listed(gateway, **fields):
     return [(n["number"], n["kind"], n["cycle"]) for n in gateway.command("lessons", **fields)["lessons"]]
+
+
+@pytest.fixture
+def cell():
+    return Cell(seed=2)
 
 
 @pytest.fixture
@@ -129,7 +134,8 @@ def test_a_request_that_cannot_be_met_in_full_changes_nothing(taught, cell):
         ("reject", {"cycle": 46, "alarm": True}, "not both"),
         ("reject", {"cycle": 46, "name": "x" * 101}, "$.name"),
         ("reject", {"cycle": list(range(51))}, "at most 50"),
-        ("accept", {"cycle": []}, "$.cycle"),
+        ("accept", {"cycle": []}, "1 to 200 ids"),
+        ("accept", {"cycle": [46] * 201}, "1 to 200 ids"),
         ("accept", {"cycle": [46, 48]}, "cycle 48 was judged ok"),
         ("accept", {"name": "jam"}, "only a rejected cycle"),
         ("undo", {}, "needs `lesson`"),

@@ -39,7 +39,7 @@ class Request(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
     command: Verb
     monitor: Label | None = None
     recipe: Label | None = None
-    cycle: Label | int | Annotated[list[Label | int], _SEVERAL] | None = None
+    cycle: Label | int | list[Label | int] | None = None
     seconds: Annotated[float, msgspec.Meta(gt=0, le=MAX_SHELVE_SECONDS)] | None = None
     pause: bool = False
     cancel: bool = False

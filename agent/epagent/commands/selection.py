@@ -61,6 +61,8 @@ def recent_cycles(
 
 def _by_name(order: Order, monitor: Monitor) -> list[HistoryEntry]:
     connection, names = order.database.connection, [str(name) for name in listed(order.request.cycle)]
+    if order.request.cycle == [] or len(names) > MAX_NAMED:
+        raise Refused(f"a list in `cycle` takes 1 to {MAX_NAMED} ids")
     if not names:
         if not (entry := history.find(connection, monitor.name, None)):
             raise Refused(f"the history of {monitor.name} has no alarm")
