@@ -24,6 +24,7 @@ def listed(gateway, **fields):
 
 @pytest.fixture
 def cell():
+    # With some seeds the faint fault's rule catches a few of a kind that was accepted only once.
     return Cell(seed=2)
 
 
