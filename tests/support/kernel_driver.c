@@ -19,7 +19,8 @@ int main(void) {
     int *bands = room(sensors);
     for (int s = 0; s < sensors; s++) bands[s] = *take(1);
     ep_aligner aligner = {sensors, samples, bands, .curves = room(3 * size), .measures = room(count),
-                          .paths = room(size), .stretched = room(3 * samples), .moves = room(samples * samples)};
+                          .paths = room(size), .stretched = room(3 * samples),
+                          .totals = room((samples + 2) * (DEPTH(samples) + 1) * 4)};
     aligner.guide = take(size);
     aligner.guide_weight = take(sensors);
     aligner.resolution = take(sensors);

@@ -37,6 +37,7 @@ cdef extern from "window.h" nogil:
 
 cdef extern from "checks.h" nogil:
     enum: PER_SENSOR, BLOCK, SPARE
+    int DEPTH(int band)
 
     ctypedef struct ep_aligner:
         int sensors, samples
@@ -49,7 +50,7 @@ cdef extern from "checks.h" nogil:
         double *measures
         int *paths
         double *stretched
-        signed char *moves
+        double *totals
 
     ctypedef struct ep_checks:
         int blocks, bump_width
@@ -280,7 +281,8 @@ cdef class Aligner(Buffers):
         self.c.measures = <double *>cnp.PyArray_DATA(self.measures)
         self.c.paths = <int *>cnp.PyArray_DATA(self.paths)
         self.c.stretched = <double *>self.make((3, samples))
-        self.c.moves = <signed char *>self.make((samples, 2 * max(alignment.bands) + 1), np.int8)
+        if max(alignment.bands):
+            self.c.totals = <double *>self.make((samples + 2, DEPTH(max(alignment.bands)) + 1, 4))
 
     @property
     def curves(self):

@@ -15,8 +15,10 @@ typedef struct {
     double *measures;  /* PER_SENSOR x sensors, then the duration */
     int *paths;        /* where in the stretched cycle each place of each curve was found */
     double *stretched; /* 3 x samples, for the sensor at hand */
-    signed char *moves; /* samples x (2 x the widest band + 1) */
+    double *totals;    /* (samples + 2) x (DEPTH of the widest band + 1) x 4, for warping */
 } ep_aligner;
+
+#define DEPTH(band) ((band) / 2 + 1) /* quads that hold a value for each offset from -band to band */
 
 /* Takes rows of samples. Returns 0 if a value is NaN, infinite or beyond 1e100. */
 int ep_align(ep_aligner *self, const double *cycle, long length, double duration);

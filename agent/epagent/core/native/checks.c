@@ -4,8 +4,7 @@
 
 #include "vector.h"
 
-/* Against a known constant, GCC compares and blends where one instruction would do. */
-static const volatile double LARGEST_RESIDUAL = 1e12;
+#define LARGEST_RESIDUAL 1e12
 
 INLINE double largest_of(const double *values, long count) {
     double lanes[8] = {0}, largest = 0;
@@ -17,11 +16,6 @@ INLINE double largest_of(const double *values, long count) {
     return larger(larger(larger(lanes[0], lanes[2]), larger(lanes[1], lanes[3])), largest);
 }
 
-/* Up to four values, and zeros for the rest. */
-#define SOME(pointer, count)      \
-    ((count) == 4 ? QUAD(pointer) \
-                  : (quad){(pointer)[0], (count) > 1 ? (pointer)[1] : 0, (count) > 2 ? (pointer)[2] : 0})
-
 typedef struct {
     quad spike, offset, gain;
 } totals;
@@ -29,17 +23,17 @@ typedef struct {
 /* Adds `count` places of a sensor, from `at` on. */
 INLINE void add_places(const ep_checks *self, const ep_aligner *aligned, long at, int count, double cap,
                        double *residuals, totals *sums) {
-    const quad most = {cap, cap, cap, cap};
+    const quad most = ALL(cap);
     quad layers[3];
     for (long l = 0; l < 3; l++)
         layers[l] =
             (SOME(aligned->curves + l * aligned->layer + at, count) - SOME(self->expected[l] + at, count)) *
             SOME(self->weight[l] + at, count);
-    const quad capped = BY_LANE(smaller, layers[0], most), residual = BY_LANE(larger, capped, -most);
-    const quad excursion = BY_LANE(larger, layers[1], -layers[2]);
+    const quad capped = SMALLER(layers[0], most), residual = LARGER(capped, -most);
+    const quad excursion = LARGER(layers[1], -layers[2]);
     QUAD(residuals) = residual;
     KEEP_LOOP for (int l = 0; l < 4; l++) self->rounded[at + l] = residual[l];
-    sums->spike = BY_LANE(larger, excursion, sums->spike);
+    sums->spike = LARGER(excursion, sums->spike);
     sums->offset += residual;
     sums->gain += residual * SOME(self->gain_direction + at, count);
 }
@@ -47,7 +41,7 @@ INLINE void add_places(const ep_checks *self, const ep_aligner *aligned, long at
 /* Takes every measure but CURVE, for up to four sensors. It is given copies, which the compiler knows that
    no store can change. */
 INLINE void measure_four(const ep_checks self, const ep_aligner aligned, long first) {
-    const double cap = LARGEST_RESIDUAL;
+    const double cap = unknown(LARGEST_RESIDUAL);
     const long sensors = aligned.sensors, samples = aligned.samples, width = self.bump_width;
     const long count = sensors - first < 4 ? sensors - first : 4;
     double *measures = aligned.measures + first, *rows[4];

@@ -7,35 +7,36 @@
 
 #define FURTHEST 1e12
 
-/* The mean step and the mean reading in each part, for every sensor. */
-INLINE void measure_parts(const double *cycle, long length, long sensors, double *restrict steps,
-                          double *restrict means) {
-    for (long part = 0; part < PARTS; part++, steps += sensors, means += sensors) {
+/* The mean step and the mean reading in each part. */
+INLINE void measure_parts(const double *cycle, long length, long sensors, double *steps, long first, int lanes) {
+    const double *x = cycle + first;
+    double *means = steps + PARTS * sensors;
+    for (long part = 0; part < PARTS; part++) {
         const long from = part * length / PARTS, next = (part + 1) * length / PARTS;
         const long to = next > from ? next : from + 1;
-        for (long s = 0; s < sensors; s++) steps[s] = means[s] = 0;
+        quad before = SOME(x + (from ? from - 1 : 0) * sensors, lanes), travel = {0}, sum = {0};
         for (long t = from; t < to; t++) {
-            const double *now = cycle + t * sensors, *before = t ? now - sensors : now;
-            for (long s = 0; s < sensors; s++) {
-                steps[s] += fabs(now[s] - before[s]);
-                means[s] += now[s];
-            }
+            const quad now = SOME(x + t * sensors, lanes);
+            travel += SIZES(now - before);
+            sum += now;
+            before = now;
         }
         const double share = 1.0 / (to - from);
-        for (long s = 0; s < sensors; s++) {
-            steps[s] *= share;
-            means[s] *= share;
+        for (int l = 0; l < lanes; l++) {
+            steps[part * sensors + first + l] = travel[l] * share;
+            means[part * sensors + first + l] = sum[l] * share;
         }
     }
 }
 
 DISPATCHED double ep_trace(ep_traits *self, const ep_aligner *aligned, const double *cycle, long length) {
     const long sensors = aligned->sensors, count = self->count, by_part = 2 * PARTS * sensors;
+    const double furthest = unknown(FURTHEST);
     double *restrict values = self->values;
-    measure_parts(cycle, length, sensors, values, values + PARTS * sensors);
+    BY_FOURS(sensors, measure_parts, cycle, length, sensors, values);
     memcpy(values + by_part, aligned->measures + sensors, (count - by_part) * sizeof *values);
     for (long i = 0; i < count; i++)
-        values[i] = larger(smaller((values[i] - self->centre[i]) * self->weight[i], FURTHEST), -FURTHEST);
+        values[i] = larger(smaller((values[i] - self->centre[i]) * self->weight[i], furthest), -furthest);
     double highest = 0;
     for (int r = 0; r < self->rule_count; r++) {
         const double *rule = self->rules + r * (count + 1);
