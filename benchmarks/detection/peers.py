@@ -9,7 +9,6 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 from epagent.core.arrays import Floats
-from epagent.core.checks.numpy_checks import stretch
 
 
 class Outcome(NamedTuple):
@@ -32,7 +31,18 @@ class Peer(ABC):
         self._refit()
 
     def _row(self, cycle: Floats) -> Floats:
-        return stretch(cycle, self._samples)[0].ravel()
+        """The mean reading in each of the equal parts of the cycle, or of a short cycle the one in its middle."""
+        length, samples = len(cycle), self._samples
+        if length == samples:
+            return cycle.T.ravel()
+        if length < samples:
+            middles, places = (np.arange(samples) + 0.5) * (length / samples) - 0.5, np.arange(float(length))
+            return np.concatenate([np.interp(middles, places, sensor) for sensor in cycle.T])
+        edges, places = np.arange(samples + 1) * (length / samples), np.arange(length + 1.0)
+        totals = np.zeros((cycle.shape[1], length + 1))
+        cycle.T.cumsum(axis=1, out=totals[:, 1:])
+        at_edges = np.array([np.interp(edges, places, sensor) for sensor in totals])
+        return ((at_edges[:, 1:] - at_edges[:, :-1]) * (samples / length)).ravel()
 
     def _refit(self) -> None:
         self._mean, self._spread = _mean_and_spread(self._rows)

@@ -1,4 +1,4 @@
-"""Prints the table of docs/benchmarks.md."""
+"""Prints the tables of docs/benchmarks.md."""
 
 import argparse
 import os
@@ -7,7 +7,7 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks.speed import core, daemon, files, monitors
+from benchmarks.speed import core, daemon, files, monitors, recordings
 from benchmarks.tables import print_table
 from epagent.core.native import KERNEL
 
@@ -22,6 +22,7 @@ PARTS = {
     "monitors": monitors.monitors,
     "scaling": files.scaling,
 }
+NAMES = [*PARTS, "recordings"]  # the last has a table of its own
 
 
 def processor() -> str:
@@ -32,10 +33,13 @@ def processor() -> str:
 
 
 parser = argparse.ArgumentParser("python -m benchmarks.speed", description=__doc__)
-parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default: all)")
-chosen = parser.parse_args().parts or PARTS
-if unknown := set(chosen) - PARTS.keys():
+parser.add_argument("parts", nargs="*", help=f"any of {', '.join(NAMES)} (default: all)")
+chosen = parser.parse_args().parts or NAMES
+if unknown := set(chosen) - set(NAMES):
     parser.error(f"no part {unknown.pop()!r}")
 print(f"{processor()}, {os.cpu_count()} cores, Python {platform.python_version()}, {KERNEL} kernel\n")
-results = (result for name in chosen for result in PARTS[name]())
-print_table(["What", "epagent", "Reference", "Ratio"], results)
+if parts := [PARTS[name] for name in chosen if name in PARTS]:
+    print_table(["What", "epagent", "Reference", "Ratio"], (result for part in parts for result in part()))
+    print()
+if "recordings" in chosen:
+    recordings.report()

@@ -10,14 +10,16 @@ class Result(NamedTuple):
     ratio: str = ""
 
 
-def best_times(*works: Callable[[], object], rounds: int = 7) -> list[float]:
+def best_times(
+    *works: Callable[[], object], rounds: int = 7, clock: Callable[[], float] = time.perf_counter
+) -> list[float]:
     """The best seconds of each. They take turns, so that a busy spell hits them alike."""
     best = [float("inf")] * len(works)
     for _ in range(rounds):
         for at, work in enumerate(works):
-            start = time.perf_counter()
+            start = clock()
             work()
-            best[at] = min(best[at], time.perf_counter() - start)
+            best[at] = min(best[at], clock() - start)
     return best
 
 

@@ -33,8 +33,10 @@ def stretch(cycle: Floats, samples: int) -> Floats:
 
 def flat_run(readings: Floats) -> tuple[int, int]:
     """The start and length of the longest run of equal readings."""
-    edges = np.flatnonzero(np.r_[True, readings[1:] != readings[:-1], True])
-    longest = int(np.diff(edges).argmax())
+    is_edge = np.ones(len(readings) + 1, bool)
+    is_edge[1:-1] = readings[1:] != readings[:-1]
+    (edges,) = is_edge.nonzero()
+    longest = int((edges[1:] - edges[:-1]).argmax())
     return int(edges[longest]), int(edges[longest + 1] - edges[longest])
 
 

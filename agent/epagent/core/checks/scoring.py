@@ -106,7 +106,14 @@ class Scoring:
             measure(self.aligner.curves, reference, np.zeros_like(model.curves), self.aligner.measures)
         values = np.asarray(cycle, float).reshape(-1, len(model.sensors))
         explanation = Explanation(model, self.aligner, values)
-        return explanation.of_checks(scores) if max(scores.tolist()) > 1 else explanation.of_shape()
+        if scores[scores.argmax()] > 1:
+            return explanation.of_checks(scores)
+        return explanation.of_shape(self._mean_curves if model is self.model else model.curves[0])
+
+    @cached_property
+    def _mean_curves(self) -> Floats:
+        mean: Floats = self.model.curves.mean(axis=0)
+        return mean
 
     @cached_property
     def _noise(self) -> Floats:

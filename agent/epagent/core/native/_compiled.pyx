@@ -36,7 +36,7 @@ cdef extern from "window.h" nogil:
 
 
 cdef extern from "checks.h" nogil:
-    enum: PER_SENSOR, BLOCK, SPARE
+    enum: FLAT, PER_SENSOR, BLOCK, SPARE
     int DEPTH(int band)
 
     ctypedef struct ep_aligner:
@@ -112,6 +112,27 @@ cdef extern from "traits.h" nogil:
     double ep_trace(ep_traits *self, const ep_aligner *aligned, const double *cycle, long length)
     void ep_remember(ep_traits *self)
     int ep_add_up(const ep_traits *self)
+
+
+cdef extern from "deviation.h" nogil:
+    ctypedef struct ep_sensor:
+        long samples
+        const double *curve
+        const double *expected
+        const double *weight
+        const double *gain_direction
+
+    ctypedef struct ep_stretch:
+        long start, end
+        double energy
+
+    ctypedef struct ep_deviation:
+        ep_stretch worst
+        double gain_energy, energy, in_stretch, throughout, gain
+
+    double ep_energy(ep_sensor sensor)
+    ep_stretch ep_worst_stretch(const double *residuals, long samples)
+    ep_deviation ep_describe(ep_sensor sensor)
 
 
 cdef inline bint is_plain(object array, int dimensions):
@@ -437,3 +458,54 @@ cdef class Scorer:
             ep_remember(&self.tracer.c)
             self.has_news = is_usual and ep_add_up(&self.tracer.c)
         return score
+
+
+cdef as_doubles(array, long least):
+    array = cnp.PyArray_FROM_OTF(array, cnp.NPY_DOUBLE, cnp.NPY_ARRAY_IN_ARRAY)
+    if cnp.PyArray_SIZE(array) < least:
+        raise ValueError(f"an array of shape {array.shape} is too small for the design")
+    return array
+
+
+def worst_stretch(residual):
+    residual = as_doubles(residual, 1)
+    cdef ep_stretch worst = ep_worst_stretch(<double *>cnp.PyArray_DATA(residual), cnp.PyArray_SIZE(residual))
+    return worst.start, worst.end, worst.energy
+
+
+@cython.final
+cdef class Deviations:
+    cdef Aligner aligner
+    cdef object expected, weight, gain_direction
+
+    def __init__(self, Aligner aligner not None, reference):
+        cdef long size = aligner.c.sensors * aligner.c.samples
+        self.aligner = aligner
+        self.expected, self.weight = as_doubles(reference.expected, size), as_doubles(reference.weight, size)
+        self.gain_direction = as_doubles(reference.gain_direction, size)
+
+    cdef ep_sensor sensor(self, long sensor) noexcept:
+        cdef long start = sensor * self.aligner.c.samples
+        return ep_sensor(self.aligner.c.samples, self.aligner.c.curves + start,
+                         <double *>cnp.PyArray_DATA(self.expected) + start,
+                         <double *>cnp.PyArray_DATA(self.weight) + start,
+                         <double *>cnp.PyArray_DATA(self.gain_direction) + start)
+
+    def suspects(self, scores):
+        cdef long sensors = self.aligner.c.sensors, sensor, measure
+        scores, ranks = as_doubles(scores, PER_SENSOR * sensors), []
+        cdef const double *values = <double *>cnp.PyArray_DATA(scores)
+        for sensor in range(sensors):
+            for measure in range(PER_SENSOR):
+                if values[measure * sensors + sensor] > 1:
+                    ranks.append((values[FLAT * sensors + sensor] <= 1, -ep_energy(self.sensor(sensor)), sensor))
+                    break
+        ranks.sort()
+        return [rank[2] for rank in ranks]
+
+    def describe(self, long sensor):
+        if not 0 <= sensor < self.aligner.c.sensors:
+            raise IndexError(f"there is no sensor {sensor}")
+        cdef ep_deviation found = ep_describe(self.sensor(sensor))
+        return (found.worst.start, found.worst.end, found.worst.energy, found.gain_energy, found.energy,
+                found.in_stretch, found.throughout, found.gain)

@@ -4,8 +4,6 @@
 
 #include "vector.h"
 
-#define LARGEST_RESIDUAL 1e12
-
 INLINE double largest_of(const double *values, long count) {
     double lanes[8] = {0}, largest = 0;
     long i = 0;

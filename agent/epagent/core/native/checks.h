@@ -5,6 +5,8 @@
 
 #include "align.h"
 
+#define LARGEST_RESIDUAL 1e12
+
 enum { BLOCK = 8 };
 enum { SPARE = 4 }; /* values are written four at a time, so an array needs this much room past its end */
 

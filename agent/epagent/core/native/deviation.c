@@ -1,0 +1,74 @@
+#include "deviation.h"
+
+#include "checks.h"
+#include "vector.h"
+
+#define WORTHWHILE 0.4 /* of the peak: a place that is off by less counts against a stretch */
+
+INLINE double residual_at(ep_sensor sensor, long t) {
+    const double residual = (sensor.curve[t] - sensor.expected[t]) * sensor.weight[t];
+    return larger(smaller(residual, LARGEST_RESIDUAL), -LARGEST_RESIDUAL);
+}
+
+static double sum_of(const double *values, long start, long end) {
+    double sum = 0;
+    for (long t = start; t < end; t++) sum += values[t];
+    return sum;
+}
+
+double ep_energy(ep_sensor sensor) {
+    double energy = 0;
+    for (long t = 0; t < sensor.samples; t++) energy += residual_at(sensor, t) * residual_at(sensor, t);
+    return energy;
+}
+
+ep_stretch ep_worst_stretch(const double *residuals, long samples) {
+    ep_stretch best = {0, 1, 0};
+    for (int sign = 1; sign >= -1; sign -= 2) {
+        double peak = 0, most = 0, total = 0;
+        for (long t = 0; t < samples; t++) peak = larger(sign * residuals[t], peak);
+        if (peak == 0) continue;
+        long start = 0, end = 0, since = 0;
+        for (long t = 0; t < samples; t++) {
+            if (total < 0) since = t, total = 0;
+            total += sign * residuals[t] - WORTHWHILE * peak;
+            if (total > most) start = since, end = t + 1, most = total;
+        }
+        const double sum = sum_of(residuals, start, end), energy = sum * sum / (end - start);
+        if (energy > best.energy) best = (ep_stretch){start, end, energy};
+    }
+    return best;
+}
+
+static void fit_gain(ep_sensor sensor, const double *residuals, const double *differences, ep_deviation *found) {
+    const long samples = sensor.samples;
+    const double *curve = sensor.expected, mean = sum_of(curve, 0, samples) / samples;
+    double highest = curve[0], lowest = curve[0];
+    struct { double along, squares; } about_mean = {0}, about_zero = {0}, swing = {0};
+    for (long t = 0; t < samples; t++) {
+        const double direction = sensor.gain_direction[t], weighted = curve[t] * sensor.weight[t];
+        about_mean.along += residuals[t] * direction, about_mean.squares += direction * direction;
+        about_zero.along += residuals[t] * weighted, about_zero.squares += weighted * weighted;
+        swing.along += differences[t] * (curve[t] - mean), swing.squares += (curve[t] - mean) * (curve[t] - mean);
+        highest = larger(curve[t], highest), lowest = smaller(curve[t], lowest);
+    }
+    if (about_mean.squares < 0.99 * samples || highest - lowest < 1e-150) return;
+    found->gain_energy = larger(about_zero.along * about_zero.along / about_zero.squares,
+                                about_mean.along * about_mean.along / about_mean.squares);
+    found->gain = swing.along / swing.squares;
+}
+
+ep_deviation ep_describe(ep_sensor sensor) {
+    const long samples = sensor.samples;
+    double residuals[samples], differences[samples];
+    for (long t = 0; t < samples; t++) {
+        residuals[t] = residual_at(sensor, t);
+        differences[t] = residuals[t] / sensor.weight[t];
+    }
+    const ep_stretch worst = ep_worst_stretch(residuals, samples);
+    ep_deviation found = {worst, .energy = ep_energy(sensor),
+                          .in_stretch = sum_of(differences, worst.start, worst.end) / (worst.end - worst.start),
+                          .throughout = sum_of(differences, 0, samples) / samples};
+    fit_gain(sensor, residuals, differences, &found);
+    return found;
+}
