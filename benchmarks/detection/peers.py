@@ -31,7 +31,7 @@ class Peer(ABC):
         self._refit()
 
     def _row(self, cycle: Floats) -> Floats:
-        """The mean reading in each of the equal parts of the cycle, or of a short cycle the one in its middle."""
+        """The mean reading in each equal part of the cycle. A short cycle is interpolated."""
         length, samples = len(cycle), self._samples
         if length == samples:
             return cycle.T.ravel()

@@ -10,7 +10,7 @@ from epagent.core.checks.model import DURATION, Alignment, Array, Measure, Refer
 
 _HUBER = 3.0
 _STEP_COST = 4.0
-_LARGEST_RESIDUAL = 1e12
+LARGEST_RESIDUAL = 1e12
 
 
 def stretch(cycle: Floats, samples: int) -> Floats:
@@ -43,7 +43,7 @@ def flat_run(readings: Floats) -> tuple[int, int]:
 def residuals(curves: Floats, reference: Reference) -> Floats:
     """In spreads. The last two axes are sensors and samples."""
     weighted: Floats = (curves - reference.expected[0]) * reference.weight[0]
-    return weighted.clip(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+    return weighted.clip(-LARGEST_RESIDUAL, LARGEST_RESIDUAL)
 
 
 def excursions(curves: Floats, reference: Reference) -> Floats:
@@ -61,7 +61,7 @@ def measure(curves: Floats, reference: Reference, neighbours: Array, measures: F
     out[Measure.CURVE] = np.log(distance**2 + reference.nugget) / 2
     out[Measure.OFFSET] = residual.mean(axis=1)
     out[Measure.GAIN] = (residual * reference.gain_direction).mean(axis=1)
-    out[Measure.SPIKE] = np.clip(excursions(curves, reference).max(axis=(0, 2)), 0, _LARGEST_RESIDUAL)
+    out[Measure.SPIKE] = np.clip(excursions(curves, reference).max(axis=(0, 2)), 0, LARGEST_RESIDUAL)
     out[Measure.BUMP] = np.abs(sums[:, width:] - sums[:, :-width]).max(axis=1) / width
 
 

@@ -1,10 +1,10 @@
 """The figures behind an alarm's reason in NumPy: the twin of native/deviation.c."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from epagent.core.arrays import Floats
 from epagent.core.checks.model import Measure, Reference, by_sensor
-from epagent.core.checks.numpy_checks import Aligner, residuals
+from epagent.core.checks.numpy_checks import LARGEST_RESIDUAL, Aligner, excursions, residuals
 
 _WORTHWHILE = 0.4  # of the peak: a place that is off by less counts against a stretch
 
@@ -15,11 +15,15 @@ class Deviation(NamedTuple):
     start: int  # of the worst stretch
     end: int
     stretch_energy: float  # that the worst stretch explains
+    offset_energy: float  # that an offset explains
     gain_energy: float  # that a change of gain explains, be that about zero or about the mean
     energy: float
     in_stretch: float  # the mean difference, in the sensor's unit
     throughout: float
     gain: float  # the swing's relative change
+    spike: float  # the furthest excursion, in spreads
+    spike_layer: int
+    spike_place: int
 
 
 def worst_stretch(residual: Floats) -> tuple[int, int, float]:
@@ -45,15 +49,16 @@ class Deviations:
 
     def __init__(self, aligner: Aligner, reference: Reference) -> None:
         self._reference, self._residuals = reference, residuals(aligner.curves[0], reference)
+        self._excursions = excursions(aligner.curves, reference)
         self._energies = (self._residuals**2).sum(axis=1).tolist()
 
     def suspects(self, scores: Floats) -> list[int]:
-        """The sensors that failed a check. A stuck one is the likeliest cause; then the furthest from normal."""
+        """Those that failed a check. A stuck sensor is the likeliest cause; then the furthest from normal."""
         failed = by_sensor(scores) > 1
         sensors: list[int] = failed.any(axis=0).nonzero()[0].tolist()
         return sorted(sensors, key=lambda sensor: (not failed[Measure.FLAT, sensor], -self._energies[sensor]))
 
-    def describe(self, sensor: int) -> tuple[int, int, float, float, float, float, float, float]:
+    def describe(self, sensor: int) -> tuple[Any, ...]:
         """The fields of a Deviation."""
         reference, residual = self._reference, self._residuals[sensor]
         curve, weight = reference.expected[0, sensor], reference.weight[0, sensor]
@@ -67,5 +72,19 @@ class Deviations:
             )
             swing = curve - curve.mean()
             gain = float(difference @ swing / (swing @ swing))
-        means = float(difference[start:end].mean()), float(difference.mean())
-        return start, end, stretch_energy, gain_energy, self._energies[sensor], *means, gain
+        beyond = self._excursions[:, sensor]
+        layer, place = divmod(int(beyond.argmax()), len(residual))
+        return Deviation(
+            start=start,
+            end=end,
+            stretch_energy=stretch_energy,
+            offset_energy=float(residual.sum()) ** 2 / len(residual),
+            gain_energy=gain_energy,
+            energy=self._energies[sensor],
+            in_stretch=float(difference[start:end].mean()),
+            throughout=float(difference.mean()),
+            gain=gain,
+            spike=float(beyond.max().clip(0, LARGEST_RESIDUAL)),
+            spike_layer=1 + layer,
+            spike_place=place,
+        )

@@ -53,6 +53,13 @@ class Comparer:
         self._noise = noise
         self._aligner, self._reference, self._examples = aligner, reference, examples
 
+    def scores_left(self, example: int, scores: Floats) -> Floats:
+        """Each measure's score against that example, but no more than its sensor's highest in `scores`."""
+        highest = highest_by_sensor(scores)
+        bounds = np.append(np.tile(highest[:-1], len(Measure)), highest[-1])
+        left: Floats = np.minimum(scores_against(self._aligner, self._examples[example], self._reference), bounds)
+        return left
+
     def compare(
         self, scores: Floats, shape: float, score_shape: Callable[[Floats], float]
     ) -> tuple[float, int]:

@@ -53,7 +53,7 @@ class Explanation:
         findings = [self._duration()] if scores[DURATION] > 1 else []
         if sensors:
             failed = [score > 1 for score in scores[sensors[0] : DURATION : len(names)].tolist()]
-            findings.append(self._sensor(sensors[0], failed, Deviation(*deviations.describe(sensors[0]))))
+            findings.append(self._sensor(sensors[0], failed, Deviation._make(deviations.describe(sensors[0]))))
         text = "; ".join([finding.text for finding in findings])
         if others := [names[sensor] for sensor in sensors[1:]]:
             more = f" and {len(others) - _NAMED_OTHERS} more" if len(others) > _NAMED_OTHERS else ""
@@ -92,12 +92,11 @@ class Explanation:
             )
         if failed[Measure.TIMING] and not failed[Measure.CURVE]:
             return self._timing(sensor)
-        measures = self._aligner.measures[sensor : DURATION : len(self._model.sensors)].tolist()
         start, end = deviation.start, deviation.end
         # A stretch has the freedom to chase noise, which the other two lack.
         fits = {
             Measure.BUMP: deviation.stretch_energy - 4 * math.log(size + 1),
-            Measure.OFFSET: size * measures[Measure.OFFSET] ** 2,
+            Measure.OFFSET: deviation.offset_energy,
             Measure.GAIN: deviation.gain_energy,
         }
         kind = max(fits, key=fits.__getitem__)
@@ -105,8 +104,8 @@ class Explanation:
             kind = Measure.GAIN if kind == Measure.GAIN else Measure.OFFSET
         if failed[Measure.ROUGHNESS] and (fits[kind] < deviation.energy / 2 or sum(failed) == 1):
             return self._noise(sensor)
-        if failed[Measure.SPIKE] and fits[kind] < measures[Measure.SPIKE] ** 2 / 2:
-            return self._spike(sensor)
+        if failed[Measure.SPIKE] and fits[kind] < deviation.spike**2 / 2:
+            return self._spike(sensor, deviation.spike_layer, deviation.spike_place)
         if failed[kind]:
             named = kind
         elif kind == Measure.BUMP and failed[Measure.SPIKE]:
@@ -122,19 +121,15 @@ class Explanation:
         text = f"{name} swings {amount(100 * abs(change))}% {'more' if change > 0 else 'less'} than normal"
         return Finding(check, text, name, self._samples(sensor, 0, size))
 
-    def _spike(self, sensor: int) -> Finding:
+    def _spike(self, sensor: int, layer: int, place: int) -> Finding:
         """One reading, which averaging or alignment has hidden from the curve."""
         reference, name = self._model.reference, self._model.sensors[sensor]
         assert reference
-        curves = self._aligner.curves[1:, sensor]
-        beyond = (curves - reference.expected[1:, sensor]) * reference.weight[1:, sensor]
-        beyond[1] *= -1
-        layer, place = divmod(int(beyond.argmax()), beyond.shape[1])
-        value = curves[layer, place]
+        value = self._aligner.curves[layer, sensor, place]
         (matches,) = (self._cycle[:, sensor] == value).nonzero()
         sample = int(matches[np.abs(matches - self._samples(sensor, place, place + 1)[0]).argmin()])
         size = amount(abs(value - reference.expected[0, sensor, place]))
-        text = f"{name} is {size} {'below' if layer else 'above'} normal at sample {sample}"
+        text = f"{name} is {size} {'below' if layer == 2 else 'above'} normal at sample {sample}"
         return Finding("spike", text, name, (sample, sample))
 
     def _noise(self, sensor: int) -> Finding:

@@ -14,8 +14,8 @@ from epagent.core.chart.ep_chart import replacement_counts
 from epagent.core.checks import kernel
 from epagent.core.checks.model import Limits, Measure, Model, Recorded, Reference
 from epagent.core.checks.notices import Watch
-from epagent.core.checks.numpy_checks import measure, residuals
-from epagent.core.checks.numpy_examples import Example, scores_against
+from epagent.core.checks.numpy_checks import residuals
+from epagent.core.checks.numpy_examples import Example
 from epagent.core.checks.reasons import Explanation, Finding
 from epagent.core.checks.scales import scales_of
 from epagent.core.checks.shape import chart_baseline, profiles_of
@@ -95,15 +95,12 @@ class Scoring:
     def explain(self, cycle: ArrayLike) -> Finding:
         """For the cycle that `scorer` has just found fault with: against the good cycles most like it."""
         model, scores = self.model, self._checks.scores
-        if self.scorer.example >= 0:
+        if self.scorer.comparer and self.scorer.example >= 0:
             example = self._examples[self.scorer.example]
-            scores = np.minimum(
-                scores_against(self.aligner, example, self.reference), _by_worst(scores, model)
-            )
+            scores = self.scorer.comparer.scores_left(self.scorer.example, scores)
             reference = replace(self.reference, expected=example.curves)
             limits = replace(self.limits, centre=example.scales[0])
             model = replace(model, curves=example.curves[:1], reference=reference, limits=limits)
-            measure(self.aligner.curves, reference, np.zeros_like(model.curves), self.aligner.measures)
         values = np.asarray(cycle, float).reshape(-1, len(model.sensors))
         explanation = Explanation(model, self.aligner, values)
         if scores[scores.argmax()] > 1:
@@ -146,9 +143,3 @@ def _reference_and_limits(model: Model) -> tuple[Reference, Limits]:
     reference = Reference(expected, np.ones_like(expected), np.zeros_like(expected[0]), np.ones(count), 1)
     endless = np.full(len(Measure) * count + 1, np.inf)
     return reference, Limits(np.zeros(len(endless)), endless, endless)
-
-
-def _by_worst(scores: Floats, model: Model) -> Floats:
-    """Each measure's score replaced by its sensor's highest."""
-    worst = scores[:-1].reshape(len(Measure), len(model.sensors)).max(axis=0)
-    return np.append(np.tile(worst, len(Measure)), scores[-1])

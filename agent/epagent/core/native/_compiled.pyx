@@ -88,6 +88,8 @@ cdef extern from "examples.h" nogil:
 
     double ep_compare(ep_examples *self, const ep_aligner *aligned, const double *scores, ep_shape shape,
                       double score)
+    void ep_scores_left(const ep_examples *self, const ep_aligner *aligned, long k, const double *scores,
+                        double *left)
 
 
 cdef extern from "traits.h" nogil:
@@ -116,7 +118,7 @@ cdef extern from "traits.h" nogil:
 
 cdef extern from "deviation.h" nogil:
     ctypedef struct ep_sensor:
-        long samples
+        long samples, curve_layer, layer
         const double *curve
         const double *expected
         const double *weight
@@ -128,7 +130,8 @@ cdef extern from "deviation.h" nogil:
 
     ctypedef struct ep_deviation:
         ep_stretch worst
-        double gain_energy, energy, in_stretch, throughout, gain
+        double offset_energy, gain_energy, energy, in_stretch, throughout, gain, spike
+        long spike_layer, spike_place
 
     double ep_energy(ep_sensor sensor)
     ep_stretch ep_worst_stretch(const double *residuals, long samples)
@@ -143,6 +146,13 @@ cdef inline bint is_plain(object array, int dimensions):
         and cnp.PyArray_TYPE(array) == cnp.NPY_DOUBLE
         and cnp.PyArray_ISCARRAY_RO(array)
     )
+
+
+cdef as_doubles(array, long least):
+    array = cnp.PyArray_FROM_OTF(array, cnp.NPY_DOUBLE, cnp.NPY_ARRAY_IN_ARRAY)
+    if cnp.PyArray_SIZE(array) < least:
+        raise ValueError(f"an array of shape {array.shape} is too small for the design")
+    return array
 
 
 cdef class Window:
@@ -353,15 +363,17 @@ cdef class Checks(Buffers):
 @cython.final
 cdef class Comparer(Buffers):
     cdef ep_examples c
+    cdef Aligner aligner
 
     def __init__(self, Aligner aligner not None, reference, noise, examples):
         sensors, samples, count = aligner.c.sensors, aligner.c.samples, len(examples)
+        self.aligner = aligner
         self.c.count, self.c.bump_width = count, reference.bump_width
         self.c.noise = <double *>self.hold(noise, (sensors,))
         self.c.normal = <double *>self.share(reference.expected, (3, sensors, samples))
         self.c.weight = <double *>self.share(reference.weight, (3, sensors, samples))
         self.c.gain_direction = <double *>self.share(reference.gain_direction, (sensors, samples))
-        self.c.scratch = <double *>self.make((sensors, samples))
+        self.c.scratch = <double *>self.make((sensors * samples + SPARE,))
         cdef const double **pointers = <const double **>self.make((3, count), np.uintp)
         cdef long at, total = count
         self.c.curves, self.c.scales, self.c.shrink = pointers, pointers + total, pointers + 2 * total
@@ -371,6 +383,15 @@ cdef class Comparer(Buffers):
             pointers[total + at] = <double *>self.share(example.scales, (3, len(aligner.measures)))
             if example.shrink is not None:
                 pointers[2 * total + at] = <double *>self.share(example.shrink, (sensors,))
+
+    def scores_left(self, long example, scores):
+        if not 0 <= example < self.c.count:
+            raise IndexError(f"there is no example {example}")
+        scores = as_doubles(scores, len(self.aligner.measures))
+        left = np.empty(len(self.aligner.measures))
+        ep_scores_left(&self.c, &self.aligner.c, example, <double *>cnp.PyArray_DATA(scores),
+                       <double *>cnp.PyArray_DATA(left))
+        return left
 
 
 @cython.final
@@ -460,13 +481,6 @@ cdef class Scorer:
         return score
 
 
-cdef as_doubles(array, long least):
-    array = cnp.PyArray_FROM_OTF(array, cnp.NPY_DOUBLE, cnp.NPY_ARRAY_IN_ARRAY)
-    if cnp.PyArray_SIZE(array) < least:
-        raise ValueError(f"an array of shape {array.shape} is too small for the design")
-    return array
-
-
 def worst_stretch(residual):
     residual = as_doubles(residual, 1)
     cdef ep_stretch worst = ep_worst_stretch(<double *>cnp.PyArray_DATA(residual), cnp.PyArray_SIZE(residual))
@@ -481,12 +495,14 @@ cdef class Deviations:
     def __init__(self, Aligner aligner not None, reference):
         cdef long size = aligner.c.sensors * aligner.c.samples
         self.aligner = aligner
-        self.expected, self.weight = as_doubles(reference.expected, size), as_doubles(reference.weight, size)
+        self.expected = as_doubles(reference.expected, 3 * size)
+        self.weight = as_doubles(reference.weight, 3 * size)
         self.gain_direction = as_doubles(reference.gain_direction, size)
 
     cdef ep_sensor sensor(self, long sensor) noexcept:
-        cdef long start = sensor * self.aligner.c.samples
-        return ep_sensor(self.aligner.c.samples, self.aligner.c.curves + start,
+        cdef const ep_aligner *aligned = &self.aligner.c
+        cdef long start = sensor * aligned.samples
+        return ep_sensor(aligned.samples, aligned.layer, aligned.sensors * aligned.samples, aligned.curves + start,
                          <double *>cnp.PyArray_DATA(self.expected) + start,
                          <double *>cnp.PyArray_DATA(self.weight) + start,
                          <double *>cnp.PyArray_DATA(self.gain_direction) + start)
@@ -507,5 +523,6 @@ cdef class Deviations:
         if not 0 <= sensor < self.aligner.c.sensors:
             raise IndexError(f"there is no sensor {sensor}")
         cdef ep_deviation found = ep_describe(self.sensor(sensor))
-        return (found.worst.start, found.worst.end, found.worst.energy, found.gain_energy, found.energy,
-                found.in_stretch, found.throughout, found.gain)
+        return (found.worst.start, found.worst.end, found.worst.energy, found.offset_energy, found.gain_energy,
+                found.energy, found.in_stretch, found.throughout, found.gain, found.spike, found.spike_layer,
+                found.spike_place)

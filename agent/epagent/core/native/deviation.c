@@ -1,5 +1,7 @@
 #include "deviation.h"
 
+#include <math.h>
+
 #include "checks.h"
 #include "vector.h"
 
@@ -58,6 +60,17 @@ static void fit_gain(ep_sensor sensor, const double *residuals, const double *di
     found->gain = swing.along / swing.squares;
 }
 
+static void find_spike(ep_sensor sensor, ep_deviation *found) {
+    double most = -INFINITY;
+    for (long layer = 1, sign = 1; layer < 3; layer++, sign = -1)
+        for (long t = 0, at = layer * sensor.layer; t < sensor.samples; t++, at++) {
+            const double difference = sensor.curve[layer * sensor.curve_layer + t] - sensor.expected[at];
+            const double beyond = sign * difference * sensor.weight[at];
+            if (beyond > most) most = beyond, found->spike_layer = layer, found->spike_place = t;
+        }
+    found->spike = smaller(larger(most, 0), LARGEST_RESIDUAL);
+}
+
 ep_deviation ep_describe(ep_sensor sensor) {
     const long samples = sensor.samples;
     double residuals[samples], differences[samples];
@@ -66,9 +79,11 @@ ep_deviation ep_describe(ep_sensor sensor) {
         differences[t] = residuals[t] / sensor.weight[t];
     }
     const ep_stretch worst = ep_worst_stretch(residuals, samples);
-    ep_deviation found = {worst, .energy = ep_energy(sensor),
+    const double sum = sum_of(residuals, 0, samples);
+    ep_deviation found = {worst, .offset_energy = sum * sum / samples, .energy = ep_energy(sensor),
                           .in_stretch = sum_of(differences, worst.start, worst.end) / (worst.end - worst.start),
                           .throughout = sum_of(differences, 0, samples) / samples};
     fit_gain(sensor, residuals, differences, &found);
+    find_spike(sensor, &found);
     return found;
 }

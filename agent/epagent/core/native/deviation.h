@@ -5,6 +5,7 @@
 
 typedef struct {
     long samples;
+    long curve_layer, layer; /* from one layer to the next, in `curve` and in the other arrays */
     const double *curve, *expected, *weight, *gain_direction;
 } ep_sensor;
 
@@ -15,7 +16,8 @@ typedef struct {
 
 typedef struct {
     ep_stretch worst;
-    double gain_energy, energy, in_stretch, throughout, gain;
+    double offset_energy, gain_energy, energy, in_stretch, throughout, gain, spike;
+    long spike_layer, spike_place;
 } ep_deviation;
 
 double ep_energy(ep_sensor sensor);

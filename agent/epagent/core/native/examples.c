@@ -9,31 +9,76 @@ INLINE double score_of(const double *scales, long count, long i, double measure)
     return larger(excess * scales[count + i], -excess * scales[2 * count + i]);
 }
 
-DISPATCHED static double compare_sensor(const ep_examples *self, const ep_aligner *aligned, long k, long s) {
-    const long sensors = aligned->sensors, samples = aligned->samples, size = sensors * samples;
-    const long start = s * samples, layer = aligned->layer, width = self->bump_width;
-    const double *ours = aligned->curves + start, *theirs = self->curves[k] + start;
-    const double *weight = self->weight + start, *direction = self->gain_direction + start;
-    double measures[PER_SENSOR] = {0}, *residuals = self->scratch, window = 0;
-    for (long t = 0; t < samples; t++) {
-        const double residual = residuals[t] = (ours[t] - theirs[t]) * weight[t];
-        const double high = (ours[layer + t] - theirs[size + t]) * weight[size + t];
-        const double low = (ours[2 * layer + t] - theirs[2 * size + t]) * weight[2 * size + t];
-        measures[CURVE] += fabs(residual);
-        measures[OFFSET] += residual;
-        measures[GAIN] += residual * direction[t];
-        measures[SPIKE] = larger(measures[SPIKE], larger(high, -low));
-        window += t < width ? residual : residual - residuals[t - width];
-        if (t >= width - 1) measures[BUMP] = larger(measures[BUMP], fabs(window));
-    }
-    for (int m = CURVE; m <= GAIN; m++) measures[m] /= samples;
-    measures[BUMP] /= width;
+typedef struct {
+    quad size, offset, gain, spike;
+} totals;
+
+/* Adds `count` places, from `at` on, and leaves their residuals in `scratch`. */
+INLINE void add_places(const ep_examples *self, const ep_aligner *aligned, const double *theirs, long at, int count,
+                       totals *sums) {
+    const long size = aligned->sensors * aligned->samples;
+    quad layers[3];
+    for (long l = 0; l < 3; l++)
+        layers[l] = (SOME(aligned->curves + l * aligned->layer + at, count) - SOME(theirs + l * size + at, count)) *
+                    SOME(self->weight + l * size + at, count);
+    const quad excursion = LARGER(layers[1], -layers[2]);
+    QUAD(self->scratch + at) = layers[0];
+    sums->size += SIZES(layers[0]);
+    sums->offset += layers[0];
+    sums->gain += layers[0] * SOME(self->gain_direction + at, count);
+    sums->spike = LARGER(excursion, sums->spike);
+}
+
+INLINE double largest_bump(const double *residuals, long samples, long width) {
+    double window = 0;
+    for (long t = 0; t < width; t++) window += residuals[t];
+    double bump = fabs(window);
+    for (long t = width; t < samples; t++) bump = larger(fabs(window += residuals[t] - residuals[t - width]), bump);
+    return bump / width;
+}
+
+/* Scores a sensor's measures against example k, the cheapest first, until one reaches `enough`. Returns the
+   highest. */
+DISPATCHED static double compare_sensor(const ep_examples *examples, const ep_aligner *aligner, long k, long s,
+                                        double enough, double scores[PER_SENSOR]) {
+    const ep_examples self = *examples; /* copies, which the compiler knows that no store can change */
+    const ep_aligner aligned = *aligner;
+    const long sensors = aligned.sensors, samples = aligned.samples, start = s * samples;
+    const long count = PER_SENSOR * sensors + 1;
+    const double *scales = self.scales[k] + s, *theirs = self.curves[k];
     double highest = 0;
-    for (long m = 0; m < PER_SENSOR; m++) {
-        const double measure = m <= BUMP ? measures[m] : aligned->measures[m * sensors + s];
-        highest = larger(highest, score_of(self->scales[k], PER_SENSOR * sensors + 1, m * sensors + s, measure));
-    }
+    for (long m = ROUGHNESS; m < PER_SENSOR; m++)
+        highest = larger(highest, scores[m] = score_of(scales, count, m * sensors, aligned.measures[m * sensors + s]));
+    if (highest >= enough) return highest;
+
+    totals sums = {{0}};
+    long t = 0;
+    for (; t + 4 <= samples; t += 4) add_places(&self, &aligned, theirs, start + t, 4, &sums);
+    if (t < samples) add_places(&self, &aligned, theirs, start + t, samples - t, &sums);
+    const double measures[] = {
+        [CURVE] = TOTAL(sums.size) / samples,
+        [OFFSET] = TOTAL(sums.offset) / samples,
+        [GAIN] = TOTAL(sums.gain) / samples,
+        [SPIKE] = larger(larger(sums.spike[0], sums.spike[2]), larger(sums.spike[1], sums.spike[3])),
+    };
+    for (long m = CURVE; m <= SPIKE; m++)
+        highest = larger(highest, scores[m] = score_of(scales, count, m * sensors, measures[m]));
+    if (highest >= enough) return highest;
+
+    const double bump = largest_bump(self.scratch + start, samples, self.bump_width);
+    return larger(highest, scores[BUMP] = score_of(scales, count, BUMP * sensors, bump));
+}
+
+INLINE double highest_of(const double *scores, long sensors, long s) {
+    double highest = 0;
+    for (long m = 0; m < PER_SENSOR; m++) highest = larger(highest, scores[m * sensors + s]);
     return highest;
+}
+
+INLINE double compare_duration(const ep_examples *self, const ep_aligner *aligned, long k, const double *scores) {
+    const long last = PER_SENSOR * aligned->sensors;
+    if (scores[last] <= 1) return 0;
+    return smaller(scores[last], score_of(self->scales[k], last + 1, last, aligned->measures[last]));
 }
 
 /* Puts the cycle's difference from the example on the normal curves, in the place of the cycle itself. */
@@ -56,21 +101,30 @@ static double compare_shape(const ep_examples *self, const ep_aligner *aligned, 
 
 double ep_compare(ep_examples *self, const ep_aligner *aligned, const double *scores, ep_shape shape,
                   double score) {
-    const long sensors = aligned->sensors, last = PER_SENSOR * sensors;
-    double failed[sensors];
-    for (long s = 0; s < sensors; s++) {
-        failed[s] = 0;
-        for (long i = s; i < last; i += sensors) failed[s] = larger(failed[s], scores[i]);
-    }
+    const long sensors = aligned->sensors;
+    double failed[sensors], unused[PER_SENSOR];
+    for (long s = 0; s < sensors; s++) failed[s] = highest_of(scores, sensors, s);
     if (shape.window) shape.window->live = 0;
     for (long k = self->count - 1; k >= 0; k--) { /* the latest is the likeliest to end the others' turns early */
-        double own = 0;
-        if (scores[last] > 1)
-            own = smaller(scores[last], score_of(self->scales[k], last + 1, last, aligned->measures[last]));
+        double own = compare_duration(self, aligned, k, scores);
         for (long s = 0; s < sensors && own < score; s++)
-            if (failed[s] > 1) own = larger(own, smaller(failed[s], compare_sensor(self, aligned, k, s)));
+            if (failed[s] > 1) {
+                const double against = compare_sensor(self, aligned, k, s, smaller(failed[s], score), unused);
+                own = larger(own, smaller(failed[s], against));
+            }
         if (shape.score > 1 && own < score) own = larger(own, compare_shape(self, aligned, shape, k));
         if (own < score) score = own, self->nearest = k;
     }
     return score;
+}
+
+void ep_scores_left(const ep_examples *self, const ep_aligner *aligned, long k, const double *scores, double *left) {
+    const long sensors = aligned->sensors;
+    for (long s = 0; s < sensors; s++) {
+        double against[PER_SENSOR] = {0};
+        const double failed = highest_of(scores, sensors, s);
+        if (failed > 1) compare_sensor(self, aligned, k, s, INFINITY, against);
+        for (long m = 0; m < PER_SENSOR; m++) left[m * sensors + s] = smaller(against[m], failed);
+    }
+    left[PER_SENSOR * sensors] = compare_duration(self, aligned, k, scores);
 }

@@ -11,7 +11,7 @@ typedef struct {
     int nearest; /* the example that gave the score, or -1 */
     const double *normal, *noise, *weight, *gain_direction;
     const double *const *curves, *const *scales, *const *shrink; /* for each example; `shrink` may be NULL */
-    double *scratch;                                             /* sensors x samples */
+    double *scratch;                                             /* sensors x samples + SPARE */
 } ep_examples;
 
 typedef struct {
@@ -23,5 +23,9 @@ typedef struct {
    `shape`, is compared. Restarts the window. */
 double ep_compare(ep_examples *self, const ep_aligner *aligned, const double *scores, ep_shape shape,
                   double score);
+
+/* Each measure's score against example k, but no more than its sensor's highest in `scores`. One that is not
+   above 1 may be given too low. */
+void ep_scores_left(const ep_examples *self, const ep_aligner *aligned, long k, const double *scores, double *left);
 
 #endif
