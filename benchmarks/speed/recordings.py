@@ -1,6 +1,5 @@
 """`Detector.judge` on the real recordings, beside the PCA of the detection benchmarks."""
 
-import contextlib
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -51,17 +50,12 @@ def in_order(detector: Detector, cycles: Sequence[Floats]) -> Callable[[], int]:
 
 
 def teach(detector: Detector, cycles: Sequence[Floats], good: Sequence[bool]) -> None:
-    """Accepts the first false alarms, and names the first bad cycles."""
-    accepts = faults = 0
-    for cycle, is_good in zip(cycles, good, strict=True):
-        alarm = detector.judge(cycle).alarm
-        with contextlib.suppress(ValueError):  # a lesson may be refused
-            if is_good and alarm and accepts < ACCEPTS:
-                detector.accept(cycle)
-                accepts += 1
-            elif not is_good and faults < FAULTS:
-                detector.reject(cycle, f"fault {faults}")
-                faults += 1
+    """Accepts the good cycles that score highest, and names the first bad ones."""
+    scores = [detector.judge(cycle).score for cycle in cycles]
+    for at in [at for at in np.argsort(scores)[::-1] if good[at]][:ACCEPTS]:
+        detector.accept(cycles[at])
+    for at in [at for at, is_good in enumerate(good) if not is_good][:FAULTS]:
+        detector.reject(cycles[at], f"fault {at}")
 
 
 def measure(baseline: Sequence[Floats], later: Sequence[Floats], good: Sequence[bool]) -> Times:

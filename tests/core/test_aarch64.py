@@ -12,6 +12,7 @@ from epagent.core.chart.kernel import Window
 from epagent.core.checks import kernel
 from epagent.core.checks.numpy_checks import residuals
 from epagent.core.checks.shape import profiles_of
+from epagent.core.checks.traits import centre_and_spread
 from tests.core.test_detector import Press
 
 NATIVE = Path(__file__).parents[2] / "agent/epagent/core/native"
@@ -54,16 +55,19 @@ def test_the_kernel_gives_the_same_results_on_aarch64(use_kernel, on_arm, tolera
         kernel.Aligner(alignment),
         Window(profiles_of(model.curves), 8, (1, 2, 3, 7), tolerance, 0),
     )
-    checks = kernel.Scorer(aligner, kernel.Checks(aligner, reference, neighbours, scales), None, 0, 1)
+    centre, spread = centre_and_spread(model, limits)
+    tracer = kernel.Tracer(aligner, centre, 1 / spread, 0, None)
+    checks = kernel.Scorer(aligner, kernel.Checks(aligner, reference, neighbours, scales), None, 0, 1, tracer)
     expected = []
     for cycle in cycles:
-        expected += [checks.score(cycle, 0), window.update(aligner.curves[0].ravel())]
+        expected += [checks.score(cycle, 0), window.update(aligner.curves[0].ravel()), *tracer.values]
 
     parts = [
         [*alignment.guide.shape, reference.bump_width, tolerance],
         *(alignment.bands, alignment.guide, alignment.weight, alignment.resolution),
         *(reference.expected, reference.weight, reference.gain_direction, reference.nugget),
         *(neighbours.reshape(2, 8, *neighbours.shape[1:]).transpose(2, 0, 3, 1), scales, model.curves),
+        *(centre, 1 / spread),
         *(part for cycle in cycles for part in ([len(cycle)], cycle)),
     ]
     data = b"".join(np.ascontiguousarray(part, "<f8").tobytes() for part in parts)

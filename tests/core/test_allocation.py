@@ -59,13 +59,27 @@ def test_the_counter_sees_a_step_that_has_to_convert_its_input(count):
     assert count("step, inputs = EPChart.fit(history, 6).update, [list(p) for p in profiles]") >= STEPS
 
 
-def test_judging_allocates_only_the_verdict(count):
-    setup = """
+JUDGING = """
 def cycle():
     phase = np.linspace(0, 1, rng.integers(50, 70))[:, None]
     return 100 * (phase > rng.uniform(0.4, 0.5)) + phase * [1, 20, 3] + rng.normal(size=(len(phase), 3))
 
-step = Detector.fit([cycle() for _ in range(40)], sensitivity=0.1).judge
-inputs = [cycle() for _ in range(10)]
+detector = Detector.fit([cycle() for _ in range(40)], sensitivity=0.1)
+step, inputs = detector.judge, [cycle() for _ in range(10)]
 """
-    assert count(setup) == STEPS
+LESSONS = """
+odd = cycle() + [0, 200, 0]
+detector.reject(cycle() - [0, 0, 200], "low")
+assert step(odd).alarm
+detector.accept(odd)
+inputs[0] = odd
+"""
+NOTICE = """
+inputs = [cycle() + [0, 3, 0] for _ in range(10)]
+assert any([step(one).notice for one in inputs * 100]) and detector.notices
+"""
+
+
+@pytest.mark.parametrize("history", ["", LESSONS, NOTICE], ids=["new", "taught", "after a notice"])
+def test_judging_allocates_only_the_verdict(count, history):
+    assert count(JUDGING + history) == STEPS

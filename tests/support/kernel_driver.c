@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "checks.h"
+#include "traits.h"
 #include "window.h"
 
 static double *take(size_t count) {
@@ -40,10 +41,18 @@ int main(void) {
     ep_window *window = ep_new(take(size * m), m, size, 8, (int[]){1, 2, 3, 7}, 4);
     window->tolerance = head[3];
 
+    const int trait_count = (2 * PARTS + PER_SENSOR - 1) * sensors + 1;
+    ep_traits traits = {trait_count, .values = room(trait_count)};
+    traits.centre = take(trait_count);
+    traits.weight = take(trait_count);
+
     for (;;) {
         const long length = *take(1);
-        ep_align(&aligner, take(length * sensors), length, length);
+        const double *cycle = take(length * sensors);
+        ep_align(&aligner, cycle, length, length);
         const double results[] = {ep_check(&checks, &aligner), ep_update(window, aligner.curves, 0)};
+        ep_trace(&traits, &aligner, cycle, length);
         fwrite(results, sizeof results, 1, stdout);
+        fwrite(traits.values, sizeof(double), trait_count, stdout);
     }
 }

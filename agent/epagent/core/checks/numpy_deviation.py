@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from epagent.core.arrays import Floats
 from epagent.core.checks.model import Measure, Reference, by_sensor
 from epagent.core.checks.numpy_checks import LARGEST_RESIDUAL, Aligner, excursions, residuals
@@ -55,7 +57,7 @@ class Deviations:
     def suspects(self, scores: Floats) -> list[int]:
         """Those that failed a check. A stuck sensor is the likeliest cause; then the furthest from normal."""
         failed = by_sensor(scores) > 1
-        sensors: list[int] = failed.any(axis=0).nonzero()[0].tolist()
+        sensors: list[int] = np.flatnonzero(failed.any(axis=0)).tolist()
         return sorted(sensors, key=lambda sensor: (not failed[Measure.FLAT, sensor], -self._energies[sensor]))
 
     def describe(self, sensor: int) -> tuple[Any, ...]:

@@ -57,7 +57,9 @@ class Comparer:
         """Each measure's score against that example, but no more than its sensor's highest in `scores`."""
         highest = highest_by_sensor(scores)
         bounds = np.append(np.tile(highest[:-1], len(Measure)), highest[-1])
-        left: Floats = np.minimum(scores_against(self._aligner, self._examples[example], self._reference), bounds)
+        left: Floats = np.minimum(
+            scores_against(self._aligner, self._examples[example], self._reference), bounds
+        )
         return left
 
     def compare(

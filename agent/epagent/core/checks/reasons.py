@@ -53,7 +53,9 @@ class Explanation:
         findings = [self._duration()] if scores[DURATION] > 1 else []
         if sensors:
             failed = [score > 1 for score in scores[sensors[0] : DURATION : len(names)].tolist()]
-            findings.append(self._sensor(sensors[0], failed, Deviation._make(deviations.describe(sensors[0]))))
+            findings.append(
+                self._sensor(sensors[0], failed, Deviation._make(deviations.describe(sensors[0])))
+            )
         text = "; ".join([finding.text for finding in findings])
         if others := [names[sensor] for sensor in sensors[1:]]:
             more = f" and {len(others) - _NAMED_OTHERS} more" if len(others) > _NAMED_OTHERS else ""

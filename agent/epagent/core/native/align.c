@@ -78,7 +78,8 @@ DISPATCHED int ep_align(ep_aligner *self, const double *cycle, long length, doub
     for (long s = 0; s < sensors; s++) moves |= self->bands[s];
     self->layer = moves ? sensors * samples : 0;
     if (moves && length == samples)
-        for (long l = 1; l < 3; l++) memcpy(self->curves + l * self->layer, self->curves, self->layer * sizeof(double));
+        for (long l = 1; l < 3; l++)
+            memcpy(self->curves + l * self->layer, self->curves, self->layer * sizeof(double));
     for (long s = 0; s < sensors; s++)
         if (self->bands[s]) self->measures[TIMING * sensors + s] = ep_warp(self, s);
     self->measures[PER_SENSOR * sensors] = log(duration);

@@ -7,6 +7,8 @@
 
 #define WORTHWHILE 0.4 /* of the peak: a place that is off by less counts against a stretch */
 
+INLINE double square(double value) { return value * value; }
+
 INLINE double residual_at(ep_sensor sensor, long t) {
     const double residual = (sensor.curve[t] - sensor.expected[t]) * sensor.weight[t];
     return larger(smaller(residual, LARGEST_RESIDUAL), -LARGEST_RESIDUAL);
@@ -18,10 +20,13 @@ static double sum_of(const double *values, long start, long end) {
     return sum;
 }
 
-double ep_energy(ep_sensor sensor) {
-    double energy = 0;
-    for (long t = 0; t < sensor.samples; t++) energy += residual_at(sensor, t) * residual_at(sensor, t);
-    return energy;
+DISPATCHED double ep_energy(ep_sensor sensor) {
+    double sums[4] = {0};
+    long t = 0;
+    for (; t + 4 <= sensor.samples; t += 4)
+        KEEP_LOOP for (int l = 0; l < 4; l++) sums[l] += square(residual_at(sensor, t + l));
+    for (; t < sensor.samples; t++) sums[0] += square(residual_at(sensor, t));
+    return TOTAL(sums);
 }
 
 ep_stretch ep_worst_stretch(const double *residuals, long samples) {
@@ -51,12 +56,12 @@ static void fit_gain(ep_sensor sensor, const double *residuals, const double *di
         const double direction = sensor.gain_direction[t], weighted = curve[t] * sensor.weight[t];
         about_mean.along += residuals[t] * direction, about_mean.squares += direction * direction;
         about_zero.along += residuals[t] * weighted, about_zero.squares += weighted * weighted;
-        swing.along += differences[t] * (curve[t] - mean), swing.squares += (curve[t] - mean) * (curve[t] - mean);
+        swing.along += differences[t] * (curve[t] - mean), swing.squares += square(curve[t] - mean);
         highest = larger(curve[t], highest), lowest = smaller(curve[t], lowest);
     }
     if (about_mean.squares < 0.99 * samples || highest - lowest < 1e-150) return;
-    found->gain_energy = larger(about_zero.along * about_zero.along / about_zero.squares,
-                                about_mean.along * about_mean.along / about_mean.squares);
+    found->gain_energy =
+        larger(square(about_zero.along) / about_zero.squares, square(about_mean.along) / about_mean.squares);
     found->gain = swing.along / swing.squares;
 }
 
@@ -73,16 +78,20 @@ static void find_spike(ep_sensor sensor, ep_deviation *found) {
 
 ep_deviation ep_describe(ep_sensor sensor) {
     const long samples = sensor.samples;
+    if (samples < 1) __builtin_unreachable();
     double residuals[samples], differences[samples];
     for (long t = 0; t < samples; t++) {
         residuals[t] = residual_at(sensor, t);
         differences[t] = residuals[t] / sensor.weight[t];
     }
     const ep_stretch worst = ep_worst_stretch(residuals, samples);
-    const double sum = sum_of(residuals, 0, samples);
-    ep_deviation found = {worst, .offset_energy = sum * sum / samples, .energy = ep_energy(sensor),
-                          .in_stretch = sum_of(differences, worst.start, worst.end) / (worst.end - worst.start),
-                          .throughout = sum_of(differences, 0, samples) / samples};
+    ep_deviation found = {
+        .worst = worst,
+        .offset_energy = square(sum_of(residuals, 0, samples)) / samples,
+        .energy = ep_energy(sensor),
+        .in_stretch = sum_of(differences, worst.start, worst.end) / (worst.end - worst.start),
+        .throughout = sum_of(differences, 0, samples) / samples,
+    };
     fit_gain(sensor, residuals, differences, &found);
     find_spike(sensor, &found);
     return found;

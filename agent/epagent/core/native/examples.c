@@ -47,8 +47,10 @@ DISPATCHED static double compare_sensor(const ep_examples *examples, const ep_al
     const long count = PER_SENSOR * sensors + 1;
     const double *scales = self.scales[k] + s, *theirs = self.curves[k];
     double highest = 0;
-    for (long m = ROUGHNESS; m < PER_SENSOR; m++)
-        highest = larger(highest, scores[m] = score_of(scales, count, m * sensors, aligned.measures[m * sensors + s]));
+    for (long m = ROUGHNESS; m < PER_SENSOR; m++) {
+        scores[m] = score_of(scales, count, m * sensors, aligned.measures[m * sensors + s]);
+        highest = larger(highest, scores[m]);
+    }
     if (highest >= enough) return highest;
 
     totals sums = {{0}};
@@ -61,12 +63,15 @@ DISPATCHED static double compare_sensor(const ep_examples *examples, const ep_al
         [GAIN] = TOTAL(sums.gain) / samples,
         [SPIKE] = larger(larger(sums.spike[0], sums.spike[2]), larger(sums.spike[1], sums.spike[3])),
     };
-    for (long m = CURVE; m <= SPIKE; m++)
-        highest = larger(highest, scores[m] = score_of(scales, count, m * sensors, measures[m]));
+    for (long m = CURVE; m <= SPIKE; m++) {
+        scores[m] = score_of(scales, count, m * sensors, measures[m]);
+        highest = larger(highest, scores[m]);
+    }
     if (highest >= enough) return highest;
 
     const double bump = largest_bump(self.scratch + start, samples, self.bump_width);
-    return larger(highest, scores[BUMP] = score_of(scales, count, BUMP * sensors, bump));
+    scores[BUMP] = score_of(scales, count, BUMP * sensors, bump);
+    return larger(highest, scores[BUMP]);
 }
 
 INLINE double highest_of(const double *scores, long sensors, long s) {
@@ -118,7 +123,8 @@ double ep_compare(ep_examples *self, const ep_aligner *aligned, const double *sc
     return score;
 }
 
-void ep_scores_left(const ep_examples *self, const ep_aligner *aligned, long k, const double *scores, double *left) {
+void ep_scores_left(const ep_examples *self, const ep_aligner *aligned, long k, const double *scores,
+                    double *left) {
     const long sensors = aligned->sensors;
     for (long s = 0; s < sensors; s++) {
         double against[PER_SENSOR] = {0};

@@ -26,6 +26,7 @@ double ep_compare(ep_examples *self, const ep_aligner *aligned, const double *sc
 
 /* Each measure's score against example k, but no more than its sensor's highest in `scores`. One that is not
    above 1 may be given too low. */
-void ep_scores_left(const ep_examples *self, const ep_aligner *aligned, long k, const double *scores, double *left);
+void ep_scores_left(const ep_examples *self, const ep_aligner *aligned, long k, const double *scores,
+                    double *left);
 
 #endif
