@@ -58,8 +58,10 @@ def teach(detector: Detector, cycles: Sequence[Floats], good: Sequence[bool]) ->
         detector.reject(cycles[at], f"fault {at}")
 
 
-def measure(baseline: Sequence[Floats], later: Sequence[Floats], good: Sequence[bool]) -> Times:
-    pca, detector, cycles = Pca(baseline), Detector.fit(baseline), later[:MOST_CYCLES]
+def measure(
+    baseline: Sequence[Floats], later: Sequence[Floats], good: Sequence[bool], samples: int | None = None
+) -> Times:
+    pca, detector, cycles = Pca(baseline), Detector.fit(baseline, samples=samples), later[:MOST_CYCLES]
     wordless, taught = (Detector.from_bytes(detector.to_bytes()) for _ in range(2))
     nothing = Finding("", "")
     wordless._scoring.explain = lambda cycle: nothing  # type: ignore[method-assign]
@@ -80,13 +82,13 @@ def real(name: str) -> Times:
     return measure(recording.pick(baseline), recording.pick(later), recording.good[later].tolist())
 
 
-def long_cycles() -> Times:
+def long_cycles(samples: int | None) -> Times:
     """Each sensor steps up at a moment of its own, which varies by a tenth of the cycle."""
     rng, phase = np.random.default_rng(0), np.linspace(0, 1, 5000)[:, None]
     cycles = [
         100 * (phase > rng.uniform(0.4, 0.5, 8)) + 20 * phase + rng.normal(size=(5000, 8)) for _ in range(70)
     ]
-    return measure(cycles[:40], cycles[40:], [True] * 30)
+    return measure(cycles[:40], cycles[40:], [True] * 30, samples)
 
 
 def rows() -> Iterator[list[str]]:
@@ -98,7 +100,8 @@ def rows() -> Iterator[list[str]]:
     for name, summary in (("Median", median), ("Worst", min)):
         judge, wordless, taught = (f"{summary(column):.1f}x" for column in zip(*ratios, strict=True))
         yield [name, "", judge, "", "", wordless, taught]
-    yield ["Simulated, 8 x 5,000", *long_cycles().cells()]
+    yield ["Simulated, 8 x 5,000", *long_cycles(None).cells()]
+    yield ["The same, `samples = 512`", *long_cycles(512).cells()]
 
 
 def report() -> None:
