@@ -36,7 +36,8 @@ cdef extern from "window.h" nogil:
 
 
 cdef extern from "checks.h" nogil:
-    enum: PER_SENSOR, BLOCK, SPARE
+    enum: FLAT, PER_SENSOR, BLOCK, SPARE
+    int DEPTH(int band)
 
     ctypedef struct ep_aligner:
         int sensors, samples
@@ -49,7 +50,7 @@ cdef extern from "checks.h" nogil:
         double *measures
         int *paths
         double *stretched
-        signed char *moves
+        double *totals
 
     ctypedef struct ep_checks:
         int blocks, bump_width
@@ -87,6 +88,8 @@ cdef extern from "examples.h" nogil:
 
     double ep_compare(ep_examples *self, const ep_aligner *aligned, const double *scores, ep_shape shape,
                       double score)
+    void ep_scores_left(const ep_examples *self, const ep_aligner *aligned, long k, const double *scores,
+                        double *left)
 
 
 cdef extern from "traits.h" nogil:
@@ -113,6 +116,28 @@ cdef extern from "traits.h" nogil:
     int ep_add_up(const ep_traits *self)
 
 
+cdef extern from "deviation.h" nogil:
+    ctypedef struct ep_sensor:
+        long samples, curve_layer, layer
+        const double *curve
+        const double *expected
+        const double *weight
+        const double *gain_direction
+
+    ctypedef struct ep_stretch:
+        long start, end
+        double energy
+
+    ctypedef struct ep_deviation:
+        ep_stretch worst
+        double offset_energy, gain_energy, energy, in_stretch, throughout, gain, spike
+        long spike_layer, spike_place
+
+    double ep_energy(ep_sensor sensor)
+    ep_stretch ep_worst_stretch(const double *residuals, long samples)
+    ep_deviation ep_describe(ep_sensor sensor)
+
+
 cdef inline bint is_plain(object array, int dimensions):
     """Whether C can read the array as it is. A typed memoryview would allocate to find out."""
     return (
@@ -121,6 +146,13 @@ cdef inline bint is_plain(object array, int dimensions):
         and cnp.PyArray_TYPE(array) == cnp.NPY_DOUBLE
         and cnp.PyArray_ISCARRAY_RO(array)
     )
+
+
+cdef as_doubles(array, long least):
+    array = cnp.PyArray_FROM_OTF(array, cnp.NPY_DOUBLE, cnp.NPY_ARRAY_IN_ARRAY)
+    if cnp.PyArray_SIZE(array) < least:
+        raise ValueError(f"an array of shape {array.shape} is too small for the design")
+    return array
 
 
 cdef class Window:
@@ -280,7 +312,8 @@ cdef class Aligner(Buffers):
         self.c.measures = <double *>cnp.PyArray_DATA(self.measures)
         self.c.paths = <int *>cnp.PyArray_DATA(self.paths)
         self.c.stretched = <double *>self.make((3, samples))
-        self.c.moves = <signed char *>self.make((samples, 2 * max(alignment.bands) + 1), np.int8)
+        if max(alignment.bands):
+            self.c.totals = <double *>self.make((samples + 2, DEPTH(max(alignment.bands)) + 1, 4))
 
     @property
     def curves(self):
@@ -330,15 +363,17 @@ cdef class Checks(Buffers):
 @cython.final
 cdef class Comparer(Buffers):
     cdef ep_examples c
+    cdef Aligner aligner
 
     def __init__(self, Aligner aligner not None, reference, noise, examples):
         sensors, samples, count = aligner.c.sensors, aligner.c.samples, len(examples)
+        self.aligner = aligner
         self.c.count, self.c.bump_width = count, reference.bump_width
         self.c.noise = <double *>self.hold(noise, (sensors,))
         self.c.normal = <double *>self.share(reference.expected, (3, sensors, samples))
         self.c.weight = <double *>self.share(reference.weight, (3, sensors, samples))
         self.c.gain_direction = <double *>self.share(reference.gain_direction, (sensors, samples))
-        self.c.scratch = <double *>self.make((sensors, samples))
+        self.c.scratch = <double *>self.make((sensors * samples + SPARE,))
         cdef const double **pointers = <const double **>self.make((3, count), np.uintp)
         cdef long at, total = count
         self.c.curves, self.c.scales, self.c.shrink = pointers, pointers + total, pointers + 2 * total
@@ -348,6 +383,15 @@ cdef class Comparer(Buffers):
             pointers[total + at] = <double *>self.share(example.scales, (3, len(aligner.measures)))
             if example.shrink is not None:
                 pointers[2 * total + at] = <double *>self.share(example.shrink, (sensors,))
+
+    def scores_left(self, long example, scores):
+        if not 0 <= example < self.c.count:
+            raise IndexError(f"there is no example {example}")
+        scores = as_doubles(scores, len(self.aligner.measures))
+        left = np.empty(len(self.aligner.measures))
+        ep_scores_left(&self.c, &self.aligner.c, example, <double *>cnp.PyArray_DATA(scores),
+                       <double *>cnp.PyArray_DATA(left))
+        return left
 
 
 @cython.final
@@ -435,3 +479,50 @@ cdef class Scorer:
             ep_remember(&self.tracer.c)
             self.has_news = is_usual and ep_add_up(&self.tracer.c)
         return score
+
+
+def worst_stretch(residual):
+    residual = as_doubles(residual, 1)
+    cdef ep_stretch worst = ep_worst_stretch(<double *>cnp.PyArray_DATA(residual), cnp.PyArray_SIZE(residual))
+    return worst.start, worst.end, worst.energy
+
+
+@cython.final
+cdef class Deviations:
+    cdef Aligner aligner
+    cdef object expected, weight, gain_direction
+
+    def __init__(self, Aligner aligner not None, reference):
+        cdef long size = aligner.c.sensors * aligner.c.samples
+        self.aligner = aligner
+        self.expected = as_doubles(reference.expected, 3 * size)
+        self.weight = as_doubles(reference.weight, 3 * size)
+        self.gain_direction = as_doubles(reference.gain_direction, size)
+
+    cdef ep_sensor sensor(self, long sensor) noexcept:
+        cdef const ep_aligner *aligned = &self.aligner.c
+        cdef long start = sensor * aligned.samples
+        return ep_sensor(aligned.samples, aligned.layer, aligned.sensors * aligned.samples, aligned.curves + start,
+                         <double *>cnp.PyArray_DATA(self.expected) + start,
+                         <double *>cnp.PyArray_DATA(self.weight) + start,
+                         <double *>cnp.PyArray_DATA(self.gain_direction) + start)
+
+    def suspects(self, scores):
+        cdef long sensors = self.aligner.c.sensors, sensor, measure
+        scores, ranks = as_doubles(scores, PER_SENSOR * sensors), []
+        cdef const double *values = <double *>cnp.PyArray_DATA(scores)
+        for sensor in range(sensors):
+            for measure in range(PER_SENSOR):
+                if values[measure * sensors + sensor] > 1:
+                    ranks.append((values[FLAT * sensors + sensor] <= 1, -ep_energy(self.sensor(sensor)), sensor))
+                    break
+        ranks.sort()
+        return [rank[2] for rank in ranks]
+
+    def describe(self, long sensor):
+        if not 0 <= sensor < self.aligner.c.sensors:
+            raise IndexError(f"there is no sensor {sensor}")
+        cdef ep_deviation found = ep_describe(self.sensor(sensor))
+        return (found.worst.start, found.worst.end, found.worst.energy, found.offset_energy, found.gain_energy,
+                found.energy, found.in_stretch, found.throughout, found.gain, found.spike, found.spike_layer,
+                found.spike_place)
