@@ -7,7 +7,7 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks.speed import core, daemon, files, monitors, recordings
+from benchmarks.speed import core, daemon, files, learning, monitors, recordings
 from benchmarks.tables import print_table
 from epagent.core.native import KERNEL
 
@@ -15,6 +15,8 @@ PARTS = {
     "update": core.update,
     "judge": core.judge,
     "calibration": core.calibration,
+    "lessons": learning.lessons,
+    "fit-memory": learning.fit_memory,
     "replay": files.replay,
     "throughput": daemon.throughput,
     "latency": daemon.latency,

@@ -1,5 +1,6 @@
 """What a fit and a lesson cost."""
 
+import os
 import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -34,6 +35,8 @@ def _shares_of_a_fit(name: str) -> list[float]:
 
 
 def lessons() -> Iterator[Result]:
+    if "EPAGENT_DATA" not in os.environ:
+        return
     shares = np.array([_shares_of_a_fit(name) for name in data.names()])
     for what, column in zip(("An accept", "A reject"), shares.T, strict=True):
         yield Result(f"{what}, as a share of a fit", f"{np.median(column):.1%}, at most {column.max():.1%}")
