@@ -95,6 +95,12 @@ class Engine:
 
         return self.submit(job)
 
+    def report_refusal(self, source: str, reason: str, detail: str, count: int) -> None:
+        self.submit(lambda: self.refusals.add(f"sources.{source}", reason, detail, count))
+
+    def report_unreadable(self, source: str, problem: str) -> None:
+        self.submit(lambda: self.stored.pipeline.set_unreadable(source, problem))
+
     def configure(self, config: Config) -> Future[None]:
         def job() -> None:
             self._commit()

@@ -12,6 +12,7 @@ from typing import Any, Generic, Literal, TypeVar
 from epagent.config.settings import PluginConfig, SourceConfig
 from epagent.daemon.engine import Engine
 from epagent.daemon.jobs import uncancellable
+from epagent.ingest.message import Reason
 from epagent.logs import Brake, log
 from epagent.plugin import Event, Message, PluginError, Sink, Source, Status
 from epagent.plugin.base import Plugin
@@ -154,6 +155,8 @@ class SourceRunner(Runner[Source]):
         self.last_message: float | None = None
         self._restart_after = config.keys.restart_after
         self._delivering = 0
+        self._unreadable = ""
+        engine.report_unreadable(name, "")  # what an earlier runner said no longer holds
 
     async def deliver(self, messages: Sequence[Message], positions: Mapping[str, Any] | None = None) -> None:
         if self._retired:
@@ -167,6 +170,17 @@ class SourceRunner(Runner[Source]):
             await asyncio.wrap_future(stored)
         finally:
             self._delivering -= 1
+
+    def refused(self, reason: Reason, detail: str, count: int = 1) -> None:
+        if not self._retired:
+            self._engine.report_refusal(self.name, reason, detail, count)
+
+    def cannot_read(self, problem: str) -> None:
+        if problem != self._unreadable and not self._retired:
+            if problem and self._brake.allows("unreadable"):
+                self.log.error("input cannot be read", problem=problem)
+            self._unreadable = problem
+            self._engine.report_unreadable(self.name, problem)
 
     async def _create(self) -> Source:
         self.positions = await asyncio.wrap_future(self._engine.positions(self.name))

@@ -42,6 +42,7 @@ Reason = Literal[
     "late",
     "too_many",
     "lost",
+    "skipped",
 ]
 
 

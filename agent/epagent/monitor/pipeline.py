@@ -28,6 +28,7 @@ class Pipeline:
         self.monitors: dict[str, Monitor] = {}
         self.intakes: dict[str, Intake] = {}
         self.outages: dict[str, str] = {}  # by source; empty text until its first attempt is over
+        self._unreadable: dict[str, str] = {}  # by source, why some of its input is out of reach
         self._groups: dict[str, dict[str, Monitor]] = {}
         self._changed: set[Monitor] = set()
         self._to_describe: set[Monitor] = set()
@@ -99,6 +100,11 @@ class Pipeline:
         for group in self.config.monitors_of(source):
             self._to_describe.update(self._groups[group].values())
 
+    def set_unreadable(self, source: str, problem: str) -> None:
+        self._unreadable[source] = problem and f"source {source}: {problem}"
+        for group in self.config.monitors_of(source):
+            self._to_describe.update(self._groups[group].values())
+
     def poll(self) -> None:
         """Installs the calibrations that have finished. They run in turn, and each wakes this thread."""
         for changed in self._changed:
@@ -142,7 +148,10 @@ class Pipeline:
         for monitor in self._changed:
             monitor.save()
             self._note_if_busy(monitor)
-        described = {m.name: describe(m, self._outage_of(m)) for m in self._changed | self._to_describe}
+        described = {
+            monitor.name: describe(monitor, self._outage_of(monitor), self._input_problem_of(monitor))
+            for monitor in self._changed | self._to_describe
+        }
         self._used_intakes, self._changed, self._to_describe = set(), set(), set()
         return described
 
@@ -160,6 +169,9 @@ class Pipeline:
     def _outage_of(self, monitor: Monitor) -> str:
         down = (source for source in monitor.settings.sources if source in self.outages)
         return next((f"source {source} is down: {self.outages[source] or 'starting'}" for source in down), "")
+
+    def _input_problem_of(self, monitor: Monitor) -> str:
+        return next(filter(None, map(self._unreadable.get, monitor.settings.sources)), "")
 
     def _route(self, group: str, item: Run | Ended | Interrupted) -> None:
         if isinstance(item, Run):

@@ -6,8 +6,8 @@ from epagent.monitor.monitor import Monitor
 from epagent.plugin.outputs import Condition, Learning, MonitorState
 
 
-def describe(monitor: Monitor, outage: str) -> MonitorState:
-    """`outage` names a source of this monitor that is down."""
+def describe(monitor: Monitor, outage: str, input_problem: str = "") -> MonitorState:
+    """`outage` names a source of this monitor that is down, and `input_problem` one that is of no use."""
     record, alarm = monitor.record, monitor.alarm.active
     if alarm and (cause := record.alarm.raised_by):
         alarm = replace(alarm, fault=cause.fault)
@@ -15,7 +15,7 @@ def describe(monitor: Monitor, outage: str) -> MonitorState:
     recipe = monitor.recipes.get(record.recipe) or next(
         (r for r in monitor.recipes.values() if r.active_detector), None
     )
-    fault = (recipe.problem if recipe else monitor.recipes.hold_reason) or record.unjudged
+    fault = (recipe.problem if recipe else monitor.recipes.hold_reason) or input_problem or record.unjudged
     silence = (
         f"no readings for over {monitor.settings.stale_after:g} s"
         if monitor.silent_for >= monitor.settings.stale_after

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Protocol
 import msgspec
 from structlog.typing import FilteringBoundLogger
 
-from epagent.ingest.message import Message
+from epagent.ingest.message import Message, Reason
 from epagent.plugin.outputs import Event, Status
 
 
@@ -67,6 +67,15 @@ class SourceContext(Context, Protocol):
 
         That is the moment to acknowledge them. Positions are numbers, text, bytes, or lists and dicts
         of those; None deletes one. Cancelling the wait does not take the messages back.
+        """
+
+    def refused(self, reason: Reason, detail: str, count: int = 1) -> None:
+        """Counts and logs messages that this source received and does not deliver."""
+
+    def cannot_read(self, problem: str) -> None:
+        """Some input stays out of reach although the link is up. An empty text withdraws it.
+
+        Meanwhile the monitors that this source feeds are at `fault`, and not ready.
         """
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import structlog
 
-from epagent.ingest.message import Message
+from epagent.ingest.message import Message, Reason
 
 
 def apply_positions(positions: dict[str, Any], changes: Mapping[str, Any] | None) -> None:
@@ -30,3 +30,10 @@ class LooseContext:
     async def deliver(self, messages: Sequence[Message], positions: Mapping[str, Any] | None = None) -> None:
         apply_positions(self.positions, positions)
         self._receive(messages)
+
+    def refused(self, reason: Reason, detail: str, count: int = 1) -> None:
+        self.log.warning("refused", reason=reason, detail=detail, count=count)
+
+    def cannot_read(self, problem: str) -> None:
+        if problem:
+            self.log.error("input cannot be read", problem=problem)
