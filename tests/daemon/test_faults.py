@@ -19,10 +19,10 @@ KILLS = int(os.environ.get("EPAGENT_KILLS", "12"))
 
 @pytest.mark.timeout(120 + 10 * KILLS)
 def test_kills_at_random_moments_change_nothing(mosquitto, make_agent):
-    cycles, alarms = kill_under_load(
+    cycles, lessons, alarms = kill_under_load(
         mosquitto, make_agent, KILLS, seed=int(os.environ.get("EPAGENT_SEED", "0"))
     )
-    print(f"{KILLS} kills, {cycles} cycles for each monitor, alarm events: {alarms}")
+    print(f"{KILLS} kills, {cycles} cycles for each monitor, {lessons} lessons, alarm events: {alarms}")
     assert all(alarms.values())
 
 
