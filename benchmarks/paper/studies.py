@@ -150,17 +150,17 @@ class RobotCell:
 
     def trial(self, seed: int) -> list[Row]:
         rng, data = np.random.default_rng(seed), load("robot_lp1")
-        flat = data["values"].astype(float).transpose(0, 2, 1).reshape(len(data["good"]), -1)
+        flat = np.array([cycle.T.ravel() for cycle in data.cycles], float)
         # The paper drops three good cycles without naming them; these fit its description.
-        good = rng.permutation(np.delete(flat[data["good"]], [0, 9, 20], axis=0))
+        good = rng.permutation(np.delete(flat[data.good], [0, 9, 20], axis=0))
         kinds = {name: METHODS[name] for name in (*EP, "PCA")} | {"Detector": DefaultOnRobot}
         rows = []
         for name, kind in kinds.items():
             method = kind(good[: self.m], self.w, seed)
-            for fault in sorted(set(data["label"][~data["good"]])):
+            for fault in sorted(set(data.labels[~data.good])):
                 method.reset()
                 false = int(method.alarms(good[self.m :]).sum())
-                alarms = method.alarms(rng.permutation(flat[data["label"] == fault]))
+                alarms = method.alarms(rng.permutation(flat[data.labels == fault]))
                 delay = int(alarms.argmax()) + 1 if alarms.any() else None
                 rows.append(
                     _row(f"m = {self.m}, w = {self.w}", str(fault), len(good) - self.m, name, false, delay)
