@@ -28,6 +28,18 @@ class _Stderr:
     debug = info = warning = error = critical = msg
 
 
+def as_text(words: str) -> str:
+    """Spells out the bytes of a file's name that are not UTF-8, so that it can be stored and sent."""
+    try:
+        return words.encode(errors="surrogateescape").decode(errors="backslashreplace")
+    except UnicodeEncodeError:
+        return words.encode(errors="backslashreplace").decode()
+
+
+def _spell_out(_logger: object, _level: str, event: EventDict) -> EventDict:
+    return {key: as_text(value) if isinstance(value, str) else value for key, value in event.items()}
+
+
 def _json_line(_logger: object, level: str, event: EventDict) -> str:
     line = json.dumps(event, default=str)
     return f"<{_PRIORITY[level]}>{line}" if _to_journal() else line
@@ -44,7 +56,7 @@ def _to_journal() -> bool:
 
 def configure_logging(level: str, *, readable: bool | None = None) -> None:
     terminal = sys.stderr.isatty()
-    processors: list[Any] = [structlog.processors.add_log_level]
+    processors: list[Any] = [structlog.processors.add_log_level, _spell_out]
     if terminal if readable is None else readable:
         renderer = structlog.dev.ConsoleRenderer(
             colors=terminal, exception_formatter=structlog.dev.plain_traceback, sort_keys=False

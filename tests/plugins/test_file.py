@@ -10,6 +10,7 @@ from epagent.ingest.settings import Format
 from epagent.ingest.table import Table
 from epagent.plugin import PluginError
 from epagent.plugin.loose import apply_positions
+from epagent_plugins.file import content as content_module
 from epagent_plugins.file import reader as reader_module
 from epagent_plugins.file.reader import Reader
 from epagent_plugins.file.settings import FileSettings
@@ -123,7 +124,7 @@ def test_zeros_on_a_share_are_waited_for_but_not_for_ever(log, monkeypatch):
     assert watch.scan() == [23, 44, 55, 6]
     append(log, bytes(10) + b"7\n")
     assert watch.scan() == []
-    monkeypatch.setattr(reader_module, "_HOLE_SECONDS", 0)
+    monkeypatch.setattr(content_module, "_HOLE_SECONDS", 0)
     assert watch.scan() == [7]
 
 
@@ -190,7 +191,7 @@ def test_a_folder_of_100000_old_files(tmp_path, monkeypatch, cleanup):
             os.utime(name, (1e9, 1e9))
     os.utime(tmp_path, (1e9, 1e9))
     watch = Watch(tmp_path / "*.csv", skip_older_than=3600)
-    assert watch.scan() == [] and watch.positions == {}
+    assert watch.scan() == [] and list(watch.positions) == ["skipped"]
 
     looks, stat = [], os.stat
     monkeypatch.setattr(

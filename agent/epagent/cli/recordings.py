@@ -15,6 +15,7 @@ from tqdm import tqdm
 from epagent.cli.common import printable
 from epagent.cli.failure import USAGE, Failure
 from epagent.config.settings import Config
+from epagent.logs import as_text
 from epagent.monitor.refusals import Refusals
 from epagent.plugin import MESSAGE_BYTES, Message
 from epagent.wording import nearest
@@ -81,7 +82,7 @@ class Recordings:
             for number, (source, path) in enumerate(self.files):
                 with nullcontext(sys.stdin.buffer) if path == Path("-") else path.open("rb") as file:
                     for messages in (
-                        _by_topic(file) if self._topics else _in_pieces(file, str(path), str(number))
+                        _by_topic(file) if self._topics else _in_pieces(file, as_text(str(path)), str(number))
                     ):
                         yield source, messages
                         bar.update(sum(len(message.data) for message in messages))

@@ -1,46 +1,23 @@
-"""Reads each byte of the watched files once, through rotation, truncation and restarts."""
+"""Decides which of the watched files to read, and when."""
 
-import os
+import errno
 import time
-import zlib
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
-from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
-from epagent.plugin import Message
-from epagent_plugins.file.scanner import Scanner, Stamp, stamp_of
+from epagent_plugins.file.content import PIECE_BYTES, TRACED_FILES, Content
+from epagent_plugins.file.positions import Batch, Ledger, as_text
+from epagent_plugins.file.rotation import Rotations
+from epagent_plugins.file.scanner import Scanner, Stamp, look_at
 from epagent_plugins.file.settings import FileSettings
+from epagent_plugins.file.view import View, view_of
 
-_PIECE_BYTES = 2**18
 _BATCH_FILES = 200
-_WITNESS_BYTES = 1024
-_HOLE = bytes(8)  # longer than any run of zeros in text
-_HOLE_SECONDS = 5.0
 _FORGET_SECONDS = 3600.0  # a file that is missing for less may be on a share that dropped out
 _ROTATION_SECONDS = 5.0
-_LOOKALIKES = 50
-
-
-class Position(NamedTuple):
-    """How far a file has been read. `witness` is a checksum of its first and last bytes before `offset`."""
-
-    stream: int
-    inode: int
-    offset: int
-    witness: int
-    modified: int
-    ended: bool = False
-
-
-def _witness(file: BinaryIO, offset: int) -> int:
-    length = min(offset, _WITNESS_BYTES)
-    return zlib.crc32(os.pread(file.fileno(), length, 0) + os.pread(file.fileno(), length, offset - length))
-
-
-class Batch(NamedTuple):
-    messages: list[Message]
-    positions: dict[str, Any]
+_KEPT_ROTATIONS = 16  # followed for as long as they exist; others until they have rested for an hour
+_UNREADABLE_SECONDS = 2.0  # a new file may get its permissions a moment later
+_LOCKED_SECONDS = 60.0
 
 
 class Reader:
@@ -49,237 +26,221 @@ class Reader:
     def __init__(
         self, settings: FileSettings, positions: Mapping[str, Any], *, whole: bool, is_text: bool
     ) -> None:
-        self._settings, self._stored, self._whole = settings, positions, whole
-        self._is_text = is_text
-        self._scanner = Scanner(settings.path)
-        self._batch = Batch([], {})
+        self._settings, self._whole = settings, whole
+        self._scanner, self._ledger = Scanner(settings.path), Ledger(positions)
+        self._content = Content(self._ledger, whole=whole, is_text=is_text)
         # Files to read, oldest first, and since when each is unchanged.
         self._due: dict[str, tuple[Stamp, float]] = {}
         self._resting: dict[str, float] = {}  # read to the end, and not yet reported idle
-        self._holes: dict[str, float] = {}
         self._missing: dict[str, float] = {}
-        self._displaced: dict[int, str] = {}  # by inode, the names of files that have gone or been replaced
-        # Files followed under a name outside the pattern, and when each last grew.
-        self._rotated: dict[str, float] = {}
-        self._first_scan = True
-        self._unreadable: set[str] = set()
-        self.problems: list[str] = []
+        # Files followed under a name outside the pattern, and since when each is unchanged.
+        self._rotated: dict[str, tuple[Stamp | None, float]] = {}
+        self._rewriting: dict[str, float] = {}  # since when each has waited for its writer to pause
+        self._too_old: set[int] = set()  # a hash of the path, size and time of each
+        self._first_scan = self._is_skipping = True
+        self._errors: dict[str, OSError] = {}
+        self._failing_since: dict[str, float] = {}
+        self._in_doubt: set[str] = set()
+        self.problem = ""  # why some input stays out of reach
         self.has_more = False
 
     def next_batch(self) -> Batch:
-        self._batch, now = Batch([], {}), time.monotonic()
+        self._ledger.batch, now = Batch([], {}), time.monotonic()
         if not self.has_more:
             self._scan(now)
         self._read_due(now)
         if not self.has_more:
             self._tidy(now)
-        return self._batch
-
-    def _position(self, path: str) -> Position | None:
-        stored = self._batch.positions[path] if path in self._batch.positions else self._stored.get(path)
-        return Position(*stored) if stored else None
+        self.problem = self._lasting_problem(now)
+        return self._ledger.batch
 
     def _scan(self, now: float) -> None:
         changed, gone = self._scanner.scan()
         if self._first_scan:
-            gone = {path for path in self._stored if path.startswith("/") and not self._scanner.has(path)}
-        oldest = time.time() - (self._settings.skip_older_than or 0)
+            gone = self._recall(now)
+        for path, (before, _) in list(self._rotated.items()):
+            if (stamp := look_at(path)) is None:
+                gone.add(path)
+                del self._rotated[path]
+            elif stamp != before:
+                changed[path], self._rotated[path] = stamp, (stamp, now)
+        rotations = Rotations(self._ledger, changed, whole=self._whole)
+        rotations.follow(gone)
         for path in gone:
             self._due.pop(path, None)
-            if position := self._position(path):
-                self._missing[path], self._displaced[position.inode] = now, path
-        for path, stamp in sorted(changed.items(), key=lambda item: (item[1].modified, item[0])):
-            self._missing.pop(path, None)
-            position = self._position(path)
-            if position and position.inode != stamp.inode:
-                self._displaced[position.inode] = path
-            if position:
-                if (position.inode, position.offset, position.modified) == stamp:
-                    if not position.ended and len(self._resting) < _BATCH_FILES:
-                        self._resting[path] = now
+            if self._ledger.get(path):
+                self._missing[path] = now
+        self._queue(changed, now)
+        for path in reversed(rotations.moved):  # their ends come before their successors
+            if (position := self._ledger.get(path)) and (stamp := look_at(path)):
+                self._missing.pop(path, None)
+                self._ledger.put(path, position._replace(rotated=not self._scanner.has(path)))
+                if not self._scanner.has(path):
+                    self._rotated[path] = stamp, now
+                if not position.ended:
+                    self._due.pop(path, None)
+                    self._due = {path: (stamp, now)} | self._due
+        self._first_scan = False
+
+    def _recall(self, now: float) -> set[str]:
+        """Takes up the stored positions, and returns the files that are no longer in the pattern."""
+        gone = set()
+        for path in self._ledger.stored_paths():
+            if position := self._ledger.get(path):
+                self._ledger.by_inode[position.inode] = path
+                if position.in_doubt:
+                    self._in_doubt.add(path)
+                if self._scanner.has(path):
                     continue
-            elif self._first_scan and self._settings.skip_older_than and stamp.modified / 1e9 < oldest:
+                if position.rotated:
+                    self._rotated[path] = None, now
+                else:
+                    gone.add(path)
+        return gone
+
+    def _queue(self, changed: Mapping[str, Stamp], now: float) -> None:
+        paths = sorted(changed, key=lambda path: (path not in self._rotated, changed[path].modified, path))
+        self._skip_old({path: changed[path] for path in paths if path not in self._rotated})
+        # The newest files are looked at even if unchanged, so as to know them well when they do change.
+        newest = set(paths[-TRACED_FILES:])
+        for path in paths:
+            self._missing.pop(path, None)
+            stamp, position = changed[path], self._ledger.get(path)
+            if position and (position.inode, position.offset, position.modified) == stamp:
+                if not position.ended and len(self._resting) < _BATCH_FILES:
+                    self._resting[path] = now
+                if path not in newest:
+                    continue
+            elif not position and hash((path, stamp.size, stamp.modified)) in self._too_old:
                 continue
             self._due.pop(path, None)
             self._due[path] = stamp, now
-        self._first_scan = False
-        self._follow_renames(changed)
-        if not self._whole:
-            self._follow_copies(changed, gone, now)
 
-    def _follow_copies(self, changed: Mapping[str, Stamp], gone: set[str], now: float) -> None:
-        """A copy that matches the pattern must be recognised before it is read as a new file."""
-        known = [path for path in changed if self._position(path)]
-        suspects = list(gone)
-        if len(known) < len(changed):
-            suspects += known
-        if len(suspects) > _LOOKALIKES:
+    def _skip_old(self, changed: Mapping[str, Stamp]) -> None:
+        """What counts as old is fixed at the first start, or files would grow old during an outage."""
+        age = self._settings.skip_older_than
+        if not (age and self._is_skipping):
             return
-        for path in suspects:
-            position = self._position(path)
-            if position and position.offset and not position.ended and not self._continues(path, position):
-                self._find_rotated(path, position, now)
-
-    def _follow_renames(self, changed: Mapping[str, Stamp]) -> None:
-        """A file that was renamed within the pattern goes on where it was."""
-        moves = {}
-        for path, stamp in changed.items():
-            source = self._displaced.get(stamp.inode)
-            position = self._position(source) if source and source != path else None
-            if source and position and position.inode == stamp.inode and self._continues(path, position):
-                moves[source] = path, position
-        self._move(moves)
-
-    def _move(self, moves: Mapping[str, tuple[str, Position]]) -> None:
-        for source, (_, position) in moves.items():
-            self._displaced.pop(position.inode, None)
-            self._batch.positions[source] = None
-            if not position.ended:
-                self._begin(source, after=position)
-        for path, position in moves.values():
-            if replaced := self._position(path):
-                self._end(path, replaced, lost="")
-            self._batch.positions[path] = tuple(position)
-
-    def _continues(self, path: str, position: Position) -> bool:
-        with suppress(OSError), Path(path).open("rb") as file:
-            stamp = stamp_of(os.fstat(file.fileno()))
-            # A new file can get the inode of a deleted one, and the same content too; not its time.
-            if position.ended and self._whole and stamp.modified != position.modified:
-                return False
-            return stamp.size >= position.offset and _witness(file, position.offset) == position.witness
-        return False
-
-    def _find_rotated(self, path: str, position: Position, now: float) -> bool:
-        """Looks beside the file for what was renamed or copied from it, and reads the rest of that first."""
-        name = Path(path)
-        with suppress(OSError), os.scandir(name.parent) as entries:
-            others = [
-                entry.path
-                for entry in entries
-                if entry.path != path
-                and (entry.inode() == position.inode or entry.name.startswith(name.stem))
-                and (entry.path not in self._stored or entry.name.startswith(name.name))
-            ]
-            for other in others[:_LOOKALIKES]:
-                if Path(other).is_file() and self._continues(other, position):
-                    self._move({path: (other, position)})
-                    self._due.pop(other, None)
-                    self._due = {other: (Stamp(0, 0, 0), now)} | self._due
-                    if not self._scanner.has(other):
-                        self._rotated[other] = now
-                    return True
-        return False
+        stored = self._ledger.value("skipped")
+        oldest, had_any = stored[1:] if stored and stored[0] == age else (time.time() - age, False)
+        self._too_old = {
+            hash((path, stamp.size, stamp.modified))
+            for path, stamp in changed.items()
+            if stamp.modified / 1e9 < oldest
+        }
+        self._is_skipping = had_any and not changed  # the share may not be mounted yet
+        if (record := [age, oldest, had_any or bool(self._too_old)]) != stored:
+            self._ledger.batch.positions["skipped"] = record
 
     def _read_due(self, now: float) -> None:
-        for path in self._rotated:
-            self._due = {path: (Stamp(0, 0, 0), now)} | self._due
         self.has_more = False
         waiting: set[str] = set()
         while path := next((path for path in self._due if path not in waiting), ""):
-            messages = self._batch.messages
+            messages = self._ledger.batch.messages
             size = sum(len(message.data) for message in messages)
-            if len(messages) >= _BATCH_FILES or size >= _PIECE_BYTES:
+            if len(messages) >= _BATCH_FILES or size >= PIECE_BYTES:
                 self.has_more = True
                 return
             stamp, since = self._due[path]
             if self._whole and now - since < self._settings.settle:
                 return  # those after it changed later still
             try:
-                if self._read(path, stamp, now):
-                    waiting.add(path)
-                self._unreadable.discard(path)
+                with view_of(path) as file:
+                    if self._read(path, file, stamp, now):
+                        waiting.add(path)
+                self._errors.pop(path, None)
             except FileNotFoundError:
                 self._due.pop(path)
             except OSError as error:  # such as a file that its writer has locked
                 waiting.add(path)
-                if path not in self._unreadable:
-                    self._unreadable.add(path)
-                    self.problems.append(f"cannot read {path}: {error.strerror}")
+                self._errors[path] = error
 
-    def _read(self, path: str, expected: Stamp, now: float) -> bool:
+    def _read(self, path: str, file: View, expected: Stamp, now: float) -> bool:
         """Reads one piece. True if the file has to wait for a later scan."""
-        with Path(path).open("rb") as file:
-            stamp, position = stamp_of(os.fstat(file.fileno())), self._position(path)
-            if self._whole and stamp != expected:
-                self._due[path] = stamp, now
-                return True
-            if position and self._is_another(file, stamp, position):
-                if not position.ended and not self._whole and self._find_rotated(path, position, now):
-                    return False
-                replaced, position = position, self._begin(path, after=position)
-                self._end(path, replaced, lost="the file was cut short or replaced; its end may be unread")
-            position = position or self._begin(path, after=None)
-            data = os.pread(file.fileno(), min(_PIECE_BYTES, stamp.size - position.offset), position.offset)
-            hole = self._hole_in(path, data, now)
-            data = data[:hole]
-            offset = position.offset + len(data)
-            done = offset >= stamp.size or not (data or hole is not None)
-            ended = (done and self._whole) or (position.ended and not data)
-            if data or ended != position.ended:
-                message = Message(data, path, str(position.stream), "end" if ended else None)
-                self._batch.messages.append(message)
-            witness = _witness(file, offset)
-            moved = Position(position.stream, stamp.inode, offset, witness, stamp.modified, ended)
-        if moved != self._position(path):
-            self._batch.positions[path] = tuple(moved)
-        if data and not ended:
-            self._resting[path] = now
+        stamp, position = file.stamp, self._ledger.get(path)
+        if self._whole and stamp != expected:
+            self._due[path] = stamp, now
+            return True
+        is_intact = not position or self._content.is_intact(file, position)
+        if stamp.inode != expected.inode or (not is_intact and self._is_in_motion(path, stamp, now)):
+            self._scanner.forget(path)  # a scan must see first whether it was rotated
             if path in self._rotated:
-                self._rotated[path] = now
+                self._rotated[path] = None, now
+            return True
+        self._rewriting.pop(path, None)
+        sent = len(self._ledger.batch.messages)
+        if position is None:
+            position = self._ledger.begin(path)
+        elif not is_intact:
+            position = self._content.recover(path, file, position)
+            self._ledger.put(path, position)
+        elif stamp.size > position.offset and stamp.modified != position.modified:
+            position = position._replace(in_doubt=False, cursor=0)
+        position, done = self._content.read(path, file, position)
+        self._ledger.put(path, position)
+        if position.in_doubt:
+            self._in_doubt.add(path)
+        if len(self._ledger.batch.messages) > sent and not position.ended:
+            self._resting[path] = now
         if done:
             del self._due[path]
-        return hole is not None
+        return not done and path in self._content.holes and len(self._ledger.batch.messages) == sent
 
-    def _is_another(self, file: BinaryIO, stamp: Stamp, position: Position) -> bool:
-        if stamp.size < position.offset or _witness(file, position.offset) != position.witness:
-            return True
-        return self._whole and position.ended and stamp.size > position.offset
-
-    def _begin(self, path: str, after: Position | None) -> Position:
-        """A new stream. The writer of a rotated file may not repeat its header."""
-        stream = self._batch.positions.get("streams", self._stored.get("streams", 0)) + 1
-        position = Position(stream, 0, 0, 0, 0)
-        self._batch.positions.update({"streams": stream, path: tuple(position)})
-        if after and not after.ended:
-            self._batch.messages.append(Message(b"", path, str(stream), follows=str(after.stream)))
-        return position
-
-    def _hole_in(self, path: str, data: bytes, now: float) -> int | None:
-        """On a network share, bytes that have not arrived yet can read as zeros for a while."""
-        hole = data.find(_HOLE) if self._is_text else -1
-        if hole < 0 and self._is_text and data.endswith(b"\0") and b"\0" not in data.rstrip(b"\0"):
-            hole = len(data.rstrip(b"\0")) if len(data) > 4 else -1
-        if hole < 0:
-            self._holes.pop(path, None)
-        elif now - self._holes.setdefault(path, now) < _HOLE_SECONDS:
-            return hole
-        return None
-
-    def _end(self, path: str, position: Position, lost: str) -> None:
-        if not position.ended:
-            # After a loss the unfinished line is dropped, as its end will never come.
-            stream = str(position.stream)
-            self._batch.messages.append(Message(b"", path, stream, "end", "quiet" if lost else None, lost))
+    def _is_in_motion(self, path: str, stamp: Stamp, now: float) -> bool:
+        """A rewrite is read once two scans have seen the same, or late if the writer never pauses."""
+        if self._whole:
+            return False
+        is_first_look = path not in self._rewriting
+        waited = now - self._rewriting.setdefault(path, now)
+        if stamp != self._due[path][0]:
+            return is_first_look or waited < 2 * self._settings.settle
+        position = self._ledger.get(path)
+        is_in_place = position is not None and position.inode == stamp.inode and stamp.size >= position.offset
+        is_fresh = abs(time.time() - stamp.modified / 1e9) < self._settings.poll_every
+        return is_in_place and (is_first_look or is_fresh) and waited < self._settings.settle
 
     def _tidy(self, now: float) -> None:
-        for path in _older(self._resting, now - self._settings.settle):
-            if position := self._position(path):
-                self._batch.messages.append(Message(b"", path, str(position.stream), "idle"))
-        for path in _older(self._rotated, now - _ROTATION_SECONDS):
-            self._forget(path)
-        for path in _older(self._missing, now - _FORGET_SECONDS):
+        for path in _take_older(self._resting, now - self._settings.settle):
+            if position := self._ledger.get(path):
+                self._ledger.send(path, position, ending="idle")
+        streams = {path: position for path in self._rotated if (position := self._ledger.get(path))}
+        kept = sorted(streams, key=lambda path: streams[path].modified)[-_KEPT_ROTATIONS:]
+        for path, (_, since) in list(self._rotated.items()):
+            if path not in streams or (path not in kept and now - since >= _FORGET_SECONDS):
+                del self._rotated[path]
+                self._forget(path)
+            elif now - since >= _ROTATION_SECONDS and path not in self._due:
+                self._content.give_up_line(path, streams[path])
+        for path in _take_older(self._missing, now - _FORGET_SECONDS):
             self._forget(path)
 
     def _forget(self, path: str) -> None:
-        if position := self._position(path):
-            self._end(path, position, lost="")
-            self._displaced.pop(position.inode, None)
-            self._batch.positions[path] = None
+        if position := self._ledger.get(path):
+            self._ledger.end(path, position)
+            self._ledger.put(path, None)
+
+    def _lasting_problem(self, now: float) -> str:
+        self._errors = {path: error for path, error in self._errors.items() if path in self._due}
+        errors = self._scanner.errors | self._errors
+        self._failing_since = {path: self._failing_since.get(path, now) for path in errors}
+        self._in_doubt = {
+            path for path in self._in_doubt if (position := self._ledger.get(path)) and position.in_doubt
+        }
+        problems = [
+            f"{as_text(path)} is rewritten in place in a way that cannot be followed; "
+            'have its writer append, or set mode = "whole" if it holds one cycle'
+            for path in sorted(self._in_doubt - self._missing.keys())
+        ]
+        for path, error in errors.items():
+            is_locked = error.errno in (errno.EBUSY, errno.EAGAIN, errno.ETXTBSY)
+            if now - self._failing_since[path] >= (_LOCKED_SECONDS if is_locked else _UNREADABLE_SECONDS):
+                remedy = "have its writer release it" if is_locked else "let the agent's user read it"
+                problems.append(f"cannot read {as_text(path)}: {error.strerror}; {remedy}, or move it away")
+        more = f" (and {len(problems) - 1} more)" if len(problems) > 1 else ""
+        return problems[0] + more if problems else ""
 
 
-def _older(times: dict[str, float], than: float) -> Iterable[str]:
-    """Takes out and returns the paths whose time is before that."""
+def _take_older(times: dict[str, float], than: float) -> list[str]:
     paths = [path for path, since in times.items() if since <= than]
     for path in paths:
         del times[path]

@@ -8,6 +8,8 @@ import re
 import stat
 import time
 from collections import deque
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +19,7 @@ _RELIST_SECONDS = 10.0  # a share's folder times can be stale
 _RELIST_COST = 200  # in a huge folder, wait this many times as long as a listing took
 _QUIET_FILES_PER_SCAN = 100
 _ACTIVE_FILES = 50
+_SYSTEM_FOLDERS = {"lost+found", "System Volume Information", "$RECYCLE.BIN"}
 
 
 class Stamp(NamedTuple):
@@ -27,6 +30,13 @@ class Stamp(NamedTuple):
 
 def stamp_of(result: os.stat_result) -> Stamp:
     return Stamp(result.st_ino, result.st_size, result.st_mtime_ns)
+
+
+def look_at(path: str) -> Stamp | None:
+    with suppress(OSError):
+        result = Path(path).stat()
+        return stamp_of(result) if stat.S_ISREG(result.st_mode) else None
+    return None
 
 
 class Scanner:
@@ -40,13 +50,20 @@ class Scanner:
         fixed = list(itertools.takewhile(lambda part: not glob.has_magic(part), pattern.parts[:-1]))
         # Brackets in the name of a folder that exists are part of that name.
         self._root = pattern.parent if pattern.parent.is_dir() else Path(*fixed)
-        self._folder_pattern = str(pattern.parent.relative_to(self._root))
+        self._folder_pattern = pattern.parent.relative_to(self._root).parts
         self._matches = re.compile(fnmatch.translate(pattern.name), re.IGNORECASE).match
         self._listings: dict[str, tuple[int, set[str]]] = {}
         self._relist_at = 0.0
         self._seen: dict[str, int] = {}  # the hash of each file's stamp, which is all that 100,000 files need
         self._turns: deque[str] = deque()
         self._active: dict[str, None] = {}
+        self._closed_files: dict[str, OSError] = {}
+        self._closed_folders: dict[str, OSError] = {}
+
+    @property
+    def errors(self) -> dict[str, OSError]:
+        """The files and folders that the last scan could not look at."""
+        return self._closed_folders | self._closed_files
 
     def scan(self) -> tuple[dict[str, Stamp], set[str]]:
         """The files that are new or have changed, and those that have gone."""
@@ -55,10 +72,14 @@ class Scanner:
             self._turns.extend(self._seen)
         turn = [self._turns.popleft() for _ in range(min(len(self._turns), _QUIET_FILES_PER_SCAN))]
         changed = {}
-        for path in {*added, *self._active, *turn} - gone:
+        again, self._closed_files = self._closed_files, {}
+        for path in {*added, *self._active, *turn, *again} - gone:
             try:
                 result = os.stat(path)  # noqa: PTH116 - a Path for each of 100,000 files is slow
             except FileNotFoundError:
+                continue
+            except OSError as error:
+                self._closed_files[path] = error
                 continue
             if stat.S_ISREG(result.st_mode) and self._seen.get(path) != hash(stamp := stamp_of(result)):
                 self._seen[path], changed[path] = hash(stamp), stamp
@@ -74,6 +95,11 @@ class Scanner:
     def has(self, path: str) -> bool:
         return path in self._seen
 
+    def forget(self, path: str) -> None:
+        """The next scan reports the file as changed, if it is there."""
+        if path in self._seen:
+            self._seen[path], self._active[path] = 0, None
+
     def _wants(self, name: str) -> bool:
         return bool(self._matches(name)) and not name.startswith((".", "~$"))
 
@@ -82,26 +108,59 @@ class Scanner:
             raise PluginError(f"the folder {self._root} does not exist")
         began = time.monotonic()
         everything = began >= self._relist_at
-        if self._folder_pattern == ".":
-            folders = [str(self._root)]
-        else:
-            folders = [str(folder) for folder in self._root.glob(self._folder_pattern) if folder.is_dir()]
+        self._closed_folders = {}
+        folders = dict.fromkeys(self._folders(str(self._root), self._folder_pattern))
         added: set[str] = set()
         gone = {path for folder in self._listings.keys() - folders for path in self._listings.pop(folder)[1]}
         for folder in folders:
-            modified = Path(folder).stat().st_mtime_ns
             known_time, known = self._listings.get(folder, (0, set()))
-            if everything or modified != known_time:
-                # A change within the same tick of the file system's clock would not show in the time.
-                fresh = abs(time.time_ns() - modified) < 2.5e9 and len(known) < 5000
+            try:
+                modified = Path(folder).stat().st_mtime_ns
+                if not everything and modified == known_time:
+                    continue
                 with os.scandir(folder) as entries:
                     paths = {entry.path for entry in entries if self._wants(entry.name)}
-                added |= paths - known
-                gone |= known - paths
-                known -= gone
-                known |= paths
-                self._listings[folder] = 0 if fresh else modified, known
+            except OSError as error:
+                if folder == str(self._root):
+                    raise
+                self._note_closed(folder, error)
+                self._listings[folder] = 0, known
+                continue
+            # A change within the same tick of the file system's clock would not show in the time.
+            fresh = abs(time.time_ns() - modified) < 2.5e9 and len(known) < 5000
+            added |= paths - known
+            gone |= known - paths
+            self._listings[folder] = 0 if fresh else modified, paths
         if everything:
             ended = time.monotonic()
             self._relist_at = ended + max(_RELIST_SECONDS, _RELIST_COST * (ended - began))
         return added, gone
+
+    def _folders(self, folder: str, pattern: tuple[str, ...]) -> Iterator[str]:
+        """Unlike `glob`, it notes the folders that it cannot enter."""
+        if not pattern:
+            yield folder
+            return
+        part, rest = pattern[0], pattern[1:]
+        if part == "**":
+            yield from self._folders(folder, rest)
+        try:
+            if glob.has_magic(part):
+                with os.scandir(folder) as entries:
+                    inner = [
+                        entry.path
+                        for entry in entries
+                        if fnmatch.fnmatchcase(entry.name, part)
+                        and entry.is_dir(follow_symlinks=part != "**")
+                    ]
+            else:
+                inner = [str(path) for path in [Path(folder, part)] if path.is_dir()]
+        except OSError as error:
+            self._note_closed(folder, error)
+            return
+        for path in inner:
+            yield from self._folders(path, pattern if part == "**" else rest)
+
+    def _note_closed(self, folder: str, error: OSError) -> None:
+        if not isinstance(error, FileNotFoundError) and _SYSTEM_FOLDERS.isdisjoint(Path(folder).parts):
+            self._closed_folders[folder] = error

@@ -4,7 +4,8 @@ import asyncio
 from concurrent.futures import ThreadPoolExecutor
 
 from epagent.plugin import PluginError, Source, SourceContext
-from epagent_plugins.file.reader import Batch, Reader
+from epagent_plugins.file.positions import Batch
+from epagent_plugins.file.reader import Reader
 from epagent_plugins.file.settings import FileSettings
 
 _HUNG_SECONDS = 120.0
@@ -28,8 +29,7 @@ class FileSource(Source):
         while True:
             if self._batch.messages or self._batch.positions:
                 await self.context.deliver(*self._batch)
-            while self._reader.problems:
-                self.context.log.warning("a file has to wait", problem=self._reader.problems.pop())
+            self.context.cannot_read(self._reader.problem)
             if not self._reader.has_more:
                 await asyncio.sleep(self.settings.poll_every)
             self._batch = await self._next_batch()

@@ -1,0 +1,157 @@
+"""Takes what is new out of one open file."""
+
+import time
+import zlib
+
+from epagent_plugins.file.positions import Ledger, Position, checksum_of, witness_of
+from epagent_plugins.file.rewrites import Overwritten, Replaced, Rewound, Unclear, explain
+from epagent_plugins.file.rotation import REPLACED
+from epagent_plugins.file.trace import COMPARED_BYTES, LastLine, Trace
+from epagent_plugins.file.view import View
+
+PIECE_BYTES = 2**18
+TRACED_FILES = 16
+
+_HOLE = bytes(8)  # longer than any run of zeros in text
+_HOLE_SECONDS = 5.0
+
+
+class Content:
+    def __init__(self, ledger: Ledger, *, whole: bool, is_text: bool) -> None:
+        self._ledger, self._whole, self._is_text = ledger, whole, is_text
+        self._traces: dict[int, Trace] = {}  # by stream, line by line, for the files that were read last
+        self.holes: dict[str, float] = {}
+
+    def is_intact(self, file: View, position: Position) -> bool:
+        """Whether the file still begins with what was read of it."""
+        stamp = file.stamp
+        if stamp.size < position.offset:
+            return False
+        if self._whole:
+            if (stamp.inode, stamp.modified) == (position.inode, position.modified) and not position.ended:
+                return True
+            return position.is_in(file) and not (position.ended and stamp.size > position.offset)
+        trace = self._traces.get(position.stream)
+        if trace and stamp.size > position.offset:
+            return trace.edges_are_in(file)
+        file.freeze(COMPARED_BYTES)
+        if not position.marks:
+            return position.is_in(file)
+        return (trace or position.trace()).is_in(file)
+
+    def recover(self, path: str, file: View, position: Position) -> Position:
+        """Brings the position of a file that is not intact to where its new content begins."""
+        file.freeze(COMPARED_BYTES)
+        stamp = file.stamp
+        ledger, trace = self._ledger, self._traces.pop(position.stream, None) or position.trace()
+        same_inode = stamp.inode == position.inode
+        if position.marks and not self._whole:
+            rewrite = explain(
+                file, stamp.size, trace, cursor=position.cursor, same_inode=same_inode, is_text=self._is_text
+            )
+        elif same_inode and not self._whole and not position.ended and stamp.size < position.offset:
+            # Release 0.1.0 left no marks. A file whose time has not moved on was not written to since.
+            rewrite = Rewound(0, stamp.size) if stamp.modified <= position.modified else Replaced()
+        else:
+            rewrite = Replaced()
+        match rewrite:
+            case Replaced():
+                successor = ledger.begin(path, after=position)
+                ledger.end(path, position, REPLACED)
+                return successor._replace(rotated=position.rotated)
+            case Rewound(mark, resume, harmless):
+                was_unfinished = trace.last_line
+                trace.cut(mark)
+                trace.pass_over(file, resume)
+                if not harmless:
+                    lost = (
+                        "the file lost its last lines, as after a power cut; any in their place may be unread"
+                    )
+                    ledger.send(path, position, lost=lost, mid_line=bool(trace.last_line))
+                elif was_unfinished:
+                    ledger.send(path, position, b"\n")
+                position = position._replace(cursor=0)
+            case Overwritten(records, cursor):
+                # A ring that has just filled up got its last records before it went round.
+                added = file.read(stamp.size - trace.end, trace.end)
+                ledger.send(path, position, added + records)
+                trace = _trace_of(file, stamp.size)
+                position = position._replace(cursor=cursor, in_doubt=False)
+            case Unclear(resume, cursor):
+                trace = _trace_of(file, resume)
+                lost = "the file was rewritten in place, and its new lines cannot be told from the old"
+                ledger.send(path, position, lost=lost, mid_line=bool(trace.last_line))
+                position = position._replace(cursor=cursor, in_doubt=True)
+        self._traces[position.stream] = trace
+        return _at_end_of(trace, position)._replace(witness=witness_of(file, trace.end))
+
+    def read(self, path: str, file: View, position: Position) -> tuple[Position, bool]:
+        """Sends one piece of an intact file. Also says whether that was all."""
+        stamp = file.stamp
+        data = file.read(min(PIECE_BYTES, stamp.size - position.offset), position.offset)
+        hole = self._hole_in(path, data)
+        data = data[:hole]
+        offset = position.offset + len(data)
+        done = offset >= stamp.size or not (data or hole is not None)
+        ended = (done and self._whole) or (position.ended and not data)
+        if self._whole:
+            before = checksum_of(file, position.offset) if position.checksum is None else position.checksum
+            moved = position._replace(checksum=zlib.crc32(data, before), marks=(), last_line=0)
+        else:
+            trace = self._trace(file, position)
+            if data and trace.last_line == LastLine.GIVEN_UP and not data.startswith((b"\r", b"\n")):
+                self._ledger.send(path, position, lost="a line went on after it was taken", mid_line=True)
+            trace.extend(data)
+            moved = _at_end_of(trace, position)
+        moved = moved._replace(
+            inode=stamp.inode,
+            offset=offset,
+            witness=witness_of(file, offset),
+            modified=stamp.modified,
+            ended=ended,
+        )
+        if data or ended != position.ended:
+            self._ledger.send(path, position, data, ending="end" if ended else None)
+        return moved, done
+
+    def give_up_line(self, path: str, position: Position) -> None:
+        """The last line of a rotated file may never get its end."""
+        if position.last_line in (LastLine.WORDS, LastLine.NUMBERS) and self._is_text:
+            successor = self._ledger.begin(path, after=position)  # keeps the header for lines to come
+            self._ledger.end(path, position)
+            self._ledger.put(
+                path, position._replace(stream=successor.stream, last_line=int(LastLine.GIVEN_UP))
+            )
+
+    def _trace(self, file: View, position: Position) -> Trace:
+        trace = self._traces.pop(position.stream, None)
+        if trace is None or trace.end != position.offset:
+            is_large = position.marks and position.offset > COMPARED_BYTES
+            trace = position.trace() if is_large else _trace_of(file, position.offset)
+            trace.last_line = max(trace.last_line, LastLine(position.last_line))
+        self._traces[position.stream] = trace
+        while len(self._traces) > TRACED_FILES:
+            del self._traces[next(iter(self._traces))]
+        return trace
+
+    def _hole_in(self, path: str, data: bytes) -> int | None:
+        """On a network share, bytes that have not arrived yet can read as zeros for a while."""
+        hole, now = data.find(_HOLE) if self._is_text else -1, time.monotonic()
+        if hole < 0 and self._is_text and data.endswith(b"\0") and b"\0" not in data.rstrip(b"\0"):
+            hole = len(data.rstrip(b"\0")) if len(data) > 4 else -1
+        if hole < 0:
+            self.holes.pop(path, None)
+        elif now - self.holes.setdefault(path, now) < _HOLE_SECONDS:
+            return hole
+        return None
+
+
+def _at_end_of(trace: Trace, position: Position) -> Position:
+    marks, last_line = tuple(trace.stored()), int(trace.last_line)
+    return position._replace(offset=trace.end, marks=marks, last_line=last_line, checksum=None)
+
+
+def _trace_of(file: View, end: int) -> Trace:
+    trace = Trace()
+    trace.pass_over(file, end)
+    return trace

@@ -1,0 +1,131 @@
+"""Where each file stands, and the messages that bring the agent to the same point."""
+
+import os
+import zlib
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal, NamedTuple
+from urllib.parse import quote, unquote_to_bytes
+
+from epagent.plugin import Message
+from epagent_plugins.file.trace import Trace
+from epagent_plugins.file.view import View
+
+_WITNESS_BYTES = 1024
+_PIECE_BYTES = 2**18
+
+
+class Position(NamedTuple):
+    """Release 0.1.0 stored the first six fields, and no marks."""
+
+    stream: int
+    inode: int = 0
+    offset: int = 0
+    witness: int = 0  # a checksum of the first and last bytes before `offset`
+    modified: int = 0
+    ended: bool = False
+    marks: tuple[int, ...] = ()  # of a file that is tailed, its stored trace
+    last_line: int = 0
+    checksum: int | None = None  # of a file that is read whole, over all before `offset`
+    rotated: bool = False  # followed under a name outside the pattern
+    cursor: int = 0  # in a ring buffer, where the next record is due
+    in_doubt: bool = False  # its last change could not be understood
+
+    def trace(self) -> Trace:
+        return Trace(self.marks, self.last_line)
+
+    def is_in(self, file: View) -> bool:
+        """Whether the file begins with what has been read."""
+        if file.stamp.size < self.offset or witness_of(file, self.offset) != self.witness:
+            return False
+        if self.checksum is None:
+            return self.trace().edges_are_in(file)
+        return checksum_of(file, self.offset) == self.checksum
+
+
+def witness_of(file: View, offset: int) -> int:
+    length = min(offset, _WITNESS_BYTES)
+    return zlib.crc32(file.read(length, 0) + file.read(length, offset - length))
+
+
+def checksum_of(file: View, end: int) -> int:
+    checksum = 0
+    for start in range(0, end, _PIECE_BYTES):
+        checksum = zlib.crc32(file.read(min(_PIECE_BYTES, end - start), start), checksum)
+    return checksum
+
+
+def as_text(path: str) -> str:
+    """Bytes of a name that are not UTF-8 are spelled out, so that it can be stored and sent."""
+    return os.fsencode(path).decode(errors="backslashreplace")
+
+
+def _key_of(path: str) -> str:
+    return path if as_text(path) == path else quote(os.fsencode(path), safe="")
+
+
+class Batch(NamedTuple):
+    messages: list[Message]
+    positions: dict[str, Any]
+
+
+class Ledger:
+    """The stored positions, as the batch in the making changes them."""
+
+    def __init__(self, stored: Mapping[str, Any]) -> None:
+        self._stored = stored
+        self.batch = Batch([], {})
+        self.by_inode: dict[int, str] = {}
+
+    def value(self, key: str) -> Any:
+        return self.batch.positions[key] if key in self.batch.positions else self._stored.get(key)
+
+    def stored_paths(self) -> Iterator[str]:
+        for key in self._stored:
+            if key.startswith("/"):
+                yield key
+            elif key.startswith("%2F"):
+                yield os.fsdecode(unquote_to_bytes(key))
+
+    def get(self, path: str) -> Position | None:
+        if not (stored := self.value(_key_of(path))):
+            return None
+        position = Position(*stored)
+        return position._replace(marks=tuple(position.marks))
+
+    def put(self, path: str, position: Position | None) -> None:
+        before = self.get(path)
+        if before and self.by_inode.get(before.inode) == path:
+            del self.by_inode[before.inode]
+        if position:
+            self.by_inode[position.inode] = path
+        if position != before:
+            self.batch.positions[_key_of(path)] = position and tuple(position)
+
+    def begin(self, path: str, after: Position | None = None) -> Position:
+        """A new stream. The writer of a rotated file may not repeat its header."""
+        position = Position((self.value("streams") or 0) + 1)
+        self.batch.positions["streams"] = position.stream
+        self.put(path, position)
+        if after and not after.ended:
+            self.batch.messages.append(
+                Message(b"", as_text(path), str(position.stream), follows=str(after.stream))
+            )
+        return position
+
+    def send(
+        self,
+        path: str,
+        position: Position,
+        data: bytes = b"",
+        *,
+        ending: Literal["idle", "end"] | None = None,
+        lost: str = "",
+        mid_line: bool = False,
+    ) -> None:
+        """After a loss the unfinished line is dropped, as its end will never come."""
+        opening: Literal["quiet", "busy"] | None = ("busy" if mid_line else "quiet") if lost else None
+        self.batch.messages.append(Message(data, as_text(path), str(position.stream), ending, opening, lost))
+
+    def end(self, path: str, position: Position, lost: str = "") -> None:
+        if not position.ended:
+            self.send(path, position, ending="end", lost=lost)

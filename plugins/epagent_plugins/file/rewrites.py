@@ -1,0 +1,108 @@
+"""Works out what became of a file that no longer begins with what was read of it."""
+
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+from epagent_plugins.file.trace import COMPARED_BYTES, LastLine, Trace
+from epagent_plugins.file.view import View
+
+_PROOF_BYTES = 4096  # a common beginning of this length is more than a header
+_ENDING_BYTES = 256
+
+
+class Replaced(NamedTuple):
+    """It is another file."""
+
+
+class Rewound(NamedTuple):
+    """It is the same up to `mark`, and all from `resume` on is new. What lies between may be either."""
+
+    mark: int
+    resume: int
+    harmless: bool = False  # only the last line was overwritten, as an end mark is
+
+
+class Overwritten(NamedTuple):
+    """A ring buffer has these new records in the place of its oldest."""
+
+    records: bytes
+    cursor: int
+
+
+class Unclear(NamedTuple):
+    """Old and new lines cannot be told apart before `resume`."""
+
+    resume: int
+    cursor: int = 0
+
+
+Rewrite = Replaced | Rewound | Overwritten | Unclear
+
+
+def explain(file: View, size: int, trace: Trace, *, cursor: int, same_inode: bool, is_text: bool) -> Rewrite:
+    same = trace.compare(file, size)
+    first = same.index(False) if False in same else len(same)
+    kept = trace.offsets[first]
+    if first == len(same):
+        is_known = kept >= _PROOF_BYTES or (same_inode and trace.lines[first] > 1)
+        return Rewound(first, size) if is_known else Replaced()
+    if not is_text or not (same_inode or kept >= _PROOF_BYTES):
+        return Replaced()
+    # In UTF-16 and UTF-32 the marks are not between characters.
+    by_line = b"\0" not in file.read(8, 0)
+    survivors = sum(trace.offsets[at + 1] - trace.offsets[at] for at in range(first, len(same)) if same[at])
+    is_ring = size == trace.end and cursor > 0
+    if is_ring or (size >= trace.end and survivors and _is_ring_like(trace, same, first, survivors)):
+        ring = by_line and size <= COMPARED_BYTES and _overwritten(file, trace, same, cursor)
+        return ring or Unclear(trace.end)
+    if by_line and (moved := _find_ending(file, size, trace)):
+        return Unclear(moved)
+    if kept < _PROOF_BYTES and trace.lines[first] < max(2, trace.lines[-1] // 2):
+        return Replaced()
+    if not by_line:
+        return Unclear(size)
+    if not trace.is_one_line(first):
+        return Rewound(first, trace.offsets[first + 1])
+    return Rewound(first, kept, first + 1 == trace.last and trace.last_line <= LastLine.WORDS)
+
+
+def _is_ring_like(trace: Trace, same: list[bool | None], first: int, survivors: int) -> bool:
+    """Whether more has stayed in place after the first change than chance would leave."""
+    return (bool(same[-1]) and survivors >= 16) or 4 * survivors >= trace.end - trace.offsets[first]
+
+
+def _overwritten(file: View, trace: Trace, same: list[bool | None], cursor: int) -> Rewrite | None:
+    """Records must have one width, and follow on from the last ones, going round at the end."""
+    changed = [mark for mark, is_same in enumerate(same) if not is_same]
+    if trace.last_line or not all(map(trace.is_one_line, changed)):
+        return None
+    data, offsets = file.read(trace.end, 0), trace.offsets
+    breaks = [at for at, (one, other) in enumerate(pairwise(changed), 1) if other != one + 1]
+    wraps = len(breaks) == 1 and changed[-1] + 1 == trace.last
+    order = changed[breaks[0] :] + changed[: breaks[0]] if wraps else changed
+    records = [data[offsets[mark] : offsets[mark + 1]] for mark in order]
+    width = len(records[0])
+    at_top = changed[0] <= 1 or all(offsets[at + 1] - offsets[at] != width for at in range(changed[0]))
+    if wraps:
+        follows_on = at_top and cursor in (0, offsets[order[0]])
+    else:
+        follows_on = not breaks and (offsets[order[0]] == cursor or (at_top and cursor in (0, trace.end)))
+    are_lines = all(len(line) == width and line.endswith((b"\n", b"\r")) for line in records)
+    went_round = at_top and not breaks and changed[-1] + 1 == trace.last
+    after = offsets[order[-1] + 1]
+    if follows_on and are_lines and not went_round and len(b"".join(records).splitlines()) == len(records):
+        return Overwritten(b"".join(records), after)
+    return Unclear(trace.end, after)
+
+
+def _find_ending(file: View, size: int, trace: Trace) -> int | None:
+    """Where the last lines that were read end now, if lines before them were added or taken out."""
+    starts = (mark for mark in range(trace.last, 0, -1) if trace.end - trace.offsets[mark] >= _ENDING_BYTES)
+    if not (mark := next(starts, 0)) or (length := trace.end - trace.offsets[mark]) > 16 * _ENDING_BYTES:
+        return None
+    start = max(0, size - COMPARED_BYTES)
+    data = file.read(size - start, start)
+    for end in accumulate(map(len, data.splitlines(keepends=True))):
+        if end >= length and trace.holds(data[end - length : end], mark, trace.last):
+            return start + end
+    return None
