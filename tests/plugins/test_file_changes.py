@@ -254,3 +254,13 @@ def test_the_daemon_takes_such_names_and_shows_a_file_that_it_cannot_read(oddly_
     loop.unlink()
     agent.wait_for_status(lambda status: status["monitors"]["m"]["state"] != "fault")
     assert len(agent.events()) == 12
+
+
+def test_a_copy_over_the_last_rotated_file_is_not_read_before_the_truncation(long_log):
+    watch = Watch(long_log)
+    watch.scan()
+    for number in (1000, 1001):
+        Path(f"{long_log}.1").write_bytes(long_log.read_bytes())
+        assert watch.scan() == []
+        long_log.write_bytes(b"v\n" + rows([number]))
+        assert watch.scan() == [number] and watch.refusals == []

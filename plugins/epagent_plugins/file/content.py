@@ -58,7 +58,7 @@ class Content:
             case Replaced():
                 successor = ledger.begin(path, after=position)
                 ledger.end(path, position, REPLACED)
-                return successor._replace(rotated=position.rotated)
+                return successor
             case Rewound(mark, resume, harmless):
                 was_unfinished = trace.last_line
                 trace.cut(mark)

@@ -30,6 +30,11 @@ class Position(NamedTuple):
     cursor: int = 0  # in a ring buffer, where the next record is due
     in_doubt: bool = False  # its last change could not be understood
 
+    @property
+    def is_blank(self) -> bool:
+        """At most a header has been read, which any successor would begin with too."""
+        return not self.offset or len(self.marks) == 3
+
     def trace(self) -> Trace:
         return Trace(self.marks, self.last_line)
 

@@ -67,7 +67,8 @@ class Reader:
         rotations = Rotations(self._ledger, changed, whole=self._whole)
         rotations.follow(gone)
         for path in gone:
-            self._due.pop(path, None)
+            for waiting in (self._due, self._rewriting, self._content.holes):
+                waiting.pop(path, None)
             if self._ledger.get(path):
                 self._missing[path] = now
         self._queue(changed, now)
@@ -88,7 +89,7 @@ class Reader:
         for path in self._ledger.stored_paths():
             if position := self._ledger.get(path):
                 self._ledger.by_inode[position.inode] = path
-                if position.in_doubt:
+                if position.in_doubt and not position.rotated:
                     self._in_doubt.add(path)
                 if self._scanner.has(path):
                     continue
@@ -168,6 +169,10 @@ class Reader:
                 self._rotated[path] = None, now
             return True
         self._rewriting.pop(path, None)
+        if position and position.rotated and not is_intact:
+            self._forget(path)  # another file has its name, such as a copy of what is still being read
+            del self._due[path]
+            return False
         sent = len(self._ledger.batch.messages)
         if position is None:
             position = self._ledger.begin(path)
@@ -178,7 +183,7 @@ class Reader:
             position = position._replace(in_doubt=False, cursor=0)
         position, done = self._content.read(path, file, position)
         self._ledger.put(path, position)
-        if position.in_doubt:
+        if position.in_doubt and not position.rotated:
             self._in_doubt.add(path)
         if len(self._ledger.batch.messages) > sent and not position.ended:
             self._resting[path] = now
@@ -228,7 +233,7 @@ class Reader:
         }
         problems = [
             f"{as_text(path)} is rewritten in place in a way that cannot be followed; "
-            'have its writer append, or set mode = "whole" if it holds one cycle'
+            'have its writer append, set mode = "whole" if it holds one cycle, or move it away'
             for path in sorted(self._in_doubt - self._missing.keys())
         ]
         for path, error in errors.items():

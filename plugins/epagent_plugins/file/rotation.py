@@ -33,10 +33,17 @@ class Rotations:
         for path in sorted({*gone, *self._changed, *earlier_names}):
             if (position := ledger.get(path)) and self._may_have_left(path, position):
                 self._displaced[path] = position
-        for search in (self._renamed, self._copied):
+        # Files with content to show for it claim their new names first.
+        for is_blank, search in (
+            (False, self._renamed),
+            (False, self._copied),
+            (True, self._first_rotation),
+            (True, self._renamed),
+        ):
             found = set(self._homes.values())
             for path, position in self._displaced.items():
-                if path not in found and (home := next(search(path, position), None)):
+                is_sought = position.is_blank == is_blank and path not in found
+                if is_sought and (home := next(search(path, position), None)):
                     self._homes[home] = path
         between = {path: self._rotated_since(path, position) for path, position in self._displaced.items()}
         self._move(between)
@@ -44,11 +51,10 @@ class Rotations:
     def _may_have_left(self, path: str, position: Position) -> bool:
         stamp = self._changed.get(path) or look_at(path)
         if stamp is None or stamp.inode != position.inode:
-            return bool(position.inode)
+            return True
         if self._whole or stamp == (position.inode, position.offset, position.modified):
             return False
-        # Next to nothing has been read, which any successor would begin with too.
-        return (len(position.marks) <= 3 and not position.rotated) or not self._holds(path, position)
+        return (position.is_blank and not position.rotated) or not self._holds(path, position)
 
     def _holds(self, path: str, position: Position) -> bool:
         with suppress(OSError), view_of(path) as file:
@@ -78,8 +84,9 @@ class Rotations:
         if not (names or position.ended or self._is_mass_change):
             names = [other for other, inode in self._beside(path) if inode == position.inode]
         for other in names:
-            if position.offset == 0 and position.rotated and self._ledger.get(other) is None:
-                continue  # an empty file proves nothing, and its inode may have been given to another
+            is_stranger = not Path(other).name.startswith(Path(path).name.partition(".")[0])
+            if position.is_blank and position.rotated and is_stranger:
+                continue  # its inode may have been given to another file
             if other != path and other not in self._homes and self._holds(other, position):
                 yield other
 
@@ -101,16 +108,16 @@ class Rotations:
         return sorted(found, key=lambda each: _age(path, *each))[:_LOOKALIKES]
 
     def _copied(self, path: str, position: Position) -> Iterator[str]:
-        stays = self._holds(path, position)
-        if stays and len(position.marks) > 3:
-            return
+        if not self._holds(path, position):
+            yield from (other for other, _ in self._relatives(path, position) if self._holds(other, position))
+
+    def _first_rotation(self, path: str, position: Position) -> Iterator[str]:
+        """Where the content says nothing, the name and the time must."""
         for other, stamp in self._relatives(path, position):
-            if stays and not (stamp.modified > position.modified and _is_rotation(path, other)):
-                continue
-            if stays and (re.search(_PACKED, other) or _begins_with(path, other)):
-                continue
-            if self._holds(other, position):
-                yield other
+            is_later = stamp.modified > position.modified and _is_rotation(path, other)
+            if is_later and not (re.search(_PACKED, other) or _begins_with(path, other)):
+                if self._holds(other, position):
+                    yield other
 
     def _rotated_since(self, path: str, position: Position) -> list[str]:
         """The files that had this name after the one that was being read, and have lost it again."""
