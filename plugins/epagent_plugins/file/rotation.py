@@ -115,9 +115,9 @@ class Rotations:
         """Where the content says nothing, the name and the time must."""
         for other, stamp in self._relatives(path, position):
             is_later = stamp.modified > position.modified and _is_rotation(path, other)
-            if is_later and not (re.search(_PACKED, other) or _begins_with(path, other)):
-                if self._holds(other, position):
-                    yield other
+            is_finished = is_later and not (re.search(_PACKED, other) or _begins_with(path, other))
+            if is_finished and self._holds(other, position):
+                yield other
 
     def _rotated_since(self, path: str, position: Position) -> list[str]:
         """The files that had this name after the one that was being read, and have lost it again."""
