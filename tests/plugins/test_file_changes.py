@@ -264,3 +264,22 @@ def test_a_copy_over_the_last_rotated_file_is_not_read_before_the_truncation(lon
         assert watch.scan() == []
         long_log.write_bytes(b"v\n" + rows([number]))
         assert watch.scan() == [number] and watch.refusals == []
+
+
+@pytest.mark.parametrize("kind", ["end mark", "ring"])
+def test_each_cycle_of_a_log_rewritten_in_place_gets_one_verdict(kind, tmp_path, make_agent):
+    def cycle(number):
+        return b"".join(b"%3d,%3d\n" % (number, 10 * at + (number * 7 + at * at) % 5) for at in range(8))
+
+    path, mark = tmp_path / "log.csv", b"//END\n" * (kind == "end mark")
+    path.write_bytes(b"part,v\n" + b"".join(map(cycle, range(10))) + mark)
+    config = CONFIG.replace("in/*.csv", str(path)).replace(
+        '"message", field = "$file"', '"id", field = "part"'
+    )
+    agent = make_agent(config).start()
+    for number in range(10, 23):
+        agent.events(number - 1)
+        overwrite(path, 7 + 64 * (number if mark else number % 10), cycle(number) + mark)
+    events = agent.events(22)[:22]
+    assert [event["cycle"] for event in events] == [str(number) for number in range(22)]
+    assert "invalid" not in {event["result"] for event in events}
