@@ -17,6 +17,7 @@ COMMANDS = {
     "replay": ("replay", "Run recorded files through the monitors, touching no state and no sink."),
     "demo": ("demo", "Watch a simulated robot cell, end to end."),
     "run": ("run", "Run the daemon."),
+    "reload": ("reload", "Have the running daemon read its configuration again, and wait for that."),
     "status": ("status", "Show how the running daemon's monitors, sources and sinks stand."),
     "ack": ("operate", "Acknowledge an alarm, or a cycle that could not be judged."),
     "clear": ("operate", "End an alarm now. The next bad cycle raises a new one."),

@@ -2,42 +2,79 @@
 
 import os
 import sqlite3
+import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from pathlib import Path
 
 import msgspec
 
-from epagent.cli.common import print_json, printable
+from epagent.cli.common import config_at, print_json, printable
 from epagent.cli.failure import NOT_RUNNING, Failure
-from epagent.commands.control_socket import ask, user_name
+from epagent.commands.control_socket import RELOAD, ask, user_name
 from epagent.commands.request import Refused, Reply, Request, parse_request
 from epagent.commands.stopped import execute_while_stopped
+from epagent.config.reader import state_dir_in
 from epagent.config.settings import Config
 from epagent.logs import configure_logging
 from epagent.store.folder import Folder, StateError, connect
+from epagent.unit import Unit
 
 
 def send(config: Config, request: Request, *, also_when_stopped: bool = False) -> Reply:
-    data, socket = msgspec.json.encode(request), Folder(config.state_dir).socket
+    data = msgspec.json.encode(request)
+    if reply := _ask(config.state_dir, data):
+        return reply
+    if not also_when_stopped:
+        raise _not_running(config)
+    return msgspec.json.decode(_without_daemon(config, data), type=Reply)
+
+
+def send_to_running(path: Path, request: Request | bytes) -> Reply:
+    """Reaches the daemon even if its configuration has been spoilt since it was read."""
+    data = request if isinstance(request, bytes) else msgspec.json.encode(request)
+    unit = Unit()
+    of_service = unit.state_dir if unit.runs(path) else None
     try:
-        answer = ask(socket, data)
+        config = config_at(path)
+    except Failure as mistakes:
+        from_systemd = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
+        folder = state_dir_in(path) or Path(from_systemd or path.parent / "state")
+        if not (reply := _ask(folder, data) or _ask(of_service, data)):
+            raise
+        if data != RELOAD:  # whose reply names them
+            print(f"epagent: the daemon runs on an earlier configuration: {mistakes}", file=sys.stderr)
+        return reply
+    if reply := _ask(config.state_dir, data) or _ask(of_service, data):
+        return reply
+    raise _not_running(config)
+
+
+def _ask(state_dir: Path | None, data: bytes) -> Reply | None:
+    """None if no daemon listens there."""
+    if state_dir is None:
+        return None
+    socket = Folder(state_dir).socket
+    try:
+        return msgspec.json.decode(ask(socket, data), type=Reply)
     except (FileNotFoundError, ConnectionRefusedError):
-        if not also_when_stopped:
-            raise Failure(f"the daemon is not running: nothing listens on {socket}", NOT_RUNNING) from None
-        answer = _without_daemon(config, data)
+        return None
     except PermissionError:
         raise Failure(f"no permission for {socket}; use sudo, or join the group that owns it") from None
     except TimeoutError:
-        raise Failure("the daemon did not answer") from None
-    reply: Reply = msgspec.json.decode(answer)
-    return reply
+        raise Failure("the daemon did not answer; `journalctl -u epagent` shows its log") from None
+
+
+def _not_running(config: Config) -> Failure:
+    socket = Folder(config.state_dir).socket
+    return Failure(f"the daemon is not running: nothing listens on {socket}", NOT_RUNNING)
 
 
 def report(reply: Reply, *, as_json: bool) -> None:
     if as_json:
         print_json(reply)
     if not reply["ok"]:
-        raise Failure(printable(reply["message"]))
+        raise Failure("\n".join(map(printable, reply["message"].split("\n"))))
     if not as_json:
         print(printable(reply["message"]))
         for warning in reply.get("warnings", ()):

@@ -31,8 +31,12 @@ def add_json(parser: argparse.ArgumentParser, what: str = "the result") -> None:
 
 
 def config_of(options: argparse.Namespace) -> Config:
+    return config_at(options.config)
+
+
+def config_at(path: Path) -> Config:
     try:
-        return load_config(options.config)
+        return load_config(path)
     except ConfigError as error:
         raise Failure(str(error), USAGE) from None
 

@@ -3,8 +3,8 @@
 import argparse
 import re
 
-from epagent.cli.client import report, send
-from epagent.cli.common import add_config, add_json, config_of
+from epagent.cli.client import report, send_to_running
+from epagent.cli.common import add_config, add_json
 from epagent.commands.request import MAX_SHELVE_SECONDS, Request
 
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
@@ -41,4 +41,4 @@ def add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
 
 def run(options: argparse.Namespace) -> None:
     fields = {key: value for key, value in vars(options).items() if key in Request.__struct_fields__}
-    report(send(config_of(options), Request(**fields)), as_json=options.json)
+    report(send_to_running(options.config, Request(**fields)), as_json=options.json)

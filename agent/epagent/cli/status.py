@@ -3,8 +3,8 @@ from collections.abc import Iterator
 
 import msgspec
 
-from epagent.cli.client import report, send
-from epagent.cli.common import add_config, add_json, config_of, printable
+from epagent.cli.client import report, send_to_running
+from epagent.cli.common import add_config, add_json, printable
 from epagent.commands.request import Request
 from epagent.plugin import MonitorState, Status
 from epagent.wording import counted, with_fault
@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    reply = send(config_of(options), Request("status", options.monitor))
+    reply = send_to_running(options.config, Request("status", options.monitor))
     if options.json or not reply["ok"]:
         report(reply, as_json=options.json)
     else:

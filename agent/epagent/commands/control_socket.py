@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+RELOAD = b"reload"  # only this socket takes it, and no sink
+
 
 @contextmanager
 def short_address(path: Path) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -47,6 +48,15 @@ def load_config(path: Path) -> Config:
     except ValueError as error:
         raise ConfigError(path, [f"not valid TOML: {error}{_syntax_hint(text, error)}"]) from None
     return _config_from(path, document)
+
+
+def state_dir_in(path: Path) -> Path | None:
+    """What a file with mistakes still says of `agent.state_dir`."""
+    with suppress(OSError, ValueError), path.open("rb") as file:
+        text = decode_file(file.read(MAX_BYTES))
+        for setting in re.finditer(r"""^[^#\n]*?\b(state_dir\s*=\s*(?:".*?"|'.*?'))""", text, re.MULTILINE):
+            return path.absolute().parent / str(tomli.loads(setting[1])["state_dir"])
+    return None
 
 
 def _syntax_hint(text: str, error: ValueError) -> str:

@@ -3,25 +3,32 @@
 import asyncio
 import socket
 import struct
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
-from epagent.commands.control_socket import short_address, user_name
-from epagent.commands.request import MAX_REQUEST_BYTES
+import msgspec
+
+from epagent.commands.control_socket import RELOAD, short_address, user_name
+from epagent.commands.request import MAX_REQUEST_BYTES, Reply
 from epagent.daemon.commands import Commands
 
 _READ_SECONDS = 30.0
 
 
 @asynccontextmanager
-async def serve_control(path: Path, commands: Commands) -> AsyncIterator[None]:
+async def serve_control(
+    path: Path, commands: Commands, reload: Callable[[], Awaitable[Reply]]
+) -> AsyncIterator[None]:
     async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         peer = writer.get_extra_info("socket").getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
         origin = f"user {user_name(struct.unpack('iII', peer)[1])} on the control socket"
         with suppress(OSError, ValueError, asyncio.CancelledError):
             line = await asyncio.wait_for(reader.readline(), _READ_SECONDS)
-            reply = await asyncio.wrap_future(await asyncio.to_thread(commands.run, line, origin))
+            if line.strip() == RELOAD:
+                reply = msgspec.json.encode(await reload())
+            else:
+                reply = await asyncio.wrap_future(await asyncio.to_thread(commands.run, line, origin))
             writer.write(reply + b"\n")
             await writer.drain()
         writer.close()

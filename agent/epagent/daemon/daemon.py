@@ -11,6 +11,7 @@ from contextlib import AsyncExitStack
 from typing import TYPE_CHECKING, Any
 
 from epagent import __version__
+from epagent.commands.request import Reply
 from epagent.config.reader import ConfigError, load_config
 from epagent.config.settings import Config, WebSettings
 from epagent.core.native import KERNEL
@@ -52,6 +53,7 @@ class Daemon:
         self._supervisor = Supervisor(self._engine, self._commands.run)
         self._notifier = Notifier()
         self._reload_asked = asyncio.Event()
+        self._reload_waiters: list[asyncio.Future[Reply]] = []
         self._web: WebServer | None = None
         self._warnings: dict[str, str] = {}
 
@@ -107,7 +109,9 @@ class Daemon:
             self._board.set_health(started=True)
             self._notifier.send("READY=1")
             await asyncio.wrap_future(engine.opened)
-        await servers.enter_async_context(serve_control(engine.folder.socket, self._commands))
+        await servers.enter_async_context(
+            serve_control(engine.folder.socket, self._commands, self._ask_reload)
+        )
         for name in engine.config.sources:
             supervisor.start_source(name)
         tried = [asyncio.wrap_future(runner.tried) for runner in supervisor.sources.values()]
@@ -120,10 +124,19 @@ class Daemon:
         while await self._reload_asked.wait():
             self._reload_asked.clear()
             self._notifier.send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
-            await self._reload()
+            waiters, self._reload_waiters = self._reload_waiters, []  # later ones may have a later file
+            reply = await self._reload()
             self._notifier.send("READY=1")
+            for waiter in waiters:
+                waiter.set_result(reply)
 
-    async def _reload(self) -> None:
+    async def _ask_reload(self) -> Reply:
+        waiter: asyncio.Future[Reply] = asyncio.Future()
+        self._reload_waiters.append(waiter)
+        self._reload_asked.set()
+        return await asyncio.shield(waiter)
+
+    async def _reload(self) -> Reply:
         """Restarts only what has changed."""
         engine, supervisor, old = self._engine, self._supervisor, self._engine.config
         try:
@@ -132,7 +145,7 @@ class Daemon:
                 raise ConfigError(old.path, ["a new agent.name or agent.state_dir needs a restart"])
         except ConfigError as error:
             self._warn("reload", f"the old configuration keeps running: {error}")
-            return
+            return {"ok": False, "message": self._warnings["reload"]}
         self._warn("reload", "")
         sources = [
             name for name in old.sources | new.sources if old.connection_of(name) != new.connection_of(name)
@@ -155,6 +168,8 @@ class Daemon:
             name for name in old.monitors | new.monitors if old.monitors.get(name) != new.monitors.get(name)
         ]
         log.info("reloaded", sources=sources, monitors=monitors, sinks=sinks)
+        warnings = [warning for warning in self._warnings.values() if warning]
+        return {"ok": True, "message": f"{new.path} is in force", "warnings": warnings}
 
     async def _serve_web(self, settings: WebSettings | None) -> None:
         """A port that is taken does not stop the monitoring."""

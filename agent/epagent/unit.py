@@ -1,0 +1,51 @@
+"""Reads the installed systemd unit, with its drop-ins."""
+
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+
+_NAME = "epagent.service"
+_FOLDERS = "/etc/systemd/system:/run/systemd/system:/usr/local/lib/systemd/system:/usr/lib/systemd/system"
+
+
+def is_service() -> bool:
+    """Whether systemd started this very process."""
+    return os.environ.get("SYSTEMD_EXEC_PID") == str(os.getpid())
+
+
+class Unit:
+    """It has no settings where none is installed."""
+
+    def __init__(self) -> None:
+        self._settings: dict[str, list[str]] = {}
+        folders = [Path(name) for name in os.environ.get("SYSTEMD_UNIT_PATH", _FOLDERS).split(":") if name]
+        with suppress(OSError):
+            units = [folder / _NAME for folder in folders if (folder / _NAME).exists()]
+            drop_ins = {p.name: p for folder in reversed(folders) for p in folder.glob(f"{_NAME}.d/*.conf")}
+            for path in [*units[:1], *(drop_ins[name] for name in sorted(drop_ins))]:
+                self._read(path.read_text(errors="replace"))
+
+    def _read(self, text: str) -> None:
+        for line in text.replace("\\\n", " ").splitlines():
+            key, _, value = (part.strip() for part in line.partition("="))
+            self._settings[key] = [*self._settings.get(key, []), value] if value else []  # empty resets
+
+    def values(self, key: str) -> list[str]:
+        return self._settings.get(key, [])
+
+    def value(self, key: str) -> str:
+        return "".join(self.values(key)[-1:])
+
+    def words(self, key: str) -> list[str]:
+        found = (re.findall(r'"([^"]*)"|(\S+)', value) for value in self.values(key))
+        return [quoted or bare for words in found for quoted, bare in words]
+
+    def runs(self, config: Path) -> bool:
+        paths = (word.removeprefix("--config=") for word in self.words("ExecStart"))
+        return os.path.realpath(config) in (os.path.realpath(path) for path in paths if path.startswith("/"))
+
+    @property
+    def state_dir(self) -> Path | None:
+        names = self.words("StateDirectory")
+        return Path("/var/lib", names[0]) if names else None
