@@ -18,6 +18,7 @@ from epagent.monitor.refusals import Refusals
 from epagent.monitor.stored_pipeline import News, StoredPipeline
 from epagent.plugin import Message
 from epagent.plugin.outputs import Link, MonitorState, Status
+from epagent.remedies import with_remedy
 from epagent.store import records
 from epagent.store.folder import Folder, StateError, is_damage
 from epagent.store.shelf import Shelf
@@ -201,8 +202,9 @@ class Engine:
 
     def _wait_for_disk(self, problem: str) -> bool:
         if not self.board.status.health.fault:
-            log.error("cannot store the state", folder=str(self.folder.path), problem=problem)
-            self.board.set_health(fault=f"cannot store the state in {self.folder.path}: {problem}")
+            fault = with_remedy(f"cannot store the state in {self.folder.path}: {problem}")
+            log.error("cannot store the state", folder=str(self.folder.path), problem=fault)
+            self.board.set_health(fault=fault)
         self._mark_tried()
         self.last_turn = time.monotonic()
         return not self._stopping.wait(_RETRY_SECONDS)

@@ -18,6 +18,7 @@ from epagent.plugin import Event, Message, PluginError, Sink, Source, Status
 from epagent.plugin.base import Plugin
 from epagent.plugin.loose import apply_positions
 from epagent.plugin.outputs import Link
+from epagent.remedies import with_remedy
 from epagent.store import outbox
 from epagent.store.folder import connect
 
@@ -126,7 +127,7 @@ class Runner(ABC, Generic[P]):
 
     def _went_down(self, error: BaseException) -> None:
         expected = isinstance(error, PluginError | OSError)
-        problem = (str(error) if expected else repr(error)) or type(error).__name__
+        problem = (with_remedy(str(error)) if expected else repr(error)) or type(error).__name__
         news = problem != self.link.problem or not self._outage_logged
         if news and self._brake.allows(re.sub(r"\w*\d\w*", "", problem)):  # numbers may differ every time
             traceback = {} if expected else {"exc_info": error}
@@ -176,6 +177,7 @@ class SourceRunner(Runner[Source]):
             self._engine.report_refusal(self.name, reason, detail, count)
 
     def cannot_read(self, problem: str) -> None:
+        problem = with_remedy(problem)
         if problem != self._unreadable and not self._retired:
             if problem and self._brake.allows("unreadable"):
                 self.log.error("input cannot be read", problem=problem)
@@ -209,6 +211,7 @@ class SinkRunner(Runner[Sink]):
     ) -> None:
         super().__init__(name, config, engine, link)
         self._commands, self._board = commands, engine.board
+        self.plugin: Sink | None = None
         self._warning = ""
         self._shown: Status | None = None
 
@@ -232,16 +235,19 @@ class SinkRunner(Runner[Sink]):
         return await asyncio.wrap_future(self._commands(request, origin, monitor))
 
     def dropped(self, why: str) -> None:
+        why = with_remedy(why)
         self._engine.submit(lambda: self._engine.refusals.add(f"sinks.{self.name}", "undelivered", why))
 
     def warn(self, problem: str) -> None:
+        problem = with_remedy(problem)
         if problem and problem != self._warning:
             self.log.warning("sink warning", problem=problem)
         self._board.replace_warning(self._warning, problem)
         self._warning = problem
 
     async def _create(self) -> Sink:
-        return self.config.plugin(self.config.settings, self)
+        self.plugin = self.config.plugin(self.config.settings, self)
+        return self.plugin
 
     async def _attend(self, plugin: Sink) -> None:
         loop, changed = asyncio.get_running_loop(), asyncio.Event()

@@ -23,6 +23,15 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     `monitors` field are checked against the configured monitors.
     """
 
+    @classmethod
+    def spell_out(cls, table: dict[str, Any]) -> dict[str, Any]:
+        """Expands short forms in the table as it was written, before its values are checked."""
+        return table
+
+    def held_alone(self) -> Sequence[str]:
+        """Names what no other sink may use too, such as "line 17 of /dev/gpiochip0"."""
+        return ()
+
 
 class Secret:
     """A setting that never shows in a log."""
@@ -129,6 +138,7 @@ class Sink(Plugin):
     """Passes on events, which wait on disk until it has, and shows the current status."""
 
     batch_size: ClassVar[int] = 256
+    successors: Sequence[Settings] = ()  # at a reload's `stop`: of the sinks of this class that start next
 
     def __init__(self, settings: Any, context: SinkContext) -> None:
         self.settings = settings
