@@ -12,6 +12,7 @@ import msgspec
 from epagent.cli.common import printable
 from epagent.cli.failure import USAGE, Failure
 from epagent.cli.recordings import files_in, refuse_archive
+from epagent.cli.writing import write_file
 from epagent.core.checks.screening import ADVISED_CYCLES, MIN_CYCLES
 from epagent.ingest import capacity
 from epagent.ingest.reader import CycleReader
@@ -107,7 +108,12 @@ def run(options: argparse.Namespace) -> None:
 
     for_service = output.absolute().is_relative_to("/etc")
     state, folder = (_SERVICE_STATE, _SERVICE_SPOOL) if for_service else ("state", "incoming")
-    source = {"type": "file", "path": options.watch or f"{folder}/*{Path(files[0][0]).suffix}"}
+    watch = options.watch
+    if watch and (
+        printing or output.absolute().parent != Path.cwd()
+    ):  # it would start from the file's folder
+        watch = str(Path(watch).absolute())
+    source = {"type": "file", "path": watch or f"{folder}/*{Path(files[0][0]).suffix}"}
     if options.mqtt or options.serial:
         source = (
             {"type": "mqtt", "topic": options.mqtt}
@@ -129,7 +135,7 @@ def run(options: argparse.Namespace) -> None:
     if printing:
         sys.stdout.write(text)
         return
-    output.write_text(text, "utf-8")
+    write_file(output, text.encode(), for_service=for_service)
     if source["type"] == "file" and not options.watch and not for_service:
         (output.parent / folder).mkdir(exist_ok=True)
     length = f"{found.monitor['samples']} samples" if "samples" in found.monitor else "varying length"

@@ -12,6 +12,7 @@ from epagent.cli.common import add_config, add_json, config_of, printable, requi
 from epagent.cli.failure import USAGE, Failure
 from epagent.cli.recordings import Complaints, Recordings, add_recordings
 from epagent.cli.transfer import add_target
+from epagent.cli.writing import write_file
 from epagent.clock import timestamp
 from epagent.commands.request import Reply, Request
 from epagent.config.settings import MAX_LEARN, Config, MonitorSettings
@@ -79,7 +80,7 @@ def run(options: argparse.Namespace) -> None:
             _calibrated(monitor, settings, material),
         )
         if options.output:
-            options.output.write_bytes(msgspec.json.encode(exported))
+            write_file(options.output, msgspec.json.encode(exported))
         else:
             request = Request("import", monitor, recipe or None, baseline=exported, keep_faults=True)
             reply = send(config, request, also_when_stopped=True)

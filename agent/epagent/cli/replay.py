@@ -10,6 +10,7 @@ from epagent.cli.excerpts import Excerpts
 from epagent.cli.failure import Failure
 from epagent.cli.recordings import Complaints, Recordings, add_recordings
 from epagent.cli.transfer import read_baseline
+from epagent.cli.writing import write_file
 from epagent.ingest.cycles.curves import Curves
 from epagent.logs import configure_logging
 from epagent.monitor.baseline import calibrate
@@ -84,7 +85,7 @@ def run(options: argparse.Namespace) -> None:
         "\n".join(printable(line) for line in lines if line), file=sys.stderr if options.json else sys.stdout
     )
     if excerpts:
-        options.report.write_text(excerpts.page(pipeline, summary), "utf-8")
+        write_file(options.report, excerpts.page(pipeline, summary).encode())
     if not tally.results and complaints.counts:
         raise Failure("no cycle could be read")
 

@@ -8,6 +8,7 @@ import msgspec
 from epagent.cli.client import report, send
 from epagent.cli.common import add_config, add_json, config_of
 from epagent.cli.failure import Failure
+from epagent.cli.writing import write_file
 from epagent.commands.request import MAX_REQUEST_BYTES, Request
 from epagent.ingest.formats.framing import decode_file
 from epagent.store.exported import Exported
@@ -40,5 +41,5 @@ def run(options: argparse.Namespace) -> None:
     request = Request(options.command, options.monitor, options.recipe, baseline=baseline)
     reply = send(config_of(options), request, also_when_stopped=True)
     if "baseline" in reply:
-        options.file.write_bytes(msgspec.json.encode(reply.pop("baseline")))
+        write_file(options.file, msgspec.json.encode(reply.pop("baseline")))
     report(reply, as_json=options.json)
