@@ -133,6 +133,7 @@ def test_the_journal_gets_priorities(make_agent, tmp_path):
     agent, journal = make_agent(config('type = "serial"\nport = "/nonexistent"')), tmp_path / "journal"
     with journal.open("wb") as stream:
         env = os.environ | {"JOURNAL_STREAM": f"{journal.stat().st_dev}:{journal.stat().st_ino}"}
+        env["EPAGENT_LOG_FORMAT"] = "json"
         agent.process = subprocess.Popen([*agent.command, "run", "-c", agent.config], stderr=stream, env=env)
     wait_for(lambda: '"ready"' in journal.read_text())
     priorities = {json.loads(line[3:])["event"]: line[:3] for line in journal.read_text().split("\n")[:-1]}

@@ -54,7 +54,7 @@ def test_the_sinks_that_write_files(tmp_path):
 
 
 def test_the_gpio_sink(tmp_path, monkeypatch):
-    monkeypatch.setattr(gpiod, "request_lines", fake_gpio.Request)
+    monkeypatch.setattr(gpiod, "Chip", fake_gpio.Chip)
     (tmp_path / "chip").touch()
     check_sink(GpioSink, GpioSink.settings_type(chip=tmp_path / "chip", alarm=AlarmLine(line=17)))
     assert any(step["17"] for step in json_lines(tmp_path / "chip"))

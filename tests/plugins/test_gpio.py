@@ -30,7 +30,8 @@ class Rig:
         append(self.agent.folder / "a.in", readings)
 
     def levels(self, line):
-        return [level for level, _ in itertools.groupby(step[line] for step in json_lines(self.chip))]
+        driven = (step[line] for step in json_lines(self.chip) if step[line] is not None)
+        return [level for level, _ in itertools.groupby(driven)]
 
     def expect(self, line, *levels):
         wait_for(lambda: self.levels(line) == list(levels), lambda: f"{levels}, with {self.levels(line)}")
@@ -48,7 +49,7 @@ def test_alarm_and_ready_follow_the_monitor_with_the_broker_down(make_agent, mak
     rig.send(cell.readings("..."))
     rig.expect(ALARM, 0, 1, 0)
     rig.agent.stop()
-    assert json_lines(rig.chip)[-1] == {"step": "release", ALARM: 0, READY: 1}
+    assert json_lines(rig.chip)[-1] == {"step": "release", ALARM: 0, READY: 1, BEAT: None}
 
 
 def test_an_alarm_that_clears_within_one_batch_still_shows(make_agent, cell):
@@ -76,7 +77,7 @@ def test_a_stored_alarm_is_in_the_request_itself(make_agent, cell):
     rig.agent.kill()
     rig.chip.write_text("")
     rig.start()
-    assert json_lines(rig.chip)[0] == {"step": "request", ALARM: 1}
+    assert json_lines(rig.chip)[0] == {"step": "request", ALARM: 1, READY: None, BEAT: None}
     rig.agent.cli("ack")
     rig.expect(ALARM, 1, 0)
 
@@ -109,8 +110,8 @@ def test_the_heartbeat_toggles_and_the_exit_level_is_defined(make_agent, at_exit
     rig.start()
     wait_for(lambda: len(rig.levels(BEAT)) > 6)
     rig.agent.stop()
-    assert json_lines(rig.chip)[0] == {"step": "request", ALARM: 0, BEAT: 0}
-    assert json_lines(rig.chip)[-1] == {"step": "release", ALARM: level, BEAT: 0}
+    assert json_lines(rig.chip)[1] == {"step": "request", ALARM: 0, BEAT: 0, READY: None}
+    assert json_lines(rig.chip)[-1] == {"step": "release", ALARM: level, BEAT: 0, READY: None}
 
 
 def test_the_real_library_names_a_missing_chip(make_agent):

@@ -5,9 +5,12 @@ import importlib
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 from epagent import __version__
+from epagent.cli.credentials import service_credentials
 from epagent.cli.failure import FAILED, USAGE, Failure
+from epagent.remedies import with_remedy
 
 # Command -> its module, and what it does.
 COMMANDS = {
@@ -38,6 +41,7 @@ COMMANDS = {
     "restore": ("backup", "Put a backup's baselines and history back, also while the daemon runs."),
     "fleet": ("fleet", "Show every agent and alarm that the broker knows of."),
 }
+_CONNECTING = ("tap", "fleet")
 _EXIT_CODES = "exit status: 0 done, 1 failed, 2 wrong usage or configuration, 3 the daemon is not running"
 
 
@@ -74,7 +78,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
     try:
-        status: int = options.run(options) or 0
+        with service_credentials() if options.command in _CONNECTING else nullcontext():
+            status: int = options.run(options) or 0
         sys.stdout.flush()
         return status
     except Failure as failure:
@@ -84,7 +89,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except OSError as error:
-        print(f"epagent: {error.filename or options.command}: {error.strerror or error}", file=sys.stderr)
+        problem = f"{error.filename or options.command}: {error.strerror or error}"
+        print(f"epagent: {with_remedy(problem)}", file=sys.stderr)
         return FAILED
     except KeyboardInterrupt:
         return 130

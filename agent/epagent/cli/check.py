@@ -2,6 +2,7 @@ import argparse
 
 from epagent.cli.common import add_config, add_json, config_of, print_json
 from epagent.cli.failure import Failure
+from epagent.config.sandbox import barred_by_sandbox
 from epagent.wording import counted
 
 
@@ -17,10 +18,13 @@ def run(options: argparse.Namespace) -> None:
         if options.json:
             print_json({"ok": False, "problems": str(failure).splitlines()})
         raise
+    warnings = barred_by_sandbox(config)
     if options.json:
-        print_json({"ok": True, "problems": []})
+        print_json({"ok": True, "problems": []} | ({"warnings": warnings} if warnings else {}))
         return
     parts = (len(config.sources), "source"), (len(config.monitors), "monitor"), (len(config.sinks), "sink")
     print(f"{options.config} is valid: {', '.join(counted(*part) for part in parts)}")
+    for warning in warnings:
+        print(f"Warning: {warning}")
     if not config.sinks:
         print("With no sink, alarms show only in the log and in `epagent status`.")

@@ -15,6 +15,7 @@ from epagent.commands.control_socket import RELOAD, ask, user_name
 from epagent.commands.request import Refused, Reply, Request, parse_request
 from epagent.commands.stopped import execute_while_stopped
 from epagent.config.reader import state_dir_in
+from epagent.config.sandbox import state_barred_by_sandbox
 from epagent.config.settings import Config
 from epagent.logs import configure_logging
 from epagent.store.folder import Folder, StateError, connect
@@ -60,14 +61,19 @@ def _ask(state_dir: Path | None, data: bytes) -> Reply | None:
     except (FileNotFoundError, ConnectionRefusedError):
         return None
     except PermissionError:
-        raise Failure(f"no permission for {socket}; use sudo, or join the group that owns it") from None
+        raise Failure(
+            f"no permission for {socket}; use sudo, or join the group that owns it, usually epagent"
+        ) from None
     except TimeoutError:
         raise Failure("the daemon did not answer; `journalctl -u epagent` shows its log") from None
 
 
 def _not_running(config: Config) -> Failure:
     socket = Folder(config.state_dir).socket
-    return Failure(f"the daemon is not running: nothing listens on {socket}", NOT_RUNNING)
+    if barred := state_barred_by_sandbox(config):
+        return Failure(f"nothing listens on {socket}, which the service cannot make: {barred}", NOT_RUNNING)
+    start = "`systemctl status epagent` says why" if Unit().runs(config.path) else "`epagent run` starts it"
+    return Failure(f"the daemon is not running: nothing listens on {socket}; {start}", NOT_RUNNING)
 
 
 def report(reply: Reply, *, as_json: bool) -> None:

@@ -10,6 +10,7 @@ import msgspec
 from epagent.cli.failure import USAGE, Failure
 from epagent.config.reader import ConfigError, load_config
 from epagent.config.settings import Config
+from epagent.unit import Unit
 from epagent.wording import nearest
 
 DEFAULT_CONFIG = "/etc/epagent/config.toml"
@@ -35,6 +36,10 @@ def config_of(options: argparse.Namespace) -> Config:
 
 
 def config_at(path: Path) -> Config:
+    """The service's file means the service's state, unless a run by hand has left some beside it."""
+    unit = Unit()
+    if unit.state_dir and unit.runs(path) and not os.access(path.parent / "state", os.F_OK):
+        os.environ.setdefault("STATE_DIRECTORY", str(unit.state_dir))
     try:
         return load_config(path)
     except ConfigError as error:

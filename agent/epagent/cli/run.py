@@ -7,7 +7,9 @@ import signal
 from epagent.cli.common import add_config, config_of
 from epagent.cli.failure import FAILED
 from epagent.daemon.daemon import Daemon
-from epagent.logs import configure_logging, log
+from epagent.daemon.journal import configure_daemon_log
+from epagent.logs import log
+from epagent.remedies import with_remedy
 from epagent.store.folder import StateError
 
 
@@ -18,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
 def run(options: argparse.Namespace) -> None:
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the daemon takes it, a reload must not kill
     config = config_of(options)
-    configure_logging(config.agent.log_level)
+    configure_daemon_log(config.agent.log_level)
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(
         resource.RLIMIT_NOFILE, (min(most_files, 65536), most_files)
@@ -28,7 +30,7 @@ def run(options: argparse.Namespace) -> None:
         asyncio.run(Daemon(config).run())
         status = 0
     except (StateError, OSError) as error:
-        log.error("cannot run", problem=str(error))
+        log.error("cannot run", problem=with_remedy(str(error)))
     except Exception:
         log.exception("internal error")
     # All is stored. An ordinary exit would wait for threads that a dead share or DNS server still holds.

@@ -17,6 +17,7 @@ from epagent.logs import configure_logging
 from epagent.monitor.pipeline import machine_monitor
 from epagent.plugin import Message, PluginError
 from epagent.plugin.loose import LooseContext
+from epagent.remedies import with_remedy
 
 _SHOWN_BYTES = 200
 _SHOWN_ROWS = 3
@@ -134,7 +135,7 @@ async def _listen(config: Config, name: str, tap: Tap, seconds: float | None) ->
             if running.done():
                 return running.result()
     except PluginError as error:
-        raise Failure(f"{name}: {error}") from None
+        raise Failure(with_remedy(f"{name}: {error}")) from None
     finally:
         if running:
             running.cancel()

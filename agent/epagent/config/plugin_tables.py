@@ -62,6 +62,7 @@ class PluginTables:
             for field in msgspec.structs.fields(plugin.settings_type):
                 if isinstance(field.default, Path):
                     merged.setdefault(field.encode_name, str(field.default))
+            merged = plugin.settings_type.spell_out(merged)
             inherited = dict.fromkeys(shared.keys() - table.keys(), type_name)
             settings = self._converter.convert(merged, plugin.settings_type, where, inherited)
             return None if settings is None else (plugin, settings)

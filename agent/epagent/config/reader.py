@@ -20,6 +20,7 @@ from epagent.config.settings import (
 from epagent.config.tables import Converter, Table
 from epagent.ingest.formats.framing import decode_file
 from epagent.plugin import Sink
+from epagent.remedies import with_remedy
 from epagent.wording import nearest
 
 MAX_BYTES = 4 * 2**20
@@ -42,7 +43,7 @@ def load_config(path: Path) -> Config:
         text = decode_file(data)
         document = tomli.loads(text)
     except OSError as error:
-        raise ConfigError(path, [f"cannot be read: {error.strerror}"]) from None
+        raise ConfigError(path, [with_remedy(f"cannot be read: {error.strerror}")]) from None
     except RecursionError:
         raise ConfigError(path, ["the file is nested too deeply"]) from None
     except ValueError as error:
@@ -86,6 +87,7 @@ def _config_from(path: Path, document: Table) -> Config:
     if not problems:
         problems += _unused_sources(_valid(monitors), sources)
     problems += _unknown_monitors(_valid(sinks), monitors)
+    problems += _used_twice(_valid(sinks))
     if problems or agent is None:
         raise ConfigError(path, problems)
     return Config(path.absolute(), agent, _valid(sources), _valid(monitors), _valid(sinks), web)
@@ -139,6 +141,14 @@ def _unknown_monitors(sinks: Mapping[str, PluginConfig[Sink]], monitors: Collect
         for monitor in getattr(sink.settings, "monitors", ()):
             if monitor.partition(":")[0] not in monitors:
                 yield f"sinks.{name}.monitors: no monitor {monitor!r}; {nearest(monitor, monitors)}"
+
+
+def _used_twice(sinks: Mapping[str, PluginConfig[Sink]]) -> Iterator[str]:
+    holders: dict[str, str] = {}
+    for name, sink in sinks.items():
+        for thing in sink.settings.held_alone():
+            if holders.setdefault(thing, name) != name:
+                yield f"sinks.{name}: sinks.{holders[thing]} uses {thing} too; give each its own"
 
 
 def _valid(items: dict[str, T | None]) -> dict[str, T]:

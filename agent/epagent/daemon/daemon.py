@@ -7,12 +7,13 @@ import signal
 import socket
 import time
 from collections import Counter
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from typing import TYPE_CHECKING, Any
 
 from epagent import __version__
 from epagent.commands.request import Reply
 from epagent.config.reader import ConfigError, load_config
+from epagent.config.sandbox import barred_by_sandbox
 from epagent.config.settings import Config, WebSettings
 from epagent.core.native import KERNEL
 from epagent.daemon import memory
@@ -20,16 +21,21 @@ from epagent.daemon.board import Board
 from epagent.daemon.commands import Commands
 from epagent.daemon.control import serve_control
 from epagent.daemon.engine import Engine
+from epagent.daemon.journal import configure_daemon_log
 from epagent.daemon.notify import Notifier
 from epagent.daemon.supervisor import Supervisor
-from epagent.logs import configure_logging, log
+from epagent.logs import log
 from epagent.plugin import Health, Status
+from epagent.remedies import with_remedy
+from epagent.unit import is_service
 from epagent.web.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from epagent.web.server import WebServer
 
 _READY_SECONDS = 2.0  # systemd hears READY by then, whether or not a broker answers
+_BIND_AGAIN_SECONDS = 2.0
+_FINISH_RELOAD_SECONDS = 5.0
 
 
 def summary(status: Status) -> str:
@@ -54,6 +60,7 @@ class Daemon:
         self._notifier = Notifier()
         self._reload_asked = asyncio.Event()
         self._reload_waiters: list[asyncio.Future[Reply]] = []
+        self._reloading = asyncio.Lock()
         self._web: WebServer | None = None
         self._warnings: dict[str, str] = {}
 
@@ -81,6 +88,8 @@ class Daemon:
             endings: list[asyncio.Future[Any]] = [finished, *tasks]
             await asyncio.wait(endings, return_when=asyncio.FIRST_COMPLETED)
             self._notifier.send("STOPPING=1")
+            with suppress(TimeoutError):  # half-way through a reload, no sink would set the exit levels
+                await asyncio.wait_for(self._reloading.acquire(), _FINISH_RELOAD_SECONDS)
             for task in tasks:
                 task.cancel()
             outcomes = await asyncio.gather(*tasks, return_exceptions=True)
@@ -105,6 +114,7 @@ class Daemon:
             supervisor.start_sink(name)
         servers.push_async_callback(self._serve_web, None)
         await self._serve_web(engine.config.web)
+        await self._check_sandbox(engine.config)
         if not engine.opened.done():
             self._board.set_health(started=True)
             self._notifier.send("READY=1")
@@ -121,14 +131,31 @@ class Daemon:
         await asyncio.wrap_future(engine.turn())  # the monitors now show how their sources stand
         self._board.set_health(started=True)
         log.info("ready")
-        while await self._reload_asked.wait():
+        while True:
+            await self._await_reload()
             self._reload_asked.clear()
             self._notifier.send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
             waiters, self._reload_waiters = self._reload_waiters, []  # later ones may have a later file
-            reply = await self._reload()
+            async with self._reloading:
+                reply = await self._reload()
             self._notifier.send("READY=1")
             for waiter in waiters:
                 waiter.set_result(reply)
+
+    async def _await_reload(self) -> None:
+        """Meanwhile tries the page's port again, if it could not be had."""
+        while self._engine.config.web and not self._web and not self._reload_asked.is_set():
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_BIND_AGAIN_SECONDS):
+                    await self._reload_asked.wait()
+            await self._serve_web(self._engine.config.web)
+        await self._reload_asked.wait()
+
+    async def _check_sandbox(self, config: Config) -> None:
+        """A folder that the sandbox hides gives no error: it merely looks empty."""
+        if is_service():
+            hidden = await asyncio.to_thread(barred_by_sandbox, config, only_hidden=True)
+            self._warn("sandbox check", "; ".join(hidden))
 
     async def _ask_reload(self) -> Reply:
         waiter: asyncio.Future[Reply] = asyncio.Future()
@@ -152,9 +179,10 @@ class Daemon:
         ]
         sinks = [name for name in old.sinks | new.sinks if old.sinks.get(name) != new.sinks.get(name)]
         await supervisor.stop_sources(name for name in sources if name in old.sources)
-        await supervisor.stop_sinks(name for name in sinks if name in old.sinks)
+        successors = [new.sinks[name] for name in sinks if name in new.sinks]
+        await supervisor.stop_sinks((name for name in sinks if name in old.sinks), successors)
         await asyncio.wrap_future(engine.configure(new))
-        configure_logging(new.agent.log_level)
+        configure_daemon_log(new.agent.log_level)
         for name in sinks:
             if name in new.sinks:
                 supervisor.start_sink(name)
@@ -164,6 +192,7 @@ class Daemon:
             if name in new.sources:
                 supervisor.start_source(name)
         await self._serve_web(new.web)
+        await self._check_sandbox(new)
         monitors = [
             name for name in old.monitors | new.monitors if old.monitors.get(name) != new.monitors.get(name)
         ]
@@ -178,19 +207,18 @@ class Daemon:
         if self._web:
             await self._web.stop()
         self._web = None
-        self._warn("web", "")
+        problem = ""
         if settings:
             server = (await asyncio.to_thread(importlib.import_module, "epagent.web.server")).WebServer
             try:
                 await (web := server(settings, self._snapshot)).start()
             except OSError as error:
-                self._warn(
-                    "web",
-                    f"the status page cannot listen on {settings.host}:{settings.port}: {error.strerror}",
-                )
+                where = f"{settings.host}:{settings.port}"
+                problem = with_remedy(f"the status page cannot listen on {where}: {error.strerror or error}")
             else:
                 self._web = web
                 log.info("status page", address=f"http://{settings.host}:{settings.port}/")
+        self._warn("web", problem)
 
     def _snapshot(self) -> Snapshot:
         engine, (status, tally) = self._engine, self._board.look()
@@ -205,7 +233,7 @@ class Daemon:
         )
 
     def _warn(self, subject: str, problem: str) -> None:
-        if problem:
+        if problem and (subject == "reload" or problem != self._warnings.get(subject)):
             log.error(f"{subject} failed", problem=problem)
         self._board.replace_warning(self._warnings.get(subject, ""), problem)
         self._warnings[subject] = problem

@@ -3,13 +3,15 @@
 import asyncio
 import threading
 import time
-from collections.abc import Coroutine, Iterable
+from collections.abc import Coroutine, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
+from epagent.config.settings import PluginConfig
 from epagent.daemon.engine import Engine
 from epagent.daemon.runners import Commands, SinkRunner, SourceRunner
 from epagent.logs import log
+from epagent.plugin import Sink
 from epagent.plugin.outputs import Link
 
 AnyRunner = SourceRunner | SinkRunner
@@ -53,12 +55,17 @@ class Supervisor:
     async def stop_sources(self, names: Iterable[str]) -> None:
         await self._end([self.sources.pop(name) for name in list(names)])
 
-    async def stop_sinks(self, names: Iterable[str]) -> None:
+    async def stop_sinks(self, names: Iterable[str], successors: Sequence[PluginConfig[Sink]] = ()) -> None:
         """Gives them a moment to catch up. What is left waits in the outbox."""
         runners = [self.sinks.pop(name) for name in list(names)]
         deadline = time.monotonic() + _DRAIN_SECONDS
         while any(runner.is_behind for runner in runners) and time.monotonic() < deadline:
             await asyncio.sleep(0.01)
+        for runner in runners:
+            if runner.plugin:
+                runner.plugin.successors = [
+                    s.settings for s in successors if s.plugin is runner.config.plugin
+                ]
         await self._end(runners)
 
     def ages(self) -> dict[str, float | None]:

@@ -5,13 +5,14 @@ import os
 import shutil
 import signal
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Annotated, Literal
 
 from msgspec import Meta
 
 from epagent.plugin import Event, Outcome, PluginError, Settings, Sink, SinkContext
+from epagent_plugins.command.output import Output
 
 _RETRY_SECONDS = 1.0
 
@@ -22,6 +23,7 @@ class CommandSettings(Settings, frozen=True, kw_only=True):
     timeout: Annotated[float, Meta(gt=0, le=3600)] = 10.0
     retries: Annotated[int, Meta(ge=0, le=100)] = 0
     folder: Path = Path()
+    show_output: bool = False
 
     def __post_init__(self) -> None:
         if not self.command[0] or any("\0" in word for word in self.command):
@@ -43,7 +45,9 @@ class CommandSink(Sink):
         """While the program is missing the sink is down, and its events wait."""
         program = self.settings.command[0]
         if not shutil.which(self.settings.folder / program if "/" in program else program):
-            raise PluginError(f"{program} is not found, or is not executable")
+            raise PluginError(
+                f"{program} is not found, or is not executable; give its full path, and chmod +x it"
+            )
 
     def wants(self, event: Event) -> bool:
         return event.is_among(self.settings.on)
@@ -56,16 +60,32 @@ class CommandSink(Sink):
                     break
                 await asyncio.sleep(_RETRY_SECONDS)
                 problem = await self._run(event)
+            program = Path(self.settings.command[0]).name
             if problem:
-                self.context.dropped(f"{self.settings.command[0]} {problem}, for event {event.id}")
+                self.context.dropped(f"for event {event.id}, {program} {problem}")
+            self.context.warn(problem and f"sink {self.context.name}: {program} {problem}")
+
+    async def stop(self) -> None:
+        self.context.warn("")
 
     async def _run(self, event: Event) -> str:
-        """What went wrong, if anything. Arguments and output may hold secrets, so neither is told."""
+        """What went wrong, if anything. Arguments and output may hold secrets, so neither is told unasked."""
+        with closing(Output()) as output:
+            problem = await self._execute(event, output.descriptor)
+        if not problem or not output.text:
+            return problem
+        if self.settings.show_output:
+            return f"{problem}: {output.text}"
+        return ": ".join(
+            filter(None, [f"{problem} (`show_output = true` shows its output)", output.system_error])
+        )
+
+    async def _execute(self, event: Event, output: int) -> str:
         process = await asyncio.create_subprocess_exec(
             *self.settings.command,
             stdin=asyncio.subprocess.PIPE,
-            stdout=asyncio.subprocess.DEVNULL,
-            stderr=asyncio.subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
             cwd=self.settings.folder,
             start_new_session=True,
         )

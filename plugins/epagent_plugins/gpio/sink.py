@@ -1,163 +1,178 @@
 """Drives an alarm line, a ready line and a heartbeat through gpiod 2."""
 
 import asyncio
-import importlib.util
-from collections.abc import Iterable, Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+import errno
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from typing import TYPE_CHECKING
 
-from msgspec import Meta
+import msgspec
 
-from epagent.plugin import Event, PluginError, Settings, Sink, SinkContext, Status
+from epagent.plugin import Event, MonitorState, PluginError, Sink, SinkContext, Status
+from epagent_plugins.gpio.chips import free_offset, open_chip
+from epagent_plugins.gpio.lines import HeldLine
+from epagent_plugins.gpio.settings import AlarmLine, GpioSettings, HeartbeatLine, Line
 
 if TYPE_CHECKING:
     import gpiod
 
-LineId = Annotated[int, Meta(ge=0)] | Annotated[str, Meta(min_length=1)]
-Seconds = Annotated[float, Meta(ge=0.01, le=3600)]
+__all__ = ["AlarmLine", "GpioSettings", "GpioSink", "HeartbeatLine", "Line"]
 
+_PROBE_SECONDS = 1.0
+_LATE_SECONDS = 2.0  # covers a start or a reload, during which an alarm may come and go
+_MOST_OWED_PULSES = 10
 
-class Line(Settings, frozen=True, kw_only=True):
-    line: LineId
-    active_low: bool = False
-
-
-class AlarmLine(Line, frozen=True, kw_only=True):
-    mode: Literal["level", "unacknowledged", "pulse"] = "level"
-    seconds: Seconds = 0.5  # of a pulse, and the least that a level lasts
-    at_exit: Literal["off", "on"] = "off"
-
-
-class HeartbeatLine(Line, frozen=True, kw_only=True):
-    seconds: Seconds = 1.0
-
-
-class GpioSettings(Settings, frozen=True, kw_only=True):
-    chip: Path = Path("/dev/gpiochip0")
-    alarm: AlarmLine | None = None
-    ready: Line | None = None
-    heartbeat: HeartbeatLine | None = None
-    monitors: tuple[str, ...] = ()
-
-    def __post_init__(self) -> None:
-        ids = [line.line for line in self.lines]
-        if not ids:
-            raise ValueError(
-                "give at least one of `alarm`, `ready` and `heartbeat`, as in alarm = { line = 17 }"
-            )
-        if len(set(ids)) < len(ids):
-            raise ValueError("`alarm`, `ready` and `heartbeat` each need a line of their own")
-        if importlib.util.find_spec("gpiod") is None:
-            raise ValueError("GPIO needs the gpiod package: install epagent with its gpio extra")
-
-    @property
-    def lines(self) -> list[Line]:
-        return [line for line in (self.alarm, self.ready, self.heartbeat) if line]
+# Lines that stay held through a reload, by the settings of the sink that takes them over.
+_handed_over: dict[GpioSettings, dict[int, HeldLine]] = {}
 
 
 class GpioSink(Sink):
-    """Holds its lines for life, since a released line is promised no level."""
-
     settings_type = GpioSettings
     settings: GpioSettings
 
     def __init__(self, settings: GpioSettings, context: SinkContext) -> None:
         super().__init__(settings, context)
-        self._request: gpiod.LineRequest | None = None
+        self._chip: gpiod.Chip | None = None
+        self._held = _handed_over.pop(settings, {})  # by offset
+        self._lines: dict[Line, HeldLine] = {}
         self._status = context.status
-        self._levels: dict[LineId, bool] = {}
-        self._pulse_ends = self._next_beat = 0.0
+        self._started = self._next_beat = 0.0
         self._beat = False
         self._changed = asyncio.Event()
 
     async def start(self) -> None:
-        import gpiod
-        from gpiod.line import Direction, Value
-
-        # Polarity and level go in the request itself, so that no line glitches.
-        self._levels = self._wanted_levels(0.0)
-        config: dict[Iterable[LineId] | LineId, gpiod.LineSettings | None] = {
-            line.line: gpiod.LineSettings(
-                direction=Direction.OUTPUT,
-                active_low=line.active_low,
-                output_value=Value(self._levels[line.line]),
-            )
-            for line in self.settings.lines
-        }
-        chip = str(self.settings.chip)
-        try:
-            self._request = gpiod.request_lines(chip, config, consumer="epagent")
-        except (OSError, ValueError) as error:
-            problem = getattr(error, "strerror", None) or error
-            raise PluginError(f"cannot take lines {list(config)} of {chip}: {problem}") from None
+        self._chip = chip = open_chip(self.settings.chip)
+        # All are checked before any is taken, or one bad line would flap the others at every try.
+        offsets = {line: free_offset(chip, line.line, self._held) for line in self.settings.lines}
+        if len(set(offsets.values())) < len(offsets):
+            raise PluginError("a name and a number mean the same line; give each output its own")
+        with self._naming_the_chip():
+            for line, offset in offsets.items():
+                on = self._level_of(line)
+                if offset in self._held:
+                    self._held[offset].take_over(active_low=line.active_low, on=on)
+                else:
+                    self._held[offset] = HeldLine(chip, offset, active_low=line.active_low, on=on)
+                self._lines[line] = self._held[offset]
+        if self.settings.heartbeat:
+            self._beat = self._lines[self.settings.heartbeat].on
+        self._started = time.monotonic()
 
     async def run(self) -> None:
-        loop, heartbeat = asyncio.get_running_loop(), self.settings.heartbeat
+        heartbeat, next_probe = self.settings.heartbeat, 0.0
         while True:
-            now = loop.time()
+            now = time.monotonic()
             if heartbeat and now >= self._next_beat:
                 if self.context.alive:
                     self._beat = not self._beat
                 self._next_beat = now + heartbeat.seconds
-            self._drive(self._wanted_levels(now))
-            coming = [moment for moment in (self._pulse_ends, self._next_beat) if moment > now]
+            if now >= next_probe:
+                next_probe = now + _PROBE_SECONDS
+                with self._naming_the_chip():
+                    next(iter(self._lines.values())).probe()
+            coming = min(filter(None, (self._drive(), self._next_beat, next_probe)))
             self._changed.clear()
-            timer = loop.call_at(min(coming), self._changed.set) if coming else None
+            timer = asyncio.get_running_loop().call_later(coming - time.monotonic(), self._changed.set)
             await self._changed.wait()
-            if timer:
-                timer.cancel()
+            timer.cancel()
 
     async def stop(self) -> None:
-        if self._request:
-            alarm = self.settings.alarm
-            levels = {line.line: False for line in self.settings.lines}
-            if alarm and alarm.at_exit == "on":
-                levels[alarm.line] = True
-            try:
-                self._drive(levels)
-            finally:
-                self._request.release()
+        self._hand_over()
+        alarm = self.settings.alarm
+        stays_on = self._lines.get(alarm) if alarm and alarm.at_exit == "on" else None
+        for held in self._held.values():
+            for _ in range(held.owed_pulses):
+                self.context.dropped("the sink stopped before it could give a pulse")
+            with suppress(OSError):  # the chip is gone
+                held.release(on=held is stays_on)
+        if self._chip:
+            self._chip.close()
+
+    def _hand_over(self) -> None:
+        if not self._chip:
+            return
+        chip = self._chip
+        for successor in self.successors:
+            if (
+                isinstance(successor, GpioSettings)
+                and successor.chip.resolve() == self.settings.chip.resolve()
+            ):
+                for line in successor.lines:
+                    with suppress(OSError, ValueError, KeyError):  # a line that is not held here
+                        held = self._held.pop(chip.line_offset_from_id(line.line))
+                        _handed_over.setdefault(successor, {})[held.offset] = held
 
     def wants(self, event: Event) -> bool:
         return event.outcome == "raised" and self._watches(event.monitor)
 
     async def send(self, events: Sequence[Event]) -> None:
         """An alarm that has cleared again by now still shows for a moment."""
-        if self.settings.alarm:
-            self._pulse_ends = asyncio.get_running_loop().time() + self.settings.alarm.seconds
-            await self.show(self.context.status)
+        alarm = self.settings.alarm
+        if not alarm:
+            return
+        line = self._lines[alarm]
+        for event in events:
+            if self._is_past(event):
+                self.context.dropped(f"alarm {event.id} came and went while the sink was down")
+            elif alarm.mode != "pulse":
+                line.stretch()
+            elif line.owed_pulses < _MOST_OWED_PULSES:
+                line.owed_pulses += 1
+            else:
+                self.context.dropped("alarms come faster than their pulses; lower `seconds`")
+        await self.show(self.context.status)
 
     async def show(self, status: Status) -> None:
         self._status = status
-        self._drive(self._wanted_levels(asyncio.get_running_loop().time()))
+        self._drive()
         self._changed.set()
+
+    def _is_past(self, event: Event) -> bool:
+        """Raised well before the lines were taken, and cleared by now. A pulse would hit another part."""
+        change = msgspec.json.decode(event.payload)
+        monitor = self.context.status.monitors.get(event.monitor)
+        if monitor and monitor.alarm and monitor.alarm.id == change["alarm"]:
+            return False
+        age = time.time() - datetime.fromisoformat(change["time"]).timestamp()
+        return age > time.monotonic() - self._started + _LATE_SECONDS
 
     def _watches(self, monitor: str) -> bool:
         chosen = self.settings.monitors
         return not chosen or monitor in chosen or monitor.partition(":")[0] in chosen
 
-    def _wanted_levels(self, now: float) -> dict[LineId, bool]:
-        settings, levels = self.settings, {}
-        monitors = [state for name, state in self._status.monitors.items() if self._watches(name)]
-        if settings.alarm:
-            alarms = [monitor.alarm for monitor in monitors if monitor.alarm]
-            if settings.alarm.mode == "level":
-                held = bool(alarms)
-            elif settings.alarm.mode == "unacknowledged":
-                held = any(not alarm.acknowledged for alarm in alarms)
-            else:
-                held = False
-            levels[settings.alarm.line] = held or now < self._pulse_ends
-        if settings.ready:
-            levels[settings.ready.line] = bool(monitors) and all(monitor.ready for monitor in monitors)
-        if settings.heartbeat:
-            levels[settings.heartbeat.line] = self._beat
-        return levels
+    def _watched(self) -> list[MonitorState]:
+        return [state for name, state in self._status.monitors.items() if self._watches(name)]
 
-    def _drive(self, levels: dict[LineId, bool]) -> None:
-        from gpiod.line import Value
+    def _level_of(self, line: Line) -> bool:
+        """Apart from pulses."""
+        if isinstance(line, HeartbeatLine):
+            return self._beat
+        monitors = self._watched()
+        if not isinstance(line, AlarmLine):
+            return bool(monitors) and all(monitor.ready for monitor in monitors)
+        alarms = [monitor.alarm for monitor in monitors if monitor.alarm]
+        if line.mode == "unacknowledged":
+            return any(not alarm.acknowledged for alarm in alarms)
+        return line.mode == "level" and bool(alarms)
 
-        changes = {line: Value(on) for line, on in levels.items() if on != self._levels[line]}
-        if changes and self._request:
-            self._request.set_values(changes)
-        self._levels = levels
+    def _drive(self) -> float | None:
+        """Returns the time of a pulse's next edge."""
+        next_edge = None
+        with self._naming_the_chip():
+            for line, held in self._lines.items():
+                if isinstance(line, AlarmLine):
+                    next_edge = held.advance(held=self._level_of(line), seconds=line.seconds)
+                else:
+                    held.drive(self._level_of(line))
+        return next_edge
+
+    @contextmanager
+    def _naming_the_chip(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            chip = self._chip.path if self._chip else self.settings.chip
+            advice = "; it was removed, so connect it again" if error.errno == errno.ENODEV else ""
+            raise PluginError(f"cannot drive the lines of {chip}: {error.strerror}{advice}") from None

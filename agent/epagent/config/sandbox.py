@@ -1,0 +1,42 @@
+"""Finds the paths of a configuration that the unit's sandbox keeps from the service."""
+
+from pathlib import Path
+
+import msgspec
+
+from epagent.config.settings import Config
+from epagent.remedies import if_device_barred, if_hidden, if_read_only
+from epagent.unit import Unit
+
+
+def barred_by_sandbox(config: Config, *, only_hidden: bool = False) -> list[str]:
+    """Each with its remedy. There are none unless the installed unit runs this file."""
+    unit, found = Unit(), []
+    if not unit.runs(config.path):
+        return []
+    if state := state_barred_by_sandbox(config):
+        found.append(state)
+    for kind, plugins in (("sources", config.sources), ("sinks", config.sinks)):
+        for name, plugin in plugins.items():
+            for key, value in msgspec.structs.asdict(plugin.settings).items():
+                if not isinstance(value, Path) and not (isinstance(value, str) and value.startswith("/dev/")):
+                    continue
+                path = Path(value)
+                remedy = if_hidden(path, unit)
+                if not remedy and not only_hidden:
+                    written = (kind, key) == ("sinks", "path")
+                    remedy = if_read_only(path.parent, unit) if written else if_device_barred(path, unit)
+                if remedy:
+                    found.append(f"{kind}.{name}.{key} is {path}, but {remedy}")
+    return found
+
+
+def state_barred_by_sandbox(config: Config) -> str:
+    unit, folder = Unit(), config.agent.state_dir
+    if (
+        folder
+        and unit.runs(config.path)
+        and (remedy := if_hidden(folder, unit) or if_read_only(folder, unit))
+    ):
+        return f"agent.state_dir is {folder}, but {remedy}"
+    return ""

@@ -1,0 +1,61 @@
+import importlib.util
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta
+
+from epagent.plugin import Settings
+
+LineId = Annotated[int, Meta(ge=0)] | Annotated[str, Meta(min_length=1)]
+Seconds = Annotated[float, Meta(ge=0.01, le=3600)]
+
+
+class Line(Settings, frozen=True, kw_only=True):
+    line: LineId
+    active_low: bool = False
+
+
+class AlarmLine(Line, frozen=True, kw_only=True):
+    mode: Literal["level", "unacknowledged", "pulse"] = "level"
+    seconds: Seconds = 0.5  # of a pulse, and the least that a level lasts
+    at_exit: Literal["off", "on"] = "off"
+
+
+class HeartbeatLine(Line, frozen=True, kw_only=True):
+    seconds: Seconds = 1.0
+
+
+class GpioSettings(Settings, frozen=True, kw_only=True):
+    chip: Path = Path("/dev/gpiochip0")
+    alarm: AlarmLine | None = None
+    ready: Line | None = None
+    heartbeat: HeartbeatLine | None = None
+    monitors: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        ids = [line.line for line in self.lines]
+        if not ids:
+            raise ValueError(
+                "give at least one of `alarm`, `ready` and `heartbeat`, as in alarm = { line = 17 }"
+            )
+        if len(set(ids)) < len(ids):
+            raise ValueError("`alarm`, `ready` and `heartbeat` each need a line of their own")
+        if importlib.util.find_spec("gpiod") is None:
+            raise ValueError("GPIO needs the gpiod package: install epagent with its gpio extra")
+
+    @property
+    def lines(self) -> list[Line]:
+        return [line for line in (self.alarm, self.ready, self.heartbeat) if line]
+
+    @classmethod
+    def spell_out(cls, table: dict[str, Any]) -> dict[str, Any]:
+        """`gpiodetect` prints a chip's name without its folder."""
+        chip = table.get("chip")
+        is_name = isinstance(chip, str) and re.fullmatch(r"gpiochip\d+", chip)
+        return table | {"chip": f"/dev/{chip}"} if is_name else table
+
+    def held_alone(self) -> Sequence[str]:
+        return [f"line {line.line} of {os.path.realpath(self.chip)}" for line in self.lines]
