@@ -2,7 +2,7 @@
 
 import sqlite3
 import sys
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import closing
 from itertools import chain, dropwhile, islice
 
@@ -97,7 +97,8 @@ def find_all(connection: sqlite3.Connection, monitor: str, names: Collection[str
         if not (rows := connection.execute(query, (monitor, before, *wanted)).fetchall()):
             break
         before, entry = rows[0][0], _entry(*rows[0][1:])
-        found |= dict.fromkeys(wanted & {entry.verdict.id, entry.verdict.cycle}, entry)
+        if entry:
+            found |= dict.fromkeys(wanted & {entry.verdict.id, entry.verdict.cycle}, entry)
         wanted -= found.keys()
     return found
 
@@ -114,7 +115,7 @@ def cycles_of_alarm(
     with closing(connection.execute(query, (monitor,))) as written:
         rows = chain(history.unwritten_alarms(monitor), written)
         for verdict_id, verdict, curves in dropwhile(lambda row: row[0] != span.last, rows):
-            entries.append(_entry(verdict, curves))
+            entries += filter(None, [_entry(verdict, curves)])
             if verdict_id == span.raised_by:
                 most = min(most, len(entries) + span.earlier)
             if len(entries) >= most:
@@ -132,7 +133,7 @@ def latest_positions(
     """Oldest first. The search does not go far back."""
     query = f"SELECT position, verdict FROM history WHERE {_of(monitor)} ORDER BY position DESC LIMIT ?2"
     with closing(connection.execute(query, (monitor, _SEARCHED, end))) as rows:
-        wanted = (position for position, verdict in rows if is_wanted(decode_verdict(verdict)))
+        wanted = (position for position, verdict in rows if any(map(is_wanted, _readable([(verdict,)]))))
         return list(islice(wanted, count))[::-1]
 
 
@@ -140,13 +141,20 @@ def recording_at(connection: sqlite3.Connection, position: int) -> Recording | N
     rows = connection.execute(
         "SELECT verdict, curves FROM history WHERE position = ?", (position,)
     ).fetchall()
-    return _entry(*rows[0]).recording if rows else None
+    return entry.recording if rows and (entry := _entry(*rows[0])) else None
 
 
-def _entry(verdict: bytes, curves: bytes | None) -> HistoryEntry:
-    return HistoryEntry(
-        decode_verdict(verdict), msgspec.msgpack.decode(curves, type=Recording) if curves else None
-    )
+def _entry(verdict: bytes, curves: bytes | None) -> HistoryEntry | None:
+    """None if the row is damaged."""
+    try:
+        recording = msgspec.msgpack.decode(curves, type=Recording) if curves else None
+        return HistoryEntry(decode_verdict(verdict), recording)
+    except (msgspec.DecodeError, UnicodeDecodeError, TypeError):
+        return None
+
+
+def _readable(rows: Iterable[tuple[bytes]]) -> list[CycleVerdict]:
+    return [entry.verdict for (verdict,) in rows if (entry := _entry(verdict, None))]
 
 
 def _of(monitor: str | None) -> str:
@@ -158,7 +166,7 @@ def verdicts(
 ) -> list[CycleVerdict]:
     """The latest, oldest first."""
     query = f"SELECT verdict FROM history WHERE {_of(monitor)} ORDER BY position DESC LIMIT ?2"
-    return [decode_verdict(verdict) for (verdict,) in connection.execute(query, (monitor, last, end))][::-1]
+    return _readable(connection.execute(query, (monitor, last, end)))[::-1]
 
 
 def recent_alarms(
@@ -170,7 +178,7 @@ def recent_alarms(
         f"SELECT verdict FROM history WHERE position IN ({recent}) AND result = 'alarm' ORDER BY "
         "position DESC LIMIT ?2"
     )
-    return [decode_verdict(verdict) for (verdict,) in connection.execute(query, (monitor, count, end))]
+    return _readable(connection.execute(query, (monitor, count, end)))
 
 
 def all_verdicts(connection: sqlite3.Connection, monitor: str | None) -> Iterator[bytes]:
@@ -185,7 +193,7 @@ def all_verdicts(connection: sqlite3.Connection, monitor: str | None) -> Iterato
     position = -1
     while rows := connection.execute(query, (monitor, position)).fetchall():
         position = rows[-1][0]
-        yield from (verdict for _, verdict in rows)
+        yield from (verdict for _, verdict in rows if _entry(verdict, None))
 
 
 def actions(connection: sqlite3.Connection) -> list[bytes]:
