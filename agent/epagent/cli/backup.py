@@ -42,10 +42,15 @@ def _restore(config: Config, path: Path) -> Reply:
         with folder.restoring.open("wb") as copy:
             shutil.copyfileobj(original, copy)
         try:
-            backup.prepare(folder.restoring)
+            warnings = backup.prepare(folder.restoring)
             if folder.adopt(folder.restoring):
-                return {"ok": True, "message": f"the whole state is restored from {path}"}
+                return {
+                    "ok": True,
+                    "message": f"the whole state is restored from {path}",
+                    "warnings": warnings,
+                }
         except StateError as error:
             folder.restoring.unlink()
             raise Failure(f"{path} cannot be restored: {error}") from None
-    return send(config, Request("restore"), also_when_stopped=True)
+    reply = send(config, Request("restore"), also_when_stopped=True)
+    return reply | {"warnings": [*warnings, *reply.get("warnings", ())]}

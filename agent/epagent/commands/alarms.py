@@ -10,7 +10,8 @@ from epagent.monitor.monitor import Monitor
 def acknowledge(order: Order) -> str:
     def change(monitor: Monitor) -> bool:
         unjudged, monitor.record.unjudged = monitor.record.unjudged, ""
-        return monitor.alarm.acknowledge(order.origin) or bool(unjudged)
+        damage, monitor.record.damage = monitor.record.damage, ""
+        return monitor.alarm.acknowledge(order.origin) or bool(unjudged or damage)
 
     return _for_each(order, change, "acknowledged", "there is nothing to acknowledge")
 

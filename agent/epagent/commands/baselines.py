@@ -7,6 +7,7 @@ from epagent.commands.order import Order, title
 from epagent.commands.request import Refused, Reply
 from epagent.commands.selection import recent_cycles
 from epagent.monitor.learned import Learned
+from epagent.monitor.monitor import Monitor
 from epagent.monitor.recipe import Recipe
 from epagent.store import records
 from epagent.store.exported import Exported
@@ -14,6 +15,7 @@ from epagent.store.records import Design, LessonNote
 from epagent.wording import counted
 
 _PASSED_BYTES = 2**23  # of recent cycles in an export
+_OTHER_WAYS = "restore a backup, import a baseline, or relearn"
 
 
 def relearn(order: Order) -> str:
@@ -25,7 +27,8 @@ def relearn(order: Order) -> str:
         if holds.get(group) and not request.cancel:
             holds.put(group, None)
             if many:
-                order.monitors()
+                for monitor in order.monitors():
+                    _relearn_what_was_lost(monitor)
                 return f"{group} learns whatever has no baseline from the next {settings.learn} cycles"
     monitor = order.monitor()
     recipe = order.recipe(monitor, create=not request.cancel)
@@ -35,9 +38,17 @@ def relearn(order: Order) -> str:
         recipe.stop_learning()
         return f"{title(monitor, recipe)} keeps its baseline"
     recipe.start_learning(paused=request.pause)
-    monitor.record.unjudged = ""
+    monitor.record.unjudged = monitor.record.damage = ""
     meanwhile = "; the present baseline judges meanwhile" if recipe.active_detector else ""
     return f"{title(monitor, recipe)} learns from the next {monitor.settings.learn} cycles{meanwhile}"
+
+
+def _relearn_what_was_lost(monitor: Monitor) -> None:
+    for name, recipe in monitor.recipes.items():
+        if recipe.problem and (recipe.damage or not recipe.record.versions):
+            monitor.recipes.edit(name)
+            recipe.start_learning()
+            monitor.record.unjudged = monitor.record.damage = ""
 
 
 def roll_back(order: Order) -> Reply | Future[Reply]:
@@ -45,6 +56,8 @@ def roll_back(order: Order) -> Reply | Future[Reply]:
     monitor = order.monitor()
     recipe = order.recipe(monitor)
     learned = recipe.learned()
+    if recipe.damage:
+        return _roll_back_damage(monitor, recipe)
     if learned and recipe.detector and not order.request.whole:
         latest = max((lesson.request for lesson in learned.lessons), default=0)
         if latest:
@@ -52,7 +65,11 @@ def roll_back(order: Order) -> Reply | Future[Reply]:
     if len(recipe.record.versions) < 2:
         raise Refused(f"{title(monitor, recipe)} has no earlier baseline")
     before = recipe.notes
+    if not recipe.is_readable(recipe.record.versions[-2]):
+        raise Refused(f"the earlier baseline of {title(monitor, recipe)} is damaged; {_OTHER_WAYS}")
     recipe.roll_back()
+    if recipe.damage:
+        return _roll_back_damage(monitor, recipe)
     baseline = recipe.baseline()
     assert baseline
     made = f"{baseline.origin} at {baseline.created}"
@@ -62,11 +79,23 @@ def roll_back(order: Order) -> Reply | Future[Reply]:
     }
 
 
+def _roll_back_damage(monitor: Monitor, recipe: Recipe) -> Reply:
+    lost = recipe.fall_back()
+    if lost is None or not (baseline := recipe.baseline()):
+        raise Refused(f"{title(monitor, recipe)} has no intact baseline; {_OTHER_WAYS}")
+    monitor.record.unjudged = monitor.record.damage = ""
+    made = f"{baseline.origin} at {baseline.created}"
+    return {
+        "message": f"{title(monitor, recipe)} is back on the baseline {made}",
+        "warnings": [f"It lacks {counted(lost, 'lesson')} that could not be read."] if lost else [],
+    }
+
+
 def export_baseline(order: Order) -> Reply:
     monitor = order.monitor()
     recipe = order.recipe(monitor)
     if not (learned := recipe.learned()):
-        raise Refused(f"{title(monitor, recipe)} has no baseline yet")
+        raise Refused(recipe.damage or f"{title(monitor, recipe)} has no baseline yet")
     material = learned.material()
     count = len(material.cycles) + len(material.lessons)
     if material.has_faults and recipe.detector:
@@ -100,6 +129,7 @@ def import_baseline(order: Order) -> Future[Reply]:
             reply.set_result({"ok": False, "message": str(error)})
             return
         recipe.stop_learning()
+        monitor.record.damage = ""
         assert recipe.detector
         report = recipe.detector.report
         message = f"{title(monitor, recipe)} has a new baseline, imported. {report.summary}"

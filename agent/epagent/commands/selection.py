@@ -25,6 +25,8 @@ def named_cycles(
             raise Refused(f"cycle {verdict.cycle} was judged {verdict.result}; only an alarm can be accepted")
         if cycle is None:
             raise Refused(f"cycle {verdict.cycle} has no curves to learn from: {verdict.reason}")
+        if not cycle.is_intact:
+            raise Refused(f"the stored curves of cycle {verdict.cycle} are damaged; teach another cycle")
         if monitor.record.predates_design(verdict) or cycle.sensors != len(monitor.settings.sensors):
             raise Refused(f"cycle {verdict.cycle} was recorded under another design")
         cycles.append((verdict, cycle))
@@ -53,7 +55,7 @@ def recent_cycles(
                 )
             for position in positions:
                 cycle = history.recording_at(connection, position)
-                if cycle and cycle.sensors == len(recipe.design.sensors):
+                if cycle and cycle.is_intact and cycle.sensors == len(recipe.design.sensors):
                     yield cycle
 
     return read

@@ -9,7 +9,7 @@ from epagent.config.settings import Config
 from epagent.monitor.refusals import Refusals
 from epagent.monitor.services import at_once
 from epagent.monitor.stored_pipeline import StoredPipeline
-from epagent.store.folder import Folder, StateError
+from epagent.store.folder import Folder, StateError, is_damage
 
 
 def execute_while_stopped(request: Request, origin: str, config: Config) -> Reply:
@@ -25,6 +25,9 @@ def execute_while_stopped(request: Request, origin: str, config: Config) -> Repl
     except OSError as error:
         raise StateError(f"cannot use {error.filename or folder.path}: {error.strerror}") from None
     except sqlite3.Error as error:
+        if is_damage(error):
+            folder.suspect_damage()
+            raise StateError(f"{folder.database} is damaged ({error}); try again, which mends it") from None
         raise StateError(f"cannot store the state in {folder.path}: {error}") from None
     finally:
         folder.unlock()

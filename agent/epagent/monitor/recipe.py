@@ -1,21 +1,20 @@
 """One recipe of one monitor: its baseline and lessons, earlier ones, and the cycles for the next."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from epagent import Detector
 from epagent.config.settings import MonitorSettings
 from epagent.core.arrays import Floats
+from epagent.logs import log
 from epagent.monitor.baseline import refit
 from epagent.monitor.learned import Learned
+from epagent.monitor.versions import Versions
 from epagent.store.records import (
     Baseline,
     Design,
     LessonNote,
     RecipeRecord,
     Recording,
-    StoredLesson,
     StoredRecipe,
 )
 
@@ -27,11 +26,13 @@ class Recipe:
         self.name, self._settings, self._stored = name, settings, stored
         self.design = Design.of(settings)
         self.record = stored.record.get() or RecipeRecord()
+        self._versions = Versions(stored, self.record)
         self.detector: Detector | None = None
+        self.damage = ""
         self.mismatch = ""
         self.notes: list[LessonNote] = []
         self._saved_trends = stored.trends.get() or b""
-        if self.record.learning not in (None, self.design):
+        if self.record.learning not in (None, self.design) or self._lacks_collected():
             self.start_learning(paused=self.record.paused)
         self._load()
 
@@ -52,16 +53,28 @@ class Recipe:
         return self.record.learning is not None and self.record.collected >= self._settings.learn
 
     def baseline(self) -> Baseline | None:
-        if not self.record.versions:
-            return None
-        return self._stored.baseline(self.record.versions[-1]).get()
+        learned = self.learned()
+        return learned.baseline if learned else None
 
     def learned(self) -> Learned | None:
-        if not (baseline := self.baseline()):
+        """None if there is none, or if it is damaged. Then the recipe judges no more."""
+        if not self.record.versions:
             return None
-        version = self.record.versions[-1]
-        stored = (self._stored.lesson(version, n).get() for n in self._lesson_numbers(version))
-        return Learned(baseline, [lesson for lesson in stored if lesson], self.record.lessons_given)
+        learned, lost = self._versions.read(self.record.versions[-1])
+        if learned and not lost and not self.record.rebuilt:
+            return learned
+        self._give_up(
+            "the stored baseline"
+            if not learned
+            else "a stored lesson"
+            if lost
+            else "the record of its baselines"
+        )
+        return None
+
+    def is_readable(self, version: int) -> bool:
+        learned, _ = self._versions.read(version)
+        return learned is not None and self._loads(learned)
 
     def good_curves(self) -> list[Floats]:
         """The cycles of the baseline in force and the accepted ones, without those that were set aside."""
@@ -92,9 +105,9 @@ class Recipe:
         record = self.record
         record.made += 1
         record.versions.append(record.made)
-        record.failure = ""
+        record.failure, record.rebuilt = "", False
         if len(record.versions) > KEPT_BASELINES:
-            self._delete(record.versions.pop(0))
+            self._versions.delete(record.versions.pop(0))
         self._replace(learned)
 
     def revise(self, learned: Learned, detector: Detector, *, refitted: bool) -> None:
@@ -105,16 +118,29 @@ class Recipe:
         assert self.detector
         detector.restore(*self.detector.checkpoint())
         detector.restore_trends(self.detector.trends())
-        self._store_lessons(self.record.versions[-1], learned.lessons)
+        self._versions.store_lessons(self.record.versions[-1], learned.lessons)
         self.detector, self.notes, self.record.lessons_given = detector, learned.notes, learned.given
 
     def roll_back(self) -> None:
-        self._delete(self.record.versions.pop())
+        self._versions.delete(self.record.versions.pop())
         self._start_afresh()
+
+    def fall_back(self) -> int | None:
+        """To the latest baseline that is intact. Returns how many lessons that lacks, or None without one."""
+        versions = self.record.versions
+        for at in reversed(range(len(versions))):
+            learned, lost = self._versions.read(versions[at])
+            if learned and self._loads(learned):
+                while len(versions) > at + 1:
+                    self._versions.delete(versions.pop())
+                self.record.rebuilt = False
+                self._replace(learned)
+                return lost
+        return None
 
     def erase(self) -> None:
         for version in self.record.versions:
-            self._delete(version)
+            self._versions.delete(version)
         self._stored.trends.put(None)
         self._stored.collected.clear()
         self._stored.window.clear()
@@ -137,49 +163,64 @@ class Recipe:
                 self._saved_trends = trends
         self._stored.record.put(self.record)
 
-    def _lesson_numbers(self, version: int) -> list[int]:
-        return self._stored.lesson_numbers(version).get() or []
-
-    def _store_lessons(self, version: int, lessons: Sequence[StoredLesson]) -> None:
-        """Writes only the difference, as a lesson never changes."""
-        before, now = self._lesson_numbers(version), {lesson.note.number: lesson for lesson in lessons}
-        for number in now.keys() ^ before:
-            self._stored.lesson(version, number).put(now.get(number))
-        self._stored.lesson_numbers(version).put(list(now) or None)
-
-    def _delete(self, version: int) -> None:
-        self._stored.baseline(version).put(None)
-        self._store_lessons(version, [])
-
     def _replace(self, learned: Learned) -> None:
         version = self.record.versions[-1]
-        self._delete(version)
+        self._versions.delete(version)
         self._stored.baseline(version).put(learned.baseline)
-        self._store_lessons(version, learned.lessons)
+        self._versions.store_lessons(version, learned.lessons)
         self.record.lessons_given = max(self.record.lessons_given, learned.given)
         self._start_afresh()
 
     def _start_afresh(self) -> None:
+        self._forget_window()
+        self._load()
+
+    def _forget_window(self) -> None:
         self._stored.window.clear()
         self._stored.trends.put(None)
         self.record.window, self._saved_trends = (0, 0), b""
-        self._load()
+
+    def _lacks_collected(self) -> bool:
+        wanted = {str(at) for at in range(self.record.collected)}
+        return bool(wanted) and not wanted <= set(self._stored.collected.names())
+
+    def _loads(self, learned: Learned) -> bool:
+        try:
+            Detector.from_bytes(learned.baseline.detector)
+        except ValueError:
+            return False
+        return True
+
+    def _give_up(self, what: str) -> None:
+        self.detector, self.notes = None, []
+        self.damage = self.mismatch = (
+            f"{what} is damaged; rollback to what is intact, restore a backup, import a baseline, or relearn"
+        )
 
     def _load(self) -> None:
-        learned = self.learned()
-        self.detector, self.mismatch, self.notes = None, "", learned.notes if learned else []
-        if learned is None:
+        self.detector, self.mismatch, self.damage, self.notes = None, "", "", []
+        if not (learned := self.learned()):
             return
+        self.notes = learned.notes
         if difference := learned.baseline.design.difference(self.design):
             self.mismatch = f"the baseline was learned with {difference}; relearn, or restore the setting"
             return
         if learned.baseline.method != self._settings.method:
             self._refit(learned)
             return
-        self.detector = learned.detector(self._settings)
-        stored = (self._stored.window[step] for step in range(*self.record.window))
-        self.detector.restore(self.record.window[1], [np.frombuffer(row, "<f8") for row in stored])
-        self.detector.restore_trends(self._saved_trends)
+        try:
+            self.detector = learned.detector(self._settings)
+        except ValueError:  # it was damaged in format 1, before it had a checksum
+            self._give_up("the stored baseline")
+            return
+        try:
+            stored = [self._stored.window[step] for step in range(*self.record.window)]
+            self.detector.restore(self.record.window[1], [np.frombuffer(row, "<f8") for row in stored])
+            self.detector.restore_trends(self._saved_trends)
+        except (KeyError, ValueError) as error:
+            log.warning("the chart starts afresh, as its window is damaged", problem=str(error))
+            self._forget_window()
+            self.detector = learned.detector(self._settings)
 
     def _refit(self, learned: Learned) -> None:
         """Under the method that is now configured."""

@@ -6,6 +6,8 @@ from pathlib import Path
 
 from epagent.store import records, schema
 from epagent.store.folder import Folder, StateError, connect
+from epagent.store.inspection import READ_ERRORS, is_intact
+from epagent.store.salvage import salvage
 
 # Source positions, open cycles and the outbox stay as they are: going back on them would repeat cycles.
 _LEARNED = " OR ".join(f"owner GLOB '{pattern}'" for pattern in records.LEARNED_OWNERS)
@@ -46,18 +48,31 @@ def copy(connection: sqlite3.Connection, target: Path) -> None:
         draft.unlink(missing_ok=True)
 
 
-def prepare(path: Path) -> None:
-    """Checks a copy of a backup, and brings it to the present format."""
-    Folder.require_known_version(path)
+def prepare(path: Path) -> list[str]:
+    """Checks a copy of a backup, and brings it to the present format. Returns warnings."""
     try:
-        with closing(connect(path, "rw")) as connection:
+        Folder.require_known_version(path)
+        with closing(connect(path, "ro")) as connection:
             if connection.execute("PRAGMA application_id").fetchone() != (schema.APPLICATION_ID,):
                 raise StateError("it is not a backup from epagent")
-            if connection.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
-                raise StateError("it is damaged")
+        warnings = [] if is_intact(path) else _mend(path)
+        with closing(connect(path, "rw")) as connection:
             schema.migrate(connection)
-    except sqlite3.Error as error:
+    except READ_ERRORS as error:
         raise StateError(f"it is damaged, or not a backup from epagent ({error})") from None
+    return warnings
+
+
+def _mend(path: Path) -> list[str]:
+    draft = path.with_suffix(".new")
+    try:
+        losses = salvage(path, draft)
+        if losses.unknown_records or losses.owners or "baselines" in losses.tables:
+            raise StateError("it is damaged; use an earlier backup, import a baseline, or relearn")
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    return [f"The backup is damaged, and some of its {table} may be missing." for table in losses.tables]
 
 
 def merge(connection: sqlite3.Connection, path: Path) -> None:

@@ -5,12 +5,16 @@ import os
 import secrets
 import sqlite3
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
-from epagent.store import schema
+import msgspec
 
-_DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB")
+from epagent.store import schema
+from epagent.store.inspection import READ_ERRORS, is_intact, reraise_if_of_the_disk
+from epagent.store.salvage import Losses, salvage
+
+_DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_CONSTRAINT")  # the last comes of a stale page
 
 
 class StateError(Exception):
@@ -19,6 +23,11 @@ class StateError(Exception):
 
 class InUse(StateError):
     pass
+
+
+class Damage(msgspec.Struct):
+    kept_as: str
+    losses: Losses
 
 
 def is_damage(error: Exception) -> bool:
@@ -38,6 +47,8 @@ class Folder:
         self.restoring = path / "restoring.db"
         # Outlives a crash between setting a damaged database aside and recording that in the new one.
         self._damage_note = path / "damaged"
+        self._suspicion = path / "suspect"
+        self._mended = path / "state.db.mended"  # finished, and about to take the damaged one's place
         self._lock: int | None = None
 
     def lock(self) -> None:
@@ -66,21 +77,14 @@ class Folder:
         return path.read_text().strip()
 
     def open(self) -> sqlite3.Connection:
-        """Opens the database for writing, after setting it aside if it is damaged."""
-        if self.database.exists():
-            try:
-                self.require_known_version(self.database)
-                with closing(connect(self.database, "ro")) as reader:
-                    intact = reader.execute("PRAGMA quick_check(1)").fetchone() == ("ok",)
-                    intact &= schema.version_of(reader) > 0
-            except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
-                if isinstance(error, sqlite3.OperationalError) and error.sqlite_errorname != "SQLITE_ERROR":
-                    raise
-                intact = False
-            if not intact:
-                self._set_aside()
+        """Opens the database for writing. A damaged one is set aside, and what is intact carried over."""
+        if self.database.exists() and not self._mended.exists() and not self._is_usable():
+            self._mend()
+        if self._mended.exists():
+            self._swap()
         if not self.database.exists():
             self._create()
+        self._suspicion.unlink(missing_ok=True)
         return self.connect_writer()
 
     def connect_writer(self) -> sqlite3.Connection:
@@ -113,9 +117,20 @@ class Folder:
                 f"{schema.VERSION}. It was left untouched. Upgrade epagent, or use another state_dir."
             )
 
-    def damaged_copy(self) -> str | None:
-        """Where a damaged database was put, until `forget_damage`."""
-        return self._damage_note.read_text() if self._damage_note.exists() else None
+    def suspect_damage(self) -> None:
+        """Makes the next `open` rebuild the database, even if its checks find nothing."""
+        with suppress(OSError):
+            self._write(self._suspicion, "")
+
+    def damage(self) -> Damage | None:
+        """What became of a damaged database, until `forget_damage`."""
+        if not self._damage_note.exists():
+            return None
+        note = self._damage_note.read_bytes()
+        try:
+            return msgspec.json.decode(note, type=Damage)
+        except (msgspec.DecodeError, UnicodeDecodeError):  # release 0.1.0 wrote the path alone
+            return Damage(note.decode(errors="replace"), Losses(unknown_records=True))
 
     def forget_damage(self) -> None:
         self._damage_note.unlink(missing_ok=True)
@@ -126,6 +141,7 @@ class Folder:
             self.lock()
             if adopting := not self.database.exists():
                 Path(f"{self.database}-wal").unlink(missing_ok=True)
+                self._mended.unlink(missing_ok=True)
                 self._install(database, self.database)
                 self.forget_damage()
             return adopting
@@ -134,14 +150,31 @@ class Folder:
         finally:
             self.unlock()
 
-    def _set_aside(self) -> None:
+    def _is_usable(self) -> bool:
+        try:
+            self.require_known_version(self.database)
+        except READ_ERRORS as error:
+            reraise_if_of_the_disk(error)
+            return False
+        return not self._suspicion.exists() and is_intact(self.database)
+
+    def _mend(self) -> None:
+        draft = self.path / "state.db.new"
+        losses = salvage(self.database, draft)
         stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
         names = (self.path / f"state.db.damaged-{stamp}{'+' * count}" for count in range(100))
         aside = next(name for name in names if not name.exists())
-        self._write(self._damage_note, str(aside))
+        self._write(self._damage_note, msgspec.json.encode(Damage(str(aside), losses)).decode())
+        self._install(draft, self._mended)
+
+    def _swap(self) -> None:
+        """Can be taken up again after a crash at any point."""
+        damage = self.damage()
+        aside = self.path / (Path(damage.kept_as).name if damage else "state.db.damaged")
         for suffix in ("-wal", "-shm", ""):
             if Path(f"{self.database}{suffix}").exists():
-                Path(f"{self.database}{suffix}").rename(f"{aside}{suffix}")
+                self._install(Path(f"{self.database}{suffix}"), Path(f"{aside}{suffix}"))
+        self._install(self._mended, self.database)
 
     def _create(self) -> None:
         """Moves a finished database into place, so that an empty file can only mean damage."""

@@ -3,9 +3,11 @@
 import sqlite3
 import sys
 from collections.abc import Collection
-from typing import cast
+from typing import Any, cast, get_args
 
-from epagent.plugin.outputs import Event, Outcome
+import msgspec
+
+from epagent.plugin.outputs import Change, Event, Outcome, Result
 from epagent.store import records
 from epagent.store.state import State
 
@@ -20,6 +22,15 @@ _EXPENDABLE = (
     f"outcome = '{NOTICE}'",
     "1",
 )
+_OUTCOMES = {*get_args(Result), *get_args(Change), NOTICE}
+
+
+class _Heading(msgspec.Struct):
+    id: str
+    monitor: str
+
+
+_decode_heading = msgspec.json.Decoder(_Heading).decode
 
 
 class Outbox:
@@ -32,6 +43,10 @@ class Outbox:
         self.pending: list[Row] = []
         self._depth_after = self.depth
         self.dropped_now = 0
+        self.lost_now: dict[str, int] = {}  # by sink, how many of those it had not had
+        # By cursor, the events after it. Kept while the outbox is full, to spare a count in each commit.
+        self._backlogs: dict[int, int] = {}
+        self._backlogs_after: dict[int, int] = {}
 
     def set_sinks(self, sinks: Collection[str]) -> None:
         """A new sink starts with the next event, and a removed one holds back no more."""
@@ -52,23 +67,59 @@ class Outbox:
     def write(self, connection: sqlite3.Connection) -> None:
         delivered = min(self.cursors.values(), default=self.newest)
         rows = [row for row in self.pending if row[0] > delivered]
-        depth, self.dropped_now = self.depth + len(rows), 0
+        depth = self.depth + len(rows)
         if self.depth:
             depth -= connection.execute("DELETE FROM outbox WHERE number <= ?", (delivered,)).rowcount
         if rows:
             connection.executemany("INSERT INTO outbox VALUES (?, ?, ?, ?, ?)", rows)
-        for group in _EXPENDABLE:
-            if depth <= self.limit:
-                break
-            # Routine verdicts make room ahead, so that not every commit has to search.
-            count = depth - self.limit + (self.limit // 100 if group == _EXPENDABLE[0] else 0)
-            oldest = f"SELECT number FROM outbox WHERE {group} ORDER BY number LIMIT ?"
-            dropped = connection.execute(f"DELETE FROM outbox WHERE number IN ({oldest})", (count,)).rowcount
-            depth, self.dropped_now = depth - dropped, self.dropped_now + dropped
-        self._depth_after = depth
+        self.lost_now, self._backlogs_after = {}, {}
+        self.dropped_now = self._trim(connection, depth, rows) if depth > self.limit else 0
+        self._depth_after = depth - self.dropped_now
 
     def written(self) -> None:
-        self.pending, self.depth = [], self._depth_after
+        self.pending, self.depth, self._backlogs = [], self._depth_after, self._backlogs_after
+
+    def _trim(self, connection: sqlite3.Connection, depth: int, added: list[Row]) -> int:
+        """The limit holds between one cursor and the next, so no sink pays for one that is further behind."""
+        cursors = sorted(set(self.cursors.values()), reverse=True)
+        dropped, ahead, end = 0, 0, self.newest
+        for cursor in cursors:
+            if cursor == cursors[-1]:
+                backlog = depth - dropped
+            elif cursor in self._backlogs:
+                backlog = self._backlogs[cursor] + sum(row[0] > cursor for row in added) - dropped
+            else:
+                query = "SELECT count(*) FROM outbox WHERE number > ?"
+                backlog = connection.execute(query, (cursor,)).fetchone()[0]
+            count = self._drop(connection, cursor, end, backlog - ahead - self.limit)
+            dropped, ahead, end = dropped + count, backlog - count, cursor
+            self._backlogs_after[cursor] = ahead
+            if dropped:
+                self.lost_now |= {sink: dropped for sink, at in self.cursors.items() if at == cursor}
+        return dropped
+
+    def _drop(self, connection: sqlite3.Connection, after: int, end: int, surplus: int) -> int:
+        dropped = 0
+        for group in _EXPENDABLE:
+            if dropped >= surplus:
+                break
+            # Routine verdicts make room ahead, so that not every commit has to search.
+            count = surplus - dropped + (self.limit // 100 if group == _EXPENDABLE[0] else 0)
+            oldest = f"SELECT number FROM outbox WHERE number > ? AND number <= ? AND {group} ORDER BY number"
+            query = f"DELETE FROM outbox WHERE number IN ({oldest} LIMIT ?)"
+            dropped += connection.execute(query, (after, end, count)).rowcount
+        return dropped
+
+
+def is_sound(row: tuple[Any, ...]) -> bool:
+    """Whether it still reads as an event. JSON has no zero bytes, so a zeroed stretch always shows."""
+    _, event_id, monitor, outcome, payload = row
+    if not (isinstance(payload, bytes) and isinstance(monitor, str) and outcome in _OUTCOMES):
+        return False
+    try:
+        return b"\0" not in payload and _decode_heading(payload.decode()) == _Heading(event_id, monitor)
+    except (msgspec.DecodeError, UnicodeDecodeError):
+        return False
 
 
 def event_of(row: Row) -> Event:

@@ -1,11 +1,13 @@
 """The stored format: every record, and the key that it is stored under. schema.py has the tables.
 
-Fields are stored by name. One can be added with a default; any other change needs a migration.
+Each keyed value ends in a checksum. Fields are stored by name.
+One can be added with a default; any other change needs a migration.
 """
 
+import re
 import zlib
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, Self, get_args
+from typing import Any, Literal, NamedTuple, Self, get_args
 
 import msgspec
 import numpy as np
@@ -60,10 +62,16 @@ class Recording(msgspec.Struct, frozen=True):
     data: bytes
     duration: float | None = None
     accepted: bool = False  # only in a baseline from format 1
+    checksum: int | None = None  # of `data`, for the history, whose rows have none
 
     @classmethod
     def of(cls, cycle_id: str, curves: Curves) -> Self:
-        return cls(cycle_id, curves.values.shape[1], curves.values.astype("<f8").tobytes(), curves.duration)
+        data = curves.values.astype("<f8").tobytes()
+        return cls(cycle_id, curves.values.shape[1], data, curves.duration, checksum=zlib.crc32(data))
+
+    @property
+    def is_intact(self) -> bool:
+        return self.checksum is None or self.checksum == zlib.crc32(self.data)
 
     @property
     def curves(self) -> Curves:
@@ -120,7 +128,7 @@ class Material(NamedTuple):
         return any(marked.note.kind == "reject" for marked in self.lessons)
 
 
-class RecipeRecord(msgspec.Struct):
+class RecipeRecord(msgspec.Struct, omit_defaults=True):
     versions: list[int] = []  # the last is in force
     made: int = 0
     learning: Design | None = None  # set while cycles are collected
@@ -129,6 +137,8 @@ class RecipeRecord(msgspec.Struct):
     failure: str = ""
     window: tuple[int, int] = (0, 0)  # the range of steps whose profiles are stored
     lessons_given: int = 0
+    lesson_counts: dict[int, int] = {}  # by version, if it has any; this shows a list that has gone missing
+    rebuilt: bool = False  # the record was lost, so the versions are those that were found
 
 
 class AlarmSpan(msgspec.Struct):
@@ -181,6 +191,7 @@ class MonitorRecord(msgspec.Struct):
     last: CycleVerdict | None = None
     unjudged: str = ""  # why the latest cycle was invalid, until that is acknowledged
     alarm: AlarmRecord = msgspec.field(default_factory=AlarmRecord)
+    damage: str = ""  # what it lost with a damaged database, until that is acknowledged
 
     def predates_design(self, verdict: CycleVerdict) -> bool:
         return VerdictId.parse(verdict.id).number <= self.design_since
@@ -244,6 +255,13 @@ class StoredRecipe:
     def baseline(self, version: int) -> Slot[Baseline]:
         return Slot(self._state, BASELINES, f"{self._monitor}/{version}/{self._name}", Baseline)
 
+    def versions_found(self) -> list[int]:
+        """Those whose baselines are committed, whatever the record says."""
+        connection = self._state.connection
+        keys = connection.execute("SELECT CAST(key AS BLOB) FROM baselines") if connection else ()
+        pattern = re.escape(self._monitor.encode()) + rb"/(\d+)/" + re.escape(self._name.encode())
+        return sorted(int(found[1]) for (key,) in keys if (found := re.fullmatch(pattern, key or b"")))
+
     def lesson_numbers(self, version: int) -> Slot[list[int]]:
         return Slot(self._state, BASELINES, f"{self._monitor}/{version}.lessons/{self._name}", list[int])
 
@@ -272,6 +290,21 @@ class StoredOpenCycles:
             self._pieces.put(f"{cycle}/{piece}", rows)
         for closed in changes.closed:
             self._closed.put(closed.number % REMEMBERED_CYCLES, closed)
+
+    def spoil_incomplete(self, problem: str, blank_row: bytes) -> None:
+        """A cycle that lacks some of its rows keeps its place with blanks, and will not be judged."""
+        progress, names = self._progress.get(), set(self._pieces.names())
+        for cycle in progress.open.values() if progress else ():
+            own = {f"{cycle.number}/{piece}" for piece in range(cycle.pieces)}
+            if own <= names:
+                names -= own
+            else:
+                cycle.pieces, cycle.problem = 1, problem
+                self._pieces.put(first := f"{cycle.number}/0", blank_row * cycle.count)
+                names.discard(first)
+                self._progress.put(progress)
+        for stray in names:
+            self._pieces.put(stray, None)
 
     def clear(self) -> None:
         self._progress.put(None)
@@ -311,3 +344,27 @@ def source_positions(state: State, source: str, type_name: str) -> Shelf[bytes]:
 def sink_cursors(state: State) -> Shelf[bytes]:
     """By sink, the number of the last event that it has had, in decimal digits."""
     return Shelf(state, "outbox", bytes)
+
+
+# How the owner and the key start, for the values that are MessagePack.
+_KINDS: tuple[tuple[str, str, Any], ...] = (
+    ("recipe/", "record", RecipeRecord),
+    ("recipe/", "learn/", Recording),
+    ("cycles/", "state", Progress),
+    ("cycles/", "closed/", Closed),
+    ("monitor/", "record", MonitorRecord),
+    ("waiting/", "", WaitingCycle),
+    ("decoder/", "", Stream),
+    ("source/", "", Any),
+)
+
+
+def check(owner: str, key: str, value: bytes) -> None:
+    """Raises DecodeError or ValueError if it is not what belongs under this key."""
+    if owner == "outbox":
+        int(value)
+    elif owner == "holds":
+        value.decode()
+    for owner_start, key_start, kind in _KINDS:
+        if owner.startswith(owner_start) and key.startswith(key_start):
+            msgspec.msgpack.decode(value, type=kind)

@@ -2,6 +2,8 @@
 
 import sqlite3
 
+from epagent.store.seal import seal
+
 APPLICATION_ID = 0x45504147  # "EPAG"
 
 # Append only: a released migration never changes.
@@ -23,10 +25,14 @@ MIGRATIONS = (
     CREATE INDEX history_by_monitor ON history (monitor);
     CREATE TABLE actions (number INTEGER PRIMARY KEY, action BLOB NOT NULL);
     """,
-    # No table changes, but a reader of format 1 would judge without the lessons, and say nothing.
-    "",
+    # Values get checksums. Lessons need no table, but a reader of format 1 would judge without them.
+    """
+    UPDATE state SET value = seal(owner, key, value);
+    UPDATE baselines SET value = seal('baselines', CAST(key AS BLOB), value) WHERE typeof(value) = 'blob';
+    """,
 )
 VERSION = len(MIGRATIONS)
+SEALED_SINCE = 2
 
 
 def version_of(connection: sqlite3.Connection) -> int:
@@ -34,7 +40,13 @@ def version_of(connection: sqlite3.Connection) -> int:
     return version
 
 
-def migrate(connection: sqlite3.Connection) -> None:
-    for version in range(version_of(connection), VERSION):
+def migrate(connection: sqlite3.Connection, target: int = VERSION) -> None:
+    connection.create_function("seal", 3, _seal_row)
+    for version in range(version_of(connection), target):
         stamp = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {version + 1};"
         connection.executescript(f"BEGIN IMMEDIATE; {MIGRATIONS[version]} {stamp} COMMIT;")
+
+
+def _seal_row(owner: str, key: str | bytes | None, value: bytes) -> bytes:
+    """A damaged key need not be text."""
+    return seal(owner, key.decode(errors="replace") if isinstance(key, bytes) else key or "", value)

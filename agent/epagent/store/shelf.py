@@ -2,8 +2,9 @@
 
 from typing import Generic, TypeVar, cast
 
-from msgspec import msgpack
+from msgspec import DecodeError, msgpack
 
+from epagent.store.seal import Damaged, seal, unseal
 from epagent.store.state import State
 
 V = TypeVar("V")
@@ -11,7 +12,10 @@ Key = str | int
 
 
 class Shelf(Generic[V]):
-    """An owner's values of one type, whose keys share a prefix. All but bytes are stored as MessagePack."""
+    """An owner's values of one type, whose keys share a prefix. All but bytes are stored as MessagePack.
+
+    Reading one that is not as it was stored raises Damaged.
+    """
 
     __slots__ = ("_kind", "_owner", "_prefix", "_state")
 
@@ -20,7 +24,7 @@ class Shelf(Generic[V]):
 
     def get(self, key: Key) -> V | None:
         stored = self._state.get(self._owner, f"{self._prefix}{key}")
-        return None if stored is None else self._decode(stored)
+        return None if stored is None else self._decode(key, stored)
 
     def __getitem__(self, key: Key) -> V:
         value = self.get(key)
@@ -30,11 +34,12 @@ class Shelf(Generic[V]):
 
     def put(self, key: Key, value: V | None) -> None:
         """None deletes."""
-        stored = value if value is None or isinstance(value, bytes) else msgpack.encode(value)
-        self._state.put(self._owner, f"{self._prefix}{key}", stored)
+        place = self._owner, f"{self._prefix}{key}"
+        data = value if value is None or isinstance(value, bytes) else msgpack.encode(value)
+        self._state.put(*place, None if data is None else seal(*place, data))
 
     def items(self) -> dict[str, V]:
-        return {key: self._decode(stored) for key, stored in self._stored().items()}
+        return {key: self._decode(key, stored) for key, stored in self._stored().items()}
 
     def names(self) -> list[str]:
         return list(self._stored())
@@ -47,8 +52,12 @@ class Shelf(Generic[V]):
         stored, prefix = self._state.items(self._owner), self._prefix
         return {key.removeprefix(prefix): value for key, value in stored.items() if key.startswith(prefix)}
 
-    def _decode(self, stored: bytes) -> V:
-        return cast("V", stored) if self._kind is bytes else msgpack.decode(stored, type=self._kind)
+    def _decode(self, key: Key, stored: bytes) -> V:
+        data = unseal(self._owner, f"{self._prefix}{key}", stored)
+        try:
+            return cast("V", data) if self._kind is bytes else msgpack.decode(data, type=self._kind)
+        except (DecodeError, UnicodeDecodeError) as error:
+            raise Damaged(f"the record {self._prefix}{key} of {self._owner}: {error}") from None
 
 
 class Slot(Generic[V]):
