@@ -127,9 +127,8 @@ class Engine:
                     self.stored.database.close()
         except BaseException as error:
             if isinstance(error, Exception) and is_damage(error):
-                error = StateError(
-                    f"{self.folder.database} is damaged ({error}); the next start sets it aside"
-                )
+                self.folder.suspect_damage()
+                error = StateError(f"{self.folder.database} is damaged ({error}); the next start mends it")
             self.finished.set_exception(error)
         else:
             self.finished.set_result(None)

@@ -16,6 +16,7 @@ def describe(monitor: Monitor, outage: str, input_problem: str = "") -> MonitorS
         (r for r in monitor.recipes.values() if r.active_detector), None
     )
     fault = (recipe.problem if recipe else monitor.recipes.hold_reason) or input_problem or record.unjudged
+    fault = fault or record.damage
     silence = (
         f"no readings for over {monitor.settings.stale_after:g} s"
         if monitor.silent_for >= monitor.settings.stale_after

@@ -5,13 +5,12 @@ import os
 from dataclasses import dataclass, field
 
 from epagent.config.settings import Config
-from epagent.logs import log
+from epagent.monitor.mending import close_gaps, make_good
 from epagent.monitor.pipeline import Pipeline
 from epagent.monitor.recorder import Recorder
 from epagent.monitor.refusals import Refusals
 from epagent.monitor.services import Background, Services
 from epagent.plugin import MonitorState
-from epagent.store import records
 from epagent.store.database import Database
 from epagent.store.folder import Folder
 from epagent.store.outbox import Row
@@ -33,14 +32,19 @@ class StoredPipeline:
         folder.lock()
         _require_writable(folder)
         self.database = Database(folder)
+        if damage := folder.damage():
+            make_good(self.database, config, damage, refusals)
+            self.database.commit()
+            folder.forget_damage()
         self._apply_agent_settings(config)
-        if aside := folder.damaged_copy():
-            self._hold_learning(config, aside)
+        close_gaps(self.database.state, config)
         self.recorder = Recorder(self.database)
         self.pipeline = Pipeline(config, Services(self.database.state, self.recorder, refusals, background))
 
     def configure(self, config: Config) -> None:
         """To be called just after a commit."""
+        if config.monitors.keys() - self.pipeline.config.monitors.keys():
+            close_gaps(self.database.state, config)
         self.pipeline.configure(config)
         self._apply_agent_settings(config)
 
@@ -56,6 +60,8 @@ class StoredPipeline:
         if outbox.dropped_now:
             self._news.events_dropped = True
             self._refusals.add("outbox", "outbox_full", f"outbox_limit is {outbox.limit}", outbox.dropped_now)
+            for sink, count in outbox.lost_now.items():
+                self._refusals.add(f"sinks.{sink}", "outbox_full", f"outbox_limit is {outbox.limit}", count)
 
     def pop_news(self) -> News:
         news, self._news = self._news, News()
@@ -65,17 +71,6 @@ class StoredPipeline:
         self.database.outbox.limit = config.agent.outbox_limit
         self.database.outbox.set_sinks(config.sinks)
         self.database.history.limit_bytes = int(config.agent.history_mb * 1e6)
-
-    def _hold_learning(self, config: Config, aside: str) -> None:
-        """The machine may be at fault just now, so a lost baseline is not learned again unasked."""
-        reason = (
-            f"the state was damaged and is kept as {aside}; restore a backup, import a baseline, or relearn"
-        )
-        log.error("state damaged", problem=reason)
-        for group in config.monitors:
-            records.holds(self.database.state).put(group, reason.encode())
-        self.database.commit()
-        self.folder.forget_damage()
 
 
 def _require_writable(folder: Folder) -> None:
