@@ -1,5 +1,6 @@
 """Damage to a real state file: the gateway starts, judges rightly or says why not, and has a way back."""
 
+import gzip
 import json
 import os
 import random
@@ -15,6 +16,7 @@ from epagent.store import backup, history, outbox
 from epagent.store.folder import Folder, StateError, connect
 from epagent.store.records import StoredMonitor
 from epagent.store.seal import seal
+from tests.released import RELEASES
 from tests.support import PATIENCE
 from tests.support.cell import LEARN, Cell, config, script_of
 from tests.support.gateway import Gateway
@@ -315,3 +317,15 @@ def test_a_damaged_verdict_in_the_history_stops_no_lesson(database, make_gateway
     gateway = make_gateway(CONFIG)
     assert gateway.command("export", monitor="grasp:a")["baseline"]["passed"]
     assert "no cycle '59'" in gateway.command("reject", monitor="grasp:a", cycle=59, ok=False)["message"]
+
+
+def test_a_state_of_format_1_is_mended_and_then_gets_its_checksums(tmp_path):
+    folder = Folder(tmp_path)
+    folder.database.write_bytes(gzip.decompress((RELEASES[0] / "state/state.db.gz").read_bytes()))
+    with closing(connect(folder.database, "rw")) as connection:
+        released = connection.execute("SELECT key, value FROM baselines").fetchall()
+    zero_part(folder.database, "state", "owner = 'monitor/press'")
+    with closing(folder.open()) as connection:
+        sealed = connection.execute("SELECT key, value FROM baselines").fetchall()
+    assert released and sealed == [(key, seal("baselines", key, value)) for key, value in released]
+    assert folder.damage().losses.owners == {"monitor/press"}

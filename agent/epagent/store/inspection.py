@@ -14,7 +14,6 @@ from epagent.store.seal import Damaged, unseal
 READ_ERRORS = (sqlite3.DatabaseError, UnicodeDecodeError, MemoryError)
 _OF_THE_DISK = ("SQLITE_IOERR", "SQLITE_FULL", "SQLITE_BUSY", "SQLITE_CANTOPEN", "SQLITE_READONLY")
 _LAYOUT = "SELECT type, name, tbl_name, sql FROM sqlite_master"
-_POSITIONS = "SELECT count(*), sum(position % 1000003) FROM history"
 
 
 @contextmanager
@@ -64,21 +63,12 @@ def tables(connection: sqlite3.Connection) -> list[str]:
 
 def _is_intact(connection: sqlite3.Connection) -> bool:
     version = schema.version_of(connection)
-    if version < 1 or connection.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
+    if version < 1 or connection.execute("PRAGMA integrity_check(1)").fetchone() != ("ok",):
         return False
     with closing(sqlite3.connect(":memory:", isolation_level=None)) as model:
         schema.migrate(model, version)
         if not set(model.execute(_LAYOUT)) <= set(connection.execute(_LAYOUT)):
             return False
-    # Sums show a stale page of the history's index without a search of it for each row.
-    indexed, stored = (
-        connection.execute(f"{_POSITIONS} {way}").fetchone()
-        for way in ("INDEXED BY history_by_monitor", "NOT INDEXED")
-    )
-    return (
-        indexed == stored
-        and is_well_formed(connection, "state")
-        and is_well_formed(connection, "baselines")
-        and all(is_sound_record(version, *row) for row in connection.execute("SELECT * FROM state"))
-        and all(map(outbox.is_sound, connection.execute("SELECT * FROM outbox")))
+    return all(is_sound_record(version, *row) for row in connection.execute("SELECT * FROM state")) and all(
+        map(outbox.is_sound, connection.execute("SELECT * FROM outbox"))
     )
