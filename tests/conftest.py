@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
+from tests.support import other_brokers
 from tests.support.agents import Agent, Port
 from tests.support.brokers import MOSQUITTO, Broker
 from tests.support.cell import Cell, config
@@ -66,6 +67,14 @@ def broker(make_broker):
 def mosquitto(make_broker, tmp_path):
     """For what the embedded broker cannot do. It keeps its sessions across a restart."""
     return make_broker("persistence true", f"persistence_location {tmp_path}/").start()
+
+
+@pytest.fixture(params=other_brokers.NAMES)
+def each_broker(request, tmp_path, cleanup):
+    """Each kind that EPAGENT_BROKERS names, not yet started."""
+    broker = other_brokers.make(request.param, tmp_path)
+    cleanup.callback(broker.close)
+    return broker
 
 
 @pytest.fixture

@@ -86,6 +86,36 @@ def test_three_gateways_with_one_link_cut_and_restored(mosquitto, make_broker, m
     assert not any(agent["health"]["warnings"] for agent in found.values())
 
 
+def test_a_retained_command_does_not_run_behind_the_bridge(mosquitto, make_broker, make_agent, cleanup):
+    office, cable, topic = (
+        mosquitto.client("epagent/#", "epagent-link/#"),
+        Cable(mosquitto.port),
+        "epagent/a/grasp/command",
+    )
+    cleanup.callback(cable.close)
+    local = bridged(make_broker, "a", cable.port, "a")
+    agent = make_agent(
+        config(port=local.port, more=MQTT_SINK + "commands = true").replace("cell7", "a")
+    ).start()
+    office.wait_for_status("online")
+
+    def wait_for_refusals(count):
+        agent.wait_for_status(
+            lambda s: s["health"]["refused"].get("sinks.plant", {}).get("undelivered", 0) >= count
+        )
+
+    office.publish(topic, "clear", retain=True)
+    wait_for_refusals(1)
+    cable.cut()
+    wait_for(lambda: office.payloads("epagent-link/a")[-1:] == [b"0"])
+    office.publish(topic, "clear", retain=True)
+    cable.mend()
+    wait_for_refusals(3)  # the one that waited, and its copy for the renewed subscription
+    office.publish(topic, {"command": "ack", "id": "plain"})
+    office.wait_for_latest("/reply", lambda reply: reply["id"] == "plain")
+    assert len(set(office.payloads("/reply"))) == 1
+
+
 @pytest.mark.parametrize("how", ["on one broker", "cloned", "behind bridges"])
 def test_two_agents_with_one_name_are_reported(mosquitto, make_broker, make_agent, how):
     brokers = [

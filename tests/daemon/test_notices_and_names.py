@@ -160,7 +160,7 @@ def test_an_access_list_without_the_notice_topic_holds_up_no_alarm(
     assert len(noticed(office.events("/verdict"))) == 1
     refused = {"sinks.plant": {"undelivered": 1}} if notices else {}
     health = agent.wait_for_status(lambda status: status["health"]["refused"] == refused)["health"]
-    assert health["sinks"]["plant"] == {"up": True, "problem": "", "restarts": 3 if notices else 0}
+    assert health["sinks"]["plant"] == {"up": True, "problem": "", "restarts": 0}
 
 
 def test_a_replay_tells_of_a_notice_however_many_alarms_came_first(cell, tmp_path, capsys):

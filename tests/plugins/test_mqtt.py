@@ -31,9 +31,10 @@ def test_readings_published_while_the_agent_is_down_arrive(mosquitto, make_agent
 
 
 def test_a_stored_reading_whose_acknowledgement_was_lost_is_not_counted_twice(
-    mosquitto, make_agent, cell, cleanup
+    each_broker, make_agent, cell, cleanup
 ):
-    cable, plant = Cable(mosquitto.port), mosquitto.client()
+    broker = each_broker.start()
+    cable, plant = Cable(broker.port), broker.client()
     cleanup.callback(cable.close)
     agent, readings = (
         make_agent(config(MQTT_SOURCE, port=cable.port, cycle='{ by = "count" }')).start(),
@@ -61,8 +62,9 @@ def test_a_lost_session_is_reported_and_the_subscription_renewed(make_broker, ma
     assert script_of(agent.events(1)) == "L"
 
 
-def test_an_edited_topic_takes_effect(mosquitto, make_agent, cell):
-    agent, plant = make_agent(config(MQTT_SOURCE, port=mosquitto.port)).start(), mosquitto.client()
+def test_an_edited_topic_takes_effect(each_broker, make_agent, cell):
+    broker = each_broker.start()
+    agent, plant = make_agent(config(MQTT_SOURCE, port=broker.port)).start(), broker.client()
     agent.stop()
     agent.edit(f'"{TOPIC}"', '["new/+", "other"]')
     agent.start()
@@ -71,7 +73,8 @@ def test_an_edited_topic_takes_effect(mosquitto, make_agent, cell):
     assert [verdict["cycle"] for verdict in agent.events(2)] == ["2", "3"]
 
 
-def test_a_retained_reading_is_skipped(broker, make_agent, cell):
+def test_a_retained_reading_is_skipped(each_broker, make_agent, cell):
+    broker = each_broker.start()
     plant = broker.client()
     plant.publish(TOPIC, {"Fz": 1}, retain=True)
     agent = make_agent(config(MQTT_SOURCE, port=broker.port, cycle='{ by = "count" }')).start()
@@ -79,10 +82,11 @@ def test_a_retained_reading_is_skipped(broker, make_agent, cell):
     assert agent.events(1)[0]["filled"] == 0
 
 
-def test_unusable_messages_are_counted_and_acknowledged(mosquitto, make_agent, cell):
+def test_unusable_messages_are_counted_and_acknowledged(each_broker, make_agent, cell):
+    broker = each_broker.start()
     agent, plant = (
-        make_agent(config(MQTT_SOURCE + "\nreceive_maximum = 5", port=mosquitto.port)).start(),
-        mosquitto.client(),
+        make_agent(config(MQTT_SOURCE + "\nreceive_maximum = 5", port=broker.port)).start(),
+        broker.client(),
     )
     plant.publish(TOPIC, ["{oops"] * 50 + [b" " * (3 * MESSAGE_BYTES)] + cell.readings("."))
     agent.events(1)

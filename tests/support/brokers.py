@@ -26,7 +26,7 @@ class Broker:
     def __init__(self, folder, *settings, embedded=False):
         self.folder, self.port, self.process = folder, free_port(), None
         self.settings, self.embedded = list(settings), embedded or not MOSQUITTO
-        self._clients = []
+        self.log_path, self._clients = folder / f"mosquitto-{self.port}.log", []
 
     def start(self):
         config = self.folder / f"mosquitto-{self.port}.conf"
@@ -37,15 +37,16 @@ class Broker:
             "\n".join([line for line in lines if line.split()[0] not in overridden] + self.settings) + "\n"
         )
         embedded = [sys.executable, "-m", "epagent.demo.broker", str(self.port)]
-        with config.with_suffix(".log").open("ab") as log:
-            self.process = subprocess.Popen(
-                embedded if self.embedded else [MOSQUITTO, "-c", config], stdout=log, stderr=log
-            )
+        return self._launch(embedded if self.embedded else [MOSQUITTO, "-c", config])
+
+    def _launch(self, command, **options):
+        with self.log_path.open("ab") as log:
+            self.process = subprocess.Popen(command, stdout=log, stderr=log, **options)
         wait_for(self._listens, "the broker")
         return self
 
     def _listens(self):
-        assert self.process.poll() is None, (self.folder / f"mosquitto-{self.port}.log").read_text()
+        assert self.process.poll() is None, self.log_path.read_text()
         with suppress(OSError), socket.create_connection(("127.0.0.1", self.port)):
             return True
         return False

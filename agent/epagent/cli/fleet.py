@@ -18,12 +18,20 @@ from epagent.wording import counted
 
 _TOPICS = ("epagent/+/status", "epagent-link/+", "epagent/+/health", "epagent/+/+/state")
 _LONGEST_WAIT = 10  # times --wait, for a fleet that never pauses
+_BY_NAME = "Name each with --agent if the broker, like RabbitMQ, sends nothing retained to wildcards."
 
 
 def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
     add_config(parser)
     parser.add_argument("--host", help="a broker that needs no login, in place of the configuration's")
     parser.add_argument("--port", type=int, help="its port")
+    parser.add_argument(
+        "--agent",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="also ask for this one by name; repeatable",
+    )
     parser.add_argument(
         "--wait", type=float, default=1.0, metavar="S", help="for more retained messages (default: 1)"
     )
@@ -41,6 +49,8 @@ class Fleet:
     def __init__(self) -> None:
         self.agents: dict[str, Member] = {}
         self.topics: set[str] = set()
+        self.listed: dict[str, list[str]] = {}  # the monitors that an agent says it has
+        self.may_lack_agents = False
 
     def receive(self, messages: Sequence[Message]) -> None:
         for message in filter(lambda message: message.data, messages):
@@ -52,12 +62,19 @@ class Fleet:
                     member.status = message.data[:20].decode()
                 elif not rest:
                     member.reachable = message.data != b"0"
+                elif rest == ["monitors"]:
+                    self.listed[agent] = msgspec.json.decode(message.data, type=list[str])
                 elif rest == ["health"]:
                     member.health = msgspec.json.decode(message.data, type=Health)
                 else:
                     member.monitors[rest[0]] = msgspec.json.decode(message.data, type=MonitorState)
             except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
                 print(printable(f"epagent: {message.origin} is left out: {error}"), file=sys.stderr)
+
+    def lacks_states(self, agent: str) -> bool:
+        member = self.agents[agent]
+        unheard = set(self.listed.get(agent, ())) - set(member.monitors)
+        return bool(unheard) or not member.monitors or member.status == "unknown"
 
     def lines(self) -> Iterator[str]:
         alarms = notices = current = 0
@@ -86,24 +103,64 @@ class Fleet:
                     yield f"    {counted(state.lessons, 'lesson')} in force"
                 notices += len(state.notices)
                 yield from (f"    Notice: {notice}" for notice in state.notices)
+            if self.lacks_states(name):
+                yield "  Problem: the broker did not give the state of every monitor"
+        if not self.agents:
+            yield "No agent was found, so nothing is known of alarms."
+            return
         totals = f"{counted(len(self.agents), 'agent')}, {current} online, {counted(alarms, 'alarm')}"
+        if self.may_lack_agents or any(map(self.lacks_states, self.agents)):
+            totals += " that could be seen"
         yield f"{totals}, {counted(notices, 'notice')}" if notices else totals
 
 
 def run(options: argparse.Namespace) -> None:
     configure_logging("error", readable=True)
+    if unfit := [name for name in options.agent if not _is_level(name)]:
+        raise Failure(f"--agent takes one agent's name, not {unfit[0]!r}", USAGE)
     fleet = Fleet()
     try:
-        asyncio.run(_gather(_source(options, fleet), fleet, options.wait))
+        asyncio.run(_survey(options, fleet))
     except PluginError as error:
         raise Failure(str(error)) from None
+    if fleet.may_lack_agents or not fleet.agents:
+        print(f"epagent: agents may be missing. {_BY_NAME}", file=sys.stderr)
     if options.json:
         print_json({"agents": fleet.agents})
     else:
         print("\n".join(map(printable, fleet.lines())))
 
 
-def _source(options: argparse.Namespace, fleet: Fleet) -> Source:
+def _is_level(name: str) -> bool:
+    return bool(name) and name.isprintable() and not set(name) & set("/+#")
+
+
+async def _survey(options: argparse.Namespace, fleet: Fleet) -> None:
+    """Asks by wildcard, and then by name for what that did not bring."""
+
+    async def ask(topics: Sequence[str]) -> None:
+        if unheard := tuple(topic for topic in topics if topic not in fleet.topics):
+            await _gather(_source(options, fleet, unheard), fleet, options.wait)
+
+    await ask(_TOPICS)
+    for name in options.agent:
+        fleet.agents.setdefault(name, Member())
+    names = {*fleet.agents, *([] if options.host or options.port else [config_of(options).agent.name])}
+    silent = [name for name in names if _is_level(name) and f"epagent/{name}/status" not in fleet.topics]
+    for_each = ("epagent/{}/status", "epagent-link/{}", "epagent/{}/health", "epagent/{}/monitors")
+    await ask([topic.format(name) for name in silent for topic in for_each])
+    fleet.may_lack_agents = any(f"epagent/{name}/status" in fleet.topics for name in silent)
+    await ask(
+        [
+            f"epagent/{name}/{each}/state"
+            for name in silent
+            for each in fleet.listed.get(name, ())
+            if _is_level(each)
+        ]
+    )
+
+
+def _source(options: argparse.Namespace, fleet: Fleet, topics: tuple[str, ...]) -> Source:
     plugin = cast("type[Source]", discovery.load("sources", "mqtt"))
     keys: dict[str, Any] = {key: getattr(options, key) for key in ("host", "port") if getattr(options, key)}
     if not keys:
@@ -118,7 +175,7 @@ def _source(options: argparse.Namespace, fleet: Fleet) -> Source:
             if k in plugin.settings_type.__struct_fields__
         }
     try:
-        settings = plugin.settings_type(**keys | {"topic": _TOPICS, "retained": True})
+        settings = plugin.settings_type(**keys | {"topic": topics, "retained": True})
     except ValueError as error:
         raise Failure(str(error), USAGE) from None
     return plugin(settings, LooseContext("fleet", "fleet", fleet.receive))

@@ -5,15 +5,18 @@ import io
 import os
 import ssl
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, cast
 
+import structlog
+from paho.mqtt import MQTTException
 from paho.mqtt import client as paho
 from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
+from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from epagent.plugin import PluginError
 from epagent_plugins.mqtt.inlet import Inlet, Publication, acknowledgement
@@ -22,6 +25,16 @@ from epagent_plugins.mqtt.settings import BrokerSettings
 _CONNECT_SECONDS = 10.0
 _VERSION_SECONDS = 3.0  # some brokers meet MQTT 5 with silence
 _USUAL_WINDOW = 20  # what a broker that does not state its own is assumed to take
+_FILTERS_AT_ONCE = 8  # AWS IoT takes no more
+_PINGREQ, _PINGRESP, _PUBREL, _PUBCOMP = b"\xc0\0", b"\xd0\0", b"\x62", b"\x70\x02"
+_LASTING_REFUSALS = ("Not authorized", "Topic name invalid", "Payload format invalid")
+_PASSING_TROUBLES = (
+    "Quota exceeded",
+    "Message rate too high",
+    "Server busy",
+    "Server shutting down",
+    "Session taken over",
+)
 
 
 @dataclass(frozen=True)
@@ -33,8 +46,34 @@ class Session:
     will: tuple[str, bytes] | None = None
 
 
+@dataclass(frozen=True)
+class Limits:
+    """What a broker takes. MQTT 5 states it; with 3.1.1, only a refused will gives it away."""
+
+    qos: int = 1
+    retain: bool = True
+    packet_bytes: int = 2**28
+    window: int = _USUAL_WINDOW  # of unconfirmed messages to the broker
+
+
+class RefusedSubscription(PluginError):
+    pass
+
+
+class HungUp(PluginError):
+    """The broker may have ended the connection, which is how many refuse a message or a subscription."""
+
+
 class _OldBroker(PluginError):
     """It may speak only MQTT 3.1.1."""
+
+
+class _NoLogin(_OldBroker):
+    """It hung up without a reason, which may be the version, the will, or a restart."""
+
+
+class _RefusedWill(PluginError):
+    pass
 
 
 class _Wire:
@@ -66,11 +105,17 @@ class _Client(paho.Client):
     def _create_socket(self) -> Any:
         return self.wire
 
+    def adopt_keepalive(self, seconds: int) -> None:
+        """paho 2.1 ignores the broker's choice, and its setter refuses an open connection."""
+        self._keepalive = seconds
+
 
 class Connection(asyncio.Protocol):
     """Made by `connect`. It never reconnects: its owner makes a new one, so no packet outlives its link."""
 
-    def __init__(self, settings: BrokerSettings, session: Session, version: MQTTProtocolVersion) -> None:
+    def __init__(
+        self, settings: BrokerSettings, session: Session, version: MQTTProtocolVersion, limits: Limits
+    ) -> None:
         self._settings, self._session, self._version = settings, session, version
         self._where = "{}:{}".format(*settings.address)
         self._loop = asyncio.get_running_loop()
@@ -79,12 +124,14 @@ class Connection(asyncio.Protocol):
         self._timer: asyncio.TimerHandle | None = None
         self._accepted: asyncio.Future[Any] = self._loop.create_future()
         self._answers: dict[int, asyncio.Future[Any]] = {}
-        self._unconfirmed = 0
+        self._unconfirmed: dict[int, Callable[[str], None]] = {}
+        self._pings = self._pongs = 0
         self._progress = asyncio.Event()
         self.failure: PluginError | None = None
         self.on_failure: Callable[[], None] = lambda: None
         self.session_present = False
-        self._window = _USUAL_WINDOW
+        self.limits = limits
+        self.is_version_5 = version == paho.MQTTv5
         self._client = client = _Client(
             CallbackAPIVersion.VERSION2,
             session.client_id,
@@ -104,7 +151,7 @@ class Connection(asyncio.Protocol):
         if settings.username:
             client.username_pw_set(settings.username, password)
         if session.will:
-            client.will_set(*session.will, qos=1, retain=True)
+            client.will_set(*session.will, qos=self.limits.qos, retain=self.limits.retain)
         options: dict[str, Any] = {}
         if self._version == paho.MQTTv5:
             properties = cast("Any", Properties)(PacketTypes.CONNECT)
@@ -120,7 +167,7 @@ class Connection(asyncio.Protocol):
                 if self._version == paho.MQTTv5 and settings.version == "auto":
                     await asyncio.wait([self._accepted], timeout=_VERSION_SECONDS)
                     if not self._accepted.done():
-                        raise _OldBroker
+                        raise _NoLogin
                 await self._answer(self._accepted)
         except TimeoutError:
             raise PluginError(f"{self._where} did not answer in {_CONNECT_SECONDS:g} s") from None
@@ -135,24 +182,63 @@ class Connection(asyncio.Protocol):
             raise PluginError(f"cannot connect to {self._where}: {reason}") from None
         self._keep_alive()
 
-    async def subscribe(self, topics: Sequence[str]) -> list[int]:
-        """Returns the QoS granted. At QoS 2, paho would confirm a message before it is stored."""
-        granted = await self._request(self._client.subscribe([(topic, 1) for topic in topics])[1])
-        for topic, code in zip(topics, granted, strict=True):
-            if code.is_failure:
-                raise PluginError(f"the broker refused the subscription to {topic!r}: {code}")
-        return [code.value for code in granted]
+    async def subscribe(self, topics: Sequence[str], *, keep_retain_flag: bool = False) -> list[int]:
+        """Returns the QoS granted. Only MQTT 5 can keep the flag on a message that is passed on live."""
+        options: Any = SubscribeOptions(1, retainAsPublished=keep_retain_flag) if self.is_version_5 else 1
+        granted: list[int] = []
+        for start in range(0, len(topics), _FILTERS_AT_ONCE):
+            part = topics[start : start + _FILTERS_AT_ONCE]
+            try:
+                codes = await self._request(self._client.subscribe([(topic, options) for topic in part])[1])
+            except HungUp as error:
+                asked = ", ".join(map(repr, part))
+                raise HungUp(f"{error} on subscribing to {asked}; check the broker's access list") from None
+            for topic, code in zip(part, codes, strict=True):
+                if code.is_failure:
+                    raise RefusedSubscription(f"the broker refused the subscription to {topic!r}: {code}")
+                granted.append(code.value)
+        return granted
 
     async def unsubscribe(self, topics: list[str]) -> None:
-        await self._request(self._client.unsubscribe(topics)[1])
+        for start in range(0, len(topics), _FILTERS_AT_ONCE):
+            await self._request(self._client.unsubscribe(topics[start : start + _FILTERS_AT_ONCE])[1])
 
-    async def publish(self, messages: Iterable[tuple[str, bytes]], *, retain: bool = False) -> None:
-        """Returns once the broker has confirmed them all."""
-        for topic, payload in messages:
-            await self._until_unconfirmed(self._window - 1)
-            self._unconfirmed += 1
-            self._client.publish(topic, payload, qos=1, retain=retain)
-        await self._until_unconfirmed(0)
+    async def publish(
+        self,
+        messages: Iterable[tuple[str, bytes]],
+        *,
+        retain: bool = False,
+        on_answer: Callable[[int, str], None] | None = None,
+    ) -> None:
+        """Returns once the broker has answered them all.
+
+        `on_answer` gets each message's place, and why it is refused for good, or "" if it was taken.
+        Without it, a refusal ends the connection.
+        """
+        answer, limits = on_answer or self._insist, self.limits
+        unanswered = []
+        for place, (topic, payload) in enumerate(messages):
+            await self._until(lambda: len(self._unconfirmed) < limits.window)
+            if _packet_bytes(topic, payload, limits.qos) > limits.packet_bytes:
+                answer(place, f"larger than its limit of {limits.packet_bytes} bytes")
+                continue
+            sent = self._client.publish(topic, payload, limits.qos, retain and limits.retain)
+            if limits.qos:
+                self._unconfirmed[sent.mid] = partial(answer, place)
+            else:
+                unanswered.append(place)
+        await self._until(lambda: not self._unconfirmed)
+        if unanswered:
+            await self.ping()  # at QoS 0, the only sign that the broker has read them
+        for place in unanswered:
+            answer(place, "")
+
+    async def ping(self) -> None:
+        self._flush()
+        self._wire.outgoing.append(_PINGREQ)
+        self._flush()
+        number = self._pings
+        await self._until(lambda: self._pongs >= number)
 
     def acknowledge(self, messages: Iterable[Publication]) -> None:
         if not self.failure:
@@ -187,26 +273,34 @@ class Connection(asyncio.Protocol):
                     return
                 if isinstance(packet, Publication):
                     self._session.on_message(packet)
+                elif packet.startswith(_PUBREL):
+                    self._wire.outgoing.append(_PUBCOMP + packet[2:4])
                 else:
+                    self._pongs += packet == _PINGRESP
+                    self._progress.set()
                     self._wire.incoming = io.BytesIO(packet)
                     if self._client.loop_read():
                         raise ValueError
-        except ValueError:
-            self._fail(PluginError(f"{self._where} does not speak MQTT; check `port` and `tls`"))
+        except (ValueError, KeyError, MQTTException):
+            if self._accepted.done():  # such as a refusal with a code that the standard does not have
+                self._fail(HungUp(f"{self._where} sent a packet that is not valid MQTT"))
+            else:
+                self._fail(PluginError(f"{self._where} does not speak MQTT; check `port` and `tls`"))
         self._flush()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        if isinstance(exc, ssl.SSLError):
+        if isinstance(exc, ssl.SSLError) and not self._accepted.done():
             self._fail(PluginError(f"TLS with {self._where} failed: {exc.reason}"))
         elif self._accepted.done():
-            self._fail(PluginError(f"the connection to {self._where} was lost"))
+            self._fail(HungUp(f"the connection to {self._where} was lost"))
         else:
             hint = "it may want a client certificate" if self._settings.uses_tls else "it may want TLS"
-            self._fail(_OldBroker(f"{self._where} closed the connection before the login; {hint}"))
+            self._fail(_NoLogin(f"{self._where} closed the connection before the login; {hint}"))
 
     def _flush(self) -> None:
         if self._client.want_write():
             self._client.loop_write()
+        self._pings += self._wire.outgoing.count(_PINGREQ)
         if self._wire.outgoing and self._transport and not self._transport.is_closing():
             self._transport.write(b"".join(self._wire.outgoing))
         self._wire.outgoing.clear()
@@ -217,8 +311,12 @@ class Connection(asyncio.Protocol):
             self._client.loop_misc()
             self._flush()
 
-    async def _until_unconfirmed(self, most: int) -> None:
-        while self._unconfirmed > most and not self.failure:
+    def _insist(self, _place: int, refusal: str) -> None:
+        if refusal:
+            self._fail(PluginError(f"the broker refused a message: {refusal}"))
+
+    async def _until(self, condition: Callable[[], bool]) -> None:
+        while not condition() and not self.failure:
             self._flush()
             self._progress.clear()
             await self._progress.wait()
@@ -253,26 +351,50 @@ class Connection(asyncio.Protocol):
     ) -> None:
         if code == "Unsupported protocol version":
             self._fail(_OldBroker(f"{self._where} refused this version of MQTT"))
+        elif code in ("Retain not supported", "QoS not supported"):
+            self._fail(_RefusedWill(f"{self._where} refused the agent's will: {code}"))
         elif code.is_failure:
             user = f"as {self._settings.username!r}" if self._settings.username else "without a username"
             self._fail(PluginError(f"the broker at {self._where} refused the login {user}: {code}"))
         elif not self._accepted.done():
             self.session_present = flags.session_present
-            self._window = getattr(properties, "ReceiveMaximum", _USUAL_WINDOW)
+            self._adopt(properties)
             self._accepted.set_result(None)
 
-    def _on_disconnect(
-        self, _client: Any, _data: Any, _flags: Any, code: ReasonCode, _properties: Any
-    ) -> None:
-        if not self.failure:
-            kind = PluginError if self._accepted.done() else _OldBroker
-            self._fail(kind(f"the connection to {self._where} ended: {code}"))
+    def _adopt(self, stated: Any) -> None:
+        if self.is_version_5:
+            usual = Limits()
+            self.limits = Limits(
+                min(usual.qos, getattr(stated, "MaximumQoS", usual.qos)),
+                bool(getattr(stated, "RetainAvailable", usual.retain)),
+                getattr(stated, "MaximumPacketSize", usual.packet_bytes),
+                getattr(stated, "ReceiveMaximum", usual.window),
+            )
+        self._client.adopt_keepalive(getattr(stated, "ServerKeepAlive", self._settings.keepalive))
+        asked = self._session.keep_seconds
+        if (kept := getattr(stated, "SessionExpiryInterval", asked)) < asked:
+            structlog.get_logger().warning(
+                "the broker keeps readings for less than session_days", broker=self._where, seconds=kept
+            )
 
-    def _on_publish(self, _client: Any, _data: Any, _number: int, code: ReasonCode, _properties: Any) -> None:
-        if code.is_failure:
-            self._fail(PluginError(f"the broker refused a message: {code}"))
-        self._unconfirmed -= 1
-        self._progress.set()
+    def _on_disconnect(
+        self, _client: Any, _data: Any, flags: paho.DisconnectFlags, code: ReasonCode, _properties: Any
+    ) -> None:
+        if self.failure:
+            return
+        kind: type[PluginError] = PluginError
+        if not self._accepted.done():
+            kind = _NoLogin
+        elif flags.is_disconnect_packet_from_server and code not in _PASSING_TROUBLES:
+            kind = HungUp
+        self._fail(kind(f"the connection to {self._where} ended: {code}"))
+
+    def _on_publish(self, _client: Any, _data: Any, number: int, code: ReasonCode, _properties: Any) -> None:
+        if code.is_failure and code not in _LASTING_REFUSALS:
+            kind = PluginError if code in _PASSING_TROUBLES else HungUp
+            self._fail(kind(f"the broker refused a message: {code}"))
+        elif answer := self._unconfirmed.pop(number, None):
+            answer(str(code) if code.is_failure else "")
 
     def _on_answer(
         self, _client: Any, _data: Any, number: int, codes: list[ReasonCode], _properties: Any
@@ -281,12 +403,23 @@ class Connection(asyncio.Protocol):
             answer.set_result(codes)
 
 
+def _packet_bytes(topic: str, payload: bytes, qos: int) -> int:
+    """Of an MQTT 5 PUBLISH without properties."""
+    body = 2 + len(topic.encode()) + 2 * qos + 1 + len(payload)
+    return 1 + (body.bit_length() + 6) // 7 + body
+
+
 def _tls_context(settings: BrokerSettings) -> ssl.SSLContext | None:
     if not settings.uses_tls:
         return None
     key, path = "ca_file", settings.ca_file
     try:
         context = ssl.create_default_context(cafile=path)
+        if settings.ca_file:
+            # Python 3.13 would refuse an authority without key usage, as Mosquitto's manual makes them.
+            context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+        if settings.alpn:
+            context.set_alpn_protocols([settings.alpn])
         if settings.cert_file:
             key, path = "cert_file and its key", settings.cert_file
             context.load_cert_chain(settings.cert_file, settings.key_file, password="")
@@ -296,18 +429,35 @@ def _tls_context(settings: BrokerSettings) -> ssl.SSLContext | None:
 
 
 async def connect(settings: BrokerSettings, session: Session) -> Connection:
-    """With MQTT 5 where the broker has it."""
+    """With MQTT 5 where the broker has it, and with the best will that it takes."""
+    connection, guessed = await _negotiate(settings, session)
+    if guessed and session.will:
+        # A broker that was only starting looks the same. It is up now, so its next answers count.
+        connection.close()
+        connection, _ = await _negotiate(settings, session)
+    return connection
 
-    async def attempt(version: MQTTProtocolVersion) -> Connection:
-        connection = Connection(settings, session, version)
-        try:
-            await connection.open()
-        except BaseException:
-            connection.close()
-            raise
-        return connection
 
-    if settings.version == "auto":
-        with suppress(_OldBroker):
-            return await attempt(paho.MQTTv5)
-    return await attempt(paho.MQTTv5 if settings.version == "5" else paho.MQTTv311)
+async def _negotiate(settings: BrokerSettings, session: Session) -> tuple[Connection, bool]:
+    """Also returns whether a better offer failed without a reason."""
+    versions = {"auto": [paho.MQTTv5, paho.MQTTv311], "5": [paho.MQTTv5], "3.1.1": [paho.MQTTv311]}
+    offers = [Limits()]
+    if session.will:
+        offers += Limits(retain=False), Limits(qos=0), Limits(qos=0, retain=False)
+    failures: list[PluginError] = []
+    for version in versions[settings.version]:
+        for limits in offers:
+            connection = Connection(settings, session, version, limits)
+            try:
+                await connection.open()
+            except BaseException as error:
+                connection.close()
+                if not isinstance(error, _OldBroker | _RefusedWill):
+                    raise
+                failures.append(error)
+                may_be_the_will = _RefusedWill if version == paho.MQTTv5 else _NoLogin
+                if not isinstance(error, may_be_the_will):
+                    break
+            else:
+                return connection, any(isinstance(failure, _NoLogin) for failure in failures)
+    raise failures[-1]

@@ -20,10 +20,14 @@ class Publication(NamedTuple):
     repeat: bool  # the DUP flag
     retained: bool
     arrived: float
+    qos_2: bool = False  # never asked for, but Aedes sends it all the same
 
 
 def acknowledgement(message: Publication) -> bytes:
-    return b"\x40\x02" + message.number if message.number else b""
+    """PUBACK or PUBREC. Until it has either, the broker keeps the message."""
+    if not message.number:
+        return b""
+    return (b"\x50\x02" if message.qos_2 else b"\x40\x02") + message.number
 
 
 def _length_at(data: bytes | bytearray, at: int) -> tuple[int, int]:
@@ -74,12 +78,12 @@ class Inlet:
         topic_end = 2 + int.from_bytes(body[:2])
         number_end = payload = topic_end + (2 if flags & 6 else 0)
         shortest = number_end + 1 if self._has_properties else number_end
-        if flags & 4 or shortest > len(body):
-            raise ValueError("a message that is cut short, or at a QoS that was not asked for")
+        if flags & 6 == 6 or shortest > len(body):
+            raise ValueError("a message that is cut short, or at a QoS that does not exist")
         if self._has_properties:
             length, properties = _length_at(body[number_end : number_end + 4] + b"\0", 0)
             payload += properties + length
         topic = body[2:topic_end].decode(errors="replace")
         number = body[topic_end:number_end]
         repeat, retained = bool(flags & 8), bool(flags & 1)
-        return Publication(topic, body[payload:], number, repeat, retained, now)
+        return Publication(topic, body[payload:], number, repeat, retained, now, bool(flags & 4))

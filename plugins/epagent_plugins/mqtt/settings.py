@@ -23,6 +23,7 @@ class BrokerSettings(Settings, frozen=True, kw_only=True):
     ca_file: Path | None = None
     cert_file: Path | None = None
     key_file: Path | None = None
+    alpn: Annotated[str, Meta(pattern=r"^[!-~]{1,255}$")] | None = None
 
     def __post_init__(self) -> None:
         if "://" in self.host or "@" in self.host:
@@ -38,7 +39,7 @@ class BrokerSettings(Settings, frozen=True, kw_only=True):
 
     @property
     def uses_tls(self) -> bool:
-        return self.tls or self.ca_file is not None or self.cert_file is not None
+        return self.tls or any(key is not None for key in (self.ca_file, self.cert_file, self.alpn))
 
     @property
     def address(self) -> tuple[str, int]:
@@ -95,3 +96,4 @@ class SinkSettings(BrokerSettings, frozen=True, kw_only=True):
     commands: bool = False
     verdicts: tuple[Result, ...] = ("learning", "ok", "alarm", "invalid")
     notices: bool = True
+    client_id: Text | None = None

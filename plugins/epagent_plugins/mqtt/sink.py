@@ -1,22 +1,40 @@
 """Publishes verdicts, alarms, notices and states, and takes operators' commands."""
 
 import asyncio
-from collections import Counter
+from collections import Counter, defaultdict, deque
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Annotated
 
 import msgspec
 
 from epagent.plugin import Event, Health, PluginError, Sink, SinkContext, Status
-from epagent_plugins.mqtt.connection import Connection, Session, connect
+from epagent_plugins.mqtt.connection import Session
 from epagent_plugins.mqtt.inlet import Publication
+from epagent_plugins.mqtt.outlet import Experience, Outlet
 from epagent_plugins.mqtt.settings import SinkSettings
 
 _WAITING_COMMANDS = 100
 _REMEMBERED_RUNS = 1000
-_NOTICE_TRIES = 3
-_notice_tries: Counter[tuple[str, str]] = Counter()  # by sink and event; it outlives a connection
-_sightings: Counter[tuple[str, str]] = Counter()  # by sink and foreign run; it outlives a connection
+_NAMED_TOPICS = 3
+_CHORE_SECONDS = 10.0
+_OWN_TOPICS = ("monitors", "health", "status")
+_Names = list[Annotated[str, msgspec.Meta(pattern=r"^[^/+#\x00]+$", max_length=10_000)]]
+
+
+@dataclass
+class _Memory:
+    """What outlives a connection."""
+
+    experience: Experience = field(default_factory=Experience)
+    sightings: Counter[str] = field(default_factory=Counter)  # by foreign run
+    namesake: str = ""
+    refused: dict[str, str] = field(default_factory=dict)  # why, by topic
+
+
+_memories: defaultdict[tuple[str, str, SinkSettings], _Memory] = defaultdict(_Memory)
 
 
 class MqttSink(Sink):
@@ -26,115 +44,196 @@ class MqttSink(Sink):
     def __init__(self, settings: SinkSettings, context: SinkContext) -> None:
         super().__init__(settings, context)
         self._root = f"epagent/{context.agent}"
-        self._connection: Connection | None = None
+        self._memory = _memories[context.agent, context.name, settings]
+        instance = context.instance or context.status.health.run
+        client_id = settings.client_id or f"epagent-{context.agent}-{context.name}-out-{instance}"
+        session = Session(client_id, self._on_message, will=(f"{self._root}/status", b"offline"))
+        self._wake = asyncio.Event()
+        self._outlet = Outlet(settings, session, self._memory.experience, self._wake.set)
+        self._subscribed_on = 0  # the number of the connection
+        self._no_commands = False
+        self._warning: str | None = None
         self._shown: Status | None = None
+        self._showing = asyncio.Lock()
+        self._owed: set[str] = set()  # retained topics to publish even if they have not changed
+        self._withheld: set[str] = set()  # retained topics whose latest message was refused
+        self._found: set[str] = set()  # monitors that have a retained state on the broker
+        self._watching_states = True
         self._saw_retained_health = False
-        self._inbox: asyncio.Queue[Publication | None] = asyncio.Queue()
+        self._commands: deque[Publication] = deque()
 
     async def start(self) -> None:
-        context = self.context
-        instance = context.instance or context.status.health.run
-        client_id = f"epagent-{context.agent}-{context.name}-out-{instance}"
-        session = Session(client_id, self._on_message, will=(f"{self._root}/status", b"offline"))
-        self._connection = await connect(self.settings, session)
-        self._connection.on_failure = lambda: self._inbox.put_nowait(None)
-        with suppress(PluginError):  # an account that may only publish does without
-            await self._connection.subscribe([f"{self._root}/health", f"{self._root}/status"])
-        if self.settings.commands:
-            await self._connection.subscribe([f"{self._root}/+/command"])
+        await self._outlet.open()
+        await self._subscribe()
 
     async def run(self) -> None:
-        connection = self._connection
-        assert connection
-        while not connection.failure:
-            packet = await self._inbox.get()
-            if packet and packet.topic == f"{self._root}/status":  # a namesake's, or a late will of our own
-                await connection.publish([(packet.topic, b"online")], retain=True)
-            elif packet and packet.topic == f"{self._root}/health":
-                health = msgspec.json.encode(self.context.status.health)
-                await connection.publish([(packet.topic, health)], retain=True)
-            elif packet:
-                monitor = packet.topic.split("/")[2]
-                reply = await self.context.command(packet.payload, f"MQTT sink {self.context.name}", monitor)
-                await connection.publish([(f"{self._root}/{monitor}/reply", reply)])
-        raise connection.failure
+        loop = asyncio.get_running_loop()
+        chores_due = loop.time() + _CHORE_SECONDS
+        while True:
+            self._wake.clear()
+            await self._outlet.check()
+            if self._subscribed_on != self._outlet.connections:
+                await self._subscribe()
+                # The will has gone out, and a broker that restarted may have lost the rest.
+                async with self._showing:
+                    self._owed |= set(self._retained_topics(self._shown)) - self._withheld
+            elif self._shown and (self._owed or self._found):
+                await self._show_changes(None)
+            elif self._commands:
+                await self._obey(self._commands.popleft())
+            elif loop.time() >= chores_due:
+                await self._do_chores()
+                chores_due = loop.time() + _CHORE_SECONDS
+            else:
+                with suppress(TimeoutError):
+                    async with asyncio.timeout_at(chores_due):
+                        await self._wake.wait()
 
     async def stop(self) -> None:
-        if connection := self._connection:
-            try:
-                if not connection.failure:
-                    await connection.publish([(f"{self._root}/status", b"offline")], retain=True)
-            finally:
-                connection.close()
+        try:
+            if self._outlet.connections:
+                with suppress(PluginError):  # then the will says it
+                    await self._outlet.connection.publish([(f"{self._root}/status", b"offline")], retain=True)
+        finally:
+            self._outlet.close()
 
     def wants(self, event: Event) -> bool:
         return self._is_published(event) or (event.has_notice and self.settings.notices)
 
     async def send(self, events: Sequence[Event]) -> None:
-        assert self._connection
-        await self._connection.publish(
-            (f"{self._root}/{event.monitor}/{event.kind}", event.payload)
-            for event in events
-            if self._is_published(event)
-        )
+        topics = [(f"{event.monitor}/{event.kind}", event) for event in events if self._is_published(event)]
         if self.settings.notices:
-            await self._send_notices([event for event in events if event.has_notice])
+            topics += [(f"{event.monitor}/notice", event) for event in events if event.has_notice]
+        await self._send_or_drop([(topic, event.payload) for topic, event in topics])
 
     async def show(self, status: Status) -> None:
-        assert self._connection
-        if not status.health.started:
-            return  # "online" promises that the sources are listening
-        before, encode = self._shown, msgspec.json.encode
-        known = before.monitors if before else {}
-        changes = {
-            f"{name}/state": encode(state)
-            for name, state in status.monitors.items()
-            if state is not known.get(name) and state != known.get(name)
-        }
-        changes |= {f"{name}/state": b"" for name in known if name not in status.monitors}
-        if before is None or before.health != status.health:
-            changes["health"] = encode(status.health)
-        if before is None:
-            changes["status"] = b"online"
-        messages = [(f"{self._root}/{topic}", payload) for topic, payload in changes.items()]
-        await self._connection.publish(messages, retain=True)
-        self._shown = status
+        if status.health.started:  # "online" promises that the sources are listening
+            await self._show_changes(status)
 
-    async def _send_notices(self, events: Sequence[Event]) -> None:
-        """An access list that leaves their topic out must not hold up the alarms that follow.
+    async def _subscribe(self) -> None:
+        """An account that may only publish does without."""
+        commands = f"{self._root}/+/command"
+        watched = ["health", "status", *(["monitors", "+/state"] if self._watching_states else [])]
+        filters = {f"{self._root}/{topic}": False for topic in watched}
+        if self.settings.commands:
+            filters[commands] = True
+        self._no_commands = commands in await self._outlet.subscribe(filters)
+        self._subscribed_on = self._outlet.connections
+        self._warn()
 
-        Many brokers refuse a message by hanging up, so only repeated failure tells a refusal from an outage.
-        """
-        assert self._connection
-        topics = {event: f"{self._root}/{event.monitor}/notice" for event in events}
-        for event, topic in topics.items():
-            key = self.context.name, event.id
-            if _notice_tries[key] < _NOTICE_TRIES:
-                _notice_tries[key] += 1
-                await self._connection.publish([(topic, event.payload)])
-                del _notice_tries[key]
-        for event, topic in topics.items():
-            if _notice_tries.pop((self.context.name, event.id), 0):
-                self.context.dropped(f"the broker takes no message on {topic}; check its access list")
+    async def _do_chores(self) -> None:
+        self._owed |= self._withheld - {"monitors"}
+        if self._watching_states:  # the retained ones have come, and the rest are only our own
+            self._watching_states = False
+            await self._outlet.unsubscribe(f"{self._root}/+/state")
+
+    async def _obey(self, packet: Publication) -> None:
+        monitor = packet.topic.split("/")[2]
+        reply = await self.context.command(packet.payload, f"MQTT sink {self.context.name}", monitor)
+        await self._send_or_drop([(f"{monitor}/reply", reply)])
+
+    async def _send_or_drop(self, messages: Sequence[tuple[str, bytes]]) -> None:
+        for (topic, _), why in zip(messages, await self._publish(messages, retain=False), strict=True):
+            if why:
+                self.context.dropped(f"the broker refuses a message on {self._root}/{topic}: {why}")
+
+    def _retained_topics(self, status: Status | None) -> list[str]:
+        return [*(f"{name}/state" for name in status.monitors), *_OWN_TOPICS] if status else []
+
+    async def _show_changes(self, status: Status | None) -> None:
+        """Without a status, publishes what is owed of the latest."""
+        async with self._showing:
+            before, status = self._shown, status or self._shown
+            assert status
+            owed, found, self._owed, self._found = self._owed, self._found, set(), set()
+            known, encode = before.monitors if before else {}, msgspec.json.encode
+            changes = {
+                f"{name}/state": encode(state)
+                for name, state in status.monitors.items()
+                if f"{name}/state" in owed or (state is not known.get(name) and state != known.get(name))
+            }
+            changes |= {f"{name}/state": b"" for name in (*known, *found) if name not in status.monitors}
+            if before is None or "monitors" in owed or known.keys() != status.monitors.keys():
+                changes["monitors"] = encode(sorted(status.monitors))
+            if before is None or "health" in owed or before.health != status.health:
+                changes["health"] = encode(status.health)
+            if before is None or "status" in owed:
+                changes["status"] = b"online"
+            await self._retain(changes)
+            self._shown = status
+        if self._owed or self._found:
+            self._wake.set()
+
+    async def _retain(self, changes: dict[str, bytes]) -> None:
+        answers = await self._publish(list(changes.items()), retain=True)
+        refused = [topic for topic, why in zip(changes, answers, strict=True) if why and changes[topic]]
+        # If only the size is at fault, the broker would go on showing an older state, such as `ok`.
+        outdated = [(f"{self._root}/{topic}", b"") for topic in refused if topic not in self._withheld]
+        self._withheld = (self._withheld - set(changes)) | set(refused)
+        if outdated:
+            await self._outlet.publish(outdated, retain=True)
+
+    async def _publish(self, messages: Sequence[tuple[str, bytes]], *, retain: bool) -> list[str]:
+        whole = [(f"{self._root}/{topic}", payload) for topic, payload in messages]
+        answers = await self._outlet.publish(whole, retain=retain)
+        for (topic, _), why in zip(messages, answers, strict=True):
+            if why and topic != "monitors":  # an access list need not know this one
+                self._memory.refused[topic] = why
+            else:
+                self._memory.refused.pop(topic, None)
+        self._warn()
+        return answers
+
+    def _warn(self) -> None:
+        limits, refused = self._outlet.connection.limits, self._memory.refused
+        problems = [self._memory.namesake] if self._memory.namesake else []
+        lacks = []
+        if refused:
+            named = [f"{self._root}/{topic} ({why})" for topic, why in islice(refused.items(), _NAMED_TOPICS)]
+            more = " and more" if len(refused) > _NAMED_TOPICS else ""
+            lacks.append(f"refuses {', '.join(named)}{more}")
+        if self._no_commands:
+            lacks.append(f"refused the subscription to {self._root}/+/command")
+        if not limits.qos:
+            lacks.append("takes only QoS 0, so alarms can be lost")
+        if not limits.retain:
+            lacks.append("retains nothing, so a new subscriber sees no state")
+        if lacks:
+            remedy = "check its access list and limits"
+            problems.append(f"the broker of sinks.{self.context.name} {' and '.join(lacks)}; {remedy}")
+        if (warning := ". ".join(problems)) != self._warning:
+            self._warning = warning
+            self.context.warn(warning)
 
     def _is_published(self, event: Event) -> bool:
         """On the topic of its kind."""
         return event.kind == "alarm" or event.outcome in self.settings.verdicts
 
     def _on_message(self, packet: Publication) -> None:
-        if self._connection:
-            self._connection.acknowledge([packet])
-        if packet.topic == f"{self._root}/health":
+        self._outlet.connection.acknowledge([packet])
+        topic = packet.topic.removeprefix(f"{self._root}/")
+        if not packet.payload:
+            return
+        if topic == "health":
             self._look_for_namesake(packet)
-        elif packet.topic == f"{self._root}/status":
+        elif topic == "status":  # a namesake's, or a late will of our own
             if packet.payload == b"offline" and not packet.retained and self._shown:
-                self._inbox.put_nowait(packet)
+                self._owed.add("status")
+        elif topic == "monitors":  # for brokers that send nothing retained to a wildcard
+            with suppress(msgspec.DecodeError, UnicodeDecodeError):
+                self._found.update(
+                    msgspec.json.decode(packet.payload, type=_Names) if packet.retained else ()
+                )
+        elif topic.endswith("/state"):
+            if packet.retained:
+                self._found.add(topic.removesuffix("/state"))
         elif packet.retained:
             self.context.dropped(f"a retained command on {packet.topic} is never run; publish it unretained")
-        elif self._inbox.qsize() >= _WAITING_COMMANDS:
+        elif len(self._commands) >= _WAITING_COMMANDS:
             self.context.dropped(f"more than {_WAITING_COMMANDS} commands are waiting")
-        elif packet.payload:
-            self._inbox.put_nowait(packet)
+        else:
+            self._commands.append(packet)
+        self._wake.set()
 
     def _look_for_namesake(self, packet: Publication) -> None:
         try:
@@ -147,14 +246,15 @@ class MqttSink(Sink):
             self._saw_retained_health = True
         if other.run == self.context.status.health.run:
             return
-        key = self.context.name, other.run
-        if _sightings[key] >= 2 or len(_sightings) > _REMEMBERED_RUNS:
+        sightings = self._memory.sightings
+        if sightings[other.run] >= 2 or len(sightings) > _REMEMBERED_RUNS:
             return
         # One sighting may be what an earlier run left retained. Only a live agent answers our own health.
-        _sightings[key] += 1
-        if _sightings[key] == 2:
-            self.context.warn(
+        sightings[other.run] += 1
+        if sightings[other.run] == 2:
+            self._memory.namesake = (
                 f"another agent is named {self.context.agent!r} too (host {other.host[:64]}, instance "
                 f"{other.instance[:16]}); give each its own agent.name"
             )
-        self._inbox.put_nowait(packet)
+            self._warn()
+        self._owed.add("health")

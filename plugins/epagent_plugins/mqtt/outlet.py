@@ -1,0 +1,156 @@
+"""The sink's way to a broker. What the broker refuses is skipped, so that it holds up nothing else.
+
+Many brokers refuse by hanging up, just as a link fails. So a message counts as refused only if it alone ends
+several new connections in a row, and the broker then keeps a connection that is without it.
+"""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+from epagent.plugin import PluginError
+from epagent_plugins.mqtt.connection import Connection, HungUp, RefusedSubscription, Session, connect
+from epagent_plugins.mqtt.settings import BrokerSettings
+
+_TRIES = 3
+_CALM_SECONDS = 0.1  # that a connection must last, to show that the link is not to blame
+_SHUN_SECONDS = 300.0
+
+
+class Shunned(NamedTuple):
+    """A topic that makes the broker hang up. The cause may be the size, so smaller messages are tried."""
+
+    size: int
+    until: float
+    why: str
+
+
+@dataclass
+class Experience:
+    """What hang-ups have taught. It outlives a connection."""
+
+    topics: dict[str, Shunned] = field(default_factory=dict)
+    filters: set[str] = field(default_factory=set)
+
+
+def _is_alarm(topic: str) -> bool:
+    return topic.endswith("/alarm")
+
+
+class Outlet:
+    connection: Connection
+
+    def __init__(
+        self,
+        settings: BrokerSettings,
+        session: Session,
+        experience: Experience,
+        on_change: Callable[[], None],
+    ) -> None:
+        """`on_change` is called when a connection has ended."""
+        self._settings, self._session, self._on_change = settings, session, on_change
+        self._experience = experience
+        self._lock = asyncio.Lock()
+        self.connections = 0
+
+    async def open(self) -> None:
+        self.close()
+        try:
+            self.connection = await connect(self._settings, self._session)
+        except PluginError:
+            self._experience.topics.clear()  # it may come back with other rules
+            self._experience.filters.clear()
+            raise
+        self.connections += 1
+        self.connection.on_failure = self._on_change
+
+    def close(self) -> None:
+        if self.connections:
+            self.connection.close()
+
+    async def check(self) -> None:
+        """Raises if the link is lost."""
+        async with self._lock:
+            if self.connection.failure:
+                raise self.connection.failure
+
+    async def subscribe(self, filters: Mapping[str, bool]) -> set[str]:
+        """Takes each filter with whether it keeps the retain flag, and returns those that are refused."""
+        async with self._lock:
+            while True:
+                refused = self._experience.filters & set(filters)
+                connections = self.connections
+                for topic in [topic for topic in filters if topic not in refused]:
+                    request = partial(self._subscribe, topic, filters[topic])
+                    try:
+                        if await self._hangs_up_on(request):
+                            self._experience.filters.add(topic)
+                    except RefusedSubscription:
+                        refused.add(topic)
+                if self.connections == connections:  # or else the earlier ones went with their connection
+                    return refused
+
+    async def unsubscribe(self, topic: str) -> None:
+        async with self._lock:
+            await self.connection.unsubscribe([topic])
+
+    async def publish(self, messages: Sequence[tuple[str, bytes]], *, retain: bool = False) -> list[str]:
+        """Returns, for each message, why it is refused, or "" if it was taken. Raises if the link is lost."""
+        async with self._lock:
+            if self.connection.failure:
+                raise self.connection.failure
+            answers = {place: why for place, each in enumerate(messages) if (why := self._shuns(*each))}
+
+            async def send(places: Sequence[int]) -> None:
+                await self.connection.publish(
+                    [messages[place] for place in places],
+                    retain=retain,
+                    on_answer=lambda at, why: answers.__setitem__(places[at], why),
+                )
+
+            def unanswered() -> list[int]:
+                return [place for place in range(len(messages)) if place not in answers]
+
+            try:
+                await send(unanswered())
+            except HungUp:
+                await self.open()
+                for place in sorted(unanswered(), key=lambda place: not _is_alarm(messages[place][0])):
+                    if why := await self._try_alone(*messages[place], partial(send, [place])):
+                        answers[place] = why
+            return [answers[place] for place in range(len(messages))]
+
+    async def _subscribe(self, topic: str, keep_retain_flag: bool) -> None:
+        await self.connection.subscribe([topic], keep_retain_flag=keep_retain_flag)
+
+    def _shuns(self, topic: str, payload: bytes) -> str:
+        known = self._experience.topics.get(topic)
+        if known and len(payload) >= known.size and time.monotonic() < known.until:
+            return known.why
+        return ""
+
+    async def _try_alone(self, topic: str, payload: bytes, send: Callable[[], Awaitable[None]]) -> str:
+        if why := self._shuns(topic, payload):
+            return why
+        if not await self._hangs_up_on(send):
+            return ""
+        why = "it hangs up"
+        if not _is_alarm(topic):  # each alarm is worth a try
+            self._experience.topics[topic] = Shunned(len(payload), time.monotonic() + _SHUN_SECONDS, why)
+        return why
+
+    async def _hangs_up_on(self, request: Callable[[], Awaitable[None]]) -> bool:
+        for _ in range(_TRIES):
+            try:
+                await request()
+            except HungUp:
+                await self.open()
+                await self.connection.ping()
+            else:
+                return False
+        await asyncio.sleep(_CALM_SECONDS)
+        await self.connection.ping()
+        return True
