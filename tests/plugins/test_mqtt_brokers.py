@@ -234,7 +234,28 @@ def test_readings_at_qos_2_are_taken_once(each_broker, make_agent, cell):
         agent.start().events(count)
     assert script_of(agent.events()) == "L" * LEARN + ".X"
     health = agent.status()["health"]
-    assert health["refused"] == {} and health["sources"]["arm"]["restarts"] == 0
+    assert health["sources"]["arm"] == {"up": True, "problem": "", "restarts": 0}
+
+
+def test_a_message_at_qos_2_is_acknowledged_and_completed():
+    heard, completed = [], asyncio.Event()
+
+    def answer(packet):
+        if packet == b"\x70\2\0\7":
+            completed.set()
+        return {b"\x50\2\0\7": b"\x62\2\0\7", b"\xc0\0": b"\x34\7\0\1t\0\7\0x\xd0\0"}.get(
+            packet, CONNACK if packet[0] == 0x10 else b""
+        )
+
+    async def work(settings):
+        connection = await connect(settings, Session("test", heard.append))
+        await connection.ping()
+        connection.acknowledge(heard)
+        await completed.wait()
+        connection.close()
+
+    with_mock(answer, work)
+    assert [message.payload for message in heard] == [b"x"]
 
 
 def test_a_command_that_is_published_retained_is_not_run(mosquitto, make_agent):

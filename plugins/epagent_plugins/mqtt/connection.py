@@ -27,13 +27,14 @@ _VERSION_SECONDS = 3.0  # some brokers meet MQTT 5 with silence
 _USUAL_WINDOW = 20  # what a broker that does not state its own is assumed to take
 _FILTERS_AT_ONCE = 8  # AWS IoT takes no more
 _PINGREQ, _PINGRESP, _PUBREL, _PUBCOMP = b"\xc0\0", b"\xd0\0", b"\x62", b"\x70\x02"
-_LASTING_REFUSALS = ("Not authorized", "Topic name invalid", "Payload format invalid")
+LASTING_REFUSALS = ("Not authorized", "Topic name invalid", "Payload format invalid")
 _PASSING_TROUBLES = (
     "Quota exceeded",
     "Message rate too high",
     "Server busy",
     "Server shutting down",
     "Session taken over",
+    "Keep alive timeout",
 )
 
 
@@ -378,19 +379,19 @@ class Connection(asyncio.Protocol):
             )
 
     def _on_disconnect(
-        self, _client: Any, _data: Any, flags: paho.DisconnectFlags, code: ReasonCode, _properties: Any
+        self, _client: Any, _data: Any, _flags: Any, code: ReasonCode, _properties: Any
     ) -> None:
         if self.failure:
             return
         kind: type[PluginError] = PluginError
         if not self._accepted.done():
             kind = _NoLogin
-        elif flags.is_disconnect_packet_from_server and code not in _PASSING_TROUBLES:
+        elif code not in _PASSING_TROUBLES:
             kind = HungUp
         self._fail(kind(f"the connection to {self._where} ended: {code}"))
 
     def _on_publish(self, _client: Any, _data: Any, number: int, code: ReasonCode, _properties: Any) -> None:
-        if code.is_failure and code not in _LASTING_REFUSALS:
+        if code.is_failure and code not in LASTING_REFUSALS:
             kind = PluginError if code in _PASSING_TROUBLES else HungUp
             self._fail(kind(f"the broker refused a message: {code}"))
         elif answer := self._unconfirmed.pop(number, None):

@@ -12,12 +12,20 @@ from functools import partial
 from typing import NamedTuple
 
 from epagent.plugin import PluginError
-from epagent_plugins.mqtt.connection import Connection, HungUp, RefusedSubscription, Session, connect
+from epagent_plugins.mqtt.connection import (
+    LASTING_REFUSALS,
+    Connection,
+    HungUp,
+    RefusedSubscription,
+    Session,
+    connect,
+)
 from epagent_plugins.mqtt.settings import BrokerSettings
 
 _TRIES = 3
 _CALM_SECONDS = 0.1  # that a connection must last, to show that the link is not to blame
-_SHUN_SECONDS = 300.0
+_SHUN_SECONDS = 60.0
+_HANGS_UP = "it hangs up"
 
 
 class Shunned(NamedTuple):
@@ -105,11 +113,23 @@ class Outlet:
             answers = {place: why for place, each in enumerate(messages) if (why := self._shuns(*each))}
 
             async def send(places: Sequence[int]) -> None:
-                await self.connection.publish(
-                    [messages[place] for place in places],
-                    retain=retain,
-                    on_answer=lambda at, why: answers.__setitem__(places[at], why),
-                )
+                places = [place for place in places if place not in answers]
+
+                def forbidden() -> list[int]:
+                    return [place for place in places if answers.get(place) in LASTING_REFUSALS]
+
+                try:
+                    await self.connection.publish(
+                        [messages[place] for place in places],
+                        retain=retain,
+                        on_answer=lambda at, why: answers.update({places[at]: why}),
+                    )
+                    if forbidden():
+                        await self.connection.ping()  # Mosquitto 2.0.11 gives its reason, and then hangs up
+                except HungUp:
+                    for place in forbidden():
+                        self._shun(messages[place][0], 0, answers[place])
+                    raise
 
             def unanswered() -> list[int]:
                 return [place for place in range(len(messages)) if place not in answers]
@@ -137,10 +157,12 @@ class Outlet:
             return why
         if not await self._hangs_up_on(send):
             return ""
-        why = "it hangs up"
+        self._shun(topic, len(payload), _HANGS_UP)
+        return _HANGS_UP
+
+    def _shun(self, topic: str, size: int, why: str) -> None:
         if not _is_alarm(topic):  # each alarm is worth a try
-            self._experience.topics[topic] = Shunned(len(payload), time.monotonic() + _SHUN_SECONDS, why)
-        return why
+            self._experience.topics[topic] = Shunned(size, time.monotonic() + _SHUN_SECONDS, why)
 
     async def _hangs_up_on(self, request: Callable[[], Awaitable[None]]) -> bool:
         for _ in range(_TRIES):
