@@ -12,7 +12,8 @@ from epagent.plugin import MESSAGE_BYTES
 from epagent_plugins.mqtt import inlet
 from tests.support import wait_for
 from tests.support.brokers import Cable
-from tests.support.cell import LEARN, MQTT_SINK, MQTT_SOURCE, as_lines, config, script_of
+from tests.support.cell import BY_ID, LEARN, MQTT_SINK, MQTT_SOURCE, as_lines, config, script_of
+from tests.support.other_brokers import Mosquitto
 
 TOPIC = "plant/arm/ft"
 
@@ -34,10 +35,12 @@ def test_a_stored_reading_whose_acknowledgement_was_lost_is_not_counted_twice(
     each_broker, make_agent, cell, cleanup
 ):
     broker = each_broker.start()
+    # The others do not send a message again as it was, so only the readings' own ids can tell.
+    cycle = '{ by = "count" }' if isinstance(broker, Mosquitto) else BY_ID
     cable, plant = Cable(broker.port), broker.client()
     cleanup.callback(cable.close)
     agent, readings = (
-        make_agent(config(MQTT_SOURCE, port=cable.port, cycle='{ by = "count" }')).start(),
+        make_agent(config(MQTT_SOURCE, port=cable.port, cycle=cycle)).start(),
         cell.learning(),
     )
     cable.swallow_from_client = True
