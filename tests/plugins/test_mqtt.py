@@ -13,7 +13,7 @@ from epagent_plugins.mqtt import inlet
 from tests.support import wait_for
 from tests.support.brokers import Cable
 from tests.support.cell import BY_ID, LEARN, MQTT_SINK, MQTT_SOURCE, as_lines, config, script_of
-from tests.support.other_brokers import Mosquitto
+from tests.support.other_brokers import Mosquitto, RabbitMq
 
 TOPIC = "plant/arm/ft"
 
@@ -70,6 +70,8 @@ def test_an_edited_topic_takes_effect(each_broker, make_agent, cell):
     agent, plant = make_agent(config(MQTT_SOURCE, port=broker.port)).start(), broker.client()
     agent.stop()
     agent.edit(f'"{TOPIC}"', '["new/+", "other"]')
+    if isinstance(broker, RabbitMq):  # it does not drop the filters of an earlier connection
+        agent.edit('"other"]', '"other"]\nclient_id = "new"')
     agent.start()
     for topic in (TOPIC, "new/arm", "other"):
         plant.publish(topic, cell.readings("."))

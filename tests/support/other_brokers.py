@@ -65,7 +65,7 @@ class RabbitMq(Broker):
         (home / "accounts.json").write_text(json.dumps(self._accounts()))
         (home / "rabbitmq.conf").write_text(
             f"listeners.tcp = none\nmqtt.listeners.tcp.1 = 127.0.0.1:{self.port}\n"
-            f"load_definitions = {home}/accounts.json\n"
+            f"mqtt.prefetch = 100\nload_definitions = {home}/accounts.json\n"
         )
         env = {
             "HOME": home,
