@@ -73,8 +73,9 @@ class Fleet:
 
     def lacks_states(self, agent: str) -> bool:
         member = self.agents[agent]
-        unheard = set(self.listed.get(agent, ())) - set(member.monitors)
-        return bool(unheard) or not member.monitors or member.status == "unknown"
+        if agent in self.listed:
+            return not set(self.listed[agent]) <= set(member.monitors)
+        return not member.monitors or member.status == "unknown"
 
     def lines(self) -> Iterator[str]:
         alarms = notices = current = 0
@@ -149,6 +150,14 @@ async def _survey(options: argparse.Namespace, fleet: Fleet) -> None:
     silent = [name for name in names if _is_level(name) and f"epagent/{name}/status" not in fleet.topics]
     for_each = ("epagent/{}/status", "epagent-link/{}", "epagent/{}/health", "epagent/{}/monitors")
     await ask([topic.format(name) for name in silent for topic in for_each])
+    with suppress(PluginError):  # an access list need not know this topic
+        await ask(
+            [
+                f"epagent/{name}/monitors"
+                for name in names - set(silent)
+                if _is_level(name) and fleet.lacks_states(name)
+            ]
+        )
     fleet.may_lack_agents = any(f"epagent/{name}/status" in fleet.topics for name in silent)
     await ask(
         [
