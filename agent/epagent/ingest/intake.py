@@ -1,19 +1,43 @@
-"""One source's way from messages to the runs of each monitor that it feeds."""
+"""One source's way from messages to the runs of each monitor that it feeds. It keeps the source's account."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from epagent.ingest.cycles.mapping import Mapper, Run
+from epagent.ingest.account import SourceBook, Survive, reraise
+from epagent.ingest.cycles.mapping import Fate, Fates, Mapper, Run
 from epagent.ingest.formats.decoder import Decoder, Ended, Interrupted, StreamKey
 from epagent.ingest.formats.framing import Stream
-from epagent.ingest.message import Message, Refuse, excerpt, place
+from epagent.ingest.message import Message, Reason, Refuse, excerpt, place
 from epagent.ingest.paths import topic_matches
 from epagent.ingest.settings import Format, Layout
 from epagent.ingest.table import Table
 
+_REASONS = {
+    Fate.FOREIGN: "missing_field",
+    Fate.INCOMPLETE: "missing_field",
+    Fate.TOO_LARGE: "too_large",
+    Fate.FAILED: "internal_error",
+    Fate.NO_ROOM: "too_many",
+}
+
+
+class Refusal(NamedTuple):
+    """Input that these monitors may have been waiting for."""
+
+    monitors: Sequence[str]
+    reason: str
+    detail: str
+    origin: str = ""
+    times: int = 1  # lines of a stream, or else messages and files
+    in_stream: bool = False
+    is_theirs: bool = False  # it names their sensors, and nobody else's
+
 
 class Intake:
+    """`admits` says whether a monitor has room for a run's machine."""
+
     def __init__(
         self,
         source: str,
@@ -21,43 +45,69 @@ class Intake:
         layouts: Mapping[str, Layout],
         refuse: Refuse,
         stored: Callable[[StreamKey], Stream | None] = lambda key: None,
+        *,
+        book: SourceBook | None = None,
+        admits: Callable[[str, Run], bool] = lambda monitor, run: True,
+        missed: Callable[[Refusal], None] = lambda refusal: None,
+        survive: Survive = reraise,
     ) -> None:
         self._layouts, self._refuse = layouts, refuse
-        self._mappers = {name: Mapper(layout, source, refuse) for name, layout in layouts.items()}
-        self._values = list(dict.fromkeys(f for layout in layouts.values() for f in layout.value_fields))
+        self._admits, self._missed, self._survive = admits, missed, survive
+        self.book = book or SourceBook()
+        self._mappers = {name: Mapper(layout, source, self._unmapped) for name, layout in layouts.items()}
+        values = [field for layout in layouts.values() for field in dict.fromkeys(layout.value_fields)]
+        self._values = list(dict.fromkeys(values))
+        shared = {field for field in self._values if values.count(field) > 1}
+        self._distinct = {name for name, layout in layouts.items() if shared.isdisjoint(layout.value_fields)}
         others = {field: None for layout in layouts.values() for field in layout.other_fields}
         by_message = any(layout.cycle.by == "message" for layout in layouts.values())
         # Otherwise each of many monitors would sift a shared table for its own few rows.
         mix = len({layout.topic for layout in layouts.values()}) == 1
         self.decoder = Decoder(
-            settings, self._values, others, refuse, mark_ends=by_message, mix_origins=mix, stored=stored
+            settings,
+            self._values,
+            others,
+            self._undecoded,
+            mark_ends=by_message,
+            mix_origins=mix,
+            stored=stored,
+            survive=self._decoder_failed,
         )
         self._listeners: dict[str, list[str]] = {}
+        self._message = Message(b"")  # the one being decoded
+        self._blamed: object = None  # the latest message or file that was reported as missed
+        self._live: set[str] = set()  # the origins of this batch whose streams go on after it
+        self._complaint: tuple[str, str] | None = None  # the latest reason and detail from a mapper
         self.readings = 0
 
     def read(self, messages: Iterable[Message]) -> Iterator[tuple[str, Run | Ended | Interrupted]]:
         """Yields a monitor's name and what is for it."""
-        for item in self.decoder.decode(messages):
+        for item in self.decoder.decode(self._noting(messages)):
             if isinstance(item, Table):
                 yield from self.distribute(item)
             else:
-                names = self._listening_to(item.origin) if isinstance(item, Ended) else self._layouts
+                names = self.listening_to(item.origin) if isinstance(item, Ended) else self._layouts
                 yield from ((name, item) for name in names)
 
     def distribute(self, table: Table) -> Iterator[tuple[str, Run]]:
         self.readings += len(table)
-        used = np.zeros(len(table), bool)
+        self.book.received += len(table)
+        fates: Fates = np.zeros(len(table), np.uint8)
         origins = dict.fromkeys(table.origins)
-        for name in dict.fromkeys(name for origin in origins for name in self._listening_to(origin)):
-            for run in self._mappers[name].runs(table, used):
+        for name in dict.fromkeys(name for origin in origins for name in self.listening_to(origin)):
+            self._complaint = None
+            runs = self._runs(name, table, fates)
+            for run in runs:
                 yield name, run
-        if not used.all():
-            row = int(used.argmin())
-            where = place(table.origins[row], table.lines[row])
-            problem = f"no monitor finds a sensor in {excerpt(table.row(row))}; looked for {self._values[:8]}"
-            self._refuse("missing_field", f"{where}: {problem}", int((~used).sum()))
+            if self._complaint and not runs and name in self._distinct:
+                rows = np.flatnonzero(fates != Fate.FOREIGN).tolist()
+                self._miss_rows(table, rows, *self._complaint, owner=name)
+        taken = fates.tobytes().count(Fate.TAKEN)
+        self.book.taken += taken
+        if taken < len(table):
+            self._refuse_rest(table, fates)
 
-    def _listening_to(self, origin: str) -> list[str]:
+    def listening_to(self, origin: str) -> list[str]:
         if origin not in self._listeners:
             if len(self._listeners) > 4096:
                 self._listeners.clear()
@@ -67,3 +117,89 @@ class Intake:
                 if layout.topic is None or topic_matches(layout.topic, origin)
             ]
         return self._listeners[origin]
+
+    def _noting(self, messages: Iterable[Message]) -> Iterator[Message]:
+        self._live = set()
+        ended = {m.stream for m in messages if m.ending == "end"} if isinstance(messages, Sequence) else ()
+        for message in messages:
+            self._message = message
+            if message.stream is not None and message.stream not in ended:
+                self._live.add(message.origin)
+            yield message
+
+    def _runs(self, name: str, table: Table, fates: Fates) -> list[Run]:
+        """A row that trips a bug costs no other."""
+        before = fates.copy()
+        try:
+            return list(self._mappers[name].runs(table, fates, lambda run: self._admits(name, run)))
+        except Exception as error:
+            fates[:] = before
+            if len(table) > 1:
+                rows = range(len(table))
+                return [run for at in rows for run in self._runs(name, table.only(at), fates[at : at + 1])]
+            self._survive(error)
+            self._complaint = "internal_error", repr(error)
+            np.maximum(fates, Fate.FAILED.value, out=fates)
+            return []
+
+    def _refuse_rest(self, table: Table, fates: Fates) -> None:
+        for fate, count in enumerate(np.bincount(fates)[: Fate.TAKEN].tolist()):
+            if count:
+                self.book.refuse(_REASONS[Fate(fate)], count)
+        complaint = self._complaint
+        if len(foreign := np.flatnonzero(fates == Fate.FOREIGN)):
+            row = int(foreign[0])
+            where = place(table.origins[row], table.lines[row])
+            problem = f"no monitor finds a sensor in {excerpt(table.row(row))}; looked for {self._values[:8]}"
+            complaint = "missing_field", f"{where}: {problem}"
+            self._refuse("missing_field", complaint[1], len(foreign))
+        usable = np.flatnonzero(fates >= Fate.NO_ROOM)
+        if complaint:
+            self._miss_rows(table, range(usable[-1] + 1 if len(usable) else 0, len(table)), *complaint)
+
+    def _miss_rows(
+        self, table: Table, rows: Iterable[int], reason: str, detail: str, owner: str = ""
+    ) -> None:
+        arrivals: dict[str, list[float]] = {}
+        for row in rows:
+            arrivals.setdefault(table.origins[row], []).append(table.arrivals[row])
+        for origin, times in arrivals.items():
+            live = origin in self._live
+            count = (
+                len(times) if live else sum(self._is_unblamed(origin, time) for time in dict.fromkeys(times))
+            )
+            monitors = [name for name in self._waiting_for(origin) if owner in ("", name)]
+            if count:
+                self._missed(Refusal(monitors, reason, detail, origin, count, live, bool(owner)))
+
+    def _is_unblamed(self, origin: str, arrived: float) -> bool:
+        """A message or a finished file is one mishap, however many lines it has."""
+        stream = self._message.stream
+        before, self._blamed = self._blamed, (origin, arrived if stream is None else stream)
+        return before != self._blamed
+
+    def _waiting_for(self, origin: str) -> list[str]:
+        """The listeners, without those whose channels all come from other topics."""
+        return [name for name in self.listening_to(origin) if self._mappers[name].reads(origin)]
+
+    def _unmapped(self, reason: Reason, detail: str, count: int = 1) -> None:
+        if reason != "bad_value":  # such a row still goes into its cycle
+            self._complaint = reason, detail
+        self._refuse(reason, detail, count)
+
+    def _undecoded(self, reason: Reason, detail: str, count: int = 1) -> None:
+        self._refuse(reason, detail, count)
+        self._turn_away(reason, detail, count)
+
+    def _decoder_failed(self, error: Exception) -> None:
+        self._survive(error)
+        self._turn_away("internal_error", repr(error), 1)
+
+    def _turn_away(self, reason: str, detail: str, count: int) -> None:
+        self.book.turn_away(reason, count)
+        origin = self._message.origin
+        live = origin in self._live
+        if reason != "lost" and (live or self._is_unblamed(origin, self._message.arrived)):
+            self._missed(
+                Refusal(self._waiting_for(origin), reason, detail, origin, count if live else 1, live)
+            )

@@ -1,8 +1,9 @@
 """Decoded readings, by column. Every format ends in a Table, so assembly knows of no format."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 from epagent.ingest.paths import from_origin, is_origin_field, look_up
 from epagent.ingest.settings import Field
@@ -29,6 +30,17 @@ class Table(ABC):
             return [from_origin(origin, field) for origin in self.origins]
         return self._cells(field)
 
+    def only(self, row: int) -> Self:
+        """A table of that one row."""
+        part, rows = copy.copy(self), slice(row, row + 1)
+        part.origins, part.lines, part.arrivals = self.origins[rows], self.lines[rows], self.arrivals[rows]
+        part.losses = {0: self.losses[row]} if row in self.losses else {}
+        part._keep(row)
+        return part
+
+    @abstractmethod
+    def _keep(self, row: int) -> None: ...
+
     @abstractmethod
     def _cells(self, field: Field) -> Sequence[Any] | None: ...
 
@@ -51,6 +63,9 @@ class Records(Table):
         self.lines.append(line)
         self.arrivals.append(arrived)
 
+    def _keep(self, row: int) -> None:
+        self._records = [self._records[row]]
+
     def _cells(self, field: Field) -> Sequence[Any]:
         if isinstance(field, str):
             try:
@@ -71,6 +86,9 @@ class Columns(Table):
     ) -> None:
         super().__init__()
         self._flat, self._stride, self._header, self._places = flat, stride, header, places
+
+    def _keep(self, row: int) -> None:
+        self._flat = self._flat[row * self._stride : (row + 1) * self._stride]
 
     def _cells(self, field: Field) -> Sequence[str] | None:
         return self._flat[self._places[field] :: self._stride] if field in self._places else None

@@ -3,13 +3,20 @@
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from functools import partial
+from typing import TypeVar
 
 from msgspec import msgpack
 
 from epagent.config.settings import MonitorSettings
+from epagent.ingest.account import Streak
 from epagent.ingest.cycles.assembly import Cycle
 from epagent.ingest.cycles.cutters import make_assembler
+from epagent.ingest.cycles.mapping import Run
+from epagent.ingest.cycles.progress import Progress, Saved
+from epagent.ingest.formats.decoder import Ended
+from epagent.ingest.message import Reason
 from epagent.logs import log
+from epagent.monitor import streaks
 from epagent.monitor.alarm import Alarm
 from epagent.monitor.calibration import Calibration
 from epagent.monitor.learned import Learned
@@ -22,6 +29,8 @@ from epagent.monitor.waiting import Waiting
 from epagent.store import records
 from epagent.store.records import Design, Material, MonitorRecord, Recording, StoredMonitor
 
+T = TypeVar("T")
+
 _MOST_WAITING = 256  # then the pipeline waits for the calibration, which pushes back on the sources
 
 
@@ -33,18 +42,51 @@ class Monitor:
         self.alarm = Alarm(settings.alarm, record.alarm, services.output.alarm)
         self.recipes = Recipes(group, settings, stored, records.holds(services.state))
         self.calibration: Calibration | Revision | None = None
-        self.silent_for = 0.0
+        record.source_books = {}  # the pipeline has read them, and those of a backup do not hold here
         self._waiting = Waiting(stored.waiting)
-        self._refuse = partial(services.refusals.add, f"monitors.{group}")
+        self._report = partial(services.refusals.add, f"monitors.{group}")
+        self._survive = partial(services.refusals.survive, f"monitors.{group}")
+        self._latest_repeat = ""
+        saved = stored.open_cycles.load()
         if record.cutting not in (b"", _cutting(settings)):
-            self._drop_unjudged_cycles()
+            saved = self._drop_unjudged_cycles(saved)
         record.cutting = _cutting(settings)
         if record.design != Design.of(settings):
             record.design, record.design_since = Design.of(settings), record.cycles
-        self.assembler = make_assembler(settings, self._refuse, stored.open_cycles.load())
+        self.assembler = make_assembler(settings, self._refuse, saved, self._survive)
+        self._book = self.assembler.book
+        self.silent_for = self._book.silent_for
         for recipe in self.recipes.values():
             if recipe.mismatch:
                 log.error("baseline does not fit", monitor=name, recipe=recipe.name, problem=recipe.mismatch)
+
+    def feed(self, run: Run) -> None:
+        if self.silent_for and self.assembler.is_news(run) and not self._keeps_being_refused:
+            self.silent_for = 0.0
+        self.cut(self.assembler.feed, run)
+
+    def cut(self, step: Callable[[T], list[Cycle]], argument: T) -> None:
+        """Takes a step of the assembler, and judges the cycles that it closes."""
+        book = self._book
+        between = book.between_cycles
+        try:
+            cycles = step(argument)
+        except Exception as error:
+            self._survive(error)
+            self._lengthen_streak("internal_error", repr(error), streaks.MESSAGE)
+            cycles = self.assembler.recover()
+        if cycles or book.between_cycles != between:
+            book.streak = None
+            if self.silent_for and isinstance(argument, Run | Ended):  # a timeout is no sign of life
+                self.silent_for = 0.0
+            self.judge(cycles)
+
+    def pass_time(self, seconds: float) -> bool:
+        """True if the silence has just become too long."""
+        if self._book.streak:
+            self._book.streak.seconds += seconds
+        before, self.silent_for = self.silent_for, self.silent_for + seconds
+        return before < self.settings.stale_after <= self.silent_for
 
     def judge(self, cycles: Iterable[Cycle]) -> None:
         """Each gets its verdict now, or once the calibration that it has to wait for is done."""
@@ -91,6 +133,7 @@ class Monitor:
         return revision.installed
 
     def save(self) -> None:
+        self._book.silent_for = self.silent_for
         self._stored.open_cycles.save(self.assembler.save())
         self.recipes.save()
         self._stored.record.put(self.record)
@@ -103,6 +146,21 @@ class Monitor:
         self._stored.record.put(None)
 
     @property
+    def _keeps_being_refused(self) -> bool:
+        return bool(self._book.streak and self._book.streak.problem)
+
+    def _refuse(self, reason: Reason, detail: str, count: int = 1) -> None:
+        self._report(reason, detail, count)
+        if reason != "too_many":  # that closes a cycle, and refuses nothing
+            # One cycle polled again and again, or a backlog of single readings, proves nothing at once.
+            is_another, self._latest_repeat = detail != self._latest_repeat, detail
+            self._lengthen_streak(reason, detail, streaks.REPEAT if is_another else 0)
+
+    def _lengthen_streak(self, reason: str, detail: str, weight: int) -> None:
+        self._book.streak = streak = self._book.streak or Streak()
+        streaks.lengthen(streak, reason, detail, weight, self.settings.stale_after)
+
+    @property
     def _holds_back(self) -> bool:
         return self.calibration is not None and self.calibration.ends_learning
 
@@ -110,7 +168,12 @@ class Monitor:
         return next((recipe for recipe in self.recipes.values() if recipe.has_enough), None)
 
     def _judge_now(self, cycle: Cycle) -> None:
-        verdict = conclude(self.name, self.record, cycle, self._judgement(cycle))
+        try:
+            judgement = self._judgement(cycle)
+        except Exception as error:
+            self._survive(error)
+            judgement = Judgement("invalid", f"internal error: {error!r}")
+        verdict = conclude(self.name, self.record, cycle, judgement)
         self._services.output.verdict(verdict, cycle.curves)
         if verdict.result in ("ok", "alarm"):
             self.alarm.observe(verdict)
@@ -133,11 +196,15 @@ class Monitor:
         if calibration.install(self.name):
             self.record.unjudged = ""
 
-    def _drop_unjudged_cycles(self) -> None:
-        if self._stored.open_cycles.load().pieces:
-            self._refuse("lost", f"{self.name}: an unfinished cycle was cut under other settings")
+    def _drop_unjudged_cycles(self, saved: Saved) -> Saved:
+        """Returns what outlasts them."""
+        if saved.pieces:
+            self._report("lost", f"{self.name}: an unfinished cycle was cut under other settings")
+        if book := saved.progress.book:
+            book.write_off("lost", pending=0)
         self._stored.open_cycles.clear()
         self._waiting.spoil("the monitor's settings changed before it was judged")
+        return Saved(Progress(book=book), {}, [])
 
 
 def _cutting(settings: MonitorSettings) -> bytes:

@@ -1,6 +1,5 @@
 """Messages in, verdicts out. `run`, `replay` and `demo` all go through here."""
 
-import sqlite3
 from collections.abc import Iterable
 from functools import partial
 from urllib.parse import quote
@@ -8,8 +7,8 @@ from urllib.parse import quote
 from epagent.config.settings import Config
 from epagent.ingest.cycles.mapping import Run
 from epagent.ingest.formats.decoder import Ended, Interrupted
-from epagent.ingest.intake import Intake
-from epagent.logs import Brake, log
+from epagent.ingest.intake import Intake, Refusal
+from epagent.monitor.accounts import Accounts
 from epagent.monitor.monitor import Monitor
 from epagent.monitor.services import Services
 from epagent.monitor.standing import describe
@@ -36,7 +35,7 @@ class Pipeline:
         # Few of many monitors are busy at once, so each turn looks at these alone.
         self._in_a_cycle: set[Monitor] = set()
         self._calibrating: dict[Monitor, None] = {}  # in the order of asking
-        self._brake = Brake()
+        self.accounts = Accounts(self._state, self._groups)
         self.configure(config)
 
     def configure(self, config: Config, *, everything: bool = False) -> None:
@@ -53,24 +52,50 @@ class Pipeline:
                 self._groups[group] = {}
                 for machine in records.machines(self._state, group).names() if settings.machine else [""]:
                     self._load(group, machine)
+        self.accounts.configure(config)
+        self._unreadable = {name: why for name, why in self._unreadable.items() if name in config.sources}
         counts = {name: intake.readings for name, intake in self.intakes.items()}
         self.intakes = {}
         for name, source in config.sources.items():
             refuse = partial(self._services.refusals.add, f"sources.{name}")
             stored = self._streams(name).load
-            self.intakes[name] = Intake(name, source.keys, config.monitors_of(name), refuse, stored)
+            self.intakes[name] = Intake(
+                name,
+                source.keys,
+                config.monitors_of(name),
+                refuse,
+                stored,
+                book=self.accounts.books[name],
+                admits=self._admits,
+                missed=partial(self.accounts.refused, name),
+                survive=partial(self._services.refusals.survive, f"sources.{name}"),
+            )
             self.intakes[name].readings = counts.get(name, 0)
 
     def receive(self, source: str, messages: Iterable[Message]) -> None:
         self._used_intakes.add(source)
+        intake, survive = self.intakes[source], self._services.refusals.survive
         try:
-            for group, item in self.intakes[source].read(messages):
+            for group, item in intake.read(messages):
+                if intake.book.streaks and isinstance(item, Run):
+                    self.accounts.taken(source, group, item.origin, intake.listening_to(item.origin))
                 try:
                     self._route(group, item)
                 except Exception as error:
-                    self._survive(f"monitors.{group}", error)
+                    survive(f"monitors.{group}", error)
         except Exception as error:
-            self._survive(f"sources.{source}", error)
+            survive(f"sources.{source}", error)
+
+    def refuse(self, source: str, reason: str, detail: str, count: int) -> None:
+        """For what a source received and did not deliver."""
+        self._services.refusals.add(f"sources.{source}", reason, detail, count)
+        if source in self.intakes:
+            self._used_intakes.add(source)
+            self.intakes[source].book.turn_away(reason, count)
+            # Without an origin, it is known whose input it was only if the source feeds one monitor.
+            fed = list(self.config.monitors_of(source))
+            if len(fed) == 1 and reason not in ("lost", "skipped", "repeated"):
+                self.accounts.refused(source, Refusal(fed, reason, detail, times=count))
 
     def monitor(self, group: str, machine: str) -> Monitor | None:
         """Adds a machine that is new. None if there is no room."""
@@ -88,6 +113,7 @@ class Pipeline:
         self._unload(members.pop(machine))
         records.machines(self._state, monitor.group).put(machine, None)
         monitor.erase()
+        self.accounts.settle()
 
     def touch(self, monitor: Monitor) -> None:
         self._changed.add(monitor)
@@ -126,13 +152,13 @@ class Pipeline:
         for monitor in self._in_a_cycle:
             if self.outages.keys().isdisjoint(monitor.settings.sources):
                 opened = monitor.assembler.open_cycles
-                monitor.judge(monitor.assembler.wait(seconds))
+                monitor.cut(monitor.assembler.wait, seconds)
                 if monitor.assembler.open_cycles != opened:
                     self._changed.add(monitor)
+        self.accounts.wait(seconds)
         for monitor in self.monitors.values():
-            before, monitor.silent_for = monitor.silent_for, monitor.silent_for + seconds
-            if before < monitor.settings.stale_after <= monitor.silent_for:
-                self._to_describe.add(monitor)
+            if monitor.pass_time(seconds):
+                self._changed.add(monitor)  # stored once, so that a restart does not end it
             if monitor.record.alarm.shelved_until is not None and monitor.alarm.expire_shelf():
                 self._changed.add(monitor)
 
@@ -145,6 +171,9 @@ class Pipeline:
         """Puts all changes in the state, and describes the monitors concerned."""
         for source in self._used_intakes & self.intakes.keys():
             self._streams(source).save(self.intakes[source].decoder.save())
+        self.accounts.save(self._used_intakes, self._changed)
+        while self.accounts.concerned:
+            self._to_describe.update(self._groups.get(self.accounts.concerned.pop(), {}).values())
         for monitor in self._changed:
             monitor.save()
             self._note_if_busy(monitor)
@@ -171,19 +200,22 @@ class Pipeline:
         return next((f"source {source} is down: {self.outages[source] or 'starting'}" for source in down), "")
 
     def _input_problem_of(self, monitor: Monitor) -> str:
-        return next(filter(None, map(self._unreadable.get, monitor.settings.sources)), "")
+        unreadable = filter(None, map(self._unreadable.get, monitor.settings.sources))
+        return next(unreadable, "") or self.accounts.problem_of(monitor)
+
+    def _admits(self, group: str, run: Run) -> bool:
+        if self.monitor(group, run.machine):
+            return True
+        most = self.config.monitors[group].max_machines
+        detail = f"{run.origin}: no room for machine {run.machine!r}; max_machines is {most}"
+        self._services.refusals.add(f"monitors.{group}", "too_many", detail, len(run.rows))
+        return False
 
     def _route(self, group: str, item: Run | Ended | Interrupted) -> None:
         if isinstance(item, Run):
-            monitor = self._groups[group].get(item.machine) or self.monitor(group, item.machine)
-            if monitor is None:
-                most = self.config.monitors[group].max_machines
-                detail = f"{item.origin}: no room for machine {item.machine!r}; max_machines is {most}"
-                self._services.refusals.add(f"monitors.{group}", "too_many", detail, len(item.rows))
-                return
+            monitor = self._groups[group][item.machine]
             self._changed.add(monitor)
-            monitor.silent_for = 0.0
-            monitor.judge(monitor.assembler.feed(item))
+            monitor.feed(item)
             self._note_if_busy(monitor)
         else:
             concerned = (
@@ -193,16 +225,8 @@ class Pipeline:
             )
             for monitor in sorted(concerned, key=lambda each: each.name):
                 self._changed.add(monitor)
-                monitor.judge(monitor.assembler.notice(item))
+                monitor.cut(monitor.assembler.notice, item)
                 self._note_if_busy(monitor)
-
-    def _survive(self, where: str, error: Exception) -> None:
-        """Input that trips a bug would come again after a crash, and stop every monitor for good."""
-        if isinstance(error, sqlite3.Error):
-            raise error
-        if self._brake.allows(where):
-            log.error("internal error", where=where, exc_info=error)
-        self._services.refusals.add(where, "internal_error", repr(error))
 
     def _load(self, group: str, machine: str) -> None:
         name = machine_monitor(group, machine)

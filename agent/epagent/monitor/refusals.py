@@ -1,5 +1,6 @@
 """Whatever is dropped or refused is counted here, with its reason."""
 
+import sqlite3
 from collections import Counter
 
 from epagent.logs import Brake, log
@@ -19,6 +20,14 @@ class Refusals:
         self.counts.setdefault(where, Counter())[reason] += count
         self.changed = True
         self._tell(where, reason, detail)
+
+    def survive(self, where: str, error: Exception) -> None:
+        """Input that trips a bug would come again after a crash, and stop every monitor for good."""
+        if isinstance(error, sqlite3.Error):
+            raise error
+        if self._brake.allows(where):
+            log.error("internal error", where=where, exc_info=error)
+        self.add(where, "internal_error", repr(error))
 
     def _tell(self, where: str, reason: str, detail: str) -> None:
         if self._brake.allows((where, reason)):

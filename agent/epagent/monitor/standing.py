@@ -3,7 +3,7 @@
 from msgspec.structs import replace
 
 from epagent.monitor.monitor import Monitor
-from epagent.plugin.outputs import Condition, Learning, MonitorState
+from epagent.plugin.outputs import Condition, Learning, MonitorAccount, MonitorState
 
 
 def describe(monitor: Monitor, outage: str, input_problem: str = "") -> MonitorState:
@@ -15,6 +15,8 @@ def describe(monitor: Monitor, outage: str, input_problem: str = "") -> MonitorS
     recipe = monitor.recipes.get(record.recipe) or next(
         (r for r in monitor.recipes.values() if r.active_detector), None
     )
+    book = monitor.assembler.book
+    input_problem = input_problem or (book.streak.problem if book.streak else "")
     fault = (recipe.problem if recipe else monitor.recipes.hold_reason) or input_problem or record.unjudged
     silence = (
         f"no readings for over {monitor.settings.stale_after:g} s"
@@ -56,6 +58,9 @@ def describe(monitor: Monitor, outage: str, input_problem: str = "") -> MonitorS
         last=record.last,
         notices=notices,
         lessons=sum(len(each.detector.lessons) for each in monitor.recipes.values() if each.detector),
+        account=MonitorAccount(
+            book.received, book.in_cycles, book.between_cycles, monitor.assembler.pending, book.refused.copy()
+        ),
     )
 
 

@@ -69,6 +69,30 @@ class Learning(Struct, frozen=True):
     needed: int
 
 
+class SourceAccount(Struct, frozen=True):
+    """A source's records, lines and frames, over all runs: `received` is `taken` plus all of `refused`.
+
+    A message or line that does not parse counts as one. `taken` are those that at least one monitor took.
+    """
+
+    received: int = 0
+    taken: int = 0
+    refused: dict[str, int] = {}
+
+
+class MonitorAccount(Struct, frozen=True):
+    """The readings that a monitor took, over all runs: `received` is the sum of all the rest.
+
+    A record with arrays counts once for each sample. `pending` are in cycles that are still open.
+    """
+
+    received: int = 0
+    in_cycles: int = 0
+    between_cycles: int = 0
+    pending: int = 0
+    refused: dict[str, int] = {}
+
+
 class MonitorState(Struct, frozen=True):
     """`ready` says that the monitor has a baseline, its sources are up, and nothing is at fault.
 
@@ -87,6 +111,7 @@ class MonitorState(Struct, frozen=True):
     last: CycleVerdict | None = None
     notices: list[str] = []
     lessons: int = 0
+    account: MonitorAccount | None = None
 
 
 class Link(Struct, frozen=True):
@@ -110,6 +135,7 @@ class Health(Struct, frozen=True):
     sinks: dict[str, Link] = {}
     refused: dict[str, dict[str, int]] = {}
     warnings: list[str] = []
+    accounts: dict[str, SourceAccount] = {}
 
 
 class Status(Struct, frozen=True):

@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple, Self, get_args
 import msgspec
 import numpy as np
 
+from epagent.ingest.account import SourceBook
 from epagent.ingest.cycles.curves import Curves
 from epagent.ingest.cycles.progress import REMEMBERED_CYCLES, Closed, Progress, Saved
 from epagent.ingest.formats.decoder import StreamKey
@@ -181,6 +182,7 @@ class MonitorRecord(msgspec.Struct):
     last: CycleVerdict | None = None
     unjudged: str = ""  # why the latest cycle was invalid, until that is acknowledged
     alarm: AlarmRecord = msgspec.field(default_factory=AlarmRecord)
+    source_books: dict[str, SourceBook] = {}  # see `source_books` below
 
     def predates_design(self, verdict: CycleVerdict) -> bool:
         return VerdictId.parse(verdict.id).number <= self.design_since
@@ -301,6 +303,11 @@ def machines(state: State, group: str) -> Shelf[bytes]:
 def holds(state: State) -> Shelf[bytes]:
     """By configured monitor, why it must not learn unasked, in UTF-8."""
     return Shelf(state, "holds", bytes)
+
+
+def source_books(state: State) -> Shelf[SourceBook]:
+    """By source, its account, unless a monitor's record has a later copy."""
+    return Shelf(state, "accounts", SourceBook)
 
 
 def source_positions(state: State, source: str, type_name: str) -> Shelf[bytes]:

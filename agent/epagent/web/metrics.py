@@ -8,7 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from epagent.core.native import KERNEL
-from epagent.plugin.outputs import Condition
+from epagent.plugin.outputs import Condition, Status
 from epagent.web.snapshot import Snapshot
 
 _STATES = get_args(Condition)
@@ -22,6 +22,49 @@ def _family(name: str, description: str, labels: list[str], samples: Samples) ->
     for values, number in samples.items():
         family.add_metric(values, number)
     return family
+
+
+def _accounts(status: Status) -> Iterator[Metric]:
+    sources = status.health.accounts.items()
+    monitors = [(name, monitor.account) for name, monitor in status.monitors.items() if monitor.account]
+    yield _family(
+        "source_received_total",
+        "Records, lines and frames, over all runs. The sum of source_accounted_total.",
+        ["source"],
+        {(name,): account.received for name, account in sources},
+    )
+    yield _family(
+        "source_accounted_total",
+        "What became of them: taken, or the reason for refusing them.",
+        ["source", "fate"],
+        {(name, fate): n for name, a in sources for fate, n in {"taken": a.taken, **a.refused}.items()},
+    )
+    yield _family(
+        "monitor_received_total",
+        "Readings taken, over all runs. The sum of monitor_accounted_total and monitor_pending.",
+        ["monitor"],
+        {(name,): account.received for name, account in monitors},
+    )
+    yield _family(
+        "monitor_accounted_total",
+        "What became of them: in_cycles, between_cycles, or the reason for refusing them.",
+        ["monitor", "fate"],
+        {
+            (name, fate): count
+            for name, a in monitors
+            for fate, count in {
+                "in_cycles": a.in_cycles,
+                "between_cycles": a.between_cycles,
+                **a.refused,
+            }.items()
+        },
+    )
+    yield _family(
+        "monitor_pending",
+        "Readings in open cycles.",
+        ["monitor"],
+        {(name,): account.pending for name, account in monitors},
+    )
 
 
 class Metrics(Collector):
@@ -59,6 +102,7 @@ class Metrics(Collector):
             ["where", "reason"],
             {(where, reason): n for where, counts in health.refused.items() for reason, n in counts.items()},
         )
+        yield from _accounts(now.status)
         yield _family(
             "verdicts_total",
             "Cycles by result.",

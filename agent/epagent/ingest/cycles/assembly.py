@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from epagent.ingest import capacity
+from epagent.ingest.account import MonitorBook, Survive, reraise
 from epagent.ingest.cycles.curves import Curves, Sampler, Unusable
-from epagent.ingest.cycles.mapping import TIME, Mask, Rows, Run
+from epagent.ingest.cycles.mapping import Rows, Run
 from epagent.ingest.cycles.progress import REMEMBERED_CYCLES, Closed, Open, Progress, Saved
+from epagent.ingest.cycles.repeats import Earlier, fingerprints
 from epagent.ingest.formats.decoder import Ended, Interrupted
-from epagent.ingest.message import Refuse
+from epagent.ingest.message import Reason, Refuse
 from epagent.ingest.settings import Layout
-
-_MULTIPLIERS = np.cumprod(np.full(capacity.SENSORS + 4, 0x9E3779B97F4A7C15, np.uint64))
 
 
 class Cycle(NamedTuple):
@@ -26,7 +26,10 @@ class Cycle(NamedTuple):
 class Assembler(ABC):
     """Subclasses decide where cycles begin and end. How rows are batched never changes the result."""
 
-    def __init__(self, layout: Layout, refuse: Refuse, saved: Saved | None = None) -> None:
+    def __init__(
+        self, layout: Layout, refuse: Refuse, saved: Saved | None = None, survive: Survive = reraise
+    ) -> None:
+        self._survive = survive
         self._layout, self._cut, self._refuse = layout, layout.cycle, refuse
         self._width, self._sensors = len(layout.channels) + 2, len(layout.sensors)
         self._sampler = Sampler(layout)
@@ -43,6 +46,12 @@ class Assembler(ABC):
         self._recent: dict[int, tuple[str, Rows | bytes]] = {n: (i, marks) for n, i, marks in sorted(closed)}
         self._latest_with_id = {cycle_id: number for number, (cycle_id, _) in self._recent.items()}
         self._done: list[Cycle] = []
+        self.book = self._state.book = self._state.book or MonitorBook(received=self.pending)
+
+    @property
+    def pending(self) -> int:
+        """The readings in open cycles."""
+        return sum(map(self._held, self._state.open.values()))
 
     @property
     def open_cycles(self) -> int:
@@ -53,9 +62,22 @@ class Assembler(ABC):
         """The seconds of silence after which an open cycle is closed."""
         return self._cut.timeout
 
+    def is_news(self, run: Run) -> bool:
+        """False for rows that look as if they will be refused as repeats."""
+        if run.lost < 0:
+            return False
+        earlier = self._earlier(run.cycle) if run.cycle else None
+        return earlier is None or not earlier.has(run.rows).all()
+
+    def recover(self) -> list[Cycle]:
+        """To be called after a method has raised. Returns the cycles that had closed by then."""
+        self.book.write_off("internal_error", self.pending)
+        return self._pop_done()
+
     def feed(self, run: Run) -> list[Cycle]:
+        self.book.received += len(run.rows)
         if run.lost < 0 and self._cut.index is None:
-            self._refuse("late", f"{run.origin}: a reading came again, or after later ones", len(run.rows))
+            self._turn_away("late", f"{run.origin}: a reading came again, or after later ones", len(run.rows))
         else:
             if run.lost > 0:
                 self._skip(run.lost)
@@ -95,9 +117,9 @@ class Assembler(ABC):
                 self._stored_bytes[cycle.number] = len(buffer)
         for number, (cycle_id, rows) in self._recent.items():
             if not isinstance(rows, bytes):
-                fingerprints = self._fingerprints(rows)
-                self._recent[number] = cycle_id, fingerprints
-                saved.closed.append(Closed(number, cycle_id, fingerprints))
+                marks = fingerprints(self._cut, rows)
+                self._recent[number] = cycle_id, marks
+                saved.closed.append(Closed(number, cycle_id, marks))
         self._state.first_index = self._sampler.first_index
         return saved
 
@@ -119,6 +141,13 @@ class Assembler(ABC):
             for cycle in self._state.open.values():
                 cycle.problem = cycle.problem or f"readings may be missing: {why}"
 
+    def _turn_away(self, reason: Reason, detail: str, count: int) -> None:
+        self.book.refuse(reason, count)
+        self._refuse(reason, detail, count)
+
+    def _held(self, cycle: Open) -> int:
+        return len(self._buffers[cycle.number]) // (8 * self._width) - cycle.borrowed
+
     def _pop_done(self) -> list[Cycle]:
         done, self._done = self._done, []
         return done
@@ -136,7 +165,7 @@ class Assembler(ABC):
             self._buffers[state.opened] = bytearray()
         return state.open[key]
 
-    def _add(self, key: str, run: Run, rows: Rows) -> Open:
+    def _add(self, key: str, run: Run, rows: Rows, borrowed: int = 0) -> Open:
         cycle = self._open(key, run.cycle)
         self._quiet.pop(key, None)
         if cycle.recipe and run.recipe and cycle.recipe != run.recipe:
@@ -148,12 +177,14 @@ class Assembler(ABC):
             problem = (
                 f"it has over {capacity.CYCLE_READINGS} readings or {capacity.OPEN_BYTES >> 20} MiB of them"
             )
-            self._emit(cycle.id, cycle.recipe, None, problem)
+            self._emit(cycle.id, cycle.recipe, None, problem, self._held(cycle))
             self._drop_rows(cycle)
-            cycle.reported = True
+            cycle.reported, cycle.borrowed = True, 0
         if cycle.reported:
-            self._refuse("too_large", f"{run.origin}: cycle {cycle.id} has too many readings", len(rows))
+            detail = f"{run.origin}: cycle {cycle.id} has too many readings"
+            self._turn_away("too_large", detail, len(rows) - borrowed)
         else:
+            cycle.borrowed += borrowed
             self._buffers[cycle.number] += rows.tobytes()
         return cycle
 
@@ -179,19 +210,23 @@ class Assembler(ABC):
     def _close(self, key: str, problem: str = "") -> None:
         cycle, rows = self._discard(key)
         if not cycle.reported:
-            self._complete(cycle.id, cycle.recipe, rows, cycle.problem or problem)
+            self._complete(cycle.id, cycle.recipe, rows, cycle.problem or problem, cycle.borrowed)
 
-    def _complete(self, cycle_id: str, recipe: str, rows: Rows, problem: str = "") -> None:
+    def _complete(self, cycle_id: str, recipe: str, rows: Rows, problem: str = "", borrowed: int = 0) -> None:
         if self._is_redelivery(cycle_id, rows):
             return
         try:
             curves = None if problem else self._sampler.curves(rows)
         except Unusable as error:
             curves, problem = None, f"{error}{self._sampler.advice_on_time(rows)}"
-        self._emit(cycle_id, recipe, curves, problem)
+        except Exception as error:
+            self._survive(error)
+            curves, problem = None, f"internal error: {error!r}"
+        self._emit(cycle_id, recipe, curves, problem, len(rows) - borrowed)
         self._remember(cycle_id, rows)
 
-    def _emit(self, cycle_id: str, recipe: str, curves: Curves | None, problem: str) -> None:
+    def _emit(self, cycle_id: str, recipe: str, curves: Curves | None, problem: str, readings: int) -> None:
+        self.book.in_cycles += readings
         self._state.closed += 1
         self._done.append(Cycle(cycle_id or str(self._state.closed), recipe, curves, problem))
 
@@ -207,14 +242,12 @@ class Assembler(ABC):
         if forgotten and self._latest_with_id[forgotten[0]] == number - REMEMBERED_CYCLES:
             del self._latest_with_id[forgotten[0]]
 
-    def _seen_before(self, cycle_id: str, rows: Rows) -> tuple[Mask, int]:
-        """Which rows the latest closed cycle with this id had too, and how many it had."""
+    def _earlier(self, cycle_id: str) -> Earlier | None:
+        """The latest closed cycle with this id."""
+        if cycle_id not in self._latest_with_id:
+            return None
         _, known = self._recent[self._latest_with_id[cycle_id]]
-        marks = np.frombuffer(known if isinstance(known, bytes) else self._fingerprints(known), np.uint32)
-        return np.isin(np.frombuffer(self._fingerprints(rows), np.uint32), marks), len(marks)
+        return Earlier(self._cut, known if isinstance(known, bytes) else fingerprints(self._cut, known))
 
-    def _fingerprints(self, rows: Rows) -> bytes:
-        """Four bytes for each row. The time of arrival is no part of a reading."""
-        bits = np.ascontiguousarray(rows if self._cut.time else rows[:, :TIME]).view(np.uint64)
-        mixed = (bits ^ bits >> 32) @ _MULTIPLIERS[: bits.shape[1]]
-        return bytes((mixed >> 32).astype(np.uint32).tobytes())
+    def _closed_since(self, cycle_id: str) -> int:
+        return next(reversed(self._recent)) - self._latest_with_id[cycle_id]

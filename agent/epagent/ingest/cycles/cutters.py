@@ -1,12 +1,16 @@
 """The ways to tell where one cycle ends and the next begins."""
 
 import math
+from abc import abstractmethod
 
 import numpy as np
+from numpy.typing import NDArray
 
+from epagent.ingest.account import Survive, reraise
 from epagent.ingest.cycles.assembly import Assembler
 from epagent.ingest.cycles.mapping import INDEX, TIME, Rows, Run
 from epagent.ingest.cycles.progress import Open, Progress, Saved
+from epagent.ingest.cycles.repeats import Earlier
 from epagent.ingest.message import Refuse
 from epagent.ingest.settings import Layout
 from epagent.ingest.values import BAD, DAY
@@ -37,22 +41,30 @@ class _Numbered(Assembler):
         pass
 
     def _is_redelivery(self, cycle_id: str, rows: Rows) -> bool:
-        if cycle_id not in self._latest_with_id:
+        if (earlier := self._earlier(cycle_id)) is None:
             return False
-        seen, before = self._seen_before(cycle_id, rows)
         name = f"cycle {cycle_id}" if cycle_id else "the last cycle"
-        if seen.all() and (cycle_id or len(rows) < before):
-            self._refuse("repeated", f"readings of {name} came again", len(rows))
+        if (cycle_id or len(rows) < len(earlier)) and earlier.is_repeated_by(rows):
+            self._turn_away("repeated", f"readings of {name} came again", len(rows))
             return True
-        # A few new readings are stragglers. More, or a cycle's beginning, mean that the id is in use again.
-        fresh = rows[~seen]
-        begins = self._cut.index is not None and (fresh[:, INDEX] <= (self._sampler.first_index or 0)).any()
-        few = len(fresh) <= self._cut.fill or (cycle_id and len(fresh) < before / 2 and not begins)
-        if few and len(fresh) < before / 2 and len(rows) != before:
+        if self._are_stragglers(cycle_id, rows, earlier):
             advice = "" if self._layout.resample else '; if cycles vary in length, set resample = "index"'
-            self._refuse("late", f"readings of {name} came after it had closed{advice}", len(rows))
+            self._turn_away("late", f"readings of {name} came after it had closed{advice}", len(rows))
             return True
         return False
+
+    def _are_stragglers(self, cycle_id: str, rows: Rows, earlier: Earlier) -> bool:
+        """A few readings are. More, or a cycle's beginning, mean that the id is in use again."""
+        fresh, indexed = rows[~earlier.has(rows)], self._cut.index is not None
+        if len(rows) >= len(earlier) / 2:
+            # Unless the cycle came again with the samples that it had lacked.
+            fixed = indexed and self._layout.resample is None
+            return fixed and 0 < len(fresh) <= self._cut.fill and earlier.is_within(rows)
+        if len(fresh if indexed else rows) <= self._cut.fill:
+            return True
+        if indexed:
+            return bool(cycle_id) and not (fresh[:, INDEX] <= (self._sampler.first_index or 0)).any()
+        return self._closed_since(cycle_id) == 0
 
 
 class ById(_Numbered):
@@ -63,7 +75,7 @@ class ById(_Numbered):
             and run.cycle not in self._latest_with_id
             and (curves := self._sampler.regular(rows))
         ):
-            self._emit(run.cycle, run.recipe, curves, "")
+            self._emit(run.cycle, run.recipe, curves, "", len(rows))
             self._remember(run.cycle, rows)
             return
         while len(rows):
@@ -73,17 +85,32 @@ class ById(_Numbered):
         """Closes each earlier cycle once every sensor has clearly moved on from it."""
         if len(self._state.open) == 1 and not cycle.behind:
             return
-        if cycle.id in self._latest_with_id:  # a redelivery says nothing of the cycle under way
-            rows = rows[~self._seen_before(cycle.id, rows)[0]]
-        counts = (~np.isnan(rows[:, : self._sensors])).sum(axis=0)
+        counts = self._per_sensor(rows)
         cycle.behind = np.where(counts, 0, cycle.behind or 0).tolist()
+        if next(iter(self._state.open.values())) is cycle:
+            return
+        # A redelivery says nothing of the cycle under way, but it does end an earlier redelivery.
+        echo = self._echo(cycle) - (cycle.count - len(rows))
+        fresh = self._per_sensor(rows[echo:]) if echo > 0 else counts
+        if 0 < echo < len(rows) or (echo == 0 and cycle.count > len(rows)):
+            # It has just turned out to be new, and without an index that goes for its first rows too.
+            fresh = self._per_sensor(self._rows(cycle)) if self._cut.index is None else fresh
         enough = _REORDERING if self._layout.resample else self._layout.samples or 0
         for key, earlier in list(self._state.open.items()):
             if earlier is cycle:
                 break
-            earlier.behind = (counts + (earlier.behind or 0)).tolist()
+            moved_on = counts if echo > 0 and self._echo(earlier) == earlier.count else fresh
+            earlier.behind = (moved_on + (earlier.behind or 0)).tolist()
             if min(earlier.behind) >= enough:
                 self._close(key)
+
+    def _per_sensor(self, rows: Rows) -> NDArray[np.intp]:
+        counts: NDArray[np.intp] = (~np.isnan(rows[:, : self._sensors])).sum(axis=0)
+        return counts
+
+    def _echo(self, cycle: Open) -> int:
+        earlier = self._earlier(cycle.id)
+        return 0 if earlier is None else earlier.echo(self._rows(cycle))
 
 
 class ByIndex(_Numbered):
@@ -127,13 +154,14 @@ class ByCount(Assembler):
                 self._close(_ONLY)
             self._count(run, rows)
 
-    def _count(self, run: Run, rows: Rows) -> None:
+    def _count(self, run: Run, rows: Rows, borrowed: int = 0) -> None:
+        """The first `borrowed` rows are no new readings."""
         samples = self._layout.samples or 0
         while len(rows):
             cycle = self._open(_ONLY, run.cycle)
             taken = len(rows) if cycle.reported else cycle.check_at - cycle.count
-            self._add(_ONLY, run, rows[:taken])
-            rows = rows[taken:]
+            self._add(_ONLY, run, rows[:taken], min(borrowed, taken))
+            rows, borrowed = rows[taken:], max(0, borrowed - taken)
             if cycle.count < cycle.check_at or cycle.reported:
                 break
             held = self._rows(cycle)
@@ -144,9 +172,10 @@ class ByCount(Assembler):
                 mine, later = held.copy(), held.copy()
                 mine[:, :INDEX][surplus], later[:, :INDEX][~surplus] = np.nan, np.nan
                 self._discard(_ONLY)
-                self._complete(cycle.id, cycle.recipe, mine, cycle.problem)
+                self._complete(cycle.id, cycle.recipe, mine, cycle.problem, cycle.borrowed)
                 if surplus.any():
-                    rows = np.vstack([later[~np.isnan(later[:, :INDEX]).all(axis=1)], rows])
+                    later = later[~np.isnan(later[:, :INDEX]).all(axis=1)]
+                    rows, borrowed = np.vstack([later, rows]), borrowed + len(later)
 
     def _skip(self, readings: int) -> None:
         """The sequence number tells how many readings to leave room for."""
@@ -155,7 +184,7 @@ class ByCount(Assembler):
             return
         samples = self._layout.samples or 1
         blanks = np.full((min(readings, samples + readings % samples), self._width), BAD)
-        self._count(Run("", "", "", "", blanks), blanks)
+        self._count(Run("", "", "", "", blanks), blanks, len(blanks))
 
 
 class ByMessage(Assembler):
@@ -174,17 +203,26 @@ class ByMessage(Assembler):
             self._close(origin)
 
     def _is_redelivery(self, cycle_id: str, rows: Rows) -> bool:
-        if (
-            not cycle_id
-            or cycle_id not in self._latest_with_id
-            or not self._seen_before(cycle_id, rows)[0].all()
-        ):
+        earlier = self._earlier(cycle_id) if cycle_id else None
+        if earlier is None or not earlier.is_repeated_by(rows):
             return False
-        self._refuse("repeated", f"cycle {cycle_id} came again", len(rows))
+        self._turn_away("repeated", f"cycle {cycle_id} came again", len(rows))
         return True
 
 
 class _BySignal(Assembler):
+    def _cut_run(self, run: Run) -> None:
+        self._outside = len(run.rows)
+        self._follow(run)
+        self.book.between_cycles += self._outside
+
+    @abstractmethod
+    def _follow(self, run: Run) -> None: ...
+
+    def _add(self, key: str, run: Run, rows: Rows, borrowed: int = 0) -> Open:
+        self._outside -= len(rows) - borrowed
+        return super()._add(key, run, rows, borrowed)
+
     def _levels(self, rows: Rows) -> list[bool | None]:
         """For each row, whether the signal is past its level. None where the row does not have it."""
         assert self._layout.signal is not None
@@ -200,7 +238,7 @@ class _BySignal(Assembler):
 class ByGate(_BySignal):
     """A cycle lasts while the gate is on."""
 
-    def _cut_run(self, run: Run) -> None:
+    def _follow(self, run: Run) -> None:
         state, start = self._state, 0
         for at, level in enumerate(self._levels(run.rows)):
             if level is None or level == state.level:
@@ -227,14 +265,14 @@ class ByGate(_BySignal):
 class ByTrigger(_BySignal):
     """A cycle is a fixed number of samples around the moment at which the signal crosses its level."""
 
-    def _cut_run(self, run: Run) -> None:
+    def _follow(self, run: Run) -> None:
         state, length = self._state, self._cut.length or self._layout.samples or 0
         counted = (~np.isnan(run.rows[:, 0])).tolist()  # the first sensor sets the pace
         start = 0
         for at, level in enumerate(self._levels(run.rows)):
             if level and state.level is False and _ONLY not in state.open:
                 lead = self._lead(run.rows[start:at])
-                cycle, start, state.spare = self._add(_ONLY, run, lead), at, b""
+                cycle, start, state.spare = self._add(_ONLY, run, lead, len(lead)), at, b""
                 cycle.check_at = length - self._cut.before
                 if (~np.isnan(lead[:, 0])).sum() < self._cut.before:
                     cycle.problem = f"fewer than {self._cut.before} samples came before the trigger"
@@ -296,7 +334,9 @@ def _between_pauses(state: Progress, rows: Rows, pause: float) -> list[Rows]:
     return np.split(rows, np.flatnonzero(np.minimum(np.abs(steps), np.abs(steps + DAY)) > pause))
 
 
-def make_assembler(layout: Layout, refuse: Refuse, saved: Saved | None = None) -> Assembler:
+def make_assembler(
+    layout: Layout, refuse: Refuse, saved: Saved | None = None, survive: Survive = reraise
+) -> Assembler:
     kinds: dict[str, type[Assembler]] = {
         "id": ById,
         "count": ByCount if layout.cycle.index is None else ByIndex,
@@ -305,4 +345,4 @@ def make_assembler(layout: Layout, refuse: Refuse, saved: Saved | None = None) -
         "trigger": ByTrigger,
         "gap": ByGap,
     }
-    return kinds[layout.cycle.by](layout, refuse, saved)
+    return kinds[layout.cycle.by](layout, refuse, saved, survive)

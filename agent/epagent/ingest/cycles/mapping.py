@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from enum import IntEnum
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -17,12 +18,27 @@ from epagent.ingest.values import BAD, to_label, to_number, to_seconds
 
 Rows: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
+Fates: TypeAlias = NDArray[np.uint8]
 Cells: TypeAlias = Mapping[Field, Sequence[Any]]
 
 # A row holds the layout's channels, then these two.
 INDEX, TIME = -2, -1
 _FURTHEST = 2.0**53  # of an index or a time
 _FEW_ROWS = 32  # up to here, calling NumPy for each column costs more than the work
+
+
+class Fate(IntEnum):
+    """What became of a table's row. Of those that several monitors give it, the highest holds."""
+
+    FOREIGN = 0
+    INCOMPLETE = 1
+    TOO_LARGE = 2
+    FAILED = 3
+    NO_ROOM = 4
+    TAKEN = 5
+
+
+_TAKEN = Fate.TAKEN.value
 
 
 class Run(NamedTuple):
@@ -66,23 +82,29 @@ class Mapper:
         self._expects_all = not layout.is_split and layout.resample != "time"
         self._is_simple = not layout.is_split and cut.time is None and len(self._channels) == self._width - 2
 
-    def runs(self, table: Table, used: Mask) -> Iterator[Run]:
-        """Sets `used` for each of the table's rows that has something for this monitor."""
-        for block in self._blocks(table):
+    def reads(self, origin: str) -> bool:
+        return any(c.topic is None or topic_matches(c.topic, origin) for _, c in self._channels)
+
+    def runs(self, table: Table, fates: Fates, admits: Callable[[Run], bool]) -> Iterator[Run]:
+        """Sets the fate of each of the table's rows that has something for this monitor."""
+        for block in self._blocks(table, fates):
             origins = block.per_row(table.origins)
             if (rows := self._few_plain_rows(block, origins)) is not None:
-                used[block.parents[0] : block.parents[-1] + 1] = True
-                yield from self._split(block, origins, rows, None)
+                yield from self._split(block, origins, rows, None, fates, admits)
                 continue
             rows = self._channel_rows(block, origins)
             keep: Mask = np.any(~np.isnan(rows[:, :INDEX]), axis=1)
             if not keep.any():
                 continue
-            used[block.parents[0] : block.parents[-1] + 1] |= block.whole or keep
+            has_sensor = keep.copy()
             if self._expects_all and not block.whole:
                 self._mark_holes(rows[:, : len(self._layout.sensors)])
             self._add_positions(block, rows, keep)
-            yield from self._split(block, origins, rows, None if keep.all() else keep.tolist())
+            if keep.all():
+                yield from self._split(block, origins, rows, None, fates, admits)
+            else:
+                _raise_to(Fate.INCOMPLETE, fates, np.asarray(block.parents)[has_sensor])
+                yield from self._split(block, origins, rows, keep.tolist(), fates, admits)
 
     def _few_plain_rows(self, block: _Block, origins: list[str]) -> Rows | None:
         """The quick way, for a few readings in which every channel is an ordinary number."""
@@ -118,7 +140,7 @@ class Mapper:
             fewest = 1 if self._layout.cycle.index is None else sensors.shape[1] // 2 + 1
             sensors[absent & ((~absent).sum(axis=1, keepdims=True) >= fewest)] = BAD
 
-    def _blocks(self, table: Table) -> Iterator[_Block]:
+    def _blocks(self, table: Table, fates: Fates) -> Iterator[_Block]:
         """The table as one block, or in several where records hold arrays, each of which is one."""
         cells = {field: found for field in self._fields if (found := table.cells(field)) is not None}
         if not isinstance(table, Records) or not any(list in map(type, column) for column in cells.values()):
@@ -134,6 +156,7 @@ class Mapper:
                 self._refuse(
                     "too_large", f"{where}: an array of {size} samples is more than a cycle can hold"
                 )
+                _raise_to(Fate.TOO_LARGE, fates, slice(row, row + 1))
             elif size:
                 spread = {field: self._spread(field, value, size) for field, value in record.items()}
                 yield _Block(table, spread, [row] * size, whole=True)
@@ -215,7 +238,15 @@ class Mapper:
                     self._refuse_without(block, field, int(absent[0]), len(absent))
                 keep[absent] = False
 
-    def _split(self, block: _Block, origins: list[str], rows: Rows, keep: list[bool] | None) -> Iterator[Run]:
+    def _split(
+        self,
+        block: _Block,
+        origins: list[str],
+        rows: Rows,
+        keep: list[bool] | None,
+        fates: Fates,
+        admits: Callable[[Run], bool],
+    ) -> Iterator[Run]:
         """Without `keep`, all rows are kept."""
         size, losses = len(rows), block.table.losses
         labels = [
@@ -233,16 +264,27 @@ class Mapper:
         for start, end in itertools.pairwise(sorted(edges)):
             if keep and not keep[start]:
                 continue
+            parents = slice(block.parents[start], block.parents[end - 1] + 1)
             machine, cycle, recipe = ["" if column is None else to_label(column[start]) for column in labels]
             if machine is None or (cycle is None and self._layout.cycle.by == "id"):
                 self._refuse_without(block, self._labels[0 if machine is None else 1], start, end - start)
+                _raise_to(Fate.INCOMPLETE, fates, parents)
                 continue
             lost = losses.get(block.parents[start], 0) if losses else 0
-            yield Run(machine, cycle or "", recipe or "", origins[start], rows[start:end], lost, block.whole)
+            run = Run(machine, cycle or "", recipe or "", origins[start], rows[start:end], lost, block.whole)
+            if self._labels[0] is None or admits(run):
+                fates[parents] = _TAKEN
+                yield run
+            else:
+                _raise_to(Fate.NO_ROOM, fates, parents)
 
     def _refuse_without(self, block: _Block, field: Field | None, row: int, count: int) -> None:
         found = excerpt(block.table.row(block.parents[row]))
         self._refuse("missing_field", f"{block.place(row)}: no usable {field!r} in {found}", count)
+
+
+def _raise_to(fate: Fate, fates: Fates, rows: slice | NDArray[np.intp]) -> None:
+    fates[rows] = np.maximum(fates[rows], fate.value)
 
 
 def _plain_numbers(cells: Sequence[Any], decimal: str | None) -> Rows | None:

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import msgspec
 
+from epagent.ingest.account import MonitorBook
+
 # An id that closed longer ago than this many cycles belongs to a new cycle.
 REMEMBERED_CYCLES = 32
 
@@ -20,6 +22,7 @@ class Open(msgspec.Struct):
     problem: str = ""
     reported: bool = False  # it has had its verdict, and the rest of it is dropped
     pieces: int = 0  # stored so far
+    borrowed: int = 0  # rows that are made up, or are in the account already
 
 
 class Progress(msgspec.Struct):
@@ -32,6 +35,7 @@ class Progress(msgspec.Struct):
     level: bool | None = None  # of the gate or trigger; None until it is seen
     last: float | None = None  # the latest time or the highest index
     spare: bytes = b""  # rows that wait for a cycle
+    book: MonitorBook | None = None  # None in the state of a release that kept no account
 
 
 class Closed(NamedTuple):

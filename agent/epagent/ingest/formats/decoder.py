@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Literal, NamedTuple
 
 from epagent.ingest import capacity
+from epagent.ingest.account import Survive, reraise
 from epagent.ingest.formats.binary import BinaryParser
 from epagent.ingest.formats.delimited import CsvParser
 from epagent.ingest.formats.framing import LineFramer, Stream
@@ -55,7 +56,9 @@ class Decoder:
         mark_ends: bool = False,
         mix_origins: bool = True,
         stored: Callable[[StreamKey], Stream | None] = lambda key: None,
+        survive: Survive = reraise,
     ) -> None:
+        self._survive = survive
         self._settings, self._refuse, self._mark_ends, self._stored = settings, refuse, mark_ends, stored
         self._mix_origins = mix_origins
         others = [*others, settings.sequence] if settings.sequence else others
@@ -80,12 +83,17 @@ class Decoder:
                 if message.lost:
                     self._refuse("lost", f"{message.origin}: {message.lost}")
                 yield Interrupted(message.lost or "the line was opened again")
-            if message.stream is not None:
-                yield from self._piece(("stream", message.stream), message)
-            elif len(message.data) > capacity.MESSAGE_BYTES:
-                self._refuse("too_large", f"{message.origin}: a message over {capacity.MESSAGE_BYTES} bytes")
-            elif message.data:
-                yield from self._whole(message)
+            try:
+                if message.stream is not None:
+                    yield from self._piece(("stream", message.stream), message)
+                elif len(message.data) > capacity.MESSAGE_BYTES:
+                    self._refuse(
+                        "too_large", f"{message.origin}: a message over {capacity.MESSAGE_BYTES} bytes"
+                    )
+                elif message.data:
+                    yield from self._whole(message)
+            except Exception as error:
+                self._survive(error)
             if self._mark_ends and (message.stream is None or message.ending == "end"):
                 yield from self._flush()
                 yield Ended(message.origin)
@@ -128,7 +136,10 @@ class Decoder:
                 earlier.decimal,
             )
         if message.opening:
+            if stream.tail.strip() or stream.held:
+                self._refuse("unreadable", f"{message.origin}: the line closed in the middle of a reading")
             stream.rejoin(mid_line=message.opening == "busy")
+            stream.live = True
         yield from self._advance(stream, message, final=message.ending == "end")
         if message.ending == "end":
             self._streams[key] = None
@@ -144,6 +155,8 @@ class Decoder:
             yield from self._parse(stream, text[start:end], message, final=False)
             start, size = end, _PIECE_BYTES
         yield from self._parse(stream, text[start:], message, final=final)
+        if self._csv:
+            self._csv.refuse_overlong_preamble(stream, message, final=final)
         if message.ending == "idle" and stream.tail:
             line = self._framer.decode(stream, stream.tail).lstrip("\ufeff")
             if (self._csv or self._parser).is_complete(stream, line):

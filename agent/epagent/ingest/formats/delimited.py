@@ -7,7 +7,7 @@ from functools import lru_cache
 
 from epagent.ingest import capacity
 from epagent.ingest.formats.framing import Stream
-from epagent.ingest.message import Message, Refuse, excerpt, place
+from epagent.ingest.message import Message, Reason, Refuse, excerpt, place
 from epagent.ingest.paths import is_origin_field, spellings
 from epagent.ingest.settings import Field, Format
 from epagent.ingest.table import Columns
@@ -16,6 +16,9 @@ from epagent.ingest.values import decimal_mark, looks_numeric
 DELIMITERS = "\t;|, "  # a comma comes late, as it may be a decimal mark
 _QUOTED_LINES = 50
 _STRAYS = 3
+_BANNER_LINES = 20  # of text that a device may send before its readings
+_UNIT_LINES = 3  # below the header of a file without rows
+_PREAMBLE_SECONDS = 60.0  # a preamble is written at once
 _SEPARATOR_NOTE = re.compile(r'"?sep=(.)"?')
 _NOTE = re.compile(r"[^,;|\t(\[]*:[\s,;]")  # such as "Channels: Fx, Fy"
 _COMMA_NUMBER = re.compile(r"\d,\d")
@@ -40,11 +43,16 @@ def trimmed(cells: list[str], keep: int = 0) -> list[str]:
     return cells[:end]
 
 
+def _has_text(line: str) -> bool:
+    return bool(line.strip(f'"{DELIMITERS}')) and not line.startswith("#")
+
+
 class CsvParser:
     def __init__(
         self, settings: Format, values: Collection[Field], others: Collection[Field], refuse: Refuse
     ) -> None:
-        self._settings, self._refuse = settings, refuse
+        self._settings, self._report = settings, refuse
+        self._refusals = 0
         self._values = [field for field in values if not is_origin_field(field)]
         self._fields = list(dict.fromkeys(f for f in (*values, *others) if not is_origin_field(f)))
         self._needs_header = not settings.columns and any(isinstance(f, str) for f in self._values)
@@ -68,6 +76,7 @@ class CsvParser:
         rows: list[list[str]] = []
         numbers: list[int] = []
         for number, line in self._joined(stream, lines, first, final=final):
+            refusals = self._refusals
             cells = self._row(stream, line, message.origin, number)
             if cells is not None:
                 rows.append(cells)
@@ -77,9 +86,36 @@ class CsvParser:
                 rows, numbers = [], []
                 stream.delimiter, stream.header = header
                 stream.has_data = False
+                stream.end_preamble()
+            elif not stream.has_data and refusals == self._refusals and _has_text(line):
+                stream.preamble_since = stream.preamble_since or message.arrived
+                stream.preamble += 1
+                stream.preamble_sample = excerpt(line)
         yield from self._table(stream, rows, numbers, message)
         if final and not stream.header and stream.strays < _STRAYS and stream.line + len(lines):
-            self._refuse_headless(message.origin, stream.strays)
+            self._refuse_headless(message.origin, stream.preamble - stream.preamble_refused)
+            stream.end_preamble()
+
+    def refuse_overlong_preamble(self, stream: Stream, message: Message, *, final: bool) -> None:
+        """Lines that never parse look like a preamble, until too many have come with nothing after them."""
+        trickles = (
+            stream.live
+            or message.ending == "idle"
+            or abs(message.arrived - stream.preamble_since) > _PREAMBLE_SECONDS
+        )
+        most = _UNIT_LINES if final and stream.header else _BANNER_LINES
+        if (trickles or final) and stream.preamble > max(most, stream.preamble_refused):
+            count, stream.preamble_refused = stream.preamble - stream.preamble_refused, stream.preamble
+            where = place(message.origin, stream.line)
+            if self._needs_header and not stream.header:
+                self._refuse_headless(f"{where}: {stream.preamble_sample}", count)
+            else:
+                problem = f"no plain numbers for {self._values} in {stream.preamble_sample}"
+                self._refuse("unreadable", f"{where}: {problem}", count)
+
+    def _refuse(self, reason: Reason, detail: str, count: int = 1) -> None:
+        self._refusals += 1
+        self._report(reason, detail, count)
 
     def _regular_table(self, stream: Stream, text: str, message: Message, first: int) -> Columns | None:
         """The quick way, for a block of rows of one width with nothing else among them."""
@@ -163,6 +199,7 @@ class CsvParser:
             problem = f"{len(cells)} cells where {width} are expected"
         else:
             stream.has_data = True
+            stream.end_preamble()
             return cells + [""] * (width - len(cells))
         self._refuse("unreadable", f"{place(origin, number)}: {problem}: {excerpt(line)}")
         return None
@@ -204,6 +241,8 @@ class CsvParser:
             sum(map(looks_numeric, split_cells(line[:400], d))) > 1 for d in DELIMITERS
         ):
             stream.strays += 1
+            if stream.strays == _STRAYS:
+                stream.preamble = max(stream.preamble_refused, stream.preamble - (_STRAYS - 1))
             if stream.strays >= _STRAYS:
                 self._refuse_headless(place(origin, number), _STRAYS if stream.strays == _STRAYS else 1)
         return found

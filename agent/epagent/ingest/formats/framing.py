@@ -55,6 +55,11 @@ class Stream(msgspec.Struct, omit_defaults=True):
     decimal: str | None = None
     has_data: bool = False
     strays: int = 0  # rows of numbers above any header
+    live: bool = False  # joined under way, as a serial line is
+    preamble: int = 0  # lines of text that no row or header has followed yet
+    preamble_since: float = 0.0
+    preamble_refused: int = 0
+    preamble_sample: str = ""
     sequence: int | None = None
 
     def rejoin(self, *, mid_line: bool) -> None:
@@ -62,6 +67,10 @@ class Stream(msgspec.Struct, omit_defaults=True):
         self.skipping = False
         self.cut_line = self.line + 1 if mid_line else 0
         self.release()
+
+    def end_preamble(self) -> None:
+        self.preamble, self.preamble_refused, self.preamble_sample = 0, 0, ""
+        self.preamble_since = 0.0
 
     def release(self) -> list[str]:
         held, self.held, self.held_bytes, self.depth = self.held, [], 0, 0

@@ -1,0 +1,68 @@
+"""Where every reading went.
+
+A source's account ends where the monitors' begin, because a row may feed several monitors, a monitor may have
+several sources, and one record may hold arrays of many samples:
+
+    source:   received = taken + refused
+    monitor:  received = in_cycles + between_cycles + refused + pending
+
+`received` is counted on the way in and each other term where it is decided, so that a leak would show.
+"""
+
+from collections.abc import Callable
+
+from msgspec import Struct
+
+Survive = Callable[[Exception], None]  # told of a bug that some input has tripped
+
+
+def reraise(error: Exception) -> None:
+    raise error
+
+
+class Streak(Struct, array_like=True):
+    """Refusals with nothing usable between them."""
+
+    times: int = 0
+    weight: int = 0
+    seconds: float = 0.0  # since the first
+    problem: str = ""  # set once they are too many for a mishap
+
+
+class SourceBook(Struct, array_like=True):
+    """Counts records, lines and frames. A message or line that does not parse is one too."""
+
+    received: int = 0
+    taken: int = 0  # by at least one monitor
+    refused: dict[str, int] = {}
+    # By monitor, machine (empty for all), and whether the input was surely meant for that monitor.
+    streaks: dict[tuple[str, str, bool], Streak] = {}
+
+    def refuse(self, reason: str, count: int) -> None:
+        self.refused[reason] = self.refused.get(reason, 0) + count
+
+    def turn_away(self, reason: str, count: int) -> None:
+        """For input that never became a row. What was lost on the way was not received."""
+        if reason != "lost":
+            self.received += count
+            self.refuse(reason, count)
+
+
+class MonitorBook(Struct, array_like=True):
+    """Counts one machine's rows of samples. What is pending is not counted, but found in the open cycles."""
+
+    received: int = 0
+    in_cycles: int = 0
+    between_cycles: int = 0
+    refused: dict[str, int] = {}
+    streak: Streak | None = None
+    silent_for: float = 0.0
+
+    def refuse(self, reason: str, count: int) -> None:
+        self.refused[reason] = self.refused.get(reason, 0) + count
+
+    def write_off(self, reason: str, pending: int) -> None:
+        """Refuses whatever was received and is now nowhere."""
+        known = self.in_cycles + self.between_cycles + sum(self.refused.values()) + pending
+        if self.received > known:
+            self.refuse(reason, self.received - known)
