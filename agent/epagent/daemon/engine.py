@@ -96,7 +96,7 @@ class Engine:
         return self.submit(job)
 
     def report_refusal(self, source: str, reason: str, detail: str, count: int) -> None:
-        self.submit(lambda: self.refusals.add(f"sources.{source}", reason, detail, count))
+        self.submit(lambda: self.stored.pipeline.refuse(source, reason, detail, count))
 
     def report_unreadable(self, source: str, problem: str) -> None:
         self.submit(lambda: self.stored.pipeline.set_unreadable(source, problem))
@@ -189,6 +189,7 @@ class Engine:
         if not persist(self.folder.path, stored.commit, stored.database.recover, self._wait_for_disk):
             return False
         health: dict[str, Any] = {"fault": "", "sources": self._sources}
+        health["accounts"] = stored.pipeline.accounts.shown()
         if self.refusals.changed:
             self.refusals.changed = False
             health["refused"] = {where: dict(counts) for where, counts in self.refusals.counts.items()}
