@@ -35,7 +35,7 @@ def test_unplugging_shows_and_replugging_resumes(port, make_agent, cell):
     agent.wait_for_status(lambda status: source(status)["up"])
     port.write(as_lines(cell.readings(".X")))
     assert script_of(agent.events(LEARN + 2)[LEARN:]) == ".X"
-    assert agent.status()["health"]["refused"] == {}
+    assert agent.status()["health"]["refused"] == {"sources.arm": {"unreadable": 1}}  # the cut line
 
 
 def test_the_port_is_opened_exclusively(port, make_agent):
