@@ -8,7 +8,7 @@ import time
 from contextlib import closing
 from pathlib import Path
 
-from epagent.store import schema
+from epagent.store import pages, schema
 
 _DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB")
 
@@ -81,6 +81,8 @@ class Folder:
                 self._set_aside()
         if not self.database.exists():
             self._create()
+        if resized := pages.resized_copy(self.database):
+            self._install(resized, self.database)
         return self.connect_writer()
 
     def connect_writer(self) -> sqlite3.Connection:
@@ -90,7 +92,7 @@ class Folder:
             connection.execute("PRAGMA synchronous = FULL")  # an acknowledgement follows each commit
             connection.execute("PRAGMA cache_size = -512")  # kB; the kernel caches the file too
             connection.execute("PRAGMA journal_size_limit = 8388608")
-            connection.execute("PRAGMA wal_autocheckpoint = 2000")  # a backstop for Database.tidy
+            connection.execute("PRAGMA wal_autocheckpoint = 8000")  # a backstop for Database.tidy
             schema.migrate(connection)
         except BaseException:
             connection.close()
@@ -149,6 +151,7 @@ class Folder:
         for leftover in (draft, Path(f"{draft}-journal"), Path(f"{self.database}-wal")):
             leftover.unlink(missing_ok=True)
         with closing(connect(draft, "rwc")) as connection:
+            connection.execute(f"PRAGMA page_size = {pages.PAGE_BYTES}")
             schema.migrate(connection)
             connection.execute("PRAGMA journal_mode = WAL")
         self._install(draft, self.database)
