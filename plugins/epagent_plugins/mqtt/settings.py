@@ -76,6 +76,7 @@ class SourceSettings(BrokerSettings, frozen=True, kw_only=True):
     client_id: Text | None = None
     retained: bool = False
     receive_maximum: Annotated[int, Meta(ge=1, le=2000)] = 1000
+    broker_window: Annotated[int, Meta(ge=1, le=65535)] | None = None
     session_days: Annotated[float, Meta(gt=0, le=10_000)] = 30.0
 
     def __post_init__(self) -> None:
