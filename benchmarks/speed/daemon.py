@@ -152,15 +152,18 @@ def footprint() -> Iterator[Result]:
         megabytes = proc(agent, "status", "VmRSS") * 1024 / 1e6
         yield Result("Resident memory, one monitor", f"{megabytes:.0f} MB")
 
-        for name, together in (("each reading", 1), ("each cycle", 15)):
-            before = proc(agent, "io", "write_bytes")
-            for _ in range(100):
+        # As many cycles as there are commits between checkpoints, so that each run pays for one.
+        for name, together in (("its readings one by one", 1), ("one message", 15)):
+            before, judged = proc(agent, "io", "write_bytes"), cycles_judged(agent)
+            for _ in range(512):
                 readings = cell.readings(".")
                 for at in range(0, 15, together):
                     rig.plant.publish(TOPIC, {"cycle": cell.number, "samples": readings[at : at + together]})
                     time.sleep(0.01)
-            written = (proc(agent, "io", "write_bytes") - before) / 100
-            yield Result(f"Bytes written per cycle, with a commit for {name}", f"{written / 1e3:.0f} kB")
+                judged += 1
+                wait_for(lambda: cycles_judged(agent) == judged)  # noqa: B023 - no two share a commit
+            written = (proc(agent, "io", "write_bytes") - before) / 512
+            yield Result(f"Bytes written per cycle, sent as {name}", f"{written / 1e3:.1f} kB")
 
         time.sleep(3)
         cpu, written = cpu_seconds(agent), proc(agent, "io", "write_bytes")

@@ -30,6 +30,8 @@ class AgentSettings(Struct, frozen=True):
     history_mb: Annotated[float, Meta(ge=0, le=10**6)] = 100.0
     outbox_limit: Annotated[int, Meta(ge=10, le=10**8)] = 100_000
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    # Some brokers send a message again after 20 s without its acknowledgement.
+    commit_within: Annotated[float, Meta(ge=0, le=15)] = 5.0
 
     def __post_init__(self) -> None:
         require_name(self.name)

@@ -1,5 +1,6 @@
 """The thread that owns the pipeline and the database. Nothing leaves it before it is on disk."""
 
+import math
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -26,6 +27,7 @@ T = TypeVar("T")
 
 _STALLED_SECONDS = 10.0
 _RETRY_SECONDS = 1.0
+_CURSOR_SECONDS = 60.0
 _UNKNOWN = MonitorState("fault", "starting")
 
 
@@ -43,6 +45,7 @@ class Engine:
         self.finished: Future[None] = uncancellable()
         self.last_turn = time.monotonic()
         self.cursors: dict[str, int] = {}  # sinks write here; it is stored with the next commit
+        self._cursors_due = 0.0
         self._sources: dict[str, Link] = {}
         self._jobs = Jobs()
         self._calibrator = Calibrator(self.turn)
@@ -69,7 +72,9 @@ class Engine:
         """Done once all that was submitted before is."""
         return self.submit(lambda: None)
 
-    def deliver(self, source: str, messages: Sequence[Message], positions: Mapping[str, Any]) -> Future[None]:
+    def deliver(
+        self, source: str, messages: Sequence[Message], positions: Mapping[str, Any], *, hurried: bool = True
+    ) -> Future[None]:
         encoded = [(key, None if v is None else msgspec.msgpack.encode(v)) for key, v in positions.items()]
 
         def job() -> None:
@@ -78,7 +83,7 @@ class Engine:
                 stored.put(key, value)
             self.stored.pipeline.receive(source, messages)
 
-        return self.submit(job)
+        return self._jobs.submit(job, 0.0 if hurried else self.config.agent.commit_within)
 
     def positions(self, source: str) -> Future[dict[str, Any]]:
         def job() -> dict[str, Any]:
@@ -164,13 +169,16 @@ class Engine:
         pipeline, last_wait = self.stored.pipeline, time.monotonic()
         while not (self._stopping.is_set() and self._jobs.is_empty):
             pace = pipeline.pace
-            had_work = self._jobs.run_batch(timeout=max(0.0, last_wait + pace - time.monotonic()))
+            until = min(last_wait + pace, self._jobs.due)
+            had_work = self._jobs.run_batch(timeout=max(0.0, until - time.monotonic()))
             pipeline.poll()
             self.last_turn = now = time.monotonic()
             if now - last_wait >= pace:
                 # Time in which this thread was held up is no silence of the machine's.
                 pipeline.wait(min(now - last_wait, 1.5 * pace))
                 last_wait = now
+            if self._commit_can_wait():
+                continue
             if not self._commit():
                 return
             self._jobs.release()
@@ -178,14 +186,38 @@ class Engine:
             self.stored.database.tidy()
             if not had_work:
                 self._calibrator.release_memory()
-        self._commit()
+        if self._commit():
+            self._jobs.release()
+
+    def _commit_can_wait(self) -> bool:
+        """Whether only readings in mid-cycle are unstored. Until their commit, nothing new is shown."""
+        if not time.monotonic() < self._jobs.due < math.inf or self.refusals.changed:
+            return False
+        return not (self.stored.has_news(self.board.status.monitors) or self._sink_passed_an_alarm())
+
+    def _sink_passed_an_alarm(self) -> bool:
+        """Or anything else that should not be sent again after a crash, if that can be helped."""
+        stored = self.stored.database.outbox.cursors
+        return any(
+            stored.get(sink, number) < min(number, self.stored.newest_unusual_event)
+            for sink, number in self.cursors.copy().items()
+        )
+
+    def _advance_cursors(self) -> None:
+        """Routine progress goes along with another commit, which halves the commits of a steady machine."""
+        stored, now = self.stored, time.monotonic()
+        stored.stage()
+        is_due = now >= self._cursors_due or self._stopping.is_set() or self._sink_passed_an_alarm()
+        if is_due or stored.database.changed:
+            self._cursors_due, outbox = now + _CURSOR_SECONDS, stored.database.outbox
+            for sink, number in self.cursors.copy().items():
+                if outbox.cursors.get(sink, number) != number:
+                    outbox.advance(sink, number)
 
     def _commit(self) -> bool:
         """False if the daemon was stopped before it could."""
         stored, outbox = self.stored, self.stored.database.outbox
-        for sink, number in self.cursors.copy().items():
-            if outbox.cursors.get(sink, number) != number:
-                outbox.advance(sink, number)
+        self._advance_cursors()
         if not persist(self.folder.path, stored.commit, stored.database.recover, self._wait_for_disk):
             return False
         health: dict[str, Any] = {"fault": "", "sources": self._sources}
@@ -195,7 +227,8 @@ class Engine:
         if self.board.status.health.fault:
             log.info("the state can be stored again")
         readings = {name: intake.readings for name, intake in stored.pipeline.intakes.items()}
-        tally = Tally(readings, outbox.depth, stored.database.history.end)
+        unsent = outbox.newest - min(self.cursors.copy().values(), default=outbox.newest)
+        tally = Tally(readings, min(outbox.depth, unsent), stored.database.history.end)
         self.board.publish(stored.pop_news(), stored.pipeline.monitors, tally, **health)
         return True
 

@@ -1,5 +1,6 @@
 """The queue through which other threads give work to the pipeline's."""
 
+import math
 import queue
 import sqlite3
 import time
@@ -23,33 +24,37 @@ def uncancellable() -> Future[T]:
 
 class Jobs:
     def __init__(self) -> None:
-        self._queue: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]]] = queue.SimpleQueue()
+        self._queue: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any], float]] = queue.SimpleQueue()
         self._withheld: list[Callable[[], None]] = []
+        self.due = math.inf  # when the results that are withheld should be out, on the monotonic clock
 
     @property
     def is_empty(self) -> bool:
         return self._queue.empty()
 
-    def submit(self, job: Callable[[], T]) -> Future[T]:
+    def submit(self, job: Callable[[], T], patience: float = 0.0) -> Future[T]:
+        """`patience` is the seconds for which the job's result may wait."""
         future: Future[T] = uncancellable()
-        self._queue.put((job, future))
+        self._queue.put((job, future, time.monotonic() + patience))
         return future
 
     def run_batch(self, timeout: float) -> bool:
         """Runs what is waiting, and withholds the results until `release`. False if nothing came."""
+        before = len(self._withheld)
         with suppress(queue.Empty):
             self._run(*self._queue.get(timeout=timeout))
             deadline = time.monotonic() + _BATCH_SECONDS
             while not self._queue.empty() and time.monotonic() <= deadline:
                 self._run(*self._queue.get_nowait())
-        return bool(self._withheld)
+        return len(self._withheld) > before
 
     def release(self) -> None:
-        withheld, self._withheld = self._withheld, []
+        withheld, self._withheld, self.due = self._withheld, [], math.inf
         for give_result in withheld:
             give_result()
 
-    def _run(self, job: Callable[[], Any], future: Future[Any]) -> None:
+    def _run(self, job: Callable[[], Any], future: Future[Any], due: float) -> None:
+        self.due = min(self.due, due)
         try:
             self._withheld.append(partial(future.set_result, job()))
         except sqlite3.Error:

@@ -159,17 +159,28 @@ class SourceRunner(Runner[Source]):
         engine.report_unreadable(name, "")  # what an earlier runner said no longer holds
 
     async def deliver(self, messages: Sequence[Message], positions: Mapping[str, Any] | None = None) -> None:
+        stored = self._hand_over(messages, positions, hurried=True)
+        self._delivering += 1
+        try:
+            await stored
+        finally:
+            self._delivering -= 1
+
+    def deliver_unhurried(
+        self, messages: Sequence[Message], positions: Mapping[str, Any] | None = None
+    ) -> asyncio.Future[None]:
+        return self._hand_over(messages, positions, hurried=False)
+
+    def _hand_over(
+        self, messages: Sequence[Message], positions: Mapping[str, Any] | None, *, hurried: bool
+    ) -> asyncio.Future[None]:
         if self._retired:
             raise asyncio.CancelledError
-        stored = self._engine.deliver(self.name, list(messages), positions or {})
+        stored = self._engine.deliver(self.name, list(messages), positions or {}, hurried=hurried)
         apply_positions(self.positions, positions)
         if any(message.data for message in messages):
             self.last_message = time.monotonic()
-        self._delivering += 1
-        try:
-            await asyncio.wrap_future(stored)
-        finally:
-            self._delivering -= 1
+        return asyncio.wrap_future(stored)
 
     def refused(self, reason: Reason, detail: str, count: int = 1) -> None:
         if not self._retired:

@@ -2,6 +2,7 @@
 
 import errno
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from epagent.config.settings import Config
@@ -33,6 +34,7 @@ class StoredPipeline:
         folder.lock()
         _require_writable(folder)
         self.database = Database(folder)
+        self.newest_unusual_event = self.database.outbox.newest  # any but an `ok` or `learning` verdict
         self._apply_agent_settings(config)
         if aside := folder.damaged_copy():
             self._hold_learning(config, aside)
@@ -44,15 +46,28 @@ class StoredPipeline:
         self.pipeline.configure(config)
         self._apply_agent_settings(config)
 
+    def stage(self) -> None:
+        """Makes the pipeline's changes part of the next commit."""
+        self._news.states |= self.pipeline.save()
+
+    def has_news(self, shown: Mapping[str, MonitorState]) -> bool:
+        """Whether a commit would let out an event, or change how a monitor is shown."""
+        if self.database.outbox.pending:
+            return True
+        self.stage()
+        return any(state != shown.get(name) for name, state in self._news.states.items())
+
     def commit(self) -> None:
         """If it raises, all stays pending, and it can be called again."""
         database, outbox = self.database, self.database.outbox
-        self._news.states |= self.pipeline.save()
+        self.stage()
         if not database.changed:
             return
         events = outbox.pending
         database.commit()
         self._news.events += events
+        unusual = (row[0] for row in reversed(events) if row[3] not in ("ok", "learning"))
+        self.newest_unusual_event = next(unusual, self.newest_unusual_event)
         if outbox.dropped_now:
             self._news.events_dropped = True
             self._refusals.add("outbox", "outbox_full", f"outbox_limit is {outbox.limit}", outbox.dropped_now)

@@ -69,6 +69,15 @@ class SourceContext(Context, Protocol):
         of those; None deletes one. Cancelling the wait does not take the messages back.
         """
 
+    def deliver_unhurried(
+        self, messages: Sequence[Message], positions: Mapping[str, Any] | None = None
+    ) -> asyncio.Future[None]:
+        """As `deliver`, but the commit may wait for a verdict, or `commit_within` seconds, to spare flash.
+
+        The messages are judged at once. Go on delivering, and acknowledge them when the future is done.
+        Any `deliver`, even of nothing, stores all that came before it.
+        """
+
     def refused(self, reason: Reason, detail: str, count: int = 1) -> None:
         """Counts and logs messages that this source received and does not deliver."""
 

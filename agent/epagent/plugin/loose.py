@@ -1,5 +1,6 @@
 """Runs a source without the daemon, and stores nothing."""
 
+import asyncio
 import secrets
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -30,6 +31,15 @@ class LooseContext:
     async def deliver(self, messages: Sequence[Message], positions: Mapping[str, Any] | None = None) -> None:
         apply_positions(self.positions, positions)
         self._receive(messages)
+
+    def deliver_unhurried(
+        self, messages: Sequence[Message], positions: Mapping[str, Any] | None = None
+    ) -> asyncio.Future[None]:
+        apply_positions(self.positions, positions)
+        self._receive(messages)
+        stored = asyncio.get_running_loop().create_future()
+        stored.set_result(None)
+        return stored
 
     def refused(self, reason: Reason, detail: str, count: int = 1) -> None:
         self.log.warning("refused", reason=reason, detail=detail, count=count)

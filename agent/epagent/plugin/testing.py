@@ -50,12 +50,17 @@ class _SourceContext(LooseContext):
         self.temporary = False
 
     async def deliver(self, messages: Sequence[Message], positions: Mapping[str, Any] | None = None) -> None:
+        await self.deliver_unhurried(messages, positions)
+
+    def deliver_unhurried(
+        self, messages: Sequence[Message], positions: Mapping[str, Any] | None = None
+    ) -> asyncio.Future[None]:
         _require(
             all(isinstance(m, Message) and type(m.data) is bytes for m in messages),
             "deliver Messages of bytes",
         )
-        await super().deliver(messages, msgspec.msgpack.decode(msgspec.msgpack.encode(positions)))
-        await asyncio.sleep(0.01)  # a commit takes time, in which more may arrive
+        super().deliver_unhurried(messages, msgspec.msgpack.decode(msgspec.msgpack.encode(positions)))
+        return asyncio.create_task(asyncio.sleep(0.01))  # a commit takes time, in which more may arrive
 
 
 class _SinkContext(LooseContext):

@@ -8,7 +8,7 @@ from epagent.store.history import History
 from epagent.store.outbox import Outbox
 from epagent.store.state import State
 
-_COMMITS_PER_CHECKPOINT = 128
+_COMMITS_PER_CHECKPOINT = 512
 
 
 class Database:

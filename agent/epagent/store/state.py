@@ -3,6 +3,8 @@
 import sqlite3
 
 BASELINES = "baselines"  # an owner whose large values get a table of their own
+# An update in place dirties only the pages that differ, where a replacement frees and takes pages.
+_PUT = "INSERT INTO state VALUES (?, ?, ?) ON CONFLICT (owner, key) DO UPDATE SET value = excluded.value"
 
 
 class State:
@@ -58,7 +60,7 @@ class State:
                     puts.append((owner, key, value))
         if deletes:
             connection.executemany("DELETE FROM state WHERE owner = ? AND key = ?", deletes)
-        connection.executemany("INSERT OR REPLACE INTO state VALUES (?, ?, ?)", puts)
+        connection.executemany(_PUT, puts)
 
     def written(self) -> None:
         self._pending = {}

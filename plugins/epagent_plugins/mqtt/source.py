@@ -1,58 +1,27 @@
 """Readings from a persistent MQTT session, acknowledged only once they are stored."""
 
 import asyncio
-import struct
-import zlib
-from collections.abc import Mapping
+import re
+import time
+from collections import deque
+from contextlib import suppress
 from typing import Any
 
 from epagent.plugin import Message, PluginError, Source, SourceContext
 from epagent_plugins.mqtt.connection import Connection, Session, connect
 from epagent_plugins.mqtt.inlet import Publication
+from epagent_plugins.mqtt.ledger import Latest, Ledger
 from epagent_plugins.mqtt.settings import SourceSettings
+from epagent_plugins.mqtt.window import Window
 
 _BACKLOG_MESSAGES = 2000
 _BACKLOG_BYTES = 2**19
-_MARK = struct.Struct("<2sI")
-_PAGE_BYTES = 128 * _MARK.size
-_PAGES = 64
+_PACKET_OVERHEAD = 100
 
 
-class Ledger:
-    """The packet ids and checksums of the latest stored messages.
-
-    A crash between the commit and the acknowledgement makes the broker send a message again. Its DUP
-    flag does not say whether it was stored, but this does, even for readings that carry no id.
-    """
-
-    def __init__(self, positions: Mapping[str, Any], *, session_present: bool) -> None:
-        pages = {int(key[5:]): page for key, page in positions.items() if key.startswith("seen/")}
-        self._number = max(pages, default=0)
-        self._page: bytes = pages.get(self._number, b"")
-        self._known: set[tuple[bytes, int]] = set()
-        if session_present:
-            self._known = {mark for page in pages.values() for mark in _MARK.iter_unpack(page)}
-
-    def has(self, packet: Publication) -> bool:
-        if not packet.repeat:
-            self._known = set()  # a broker sends its repeats first
-        return bool(self._known) and _mark(packet) in self._known
-
-    def add(self, packets: list[Publication]) -> dict[str, Any]:
-        """Returns the positions to store."""
-        marks = self._page + b"".join([_MARK.pack(*_mark(packet)) for packet in packets if packet.number])
-        changes: dict[str, Any] = {}
-        while len(marks) > _PAGE_BYTES:
-            changes[f"seen/{self._number}"], marks = marks[:_PAGE_BYTES], marks[_PAGE_BYTES:]
-            self._number += 1
-            changes[f"seen/{self._number - _PAGES}"] = None
-        if marks != self._page or changes:
-            changes[f"seen/{self._number}"] = self._page = marks
-        return changes
-
-
-def _mark(packet: Publication) -> tuple[bytes, int]:
-    return packet.number, zlib.crc32(packet.payload)
+def _unshared(topics: list[str]) -> list[str]:
+    """A member of a shared subscription takes its messages from the others."""
+    return list(dict.fromkeys(re.sub(r"^(\$share/[^/]+|\$queue)/", "", topic) for topic in topics))
 
 
 class MqttSource(Source):
@@ -64,6 +33,12 @@ class MqttSource(Source):
         self._connection: Connection | None = None
         self._backlog: list[Publication] = []
         self._backlog_bytes = 0
+        # With the agent, and not yet acknowledged: each delivery's commit, packets and bytes.
+        self._held: deque[tuple[asyncio.Future[None], list[Publication], int]] = deque()
+        self._held_numbers = self._held_bytes = 0
+        most = min(settings.receive_maximum, settings.broker_window or settings.receive_maximum)
+        self._window = Window(most, is_known=settings.broker_window is not None)
+        self._latest = Latest(context.positions)
         self._changed = asyncio.Event()
         self._storing: asyncio.Task[None] | None = None
         self._stopping = False
@@ -78,6 +53,8 @@ class MqttSource(Source):
         self._connection = connection = await connect(settings, session)
         connection.on_failure = self._changed.set
         self._ledger = Ledger(context.positions, session_present=connection.session_present)
+        if forgotten := self._ledger.pop_changes():
+            await context.deliver([], forgotten)
         before = context.positions.get("topics", [])
         if before and not connection.session_present:
             why = "the broker had no session for this agent, so what was published meanwhile is gone"
@@ -86,7 +63,8 @@ class MqttSource(Source):
         self._storing = asyncio.create_task(self._keep_storing(connection))
         if dropped := [topic for topic in before if topic not in settings.topics]:
             await connection.unsubscribe(dropped)
-        if 0 in await connection.subscribe(settings.topics):
+        topics = _unshared(settings.topics) if context.temporary else settings.topics
+        if 0 in await connection.subscribe(topics):
             context.log.warning("the broker grants only QoS 0, so readings can be lost")
         if before != settings.topics:
             await context.deliver([], {"topics": settings.topics})
@@ -112,11 +90,27 @@ class MqttSource(Source):
             self._changed.clear()
             last = self._stopping or connection.failure
             if self._backlog:
-                await self._store_backlog(connection)
+                self._hand_over_backlog(connection)
+            self._acknowledge_stored(connection)
+            if self._held and (last or self._must_hurry()):
+                await self.context.deliver([])
+                await self._held[-1][0]
+                self._acknowledge_stored(connection)
             elif not last:
-                await self._changed.wait()
+                with suppress(TimeoutError):
+                    async with asyncio.timeout_at(self._window.overdue_at(self._held_numbers)):
+                        await self._changed.wait()
             if last:
                 return
+
+    def _must_hurry(self) -> bool:
+        held, now = self._held_numbers, time.monotonic()
+        if self._held_bytes >= _BACKLOG_BYTES or self._window.may_be_full(held, now):
+            return True
+        overdue_at = self._window.overdue_at(held)
+        if is_overdue := overdue_at is not None and now >= overdue_at:
+            self._window.note_pause(held, now)
+        return is_overdue
 
     def _on_message(self, packet: Publication) -> None:
         self._backlog.append(packet)
@@ -126,11 +120,45 @@ class MqttSource(Source):
         if full and self._connection:
             self._connection.set_reading(False)
 
-    async def _store_backlog(self, connection: Connection) -> None:
-        packets, self._backlog, self._backlog_bytes = self._backlog, [], 0
+    def _hand_over_backlog(self, connection: Connection) -> None:
+        packets, size = self._backlog, self._backlog_bytes + _PACKET_OVERHEAD * len(self._backlog)
+        self._backlog, self._backlog_bytes = [], 0
         connection.set_reading(not self._stopping)
-        fresh = [p for p in packets if not self._ledger.has(p) and (self.settings.retained or not p.retained)]
-        if fresh:
-            messages = [Message(packet.payload, packet.topic, arrived=packet.arrived) for packet in fresh]
-            await self.context.deliver(messages, self._ledger.add(fresh))
-        connection.acknowledge(packets)
+        fresh, positions = self._sift(packets)
+        messages = [Message(packet.payload, packet.topic, arrived=packet.arrived) for packet in fresh]
+        stored = self.context.deliver_unhurried(messages, positions)
+        stored.add_done_callback(lambda _: self._changed.set())
+        numbered = [packet for packet in packets if packet.number]
+        self._held.append((stored, numbered, size))
+        self._held_numbers += len(numbered)
+        self._held_bytes += size
+        if numbered:
+            self._window.note_arrival(self._held_numbers, time.monotonic())
+
+    def _sift(self, packets: list[Publication]) -> tuple[list[Publication], dict[str, Any]]:
+        """The readings among the packets, and the positions to store with them. The rest is counted."""
+        unstored = self._ledger.sift(packets)
+        if repeats := len(packets) - len(unstored):
+            self.context.refused("repeated", "the broker sent stored messages again", repeats)
+        if self.settings.retained:
+            fresh = [packet for packet in unstored if self._latest.is_news(packet)]
+            if repeats := len(unstored) - len(fresh):
+                self.context.refused("repeated", "a retained message came again", repeats)
+        else:
+            fresh = [packet for packet in unstored if not packet.retained]
+            if skipped := len(unstored) - len(fresh):
+                topic = next(packet.topic for packet in unstored if packet.retained)
+                detail = f"{topic}: a retained message; set `retained = true` to take it as a reading"
+                self.context.refused("skipped", detail, skipped)
+        return fresh, self._ledger.pop_changes() | self._latest.pop_changes()
+
+    def _acknowledge_stored(self, connection: Connection) -> None:
+        packets: list[Publication] = []
+        while self._held and self._held[0][0].done():
+            stored, numbered, size = self._held.popleft()
+            stored.result()
+            packets += numbered
+            self._held_bytes -= size
+        self._held_numbers -= len(packets)
+        if packets:
+            connection.acknowledge(packets)

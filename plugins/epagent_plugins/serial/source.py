@@ -16,6 +16,7 @@ from epagent.plugin import Message, PluginError, Settings, Source, SourceContext
 
 _IDLE_SECONDS = 0.1  # of silence, which no device leaves inside a reading
 _BACKLOG_BYTES = 16 * 2**20
+_UNSTORED_BYTES = 2**19
 _MESSAGE_OVERHEAD = 200
 
 
@@ -48,7 +49,8 @@ class SerialSource(Source):
     def __init__(self, settings: SerialSettings, context: SourceContext) -> None:
         super().__init__(settings, context)
         self._arrivals: queue.SimpleQueue[Message] = queue.SimpleQueue()
-        self._queued_bytes = self._taken_bytes = 0
+        self._queued_bytes = self._taken_bytes = self._unstored_bytes = 0
+        self._stored: asyncio.Future[None] | None = None  # the latest delivery
         self._failure: PluginError | None = None
         self._stopping = False
         self._thread = threading.Thread(target=self._work, name=f"serial {context.name}", daemon=True)
@@ -72,12 +74,21 @@ class SerialSource(Source):
         self._stopping = True
         if self._thread.ident:
             await self._ended.wait()
-        await self._deliver()
+        await self._deliver(last=True)
 
-    async def _deliver(self) -> None:
-        if messages := [self._arrivals.get() for _ in range(self._arrivals.qsize())]:
-            self._taken_bytes += sum(len(message.data) + _MESSAGE_OVERHEAD for message in messages)
+    async def _deliver(self, *, last: bool = False) -> None:
+        messages = [self._arrivals.get() for _ in range(self._arrivals.qsize())]
+        size = sum(len(message.data) + _MESSAGE_OVERHEAD for message in messages)
+        self._taken_bytes += size
+        if self._stored is None or self._stored.done():
+            self._unstored_bytes = 0
+        self._unstored_bytes += size
+        # Waiting for the disk now and then keeps a backlog here, where it is bounded.
+        if self._unstored_bytes > (0 if last else _UNSTORED_BYTES):
+            self._unstored_bytes = 0
             await self.context.deliver(messages)
+        elif messages:
+            self._stored = self.context.deliver_unhurried(messages)
 
     def _signal(self, event: asyncio.Event) -> None:
         with suppress(RuntimeError):  # the loop has closed
