@@ -4,6 +4,7 @@ import errno
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from operator import attrgetter
 
 from epagent.config.settings import Config
 from epagent.logs import log
@@ -16,6 +17,9 @@ from epagent.store import records
 from epagent.store.database import Database
 from epagent.store.folder import Folder
 from epagent.store.outbox import Row
+
+# What an operator looks at. Counts of readings can wait.
+_STANDING = attrgetter("state", "reason", "ready", "alarm", "shelved_until", "learning", "notices", "lessons")
 
 
 @dataclass
@@ -55,7 +59,10 @@ class StoredPipeline:
         if self.database.outbox.pending:
             return True
         self.stage()
-        return any(state != shown.get(name) for name, state in self._news.states.items())
+        return any(
+            name not in shown or _STANDING(state) != _STANDING(shown[name])
+            for name, state in self._news.states.items()
+        )
 
     def commit(self) -> None:
         """If it raises, all stays pending, and it can be called again."""
