@@ -64,5 +64,5 @@ def test_large_pages_are_made_small_once_no_one_else_reads_them(make_gateway, ce
         with closing(folder.open()) as connection:
             assert connection.execute(query).fetchone() == (4096, "wal")
     with closing(folder.open()) as connection:
-        assert connection.execute(query).fetchone() == (1024, "wal") and list(connection.iterdump()) == before
+        assert connection.execute(query).fetchone() == (512, "wal") and list(connection.iterdump()) == before
     assert not list(folder.path.glob("*resized*"))

@@ -92,7 +92,7 @@ class Folder:
             connection.execute("PRAGMA synchronous = FULL")  # an acknowledgement follows each commit
             connection.execute("PRAGMA cache_size = -512")  # kB; the kernel caches the file too
             connection.execute("PRAGMA journal_size_limit = 8388608")
-            connection.execute("PRAGMA wal_autocheckpoint = 8000")  # a backstop for Database.tidy
+            connection.execute("PRAGMA wal_autocheckpoint = 16000")  # a backstop for Database.tidy
             schema.migrate(connection)
         except BaseException:
             connection.close()

@@ -5,7 +5,7 @@ import sqlite3
 from contextlib import closing, suppress
 from pathlib import Path
 
-PAGE_BYTES = 1024
+PAGE_BYTES = 512
 
 
 def resized_copy(database: Path) -> Path | None:
