@@ -2,7 +2,9 @@
 
 import errno
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from operator import attrgetter
 
 from epagent.config.settings import Config
 from epagent.monitor.mending import close_gaps, make_good
@@ -14,6 +16,9 @@ from epagent.plugin import MonitorState
 from epagent.store.database import Database
 from epagent.store.folder import Folder
 from epagent.store.outbox import Row
+
+# What an operator looks at. Counts of readings can wait.
+_STANDING = attrgetter("state", "reason", "ready", "alarm", "shelved_until", "learning", "notices", "lessons")
 
 
 @dataclass
@@ -36,6 +41,7 @@ class StoredPipeline:
             make_good(self.database, config, damage, refusals)
             self.database.commit()
             folder.forget_damage()
+        self.newest_unusual_event = self.database.outbox.newest  # any but an `ok` or `learning` verdict
         self._apply_agent_settings(config)
         close_gaps(self.database.state, config)
         self.recorder = Recorder(self.database)
@@ -48,15 +54,31 @@ class StoredPipeline:
         self.pipeline.configure(config)
         self._apply_agent_settings(config)
 
+    def stage(self) -> None:
+        """Makes the pipeline's changes part of the next commit."""
+        self._news.states |= self.pipeline.save()
+
+    def has_news(self, shown: Mapping[str, MonitorState]) -> bool:
+        """Whether a commit would let out an event, or change how a monitor is shown."""
+        if self.database.outbox.pending:
+            return True
+        self.stage()
+        return any(
+            name not in shown or _STANDING(state) != _STANDING(shown[name])
+            for name, state in self._news.states.items()
+        )
+
     def commit(self) -> None:
         """If it raises, all stays pending, and it can be called again."""
         database, outbox = self.database, self.database.outbox
-        self._news.states |= self.pipeline.save()
+        self.stage()
         if not database.changed:
             return
         events = outbox.pending
         database.commit()
         self._news.events += events
+        unusual = (row[0] for row in reversed(events) if row[3] not in ("ok", "learning"))
+        self.newest_unusual_event = next(unusual, self.newest_unusual_event)
         if outbox.dropped_now:
             self._news.events_dropped = True
             self._refusals.add("outbox", "outbox_full", f"outbox_limit is {outbox.limit}", outbox.dropped_now)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import msgspec
 
-from epagent.store import schema
+from epagent.store import pages, schema
 from epagent.store.inspection import READ_ERRORS, is_intact, reraise_if_of_the_disk
 from epagent.store.salvage import Losses, salvage
 
@@ -85,6 +85,8 @@ class Folder:
         if not self.database.exists():
             self._create()
         self._suspicion.unlink(missing_ok=True)
+        if resized := pages.resized_copy(self.database):
+            self._install(resized, self.database)
         return self.connect_writer()
 
     def connect_writer(self) -> sqlite3.Connection:
@@ -94,7 +96,7 @@ class Folder:
             connection.execute("PRAGMA synchronous = FULL")  # an acknowledgement follows each commit
             connection.execute("PRAGMA cache_size = -512")  # kB; the kernel caches the file too
             connection.execute("PRAGMA journal_size_limit = 8388608")
-            connection.execute("PRAGMA wal_autocheckpoint = 2000")  # a backstop for Database.tidy
+            connection.execute("PRAGMA wal_autocheckpoint = 16000")  # a backstop for Database.tidy
             schema.migrate(connection)
         except BaseException:
             connection.close()
@@ -182,6 +184,7 @@ class Folder:
         for leftover in (draft, Path(f"{draft}-journal"), Path(f"{self.database}-wal")):
             leftover.unlink(missing_ok=True)
         with closing(connect(draft, "rwc")) as connection:
+            connection.execute(f"PRAGMA page_size = {pages.PAGE_BYTES}")
             schema.migrate(connection)
             connection.execute("PRAGMA journal_mode = WAL")
         self._install(draft, self.database)
