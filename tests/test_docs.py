@@ -16,7 +16,8 @@ import tomli
 from epagent.cli import main
 from epagent.config.reader import load_config
 from epagent.config.settings import AgentSettings, AlarmSettings, MonitorSettings, SourceKeys, WebSettings
-from epagent.ingest.settings import Channel, Cut, Frame
+from epagent.ingest.format_settings import Frame
+from epagent.ingest.settings import Channel, Cut
 from epagent_plugins.command.sink import CommandSettings
 from epagent_plugins.file.settings import FileSettings
 from epagent_plugins.gpio.sink import AlarmLine, GpioSettings, HeartbeatLine, Line

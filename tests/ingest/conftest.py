@@ -6,8 +6,9 @@ import tomli
 
 from epagent.ingest.cycles.cutters import make_assembler
 from epagent.ingest.cycles.mapping import Run
+from epagent.ingest.format_settings import Format
 from epagent.ingest.intake import Intake
-from epagent.ingest.settings import Format, Layout
+from epagent.ingest.settings import Layout
 from epagent.plugin import Message
 from epagent.store.records import StoredMonitor, StoredStreams
 from epagent.store.state import State

@@ -5,8 +5,8 @@ import shutil
 
 import pytest
 
+from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.decoder import Decoder
-from epagent.ingest.settings import Format
 from epagent.ingest.table import Table
 from epagent.plugin import PluginError
 from epagent.plugin.loose import apply_positions

@@ -15,8 +15,9 @@ from epagent.cli.recordings import files_in, refuse_archive
 from epagent.cli.writing import write_file
 from epagent.core.checks.screening import ADVISED_CYCLES, MIN_CYCLES
 from epagent.ingest import capacity
+from epagent.ingest.format_settings import Format
 from epagent.ingest.reader import CycleReader
-from epagent.ingest.settings import Format, Layout
+from epagent.ingest.settings import Layout
 from epagent.plugin import Message
 from epagent.survey.guess import Survey, survey
 from epagent.wording import counted

@@ -11,7 +11,8 @@ from msgspec import Meta, Struct
 
 from epagent.core.checks.scales import CHECKS, Check
 from epagent.core.checks.screening import ADVISED_CYCLES, MIN_CYCLES
-from epagent.ingest.settings import Format, Layout, Seconds
+from epagent.ingest.format_settings import Format
+from epagent.ingest.settings import Layout, Seconds
 from epagent.plugin import Settings, Sink, Source
 
 MAX_LEARN = 500

@@ -7,11 +7,12 @@ import numpy as np
 
 from epagent.ingest.account import SourceBook, Survive, reraise
 from epagent.ingest.cycles.mapping import Fate, Fates, Mapper, Run
+from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.decoder import Decoder, Ended, Interrupted, StreamKey
 from epagent.ingest.formats.framing import Stream
 from epagent.ingest.message import Message, Reason, Refuse, excerpt, place
 from epagent.ingest.paths import topic_matches
-from epagent.ingest.settings import Format, Layout
+from epagent.ingest.settings import Layout
 from epagent.ingest.table import Table
 
 _REASONS = {

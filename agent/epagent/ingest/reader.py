@@ -6,10 +6,11 @@ from functools import partial
 from epagent.ingest.cycles.assembly import Assembler, Cycle
 from epagent.ingest.cycles.cutters import make_assembler
 from epagent.ingest.cycles.mapping import Run
+from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.decoder import Ended, Interrupted
 from epagent.ingest.intake import Intake
 from epagent.ingest.message import Message
-from epagent.ingest.settings import Format, Layout
+from epagent.ingest.settings import Layout
 
 Found = tuple[str, str, Cycle]  # with its monitor and machine
 

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from epagent.ingest import capacity
+from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.decoder import Decoder
 from epagent.ingest.formats.delimited import DELIMITERS, split_cells, trimmed
 from epagent.ingest.formats.framing import decode_file
 from epagent.ingest.message import Message
 from epagent.ingest.paths import MISSING
-from epagent.ingest.settings import Format
 from epagent.ingest.table import Table
 from epagent.ingest.values import looks_numeric, to_label, to_number, to_seconds
 

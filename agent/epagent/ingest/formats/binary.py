@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from epagent.ingest.format_settings import Frame
 from epagent.ingest.formats.framing import Stream
 from epagent.ingest.message import Message, Refuse
-from epagent.ingest.settings import Frame
 
 
 class BinaryParser:

@@ -6,12 +6,13 @@ from typing import Literal, NamedTuple
 
 from epagent.ingest import capacity
 from epagent.ingest.account import Survive, reraise
+from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.binary import BinaryParser
 from epagent.ingest.formats.delimited import CsvParser
 from epagent.ingest.formats.framing import LineFramer, Stream
 from epagent.ingest.formats.records import RecordParser
 from epagent.ingest.message import Message, Refuse, place
-from epagent.ingest.settings import Field, Format
+from epagent.ingest.settings import Field
 from epagent.ingest.table import Records, Table
 from epagent.ingest.values import to_number
 

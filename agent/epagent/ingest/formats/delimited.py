@@ -6,10 +6,11 @@ from collections.abc import Collection, Iterator, Sequence
 from functools import lru_cache
 
 from epagent.ingest import capacity
+from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.framing import Stream
 from epagent.ingest.message import Message, Reason, Refuse, excerpt, place
 from epagent.ingest.paths import is_origin_field, spellings
-from epagent.ingest.settings import Field, Format
+from epagent.ingest.settings import Field
 from epagent.ingest.table import Columns
 from epagent.ingest.values import decimal_mark, looks_numeric
 

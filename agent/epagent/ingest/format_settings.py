@@ -1,0 +1,69 @@
+"""The configuration keys that say how a source's bytes become tables."""
+
+import codecs
+import re
+from typing import Annotated, Literal
+
+import numpy as np
+from msgspec import Meta, Struct
+
+from epagent.ingest import capacity
+from epagent.ingest.settings import Count, Field
+
+_FIELD = re.compile(r"([^:]+):\s*([iu](?:8|16|32|64)|f32|f64)(?:\[([1-9]\d{0,5})\])?")
+
+
+class Frame(Struct, frozen=True):
+    fields: Annotated[tuple[str, ...], Meta(min_length=1)]
+    byte_order: Literal["little", "big"] = "little"
+    start: str = ""
+    end: str = ""
+
+    def __post_init__(self) -> None:
+        self.parts()
+
+    def parts(self) -> tuple[bytes, np.dtype[np.void], bytes]:
+        """The start mark, the body and the end mark."""
+        parts = []
+        for at, field in enumerate(self.fields):
+            match = _FIELD.fullmatch(field)
+            if not match:
+                raise ValueError(
+                    f'{field!r} should be like "Fz:i16" or "Fz:f32[15]" (u8..u64, i8..i64, f32, f64)'
+                )
+            name, kind, count = match.groups()
+            code = f"{'<' if self.byte_order == 'little' else '>'}{kind[0]}{int(kind[1:]) // 8}"
+            parts.append((f"_{at}" if name == "_" else name, code, (int(count),) if count else ()))
+        try:
+            start, end = bytes.fromhex(self.start), bytes.fromhex(self.end)
+        except ValueError:
+            raise ValueError('`start` and `end` are hexadecimal bytes, such as "AA 55"') from None
+        body = np.dtype(parts)
+        if body.itemsize > capacity.MESSAGE_BYTES:
+            raise ValueError(f"a frame can hold at most {capacity.MESSAGE_BYTES} bytes")
+        return start, body, end
+
+
+class Format(Struct, frozen=True, kw_only=True):
+    """Keys of every source, whatever its type."""
+
+    format: Literal["json", "jsonl", "csv", "keyvalue", "number", "binary"] = "json"
+    encoding: str | None = None
+    delimiter: Annotated[str, Meta(min_length=1, max_length=1)] | None = None
+    decimal: Literal[".", ","] | None = None
+    columns: tuple[str, ...] = ()
+    skip_lines: Count = 0
+    frame: Frame | None = None
+    sequence: Field | None = None
+
+    def __post_init__(self) -> None:
+        if (self.format == "binary") != (self.frame is not None):
+            raise ValueError('format = "binary" and `frame` go together')
+        if self.delimiter in ("\n", "\r", '"'):
+            raise ValueError(f"{self.delimiter!r} cannot be the delimiter")
+        if self.encoding is not None:
+            try:
+                "".encode(self.encoding)
+                codecs.getincrementaldecoder(self.encoding)("replace").decode(b"a\xff")
+            except (LookupError, UnicodeError):
+                raise ValueError(f'unknown encoding {self.encoding!r}; try "cp1252" or "utf-16"') from None
