@@ -54,7 +54,9 @@ class Screens:
             self.pages = views.overview(connection, now), views.monitor_page(connection, now, "grasp", None)
             self.csv = list(csv_lines(VERDICT_COLUMNS, history.all_verdicts(connection, None)))
         plant, state = fleet.Fleet(), msgspec.json.encode(self.status.monitors["grasp"])
-        plant.receive([Message(state, "epagent/cell7/grasp/state")])
+        plant.receive(
+            [Message(b"online", "epagent/cell7/status"), Message(state, "epagent/cell7/grasp/state")]
+        )
         self.terminals = "\n".join(status._lines("cell7", self.status)), "\n".join(plant.lines())
 
 
