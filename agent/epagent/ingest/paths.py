@@ -3,13 +3,14 @@
 import math
 import re
 import unicodedata
+from collections.abc import Iterable
 from functools import lru_cache
 from pathlib import PurePosixPath
 from typing import Any, Final
 
 MISSING: Final = math.nan
 
-_STEP = re.compile(r"\[(-?\d{1,9}|\*)\]|([^.\[\]]+)")
+_STEP = re.compile(r"""\[(-?\d{1,9}|\*)\]|\[("(?:[^"\\]|\\.)*+"|'[^']*+')\]|([^.\[\]]+)""")
 _UNIT = re.compile(r"(?<=\S)\s*(\[[^\[\]]*\]|\([^()]*\))$")
 _ORIGIN = re.compile(r"\$(file|topic)(?:\[(-?\d{1,3})\])?")
 
@@ -38,7 +39,26 @@ def parse_path(field: str | int) -> Path:
     if is_origin_field(field) and not _ORIGIN.fullmatch(field):
         raise ValueError(f"{field!r} should be $file, $topic, or a level such as $topic[2] or $topic[-1]")
     steps = _STEP.findall(field.removeprefix("$."))
-    return tuple(key or (None if item == "*" else int(item)) for item, key in steps)
+    return tuple(_step(*step) for step in steps)
+
+
+def _step(item: str, quoted: str, key: str) -> str | int | None:
+    if quoted:
+        return re.sub(r"\\(.)", r"\1", quoted[1:-1]) if quoted[0] == '"' else quoted[1:-1]
+    return key or (None if item == "*" else int(item))
+
+
+def write_path(steps: Iterable[str | int | None]) -> str:
+    """The reverse of `parse_path`."""
+    text = ""
+    for step in steps:
+        if not isinstance(step, str):
+            text += f"[{'*' if step is None else step}]"
+        elif re.search(r"[.\[\]]|^\$|^$", step):
+            text += '["' + re.sub(r'(["\\])', r"\\\1", step) + '"]'
+        else:
+            text += f".{step}" if text else step
+    return text
 
 
 @lru_cache(8192)
@@ -67,13 +87,15 @@ def look_up(record: Any, field: str | int) -> Any:
     if not isinstance(record, dict) or isinstance(field, int):
         return _follow(record, parse_path(field))
     found = _follow(record, (field,))
-    if found is MISSING and len(path := parse_path(field)) > 1:
+    if found is MISSING and (len(path := parse_path(field)) > 1 or field.startswith("[")):
         found = _follow(record, path)
     if found is MISSING:
         # An envelope around a list of samples needs no path.
         lists = [v for v in record.values() if isinstance(v, list) and v and isinstance(v[0], dict)]
         if len(lists) == 1:
             found = _follow(lists[0], (None, *parse_path(field)))
+            if found is MISSING and parse_path(field) != (field,):
+                found = _follow(lists[0], (None, field))
     return found
 
 
@@ -81,6 +103,8 @@ def _follow(value: Any, path: Path) -> Any:
     for at, step in enumerate(path):
         if isinstance(value, dict) and isinstance(step, str):
             value = value[step] if step in value else _by_plain_name(value, step)
+        elif isinstance(value, dict) and step is None:
+            return _follow(list(value.values()), path[at:])
         elif not isinstance(value, list):
             return MISSING
         elif isinstance(step, int):

@@ -6,6 +6,7 @@ from functools import partial
 from epagent.ingest.cycles.assembly import Assembler, Cycle
 from epagent.ingest.cycles.cutters import make_assembler
 from epagent.ingest.cycles.mapping import Run
+from epagent.ingest.cycles.pieces import without_first_pieces
 from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.decoder import Ended, Interrupted
 from epagent.ingest.intake import Intake
@@ -33,6 +34,9 @@ class CycleReader:
         }
 
     def cycles(self, batches: Iterable[tuple[str, Iterable[Message]]]) -> Iterator[Found]:
+        return without_first_pieces(self._as_they_close(batches))
+
+    def _as_they_close(self, batches: Iterable[tuple[str, Iterable[Message]]]) -> Iterator[Found]:
         for source, messages in batches:
             for monitor, item in self.intakes[source].read(messages):
                 yield from self.route(monitor, item)

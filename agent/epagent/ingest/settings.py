@@ -3,10 +3,12 @@
 import math
 from typing import Annotated, Literal
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, structs
 
 from epagent.ingest import capacity
+from epagent.ingest.hexadecimal import Hex
 from epagent.ingest.paths import parse_path
+from epagent.ingest.quality import Flag
 
 Text = Annotated[str, Meta(min_length=1)]
 Field = Text | Annotated[int, Meta(ge=1)]  # a name, a path, or a position counted from 1
@@ -22,6 +24,9 @@ class Channel(Struct, frozen=True):
     offset: float = 0.0
     source: str | None = None
     topic: Text | None = None
+    unit: Annotated[str, Meta(max_length=capacity.LABEL_LENGTH)] = ""
+    hex: bool | Hex = False
+    quality: Field | None = None
 
     def __post_init__(self) -> None:
         if self.scale == 0 or not math.isfinite(self.scale + self.offset):
@@ -60,6 +65,11 @@ class Cut(Struct, frozen=True):
         if self.by != "trigger" and (self.before or self.length):
             raise ValueError('`before` and `length` are for by = "trigger"')
 
+    @property
+    def pause(self) -> float:
+        """The longest time between two readings of one cycle."""
+        return self.gap or self.timeout
+
 
 class Layout(Struct, frozen=True, kw_only=True):
     """Keys of a monitor that describe its readings."""
@@ -75,6 +85,9 @@ class Layout(Struct, frozen=True, kw_only=True):
     topic: Text | None = None
     machine: Field | None = None
     recipe: Field | None = None
+    quality: Field | None = None
+    good: Flag | Annotated[tuple[Flag, ...], Meta(min_length=1)] | None = None
+    hold: bool | tuple[Field, ...] = False
 
     def __post_init__(self) -> None:
         for key, names in (("sensors", self.sensors), ("sources", self.sources)):
@@ -101,9 +114,16 @@ class Layout(Struct, frozen=True, kw_only=True):
             raise ValueError('`cycle.length` differs from `samples`, so set resample = "index"')
 
     def _check_fields(self) -> None:
+        known = [name for name in (*self.channels, self.id_field, self.recipe) if name is not None]
+        for name in () if isinstance(self.hold, bool) else self.hold:
+            if name not in known:
+                raise ValueError(f"`hold` has {name!r}, which is not one of {known}")
+        if self.good is not None and not self.quality_fields:
+            raise ValueError("`good` needs `quality`, the field that has such values")
         for name in self.fields:
-            if name not in self.channels:
-                raise ValueError(f"`fields` has {name!r}, which is not one of {list(self.channels)}")
+            if name not in self.channels and name not in self.held_labels:
+                advice = "; name it in `hold` if it is a tag of its own" if name in known else ""
+                raise ValueError(f"`fields` has {name!r}, which is not one of {list(self.channels)}{advice}")
             if self.channel(name).source not in (None, *self.sources):
                 raise ValueError(f"the source of {name!r} is not one of {list(self.sources)}")
         for field in self.value_fields + self.other_fields:
@@ -120,6 +140,18 @@ class Layout(Struct, frozen=True, kw_only=True):
         return self.cycle.field if self.cycle.by in ("gate", "trigger") else None
 
     @property
+    def id_field(self) -> Field | None:
+        return None if self.signal else self.cycle.field
+
+    def holds(self, name: Field | None) -> bool:
+        """Whether this channel, id or recipe is sent only when it changes."""
+        return name is not None and (self.hold if isinstance(self.hold, bool) else name in self.hold)
+
+    @property
+    def held_labels(self) -> list[Field]:
+        return [name for name in (self.id_field, self.recipe) if name is not None and self.holds(name)]
+
+    @property
     def channels(self) -> tuple[Field, ...]:
         """The sensors, then whatever else is read as they are."""
         return tuple(dict.fromkeys(c for c in (*self.sensors, self.axis, self.signal) if c is not None))
@@ -127,8 +159,13 @@ class Layout(Struct, frozen=True, kw_only=True):
     def channel(self, name: Field) -> Channel:
         given = self.fields.get(str(name), name)
         if not isinstance(given, Channel):
-            return Channel(given)
-        return Channel(given.field or name, given.scale, given.offset, given.source, given.topic)
+            return Channel(given, quality=self.quality)
+        return structs.replace(given, field=given.field or name, quality=given.quality or self.quality)
+
+    @property
+    def quality_fields(self) -> list[Field]:
+        flags = (self.channel(name).quality for name in (*self.channels, *self.held_labels))
+        return [field for field in dict.fromkeys(flags) if field is not None]
 
     @property
     def value_fields(self) -> list[Field]:
@@ -139,8 +176,12 @@ class Layout(Struct, frozen=True, kw_only=True):
     @property
     def other_fields(self) -> list[Field]:
         cut = self.cycle
-        label, name = None if self.signal else cut.field, self.long.name if self.long else None
-        return [f for f in (label, name, cut.index, cut.time, self.machine, self.recipe) if f is not None]
+        label, recipe = (
+            self.channel(name).field if name in self.held_labels and name else name
+            for name in (self.id_field, self.recipe)
+        )
+        fields = label, self.long.name if self.long else None, cut.index, cut.time, self.machine, recipe
+        return [field for field in fields if field is not None] + self.quality_fields
 
     @property
     def is_split(self) -> bool:

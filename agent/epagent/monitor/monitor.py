@@ -9,6 +9,7 @@ from msgspec import msgpack
 
 from epagent.config.settings import MonitorSettings
 from epagent.ingest.account import Streak
+from epagent.ingest.cycles import pieces
 from epagent.ingest.cycles.assembly import Cycle
 from epagent.ingest.cycles.cutters import make_assembler
 from epagent.ingest.cycles.mapping import Run
@@ -179,6 +180,13 @@ class Monitor:
             self.alarm.observe(verdict)
 
     def _judgement(self, cycle: Cycle) -> Judgement:
+        if (
+            cycle.problem == pieces.SPLIT
+            and (known := self.recipes.get(cycle.recipe))
+            and known.record.learning
+        ):
+            self.recipes.edit(known.name)
+            known.uncollect(cycle.id)  # the first piece passed for a whole cycle
         if cycle.curves is None:
             return Judgement("invalid", cycle.problem)
         recipe = self.recipes.for_cycle(cycle.recipe)
@@ -212,6 +220,7 @@ def _cutting(settings: MonitorSettings) -> bytes:
     cut, channels = settings.cycle, map(settings.channel, settings.channels)
     scaling = [(channel.scale, channel.offset) for channel in channels]
     positions = cut.index is None, cut.time is None, cut.before, cut.length
+    hexadecimal = [(name, form) for name in settings.channels if (form := settings.channel(name).hex)]
     return msgpack.encode(
-        (settings.channels, settings.samples, settings.resample, scaling, cut.by, positions)
+        (settings.channels, settings.samples, settings.resample, scaling, cut.by, positions, *hexadecimal)
     )

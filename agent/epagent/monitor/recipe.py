@@ -98,6 +98,14 @@ class Recipe:
         self._stored.collected.put(self.record.collected, cycle)
         self.record.collected += 1
 
+    def uncollect(self, cycle_id: str) -> None:
+        """Takes back the latest collected cycle with this id, if there is one."""
+        cycles = self.collected()
+        if places := [at for at, cycle in enumerate(cycles) if cycle.id == cycle_id]:
+            for at, cycle in enumerate([*cycles[places[-1] + 1 :], None], places[-1]):
+                self._stored.collected.put(at, cycle)
+            self.record.collected -= 1
+
     def collected(self) -> list[Recording]:
         return [self._stored.collected[at] for at in range(self.record.collected)]
 

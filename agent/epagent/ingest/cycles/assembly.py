@@ -1,26 +1,21 @@
 """Keeps one machine's open cycles, across restarts, until a cutter closes them."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Iterable
 
 import numpy as np
 
 from epagent.ingest import capacity
 from epagent.ingest.account import MonitorBook, Survive, reraise
 from epagent.ingest.cycles.curves import Curves, Sampler, Unusable
-from epagent.ingest.cycles.mapping import Rows, Run
-from epagent.ingest.cycles.progress import REMEMBERED_CYCLES, Closed, Open, Progress, Saved
+from epagent.ingest.cycles.curves import Cycle as Cycle
+from epagent.ingest.cycles.holding import Holder
+from epagent.ingest.cycles.progress import REMEMBERED_CYCLES, Closed, Held, Open, Progress, Saved
 from epagent.ingest.cycles.repeats import Earlier, fingerprints
+from epagent.ingest.cycles.rows import Rows, Run
 from epagent.ingest.formats.decoder import Ended, Interrupted
 from epagent.ingest.message import Reason, Refuse
 from epagent.ingest.settings import Layout
-
-
-class Cycle(NamedTuple):
-    id: str
-    recipe: str
-    curves: Curves | None
-    problem: str = ""  # why there are no curves
 
 
 class Assembler(ABC):
@@ -46,12 +41,18 @@ class Assembler(ABC):
         self._recent: dict[int, tuple[str, Rows | bytes]] = {n: (i, marks) for n, i, marks in sorted(closed)}
         self._latest_with_id = {cycle_id: number for number, (cycle_id, _) in self._recent.items()}
         self._done: list[Cycle] = []
+        self._holder: Holder | None = None
+        if layout.hold or (self._state.held and self._state.held.scan):
+            self._state.held = self._state.held or Held()
+            self._holder = Holder(layout, self._state.held, self._absorb)
+        else:
+            self._state.held = None
         self.book = self._state.book = self._state.book or MonitorBook(received=self.pending)
 
     @property
     def pending(self) -> int:
         """The readings in open cycles."""
-        return sum(map(self._held, self._state.open.values()))
+        return sum(map(self._held, self._state.open.values())) + (self._holder.pending if self._holder else 0)
 
     @property
     def open_cycles(self) -> int:
@@ -80,11 +81,20 @@ class Assembler(ABC):
             self._turn_away("late", f"{run.origin}: a reading came again, or after later ones", len(run.rows))
         else:
             if run.lost > 0:
+                self._release()
                 self._skip(run.lost)
-            self._cut_run(run)
+            if self._holder:
+                self._cut_held(self._holder.feed(run))
+                if run.whole and self._cut.by == "message" and not self._layout.long:
+                    self._release()
+                    self._end_message(run.origin)
+            else:
+                self._cut_run(run)
         return self._pop_done()
 
     def notice(self, event: Ended | Interrupted) -> list[Cycle]:
+        if self._cut.by == "message" or not isinstance(event, Ended):
+            self._release()
         if isinstance(event, Ended):
             self._end_message(event.origin)
         else:
@@ -93,6 +103,8 @@ class Assembler(ABC):
 
     def wait(self, seconds: float) -> list[Cycle]:
         """Lets time pass in which readings could have come. Closes the cycles that have waited too long."""
+        if self._holder:
+            self._cut_held(self._holder.wait(seconds))
         for key in list(self._state.open):
             self._quiet[key] = self._quiet.get(key, -seconds) + seconds
             if self._quiet[key] >= self.patience:
@@ -101,6 +113,7 @@ class Assembler(ABC):
 
     def finish(self) -> list[Cycle]:
         """No more readings will come."""
+        self._release()
         for key in list(self._state.open):
             self._expire(key)
         return self._pop_done()
@@ -109,6 +122,8 @@ class Assembler(ABC):
         """What changed since the last call. An open cycle's rows are written once each."""
         saved = Saved(self._state, dict.fromkeys(self._obsolete), [])
         self._obsolete.clear()
+        if self._holder:
+            self._holder.save()
         for cycle in self._state.open.values():
             buffer, stored = self._buffers[cycle.number], self._stored_bytes.get(cycle.number, 0)
             if len(buffer) > stored:
@@ -125,6 +140,21 @@ class Assembler(ABC):
 
     @abstractmethod
     def _cut_run(self, run: Run) -> None: ...
+
+    def _release(self) -> None:
+        if self._holder:
+            self._cut_held(self._holder.release())
+
+    def _cut_held(self, runs: Iterable[Run]) -> None:
+        for run in runs:
+            if run.cycle or self._cut.by != "id":
+                self._cut_run(run)
+            else:
+                detail = f"{run.origin}: readings came while the id {self._cut.field!r} had no value"
+                self._turn_away("missing_field", detail, len(run.rows))
+
+    def _absorb(self, readings: int) -> None:
+        self.book.between_cycles += readings
 
     def _expire(self, key: str) -> None:
         self._close(key)
@@ -168,7 +198,7 @@ class Assembler(ABC):
     def _add(self, key: str, run: Run, rows: Rows, borrowed: int = 0) -> Open:
         cycle = self._open(key, run.cycle)
         self._quiet.pop(key, None)
-        if cycle.recipe and run.recipe and cycle.recipe != run.recipe:
+        if len(rows) and cycle.recipe and run.recipe and cycle.recipe != run.recipe:
             cycle.problem = cycle.problem or f"the recipe changed from {cycle.recipe!r} to {run.recipe!r}"
         cycle.recipe = cycle.recipe or run.recipe
         cycle.count += len(rows)
@@ -215,6 +245,7 @@ class Assembler(ABC):
     def _complete(self, cycle_id: str, recipe: str, rows: Rows, problem: str = "", borrowed: int = 0) -> None:
         if self._is_redelivery(cycle_id, rows):
             return
+        problem = problem or self._objection(cycle_id, rows)
         try:
             curves = None if problem else self._sampler.curves(rows)
         except Unusable as error:
@@ -225,7 +256,20 @@ class Assembler(ABC):
         self._emit(cycle_id, recipe, curves, problem, len(rows) - borrowed)
         self._remember(cycle_id, rows)
 
+    def _objection(self, cycle_id: str, rows: Rows) -> str:
+        """Why a cycle that has closed in the ordinary way cannot be judged."""
+        return ""
+
+    def _recent_lengths(self, but: str | None = None) -> list[int]:
+        return [
+            len(Earlier(self._cut, known) if isinstance(known, bytes) else known)
+            for cycle_id, known in self._recent.values()
+            if cycle_id != but
+        ]
+
     def _emit(self, cycle_id: str, recipe: str, curves: Curves | None, problem: str, readings: int) -> None:
+        if curves and not recipe and self._layout.holds(self._layout.recipe):
+            curves, problem = None, f"its recipe is not known, as {self._layout.recipe!r} has no value yet"
         self.book.in_cycles += readings
         self._state.closed += 1
         self._done.append(Cycle(cycle_id or str(self._state.closed), recipe, curves, problem))

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epagent.ingest.cycles.mapping import INDEX, TIME, Mask, Rows
+from epagent.ingest.cycles import clock
+from epagent.ingest.cycles.rows import INDEX, TIME, Mask, Rows
 from epagent.ingest.settings import Layout
 from epagent.ingest.values import DAY
 
 _MOST_FILLED = 0.2  # of one sensor's samples
+_HELD_SAMPLES = 2000  # to which a few changes may be spread
 _FINEST_STEP = 1e-12
 _LARGEST = 1e100  # squares of values must not overflow
 
@@ -21,6 +23,13 @@ class Curves(NamedTuple):
     values: Rows  # samples x sensors
     duration: float | None = None  # where the number of samples does not tell it
     filled: Mask | None = None  # the values that were made up
+
+
+class Cycle(NamedTuple):
+    id: str
+    recipe: str
+    curves: Curves | None
+    problem: str = ""  # why there are no curves
 
 
 class Sampler:
@@ -65,6 +74,9 @@ class Sampler:
         rows[:, :INDEX][np.abs(rows[:, :INDEX]) > _LARGEST] = np.inf
         if self._cut.time is not None:
             _unwrap_midnight(rows[:, TIME])
+            uses_time = self._cut.index is None or self._by_time()
+            if uses_time and clock.was_changed(rows[:, TIME], self._cut.pause):
+                raise Unusable(clock.CHANGED)
             if self._cut.index is None:
                 rows = _in_time_order(rows)
         channels = [*range(self._sensors), *([] if self._axis is None else [self._axis])]
@@ -149,12 +161,17 @@ class Sampler:
         if not by_time and self._cut.index is not None and self._cut.by in ("id", "count"):
             first = self.first_index if self.first_index is not None else min(start, 1)
             self.first_index = start = float(min(start, first))
-        size = round(min((end - start) / min(steps) + 1, 2 * max(len(x) for x, _ in series)))
+        held = [by_time and self._layout.holds(self._layout.channels[channel]) for channel in channels]
+        most = max(len(x) for x, _ in series)
+        size = round(min((end - start) / min(steps) + 1, max(2 * most, _HELD_SAMPLES if all(held) else 0)))
         values, filled = np.empty((size, len(series))), np.zeros((size, len(series)), bool)
         for at, (channel, step, (x, y)) in enumerate(zip(channels, steps, series, strict=True)):
             # Channels that count their own samples each span the whole cycle.
             own_count = not by_time and (self._split or self._cut.index is None)
             grid = np.linspace(start, x[-1] if own_count else end, size)
+            if held[at]:
+                step = (end - start) / max(size - 1, 1)
+                x, y = grid, y[np.maximum(np.searchsorted(x, grid + step / 100, "right") - 1, 0)]
             x, y = x[np.isfinite(y)], y[np.isfinite(y)]
             edges = np.r_[start - step, x, grid[-1] + step]
             missed = np.maximum(np.floor(np.diff(edges) / step + 0.25) - 1, 0)

@@ -7,15 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epagent.ingest.account import Survive, reraise
-from epagent.ingest.cycles.assembly import Assembler
-from epagent.ingest.cycles.mapping import INDEX, TIME, Rows, Run
+from epagent.ingest.cycles import clock, pieces
+from epagent.ingest.cycles.assembly import Assembler, Cycle
 from epagent.ingest.cycles.progress import Open, Progress, Saved
 from epagent.ingest.cycles.repeats import Earlier
+from epagent.ingest.cycles.rows import INDEX, TIME, Rows, Run
 from epagent.ingest.message import Refuse
 from epagent.ingest.settings import Layout
 from epagent.ingest.values import BAD, DAY
 
 _ONLY = ""  # the key of the open cycle, where there is one at a time
+_SIGNAL_OVERDUE = 100  # readings that may come before the gate or trigger first does
 _REORDERING = 4  # readings of the next cycle that may overtake the last of one that varies in length
 
 
@@ -103,6 +105,12 @@ class ById(_Numbered):
             earlier.behind = (moved_on + (earlier.behind or 0)).tolist()
             if min(earlier.behind) >= enough:
                 self._close(key)
+
+    def _objection(self, cycle_id: str, rows: Rows) -> str:
+        earlier = self._earlier(cycle_id) if self._layout.resample else None
+        if earlier and pieces.make_one_cycle(len(earlier), len(rows), self._recent_lengths(but=cycle_id)):
+            return pieces.SPLIT
+        return ""
 
     def _per_sensor(self, rows: Rows) -> NDArray[np.intp]:
         counts: NDArray[np.intp] = (~np.isnan(rows[:, : self._sensors])).sum(axis=0)
@@ -213,8 +221,32 @@ class ByMessage(Assembler):
 class _BySignal(Assembler):
     def _cut_run(self, run: Run) -> None:
         self._outside = len(run.rows)
+        self._outside -= self._refuse_overdue(run)
         self._follow(run)
         self.book.between_cycles += self._outside
+
+    def finish(self) -> list[Cycle]:
+        cycles = super().finish()
+        if 0 < (waited := self._state.without_signal or 0) <= _SIGNAL_OVERDUE:
+            self._refuse("missing_field", self._no_signal(waited), waited)
+        return cycles
+
+    def _refuse_overdue(self, run: Run) -> int:
+        """Returns how many rows it refused, because the signal has never come."""
+        state = self._state
+        if state.without_signal is None or state.level is not None:
+            state.without_signal = None
+            return 0
+        before, levels = state.without_signal, self._levels(run.rows)
+        blind = next((at for at, level in enumerate(levels) if level is not None), len(levels))
+        state.without_signal = before + blind if blind == len(levels) else None
+        if overdue := max(0, before + blind - max(before, _SIGNAL_OVERDUE)):
+            self._turn_away("missing_field", self._no_signal(before + blind), overdue)
+        return overdue
+
+    def _no_signal(self, readings: int) -> str:
+        problem = f"the {self._cut.by} {self._layout.signal!r} has had no value in {readings} readings"
+        return f"{problem}, so no cycle can begin; check `cycle.field`, and that it is being sent"
 
     @abstractmethod
     def _follow(self, run: Run) -> None: ...
@@ -313,11 +345,22 @@ class ByGap(Assembler):
     """A cycle is the readings between two pauses."""
 
     def _cut_run(self, run: Run) -> None:
-        for at, rows in enumerate(_between_pauses(self._state, run.rows, self._cut.gap or 0)):
-            if at and _ONLY in self._state.open:
-                self._close(_ONLY)
+        state = self._state
+        for at, rows in enumerate(_between_pauses(state, run.rows, self._cut.gap or 0)):
+            reset = False
+            if at and _ONLY in state.open:
+                reset = clock.DATED < rows[0, TIME] < self._rows(state.open[_ONLY])[-1:, TIME].sum()
+                reset = bool(reset) and self._is_short(state.open[_ONLY])
+                self._close(_ONLY, clock.CHANGED if reset else "")
             if len(rows):
-                self._add(_ONLY, run, rows)
+                self._add(_ONLY, run, rows).after_reset |= reset
+
+    def _close(self, key: str, problem: str = "") -> None:
+        cycle = self._state.open[key]
+        super()._close(key, clock.CHANGED if cycle.after_reset and self._is_short(cycle) else problem)
+
+    def _is_short(self, cycle: Open) -> bool:
+        return pieces.is_short(cycle.count, self._recent_lengths())
 
     @property
     def patience(self) -> float:
@@ -329,9 +372,12 @@ def _between_pauses(state: Progress, rows: Rows, pause: float) -> list[Rows]:
     """Splits rows where their time jumps. The first part is empty if they begin after a pause."""
     if pause == math.inf:
         return [rows]
-    steps = np.diff(rows[:, TIME], prepend=rows[0, TIME] if state.last is None else state.last)
-    state.last = float(rows[-1, TIME])
-    return np.split(rows, np.flatnonzero(np.minimum(np.abs(steps), np.abs(steps + DAY)) > pause))
+    times = np.concatenate([[rows[0, TIME] if state.last is None else state.last], rows[:, TIME]])
+    steps, state.last = np.diff(times), float(times[-1])
+    jumps = np.minimum(np.abs(steps), np.abs(steps + DAY)) > pause
+    if jumps.any():
+        jumps &= ~clock.summer_time_steps(times, pause)
+    return np.split(rows, np.flatnonzero(jumps))
 
 
 def make_assembler(

@@ -10,19 +10,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epagent.ingest import capacity
+from epagent.ingest.cycles import batches, steps
+from epagent.ingest.cycles.rows import INDEX as INDEX
+from epagent.ingest.cycles.rows import TIME as TIME
+from epagent.ingest.cycles.rows import UNKNOWN, Mask, Rows
+from epagent.ingest.cycles.rows import Run as Run
+from epagent.ingest.hexadecimal import Hex
 from epagent.ingest.message import Refuse, excerpt, place
 from epagent.ingest.paths import MISSING, plain, topic_matches
-from epagent.ingest.settings import Field, Layout
+from epagent.ingest.quality import is_good
+from epagent.ingest.settings import Channel, Field, Layout
 from epagent.ingest.table import Records, Table
 from epagent.ingest.values import BAD, to_label, to_number, to_seconds
 
-Rows: TypeAlias = NDArray[np.float64]
-Mask: TypeAlias = NDArray[np.bool_]
 Fates: TypeAlias = NDArray[np.uint8]
 Cells: TypeAlias = Mapping[Field, Sequence[Any]]
 
-# A row holds the layout's channels, then these two.
-INDEX, TIME = -2, -1
 _FURTHEST = 2.0**53  # of an index or a time
 _FEW_ROWS = 32  # up to here, calling NumPy for each column costs more than the work
 
@@ -41,18 +44,6 @@ class Fate(IntEnum):
 _TAKEN = Fate.TAKEN.value
 
 
-class Run(NamedTuple):
-    """Consecutive rows with the same labels."""
-
-    machine: str
-    cycle: str
-    recipe: str
-    origin: str
-    rows: Rows
-    lost: int = 0  # as in Table.losses
-    whole: bool = False  # the rows are the arrays of one record
-
-
 class _Block(NamedTuple):
     """Cells by field, and for each row of them the table's row that it came from."""
 
@@ -68,6 +59,17 @@ class _Block(NamedTuple):
     def per_row(self, column: list[Any]) -> list[Any]:
         return column if self.parents == range(len(column)) else [column[parent] for parent in self.parents]
 
+    def messages(self) -> NDArray[np.intp]:
+        """A number for each row, shared by those that came in one message or on one line."""
+        if self.whole:
+            return np.zeros(len(self.parents), np.intp)
+        sent = self.per_row(list(zip(self.table.origins, self.table.lines, self.table.arrivals, strict=True)))
+        return np.cumsum([False, *(one != other for one, other in itertools.pairwise(sent))])
+
+    def reordered(self, order: list[int]) -> "_Block":
+        cells = {field: [column[row] for row in order] for field, column in self.cells.items()}
+        return self._replace(cells=cells, parents=[self.parents[row] for row in order])
+
 
 class Mapper:
     def __init__(self, layout: Layout, source: str, refuse: Refuse) -> None:
@@ -77,13 +79,18 @@ class Mapper:
         self._channels = [(at, channel) for at, channel in channels if channel.source in (None, source)]
         self._sampled = [layout.channels.index(name) for name in (*layout.sensors, layout.axis) if name]
         self._by_name = {plain(str(channel.field)): at for at, channel in self._channels}
-        self._labels = (layout.machine, None if layout.signal else cut.field, layout.recipe)
+        self._labels = (layout.machine, layout.id_field, layout.recipe)
+        self._source = source
+        self._held_labels = {name: layout.channel(name) for name in layout.held_labels}
         self._fields = list(dict.fromkeys(layout.value_fields + layout.other_fields))
-        self._expects_all = not layout.is_split and layout.resample != "time"
+        self._expects_all = not layout.is_split and layout.resample != "time" and not layout.hold
         self._is_simple = not layout.is_split and cut.time is None and len(self._channels) == self._width - 2
+        self._is_simple &= not (layout.hold or any(c.hex or c.quality for _, c in self._channels))
+        self._sorts = cut.index is None and cut.by != "message" and bool(cut.time or layout.long)
 
     def reads(self, origin: str) -> bool:
-        return any(c.topic is None or topic_matches(c.topic, origin) for _, c in self._channels)
+        channels = (*(channel for _, channel in self._channels), *self._held_labels.values())
+        return any(c.topic is None or topic_matches(c.topic, origin) for c in channels)
 
     def runs(self, table: Table, fates: Fates, admits: Callable[[Run], bool]) -> Iterator[Run]:
         """Sets the fate of each of the table's rows that has something for this monitor."""
@@ -94,12 +101,19 @@ class Mapper:
                 continue
             rows = self._channel_rows(block, origins)
             keep: Mask = np.any(~np.isnan(rows[:, :INDEX]), axis=1)
+            if self._held_labels:
+                block = self._with_held_labels(block, origins, keep)
             if not keep.any():
                 continue
             has_sensor = keep.copy()
             if self._expects_all and not block.whole:
                 self._mark_holes(rows[:, : len(self._layout.sensors)])
             self._add_positions(block, rows, keep)
+            if self._sorts and isinstance(table, Records) and len(rows) > 1 and not table.losses:
+                order = batches.order_of(rows, block.messages(), self._layout)
+                if (np.diff(order) < 0).any():  # the rows of a message share their origin
+                    block = block.reordered(order.tolist())
+                    rows, keep, has_sensor = rows[order], keep[order], has_sensor[order]
             if keep.all():
                 yield from self._split(block, origins, rows, None, fates, admits)
             else:
@@ -147,7 +161,7 @@ class Mapper:
             yield _Block(table, cells, range(len(table)), whole=False)
             return
         for row in range(len(table)):
-            record = {field: column[row] for field, column in cells.items()}
+            record = steps.joined({field: column[row] for field, column in cells.items()})
             size = max((len(value) for value in record.values() if isinstance(value, list)), default=None)
             if size is None:
                 yield _Block(table, {field: [value] for field, value in record.items()}, [row], whole=False)
@@ -170,7 +184,7 @@ class Mapper:
 
     def _channel_rows(self, block: _Block, origins: list[str]) -> Rows:
         rows = np.full((len(origins), self._width), np.nan)
-        long, everyone = self._layout.long, self._layout.topic
+        long = self._layout.long
         if long:
             names = block.cells.get(long.name, ())
             owners = np.array([self._by_name.get(plain(to_label(name) or ""), -1) for name in names])
@@ -178,17 +192,62 @@ class Mapper:
             cells = block.cells.get(long.value if long else channel.field or "")
             if cells is None or (long and not len(owners)):
                 continue
-            mine: Mask | None = owners == at if long else None
-            for pattern in filter(None, (everyone, channel.topic)):
-                matches = np.array([topic_matches(pattern, origin) for origin in origins])
-                mine = matches if mine is None else mine & matches
+            mine = self._on_topic(channel, origins, owners == at if long else None)
+            if bad := self._of_bad_quality(block, channel, mine):
+                rows[bad, at] = BAD
+                mine = np.ones(len(origins), bool) if mine is None else mine
+                mine[bad] = False
             picked = range(len(origins)) if mine is None else np.flatnonzero(mine).tolist()
-            numbers = self._numbers(block, channel.field, cells, picked, to_number)
+            read = (Hex() if channel.hex is True else channel.hex).read if channel.hex else to_number
+            numbers = self._numbers(block, channel.field, cells, picked, read)
             if channel.scale != 1 or channel.offset:
                 with np.errstate(over="ignore"):
                     numbers = numbers * channel.scale + channel.offset
             rows[slice(None) if mine is None else mine, at] = numbers
         return rows
+
+    def _on_topic(self, channel: Channel, origins: list[str], mine: Mask | None) -> Mask | None:
+        """Narrows down a channel's rows. None stands for all."""
+        for pattern in filter(None, (self._layout.topic, channel.topic)):
+            matches = np.array([topic_matches(pattern, origin) for origin in origins])
+            mine = matches if mine is None else mine & matches
+        return mine
+
+    def _of_bad_quality(self, block: _Block, channel: Channel, mine: Mask | None) -> list[int]:
+        if channel.quality is None or (flags := block.cells.get(channel.quality)) is None:
+            return []
+        picked = range(len(flags)) if mine is None else np.flatnonzero(mine).tolist()
+        bad = [row for row in picked if not is_good(flags[row], channel.quality, self._layout.good)]
+        if bad:
+            problem = f"its quality is {excerpt(flags[bad[0]])}; if that means good, list it in `good`"
+            self._refuse("bad_value", f"{block.place(bad[0])}: {channel.field}: {problem}", len(bad))
+        return bad
+
+    def _with_held_labels(self, block: _Block, origins: list[str], keep: Mask) -> _Block:
+        """Gives a held id or recipe a column that is empty where it is unchanged, and keeps its rows."""
+        cells, long, nothing = dict(block.cells), self._layout.long, [MISSING] * len(origins)
+        for name, channel in self._held_labels.items():
+            values = block.cells.get(channel.field or "", nothing)
+            mine = np.array([value is not MISSING for value in values])
+            if long and not mine.any():
+                tags, tag = block.cells.get(long.name, nothing), plain(str(channel.field))
+                mine = np.array([plain(to_label(other) or "") == tag for other in tags])
+                values = block.cells.get(long.value, nothing)
+            elif not isinstance(block.table, Records):
+                mine &= [value != "" for value in values]  # an empty cell is no change
+            mine &= channel.source in (None, self._source)
+            if (on_topic := self._on_topic(channel, origins, None)) is not None:
+                mine &= on_topic
+            labels = [
+                to_label(v) or UNKNOWN if is_mine else "" for v, is_mine in zip(values, mine, strict=True)
+            ]
+            # A flag that the sensors of a row share says nothing of the row's label.
+            alone = mine & ~keep if channel.quality == self._layout.quality else mine
+            for row in self._of_bad_quality(block, channel, alone):
+                labels[row] = UNKNOWN
+            cells[name] = labels
+            keep |= mine
+        return block._replace(cells=cells)
 
     def _numbers(
         self,
@@ -264,9 +323,12 @@ class Mapper:
         for start, end in itertools.pairwise(sorted(edges)):
             if keep and not keep[start]:
                 continue
-            parents = slice(block.parents[start], block.parents[end - 1] + 1)
+            parents: slice | NDArray[np.intp] = slice(block.parents[start], block.parents[end - 1] + 1)
+            if not (block.whole or isinstance(block.parents, range)):
+                parents = np.asarray(block.parents[start:end])
             machine, cycle, recipe = ["" if column is None else to_label(column[start]) for column in labels]
-            if machine is None or (cycle is None and self._layout.cycle.by == "id"):
+            needs_id = self._layout.cycle.by == "id" and self._labels[1] not in self._held_labels
+            if machine is None or (cycle is None and needs_id):
                 self._refuse_without(block, self._labels[0 if machine is None else 1], start, end - start)
                 _raise_to(Fate.INCOMPLETE, fates, parents)
                 continue
@@ -280,6 +342,8 @@ class Mapper:
 
     def _refuse_without(self, block: _Block, field: Field | None, row: int, count: int) -> None:
         found = excerpt(block.table.row(block.parents[row]))
+        if field == self._layout.id_field and (self._layout.long or block.whole):
+            found += "; if it is a tag, or is sent only on change, name it in `hold`"
         self._refuse("missing_field", f"{block.place(row)}: no usable {field!r} in {found}", count)
 
 

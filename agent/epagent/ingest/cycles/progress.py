@@ -23,6 +23,17 @@ class Open(msgspec.Struct):
     reported: bool = False  # it has had its verdict, and the rest of it is dropped
     pieces: int = 0  # stored so far
     borrowed: int = 0  # rows that are made up, or are in the account already
+    after_reset: bool = False  # the clock was set back just before it
+
+
+class Held(msgspec.Struct):
+    """The latest of what is sent only on change."""
+
+    values: list[float] = []  # by channel
+    cycle: str = ""
+    recipe: str = ""
+    origin: str = ""
+    scan: bytes = b""  # rows that wait for the other tags of their time
 
 
 class Progress(msgspec.Struct):
@@ -36,6 +47,8 @@ class Progress(msgspec.Struct):
     last: float | None = None  # the latest time or the highest index
     spare: bytes = b""  # rows that wait for a cycle
     book: MonitorBook | None = None  # None in the state of a release that kept no account
+    held: Held | None = None
+    without_signal: int | None = 0  # readings before the gate or trigger first came; None once it has
 
 
 class Closed(NamedTuple):

@@ -5,7 +5,7 @@ from bisect import bisect_left
 import numpy as np
 
 from epagent.ingest import capacity
-from epagent.ingest.cycles.mapping import TIME, Mask, Rows
+from epagent.ingest.cycles.rows import TIME, Mask, Rows
 from epagent.ingest.settings import Cut
 
 _MULTIPLIERS = np.cumprod(np.full(capacity.SENSORS + 4, 0x9E3779B97F4A7C15, np.uint64))

@@ -1,0 +1,59 @@
+"""Numbers written in hexadecimal, alone or as part of a longer string."""
+
+import math
+import re
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from epagent.ingest.message import excerpt
+from epagent.ingest.paths import MISSING
+
+_MOST_DIGITS = 16
+_LONGEST = 4096
+_NOTATION = re.compile(r"(?<![0-9a-f])(?:0x|16#|[#$])|h$|[\s_]|(?<=[0-9a-f]{2})[:,-](?=[0-9a-f]{2})")
+_DIGITS = re.compile(r"[0-9a-f]+")
+
+Bit = Annotated[int, Meta(ge=0, lt=4 * _MOST_DIGITS)]
+
+
+class Hex(Struct, frozen=True):
+    first: Annotated[int, Meta(ge=1, le=_LONGEST)] = 1
+    digits: Annotated[int, Meta(ge=1, le=_MOST_DIGITS)] | None = None
+    signed: bool = False
+    byte_order: Literal["big", "little"] = "big"
+    bits: tuple[Bit, Bit] | None = None
+
+    def __post_init__(self) -> None:
+        if self.bits and not self.bits[0] <= self.bits[1] < 4 * (self.digits or _MOST_DIGITS):
+            raise ValueError("`bits` is [lowest, highest], counted from 0 and within `digits`")
+        if self.signed and not (self.digits or self.bits):
+            raise ValueError("`signed` needs `digits` or `bits`, which tell where the sign is")
+
+    def read(self, cell: object, decimal: str | None = None) -> float:
+        """NaN for a missing or empty cell. Raises ValueError for anything else that does not fit."""
+        if cell is MISSING or (isinstance(cell, str) and not cell.strip()):
+            return math.nan
+        digits = self._digits_of(cell)
+        if self.byte_order == "big":
+            number = int(digits, 16)
+        elif len(digits) % 2:
+            raise ValueError(f"{excerpt(cell)} does not hold whole bytes")
+        else:
+            number = int.from_bytes(bytes.fromhex(digits), "little")
+        lowest, highest = self.bits or (0, 4 * (self.digits or _MOST_DIGITS) - 1)
+        span = 1 << (highest - lowest + 1)
+        number = (number >> lowest) % span
+        return float(number - span if self.signed and number >= span // 2 else number)
+
+    def _digits_of(self, cell: object) -> str:
+        fits = isinstance(cell, str) and len(cell) <= _LONGEST
+        text = _NOTATION.sub("", str(cell).strip().lower()) if fits else ""
+        if not _DIGITS.fullmatch(text):
+            raise ValueError(f"{excerpt(cell)} is not hexadecimal text")
+        digits = text[self.first - 1 :][: self.digits]
+        if len(digits) < (self.digits or 1):
+            raise ValueError(f"{excerpt(cell)} has fewer than {self.first - 1 + (self.digits or 1)} digits")
+        if len(digits) > _MOST_DIGITS:
+            raise ValueError(f"{excerpt(cell)} is too long for one number; set hex.first and hex.digits")
+        return digits
