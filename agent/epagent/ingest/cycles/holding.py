@@ -77,7 +77,7 @@ class Holder:
             return
         state, rows, self._scan = self._state, np.array(self._scan), []
         present = ~np.isnan(rows)
-        sent = present.any(axis=0)
+        sent = present.sum(axis=0) > 0
         is_frame = not self._layout.is_split and self._held == self._sampled
         is_sample = sent[self._pacing].any() or (is_frame and not np.isnan(rows[0, self._place or TIME]))
         for at in self._held:
