@@ -89,7 +89,7 @@ def test_a_comma_that_can_be_read_in_two_ways_names_the_setting(line):
     ("text", "message"),
     [
         ("x,y\n1,2\n3,4\n5,6\n", "no header names any of ['a', 'b']; check the names, or set `columns`"),
-        ("some words\n", "no header names any of"),
+        ("some words\n", "only text, with no rows of numbers"),
         ("a,b\n1,5,2,5\n", "line 2: 4 cells where 2 are expected; with decimal commas the delimiter must be"),
         ("a,b,a\n1,2,3\n", "line 1: two columns are named 'a'"),
         ("a,b\n1,2\n3\n", "line 3: 1 cells where 2 are expected"),

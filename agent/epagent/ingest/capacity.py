@@ -3,6 +3,7 @@
 MESSAGE_BYTES = 8 * 2**20  # also for a line, and for a JSON document that spans lines
 JSON_DEPTH = 32
 CSV_COLUMNS = 4096
+BLOCK_READINGS = 400_000  # in the watched blocks of one trace
 LABEL_LENGTH = 200  # of a cycle id, a recipe or a machine's name
 SENSORS = 256
 SAMPLES = 10_000  # in the fixed design

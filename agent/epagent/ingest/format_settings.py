@@ -8,7 +8,7 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from epagent.ingest import capacity
-from epagent.ingest.settings import Count, Field
+from epagent.ingest.settings import Count, Field, Text
 
 _FIELD = re.compile(r"([^:]+):\s*([iu](?:8|16|32|64)|f32|f64)(?:\[([1-9]\d{0,5})\])?")
 
@@ -53,12 +53,16 @@ class Format(Struct, frozen=True, kw_only=True):
     decimal: Literal[".", ","] | None = None
     columns: tuple[str, ...] = ()
     skip_lines: Count = 0
+    data_after: Text | None = None
+    curves: dict[str, tuple[int, int]] = {}
+    blocks: Text | bool = False
     frame: Frame | None = None
     sequence: Field | None = None
 
     def __post_init__(self) -> None:
         if (self.format == "binary") != (self.frame is not None):
             raise ValueError('format = "binary" and `frame` go together')
+        self._check_table()
         if self.delimiter in ("\n", "\r", '"'):
             raise ValueError(f"{self.delimiter!r} cannot be the delimiter")
         if self.encoding is not None:
@@ -67,3 +71,13 @@ class Format(Struct, frozen=True, kw_only=True):
                 codecs.getincrementaldecoder(self.encoding)("replace").decode(b"a\xff")
             except (LookupError, UnicodeError):
                 raise ValueError(f'unknown encoding {self.encoding!r}; try "cp1252" or "utf-16"') from None
+
+    def _check_table(self) -> None:
+        given = [key for key in ("data_after", "curves", "blocks") if getattr(self, key)]
+        if given and self.format != "csv":
+            raise ValueError(f'`{given[0]}` is for format = "csv"')
+        if len(given) > 1:
+            raise ValueError(f"`{given[0]}` and `{given[1]}` cannot be used together")
+        for name, (first, last) in self.curves.items():
+            if first < 1 or 0 <= last < first:
+                raise ValueError(f"the curve {name!r} needs its first and last column, such as [2, -1]")

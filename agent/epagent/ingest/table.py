@@ -13,6 +13,7 @@ class Table(ABC):
     """Row by row, the lists say where and when a reading arrived."""
 
     decimal: str | None = None
+    ends_message = False  # it is a whole recording, though its file may hold more
 
     def __init__(self) -> None:
         self.origins: list[str] = []
@@ -82,17 +83,29 @@ class Columns(Table):
     """Rows of text cells, in one flat list with `stride` cells to a row."""
 
     def __init__(
-        self, flat: list[str], stride: int, header: Sequence[str], places: Mapping[Field, int]
+        self,
+        flat: list[str],
+        stride: int,
+        header: Sequence[str],
+        places: Mapping[Field, int],
+        notes: Mapping[str, str] | None = None,
     ) -> None:
         super().__init__()
         self._flat, self._stride, self._header, self._places = flat, stride, header, places
+        self._notes = notes or {}
 
     def _keep(self, row: int) -> None:
         self._flat = self._flat[row * self._stride : (row + 1) * self._stride]
 
     def _cells(self, field: Field) -> Sequence[str] | None:
-        return self._flat[self._places[field] :: self._stride] if field in self._places else None
+        if field in self._places:
+            return self._flat[self._places[field] :: self._stride]
+        return [self._notes[field]] * len(self) if isinstance(field, str) and field in self._notes else None
 
     def row(self, number: int) -> object:
         cells = self._flat[number * self._stride : (number + 1) * self._stride]
         return dict(zip(self._header, cells, strict=False))
+
+    def text_rows(self) -> list[list[str]]:
+        width = len(self._header)
+        return [self._flat[at : at + width] for at in range(0, len(self._flat), self._stride)]

@@ -8,6 +8,8 @@ from epagent.ingest import capacity
 from epagent.ingest.account import Survive, reraise
 from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.binary import BinaryParser
+from epagent.ingest.formats.blocks import BlockParser
+from epagent.ingest.formats.curve_lines import CurveLineParser
 from epagent.ingest.formats.delimited import CsvParser
 from epagent.ingest.formats.framing import LineFramer, Stream
 from epagent.ingest.formats.records import RecordParser
@@ -40,6 +42,16 @@ Decoded = Table | Ended | Interrupted
 StreamKey = tuple[Literal["stream", "topic", "sequence"], str]
 
 
+def _table_parser(
+    settings: Format, values: Collection[Field], others: Collection[Field], refuse: Refuse
+) -> CsvParser | CurveLineParser | BlockParser | None:
+    if settings.curves:
+        return CurveLineParser(settings, values, others, refuse)
+    if settings.blocks:
+        return BlockParser(settings, values, others, refuse)
+    return CsvParser(settings, values, others, refuse) if settings.format == "csv" else None
+
+
 class Decoder:
     """`values` are the fields that hold readings and `others` the rest, by which a CSV header is found.
 
@@ -66,7 +78,7 @@ class Decoder:
         names = [field for field in (*values, *others) if isinstance(field, str)]
         self._framer = LineFramer(settings.encoding, names, refuse)
         self._binary = BinaryParser(settings.frame, refuse) if settings.frame else None
-        self._csv = CsvParser(settings, values, others, refuse) if settings.format == "csv" else None
+        self._csv = _table_parser(settings, values, others, refuse)
         self._parser = RecordParser(settings.format, settings.columns, refuse)
         self._streams: dict[StreamKey, Stream | None] = {}  # None once it has ended
         self._changed: set[StreamKey] = set()
@@ -125,6 +137,7 @@ class Decoder:
         stream = self._stream(("topic", message.origin)) if self._csv else Stream()
         stream.rejoin(mid_line=False)
         stream.codec, stream.line, stream.strays, stream.after_cr = "", 0, 0, False
+        stream.notes, stream.section, stream.header_line, stream.above_strays = {}, "", 0, ""
         yield from self._advance(stream, message, final=True)
 
     def _piece(self, key: StreamKey, message: Message) -> Iterator[Decoded]:
@@ -157,7 +170,7 @@ class Decoder:
             start, size = end, _PIECE_BYTES
         yield from self._parse(stream, text[start:], message, final=final)
         if self._csv:
-            self._csv.refuse_overlong_preamble(stream, message, final=final)
+            yield from map(self._sequenced, self._csv.settle(stream, message, final=final))
         if message.ending == "idle" and stream.tail:
             line = self._framer.decode(stream, stream.tail).lstrip("\ufeff")
             if (self._csv or self._parser).is_complete(stream, line):
@@ -171,6 +184,8 @@ class Decoder:
         if self._csv:
             for table in self._csv.tables(stream, text, message, final=final):
                 yield self._sequenced(table)
+                if self._mark_ends and table.ends_message:
+                    yield Ended(message.origin)
         else:
             for line, records in self._parser.records(stream, text, message.origin, final=final):
                 yield from self._add(records, message, line)

@@ -3,6 +3,7 @@
 import codecs
 import re
 from collections.abc import Collection
+from typing import Literal
 
 import msgspec
 
@@ -61,6 +62,17 @@ class Stream(msgspec.Struct, omit_defaults=True):
     preamble_refused: int = 0
     preamble_sample: str = ""
     sequence: int | None = None
+    above_strays: str = ""  # the latest line of text above them
+    header_problem: str = ""  # why a line that names sensors could not be the header
+    header_line: int = 0
+    lead: str = ""  # what the table's rows begin with
+    doubtful: list[tuple[int, str]] = []  # lines that may be properties or samples, by number
+    notes: dict[str, str] = {}  # the preamble's values of fields that are no column
+    coming_notes: dict[str, str] = {}  # the same for the rows still to come
+    section: Literal["", "inside", "past"] = ""  # of the table that `data_after` marks
+    block: str = ""  # the watched variable whose rows these are
+    after_block: bool = False
+    blocks: dict[str, list[tuple[int, str, str]]] = {}  # line, time and value
 
     def rejoin(self, *, mid_line: bool) -> None:
         self.undecoded = self.tail = b""

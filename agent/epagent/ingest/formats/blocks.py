@@ -1,0 +1,140 @@
+"""Delimited text with a block of rows for each variable, which is laid side by side as one table."""
+
+import itertools
+import re
+from collections.abc import Collection, Iterator
+
+from epagent.ingest import capacity
+from epagent.ingest.format_settings import Format
+from epagent.ingest.formats.cells import DELIMITERS, likely_delimiter, settle_decimal, split_cells
+from epagent.ingest.formats.framing import Stream
+from epagent.ingest.formats.headers import Headers
+from epagent.ingest.formats.properties import lead_of, notes_in
+from epagent.ingest.message import Message, Refuse, excerpt, place
+from epagent.ingest.settings import Field
+from epagent.ingest.table import Columns
+from epagent.ingest.values import looks_numeric, to_seconds
+
+TIME = "$time"
+_TEXT_START = re.compile(r"[\W\d_]*+(?<!\d)[^\W\d_]")
+
+
+def key_word(key: str) -> str:
+    """Without the number that tells one block's key from the next, as in "0.Variable"."""
+    return re.sub(r"[\W\d_]", "", key).casefold()
+
+
+def lone_name(line: str) -> str:
+    """The name on a line that holds nothing else."""
+    name = line.strip(f'"#*={DELIMITERS}').removesuffix(":")
+    name = name[1:-1] if name.startswith("[") and name.endswith("]") else name
+    return "" if re.search(r"[\t;|,:=]", name) else name.strip()
+
+
+def block_row(line: str, delimiter: str | None) -> tuple[str, str] | None:
+    """A row's time, if it has one, and its value."""
+    delimiter = delimiter or likely_delimiter(line)
+    cells = [cell.strip() for cell in split_cells(line, delimiter)]
+    filled = [cell for cell in cells if cell]
+    if not filled or line.startswith("#") or lead_of(filled[0]) == "word":
+        return None
+    if not looks_numeric(filled[0]) and (_TEXT_START.match(filled[0]) or not re.search(r"\d", filled[0])):
+        return ("", filled[0]) if len(cells) == 1 and filled[0].lower() == "nan" else None
+    if len(filled) > 1:
+        return filled[0], filled[-1]
+    return ("", filled[0]) if cells[-1] else (filled[0], "")
+
+
+class BlockParser:
+    def __init__(
+        self, settings: Format, values: Collection[Field], others: Collection[Field], refuse: Refuse
+    ) -> None:
+        self._settings, self._refuse = settings, refuse
+        self._headers = Headers(settings.delimiter, values, others)
+
+    def is_complete(self, stream: Stream, line: str) -> bool:
+        return False
+
+    def tables(self, stream: Stream, text: str, message: Message, *, final: bool) -> Iterator[Columns]:
+        for number, line in enumerate(text.split("\n")[:-1], stream.line + 1):
+            if row := block_row(line, self._settings.delimiter):
+                if not stream.has_data:
+                    stream.delimiter = self._settings.delimiter or likely_delimiter(line)
+                    if stream.block in stream.blocks:  # the next trace has begun
+                        yield from self._table(stream, message)
+                    stream.notes = stream.notes if stream.blocks else stream.notes | stream.coming_notes
+                    stream.has_data = True
+                self._add(stream, row, number, message.origin)
+            elif line.strip(f'"{DELIMITERS}'):
+                self._read_text(stream, line)
+
+    def settle(self, stream: Stream, message: Message, *, final: bool) -> Iterator[Columns]:
+        if not final:
+            return
+        if not stream.blocks and stream.line:
+            found = f"the last is {stream.preamble_sample}" if stream.preamble_sample else "check `blocks`"
+            problem = f"no block of rows is named any of {self._headers.values}; {found}"
+            self._refuse("no_header", f"{message.origin}: {problem}")
+        yield from self._table(stream, message)
+        stream.block, stream.has_data, stream.notes, stream.coming_notes = "", False, {}, {}
+
+    def _read_text(self, stream: Stream, line: str) -> None:
+        notes, key = notes_in(line, self._settings.delimiter or DELIMITERS), self._settings.blocks
+        if isinstance(key, str):
+            name = next((value for word, value in notes.items() if key_word(word) == key_word(key)), None)
+        else:
+            name = lone_name(line) or None
+        if name is not None:
+            stream.block = name if self._headers.places([name]) else ""
+            stream.has_data, stream.after_block, stream.preamble_sample = False, False, excerpt(name)
+        elif stream.has_data:
+            stream.after_block = True
+        for field, at in self._headers.places(list(notes)).items():
+            if isinstance(field, str) and field not in self._headers.values:
+                stream.coming_notes[field] = list(notes.values())[at]
+
+    def _add(self, stream: Stream, row: tuple[str, str], number: int, origin: str) -> None:
+        if not stream.block:
+            return
+        where = place(origin, number)
+        if stream.after_block:
+            problem = f"text came between this row and the block of {stream.block!r}; check `blocks`"
+            self._refuse("unreadable", f"{where}: {problem}")
+            return
+        rows = stream.blocks.setdefault(stream.block, [])
+        if sum(map(len, stream.blocks.values())) >= capacity.BLOCK_READINGS:
+            self._refuse("too_large", f"{where}: the blocks hold more than {capacity.BLOCK_READINGS} rows")
+        else:
+            rows.append((number, row[0][:100], row[1][:100]))
+
+    def _table(self, stream: Stream, message: Message) -> Iterator[Columns]:
+        blocks, stream.blocks = stream.blocks, {}
+        values = [value for rows in blocks.values() for _, _, value in rows[:200]]
+        decimal = self._settings.decimal or settle_decimal(stream, values, " ".join(values))
+        merged: dict[tuple[str, int], tuple[int, list[str]]] = {}
+        for column, rows in enumerate(blocks.values(), 1):
+            for time, group in itertools.groupby(rows, key=lambda row: row[1]):
+                count = 0
+                for number, _, value in group:
+                    while (time, count) in merged and merged[time, count][1][column]:
+                        count += 1
+                    cells = merged.setdefault((time, count), (number, [time] + [""] * len(blocks)))[1]
+                    cells[column] = value
+                    count += 1
+        rows_in_order = list(merged.values())
+        if len(merged) > len(next(iter(blocks.values()), ())):  # each variable has times of its own
+            try:
+                rows_in_order.sort(key=lambda row: to_seconds(row[1][0] or "0", "s", decimal))
+            except ValueError as error:
+                self._refuse(
+                    "unreadable", f"{message.origin}: the blocks cannot be aligned: {error}", len(merged)
+                )
+                return
+        if rows_in_order:
+            header = [TIME, *blocks]
+            flat = [cell for _, cells in rows_in_order for cell in cells]
+            table = Columns(flat, len(header), header, self._headers.places(header), stream.notes)
+            table.lines = [number for number, _ in rows_in_order]
+            table.origins, table.arrivals = [message.origin] * len(merged), [message.arrived] * len(merged)
+            table.decimal, table.ends_message = decimal, True
+            yield table

@@ -1,0 +1,106 @@
+"""Cuts a line of delimited text into cells."""
+
+import csv
+import itertools
+import re
+from collections.abc import Callable, Iterable, Iterator
+
+from epagent.ingest.formats.framing import Stream
+from epagent.ingest.values import decimal_mark
+
+DELIMITERS = "\t;|, "  # a comma comes late, as it may be a decimal mark
+_COMMA_NUMBER = re.compile(r"\d,\d")
+_QUOTED_LINES = 50
+_BRACKETED_CELLS = 8  # that one name may have been cut into
+
+
+def split_cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = line.strip()
+    if '"' not in line:
+        return line.split(None if delimiter == " " else delimiter)
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return [line]
+
+
+def trimmed(cells: list[str], keep: int = 0) -> list[str]:
+    """Without the empty cells that spreadsheets add at the end, beyond the first `keep`."""
+    end = len(cells)
+    while end > keep and not cells[end - 1].strip():
+        end -= 1
+    return cells[:end]
+
+
+def split_names(line: str, delimiter: str) -> list[str]:
+    """A header's cells. A delimiter inside brackets, as in "Zone[1,2]", is part of the name."""
+    cells = trimmed(split_cells(line.lstrip("# "), delimiter))
+    if "[" not in line and "(" not in line:
+        return cells
+    names: list[str] = []
+    at = 0
+    while at < len(cells):
+        depths = itertools.accumulate(map(_opened, cells[at : at + _BRACKETED_CELLS]))
+        size = next((count for count, depth in enumerate(depths, 1) if depth <= 0), 1)
+        name = delimiter.join(cells[at : at + size])
+        if delimiter == " " and names and name.startswith(("[", "(")) and not names[-1].endswith(("]", ")")):
+            name = f"{names.pop()} {name}"
+        names.append(name)
+        at += size
+    return names
+
+
+def _opened(cell: str) -> int:
+    return cell.count("[") + cell.count("(") - cell.count("]") - cell.count(")")
+
+
+def has_text(line: str) -> bool:
+    return bool(line.strip(f'"{DELIMITERS}')) and not line.startswith("#")
+
+
+def settle_decimal(stream: Stream, cells: Iterable[str], text: str) -> str | None:
+    """The decimal mark that these cells or earlier ones show, or else the customary one."""
+    if stream.decimal is None:
+        stream.decimal = next(filter(None, (decimal_mark(c) for c in cells if "." in c or "," in c)), None)
+    # Spreadsheets use semicolons exactly where the comma is the decimal mark.
+    return stream.decimal or ("," if stream.delimiter == ";" and _COMMA_NUMBER.search(text) else None)
+
+
+def likely_delimiter(line: str) -> str:
+    """For a row that no header explains."""
+    for delimiter in "\t;|":
+        if delimiter in line:
+            return delimiter
+    words = line.split()
+    decimal_commas = len(words) > 1 and all(re.fullmatch(r"[^,]+(,\d[^,]*)?", word) for word in words)
+    return "," if "," in line and not decimal_commas else " "
+
+
+def joined(
+    stream: Stream,
+    lines: list[str],
+    first: int,
+    is_full_row: Callable[[Stream, str, bool], bool],
+    *,
+    final: bool,
+) -> Iterator[tuple[int, str]]:
+    """Joins lines across a line break inside quotes. A stray quote costs no later row.
+
+    `is_full_row` is also told whether the line has a quote that could close the open one.
+    """
+    for number, line in enumerate(lines, first):
+        odd, start = line.count('"') % 2, number - len(stream.held)
+        if stream.held and odd and not is_full_row(stream, line, True):
+            stream.held.append(line)
+            yield start, " ".join(stream.release())
+            continue
+        if stream.held and (odd or len(stream.held) >= _QUOTED_LINES or is_full_row(stream, line, False)):
+            yield from enumerate(stream.release(), start)
+        if stream.held or (odd and re.search(r'(^|[,;\t|])\s*"[^"]*(""[^"]*)*$', line[-4096:])):
+            stream.held.append(line)
+        else:
+            yield number, line
+    if final:
+        held = stream.release()
+        yield from enumerate(held, first + len(lines) - len(held))

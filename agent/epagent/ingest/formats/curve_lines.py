@@ -1,0 +1,125 @@
+"""Delimited text in which each line holds a whole cycle."""
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
+
+from epagent.ingest import capacity
+from epagent.ingest.format_settings import Format
+from epagent.ingest.formats.cells import (
+    has_text,
+    likely_delimiter,
+    settle_decimal,
+    split_cells,
+    split_names,
+    trimmed,
+)
+from epagent.ingest.formats.framing import Stream
+from epagent.ingest.formats.headers import Headers
+from epagent.ingest.formats.properties import is_end_mark
+from epagent.ingest.message import Message, Refuse, excerpt, place
+from epagent.ingest.paths import MISSING
+from epagent.ingest.settings import Field
+from epagent.ingest.table import Records
+from epagent.ingest.values import looks_numeric
+
+LINE = "$line"
+_PROBE = 50  # cells of a curve that show whether it holds numbers
+_INDICES = 4  # from here on, 0, 1, 2, ... on the first line is a header
+
+
+class _Curves(Records):
+    def _cells(self, field: Field) -> Sequence[Any]:
+        return [record.get(field, MISSING) for record in self._records]
+
+
+class CurveLineParser:
+    def __init__(
+        self, settings: Format, values: Collection[Field], others: Collection[Field], refuse: Refuse
+    ) -> None:
+        self._settings, self._refuse = settings, refuse
+        self._headers = Headers(settings.delimiter, values, others)
+
+    def is_complete(self, stream: Stream, line: str) -> bool:
+        return False
+
+    def settle(self, stream: Stream, message: Message, *, final: bool) -> Iterator[Records]:
+        if final and stream.preamble and not stream.has_data:
+            problem = f"no line has numbers in the columns of `curves`, such as {stream.preamble_sample}"
+            self._refuse("unreadable", f"{message.origin}: {problem}", stream.preamble)
+            stream.end_preamble()
+        yield from ()
+
+    def tables(self, stream: Stream, text: str, message: Message, *, final: bool) -> Iterator[Records]:
+        table = _Curves(None)
+        for number, line in enumerate(text.split("\n")[:-1], stream.line + 1):
+            if has_text(line) and not is_end_mark(line):
+                record = self._record(stream, line, number, place(message.origin, number))
+                if record is not None:
+                    table.add(record, message.origin, number, message.arrived)
+                    cells = (cell for name in self._settings.curves for cell in record[name][:200])
+                    mark = self._settings.decimal or settle_decimal(stream, cells, line)
+                    table.decimal = mark or table.decimal
+            elif not stream.has_data:
+                stream.header_line = number
+        if len(table):
+            yield table
+
+    def _record(self, stream: Stream, line: str, number: int, where: str) -> dict[Field, Any] | None:
+        if number == stream.cut_line:
+            self._refuse("unreadable", f"{where}: joined in the middle of this line")
+            return None
+        if not stream.has_data:
+            stream.delimiter = self._settings.delimiter or likely_delimiter(line)
+        cells = trimmed(split_cells(line, stream.delimiter), len(stream.header))
+        curves = {name: _curve(cells, *span) for name, span in self._settings.curves.items()}
+        numeric = any(looks_numeric(cell) for curve in curves.values() for cell in curve[:_PROBE])
+        if not stream.has_data and stream.preamble < _PROBE * 20 and (not numeric or self._is_header(cells)):
+            stream.header = split_names(line, stream.delimiter)[: capacity.CSV_COLUMNS]
+            stream.header_line, stream.preamble_sample = number, excerpt(line)
+            stream.preamble += 1
+            return None
+        if (
+            stream.header
+            and cells[:_PROBE] == stream.header[:_PROBE]
+            and (not numeric or self._is_header(cells))
+        ):
+            return None
+        if not numeric:
+            self._refuse("unreadable", f"{where}: no numbers in the columns of `curves`: {excerpt(line)}")
+            return None
+        stream.has_data = True
+        stream.end_preamble()
+        places = self._headers.places(self._settings.columns or stream.header)
+        places = places | {field: field - 1 for field in self._headers.fields if isinstance(field, int)}
+        record: dict[Field, Any] = {field: cells[at] for field, at in places.items() if at < len(cells)}
+        record[LINE] = number - stream.header_line
+        record.update(curves.items())
+        return record
+
+    def _is_header(self, cells: list[str]) -> bool:
+        """A header may give the samples' numbers or times in place of names."""
+        first, last = min(self._settings.curves.values())
+        labels, samples = cells[: first - 1], _curve(cells, first, last)
+        if any(isinstance(field, str) for field in self._headers.places(labels)):
+            return True
+        unlabelled = not any(character.isdigit() for label in labels for character in label)
+        return (
+            unlabelled
+            and len(samples) >= _INDICES
+            and any(
+                all(cell.strip() == str(at) for at, cell in enumerate(samples, start))
+                for start in ((0, 1) if labels else (0,))
+            )
+        )
+
+
+def _curve(cells: list[str], first: int, last: int) -> list[str]:
+    if first == last and first <= len(cells):
+        packed = cells[first - 1].strip(" []{}()")
+        samples = re.split(r"\s*[;|]\s*" if re.search("[;|]", packed) else r",\s*|\s+", packed)
+    else:
+        samples = cells[first - 1 : last if last > 0 else max(0, len(cells) + last + 1)]
+    while samples and samples[-1].strip().lower() in ("", "nan"):  # padding after a short curve
+        samples.pop()
+    return [cell or "NaN" for cell in samples] if "" in samples else samples  # a hole keeps its place

@@ -1,0 +1,141 @@
+"""The lines around a table that are no samples: channel properties, a preamble's notes and end marks.
+
+A row such as "Offset;0;0" has numbers where the samples are. Only the lines after it show whether it is a
+sample with a label, so a run of such rows is held until they come.
+"""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from typing import Literal
+
+from epagent.ingest.formats.cells import has_text, split_cells, trimmed
+from epagent.ingest.formats.framing import Stream
+
+Lead = Literal["", "empty", "number", "word"]  # what a row begins with; a date or a time is a number
+
+_LONGEST_RUN = 100
+_FIRST_CELL = re.compile(r"[^\t;|,]{0,100}")
+_NO_READING = re.compile(r"(?i)[+-]?(nan|nat|inf|n/?a|null|none|true|false)|#.*")
+_PROPERTY = re.compile(
+    r"(?i)(?<![a-z])(units?|offset|scal(e|ing)|factor|gain|range|samples?|sampl(e|ing) ?(rate|time)|rate|"
+    r"interval|delta|increment|channels?|type|size|length|count|points|resolution|[xt]0|"
+    r"min(imum)?|max(imum)?|mean|average|sum|total|einheit|faktor|kanal|mittelwert)(?![a-z])"
+)
+_END_MARK = re.compile(r"(?i)[\W_]*(end|ende|eof|eod)([ _](of[ _])?(data|file|log|record|table))?[\W_]*")
+_NOTE = re.compile(r"([^:=]{1,200})[:=](.*)")
+
+
+def is_end_mark(line: str) -> bool:
+    return len(line) < 200 and bool(_END_MARK.fullmatch(line))
+
+
+def names_a_property(word: str) -> bool:
+    return bool(_PROPERTY.search(word))
+
+
+def first_cell(line: str, delimiter: str) -> str:
+    if delimiter:
+        cell = (line.lstrip() if delimiter == " " else line)[:100].partition(delimiter)[0]
+    else:
+        cell = next(_FIRST_CELL.finditer(line))[0]
+    return cell.strip(' "')
+
+
+def lead_of(cell: str) -> Lead:
+    if not cell:
+        return "empty"
+    is_word = cell.lstrip("*[<(_").isalpha() or (
+        cell.lstrip("*[<(_")[:1].isalpha() and (sum(map(str.isdigit, cell)) < 2 or names_a_property(cell))
+    )
+    return "word" if is_word and not _NO_READING.fullmatch(cell) else "number"
+
+
+def notes_in(line: str, delimiters: str) -> dict[str, str]:
+    """The settings on a line: "name;value", "name: value" or "name = value", or several of the latter."""
+    line = line[:2000].lstrip("#/% ")
+    delimiter = min((d for d in delimiters if d in line and d != " "), key=line.index, default="\t")
+    cells = [cell.strip() for cell in trimmed(split_cells(line, delimiter))]
+    notes = {}
+    for at, cell in enumerate(cells):
+        following = cells[at + 1] if at + 1 < len(cells) else ""
+        if (note := _NOTE.fullmatch(cell)) and note[1][0].isalpha():
+            notes[note[1].strip()] = note[2].strip(' "') or following
+        elif at == 0 and cell and len(cells) > 1:
+            notes[cell] = following
+    return notes
+
+
+class Sieve:
+    """Tells each line's number, its text, and whether it is known to be no sample."""
+
+    def __init__(
+        self,
+        is_header: Callable[[Stream, str], bool],
+        has_number: Callable[[Stream, str], bool],
+        uses_first_column: Callable[[Stream], bool],
+    ) -> None:
+        self._is_header, self._has_number, self._uses_first = is_header, has_number, uses_first_column
+
+    def sift(self, stream: Stream, lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str, bool]]:
+        for number, line in lines:
+            if stream.live or (stream.has_data and stream.lead == "word"):
+                yield number, line, False
+                continue
+            cell = first_cell(line, stream.delimiter)
+            lead = "number" if cell[:1].isdigit() else lead_of(cell)
+            if lead != "word" and not stream.doubtful:
+                yield number, line, False
+            elif self._is_header(stream, line):
+                yield from self._release(stream, "header")
+                yield number, line, False
+            elif lead != "word" and has_text(line) and self._has_number(stream, line):
+                yield from self._release(stream, lead)
+                yield number, line, False
+            elif lead == "word" and self._repeats(stream, line):
+                yield from self._release_before_labels(stream, cell)
+                yield number, line, False
+            else:
+                stream.doubtful.append((number, line))
+                if len(stream.doubtful) > _LONGEST_RUN:
+                    yield from self._release(stream, "word")
+
+    def finish(self, stream: Stream, *, final: bool) -> Iterator[tuple[int, str, bool]]:
+        """At the end, or in a pause, which what looks like properties waits out."""
+        if final or not self._are_properties(stream, "end"):
+            yield from self._release(stream, "end")
+
+    def _repeats(self, stream: Stream, line: str) -> bool:
+        """A label comes again, and a property does not."""
+        if not stream.header or not self._has_number(stream, line):
+            return False
+        return first_cell(line, stream.delimiter) in self._words(stream)
+
+    def _words(self, stream: Stream) -> list[str]:
+        held = (line for _, line in stream.doubtful if has_text(line) and self._has_number(stream, line))
+        return [first_cell(line, stream.delimiter) for line in held]
+
+    def _release_before_labels(self, stream: Stream, label: str) -> Iterator[tuple[int, str, bool]]:
+        start = [first_cell(line, stream.delimiter) for _, line in stream.doubtful].index(label)
+        rows, stream.doubtful = stream.doubtful[start:], stream.doubtful[:start]
+        yield from self._release(stream, "label")
+        yield from ((number, line, False) for number, line in rows)
+
+    def _release(self, stream: Stream, ending: str) -> Iterator[tuple[int, str, bool]]:
+        verdict = self._are_properties(stream, ending)
+        held, stream.doubtful = stream.doubtful, []
+        yield from ((number, line, verdict) for number, line in held)
+
+    def _are_properties(self, stream: Stream, ending: str) -> bool:
+        if ending == "word" or not (words := self._words(stream)):
+            return False
+        known = sum(map(names_a_property, words))
+        if ending == "header":
+            return known > 0 or (stream.lead == "number" and len(words) > 1)
+        if "number" in (ending, stream.lead):
+            return known > 0 or (len(words) > 1 and not stream.has_data and not self._uses_first(stream))
+        if ending == "label":
+            return known == len(words) > 1
+        # Settings beside the samples leave no line without a sample.
+        return known > 1 and any(
+            has_text(line) and not self._has_number(stream, line) for _, line in stream.doubtful
+        )
