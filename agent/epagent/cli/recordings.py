@@ -2,6 +2,8 @@
 
 import argparse
 import dataclasses
+import io
+import re
 import sys
 from collections import Counter
 from collections.abc import Iterator
@@ -15,12 +17,18 @@ from tqdm import tqdm
 from epagent.cli.common import printable
 from epagent.cli.failure import USAGE, Failure
 from epagent.config.settings import Config
+from epagent.ingest.packed import Member, MissingExtra, UnpackError, is_packed, unpack
+from epagent.ingest.packed.members import Allowance
+from epagent.ingest.strays import NOTE_BYTES, find_strays, in_order
 from epagent.logs import as_text
 from epagent.monitor.refusals import Refusals
 from epagent.plugin import MESSAGE_BYTES, Message
 from epagent.wording import nearest
 
 _PIECE_BYTES = 2**18
+_CAUSES_TOLD = 3  # for each reason
+_PARTICULARS = re.compile(r"[-+]?\d[\d.,]*|: ['\"].*")
+_TABLE_NAME = re.compile(r"(?i)\.(csv|xlsx|xlsm|tdms|parquet)(\.gz|\.zip)?$")
 _ARCHIVES = {
     b"PK\x03\x04": "a zip or Excel file; save it as CSV",
     b"\x1f\x8b\x08": "gzipped; unpack it first",
@@ -60,7 +68,7 @@ class Recordings:
         self.config = dataclasses.replace(config, sources=dict(config.sources))
         for name, source in config.sources.items():
             paths = [path for owner, path in self.files if owner == name]
-            if paths and "json" in source.keys.format and all(p.suffix.lower() == ".csv" for p in paths):
+            if paths and "json" in source.keys.format and all(_TABLE_NAME.search(p.name) for p in paths):
                 print(f"epagent: reading CSV files, though the format of {name} is JSON", file=sys.stderr)
                 self.config.sources[name] = dataclasses.replace(
                     source, keys=replace(source.keys, format="csv")
@@ -76,29 +84,84 @@ class Recordings:
     def messages(self) -> Iterator[tuple[str, list[Message]]]:
         """With a progress bar on a terminal, if it takes long."""
         total = sum(path.stat().st_size for _, path in self.files if path.is_file())
+        done = 0
         with tqdm(
             total=total or None, unit="B", unit_scale=True, delay=0.5, leave=False, disable=None
         ) as bar:
             for number, (source, path) in enumerate(self.files):
-                with nullcontext(sys.stdin.buffer) if path == Path("-") else path.open("rb") as file:
-                    for messages in (
-                        _by_topic(file) if self._topics else _in_pieces(file, as_text(str(path)), str(number))
-                    ):
-                        yield source, messages
-                        bar.update(sum(len(message.data) for message in messages))
-                        if self._topics:
-                            bar.update(sum(len(message.origin) + 2 for message in messages))
+                try:
+                    for origin, file, is_plain in _opened(path):
+                        pieces = _by_topic(file) if self._topics else _in_pieces(file, origin, str(number))
+                        for messages in pieces:
+                            yield source, messages
+                            if is_plain:
+                                bar.update(sum(self._size_of(message) for message in messages))
+                except UnpackError as error:
+                    if len(self.files) == 1 or isinstance(error, MissingExtra):
+                        raise Failure(str(error)) from None
+                    _say(f"left out: {error}")
+                done += path.stat().st_size if path.is_file() else 0
+                bar.update(max(0, done - bar.n))
+
+    def _size_of(self, message: Message) -> int:
+        return len(message.data) + (len(message.origin) + 2 if self._topics else 0)
 
 
 def files_in(path: Path) -> list[Path]:
+    """Says what it skips in a folder. A file that is named is never skipped."""
     if not path.is_dir():
         if path != Path("-") and not path.exists():
             raise Failure(f"{path} does not exist")
         return [path]
-    files = [file for file in path.iterdir() if file.is_file() and not file.name.startswith(".")]
+    entries = sorted(path.iterdir(), key=lambda entry: in_order(entry.name))
+    strays = find_strays({file.name: _start_of(file, NOTE_BYTES + 1) for file in entries if file.is_file()})
+    strays |= {entry.name: "it is a folder, or no ordinary file" for entry in entries if not entry.is_file()}
+    for name, why in strays.items():
+        _say(f"skipping {as_text(str(path / name))}: {why}; name it to have it read")
+    files = [file for file in entries if file.name not in strays]
     if not files:
-        raise Failure(f"{path} holds no files")
-    return sorted(files, key=lambda file: (len(file.name), file.name))  # so that 9.csv comes before 10.csv
+        raise Failure(f"{path} holds no files{' of data' if strays else ''}")
+    return files
+
+
+def read_sample(path: Path, most_bytes: int) -> list[Member]:
+    """The beginning of a file, or of each file or sheet that is packed in it."""
+    try:
+        return [Member(origin, file.read(most_bytes)) for origin, file, _ in _opened(path)]
+    except UnpackError as error:
+        raise Failure(str(error)) from None
+
+
+def is_packed_file(path: Path) -> bool:
+    return path.is_file() and is_packed(_start_of(path, 8))
+
+
+def _start_of(path: Path, size: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(size)
+    except OSError:
+        return b""  # it is reported if the file is to be read
+
+
+def _opened(path: Path) -> Iterator[tuple[str, BinaryIO, bool]]:
+    """A name, the bytes, and whether they are the file's own."""
+    origin = as_text(str(path))
+    with nullcontext(sys.stdin.buffer) if path == Path("-") else path.open("rb") as file:
+        if not (isinstance(file, io.BufferedReader) and is_packed(file.peek(8))):
+            yield origin, file, True
+            return
+        members, skipped = unpack(
+            file if file.seekable() else io.BytesIO(Allowance(origin).read(file)), origin
+        )
+    for note in skipped:
+        _say(note)
+    for member in members:
+        yield member.name, io.BytesIO(member.data), False
+
+
+def _say(text: str) -> None:
+    tqdm.write(f"epagent: {printable(text)}", file=sys.stderr)
 
 
 def refuse_archive(origin: str, start: bytes) -> None:
@@ -108,10 +171,8 @@ def refuse_archive(origin: str, start: bytes) -> None:
 
 
 def _in_pieces(file: BinaryIO, origin: str, stream: str) -> Iterator[list[Message]]:
-    refuse_archive(origin, data := file.read(_PIECE_BYTES))
-    while data:
+    while data := file.read(_PIECE_BYTES):
         yield [Message(data, origin, stream)]
-        data = file.read(_PIECE_BYTES)
     yield [Message(b"", origin, stream, "end")]
 
 
@@ -127,21 +188,36 @@ def _by_topic(file: BinaryIO) -> Iterator[list[Message]]:
 
 
 class Complaints(Refusals):
-    """Tells the user of the first few refusals of each kind."""
+    """Tells the user of each cause once, in the order in which they arise."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._told: Counter[str] = Counter()
+        self._told: dict[str, set[str]] = {}  # by reason
+        self._firsts: dict[str, str] = {}
+
+    @property
+    def first_cause(self) -> str:
+        return self._firsts[min(self._firsts, key=_is_consequence)] if self._firsts else ""
 
     def _tell(self, where: str, reason: str, detail: str) -> None:
-        self._told[reason] += 1
-        if self._told[reason] <= 3:
-            tqdm.write(f"epagent: {printable(detail)}", file=sys.stderr)
+        self._firsts.setdefault(reason, detail)
+        told = self._told.setdefault(reason, set())
+        if len(told) < _CAUSES_TOLD and (cause := _cause_in(detail)) not in told:
+            told.add(cause)
+            _say(detail)
 
     def summary(self) -> str:
-        totals = (
-            f"{n} {reason.replace('_', ' ')}"
-            for counts in self.counts.values()
-            for reason, n in counts.items()
-        )
-        return f"Not used: {', '.join(totals)}." if self.counts else ""
+        totals = sum(self.counts.values(), Counter[str]())
+        reasons = sorted(self._firsts, key=_is_consequence)
+        words = ", ".join(f"{totals[reason]} {reason.replace('_', ' ')}" for reason in reasons)
+        return f"Not used: {words}." if words else ""
+
+
+def _is_consequence(reason: str) -> bool:
+    """Whether it mostly follows from another refusal."""
+    return reason in ("invalid", "no_header", "missing_field")
+
+
+def _cause_in(detail: str) -> str:
+    """A refusal without its place, its numbers and the input that it quotes last."""
+    return _PARTICULARS.sub("", detail.partition(": ")[2] or detail)

@@ -9,3 +9,7 @@ SAMPLES = 10_000  # in the fixed design
 CYCLE_READINGS = 200_000
 OPEN_CYCLES = 64
 OPEN_BYTES = 64 * 2**20  # in one machine's open cycles, at 8 bytes a value
+TEXT_LINE = 4096  # characters in a line of format "text"
+UNPACKED_BYTES = 128 * 2**20  # all that one packed file holds
+WORKBOOK_BYTES = 32 * 2**20  # the XML in an Excel file, which is far slower to read
+PACKED_MEMBERS = 10_000

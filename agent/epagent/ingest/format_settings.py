@@ -8,6 +8,7 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from epagent.ingest import capacity
+from epagent.ingest.pattern import compile_pattern
 from epagent.ingest.settings import Count, Field
 
 _FIELD = re.compile(r"([^:]+):\s*([iu](?:8|16|32|64)|f32|f64)(?:\[([1-9]\d{0,5})\])?")
@@ -47,18 +48,24 @@ class Frame(Struct, frozen=True):
 class Format(Struct, frozen=True, kw_only=True):
     """Keys of every source, whatever its type."""
 
-    format: Literal["json", "jsonl", "csv", "keyvalue", "number", "binary"] = "json"
+    format: Literal["json", "jsonl", "csv", "keyvalue", "number", "text", "binary"] = "json"
     encoding: str | None = None
     delimiter: Annotated[str, Meta(min_length=1, max_length=1)] | None = None
     decimal: Literal[".", ","] | None = None
     columns: tuple[str, ...] = ()
     skip_lines: Count = 0
     frame: Frame | None = None
+    pattern: Annotated[str, Meta(min_length=1, max_length=2000)] | None = None
+    units: dict[str, str] | None = None
     sequence: Field | None = None
 
     def __post_init__(self) -> None:
         if (self.format == "binary") != (self.frame is not None):
             raise ValueError('format = "binary" and `frame` go together')
+        if (self.pattern or self.units) and self.format != "text":
+            raise ValueError('`pattern` and `units` need format = "text"')
+        if self.pattern:
+            compile_pattern(self.pattern)
         if self.delimiter in ("\n", "\r", '"'):
             raise ValueError(f"{self.delimiter!r} cannot be the delimiter")
         if self.encoding is not None:

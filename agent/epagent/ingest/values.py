@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from datetime import UTC, datetime
-from typing import Final
+from typing import Final, Self
 
 from epagent.ingest import capacity
 from epagent.ingest.message import excerpt
@@ -26,6 +26,18 @@ _CLOCK = re.compile(
     r"(?<![\d:])(\d{1,2}):(\d\d)(?::(\d\d))?(?:[.,:](\d+))?\s*(?:([ap])\.?m\b)?", re.IGNORECASE
 )
 _PER_SECOND = {"days": 1 / DAY, "s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+
+
+class Unusable(str):
+    """A cell that may serve as a label, but never as a number. It knows why."""
+
+    why: str
+
+    def __new__(cls, text: str, why: str) -> Self:
+        # Quick paths hand cells to float(), which must fail too.
+        cell = super().__new__(cls, f"{text} (overload)" if looks_numeric(text) else text)
+        cell.why = why
+        return cell
 
 
 def _tidy(cell: str) -> str:
@@ -55,6 +67,8 @@ def to_number(cell: object, decimal: str | None = None) -> float:
     if cell is MISSING:
         return math.nan
     if isinstance(cell, str):
+        if isinstance(cell, Unusable):
+            raise ValueError(cell.why)
         text = _tidy(cell)
         if not text:
             return math.nan

@@ -67,7 +67,7 @@ class Decoder:
         self._framer = LineFramer(settings.encoding, names, refuse)
         self._binary = BinaryParser(settings.frame, refuse) if settings.frame else None
         self._csv = CsvParser(settings, values, others, refuse) if settings.format == "csv" else None
-        self._parser = RecordParser(settings.format, settings.columns, refuse)
+        self._parser = RecordParser(settings, refuse)
         self._streams: dict[StreamKey, Stream | None] = {}  # None once it has ended
         self._changed: set[StreamKey] = set()
         self._records = Records(settings.decimal)

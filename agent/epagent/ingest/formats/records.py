@@ -1,4 +1,4 @@
-"""Text formats in which a line or a document is a record: JSON, key=value and bare numbers."""
+"""Text formats in which a line or a document is a record: JSON, key=value, numbers and instruments' text."""
 
 import json
 import re
@@ -9,7 +9,9 @@ import msgspec
 import numpy as np
 
 from epagent.ingest import capacity
+from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.framing import NOISE_HINT, Stream
+from epagent.ingest.formats.text import TextLines
 from epagent.ingest.message import Refuse, excerpt, place
 from epagent.ingest.values import looks_numeric
 
@@ -51,8 +53,10 @@ def json_records(document: Any, columns: Sequence[str]) -> list[Any]:
 
 
 class RecordParser:
-    def __init__(self, kind: str, columns: Sequence[str], refuse: Refuse) -> None:
-        self._kind, self._columns, self._refuse = kind, columns, refuse
+    def __init__(self, settings: Format, refuse: Refuse) -> None:
+        self._kind, self._columns, self._refuse = settings.format, settings.columns, refuse
+        self._text = TextLines(settings.units or {}, settings.pattern)
+        self._has_pattern = settings.pattern is not None
 
     def whole_document(self, data: bytes) -> list[Any] | None:
         """The quick way for the usual message: one JSON document in UTF-8."""
@@ -74,11 +78,26 @@ class RecordParser:
                 yield from self._json_line(stream, line, origin, number)
             elif number == stream.cut_line and line:
                 self._refuse("unreadable", f"{place(origin, number)}: joined in the middle of this line")
+            elif self._kind == "text":
+                yield from self._text_line(line, origin, number)
             elif line.strip() and not line.startswith("#"):
                 yield from self._plain_line(line, origin, number)
         if final and stream.held:
             start = first + text.count("\n") - len(stream.held)
             yield from self._document("\n".join(stream.release()), origin, start)
+
+    def _text_line(self, line: str, origin: str, number: int) -> Numbered:
+        is_comment = line.startswith("#")
+        if not line.strip() or (is_comment and not self._has_pattern):
+            return
+        if len(line) > capacity.TEXT_LINE:
+            self._refuse("too_large", f"{place(origin, number)}: longer than {capacity.TEXT_LINE} characters")
+        elif record := self._text.record(line):
+            yield number, [record]
+        elif not self._has_pattern:
+            self._unreadable(line, "expected label:value or a number; else set `pattern`", origin, number)
+        elif not is_comment:
+            self._unreadable(line, "`pattern` does not match the whole line", origin, number)
 
     def _plain_line(self, line: str, origin: str, number: int) -> Numbered:
         if self._kind == "number":

@@ -1,0 +1,130 @@
+"""Recognises a packed file by its content, and unpacks all of it or nothing."""
+
+import gzip
+import io
+import re
+import zipfile
+from typing import IO, NamedTuple
+
+from epagent.ingest import capacity
+from epagent.ingest.packed import tables
+from epagent.ingest.packed.members import Allowance, Member, MissingExtra, UnpackError
+from epagent.ingest.strays import NOTE_BYTES, find_strays, in_order
+
+_MARKS = {
+    b"\x1f\x8b\x08": "gzip",
+    b"PK\x03\x04": "zip",
+    b"PK\x05\x06": "zip",
+    b"TDSm": "TDMS",
+    b"PAR1\x15": "Parquet",
+    b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1": "old Office",
+}
+_EXTRAS = {"TDMS": "tdms", "Parquet": "parquet"}
+_DEPTH = 3
+
+
+class Unpacked(NamedTuple):
+    members: list[Member]  # tables have become CSV
+    skipped: list[str]  # what else it holds, in words
+
+
+def is_packed(start: bytes) -> bool:
+    """`start` is at least a file's first 8 bytes."""
+    return start.startswith(tuple(_MARKS))
+
+
+def unpack(file: IO[bytes], name: str) -> Unpacked:
+    """Blocks. `file` must be seekable. Raises UnpackError."""
+    unpacker = _Unpacker(name)
+    members = unpacker.members(file, name, 1)
+    if not members:
+        raise UnpackError("; ".join([f"{name} holds no data", *unpacker.skipped[:3]]))
+    return Unpacked(members, unpacker.skipped)
+
+
+class _Unpacker:
+    def __init__(self, name: str) -> None:
+        self._allowance = Allowance(name)
+        self.skipped: list[str] = []
+
+    def members(self, file: IO[bytes], name: str, depth: int) -> list[Member]:
+        file.seek(0)
+        start = file.read(8)
+        file.seek(0)
+        kind = next((kind for mark, kind in _MARKS.items() if start.startswith(mark)), "packed")
+        if depth > _DEPTH:
+            raise UnpackError(f"{name} is packed more than {_DEPTH} times over; unpack it first")
+        try:
+            opened = self._open(kind, file, name)
+        except (UnpackError, MemoryError):
+            raise
+        except ImportError as error:
+            remedy = (
+                f"pip install 'epagent[{_EXTRAS[kind]}]'" if kind in _EXTRAS else f"pip install {error.name}"
+            )
+            raise MissingExtra(f"{name} is a {kind} file; to read it, {remedy}") from None
+        except Exception as error:  # each library has many ways to fail on damaged input
+            if isinstance(error, OSError) and error.errno not in (None, 22):  # 22: a seek before the start
+                raise
+            raise UnpackError(
+                f"{name} is a damaged or unfinished {kind} file ({str(error)[:100]}); copy or export it again"
+            ) from None
+        members = []
+        for member in opened:
+            if is_packed(member.data):
+                members += self.members(io.BytesIO(member.data), member.name, depth + 1)
+            else:
+                members.append(member)
+        return members
+
+    def _open(self, kind: str, file: IO[bytes], name: str) -> list[Member]:
+        match kind:
+            case "gzip":
+                data = self._allowance.read(io.BufferedReader(gzip.GzipFile(fileobj=file, mode="rb")))
+                if data[257:263] in (b"ustar\0", b"ustar "):
+                    raise UnpackError(f"{name} is a tar archive; unpack it, and give the folder")
+                return [Member(re.sub(r"(?i)\.gz$", "", name), data)]
+            case "zip":
+                return self._zip(file, name)
+            case "TDMS":
+                return self._named(name, tables.from_tdms(file, self._allowance))
+            case "Parquet":
+                return [Member(name, tables.from_parquet(file, self._allowance))]
+        raise UnpackError(f"{name} is an .xls or a password-protected Office file; save it as .xlsx or CSV")
+
+    def _zip(self, file: IO[bytes], name: str) -> list[Member]:
+        with zipfile.ZipFile(file) as archive:
+            entries = [entry for entry in archive.infolist() if not entry.is_dir()]
+            self._allowance.count(len(entries))
+            # zipfile never gives more of a member than its entry declares.
+            self._allowance.expect(size := sum(entry.file_size for entry in entries))
+            if any(entry.flag_bits & 1 for entry in entries):
+                raise UnpackError(f"{name} is protected by a password; unpack it first")
+            if any(e.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for e in entries):
+                # The others are not unpacked piece by piece, so no limit would hold.
+                raise UnpackError(f"{name} is packed by a method other than Deflate; unpack it first")
+            names = archive.namelist()
+            if "xl/workbook.xml" in names:
+                if size > capacity.WORKBOOK_BYTES:
+                    raise UnpackError(
+                        f"{name} is a workbook that unpacks to more than "
+                        f"{capacity.WORKBOOK_BYTES / 2**20:g} MiB; save it as CSV"
+                    )
+                return self._named(name, tables.from_workbook(file, self._allowance))
+            if "[Content_Types].xml" in names or "META-INF/manifest.xml" in names:
+                raise UnpackError(f"{name} is an office document, but not .xlsx; save it as .xlsx or CSV")
+            members = []
+            for entry in sorted(entries, key=lambda entry: in_order(entry.filename)):
+                with archive.open(entry) as packed:
+                    members.append(Member(entry.filename, self._allowance.read(packed)))
+        return [Member(f"{name}/{m.name}", m.data) for m in self._without_strays(name, members)]
+
+    def _named(self, name: str, sheets: list[Member]) -> list[Member]:
+        """A file's only table goes by the file's name, so that `$file` can name its cycle."""
+        sheets = self._without_strays(name, [sheet for sheet in sheets if sheet.data.strip()])
+        return [Member(name if len(sheets) == 1 else f"{name}/{s.name}", s.data) for s in sheets]
+
+    def _without_strays(self, name: str, members: list[Member]) -> list[Member]:
+        strays = find_strays({member.name: member.data[: NOTE_BYTES + 1] for member in members})
+        self.skipped += (f"skipping {name}/{stray}: {why}" for stray, why in strays.items())
+        return [member for member in members if member.name not in strays]

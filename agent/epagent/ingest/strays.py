@@ -1,0 +1,65 @@
+"""Tells the recordings in a folder or an archive from what else lies there."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import PurePosixPath
+
+from epagent.ingest.formats.framing import decode_file
+
+NOTE_BYTES = 2**14  # a longer text is taken for data
+
+_SYSTEM_FILES = {"thumbs.db", "ehthumbs.db", "desktop.ini"}
+_DOCUMENT = re.compile(
+    r"\.(md|rst|pdf|docx?|odt|rtf|pptx?|html?|png|jpe?g|gif|bmp|svg|lnk|url|toml|ini|py|sh|bat|tdms_index)"
+)
+_DATA = re.compile(r"\.(csv|tsv|jsonl?|ndjson)")
+_NOTE_NAME = re.compile(r"(read_?me|notes?|licen[sc]e|changelog|todo)")
+_SENTENCE = re.compile(r"[^\W\d_]{2} [^\W\d_]+ [^\W\d_]{2}")
+_NUMBER = re.compile(r"[-+ ]*+\d[\d.,]*")
+_NOT_PROSE = re.compile(r"[\0-\x08\x0e-\x1f]|\A\s*[{\[]")
+
+
+def in_order(name: str) -> tuple[str, int, str]:
+    """A sort key by which 9.csv comes before 10.csv."""
+    folder, _, file = name.rpartition("/")
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), folder), len(file), file
+
+
+def find_strays(starts: Mapping[str, bytes]) -> dict[str, str]:
+    """Why each stray is one, given the first NOTE_BYTES + 1 bytes of every file. Tell the user of them all."""
+    strays = {name: why for name in starts if (why := _by_name(PurePosixPath(name.lower())))}
+    others = [name for name in starts if name not in strays]
+    notes = {name: shape for name in others if (shape := _shape_of_note(name, starts[name]))}
+    if len(notes) < len(others):
+        # Files that are worded alike were written by a machine.
+        alike = Counter(notes.values())
+        strays |= {name: "it reads like a note" for name, shape in notes.items() if alike[shape] == 1}
+    return strays
+
+
+def _by_name(path: PurePosixPath) -> str:
+    if path.name.startswith(("~$", ".~lock.")):
+        return "it is an office program's lock file"
+    if path.name.startswith(".") or path.name in _SYSTEM_FILES or "__macosx" in path.parts:
+        return "it is a hidden or system file"
+    return f"a {path.suffix} file is no recording" if _DOCUMENT.fullmatch(path.suffix) else ""
+
+
+def _shape_of_note(name: str, start: bytes) -> str:
+    """The text without its numbers, or nothing if it may be data."""
+    path = PurePosixPath(name.lower())
+    if len(start) > NOTE_BYTES or _DATA.fullmatch(path.suffix):
+        return ""
+    text = decode_file(start)
+    if _NOT_PROSE.search(text):
+        return ""
+    lines = [line for line in text.split("\n") if line.strip()]
+    numbered = [line for line in lines if _NUMBER.search(line)]
+    if max(Counter(_NUMBER.sub("0", line) for line in numbered).values(), default=0) > 2:
+        return ""
+    unworded = sum(not _SENTENCE.search(line) for line in numbered)
+    is_note = (
+        not unworded or _NOTE_NAME.fullmatch(path.stem) or 3 * unworded <= len(lines) - len(numbered) / 2
+    )
+    return _NUMBER.sub("0", text).strip() if is_note else ""
