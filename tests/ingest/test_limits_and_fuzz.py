@@ -66,7 +66,10 @@ def test_bytes_at_the_wrong_baud_rate_get_a_hint_and_reading_resumes(line):
 
 
 SOURCES = [
-    *(f'format = "{name}"\nsequence = "i"' for name in ("json", "jsonl", "csv", "keyvalue", "number")),
+    *(
+        f'format = "{name}"\nsequence = "i"'
+        for name in ("json", "jsonl", "csv", "keyvalue", "number", "text")
+    ),
     'format = "csv"\ncolumns = ["c", "i", "a", "b"]\nskip_lines = 1',
     'format = "csv"\nencoding = "cp932"\ndelimiter = " "',
     'format = "binary"\nframe = { fields = ["c:u8", "i:i8", "a:f32", "b:u64[2]"] }',

@@ -151,9 +151,8 @@ def _opened(path: Path) -> Iterator[tuple[str, BinaryIO, bool]]:
         if not (isinstance(file, io.BufferedReader) and is_packed(file.peek(8))):
             yield origin, file, True
             return
-        members, skipped = unpack(
-            file if file.seekable() else io.BytesIO(Allowance(origin).read(file)), origin
-        )
+        seekable = file if file.seekable() else io.BytesIO(Allowance(origin).read(file))
+        members, skipped = unpack(seekable, origin)
     for note in skipped:
         _say(note)
     for member in members:

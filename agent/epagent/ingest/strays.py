@@ -27,7 +27,7 @@ def in_order(name: str) -> tuple[str, int, str]:
 
 
 def find_strays(starts: Mapping[str, bytes]) -> dict[str, str]:
-    """Why each stray is one, given the first NOTE_BYTES + 1 bytes of every file. Tell the user of them all."""
+    """Why each stray is one, from the first NOTE_BYTES + 1 bytes of each file. The user must be told."""
     strays = {name: why for name in starts if (why := _by_name(PurePosixPath(name.lower())))}
     others = [name for name in starts if name not in strays]
     notes = {name: shape for name in others if (shape := _shape_of_note(name, starts[name]))}

@@ -2,6 +2,7 @@
 
 from epagent.ingest.capacity import MESSAGE_BYTES
 from epagent.ingest.message import Message
+from epagent.ingest.packed import MissingExtra, UnpackError, is_packed, unpack
 from epagent.plugin.base import (
     PluginError,
     Secret,
@@ -18,6 +19,7 @@ __all__ = [
     "Event",
     "Health",
     "Message",
+    "MissingExtra",
     "MonitorState",
     "Outcome",
     "PluginError",
@@ -28,4 +30,7 @@ __all__ = [
     "Source",
     "SourceContext",
     "Status",
+    "UnpackError",
+    "is_packed",
+    "unpack",
 ]

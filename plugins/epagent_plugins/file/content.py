@@ -3,6 +3,8 @@
 import time
 import zlib
 
+from epagent.plugin import is_packed
+from epagent_plugins.file.packed import PackedFiles
 from epagent_plugins.file.positions import Ledger, Position, checksum_of, witness_of
 from epagent_plugins.file.rewrites import Overwritten, Replaced, Rewound, Unclear, explain
 from epagent_plugins.file.rotation import REPLACED
@@ -20,6 +22,7 @@ class Content:
     def __init__(self, ledger: Ledger, *, whole: bool, is_text: bool) -> None:
         self._ledger, self._whole, self._is_text = ledger, whole, is_text
         self._traces: dict[int, Trace] = {}  # by stream, line by line, for the files that were read last
+        self._packed = PackedFiles(ledger)
         self.holes: dict[str, float] = {}
 
     def is_intact(self, file: View, position: Position) -> bool:
@@ -30,6 +33,8 @@ class Content:
         if self._whole:
             if (stamp.inode, stamp.modified) == (position.inode, position.modified) and not position.ended:
                 return True
+            if position.pieces:
+                return False
             return position.is_in(file) and not (position.ended and stamp.size > position.offset)
         trace = self._traces.get(position.stream)
         if trace and stamp.size > position.offset:
@@ -87,6 +92,8 @@ class Content:
 
     def read(self, path: str, file: View, position: Position) -> tuple[Position, bool]:
         """Sends one piece of an intact file. Also says whether that was all."""
+        if self._whole and self._is_text and not position.offset and is_packed(file.read(8, 0)):
+            return self._packed.read(path, file, position)
         stamp = file.stamp
         data = file.read(min(PIECE_BYTES, stamp.size - position.offset), position.offset)
         hole = self._hole_in(path, data)

@@ -29,6 +29,7 @@ class Position(NamedTuple):
     rotated: bool = False  # followed under a name outside the pattern
     cursor: int = 0  # in a ring buffer, where the next record is due
     in_doubt: bool = False  # its last change could not be understood
+    pieces: int = 0  # sent so far of a packed file, whose `offset` moves only at its end
 
     @property
     def is_blank(self) -> bool:
@@ -80,6 +81,7 @@ class Ledger:
         self._stored = stored
         self.batch = Batch([], {})
         self.by_inode: dict[int, str] = {}
+        self.refusals: list[tuple[Literal["unreadable", "skipped"], str]] = []  # of this batch
 
     def value(self, key: str) -> Any:
         return self.batch.positions[key] if key in self.batch.positions else self._stored.get(key)

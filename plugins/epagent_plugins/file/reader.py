@@ -3,8 +3,9 @@
 import errno
 import time
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
+from epagent.plugin import MissingExtra
 from epagent_plugins.file.content import PIECE_BYTES, TRACED_FILES, Content
 from epagent_plugins.file.positions import Batch, Ledger, as_text
 from epagent_plugins.file.rotation import Rotations
@@ -38,13 +39,19 @@ class Reader:
         self._rewriting: dict[str, float] = {}  # since when each has waited for its writer to pause
         self._too_old: set[int] = set()  # a hash of the path, size and time of each
         self._first_scan = self._is_skipping = True
-        self._errors: dict[str, OSError] = {}
+        self._errors: dict[str, OSError | MissingExtra] = {}
         self._failing_since: dict[str, float] = {}
         self._in_doubt: set[str] = set()
         self.problem = ""  # why some input stays out of reach
         self.has_more = False
 
+    @property
+    def refusals(self) -> list[tuple[Literal["unreadable", "skipped"], str]]:
+        """What the last batch leaves out, and why."""
+        return self._ledger.refusals
+
     def next_batch(self) -> Batch:
+        self._ledger.refusals = []
         self._ledger.batch, now = Batch([], {}), time.monotonic()
         if not self.has_more:
             self._scan(now)
@@ -139,7 +146,7 @@ class Reader:
         while path := next((path for path in self._due if path not in waiting), ""):
             messages = self._ledger.batch.messages
             size = sum(len(message.data) for message in messages)
-            if len(messages) >= _BATCH_FILES or size >= PIECE_BYTES:
+            if len(messages) >= _BATCH_FILES or size >= PIECE_BYTES or self.refusals:
                 self.has_more = True
                 return
             stamp, since = self._due[path]
@@ -152,7 +159,7 @@ class Reader:
                 self._errors.pop(path, None)
             except FileNotFoundError:
                 self._due.pop(path)
-            except OSError as error:  # such as a file that its writer has locked
+            except (OSError, MissingExtra) as error:  # such as a file that its writer has locked
                 waiting.add(path)
                 self._errors[path] = error
 
@@ -237,6 +244,9 @@ class Reader:
             for path in sorted(self._in_doubt - self._missing.keys())
         ]
         for path, error in errors.items():
+            if isinstance(error, MissingExtra):
+                problems.append(str(error))
+                continue
             is_locked = error.errno in (errno.EBUSY, errno.EAGAIN, errno.ETXTBSY)
             if now - self._failing_since[path] >= (_LOCKED_SECONDS if is_locked else _UNREADABLE_SECONDS):
                 remedy = "have its writer release it" if is_locked else "let the agent's user read it"

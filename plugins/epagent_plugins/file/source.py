@@ -27,6 +27,8 @@ class FileSource(Source):
     async def run(self) -> None:
         assert self._reader
         while True:
+            for reason, detail in self._reader.refusals:
+                self.context.refused(reason, detail)
             if self._batch.messages or self._batch.positions:
                 await self.context.deliver(*self._batch)
             self.context.cannot_read(self._reader.problem)

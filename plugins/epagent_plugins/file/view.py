@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 from epagent_plugins.file.scanner import stamp_of
 
@@ -17,6 +18,9 @@ class View:
         """Keeps a small file as it is now, so that a write cannot fall between two looks at it."""
         if not self._frozen and self.stamp.size <= most:
             self._frozen = self.read(self.stamp.size, 0)
+
+    def opened(self) -> BinaryIO:
+        return os.fdopen(self._descriptor, "rb", closefd=False)
 
     def read(self, length: int, offset: int) -> bytes:
         if self._frozen:

@@ -14,7 +14,10 @@ _NUMBER = rf"(?:(?P<sign>[-+\u2212]) *+)?(?P<digits>{_DIGITS})"
 _UNIT = r"(?:[^\W\d_]|[%°])(?:[^\W\d_]|[%°/·*²³]|\.(?=[^\W\d])|\^?[23](?![\w.,]))*+"
 _QUANTITY = re.compile(rf"{_NUMBER}(?:[ ,]*+\[?(?P<unit>{_UNIT})\]?)?")
 _ANY_NUMBER = re.compile(_NUMBER)
-_WORD = re.compile(rf"{_UNIT}|[^\s,;|\[\]()]")
+_WORD = re.compile(rf"[A-Za-z]++\d++|{_UNIT}|[^\s,;|\[\]()]")
+_NUMBERED_WORD = re.compile(r"(?<=[A-Za-z])\d\d?(?: |,(?!\d))[ ,]*+[-+]? *+\d")  # as in `CH1 12.5`
+_ADDRESS = re.compile(r"\A\d{1,3}[ ,]*+(?=[A-Z]{2},)")
+_SPACED_THOUSANDS = re.compile(r"\D*+\d{1,3} \d{3}(?:[.,]\d++)? *+[^\W\d]\D*+")
 _STAMP = re.compile(
     r"\[?((?:\d{1,4}[-./]\d\d?[-./]\d{1,4}[ T,]++)?\d\d?:\d\d:\d\d(?:[.,]\d++)?(?:Z|[+-]\d\d:\d\d| [AP]M\b)?)"
     r"\]?(?: ->|:)?[\s,;]*+"
@@ -66,7 +69,8 @@ class TextLines:
             cells, outside = self._labelled(rest) if ":" in rest or "=" in rest else (_unlabelled(rest), rest)
             if cells and stamp:
                 cells.setdefault("time", stamp[1])
-        overloaded = bool(_OVERLOAD.search(outside))
+        states = (cell for name, cell in cells.items() if name.lower().startswith("stat"))
+        overloaded = any(map(_OVERLOAD.search, (outside, *states)))
         return {name: self._checked(name, cell, overloaded) for name, cell in cells.items()}
 
     def _checked(self, name: str, cell: str, overloaded: bool) -> str:
@@ -149,7 +153,10 @@ def _no_reading(text: str) -> Unusable:
 
 
 def _unlabelled(line: str) -> dict[str, str]:
-    numbers = list(_ANY_NUMBER.finditer(line))
+    if _SPACED_THOUSANDS.fullmatch(line):
+        return {}  # one number or two
+    line = _ADDRESS.sub("", line)
+    numbers = [n for n in _ANY_NUMBER.finditer(line) if not _NUMBERED_WORD.match(line, n.start())]
     edges = [0, *(edge for number in numbers for edge in number.span()), len(line)]
     gaps = [_WORD.findall(line[start:end]) for start, end in zip(edges[::2], edges[1::2], strict=True)]
     if not numbers:
@@ -182,6 +189,8 @@ def _single(line: str, number: str, before: list[str], after: list[str]) -> dict
     faults = [word for word in words if _FAULT.fullmatch(word) and (not unit or word[0] in "Ee")]
     if faults or _OVERLOAD.search(line):
         return {"value": _no_reading(line)}
+    if any(word in "+-\u2212" for word in after):
+        return {}  # a sign, or a dash
     if signs := [word for word in words if word in "+-\u2212"]:
         if len(signs) > 1 or not number[0].isdigit():
             return {}
