@@ -19,11 +19,13 @@ CSV, COLUMNS = b"a,b\n1.125,10\n2.5,20\n", {"a": [1.125, 2.5], "b": [10, 20]}
 ROWS = [["a", "b"], [1.125, 10], [2.5, 20]]
 PACKERS = {
     "gzip": lambda: gzip.compress(CSV[:9], mtime=0) + gzip.compress(CSV[9:], mtime=0),
-    "zip": lambda: zipped({"x/7.csv.gz": gzip.compress(CSV), "README": "From the night shift.", "__MACOSX/._7": "x"}),
+    "zip": lambda: zipped(
+        {"x/7.csv.gz": gzip.compress(CSV), "README": "From the night shift.", "__MACOSX/._7": "x"}
+    ),
     "xlsx": lambda: workbook({"About": [["Made on the new press"]], "Data": ROWS}),
     "tdms": lambda: tdms(COLUMNS),
     "parquet": lambda: parquet(COLUMNS),
-}  # fmt: skip
+}
 
 
 @pytest.fixture

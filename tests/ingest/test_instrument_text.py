@@ -19,8 +19,16 @@ WEIGHT = 'sensors = ["value"]'
         ("Cell 1:2.5 Cell 2:30", {"Cell 1": "2.5", "Cell 2": "30"}, {}),
         ("Cell 1:\t2.5\tCell 2:\t3", {"Cell 1": "2.5", "Cell 2": "3"}, {}),
         ("a:1,b b:2,5,c:3,", {"a": "1", "b b": "2,5", "c": "3"}, {}),
-        ("Ram force: - 2.5 kN Ram way: 3mm", {"Ram force": "-2.5", "Ram way": "3"}, {"Ram force": "kN", "Ram way": "mm"}),
-        ("T = 21.5 °C | v=3 m/s2 | part=A17", {"T": "21.5", "v": "3", "part": "A17"}, {"T": "°C", "v": "m/s2"}),
+        (
+            "Ram force: - 2.5 kN Ram way: 3mm",
+            {"Ram force": "-2.5", "Ram way": "3"},
+            {"Ram force": "kN", "Ram way": "mm"},
+        ),
+        (
+            "T = 21.5 °C | v=3 m/s2 | part=A17",
+            {"T": "21.5", "v": "3", "part": "A17"},
+            {"T": "°C", "v": "m/s2"},
+        ),
         ("a:,b:2", {"a": "", "b": "2"}, {}),
         (">raw:0x1F", {"raw": "31"}, {}),
         ("09:15:02.120 -> a:1", {"time": "09:15:02.120", "a": "1"}, {}),
@@ -41,7 +49,7 @@ WEIGHT = 'sensors = ["value"]'
         ("a:1 b:2a:3 b:4", {}, {}),
         ("ready", {}, {}),
     ],
-)  # fmt: skip
+)
 def test_the_fields_of_a_line(text, fields, units):
     assert units_in([text]) == units
     assert TextLines(units).record(text) == fields
@@ -49,8 +57,25 @@ def test_the_fields_of_a_line(text, fields, units):
 
 @pytest.mark.parametrize(
     "text",
-    ["S +", "S -", "S I", "OL,+0000500 g", "ST,+9999999 g", "+9.9E+37", "OL", "  H  ", "------", "----- g", "Err 54", "E 02", "nan", "500.0 g OVERLOAD", "value:500 state:OL", "value: ovf"],
-)  # fmt: skip
+    [
+        "S +",
+        "S -",
+        "S I",
+        "OL,+0000500 g",
+        "ST,+9999999 g",
+        "+9.9E+37",
+        "OL",
+        "  H  ",
+        "------",
+        "----- g",
+        "Err 54",
+        "E 02",
+        "nan",
+        "500.0 g OVERLOAD",
+        "value:500 state:OL",
+        "value: ovf",
+    ],
+)
 def test_an_overload_is_no_number_and_keeps_its_place(line, text):
     found = line(WEIGHT, SCALE).read(f"1 g\n{text}\n3 g\n4 g\n5 g\n6 g\n")
     assert found.refused == {"bad_value": 1} and "line 2" in found.details and "overload" in found.details
@@ -86,8 +111,12 @@ def test_a_pattern_that_would_backtrack_for_ever_ends(line):
 
 @pytest.mark.parametrize(
     ("keys", "words"),
-    [({"pattern": "(?P<a>"}, "cannot be used"), ({"pattern": r"\d+"}, "named group"), ({"format": "csv", "units": {"a": "g"}}, "need format")],
-)  # fmt: skip
+    [
+        ({"pattern": "(?P<a>"}, "cannot be used"),
+        ({"pattern": r"\d+"}, "named group"),
+        ({"format": "csv", "units": {"a": "g"}}, "need format"),
+    ],
+)
 def test_wrong_keys_are_refused(keys, words):
     with pytest.raises(ValueError, match=words):
         Format(**{"format": "text"} | keys)

@@ -57,11 +57,11 @@ def test_a_file_waits_for_its_extra(tmp_path, monkeypatch):
 def test_the_daemon_judges_each_member(tmp_path, make_agent):
     (folder := tmp_path / "drop").mkdir()
     (folder / "bad.zip").write_bytes(b"PK\x03\x04 cut off")
-    (folder / "day.zip").write_bytes(zipped({"41.csv": "v\n1\n2\n", "42.csv": "v\n1\n3\n"}))
+    (folder / "day.zip").write_bytes(zipped({"41.csv": "v\n1\n2\n3\n", "42.csv": "v\n1\n3\n4\n"}))
     agent = make_agent(
         f'[agent]\nname = "a"\n[sources.s]\ntype = "file"\npath = "{folder}"\nformat = "csv"\nsettle = 0\n'
-        '[monitors.m]\nsources = ["s"]\nsensors = ["v"]\nsamples = 2\n'
+        '[monitors.m]\nsources = ["s"]\nsensors = ["v"]\nsamples = 3\n'
         'cycle = { by = "message", field = "$file" }\n'
     ).start()
     status = agent.wait_for_status(lambda s: s["monitors"]["m"]["cycles"] == 2 and s["health"]["refused"])
-    assert status["health"]["refused"] == {"s": {"unreadable": 1}}
+    assert status["health"]["refused"] == {"sources.s": {"unreadable": 1}}

@@ -18,7 +18,7 @@ class PackedFiles:
         stamp = file.stamp
         if self._held != (path, stamp):
             self._held, self._pieces = None, []
-            self._unpack(path, file)
+            self._unpack(path, file, is_resumed=position.pieces > 0)
             self._held = path, stamp
         for name, data, is_last in self._pieces[position.pieces : position.pieces + 1]:
             message = Message(bytes(data), name, str(position.stream), "end" if is_last else None)
@@ -32,7 +32,7 @@ class PackedFiles:
             offset=stamp.size, witness=witness, checksum=checksum, ended=True, pieces=0
         ), True
 
-    def _unpack(self, path: str, file: View) -> None:
+    def _unpack(self, path: str, file: View, *, is_resumed: bool) -> None:
         refusals = self._ledger.refusals
         try:
             with file.opened() as opened:
@@ -42,7 +42,7 @@ class PackedFiles:
         except UnpackError as error:
             refusals.append(("unreadable", str(error)))
             return
-        refusals += (("skipped", note) for note in skipped)
+        refusals += (("skipped", note) for note in skipped if not is_resumed)
         for name, data in members:
             for start in range(0, len(data), _PIECE_BYTES):
                 end = start + _PIECE_BYTES

@@ -1,5 +1,6 @@
 """Recognises a packed file by its content, and unpacks all of it or nothing."""
 
+import errno
 import gzip
 import io
 import re
@@ -64,7 +65,7 @@ class _Unpacker:
             )
             raise MissingExtra(f"{name} is a {kind} file; to read it, {remedy}") from None
         except Exception as error:  # each library has many ways to fail on damaged input
-            if isinstance(error, OSError) and error.errno not in (None, 22):  # 22: a seek before the start
+            if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):  # a wild seek
                 raise
             raise UnpackError(
                 f"{name} is a damaged or unfinished {kind} file ({str(error)[:100]}); copy or export it again"
