@@ -7,7 +7,7 @@ import re
 import sys
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import BinaryIO
 
@@ -19,6 +19,7 @@ from epagent.cli.failure import USAGE, Failure
 from epagent.config.settings import Config
 from epagent.ingest.packed import Member, MissingExtra, UnpackError, is_packed, unpack
 from epagent.ingest.packed.members import Allowance
+from epagent.ingest.side_by_side import side_by_side
 from epagent.ingest.strays import NOTE_BYTES, find_strays, in_order
 from epagent.logs import as_text
 from epagent.monitor.refusals import Refusals
@@ -84,11 +85,17 @@ class Recordings:
     def messages(self) -> Iterator[tuple[str, list[Message]]]:
         """With a progress bar on a terminal, if it takes long."""
         total = sum(path.stat().st_size for _, path in self.files if path.is_file())
-        done = 0
         with tqdm(
             total=total or None, unit="B", unit_scale=True, delay=0.5, leave=False, disable=None
         ) as bar:
+            for (source, _), paths in self._sensor_files().items():
+                for messages in _in_step(paths):
+                    yield source, messages
+                    bar.update(sum(len(message.data) for message in messages))
+            done = bar.n
             for number, (source, path) in enumerate(self.files):
+                if self._has_sensor_files(source) and path != Path("-"):
+                    continue
                 try:
                     for origin, file, is_plain in _opened(path):
                         pieces = _by_topic(file) if self._topics else _in_pieces(file, origin, str(number))
@@ -102,6 +109,19 @@ class Recordings:
                     _say(f"left out: {error}")
                 done += path.stat().st_size if path.is_file() else 0
                 bar.update(max(0, done - bar.n))
+
+    def _has_sensor_files(self, source: str) -> bool:
+        monitors = self.config.monitors_of(source).values()
+        return not self._topics and any(m.long and m.long.name == "$file" for m in monitors)
+
+    def _sensor_files(self) -> dict[tuple[str, Path], list[Path]]:
+        """Where there is a file for each sensor, those of each source and folder."""
+        sources = {source for source in self.config.sources if self._has_sensor_files(source)}
+        groups: dict[tuple[str, Path], list[Path]] = {}
+        for source, path in self.files:
+            if source in sources and path != Path("-"):
+                groups.setdefault((source, path.parent), []).append(path)
+        return groups
 
     def _size_of(self, message: Message) -> int:
         return len(message.data) + (len(message.origin) + 2 if self._topics else 0)
@@ -157,6 +177,20 @@ def _opened(path: Path) -> Iterator[tuple[str, BinaryIO, bool]]:
         _say(note)
     for member in members:
         yield member.name, io.BytesIO(member.data), False
+
+
+def _in_step(paths: list[Path]) -> Iterator[list[Message]]:
+    with ExitStack() as stack:
+        files: list[tuple[str, BinaryIO]] = []
+        for path in paths:
+            if not is_packed_file(path):
+                files.append((as_text(str(path)), stack.enter_context(path.open("rb"))))
+                continue
+            try:
+                files += ((origin, file) for origin, file, _ in _opened(path))
+            except UnpackError as error:
+                raise Failure(str(error)) from None
+        yield from side_by_side([_in_pieces(file, origin, origin) for origin, file in files])
 
 
 def _say(text: str) -> None:
