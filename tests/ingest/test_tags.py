@@ -251,3 +251,23 @@ def test_a_split_id_is_told_from_one_that_is_used_again(line, first, second, jud
     rows = [{"n": n, "a": at, "b": k} for k, (n, size) in parts for at in range(size)]
     fed = line(VARYING + 'cycle = { by = "id", field = "n" }').send(*rows).finish()
     assert (fed.cycles[3].curves is not None) == judged
+
+
+@pytest.mark.parametrize(("field", "header"), [('"a"', "a,note\n"), ("1", "")])
+def test_hexadecimal_that_looks_like_words_in_csv(line, field, header):
+    fed = line(f'sensors = ["a"]\nfields.a = {{ field = {field}, hex = true }}', 'format = "csv"')
+    assert fed.read(header + "FF,x\nAB,x\n0A,x\n").results == [[[255, 171, 10]]]
+
+
+def test_a_historian_export_with_words_for_values(line):
+    items = [
+        tag("on", "false", 0),
+        *stroke(1),
+        tag("on", "true", 1),
+        tag("job", "M8", 1),
+        tag("on", "off", 4),
+    ]
+    rows = (f"2031-01-01 10:00:0{i['t']},{i['id']},{i['v']},Good\n" for i in items)
+    fed = line(TAGS + GATE + 'recipe = "job"\nhold = ["job"]', 'format = "csv"')
+    assert fed.read("t,id,v,q\n" + "".join(sorted(rows))).results == [CURVES]
+    assert (fed.cycles[0].recipe, fed.details) == ("M8", "")

@@ -17,6 +17,14 @@ _DIGITS = re.compile(r"[0-9a-f]+")
 Bit = Annotated[int, Meta(ge=0, lt=4 * _MOST_DIGITS)]
 
 
+def is_hexadecimal(cell: str) -> bool:
+    return bool(_DIGITS.fullmatch(_bare(cell)))
+
+
+def _bare(cell: object) -> str:
+    return _NOTATION.sub("", cell.strip().lower()) if isinstance(cell, str) and len(cell) <= _LONGEST else ""
+
+
 class Hex(Struct, frozen=True):
     first: Annotated[int, Meta(ge=1, le=_LONGEST)] = 1
     digits: Annotated[int, Meta(ge=1, le=_MOST_DIGITS)] | None = None
@@ -47,8 +55,7 @@ class Hex(Struct, frozen=True):
         return float(number - span if self.signed and number >= span // 2 else number)
 
     def _digits_of(self, cell: object) -> str:
-        fits = isinstance(cell, str) and len(cell) <= _LONGEST
-        text = _NOTATION.sub("", str(cell).strip().lower()) if fits else ""
+        text = _bare(cell)
         if not _DIGITS.fullmatch(text):
             raise ValueError(f"{excerpt(cell)} is not hexadecimal text")
         digits = text[self.first - 1 :][: self.digits]

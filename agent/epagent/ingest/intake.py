@@ -13,6 +13,7 @@ from epagent.ingest.formats.framing import Stream
 from epagent.ingest.message import Message, Reason, Refuse, excerpt, place
 from epagent.ingest.paths import topic_matches
 from epagent.ingest.settings import Layout
+from epagent.ingest.signs import Signs
 from epagent.ingest.table import Table
 
 _REASONS = {
@@ -71,6 +72,7 @@ class Intake:
             self._undecoded,
             mark_ends=by_message,
             mix_origins=mix,
+            signs=Signs(layouts.values()),
             stored=stored,
             survive=self._decoder_failed,
         )

@@ -15,6 +15,7 @@ from epagent.ingest.formats.framing import LineFramer, Stream
 from epagent.ingest.formats.records import RecordParser
 from epagent.ingest.message import Message, Refuse, place
 from epagent.ingest.settings import Field
+from epagent.ingest.signs import Signs
 from epagent.ingest.table import Records, Table
 from epagent.ingest.values import to_number
 
@@ -43,13 +44,17 @@ StreamKey = tuple[Literal["stream", "topic", "sequence"], str]
 
 
 def _table_parser(
-    settings: Format, values: Collection[Field], others: Collection[Field], refuse: Refuse
+    settings: Format,
+    values: Collection[Field],
+    others: Collection[Field],
+    refuse: Refuse,
+    signs: Signs | None,
 ) -> CsvParser | CurveLineParser | BlockParser | None:
     if settings.curves:
         return CurveLineParser(settings, values, others, refuse)
     if settings.blocks:
         return BlockParser(settings, values, others, refuse)
-    return CsvParser(settings, values, others, refuse) if settings.format == "csv" else None
+    return CsvParser(settings, values, others, refuse, signs) if settings.format == "csv" else None
 
 
 class Decoder:
@@ -68,6 +73,7 @@ class Decoder:
         *,
         mark_ends: bool = False,
         mix_origins: bool = True,
+        signs: Signs | None = None,
         stored: Callable[[StreamKey], Stream | None] = lambda key: None,
         survive: Survive = reraise,
     ) -> None:
@@ -78,7 +84,7 @@ class Decoder:
         names = [field for field in (*values, *others) if isinstance(field, str)]
         self._framer = LineFramer(settings.encoding, names, refuse)
         self._binary = BinaryParser(settings.frame, refuse) if settings.frame else None
-        self._csv = _table_parser(settings, values, others, refuse)
+        self._csv = _table_parser(settings, values, others, refuse, signs)
         self._parser = RecordParser(settings, refuse)
         self._streams: dict[StreamKey, Stream | None] = {}  # None once it has ended
         self._changed: set[StreamKey] = set()

@@ -11,6 +11,7 @@ from epagent.ingest.formats.headers import Headers
 from epagent.ingest.formats.properties import Sieve, first_cell, is_end_mark, lead_of, notes_in
 from epagent.ingest.message import Message, Reason, Refuse, excerpt, place
 from epagent.ingest.settings import Field
+from epagent.ingest.signs import Signs
 from epagent.ingest.table import Columns
 from epagent.ingest.values import looks_numeric
 
@@ -25,8 +26,14 @@ _SEPARATOR_NOTE = re.compile(r'"?sep=(.)"?')
 
 class CsvParser:
     def __init__(
-        self, settings: Format, values: Collection[Field], others: Collection[Field], refuse: Refuse
+        self,
+        settings: Format,
+        values: Collection[Field],
+        others: Collection[Field],
+        refuse: Refuse,
+        signs: Signs | None = None,
     ) -> None:
+        self._signs = signs or Signs()
         self._settings, self._report = settings, refuse
         self._refusals = 0
         self._headers = Headers(settings.delimiter, values, others)
@@ -201,6 +208,10 @@ class CsvParser:
         places = self._places(stream.header)
         return any(
             looks_numeric(cells[places[f]]) for f in self._values if places.get(f, len(cells)) < len(cells)
+        ) or any(
+            self._signs.shows_reading(f, cells[places[f]])
+            for f in self._signs.fields
+            if places.get(f, len(cells)) < len(cells)
         )
 
     def _row(self, stream: Stream, line: str, origin: str, number: int) -> list[str] | None:
@@ -259,9 +270,16 @@ class CsvParser:
             header = list(self._settings.columns) or [f"#{at + 1}" for at in range(len(cells))]
             if 0 < len(header) <= min(len(cells), capacity.CSV_COLUMNS):
                 places = self._places(header)
-                used = [cells[places[field]] for field in self._values if field in places]
+                used = {field: cells[places[field]] for field in self._values if field in places}
                 complete = all(field in places for field in self._values if isinstance(field, int))
-                if used and complete and all(map(looks_numeric, used)):
+                if (
+                    used
+                    and complete
+                    and all(
+                        looks_numeric(cell) or self._signs.shows_reading(field, cell)
+                        for field, cell in used.items()
+                    )
+                ):
                     stream.delimiter, stream.header = delimiter, header
                     return
 
