@@ -14,6 +14,10 @@ state_dir = "state"
 type = "file"
 path = "*.in"
 
+[sinks.log]
+type = "jsonl"
+path = "events.jsonl"
+
 [monitors.grasp]
 sources = ["arm"]
 sensors = ["a"]
@@ -72,7 +76,7 @@ def test_another_unit_keeps_the_baseline_and_the_open_cycle(gateway):
 
 def test_a_gate_that_never_comes_is_a_fault_until_it_does(gateway):
     gateway.restart('by = "id", field = "n"', 'by = "gate", field = "on"')
-    for _ in range(40):
+    for _ in range(50):
         gateway.send([{"a": 1}] * 10)
     assert gateway.state()["state"] == "fault"
     assert "the gate 'on' has had no value" in json.dumps(gateway.state())

@@ -109,7 +109,7 @@ class Mapper:
             if self._expects_all and not block.whole:
                 self._mark_holes(rows[:, : len(self._layout.sensors)])
             self._add_positions(block, rows, keep)
-            if self._sorts and isinstance(table, Records) and len(rows) > 1 and not table.losses:
+            if self._may_be_out_of_order(table, rows):
                 order = batches.order_of(rows, block.messages(), self._layout)
                 if (np.diff(order) < 0).any():  # the rows of a message share their origin
                     block = block.reordered(order.tolist())
@@ -119,6 +119,11 @@ class Mapper:
             else:
                 _raise_to(Fate.INCOMPLETE, fates, np.asarray(block.parents)[has_sensor])
                 yield from self._split(block, origins, rows, keep.tolist(), fates, admits)
+
+    def _may_be_out_of_order(self, table: Table, rows: Rows) -> bool:
+        if not self._sorts or not isinstance(table, Records) or len(rows) < 2 or table.losses:
+            return False
+        return self._layout.long is not None or not (rows[1:, TIME] >= rows[:-1, TIME]).all()
 
     def _few_plain_rows(self, block: _Block, origins: list[str]) -> Rows | None:
         """The quick way, for a few readings in which every channel is an ordinary number."""

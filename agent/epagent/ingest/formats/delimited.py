@@ -43,8 +43,13 @@ class CsvParser:
         self._sieve = Sieve(
             lambda stream, line: self._is_mark(line) or self._headers.find(stream, line) is not None,
             self._line_has_number,
-            lambda stream: 0 in self._places(stream.header).values(),
+            self._uses_first_column,
         )
+
+    def _uses_first_column(self, stream: Stream) -> bool:
+        if not stream.header:  # hexadecimal may begin with letters, as a property does
+            return any(field in self._signs.fields for field in (1, *self._settings.columns[:1]))
+        return 0 in self._places(stream.header).values()
 
     def is_complete(self, stream: Stream, line: str) -> bool:
         """Whether a line that has not ended already has every cell that is used, in full."""
