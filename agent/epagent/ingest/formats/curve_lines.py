@@ -99,7 +99,7 @@ class CurveLineParser:
 
     def _is_header(self, cells: list[str]) -> bool:
         """A header may give the samples' numbers or times in place of names."""
-        first, last = min(self._settings.curves.values())
+        first, last = min(self._settings.curves.values())[0], max(self._settings.curves.values())[1]
         labels, samples = cells[: first - 1], _curve(cells, first, last)
         if any(isinstance(field, str) for field in self._headers.places(labels)):
             return True

@@ -120,7 +120,8 @@ class CsvParser:
 
     def _take_notes(self, stream: Stream, line: str) -> bool:
         """Keeps the line's values for labels that are no column, and says whether it has any."""
-        wanted = [field for field in self._labels if field not in self._places(stream.header)]
+        columns = self._places(stream.header)
+        wanted = [field for field in self._labels if field not in columns]
         notes = notes_in(line, self._settings.delimiter or DELIMITERS) if wanted else {}
         places, values = self._places(list(notes)) if notes else {}, list(notes.values())
         found = {field: values[places[field]] for field in wanted if field in places}
@@ -222,7 +223,7 @@ class CsvParser:
                     self._refuse("unreadable", f"{place(origin, number)}: no numbers in {excerpt(line)}")
                 return None
         if (
-            len(cells) != width
+            self._labels
             and lead_of(first_cell(line, stream.delimiter)) == "word"
             and self._take_notes(stream, line)
         ):
@@ -274,7 +275,7 @@ class CsvParser:
             stream.delimiter = note[1]
         found = self._headers.find(stream, line)
         if found and (problem := self._headers.ambiguity(found[1])):
-            stream.header_problem = f"{place(origin, number)}: {problem}"
+            stream.header_problem, stream.above_strays = f"{place(origin, number)}: {problem}", line[:200]
             if stream.header:
                 self._refuse("no_header", stream.header_problem)
             return None

@@ -58,7 +58,13 @@ def outline(text: str, *, skip_lines: int = 0, delimiter: str | None = None) -> 
     runs = _runs(lines, found.delimiter)
     if not runs:
         return None
-    longest = max(runs, key=lambda run: (_is_plain(lines[run[-1]][1], found.delimiter), len(run)))
+    # Rows that begin with a word count for less, as they may be properties.
+    longest = max(
+        runs,
+        key=lambda run: (
+            len(run) * (1 + 4 * _is_plain(_typical(run, lines, found.delimiter), found.delimiter))
+        ),
+    )
     start = next(run for run in runs if _is_like(run, longest, lines, found.delimiter))[0]
     columns: list[Field]
     if blocks := _blocks(lines, runs, found.delimiter):
@@ -147,21 +153,20 @@ def _runs(lines: Lines, delimiter: str) -> list[list[int]]:
             runs[-1].append(at)
         elif runs[-1]:
             runs.append([])
-    runs = [run for run in runs if run]
-    # A few rows of plain numbers among many labelled ones are no table.
-    most = max(map(len, runs), default=0)
-    return [
-        run
-        for run in runs
-        if len(run) * 10 >= most or not _is_plain(lines[run[-1]][1], delimiter) or len(run) > 2
-    ]
+    return [run for run in runs if run]
+
+
+def _typical(run: list[int], lines: Lines, delimiter: str) -> str:
+    """The last row, without the properties that may follow the samples."""
+    texts = [lines[at][1] for at in run[-_HEADER_REACH:]]
+    return next((text for text in reversed(texts) if _is_plain(text, delimiter)), texts[-1])
 
 
 def _is_like(run: list[int], other: list[int], lines: Lines, delimiter: str) -> bool:
-    ends = [lines[rows[-1]][1] for rows in (run, other)]
+    ends = [_typical(rows, lines, delimiter) for rows in (run, other)]
     shapes = {(len(trimmed(split_cells(line, delimiter))), _is_plain(line, delimiter)) for line in ends}
     return len(shapes) == 1 and (
-        len(run) * 3 >= len(other) or (run[0] <= 2 and _is_plain(ends[0], delimiter))
+        len(run) * 3 >= len(other) or (run[0] <= 1 and _is_plain(ends[0], delimiter))
     )
 
 
