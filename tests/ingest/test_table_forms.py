@@ -14,8 +14,10 @@ TRACE = (
     "Name; t\n0.Variable; a\n0.Data; \n; 10; 1\n; 20; 2\n; 30; 3\n1.Variable; c\n; 10; 9\n; 20; 9\n; 30; 9\n"
 )
 TRACE += "2.Variable; b\n2.Size; 4\n; 10; 4\n; 20; 5\n; 30; 6\n"
-SEGMENT = "Channels\t2\nSamples\t3\t3\nY_Unit_Label\tN\tmm\nX0\t0\t0\n**End**\nX\ta\tb\tComment\n\t1\t4\n\t2\t5\tx\n\t3\t6\n"
-PROPERTIES = "Name;a;Name;b\nRemark;;Remark;\nPort;851;Port;851\nMask;ff;Mask;ff\nGain;1;Gain;1\n\n0;1;0;4\n1;2;1;5\n2;3;2;6\n"
+SEGMENT = "Channels\t2\nSamples\t3\t3\nY_Unit_Label\tN\tmm\nX0\t0\t0\n**End**\n"
+SEGMENT += "X\ta\tb\tComment\n\t1\t4\n\t2\t5\tx\n\t3\t6\n"
+PROPERTIES = "Name;a;Name;b\nRemark;;Remark;\nPort;851;Port;851\nMask;ff;Mask;ff\nGain;1;Gain;1\n\n"
+PROPERTIES += "0;1;0;4\n1;2;1;5\n2;3;2;6\n"
 SECTIONS = (
     "Limits\nt;a;b\n0;7;7\n1;8;8\n\nCurve\nt;a;b\ns;N;mm\n0;1;4\n1;2;5\n2;3;6\n\nReference\nt;a;b\n0;9;9\n"
 )
@@ -104,6 +106,7 @@ def test_long_files_for_each_sensor_are_read_side_by_side(tmp_path):
         text = "".join("\t".join(map(str, curve)) + "\r\n" for curve in curves[name])
         (data / f"{name}.txt").write_bytes(text.encode(encoding))
     (tmp_path / "c.toml").write_text(
+        '[agent]\nname = "a"\n'
         f'[sources.s]\ntype = "file"\npath = "data/*.txt"\n{CSV}curves = {{ value = [1, -1] }}\n'
         '[monitors.m]\nsources = ["s"]\nsensors = ["a", "b"]\nsamples = 4\nlong = { name = "$file" }\n'
         'cycle = { by = "id", field = "$line" }\n'
