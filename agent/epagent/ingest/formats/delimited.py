@@ -174,7 +174,7 @@ class CsvParser:
         places = self._places(stream.header)
         if len(flat) != count * stride or flat[stride - 1 :: stride].count("\n") != count:
             return None
-        if stream.lead != "word" and max(flat[::stride]) >= "A":  # letters sort after digits and signs
+        if stream.lead != "word" and _has_word(flat[::stride]):
             return None
         witness = next(places[field] for field in self._values if field in places)
         if "" in (cells := flat[witness::stride]) or "".join(cells).encode().translate(
@@ -319,3 +319,8 @@ class CsvParser:
 
 def _count_numbers(line: str) -> int:
     return max(sum(map(looks_numeric, split_cells(line[:400], delimiter))) for delimiter in DELIMITERS)
+
+
+def _has_word(cells: list[str]) -> bool:
+    distinct = set(cells) if max(cells) >= "A" else ()  # letters sort after digits and signs
+    return any(lead_of(cell) == "word" for cell in distinct)

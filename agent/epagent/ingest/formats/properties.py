@@ -118,6 +118,7 @@ class Sieve:
         start = [first_cell(line, stream.delimiter) for _, line in stream.doubtful].index(label)
         rows, stream.doubtful = stream.doubtful[start:], stream.doubtful[:start]
         yield from self._release(stream, "label")
+        stream.lead = "word"
         yield from ((number, line, False) for number, line in rows)
 
     def _release(self, stream: Stream, ending: str) -> Iterator[tuple[int, str, bool]]:
