@@ -132,7 +132,8 @@ class CsvParser:
 
     def _take_notes(self, stream: Stream, line: str) -> bool:
         """Keeps the line's values for labels that are no column, and says whether it has any."""
-        wanted = [field for field in self._labels if field not in self._places(stream.header)]
+        columns = self._places(stream.header)
+        wanted = [field for field in self._labels if field not in columns]
         notes = notes_in(line, self._settings.delimiter or DELIMITERS) if wanted else {}
         places, values = self._places(list(notes)) if notes else {}, list(notes.values())
         found = {field: values[places[field]] for field in wanted if field in places}
@@ -185,7 +186,7 @@ class CsvParser:
         places = self._places(stream.header)
         if len(flat) != count * stride or flat[stride - 1 :: stride].count("\n") != count:
             return None
-        if stream.lead != "word" and max(flat[::stride]) >= "A":  # letters sort after digits and signs
+        if stream.lead != "word" and _has_word(flat[::stride]):
             return None
         witness = next(places[field] for field in self._values if field in places)
         if "" in (cells := flat[witness::stride]) or "".join(cells).encode().translate(
@@ -238,7 +239,7 @@ class CsvParser:
                     self._refuse("unreadable", f"{place(origin, number)}: no numbers in {excerpt(line)}")
                 return None
         if (
-            len(cells) != width
+            self._labels
             and lead_of(first_cell(line, stream.delimiter)) == "word"
             and self._take_notes(stream, line)
         ):
@@ -297,7 +298,7 @@ class CsvParser:
             stream.delimiter = note[1]
         found = self._headers.find(stream, line)
         if found and (problem := self._headers.ambiguity(found[1])):
-            stream.header_problem = f"{place(origin, number)}: {problem}"
+            stream.header_problem, stream.above_strays = f"{place(origin, number)}: {problem}", line[:200]
             if stream.header:
                 self._refuse("no_header", stream.header_problem)
             return None
@@ -341,3 +342,8 @@ class CsvParser:
 
 def _count_numbers(line: str) -> int:
     return max(sum(map(looks_numeric, split_cells(line[:400], delimiter))) for delimiter in DELIMITERS)
+
+
+def _has_word(cells: list[str]) -> bool:
+    distinct = set(cells) if max(cells) >= "A" else ()  # letters sort after digits and signs
+    return any(lead_of(cell) == "word" for cell in distinct)
