@@ -37,6 +37,7 @@ class CsvParser:
             lambda stream, line: self._is_mark(line) or self._headers.find(stream, line) is not None,
             self._line_has_number,
             lambda stream: 0 in self._places(stream.header).values(),
+            needs_header=self._needs_header,
         )
 
     def is_complete(self, stream: Stream, line: str) -> bool:
@@ -192,11 +193,8 @@ class CsvParser:
     def _line_has_number(self, stream: Stream, line: str) -> bool:
         if stream.header:
             return self._has_number(stream, split_cells(line, stream.delimiter))
-        trial = Stream()
-        if not self._needs_header:
-            self._adopt_first_row(trial, line)
-            return bool(trial.header)
-        return _count_numbers(line) > 0
+        self._adopt_first_row(trial := Stream(), line)
+        return bool(trial.header)
 
     def _has_number(self, stream: Stream, cells: Sequence[str]) -> bool:
         places = self._places(stream.header)

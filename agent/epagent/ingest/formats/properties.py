@@ -73,12 +73,16 @@ class Sieve:
         is_header: Callable[[Stream, str], bool],
         has_number: Callable[[Stream, str], bool],
         uses_first_column: Callable[[Stream], bool],
+        *,
+        needs_header: bool,
     ) -> None:
+        self._needs_header = needs_header
         self._is_header, self._has_number, self._uses_first = is_header, has_number, uses_first_column
 
     def sift(self, stream: Stream, lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str, bool]]:
         for number, line in lines:
-            if stream.live or (stream.has_data and stream.lead == "word"):
+            above_header = self._needs_header and not stream.header
+            if stream.live or above_header or (stream.has_data and stream.lead == "word"):
                 yield number, line, False
                 continue
             cell = first_cell(line, stream.delimiter)
