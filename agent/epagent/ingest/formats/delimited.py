@@ -43,7 +43,12 @@ class CsvParser:
         self._sieve = Sieve(
             lambda stream, line: self._is_mark(line) or self._headers.find(stream, line) is not None,
             self._line_has_number,
+<<<<<<< HEAD
             self._uses_first_column,
+=======
+            lambda stream: 0 in self._places(stream.header).values(),
+            needs_header=self._needs_header,
+>>>>>>> 6fde394b7ed8278e48756d41964f6ad2007f873d
         )
 
     def _uses_first_column(self, stream: Stream) -> bool:
@@ -204,20 +209,21 @@ class CsvParser:
     def _line_has_number(self, stream: Stream, line: str) -> bool:
         if stream.header:
             return self._has_number(stream, split_cells(line, stream.delimiter))
-        trial = Stream()
-        if not self._needs_header:
-            self._adopt_first_row(trial, line)
-            return bool(trial.header)
-        return _count_numbers(line) > 0
+        self._adopt_first_row(trial := Stream(), line)
+        return bool(trial.header)
 
     def _has_number(self, stream: Stream, cells: Sequence[str]) -> bool:
         places = self._places(stream.header)
         return any(
             looks_numeric(cells[places[f]]) for f in self._values if places.get(f, len(cells)) < len(cells)
-        ) or any(
-            self._signs.shows_reading(f, cells[places[f]])
-            for f in self._signs.fields
-            if places.get(f, len(cells)) < len(cells)
+        ) or self._has_sign(stream, cells)
+
+    def _has_sign(self, stream: Stream, cells: Sequence[str]) -> bool:
+        places = self._places(stream.header)
+        return any(
+            self._signs.shows_reading(field, cells[places[field]])
+            for field in self._signs.fields
+            if places.get(field, len(cells)) < len(cells)
         )
 
     def _row(self, stream: Stream, line: str, origin: str, number: int) -> list[str] | None:
@@ -241,6 +247,7 @@ class CsvParser:
         if (
             self._labels
             and lead_of(first_cell(line, stream.delimiter)) == "word"
+            and not (len(cells) == width and self._has_sign(stream, cells))
             and self._take_notes(stream, line)
         ):
             return None
