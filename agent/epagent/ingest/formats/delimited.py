@@ -43,12 +43,8 @@ class CsvParser:
         self._sieve = Sieve(
             lambda stream, line: self._is_mark(line) or self._headers.find(stream, line) is not None,
             self._line_has_number,
-<<<<<<< HEAD
             self._uses_first_column,
-=======
-            lambda stream: 0 in self._places(stream.header).values(),
             needs_header=self._needs_header,
->>>>>>> 6fde394b7ed8278e48756d41964f6ad2007f873d
         )
 
     def _uses_first_column(self, stream: Stream) -> bool:
