@@ -44,6 +44,7 @@ class Reader:
         self._in_doubt: set[str] = set()
         self.problem = ""  # why some input stays out of reach
         self.has_more = False
+        self.can_be_read_again = False  # the last batch is lines added to files, so a crash would not lose it
 
     @property
     def refusals(self) -> list[tuple[Literal["unreadable", "skipped"], str]]:
@@ -51,7 +52,7 @@ class Reader:
         return self._ledger.refusals
 
     def next_batch(self) -> Batch:
-        self._ledger.refusals = []
+        self._ledger.refusals, self.can_be_read_again = [], not self._whole
         self._ledger.batch, now = Batch([], {}), time.monotonic()
         if not self.has_more:
             self._scan(now)
@@ -184,6 +185,7 @@ class Reader:
         if position is None:
             position = self._ledger.begin(path)
         elif not is_intact:
+            self.can_be_read_again = False
             position = self._content.recover(path, file, position)
             self._ledger.put(path, position)
         elif stamp.size > position.offset and stamp.modified != position.modified:

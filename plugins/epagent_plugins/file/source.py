@@ -9,6 +9,8 @@ from epagent_plugins.file.reader import Reader
 from epagent_plugins.file.settings import FileSettings
 
 _HUNG_SECONDS = 120.0
+_UNSTORED_BYTES = 2**18
+_BATCH_OVERHEAD = 256
 
 
 class FileSource(Source):
@@ -20,6 +22,8 @@ class FileSource(Source):
         super().__init__(settings, context)
         self._thread = ThreadPoolExecutor(1, f"file {context.name}")  # its own, as a dead share can block it
         self._reader: Reader | None = None
+        self._stored: asyncio.Future[None] | None = None
+        self._unstored_bytes = 0
 
     async def start(self) -> None:
         self._batch = await self._next_batch()
@@ -30,7 +34,7 @@ class FileSource(Source):
             for reason, detail in self._reader.refusals:
                 self.context.refused(reason, detail)
             if self._batch.messages or self._batch.positions:
-                await self.context.deliver(*self._batch)
+                await self._deliver(unhurried=self._reader.can_be_read_again and not self._reader.has_more)
             self.context.cannot_read(self._reader.problem)
             if not self._reader.has_more:
                 await asyncio.sleep(self.settings.poll_every)
@@ -38,6 +42,16 @@ class FileSource(Source):
 
     async def stop(self) -> None:
         self._thread.shutdown(wait=False)
+
+    async def _deliver(self, *, unhurried: bool) -> None:
+        if self._stored is None or self._stored.done():
+            self._unstored_bytes = 0
+        self._unstored_bytes += _BATCH_OVERHEAD + sum(len(message.data) for message in self._batch.messages)
+        # Waiting for the disk now and then leaves a backlog in the files.
+        if unhurried and self._unstored_bytes <= _UNSTORED_BYTES:
+            self._stored = self.context.deliver_unhurried(*self._batch)
+        else:
+            await self.context.deliver(*self._batch)
 
     async def _next_batch(self) -> Batch:
         try:
