@@ -127,7 +127,7 @@ def test_every_command_has_help(command, capsys):
     ("arguments", "status", "message"),
     [
         ("replay none.csv", 1, "none.csv does not exist"),
-        ("replay book.xlsx", 1, "save it as CSV"),
+        ("replay book.xlsx", 1, "damaged or unfinished"),
         ("replay words.txt", 1, "no cycle could be read"),
         ("replay --source arn words.txt", 2, "did you mean 'arm'"),
         ("replay --report no/where.html good.csv", 1, "No such file"),

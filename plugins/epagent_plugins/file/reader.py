@@ -215,7 +215,7 @@ class Reader:
 
     def _tidy(self, now: float) -> None:
         for path in _take_older(self._resting, now - self._settings.settle):
-            if position := self._ledger.get(path):
+            if (position := self._ledger.get(path)) and not (position.ended or position.pieces):
                 self._ledger.send(path, position, ending="idle")
         streams = {path: position for path in self._rotated if (position := self._ledger.get(path))}
         kept = sorted(streams, key=lambda path: streams[path].modified)[-_KEPT_ROTATIONS:]
