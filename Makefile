@@ -3,7 +3,7 @@ PYTHON ?= python3
 WORKERS ?= $(shell echo $$((2 * $$(nproc))))
 KERNEL := pyproject.toml setup.py $(wildcard $(addprefix agent/epagent/core/native/*.,pyx c h))
 
-.PHONY: demo test test-slow chaos lint bench detection paper wheels clean
+.PHONY: demo test test-slow chaos system-test lint bench detection paper wheels clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/epagent demo $(ARGS)
@@ -23,6 +23,9 @@ chaos: .venv/ready
 	EPAGENT_EXAMPLES=5000 .venv/bin/pytest -n auto --timeout 0 tests/ingest
 	.venv/bin/python -m benchmarks.soak
 
+system-test: .venv/ready
+	.venv/bin/pytest -v --durations 0 --timeout 3600 tests/system/new_gateway.py tests/system/old_gateway.py $(ARGS)
+
 lint: .venv/ready
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
@@ -38,9 +41,10 @@ detection: .venv/ready
 paper: .venv-bench/ready
 	.venv-bench/bin/python -m benchmarks.paper $(ARGS)
 
-wheels: .venv/ready
-	rm -rf dist/wheels
-	.venv/bin/pip wheel --quiet --wheel-dir dist/wheels ".[gpio,web]"
+wheels:
+	rm -rf build dist/wheels
+	$(PYTHON) -m venv .venv-wheels
+	.venv-wheels/bin/pip wheel --quiet --wheel-dir dist/wheels ".[gpio,web]"
 	cp -r systemd dist/wheels/
 
 clean:

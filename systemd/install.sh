@@ -21,19 +21,50 @@ done
 [ "$(id -u)" = 0 ] || { echo "install.sh: run it as root, with sudo" >&2; exit 1; }
 umask 022
 
-# The running release stays in place until the new one has proved itself.
+say() { echo "install.sh: $*"; }
+
+# A power cut leaves the old file or the new one, never an empty one, which would mask the service.
+put() {
+    aside="$(dirname "$root$3")/.epagent-new"
+    install -D -m "$1" "$here/$2" "$aside"
+    sync "$aside"
+    mv -fT "$aside" "$root$3"
+    sync "$(dirname "$root$3")"
+}
+put_link() {
+    aside="$(dirname "$root$2")/.epagent-new"
+    mkdir -p "$(dirname "$aside")"
+    ln -sfn "$1" "$aside"
+    mv -fT "$aside" "$root$2"
+    sync "$(dirname "$root$2")"
+}
+
 home="$root/opt/epagent" config="$root/etc/epagent/config.toml"
 mkdir -p "$home"
+exec 9<"$home"
+flock --nonblock 9 || { say "another install is running; wait for it to end" >&2; exit 1; }
+
+# The running release stays in place until the new one has proved itself.
 new=$(mktemp -d "$home/release-XXXXXX")
-trap 'rm -rf "$new"; echo "install.sh: failed; the release in use is unchanged" >&2' EXIT
+trap 'rm -rf "$new"; say "failed; the release in use is unchanged" >&2' EXIT
+trap 'exit 1' HUP INT TERM
 chmod 755 "$new"
+say "making a Python environment in $new"
 "${PYTHON:-python3}" -m venv "$new"
 if [ -n "$wheels" ]; then
+    say "installing epagent and its libraries from $wheels, which can take a few minutes"
     "$new/bin/pip" install --quiet --no-index --find-links "$wheels" "epagent[gpio,web]"
 else
-    "$new/bin/pip" install --quiet "$here/..[gpio,web]"
+    say "building epagent and fetching its libraries, which can take several minutes"
+    # Built from a copy, as a build leaves files beside its source, and these would be root's.
+    mkdir "$new/source"
+    (cd "$here/.." && cp -R pyproject.toml setup.py MANIFEST.in README.md agent plugins "$new/source")
+    rm -rf "$new"/source/*/*.egg-info
+    "$new/bin/pip" install --quiet "$new/source[gpio,web]"
+    rm -rf "$new/source"
 fi
 if [ -f "$home/plugins.txt" ]; then
+    say "installing the plugins in $home/plugins.txt"
     "$new/bin/pip" install --quiet ${wheels:+--no-index --find-links "$wheels"} --requirement "$home/plugins.txt"
 fi
 "$new/bin/epagent" --version
@@ -41,23 +72,32 @@ if [ -f "$config" ]; then
     "$new/bin/epagent" check -c "$config"
 fi
 
-install -D -m 644 "$here/epagent.service" "$root/etc/systemd/system/epagent.service"
-install -D -m 644 "$here/epagent.sysusers" "$root/etc/sysusers.d/epagent.conf"
-install -D -m 644 "$here/epagent.tmpfiles" "$root/etc/tmpfiles.d/epagent.conf"
-install -D -m 644 "$here/epagent.modules" "$root/etc/modules-load.d/epagent.conf"
-install -D -m 644 "$here/60-epagent.rules" "$root/etc/udev/rules.d/60-epagent.rules"
+say "writing it to disk, with the service's files"
+sync --file-system "$new"
+put 644 epagent.sysusers /etc/sysusers.d/epagent.conf
+put 644 epagent.tmpfiles /etc/tmpfiles.d/epagent.conf
+put 644 epagent.modules /etc/modules-load.d/epagent.conf
+put 644 60-epagent.rules /etc/udev/rules.d/60-epagent.rules
+put 755 uninstall.sh /opt/epagent/uninstall.sh
 systemd-sysusers ${root:+--root="$root"} epagent.conf
 systemd-tmpfiles ${root:+--root="$root"} --create epagent.conf
-mkdir -p "$root/usr/local/bin"
-ln -sfn ../../../opt/epagent/current/bin/epagent "$root/usr/local/bin/epagent"
-ln -sfn "${new##*/}" "$home/current"
+sync --file-system "$root/etc/epagent" "$root/var/lib/epagent" "$root/var/spool/epagent"
+put 644 epagent.service /etc/systemd/system/epagent.service
+put_link ../../../opt/epagent/current/bin/epagent /usr/local/bin/epagent
+# From here on the new release may be the one in use, so no failure may remove it.
 trap - EXIT
+put_link "${new##*/}" /opt/epagent/current
 
 if [ -z "$root" ] && [ -d /run/systemd/system ]; then
     modprobe -aq usbserial cdc_acm || true
     { udevadm control --reload && udevadm trigger --subsystem-match=gpio; } || true
     systemctl daemon-reload
+    if systemctl --quiet is-active epagent; then say "restarting the service"; fi
     systemctl try-restart epagent
 fi
 find "$home" -maxdepth 1 -name 'release-*' ! -name "${new##*/}" -exec rm -rf {} +
-[ -f "$config" ] || echo "Next: sudo epagent init GOOD_CYCLES.csv -o /etc/epagent/config.toml"
+say "done; /opt/epagent/uninstall.sh removes it"
+if [ ! -f "$config" ]; then
+    echo "Next: sudo epagent init GOOD_CYCLES.csv -o /etc/epagent/config.toml"
+    echo "To use epagent and /var/spool/epagent without sudo: sudo usermod -aG epagent ${SUDO_USER:-USER}, and log in again"
+fi

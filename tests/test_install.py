@@ -135,6 +135,18 @@ def test_the_service_installs_and_upgrades_from_a_folder_of_wheels(wheel, tmp_pa
     assert state.stat().st_uid == int(user.split(":")[2])
 
 
+def test_the_service_installs_from_a_checkout_and_leaves_nothing_in_it(repository, tmp_path):
+    if os.geteuid() or not shutil.which("systemd-sysusers"):
+        pytest.skip("the installer needs root and systemd")
+    checkout, root = tmp_path / "a checkout", tmp_path / "root"
+    call("git", "clone", "-q", repository, checkout)
+    said = call(checkout / "systemd/install.sh", "--root", root, env=os.environ | {"PYTHON": sys.executable})
+    assert said.index("several minutes") < said.index("(compiled kernel)") < said.index("usermod -aG epagent")
+    assert not call("git", "status", "--porcelain", "--ignored", cwd=checkout)
+    call(root / "opt/epagent/uninstall.sh", "--root", root, "--purge")
+    assert not list(root.rglob("*epagent*")) and "epagent" not in (root / "etc/passwd").read_text()
+
+
 def test_the_example_plugin_installs_conforms_and_feeds_the_daemon(tmp_path, make_agent, cell):
     example = shutil.copytree(ROOT / "docs/example-plugin", tmp_path / "example")
     assert len((example / "epagent_udp.py").read_text().splitlines()) < 40

@@ -1,0 +1,202 @@
+"""A new gateway: installed as the README says, then put to work. The tests share one machine."""
+
+import json
+import random
+import re
+import time
+
+import pytest
+
+from tests.support.cell import LEARN, Cell, as_csv, as_lines, script_of
+from tests.system import images
+from tests.system.gateway import (
+    ALARM,
+    BASE,
+    CHIP,
+    CONFIG,
+    EVENTS,
+    HEARTBEAT,
+    READY,
+    SPOOL,
+    STATE,
+    WHEELS,
+    monitor,
+    relay,
+)
+
+README = (images.ROOT / "README.md").read_text()
+INSTALL, *SET_UP, ENABLE, STATUS = re.search(r"```sh\n(sudo systemd/.*?)```", README, re.DOTALL)[
+    1
+].splitlines()
+STREAMING_CUTS = 8
+ADAPTER = "/dev/ttyUSB0"
+
+
+@pytest.fixture(scope="module")
+def gateway(boot):
+    """Its power was cut the moment that the installer ended."""
+    with boot(images.fresh_disk) as gateway:
+        gateway.as_engineer(INSTALL)
+        gateway.restart_by_power_cut()
+        yield gateway
+
+
+def test_the_install_survives_a_power_cut(gateway):
+    gateway.assert_installed_whole()
+    assert gateway.run("epagent --version").endswith("(compiled kernel)")
+    assert gateway.run("stat -c '%G %a' /dev/gpiochip0") == "gpio 660"
+    assert gateway.run("ls /sys/class/net") == "lo"
+
+
+def test_the_readmes_steps_lead_to_verdicts_despite_a_power_cut(gateway, cell):
+    gateway.write(f"{WHEELS}/good.csv", as_csv(cell.readings("." * 20)).decode())
+    gateway.as_engineer(" && ".join([*SET_UP, "sudo epagent export baseline.json"]))
+    gateway.restart_by_power_cut()
+    assert json.loads(gateway.run(f"cat {WHEELS}/baseline.json"))
+    gateway.as_engineer(ENABLE)
+    assert "monitor cycle: OK" in gateway.as_engineer(STATUS)
+
+    assert not gateway.succeeds("runuser -u engineer -- epagent status")
+    gateway.run("usermod -aG epagent engineer")
+    gateway.write(f"{WHEELS}/today.csv", as_csv(cell.readings("..X")).decode())
+    gateway.as_engineer(f"cp today.csv {SPOOL}")
+    gateway.wait_for_verdict("cycle", cell.number)
+    assert script_of(gateway.verdicts("cycle")) == "..X"
+    assert "monitor cycle: ALARM" in gateway.as_engineer("epagent status")
+
+
+def test_gpio_lines_follow_the_alarm_with_no_glitch(gateway, cell):
+    gateway.run(f"echo pull-up > {CHIP}/sim_gpio{ALARM}/pull")  # the relay's resistor: high is off
+    gateway.trace_lines()
+    grasp = monitor("grasp", keys="latch = true")
+    gateway.serve(grasp + relay())
+    for level in (1, 0, 1):
+        gateway.wait_for_level(HEARTBEAT, level)
+    assert (gateway.level(ALARM), gateway.level(READY)) == (1, 0)
+    gateway.send("grasp", cell.learning())
+    gateway.wait_for_level(READY, 1)
+    gateway.send("grasp", cell.readings(".X."))
+    gateway.wait_for_level(ALARM, 0)
+
+    for config in (grasp + relay() + monitor("other"), grasp + relay(beat=0.5)):
+        gateway.write(CONFIG, BASE + config)
+        gateway.run("systemctl reload epagent")
+        for level in (1, 0, 1):
+            gateway.wait_for_level(HEARTBEAT, level)
+        assert (gateway.history_of(ALARM), gateway.history_of(READY)) == ("10", "01")
+
+    gateway.run("epagent ack")
+    gateway.wait_for_level(ALARM, 1)
+    gateway.run("systemctl stop epagent")
+    assert (gateway.history_of(ALARM), gateway.history_of(READY)) == ("101-", "010-")
+
+
+def test_a_reload_takes_a_good_file_and_fails_on_one_that_is_refused(gateway, cell):
+    gateway.serve(monitor("grasp"))
+    daemon = gateway.unit("MainPID")
+    good = BASE + monitor("grasp") + monitor("added")
+    gateway.write(CONFIG, good)
+    gateway.run("systemctl reload epagent")
+    assert set(gateway.status()["monitors"]) == {"grasp", "added"}
+
+    # A typo, and a valid file that only a restart can take.
+    for bad, cause in (
+        (good.replace("samples", "smaples"), "smaples"),
+        (good.replace("cell7", "c8"), "restart"),
+    ):
+        gateway.write(CONFIG, bad)
+        assert not gateway.succeeds("systemctl reload epagent")
+        assert cause in " ".join(gateway.status()["health"]["warnings"])
+    gateway.send("added", cell.readings("."))
+    assert gateway.unit("MainPID") == daemon
+
+
+def test_the_watchdog_leaves_an_idle_daemon_and_replaces_a_frozen_one(gateway, cell):
+    gateway.serve(monitor("grasp", keys="latch = true") + relay())
+    gateway.send("grasp", cell.learning() + cell.readings("X"))
+    daemon = gateway.unit("MainPID")
+    assert gateway.unit("WatchdogUSec") == "1min"
+    for _ in range(3):
+        fed = gateway.unit("WatchdogTimestampMonotonic")
+        gateway.wait_until(
+            f"! systemctl show --property WatchdogTimestampMonotonic epagent | grep -q ={fed}$"
+        )
+    assert gateway.unit("MainPID") == daemon
+
+    gateway.run(f"kill -STOP {daemon}")
+    gateway.wait_until(f"[ ! -e /proc/{daemon} ]")
+    gateway.wait_for_service()
+    assert "Watchdog timeout" in gateway.journal()
+    gateway.send("grasp", cell.readings("."))
+    assert script_of(gateway.verdicts("grasp")) == "L" * LEARN + "X."
+    gateway.wait_for_level(ALARM, 0)
+
+
+def test_a_serial_adapter_may_come_late_and_be_plugged_in_again(gateway, cell):
+    gateway.serve(monitor("grasp", f'type = "serial"\nport = "{ADAPTER}"\nbaud = 115200') + relay())
+    daemon = gateway.unit("MainPID")
+    for script in ("." * LEARN, "..", ".X"):
+        link = gateway.status()["health"]["sources"]["grasp"]
+        assert not link["up"] and ADAPTER in link["problem"]
+        with gateway.plug_in_adapter() as line:
+            gateway.wait_until("epagent status | grep -q 'source grasp: up'")
+            line.sendall(as_lines(cell.readings(script)))
+            gateway.wait_for_verdict("grasp", cell.number)
+            gateway.wait_for_level(READY, 1)
+        gateway.wait_for_level(READY, 0)
+        gateway.wait_until(f"[ ! -e {ADAPTER} ]")
+    assert script_of(gateway.verdicts("grasp")) == "L" * LEARN + "...X"
+    assert gateway.unit("MainPID") == daemon
+
+
+def test_power_cuts_while_streaming_lose_nothing_and_repeat_nothing(gateway):
+    """One machine syncs its log. The other does not, so each cut takes the end of its log away."""
+    names = ("synced", "unsynced", "unbroken")
+    gateway.serve(monitor("grasp", keys="latch = true") + relay() + "".join(map(monitor, names)))
+    held, synced, unsynced, chance = Cell(1), Cell(2), Cell(3), random.Random(0)
+    gateway.send("grasp", held.learning() + held.readings("X"))
+    gateway.send("unsynced", unsynced.learning())
+    gateway.write("/root/feed.py", (images.HERE / "guest/feed.py").read_text())
+    gateway.write("/root/synced", as_lines(synced.learning() + synced.readings(".....X...." * 200)).decode())
+
+    for _ in range(STREAMING_CUTS):
+        gateway.write("/root/unsynced", as_lines(unsynced.readings("." * 300)).decode())
+        count = len(gateway.events())
+        gateway.run("sync")
+        for feed in (f"synced {SPOOL}/synced.jsonl --sync", f"unsynced {SPOOL}/unsynced.jsonl"):
+            gateway.run(f"cd /root; setsid --fork python3 feed.py {feed} >/dev/null 2>&1")
+        gateway.wait_until(f"[ $(wc -l < {EVENTS}) -gt {count + 30} ]")
+        time.sleep(chance.random())
+        told = gateway.events()
+        gateway.restart_by_power_cut()
+        gateway.wait_for_service()
+        gateway.wait_until(f"[ $(wc -l < {EVENTS}) -ge {len(told)} ]")
+        assert gateway.events()[: len(told)] == told
+        gateway.wait_for_level(READY, 1)
+        assert gateway.run("gpioinfo | grep -c epagent") == "3" and gateway.level(ALARM) == 0
+        assert gateway.unit("NRestarts") == "0"
+
+    gateway.send("unsynced", unsynced.readings("."))
+    gateway.run(f"cp {SPOOL}/synced.jsonl {SPOOL}/unbroken.jsonl")
+    whole = whole_cycles(gateway, "synced")
+    assert LEARN + STREAMING_CUTS < len(whole) < synced.number
+    for name in ("synced", "unbroken"):
+        gateway.wait_for_verdict(name, whole[-1])
+    cut, unbroken = (
+        [(verdict["cycle"], verdict["result"], verdict["score"]) for verdict in gateway.verdicts(name)]
+        for name in ("synced", "unbroken")
+    )
+    assert cut == unbroken and [cycle for cycle, *_ in cut] == whole
+
+    judged = [verdict["cycle"] for verdict in gateway.verdicts("unsynced")]
+    assert len(judged) == len(set(judged))
+    assert set(whole_cycles(gateway, "unsynced")) < set(judged)  # and fewer, or no cut shortened the log
+
+    gateway.run("systemctl stop epagent")
+    check = f"import sqlite3; print(*sqlite3.connect('{STATE}/state.db').execute('pragma integrity_check'))"
+    assert gateway.run("runuser -u epagent -- python3", check) == "('ok',)"
+
+
+def whole_cycles(gateway, name):
+    log = gateway.run(f"cat {SPOOL}/{name}.jsonl")
+    return re.findall(r'^\{"cycle": (\d+), "sample": 14,[^{\n]*\}$', log, re.MULTILINE)
