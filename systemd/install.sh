@@ -22,6 +22,7 @@ done
 umask 022
 
 say() { echo "install.sh: $*"; }
+pip_install() { "$new/bin/pip" install --quiet --no-compile "$@"; }
 
 # A power cut leaves the old file or the new one, never an empty one, which would mask the service.
 put() {
@@ -52,21 +53,24 @@ chmod 755 "$new"
 say "making a Python environment in $new"
 "${PYTHON:-python3}" -m venv "$new"
 if [ -n "$wheels" ]; then
-    say "installing epagent and its libraries from $wheels, which can take a few minutes"
-    "$new/bin/pip" install --quiet --no-index --find-links "$wheels" "epagent[gpio,web]"
+    say "installing epagent and its libraries from $wheels"
+    pip_install --no-index --find-links "$wheels" "epagent[gpio,web]"
 else
     say "building epagent and fetching its libraries, which can take several minutes"
     # Built from a copy, as a build leaves files beside its source, and these would be root's.
     mkdir "$new/source"
     (cd "$here/.." && cp -R pyproject.toml setup.py MANIFEST.in README.md agent plugins "$new/source")
     rm -rf "$new"/source/*/*.egg-info
-    "$new/bin/pip" install --quiet "$new/source[gpio,web]"
+    pip_install "$new/source[gpio,web]"
     rm -rf "$new/source"
 fi
 if [ -f "$home/plugins.txt" ]; then
     say "installing the plugins in $home/plugins.txt"
-    "$new/bin/pip" install --quiet ${wheels:+--no-index --find-links "$wheels"} --requirement "$home/plugins.txt"
+    pip_install ${wheels:+--no-index --find-links "$wheels"} --requirement "$home/plugins.txt"
 fi
+# The service cannot write bytecode itself. The libraries' own tests would double the wait.
+say "compiling the libraries, which takes a few minutes on a small gateway"
+"$new/bin/python" -m compileall -qq -x '/site-packages/.*/tests/' "$new/lib" || true
 "$new/bin/epagent" --version
 if [ -f "$config" ]; then
     "$new/bin/epagent" check -c "$config"

@@ -154,6 +154,8 @@ import csv, pathlib, sys
 (site,) = pathlib.Path(sys.argv[1]).glob("lib/*/site-packages")
 rows = [row for record in site.glob("*/RECORD") for row in csv.reader(record.open())]
 sizes = [(name, size, (site / name).stat().st_size) for name, _, size in rows]
-short = [name for name, size, found in sizes if (found != int(size) if size else not found)]
+short = [name for name, size, found in sizes if size and found != int(size)]
+short += [path for path in site.rglob("*.pyc") if not path.stat().st_size]
+assert list(site.glob("scipy/__pycache__/*.pyc"))
 assert len(rows) > 1000 and not short, short[:10]
 """
