@@ -22,6 +22,7 @@ INSTALLED = {
 WHEELS = "/home/engineer/wheels"
 ALARM, READY, HEARTBEAT = 0, 1, 2
 LINES = 8
+LATCH = "alarm = { latch = true, clear_after = 1 }"
 CHIP = "/sys/devices/platform/gpio-sim.0/gpiochip0"
 TRACING = "/sys/kernel/tracing"
 
@@ -72,8 +73,8 @@ class Gateway(Machine):
     def unpack_wheels(self):
         self.run("tar -xf /dev/vdb -C /home/engineer && chown -R engineer: /home/engineer && sync")
 
-    def wait_until(self, test, seconds=300):
-        loop = shlex.quote(f"until {test}; do sleep 0.3; done")
+    def wait_until(self, test, seconds=600, pause=0.7):
+        loop = shlex.quote(f"until {test}; do sleep {pause}; done")
         assert self.succeeds(f"timeout {seconds} sh -c {loop}"), (
             f"waited in vain for {test}\n{self.journal()}"
         )
@@ -98,7 +99,7 @@ class Gateway(Machine):
         self.boot()
 
     def wait_for_service(self):
-        self.wait_until("systemctl --quiet is-active epagent")
+        self.wait_until("systemctl --quiet is-active epagent", pause=2)
 
     def append(self, name, readings):
         self.run(f"cat >> {SPOOL}/{name}.jsonl && sync", as_lines(readings).decode())

@@ -16,6 +16,7 @@ from tests.system.gateway import (
     CONFIG,
     EVENTS,
     HEARTBEAT,
+    LATCH,
     READY,
     SPOOL,
     STATE,
@@ -68,7 +69,7 @@ def test_the_readmes_steps_lead_to_verdicts_despite_a_power_cut(gateway, cell):
 def test_gpio_lines_follow_the_alarm_with_no_glitch(gateway, cell):
     gateway.run(f"echo pull-up > {CHIP}/sim_gpio{ALARM}/pull")  # the relay's resistor: high is off
     gateway.trace_lines()
-    grasp = monitor("grasp", keys="latch = true")
+    grasp = monitor("grasp", keys=LATCH)
     gateway.serve(grasp + relay())
     for level in (1, 0, 1):
         gateway.wait_for_level(HEARTBEAT, level)
@@ -112,7 +113,7 @@ def test_a_reload_takes_a_good_file_and_fails_on_one_that_is_refused(gateway, ce
 
 
 def test_the_watchdog_leaves_an_idle_daemon_and_replaces_a_frozen_one(gateway, cell):
-    gateway.serve(monitor("grasp", keys="latch = true") + relay())
+    gateway.serve(monitor("grasp", keys=LATCH) + relay())
     gateway.send("grasp", cell.learning() + cell.readings("X"))
     daemon = gateway.unit("MainPID")
     assert gateway.unit("WatchdogUSec") == "1min"
@@ -152,7 +153,7 @@ def test_a_serial_adapter_may_come_late_and_be_plugged_in_again(gateway, cell):
 def test_power_cuts_while_streaming_lose_nothing_and_repeat_nothing(gateway):
     """One machine syncs its log. The other does not, so each cut takes the end of its log away."""
     names = ("synced", "unsynced", "unbroken")
-    gateway.serve(monitor("grasp", keys="latch = true") + relay() + "".join(map(monitor, names)))
+    gateway.serve(monitor("grasp", keys=LATCH) + relay() + "".join(map(monitor, names)))
     held, synced, unsynced, chance = Cell(1), Cell(2), Cell(3), random.Random(0)
     gateway.send("grasp", held.learning() + held.readings("X"))
     gateway.send("unsynced", unsynced.learning())

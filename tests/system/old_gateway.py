@@ -4,7 +4,7 @@ import pytest
 
 from tests.support.cell import LEARN, script_of
 from tests.system import images
-from tests.system.gateway import ALARM, CONFIG, INSTALLED, READY, SPOOL, STATE, WHEELS, monitor, relay
+from tests.system.gateway import ALARM, CONFIG, INSTALLED, LATCH, READY, SPOOL, STATE, WHEELS, monitor, relay
 
 
 @pytest.fixture(scope="module")
@@ -14,7 +14,7 @@ def gateway(boot):
 
 
 def test_an_upgrade_keeps_the_state_and_survives_a_power_cut(gateway, cell):
-    gateway.serve(monitor("grasp", keys="latch = true") + relay())
+    gateway.serve(monitor("grasp", keys=LATCH) + relay())
     gateway.send("grasp", cell.learning() + cell.readings("..h"))
     gateway.run("epagent accept grasp")
     gateway.send("grasp", cell.readings("X"))
