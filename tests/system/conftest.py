@@ -18,12 +18,14 @@ def boot(tmp_path_factory):
     @contextmanager
     def booted(make_disk):
         disk = copy_disk(make_disk(), tmp_path_factory.mktemp("gateway") / "disk.img")
-        gateway = Gateway(images.kernel(), disk, images.wheels())
+        parcel = copy_disk(images.wheels(), disk.with_name("wheels.tar"))
+        gateway = Gateway(images.kernel(), disk, parcel)
         try:
             gateway.boot().unpack_wheels()
             yield gateway
         finally:
             gateway.cut_power()
             disk.unlink()
+            parcel.unlink()
 
     return booted

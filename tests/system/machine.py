@@ -8,7 +8,8 @@ import tempfile
 import time
 
 PATIENCE = 1800  # for one command; an install under emulation on a busy host takes many minutes
-KERNEL_OPTIONS = "root=/dev/vda rw console=ttyS0 quiet panic=-1 mitigations=off systemd.firstboot=0"
+# With the same addresses in every process, the emulator translates a library only once.
+KERNEL_OPTIONS = "root=/dev/vda rw console=ttyS0 quiet panic=-1 mitigations=off norandmaps systemd.firstboot=0"
 
 
 def copy_disk(source, target):

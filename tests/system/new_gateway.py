@@ -140,7 +140,7 @@ def test_a_serial_adapter_may_come_late_and_be_plugged_in_again(gateway, cell):
         link = gateway.status()["health"]["sources"]["grasp"]
         assert not link["up"] and ADAPTER in link["problem"]
         with gateway.plug_in_adapter() as line:
-            gateway.wait_until("epagent status | grep -q 'source grasp: up'")
+            gateway.wait_until("epagent status | grep -q 'source grasp: up'", pause=2)
             line.sendall(as_lines(cell.readings(script)))
             gateway.wait_for_verdict("grasp", cell.number)
             gateway.wait_for_level(READY, 1)
