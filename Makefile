@@ -24,7 +24,7 @@ chaos: .venv/ready
 	.venv/bin/python -m benchmarks.soak
 
 system-test: .venv/ready
-	.venv/bin/pytest -v --durations 0 --timeout 3600 tests/system/new_gateway.py tests/system/old_gateway.py $(ARGS)
+	.venv/bin/pytest -v -n 2 --dist loadfile --durations 0 --timeout 3600 tests/system/*_gateway.py $(ARGS)
 
 lint: .venv/ready
 	.venv/bin/ruff check .

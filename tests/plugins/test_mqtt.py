@@ -12,7 +12,8 @@ from epagent.plugin import MESSAGE_BYTES
 from epagent_plugins.mqtt import inlet
 from tests.support import wait_for
 from tests.support.brokers import Cable
-from tests.support.cell import LEARN, MQTT_SINK, MQTT_SOURCE, as_lines, config, script_of
+from tests.support.cell import BY_ID, LEARN, MQTT_SINK, MQTT_SOURCE, as_lines, config, script_of
+from tests.support.other_brokers import Mosquitto, RabbitMq
 
 TOPIC = "plant/arm/ft"
 
@@ -31,12 +32,15 @@ def test_readings_published_while_the_agent_is_down_arrive(mosquitto, make_agent
 
 
 def test_a_stored_reading_whose_acknowledgement_was_lost_is_not_counted_twice(
-    mosquitto, make_agent, cell, cleanup
+    each_broker, make_agent, cell, cleanup
 ):
-    cable, plant = Cable(mosquitto.port), mosquitto.client()
+    broker = each_broker.start()
+    # The others do not send a message again as it was, so only the readings' own ids can tell.
+    cycle = '{ by = "count" }' if isinstance(broker, Mosquitto) else BY_ID
+    cable, plant = Cable(broker.port), broker.client()
     cleanup.callback(cable.close)
     agent, readings = (
-        make_agent(config(MQTT_SOURCE, port=cable.port, cycle='{ by = "count" }')).start(),
+        make_agent(config(MQTT_SOURCE, port=cable.port, cycle=cycle)).start(),
         cell.learning(),
     )
     cable.swallow_from_client = True
@@ -61,17 +65,21 @@ def test_a_lost_session_is_reported_and_the_subscription_renewed(make_broker, ma
     assert script_of(agent.events(1)) == "L"
 
 
-def test_an_edited_topic_takes_effect(mosquitto, make_agent, cell):
-    agent, plant = make_agent(config(MQTT_SOURCE, port=mosquitto.port)).start(), mosquitto.client()
+def test_an_edited_topic_takes_effect(each_broker, make_agent, cell):
+    broker = each_broker.start()
+    agent, plant = make_agent(config(MQTT_SOURCE, port=broker.port)).start(), broker.client()
     agent.stop()
     agent.edit(f'"{TOPIC}"', '["new/+", "other"]')
+    if isinstance(broker, RabbitMq):  # it does not drop the filters of an earlier connection
+        agent.edit('"other"]', '"other"]\nclient_id = "new"')
     agent.start()
     for topic in (TOPIC, "new/arm", "other"):
         plant.publish(topic, cell.readings("."))
     assert [verdict["cycle"] for verdict in agent.events(2)] == ["2", "3"]
 
 
-def test_a_retained_reading_is_skipped(broker, make_agent, cell):
+def test_a_retained_reading_is_skipped(each_broker, make_agent, cell):
+    broker = each_broker.start()
     plant = broker.client()
     plant.publish(TOPIC, {"Fz": 1}, retain=True)
     agent = make_agent(config(MQTT_SOURCE, port=broker.port, cycle='{ by = "count" }')).start()
@@ -79,10 +87,11 @@ def test_a_retained_reading_is_skipped(broker, make_agent, cell):
     assert agent.events(1)[0]["filled"] == 0
 
 
-def test_unusable_messages_are_counted_and_acknowledged(mosquitto, make_agent, cell):
+def test_unusable_messages_are_counted_and_acknowledged(each_broker, make_agent, cell):
+    broker = each_broker.start()
     agent, plant = (
-        make_agent(config(MQTT_SOURCE + "\nreceive_maximum = 5", port=mosquitto.port)).start(),
-        mosquitto.client(),
+        make_agent(config(MQTT_SOURCE + "\nreceive_maximum = 5", port=broker.port)).start(),
+        broker.client(),
     )
     plant.publish(TOPIC, ["{oops"] * 50 + [b" " * (3 * MESSAGE_BYTES)] + cell.readings("."))
     agent.events(1)

@@ -2,19 +2,23 @@
 
 import errno
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from operator import attrgetter
 
 from epagent.config.settings import Config
-from epagent.logs import log
+from epagent.monitor.mending import close_gaps, make_good
 from epagent.monitor.pipeline import Pipeline
 from epagent.monitor.recorder import Recorder
 from epagent.monitor.refusals import Refusals
 from epagent.monitor.services import Background, Services
 from epagent.plugin import MonitorState
-from epagent.store import records
 from epagent.store.database import Database
 from epagent.store.folder import Folder
 from epagent.store.outbox import Row
+
+# What an operator looks at. Counts of readings can wait.
+_STANDING = attrgetter("state", "reason", "ready", "alarm", "shelved_until", "learning", "notices", "lessons")
 
 
 @dataclass
@@ -33,29 +37,53 @@ class StoredPipeline:
         folder.lock()
         _require_writable(folder)
         self.database = Database(folder)
+        if damage := folder.damage():
+            make_good(self.database, config, damage, refusals)
+            self.database.commit()
+            folder.forget_damage()
+        self.newest_unusual_event = self.database.outbox.newest  # any but an `ok` or `learning` verdict
         self._apply_agent_settings(config)
-        if aside := folder.damaged_copy():
-            self._hold_learning(config, aside)
+        close_gaps(self.database.state, config)
         self.recorder = Recorder(self.database)
         self.pipeline = Pipeline(config, Services(self.database.state, self.recorder, refusals, background))
 
     def configure(self, config: Config) -> None:
         """To be called just after a commit."""
+        if config.monitors.keys() - self.pipeline.config.monitors.keys():
+            close_gaps(self.database.state, config)
         self.pipeline.configure(config)
         self._apply_agent_settings(config)
+
+    def stage(self) -> None:
+        """Makes the pipeline's changes part of the next commit."""
+        self._news.states |= self.pipeline.save()
+
+    def has_news(self, shown: Mapping[str, MonitorState]) -> bool:
+        """Whether a commit would let out an event, or change how a monitor is shown."""
+        if self.database.outbox.pending:
+            return True
+        self.stage()
+        return any(
+            name not in shown or _STANDING(state) != _STANDING(shown[name])
+            for name, state in self._news.states.items()
+        )
 
     def commit(self) -> None:
         """If it raises, all stays pending, and it can be called again."""
         database, outbox = self.database, self.database.outbox
-        self._news.states |= self.pipeline.save()
+        self.stage()
         if not database.changed:
             return
         events = outbox.pending
         database.commit()
         self._news.events += events
+        unusual = (row[0] for row in reversed(events) if row[3] not in ("ok", "learning"))
+        self.newest_unusual_event = next(unusual, self.newest_unusual_event)
         if outbox.dropped_now:
             self._news.events_dropped = True
             self._refusals.add("outbox", "outbox_full", f"outbox_limit is {outbox.limit}", outbox.dropped_now)
+            for sink, count in outbox.lost_now.items():
+                self._refusals.add(f"sinks.{sink}", "outbox_full", f"outbox_limit is {outbox.limit}", count)
 
     def pop_news(self) -> News:
         news, self._news = self._news, News()
@@ -65,17 +93,6 @@ class StoredPipeline:
         self.database.outbox.limit = config.agent.outbox_limit
         self.database.outbox.set_sinks(config.sinks)
         self.database.history.limit_bytes = int(config.agent.history_mb * 1e6)
-
-    def _hold_learning(self, config: Config, aside: str) -> None:
-        """The machine may be at fault just now, so a lost baseline is not learned again unasked."""
-        reason = (
-            f"the state was damaged and is kept as {aside}; restore a backup, import a baseline, or relearn"
-        )
-        log.error("state damaged", problem=reason)
-        for group in config.monitors:
-            records.holds(self.database.state).put(group, reason.encode())
-        self.database.commit()
-        self.folder.forget_damage()
 
 
 def _require_writable(folder: Folder) -> None:
