@@ -1,4 +1,4 @@
-"""A gateway that runs release 0.1.0: upgraded, cut off from power, and cleared. The tests run in this order."""
+"""A gateway on release 0.1.0: upgraded, cut off from power, and cleared. The tests run in this order."""
 
 import random
 import re
