@@ -6,7 +6,7 @@ import shlex
 from itertools import groupby
 
 from epagent.demo.robot import SENSORS
-from tests.support.cell import BY_ID, LEARN, as_lines
+from tests.support.cell import LEARN, as_lines
 from tests.system.machine import Machine
 
 CONFIG, STATE, SPOOL = "/etc/epagent/config.toml", "/var/lib/epagent", "/var/spool/epagent"
@@ -22,6 +22,8 @@ INSTALLED = {
 WHEELS = "/home/engineer/wheels"
 ALARM, READY, HEARTBEAT = 0, 1, 2
 LINES = 8
+# Half a cycle must outlast an install or a boot under emulation.
+PATIENT_CYCLE = '{ by = "id", field = "cycle", index = "sample", timeout = 3600.0 }'
 LATCH = "alarm = { latch = true, clear_after = 1 }"
 CHIP = "/sys/devices/platform/gpio-sim.0/gpiochip0"
 TRACING = "/sys/kernel/tracing"
@@ -48,7 +50,7 @@ def monitor(name, source=None, keys=""):
 sources = ["{name}"]
 sensors = {json.dumps(SENSORS)}
 samples = 15
-cycle = {BY_ID}
+cycle = {PATIENT_CYCLE}
 learn = {LEARN}
 {keys}
 """
