@@ -3,14 +3,14 @@ PYTHON ?= python3
 WORKERS ?= $(shell echo $$((2 * $$(nproc))))
 KERNEL := pyproject.toml setup.py $(wildcard $(addprefix agent/epagent/core/native/*.,pyx c h))
 
-.PHONY: demo test test-slow chaos system-test lint bench detection paper wheels clean
+.PHONY: demo test test-slow test-rabbitmq chaos system-test lint bench detection paper wheels clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/epagent demo $(ARGS)
 
 # No idle threads spin beside the workers, and the hundreds of daemons share their bytecode.
-test test-slow: export OPENBLAS_NUM_THREADS = 1
-test test-slow: export PYTHONDONTWRITEBYTECODE =
+test test-slow chaos: export OPENBLAS_NUM_THREADS = 1
+test test-slow chaos: export PYTHONDONTWRITEBYTECODE =
 
 test: .venv/ready
 	.venv/bin/pytest -n $(WORKERS) --dist worksteal -m "not slow" $(ARGS)
@@ -18,8 +18,12 @@ test: .venv/ready
 test-slow: .venv/ready
 	.venv/bin/pytest -n auto --dist loadgroup -m slow $(ARGS)
 
+# Each test starts its own node on loopback.
+test-rabbitmq: .venv/ready
+	EPAGENT_BROKERS=rabbitmq EPAGENT_NO_SKIP=1 .venv/bin/pytest tests/plugins -k rabbitmq $(ARGS)
+
 chaos: .venv/ready
-	EPAGENT_KILLS=200 .venv/bin/pytest -s tests/daemon/test_faults.py -k kills
+	EPAGENT_KILLS=1000 .venv/bin/pytest -s tests/daemon/test_faults.py -k kills
 	EPAGENT_EXAMPLES=5000 .venv/bin/pytest -n auto --timeout 0 tests/ingest
 	.venv/bin/python -m benchmarks.soak
 

@@ -62,7 +62,7 @@ def test_a_missing_extra_is_named(tap, monkeypatch, kind, library):
     data = PACKERS[kind]()
     monkeypatch.setitem(sys.modules, library, None)
     status, _, err = tap({"7": data})
-    assert status and f"epagent[{kind}]" in err
+    assert status and f"pip install {'npTDMS' if kind == 'tdms' else 'pyarrow'}" in err
 
 
 @pytest.mark.parametrize("kind", PACKERS)

@@ -50,7 +50,7 @@ def test_a_file_waits_for_its_extra(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setitem(sys.modules, "nptdms", None)
         found, _, reader = drain(tmp_path, positions)
-        assert not found and "epagent[tdms]" in reader.problem
+        assert not found and "pip install npTDMS" in reader.problem
     assert drain(tmp_path, positions)[0] == {"1.tdms": b"v\n(N)\n1\n$"}
 
 

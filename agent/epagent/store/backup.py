@@ -1,7 +1,8 @@
 """Copies of the database, taken and put back while the daemon runs."""
 
+import os
 import sqlite3
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 from epagent.store import records, schema
@@ -46,6 +47,13 @@ def copy(connection: sqlite3.Connection, target: Path) -> None:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+    # A folder that may be written need not be readable.
+    with suppress(PermissionError):
+        folder = os.open(target.parent, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
 
 
 def prepare(path: Path) -> list[str]:

@@ -20,7 +20,7 @@ _MARKS = {
     b"PAR1\x15": "Parquet",
     b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1": "old Office",
 }
-_EXTRAS = {"TDMS": "tdms", "Parquet": "parquet"}
+_LIBRARIES = {"TDMS": "npTDMS", "Parquet": "pyarrow"}  # of the extras
 _DEPTH = 3
 
 
@@ -60,10 +60,10 @@ class _Unpacker:
         except (UnpackError, MemoryError):
             raise
         except ImportError as error:
-            remedy = (
-                f"pip install 'epagent[{_EXTRAS[kind]}]'" if kind in _EXTRAS else f"pip install {error.name}"
-            )
-            raise MissingExtra(f"{name} is a {kind} file; to read it, {remedy}") from None
+            raise MissingExtra(
+                f"{name} is a {kind} file; to read it, pip install {_LIBRARIES.get(kind, error.name)}. "
+                "For the service, list that in /opt/epagent/plugins.txt and run install.sh again"
+            ) from None
         except Exception as error:  # each library has many ways to fail on damaged input
             if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):  # a wild seek
                 raise
