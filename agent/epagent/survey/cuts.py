@@ -1,0 +1,221 @@
+"""Proposes ways to cut a sheet into cycles."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from epagent.ingest.cycles.mapping import Mask, Rows
+from epagent.ingest.values import DAY
+from epagent.survey import roles, words
+from epagent.survey.findings import Hints
+from epagent.survey.sheet import Column, Keys, Positions, Sheet
+
+_MOST_OF_A_KIND = 12
+_GATE_LEVELS = 6
+_PAUSE = 4  # times the usual step between readings
+
+
+@dataclass
+class Cut:
+    keys: Keys
+    starts: Positions  # the first row of each cycle
+    ends: Positions
+    choice: str  # what --cycle calls it
+    in_words: str
+    is_evident: bool  # the file says so, and the cycles need not prove it by their shape
+    column: Column | None = None
+    is_quiet_between: bool = True
+
+
+class Cutter:
+    """`sensors` are the columns that may be sensors. Cuts come in the order in which they are preferred."""
+
+    def __init__(self, sheet: Sheet, found: Mapping[str, str], sensors: list[Column], hints: Hints) -> None:
+        self._sheet, self._roles, self._sensors, self._hints = sheet, found, sensors, hints
+        self.measured: Mask = np.any([sensor.present for sensor in sensors], axis=0)
+        times = [c for c in sheet.columns if found.get(c.name) == roles.TIME or c.name == sheet.time]
+        self._times = sorted(times[:_MOST_OF_A_KIND], key=lambda c: (c.name != sheet.time, -_variety(c)))
+        self._indexes = [c for c in sheet.columns if found.get(c.name) == roles.COUNTER and _is_index(c)]
+
+    def cuts(self) -> Iterator[Cut]:
+        if self._sheet.part in ("file", "line") or self._sheet.only_by_part:
+            yield self._by_part()
+        if self._sheet.only_by_part:
+            return
+        yield from self._by_id()
+        if self._sheet.part == "message":
+            yield self._by_part()
+        yield from self._by_index()
+        yield from self._by_gate()
+        yield from self._by_pause()
+        yield from self._by_restart()
+
+    def by_count(self, samples: int) -> Cut:
+        starts = np.flatnonzero(max(self._sensors, key=lambda c: c.present.sum()).present)[::samples]
+        return self._from({"by": "count"}, starts, "", f"counted off by {samples}", is_evident=True)
+
+    def by_row(self) -> Cut:
+        """A row of single values for each cycle. A cycle's number that moves on in each row is evidence."""
+        rows = np.arange(len(self._sheet))
+        for column in self._sheet.columns:
+            if column.name in words.CYCLE and column.name in self._roles and column.present.all():
+                counts = self._roles[column.name] != roles.TIME and (column.is_whole or column.numbers is None)
+                if counts and len(np.unique(column.codes)) == len(rows):
+                    keys = {"by": "id", "field": column.place}
+                    return self._from(keys, rows, "line", "one in each row", is_evident=True, column=column)
+        seconds = self._times[0].seconds if self._times and self._times[0].is_clock else None
+        is_slow = seconds is not None and len(seconds) > 2 and np.median(np.diff(seconds)) >= 3
+        return self._from({"by": "count"}, rows, "line", "one in each row", is_evident=bool(is_slow))
+
+    def _from(
+        self,
+        keys: Keys,
+        starts: Positions,
+        choice: str,
+        in_words: str,
+        *,
+        is_evident: bool,
+        column: Column | None = None,
+    ) -> Cut:
+        starts = np.union1d(0, starts)
+        return Cut(keys, starts, np.r_[starts[1:], len(self._sheet)], choice, in_words, is_evident, column)
+
+    def _by_part(self) -> Cut:
+        sheet, starts = self._sheet, _changes(self._sheet.parts)
+        firsts = np.r_[0, starts]
+        ids = [
+            column
+            for column in sheet.columns
+            if column.is_property
+            and (column.name in words.CYCLE or column.name in words.NUMBER)
+            and column.name not in words.TIME
+            and (column.is_whole or column.numbers is None)
+            and column.present[firsts].all()
+            and len(np.unique(column.codes[firsts])) == len(firsts)
+        ]
+        column = min(ids, key=lambda column: column.name not in words.CYCLE, default=None)
+        field = column.place if column else "$file" if sheet.part == "file" else None
+        keys = {"by": "message"} | ({"field": field} if field else {})
+        choice = "file" if sheet.part == "file" else "line"
+        return self._from(keys, starts, choice, f"one in each {sheet.part}", is_evident=True, column=column)
+
+    def _by_id(self) -> Iterator[Cut]:
+        found = 0
+        for column in sorted(self._sheet.columns, key=lambda c: (c.name not in words.CYCLE, c.name not in words.NUMBER)):
+            is_chosen = column.name == self._hints.cycle
+            if not is_chosen and (self._roles.get(column.name) in ("empty", "never changes") or found >= _MOST_OF_A_KIND):
+                continue
+            if column in self._times and column is self._times[0] and not is_chosen and not column.is_property:
+                if _variety(column) > 0.3:
+                    continue
+            starts = _changes(column.codes)
+            if not 0 < len(starts) <= self.measured.sum() / 2.5:
+                continue
+            is_fresh = len(np.unique(column.codes[np.r_[0, starts]])) >= 0.8 * (len(starts) + 1)
+            if not is_fresh and column.name not in self._roles and not is_chosen:
+                continue
+            is_named = column.name in words.CYCLE or column.name in words.NUMBER
+            is_other = column.name in words.RECIPE or column.name in words.QUANTITY or column in self._times
+            is_plain = len(starts) >= 4 and not is_other and (column.is_whole or column.numbers is None)
+            is_evident = is_fresh and (is_plain or (is_named and column.name not in words.RECIPE))
+            if is_other and not is_evident and not is_chosen and column.name in words.RECIPE:
+                continue
+            keys = {"by": "id", "field": column.place}
+            for index in self._indexes:
+                if np.isin(_restarts(index), starts).mean() > 0.8 and len(_restarts(index)) >= 0.8 * len(starts):
+                    keys.setdefault("index", index.place)
+            found += 1
+            in_words = f"one for each value of {column.name}"
+            yield self._from(keys, starts, column.name, in_words, is_evident=is_evident, column=column)
+
+    def _by_index(self) -> Iterator[Cut]:
+        for column in self._indexes[:_MOST_OF_A_KIND]:
+            keys, in_words = {"by": "count", "index": column.place}, f"each numbered anew by {column.name}"
+            # A counter that overflows starts again too.
+            overflows = column.levels[-1] in (255, 32767, 65535) and column.name not in words.CYCLE
+            yield self._from(keys, _restarts(column), column.name, in_words, is_evident=not overflows, column=column)
+
+    def _by_restart(self) -> Iterator[Cut]:
+        """A time that starts again in each cycle."""
+        axes = [c for c in self._sheet.columns if self._roles.get(c.name) in (roles.TIME, roles.AXIS)]
+        for column in axes[:_MOST_OF_A_KIND]:
+            if column.numbers is not None and len(starts := _restarts(column)) >= 2:
+                keys, in_words = {"by": "count", "index": column.place}, f"each begun anew by {column.name}"
+                yield self._from(keys, starts, column.name, in_words, is_evident=False, column=column)
+
+    def _by_gate(self) -> Iterator[Cut]:
+        columns = [c for c in self._sheet.columns if c.is_whole and len(c.levels) > 1 and c not in self._times]
+        columns = [c for c in columns if c.name in self._roles or len(c.levels) == 2 or c.name == self._hints.cycle]
+        for column in sorted(columns, key=lambda c: (c.name not in words.GATE, len(c.levels)))[:_MOST_OF_A_KIND]:
+            levels = column.levels if len(column.levels) <= _GATE_LEVELS else column.levels[:2]
+            for level in ((levels[1:] + levels[:-1]) / 2).tolist():
+                yield from self._gate(column, "above", level, column.held > level)
+                yield from self._gate(column, "below", level, column.held < level)
+
+    def _gate(self, column: Column, side: str, level: float, on: Mask) -> Iterator[Cut]:
+        edges = np.flatnonzero(np.diff(np.r_[False, on, False]))
+        starts, ends = edges[::2], edges[1::2]
+        if not 2 <= len(starts) <= (on & self.measured).sum() / 3:
+            return
+        others = [sensor for sensor in self._sensors[:32] if sensor is not column]
+        unrest = float(np.median([_spread(s, ~on) / (_spread(s, on) or 1e-12) for s in others] or [1]))
+        is_plain = side == "above" and len(column.levels) == 2
+        is_named = column.name in words.GATE or column.name == self._hints.cycle
+        if unrest > (2 if is_plain else 0.5):
+            return
+        keys = {"by": "gate", "field": column.place} | ({} if (side, level) == ("above", 0.5) else {side: level})
+        in_words = f"while {column.name} is {'on' if is_plain else f'{side} {level:g}'}"
+        is_evident = is_plain and (is_named or unrest < 0.5)
+        yield Cut(keys, starts, ends, column.name, in_words, is_evident, column, unrest < 0.5)
+
+    def _by_pause(self) -> Iterator[Cut]:
+        for column in self._times[:2]:
+            if column.seconds is None:
+                continue
+            rows = np.flatnonzero(self.measured & ~np.isnan(column.seconds))
+            steps = np.diff(column.seconds[rows])
+            steps = np.minimum(np.abs(steps), np.abs(steps + DAY))
+            for gap in _gaps(steps):
+                keys = {"by": "gap", "gap": gap, "time": column.place}
+                starts = rows[1:][steps > gap]
+                if 2 <= len(starts) <= len(rows) / 3:
+                    in_words = f"between pauses in {column.name}"
+                    yield self._from(keys, starts, "pause", in_words, is_evident=True, column=column)
+
+
+def _gaps(steps: Rows) -> list[float]:
+    """Lengths that no step comes near, with the pauses above them."""
+    if not steps.any():
+        return []
+    usual = np.median(steps[steps > 0])
+    if (steps == 0).mean() > 0.6:  # a coarse clock may tick only once or twice in a cycle
+        usual = steps[steps > 0].min()
+    sizes = np.unique(np.r_[usual, steps[steps >= usual]])
+    jumps = np.flatnonzero((sizes[1:] > 2 * sizes[:-1]) & (sizes[1:] > _PAUSE * usual))
+    return [float(f"{np.sqrt(sizes[at] * sizes[at + 1]):.2g}") for at in jumps[:3]]
+
+
+def _spread(sensor: Column, rows: Mask) -> float:
+    values = sensor.held[rows & sensor.present]
+    values = values[~np.isnan(values)]
+    return float(np.abs(values - np.median(values)).mean()) if len(values) else 0.0
+
+
+def _variety(column: Column) -> float:
+    """The share of the first rows in which it changes."""
+    cells = column.cells[:2000]
+    return sum(a != b for a, b in zip(cells, cells[1:], strict=False)) / len(cells)
+
+
+def _changes(codes: Rows | Positions) -> Positions:
+    return np.flatnonzero(np.abs(np.diff(codes)) > 0) + 1
+
+
+def _restarts(column: Column) -> Positions:
+    return np.flatnonzero(np.diff(column.held) < 0) + 1
+
+
+def _is_index(column: Column) -> bool:
+    steps = np.diff(column.values)
+    return bool((steps < 0).any() and (steps == 1).sum() > 0.6 * np.count_nonzero(steps) and (column.is_whole and (steps != 0).mean() > 0.6))

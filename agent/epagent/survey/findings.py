@@ -1,0 +1,40 @@
+"""What a survey is told, and what it answers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from epagent.ingest.cycles.mapping import Rows
+
+
+@dataclass(frozen=True)
+class Hints:
+    """The flags of `init`. `cycle` is a field's name, or "file", "line" or "pause"."""
+
+    format: str | None = None
+    sensors: tuple[str, ...] = ()
+    cycle: str | None = None
+    samples: int | None = None
+    recipe: str | None = None
+
+
+@dataclass
+class Reading:
+    """One way to read a sample. `source` and `monitor` are keys for the configuration."""
+
+    source: dict[str, Any]
+    monitor: dict[str, Any]
+    cycles: list[Rows]  # the valid ones, each samples x sensors
+    invalid: list[str]  # what is wrong with each of the others
+    left_out: dict[str, str]  # a field, and why
+    units: dict[str, str]
+    summary: str
+    flags: tuple[str, ...]  # the arguments that choose it
+
+
+class Undecided(ValueError):
+    """No reading fits, or several do."""
+
+    def __init__(self, question: str, readings: Sequence[Reading] = ()) -> None:
+        super().__init__(question)
+        self.readings = list(readings)

@@ -1,0 +1,1 @@
+"""Proposes forms that a sample may have, each as a sheet."""

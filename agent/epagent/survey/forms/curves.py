@@ -1,0 +1,178 @@
+"""Delimited files with a whole cycle on each line, and perhaps a file for each sensor."""
+
+import itertools
+import re
+from pathlib import PurePosixPath
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epagent.ingest import capacity
+from epagent.ingest.cycles.mapping import Rows
+from epagent.ingest.formats.outline import Outline
+from epagent.survey import roles, words
+from epagent.survey.findings import Hints
+from epagent.survey.forms.tables import Outlines
+from epagent.survey.shape import likeness, smoothness
+from epagent.survey.sheet import Column, Keys, Sheet
+
+_SHORTEST = 6
+_LABELS = 8  # columns at either end of a line that may be something else than samples
+_PROBE_ROWS = 60
+_NUMBER_IN_NAME = re.compile(r"[\W_]*\d+(?:\.\d+)?[\])]?")
+
+
+class _Wide(NamedTuple):
+    """A file whose lines may be curves."""
+
+    stem: str
+    table: Outline
+    spans: dict[str, range]  # each curve's columns
+    has_axis: bool  # its first line numbers the samples
+
+    def curve(self, name: str, most: int | None = None) -> Rows:
+        span, rows = self.spans[name], self.table.rows[self.has_axis :][:most]
+        cells = [cell for row in rows for cell in row[span.start : span.stop]]
+        numbers = Column(name, cells, self.table.decimal).numbers
+        return np.full((len(rows), len(span)), np.nan) if numbers is None else numbers.reshape(len(rows), -1)
+
+    def probe(self) -> Rows:
+        """The first lines of its first curve, as far as they all reach."""
+        curve = self.curve(next(iter(self.spans)), _PROBE_ROWS)
+        return curve[:, ~np.isnan(curve).any(axis=0)]
+
+
+def curves_in(outlines: Outlines, table: Sheet | None, hints: Hints) -> tuple[Sheet | None, bool]:
+    """The sheet, and whether it is likelier than a row for each sample."""
+    if hints.cycle not in (None, "line") or (outlines and not _spans(outlines[0][1], hints) and len(outlines) > 40):
+        return None, False
+    files = [
+        _Wide(PurePosixPath(message.origin).stem, found, spans, _starts_with_axis(found, spans))
+        for message, found in outlines
+        if len(found.rows) > 1 and (spans := _spans(found, hints))
+    ]
+    if not files or 2 * len(files) < len(outlines) or (probe := files[0].probe()).shape[1] < 3:
+        return None, False
+    alike, smooth = likeness(list(probe[:, :, None])), smoothness(probe.mean(axis=0))
+    is_asked = hints.samples == probe.shape[1] or hints.cycle == "line"
+    if not (alike >= 0.6 and smooth >= 0.3) and not (is_asked and alike >= 0.3) and probe.shape[1] <= capacity.SENSORS:
+        return None, False
+    runs_down = smoothness(probe - probe.mean(axis=1, keepdims=True)) > 0.6 or (smoothness(probe) > 0.6 and alike < 0.9)
+    is_likelier = not runs_down and not (table and _has_marks(table, files[0]))
+    return _sheet(files, hints), is_likelier or hints.cycle == "line"
+
+
+def _has_marks(table: Sheet, file: _Wide) -> bool:
+    """Whether a column beside the curves numbers cycles of several rows."""
+    inside = {at for span in file.spans.values() for at in span}
+    for at, column in enumerate(table.columns):
+        if at not in inside and len(column.levels) > 3 and column.is_whole and not column.is_property:
+            steps = np.diff(column.values)
+            is_id = np.count_nonzero(steps) < min(len(column.levels), len(steps) / 3)
+            if is_id and (column.name in words.CYCLE or len(file.table.fields) < 20):
+                return True
+    return False
+
+
+def _spans(table: Outline, hints: Hints) -> dict[str, range]:
+    if len(table.fields) < _SHORTEST:
+        return {}
+    if table.names:
+        spans, at = {}, 0
+        for stem, names in itertools.groupby(table.names, lambda name: _NUMBER_IN_NAME.sub("\0", name)):
+            size = len(list(names))
+            if size >= _SHORTEST and ("\0" in stem or not stem):
+                spans[stem.replace("\0", "").strip() or "value"] = range(at, at + size)
+            at += size
+        return {name: span for name, span in spans.items() if name not in words.TIME or len(spans) == 1}
+    span = _without_labels(table, hints.samples)
+    if hints.samples and hints.samples >= _SHORTEST and len(span) > hints.samples and not len(span) % hints.samples:
+        starts = span[:: hints.samples]
+        return {f"value{n}": range(start, start + hints.samples) for n, start in enumerate(starts, 1)}
+    return {"value": span} if len(span) >= _SHORTEST else {}
+
+
+def _without_labels(table: Outline, samples: int | None) -> range:
+    rows = table.rows[1:][:_PROBE_ROWS] if len(table.rows) > 3 else table.rows
+
+    def column(at: int) -> Column:
+        return Column("", [row[at] for row in rows], table.decimal)
+
+    span = range(len(table.fields))
+    has_fractions = not all(column(at).is_whole for at in span[len(span) // 2 :][:3])
+    for is_front in (True, False):
+        for _ in range(_LABELS):
+            if len(span) < _SHORTEST or len(span) == samples:
+                break
+            inward = span if is_front else span[::-1]
+            if not _is_label([column(at) for at in inward[:_SHORTEST]], has_fractions=has_fractions):
+                break
+            span = span[1:] if is_front else span[:-1]
+    return span
+
+
+def _is_label(inward: list[Column], *, has_fractions: bool) -> bool:
+    """Whether the first of these columns is no part of the curve that the others go on with."""
+    edge = inward[0]
+    if edge.numbers is None:
+        return bool(edge.present.any())
+    if not edge.present.all():
+        return False
+    if roles.roles_of([edge]).get("") in (roles.TIME, roles.COUNTER, roles.AXIS) or any(c.numbers is None and c.present.any() for c in inward[:3]):
+        return True
+    if not edge.is_whole or any(column.numbers is None for column in inward):
+        return False
+    steps = np.abs(np.diff([np.median(column.values) for column in inward]))
+    if has_fractions:
+        return edge.levels.tolist() != [0] or bool(steps[0] > 2 * steps[1:].max())
+    return len(edge.levels) < len(inward[-1].levels) and bool(steps[0] > 2 * steps[1:].max())
+
+
+def _starts_with_axis(table: Outline, spans: dict[str, range]) -> bool:
+    span = next(iter(spans.values()))
+    first, second = (Column("", row[span.start : span.stop], table.decimal) for row in table.rows[:2])
+    is_axis = [roles.roles_of([line]).get("") in (roles.COUNTER, roles.AXIS) for line in (first, second)]
+    return not table.names and is_axis == [True, False]
+
+
+def _sheet(files: list[_Wide], hints: Hints) -> Sheet:
+    first = files[0]
+    width = len(first.table.fields)
+    # Counted from the end, the last column fits lines of any length.
+    ranges = {n: [s.start + 1, s.stop if len(first.spans) > 1 else s.stop - width - 1] for n, s in first.spans.items()}
+    source: Keys = {"format": "csv", "curves": ranges}
+    if first.has_axis:
+        source["skip_lines"] = first.table.lines[0]
+    monitor: Keys = {}
+    if is_by_sensor := _are_sensors(files, hints):
+        curves = {file.stem: [file.curve(next(iter(file.spans)))] for file in files}
+        monitor = {"long": {"name": "$file", "value": next(iter(ranges))}, "cycle": {"by": "id", "field": "$line"}}
+    else:
+        curves = {name: [file.curve(name) for file in files if name in file.spans] for name in first.spans}
+    lines = min(sum(map(len, blocks)) for blocks in curves.values())
+    longest = max(block.shape[1] for blocks in curves.values() for block in blocks)
+    columns = []
+    for name, blocks in curves.items():
+        padded = [np.pad(b, ((0, 0), (0, longest - b.shape[1])), constant_values=np.nan) for b in blocks]
+        columns.append(Column.of_numbers(name, np.vstack(padded)[:lines].ravel()))
+    inside = {at for span in first.spans.values() for at in span}
+    beside: list[Any] = [field for at, field in enumerate(first.table.fields) if at not in inside]
+    left_out = {f"column{f}" if isinstance(f, int) else f: "a label beside the curve" for f in beside}
+    parts = np.repeat(np.arange(lines), longest)
+    return Sheet(
+        source, columns, parts, "line", monitor, left_out, is_tagged=is_by_sensor, only_by_part=True, has_empty_cells=True
+    )
+
+
+def _are_sensors(files: list[_Wide], hints: Hints) -> bool:
+    """Files of the same cycles, and not of one sensor on several days."""
+    if not 1 < len(files) <= capacity.SENSORS or any(len(file.spans) > 1 for file in files):
+        return False
+    if hints.sensors:
+        return any(file.stem in hints.sensors for file in files)
+    counts = [len(file.table.rows) for file in files]
+    are_alike = likeness([file.probe().mean(axis=0)[:, None] for file in files]) > 0.9
+    are_numbered = len({re.sub(r"\d", "", file.stem) for file in files}) == 1
+    if are_alike:
+        return len(set(counts)) == 1 and (not are_numbered or files[0].stem in words.QUANTITY)
+    return max(counts) - min(counts) <= 1 or not are_numbered

@@ -1,0 +1,71 @@
+"""Proposes the formats that a sample may be in, the likeliest first."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+from epagent.ingest.formats.framing import decode_file
+from epagent.ingest.formats.text import units_in
+from epagent.ingest.message import Message
+from epagent.survey.findings import Hints
+from epagent.survey.forms.curves import curves_in
+from epagent.survey.forms.encodings import read_hexadecimal, read_quality
+from epagent.survey.forms.records import sheet_of_records
+from epagent.survey.forms.tables import outlines_of, sheet_of_tables
+from epagent.survey.forms.tags import by_tag
+from epagent.survey.sheet import Keys, Sheet
+
+_JSON = re.compile(r"\s*(\{|\[\s*([\[{]|$)|\[[-\d\s.,eE+]*(\]\s*)?$)")
+_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?")
+_LABELLED = re.compile(r"[^\W\d_][\w \])]{0,40}[:=]\s*[-+]?\s*\.?\d")
+_WITH_UNIT = re.compile(r"\d *(?!(?i:n?ok|on|off|true|good|bad|pass|fail)\b)([^\W\d_]|[%°/]){1,4}(?!\S*\d)\b|[-+] +\d")
+_PROBE_LINES = 400
+
+
+def sheets_of(messages: Sequence[Message], hints: Hints) -> Iterator[Sheet]:
+    for sheet in _plain_sheets(messages, hints):
+        if not sheet.only_by_part:
+            sheet = by_tag(sheet) or read_quality(sheet)
+        yield read_hexadecimal(sheet)
+
+
+def _plain_sheets(messages: Sequence[Message], hints: Hints) -> Iterator[Sheet]:
+    lines = _probe(messages)
+    kind = hints.format or _kind(lines, messages)
+    if kind == "csv":
+        outlines = outlines_of(messages)
+        table = sheet_of_tables(outlines, hints)
+        curves, is_likelier = curves_in(outlines, table, hints)
+        yield from filter(None, (curves, table) if is_likelier else (table, curves))
+        if table or hints.format:
+            return
+        kind = "text"
+    source: Keys = {"format": kind}
+    if kind == "text" and (units := units_in(lines)):
+        source["units"] = units
+    if sheet := sheet_of_records(source, messages):
+        yield sheet
+
+
+def _probe(messages: Sequence[Message]) -> list[str]:
+    lines = [line for m in messages[:_PROBE_LINES] for line in decode_file(m.data[: 2**16]).split("\n")]
+    return [line[:2000] for line in lines if line.strip(" \t,;")]
+
+
+def _kind(lines: list[str], messages: Sequence[Message]) -> str:
+    firsts = [decode_file(m.data[:200]).lstrip().partition("\n")[0] for m in messages[:_PROBE_LINES]]
+    some = lines[:: len(lines) // _PROBE_LINES + 1]
+
+    def most(found: Sequence[object]) -> bool:
+        return sum(map(bool, found)) > 0.7 * len(found)
+
+    if most([_JSON.match(line) for line in firsts]) or most([line.startswith("{") for line in some]):
+        return "json"
+    if messages and messages[0].stream is None and most([re.fullmatch(r"[-\d.eE+]+|true|false", s) for s in some]):
+        return "json"
+    bare = [_CLOCK.sub("", line[:400]) for line in some]
+    if most([_LABELLED.search(line) for line in bare]):
+        return "keyvalue" if most(["=" in line for line in bare]) and not units_in(some) else "text"
+    if most([_WITH_UNIT.search(line) for line in bare]) or any(re.match(r"\W*- +\d", line) for line in bare[-50:]):
+        outlines = outlines_of(messages[:1])
+        return "csv" if outlines and sum(map(bool, outlines[0][1].names)) > 1 else "text"
+    return "csv"

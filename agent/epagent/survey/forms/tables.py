@@ -1,0 +1,70 @@
+"""Delimited files with a row for each sample."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from epagent.ingest import capacity
+from epagent.ingest.formats.framing import decode_file
+from epagent.ingest.formats.outline import Outline, outline
+from epagent.ingest.message import Message
+from epagent.survey import words
+from epagent.survey.findings import Hints
+from epagent.survey.sheet import Column, Sheet
+
+Outlines = Sequence[tuple[Message, Outline]]
+
+
+def outlines_of(messages: Sequence[Message]) -> Outlines:
+    """One for each file that holds numbers. Messages of a line each are taken together."""
+    texts = [decode_file(message.data) for message in messages]
+    if messages and messages[0].stream is None and not any("\n" in text.strip() for text in texts):
+        texts = ["\n".join(text.strip() for text in texts)]
+    found = ((message, outline(text)) for message, text in zip(messages, texts, strict=False))
+    return [(message, table) for message, table in found if table]
+
+
+def sheet_of_tables(outlines: Outlines, hints: Hints) -> Sheet | None:
+    """Of the files that have the commonest set of columns."""
+    if not outlines:
+        return None
+    usual = Counter(frozenset(table.fields) for _, table in outlines).most_common(1)[0][0]
+    tables = [table for _, table in outlines if frozenset(table.fields) >= usual]
+    first = next(table for table in tables if frozenset(table.fields) == usual)
+    if len(first.fields) > capacity.CSV_COLUMNS:
+        return None
+    cells: dict[str | int, list[Any]] = {field: [] for field in first.fields}
+    for table in tables:
+        for field, column in zip(table.fields, zip(*table.rows, strict=False), strict=False):
+            cells.get(field, []).extend(column)
+    decimal = next(filter(None, (table.decimal for table in tables)), None)
+    columns = [
+        Column(_name_of(field), cells[field], decimal, field, unit)
+        for field, unit in zip(first.fields, first.units, strict=True)
+    ]
+    parts = np.repeat(np.arange(len(tables)), [len(table.rows) for table in tables])
+    part = "" if len(tables) == 1 else "message" if outlines[0][0].stream is None else "file"
+    sheet = Sheet({"format": "csv", **first.keys}, columns, parts, part, has_empty_cells=True)
+    _leave_out_side_notes(sheet)
+    for key in first.preamble:
+        is_wanted = key in words.CYCLE or key in words.RECIPE or key in (hints.cycle, hints.recipe)
+        if is_wanted and key not in cells and (part or key in words.RECIPE or key == hints.recipe):
+            notes = [table.preamble.get(key, "") for table in tables]
+            sheet.columns.append(Column(key, [notes[at] for at in parts], decimal, is_property=True))
+    return sheet
+
+
+def _name_of(field: str | int) -> str:
+    return f"column{field}" if isinstance(field, int) else field
+
+
+def _leave_out_side_notes(sheet: Sheet) -> None:
+    """Settings may stand beside the first samples, each with its label to the left."""
+    for label, column in zip(list(sheet.columns), sheet.columns[1:], strict=False):
+        is_label = label.numbers is None and label.present.any() and not label.is_clock
+        if is_label and isinstance(column.place, int) and not label.present.all():
+            if not (column.present & ~label.present).any():
+                sheet.columns.remove(column)
+                sheet.left_out[column.name] = "settings beside the samples"

@@ -1,0 +1,128 @@
+"""Which columns are no sensors, and why."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from epagent.ingest.cycles.mapping import Rows
+from epagent.survey import words
+from epagent.survey.sheet import Column, Positions
+
+TIME, COUNTER, AXIS = "a time", "a counter", "an axis that rises evenly"
+_EPOCH = 9e8  # seconds: a Unix time of this century is larger
+_FEW_LEVELS = 16
+
+
+def roles_of(columns: Sequence[Column]) -> dict[str, str]:
+    """What can be told before the sample is cut. A column that is not named here may be a sensor."""
+    roles: dict[str, str] = {}
+    firsts: dict[bytes, str] = {}
+    for column in columns:
+        role = _role(column)
+        if role is None and column.numbers is not None:
+            first = firsts.setdefault(column.numbers.tobytes(), column.name)
+            role = None if first == column.name else f"a copy of {first}"
+        if role:
+            roles[column.name] = role
+    return roles
+
+
+def is_level_in_cycles(column: Column, cycles: Sequence[Positions]) -> bool:
+    """Whether it keeps one value throughout nearly every cycle, as a label or a setting does."""
+    some = [column.codes[rows] for rows in cycles[:: len(cycles) // 100 + 1] if len(rows) > 2]
+    return bool(some) and sum(np.fmax.reduce(held) > np.fmin.reduce(held) for held in some) < 0.1 * len(some)
+
+
+def is_stepwise(values: Rows) -> bool:
+    return bool(np.count_nonzero(np.diff(values)) <= len(values) / 2)
+
+
+def _role(column: Column) -> str | None:
+    if not column.present.any():
+        return "empty"
+    if column.doubt:
+        return column.doubt
+    if column.numbers is None:
+        return TIME if column.is_clock else "text"
+    if len(column.levels) == 1:
+        return "never changes"
+    if column.is_property:
+        return TIME if _is_time(column) else "one value for a whole cycle"
+    if _is_time(column):
+        return TIME
+    return _by_course(column) or _by_levels(column) or _by_name(column)
+
+
+def _is_time(column: Column) -> bool:
+    steps = np.diff(column.values)
+    if (steps >= 0).mean() <= 0.75:
+        return False
+    if column.levels[0] > _EPOCH:
+        return column.name not in words.CYCLE and column.name not in words.NUMBER or column.name in words.TIME
+    if column.name not in words.TIME or column.name in words.QUANTITY:
+        return False
+    # A time goes back only to start again; a reading, such as a temperature T, goes back by little.
+    return bool((-steps[steps < 0] > 1.5 * np.median(np.abs(steps[steps != 0]))).all() or (steps < 0).mean() < 0.01)
+
+
+def _by_course(column: Column) -> str | None:
+    """Counters and axes rise without noise, and may start again."""
+    values, steps = column.values, np.diff(column.values)
+    if len(steps) < 3 or (column.name in words.QUANTITY and column.name not in words.NUMBER and (steps < 0).any()):
+        return None
+    rises, falls = steps[steps > 0], steps[steps < 0]
+    if column.is_whole and len(rises) > 2 and (rises == 1).mean() > 0.9:
+        restarts = (falls < -1).all() and (values[1:][steps < 0] <= column.levels[0] + 1).sum() >= 0.8 * len(falls)
+        if (restarts and len(falls) < len(rises)) or len(falls) < 0.02 * len(rises):
+            return COUNTER
+    both = (steps[1:] > 0) & (steps[:-1] > 0)
+    if len(rises) > 0.7 * len(steps) and both.sum() > 2:
+        bends, grain = np.abs(np.diff(steps))[both], _grain(column.levels)
+        usual = np.median(rises)
+        if (bends <= max(1.01 * grain if usual > 8 * grain else 0, 1e-4 * usual)).mean() > 0.93:
+            return AXIS
+    if not len(falls) and len(rises) > 20 and column.name not in words.QUANTITY:
+        return "only ever rises, as a clock or a counter does"
+    return None
+
+
+def _grain(levels: Rows) -> float:
+    """The last decimal place that is written."""
+    some = levels[:: len(levels) // 200 + 1]
+    return next((10.0**-n for n in range(9) if np.abs(some - some.round(n)).max() < 1e-11), 0.0)
+
+
+def _by_levels(column: Column) -> str | None:
+    if len(column.levels) > _FEW_LEVELS or not column.is_whole:
+        return None
+    if isinstance(column.glance[0], bool) or str(column.glance[0]).strip().isalpha():
+        return "an on/off signal"
+    if column.name in words.QUANTITY or not is_stepwise(column.held[~np.isnan(column.held)]):
+        return None
+    if any(mark in str(cell) for cell in column.glance for mark in ".,") and column.name not in words.GATE:
+        return None
+    if column.levels.tolist() == [0, 1]:
+        return "an on/off signal"
+    steps = np.diff(column.values)
+    climbs = (steps[steps > 0] == np.diff(column.levels).min()).mean() > 0.9 if (steps > 0).any() else False
+    from_start = (column.values[1:][steps < 0] == column.levels[0]).all()
+    if climbs and from_start and (len(column.levels) > 2 or column.levels.tolist() == [1, 2]):
+        return "a step's number"
+    return None
+
+
+def _by_name(column: Column) -> str | None:
+    name, is_measured = column.name, column.name in words.QUANTITY
+    if name in words.SETTING or any(str(step) in words.SETTING for step in column.path):
+        return "a setting"
+    if not column.is_whole:
+        return None
+    few = len(column.levels) <= _FEW_LEVELS
+    if few and name in words.QUALITY:
+        return "a quality flag"
+    if few and (name in words.STATE or name in words.RECIPE or (name in words.GATE and not is_measured)):
+        return "a state or a label"
+    if name in words.NUMBER and not is_measured:
+        if is_stepwise(column.values) or (np.diff(column.values) > 0).mean() > 0.9:
+            return "an id or a counter"
+    return None

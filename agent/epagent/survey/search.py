@@ -1,0 +1,170 @@
+"""Weighs every proposed reading of a sample, and answers with the one that fits, or with a question."""
+
+import shlex
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from epagent.ingest import capacity
+from epagent.ingest.message import Message
+from epagent.ingest.paths import spellings
+from epagent.survey import roles, words
+from epagent.survey.cuts import Cut, Cutter
+from epagent.survey.findings import Hints, Reading, Undecided
+from epagent.survey.forms.formats import sheets_of
+from epagent.survey.sheet import Column, Sheet
+from epagent.survey.trial import Candidate, Misfit, try_out
+from epagent.wording import nearest
+
+_CLEAR_SHAPE = 0.5
+_NEARLY = 0.85  # of the best likeness
+_MOST_TRIALS = 8
+_NO_CUT = (
+    "nothing in it shows where a cycle ends: no cycle number, sample number, gate or pause. "
+    "Give --samples, name the field that does with --cycle, or give a folder with a file for each cycle"
+)
+
+
+def survey(messages: Sequence[Message], hints: Hints | None = None) -> Reading:
+    """Raises Undecided where no reading fits, or several do."""
+    hints = hints or Hints()
+    if hints.samples is not None and not 0 < hints.samples <= capacity.SAMPLES:
+        raise Undecided(f"--samples goes from 1 to {capacity.SAMPLES}")
+    problems: list[str] = []
+    with np.errstate(all="ignore"):
+        for sheet in sheets_of(messages, hints):
+            try:
+                told = _in_names_of(sheet, hints)
+                return _decide(list(_candidates(sheet, told)), messages, told)
+            except Misfit as misfit:
+                problems.append(str(misfit))
+    raise Undecided(problems[0] if problems else "it is not CSV, JSON or lines of text with numbers")
+
+
+def _decide(candidates: list[Candidate], messages: Sequence[Message], hints: Hints) -> Reading:
+    fitting = _fitting(candidates, hints)
+    if not fitting:
+        raise Misfit(f"--cycle {hints.cycle} does not cut it into cycles" if hints.cycle else _NO_CUT)
+    found: list[tuple[Candidate, Reading]] = []
+    misfits: list[Misfit] = []
+    for candidate in fitting:
+        if len(found) + len(misfits) < _MOST_TRIALS and not any(candidate.is_like(c) for c, _ in found):
+            try:
+                found.append((candidate, try_out(candidate, messages, hints)))
+            except Misfit as misfit:
+                misfits.append(misfit)
+    if not found:
+        raise misfits[0]
+    readings = list({reading.flags: reading for _, reading in reversed(found)}.values())[::-1]
+    if len(readings) > 1:
+        choices = "; or ".join(f"{shlex.join(r.flags)} for {r.summary}" for r in readings)
+        raise Undecided(f"it can be read in {len(readings)} ways. Give {choices}", readings)
+    return readings[0]
+
+
+def _fitting(candidates: list[Candidate], hints: Hints) -> list[Candidate]:
+    """Those that nothing speaks against, in the order of preference."""
+    if hints.samples:
+        asked = [c for c in candidates if abs(c.length - hints.samples) <= 0.1 * hints.samples]
+        marked = [c for c in asked if c.cut.choice]
+        # Counting off is the last resort: one lost reading would shift every later cycle.
+        candidates = _best(marked, hints) or [c for c in asked if not c.cut.choice]
+    curves = _best([c for c in candidates if c.length > 1], hints)
+    shots = [c for c in candidates if c.length == 1 and (c.cut.is_evident or hints.cycle or hints.samples)]
+    if shots and not any(c.shape >= _CLEAR_SHAPE for c in curves):
+        # Files, orders and pauses group single shots too, but give them no shape.
+        return shots if shots[0].cut.column or hints.samples or hints.cycle else curves
+    return curves
+
+
+def _best(candidates: list[Candidate], hints: Hints) -> list[Candidate]:
+    fit = [c for c in candidates if c.cut.is_evident or hints.cycle or (c.shape >= 0.7 and len(c.cycles) > 3)]
+    # A signal that is off while the sensors move loses readings that another cut keeps.
+    best = max((c.shape for c in fit if c.cut.is_quiet_between), default=0)
+    if best >= _CLEAR_SHAPE or any(c.cut.is_quiet_between and c.cut.is_evident for c in fit):
+        fit = [c for c in fit if c.cut.is_quiet_between or (_is_named_gate(c) and _NEARLY * c.shape > best)]
+    best = max((c.shape for c in fit), default=0)
+    if best >= _CLEAR_SHAPE:
+        fit = [c for c in fit if c.shape >= _NEARLY * best]
+    # Cycles that are several of another's, such as a batch or a shift, repeat a shape too.
+    fit = [c for c in fit if not any(_is_made_of(c, other) for other in fit)]
+    if any(c.cut.is_evident for c in fit):
+        fit = [c for c in fit if c.cut.is_evident]
+    # Where a gate says when the machine works, an id that spans the rests as well adds nothing.
+    gates = [c for c in fit if _is_named_gate(c)]
+    return [c for c in fit if not any(_only_adds_rests(c, gate) for gate in gates)]
+
+
+def _is_named_gate(candidate: Candidate) -> bool:
+    cut = candidate.cut
+    return cut.keys["by"] == "gate" and cut.is_evident and cut.choice in words.GATE
+
+
+def _is_made_of(coarse: Candidate, fine: Candidate) -> bool:
+    is_sure = fine.shape >= _CLEAR_SHAPE or (fine.cut.is_evident and fine.cut.choice in words.CYCLE)
+    return is_sure and len(fine.cycles) >= 1.8 * len(coarse.cycles) and fine.shape >= coarse.shape - 0.1
+
+
+def _only_adds_rests(other: Candidate, gate: Candidate) -> bool:
+    is_as_many = abs(len(other.cycles) - len(gate.cycles)) <= 2
+    return other.cut.keys["by"] in ("id", "gap") and is_as_many and not other.is_like(gate)
+
+
+def _candidates(sheet: Sheet, hints: Hints) -> Iterator[Candidate]:
+    found = roles.roles_of(sheet.columns)
+    if hints.sensors:
+        sensors = list(dict.fromkeys(_named(sheet, name, "--sensors") for name in hints.sensors))
+        if text := [sensor.name for sensor in sensors if sensor.numbers is None]:
+            raise Misfit(f"{text[0]} holds no numbers, so it cannot be one of --sensors")
+        found = {c.name: found.get(c.name, "not in --sensors") for c in sheet.columns if c not in sensors}
+    else:
+        sensors = [column for column in sheet.columns if column.name not in found]
+    if not sensors:
+        reasons = ", ".join(f"{name} ({why})" for name, why in list(found.items())[:8])
+        raise Misfit(f"it has no column of readings, only {reasons}. Name the readings with --sensors")
+    cutter = Cutter(sheet, found, sensors, hints)
+    for cut in _cuts(cutter, sheet, hints):
+        measured = np.flatnonzero(cutter.measured)
+        spans = zip(*np.searchsorted(measured, (cut.starts, cut.ends)).tolist(), strict=True)
+        cycles = [measured[start:end] for start, end in spans if end > start]
+        left_out, kept = sheet.left_out | found, []
+        for sensor in sensors:
+            if hints.sensors or (sensor is not cut.column and not roles.is_level_in_cycles(sensor, cycles)):
+                kept.append(sensor)
+            else:
+                left_out[sensor.name] = "stays the same within a cycle"
+        left_out |= {sensor.name: f"beyond {capacity.SENSORS} sensors" for sensor in kept[capacity.SENSORS :]}
+        if kept and cycles:
+            yield Candidate(sheet, cut, kept[: capacity.SENSORS], cycles, left_out)
+
+
+def _cuts(cutter: Cutter, sheet: Sheet, hints: Hints) -> Iterator[Cut]:
+    for cut in cutter.cuts():
+        if hints.cycle in (None, cut.choice) and np.median(cut.ends - cut.starts) > 1:
+            yield cut
+    if sheet.only_by_part:
+        return
+    if hints.samples and hints.samples > 1:
+        if not hints.cycle:
+            yield cutter.by_count(hints.samples)
+    elif not sheet.is_tagged:
+        cut = cutter.by_row()
+        is_chosen = hints.samples == 1 or (hints.cycle and hints.cycle in ("line", cut.column and cut.column.name))
+        if is_chosen or (cut.is_evident and not hints.cycle):
+            yield cut
+
+
+def _in_names_of(sheet: Sheet, hints: Hints) -> Hints:
+    if hints.cycle and hints.cycle not in ("file", "line", "pause"):
+        hints = replace(hints, cycle=_named(sheet, hints.cycle, "--cycle").name)
+    return replace(hints, recipe=_named(sheet, hints.recipe, "--recipe").name) if hints.recipe else hints
+
+
+def _named(sheet: Sheet, name: str, flag: str) -> Column:
+    """As the configuration finds a field: by its exact name if possible, and else by a plainer one."""
+    for kind in range(3):
+        for column in sheet.columns:
+            if spellings(column.name)[kind] == spellings(name)[min(kind, 1)] or column.place == name:
+                return column
+    raise Misfit(f"{flag}: there is no field {name!r}; {nearest(name, [c.name for c in sheet.columns])}")
