@@ -9,8 +9,9 @@ from tqdm import tqdm
 
 from epagent.cli.client import report, send
 from epagent.cli.common import add_config, add_json, config_of, printable, require_monitor
+from epagent.cli.complaints import Complaints
 from epagent.cli.failure import USAGE, Failure
-from epagent.cli.recordings import Complaints, Recordings, add_recordings
+from epagent.cli.recordings import Recordings, add_recordings
 from epagent.cli.transfer import add_target
 from epagent.cli.writing import write_file
 from epagent.clock import timestamp
@@ -66,9 +67,8 @@ def run(options: argparse.Namespace) -> None:
         raise Failure("give one --name for each --bad, or none", USAGE)
     if any(len(name) > NAME_LENGTH for name in options.name or ()):
         raise Failure(f"--name takes up to {NAME_LENGTH} characters", USAGE)
-    found = _collect(Recordings(config, options), options, options.cycles, "cycles")
-    if not found:
-        raise Failure("the files hold no usable cycle")
+    recordings = Recordings(config, options)
+    found = _usable(recordings, options, options.cycles, "cycles", "the files hold no usable cycle")
     if options.output and len(found) > 1:
         raise Failure("the files hold several baselines; pick one with --monitor and --recipe", USAGE)
     faults = _faults(config, options, found)
@@ -77,7 +77,7 @@ def run(options: argparse.Namespace) -> None:
         material = Material(cycles, faults.get((monitor, recipe), []))
         exported, (reply, trial) = (
             Exported.of(Design.of(settings), material),
-            _calibrated(monitor, settings, material),
+            calibrated(monitor, settings, material),
         )
         if options.output:
             write_file(options.output, msgspec.json.encode(exported))
@@ -97,9 +97,8 @@ def _faults(
     faults: dict[Key, list[Marked]] = {}
     for at, files in enumerate(options.bad or ()):
         recordings = Recordings(config, argparse.Namespace(**vars(options) | {"data": files}))
-        found = _collect(recordings, options, MOST_FAULTS // len(options.bad), "bad cycles")
-        if not found:
-            raise Failure(f"--bad {' '.join(files)} holds no usable cycle")
+        nothing = f"--bad {' '.join(files)} holds no usable cycle"
+        found = _usable(recordings, options, MOST_FAULTS // len(options.bad), "bad cycles", nothing)
         for key, cycles in found.items():
             if key not in good:
                 raise Failure(
@@ -117,10 +116,27 @@ def _faults(
     return faults
 
 
-def _collect(
-    recordings: Recordings, options: argparse.Namespace, most: int, what: str
+def _usable(
+    recordings: Recordings, options: argparse.Namespace, most: int, what: str, nothing: str
 ) -> dict[Key, list[Recording]]:
-    config, complaints = recordings.config, Complaints()
+    """Tells the user what is not used, and fails with `nothing` if that is all."""
+    complaints = Complaints()
+    found, surplus = collect(recordings, options, most, complaints)
+    complaints.release()
+    if surplus:
+        print(f"epagent: learning from the first {most} {what}; {surplus} more are not used", file=sys.stderr)
+    if complaints.counts:
+        print(f"epagent: {printable(complaints.summary())}", file=sys.stderr)
+    if not found:
+        raise Failure(complaints.blaming(nothing))
+    return found
+
+
+def collect(
+    recordings: Recordings, options: argparse.Namespace, most: int, complaints: Complaints
+) -> tuple[dict[Key, list[Recording]], int]:
+    """The first usable cycles of each baseline, and how many more there are."""
+    config = recordings.config
     reader = CycleReader(
         {name: source.keys for name, source in config.sources.items()}, config.monitors, complaints.add
     )
@@ -137,17 +153,10 @@ def _collect(
             cycles.append(Recording.of(cycle.id, cycle.curves))
         else:
             surplus += 1
-    if surplus:
-        print(
-            f"epagent: learning from the first {most} {what}; {surplus} more are not used",
-            file=sys.stderr,
-        )
-    if complaints.counts:
-        print(f"epagent: {printable(complaints.summary())}", file=sys.stderr)
-    return found
+    return found, surplus
 
 
-def _calibrated(
+def calibrated(
     monitor: str, settings: MonitorSettings, material: Material
 ) -> tuple[Reply, tuple[Tried, Tried] | None]:
     """Also shows that the cycles make a baseline before anything is installed."""

@@ -3,7 +3,6 @@
 import argparse
 import dataclasses
 import sys
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import nullcontext
 from pathlib import Path
@@ -12,11 +11,9 @@ from typing import BinaryIO
 from msgspec.structs import replace
 from tqdm import tqdm
 
-from epagent.cli.common import printable
 from epagent.cli.failure import USAGE, Failure
 from epagent.config.settings import Config
 from epagent.logs import as_text
-from epagent.monitor.refusals import Refusals
 from epagent.plugin import MESSAGE_BYTES, Message
 from epagent.wording import nearest
 
@@ -124,24 +121,3 @@ def _by_topic(file: BinaryIO) -> Iterator[list[Message]]:
             yield messages
             messages = []
     yield messages
-
-
-class Complaints(Refusals):
-    """Tells the user of the first few refusals of each kind."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._told: Counter[str] = Counter()
-
-    def _tell(self, where: str, reason: str, detail: str) -> None:
-        self._told[reason] += 1
-        if self._told[reason] <= 3:
-            tqdm.write(f"epagent: {printable(detail)}", file=sys.stderr)
-
-    def summary(self) -> str:
-        totals = (
-            f"{n} {reason.replace('_', ' ')}"
-            for counts in self.counts.values()
-            for reason, n in counts.items()
-        )
-        return f"Not used: {', '.join(totals)}." if self.counts else ""

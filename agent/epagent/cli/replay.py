@@ -6,9 +6,10 @@ from pathlib import Path
 import msgspec
 
 from epagent.cli.common import add_config, add_json, config_of, printable
+from epagent.cli.complaints import Complaints
 from epagent.cli.excerpts import Excerpts
 from epagent.cli.failure import Failure
-from epagent.cli.recordings import Complaints, Recordings, add_recordings
+from epagent.cli.recordings import Recordings, add_recordings
 from epagent.cli.transfer import read_baseline
 from epagent.cli.writing import write_file
 from epagent.ingest.cycles.curves import Curves
@@ -78,6 +79,7 @@ def run(options: argparse.Namespace) -> None:
         pipeline.receive(source, messages)
         tally.flush()
     pipeline.finish()
+    complaints.release()
     tally.flush()
     summary = [*_summary(pipeline, tally), complaints.summary()]
     lines = summary if options.json else [*_notable(tally), *summary]
@@ -87,7 +89,7 @@ def run(options: argparse.Namespace) -> None:
     if excerpts:
         write_file(options.report, excerpts.page(pipeline, summary).encode())
     if not tally.results and complaints.counts:
-        raise Failure("no cycle could be read")
+        raise Failure(complaints.blaming("no cycle could be read"))
 
 
 def _install(pipeline: Pipeline, path: Path) -> None:

@@ -1,13 +1,13 @@
 import argparse
 import asyncio
 import math
-import sys
-import time
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 
 from epagent.cli.common import add_config, config_of, printable
-from epagent.cli.failure import Failure
+from epagent.cli.complaints import Complaints
+from epagent.cli.listening import TICK_SECONDS, listen
 from epagent.cli.recordings import Recordings, add_recordings, choose_source
 from epagent.config.settings import Config
 from epagent.ingest.cycles.assembly import Assembler
@@ -15,13 +15,10 @@ from epagent.ingest.cycles.mapping import INDEX, TIME, Run
 from epagent.ingest.reader import CycleReader, Found
 from epagent.logs import configure_logging
 from epagent.monitor.pipeline import machine_monitor
-from epagent.plugin import Message, PluginError
-from epagent.plugin.loose import LooseContext
-from epagent.remedies import with_remedy
+from epagent.plugin import Message
 
 _SHOWN_BYTES = 200
 _SHOWN_ROWS = 3
-_TICK_SECONDS = 0.05
 
 
 def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
@@ -30,7 +27,9 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
     parser.add_argument("--cycles", type=int, metavar="N", help="stop after N cycles")
     parser.add_argument("--seconds", type=float, metavar="S", help="stop listening after S seconds")
     parser.add_argument(
-        "--all", action="store_true", help=f"show every reading, not the first {_SHOWN_ROWS} of a run"
+        "--all",
+        action="store_true",
+        help=f"show every refusal and reading, not the first {_SHOWN_ROWS} alike",
     )
 
 
@@ -41,6 +40,7 @@ class Enough(Exception):
 class Tap:
     def __init__(self, config: Config, options: argparse.Namespace) -> None:
         self._config, self._cycles_left, self._all = config, options.cycles, options.all
+        self._complaints = Complaints(_say_refusal)
         self._reader = CycleReader(
             {n: source.keys for n, source in config.sources.items()}, config.monitors, self._refused
         )
@@ -55,14 +55,26 @@ class Tap:
                     self._show_run(monitor, item)
                 self._show_cycles(self._reader.route(monitor, item))
 
-    def wait(self, seconds: float) -> None:
-        self._show_cycles(self._reader.each(lambda assembler: assembler.wait(seconds)))
+    def tick(self, source: str, messages: Sequence[Message]) -> None:
+        self.receive(source, messages)
+        self._show_cycles(self._reader.each(lambda assembler: assembler.wait(TICK_SECONDS)))
+        self._complaints.release()
 
     def finish(self) -> None:
         self._show_cycles(self._reader.each(Assembler.finish))
 
-    def _refused(self, _where: str, reason: str, detail: str, count: int = 1) -> None:
-        _say("REFUSED", f"{reason} x {count}: {detail}" if count > 1 else f"{reason}: {detail}")
+    def sum_up(self) -> None:
+        self._complaints.release()
+        for reason, line in self._complaints.folded():
+            _say_refusal(reason, f"... and {line}")
+        if summary := self._complaints.summary():
+            _say("total", summary)
+
+    def _refused(self, where: str, reason: str, detail: str, count: int = 1) -> None:
+        if self._all:
+            _say_refusal(f"{reason} x {count}" if count > 1 else reason, detail)
+        else:
+            self._complaints.add(where, reason, detail, count)
 
     def _show_run(self, monitor: str, run: Run) -> None:
         layout = self._config.monitors[monitor]
@@ -102,41 +114,24 @@ def _say(step: str, text: str) -> None:
     print(f"{step:9}{printable(text)}", flush=True)
 
 
+def _say_refusal(reason: str, detail: str) -> None:
+    _say("REFUSED", f"{reason}: {detail}")
+
+
 def run(options: argparse.Namespace) -> None:
     configure_logging("info", readable=True)
     config = config_of(options)
-    with suppress(Enough):
-        if not options.data:
-            asyncio.run(
-                _listen(config, choose_source(config, options.source), Tap(config, options), options.seconds)
-            )
-            return
-        recordings = Recordings(config, options)
-        tap = Tap(recordings.config, options)
-        for source, messages in recordings.messages():
-            tap.receive(source, messages)
-        tap.finish()
-
-
-async def _listen(config: Config, name: str, tap: Tap, seconds: float | None) -> None:
-    arrivals: list[Message] = []
-    context, source = LooseContext(name, config.agent.name, arrivals.extend), config.sources[name]
-    context.is_text, context.whole_cycles = source.keys.format != "binary", config.takes_whole_cycles(name)
-    plugin, running = source.plugin(source.settings, context), None
+    recordings = Recordings(config, options) if options.data else None
+    tap = Tap(recordings.config if recordings else config, options)
     try:
-        await plugin.start()
-        print(f"epagent: listening to {name}; Ctrl-C stops", file=sys.stderr, flush=True)
-        running, end = asyncio.create_task(plugin.run()), time.monotonic() + (seconds or math.inf)
-        while time.monotonic() < end:
-            await asyncio.wait([running], timeout=_TICK_SECONDS)
-            tap.receive(name, arrivals)
-            arrivals.clear()
-            tap.wait(_TICK_SECONDS)
-            if running.done():
-                return running.result()
-    except PluginError as error:
-        raise Failure(with_remedy(f"{name}: {error}")) from None
+        with suppress(Enough):
+            if recordings:
+                for source, messages in recordings.messages():
+                    tap.receive(source, messages)
+                tap.finish()
+            else:
+                name = choose_source(config, options.source)
+                notice = f"listening to {name}; Ctrl-C stops"
+                asyncio.run(listen(config, name, options.seconds, partial(tap.tick, name), notice))
     finally:
-        if running:
-            running.cancel()
-        await plugin.stop()
+        tap.sum_up()

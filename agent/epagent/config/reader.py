@@ -38,12 +38,18 @@ def load_config(path: Path) -> Config:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
-        if len(data) > MAX_BYTES:
-            raise ConfigError(path, [f"the file is larger than {MAX_BYTES >> 20} MiB"])
-        text = decode_file(data)
-        document = tomli.loads(text)
     except OSError as error:
         raise ConfigError(path, [with_remedy(f"cannot be read: {error.strerror}")]) from None
+    return parse_config(data, path)
+
+
+def parse_config(data: bytes, path: Path) -> Config:
+    """As if a file at `path` held `data`."""
+    if len(data) > MAX_BYTES:
+        raise ConfigError(path, [f"the file is larger than {MAX_BYTES >> 20} MiB"])
+    text = decode_file(data)
+    try:
+        document = tomli.loads(text)
     except RecursionError:
         raise ConfigError(path, ["the file is nested too deeply"]) from None
     except ValueError as error:

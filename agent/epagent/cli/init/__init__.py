@@ -1,0 +1,213 @@
+"""`epagent init`: takes a sample, has it surveyed, rehearses `learn`, and only then writes."""
+
+import argparse
+import re
+import shlex
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, get_args, get_type_hints
+
+from epagent.cli.common import printable
+from epagent.cli.failure import USAGE, Failure
+from epagent.cli.init import live
+from epagent.cli.init.display import show_findings
+from epagent.cli.init.question import choose
+from epagent.cli.init.rehearsal import Rehearsal, loaded, rehearse
+from epagent.cli.init.sample import sample_of_files, sample_of_topics
+from epagent.cli.init.template import SOURCE, configuration
+from epagent.cli.recordings import Recordings, files_in
+from epagent.cli.writing import write_file
+from epagent.core.checks.screening import MIN_CYCLES
+from epagent.ingest import capacity
+from epagent.ingest.format_settings import Format
+from epagent.plugin import Message
+from epagent.survey.findings import Hints, Reading, Undecided
+from epagent.survey.search import survey
+
+_SERVICE_STATE, _SERVICE_SPOOL = "/var/lib/epagent", "/var/spool/epagent"
+
+
+def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
+    parser.add_argument(
+        "sample",
+        nargs="*",
+        type=Path,
+        metavar="SAMPLE",
+        help="a recording of good cycles, or a folder of them; without one it listens to --mqtt or --serial",
+    )
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("epagent.toml"),
+        metavar="FILE",
+        help="- prints it (default: epagent.toml)",
+    )
+    parser.add_argument("--force", action="store_true", help="replace the output if it exists")
+    parser.add_argument(
+        "--topics", action="store_true", help="each line is a topic and a message, as from mosquitto_sub -v"
+    )
+    hints = parser.add_argument_group("what the recording does not show")
+    hints.add_argument("--sensors", metavar="A,B", help="the fields or tags to watch")
+    hints.add_argument(
+        "--cycle", metavar="FIELD", help="a cycle's id, gate or sample number; or file, line or pause"
+    )
+    hints.add_argument("--samples", type=int, metavar="N", help="in a cycle")
+    hints.add_argument("--recipe", metavar="FIELD", help="each of its values gets a baseline of its own")
+    formats = [name for name in get_args(get_type_hints(Format)["format"]) if name != "binary"]
+    hints.add_argument("--format", choices=formats, help="of the readings")
+    source = parser.add_argument_group("where live readings come from (default: files in a folder)")
+    kinds = source.add_mutually_exclusive_group()
+    kinds.add_argument("--watch", metavar="PATTERN", help="files, such as '/data/*.csv'")
+    kinds.add_argument("--mqtt", metavar="TOPIC", help="a topic or a filter, such as 'press/#'")
+    kinds.add_argument("--serial", metavar="PORT", help="a serial port")
+    source.add_argument("--broker", metavar="HOST[:PORT]", help="for --mqtt (default: 127.0.0.1)")
+    source.add_argument("--baud", type=int, metavar="N", help=f"for --serial (default: {live.BAUD})")
+    listening = parser.add_argument_group("listening, where there is no SAMPLE")
+    listening.add_argument("--seconds", type=float, default=600, metavar="S", help="at most (default: 600)")
+    listening.add_argument(
+        "--save",
+        type=Path,
+        default=Path("epagent-sample.txt"),
+        metavar="FILE",
+        help="keeps what was heard, for `learn` (default: epagent-sample.txt)",
+    )
+
+
+def run(options: argparse.Namespace) -> None:
+    output, printing = options.output, options.output == Path("-")
+    _check(options)
+    topics = options.topics or bool(options.mqtt and not options.sample)
+    data = _recording(options)
+    sample = _sample(data, topics=topics)
+    reading = _reading(sample, data[0], options)
+
+    for_service = output.absolute().is_relative_to("/etc")
+    state, folder = (_SERVICE_STATE, _SERVICE_SPOOL) if for_service else ("state", "incoming")
+    source = _live_source(options, sample, reading, folder)
+    config = loaded(configuration(source, reading, state, len(reading.cycles)), output)
+    rehearsal = rehearse(config, data, topics=topics)
+    # Only `learn = ` differs from what was rehearsed, and the command does not read that.
+    text = configuration(source, reading, state, max(map(len, rehearsal.found.values())))
+    loaded(text, output)
+
+    show_findings(reading, rehearsal, sys.stderr if printing else sys.stdout)
+    if printing:
+        sys.stdout.flush()
+        sys.stdout.buffer.write(text.encode())
+        return
+    write_file(output, text.encode(), for_service=for_service)
+    if source["type"] == "file" and not options.watch and not for_service:
+        (output.parent / folder).mkdir(exist_ok=True)
+    print()
+    for line in _next_steps(output, [*data, "--topics"] if topics else data, rehearsal):
+        print(printable(line))
+
+
+def _check(options: argparse.Namespace) -> None:
+    """Before the user has waited for a sample."""
+    if not (options.sample or options.mqtt or options.serial):
+        raise Failure("give a recording of good cycles, or --mqtt TOPIC or --serial PORT to listen", USAGE)
+    if options.topics and (options.serial or options.watch):
+        raise Failure("--topics is for a recording of MQTT, and does not go with --serial or --watch", USAGE)
+    if options.broker and not (options.mqtt or options.topics):
+        raise Failure("--broker goes with --mqtt or --topics", USAGE)
+    if options.baud is not None and not options.serial:
+        raise Failure("--baud goes with --serial", USAGE)
+    if options.samples is not None and not 0 < options.samples <= capacity.SAMPLES:
+        raise Failure(f"--samples goes from 1 to {capacity.SAMPLES}", USAGE)
+    if not options.seconds > 0:
+        raise Failure("--seconds must be above 0", USAGE)
+    if options.output != Path("-"):
+        _check_room(options.output, force=options.force)
+
+
+def _check_room(path: Path, *, force: bool) -> None:
+    if path.exists() and not force:
+        raise Failure(f"{path} exists already; --force replaces it", USAGE)
+    if not path.absolute().parent.is_dir():
+        raise Failure(f"{path}: the folder {path.parent} does not exist")
+
+
+def _recording(options: argparse.Namespace) -> list[str]:
+    """The words that name it to `learn`. What can be read only once is saved first."""
+    paths, source = options.sample, live.named_source(options)
+    is_piped = len(paths) == 1 and (paths[0] == Path("-") or paths[0].is_fifo())
+    if is_piped or not paths:
+        _check_room(options.save, force=options.force)
+        if source and not paths:
+            heard = live.hear(source, options.seconds)
+        else:
+            heard = sys.stdin.buffer.read() if paths[0] == Path("-") else paths[0].read_bytes()
+        write_file(options.save, heard)
+        again = f"{shlex.quote(str(options.save))}{' --topics' if options.mqtt and not paths else ''}"
+        print(printable(f"epagent: saved the sample; to use it again, give init {again}"), file=sys.stderr)
+        paths = [options.save]
+    elif len(paths) > 1 and paths[0].is_file() and sorted(paths) == sorted(files_in(paths[0].parent)):
+        paths = [paths[0].parent]  # as from folder/*, which would make a command of several pages
+    return [_as_argument(path) for path in paths]
+
+
+def _as_argument(path: Path) -> str:
+    """Which no command takes for a flag, or for SOURCE=DATA."""
+    return f"./{path}" if str(path).startswith(("-", f"{SOURCE}=")) else str(path)
+
+
+def _sample(data: list[str], *, topics: bool) -> list[Message]:
+    config = live.listening_config({"type": "file", "path": "*"})
+    recordings = Recordings(config, argparse.Namespace(data=data, topics=topics, source=None))
+    batches = (messages for _, messages in recordings.messages())
+    return sample_of_topics(batches) if topics else sample_of_files(batches)
+
+
+def _reading(sample: list[Message], name: str, options: argparse.Namespace) -> Reading:
+    hints = Hints(
+        format=options.format,
+        sensors=_names(options.sensors or ""),
+        cycle=options.cycle,
+        samples=options.samples,
+        recipe=options.recipe,
+    )
+    try:
+        return survey(sample, hints)
+    except Undecided as undecided:
+        return choose(undecided, name)
+
+
+def _names(listed: str) -> tuple[str, ...]:
+    """A comma inside brackets is part of a name, as in Zone[1,2]."""
+    names = (name.strip() for name in re.findall(r"(?:\[[^][]*\]|\([^()]*\)|[^,])+", listed))
+    return tuple(dict.fromkeys(filter(None, names)))
+
+
+def _live_source(
+    options: argparse.Namespace, sample: list[Message], reading: Reading, folder: str
+) -> dict[str, Any]:
+    if source := live.named_source(options):
+        return source
+    if options.topics:
+        return live.source_of_topics(sample, options.broker)
+    if not options.watch:
+        suffix = live.usual_suffix(sample, whole_files=reading.monitor["cycle"]["by"] == "message")
+        return {"type": "file", "path": f"{folder}/*{suffix}"}
+    # A pattern starts from the configuration's folder.
+    is_beside = options.output != Path("-") and options.output.absolute().parent == Path.cwd()
+    return {"type": "file", "path": options.watch if is_beside else str(Path(options.watch).absolute())}
+
+
+def _next_steps(output: Path, data: list[str], rehearsal: Rehearsal) -> Iterator[str]:
+    """Names only commands that were rehearsed."""
+    command = ["epagent", "learn", "-c", _as_argument(output), *data]
+    if not rehearsal.learnable:
+        yield f"Wrote {output}. A baseline needs at least {MIN_CYCLES} cycles, which this recording lacks."
+        yield "Record more, or start the daemon, which learns from the first cycles that it sees."
+        return
+    yield f"Wrote {output}. Read it, then learn the baseline:"
+    if len(rehearsal.learnable) == len(rehearsal.found):
+        yield f"  {shlex.join(command)}"
+        return
+    for monitor, recipe in rehearsal.learnable:
+        only = [f"--monitor={monitor}", f"--recipe={recipe}"] if recipe else [f"--monitor={monitor}"]
+        yield f"  {shlex.join([*command, *only])}"
+    yield f"The others have fewer than {MIN_CYCLES} cycles here, and the daemon learns them as they come."

@@ -1,0 +1,65 @@
+"""Does all that `learn` will do with a configuration, short of installing the baseline."""
+
+import argparse
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from epagent.cli.common import printable
+from epagent.cli.complaints import Complaints
+from epagent.cli.failure import Failure
+from epagent.cli.learn import Key, calibrated, collect
+from epagent.cli.recordings import Recordings
+from epagent.config.reader import ConfigError, parse_config
+from epagent.config.settings import MAX_LEARN, Config
+from epagent.core.checks.screening import MIN_CYCLES
+from epagent.store.records import Material, Recording
+
+_NOT_WRITTEN = "nothing was written, as `learn` would fail"
+
+
+@dataclass
+class Rehearsal:
+    found: dict[Key, list[Recording]]
+    surplus: int  # good cycles beyond those that a baseline holds
+    unused: str  # the totals of what was refused
+    complaints: list[str]
+    learnable: list[Key] = field(default_factory=list)  # those with enough cycles
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def cycles(self) -> int:
+        return sum(map(len, self.found.values())) + self.surplus
+
+
+def loaded(text: str, path: Path) -> Config:
+    try:
+        return parse_config(text.encode(), path)
+    except ConfigError as error:
+        raise Failure(printable(f"nothing was written, as it would be refused: {error}")) from None
+
+
+def rehearse(config: Config, data: list[str], *, topics: bool) -> Rehearsal:
+    options = argparse.Namespace(data=data, topics=topics, source=None, monitor=None, recipe=None)
+    told: list[str] = []
+    complaints = Complaints(lambda _reason, detail: told.append(detail))
+    found, surplus = collect(Recordings(config, options), options, MAX_LEARN, complaints)
+    complaints.release()
+    if not found:
+        raise Failure(complaints.blaming(f"{_NOT_WRITTEN} to find a usable cycle"))
+    rehearsal = Rehearsal(found, surplus, complaints.summary(), told)
+    (settings,) = config.monitors.values()
+    for kind, count, most in (
+        ("machines", len({monitor for monitor, _ in found}), settings.max_machines),
+        ("recipes", len({recipe for _, recipe in found}), settings.max_recipes),
+    ):
+        if count > most:
+            raise Failure(f"{_NOT_WRITTEN}: it holds {count} {kind}, and a monitor takes {most}")
+    for key, cycles in found.items():
+        if len(cycles) >= MIN_CYCLES:
+            try:
+                reply, _ = calibrated(key[0], settings, Material(cycles, []))
+            except Failure as failure:
+                raise Failure(printable(f"{_NOT_WRITTEN}: {failure}")) from None
+            rehearsal.learnable.append(key)
+            rehearsal.warnings += (each for each in reply["warnings"] if each not in rehearsal.warnings)
+    return rehearsal

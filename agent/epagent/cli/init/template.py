@@ -1,0 +1,117 @@
+"""The text of the configuration."""
+
+import re
+import socket
+from collections.abc import Mapping
+from typing import Any
+
+import tomlkit
+from tomlkit.items import Item
+
+from epagent.cli.common import printable
+from epagent.core.checks.screening import ADVISED_CYCLES, MIN_CYCLES
+from epagent.survey.findings import Reading
+
+SOURCE = "machine"
+_LONGEST_COMMENT = 500
+_TEMPLATE = """\
+# Written by `epagent init`. docs/configuration.md leads to every key.
+
+[agent]
+name = {name}
+state_dir = {state}
+
+# Where live readings come from. The other kinds are:
+#   type = "file", path = "incoming/*.csv"
+#   type = "mqtt", topic = "plant/press/force", host = "127.0.0.1"
+#   type = "serial", port = "/dev/ttyUSB0", baud = 115200
+[sources.{source_name}]
+{source}
+
+[monitors.cycle]
+sources = ["{source_name}"]
+{monitor}
+learn = {learn}  # good cycles in the baseline; {advised} are advised
+# sensitivity = 1.0  # above 1 catches more, and raises more false alarms
+
+[sinks.log]
+type = "jsonl"
+path = {log}
+
+# Verdicts and alarms for the rest of the plant, under epagent/<name>/:
+# [sinks.plant]
+# type = "mqtt"
+# host = "127.0.0.1"
+
+# The status page, at http://127.0.0.1:8080:
+# [web]
+# port = 8080
+"""
+_COMMENTS = {
+    "sensors": "the readings that are judged",
+    "samples": "in every cycle",
+    "resample": "cycles vary in length, and are stretched to one",
+    "cycle": "how one cycle is told from the next",
+    "recipe": "each value gets a baseline of its own",
+    "long": "each row holds one sensor",
+    "columns": "the file has no header, so name its columns here and under `sensors`",
+}
+
+
+def configuration(live: Mapping[str, Any], reading: Reading, state: str, cycles: int) -> str:
+    """`live` holds the source's own keys, and `cycles` is how many the recording has."""
+    host = re.sub(r"[^\w-]", "", socket.gethostname().partition(".")[0]).lstrip("-")[:64]
+    notes = {
+        "Units": [f"{sensor} in {unit}" for sensor, unit in reading.units.items()],
+        "Not used": [f"{field} ({why})" for field, why in reading.left_out.items()],
+    }
+    comments = [
+        f"# {title}: {printable(', '.join(items))[:_LONGEST_COMMENT]}"
+        for title, items in notes.items()
+        if items
+    ]
+    return _TEMPLATE.format(
+        name=_value(host or "gateway").as_string(),
+        state=_value(state).as_string(),
+        source_name=SOURCE,
+        source="\n".join(_lines({**live, **reading.source})),
+        monitor="\n".join([*_lines(reading.monitor), *comments]),
+        learn=ADVISED_CYCLES if cycles < MIN_CYCLES else min(cycles, ADVISED_CYCLES),
+        advised=ADVISED_CYCLES,
+        log=_value(f"{state}/events.jsonl").as_string(),
+    )
+
+
+def for_listening(live: Mapping[str, Any]) -> str:
+    """The least that loads with this source in it."""
+    monitor = {"sources": [SOURCE], "sensors": ["value"], "resample": "index", "cycle": {"by": "message"}}
+    return tomlkit.dumps(
+        {
+            "agent": {"name": "init"},
+            "sources": {SOURCE: {**live, "format": "csv"}},
+            "monitors": {"m": monitor},
+        }
+    )
+
+
+def _lines(keys: Mapping[str, Any]) -> list[str]:
+    return [
+        f"{key} = {_value(value).as_string()}" + (f"  # {_COMMENTS[key]}" if key in _COMMENTS else "")
+        for key, value in keys.items()
+    ]
+
+
+def _value(value: Any) -> Item:
+    """On one line, so that each key can have its comment."""
+    if isinstance(value, dict):
+        table = tomlkit.inline_table()
+        table.update({key: _value(item) for key, item in value.items()})
+        return table
+    if isinstance(value, list | tuple):
+        array = tomlkit.array()
+        array.extend(map(_value, value))
+        return array
+    if isinstance(value, str) and "\\" in value and "'" not in value and value.isprintable():
+        return tomlkit.string(value, literal=True)  # a pattern reads better without doubled backslashes
+    scalar: Item = tomlkit.item(value)
+    return scalar

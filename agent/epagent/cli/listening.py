@@ -1,0 +1,41 @@
+"""Runs one source for a command that only looks, beside the daemon if there is one."""
+
+import asyncio
+import math
+import sys
+import time
+from collections.abc import Callable, Sequence
+
+from epagent.cli.failure import Failure
+from epagent.config.settings import Config
+from epagent.plugin import Message, PluginError
+from epagent.plugin.loose import LooseContext
+from epagent.remedies import with_remedy
+
+TICK_SECONDS = 0.05
+
+
+async def listen(
+    config: Config, name: str, seconds: float | None, tick: Callable[[Sequence[Message]], None], notice: str
+) -> None:
+    """`tick` gets what has arrived, even if that is nothing. `notice` is shown once the source is up."""
+    arrivals: list[Message] = []
+    context, source = LooseContext(name, config.agent.name, arrivals.extend), config.sources[name]
+    context.is_text, context.whole_cycles = source.keys.format != "binary", config.takes_whole_cycles(name)
+    plugin, running = source.plugin(source.settings, context), None
+    try:
+        await plugin.start()
+        print(f"epagent: {notice}", file=sys.stderr, flush=True)
+        running, end = asyncio.create_task(plugin.run()), time.monotonic() + (seconds or math.inf)
+        while time.monotonic() < end:
+            await asyncio.wait([running], timeout=TICK_SECONDS)
+            tick(arrivals)
+            arrivals.clear()
+            if running.done():
+                return running.result()
+    except PluginError as error:
+        raise Failure(with_remedy(f"{name}: {error}")) from None
+    finally:
+        if running:
+            running.cancel()
+        await plugin.stop()
