@@ -10,9 +10,9 @@ from tqdm import tqdm
 from epagent.cli.common import printable
 from epagent.monitor.refusals import Refusals
 
-_TOLD_OF_A_CAUSE = 3
 _CAUSES_OF_A_REASON = 5
 _INCIDENTAL = ("noise", "skipped", "repeated")  # sound files have these too, as in a title
+_CONSEQUENCES = ("invalid", "no_header", "missing_field")  # mostly of another refusal
 _PARTICULARS = re.compile(r"""'[^']*(?:'|$)|"[^"]*(?:"|$)|[-+]?\d[\d.,]*(?:e[-+]?\d+)?""")
 
 
@@ -23,12 +23,16 @@ class _Cause:
     times: int = 0
 
 
+def _rank(reason: str) -> tuple[bool, bool]:
+    return reason in _INCIDENTAL, reason in _CONSEQUENCES
+
+
 def _to_stderr(_reason: str, detail: str) -> None:
     tqdm.write(f"epagent: {printable(detail)}", file=sys.stderr)
 
 
 class Complaints(Refusals):
-    """Tells the first few refusals of each cause. Incidental ones wait for `release`."""
+    """Tells each cause once. Incidental ones wait for `release`."""
 
     def __init__(self, say: Callable[[str, str], None] = _to_stderr) -> None:
         super().__init__()
@@ -43,7 +47,7 @@ class Complaints(Refusals):
             words = ""
         cause = causes.setdefault(words, _Cause(reason, detail))
         cause.times += 1
-        if cause.times > _TOLD_OF_A_CAUSE:
+        if cause.times > 1:
             return
         if reason in _INCIDENTAL:
             self._held.append((reason, detail))
@@ -57,14 +61,14 @@ class Complaints(Refusals):
 
     def _in_order(self) -> list[_Cause]:
         causes = (cause for causes in self._causes.values() for cause in causes.values())
-        return sorted(causes, key=lambda cause: cause.reason in _INCIDENTAL)
+        return sorted(causes, key=lambda cause: _rank(cause.reason))
 
     def folded(self) -> list[tuple[str, str]]:
-        """The reason and a line for each cause that came more often than it was told."""
+        """The reason and a line for each cause that came again."""
         return [
-            (cause.reason, f"{cause.times - _TOLD_OF_A_CAUSE} more like {cause.first}")
+            (cause.reason, f"{cause.times - 1} more like {cause.first}")
             for cause in self._in_order()
-            if cause.times > _TOLD_OF_A_CAUSE
+            if cause.times > 1
         ]
 
     def blaming(self, outcome: str) -> str:
@@ -74,6 +78,6 @@ class Complaints(Refusals):
 
     def summary(self) -> str:
         totals = [total for counts in self.counts.values() for total in counts.items()]
-        totals.sort(key=lambda total: total[0] in _INCIDENTAL)
+        totals.sort(key=lambda total: _rank(total[0]))
         words = ", ".join(f"{count} {reason.replace('_', ' ')}" for reason, count in totals)
         return f"Not used: {words}." if totals else ""

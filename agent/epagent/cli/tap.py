@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
     parser.add_argument(
         "--all",
         action="store_true",
-        help=f"show every refusal and reading, not the first {_SHOWN_ROWS} alike",
+        help="show every reading and refusal, and fold no repeats",
     )
 
 

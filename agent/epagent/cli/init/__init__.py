@@ -80,14 +80,15 @@ def run(options: argparse.Namespace) -> None:
     _check(options)
     topics = options.topics or bool(options.mqtt and not options.sample)
     data = _recording(options)
-    sample = _sample(data, topics=topics)
+    files = [file for word in data for file in files_in(Path(word))]
+    sample = sample_of_topics(files) if topics else sample_of_files(files)
     reading = _reading(sample, data[0], options)
 
     for_service = output.absolute().is_relative_to("/etc")
     state, folder = (_SERVICE_STATE, _SERVICE_SPOOL) if for_service else ("state", "incoming")
-    source = _live_source(options, sample, reading, folder)
+    source = _live_source(options, files, sample, reading, folder)
     config = loaded(configuration(source, reading, state, len(reading.cycles)), output)
-    rehearsal = rehearse(config, data, topics=topics)
+    rehearsal = rehearse(config, [_as_argument(file) for file in files], topics=topics)
     # Only `learn = ` differs from what was rehearsed, and the command does not read that.
     text = configuration(source, reading, state, max(map(len, rehearsal.found.values())))
     loaded(text, output)
@@ -144,21 +145,12 @@ def _recording(options: argparse.Namespace) -> list[str]:
         again = f"{shlex.quote(str(options.save))}{' --topics' if options.mqtt and not paths else ''}"
         print(printable(f"epagent: saved the sample; to use it again, give init {again}"), file=sys.stderr)
         paths = [options.save]
-    elif len(paths) > 1 and paths[0].is_file() and sorted(paths) == sorted(files_in(paths[0].parent)):
-        paths = [paths[0].parent]  # as from folder/*, which would make a command of several pages
     return [_as_argument(path) for path in paths]
 
 
 def _as_argument(path: Path) -> str:
     """Which no command takes for a flag, or for SOURCE=DATA."""
     return f"./{path}" if str(path).startswith(("-", f"{SOURCE}=")) else str(path)
-
-
-def _sample(data: list[str], *, topics: bool) -> list[Message]:
-    config = live.listening_config({"type": "file", "path": "*"})
-    recordings = Recordings(config, argparse.Namespace(data=data, topics=topics, source=None))
-    batches = (messages for _, messages in recordings.messages())
-    return sample_of_topics(batches) if topics else sample_of_files(batches)
 
 
 def _reading(sample: list[Message], name: str, options: argparse.Namespace) -> Reading:
@@ -182,15 +174,14 @@ def _names(listed: str) -> tuple[str, ...]:
 
 
 def _live_source(
-    options: argparse.Namespace, sample: list[Message], reading: Reading, folder: str
+    options: argparse.Namespace, files: list[Path], sample: list[Message], reading: Reading, folder: str
 ) -> dict[str, Any]:
     if source := live.named_source(options):
         return source
     if options.topics:
         return live.source_of_topics(sample, options.broker)
     if not options.watch:
-        suffix = live.usual_suffix(sample, whole_files=reading.monitor["cycle"]["by"] == "message")
-        return {"type": "file", "path": f"{folder}/*{suffix}"}
+        return live.source_of_files(files, folder, whole=reading.monitor["cycle"]["by"] == "message")
     # A pattern starts from the configuration's folder.
     is_beside = options.output != Path("-") and options.output.absolute().parent == Path.cwd()
     return {"type": "file", "path": options.watch if is_beside else str(Path(options.watch).absolute())}

@@ -3,12 +3,12 @@
 import argparse
 import asyncio
 import json
-import os
 import re
 import sys
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from epagent.cli.common import printable
 from epagent.cli.failure import USAGE, Failure
 from epagent.cli.init.template import SOURCE, for_listening
 from epagent.cli.listening import listen
+from epagent.cli.recordings import is_packed_file
 from epagent.config.reader import ConfigError, parse_config
 from epagent.config.settings import Config
 from epagent.logs import configure_logging
@@ -40,19 +41,21 @@ def named_source(options: argparse.Namespace) -> dict[str, Any] | None:
 
 def source_of_topics(messages: Sequence[Message], broker: str | None) -> dict[str, Any]:
     topics = sorted({message.origin for message in messages if message.origin})
-    shared = os.path.commonprefix([topic.split("/") for topic in topics])
+    levels = zip(*(topic.split("/") for topic in topics), strict=False)
+    shared = [names[0] for names in takewhile(lambda names: len(set(names)) == 1, levels)]
     if len(topics) > _LISTED_TOPICS and shared:
         return _mqtt("/".join([*shared, "#"]), broker)
     return _mqtt(topics[0] if len(topics) == 1 else topics, broker)
 
 
-def usual_suffix(messages: Sequence[Message], *, whole_files: bool) -> str:
-    """A log is packed only when it is rotated away, so the live one is not."""
-    sizes: Counter[str] = Counter()
-    for message in messages:
-        name = message.origin if whole_files else message.origin.removesuffix(".gz")
-        sizes[Path(name).suffix] += len(message.data)
-    return sizes.most_common(1)[0][0]
+def source_of_files(files: Sequence[Path], folder: str, *, whole: bool) -> dict[str, Any]:
+    """Files like the recording's. A log is packed only when it is put away, so the live one is not."""
+    usual = Counter(file.suffix for file in files).most_common(1)[0][0]
+    file = next(file for file in files if file.suffix == usual)
+    if usual == ".gz" and not whole:
+        return {"type": "file", "path": f"{folder}/*{Path(file.stem).suffix}"}
+    source = {"type": "file", "path": f"{folder}/*{usual}"}
+    return source | {"mode": "whole"} if is_packed_file(file) and not whole else source
 
 
 def _mqtt(topic: str | list[str], broker: str | None) -> dict[str, Any]:
@@ -79,7 +82,7 @@ def hear(source: dict[str, Any], seconds: float) -> bytes:
 
         try:
             with suppress(KeyboardInterrupt, _Full):
-                asyncio.run(listen(listening_config(source), SOURCE, seconds, keep, notice))
+                asyncio.run(listen(_config(source), SOURCE, seconds, keep, notice))
         except Failure as failure:
             if not any(message.data for message in messages):
                 raise
@@ -93,7 +96,7 @@ def hear(source: dict[str, Any], seconds: float) -> bytes:
     raise Failure(printable(f"no reading came from {name}; check {advice}"))
 
 
-def listening_config(source: dict[str, Any]) -> Config:
+def _config(source: dict[str, Any]) -> Config:
     try:
         return parse_config(for_listening(source).encode(), Path("init"))
     except ConfigError as error:

@@ -1,9 +1,14 @@
 """The beginning of a recording, which is enough to propose a reading."""
 
-from collections.abc import Iterable, Iterator
-from itertools import chain, groupby, islice
+from collections.abc import Iterator, Sequence
+from io import BytesIO
+from itertools import chain, islice
+from pathlib import Path
 
+from epagent.cli.recordings import by_topic, read_sample
 from epagent.core.checks.screening import ADVISED_CYCLES, MIN_CYCLES
+from epagent.ingest.formats.framing import detect_codec
+from epagent.ingest.packed import Member
 from epagent.plugin import MESSAGE_BYTES, Message
 
 _SAMPLED_BYTES = 4 * 2**20
@@ -11,52 +16,45 @@ _MOST_FILES = 2 * ADVISED_CYCLES
 _MOST_LONG_FILES = 32
 
 
-def sample_of_topics(batches: Iterable[list[Message]]) -> list[Message]:
-    sample, room = [], _SAMPLED_BYTES
-    for message in chain.from_iterable(batches):
-        sample.append(message)
-        if (room := room - len(message.data) - len(message.origin) - 1) <= 0:
+def sample_of_topics(paths: Sequence[Path]) -> list[Message]:
+    sample: list[Message] = []
+    room = _SAMPLED_BYTES
+    for member in _members(paths):
+        sample += chain.from_iterable(by_topic(BytesIO(_cut(member.data, room))))
+        if (room := room - len(member.data)) <= 0:
             break
     return sample
 
 
-def sample_of_files(batches: Iterable[list[Message]]) -> list[Message]:
+def sample_of_files(paths: Sequence[Path]) -> list[Message]:
     """A message for each file. Files of one cycle must be whole, and long ones may hold a sensor each."""
-    files, heads = _heads(batches), list[tuple[str, bytes]]()
-    for origin, data in islice(files, _MOST_FILES):
-        heads.append((origin, data))
-        if len(data) > MESSAGE_BYTES:
-            heads[-1] = origin, data[: _SAMPLED_BYTES + 1]
-            heads += (
-                (name, more[: _SAMPLED_BYTES + 1]) for name, more in islice(files, _MOST_LONG_FILES - 1)
-            )
-            return [_message(name, _cut(head, _SAMPLED_BYTES // len(heads))) for name, head in heads]
-        if len(heads) >= MIN_CYCLES and sum(len(head) for _, head in heads) >= _SAMPLED_BYTES:
+    members, taken = _members(paths), list[Member]()
+    for member in islice(members, _MOST_FILES):
+        taken.append(member)
+        if len(member.data) > MESSAGE_BYTES:
+            taken += (_shortened(more, _SAMPLED_BYTES) for more in islice(members, _MOST_LONG_FILES - 1))
+            taken = [_shortened(each, _SAMPLED_BYTES // len(taken)) for each in taken]
             break
-    if len(heads) == 1 and not heads[0][1].lstrip(b"\xef\xbb\xbf \t\r\n").startswith((b"[", b"{")):
-        return [_message(heads[0][0], _cut(heads[0][1], _SAMPLED_BYTES))]  # a JSON document cannot be cut
-    return [_message(*head) for head in heads]
+        if len(taken) >= MIN_CYCLES and sum(len(each.data) for each in taken) >= _SAMPLED_BYTES:
+            break
+    return [Message(each.data, each.name, each.name, "end") for each in taken]
 
 
-def _heads(batches: Iterable[list[Message]]) -> Iterator[tuple[str, bytes]]:
-    for (origin, _), pieces in groupby(chain.from_iterable(batches), lambda each: (each.origin, each.stream)):
-        data = bytearray()
-        for piece in pieces:
-            data += piece.data
-            if len(data) > MESSAGE_BYTES:
-                break
-        yield origin, bytes(data)
+def _members(paths: Sequence[Path]) -> Iterator[Member]:
+    return (member for path in paths for member in read_sample(path, MESSAGE_BYTES + 1))
+
+
+def _shortened(member: Member, size: int) -> Member:
+    return Member(member.name, _cut(member.data, size))
 
 
 def _cut(data: bytes, size: int) -> bytes:
-    """At a line end, and never inside a character of UTF-16 or UTF-32."""
+    """At a line end, so that no number is cut short."""
     if len(data) <= size:
         return data
-    end = data.rfind(b"\n", 0, size) + 1 or data.rfind(b"\r", 0, size) + 1 or size
-    while data[end : end + 1] == b"\0" and end % 4 and data[1:2] in (b"\0", b"\xfe") and data[0]:
-        end += 1
-    return data[:end]
-
-
-def _message(origin: str, data: bytes) -> Message:
-    return Message(data, origin, origin, "end")
+    codec = detect_codec(data[:4096])
+    for mark in ("\n", "\r"):
+        ending = mark.encode(codec) if "16" in codec or "32" in codec else mark.encode()
+        if (at := data.rfind(ending, 0, size)) >= 0:
+            return data[: at + len(ending)]
+    return data[:size]
