@@ -4,7 +4,6 @@ import argparse
 import re
 import shlex
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, get_args, get_type_hints
 
@@ -12,13 +11,13 @@ from epagent.cli.common import printable
 from epagent.cli.failure import USAGE, Failure
 from epagent.cli.init import live
 from epagent.cli.init.display import show_findings
+from epagent.cli.init.next_steps import next_steps
 from epagent.cli.init.question import choose
-from epagent.cli.init.rehearsal import Rehearsal, loaded, rehearse
+from epagent.cli.init.rehearsal import loaded, rehearse
 from epagent.cli.init.sample import sample_of_files, sample_of_topics
-from epagent.cli.init.template import SOURCE, configuration
-from epagent.cli.recordings import Recordings, files_in
+from epagent.cli.init.template import configuration
+from epagent.cli.recordings import files_in
 from epagent.cli.writing import write_file
-from epagent.core.checks.screening import MIN_CYCLES
 from epagent.ingest import capacity
 from epagent.ingest.format_settings import Format
 from epagent.plugin import Message
@@ -79,16 +78,16 @@ def run(options: argparse.Namespace) -> None:
     output, printing = options.output, options.output == Path("-")
     _check(options)
     topics = options.topics or bool(options.mqtt and not options.sample)
-    data = _recording(options)
-    files = [file for word in data for file in files_in(Path(word))]
+    recording = _recording(options)
+    files = [file for path in recording for file in files_in(path)]
     sample = sample_of_topics(files) if topics else sample_of_files(files)
-    reading = _reading(sample, data[0], options)
+    reading = _reading(sample, str(recording[0]), options)
 
     for_service = output.absolute().is_relative_to("/etc")
     state, folder = (_SERVICE_STATE, _SERVICE_SPOOL) if for_service else ("state", "incoming")
     source = _live_source(options, files, sample, reading, folder)
     config = loaded(configuration(source, reading, state, len(reading.cycles)), output)
-    rehearsal = rehearse(config, [_as_argument(file) for file in files], topics=topics)
+    rehearsal = rehearse(config, files, topics=topics)
     # Only `learn = ` differs from what was rehearsed, and the command does not read that.
     text = configuration(source, reading, state, max(map(len, rehearsal.found.values())))
     loaded(text, output)
@@ -102,7 +101,7 @@ def run(options: argparse.Namespace) -> None:
     if source["type"] == "file" and not options.watch and not for_service:
         (output.parent / folder).mkdir(exist_ok=True)
     print()
-    for line in _next_steps(output, [*data, "--topics"] if topics else data, rehearsal):
+    for line in next_steps(output, recording, rehearsal, topics=topics):
         print(printable(line))
 
 
@@ -131,26 +130,22 @@ def _check_room(path: Path, *, force: bool) -> None:
         raise Failure(f"{path}: the folder {path.parent} does not exist")
 
 
-def _recording(options: argparse.Namespace) -> list[str]:
-    """The words that name it to `learn`. What can be read only once is saved first."""
-    paths, source = options.sample, live.named_source(options)
-    is_piped = len(paths) == 1 and (paths[0] == Path("-") or paths[0].is_fifo())
-    if is_piped or not paths:
-        _check_room(options.save, force=options.force)
-        if source and not paths:
-            heard = live.hear(source, options.seconds)
-        else:
-            heard = sys.stdin.buffer.read() if paths[0] == Path("-") else paths[0].read_bytes()
-        write_file(options.save, heard)
-        again = f"{shlex.quote(str(options.save))}{' --topics' if options.mqtt and not paths else ''}"
-        print(printable(f"epagent: saved the sample; to use it again, give init {again}"), file=sys.stderr)
-        paths = [options.save]
-    return [_as_argument(path) for path in paths]
-
-
-def _as_argument(path: Path) -> str:
-    """Which no command takes for a flag, or for SOURCE=DATA."""
-    return f"./{path}" if str(path).startswith(("-", f"{SOURCE}=")) else str(path)
+def _recording(options: argparse.Namespace) -> list[Path]:
+    """What can be read only once is saved, since `learn` reads it again."""
+    paths: list[Path] = options.sample
+    if paths and not any(path == Path("-") or path.is_fifo() for path in paths):
+        return paths
+    if len(paths) > 1:
+        raise Failure("a pipe must be the only SAMPLE", USAGE)
+    _check_room(options.save, force=options.force)
+    if not paths and (source := live.named_source(options)):
+        heard = live.hear(source, options.seconds)
+    else:
+        heard = sys.stdin.buffer.read() if paths[0] == Path("-") else paths[0].read_bytes()
+    write_file(options.save, heard)
+    again = f"{shlex.quote(str(options.save))}{' --topics' if options.mqtt and not paths else ''}"
+    print(printable(f"epagent: saved the sample; to use it again, add {again}"), file=sys.stderr)
+    return [options.save]
 
 
 def _reading(sample: list[Message], name: str, options: argparse.Namespace) -> Reading:
@@ -185,20 +180,3 @@ def _live_source(
     # A pattern starts from the configuration's folder.
     is_beside = options.output != Path("-") and options.output.absolute().parent == Path.cwd()
     return {"type": "file", "path": options.watch if is_beside else str(Path(options.watch).absolute())}
-
-
-def _next_steps(output: Path, data: list[str], rehearsal: Rehearsal) -> Iterator[str]:
-    """Names only commands that were rehearsed."""
-    command = ["epagent", "learn", "-c", _as_argument(output), *data]
-    if not rehearsal.learnable:
-        yield f"Wrote {output}. A baseline needs at least {MIN_CYCLES} cycles, which this recording lacks."
-        yield "Record more, or start the daemon, which learns from the first cycles that it sees."
-        return
-    yield f"Wrote {output}. Read it, then learn the baseline:"
-    if len(rehearsal.learnable) == len(rehearsal.found):
-        yield f"  {shlex.join(command)}"
-        return
-    for monitor, recipe in rehearsal.learnable:
-        only = [f"--monitor={monitor}", f"--recipe={recipe}"] if recipe else [f"--monitor={monitor}"]
-        yield f"  {shlex.join([*command, *only])}"
-    yield f"The others have fewer than {MIN_CYCLES} cycles here, and the daemon learns them as they come."

@@ -7,6 +7,7 @@ from pathlib import Path
 from epagent.cli.common import printable
 from epagent.cli.complaints import Complaints
 from epagent.cli.failure import Failure
+from epagent.cli.init.template import SOURCE
 from epagent.cli.learn import Key, calibrated, collect
 from epagent.cli.recordings import Recordings
 from epagent.config.reader import ConfigError, parse_config
@@ -38,7 +39,13 @@ def loaded(text: str, path: Path) -> Config:
         raise Failure(printable(f"nothing was written, as it would be refused: {error}")) from None
 
 
-def rehearse(config: Config, data: list[str], *, topics: bool) -> Rehearsal:
+def as_argument(path: Path) -> str:
+    """Which no command takes for a flag, or for SOURCE=DATA."""
+    return f"./{path}" if str(path).startswith(("-", f"{SOURCE}=")) else str(path)
+
+
+def rehearse(config: Config, files: list[Path], *, topics: bool) -> Rehearsal:
+    data = [as_argument(file) for file in files]
     options = argparse.Namespace(data=data, topics=topics, source=None, monitor=None, recipe=None)
     told: list[str] = []
     complaints = Complaints(lambda _reason, detail: told.append(detail))
