@@ -13,10 +13,11 @@ _PLOTTED_SENSORS = 2
 
 def choose(undecided: Undecided, sample: str) -> Reading:
     """Asks on a terminal. Anywhere else it stops, with the flags that choose each reading."""
-    readings, problem = undecided.readings, printable(f"{sample}: {undecided}")
+    readings = undecided.readings
     if not readings:
-        raise Failure(problem)
+        raise Failure(printable(f"{sample}: {undecided}"))
     if not (sys.stdin and sys.stdin.isatty() and sys.stderr.isatty()):
+        problem = printable(f"{sample} can be read in {len(readings)} ways. Choose one with its flags:")
         choices = (printable(f"  {shlex.join(each.flags)}: {each.summary}") for each in readings)
         raise Failure("\n".join([problem, *choices]))
     _say("The recording can be read in more than one way.")
