@@ -33,3 +33,13 @@ def test_learn_ends_with_the_real_cause_and_not_with_noise(capfd, cell):
     assert main(["learn", "a.csv"]) == 1
     last = capfd.readouterr().err.splitlines()[-1]
     assert "no usable cycle" in last and "1.2.3" in last
+
+
+@pytest.mark.parametrize(
+    ("script", "flags", "cause"),
+    [("", [], "there are no readings"), ("..", ["--monitor", "grasp:left"], "matches none of 2 cycles")],
+)
+def test_learn_says_why_it_found_nothing_where_nothing_was_refused(capfd, cell, script, flags, cause):
+    Path("a.jsonl").write_bytes(as_lines(cell.readings(script)))
+    assert main(["learn", "a.jsonl", *flags]) == 1
+    assert cause in capfd.readouterr().err

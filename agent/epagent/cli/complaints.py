@@ -71,10 +71,10 @@ class Complaints(Refusals):
             if cause.times > 1
         ]
 
-    def blaming(self, outcome: str) -> str:
+    def blaming(self, outcome: str, otherwise: str = "") -> str:
         """The outcome, with the first real cause."""
         causes = self._in_order()
-        return f"{outcome}: {printable(causes[0].first)}" if causes else outcome
+        return ": ".join(filter(None, (outcome, printable(causes[0].first) if causes else otherwise)))
 
     def summary(self) -> str:
         totals = [total for counts in self.counts.values() for total in counts.items()]

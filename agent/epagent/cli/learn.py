@@ -3,6 +3,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 from tqdm import tqdm
@@ -25,8 +26,15 @@ from epagent.monitor.pipeline import machine_monitor
 from epagent.monitor.trial import Tried, leave_out_in_turn
 from epagent.store.exported import Exported
 from epagent.store.records import Design, LessonNote, Marked, Material, Recording
+from epagent.wording import counted
 
 Key = tuple[str, str]  # a monitor's full name, and a recipe
+
+
+class Collected(NamedTuple):
+    found: dict[Key, list[Recording]]  # the first usable cycles of each baseline
+    surplus: int  # how many more there are
+    silence: str  # the cause, should nothing be found and nothing refused
 
 
 def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
@@ -121,31 +129,31 @@ def _usable(
 ) -> dict[Key, list[Recording]]:
     """Tells the user what is not used, and fails with `nothing` if that is all."""
     complaints = Complaints()
-    found, surplus = collect(recordings, options, most, complaints)
+    found, surplus, silence = collect(recordings, options, most, complaints)
     complaints.release()
     if surplus:
         print(f"epagent: learning from the first {most} {what}; {surplus} more are not used", file=sys.stderr)
     if complaints.counts:
         print(f"epagent: {printable(complaints.summary())}", file=sys.stderr)
     if not found:
-        raise Failure(complaints.blaming(nothing))
+        raise Failure(complaints.blaming(nothing, silence))
     return found
 
 
 def collect(
     recordings: Recordings, options: argparse.Namespace, most: int, complaints: Complaints
-) -> tuple[dict[Key, list[Recording]], int]:
-    """The first usable cycles of each baseline, and how many more there are."""
+) -> Collected:
     config = recordings.config
     reader = CycleReader(
         {name: source.keys for name, source in config.sources.items()}, config.monitors, complaints.add
     )
     found: dict[Key, list[Recording]] = {}
-    surplus = 0
+    surplus = others = 0
     for group, machine, cycle in reader.cycles(recordings.messages()):
         monitor = machine_monitor(group, machine)
         recipe = cycle.recipe or options.recipe or ""
         if options.monitor not in (None, group, monitor) or options.recipe not in (None, recipe):
+            others += 1
             continue
         if cycle.curves is None:
             complaints.add(monitor, "invalid", f"cycle {cycle.id} is left out: {cycle.problem}")
@@ -153,7 +161,16 @@ def collect(
             cycles.append(Recording.of(cycle.id, cycle.curves))
         else:
             surplus += 1
-    return found, surplus
+    readings = sum(intake.readings for intake in reader.intakes.values())
+    if others:
+        silence = f"--monitor or --recipe matches none of {counted(others, 'cycle')}"
+    elif readings:
+        silence = (
+            f"no cycle begins and ends in {counted(readings, 'reading')}; check `cycle` with `epagent tap`"
+        )
+    else:
+        silence = "there are no readings"
+    return Collected(found, surplus, silence)
 
 
 def calibrated(

@@ -49,10 +49,10 @@ def rehearse(config: Config, files: list[Path], *, topics: bool) -> Rehearsal:
     options = argparse.Namespace(data=data, topics=topics, source=None, monitor=None, recipe=None)
     told: list[str] = []
     complaints = Complaints(lambda _reason, detail: told.append(detail))
-    found, surplus = collect(Recordings(config, options), options, MAX_LEARN, complaints)
+    found, surplus, silence = collect(Recordings(config, options), options, MAX_LEARN, complaints)
     complaints.release()
     if not found:
-        raise Failure(complaints.blaming(f"{_NOT_WRITTEN} to find a usable cycle"))
+        raise Failure(complaints.blaming(f"{_NOT_WRITTEN} to find a usable cycle", silence))
     rehearsal = Rehearsal(found, surplus, complaints.summary(), told)
     (settings,) = config.monitors.values()
     for kind, count, most in (
