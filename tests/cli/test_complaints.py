@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from epagent.cli import main
-from tests.support.cell import as_csv, config
+from tests.support.cell import as_csv, as_lines, config
 
 
 @pytest.fixture(autouse=True)

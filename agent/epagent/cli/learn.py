@@ -166,7 +166,7 @@ def collect(
         silence = f"--monitor or --recipe matches none of {counted(others, 'cycle')}"
     elif readings:
         silence = (
-            f"no cycle begins and ends in {counted(readings, 'reading')}; check `cycle` with `epagent tap`"
+            f"no cycle begins and ends in {counted(readings, 'reading')}; try `epagent tap`"
         )
     else:
         silence = "there are no readings"
