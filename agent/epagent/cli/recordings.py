@@ -2,10 +2,12 @@
 
 import argparse
 import dataclasses
+import io
+import json
+import re
 import sys
-from collections import Counter
 from collections.abc import Iterator
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -15,16 +17,16 @@ from tqdm import tqdm
 from epagent.cli.common import printable
 from epagent.cli.failure import USAGE, Failure
 from epagent.config.settings import Config
+from epagent.ingest.packed import Member, MissingExtra, UnpackError, is_packed, unpack
+from epagent.ingest.packed.members import Allowance
+from epagent.ingest.side_by_side import side_by_side
+from epagent.ingest.strays import NOTE_BYTES, find_strays, in_order
 from epagent.logs import as_text
-from epagent.monitor.refusals import Refusals
 from epagent.plugin import MESSAGE_BYTES, Message
 from epagent.wording import nearest
 
 _PIECE_BYTES = 2**18
-_ARCHIVES = {
-    b"PK\x03\x04": "a zip or Excel file; save it as CSV",
-    b"\x1f\x8b\x08": "gzipped; unpack it first",
-}
+_TABLE_NAME = re.compile(r"(?i)\.(csv|xlsx|xlsm|tdms|parquet)(\.gz|\.zip)?$")
 
 
 def add_recordings(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
@@ -60,7 +62,7 @@ class Recordings:
         self.config = dataclasses.replace(config, sources=dict(config.sources))
         for name, source in config.sources.items():
             paths = [path for owner, path in self.files if owner == name]
-            if paths and "json" in source.keys.format and all(p.suffix.lower() == ".csv" for p in paths):
+            if paths and "json" in source.keys.format and all(_TABLE_NAME.search(p.name) for p in paths):
                 print(f"epagent: reading CSV files, though the format of {name} is JSON", file=sys.stderr)
                 self.config.sources[name] = dataclasses.replace(
                     source, keys=replace(source.keys, format="csv")
@@ -79,69 +81,137 @@ class Recordings:
         with tqdm(
             total=total or None, unit="B", unit_scale=True, delay=0.5, leave=False, disable=None
         ) as bar:
+            for (source, _), paths in self._sensor_files().items():
+                for messages in _in_step(paths):
+                    yield source, messages
+                    bar.update(sum(len(message.data) for message in messages))
+            done = bar.n
             for number, (source, path) in enumerate(self.files):
-                with nullcontext(sys.stdin.buffer) if path == Path("-") else path.open("rb") as file:
-                    for messages in (
-                        _by_topic(file) if self._topics else _in_pieces(file, as_text(str(path)), str(number))
-                    ):
-                        yield source, messages
-                        bar.update(sum(len(message.data) for message in messages))
-                        if self._topics:
-                            bar.update(sum(len(message.origin) + 2 for message in messages))
+                if self._has_sensor_files(source) and path != Path("-"):
+                    continue
+                try:
+                    for origin, file, is_plain in _opened(path):
+                        pieces = by_topic(file) if self._topics else _in_pieces(file, origin, str(number))
+                        for messages in pieces:
+                            yield source, messages
+                            if is_plain:
+                                bar.update(sum(self._size_of(message) for message in messages))
+                except UnpackError as error:
+                    if len(self.files) == 1 or isinstance(error, MissingExtra):
+                        raise Failure(str(error)) from None
+                    _say(f"left out: {error}")
+                done += path.stat().st_size if path.is_file() else 0
+                bar.update(max(0, done - bar.n))
+
+    def _has_sensor_files(self, source: str) -> bool:
+        monitors = self.config.monitors_of(source).values()
+        return not self._topics and any(m.long and m.long.name == "$file" for m in monitors)
+
+    def _sensor_files(self) -> dict[tuple[str, Path], list[Path]]:
+        """Where there is a file for each sensor, those of each source and folder."""
+        sources = {source for source in self.config.sources if self._has_sensor_files(source)}
+        groups: dict[tuple[str, Path], list[Path]] = {}
+        for source, path in self.files:
+            if source in sources and path != Path("-"):
+                groups.setdefault((source, path.parent), []).append(path)
+        return groups
+
+    def _size_of(self, message: Message) -> int:
+        return len(message.data) + (len(message.origin) + 2 if self._topics else 0)
 
 
 def files_in(path: Path) -> list[Path]:
+    """Says what it skips in a folder. A file that is named is never skipped."""
     if not path.is_dir():
         if path != Path("-") and not path.exists():
             raise Failure(f"{path} does not exist")
         return [path]
-    files = [file for file in path.iterdir() if file.is_file() and not file.name.startswith(".")]
+    entries = sorted(path.iterdir(), key=lambda entry: in_order(entry.name))
+    strays = find_strays({file.name: _start_of(file, NOTE_BYTES + 1) for file in entries if file.is_file()})
+    strays |= {entry.name: "it is a folder, or no ordinary file" for entry in entries if not entry.is_file()}
+    for name, why in strays.items():
+        _say(f"skipping {as_text(str(path / name))}: {why}; name it to have it read")
+    files = [file for file in entries if file.name not in strays]
     if not files:
-        raise Failure(f"{path} holds no files")
-    return sorted(files, key=lambda file: (len(file.name), file.name))  # so that 9.csv comes before 10.csv
+        raise Failure(f"{path} holds no files{' of data' if strays else ''}")
+    return files
 
 
-def refuse_archive(origin: str, start: bytes) -> None:
-    for mark, kind in _ARCHIVES.items():
-        if start.startswith(mark):
-            raise Failure(f"{origin} is {kind}")
+def read_sample(path: Path, most_bytes: int) -> list[Member]:
+    """The beginning of a file, or of each file or sheet that is packed in it."""
+    try:
+        return [Member(origin, file.read(most_bytes)) for origin, file, _ in _opened(path)]
+    except UnpackError as error:
+        raise Failure(str(error)) from None
+
+
+def is_packed_file(path: Path) -> bool:
+    return path.is_file() and is_packed(_start_of(path, 8))
+
+
+def _start_of(path: Path, size: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(size)
+    except OSError:
+        return b""  # it is reported if the file is to be read
+
+
+def _opened(path: Path) -> Iterator[tuple[str, BinaryIO, bool]]:
+    """A name, the bytes, and whether they are the file's own."""
+    origin = as_text(str(path))
+    with nullcontext(sys.stdin.buffer) if path == Path("-") else path.open("rb") as file:
+        if not (isinstance(file, io.BufferedReader) and is_packed(file.peek(8))):
+            yield origin, file, True
+            return
+        seekable = file if file.seekable() else io.BytesIO(Allowance(origin).read(file))
+        members, skipped = unpack(seekable, origin)
+    for note in skipped:
+        _say(note)
+    for member in members:
+        yield member.name, io.BytesIO(member.data), False
+
+
+def _in_step(paths: list[Path]) -> Iterator[list[Message]]:
+    with ExitStack() as stack:
+        files: list[tuple[str, BinaryIO]] = []
+        for path in paths:
+            if not is_packed_file(path):
+                files.append((as_text(str(path)), stack.enter_context(path.open("rb"))))
+                continue
+            try:
+                files += ((origin, file) for origin, file, _ in _opened(path))
+            except UnpackError as error:
+                raise Failure(str(error)) from None
+        yield from side_by_side([_in_pieces(file, origin, origin) for origin, file in files])
+
+
+def _say(text: str) -> None:
+    tqdm.write(f"epagent: {printable(text)}", file=sys.stderr)
 
 
 def _in_pieces(file: BinaryIO, origin: str, stream: str) -> Iterator[list[Message]]:
-    refuse_archive(origin, data := file.read(_PIECE_BYTES))
-    while data:
+    while data := file.read(_PIECE_BYTES):
         yield [Message(data, origin, stream)]
-        data = file.read(_PIECE_BYTES)
     yield [Message(b"", origin, stream, "end")]
 
 
-def _by_topic(file: BinaryIO) -> Iterator[list[Message]]:
+def by_topic(file: BinaryIO) -> Iterator[list[Message]]:
     messages = []
     while line := file.readline(2 * MESSAGE_BYTES):
-        topic, _, payload = line.rstrip(b"\r\n").partition(b" ")
-        messages.append(Message(payload, topic.decode("utf-8-sig", "replace")))
+        messages.append(_published(line))
         if len(messages) == 100:
             yield messages
             messages = []
     yield messages
 
 
-class Complaints(Refusals):
-    """Tells the user of the first few refusals of each kind."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._told: Counter[str] = Counter()
-
-    def _tell(self, where: str, reason: str, detail: str) -> None:
-        self._told[reason] += 1
-        if self._told[reason] <= 3:
-            tqdm.write(f"epagent: {printable(detail)}", file=sys.stderr)
-
-    def summary(self) -> str:
-        totals = (
-            f"{n} {reason.replace('_', ' ')}"
-            for counts in self.counts.values()
-            for reason, n in counts.items()
-        )
-        return f"Not used: {', '.join(totals)}." if self.counts else ""
+def _published(line: bytes) -> Message:
+    """A JSON pair holds what a plain line cannot: a topic with a space, or a message of several lines."""
+    if line.startswith(b'["'):
+        with suppress(ValueError, RecursionError):
+            match json.loads(line):
+                case [str(name), str(text)]:
+                    return Message(text.encode("utf-8", "surrogateescape"), as_text(name))
+    topic, _, payload = line.rstrip(b"\r\n").partition(b" ")
+    return Message(payload, topic.decode("utf-8-sig", "replace"))

@@ -1,0 +1,83 @@
+"""Tells the user what was not used: real causes first, and repeats folded."""
+
+import re
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from tqdm import tqdm
+
+from epagent.cli.common import printable
+from epagent.monitor.refusals import Refusals
+
+_CAUSES_OF_A_REASON = 5
+_INCIDENTAL = ("noise", "skipped", "repeated")  # sound files have these too, as in a title
+_CONSEQUENCES = ("invalid", "no_header", "missing_field")  # mostly of another refusal
+_PARTICULARS = re.compile(r"""'[^']*(?:'|$)|"[^"]*(?:"|$)|[-+]?\d[\d.,]*(?:e[-+]?\d+)?""")
+
+
+@dataclass
+class _Cause:
+    reason: str
+    first: str
+    times: int = 0
+
+
+def _rank(reason: str) -> tuple[bool, bool]:
+    return reason in _INCIDENTAL, reason in _CONSEQUENCES
+
+
+def _to_stderr(_reason: str, detail: str) -> None:
+    tqdm.write(f"epagent: {printable(detail)}", file=sys.stderr)
+
+
+class Complaints(Refusals):
+    """Tells each cause once. Incidental ones wait for `release`."""
+
+    def __init__(self, say: Callable[[str, str], None] = _to_stderr) -> None:
+        super().__init__()
+        self._say = say
+        self._causes: dict[str, dict[str, _Cause]] = {}  # by reason, and by the words around the particulars
+        self._held: list[tuple[str, str]] = []
+
+    def _tell(self, where: str, reason: str, detail: str) -> None:
+        causes = self._causes.setdefault(reason, {})
+        words = _PARTICULARS.sub("", detail.partition(": ")[2][:300] or detail[:300])[:40]
+        if words not in causes and len(causes) >= _CAUSES_OF_A_REASON:
+            words = ""
+        cause = causes.setdefault(words, _Cause(reason, detail))
+        cause.times += 1
+        if cause.times > 1:
+            return
+        if reason in _INCIDENTAL:
+            self._held.append((reason, detail))
+        else:
+            self._say(reason, detail)
+
+    def release(self) -> None:
+        for reason, detail in self._held:
+            self._say(reason, detail)
+        self._held.clear()
+
+    def _in_order(self) -> list[_Cause]:
+        causes = (cause for causes in self._causes.values() for cause in causes.values())
+        return sorted(causes, key=lambda cause: _rank(cause.reason))
+
+    def folded(self) -> list[tuple[str, str]]:
+        """The reason and a line for each cause that came again."""
+        return [
+            (cause.reason, f"{cause.times - 1} more like {cause.first}")
+            for cause in self._in_order()
+            if cause.times > 1
+        ]
+
+    def blaming(self, outcome: str, otherwise: str = "") -> str:
+        """The outcome, with the first real cause."""
+        causes = self._in_order()
+        return ": ".join(filter(None, (outcome, printable(causes[0].first) if causes else otherwise)))
+
+    def summary(self) -> str:
+        totals = [total for counts in self.counts.values() for total in counts.items()]
+        totals.sort(key=lambda total: _rank(total[0]))
+        words = ", ".join(f"{count} {reason.replace('_', ' ')}" for reason, count in totals)
+        return f"Not used: {words}." if totals else ""
