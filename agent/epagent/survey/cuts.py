@@ -9,6 +9,7 @@ from epagent.ingest.cycles.mapping import Mask, Rows
 from epagent.ingest.values import DAY
 from epagent.survey import roles, words
 from epagent.survey.findings import Hints
+from epagent.survey.shape import smoothness
 from epagent.survey.sheet import Column, Keys, Positions, Sheet
 
 _MOST_OF_A_KIND = 12
@@ -58,15 +59,24 @@ class Cutter:
     def by_row(self) -> Cut:
         """A row of single values for each cycle. A cycle's number that moves on in each row is evidence."""
         rows = np.arange(len(self._sheet))
+        clock = next((c for c in self._times if c.is_clock or c.levels[0] > roles.EPOCH), None)
+        steps = np.diff(clock.seconds) if clock and clock.seconds is not None else np.zeros(0)
+        is_slow = len(steps) > 1 and bool(np.median(steps) >= 2)
+        smooth = smoothness(np.nan_to_num(np.column_stack([sensor.held for sensor in self._sensors[:32]])))
         for column in self._sheet.columns:
             if column.name in words.CYCLE and column.name in self._roles and column.present.all():
-                counts = self._roles[column.name] != roles.TIME and (column.is_whole or column.numbers is None)
+                counts = self._roles[column.name] != roles.TIME and (
+                    column.is_whole or column.numbers is None
+                )
                 if counts and len(np.unique(column.codes)) == len(rows):
                     keys = {"by": "id", "field": column.place}
-                    return self._from(keys, rows, "line", "one in each row", is_evident=True, column=column)
-        seconds = self._times[0].seconds if self._times and self._times[0].is_clock else None
-        is_slow = seconds is not None and len(seconds) > 2 and np.median(np.diff(seconds)) >= 3
-        return self._from({"by": "count"}, rows, "line", "one in each row", is_evident=bool(is_slow))
+                    is_evident = is_slow or smooth < 0.6  # a controller counts its scans as cycles too
+                    return self._from(
+                        keys, rows, "line", "one in each row", is_evident=is_evident, column=column
+                    )
+        return self._from(
+            {"by": "count"}, rows, "line", "one in each row", is_evident=is_slow and smooth < 0.5
+        )
 
     def _from(
         self,
@@ -102,13 +112,16 @@ class Cutter:
 
     def _by_id(self) -> Iterator[Cut]:
         found = 0
-        for column in sorted(self._sheet.columns, key=lambda c: (c.name not in words.CYCLE, c.name not in words.NUMBER)):
+        for column in sorted(
+            self._sheet.columns, key=lambda c: (c.name not in words.CYCLE, c.name not in words.NUMBER)
+        ):
             is_chosen = column.name == self._hints.cycle
-            if not is_chosen and (self._roles.get(column.name) in ("empty", "never changes") or found >= _MOST_OF_A_KIND):
+            if not is_chosen and (
+                self._roles.get(column.name) in ("empty", "never changes") or found >= _MOST_OF_A_KIND
+            ):
                 continue
-            if column in self._times and column is self._times[0] and not is_chosen and not column.is_property:
-                if _variety(column) > 0.3:
-                    continue
+            if self._roles.get(column.name) == roles.TIME and _variety(column) > 0.4:
+                continue
             starts = _changes(column.codes)
             if not 0 < len(starts) <= self.measured.sum() / 2.5:
                 continue
@@ -116,14 +129,16 @@ class Cutter:
             if not is_fresh and column.name not in self._roles and not is_chosen:
                 continue
             is_named = column.name in words.CYCLE or column.name in words.NUMBER
-            is_other = column.name in words.RECIPE or column.name in words.QUANTITY or column in self._times
+            is_other = column.name in words.QUANTITY or column in self._times
             is_plain = len(starts) >= 4 and not is_other and (column.is_whole or column.numbers is None)
-            is_evident = is_fresh and (is_plain or (is_named and column.name not in words.RECIPE))
-            if is_other and not is_evident and not is_chosen and column.name in words.RECIPE:
+            is_evident = is_fresh and (is_plain or is_named)
+            if column.name in words.RECIPE and not is_chosen:
                 continue
             keys = {"by": "id", "field": column.place}
             for index in self._indexes:
-                if np.isin(_restarts(index), starts).mean() > 0.8 and len(_restarts(index)) >= 0.8 * len(starts):
+                if np.isin(_restarts(index), starts).mean() > 0.8 and len(_restarts(index)) >= 0.8 * len(
+                    starts
+                ):
                     keys.setdefault("index", index.place)
             found += 1
             in_words = f"one for each value of {column.name}"
@@ -134,7 +149,9 @@ class Cutter:
             keys, in_words = {"by": "count", "index": column.place}, f"each numbered anew by {column.name}"
             # A counter that overflows starts again too.
             overflows = column.levels[-1] in (255, 32767, 65535) and column.name not in words.CYCLE
-            yield self._from(keys, _restarts(column), column.name, in_words, is_evident=not overflows, column=column)
+            yield self._from(
+                keys, _restarts(column), column.name, in_words, is_evident=not overflows, column=column
+            )
 
     def _by_restart(self) -> Iterator[Cut]:
         """A time that starts again in each cycle."""
@@ -145,9 +162,15 @@ class Cutter:
                 yield self._from(keys, starts, column.name, in_words, is_evident=False, column=column)
 
     def _by_gate(self) -> Iterator[Cut]:
-        columns = [c for c in self._sheet.columns if c.is_whole and len(c.levels) > 1 and c not in self._times]
-        columns = [c for c in columns if c.name in self._roles or len(c.levels) == 2 or c.name == self._hints.cycle]
-        for column in sorted(columns, key=lambda c: (c.name not in words.GATE, len(c.levels)))[:_MOST_OF_A_KIND]:
+        columns = [
+            c for c in self._sheet.columns if c.is_whole and len(c.levels) > 1 and c not in self._times
+        ]
+        columns = [
+            c for c in columns if c.name in self._roles or len(c.levels) == 2 or c.name == self._hints.cycle
+        ]
+        for column in sorted(columns, key=lambda c: (c.name not in words.GATE, len(c.levels)))[
+            :_MOST_OF_A_KIND
+        ]:
             levels = column.levels if len(column.levels) <= _GATE_LEVELS else column.levels[:2]
             for level in ((levels[1:] + levels[:-1]) / 2).tolist():
                 yield from self._gate(column, "above", level, column.held > level)
@@ -160,11 +183,13 @@ class Cutter:
             return
         others = [sensor for sensor in self._sensors[:32] if sensor is not column]
         unrest = float(np.median([_spread(s, ~on) / (_spread(s, on) or 1e-12) for s in others] or [1]))
-        is_plain = side == "above" and len(column.levels) == 2
+        is_plain = side == "above" and len(column.levels) == 2 and column.levels[0] == 0
         is_named = column.name in words.GATE or column.name == self._hints.cycle
         if unrest > (2 if is_plain else 0.5):
             return
-        keys = {"by": "gate", "field": column.place} | ({} if (side, level) == ("above", 0.5) else {side: level})
+        keys = {"by": "gate", "field": column.place} | (
+            {} if (side, level) == ("above", 0.5) else {side: level}
+        )
         in_words = f"while {column.name} is {'on' if is_plain else f'{side} {level:g}'}"
         is_evident = is_plain and (is_named or unrest < 0.5)
         yield Cut(keys, starts, ends, column.name, in_words, is_evident, column, unrest < 0.5)
@@ -218,4 +243,8 @@ def _restarts(column: Column) -> Positions:
 
 def _is_index(column: Column) -> bool:
     steps = np.diff(column.values)
-    return bool((steps < 0).any() and (steps == 1).sum() > 0.6 * np.count_nonzero(steps) and (column.is_whole and (steps != 0).mean() > 0.6))
+    return bool(
+        (steps < 0).any()
+        and (steps == 1).sum() > 0.6 * np.count_nonzero(steps)
+        and (column.is_whole and (steps != 0).mean() > 0.6)
+    )

@@ -9,7 +9,7 @@ from epagent.survey import words
 from epagent.survey.sheet import Column, Positions
 
 TIME, COUNTER, AXIS = "a time", "a counter", "an axis that rises evenly"
-_EPOCH = 9e8  # seconds: a Unix time of this century is larger
+EPOCH = 9e8  # seconds: a Unix time of this century is larger
 _FEW_LEVELS = 16
 
 
@@ -27,10 +27,18 @@ def roles_of(columns: Sequence[Column]) -> dict[str, str]:
     return roles
 
 
+def in_other_records(sensors: Sequence[Column]) -> list[Column]:
+    """Rare ones that never come with the commonest, such as a gateway's reports on itself."""
+    main = max(sensors, key=lambda sensor: sensor.present.sum()).present
+    rare = (sensor for sensor in sensors if not sensor.is_tag and sensor.present.sum() < 0.5 * main.sum())
+    return [sensor for sensor in rare if not (sensor.present & main).any()]
+
+
 def is_level_in_cycles(column: Column, cycles: Sequence[Positions]) -> bool:
     """Whether it keeps one value throughout nearly every cycle, as a label or a setting does."""
     some = [column.codes[rows] for rows in cycles[:: len(cycles) // 100 + 1] if len(rows) > 2]
-    return bool(some) and sum(np.fmax.reduce(held) > np.fmin.reduce(held) for held in some) < 0.1 * len(some)
+    moving = sum(np.fmax.reduce(held) > np.fmin.reduce(held) for held in some)
+    return bool(some) and bool(moving < (0.2 if column.present.mean() > 0.5 else 0.5) * len(some))
 
 
 def is_stepwise(values: Rows) -> bool:
@@ -57,22 +65,30 @@ def _is_time(column: Column) -> bool:
     steps = np.diff(column.values)
     if (steps >= 0).mean() <= 0.75:
         return False
-    if column.levels[0] > _EPOCH:
-        return column.name not in words.CYCLE and column.name not in words.NUMBER or column.name in words.TIME
+    if column.levels[0] > EPOCH:
+        return (
+            column.name not in words.CYCLE and column.name not in words.NUMBER
+        ) or column.name in words.TIME
     if column.name not in words.TIME or column.name in words.QUANTITY:
         return False
     # A time goes back only to start again; a reading, such as a temperature T, goes back by little.
-    return bool((-steps[steps < 0] > 1.5 * np.median(np.abs(steps[steps != 0]))).all() or (steps < 0).mean() < 0.01)
+    return bool(
+        (-steps[steps < 0] > 1.5 * np.median(np.abs(steps[steps != 0]))).all() or (steps < 0).mean() < 0.01
+    )
 
 
 def _by_course(column: Column) -> str | None:
     """Counters and axes rise without noise, and may start again."""
     values, steps = column.values, np.diff(column.values)
-    if len(steps) < 3 or (column.name in words.QUANTITY and column.name not in words.NUMBER and (steps < 0).any()):
+    if len(steps) < 3 or (
+        column.name in words.QUANTITY and column.name not in words.NUMBER and (steps < 0).any()
+    ):
         return None
     rises, falls = steps[steps > 0], steps[steps < 0]
     if column.is_whole and len(rises) > 2 and (rises == 1).mean() > 0.9:
-        restarts = (falls < -1).all() and (values[1:][steps < 0] <= column.levels[0] + 1).sum() >= 0.8 * len(falls)
+        restarts = (falls < -1).all() and (values[1:][steps < 0] <= column.levels[0] + 1).sum() >= 0.8 * len(
+            falls
+        )
         if (restarts and len(falls) < len(rises)) or len(falls) < 0.02 * len(rises):
             return COUNTER
     both = (steps[1:] > 0) & (steps[:-1] > 0)

@@ -56,11 +56,19 @@ def _decide(candidates: list[Candidate], messages: Sequence[Message], hints: Hin
                 misfits.append(misfit)
     if not found:
         raise misfits[0]
-    readings = list({reading.flags: reading for _, reading in reversed(found)}.values())[::-1]
+    readings: list[Reading] = []
+    for _, reading in found:
+        if not any(reading.flags == other.flags or _have_same_cycles(reading, other) for other in readings):
+            readings.append(reading)
     if len(readings) > 1:
         choices = "; or ".join(f"{shlex.join(r.flags)} for {r.summary}" for r in readings)
         raise Undecided(f"it can be read in {len(readings)} ways. Give {choices}", readings)
     return readings[0]
+
+
+def _have_same_cycles(one: Reading, other: Reading) -> bool:
+    ones, others = ({cycle.tobytes() for cycle in reading.cycles} for reading in (one, other))
+    return len(ones & others) >= 0.7 * max(len(ones), len(others))
 
 
 def _fitting(candidates: list[Candidate], hints: Hints) -> list[Candidate]:
@@ -74,12 +82,14 @@ def _fitting(candidates: list[Candidate], hints: Hints) -> list[Candidate]:
     shots = [c for c in candidates if c.length == 1 and (c.cut.is_evident or hints.cycle or hints.samples)]
     if shots and not any(c.shape >= _CLEAR_SHAPE for c in curves):
         # Files, orders and pauses group single shots too, but give them no shape.
-        return shots if shots[0].cut.column or hints.samples or hints.cycle else curves
+        return shots if shots[0].cut.column or hints.samples or hints.cycle else curves + shots
     return curves
 
 
 def _best(candidates: list[Candidate], hints: Hints) -> list[Candidate]:
     fit = [c for c in candidates if c.cut.is_evident or hints.cycle or (c.shape >= 0.7 and len(c.cycles) > 3)]
+    if any(c.cut.is_evident and c.shape >= _CLEAR_SHAPE for c in fit):
+        fit = [c for c in fit if c.cut.is_evident or c.cut.keys["by"] != "gate"]  # any step has a shape
     # A signal that is off while the sensors move loses readings that another cut keeps.
     best = max((c.shape for c in fit if c.cut.is_quiet_between), default=0)
     if best >= _CLEAR_SHAPE or any(c.cut.is_quiet_between and c.cut.is_evident for c in fit):
@@ -92,7 +102,7 @@ def _best(candidates: list[Candidate], hints: Hints) -> list[Candidate]:
     if any(c.cut.is_evident for c in fit):
         fit = [c for c in fit if c.cut.is_evident]
     # Where a gate says when the machine works, an id that spans the rests as well adds nothing.
-    gates = [c for c in fit if _is_named_gate(c)]
+    gates = [c for c in fit if c.cut.keys["by"] == "gate" and c.cut.is_evident]
     return [c for c in fit if not any(_only_adds_rests(c, gate) for gate in gates)]
 
 
@@ -108,7 +118,11 @@ def _is_made_of(coarse: Candidate, fine: Candidate) -> bool:
 
 def _only_adds_rests(other: Candidate, gate: Candidate) -> bool:
     is_as_many = abs(len(other.cycles) - len(gate.cycles)) <= 2
-    return other.cut.keys["by"] in ("id", "gap") and is_as_many and not other.is_like(gate)
+    if other.cut.keys["by"] not in ("id", "gap") or not is_as_many or other.is_like(gate):
+        return False
+    moves_with_gate = other.cut.keys["by"] == "id" and np.isin(gate.cut.starts, other.cut.starts).mean() > 0.8
+    rests_vary = np.std(other.lengths[1:-1] or 0) > 2 * np.std(gate.lengths) + 0.5
+    return bool(_is_named_gate(gate) or moves_with_gate or rests_vary)
 
 
 def _candidates(sheet: Sheet, hints: Hints) -> Iterator[Candidate]:
@@ -120,6 +134,9 @@ def _candidates(sheet: Sheet, hints: Hints) -> Iterator[Candidate]:
         found = {c.name: found.get(c.name, "not in --sensors") for c in sheet.columns if c not in sensors}
     else:
         sensors = [column for column in sheet.columns if column.name not in found]
+        for sensor in roles.in_other_records(sensors) if sensors else ():
+            found[sensor.name] = "comes in records of another kind"
+            sensors.remove(sensor)
     if not sensors:
         reasons = ", ".join(f"{name} ({why})" for name, why in list(found.items())[:8])
         raise Misfit(f"it has no column of readings, only {reasons}. Name the readings with --sensors")
@@ -150,7 +167,9 @@ def _cuts(cutter: Cutter, sheet: Sheet, hints: Hints) -> Iterator[Cut]:
             yield cutter.by_count(hints.samples)
     elif not sheet.is_tagged:
         cut = cutter.by_row()
-        is_chosen = hints.samples == 1 or (hints.cycle and hints.cycle in ("line", cut.column and cut.column.name))
+        is_chosen = hints.samples == 1 or (
+            hints.cycle and hints.cycle in ("line", cut.column and cut.column.name)
+        )
         if is_chosen or (cut.is_evident and not hints.cycle):
             yield cut
 

@@ -23,8 +23,15 @@ class Column:
     """`place` is what the configuration calls it, where that is not its name."""
 
     def __init__(
-        self, name: str, cells: Sequence[Any], decimal: str | None = None, place: Any = None, unit: str = "",
-        *, is_property: bool = False, path: Path = (),
+        self,
+        name: str,
+        cells: Sequence[Any],
+        decimal: str | None = None,
+        place: Any = None,
+        unit: str = "",
+        *,
+        is_property: bool = False,
+        path: Path = (),
     ) -> None:
         self.name, self.cells, self.decimal, self.unit = name, cells, decimal, unit
         self.place = name if place is None else place
@@ -40,7 +47,15 @@ class Column:
         return column
 
     def with_cells(self, cells: Sequence[Any], **channel: Any) -> "Column":
-        other = Column(self.name, cells, self.decimal, self.place, self.unit, is_property=self.is_property, path=self.path)
+        other = Column(
+            self.name,
+            cells,
+            self.decimal,
+            self.place,
+            self.unit,
+            is_property=self.is_property,
+            path=self.path,
+        )
         other.channel, other.is_tag = self.channel | channel, self.is_tag
         return other
 

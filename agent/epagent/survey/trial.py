@@ -49,8 +49,13 @@ class Candidate:
 
     def is_like(self, other: "Candidate") -> bool:
         """Whether the two give the same cycles, but for a few broken ones."""
-        shared = len(self.spans & other.spans)
-        return self.sheet is other.sheet and shared >= _ENOUGH * min(len(self.spans), len(other.spans))
+        # A tag that marks a cycle's edge may fall into the scan on either side of it.
+        slack = (-1, 0, 1) if self.sheet.is_tagged else (0,)
+        shared = sum(
+            any((first + a, last + b) in other.spans for a in slack for b in slack)
+            for first, last in self.spans
+        )
+        return shared >= _ENOUGH * min(len(self.spans), len(other.spans))
 
 
 def try_out(candidate: Candidate, messages: Sequence[Message], hints: Hints) -> Reading:
@@ -61,11 +66,17 @@ def try_out(candidate: Candidate, messages: Sequence[Message], hints: Hints) -> 
         raise Misfit(f"no whole cycle was found{''.join(f': {why}' for why in (complaints + invalid)[:1])}")
     if (agreed := _agreement(candidate, cycles)) < _ENOUGH * max(len(candidate.cycles) - 2, len(cycles), 1):
         why = "".join(f": {why}" for why in (invalid + complaints)[:1])
-        raise Misfit(f"only {agreed} of {len(candidate.cycles)} cycles {candidate.cut.in_words} can be read{why}")
+        raise Misfit(
+            f"only {agreed} of {len(candidate.cycles)} cycles {candidate.cut.in_words} can be read{why}"
+        )
     lengths = sorted({len(cycle) for cycle in cycles})
     size = counted(lengths[0], "sample") if len(lengths) == 1 else f"{lengths[0]} to {lengths[-1]} samples"
     names = ", ".join(monitor["sensors"][:12]) + (", ..." if len(sensors) > 12 else "")
-    used = (candidate.cut.column and candidate.cut.column.place, monitor.get("recipe"), *monitor["cycle"].values())
+    used = (
+        candidate.cut.column and candidate.cut.column.place,
+        monitor.get("recipe"),
+        *monitor["cycle"].values(),
+    )
     in_use = {column.name for column in sheet.columns if column.place in used}
     choice = ("--cycle", candidate.cut.choice) if candidate.cut.choice else ("--samples", str(hints.samples))
     return Reading(
@@ -115,7 +126,9 @@ def _sent_on_change(candidate: Candidate, *, has_held_label: bool) -> list[Colum
 
 
 def _recipe(candidate: Candidate, hints: Hints) -> Column | None:
-    columns = [c for c in candidate.sheet.columns if c is not candidate.cut.column and c not in candidate.sensors]
+    columns = [
+        c for c in candidate.sheet.columns if c is not candidate.cut.column and c not in candidate.sensors
+    ]
     if hints.recipe:
         return next((column for column in columns if column.name == hints.recipe), None)
     for column in columns:
@@ -146,7 +159,9 @@ def _length_keys(candidate: Candidate, hints: Hints) -> Keys:
     return {"resample": "index"}
 
 
-def _read(source: Keys, monitor: Keys, messages: Sequence[Message]) -> tuple[list[Rows], list[str], list[str]]:
+def _read(
+    source: Keys, monitor: Keys, messages: Sequence[Message]
+) -> tuple[list[Rows], list[str], list[str]]:
     complaints: list[str] = []
     try:
         formats = {"sample": msgspec.convert(source, Format)}

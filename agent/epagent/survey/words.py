@@ -52,7 +52,10 @@ GATE = Vocabulary(
     "on run busy gate enable enabled marche marcha lauft laeuft auto",
     "running activ aktiv actif attiv cycle zyklus ciclo trigger measuring messung recording betrieb",
 )
-TAG = Vocabulary("id key n ch topic item point alias address metric", "name tag sensor signal channel kanal canal variab node nom")
+TAG = Vocabulary(
+    "id key n ch topic item point alias address metric",
+    "name tag sensor signal channel kanal canal variab node nom",
+)
 STEPS = Vocabulary("", "step stage phase schritt stufe segment etap paso fase section chunk")
 RECIPE = Vocabulary("prog", "recipe program product variant article rezept recette receta ricetta artikel")
 STATE = Vocabulary(

@@ -44,7 +44,9 @@ class _Wide(NamedTuple):
 
 def curves_in(outlines: Outlines, table: Sheet | None, hints: Hints) -> tuple[Sheet | None, bool]:
     """The sheet, and whether it is likelier than a row for each sample."""
-    if hints.cycle not in (None, "line") or (outlines and not _spans(outlines[0][1], hints) and len(outlines) > 40):
+    if hints.cycle not in (None, "line") or (
+        outlines and not _spans(outlines[0][1], hints) and len(outlines) > 40
+    ):
         return None, False
     files = [
         _Wide(PurePosixPath(message.origin).stem, found, spans, _starts_with_axis(found, spans))
@@ -55,9 +57,15 @@ def curves_in(outlines: Outlines, table: Sheet | None, hints: Hints) -> tuple[Sh
         return None, False
     alike, smooth = likeness(list(probe[:, :, None])), smoothness(probe.mean(axis=0))
     is_asked = hints.samples == probe.shape[1] or hints.cycle == "line"
-    if not (alike >= 0.6 and smooth >= 0.3) and not (is_asked and alike >= 0.3) and probe.shape[1] <= capacity.SENSORS:
+    if (
+        not (alike >= 0.6 and smooth >= 0.3)
+        and not (is_asked and alike >= 0.3)
+        and probe.shape[1] <= capacity.SENSORS
+    ):
         return None, False
-    runs_down = smoothness(probe - probe.mean(axis=1, keepdims=True)) > 0.6 or (smoothness(probe) > 0.6 and alike < 0.9)
+    runs_down = smoothness(probe - probe.mean(axis=1, keepdims=True)) > 0.6 or (
+        smoothness(probe) > 0.6 and alike < 0.9
+    )
     is_likelier = not runs_down and not (table and _has_marks(table, files[0]))
     return _sheet(files, hints), is_likelier or hints.cycle == "line"
 
@@ -86,7 +94,12 @@ def _spans(table: Outline, hints: Hints) -> dict[str, range]:
             at += size
         return {name: span for name, span in spans.items() if name not in words.TIME or len(spans) == 1}
     span = _without_labels(table, hints.samples)
-    if hints.samples and hints.samples >= _SHORTEST and len(span) > hints.samples and not len(span) % hints.samples:
+    if (
+        hints.samples
+        and hints.samples >= _SHORTEST
+        and len(span) > hints.samples
+        and not len(span) % hints.samples
+    ):
         starts = span[:: hints.samples]
         return {f"value{n}": range(start, start + hints.samples) for n, start in enumerate(starts, 1)}
     return {"value": span} if len(span) >= _SHORTEST else {}
@@ -118,7 +131,9 @@ def _is_label(inward: list[Column], *, has_fractions: bool) -> bool:
         return bool(edge.present.any())
     if not edge.present.all():
         return False
-    if roles.roles_of([edge]).get("") in (roles.TIME, roles.COUNTER, roles.AXIS) or any(c.numbers is None and c.present.any() for c in inward[:3]):
+    if roles.roles_of([edge]).get("") in (roles.TIME, roles.COUNTER, roles.AXIS) or any(
+        c.numbers is None and c.present.any() for c in inward[:3]
+    ):
         return True
     if not edge.is_whole or any(column.numbers is None for column in inward):
         return False
@@ -139,14 +154,20 @@ def _sheet(files: list[_Wide], hints: Hints) -> Sheet:
     first = files[0]
     width = len(first.table.fields)
     # Counted from the end, the last column fits lines of any length.
-    ranges = {n: [s.start + 1, s.stop if len(first.spans) > 1 else s.stop - width - 1] for n, s in first.spans.items()}
+    ranges = {
+        n: [s.start + 1, s.stop if len(first.spans) > 1 else s.stop - width - 1]
+        for n, s in first.spans.items()
+    }
     source: Keys = {"format": "csv", "curves": ranges}
     if first.has_axis:
         source["skip_lines"] = first.table.lines[0]
     monitor: Keys = {}
     if is_by_sensor := _are_sensors(files, hints):
         curves = {file.stem: [file.curve(next(iter(file.spans)))] for file in files}
-        monitor = {"long": {"name": "$file", "value": next(iter(ranges))}, "cycle": {"by": "id", "field": "$line"}}
+        monitor = {
+            "long": {"name": "$file", "value": next(iter(ranges))},
+            "cycle": {"by": "id", "field": "$line"},
+        }
     else:
         curves = {name: [file.curve(name) for file in files if name in file.spans] for name in first.spans}
     lines = min(sum(map(len, blocks)) for blocks in curves.values())
@@ -160,7 +181,15 @@ def _sheet(files: list[_Wide], hints: Hints) -> Sheet:
     left_out = {f"column{f}" if isinstance(f, int) else f: "a label beside the curve" for f in beside}
     parts = np.repeat(np.arange(lines), longest)
     return Sheet(
-        source, columns, parts, "line", monitor, left_out, is_tagged=is_by_sensor, only_by_part=True, has_empty_cells=True
+        source,
+        columns,
+        parts,
+        "line",
+        monitor,
+        left_out,
+        is_tagged=is_by_sensor,
+        only_by_part=True,
+        has_empty_cells=True,
     )
 
 

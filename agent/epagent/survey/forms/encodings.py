@@ -26,7 +26,7 @@ def quality_keys(flag: Column) -> Keys:
 def without_bad(column: Column, flag: Column, **channel: object) -> Column:
     good = quality_keys(flag).get("good")
     cells = [
-        cell if cell is MISSING or (is_good(mark, flag.place, None) if good is None else mark in (good, MISSING, "")) else "nan"
+        cell if cell is MISSING or is_good(mark, flag.place, good) else "nan"
         for cell, mark in zip(column.cells, flag.cells, strict=True)
     ]
     return column.with_cells(cells, **channel)
@@ -87,10 +87,15 @@ def _hex_digits(column: Column) -> list[str] | None:
     is_marked = all(cell[:2].lower() == "0x" for cell in some)
     if not is_marked and len({len(cell) for cell in some}) > 1:
         return None
-    found = [_HEX.fullmatch(cell.replace(" ", "")) if isinstance(cell, str) else None for cell in column.cells]
+    found = [
+        _HEX.fullmatch(cell.replace(" ", "")) if isinstance(cell, str) else None for cell in column.cells
+    ]
     digits = [match[1] if match else "" for match in found]
     has_letters = not all(cell.isdigit() for cell in digits if cell)
-    is_reading = len(set(digits)) > 6 and sum(a != b for a, b in zip(digits, digits[1:], strict=False)) > 0.3 * column.present.sum()
+    is_reading = (
+        len(set(digits)) > 6
+        and sum(a != b for a, b in zip(digits, digits[1:], strict=False)) > 0.3 * column.present.sum()
+    )
     return digits if (is_marked or has_letters) and is_reading else None
 
 
@@ -106,7 +111,7 @@ def _words_in(column: Column, digits: list[str]) -> list[Column]:
     if width > 2 * _WORD_DIGITS or (width > _WORD_DIGITS and max(map(abs, best)) >= 16 ** (_WORD_DIGITS + 1)):
         column.doubt = "several values packed in hexadecimal; give their digits with `hex` under `fields`"
         return [column]
-    keys: Keys = {"signed": True} if is_signed else {}
+    keys: Keys = {"digits": width, "signed": True} if is_signed else {}
     if width == _WORD_DIGITS and all(len(cell) in (0, width) for cell in digits):
         swapped = [number >> 8 | (number & 255) << 8 for number in known]
         if _roughness(swapped) < 0.5 * _roughness(best):

@@ -17,7 +17,9 @@ from epagent.survey.sheet import Keys, Sheet
 _JSON = re.compile(r"\s*(\{|\[\s*([\[{]|$)|\[[-\d\s.,eE+]*(\]\s*)?$)")
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?")
 _LABELLED = re.compile(r"[^\W\d_][\w \])]{0,40}[:=]\s*[-+]?\s*\.?\d")
-_WITH_UNIT = re.compile(r"\d *(?!(?i:n?ok|on|off|true|good|bad|pass|fail)\b)([^\W\d_]|[%°/]){1,4}(?!\S*\d)\b|[-+] +\d")
+_WITH_UNIT = re.compile(
+    r"\d *(?!(?i:n?ok|on|off|true|good|bad|pass|fail)\b)([^\W\d_]|[%°/]){1,4}(?!\S*\d)\b|[-+] +\d"
+)
 _PROBE_LINES = 400
 
 
@@ -60,12 +62,18 @@ def _kind(lines: list[str], messages: Sequence[Message]) -> str:
 
     if most([_JSON.match(line) for line in firsts]) or most([line.startswith("{") for line in some]):
         return "json"
-    if messages and messages[0].stream is None and most([re.fullmatch(r"[-\d.eE+]+|true|false", s) for s in some]):
+    if (
+        messages
+        and messages[0].stream is None
+        and most([re.fullmatch(r"[-\d.eE+]+|true|false", s) for s in some])
+    ):
         return "json"
     bare = [_CLOCK.sub("", line[:400]) for line in some]
     if most([_LABELLED.search(line) for line in bare]):
         return "keyvalue" if most(["=" in line for line in bare]) and not units_in(some) else "text"
-    if most([_WITH_UNIT.search(line) for line in bare]) or any(re.match(r"\W*- +\d", line) for line in bare[-50:]):
+    if most([_WITH_UNIT.search(line) for line in bare]) or any(
+        re.match(r"\W*- +\d", line) for line in bare[-50:]
+    ):
         outlines = outlines_of(messages[:1])
         return "csv" if outlines and sum(map(bool, outlines[0][1].names)) > 1 else "text"
     return "csv"

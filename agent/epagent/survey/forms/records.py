@@ -82,7 +82,7 @@ def _leaves(value: Any, path: Path, labels: dict[Path, str]) -> Leaves:
             if isinstance(item, dict | list):
                 found |= _leaves(item, (*path, key), labels)
             elif key:
-                found[*path, key] = item
+                found[(*path, key)] = item
     elif not isinstance(value, list):
         found[path] = value
     elif not any(isinstance(item, dict | list) for item in value[:1]):
@@ -109,9 +109,17 @@ def _leaves(value: Any, path: Path, labels: dict[Path, str]) -> Leaves:
 def _name_inner_items(items: list[Leaves]) -> None:
     """A tag with a list of timed values lends its name to each of them."""
     for item in items:
-        inner = [cell for leaf, cell in item.items() if isinstance(cell, list) and not words.words_of(str(leaf[-1]))]
+        inner = [
+            cell
+            for leaf, cell in item.items()
+            if isinstance(cell, list) and not words.words_of(str(leaf[-1]))
+        ]
         for leaf, cell in item.items() if len(inner) == 1 else ():
-            if isinstance(cell, str) and str(leaf[-1]) in words.TAG and not any(str(s) in words.STEPS for s in leaf):
+            if (
+                isinstance(cell, str)
+                and str(leaf[-1]) in words.TAG
+                and not any(str(s) in words.STEPS for s in leaf)
+            ):
                 item[leaf] = [cell] * len(inner[0])
 
 

@@ -24,7 +24,7 @@ def by_tag(sheet: Sheet) -> Sheet | None:
     found = roles.roles_of(sheet.columns)
     times = [c for c in sheet.columns if found.get(c.name) == roles.TIME and c.seconds is not None]
     time = max(times, key=lambda c: (not c.is_property, len(set(map(str, c.cells[:2000])))), default=None)
-    varying = [c for c in sheet.columns if c.name not in found and c not in times]
+    varying = [c for c in sheet.columns if c.name not in found and not (c.is_whole and _is_label(c))]
     values = [c for c in sheet.columns if _is_called_value(c) and found.get(c.name) != "never changes"]
     value = values[0] if len(values) == 1 else varying[0] if len(varying) == 1 else None
     if value is None:
@@ -72,6 +72,10 @@ def by_tag(sheet: Sheet) -> Sheet | None:
     )
 
 
+def _is_label(column: Column) -> bool:
+    return roles.is_stepwise(column.values) or column.name in words.TAG
+
+
 def _is_called_value(column: Column) -> bool:
     last = next((step for step in reversed(column.path) if isinstance(step, str)), column.name)
     return any(map(str.isalpha, last)) and last.isascii() and not words.words_of(last)
@@ -82,27 +86,33 @@ def _names_tags(column: Column, time: Column | None, *, is_likely: bool) -> bool
     is_called_so = column.name in words.TAG
     if (column.numbers is not None and not (is_called_so and column.is_whole)) or column.present.mean() < 0.9:
         return False
-    if not is_called_so and any(column.name in kind for kind in (words.STATE, words.QUALITY, words.STEPS, words.GATE)):
+    if not is_called_so and any(
+        column.name in kind for kind in (words.STATE, words.QUALITY, words.STEPS, words.GATE)
+    ):
         return False
     codes = column.codes
     changes, kinds = np.flatnonzero(np.abs(np.diff(codes)) > 0), len(np.unique(codes[~np.isnan(codes)]))
     if kinds < 2 or len(changes) + 1 < 2 * kinds:
         return False
-    overlap = time is not None and time.seconds is not None and (np.diff(time.seconds)[changes] <= 0).mean() > 0.3
+    overlap = (
+        time is not None and time.seconds is not None and (np.diff(time.seconds)[changes] <= 0).mean() > 0.3
+    )
     takes_turns = len(changes) > 0.6 * len(codes)
     if column.numbers is not None:
         return bool(takes_turns and (overlap or is_likely))
     return bool(takes_turns or (overlap and (is_called_so or is_likely)) or (is_called_so and is_likely))
 
 
-def _scans(labels: list[str | None], order: Positions, time: Column | None, rest: list[Column], sheet: Sheet) -> Positions:
+def _scans(
+    labels: list[str | None], order: Positions, time: Column | None, rest: list[Column], sheet: Sheet
+) -> Positions:
     """Numbers the scans. One ends where a tag comes again, the time moves on, or a label beside them changes."""
     breaks = np.zeros(len(order), bool)
     for codes in (sheet.parts if sheet.part == "file" else None, *(c.codes for c in rest if c is not time)):
         if codes is not None and (changes := np.abs(np.diff(codes[order])) > 0).mean() < 0.2:
             breaks[1:] |= changes
     if time and time.seconds is not None:
-        breaks[1:] |= np.abs(np.diff(time.seconds[order])) > _scan_time(labels, time.seconds[order]) / 2
+        breaks[1:] |= np.abs(np.diff(time.seconds[order])) > _scan_time(labels, time.seconds[order]) / 3
     scans, scan = [], 0
     seen: set[str | None] = set()
     for label, is_break in zip(labels, breaks.tolist(), strict=True):
