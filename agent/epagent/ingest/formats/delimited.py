@@ -44,6 +44,7 @@ class CsvParser:
             lambda stream, line: self._is_mark(line) or self._headers.find(stream, line) is not None,
             self._line_has_number,
             lambda stream: 0 in self._places(stream.header).values(),
+            needs_header=self._needs_header,
         )
 
     def is_complete(self, stream: Stream, line: str) -> bool:
@@ -181,7 +182,7 @@ class CsvParser:
         places = self._places(stream.header)
         if len(flat) != count * stride or flat[stride - 1 :: stride].count("\n") != count:
             return None
-        if stream.lead != "word" and max(flat[::stride]) >= "A":  # letters sort after digits and signs
+        if stream.lead != "word" and _has_word(flat[::stride]):
             return None
         witness = next(places[field] for field in self._values if field in places)
         if "" in (cells := flat[witness::stride]) or "".join(cells).encode().translate(
@@ -199,11 +200,8 @@ class CsvParser:
     def _line_has_number(self, stream: Stream, line: str) -> bool:
         if stream.header:
             return self._has_number(stream, split_cells(line, stream.delimiter))
-        trial = Stream()
-        if not self._needs_header:
-            self._adopt_first_row(trial, line)
-            return bool(trial.header)
-        return _count_numbers(line) > 0
+        self._adopt_first_row(trial := Stream(), line)
+        return bool(trial.header)
 
     def _has_number(self, stream: Stream, cells: Sequence[str]) -> bool:
         places = self._places(stream.header)
@@ -337,3 +335,8 @@ class CsvParser:
 
 def _count_numbers(line: str) -> int:
     return max(sum(map(looks_numeric, split_cells(line[:400], delimiter))) for delimiter in DELIMITERS)
+
+
+def _has_word(cells: list[str]) -> bool:
+    distinct = set(cells) if max(cells) >= "A" else ()  # letters sort after digits and signs
+    return any(lead_of(cell) == "word" for cell in distinct)
