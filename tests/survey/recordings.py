@@ -257,6 +257,64 @@ def list_of_points(p):
     return lines({"curve": [[at * 5, *v] for at, v in enumerate(c.tolist())]} for c in p.cycles)
 
 
+def axes_in_an_array(p):
+    p.make(fewest=3)
+    return lines({p.id: p.ids[n], "wrench": list(values.values())} for n, _, _, values in p.samples())
+
+
+def records_of_two_kinds(p):
+    records = []
+    for row, (n, _, t, values) in enumerate(p.samples()):
+        records.append({"name": "rig", "fields": values | {p.id: p.ids[n]}, p.time: p.stamp(t)})
+        if row % 9 == 4:
+            records.append({"name": "host", "fields": {"idle": 100 * p.random.random()}, p.time: p.stamp(t)})
+    return lines(records)
+
+
+def tags_with_lists_of_values(p):
+    p.make(fewest=2)
+    samples = list(p.samples())
+
+    def tag(name, some):
+        return {"name": name, "values": [{"ts": p.stamp(t), "v": values[name]} for _, _, t, values in some]}
+
+    return lines(
+        {"tags": [tag(name, samples[at : at + 7]) for name in p.names]} for at in range(0, len(samples), 7)
+    )
+
+
+def bare_values_by_topic(p):
+    p.make(fewest=2)
+    pairs = [(p.gate, False)]
+    for cycle in p.cycles:
+        pairs += [
+            (p.gate, True),
+            *(pair for v in cycle.tolist() for pair in zip(p.names, v, strict=True)),
+            (p.gate, False),
+        ]
+    return [Message(json.dumps(value).encode(), f"cell/{tag}") for tag, value in pairs]
+
+
+def settings_beside_the_samples(p):
+    p.names, p.delimiter, p.comma = p.names[:1], ",", False
+    p.make()
+    notes = [
+        ("Points", p.length),
+        ("Interval", 0.004),
+        ("Delay", 1.5),
+        ("Probe", 10),
+        ("", ""),
+        ("Gain", 2.5),
+    ]
+    notes += [("", "")] * p.length
+    return files(
+        [
+            "".join(p.line(*notes[at], "", round(0.004 * at, 3), v) for at, v in enumerate(c[:, 0].tolist()))
+            for c in p.cycles
+        ]
+    )
+
+
 def changes_of_tags(p):
     """Each change's time, tag and value, with a gate, an id or pauses to part the cycles."""
     p.make(varying=p.pick([True, False]), fewest=2)
@@ -345,7 +403,8 @@ KINDS = [
     log_with_ids, log_with_pauses, log_whose_time_starts_again, log_with_batches_of_cycles, log_with_a_gate,
     log_without_a_header, long_table, file_for_each_cycle, block_for_each_variable, line_for_each_cycle,
     file_for_each_sensor, row_for_each_shot, nested_records, nested_steps, list_of_channels, list_of_points,
-    tag_lists, topic_for_each_tag, delta_frames, printed_lines, scale, hexadecimal,
+    tag_lists, topic_for_each_tag, delta_frames, printed_lines, scale, hexadecimal, axes_in_an_array,
+    records_of_two_kinds, tags_with_lists_of_values, bare_values_by_topic, settings_beside_the_samples,
 ]  # fmt: skip
 
 

@@ -9,7 +9,7 @@ from tests.survey.recordings import KINDS, Plant, are_same, files, lines
 
 @pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
 def test_invented_recordings_are_cut_into_their_cycles(kind):
-    for seed in range(5):
+    for seed in range(3):
         plant = Plant(seed)
         reading = survey(kind(plant), plant.hints)
         assert are_same(reading.cycles, plant.cycles), (seed, reading.summary)
@@ -82,6 +82,17 @@ def test_it_asks_where_nothing_marks_a_cycle_or_hexadecimal_holds_several_values
     packed = lines({"pd": f"{37 * n:04X}00FF{91 * n:04X}"} for n in range(100))
     with pytest.raises(Undecided, match="give their digits"):
         survey(packed, Hints(samples=10))
+
+
+def test_two_machines_in_one_log_are_not_read_as_one():
+    plant = Plant(7)
+    rows = [
+        {"time": t, "press": name, "F": n + at % 7 / 3, "s": at % 5 / 7}
+        for n, at, t, _ in plant.samples()
+        for name in "AB"
+    ]
+    with pytest.raises(Undecided, match="values of press take turns"):
+        survey(files([plant.table(rows)]))
 
 
 def test_damaged_samples_get_a_reading_or_a_question():

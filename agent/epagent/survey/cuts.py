@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from epagent.ingest.cycles.mapping import Mask, Rows
+from epagent.ingest.cycles.rows import Mask, Rows
 from epagent.ingest.values import DAY
 from epagent.survey import roles, words
 from epagent.survey.findings import Hints
@@ -230,7 +231,7 @@ def _spread(sensor: Column, rows: Mask) -> float:
 def _variety(column: Column) -> float:
     """The share of the first rows in which it changes."""
     cells = column.cells[:2000]
-    return sum(a != b for a, b in zip(cells, cells[1:], strict=False)) / len(cells)
+    return sum(a != b for a, b in pairwise(cells)) / len(cells)
 
 
 def _changes(codes: Rows | Positions) -> Positions:

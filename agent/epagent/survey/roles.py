@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from epagent.ingest.cycles.mapping import Rows
+from epagent.ingest.cycles.rows import Rows
 from epagent.survey import words
 from epagent.survey.sheet import Column, Positions
 
@@ -25,6 +25,13 @@ def roles_of(columns: Sequence[Column]) -> dict[str, str]:
         if role:
             roles[column.name] = role
     return roles
+
+
+def takes_turns(column: Column) -> bool:
+    """Whether it is text that goes round a few names, row by row."""
+    if column.numbers is not None or not 1 < len(set(map(str, column.cells[:200]))) <= _FEW_LEVELS:
+        return False
+    return len(column.cells) > 4 * _FEW_LEVELS and bool((np.abs(np.diff(column.codes)) > 0).mean() > 0.97)
 
 
 def in_other_records(sensors: Sequence[Column]) -> list[Column]:
@@ -129,7 +136,8 @@ def _by_levels(column: Column) -> str | None:
 
 def _by_name(column: Column) -> str | None:
     name, is_measured = column.name, column.name in words.QUANTITY
-    if name in words.SETTING or any(str(step) in words.SETTING for step in column.path):
+    names = (name, *map(str, column.path))
+    if name in words.DEMAND or (any(n in words.SETTING for n in names) and is_stepwise(column.values)):
         return "a setting"
     if not column.is_whole:
         return None
@@ -138,7 +146,5 @@ def _by_name(column: Column) -> str | None:
         return "a quality flag"
     if few and (name in words.STATE or name in words.RECIPE or (name in words.GATE and not is_measured)):
         return "a state or a label"
-    if name in words.NUMBER and not is_measured:
-        if is_stepwise(column.values) or (np.diff(column.values) > 0).mean() > 0.9:
-            return "an id or a counter"
-    return None
+    counts = is_stepwise(column.values) or (np.diff(column.values) > 0).mean() > 0.9
+    return "an id or a counter" if counts and name in words.NUMBER and not is_measured else None

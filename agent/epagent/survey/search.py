@@ -140,6 +140,12 @@ def _candidates(sheet: Sheet, hints: Hints) -> Iterator[Candidate]:
     if not sensors:
         reasons = ", ".join(f"{name} ({why})" for name, why in list(found.items())[:8])
         raise Misfit(f"it has no column of readings, only {reasons}. Name the readings with --sensors")
+    for column in sheet.columns if not sheet.is_tagged and not hints.sensors else ():
+        if roles.takes_turns(column):
+            raise Misfit(
+                f"rows with different values of {column.name} take turns, as those of several machines do. "
+                "Give a recording of one, or name the readings with --sensors if the rows belong together"
+            )
     cutter = Cutter(sheet, found, sensors, hints)
     for cut in _cuts(cutter, sheet, hints):
         measured = np.flatnonzero(cutter.measured)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from epagent.ingest.cycles.mapping import Rows
+from epagent.ingest.cycles.rows import Rows
 
 _POINTS = 48
 _CYCLES = 60

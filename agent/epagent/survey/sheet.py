@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from epagent.ingest.cycles.mapping import Mask, Rows
+from epagent.ingest.cycles.rows import Mask, Rows
 from epagent.ingest.paths import MISSING, Path
 from epagent.ingest.values import to_label, to_number, to_seconds
 

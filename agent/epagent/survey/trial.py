@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from epagent.ingest import capacity
-from epagent.ingest.cycles.mapping import Rows
+from epagent.ingest.cycles.rows import Rows
 from epagent.ingest.format_settings import Format
 from epagent.ingest.message import Message
 from epagent.ingest.reader import CycleReader

@@ -12,11 +12,13 @@ _WRAPPERS = frozenset(("value", "values", "val", "v", "data", "wert", "valeur", 
 class Vocabulary:
     """`words` must stand alone in a name; `stems` may be part of a longer word."""
 
-    def __init__(self, words: str, stems: str = "") -> None:
-        self._words, self._stems = frozenset(words.split()), stems.split()
+    def __init__(self, words: str, stems: str) -> None:
+        self._words, self._stems = frozenset(words.split()), re.compile("|".join(stems.split()))
 
     def __contains__(self, name: str) -> bool:
-        return any(word in self._words or any(s in word for s in self._stems) for word in words_of(name))
+        return not self._words.isdisjoint(found := words_of(name)) or bool(
+            self._stems.search(" ".join(found))
+        )
 
 
 @lru_cache(8192)
@@ -65,6 +67,7 @@ STATE = Vocabulary(
 )
 QUALITY = Vocabulary("q qc good ok valid isgood status statuscode sts", "qualit calidad guete gute")
 OF_READING = Vocabulary("q qc valid isgood statuscode", "qualit calidad guete")
+DEMAND = Vocabulary("sp target cmd", "setpoint soll consign vorgabe")
 SETTING = Vocabulary(
     "set sp target nom nominal limit limits tol lsl usl gain scale threshold cmd",
     "setpoint setting soll consign toleran grenz vorgabe",

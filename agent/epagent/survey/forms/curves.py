@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epagent.ingest import capacity
-from epagent.ingest.cycles.mapping import Rows
+from epagent.ingest.cycles.rows import Rows
 from epagent.ingest.formats.outline import Outline
 from epagent.survey import roles, words
 from epagent.survey.findings import Hints
@@ -66,13 +66,18 @@ def curves_in(outlines: Outlines, table: Sheet | None, hints: Hints) -> tuple[Sh
     runs_down = smoothness(probe - probe.mean(axis=1, keepdims=True)) > 0.6 or (
         smoothness(probe) > 0.6 and alike < 0.9
     )
+    if runs_down and not is_asked and probe.shape[1] <= capacity.SENSORS:
+        return None, False
     is_likelier = not runs_down and not (table and _has_marks(table, files[0]))
     return _sheet(files, hints), is_likelier or hints.cycle == "line"
 
 
 def _has_marks(table: Sheet, file: _Wide) -> bool:
-    """Whether a column beside the curves numbers cycles of several rows."""
+    """Whether columns beside the curves are readings too, or one numbers cycles of several rows."""
     inside = {at for span in file.spans.values() for at in span}
+    beside = [column for at, column in enumerate(table.columns) if at not in inside]
+    if len(inside) <= 2 * _LABELS and len(beside) - len(roles.roles_of(beside)) > 2:
+        return True
     for at, column in enumerate(table.columns):
         if at not in inside and len(column.levels) > 3 and column.is_whole and not column.is_property:
             steps = np.diff(column.values)

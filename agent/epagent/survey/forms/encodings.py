@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -51,7 +52,7 @@ def read_quality(sheet: Sheet) -> Sheet:
 
 def _is_flag(column: Column) -> bool:
     is_called_so = column.name in words.QUALITY and not column.is_property
-    return is_called_so and column.present.any() and len(set(map(str, column.glance))) <= 6
+    return is_called_so and bool(column.glance) and len(set(map(str, column.glance))) <= 6
 
 
 def _belongs_to(flag: Column, column: Column) -> bool:
@@ -78,7 +79,7 @@ def read_hexadecimal(sheet: Sheet) -> Sheet:
 
 
 def _hex_digits(column: Column) -> list[str] | None:
-    """Text of one width, or with 0x, in which letters stand among the digits and which changes as a reading does."""
+    """Text with 0x, or of one width with letters among its digits, that changes as a reading does."""
     some = column.glance
     if not some or not all(isinstance(cell, str) and _HEX.fullmatch(cell.replace(" ", "")) for cell in some):
         return None
@@ -93,8 +94,7 @@ def _hex_digits(column: Column) -> list[str] | None:
     digits = [match[1] if match else "" for match in found]
     has_letters = not all(cell.isdigit() for cell in digits if cell)
     is_reading = (
-        len(set(digits)) > 6
-        and sum(a != b for a, b in zip(digits, digits[1:], strict=False)) > 0.3 * column.present.sum()
+        len(set(digits)) > 6 and sum(a != b for a, b in pairwise(digits)) > 0.3 * column.present.sum()
     )
     return digits if (is_marked or has_letters) and is_reading else None
 

@@ -37,8 +37,8 @@ def _plain_sheets(messages: Sequence[Message], hints: Hints) -> Iterator[Sheet]:
         outlines = outlines_of(messages)
         table = sheet_of_tables(outlines, hints)
         curves, is_likelier = curves_in(outlines, table, hints)
-        yield from filter(None, (curves, table) if is_likelier else (table, curves))
-        if table or hints.format:
+        yield from filter(None, (curves,) if is_likelier else (table, curves))
+        if table or curves or hints.format:
             return
         kind = "text"
     source: Keys = {"format": kind}

@@ -20,6 +20,7 @@ from epagent.survey.sheet import Column, Keys, Sheet
 Leaves = dict[Path, Any]  # a value, or a list of them where the path crosses a list
 
 _MOST_CELLS = 2_000_000
+_AXES = 7
 _POINT_WIDTH = 16  # a list of lists this short is one of points, such as [time, force]
 
 
@@ -27,6 +28,7 @@ def sheet_of_records(source: Keys, messages: Sequence[Message]) -> Sheet | None:
     records, origins, parts = _decoded(source, messages)
     labels: dict[Path, str] = {}
     rows = [_leaves(record, (), labels) for record in records]
+    _split_vectors(rows)
     paths = list(dict.fromkeys(path for row in rows for path in row))[: capacity.CSV_COLUMNS]
     if not paths:
         return None
@@ -36,7 +38,7 @@ def sheet_of_records(source: Keys, messages: Sequence[Message]) -> Sheet | None:
     sizes = sizes if sampled else [1] * len(rows)
     has_lists = bool(sampled) and bool(np.median([size for size in sizes if size]) > 1)
     names = _short_names(paths, labels)
-    columns = []
+    columns: list[Column] = []
     for path in paths:
         if path not in others and len(columns) * sum(sizes) <= 2 * _MOST_CELLS:
             cells = [row.get(path, MISSING) for row in rows]
@@ -144,6 +146,24 @@ def _channel_names(items: list[Any], path: Path) -> list[str]:
     return []
 
 
+def _split_vectors(rows: list[Leaves]) -> None:
+    """A short array may be one reading of several axes. Then it changes less from record to record."""
+    for path in (
+        [p for p, cell in rows[0].items() if isinstance(cell, list) and None not in p] if rows else ()
+    ):
+        some = [cell for row in rows[:200] if isinstance(cell := row.get(path), list)]
+        if len({len(cell) for cell in some}) > 1 or len(some[0]) > _AXES:
+            continue
+        numbers = Column("", [item for cell in some for item in cell]).numbers
+        if numbers is None or len(some) < 3:
+            continue
+        down = np.diff(numbers.reshape(len(some), -1), axis=0)
+        if np.abs(down).mean() <= np.abs(np.diff(numbers)).mean():
+            for row in rows:
+                if isinstance(row.get(path), list):
+                    row |= {(*path, at): item for at, item in enumerate(row.pop(path))}
+
+
 def _sampled(rows: list[Leaves], paths: list[Path]) -> tuple[set[Path], set[Path]]:
     """The lists that hold the samples, and the others. The longest do, with those that go along with them."""
     sizes: Counter[Path] = Counter()
@@ -156,10 +176,6 @@ def _sampled(rows: list[Leaves], paths: list[Path]) -> tuple[set[Path], set[Path
     lists = {path for path in paths if path in sizes}
     longest = sizes.most_common(1)[0][0]
     holders = [row for row in rows if isinstance(row.get(longest), list)]
-    # Short lists beside a reading's own changing numbers are a pose or limits, and no samples.
-    is_beside = None not in longest and sizes[longest] < 3 * len(holders)
-    if is_beside:
-        return set(), lists
 
     def is_as_long(path: Path) -> bool:
         """Wherever it is there at all: a delta frame may leave it out."""

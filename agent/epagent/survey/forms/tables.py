@@ -64,7 +64,7 @@ def _leave_out_side_notes(sheet: Sheet) -> None:
     """Settings may stand beside the first samples, each with its label to the left."""
     for label, column in zip(list(sheet.columns), sheet.columns[1:], strict=False):
         is_label = label.numbers is None and label.present.any() and not label.is_clock
-        if is_label and isinstance(column.place, int) and not label.present.all():
-            if not (column.present & ~label.present).any():
-                sheet.columns.remove(column)
-                sheet.left_out[column.name] = "settings beside the samples"
+        is_beside = is_label and isinstance(column.place, int) and not label.present.all()
+        if is_beside and not (column.present & ~label.present).any():
+            sheet.columns.remove(column)
+            sheet.left_out[column.name] = "settings beside the samples"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from epagent.ingest import capacity
-from epagent.ingest.cycles.mapping import Rows
+from epagent.ingest.cycles.rows import Rows
 from epagent.ingest.paths import MISSING
 from epagent.ingest.values import to_label
 from epagent.survey import roles, words
@@ -43,7 +43,7 @@ def by_tag(sheet: Sheet) -> Sheet | None:
     order = np.arange(len(sheet))
     if time and time.seconds is not None and sheet.part == "message":
         order = np.lexsort((time.seconds, sheet.parts))
-    labels = [to_label(name.cells[row]) for row in order]
+    labels = [to_label(name.cells[row]) for row in order.tolist()]
     scans = _scans(labels, order, time, rest, sheet)
     firsts = order[np.flatnonzero(np.diff(scans, prepend=-1))]
     tags = list(dict.fromkeys(filter(None, labels)))[: min(capacity.CSV_COLUMNS, _MOST_CELLS // len(firsts))]
@@ -106,7 +106,7 @@ def _names_tags(column: Column, time: Column | None, *, is_likely: bool) -> bool
 def _scans(
     labels: list[str | None], order: Positions, time: Column | None, rest: list[Column], sheet: Sheet
 ) -> Positions:
-    """Numbers the scans. One ends where a tag comes again, the time moves on, or a label beside them changes."""
+    """Numbers the scans. One ends where a tag comes again, the time moves on, or a label changes."""
     breaks = np.zeros(len(order), bool)
     for codes in (sheet.parts if sheet.part == "file" else None, *(c.codes for c in rest if c is not time)):
         if codes is not None and (changes := np.abs(np.diff(codes[order])) > 0).mean() < 0.2:
