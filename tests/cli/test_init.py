@@ -114,7 +114,7 @@ def test_a_sample_ends_with_a_whole_line(monkeypatch, codec):
 
 @pytest.mark.parametrize(
     ("change", "cause"),
-    [({"sensors": ["absent"]}, "absent"), ({"samples": 0}, "monitors.cycle.samples"), ({"samples": 7}, "7")],
+    [({"sensors": ["absent"]}, "absent"), ({"samples": 0}, "monitors.cycle.samples"), ({"samples": 70}, "70")],
 )
 def test_a_reading_that_learn_would_fail_on_is_never_written(monkeypatch, capfd, change, cause):
     def mistaken(*arguments, survey=init.survey):
@@ -142,16 +142,24 @@ def test_it_prints_only_commands_that_work(capfd):
     assert "at least 5 cycles" in shown and not commands_in(shown)
 
 
-def two_tables():
-    """Either column numbers cycles, and each cuts the readings into a shape that repeats."""
-    Path("a.csv").write_bytes(
-        as_csv([{"left": (r["cycle"] - 1) // 2, "right": r.pop("cycle"), **r} for r in strokes(16)])
-    )
+def two_machines():
+    """Each has a cycle number and a pace of its own, in one table."""
+    noise = np.random.default_rng(1)
+    rows = [
+        {
+            "press_cycle": at // 20,
+            "feed_cycle": at // 28,
+            "force": round(np.sin(np.pi * (at % 20) / 20) + noise.normal(0, 0.01), 3),
+            "speed": round(np.sin(np.pi * (at % 28) / 28) + noise.normal(0, 0.01), 3),
+        }
+        for at in range(280)
+    ]
+    Path("a.csv").write_bytes(as_csv(rows))
 
 
 @pytest.mark.parametrize(("answers", "status"), [(b"7\n2\n", 0), (b"\x04", 1)])
 def test_it_asks_on_a_terminal_and_elsewhere_names_the_flags(answers, status):
-    two_tables()
+    two_machines()
     choices = [line for line in epagent("init", "a.csv", status=1).stderr.splitlines() if line[:4] == "  --"]
     assert len(choices) > 1 and not Path("epagent.toml").exists()
     near, far = pty.openpty()
