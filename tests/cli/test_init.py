@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tomli
-from epagent.survey.findings import Reading
 
 from epagent.cli import init, main
 from epagent.cli.init import sample
 from epagent.cli.init.plot import plot
 from epagent.cli.init.template import configuration
+from epagent.survey.findings import Reading
 from tests.support import PATIENCE
 from tests.support.agents import EPAGENT, epagent
 from tests.support.cell import as_csv, as_lines
@@ -104,6 +104,14 @@ def test_the_count_is_that_of_the_whole_recording(monkeypatch, capfd, name, enco
     assert written()["sources"]["machine"]["path"] == "incoming/*.csv"
 
 
+def test_lengths_that_vary_only_beyond_the_sample_are_stretched(monkeypatch, capfd):
+    monkeypatch.setattr(sample, "_SAMPLED_BYTES", 3000)
+    monkeypatch.setattr(sample, "MESSAGE_BYTES", 4000)
+    Path("a.csv").write_bytes(as_csv([r for at, r in enumerate(strokes(30)) if at < 400 or at % 40 != 19]))
+    assert main(["init", "a.csv"]) == 0
+    assert "Found 30 cycles of varying length" in capfd.readouterr().out
+
+
 @pytest.mark.parametrize("codec", ["utf-8", "utf-16-le", "utf-16-be"])
 def test_a_sample_ends_with_a_whole_line(monkeypatch, codec):
     monkeypatch.setattr(sample, "_SAMPLED_BYTES", 101)
@@ -114,7 +122,11 @@ def test_a_sample_ends_with_a_whole_line(monkeypatch, codec):
 
 @pytest.mark.parametrize(
     ("change", "cause"),
-    [({"sensors": ["absent"]}, "absent"), ({"samples": 0}, "monitors.cycle.samples"), ({"samples": 70}, "70")],
+    [
+        ({"sensors": ["absent"]}, "absent"),
+        ({"samples": 0}, "monitors.cycle.samples"),
+        ({"samples": 70}, "70"),
+    ],
 )
 def test_a_reading_that_learn_would_fail_on_is_never_written(monkeypatch, capfd, change, cause):
     def mistaken(*arguments, survey=init.survey):

@@ -165,9 +165,7 @@ def collect(
     if others:
         silence = f"--monitor or --recipe matches none of {counted(others, 'cycle')}"
     elif readings:
-        silence = (
-            f"no cycle begins and ends in {counted(readings, 'reading')}; try `epagent tap`"
-        )
+        silence = f"no cycle begins and ends in {counted(readings, 'reading')}; try `epagent tap`"
     else:
         silence = "there are no readings"
     return Collected(found, surplus, silence)

@@ -4,6 +4,7 @@ import argparse
 import re
 import shlex
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_args, get_type_hints
 
@@ -13,7 +14,7 @@ from epagent.cli.init import live
 from epagent.cli.init.display import show_findings
 from epagent.cli.init.next_steps import next_steps
 from epagent.cli.init.question import choose
-from epagent.cli.init.rehearsal import loaded, rehearse
+from epagent.cli.init.rehearsal import Rehearsal, loaded, rehearse
 from epagent.cli.init.sample import sample_of_files, sample_of_topics
 from epagent.cli.init.template import configuration
 from epagent.cli.recordings import files_in
@@ -25,6 +26,7 @@ from epagent.survey.findings import Hints, Reading, Undecided
 from epagent.survey.search import survey
 
 _SERVICE_STATE, _SERVICE_SPOOL = "/var/lib/epagent", "/var/spool/epagent"
+_ODD_CYCLES = 0.05
 
 
 def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
@@ -86,8 +88,16 @@ def run(options: argparse.Namespace) -> None:
     for_service = output.absolute().is_relative_to("/etc")
     state, folder = (_SERVICE_STATE, _SERVICE_SPOOL) if for_service else ("state", "incoming")
     source = _live_source(options, files, sample, reading, folder)
-    config = loaded(configuration(source, reading, state, len(reading.cycles)), output)
-    rehearsal = rehearse(config, files, topics=topics)
+
+    def rehearsed(reading: Reading) -> Rehearsal:
+        config = loaded(configuration(source, reading, state, len(reading.cycles)), output)
+        return rehearse(config, files, topics=topics)
+
+    rehearsal = rehearsed(reading)
+    if not options.samples and (stretched := _stretched(reading, rehearsal)):
+        again = rehearsed(stretched)
+        if 2 * again.invalid < rehearsal.invalid:
+            reading, rehearsal = stretched, again
     # Only `learn = ` differs from what was rehearsed, and the command does not read that.
     text = configuration(source, reading, state, max(map(len, rehearsal.found.values())))
     loaded(text, output)
@@ -160,6 +170,16 @@ def _reading(sample: list[Message], name: str, options: argparse.Namespace) -> R
         return survey(sample, hints)
     except Undecided as undecided:
         return choose(undecided, name)
+
+
+def _stretched(reading: Reading, rehearsal: Rehearsal) -> Reading | None:
+    """Cycles of one length in the sample may vary further on. A few others are only cut off."""
+    beyond_sample = rehearsal.invalid - len(reading.invalid)
+    is_fixed = "resample" not in reading.monitor and reading.monitor["cycle"]["by"] in ("id", "message")
+    if not is_fixed or beyond_sample <= max(2, _ODD_CYCLES * rehearsal.cycles):
+        return None
+    keys = {key: value for key, value in reading.monitor.items() if key != "samples"}
+    return replace(reading, monitor=keys | {"resample": "index"})
 
 
 def _names(listed: str) -> tuple[str, ...]:

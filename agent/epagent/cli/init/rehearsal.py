@@ -22,6 +22,7 @@ _NOT_WRITTEN = "nothing was written, as `learn` would fail"
 class Rehearsal:
     found: dict[Key, list[Recording]]
     surplus: int  # good cycles beyond those that a baseline holds
+    invalid: int
     unused: str  # the totals of what was refused
     complaints: list[str]
     learnable: list[Key] = field(default_factory=list)  # those with enough cycles
@@ -53,7 +54,8 @@ def rehearse(config: Config, files: list[Path], *, topics: bool) -> Rehearsal:
     complaints.release()
     if not found:
         raise Failure(complaints.blaming(f"{_NOT_WRITTEN} to find a usable cycle", silence))
-    rehearsal = Rehearsal(found, surplus, complaints.summary(), told)
+    invalid = sum(counts["invalid"] for counts in complaints.counts.values())
+    rehearsal = Rehearsal(found, surplus, invalid, complaints.summary(), told)
     (settings,) = config.monitors.values()
     for kind, count, most in (
         ("machines", len({monitor for monitor, _ in found}), settings.max_machines),
