@@ -43,9 +43,14 @@ class CsvParser:
         self._sieve = Sieve(
             lambda stream, line: self._is_mark(line) or self._headers.find(stream, line) is not None,
             self._line_has_number,
-            lambda stream: 0 in self._places(stream.header).values(),
+            self._uses_first_column,
             needs_header=self._needs_header,
         )
+
+    def _uses_first_column(self, stream: Stream) -> bool:
+        if not stream.header:  # hexadecimal may begin with letters, as a property does
+            return any(field in self._signs.fields for field in (1, *self._settings.columns[:1]))
+        return 0 in self._places(stream.header).values()
 
     def is_complete(self, stream: Stream, line: str) -> bool:
         """Whether a line that has not ended already has every cell that is used, in full."""
@@ -207,10 +212,14 @@ class CsvParser:
         places = self._places(stream.header)
         return any(
             looks_numeric(cells[places[f]]) for f in self._values if places.get(f, len(cells)) < len(cells)
-        ) or any(
-            self._signs.shows_reading(f, cells[places[f]])
-            for f in self._signs.fields
-            if places.get(f, len(cells)) < len(cells)
+        ) or self._has_sign(stream, cells)
+
+    def _has_sign(self, stream: Stream, cells: Sequence[str]) -> bool:
+        places = self._places(stream.header)
+        return any(
+            self._signs.shows_reading(field, cells[places[field]])
+            for field in self._signs.fields
+            if places.get(field, len(cells)) < len(cells)
         )
 
     def _row(self, stream: Stream, line: str, origin: str, number: int) -> list[str] | None:
@@ -234,6 +243,7 @@ class CsvParser:
         if (
             self._labels
             and lead_of(first_cell(line, stream.delimiter)) == "word"
+            and not (len(cells) == width and self._has_sign(stream, cells))
             and self._take_notes(stream, line)
         ):
             return None
