@@ -133,7 +133,7 @@ def test_every_command_has_help(command, capsys):
         ("replay --report no/where.html good.csv", 1, "No such file"),
         ("replay --baseline words.txt good.csv", 1, "is not a baseline"),
         ("init words.txt", 1, "it is not CSV, JSON"),
-        ("init empty.csv", 1, "empty.csv: it is not"),
+        ("init empty.csv", 1, "empty.csv is empty"),
         ("learn empty.csv", 1, "no usable cycle"),
         ("learn --cycles 3 good.csv", 1, "there are 3 cycles"),
         ("export out.json", 1, "has no baseline yet"),

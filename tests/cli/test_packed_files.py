@@ -10,7 +10,8 @@ from contextlib import suppress
 import pytest
 
 from epagent.cli import main
-from epagent.cli.recordings import Complaints, files_in, read_sample
+from epagent.cli.complaints import Complaints
+from epagent.cli.recordings import files_in, read_sample
 from epagent.ingest import capacity
 from epagent.ingest.packed import UnpackError, unpack
 from tests.support.packing import parquet, tdms, workbook, zipped
@@ -131,4 +132,4 @@ def test_complaints_fold_repeats_and_put_the_cause_first(capfd):
     complaints.add("s0", "unreadable", "f line 60: joined in the middle of this line")
     assert len(capfd.readouterr().err.splitlines()) == 3
     assert complaints.summary() == "Not used: 51 unreadable, 1 invalid."
-    assert complaints.first_cause.startswith("f line 0")
+    assert complaints.blaming("no cycle").startswith("no cycle: f line 0")

@@ -159,6 +159,8 @@ def _recording(options: argparse.Namespace) -> list[Path]:
 
 
 def _reading(sample: list[Message], name: str, options: argparse.Namespace) -> Reading:
+    if not any(message.data.strip() for message in sample):
+        raise Failure(printable(f"{name} is empty"))
     hints = Hints(
         format=options.format,
         sensors=_names(options.sensors or ""),

@@ -10,7 +10,7 @@ import numpy as np
 from epagent.cli.common import printable
 from epagent.cli.init.plot import marks_for, plot
 from epagent.cli.init.rehearsal import Rehearsal
-from epagent.ingest.cycles.mapping import Rows
+from epagent.ingest.cycles.rows import Rows
 from epagent.survey.findings import Reading
 from epagent.wording import counted
 

@@ -6,7 +6,7 @@ from typing import TextIO
 
 import numpy as np
 
-from epagent.ingest.cycles.mapping import Rows
+from epagent.ingest.cycles.rows import Rows
 
 ROWS = 3
 # For an empty cell, its lower half, its upper half, and both.
