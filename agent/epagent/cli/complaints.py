@@ -2,6 +2,7 @@
 
 import re
 import sys
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -77,7 +78,8 @@ class Complaints(Refusals):
         return ": ".join(filter(None, (outcome, printable(causes[0].first) if causes else otherwise)))
 
     def summary(self) -> str:
-        totals = [total for counts in self.counts.values() for total in counts.items()]
-        totals.sort(key=lambda total: _rank(total[0]))
-        words = ", ".join(f"{count} {reason.replace('_', ' ')}" for reason, count in totals)
+        totals = sum(self.counts.values(), Counter[str]())
+        words = ", ".join(
+            f"{totals[reason]} {reason.replace('_', ' ')}" for reason in sorted(totals, key=_rank)
+        )
         return f"Not used: {words}." if totals else ""
