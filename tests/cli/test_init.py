@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tomli
-from epagent.survey.findings import Reading
 
 from epagent.cli import init, main
 from epagent.cli.init import sample
 from epagent.cli.init.plot import plot
 from epagent.cli.init.template import configuration
+from epagent.survey.findings import Reading
 from tests.support import PATIENCE
 from tests.support.agents import EPAGENT, epagent
 from tests.support.cell import as_csv, as_lines
@@ -104,6 +104,14 @@ def test_the_count_is_that_of_the_whole_recording(monkeypatch, capfd, name, enco
     assert written()["sources"]["machine"]["path"] == "incoming/*.csv"
 
 
+def test_lengths_that_vary_only_beyond_the_sample_are_stretched(monkeypatch, capfd):
+    monkeypatch.setattr(sample, "_SAMPLED_BYTES", 3000)
+    monkeypatch.setattr(sample, "MESSAGE_BYTES", 4000)
+    Path("a.csv").write_bytes(as_csv([r for at, r in enumerate(strokes(30)) if at < 400 or at % 40 != 19]))
+    assert main(["init", "a.csv"]) == 0
+    assert "Found 30 cycles of varying length" in capfd.readouterr().out
+
+
 @pytest.mark.parametrize("codec", ["utf-8", "utf-16-le", "utf-16-be"])
 def test_a_sample_ends_with_a_whole_line(monkeypatch, codec):
     monkeypatch.setattr(sample, "_SAMPLED_BYTES", 101)
@@ -114,7 +122,11 @@ def test_a_sample_ends_with_a_whole_line(monkeypatch, codec):
 
 @pytest.mark.parametrize(
     ("change", "cause"),
-    [({"sensors": ["absent"]}, "absent"), ({"samples": 0}, "monitors.cycle.samples"), ({"samples": 7}, "7")],
+    [
+        ({"sensors": ["absent"]}, "absent"),
+        ({"samples": 0}, "monitors.cycle.samples"),
+        ({"samples": 70}, "70"),
+    ],
 )
 def test_a_reading_that_learn_would_fail_on_is_never_written(monkeypatch, capfd, change, cause):
     def mistaken(*arguments, survey=init.survey):
@@ -142,16 +154,24 @@ def test_it_prints_only_commands_that_work(capfd):
     assert "at least 5 cycles" in shown and not commands_in(shown)
 
 
-def two_tables():
-    """Either column numbers cycles, and each cuts the readings into a shape that repeats."""
-    Path("a.csv").write_bytes(
-        as_csv([{"left": (r["cycle"] - 1) // 2, "right": r.pop("cycle"), **r} for r in strokes(16)])
-    )
+def two_machines():
+    """Each has a cycle number and a pace of its own, in one table."""
+    noise = np.random.default_rng(1)
+    rows = [
+        {
+            "press_cycle": at // 20,
+            "feed_cycle": at // 28,
+            "force": round(np.sin(np.pi * (at % 20) / 20) + noise.normal(0, 0.01), 3),
+            "speed": round(np.sin(np.pi * (at % 28) / 28) + noise.normal(0, 0.01), 3),
+        }
+        for at in range(280)
+    ]
+    Path("a.csv").write_bytes(as_csv(rows))
 
 
 @pytest.mark.parametrize(("answers", "status"), [(b"7\n2\n", 0), (b"\x04", 1)])
 def test_it_asks_on_a_terminal_and_elsewhere_names_the_flags(answers, status):
-    two_tables()
+    two_machines()
     choices = [line for line in epagent("init", "a.csv", status=1).stderr.splitlines() if line[:4] == "  --"]
     assert len(choices) > 1 and not Path("epagent.toml").exists()
     near, far = pty.openpty()
