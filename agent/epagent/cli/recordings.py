@@ -3,11 +3,11 @@
 import argparse
 import dataclasses
 import io
+import json
 import re
 import sys
-from collections import Counter
 from collections.abc import Iterator
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack, nullcontext, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -22,18 +22,11 @@ from epagent.ingest.packed.members import Allowance
 from epagent.ingest.side_by_side import side_by_side
 from epagent.ingest.strays import NOTE_BYTES, find_strays, in_order
 from epagent.logs import as_text
-from epagent.monitor.refusals import Refusals
 from epagent.plugin import MESSAGE_BYTES, Message
 from epagent.wording import nearest
 
 _PIECE_BYTES = 2**18
-_CAUSES_TOLD = 3  # for each reason
-_PARTICULARS = re.compile(r"[-+]?\d[\d.,]*|: ['\"].*")
 _TABLE_NAME = re.compile(r"(?i)\.(csv|xlsx|xlsm|tdms|parquet)(\.gz|\.zip)?$")
-_ARCHIVES = {
-    b"PK\x03\x04": "a zip or Excel file; save it as CSV",
-    b"\x1f\x8b\x08": "gzipped; unpack it first",
-}
 
 
 def add_recordings(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
@@ -98,7 +91,7 @@ class Recordings:
                     continue
                 try:
                     for origin, file, is_plain in _opened(path):
-                        pieces = _by_topic(file) if self._topics else _in_pieces(file, origin, str(number))
+                        pieces = by_topic(file) if self._topics else _in_pieces(file, origin, str(number))
                         for messages in pieces:
                             yield source, messages
                             if is_plain:
@@ -197,60 +190,28 @@ def _say(text: str) -> None:
     tqdm.write(f"epagent: {printable(text)}", file=sys.stderr)
 
 
-def refuse_archive(origin: str, start: bytes) -> None:
-    for mark, kind in _ARCHIVES.items():
-        if start.startswith(mark):
-            raise Failure(f"{origin} is {kind}")
-
-
 def _in_pieces(file: BinaryIO, origin: str, stream: str) -> Iterator[list[Message]]:
     while data := file.read(_PIECE_BYTES):
         yield [Message(data, origin, stream)]
     yield [Message(b"", origin, stream, "end")]
 
 
-def _by_topic(file: BinaryIO) -> Iterator[list[Message]]:
+def by_topic(file: BinaryIO) -> Iterator[list[Message]]:
     messages = []
     while line := file.readline(2 * MESSAGE_BYTES):
-        topic, _, payload = line.rstrip(b"\r\n").partition(b" ")
-        messages.append(Message(payload, topic.decode("utf-8-sig", "replace")))
+        messages.append(_published(line))
         if len(messages) == 100:
             yield messages
             messages = []
     yield messages
 
 
-class Complaints(Refusals):
-    """Tells the user of each cause once, in the order in which they arise."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._told: dict[str, set[str]] = {}  # by reason
-        self._firsts: dict[str, str] = {}
-
-    @property
-    def first_cause(self) -> str:
-        return self._firsts[min(self._firsts, key=_is_consequence)] if self._firsts else ""
-
-    def _tell(self, where: str, reason: str, detail: str) -> None:
-        self._firsts.setdefault(reason, detail)
-        told = self._told.setdefault(reason, set())
-        if len(told) < _CAUSES_TOLD and (cause := _cause_in(detail)) not in told:
-            told.add(cause)
-            _say(detail)
-
-    def summary(self) -> str:
-        totals = sum(self.counts.values(), Counter[str]())
-        reasons = sorted(self._firsts, key=_is_consequence)
-        words = ", ".join(f"{totals[reason]} {reason.replace('_', ' ')}" for reason in reasons)
-        return f"Not used: {words}." if words else ""
-
-
-def _is_consequence(reason: str) -> bool:
-    """Whether it mostly follows from another refusal."""
-    return reason in ("invalid", "no_header", "missing_field")
-
-
-def _cause_in(detail: str) -> str:
-    """A refusal without its place, its numbers and the input that it quotes last."""
-    return _PARTICULARS.sub("", detail.partition(": ")[2] or detail)
+def _published(line: bytes) -> Message:
+    """A JSON pair holds what a plain line cannot: a topic with a space, or a message of several lines."""
+    if line.startswith(b'["'):
+        with suppress(ValueError, RecursionError):
+            match json.loads(line):
+                case [str(name), str(text)]:
+                    return Message(text.encode("utf-8", "surrogateescape"), as_text(name))
+    topic, _, payload = line.rstrip(b"\r\n").partition(b" ")
+    return Message(payload, topic.decode("utf-8-sig", "replace"))

@@ -1,0 +1,204 @@
+"""`epagent init`: takes a sample, has it surveyed, rehearses `learn`, and only then writes."""
+
+import argparse
+import re
+import shlex
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, get_args, get_type_hints
+
+from epagent.cli.common import printable
+from epagent.cli.failure import USAGE, Failure
+from epagent.cli.init import live
+from epagent.cli.init.display import show_findings
+from epagent.cli.init.next_steps import next_steps
+from epagent.cli.init.question import choose
+from epagent.cli.init.rehearsal import Rehearsal, loaded, rehearse
+from epagent.cli.init.sample import sample_of_files, sample_of_topics
+from epagent.cli.init.template import configuration
+from epagent.cli.recordings import files_in
+from epagent.cli.writing import write_file
+from epagent.ingest import capacity
+from epagent.ingest.format_settings import Format
+from epagent.plugin import Message
+from epagent.survey.findings import Hints, Reading, Undecided
+from epagent.survey.search import survey
+
+_SERVICE_STATE, _SERVICE_SPOOL = "/var/lib/epagent", "/var/spool/epagent"
+_ODD_CYCLES = 0.05
+
+
+def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
+    parser.add_argument(
+        "sample",
+        nargs="*",
+        type=Path,
+        metavar="SAMPLE",
+        help="a recording of good cycles, or a folder of them; without one it listens to --mqtt or --serial",
+    )
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("epagent.toml"),
+        metavar="FILE",
+        help="- prints it (default: epagent.toml)",
+    )
+    parser.add_argument("--force", action="store_true", help="replace the output if it exists")
+    parser.add_argument(
+        "--topics", action="store_true", help="each line is a topic and a message, as from mosquitto_sub -v"
+    )
+    hints = parser.add_argument_group("what the recording does not show")
+    hints.add_argument("--sensors", metavar="A,B", help="the fields or tags to watch")
+    hints.add_argument(
+        "--cycle", metavar="FIELD", help="a cycle's id, gate or sample number; or file, line or pause"
+    )
+    hints.add_argument("--samples", type=int, metavar="N", help="in a cycle")
+    hints.add_argument("--recipe", metavar="FIELD", help="each of its values gets a baseline of its own")
+    formats = [name for name in get_args(get_type_hints(Format)["format"]) if name != "binary"]
+    hints.add_argument("--format", choices=formats, help="of the readings")
+    source = parser.add_argument_group("where live readings come from (default: files in a folder)")
+    kinds = source.add_mutually_exclusive_group()
+    kinds.add_argument("--watch", metavar="PATTERN", help="files, such as '/data/*.csv'")
+    kinds.add_argument("--mqtt", metavar="TOPIC", help="a topic or a filter, such as 'press/#'")
+    kinds.add_argument("--serial", metavar="PORT", help="a serial port")
+    source.add_argument("--broker", metavar="HOST[:PORT]", help="for --mqtt (default: 127.0.0.1)")
+    source.add_argument("--baud", type=int, metavar="N", help=f"for --serial (default: {live.BAUD})")
+    listening = parser.add_argument_group("listening, where there is no SAMPLE")
+    listening.add_argument("--seconds", type=float, default=600, metavar="S", help="at most (default: 600)")
+    listening.add_argument(
+        "--save",
+        type=Path,
+        default=Path("epagent-sample.txt"),
+        metavar="FILE",
+        help="keeps what was heard, for `learn` (default: epagent-sample.txt)",
+    )
+
+
+def run(options: argparse.Namespace) -> None:
+    output, printing = options.output, options.output == Path("-")
+    _check(options)
+    topics = options.topics or bool(options.mqtt and not options.sample)
+    recording = _recording(options)
+    files = [file for path in recording for file in files_in(path)]
+    sample = sample_of_topics(files) if topics else sample_of_files(files)
+    reading = _reading(sample, str(recording[0]), options)
+
+    for_service = output.absolute().is_relative_to("/etc")
+    state, folder = (_SERVICE_STATE, _SERVICE_SPOOL) if for_service else ("state", "incoming")
+    source = _live_source(options, files, sample, reading, folder)
+
+    def rehearsed(reading: Reading) -> Rehearsal:
+        config = loaded(configuration(source, reading, state, len(reading.cycles)), output)
+        return rehearse(config, files, topics=topics)
+
+    rehearsal = rehearsed(reading)
+    if not options.samples and (stretched := _stretched(reading, rehearsal)):
+        again = rehearsed(stretched)
+        if 2 * again.invalid < rehearsal.invalid:
+            reading, rehearsal = stretched, again
+    # Only `learn = ` differs from what was rehearsed, and the command does not read that.
+    text = configuration(source, reading, state, max(map(len, rehearsal.found.values())))
+    loaded(text, output)
+
+    show_findings(reading, rehearsal, sys.stderr if printing else sys.stdout)
+    if printing:
+        sys.stdout.flush()
+        sys.stdout.buffer.write(text.encode())
+        return
+    write_file(output, text.encode(), for_service=for_service)
+    if source["type"] == "file" and not options.watch and not for_service:
+        (output.parent / folder).mkdir(exist_ok=True)
+    print()
+    for line in next_steps(output, recording, rehearsal, topics=topics):
+        print(printable(line))
+
+
+def _check(options: argparse.Namespace) -> None:
+    """Before the user has waited for a sample."""
+    if not (options.sample or options.mqtt or options.serial):
+        raise Failure("give a recording of good cycles, or --mqtt TOPIC or --serial PORT to listen", USAGE)
+    if options.topics and (options.serial or options.watch):
+        raise Failure("--topics is for a recording of MQTT, and does not go with --serial or --watch", USAGE)
+    if options.broker and not (options.mqtt or options.topics):
+        raise Failure("--broker goes with --mqtt or --topics", USAGE)
+    if options.baud is not None and not options.serial:
+        raise Failure("--baud goes with --serial", USAGE)
+    if options.samples is not None and not 0 < options.samples <= capacity.SAMPLES:
+        raise Failure(f"--samples goes from 1 to {capacity.SAMPLES}", USAGE)
+    if not options.seconds > 0:
+        raise Failure("--seconds must be above 0", USAGE)
+    if options.output != Path("-"):
+        _check_room(options.output, force=options.force)
+
+
+def _check_room(path: Path, *, force: bool) -> None:
+    if path.exists() and not force:
+        raise Failure(f"{path} exists already; --force replaces it", USAGE)
+    if not path.absolute().parent.is_dir():
+        raise Failure(f"{path}: the folder {path.parent} does not exist")
+
+
+def _recording(options: argparse.Namespace) -> list[Path]:
+    """What can be read only once is saved, since `learn` reads it again."""
+    paths: list[Path] = options.sample
+    if paths and not any(path == Path("-") or path.is_fifo() for path in paths):
+        return paths
+    if len(paths) > 1:
+        raise Failure("a pipe must be the only SAMPLE", USAGE)
+    _check_room(options.save, force=options.force)
+    if not paths and (source := live.named_source(options)):
+        heard = live.hear(source, options.seconds)
+    else:
+        heard = sys.stdin.buffer.read() if paths[0] == Path("-") else paths[0].read_bytes()
+    write_file(options.save, heard)
+    again = f"{shlex.quote(str(options.save))}{' --topics' if options.mqtt and not paths else ''}"
+    print(printable(f"epagent: saved the sample; to use it again, add {again}"), file=sys.stderr)
+    return [options.save]
+
+
+def _reading(sample: list[Message], name: str, options: argparse.Namespace) -> Reading:
+    if not any(message.data.strip() for message in sample):
+        raise Failure(printable(f"{name} is empty"))
+    hints = Hints(
+        format=options.format,
+        sensors=_names(options.sensors or ""),
+        cycle=options.cycle,
+        samples=options.samples,
+        recipe=options.recipe,
+    )
+    try:
+        return survey(sample, hints)
+    except Undecided as undecided:
+        return choose(undecided, name)
+
+
+def _stretched(reading: Reading, rehearsal: Rehearsal) -> Reading | None:
+    """Cycles of one length in the sample may vary further on. A few others are only cut off."""
+    beyond_sample = rehearsal.invalid - len(reading.invalid)
+    is_fixed = "resample" not in reading.monitor and reading.monitor["cycle"]["by"] in ("id", "message")
+    if not is_fixed or beyond_sample <= max(2, _ODD_CYCLES * rehearsal.cycles):
+        return None
+    keys = {key: value for key, value in reading.monitor.items() if key != "samples"}
+    return replace(reading, monitor=keys | {"resample": "index"})
+
+
+def _names(listed: str) -> tuple[str, ...]:
+    """A comma inside brackets is part of a name, as in Zone[1,2]."""
+    names = (name.strip() for name in re.findall(r"(?:\[[^][]*\]|\([^()]*\)|[^,])+", listed))
+    return tuple(dict.fromkeys(filter(None, names)))
+
+
+def _live_source(
+    options: argparse.Namespace, files: list[Path], sample: list[Message], reading: Reading, folder: str
+) -> dict[str, Any]:
+    if source := live.named_source(options):
+        return source
+    if options.topics:
+        return live.source_of_topics(sample, options.broker)
+    if not options.watch:
+        return live.source_of_files(files, folder, whole=reading.monitor["cycle"]["by"] == "message")
+    # A pattern starts from the configuration's folder.
+    is_beside = options.output != Path("-") and options.output.absolute().parent == Path.cwd()
+    return {"type": "file", "path": options.watch if is_beside else str(Path(options.watch).absolute())}

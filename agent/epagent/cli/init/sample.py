@@ -1,0 +1,60 @@
+"""The beginning of a recording, which is enough to propose a reading."""
+
+from collections.abc import Iterator, Sequence
+from io import BytesIO
+from itertools import chain, islice
+from pathlib import Path
+
+from epagent.cli.recordings import by_topic, read_sample
+from epagent.core.checks.screening import ADVISED_CYCLES, MIN_CYCLES
+from epagent.ingest.formats.framing import detect_codec
+from epagent.ingest.packed import Member
+from epagent.plugin import MESSAGE_BYTES, Message
+
+_SAMPLED_BYTES = 4 * 2**20
+_MOST_FILES = 2 * ADVISED_CYCLES
+_MOST_LONG_FILES = 32
+
+
+def sample_of_topics(paths: Sequence[Path]) -> list[Message]:
+    sample: list[Message] = []
+    room = _SAMPLED_BYTES
+    for member in _members(paths):
+        sample += chain.from_iterable(by_topic(BytesIO(_cut(member.data, room))))
+        if (room := room - len(member.data)) <= 0:
+            break
+    return sample
+
+
+def sample_of_files(paths: Sequence[Path]) -> list[Message]:
+    """A message for each file. Files of one cycle must be whole, and long ones may hold a sensor each."""
+    members, taken = _members(paths), list[Member]()
+    for member in islice(members, _MOST_FILES):
+        taken.append(member)
+        if len(member.data) > MESSAGE_BYTES:
+            taken += (_shortened(more, _SAMPLED_BYTES) for more in islice(members, _MOST_LONG_FILES - 1))
+            taken = [_shortened(each, _SAMPLED_BYTES // len(taken)) for each in taken]
+            break
+        if len(taken) >= MIN_CYCLES and sum(len(each.data) for each in taken) >= _SAMPLED_BYTES:
+            break
+    return [Message(each.data, each.name, each.name, "end") for each in taken]
+
+
+def _members(paths: Sequence[Path]) -> Iterator[Member]:
+    return (member for path in paths for member in read_sample(path, MESSAGE_BYTES + 1))
+
+
+def _shortened(member: Member, size: int) -> Member:
+    return Member(member.name, _cut(member.data, size))
+
+
+def _cut(data: bytes, size: int) -> bytes:
+    """At a line end, so that no number is cut short."""
+    if len(data) <= size:
+        return data
+    codec = detect_codec(data[:4096])
+    for mark in ("\n", "\r"):
+        ending = mark.encode(codec) if "16" in codec or "32" in codec else mark.encode()
+        if (at := data.rfind(ending, 0, size)) >= 0:
+            return data[: at + len(ending)]
+    return data[:size]
