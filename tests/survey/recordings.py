@@ -262,6 +262,14 @@ def axes_in_an_array(p):
     return lines({p.id: p.ids[n], "wrench": list(values.values())} for n, _, _, values in p.samples())
 
 
+def bare_arrays(p):
+    if p.pick([True, False]):
+        return lines([p.ids[n], at, *values.values()] for n, at, _, values in p.samples())
+    p.names = p.names[:1]
+    p.make()
+    return lines(cycle[:, 0].tolist() for cycle in p.cycles)
+
+
 def records_of_two_kinds(p):
     records = []
     for row, (n, _, t, values) in enumerate(p.samples()):
@@ -393,6 +401,8 @@ def hexadecimal(p):
     shift, form = p.pick([0, 400]), p.pick(["{:04X}", "0x{:04x}"])
     p.cycles, p.hints = [(10 * cycle).round() - shift for cycle in p.cycles], Hints(samples=p.length)
     values = np.concatenate(p.cycles)[:, 0].astype(int).tolist()
+    if p.pick([True, False, False]):
+        return files(["".join(f"{v & 0xFFFF:04X}\n" for v in values)], "txt")
     return lines(
         {"no": str(at), "ports": {"x[1].in": {"rc": 200, "raw": form.format(v & 0xFFFF)}}}
         for at, v in enumerate(values)
@@ -403,7 +413,7 @@ KINDS = [
     log_with_ids, log_with_pauses, log_whose_time_starts_again, log_with_batches_of_cycles, log_with_a_gate,
     log_without_a_header, long_table, file_for_each_cycle, block_for_each_variable, line_for_each_cycle,
     file_for_each_sensor, row_for_each_shot, nested_records, nested_steps, list_of_channels, list_of_points,
-    tag_lists, topic_for_each_tag, delta_frames, printed_lines, scale, hexadecimal, axes_in_an_array,
+    tag_lists, topic_for_each_tag, delta_frames, printed_lines, scale, hexadecimal, axes_in_an_array, bare_arrays,
     records_of_two_kinds, tags_with_lists_of_values, bare_values_by_topic, settings_beside_the_samples,
 ]  # fmt: skip
 

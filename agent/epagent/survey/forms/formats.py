@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from epagent.ingest.formats.framing import decode_file
 from epagent.ingest.formats.text import units_in
 from epagent.ingest.message import Message
@@ -12,9 +14,10 @@ from epagent.survey.forms.encodings import read_hexadecimal, read_quality
 from epagent.survey.forms.records import sheet_of_records
 from epagent.survey.forms.tables import outlines_of, sheet_of_tables
 from epagent.survey.forms.tags import by_tag
-from epagent.survey.sheet import Keys, Sheet
+from epagent.survey.sheet import Column, Keys, Sheet
 
 _JSON = re.compile(r"\s*(\{|\[\s*([\[{]|$)|\[[-\d\s.,eE+]*(\]\s*)?$)")
+_HEX = re.compile(r"[0-9A-Fa-f]+")
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?")
 _LABELLED = re.compile(r"[^\W\d_][\w \])]{0,40}[:=]\s*[-+]?\s*\.?\d")
 _WITH_UNIT = re.compile(
@@ -32,6 +35,9 @@ def sheets_of(messages: Sequence[Message], hints: Hints) -> Iterator[Sheet]:
 
 def _plain_sheets(messages: Sequence[Message], hints: Hints) -> Iterator[Sheet]:
     lines = _probe(messages)
+    if hints.format in (None, "csv") and (sheet := _hexadecimal_lines(lines, messages)):
+        yield sheet
+        return
     kind = hints.format or _kind(lines, messages)
     if kind == "csv":
         outlines = outlines_of(messages)
@@ -46,6 +52,19 @@ def _plain_sheets(messages: Sequence[Message], hints: Hints) -> Iterator[Sheet]:
         source["units"] = units
     if sheet := sheet_of_records(source, messages):
         yield sheet
+
+
+def _hexadecimal_lines(lines: list[str], messages: Sequence[Message]) -> Sheet | None:
+    """Nothing but one word on each line. Read as text, 01AF would be 1 in a unit AF."""
+    some = [line.strip() for line in lines[1:-1][:_PROBE_LINES]]
+    if len(set(map(len, some))) != 1 or not all(map(_HEX.fullmatch, some)):
+        return None
+    if len(set(re.findall("[a-f]", "".join(some).lower()))) < 3:
+        return None
+    texts = [decode_file(message.data).split() for message in messages]
+    parts = np.repeat(np.arange(len(texts)), list(map(len, texts)))
+    column = Column("value", [word for text in texts for word in text])
+    return Sheet({"format": "csv", "columns": ["value"]}, [column], parts, "file" if len(texts) > 1 else "")
 
 
 def _probe(messages: Sequence[Message]) -> list[str]:

@@ -15,6 +15,7 @@ from epagent.ingest.paths import MISSING, Path, write_path
 from epagent.ingest.table import Table
 from epagent.survey import words
 from epagent.survey.findings import Undecided
+from epagent.survey.shape import smoothness
 from epagent.survey.sheet import Column, Keys, Sheet
 
 Leaves = dict[Path, Any]  # a value, or a list of them where the path crosses a list
@@ -88,10 +89,8 @@ def _leaves(value: Any, path: Path, labels: dict[Path, str]) -> Leaves:
     elif not isinstance(value, list):
         found[path] = value
     elif not any(isinstance(item, dict | list) for item in value[:1]):
-        if path and path[-1] is not None:
-            return {path: value} if value else {}
-        if len(value) > _POINT_WIDTH:
-            return {path: value}
+        if not path or path[-1] is not None or len(value) > _POINT_WIDTH:
+            return {path or (None,): value} if value else {}
         found = {(*path, at): item for at, item in enumerate(value)}
     elif channels := _channel_names(value, path):
         for at, (name, item) in enumerate(zip(channels, value, strict=True)):
@@ -147,21 +146,28 @@ def _channel_names(items: list[Any], path: Path) -> list[str]:
 
 
 def _split_vectors(rows: list[Leaves]) -> None:
-    """A short array may be one reading of several axes. Then it changes less from record to record."""
-    for path in (
-        [p for p, cell in rows[0].items() if isinstance(cell, list) and None not in p] if rows else ()
-    ):
-        some = [cell for row in rows[:200] if isinstance(cell := row.get(path), list)]
-        if len({len(cell) for cell in some}) > 1 or len(some[0]) > _AXES:
-            continue
-        numbers = Column("", [item for cell in some for item in cell]).numbers
-        if numbers is None or len(some) < 3:
-            continue
-        down = np.diff(numbers.reshape(len(some), -1), axis=0)
-        if np.abs(down).mean() <= np.abs(np.diff(numbers)).mean():
-            for row in rows:
+    """An array may be one reading of several axes, and no run of samples."""
+    arrays = [path for path, cell in rows[0].items() if isinstance(cell, list)] if rows else []
+    for path in arrays:
+        is_bare = path == (None,)  # the whole record is an array
+        if is_bare or None not in path:
+            some = [cell for row in rows[:200] if isinstance(cell := row.get(path), list)]
+            for row in rows if _are_vectors(some, is_bare=is_bare) else ():
                 if isinstance(row.get(path), list):
-                    row |= {(*path, at): item for at, item in enumerate(row.pop(path))}
+                    stem = () if is_bare else path
+                    row |= {(*stem, at): item for at, item in enumerate(row.pop(path))}
+
+
+def _are_vectors(arrays: list[list[Any]], *, is_bare: bool) -> bool:
+    if len(set(map(len, arrays))) > 1 or len(arrays) < 3:
+        return False
+    numbers = Column("", [item for array in arrays for item in array]).numbers
+    if numbers is None or np.isnan(numbers).any():
+        return is_bare
+    table = numbers.reshape(len(arrays), -1)
+    if len(arrays[0]) > _AXES:
+        return is_bare and smoothness(table.mean(axis=0)) < 0.5
+    return is_bare or bool(np.abs(np.diff(table, axis=0)).mean() <= np.abs(np.diff(numbers)).mean())
 
 
 def _sampled(rows: list[Leaves], paths: list[Path]) -> tuple[set[Path], set[Path]]:
@@ -201,6 +207,8 @@ def _short_names(paths: list[Path], labels: dict[Path, str]) -> dict[Path, str]:
 
     def last(path: Path) -> str:
         keys = [step for step in path if isinstance(step, str)]
+        if path == (None,):
+            return "value"
         if path in labels or not keys or isinstance(path[-1], int):
             return labels.get(path, _place(path))
         telling = next((key for key in reversed(keys) if words.words_of(key)), keys[-1])

@@ -90,6 +90,8 @@ def _names_tags(column: Column, time: Column | None, *, is_likely: bool) -> bool
         column.name in kind for kind in (words.STATE, words.QUALITY, words.STEPS, words.GATE)
     ):
         return False
+    if column.numbers is None and not is_called_so and any(str(cell)[:1].isdigit() for cell in column.glance):
+        return False  # numbers that could not be read
     codes = column.codes
     changes, kinds = np.flatnonzero(np.abs(np.diff(codes)) > 0), len(np.unique(codes[~np.isnan(codes)]))
     if kinds < 2 or len(changes) + 1 < 2 * kinds:
