@@ -77,6 +77,9 @@ def outline(text: str, *, skip_lines: int = 0, delimiter: str | None = None) -> 
         numeric = sorted(
             {at for row in rows[len(rows) // 2 :][:20] for at, c in enumerate(row) if looks_numeric(c)}
         )
+        # Settings beside the first samples end before the samples do.
+        if rows[-1][:2] == ["", ""] and not _is_plain(lines[longest[0]][1], found.delimiter):
+            numeric = [at for at in numeric if at > 1]
         if not numeric:
             return None
         start = _describe_columns(found, lines, start, numeric, max(map(len, rows)))
