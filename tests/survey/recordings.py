@@ -413,8 +413,9 @@ KINDS = [
     log_with_ids, log_with_pauses, log_whose_time_starts_again, log_with_batches_of_cycles, log_with_a_gate,
     log_without_a_header, long_table, file_for_each_cycle, block_for_each_variable, line_for_each_cycle,
     file_for_each_sensor, row_for_each_shot, nested_records, nested_steps, list_of_channels, list_of_points,
-    tag_lists, topic_for_each_tag, delta_frames, printed_lines, scale, hexadecimal, axes_in_an_array, bare_arrays,
-    records_of_two_kinds, tags_with_lists_of_values, bare_values_by_topic, settings_beside_the_samples,
+    tag_lists, topic_for_each_tag, delta_frames, printed_lines, scale, hexadecimal, axes_in_an_array,
+    bare_arrays, records_of_two_kinds, tags_with_lists_of_values, bare_values_by_topic,
+    settings_beside_the_samples,
 ]  # fmt: skip
 
 

@@ -138,6 +138,8 @@ def _candidates(sheet: Sheet, hints: Hints) -> Iterator[Candidate]:
             found[sensor.name] = "comes in records of another kind"
             sensors.remove(sensor)
     if not sensors:
+        for column in (column for column in sheet.columns if column.doubt):
+            raise Misfit(f"{column.name} holds {column.doubt}")
         reasons = ", ".join(f"{name} ({why})" for name, why in list(found.items())[:8])
         raise Misfit(f"it has no column of readings, only {reasons}. Name the readings with --sensors")
     for column in sheet.columns if not sheet.is_tagged and not hints.sensors else ():
