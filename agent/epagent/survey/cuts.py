@@ -36,6 +36,9 @@ class Cutter:
     def __init__(self, sheet: Sheet, found: Mapping[str, str], sensors: list[Column], hints: Hints) -> None:
         self._sheet, self._roles, self._sensors, self._hints = sheet, found, sensors, hints
         self.measured: Mask = np.any([sensor.present for sensor in sensors], axis=0)
+        for column in sheet.columns:
+            if roles.marks_no_change(column, sensors):
+                self.measured |= column.present
         times = [c for c in sheet.columns if found.get(c.name) == roles.TIME or c.name == sheet.time]
         self._times = sorted(times[:_MOST_OF_A_KIND], key=lambda c: (c.name != sheet.time, -_variety(c)))
         self._indexes = [c for c in sheet.columns if found.get(c.name) == roles.COUNTER and _is_index(c)]
@@ -188,6 +191,10 @@ class Cutter:
         is_named = column.name in words.GATE or column.name == self._hints.cycle
         if unrest > (2 if is_plain else 0.5):
             return
+        is_step = self._roles.get(column.name) == roles.STEP or column.name in words.STEPS
+        is_rest = side == "above" and column.levels[0] == 0 and level < column.levels[1] and unrest < 0.2
+        if is_step and len(column.levels) > 2 and not is_rest and column.name != self._hints.cycle:
+            return  # a quiet step is still part of the cycle
         keys = {"by": "gate", "field": column.place} | (
             {} if (side, level) == ("above", 0.5) else {side: level}
         )

@@ -1,7 +1,7 @@
 """What a survey is told, and what it answers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from epagent.ingest.cycles.rows import Rows
@@ -30,6 +30,7 @@ class Reading:
     units: dict[str, str]
     summary: str
     flags: tuple[str, ...]  # the arguments that choose it
+    warnings: list[str] = field(default_factory=list)
 
 
 class Undecided(ValueError):

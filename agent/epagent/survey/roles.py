@@ -1,16 +1,21 @@
 """Which columns are no sensors, and why."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from epagent.ingest.cycles.rows import Rows
 from epagent.survey import words
-from epagent.survey.sheet import Column, Positions
+from epagent.survey.sheet import NO_CHANGE, Column, Positions
 
 TIME, COUNTER, AXIS = "a time", "a counter", "an axis that rises evenly"
+CONSTANT, ON_OFF, STEP = "never changes", "an on/off signal", "a step's number"
+LEVEL = "stays the same within a cycle"
 EPOCH = 9e8  # seconds: a Unix time of this century is larger
 _FEW_LEVELS = 16
+_SERIES = 6  # numbered channels
 
 
 def roles_of(columns: Sequence[Column]) -> dict[str, str]:
@@ -48,6 +53,73 @@ def is_level_in_cycles(column: Column, cycles: Sequence[Positions]) -> bool:
     return bool(some) and bool(moving < (0.2 if column.present.mean() > 0.5 else 0.5) * len(some))
 
 
+def role_in_cycles(column: Column, sensors: Sequence[Column], cycles: Sequence[Positions]) -> str | None:
+    """What can be told only once the sample is cut."""
+    if is_level_in_cycles(column, cycles):
+        return LEVEL
+    curves = [column.held[rows] for rows in cycles[:20] if len(rows) > 4]
+    if len(curves) < 3 or len(sensors) < 2:
+        return None
+    if _is_limit(column, sensors, curves, cycles[len(cycles) // 2]):
+        return "a limit, the same in every cycle"
+    if column.name not in words.QUANTITY and _is_uneven_time(curves, is_first=column is sensors[0]):
+        return "rises as a time does"
+    return None
+
+
+def _is_limit(column: Column, sensors: Sequence[Column], curves: list[Rows], rows: Positions) -> bool:
+    inner = curves[1:]  # the first may have lost its beginning
+    shortest = min(map(len, inner))
+    if not all(np.array_equal(curve[:shortest], inner[0][:shortest]) for curve in inner):
+        return False
+    if column.name in words.BOUND:
+        return True
+    # Without such a name, it takes one on either side of a sensor.
+    own = column.held[rows]
+    for middle in sensors[:32]:
+        gap = own - middle.held[rows]
+        if ((gap > 0).all() or (gap < 0).all()) and 0 < gap.std() < 0.2 * own.std():
+            opposite = (other.held[rows] - own for other in sensors[:32])
+            if any(np.ptp(band) < 1e-6 and (band * gap < -(gap**2)).all() for band in opposite):
+                return True
+    return False
+
+
+def _is_uneven_time(curves: list[Rows], *, is_first: bool) -> bool:
+    """It runs on through all cycles, or leads the row and counts up from exactly 0 in each."""
+    steps = np.concatenate([np.diff(curve) for curve in curves])
+    usual = np.median(steps)
+    if not usual > 0 or (np.abs(steps - usual) < usual).mean() < 0.8:
+        return False
+    if all(later[0] > np.median(curve) for curve, later in pairwise(curves)):
+        return True
+    is_even = (steps > 0).all() and (np.abs(steps - usual) < 0.6 * usual).mean() > 0.9
+    has_no_trend = np.corrcoef(steps[1:], steps[:-1])[0, 1] < 0.3
+    return bool(is_first and is_even and has_no_trend and all(curve[0] == 0 for curve in curves))
+
+
+def quiet_channels(columns: Sequence[Column], left_out: Mapping[str, str]) -> list[Column]:
+    """In a numbered series of sensors, those that are constant or binary are sensors too."""
+    series: dict[str, list[Column]] = {}
+    for column in columns:
+        if column.name not in words.ANY_COLUMN and not column.is_property:
+            series.setdefault(re.sub(r"\d+", "0", column.name), []).append(column)
+    return [
+        column
+        for members in series.values()
+        if len(members) >= _SERIES and 2 * sum(c.name in left_out for c in members) < len(members)
+        for column in members
+        if left_out.get(column.name) in (CONSTANT, ON_OFF, LEVEL) and len(column.values) == len(column.cells)
+    ]
+
+
+def marks_no_change(column: Column, sensors: Sequence[Column]) -> bool:
+    """Whether it is the object that holds all the sensors, where that comes empty."""
+    depth = len(column.path)
+    holds_all = depth > 0 and all(sensor.path[:depth] == column.path for sensor in sensors)
+    return holds_all and column.glance[:1] == [NO_CHANGE]
+
+
 def is_stepwise(values: Rows) -> bool:
     return bool(np.count_nonzero(np.diff(values)) <= len(values) / 2)
 
@@ -60,7 +132,7 @@ def _role(column: Column) -> str | None:
     if column.numbers is None:
         return TIME if column.is_clock else "text"
     if len(column.levels) == 1:
-        return "never changes"
+        return CONSTANT
     if column.is_property:
         return TIME if _is_time(column) else "one value for a whole cycle"
     if _is_time(column):
@@ -119,18 +191,18 @@ def _by_levels(column: Column) -> str | None:
     if len(column.levels) > _FEW_LEVELS or not column.is_whole:
         return None
     if isinstance(column.glance[0], bool) or str(column.glance[0]).strip().isalpha():
-        return "an on/off signal"
+        return ON_OFF
     if column.name in words.QUANTITY or not is_stepwise(column.held[~np.isnan(column.held)]):
         return None
     if any(mark in str(cell) for cell in column.glance for mark in ".,") and column.name not in words.GATE:
         return None
     if column.levels.tolist() == [0, 1]:
-        return "an on/off signal"
+        return ON_OFF
     steps = np.diff(column.values)
     climbs = (steps[steps > 0] == np.diff(column.levels).min()).mean() > 0.9 if (steps > 0).any() else False
     from_start = (column.values[1:][steps < 0] == column.levels[0]).all()
     if climbs and from_start and (len(column.levels) > 2 or column.levels.tolist() == [1, 2]):
-        return "a step's number"
+        return STEP
     return None
 
 

@@ -1,5 +1,6 @@
 """Weighs every proposed reading of a sample, and answers with the one that fits, or with a question."""
 
+import re
 import shlex
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -7,9 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from epagent.ingest import capacity
+from epagent.ingest.formats.framing import decode_file
 from epagent.ingest.message import Message
 from epagent.ingest.paths import spellings
-from epagent.survey import roles, words
+from epagent.ingest.values import looks_numeric
+from epagent.survey import doubts, roles, words
 from epagent.survey.cuts import Cut, Cutter
 from epagent.survey.findings import Hints, Reading, Undecided
 from epagent.survey.forms.formats import sheets_of
@@ -20,6 +23,7 @@ from epagent.wording import nearest
 _CLEAR_SHAPE = 0.5
 _NEARLY = 0.85  # of the best likeness
 _MOST_TRIALS = 8
+_HEADER = re.compile(r'[#" ]*[^\W\d][^,;\t|\0]*+([,;\t|][^,;\t|\0]*+)++|\w+')
 _NO_CUT = (
     "nothing in it shows where a cycle ends: no cycle number, sample number, gate or pause. "
     "Give --samples, name the field that does with --cycle, or give a folder with a file for each cycle"
@@ -35,17 +39,35 @@ def survey(messages: Sequence[Message], hints: Hints | None = None) -> Reading:
     with np.errstate(all="ignore"):
         for sheet in sheets_of(messages, hints):
             try:
+                doubts.check_units(sheet)
                 told = _in_names_of(sheet, hints)
-                return _decide(list(_candidates(sheet, told)), messages, told)
+                candidates = list(_candidates(sheet, told))
+                if sheet.block and not (told.samples or told.cycle or _fitting(candidates, told)):
+                    told = replace(told, samples=sheet.block)
+                    candidates = list(_candidates(sheet, told))
+                return _decide(candidates, messages, told)
             except Misfit as misfit:
                 problems.append(str(misfit))
+    if messages and all(map(_is_only_header, messages)):
+        raise Undecided("it has a header, but no rows of numbers below it. Record some cycles first")
     raise Undecided(problems[0] if problems else "it is not CSV, JSON or lines of text with numbers")
+
+
+def _is_only_header(message: Message) -> bool:
+    """Names, and perhaps a row of units."""
+    lines = decode_file(message.data[: 2**16]).strip().split("\n")
+    if len(lines) > 2 or not _HEADER.fullmatch(lines[0].strip()) or message.stream is None:
+        return False
+    return not any(looks_numeric(word) for line in lines for word in re.split(r"[,;\t|:=]", line))
 
 
 def _decide(candidates: list[Candidate], messages: Sequence[Message], hints: Hints) -> Reading:
     fitting = _fitting(candidates, hints)
     if not fitting:
         raise Misfit(f"--cycle {hints.cycle} does not cut it into cycles" if hints.cycle else _NO_CUT)
+    doubts.check_order(fitting[0])
+    if not fitting[0].cut.choice:
+        doubts.check_count(fitting[0], candidates, hints)
     found: list[tuple[Candidate, Reading]] = []
     misfits: list[Misfit] = []
     for candidate in fitting:
@@ -57,7 +79,8 @@ def _decide(candidates: list[Candidate], messages: Sequence[Message], hints: Hin
     if not found:
         raise misfits[0]
     readings: list[Reading] = []
-    for _, reading in found:
+    for candidate, reading in found:
+        reading.warnings += doubts.verdicts(candidate)
         if not any(reading.flags == other.flags or _have_same_cycles(reading, other) for other in readings):
             readings.append(reading)
     if len(readings) > 1:
@@ -153,12 +176,19 @@ def _candidates(sheet: Sheet, hints: Hints) -> Iterator[Candidate]:
         measured = np.flatnonzero(cutter.measured)
         spans = zip(*np.searchsorted(measured, (cut.starts, cut.ends)).tolist(), strict=True)
         cycles = [measured[start:end] for start, end in spans if end > start]
-        left_out, kept = sheet.left_out | found, []
-        for sensor in sensors:
-            if hints.sensors or (sensor is not cut.column and not roles.is_level_in_cycles(sensor, cycles)):
-                kept.append(sensor)
-            else:
-                left_out[sensor.name] = "stays the same within a cycle"
+        left_out, kept = sheet.left_out | found, sensors
+        if not hints.sensors and cycles:
+            for sensor in sensors:
+                if (
+                    why := roles.LEVEL
+                    if sensor is cut.column
+                    else roles.role_in_cycles(sensor, sensors, cycles)
+                ):
+                    left_out[sensor.name] = why
+            for column in roles.quiet_channels(sheet.columns, left_out):
+                if column is not cut.column and column.name != hints.recipe:
+                    del left_out[column.name]
+            kept = [column for column in sheet.columns if column.name not in left_out]
         left_out |= {sensor.name: f"beyond {capacity.SENSORS} sensors" for sensor in kept[capacity.SENSORS :]}
         if kept and cycles:
             yield Candidate(sheet, cut, kept[: capacity.SENSORS], cycles, left_out)

@@ -16,6 +16,7 @@ from epagent.ingest.values import to_label, to_number, to_seconds
 Positions: TypeAlias = NDArray[np.intp]
 Keys: TypeAlias = dict[str, Any]
 
+NO_CHANGE = "{}"  # the cell of an empty object, as in a delta frame
 _GLANCE = 40  # cells that show whether a column is worth reading in full
 
 
@@ -143,6 +144,7 @@ class Sheet:
     time: str | None = None  # the column that must be `cycle.time`, whatever the cut
     is_tagged: bool = False  # each reading holds one value, and names it
     only_by_part: bool = False
+    block: int | None = None  # the rows between blank lines or titles, where they are always as many
     has_empty_cells: bool = False  # an absent value is a missing one, and not one that stayed the same
 
     def __len__(self) -> int:

@@ -120,6 +120,7 @@ def _sent_on_change(candidate: Candidate, *, has_held_label: bool) -> list[Colum
     shares = present.mean(axis=1)
     are_apart = len(present) > 1 and present.sum(axis=0).mean() < 1.05 and shares.max() < 0.7
     is_delta = shares.min() < 0.85 or (has_held_label and not candidate.sheet.is_tagged)
+    is_delta |= any(roles.marks_no_change(column, candidate.sensors) for column in candidate.sheet.columns)
     if are_apart or not is_delta:
         return []
     return [sensor for sensor, share in zip(candidate.sensors, shares, strict=True) if share < 1]

@@ -61,7 +61,7 @@ TAG = Vocabulary(
 STEPS = Vocabulary("", "step stage phase schritt stufe segment etap paso fase section chunk")
 RECIPE = Vocabulary("prog", "recipe program product variant article rezept recette receta ricetta artikel")
 STATE = Vocabulary(
-    "label class result ok nok good step mode code state sts flag bits is etat estado stato fase paso "
+    "label class result ok nok good step mode code state sts flag bits etat estado stato fase paso "
     "etape stage stufe type kind version error alarm register port channel",
     "status phase schritt zustand ergebnis modus fehler segment",
 )
@@ -72,6 +72,12 @@ SETTING = Vocabulary(
     "set sp target nom nominal limit limits tol lsl usl gain scale threshold cmd",
     "setpoint setting soll consign toleran grenz vorgabe",
 )
+BOUND = Vocabulary("min max lo hi low high ug og ll ul lsl usl", "upper lower limit envelope grenz toleran")
+COUNTDOWN = Vocabulary("left to until togo", "remain rest countdown")
+UNIT = Vocabulary("unit units uom", "einheit")
+VERDICT = Vocabulary("label class target ok nok", "result verdict outcome ergebnis judg")
+PORTION = Vocabulary("train test day week shift batch lot part tag", "training validation schicht")
+ANY_COLUMN = Vocabulary("col column field unnamed", "spalte")
 QUANTITY = Vocabulary(
     "pos weg hub stroke load temp flow course force amps",
     "travel position posici posizi angle angul angol winkel displace deplace distan depth tiefe height "

@@ -27,7 +27,7 @@ def show_findings(reading: Reading, rehearsal: Rehearsal, stream: TextIO) -> Non
         "",
         *sensor_lines(reading, cycles, stream, _PLOTTED_SENSORS),
         *_left_out(reading.left_out),
-        *_problems(rehearsal),
+        *_problems(reading, rehearsal),
     ]
     for line in lines:
         print(printable(line), file=stream)
@@ -93,13 +93,13 @@ def _left_out(reasons: dict[str, str]) -> Iterator[str]:
         yield from textwrap.wrap(line, width, initial_indent="  ", subsequent_indent="    ")
 
 
-def _problems(rehearsal: Rehearsal) -> Iterator[str]:
+def _problems(reading: Reading, rehearsal: Rehearsal) -> Iterator[str]:
     if rehearsal.unused:
         yield from ("", rehearsal.unused)
         yield from (f"  {complaint}" for complaint in rehearsal.complaints)
-    if rehearsal.warnings:
+    if warnings := reading.warnings + rehearsal.warnings:
         yield ""
-        yield from (f"Warning: {warning}" for warning in rehearsal.warnings)
+        yield from (f"Warning: {warning}" for warning in warnings)
 
 
 def _listed(names: Sequence[str]) -> str:

@@ -1,5 +1,6 @@
 """The beginning of a recording, which is enough to propose a reading."""
 
+import re
 from collections.abc import Iterator, Sequence
 from io import BytesIO
 from itertools import chain, islice
@@ -7,7 +8,9 @@ from pathlib import Path
 
 from epagent.cli.recordings import by_topic, read_sample
 from epagent.core.checks.screening import ADVISED_CYCLES, MIN_CYCLES
+from epagent.ingest import capacity
 from epagent.ingest.formats.framing import detect_codec
+from epagent.ingest.formats.outline import LONG_LINE
 from epagent.ingest.packed import Member
 from epagent.plugin import MESSAGE_BYTES, Message
 
@@ -31,13 +34,33 @@ def sample_of_files(paths: Sequence[Path]) -> list[Message]:
     members, taken = _members(paths), list[Member]()
     for member in islice(members, _MOST_FILES):
         taken.append(member)
+        is_enough = sum(len(each.data) for each in taken) >= _SAMPLED_BYTES
+        if is_enough and len(paths) <= capacity.SENSORS and any(map(_has_long_lines, taken)):
+            taken = _first_lines(
+                [*taken, *(_shortened(more, _SAMPLED_BYTES) for more in islice(members, _MOST_FILES))]
+            )
+            break
         if len(member.data) > MESSAGE_BYTES:
             taken += (_shortened(more, _SAMPLED_BYTES) for more in islice(members, _MOST_LONG_FILES - 1))
             taken = [_shortened(each, _SAMPLED_BYTES // len(taken)) for each in taken]
             break
-        if len(taken) >= MIN_CYCLES and sum(len(each.data) for each in taken) >= _SAMPLED_BYTES:
+        if len(taken) >= MIN_CYCLES and is_enough:
             break
     return [Message(each.data, each.name, each.name, "end") for each in taken]
+
+
+def _has_long_lines(member: Member) -> bool:
+    """A curve on each line and no header, as where there is a file for each sensor."""
+    cells = re.split(rb"[\s,;]+", member.data[:4096].partition(b"\n")[0].strip())[:-1]
+    is_bare = all(re.fullmatch(rb"[-+.\deE]+", cell) for cell in cells[1:])
+    return len(cells) >= LONG_LINE and is_bare and member.data.count(b"\n") > MIN_CYCLES
+
+
+def _first_lines(members: list[Member]) -> list[Member]:
+    """As many of each file, so that they hold the same cycles."""
+    size = sum(member.data.find(b"\n") + 1 for member in members)
+    count = max(2 * MIN_CYCLES, _SAMPLED_BYTES // size)
+    return [Member(each.name, b"".join(islice(BytesIO(each.data), count))) for each in members]
 
 
 def _members(paths: Sequence[Path]) -> Iterator[Member]:

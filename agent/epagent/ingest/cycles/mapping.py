@@ -17,7 +17,7 @@ from epagent.ingest.cycles.rows import UNKNOWN, Mask, Rows
 from epagent.ingest.cycles.rows import Run as Run
 from epagent.ingest.hexadecimal import Hex
 from epagent.ingest.message import Refuse, excerpt, place
-from epagent.ingest.paths import MISSING, plain, topic_matches
+from epagent.ingest.paths import MISSING, parse_path, plain, topic_matches, write_path
 from epagent.ingest.quality import is_good
 from epagent.ingest.settings import Channel, Field, Layout
 from epagent.ingest.table import Records, Table
@@ -83,6 +83,8 @@ class Mapper:
         self._source = source
         self._held_labels = {name: layout.channel(name) for name in layout.held_labels}
         self._fields = list(dict.fromkeys(layout.value_fields + layout.other_fields))
+        self._frame = _delta_frame(layout)
+        self._fields += [self._frame] if self._frame else []
         self._expects_all = not layout.is_split and layout.resample != "time" and not layout.hold
         self._is_simple = not layout.is_split and cut.time is None and len(self._channels) == self._width - 2
         self._is_simple &= not (layout.hold or any(c.hex or c.quality for _, c in self._channels))
@@ -101,6 +103,11 @@ class Mapper:
                 continue
             rows = self._channel_rows(block, origins)
             keep: Mask = np.any(~np.isnan(rows[:, :INDEX]), axis=1)
+            if self._frame in block.cells:
+                mine = self._on_topic(
+                    Channel(), origins, np.array([c == {} for c in block.cells[self._frame]])
+                )
+                keep |= False if mine is None else mine
             if self._held_labels:
                 block = self._with_held_labels(block, origins, keep)
             if not keep.any():
@@ -350,6 +357,16 @@ class Mapper:
         if field == self._layout.id_field and (self._layout.long or block.whole):
             found += "; if it is a tag, or is sent only on change, name it in `hold`"
         self._refuse("missing_field", f"{block.place(row)}: no usable {field!r} in {found}", count)
+
+
+def _delta_frame(layout: Layout) -> str:
+    """The object that holds all the sensors, if they are held. Where it comes empty, none has changed."""
+    if layout.is_split or not all(map(layout.holds, layout.sensors)):
+        return ""
+    paths = [parse_path(layout.channel(name).field or name)[:-1] for name in layout.sensors]
+    shared = itertools.takewhile(lambda steps: len(set(steps)) == 1, zip(*paths, strict=False))
+    path = tuple(steps[0] for steps in shared)
+    return write_path(path) if path else ""
 
 
 def _raise_to(fate: Fate, fates: Fates, rows: slice | NDArray[np.intp]) -> None:

@@ -72,7 +72,7 @@ class CurveLineParser:
         if not stream.has_data:
             stream.delimiter = self._settings.delimiter or likely_delimiter(line)
         cells = trimmed(split_cells(line, stream.delimiter), len(stream.header))
-        curves = {name: _curve(cells, *span) for name, span in self._settings.curves.items()}
+        curves = {name: curve_in(cells, *span) for name, span in self._settings.curves.items()}
         numeric = any(looks_numeric(cell) for curve in curves.values() for cell in curve[:_PROBE])
         if not stream.has_data and stream.preamble < _PROBE * 20 and (not numeric or self._is_header(cells)):
             stream.header = split_names(line, stream.delimiter)[: capacity.CSV_COLUMNS]
@@ -100,7 +100,7 @@ class CurveLineParser:
     def _is_header(self, cells: list[str]) -> bool:
         """A header may give the samples' numbers or times in place of names."""
         first, last = min(self._settings.curves.values())[0], max(self._settings.curves.values())[1]
-        labels, samples = cells[: first - 1], _curve(cells, first, last)
+        labels, samples = cells[: first - 1], curve_in(cells, first, last)
         if any(isinstance(field, str) for field in self._headers.places(labels)):
             return True
         unlabelled = not any(character.isdigit() for label in labels for character in label)
@@ -114,7 +114,7 @@ class CurveLineParser:
         )
 
 
-def _curve(cells: list[str], first: int, last: int) -> list[str]:
+def curve_in(cells: list[str], first: int, last: int) -> list[str]:
     if first == last and first <= len(cells):
         packed = cells[first - 1].strip(" []{}()")
         samples = re.split(r"\s*[;|]\s*" if re.search("[;|]", packed) else r",\s*|\s+", packed)

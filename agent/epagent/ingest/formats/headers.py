@@ -1,7 +1,8 @@
 """Recognises a table's header, and finds the configured fields in it."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 from functools import lru_cache
 
 from epagent.ingest import capacity
@@ -46,9 +47,10 @@ class Headers:
     def ambiguity(self, header: Sequence[str]) -> str:
         """Why a field cannot be told from another column, if so."""
         names = [name.strip() for name in header]
+        counts = Counter(names)
         for field, at in self.places(header).items():
             chosen = isinstance(field, int) or (_NUMBERED.fullmatch(field) and field != names[at])
-            if not chosen and names.count(name := names[at]) > 1:
+            if not chosen and counts[name := names[at]] > 1:
                 return f'two columns are named {name!r}; pick "{name}#1" or "{name}#2" under `fields`'
         return ""
 
@@ -70,7 +72,10 @@ class Headers:
 
     def _find_places(self, header: tuple[str, ...]) -> dict[Field, int]:
         places: dict[Field, int] = {}
-        known = list(zip(*(spellings(name.strip()) for name in header), strict=True)) or [(), (), ()]
+        known: list[dict[str, list[int]]] = [{}, {}, {}]
+        for at, name in enumerate(header):
+            for columns, spelling in zip(known, spellings(name.strip()), strict=True):
+                columns.setdefault(spelling, []).append(at)
         for field in self.fields:
             if isinstance(field, int):
                 found = [field - 1] if field <= len(header) else []
@@ -83,9 +88,9 @@ class Headers:
         return places
 
 
-def _columns_named(field: str, known: Sequence[Sequence[str]]) -> list[int]:
+def _columns_named(field: str, known: Sequence[Mapping[str, list[int]]]) -> list[int]:
     exact, plain, _ = spellings(field)
     for wanted, names in zip((exact, plain, plain), known, strict=True):
         if wanted in names:
-            return [at for at, name in enumerate(names) if name == wanted]
+            return names[wanted]
     return []

@@ -10,6 +10,7 @@ from epagent.ingest import capacity
 from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.blocks import TIME, block_row, key_word, lone_name
 from epagent.ingest.formats.cells import DELIMITERS, has_text, joined, split_cells, split_names, trimmed
+from epagent.ingest.formats.curve_lines import curve_in
 from epagent.ingest.formats.decoder import Decoder
 from epagent.ingest.formats.framing import Stream
 from epagent.ingest.formats.properties import first_cell, is_end_mark, lead_of, names_a_property, notes_in
@@ -18,6 +19,7 @@ from epagent.ingest.settings import Field
 from epagent.ingest.table import Columns
 from epagent.ingest.values import looks_numeric
 
+LONG_LINE = 30  # so many numbers without a header are rather a curve than as many sensors
 _PROBE_LINES = 600
 _HEADER_REACH = 100  # lines above the rows
 _UNIT = re.compile(
@@ -87,12 +89,12 @@ def outline(text: str, *, skip_lines: int = 0, delimiter: str | None = None) -> 
     for _, line in lines[:start][:_PROBE_LINES]:
         found.preamble |= notes_in(line, DELIMITERS)
     if len(found.fields) > capacity.CSV_COLUMNS:  # only `curves` reads such lines
-        found.rows = [
-            trimmed(split_cells(lines[at][1], found.delimiter), len(found.fields)) for at in longest
-        ]
-        found.lines = [lines[at][0] for at in longest]
-        return found
+        return _as_written(found, [lines[at] for at in longest])
     _read(found, text, columns, given)
+    if not found.names and len(found.fields) >= LONG_LINE:
+        widths = {len(curve_in(split_cells(lines[at][1], found.delimiter), 1, -1)) for at in longest[:100]}
+        if len(widths) > 2 and min(widths) >= LONG_LINE:  # curves that vary in length
+            return _as_written(found, [lines[at] for at in longest])
     title = next((at for at in reversed(range(start)) if _is_title(lines[at][1], found.delimiter)), None)
     if not blocks and title is not None:
         last = max(run[-1] for run in runs if _is_like(run, longest, lines, found.delimiter))
@@ -100,6 +102,17 @@ def outline(text: str, *, skip_lines: int = 0, delimiter: str | None = None) -> 
             found.keys["data_after"] = lines[title][1].strip(f'"{DELIMITERS}')
             _read(found, text, columns, given)
     return found if found.rows else None
+
+
+def is_unit(text: str) -> bool:
+    return bool(_UNIT.fullmatch(text))
+
+
+def _as_written(found: Outline, lines: Lines) -> Outline:
+    width = len(found.fields)
+    found.rows = [(split_cells(line, found.delimiter) + [""] * width)[:width] for _, line in lines]
+    found.lines = [number for number, _ in lines]
+    return found
 
 
 def _read(found: Outline, text: str, columns: Sequence[Field], given: dict[str, Any]) -> None:

@@ -3,13 +3,13 @@
 import itertools
 import re
 from pathlib import PurePosixPath
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from epagent.ingest import capacity
 from epagent.ingest.cycles.rows import Rows
-from epagent.ingest.formats.outline import Outline
+from epagent.ingest.formats.outline import LONG_LINE, Outline
 from epagent.survey import roles, words
 from epagent.survey.findings import Hints
 from epagent.survey.forms.tables import Outlines
@@ -53,23 +53,44 @@ def curves_in(outlines: Outlines, table: Sheet | None, hints: Hints) -> tuple[Sh
         for message, found in outlines
         if len(found.rows) > 1 and (spans := _spans(found, hints))
     ]
-    if not files or 2 * len(files) < len(outlines) or (probe := files[0].probe()).shape[1] < 3:
+    files = [file for file in files if not _holds_labels(file)] or files
+    if not files or 2 * len(files) < len(outlines) or files[0].probe().shape[1] < 3:
         return None, False
+    # Among a rig's sensors some only drift, so one file of plain curves speaks for the others.
+    judges = files if _are_sensors(files, hints) else files[:1]
+    fits = [fit for file in judges if (fit := _fit(file, hints))]
+    if not fits:
+        return None, False
+    is_likelier = "plain" in fits and not (table and _has_marks(table, files[0]))
+    return _sheet(files, hints), is_likelier or hints.cycle == "line"
+
+
+def _fit(file: _Wide, hints: Hints) -> Literal["plain", "possible"] | None:
+    """How much its lines look like curves."""
+    probe = file.probe()
+    if (width := probe.shape[1]) < 3:
+        return None
+    if not file.table.names and width >= LONG_LINE and smoothness(probe.T) > 0.7:
+        return "plain"
     alike, smooth = likeness(list(probe[:, :, None])), smoothness(probe.mean(axis=0))
-    is_asked = hints.samples == probe.shape[1] or hints.cycle == "line"
-    if (
-        not (alike >= 0.6 and smooth >= 0.3)
-        and not (is_asked and alike >= 0.3)
-        and probe.shape[1] <= capacity.SENSORS
-    ):
-        return None, False
+    is_asked = hints.samples == width or hints.cycle == "line"
+    is_too_wide = width > capacity.SENSORS
+    if not (alike >= 0.6 and smooth >= 0.3) and not (is_asked and alike >= 0.3) and not is_too_wide:
+        return None
     runs_down = smoothness(probe - probe.mean(axis=1, keepdims=True)) > 0.6 or (
         smoothness(probe) > 0.6 and alike < 0.9
     )
-    if runs_down and not is_asked and probe.shape[1] <= capacity.SENSORS:
-        return None, False
-    is_likelier = not runs_down and not (table and _has_marks(table, files[0]))
-    return _sheet(files, hints), is_likelier or hints.cycle == "line"
+    if runs_down:
+        return "possible" if is_asked or is_too_wide else None
+    return "plain"
+
+
+def _holds_labels(file: _Wide) -> bool:
+    """A few whole numbers for each cycle, beside the sensors' files."""
+    if len(file.table.fields) > 2 * _LABELS or file.stem in words.QUANTITY:
+        return False
+    probe = file.probe()
+    return bool((probe == probe.round()).all() and len(np.unique(probe, axis=0)) <= len(probe) / 2)
 
 
 def _has_marks(table: Sheet, file: _Wide) -> bool:
@@ -114,7 +135,8 @@ def _without_labels(table: Outline, samples: int | None) -> range:
     rows = table.rows[1:][:_PROBE_ROWS] if len(table.rows) > 3 else table.rows
 
     def column(at: int) -> Column:
-        return Column("", [row[at] for row in rows], table.decimal)
+        cells = ["" if row[at].lower() == "nan" else row[at] for row in rows]  # padding after a short curve
+        return Column("", cells, table.decimal)
 
     span = range(len(table.fields))
     has_fractions = not all(column(at).is_whole for at in span[len(span) // 2 :][:3])
@@ -145,7 +167,8 @@ def _is_label(inward: list[Column], *, has_fractions: bool) -> bool:
     steps = np.abs(np.diff([np.median(column.values) for column in inward]))
     if has_fractions:
         return edge.levels.tolist() != [0] or bool(steps[0] > 2 * steps[1:].max())
-    return len(edge.levels) < len(inward[-1].levels) and bool(steps[0] > 2 * steps[1:].max())
+    is_class = edge.levels.tolist() in ([1], [-1, 1]) and inward[1].values.min() > 1 and steps[0] > steps[1]
+    return bool(is_class or (len(edge.levels) < len(inward[-1].levels) and steps[0] > 2 * steps[1:].max()))
 
 
 def _starts_with_axis(table: Outline, spans: dict[str, range]) -> bool:
@@ -204,6 +227,9 @@ def _are_sensors(files: list[_Wide], hints: Hints) -> bool:
         return False
     if hints.sensors:
         return any(file.stem in hints.sensors for file in files)
+    names = [words.words_of(file.stem) for file in files]
+    if len({name[:-1] for name in names}) == 1 and all("".join(name[-1:]) in words.PORTION for name in names):
+        return False
     counts = [len(file.table.rows) for file in files]
     are_alike = likeness([file.probe().mean(axis=0)[:, None] for file in files]) > 0.9
     are_numbered = len({re.sub(r"\d", "", file.stem) for file in files}) == 1

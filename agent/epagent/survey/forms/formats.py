@@ -1,6 +1,7 @@
 """Proposes the formats that a sample may be in, the likeliest first."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -8,9 +9,10 @@ import numpy as np
 from epagent.ingest.formats.framing import decode_file
 from epagent.ingest.formats.text import units_in
 from epagent.ingest.message import Message
-from epagent.survey.findings import Hints
+from epagent.survey.findings import Hints, Undecided
 from epagent.survey.forms.curves import curves_in
 from epagent.survey.forms.encodings import read_hexadecimal, read_quality
+from epagent.survey.forms.packed import packed_curves
 from epagent.survey.forms.records import sheet_of_records
 from epagent.survey.forms.tables import outlines_of, sheet_of_tables
 from epagent.survey.forms.tags import by_tag
@@ -23,6 +25,8 @@ _LABELLED = re.compile(r"[^\W\d_][\w \])]{0,40}[:=]\s*[-+]?\s*\.?\d")
 _WITH_UNIT = re.compile(
     r"\d *(?!(?i:n?ok|on|off|true|good|bad|pass|fail)\b)([^\W\d_]|[%°/]){1,4}(?!\S*\d)\b|[-+] +\d"
 )
+_XML = re.compile(r"\s*<(\?xml|!|[A-Za-z][\w:.-]*[\s>/])")
+_SENTENCE = re.compile(r"([^*]*,[^*]*)\*[0-9A-Fa-f]{2}")
 _PROBE_LINES = 400
 
 
@@ -38,7 +42,15 @@ def _plain_sheets(messages: Sequence[Message], hints: Hints) -> Iterator[Sheet]:
     if hints.format in (None, "csv") and (sheet := _hexadecimal_lines(lines, messages)):
         yield sheet
         return
+    if not hints.format and lines and _XML.match(lines[0]) and any("</" in s or "/>" in s for s in lines):
+        raise Undecided("it is XML, which cannot be read. Export it as CSV or JSON")
+    if hints.format in (None, "text") and (pattern := _sentence_pattern(lines)):
+        yield from filter(None, [sheet_of_records({"format": "text", "pattern": pattern}, messages)])
+        return
     kind = hints.format or _kind(lines, messages)
+    if kind != "json" and hints.format in (None, "csv") and (sheet := packed_curves(messages)):
+        yield sheet
+        return
     if kind == "csv":
         outlines = outlines_of(messages)
         table = sheet_of_tables(outlines, hints)
@@ -52,6 +64,17 @@ def _plain_sheets(messages: Sequence[Message], hints: Hints) -> Iterator[Sheet]:
         source["units"] = units
     if sheet := sheet_of_records(source, messages):
         yield sheet
+
+
+def _sentence_pattern(lines: list[str]) -> str | None:
+    """For lines that end in a checksum, as `$PRS,5.2,0.1*3F` does. It fits the commonest kind of them."""
+    rows = [found[1].split(",") for line in lines if (found := _SENTENCE.fullmatch(line.strip()))]
+    if len(rows) <= 0.7 * len(lines):
+        return None
+    kinds = Counter((row[0] if row[0].lstrip("$!")[:1].isalpha() else "", len(row)) for row in rows)
+    (title, width), _ = kinds.most_common(1)[0]
+    cells = [f"(?P<column{at}>[^,*]*)" for at in range(1, width + 1)]
+    return ",".join([re.escape(title) or f"[$!]?{cells[0]}", *cells[1:]]) + r"\*[0-9A-Fa-f]{2}"
 
 
 def _hexadecimal_lines(lines: list[str], messages: Sequence[Message]) -> Sheet | None:

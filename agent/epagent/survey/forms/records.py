@@ -16,7 +16,7 @@ from epagent.ingest.table import Table
 from epagent.survey import words
 from epagent.survey.findings import Undecided
 from epagent.survey.shape import smoothness
-from epagent.survey.sheet import Column, Keys, Sheet
+from epagent.survey.sheet import NO_CHANGE, Column, Keys, Sheet
 
 Leaves = dict[Path, Any]  # a value, or a list of them where the path crosses a list
 
@@ -80,7 +80,9 @@ def _decoded(source: Keys, messages: Sequence[Message]) -> tuple[list[Any], list
 
 def _leaves(value: Any, path: Path, labels: dict[Path, str]) -> Leaves:
     found: Leaves = {}
-    if isinstance(value, dict):
+    if value == {} and path:
+        found[path] = NO_CHANGE
+    elif isinstance(value, dict):
         for key, item in value.items():
             if isinstance(item, dict | list):
                 found |= _leaves(item, (*path, key), labels)

@@ -10,8 +10,9 @@ from epagent.ingest import capacity
 from epagent.ingest.formats.framing import decode_file
 from epagent.ingest.formats.outline import Outline, outline
 from epagent.ingest.message import Message
+from epagent.ingest.paths import spellings
 from epagent.survey import words
-from epagent.survey.findings import Hints
+from epagent.survey.findings import Hints, Undecided
 from epagent.survey.sheet import Column, Sheet
 
 Outlines = Sequence[tuple[Message, Outline]]
@@ -30,6 +31,7 @@ def sheet_of_tables(outlines: Outlines, hints: Hints) -> Sheet | None:
     """Of the files that have the commonest set of columns."""
     if not outlines:
         return None
+    _check_units(outlines)
     usual = Counter(frozenset(table.fields) for _, table in outlines).most_common(1)[0][0]
     tables = [table for _, table in outlines if frozenset(table.fields) >= usual]
     first = next(table for table in tables if frozenset(table.fields) == usual)
@@ -48,12 +50,37 @@ def sheet_of_tables(outlines: Outlines, hints: Hints) -> Sheet | None:
     part = "" if len(tables) == 1 else "message" if outlines[0][0].stream is None else "file"
     sheet = Sheet({"format": "csv", **first.keys}, columns, parts, part, has_empty_cells=True)
     _leave_out_side_notes(sheet)
+    sheet.block = _block_length(tables)
     for key in first.preamble:
         is_wanted = key in words.CYCLE or key in words.RECIPE or key in (hints.cycle, hints.recipe)
         if is_wanted and key not in cells and (part or key in words.RECIPE or key == hints.recipe):
             notes = [table.preamble.get(key, "") for table in tables]
             sheet.columns.append(Column(key, [notes[at] for at in parts], decimal, is_property=True))
     return sheet
+
+
+def _check_units(outlines: Outlines) -> None:
+    firsts: dict[str, tuple[str, str]] = {}
+    for message, table in outlines:
+        names = [spellings(_name_of(field))[2] for field in table.fields]
+        counts = Counter(names)
+        for name, field, unit in zip(names, table.fields, table.units, strict=True):
+            if unit and counts[name] == 1 and _name_of(field) not in words.TIME:
+                first, origin = firsts.setdefault(name, (unit, message.origin))
+                if unit != first:
+                    raise Undecided(
+                        f"{_name_of(field)} is in {unit} in {message.origin}, but in {first} in {origin}. "
+                        "Give files in one unit"
+                    )
+
+
+def _block_length(tables: Sequence[Outline]) -> int | None:
+    sizes: list[int] = []
+    for table in tables:
+        starts = np.flatnonzero(np.diff(table.lines, prepend=-1) > 1)
+        sizes += np.diff(starts, append=len(table.lines)).tolist()
+    is_even = len(sizes) > max(3, len(tables)) and len(set(sizes[:-1])) == 1 and sizes[-1] <= sizes[0]
+    return sizes[0] if is_even and 3 < sizes[0] <= capacity.SAMPLES else None
 
 
 def _name_of(field: str | int) -> str:
