@@ -1,10 +1,13 @@
 """Recordings that are easily read into the wrong numbers."""
 
+import json
+
 import numpy as np
 import pytest
 
 from epagent.cli import main
 from epagent.cli.init import sample as sampling
+from epagent.ingest import capacity
 from epagent.ingest.formats import headers
 from epagent.survey.findings import Hints, Undecided
 from epagent.survey.search import survey
@@ -205,3 +208,24 @@ def test_constant_and_binary_channels_of_a_series_are_sensors():
     rows = [(n, f, s, 2 * f, 3 * s, f + s, n / 7, int(at > 9), int(n > 4)) for n, at, f, s in ROWS]
     names = [f"ch{at}" for at in range(7)]
     assert survey(table(f"part,{','.join(names)},lamp", rows)).monitor["sensors"] == names
+
+
+def test_long_lines_of_several_files_do_not_pile_up(monkeypatch):
+    monkeypatch.setattr(capacity, "OPEN_BYTES", 5 * 120 * 5 * 8)  # five cycles of three sensors
+    texts = {name: text(values.tolist()) for name, values in rig(40).items()}
+    reading = survey(files(texts))
+    assert (len(reading.cycles), reading.invalid) == (40, [])
+
+
+def test_numbered_files_of_one_portion_are_sensors():
+    texts = {f"Axis{n}_TRAIN": text(values.tolist()) for n, values in enumerate(rig().values())}
+    assert are_same(survey(files(texts)).cycles, np.stack(list(rig().values()), axis=2))
+
+
+def test_a_time_that_starts_again_in_each_step_is_no_pause():
+    def document(cycle):
+        parts = np.split(cycle[:, 0], [3, 6])
+        steps = [{"force": part.tolist(), "time": [at / 100 for at in range(len(part))]} for part in parts]
+        return json.dumps({"steps": steps})
+
+    assert are_same(survey(files(map(document, CYCLES), "json")).cycles, [cycle[:, :1] for cycle in CYCLES])

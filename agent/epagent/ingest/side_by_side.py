@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from epagent.ingest import capacity
 from epagent.ingest.message import Message
 
-_LINES = capacity.OPEN_CYCLES // 4  # that one file may be ahead
+_LINES = 2  # that one file may be ahead: a rig's open cycles may each take megabytes
 
 
 def side_by_side(files: Sequence[Iterable[list[Message]]]) -> Iterator[list[Message]]:

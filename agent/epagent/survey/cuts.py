@@ -208,6 +208,9 @@ class Cutter:
                 continue
             rows = np.flatnonzero(self.measured & ~np.isnan(column.seconds))
             steps = np.diff(column.seconds[rows])
+            # The time of a curve in steps may start again with each step.
+            if any(str(step) in words.STEPS for step in column.path) and (steps < 0).any():
+                continue
             steps = np.minimum(np.abs(steps), np.abs(steps + DAY))
             for gap in _gaps(steps):
                 keys = {"by": "gap", "gap": gap, "time": column.place}

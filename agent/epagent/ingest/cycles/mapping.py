@@ -199,7 +199,7 @@ class Mapper:
         long = self._layout.long
         if long:
             names = block.cells.get(long.name, ())
-            owners = np.array([self._by_name.get(plain(to_label(name) or ""), -1) for name in names])
+            owners = self._owners(names)
         for at, channel in self._channels:
             cells = block.cells.get(long.value if long else channel.field or "")
             if cells is None or (long and not len(owners)):
@@ -217,6 +217,14 @@ class Mapper:
                     numbers = numbers * channel.scale + channel.offset
             rows[slice(None) if mine is None else mine, at] = numbers
         return rows
+
+    def _owners(self, names: Sequence[Any]) -> NDArray[np.intp]:
+        """The channel that each row names, or -1. A whole curve has one name, which is read once."""
+        is_curve = (
+            len(names) > _FEW_ROWS and isinstance(names[0], str) and names.count(names[0]) == len(names)
+        )
+        found = [self._by_name.get(plain(to_label(n) or ""), -1) for n in (names[:1] if is_curve else names)]
+        return np.full(len(names), found[0]) if is_curve else np.array(found)
 
     def _on_topic(self, channel: Channel, origins: list[str], mine: Mask | None) -> Mask | None:
         """Narrows down a channel's rows. None stands for all."""

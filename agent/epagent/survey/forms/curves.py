@@ -221,14 +221,21 @@ def _sheet(files: list[_Wide], hints: Hints) -> Sheet:
     )
 
 
+def _are_portions(stems: list[str]) -> bool:
+    """Names that differ only in an ending such as TRAIN and TEST, or day1 and day2."""
+    endings = ["".join(words.words_of(stem)[-1:]) for stem in stems]
+    if not all(ending in words.PORTION for ending in endings):
+        return False
+    return len({stem.lower().rpartition(end)[0] for stem, end in zip(stems, endings, strict=True)}) == 1
+
+
 def _are_sensors(files: list[_Wide], hints: Hints) -> bool:
     """Files of the same cycles, and not of one sensor on several days."""
     if not 1 < len(files) <= capacity.SENSORS or any(len(file.spans) > 1 for file in files):
         return False
     if hints.sensors:
         return any(file.stem in hints.sensors for file in files)
-    names = [words.words_of(file.stem) for file in files]
-    if len({name[:-1] for name in names}) == 1 and all("".join(name[-1:]) in words.PORTION for name in names):
+    if _are_portions([file.stem for file in files]):
         return False
     counts = [len(file.table.rows) for file in files]
     are_alike = likeness([file.probe().mean(axis=0)[:, None] for file in files]) > 0.9
