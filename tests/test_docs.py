@@ -85,6 +85,8 @@ def test_the_example_configuration_shows_the_defaults(tmp_path):
 
 def completed(fragment, path):
     """Writes a whole configuration around a fragment from the manual."""
+    if "\npattern = " in fragment:
+        pytest.importorskip("re2")
     given = tomli.loads(fragment)
     if "agent" in given and "monitors" in given:
         path.write_text(fragment)

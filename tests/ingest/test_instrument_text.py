@@ -1,11 +1,13 @@
 """Lines as scales, gauges and small controllers print them."""
 
 import random
+import sys
 
 import pytest
 
 from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.text import TextLines, units_in
+from epagent.ingest.pattern import compile_pattern
 from epagent.ingest.values import to_number
 
 SCALE = 'format = "text"\nunits = { value = "g" }'
@@ -97,6 +99,7 @@ def test_a_unit_must_be_stated(line):
 
 
 def test_a_pattern_names_the_fields(line):
+    pytest.importorskip("re2")
     pattern = r"#(?P<sign>[-+])F(?P<a>[\d.]+)(?P<unit>\w+)/(?P<b>\d+)"
     source = f"format = 'text'\nunits = {{ a = 'N' }}\npattern = '{pattern}'"
     found = line("", source).read("#+F1N/10\nhello\n#-F2N/20\n#+F3N/30\n" + "#+F3kN/30\n" * 3)
@@ -105,6 +108,7 @@ def test_a_pattern_names_the_fields(line):
 
 
 def test_a_pattern_that_would_backtrack_for_ever_ends(line):
+    pytest.importorskip("re2")
     found = line("", "format = 'text'\npattern = '(?P<a>(1+)+)x'").read("1" * 4000 + "\n" + "1" * 5000)
     assert found.refused == {"unreadable": 1, "too_large": 1}
 
@@ -118,6 +122,7 @@ def test_a_pattern_that_would_backtrack_for_ever_ends(line):
     ],
 )
 def test_wrong_keys_are_refused(keys, words):
+    pytest.importorskip("re2")
     with pytest.raises(ValueError, match=words):
         Format(**{"format": "text"} | keys)
 
@@ -131,3 +136,9 @@ def test_no_line_trips_the_parser_or_passes_in_another_unit():
         if "value" in (record := reader.record(f"{text} 5.5 kg")) and "5.5" in record["value"]:
             with pytest.raises(ValueError):
                 to_number(record["value"])
+
+
+def test_a_missing_pattern_library_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "re2", None)
+    with pytest.raises(ValueError, match="needs the library google-re2"):
+        compile_pattern("(?P<force>.+)")

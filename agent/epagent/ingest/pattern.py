@@ -4,7 +4,13 @@ from typing import Any
 
 
 def compile_pattern(pattern: str) -> Any:
-    import re2
+    try:
+        import re2
+    except ImportError:
+        raise ValueError(
+            "`pattern` needs the library google-re2, which did not come with epagent on this processor or "
+            "Python. Install it with pip, or for the service list it in /opt/epagent/plugins.txt"
+        ) from None
 
     options = re2.Options()
     options.log_errors = False
