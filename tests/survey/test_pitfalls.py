@@ -62,6 +62,7 @@ def test_a_quiet_first_step_is_not_cut_away():
 
 
 def test_a_checksum_costs_no_sensor():
+    pytest.importorskip("re2")
     sentences = "".join(f"$ABC,{n},{f},{s}*{at * 11:02X}\r\n" for n, at, f, s in ROWS)
     assert are_same(survey(files([sentences])).cycles, CYCLES)
 
