@@ -37,5 +37,7 @@ def run(options: argparse.Namespace) -> None:
             rows = deque(rows, options.last)
         if options.json:
             sys.stdout.buffer.writelines(row + b"\n" for row in rows)
+        elif options.actions:
+            sys.stdout.writelines(csv_lines(ACTION_COLUMNS, rows))
         else:
-            sys.stdout.writelines(csv_lines(ACTION_COLUMNS if options.actions else VERDICT_COLUMNS, rows))
+            sys.stdout.writelines(csv_lines(VERDICT_COLUMNS, rows, config.limit_names(monitor)))

@@ -22,6 +22,7 @@ from epagent.core.detector import NAME_LENGTH
 from epagent.core.lessons.teaching import MOST_FAULTS
 from epagent.ingest.reader import CycleReader
 from epagent.monitor.baseline import calibrate
+from epagent.monitor.limits import objections
 from epagent.monitor.pipeline import machine_monitor
 from epagent.monitor.trial import Tried, leave_out_in_turn
 from epagent.store.exported import Exported
@@ -106,7 +107,7 @@ def _faults(
     for at, files in enumerate(options.bad or ()):
         recordings = Recordings(config, argparse.Namespace(**vars(options) | {"data": files}))
         nothing = f"--bad {' '.join(files)} holds no usable cycle"
-        found = _usable(recordings, options, MOST_FAULTS // len(options.bad), "bad cycles", nothing)
+        found = _usable(recordings, options, MOST_FAULTS // len(options.bad), "bad cycles", nothing, bad=True)
         for key, cycles in found.items():
             if key not in good:
                 raise Failure(
@@ -125,11 +126,17 @@ def _faults(
 
 
 def _usable(
-    recordings: Recordings, options: argparse.Namespace, most: int, what: str, nothing: str
+    recordings: Recordings,
+    options: argparse.Namespace,
+    most: int,
+    what: str,
+    nothing: str,
+    *,
+    bad: bool = False,
 ) -> dict[Key, list[Recording]]:
     """Tells the user what is not used, and fails with `nothing` if that is all."""
     complaints = Complaints()
-    found, surplus, silence = collect(recordings, options, most, complaints)
+    found, surplus, silence = collect(recordings, options, most, complaints, bad=bad)
     complaints.release()
     if surplus:
         print(f"epagent: learning from the first {most} {what}; {surplus} more are not used", file=sys.stderr)
@@ -141,7 +148,12 @@ def _usable(
 
 
 def collect(
-    recordings: Recordings, options: argparse.Namespace, most: int, complaints: Complaints
+    recordings: Recordings,
+    options: argparse.Namespace,
+    most: int,
+    complaints: Complaints,
+    *,
+    bad: bool = False,
 ) -> Collected:
     config = recordings.config
     reader = CycleReader(
@@ -157,6 +169,8 @@ def collect(
             continue
         if cycle.curves is None:
             complaints.add(monitor, "invalid", f"cycle {cycle.id} is left out: {cycle.problem}")
+        elif not bad and (objection := objections(cycle.findings_for(recipe))):
+            complaints.add(monitor, "against_a_limit", f"cycle {cycle.id} is left out: {objection}")
         elif len(cycles := found.setdefault((monitor, recipe), [])) < most:
             cycles.append(Recording.of(cycle.id, cycle.curves))
         else:

@@ -44,6 +44,7 @@ class Tally:
         self.raised: Counter[str] = Counter()
         self.notable: list[CycleVerdict] = []
         self.noticed: dict[str, list[CycleVerdict]] = {}
+        self.measured: dict[str, dict[tuple[str, str], tuple[float, float]]] = {}  # by recipe and limit
 
     def verdict(self, verdict: CycleVerdict, curves: Curves | None) -> None:
         if verdict.monitor not in self.results:
@@ -51,6 +52,11 @@ class Tally:
         self.results[verdict.monitor][verdict.result] += 1
         if verdict.notice:
             self.noticed.setdefault(verdict.monitor, []).append(verdict)
+        for limit, value in verdict.measured.items() if verdict.measured else ():
+            if value is not None:
+                ranges = self.measured.setdefault(verdict.monitor, {})
+                lowest, highest = ranges.get((verdict.recipe, limit), (value, value))
+                ranges[verdict.recipe, limit] = min(lowest, value), max(highest, value)
         if self._excerpts:
             self._excerpts.add(verdict, curves)
         if self._as_json:
@@ -126,6 +132,9 @@ def _summary(pipeline: Pipeline, tally: Tally) -> list[str]:
             f"{counted(tally.raised[name], 'alarm')} raised"
         )
         state = describe(pipeline.monitors[name], "")
+        for (recipe, limit), (lowest, highest) in tally.measured.get(name, {}).items():
+            whose = f", recipe {recipe}" if recipe else ""
+            lines.append(f'  Limit "{limit}"{whose}: measured {lowest:g} to {highest:g}')
         if state.lessons:
             lines.append(f"  {counted(state.lessons, 'lesson')} in force")
         for verdict in tally.noticed.get(name, ()):

@@ -6,6 +6,7 @@ from contextlib import closing
 from epagent.commands.order import Order
 from epagent.commands.request import MAX_NAMED, Refused, listed
 from epagent.core.detector import REMEMBERED
+from epagent.monitor.limits import broke_a_limit
 from epagent.monitor.monitor import Monitor
 from epagent.monitor.recipe import Recipe
 from epagent.plugin.outputs import CycleVerdict, Result
@@ -23,6 +24,10 @@ def named_cycles(
     for verdict, cycle in entries:
         if kind == "accept" and verdict.result != "alarm":
             raise Refused(f"cycle {verdict.cycle} was judged {verdict.result}; only an alarm can be accepted")
+        if kind == "accept" and (broke_a_limit(verdict) or None in (verdict.measured or {}).values()):
+            raise Refused(
+                f"cycle {verdict.cycle} cannot be accepted, as no lesson loosens a fixed limit: {verdict.reason}"
+            )
         if cycle is None:
             raise Refused(f"cycle {verdict.cycle} has no curves to learn from: {verdict.reason}")
         if not cycle.is_intact:
@@ -44,7 +49,7 @@ def recent_cycles(
     positions: list[int] = []
 
     def is_wanted(verdict: CycleVerdict) -> bool:
-        is_whole = verdict.result in results and not verdict.filled
+        is_whole = verdict.result in results and not verdict.filled and not broke_a_limit(verdict)
         return is_whole and verdict.recipe == recipe.name and VerdictId.parse(verdict.id).number > since
 
     def read() -> Iterator[Recording]:

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import tomli
 
+from epagent.config.limits import mistakes_in_limits
 from epagent.config.plugin_tables import PluginTables
 from epagent.config.settings import (
     AgentSettings,
@@ -89,6 +90,8 @@ def _config_from(path: Path, document: Table) -> Config:
         for name, table in _named(document, "monitors", problems)
     }
     web = converter.convert(document["web"], WebSettings, "web") if "web" in document else None
+    for name, monitor in _valid(monitors).items():
+        problems += mistakes_in_limits(name, monitor)
     problems += _unknown_sources(monitors, sources)
     if not problems:
         problems += _unused_sources(_valid(monitors), sources)

@@ -107,6 +107,11 @@ class Config:
     def monitors_of(self, source: str) -> dict[str, MonitorSettings]:
         return {name: monitor for name, monitor in self.monitors.items() if source in monitor.sources}
 
+    def limit_names(self, monitor: str | None) -> list[str]:
+        """Of MONITOR or MONITOR:MACHINE, or else of all."""
+        wanted = (each for name, each in self.monitors.items() if name == (monitor or name).partition(":")[0])
+        return list(dict.fromkeys(limit.name for settings in wanted for limit in settings.limits))
+
     def connection_of(self, source: str) -> object:
         """All that a running source depends on. Other keys can change without stopping it."""
         found = self.sources.get(source)

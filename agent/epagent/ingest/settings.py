@@ -7,6 +7,7 @@ from msgspec import Meta, Struct, structs
 
 from epagent.ingest import capacity
 from epagent.ingest.hexadecimal import Hex
+from epagent.ingest.limits.keys import Limit
 from epagent.ingest.paths import parse_path
 from epagent.ingest.quality import Flag
 
@@ -88,6 +89,7 @@ class Layout(Struct, frozen=True, kw_only=True):
     quality: Field | None = None
     good: Flag | Annotated[tuple[Flag, ...], Meta(min_length=1)] | None = None
     hold: bool | tuple[Field, ...] = False
+    limits: Annotated[tuple[Limit, ...], Meta(max_length=1000)] = ()
 
     def __post_init__(self) -> None:
         for key, names in (("sensors", self.sensors), ("sources", self.sources)):
@@ -133,6 +135,11 @@ class Layout(Struct, frozen=True, kw_only=True):
     def axis(self) -> str | None:
         """The channel that cycles are resampled along, if any."""
         return None if self.resample in (None, "index", "time") else self.resample
+
+    @property
+    def sampled(self) -> tuple[str, ...]:
+        """The sensors and the axis, with which `channels` begin."""
+        return tuple(dict.fromkeys(name for name in (*self.sensors, self.axis) if name))
 
     @property
     def signal(self) -> Field | None:

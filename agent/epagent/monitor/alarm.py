@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection
 
 from epagent.clock import timestamp
 from epagent.config.settings import AlarmSettings
+from epagent.monitor.limits import broke_a_limit
 from epagent.plugin.outputs import ActiveAlarm, AlarmChange, Change, CycleVerdict
 from epagent.store.records import AlarmRecord, AlarmSpan
 
@@ -42,16 +43,25 @@ class Alarm:
             if record.raised_by and record.latest:
                 record.latest.last = verdict.id
             self.expire_shelf()
+            # A broken limit is a fact, and needs no second cycle to confirm it.
+            is_confirmed = record.recent.bit_count() >= needed
             if (
                 record.raised_by is None
                 and record.shelved_until is None
-                and record.recent.bit_count() >= needed
+                and (is_confirmed or broke_a_limit(verdict))
             ):
                 record.raised_by, record.acknowledged = verdict, False
-                record.latest = AlarmSpan(verdict.id, verdict.id, record.recent.bit_count() - 1)
+                record.latest = AlarmSpan(
+                    verdict.id, verdict.id, record.recent.bit_count() - 1 if is_confirmed else 0
+                )
                 self._change("raised", "", verdict)
         elif record.raised_by and record.good_run >= self._settings.clear_after and not self._latched:
             self.clear(f"{record.good_run} good cycles")
+
+    def observe_learning(self, verdict: CycleVerdict) -> None:
+        """It has kept the fixed limits, which counts as good only against an alarm that a limit raised."""
+        if broke_a_limit(self._record.raised_by):
+            self.observe(verdict)
 
     @property
     def _latched(self) -> bool:
@@ -75,7 +85,7 @@ class Alarm:
 
     def accept(self, verdict_ids: Collection[str], by: str) -> None:
         """These were good after all, which ends the alarm if the latest bad cycle is among them."""
-        if self._record.latest_bad in verdict_ids:
+        if self._record.latest_bad in verdict_ids and not broke_a_limit(self._record.raised_by):
             self.clear(by)
 
     def shelve(self, seconds: float, by: str) -> None:

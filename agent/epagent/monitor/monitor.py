@@ -21,6 +21,7 @@ from epagent.monitor import streaks
 from epagent.monitor.alarm import Alarm
 from epagent.monitor.calibration import Calibration
 from epagent.monitor.learned import Learned
+from epagent.monitor.limits import judge_objected, objections
 from epagent.monitor.recipe import Recipe
 from epagent.monitor.recipes import Recipes
 from epagent.monitor.revision import Revised, Revision
@@ -178,6 +179,8 @@ class Monitor:
         self._services.output.verdict(verdict, cycle.curves)
         if verdict.result in ("ok", "alarm"):
             self.alarm.observe(verdict)
+        elif verdict.result == "learning" and self.settings.limits:
+            self.alarm.observe_learning(verdict)
 
     def _judgement(self, cycle: Cycle) -> Judgement:
         if (
@@ -190,6 +193,10 @@ class Monitor:
         if cycle.curves is None:
             return Judgement("invalid", cycle.problem)
         recipe = self.recipes.for_cycle(cycle.recipe)
+        if cycle.findings and objections(findings := cycle.findings_for(cycle.recipe)):
+            return judge_objected(
+                findings, None if isinstance(recipe, str) else recipe.active_detector, cycle.curves
+            )
         if isinstance(recipe, str):
             return Judgement("invalid", recipe)
         if recipe.record.learning and not recipe.has_enough:

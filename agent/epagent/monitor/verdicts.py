@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from msgspec import UNSET
+
 from epagent import Detector
 from epagent.clock import timestamp
 from epagent.ingest.cycles.assembly import Cycle
@@ -38,6 +40,7 @@ def conclude(monitor: str, record: MonitorRecord, cycle: Cycle, judgement: Judge
     if filled:
         note = f"{counted(filled, 'missing value')} filled in"
         reason = f"{reason}; {note}" if reason else note
+    findings = cycle.findings and cycle.findings_for(cycle.recipe)
     record.last = CycleVerdict(
         str(VerdictId.of(monitor, record.cycles, cycle.id, curves)),
         monitor,
@@ -51,5 +54,6 @@ def conclude(monitor: str, record: MonitorRecord, cycle: Cycle, judgement: Judge
         judgement.deviation,
         judgement.notice,
         judgement.fault,
+        {finding.name: finding.value for finding in findings} if findings else UNSET,
     )
     return record.last

@@ -20,7 +20,8 @@ class Waiting:
         curves = cycle.curves
         recording = Recording.of(cycle.id, curves) if curves else None
         filled = curves.filled.tobytes() if curves and curves.filled is not None else None
-        self._stored.put(self._end, WaitingCycle(cycle.id, cycle.recipe, cycle.problem, recording, filled))
+        stored = WaitingCycle(cycle.id, cycle.recipe, cycle.problem, recording, filled, cycle.findings)
+        self._stored.put(self._end, stored)
         self._end += 1
 
     def pop(self) -> Cycle:
@@ -31,8 +32,8 @@ class Waiting:
         curves = stored.recording.curves if stored.recording else None
         if curves and stored.filled:
             curves = curves._replace(filled=np.frombuffer(stored.filled, bool).reshape(curves.values.shape))
-        return Cycle(stored.id, stored.recipe, curves, stored.problem)
+        return Cycle(stored.id, stored.recipe, curves, stored.problem, stored.findings)
 
     def spoil(self, problem: str) -> None:
         for _ in range(len(self)):
-            self.add(self.pop()._replace(curves=None, problem=problem))
+            self.add(self.pop()._replace(curves=None, problem=problem, findings=()))

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import Literal
 
-from msgspec import Struct
+from msgspec import UNSET, Struct, UnsetType
 
 Result = Literal["learning", "ok", "alarm", "invalid"]
 Change = Literal["raised", "acknowledged", "cleared"]
@@ -24,7 +24,8 @@ class CycleVerdict(Struct, frozen=True, gc=False):
     """The verdict on one cycle. `score` is above 1 for an alarm, and null if it was not judged.
 
     `notice` tells of a slow change, on the one `ok` cycle at which that becomes certain. `fault` is the name
-    of a taught fault that an alarm clearly resembles.
+    of a taught fault that an alarm clearly resembles. `measured` has each fixed limit's value by its name, or
+    null if that could not be measured. It is absent where no limit was applied.
     """
 
     id: str
@@ -39,6 +40,7 @@ class CycleVerdict(Struct, frozen=True, gc=False):
     deviation: Deviation | None = None
     notice: str = ""
     fault: str | None = None
+    measured: dict[str, float | None] | UnsetType = UNSET
 
 
 class AlarmChange(Struct, frozen=True):

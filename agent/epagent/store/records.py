@@ -17,6 +17,7 @@ from epagent.ingest.cycles.curves import Curves
 from epagent.ingest.cycles.progress import REMEMBERED_CYCLES, Closed, Progress, Saved
 from epagent.ingest.formats.decoder import StreamKey
 from epagent.ingest.formats.framing import Stream
+from epagent.ingest.limits.measuring import Finding
 from epagent.ingest.settings import Layout
 from epagent.plugin.outputs import CycleVerdict, Result
 from epagent.store.shelf import Shelf, Slot
@@ -199,12 +200,13 @@ class MonitorRecord(msgspec.Struct):
         return VerdictId.parse(verdict.id).number <= self.design_since
 
 
-class WaitingCycle(msgspec.Struct):
+class WaitingCycle(msgspec.Struct, omit_defaults=True):
     id: str
     recipe: str
     problem: str
     recording: Recording | None
     filled: bytes | None  # a byte for each value
+    findings: tuple[Finding, ...] = ()
 
 
 class HistoryEntry(NamedTuple):

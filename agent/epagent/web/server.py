@@ -106,7 +106,9 @@ class WebServer:
         }
         response = web.StreamResponse(headers=headers)
         with closing(await self._off_loop(lambda: connect(self._database, "ro"))) as connection:
-            lines = csv_lines(VERDICT_COLUMNS, history.all_verdicts(connection, request.query.get("name")))
+            name = request.query.get("name")
+            limits = self._look().config.limit_names(name)
+            lines = csv_lines(VERDICT_COLUMNS, history.all_verdicts(connection, name), limits)
             await response.prepare(request)
             while text := await self._off_loop(lambda: "".join(itertools.islice(lines, 500))):
                 await response.write(text.encode())

@@ -21,9 +21,16 @@ def as_text(cell: object) -> object:
     )
 
 
-def csv_lines(columns: Sequence[str], records: Iterable[bytes]) -> Iterator[str]:
-    """From records in JSON. Those that an earlier release stored lack the later columns."""
-    yield ",".join(columns) + "\r\n"
+def csv_lines(columns: Sequence[str], records: Iterable[bytes], limits: Sequence[str] = ()) -> Iterator[str]:
+    """From records in JSON. Those that an earlier release stored lack the later columns.
+
+    Each of the fixed `limits` gets a column for its measured value.
+    """
+    yield _line([*columns, *(f"limit {name}" for name in limits)])
     for record in map(msgspec.json.decode, records):
-        csv.writer(line := io.StringIO()).writerow([as_text(record.get(column)) for column in columns])
-        yield line.getvalue()
+        yield _line([*map(record.get, columns), *map(record.get("measured", {}).get, limits)])
+
+
+def _line(cells: Iterable[object]) -> str:
+    csv.writer(line := io.StringIO()).writerow(map(as_text, cells))
+    return line.getvalue()

@@ -9,11 +9,13 @@ from epagent.ingest import capacity
 from epagent.ingest.account import MonitorBook, Survive, reraise
 from epagent.ingest.cycles.curves import Curves, Sampler, Unusable
 from epagent.ingest.cycles.curves import Cycle as Cycle
+from epagent.ingest.cycles.gauge import Gauge
 from epagent.ingest.cycles.holding import Holder
 from epagent.ingest.cycles.progress import REMEMBERED_CYCLES, Closed, Held, Open, Progress, Saved
 from epagent.ingest.cycles.repeats import Earlier, fingerprints
 from epagent.ingest.cycles.rows import Rows, Run
 from epagent.ingest.formats.decoder import Ended, Interrupted
+from epagent.ingest.limits.measuring import Finding
 from epagent.ingest.message import Reason, Refuse
 from epagent.ingest.settings import Layout
 
@@ -28,6 +30,7 @@ class Assembler(ABC):
         self._layout, self._cut, self._refuse = layout, layout.cycle, refuse
         self._width, self._sensors = len(layout.channels) + 2, len(layout.sensors)
         self._sampler = Sampler(layout)
+        self._gauge = Gauge(layout, self._sampler) if layout.limits else None
         self._state, pieces, closed = saved or Saved(Progress(), {}, [])
         self._sampler.first_index = self._state.first_index
         self._buffers = {
@@ -253,7 +256,7 @@ class Assembler(ABC):
         except Exception as error:
             self._survive(error)
             curves, problem = None, f"internal error: {error!r}"
-        self._emit(cycle_id, recipe, curves, problem, len(rows) - borrowed)
+        self._emit(cycle_id, recipe, curves, problem, len(rows) - borrowed, rows)
         self._remember(cycle_id, rows)
 
     def _objection(self, cycle_id: str, rows: Rows) -> str:
@@ -267,12 +270,28 @@ class Assembler(ABC):
             if cycle_id != but
         ]
 
-    def _emit(self, cycle_id: str, recipe: str, curves: Curves | None, problem: str, readings: int) -> None:
+    def _emit(
+        self,
+        cycle_id: str,
+        recipe: str,
+        curves: Curves | None,
+        problem: str,
+        readings: int,
+        rows: Rows | None = None,
+    ) -> None:
         if curves and not recipe and self._layout.holds(self._layout.recipe):
             curves, problem = None, f"its recipe is not known, as {self._layout.recipe!r} has no value yet"
+        findings: tuple[Finding, ...] = ()
+        if self._gauge and curves:
+            try:
+                assert rows is not None
+                findings = self._gauge.findings(recipe, rows)
+            except Exception as error:
+                self._survive(error)
+                curves, problem = None, f"internal error: {error!r}"
         self.book.in_cycles += readings
         self._state.closed += 1
-        self._done.append(Cycle(cycle_id or str(self._state.closed), recipe, curves, problem))
+        self._done.append(Cycle(cycle_id or str(self._state.closed), recipe, curves, problem, findings))
 
     def _is_redelivery(self, cycle_id: str, rows: Rows) -> bool:
         """Whether the rows only repeat a cycle that has closed, or are stragglers from it."""

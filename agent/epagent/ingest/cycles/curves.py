@@ -6,6 +6,7 @@ import numpy as np
 
 from epagent.ingest.cycles import clock
 from epagent.ingest.cycles.rows import INDEX, TIME, Mask, Rows
+from epagent.ingest.limits.measuring import Finding
 from epagent.ingest.settings import Layout
 from epagent.ingest.values import DAY
 
@@ -30,6 +31,18 @@ class Cycle(NamedTuple):
     recipe: str
     curves: Curves | None
     problem: str = ""  # why there are no curves
+    findings: tuple[Finding, ...] = ()  # of the fixed limits
+
+    def findings_for(self, recipe: str) -> list[Finding]:
+        return [finding for finding in self.findings if not finding.recipes or recipe in finding.recipes]
+
+
+class Trace(NamedTuple):
+    """One channel as it was read, with NaN in place of each missing value."""
+
+    places: Rows  # on a scale that all channels share
+    values: Rows
+    times: Rows  # NaN where they are not known, and all over if they do not run forward
 
 
 class Sampler:
@@ -70,6 +83,57 @@ class Sampler:
     def curves(self, rows: Rows) -> Curves:
         if regular := self.regular(rows):
             return regular
+        rows = self._in_sequence(rows)
+        channels = [*range(self._sensors), *([] if self._axis is None else [self._axis])]
+        series = [self._series(rows, channel) for channel in channels]
+        if self._layout.resample is None:
+            return self._on_design(series)
+        curves = self._on_own_grid(series, channels)
+        return curves if self._axis is None else self._along_axis(curves)
+
+    def traces(self, rows: Rows) -> dict[str, Trace]:
+        """To be called just after the rows have become curves."""
+        layout, by_time, indexed = self._layout, self._by_time(), self._cut.index is not None
+        if not self.regular(rows):
+            rows = self._in_sequence(rows)
+        elif self._cut.time is not None:
+            _unwrap_midnight((rows := rows.copy())[:, TIME])
+        read = {name: self._readings(rows, at) for at, name in enumerate(layout.sampled)}
+        places = {name: self._places(own) for name, own in read.items()}
+        start, end, shared_step = self._extent(np.unique(np.concatenate(list(places.values()))))
+        traces = {}
+        for at, (name, own) in enumerate(read.items()):
+            x, y = places[name], np.where(np.isfinite(own[:, at]), own[:, at], np.nan)
+            own_count = layout.resample and not by_time and (self._split or not indexed)
+            if by_time and layout.holds(name):
+                x, y = _as_stairs(x, y, end)
+            elif by_time or indexed:
+                step = shared_step or (float(np.median(np.diff(x))) if len(x) > 1 else end - start)
+                x, y = _with_gaps(x, y, start, x[-1] if own_count else end, step)
+            times = x
+            if not by_time:
+                times = np.full(len(x), np.nan)
+                if (np.diff(own[:, TIME]) >= 0).all() and own[-1, TIME] > own[0, TIME]:
+                    times = np.interp(x, places[name], _spread_ties(own[:, TIME]), np.nan, np.nan)
+            if own_count and start < x[-1] < end:
+                x = start + (x - start) * (end - start) / (x[-1] - start)
+            traces[name] = Trace(x, y, times)
+        return traces
+
+    def _extent(self, places: Rows) -> tuple[float, float, float | None]:
+        """Where the cycle begins and ends, and the step between samples if all channels have the same."""
+        start, end, samples = float(places[0]), float(places[-1]), self._layout.samples or 0
+        if self._cut.index is None or self._by_time():
+            return start, end, None
+        if self._layout.resample:
+            counts_on = self._cut.by in ("id", "count") and self.first_index is not None
+            return min(start, self.first_index or 0) if counts_on else start, end, None
+        if len(places) == samples:
+            return start, end, (end - start) / (samples - 1) if samples > 1 else 1
+        start = self._first_index(start, end, samples)
+        return start, start + samples - 1, 1
+
+    def _in_sequence(self, rows: Rows) -> Rows:
         rows = rows.copy()
         rows[:, :INDEX][np.abs(rows[:, :INDEX]) > _LARGEST] = np.inf
         if self._cut.time is not None:
@@ -79,12 +143,7 @@ class Sampler:
                 raise Unusable(clock.CHANGED)
             if self._cut.index is None:
                 rows = _in_time_order(rows)
-        channels = [*range(self._sensors), *([] if self._axis is None else [self._axis])]
-        series = [self._series(rows, channel) for channel in channels]
-        if self._layout.resample is None:
-            return self._on_design(series)
-        curves = self._on_own_grid(series, channels)
-        return curves if self._axis is None else self._along_axis(curves)
+        return rows
 
     def advice_on_time(self, rows: Rows) -> str:
         """A spreadsheet's date, a count of days since 1900, can also be read as seconds."""
@@ -100,6 +159,10 @@ class Sampler:
 
     def _series(self, rows: Rows, channel: int) -> tuple[Rows, Rows]:
         """One channel's positions and values, in order and without repeats. Bad values are infinite."""
+        rows = self._readings(rows, channel)
+        return self._places(rows), rows[:, channel]
+
+    def _readings(self, rows: Rows, channel: int) -> Rows:
         name, rows = self._layout.channels[channel], rows[~np.isnan(rows[:, channel])]
         if self._cut.index is not None:
             rows = rows[np.lexsort((np.isinf(rows[:, channel]), rows[:, INDEX]))]
@@ -111,11 +174,12 @@ class Sampler:
             rows = np.delete(rows, again, axis=0)
         if not np.isfinite(rows[:, channel]).any():
             raise Unusable(f"{name} has no {'usable ' if len(rows) else ''}readings")
+        return rows[np.argsort(rows[:, TIME], kind="stable")] if self._by_time() else rows
+
+    def _places(self, readings: Rows) -> Rows:
         if self._by_time():
-            rows = rows[np.argsort(rows[:, TIME], kind="stable")]
-            return _spread_ties(rows[:, TIME]), rows[:, channel]
-        places = np.arange(len(rows), dtype=float) if self._cut.index is None else rows[:, INDEX]
-        return places, rows[:, channel]
+            return _spread_ties(readings[:, TIME])
+        return np.arange(len(readings), dtype=float) if self._cut.index is None else readings[:, INDEX]
 
     def _on_design(self, series: list[tuple[Rows, Rows]]) -> Curves:
         samples = self._layout.samples or 0
@@ -206,6 +270,23 @@ class Sampler:
             near = np.minimum(np.searchsorted(grid, reached[sample]), len(grid) - 1)
             filled[near, np.minimum(sensor, self._sensors - 1)] = True
         return Curves(np.column_stack(curves), float(reached[-1] - reached[0]), filled)
+
+
+def _with_gaps(x: Rows, y: Rows, start: float, end: float, step: float) -> tuple[Rows, Rows]:
+    edges = np.r_[start - step, x, end + step]
+    missed = np.maximum(np.floor(np.diff(edges) / step + 0.25) - 1, 0).astype(int)
+    if not missed.any():
+        return x, y
+    numbers = np.r_[0, np.cumsum(missed + 1)]
+    values = np.full(numbers[-1] - 1, np.nan)
+    values[numbers[1:-1] - 1] = y
+    return np.interp(np.arange(1, numbers[-1]), numbers, edges), values
+
+
+def _as_stairs(x: Rows, y: Rows, end: float) -> tuple[Rows, Rows]:
+    """Each value lasts until the next."""
+    until = np.maximum(np.r_[np.nextafter(x[1:], -np.inf), end], x)
+    return np.column_stack([x, until]).ravel(), np.repeat(y, 2)
 
 
 def _unwrap_midnight(times: Rows) -> None:

@@ -77,7 +77,7 @@ class ById(_Numbered):
             and run.cycle not in self._latest_with_id
             and (curves := self._sampler.regular(rows))
         ):
-            self._emit(run.cycle, run.recipe, curves, "", len(rows))
+            self._emit(run.cycle, run.recipe, curves, "", len(rows), rows)
             self._remember(run.cycle, rows)
             return
         while len(rows):

@@ -1,0 +1,1 @@
+"""Fixed limits: their keys, and how a curve is held to them."""
