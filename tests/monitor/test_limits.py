@@ -9,13 +9,14 @@ import numpy as np
 import pytest
 
 from epagent.cli import main
-from epagent.config.reader import ConfigError, parse_config
+from epagent.config.reader import ConfigError, load_config, parse_config
 from epagent.ingest.limits.keys import Limit
 from epagent.monitor.pipeline import Pipeline
 from epagent.monitor.refusals import Refusals
 from epagent.monitor.services import Services, at_once
 from epagent.plugin import Message
 from epagent.store.state import State
+from tests.test_docs import RECIPES, completed
 
 PEAK = 'name = "peak", type = "max", sensor = "force", low = 8, high = 12'
 MANUAL = (Path(__file__).parents[2] / "docs/limits.md").read_text()
@@ -28,6 +29,8 @@ name = "a"
 [sources.arm]
 type = "mqtt"
 topic = "#"
+[sinks.plant]
+type = "mqtt"
 [monitors.press]
 sources = ["arm"]
 sensors = ["force", "travel"]
@@ -97,8 +100,9 @@ def test_a_limit_holds_from_the_first_cycle_and_nothing_loosens_it(make_gateway,
     gateway.command("reject", cycle="13", name="soft")
     gateway.restart()
     assert gateway.state("press")["last"]["measured"] == {"peak": 7.5}
+    capsys.readouterr()
     assert main(["history", "-c", str(gateway.path)]) == 0
-    rows = list(csv.DictReader(line for line in capsys.readouterr().out.splitlines() if line[0] != "{"))
+    rows = list(csv.DictReader(capsys.readouterr().out.splitlines()))
     assert [float(row["limit peak"]) for row in rows] == [v["measured"]["peak"] for v in gateway.verdicts]
 
     gateway.restart("high = 12", "high = 9")
@@ -113,6 +117,10 @@ def test_limits_go_by_recipe_and_need_no_baseline():
     verdicts = [press.judge(stroke(at, 15, type=name)) for at, name in enumerate([7, "B", "C", None])]
     assert [v.result for v in verdicts] == ["alarm", "invalid", "invalid", "invalid"]
     assert [v.measured or None for v in verdicts] == [{"peak": 15}, {"peak": 15}, None, None]
+    alarm = press.pipeline.monitors["press"].alarm
+    assert alarm.active
+    press.judge(stroke(5, type=7), stroke(6, type=7))
+    assert not alarm.active
 
 
 def test_a_cycle_that_does_not_keep_the_limits_leaves_no_trace():
@@ -191,7 +199,8 @@ def test_sensors_at_their_own_rates_and_on_change():
     limits = [
         'name = "a", type = "value", sensor = "force", along = "time", at = 4.5, high = 9',
         'name = "b", type = "value", sensor = "force", along = "travel", at = 15, high = 9',
-        'name = "c", type = "window", sensor = "force", along = "travel", from = 30, to = 40, low = 0, high = 9',
+        'name = "c", type = "window", sensor = "force", along = "travel", from = 30, to = 40, '
+        "low = 0, high = 9",
     ]
     keys = 'resample = "time"\nhold = ["force"]\nlong = { name = "tag" }'
     tags = [("travel", t, 2 * t) for t in range(10)] + [("force", 0, 1), ("force", 5, 7)]
@@ -250,3 +259,16 @@ def test_check_names_every_mistake(keys, mistakes):
 def test_two_limits_of_one_name_are_refused():
     with pytest.raises(ConfigError, match=r"limits\[1\] \('peak'\): another limit has this name"):
         Press(config(PEAK, f'{PEAK}, recipe = "A"', keys='samples = 21\nrecipe = "type"'))
+
+
+@pytest.mark.parametrize(("recipe", "sample"), list(zip(RECIPES[::2], RECIPES[1::2], strict=True)))
+def test_every_adapter_recipe_can_be_measured(recipe, sample, tmp_path, capfd):
+    (tmp_path / "sample").write_bytes(bytes.fromhex(sample[1]) if sample[0] == "hex" else sample[1].encode())
+    path = completed(recipe[1], tmp_path / "a.toml")
+    ((name, monitor),) = load_config(path).monitors.items()
+    limit = f'name = "a"\ntype = "max"\nsensor = "{monitor.sensors[0]}"\nhigh = -1e9'
+    path.write_text(f"{path.read_text()}\n[[monitors.{name}.limits]]\n{limit}\n")
+    arguments = ["replay", "--json", "-c", str(path), str(tmp_path / "sample")]
+    assert main(arguments + ["--topics"] * (sample[0] == "topics")) == 0
+    verdict = json.loads(capfd.readouterr().out.splitlines()[0])
+    assert verdict["deviation"]["check"] == "limit" and verdict["measured"]["a"] > -1e9

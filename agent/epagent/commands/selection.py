@@ -26,7 +26,7 @@ def named_cycles(
             raise Refused(f"cycle {verdict.cycle} was judged {verdict.result}; only an alarm can be accepted")
         if kind == "accept" and (broke_a_limit(verdict) or None in (verdict.measured or {}).values()):
             raise Refused(
-                f"cycle {verdict.cycle} cannot be accepted, as no lesson loosens a fixed limit: {verdict.reason}"
+                f"cycle {verdict.cycle} cannot be accepted; no lesson loosens a limit: {verdict.reason}"
             )
         if cycle is None:
             raise Refused(f"cycle {verdict.cycle} has no curves to learn from: {verdict.reason}")

@@ -58,7 +58,7 @@ class Alarm:
         elif record.raised_by and record.good_run >= self._settings.clear_after and not self._latched:
             self.clear(f"{record.good_run} good cycles")
 
-    def observe_learning(self, verdict: CycleVerdict) -> None:
+    def observe_unjudged(self, verdict: CycleVerdict) -> None:
         """It has kept the fixed limits, which counts as good only against an alarm that a limit raised."""
         if broke_a_limit(self._record.raised_by):
             self.observe(verdict)

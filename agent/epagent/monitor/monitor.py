@@ -179,8 +179,10 @@ class Monitor:
         self._services.output.verdict(verdict, cycle.curves)
         if verdict.result in ("ok", "alarm"):
             self.alarm.observe(verdict)
-        elif verdict.result == "learning" and self.settings.limits:
-            self.alarm.observe_learning(verdict)
+        elif verdict.result == "learning" or (
+            verdict.measured and not objections(cycle.findings_for(cycle.recipe))
+        ):
+            self.alarm.observe_unjudged(verdict)
 
     def _judgement(self, cycle: Cycle) -> Judgement:
         if (

@@ -39,7 +39,7 @@ class Gauge:
                 Measured(float(_since(start, np.array([end]))[0])) if end >= start else Measured(None, True)
             )
         trace = traces[limit.sensor or limit.axis]
-        if limit.along in traces:
+        if limit.along and limit.along in traces:
             positions, values = _paired(traces[limit.along], trace)
         elif limit.along == "time":
             positions, values = _since(_period(traces)[0], trace.times), trace.values

@@ -83,12 +83,14 @@ def _value_at(position: float, x: Numbers, y: Numbers) -> Measured:
 def _within_stretch(limit: Limit, x: Numbers, y: Numbers) -> Measured:
     """The highest value, the lowest, or the one that is nearest to a window's middle."""
     start, end = limit.stretch
+    is_inside = (x >= start) & (x <= end)
     crossing = (np.maximum(x[:-1], x[1:]) > start) & (np.minimum(x[:-1], x[1:]) < end)
+    crossing |= is_inside[:-1] & is_inside[1:]  # such as a dwell on the very edge
     x0, x1, y0, y1 = x[:-1][crossing], x[1:][crossing], y[:-1][crossing], y[1:][crossing]
     width = np.where(x0 == x1, 1, x1 - x0)
     enters = y0 + (y1 - y0) * ((np.clip(x0, start, end) - x0) / width)
     leaves = y1 + (y1 - y0) * ((np.clip(x1, start, end) - x1) / width)
-    inside = y[(x >= start) & (x <= end)]
+    inside = y[is_inside]
     lowest = np.r_[inside, np.minimum(enters, leaves)]
     highest = np.r_[inside, np.maximum(enters, leaves)]
     read = ~np.isnan(lowest)
