@@ -14,6 +14,7 @@ from epagent.ingest.limits.keys import Limit
 from epagent.monitor.pipeline import Pipeline
 from epagent.monitor.refusals import Refusals
 from epagent.monitor.services import Services, at_once
+from epagent.monitor.standing import describe
 from epagent.plugin import Message
 from epagent.store.state import State
 from tests.test_docs import RECIPES, completed
@@ -121,6 +122,17 @@ def test_limits_go_by_recipe_and_need_no_baseline():
     assert alarm.active
     press.judge(stroke(5, type=7), stroke(6, type=7))
     assert not alarm.active
+
+
+def test_a_recipe_that_may_be_misspelt_is_warned_of():
+    press = Press(config(f'{PEAK}, recipe = "Bush"', keys='samples = 21\nrecipe = "type"'))
+
+    def warnings(part, name):
+        press.judge(stroke(part, type=name))
+        return describe(press.pipeline.monitors["press"], "").warnings
+
+    assert "no limit names recipe 'bush', and limits name 'Bush'" in warnings(1, "bush")[0]
+    assert warnings(2, "Bush") == warnings(3, "pin") == []
 
 
 def test_a_cycle_that_does_not_keep_the_limits_leaves_no_trace():

@@ -40,6 +40,8 @@ def describe(monitor: Monitor, outage: str, input_problem: str = "") -> MonitorS
         for warning in (*(each.detector.report.warnings if each.detector else ()), each.record.failure)
         if warning
     ]
+    if monitor.settings.limits:
+        warnings += _doubts_about_limits(monitor)
     notices = [
         _of_recipe(name, notice)
         for name, each in monitor.recipes.items()
@@ -63,6 +65,20 @@ def describe(monitor: Monitor, outage: str, input_problem: str = "") -> MonitorS
             book.received, book.in_cycles, book.between_cycles, monitor.assembler.pending, book.refused.copy()
         ),
     )
+
+
+def _doubts_about_limits(monitor: Monitor) -> list[str]:
+    """A misspelt recipe would leave its parts unchecked, and only the cycles can show that."""
+    named, latest = (
+        {name for limit in monitor.settings.limits for name in limit.recipes},
+        monitor.record.recipe,
+    )
+    unknown = ", ".join(map(repr, sorted(named - monitor.recipes.keys())))
+    if not latest or latest in named or not unknown:
+        return []
+    return [
+        f"no limit names recipe {latest!r}, and limits name {unknown}, not seen so far; check the spelling"
+    ]
 
 
 def _of_recipe(name: str, text: str) -> str:
