@@ -6,6 +6,8 @@ import stat
 from contextlib import suppress
 from pathlib import Path
 
+from epagent.store.folder import sync_folder
+
 
 def write_file(path: Path, data: bytes, *, for_service: bool = False) -> None:
     """A file that is replaced keeps its owner and mode. One `for_service` is readable whatever the umask."""
@@ -49,13 +51,4 @@ def _replace(path: Path, data: bytes, for_service: bool) -> None:
     finally:
         with suppress(OSError):
             draft.unlink()
-    _sync_folder(path.parent)
-
-
-def _sync_folder(folder: Path) -> None:
-    with suppress(OSError):  # some shares cannot, and the file is whole either way
-        descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+    sync_folder(path.parent)

@@ -1,12 +1,11 @@
 """Copies of the database, taken and put back while the daemon runs."""
 
-import os
 import sqlite3
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 
 from epagent.store import records, schema
-from epagent.store.folder import Folder, StateError, connect
+from epagent.store.folder import Folder, StateError, connect, sync_folder
 from epagent.store.inspection import READ_ERRORS, is_intact
 from epagent.store.salvage import salvage
 
@@ -47,13 +46,7 @@ def copy(connection: sqlite3.Connection, target: Path) -> None:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
-    # A folder that may be written need not be readable.
-    with suppress(PermissionError):
-        folder = os.open(target.parent, os.O_RDONLY | os.O_DIRECTORY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+    sync_folder(target.parent)
 
 
 def prepare(path: Path) -> list[str]:

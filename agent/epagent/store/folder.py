@@ -39,6 +39,15 @@ def connect(path: Path, mode: str) -> sqlite3.Connection:
     return sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
 
 
+def sync_folder(folder: Path) -> None:
+    with suppress(OSError):  # some shares cannot, and the file is whole either way
+        descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 class Folder:
     def __init__(self, path: Path) -> None:
         self.path = path
