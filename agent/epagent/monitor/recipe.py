@@ -63,13 +63,12 @@ class Recipe:
         learned, lost = self._versions.read(self.record.versions[-1])
         if learned and not lost and not self.record.rebuilt:
             return learned
-        self._give_up(
-            "the stored baseline"
-            if not learned
-            else "a stored lesson"
-            if lost
-            else "the record of its baselines"
-        )
+        if not learned:
+            self._give_up("the stored baseline")
+        elif lost:
+            self._give_up("a stored lesson")
+        else:
+            self._give_up("the record of its baselines")
         return None
 
     def is_readable(self, version: int) -> bool:

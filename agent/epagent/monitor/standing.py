@@ -2,6 +2,7 @@
 
 from msgspec.structs import replace
 
+from epagent.core.detector import lessons_of
 from epagent.monitor.monitor import Monitor
 from epagent.plugin.outputs import Condition, Learning, MonitorAccount, MonitorState
 
@@ -60,7 +61,9 @@ def describe(monitor: Monitor, outage: str, input_problem: str = "") -> MonitorS
         warnings=warnings,
         last=record.last,
         notices=notices,
-        lessons=sum(len(each.detector.lessons) for each in monitor.recipes.values() if each.detector),
+        lessons=sum(
+            len(lessons_of(each.detector).taught) for each in monitor.recipes.values() if each.detector
+        ),
         account=MonitorAccount(
             book.received, book.in_cycles, book.between_cycles, monitor.assembler.pending, book.refused.copy()
         ),
@@ -69,10 +72,8 @@ def describe(monitor: Monitor, outage: str, input_problem: str = "") -> MonitorS
 
 def _doubts_about_limits(monitor: Monitor) -> list[str]:
     """A misspelt recipe would leave its parts unchecked, and only the cycles can show that."""
-    named, latest = (
-        {name for limit in monitor.settings.limits for name in limit.recipes},
-        monitor.record.recipe,
-    )
+    named = {name for limit in monitor.settings.limits for name in limit.recipes}
+    latest = monitor.record.recipe
     unknown = ", ".join(map(repr, sorted(named - monitor.recipes.keys())))
     if not latest or latest in named or not unknown:
         return []
