@@ -16,12 +16,21 @@ TICK_SECONDS = 0.05
 
 
 async def listen(
-    config: Config, name: str, seconds: float | None, tick: Callable[[Sequence[Message]], None], notice: str
+    config: Config,
+    name: str,
+    seconds: float | None,
+    tick: Callable[[Sequence[Message]], None],
+    notice: str,
+    show: Callable[[str], None] | None = None,
 ) -> None:
-    """`tick` gets what has arrived, even if that is nothing. `notice` is shown once the source is up."""
+    """`tick` gets what has arrived, even if that is nothing. `notice` is shown once the source is up.
+
+    `show` gets the lines in which a station tells what it finds in its PLC.
+    """
     arrivals: list[Message] = []
     context, source = LooseContext(name, config.agent.name, arrivals.extend), config.sources[name]
     context.is_text, context.whole_cycles = source.keys.format != "binary", config.takes_whole_cycles(name)
+    context.show = show or context.show
     plugin, running = source.plugin(source.settings, context), None
     try:
         await plugin.start()
@@ -33,9 +42,10 @@ async def listen(
             arrivals.clear()
             if running.done():
                 return running.result()
-    except PluginError as error:
+    except (PluginError, OSError) as error:
         raise Failure(with_remedy(f"{name}: {error}")) from None
     finally:
         if running:
             running.cancel()
+            await asyncio.wait([running], timeout=1)
         await plugin.stop()

@@ -39,7 +39,8 @@ def _lines(agent: str, status: Status) -> Iterator[str]:
         yield from (f"  {line}" for line in _details(monitor))
     for kind, links in (("source", health.sources), ("sink", health.sinks)):
         for name, link in links.items():
-            yield f"{kind} {name}: {'up' if link.up else 'DOWN: ' + (link.problem or 'starting')}"
+            rate = f", {link.rate:g} polls a second" if link.rate else ""
+            yield f"{kind} {name}: {'up' + rate if link.up else 'DOWN: ' + (link.problem or 'starting')}"
     for where, counts in health.refused.items():
         yield f"not used at {where}: {', '.join(f'{count} {reason}' for reason, count in counts.items())}"
 

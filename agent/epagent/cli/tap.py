@@ -132,6 +132,10 @@ def run(options: argparse.Namespace) -> None:
             else:
                 name = choose_source(config, options.source)
                 notice = f"listening to {name}; Ctrl-C stops"
-                asyncio.run(listen(config, name, options.seconds, partial(tap.tick, name), notice))
+                asyncio.run(
+                    listen(
+                        config, name, options.seconds, partial(tap.tick, name), notice, partial(_say, "plc")
+                    )
+                )
     finally:
         tap.sum_up()

@@ -18,6 +18,7 @@ from epagent.config.settings import (
     WebSettings,
     require_name,
 )
+from epagent.config.stations import mistakes_in_stations
 from epagent.config.tables import Converter, Table
 from epagent.ingest.formats.framing import decode_file
 from epagent.plugin import Sink
@@ -95,6 +96,7 @@ def _config_from(path: Path, document: Table) -> Config:
     problems += _unknown_sources(monitors, sources)
     if not problems:
         problems += _unused_sources(_valid(monitors), sources)
+    problems += mistakes_in_stations(_valid(sources), _valid(monitors))
     problems += _unknown_monitors(_valid(sinks), monitors)
     problems += _used_twice(_valid(sinks))
     if problems or agent is None:

@@ -15,10 +15,12 @@ from epagent.daemon.calibrator import Calibrator
 from epagent.daemon.disk import persist
 from epagent.daemon.jobs import Jobs, uncancellable
 from epagent.logs import log
+from epagent.monitor.parts import judge_part
 from epagent.monitor.refusals import Refusals
 from epagent.monitor.stored_pipeline import News, StoredPipeline
 from epagent.plugin import Message
 from epagent.plugin.outputs import Link, MonitorState, Status
+from epagent.plugin.station.contract import LAST_PART, Answer, Part
 from epagent.remedies import with_remedy
 from epagent.store import records
 from epagent.store.folder import Folder, StateError, is_damage
@@ -85,6 +87,18 @@ class Engine:
             self.stored.pipeline.receive(source, messages)
 
         return self._jobs.submit(job, 0.0 if hurried else self.config.agent.commit_within)
+
+    def judge(self, source: str, part: Part, *, patient: bool) -> Future[Answer | None]:
+        def job() -> Answer | None:
+            pipeline = self.stored.pipeline
+            if patient and pipeline.is_fitting(source):
+                return None
+            answer = judge_part(pipeline, self.refusals, source, part)
+            kept = part.kept if part.problem else msgspec.structs.replace(part.kept, answer=answer)
+            self._positions(source).put(LAST_PART, msgspec.msgpack.encode(kept))
+            return answer
+
+        return self.submit(job)
 
     def positions(self, source: str) -> Future[dict[str, Any]]:
         def job() -> dict[str, Any]:

@@ -35,8 +35,11 @@ class Runner(ABC, Generic[P]):
 
     kind: Literal["sources", "sinks"]
 
-    def __init__(self, name: str, config: PluginConfig[P], engine: Engine, link: Link) -> None:
+    def __init__(
+        self, name: str, config: PluginConfig[P], engine: Engine, link: Link, commands: Commands
+    ) -> None:
         self.name, self.config, self._engine, self.link = name, config, engine, link
+        self._commands = commands
         self.agent = engine.config.agent.name
         self.log = log.bind(**{self.kind[:-1]: name})
         self.tried: Future[None] = uncancellable()
@@ -49,6 +52,13 @@ class Runner(ABC, Generic[P]):
     @property
     def instance(self) -> str:
         return self._engine.board.status.health.instance
+
+    @property
+    def alive(self) -> bool:
+        return not self._engine.trouble(self._engine.board.status)
+
+    async def command(self, request: bytes, origin: str, monitor: str | None = None) -> bytes:
+        return await asyncio.wrap_future(self._commands(request, origin, monitor))
 
     def retire(self) -> None:
         """Cuts off a plugin that hangs, so that it does no harm if it wakes beside its successor."""
@@ -147,9 +157,11 @@ class Runner(ABC, Generic[P]):
 class SourceRunner(Runner[Source]):
     kind = "sources"
 
-    def __init__(self, name: str, config: SourceConfig, engine: Engine, link: Link) -> None:
+    def __init__(
+        self, name: str, config: SourceConfig, engine: Engine, link: Link, commands: Commands
+    ) -> None:
         self._shown: Link | None = None
-        super().__init__(name, config, engine, link)
+        super().__init__(name, config, engine, link, commands)
         self.whole_cycles, self.temporary = engine.config.takes_whole_cycles(name), False
         self.is_text = config.keys.format != "binary"
         self.positions: dict[str, Any] = {}
@@ -220,8 +232,8 @@ class SinkRunner(Runner[Sink]):
     def __init__(
         self, name: str, config: PluginConfig[Sink], engine: Engine, link: Link, commands: Commands
     ) -> None:
-        super().__init__(name, config, engine, link)
-        self._commands, self._board = commands, engine.board
+        super().__init__(name, config, engine, link, commands)
+        self._board = engine.board
         self.plugin: Sink | None = None
         self._warning = ""
         self._shown: Status | None = None
@@ -234,16 +246,9 @@ class SinkRunner(Runner[Sink]):
         return self._board.status
 
     @property
-    def alive(self) -> bool:
-        return not self._engine.trouble(self.status)
-
-    @property
     def is_behind(self) -> bool:
         events = self._engine.cursors.get(self.name, 0) < self._board.newest_event
         return self.link.up and (events or self._shown is not self.status)
-
-    async def command(self, request: bytes, origin: str, monitor: str | None = None) -> bytes:
-        return await asyncio.wrap_future(self._commands(request, origin, monitor))
 
     def dropped(self, why: str) -> None:
         why = with_remedy(why)

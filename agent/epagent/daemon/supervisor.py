@@ -10,8 +10,9 @@ from typing import Any
 from epagent.config.settings import PluginConfig
 from epagent.daemon.engine import Engine
 from epagent.daemon.runners import Commands, SinkRunner, SourceRunner
+from epagent.daemon.station_runner import StationRunner
 from epagent.logs import log
-from epagent.plugin import Sink
+from epagent.plugin import Sink, Station
 from epagent.plugin.outputs import Link
 
 AnyRunner = SourceRunner | SinkRunner
@@ -44,7 +45,8 @@ class Supervisor:
 
     def start_source(self, name: str, link: Link | None = None) -> None:
         config = self._engine.config.sources[name]
-        self.sources[name] = runner = SourceRunner(name, config, self._engine, link or Link())
+        kind = StationRunner if issubclass(config.plugin, Station) else SourceRunner
+        self.sources[name] = runner = kind(name, config, self._engine, link or Link(), self._commands)
         self._host(runner).run(runner.begin())
 
     def start_sink(self, name: str, link: Link | None = None) -> None:

@@ -14,7 +14,7 @@ from epagent.ingest.message import Message, Reason, Refuse, excerpt, place
 from epagent.ingest.paths import topic_matches
 from epagent.ingest.settings import Layout
 from epagent.ingest.signs import Signs
-from epagent.ingest.table import Table
+from epagent.ingest.table import Records, Table
 
 _REASONS = {
     Fate.FOREIGN: "missing_field",
@@ -91,6 +91,13 @@ class Intake:
             else:
                 names = self.listening_to(item.origin) if isinstance(item, Ended) else self._layouts
                 yield from ((name, item) for name in names)
+
+    def read_record(self, record: object, origin: str) -> Iterator[tuple[str, Run | Ended | Interrupted]]:
+        """As `read`, for a message that is one record and has been decoded already."""
+        self._message, table = Message(b"", origin), Records(None)
+        table.add(record, origin, 0, self._message.arrived)
+        yield from self.distribute(table)
+        yield from ((name, Ended(origin)) for name in self.listening_to(origin))
 
     def distribute(self, table: Table) -> Iterator[tuple[str, Run]]:
         self.readings += len(table)

@@ -93,7 +93,7 @@ class Monitor:
     def judge(self, cycles: Iterable[Cycle]) -> None:
         """Each gets its verdict now, or once the calibration that it has to wait for is done."""
         for cycle in cycles:
-            if self._holds_back:
+            if self.holds_back:
                 self._waiting.add(cycle)
                 if len(self._waiting) >= _MOST_WAITING:
                     self.poll(wait=True)
@@ -101,6 +101,17 @@ class Monitor:
                 self._judge_now(cycle)
                 if (recipe := self.recipes.get(cycle.recipe)) and recipe.has_enough:
                     self.poll()
+
+    def judge_waiting(self) -> None:
+        """For cycles that cannot wait for the calibration after all."""
+        while self._waiting:
+            self._judge_now(self._waiting.pop())
+
+    def judge_unusable(self, cycle_id: str, recipe: str, problem: str) -> None:
+        """For a cycle that is known to have run, and of which no usable readings came."""
+        self.silent_for = 0.0
+        for cycle in self.assembler.give_up(cycle_id, recipe, problem):
+            self._judge_now(cycle)
 
     def poll(self, *, wait: bool = False) -> None:
         """Installs a finished calibration, judges what waited for it, and starts one that is due."""
@@ -111,7 +122,7 @@ class Monitor:
                 self.recalibrate(
                     due, Material(due.collected()), "learned", ends_learning=True, keeps_faults=True
                 )
-            elif self._waiting and not self._holds_back:
+            elif self._waiting and not self.holds_back:
                 self._judge_now(self._waiting.pop())
             else:
                 return
@@ -163,7 +174,7 @@ class Monitor:
         streaks.lengthen(streak, reason, detail, weight, self.settings.stale_after)
 
     @property
-    def _holds_back(self) -> bool:
+    def holds_back(self) -> bool:
         return self.calibration is not None and self.calibration.ends_learning
 
     def _recipe_with_enough(self) -> Recipe | None:

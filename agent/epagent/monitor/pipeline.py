@@ -73,10 +73,22 @@ class Pipeline:
             self.intakes[name].readings = counts.get(name, 0)
 
     def receive(self, source: str, messages: Iterable[Message]) -> None:
+        self._take(source, self.intakes[source].read(messages))
+
+    def receive_record(self, source: str, record: object) -> None:
+        """For values that need no decoding."""
+        self._take(source, self.intakes[source].read_record(record, source))
+
+    def is_fitting(self, source: str) -> bool:
+        """Whether a cycle from this source may have to wait for a baseline."""
+        self.poll()
+        return any(monitor.holds_back and source in monitor.settings.sources for monitor in self._calibrating)
+
+    def _take(self, source: str, items: Iterable[tuple[str, Run | Ended | Interrupted]]) -> None:
         self._used_intakes.add(source)
         intake, survive = self.intakes[source], self._services.refusals.survive
         try:
-            for group, item in intake.read(messages):
+            for group, item in items:
                 if intake.book.streaks and isinstance(item, Run):
                     self.accounts.taken(source, group, item.origin, intake.listening_to(item.origin))
                 try:

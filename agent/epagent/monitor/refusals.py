@@ -14,11 +14,12 @@ class Refusals:
     def __init__(self) -> None:
         self.counts: dict[str, Counter[str]] = {}
         self.changed = False
+        self.latest = ""  # the detail of the latest
         self._brake = Brake()
 
     def add(self, where: str, reason: str, detail: str, count: int = 1) -> None:
         self.counts.setdefault(where, Counter())[reason] += count
-        self.changed = True
+        self.changed, self.latest = True, detail
         self._tell(where, reason, detail)
 
     def survive(self, where: str, error: Exception) -> None:

@@ -13,24 +13,33 @@ from epagent.plugin.base import (
     SourceContext,
 )
 from epagent.plugin.outputs import Event, Health, MonitorState, Outcome, Status
+from epagent.plugin.station.base import Station
+from epagent.plugin.station.contract import BadValue, Scalar, Value
+from epagent.plugin.station.settings import Place, StationSettings
 
 __all__ = [
     "MESSAGE_BYTES",
+    "BadValue",
     "Event",
     "Health",
     "Message",
     "MissingExtra",
     "MonitorState",
     "Outcome",
+    "Place",
     "PluginError",
+    "Scalar",
     "Secret",
     "Settings",
     "Sink",
     "SinkContext",
     "Source",
     "SourceContext",
+    "Station",
+    "StationSettings",
     "Status",
     "UnpackError",
+    "Value",
     "is_packed",
     "unpack",
 ]

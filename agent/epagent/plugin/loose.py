@@ -27,6 +27,7 @@ class LooseContext:
         self.log = structlog.get_logger().bind(source=name)
         self.is_text, self.whole_cycles, self.temporary = True, False, True
         self.positions: dict[str, Any] = {}
+        self.show: Callable[[str], object] = self.log.info  # what a station sees in its PLC
 
     async def deliver(self, messages: Sequence[Message], positions: Mapping[str, Any] | None = None) -> None:
         apply_positions(self.positions, positions)

@@ -117,11 +117,15 @@ class MonitorState(Struct, frozen=True):
 
 
 class Link(Struct, frozen=True):
-    """A source or a sink. Counters start at 0 with the daemon."""
+    """A source or a sink. Counters start at 0 with the daemon.
+
+    `rate` is the polls a second that a source reaches, if it polls a PLC without a handshake.
+    """
 
     up: bool = False
     problem: str = ""
     restarts: int = 0
+    rate: float | UnsetType = UNSET
 
 
 class Health(Struct, frozen=True):

@@ -121,6 +121,11 @@ class Assembler(ABC):
             self._expire(key)
         return self._pop_done()
 
+    def give_up(self, cycle_id: str, recipe: str, problem: str) -> list[Cycle]:
+        """Counts a cycle of which no readings were fed."""
+        self._emit(cycle_id, recipe, None, problem, 0)
+        return self._pop_done()
+
     def save(self) -> Saved:
         """What changed since the last call. An open cycle's rows are written once each."""
         saved = Saved(self._state, dict.fromkeys(self._obsolete), [])

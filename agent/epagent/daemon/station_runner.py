@@ -1,0 +1,37 @@
+"""What a station needs of the daemon, beyond what every source gets."""
+
+import asyncio
+import time
+from collections.abc import Mapping
+
+from msgspec.structs import replace
+
+from epagent.daemon.runners import SourceRunner
+from epagent.plugin import MonitorState
+from epagent.plugin.station.contract import Answer, Part
+
+_SAME_RATE = 0.05  # a smaller change is not worth a new status
+_SLOW_SHARE = 0.9
+
+
+class StationRunner(SourceRunner):
+    @property
+    def monitors(self) -> Mapping[str, MonitorState]:
+        fed, states = self._engine.config.monitors_of(self.name), self._engine.board.status.monitors
+        return {name: state for name, state in states.items() if name.partition(":")[0] in fed}
+
+    async def judge(self, part: Part, *, patient: bool) -> Answer | None:
+        if self._retired:
+            raise asyncio.CancelledError
+        self.last_message = time.monotonic()
+        return await asyncio.wrap_future(self._engine.judge(self.name, part, patient=patient))
+
+    def reached(self, rate: float) -> None:
+        shown, asked = self.link.rate or 0.0, getattr(self.config.settings, "rate", rate)
+        if abs(rate - shown) > _SAME_RATE * shown:
+            rate = float(f"{rate:.3g}")
+            if rate < _SLOW_SHARE * asked and self._brake.allows("slow"):
+                self.log.warning("polling is slower than `rate`", reached=rate, rate=asked)
+            elif not shown:
+                self.log.info("polling", reached=rate, rate=asked)
+            self._report(replace(self.link, rate=rate))

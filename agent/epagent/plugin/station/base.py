@@ -1,0 +1,88 @@
+"""The class that a PLC driver extends."""
+
+import asyncio
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
+
+from epagent.plugin.base import Source, SourceContext
+from epagent.plugin.station.contract import BadValue, Scalar, StationContext, Value
+from epagent.plugin.station.handshake import Handshake
+from epagent.plugin.station.panel import Panel
+from epagent.plugin.station.plc import Plc
+from epagent.plugin.station.polling import Polling
+from epagent.plugin.station.settings import StationSettings
+from epagent.plugin.station.watching import watch
+
+_SHOWN_SAMPLES = 4
+
+
+class Station(Source):
+    """A driver gives `connect`, `read`, `write` and `close`. The handshake and polling are done here.
+
+    No two calls overlap. A driver gives up on each request after `settings.timeout`, and never sends one
+    again by itself. When the link fails it raises, and the agent makes a new object.
+    """
+
+    settings_type = StationSettings
+
+    def __init__(self, settings: Any, context: SourceContext) -> None:
+        super().__init__(settings, context)
+        self.__panel: Panel | None = None
+
+    @abstractmethod
+    async def connect(self) -> None: ...
+
+    @abstractmethod
+    async def read(self, addresses: Sequence[str]) -> Sequence[Value]:
+        """One value for each address, fresh from the PLC. An array is a list."""
+
+    @abstractmethod
+    async def write(self, values: Mapping[str, Scalar]) -> None:
+        """Converts each value to its address's type. Returns once the PLC has confirmed them all."""
+
+    async def close(self) -> None:
+        """Also called after a `connect` that failed or never began."""
+
+    async def describe(self, address: str) -> Sequence[str]:
+        """Lines on what is at the address now, for `epagent tap`."""
+        (value,) = await self.read([address])
+        if isinstance(value, BadValue):
+            return [f"BAD: {value.why}"]
+        if isinstance(value, list):
+            first = ", ".join(f"{number:.7g}" for number in value[:_SHOWN_SAMPLES])
+            return [f"{first}{', ...' if len(value) > _SHOWN_SAMPLES else ''} ({len(value)} values)"]
+        return [f"{value:.7g}" if isinstance(value, float) else repr(value)]
+
+    async def start(self) -> None:
+        await self.connect()
+        # A PLC may take the connection and refuse every request, and must not count as up then.
+        await self.read([self.settings.read[self.settings.trigger or next(iter(self.settings.read))]])
+
+    async def run(self) -> None:
+        settings, context = self.settings, cast("StationContext", self.context)
+        plc = Plc(self, settings)
+        if context.temporary:
+            for table, addresses in (("read", settings.read), ("write", settings.write)):
+                for name, address in addresses.items():
+                    for line in await self.describe(address):
+                        context.show(f"{table}.{name} ({address}): {line}")
+            await (Polling(plc, context, None).run() if settings.trigger is None else watch(plc, context))
+            return
+        self.__panel = panel = Panel(plc, context)
+        work = Polling(plc, context, panel) if settings.trigger is None else Handshake(plc, context, panel)
+        tasks = [asyncio.create_task(work.run()), asyncio.create_task(panel.run())]
+        try:
+            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            done.pop().result()
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def stop(self) -> None:
+        try:
+            if self.__panel:
+                await self.__panel.switch_off()
+        finally:
+            await self.close()

@@ -1,0 +1,66 @@
+"""Reads one part's values, and tells whether they can be trusted."""
+
+import hashlib
+from typing import NamedTuple
+
+from msgspec import msgpack
+
+from epagent.plugin.station.contract import Value
+from epagent.plugin.station.plc import Plc, first_problem
+
+
+class Buffer(NamedTuple):
+    values: dict[str, Value]  # with the arrays cut to `length`
+    problem: str
+    is_torn: bool
+    is_awaited: bool  # the trigger still stood after the last value was read
+    curves: bytes  # a digest, empty if there are no arrays
+    identity: bytes  # a digest that tells this part from the next
+
+
+async def read_buffer(plc: Plc, trigger: Value) -> Buffer:
+    settings = plc.settings
+    assert settings.trigger is not None
+    guards = [settings.trigger, *(["stamp"] if "stamp" in settings.read else [])]
+    values = await plc.read([name for name in settings.read if name not in (*guards, *settings.inputs)])
+    after = await plc.read(guards)
+    is_awaited = after[settings.trigger] == trigger
+    torn = first_problem(after) or _torn(trigger, after)
+    problem = torn or first_problem(values) or _cut_to_length(values)
+    arrays = [value for value in values.values() if isinstance(value, list)]
+    if not problem and arrays and not any(map(any, arrays)):
+        problem = "the buffer is empty: it holds no values, or only zeros"
+    curves = _digest(arrays) if arrays else b""
+    identity = _digest((curves, values.get("part")) if arrays else values)
+    return Buffer(values | {settings.trigger: trigger}, problem, bool(torn), is_awaited, curves, identity)
+
+
+def _torn(trigger: Value, after: dict[str, Value]) -> str:
+    for name, value in after.items():
+        if value != trigger:
+            return (
+                f"the read was torn: {name} was {value} after it, and the trigger {trigger} before it; "
+                "the PLC must hold its buffer until `done` answers"
+            )
+    return ""
+
+
+def _cut_to_length(values: dict[str, Value]) -> str:
+    """Returns what is wrong with `length`, if anything."""
+    length = values.get("length")
+    if length is None:
+        return ""
+    if not isinstance(length, int):
+        return "length is not a whole number"
+    if length <= 0:
+        return f"the buffer is empty: length is {length}"
+    arrays = {name: value for name, value in values.items() if isinstance(value, list)}
+    for name, array in arrays.items():
+        if length > len(array):
+            return f"length is {length}, but {name} holds only {len(array)} values"
+        values[name] = array[:length]
+    return ""
+
+
+def _digest(content: object) -> bytes:
+    return hashlib.blake2b(msgpack.encode(content), digest_size=12).digest()

@@ -1,0 +1,78 @@
+"""What passes between a driver, the station and the agent."""
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol, TypeAlias
+
+from msgspec import Struct
+
+from epagent.plugin.base import SourceContext
+from epagent.plugin.outputs import MonitorState, Result
+
+Scalar: TypeAlias = bool | int | float | str
+LAST_PART = "part"  # the key of a `Kept` among the source's positions
+
+
+class BadValue(Struct, frozen=True):
+    """The PLC answered, but has no usable value at this address. `why` is for the user."""
+
+    why: str
+
+
+Value: TypeAlias = Scalar | list[float] | list[int] | BadValue
+
+
+class Driver(Protocol):
+    async def read(self, addresses: Sequence[str]) -> Sequence[Value]: ...
+
+    async def write(self, values: Mapping[str, Scalar]) -> None: ...
+
+
+class Answer(Struct, frozen=True):
+    result: Result
+    score: float | None = None
+
+
+class Kept(Struct, frozen=True):
+    """The latest part. It is stored with its verdict, so that a crash cannot part the two."""
+
+    trigger: int
+    identity: bytes  # a digest of its curves and its id
+    curves: bytes  # a digest of the latest curves that were read whole
+    answer: Answer = Answer("invalid")
+    closed: bool = False  # the handshake is known to be over
+
+
+class Part(Struct, frozen=True):
+    """One trigger's values. With a `problem`, or after `due` on the monotonic clock, it is `invalid`."""
+
+    values: dict[str, Value]
+    kept: Kept
+    due: float
+    problem: str = ""
+    label: str = ""  # in place of an id that cannot be trusted
+    skipped: int = 0  # counts before this one that were never seen
+
+
+class StationContext(SourceContext, Protocol):
+    """The daemon's side. Under `epagent tap`, which is `temporary`, there is only `show`."""
+
+    @property
+    def alive(self) -> bool:
+        """Whether the pipeline is making progress."""
+
+    @property
+    def monitors(self) -> Mapping[str, MonitorState]:
+        """Those that this source feeds."""
+
+    async def judge(self, part: Part, *, patient: bool) -> Answer | None:
+        """Returns once the verdicts are on disk. Cancelling the wait does not take the part back.
+
+        If it is `patient` and a baseline is being fitted, nothing is done, and None says to ask again.
+        """
+
+    async def command(self, request: bytes, origin: str, monitor: str | None = None) -> bytes: ...
+
+    def reached(self, rate: float) -> None:
+        """Shows how many polls a second there really are."""
+
+    def show(self, line: str) -> None: ...

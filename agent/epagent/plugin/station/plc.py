@@ -1,0 +1,74 @@
+"""A driver's addresses by their configured names, one call at a time."""
+
+import asyncio
+from collections.abc import Coroutine, Mapping, Sequence
+from typing import Any, TypeVar
+
+from epagent.plugin.base import PluginError
+from epagent.plugin.station.contract import BadValue, Driver, Scalar, Value
+from epagent.plugin.station.settings import StationSettings
+
+T = TypeVar("T")
+
+ECHO = "write.done"  # the name under which the agent reads back its own echo
+_HUNG_SECONDS = 120.0  # for a driver with no timeout of its own; a long curve on a slow line takes many
+
+
+class Plc:
+    def __init__(self, driver: Driver, settings: StationSettings) -> None:
+        self._driver, self.settings = driver, settings
+        self._readable = settings.read | ({ECHO: settings.write["done"]} if settings.trigger else {})
+        self._lock = asyncio.Lock()
+        self._call: asyncio.Task[Any] | None = None
+
+    async def read(self, names: Sequence[str]) -> dict[str, Value]:
+        async with self._lock:
+            await self._settle()
+            values = await self._run(self._driver.read([self._readable[name] for name in names]))
+        return dict(zip(names, values, strict=True))
+
+    async def write(self, values: Mapping[str, Scalar]) -> None:
+        """Leaves out the outputs that are not configured."""
+        addresses = self.settings.write
+        if wanted := {addresses[name]: value for name, value in values.items() if name in addresses}:
+            async with self._lock:
+                await self._settle()
+                await self._run(self._driver.write(wanted))
+
+    async def _settle(self) -> None:
+        """A call whose caller was cancelled must end first, or its reply could pass for the next one's.
+
+        After a call that failed, this raises again, so that nothing more goes over that link.
+        """
+        if self._call:
+            await asyncio.shield(self._call)
+
+    async def _run(self, call: Coroutine[Any, Any, T]) -> T:
+        self._call = task = asyncio.create_task(_unless_hung(call))
+        task.add_done_callback(lambda ended: ended.cancelled() or ended.exception())
+        return await asyncio.shield(task)
+
+
+async def _unless_hung(call: Coroutine[Any, Any, T]) -> T:
+    try:
+        async with asyncio.timeout(_HUNG_SECONDS):
+            return await call
+    except TimeoutError:
+        raise PluginError("the PLC did not answer in time") from None
+
+
+def first_problem(values: Mapping[str, Value]) -> str:
+    return next((f"{name}: {value.why}" for name, value in values.items() if isinstance(value, BadValue)), "")
+
+
+class Pace:
+    """Keeps a loop to its rate. Turns that were missed are not made up for."""
+
+    def __init__(self, period: float) -> None:
+        self._period, self._loop = period, asyncio.get_running_loop()
+        self._due = self._loop.time()
+
+    async def wait(self) -> None:
+        now = self._loop.time()
+        self._due = max(self._due + self._period, now)
+        await asyncio.sleep(self._due - now)

@@ -1,0 +1,83 @@
+"""Without a handshake: reads the values at a set rate, and leaves it to the monitors to find the cycles."""
+
+import asyncio
+import statistics
+import time
+from collections import deque
+
+import msgspec
+
+from epagent.ingest.message import Message
+from epagent.plugin.station.contract import StationContext, Value
+from epagent.plugin.station.panel import Panel
+from epagent.plugin.station.plc import Pace, Plc, first_problem
+
+_MOST_UNSTORED = 20_000  # more than the fastest rate gives in the longest `commit_within`
+_REPORT_SECONDS = 2.0
+_GAP_POLLS = 4  # then more are missing than a cycle may have filled in
+_SHORTEST_GAP = 0.05  # any busy computer pauses for less than this
+
+
+class Polling:
+    def __init__(self, plc: Plc, context: StationContext, panel: Panel | None) -> None:
+        self._plc, self._context, self._panel = plc, context, panel
+        self._intervals: deque[float] = deque([plc.settings.period], maxlen=15)
+        self._clock_offset = time.time() - time.monotonic()  # so that setting the clock cuts no cycle
+        self._unstored: deque[asyncio.Future[None]] = deque()
+        self._lost = ""
+        self._is_first = True
+
+    async def run(self) -> None:
+        settings = self._plc.settings
+        pace, names, inputs = Pace(settings.period), list(settings.read), settings.inputs
+        previous, counted_since, polls = None, time.monotonic(), 0
+        while True:
+            values = await self._plc.read(names)
+            now = time.monotonic()
+            if previous is None:
+                counted_since = now
+            else:
+                polls += 1
+                self._note_interval(now - previous)
+            previous = now
+            if now - counted_since >= _REPORT_SECONDS:
+                self._report(polls / (now - counted_since))
+                counted_since, polls = now, 0
+            if self._panel:
+                self._panel.take_inputs(values)
+            await self._deliver({name: value for name, value in values.items() if name not in inputs}, now)
+            await pace.wait()
+
+    def _note_interval(self, seconds: float) -> None:
+        is_known = len(self._intervals) > 3
+        if is_known and seconds > max(_SHORTEST_GAP, _GAP_POLLS * statistics.median(self._intervals)):
+            self._lost = self._lost or f"no poll was answered for {seconds:.2g} s"
+        self._intervals.append(seconds)
+
+    def _report(self, rate: float) -> None:
+        if self._context.temporary:
+            self._context.show(f"{rate:.3g} polls a second, of {self._plc.settings.rate:g} asked for")
+        else:
+            self._context.reached(rate)
+
+    async def _deliver(self, readings: dict[str, Value], now: float) -> None:
+        problem = first_problem(readings)
+        if self._panel:
+            self._panel.set_unreadable(problem)
+        elif problem and problem != self._lost:
+            self._context.cannot_read(problem)
+        if problem:
+            self._lost = problem
+            return
+        data = msgspec.json.encode({"time": round(now + self._clock_offset, 6)} | readings)
+        message = Message(
+            data,
+            self._context.name,
+            opening="quiet" if self._is_first else None,
+            lost=self._lost,
+            arrived=now,
+        )
+        self._lost, self._is_first = "", False
+        self._unstored.append(self._context.deliver_unhurried([message]))
+        while self._unstored and (self._unstored[0].done() or len(self._unstored) > _MOST_UNSTORED):
+            await self._unstored.popleft()
