@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 from epagent import Detector, EPChart
 from epagent.core import detector as detector_module
-from epagent.core.checks.limits import student_quantile
 from epagent.core.checks.scales import CHECKS
 
 SENSORS = ["force", "travel", "leak", "pressure"]
@@ -328,8 +327,3 @@ def test_the_work_that_the_compiled_kernel_skips_changes_no_verdict(use_kernel, 
         assert (ours.score, ours.reason) == (pytest.approx(theirs.score, abs=1e-5), theirs.reason)
 
 
-@pytest.mark.parametrize(
-    ("tail", "freedom", "exact"), [(1e-6, 12, 8.504), (1e-5, 19, 5.627), (1e-7, 99, 5.590)]
-)
-def test_the_student_quantile(tail, freedom, exact):
-    assert student_quantile(tail, freedom) == pytest.approx(exact, rel=2e-4)

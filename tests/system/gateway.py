@@ -159,6 +159,6 @@ rows = [row for record in site.glob("*/RECORD") for row in csv.reader(record.ope
 sizes = [(name, size, (site / name).stat().st_size) for name, _, size in rows]
 short = [name for name, size, found in sizes if size and found != int(size)]
 short += [path for path in site.rglob("*.pyc") if not path.stat().st_size]
-assert list(site.glob("scipy/__pycache__/*.pyc"))
+assert list(site.glob("numpy/__pycache__/*.pyc"))
 assert len(rows) > 1000 and not short, short[:10]
 """

@@ -10,6 +10,7 @@ import numpy as np
 
 from epagent.core.arrays import Floats
 from epagent.core.checks.model import DURATION, Limits, Measure, Reference, by_sensor
+from epagent.core.checks.student import student_quantile
 
 # Distances are judged by ratio. The curve check sees most faults, and gets the tightest limit.
 RATIO_TAIL, CURVE_MARGIN = 5e-5, 1.3
@@ -27,13 +28,6 @@ TRIVIAL_STEPS = 1.5  # of a sensor's resolution
 TRIVIAL_SHARE = 0.05  # of the duration, and of the cycle for timing
 ROUGHER, SMOOTHER = 2.0, 10.0
 FLAT_SHARE, FLAT_READINGS = 0.15, 10
-
-
-def student_quantile(tail: float, freedom: int) -> float:
-    """What Student's t exceeds with that probability."""
-    from scipy.special import stdtrit  # here, so that a gateway that only judges does not load SciPy
-
-    return -float(stdtrit(freedom, tail))
 
 
 def wander(values: Floats) -> Floats:

@@ -11,7 +11,8 @@ import msgspec
 import numpy as np
 
 from epagent.core.arrays import Floats
-from epagent.core.checks.limits import student_quantile, wander
+from epagent.core.checks.limits import wander
+from epagent.core.checks.student import student_quantile
 from epagent.core.checks.model import DURATION, Limits, Measure, Model, Reference, by_sensor
 from epagent.core.checks.numpy_checks import stretch
 from epagent.core.checks.numpy_traits import Sums

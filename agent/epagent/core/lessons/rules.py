@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epagent.core.arrays import Floats
-from epagent.core.checks.limits import student_quantile
+from epagent.core.checks.student import student_quantile
 from epagent.core.checks.model import Rule
 from epagent.core.checks.traits import PARTS
 
