@@ -9,13 +9,16 @@ from epagent.store.outbox import Outbox
 from epagent.store.state import State
 
 _COMMITS_PER_CHECKPOINT = 512
+# Long curves fill the log sooner, and SQLite would then fold it in within a commit, while a verdict waits.
+_BYTES_PER_CHECKPOINT = 2_000_000
 
 
 class Database:
     """Changes stay pending until a commit succeeds, so a failed one can be tried again."""
 
     def __init__(self, folder: Folder) -> None:
-        self._folder, self._untidy = folder, 0
+        self._folder = folder
+        self._untidy_commits = self._untidy_bytes = 0
         self.connection = folder.open()
         self.state = State(self.connection)
         self.outbox = Outbox(self.connection, self.state)
@@ -37,15 +40,16 @@ class Database:
             with contextlib.suppress(sqlite3.Error):
                 connection.rollback()
             raise
+        self._untidy_commits += 1
+        self._untidy_bytes += self.state.pending_bytes + self.history.pending_bytes
         self.state.written()
         self.history.written()
         self.outbox.written()
-        self._untidy += 1
 
     def tidy(self) -> None:
         """Folds the log into the database now and then. To be called when no alarm is waiting for it."""
-        if self._untidy >= _COMMITS_PER_CHECKPOINT:
-            self._untidy = 0
+        if self._untidy_commits >= _COMMITS_PER_CHECKPOINT or self._untidy_bytes >= _BYTES_PER_CHECKPOINT:
+            self._untidy_commits = self._untidy_bytes = 0
             with contextlib.suppress(sqlite3.OperationalError):  # the next commit will show a failing disk
                 self.connection.execute("PRAGMA wal_checkpoint(PASSIVE)")
 
@@ -53,7 +57,7 @@ class Database:
         """Before another try: a file that was opened read-only stays so, and a full log needs folding in."""
         self.connection.close()
         self.connection = self.state.connection = self._folder.connect_writer()
-        self._untidy = _COMMITS_PER_CHECKPOINT
+        self._untidy_commits = _COMMITS_PER_CHECKPOINT
         self.tidy()
 
     def close(self) -> None:

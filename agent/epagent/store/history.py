@@ -14,6 +14,7 @@ from epagent.store.records import Action, AlarmSpan, HistoryEntry, Recording
 KEPT_ACTIONS = 10_000
 _SEARCHED = 5000
 _ROW_OVERHEAD = 40  # bytes of keys and index
+_LARGEST_PRUNING = 64_000  # bytes; a verdict waits for the commit that prunes
 
 decode_verdict = msgspec.json.Decoder(CycleVerdict).decode
 
@@ -38,6 +39,10 @@ class History:
     def changed(self) -> bool:
         return bool(self._rows or self._actions)
 
+    @property
+    def pending_bytes(self) -> int:
+        return sum(len(curves) for *_, curves in self._rows if curves)
+
     def add(self, verdict: CycleVerdict, payload: bytes, recording: Recording | None) -> None:
         """`payload` is the verdict as JSON."""
         curves = msgspec.msgpack.encode(recording) if recording else None
@@ -60,7 +65,7 @@ class History:
         if self._rows:
             connection.executemany("INSERT INTO history VALUES (?, ?, ?, ?, ?, ?, ?)", self._rows)
         # Pruning in steps spares the flash a write at the far end of the table in every commit.
-        if self._position - self._pruned_at > self.limit_bytes // 100:
+        if self._position - self._pruned_at > min(self.limit_bytes // 100, _LARGEST_PRUNING):
             connection.execute(
                 "DELETE FROM history WHERE position <= ?", (self._position - self.limit_bytes,)
             )

@@ -18,6 +18,10 @@ class State:
     def changed(self) -> bool:
         return bool(self._pending)
 
+    @property
+    def pending_bytes(self) -> int:
+        return sum(len(value) for changes in self._pending.values() for value in changes.values() if value)
+
     def get(self, owner: str, key: str) -> bytes | None:
         pending = self._pending.get(owner, {})
         if key in pending or self.connection is None:
