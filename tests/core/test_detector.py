@@ -325,5 +325,3 @@ def test_the_work_that_the_compiled_kernel_skips_changes_no_verdict(use_kernel, 
         runs.append(list(map(Detector.from_bytes(stored, sensitivity=sensitivity).judge, cycles)))
     for ours, theirs in zip(*runs, strict=True):
         assert (ours.score, ours.reason) == (pytest.approx(theirs.score, abs=1e-5), theirs.reason)
-
-

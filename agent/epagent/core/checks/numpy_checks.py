@@ -19,7 +19,8 @@ def stretch(cycle: Floats, samples: int) -> Floats:
     if length == samples:
         return np.array([x, x, x])
     # Cut at every edge of a reading or a part, in units of 1 / samples of a reading.
-    edges = np.union1d(np.arange(length + 1) * samples, np.arange(samples + 1) * length)
+    edges = np.sort(np.append(np.arange(length + 1) * samples, np.arange(1, samples) * length), kind="stable")
+    edges = edges[np.append(True, edges[1:] != edges[:-1])]  # several times faster than `union1d`
     pieces, starts = x[:, edges[:-1] // samples], np.searchsorted(edges, np.arange(samples) * length)
     if length > samples:
         firsts = pieces[:, starts]

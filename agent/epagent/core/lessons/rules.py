@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from epagent.core.arrays import Floats
-from epagent.core.checks.student import student_quantile
 from epagent.core.checks.model import Rule
+from epagent.core.checks.student import student_quantile
 from epagent.core.checks.traits import PARTS
 
 SHRINKAGE = 0.5  # of the covariance towards its diagonal, where that is 1

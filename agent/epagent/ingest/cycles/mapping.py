@@ -57,6 +57,8 @@ class _Block(NamedTuple):
         return place(self.table.origins[parent], self.table.lines[parent])
 
     def per_row(self, column: list[Any]) -> list[Any]:
+        if self.whole:
+            return [column[self.parents[0]]] * len(self.parents)
         return column if self.parents == range(len(column)) else [column[parent] for parent in self.parents]
 
     def messages(self) -> NDArray[np.intp]:
@@ -299,7 +301,12 @@ class Mapper:
         def seconds(cell: object, decimal: str | None) -> float:
             return to_seconds(cell, cut.time_unit, decimal)
 
-        rows[:, TIME] = block.per_row(block.table.arrivals) if cut.time is None else math.nan
+        if cut.time is not None:
+            rows[:, TIME] = math.nan
+        elif block.whole:
+            rows[:, TIME] = block.table.arrivals[block.parents[0]]
+        else:
+            rows[:, TIME] = block.per_row(block.table.arrivals)
         for column, field, read in ((INDEX, cut.index, to_number), (TIME, cut.time, seconds)):
             if field is None:
                 continue
