@@ -1,0 +1,3 @@
+from epagent_plugins.s7.station import S7Station
+
+__all__ = ["S7Station"]

@@ -1,0 +1,138 @@
+"""One connection. python-snap7 opens it, builds the requests and frames them."""
+
+import asyncio
+import logging
+import os
+import socket
+import struct
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import TypeVar
+
+from snap7 import AsyncClient
+from snap7.datatypes import S7Area, S7WordLen
+from snap7.error import S7Error, S7TimeoutError
+
+from epagent.plugin import PluginError
+from epagent_plugins.s7 import replies
+from epagent_plugins.s7.address import Area
+from epagent_plugins.s7.plan import Item
+from epagent_plugins.s7.settings import S7Settings
+
+T = TypeVar("T")
+
+_AREAS = {"DB": S7Area.DB, "M": S7Area.MK, "I": S7Area.PE, "Q": S7Area.PA}
+_LARGEST_PDU = 960  # an S7-1500's; the others answer with less
+_WRITE_HEADER = 28
+_RESET_AT_CLOSE = struct.pack("ii", 1, 0)
+
+logging.getLogger("snap7").setLevel(logging.CRITICAL + 1)
+
+
+class Link:
+    def __init__(self, settings: S7Settings) -> None:
+        self._settings, self._client = settings, AsyncClient()
+        self._client.pdu_length = _LARGEST_PDU
+        self._has_answered = False
+        self.name = f"the PLC at {settings.host}:{settings.port}"
+
+    @property
+    def pdu_size(self) -> int:
+        return min(self._client.pdu_length, _LARGEST_PDU)
+
+    @property
+    def longest_write(self) -> int:
+        return self.pdu_size - _WRITE_HEADER
+
+    async def open(self) -> None:
+        settings = self._settings
+        try:
+            async with asyncio.timeout(settings.timeout):
+                await self._client.connect(settings.host, settings.rack, settings.slot, settings.port)
+        except (S7Error, TimeoutError) as error:
+            self.abort()
+            raise PluginError(f"cannot connect to {self.name}: {self._why_not_open(error)}") from None
+        assert self._client.connection
+        # Its own limit is fixed at 5 s, costs two tasks for each reply, and can swallow a cancellation.
+        self._client.connection.timeout = None  # type: ignore[assignment]
+
+    def _why_not_open(self, error: Exception) -> str:
+        if isinstance(error, TimeoutError | S7TimeoutError):
+            return "it did not answer in time; check `host`, the cable, and that it is switched on"
+        cause = error.__context__
+        if isinstance(cause, socket.gaierror | UnicodeError):
+            return "that name is not known; check `host`"
+        if isinstance(cause, OSError) and not isinstance(cause, ConnectionResetError):
+            words = os.strerror(cause.errno) if cause.errno else "no address of it can be reached"
+            return f"{words.lower()}; check `host` and `port`, and that it is switched on"
+        return (
+            f"it gave no S7 connection to rack {self._settings.rack}, slot {self._settings.slot}; "
+            "check `rack` and `slot` (1 for an S7-1200 or S7-1500, 2 for an S7-300), "
+            "and that it has a connection to spare"
+        )
+
+    async def read(self, items: Sequence[Item]) -> list[bytes | int]:
+        """Each item's bytes, or the code with which it was refused."""
+        request = self._client.protocol.build_multi_read_request(
+            [(_AREAS[item.area.kind], item.area.block, item.start, item.size) for item in items]
+        )
+        sizes = [item.size for item in items]
+        return await self._ask(request, "a read", lambda data: replies.read_items(data, sizes))
+
+    async def write(self, area: Area, start: int, bit: int | None, data: bytes, what: str) -> None:
+        """With a `bit`, the PLC changes that one alone."""
+        unit, position = (S7WordLen.BYTE, start) if bit is None else (S7WordLen.BIT, start * 8 + bit)
+        request = self._client.protocol.build_write_request(
+            _AREAS[area.kind], area.block, position, unit, data
+        )
+        code = await self._ask(request, f"the write to {what}", replies.write_code)
+        if code != replies.ACCEPTED:
+            raise PluginError(f"{self.name} refused the write to {what}: {replies.refusal(code)}")
+
+    async def _ask(self, request: bytes, what: str, take_apart: Callable[[bytes], T]) -> T:
+        try:
+            return take_apart(replies.body(request, await self._exchange(request)))
+        except replies.RequestRefused as error:
+            raise PluginError(f"{self.name} refused {what} with {error}") from None
+        except replies.WrongReply as error:
+            self.abort()
+            raise PluginError(f"{self.name} gave a wrong reply to {what}: {error}") from None
+        except TimeoutError:
+            raise PluginError(f"{self.name} did not answer {what} in {self._settings.timeout:g} s") from None
+        except S7Error:
+            hint = "" if self._has_answered else f" at the first request; {replies.ACCESS_REMEDY}"
+            raise PluginError(f"lost the link to {self.name}{hint}") from None
+
+    async def _exchange(self, request: bytes) -> bytes:
+        connection = self._client.connection
+        if connection is None:
+            raise PluginError(f"the link to {self.name} is closed")
+        try:
+            async with asyncio.timeout(self._settings.timeout):
+                await connection.send_data(request)
+                reply = await connection.receive_data()
+                while not reply:  # an empty frame only keeps the link alive
+                    reply = await connection.receive_data()
+        except BaseException:
+            self.abort()
+            raise
+        self._has_answered = True
+        return reply
+
+    def abort(self) -> None:
+        """Resets the connection. After a plain close, the kernel would go on trying to send a late write."""
+        connection, self._client.connection = self._client.connection, None
+        if connection and (writer := connection._writer):
+            with suppress(OSError):
+                writer.get_extra_info("socket").setsockopt(
+                    socket.SOL_SOCKET, socket.SO_LINGER, _RESET_AT_CLOSE
+                )
+            writer.transport.abort()
+
+    async def close(self) -> None:
+        connection = self._client.connection
+        if connection:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(self._settings.timeout):
+                    await connection.disconnect()
+        self._client.connection = None

@@ -1,0 +1,35 @@
+from typing import Annotated
+
+from msgspec import Meta
+
+from epagent.plugin import Place, StationSettings
+from epagent_plugins.s7.address import parse
+
+
+class S7Settings(StationSettings, frozen=True, kw_only=True):
+    host: Annotated[str, Meta(min_length=1, max_length=253)]
+    port: Annotated[int, Meta(ge=1, le=65535)] = 102
+    rack: Annotated[int, Meta(ge=0, le=7)] = 0
+    slot: Annotated[int, Meta(ge=0, le=31)] = 1
+
+    def __post_init__(self) -> None:
+        if self.host.count(":") == 1 or any(character in self.host for character in "/@ \0"):
+            raise ValueError("`host` is a name or an address alone; `port`, `rack` and `slot` are keys")
+        super().__post_init__()
+
+    def place(self, address: str, *, written: bool) -> Place:
+        """Counted in bits."""
+        found = parse(address)
+        if written and found.area.kind == "I":
+            raise ValueError(f"{address!r} is an input, which the PLC overwrites; write to a data block")
+        if written and found.is_array:
+            raise ValueError(f"{address!r} is an array, but an output is one value")
+        start = found.start * 8 + found.bit
+        end = start + 1 if found.type == "bool" else found.end * 8
+        return Place(
+            str(found.area), start, end, "text" if found.type == "char" else found.type, found.is_array
+        )
+
+    @property
+    def device(self) -> str:
+        return f"s7 {self.host.lower()}:{self.port}"
