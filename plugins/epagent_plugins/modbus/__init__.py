@@ -1,0 +1,3 @@
+from epagent_plugins.modbus.station import ModbusStation
+
+__all__ = ["ModbusStation"]
