@@ -1,0 +1,7 @@
+"""Conformance tests for plugins. They raise AssertionError, and need no test framework."""
+
+from epagent.plugin.testing.sinks import check_sink
+from epagent.plugin.testing.sources import check_source
+from epagent.plugin.testing.stations import check_station
+
+__all__ = ["check_sink", "check_source", "check_station"]
