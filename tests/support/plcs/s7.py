@@ -162,6 +162,7 @@ class Snap7Cpp(_S7Server):
                 folders = [source / name for name in ("sys", "core", "lib")]
                 files = [file for folder in folders for file in folder.glob("*.cpp")]
                 options = [
+                    "-std=c++11",
                     "-w",
                     "-pthread",
                     "-Wl,--wrap=recv,--wrap=send",
