@@ -1,0 +1,202 @@
+"""One connection and its session.
+
+asyncua's `connect` is not used. It would start a watchdog with a timeout of its own, and trust any server.
+"""
+
+import asyncio
+import os
+import socket
+import struct
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from asyncua import ua
+from asyncua.client.client import Client
+from asyncua.ua.uaerrors import UaStatusCodeError
+from structlog.typing import FilteringBoundLogger
+
+from epagent.plugin import MESSAGE_BYTES, PluginError
+from epagent_plugins.opcua.identity import Identity
+from epagent_plugins.opcua.settings import OpcUaSettings
+from epagent_plugins.opcua.trust import POLICIES, choose_endpoint, is_in_date, trusted_certificate
+from epagent_plugins.opcua.values import status_name
+
+T = TypeVar("T")
+
+_SESSION_SECONDS = 10.0  # for which a broken link holds one of the PLC's few places
+_CHANNEL_SECONDS = 3600.0
+_FAREWELL_SECONDS = 1.0
+_LOGIN_REFUSALS = ("BadUserAccessDenied", "BadIdentityTokenRejected", "BadIdentityTokenInvalid")
+_CROWDED = (
+    "BadTooManySessions",
+    "BadMaxConnectionsReached",
+    "BadTcpServerTooBusy",
+    "BadTcpNotEnoughResources",
+)
+
+
+class Refused(PluginError):
+    """The server turned a whole request down."""
+
+    def __init__(self, words: str, status: str) -> None:
+        super().__init__(words)
+        self.status = status
+
+
+class Session:
+    def __init__(self, settings: OpcUaSettings, identity: Identity | None, log: FilteringBoundLogger) -> None:
+        self._settings, self._identity, self._log = settings, identity, log
+        self._client = self._new_client()
+        self._chores: list[asyncio.Task[None]] = []
+        self._failure = ""
+        self._is_open = False
+        self._doubt = ""  # what a hang-up most likely means just now
+
+    @property
+    def idle_limit(self) -> float:
+        """The seconds of silence after which the server ends the session."""
+        return max(1.0, self._client.session_timeout / 1000)
+
+    async def open(self, password: str | None) -> None:
+        settings = self._settings
+        await self._open_channel()
+        endpoint = choose_endpoint(await self._ask(self._client.get_endpoints), settings)
+        if self._identity:
+            await self._hang_up()
+            self._client = self._secure_client(endpoint, self._identity)
+            await self._open_channel(doubt=self._how_to_trust())
+        await self._ask(self._client.create_session)
+        await self._ask(lambda: self._client.activate_session(settings.username, password))
+        self._doubt, self._is_open = "", True
+        self.repeat(self._renew_channel, max(0.1, 0.7 * self._client.secure_channel_timeout / 1000))
+
+    async def read(self, request: ua.ReadParameters) -> list[ua.DataValue]:
+        results = await self._ask(lambda: self._client.uaclient.read(request))
+        return self._one_each(results, len(request.NodesToRead))
+
+    async def write(self, request: ua.WriteParameters) -> list[ua.StatusCode]:
+        results = await self._ask(lambda: self._client.uaclient.write(request))
+        return self._one_each(results, len(request.NodesToWrite))
+
+    def repeat(self, chore: Callable[[], Awaitable[None]], seconds: float) -> None:
+        """Until the session closes. If the chore fails, so does the next request."""
+
+        async def keep_doing() -> None:
+            try:
+                while True:
+                    await asyncio.sleep(seconds)
+                    await chore()
+            except PluginError as error:
+                self._failure = self._failure or str(error)
+
+        self._chores.append(asyncio.create_task(keep_doing()))
+
+    async def close(self) -> None:
+        for chore in self._chores:
+            chore.cancel()
+        try:
+            with suppress(Exception):
+                async with asyncio.timeout(_FAREWELL_SECONDS):
+                    await self._client.uaclient.close_session(True)
+                    await self._hang_up()
+        finally:
+            self._abort()
+
+    def _new_client(self) -> Client:
+        client = Client(self._settings.endpoint, timeout=self._settings.timeout)
+        client.name = client.description = "epagent"
+        client.application_uri = client.product_uri = "urn:epagent"
+        client.session_timeout = int(1000 * max(_SESSION_SECONDS, 2 * self._settings.timeout))
+        client.secure_channel_timeout = int(1000 * _CHANNEL_SECONDS)
+        client.max_messagesize = MESSAGE_BYTES
+        return client
+
+    def _secure_client(self, endpoint: ua.EndpointDescription, identity: Identity) -> Client:
+        """Only the holder of the pinned certificate's key can answer this client."""
+        certificate = trusted_certificate(endpoint.ServerCertificate or b"", self._settings)
+        if not is_in_date(certificate):
+            self._log.warning(
+                "the PLC's certificate is out of date by this computer's clock, and trusted as it is pinned",
+                valid_from=f"{certificate.not_valid_before_utc:%Y-%m-%d}",
+                valid_until=f"{certificate.not_valid_after_utc:%Y-%m-%d}",
+            )
+        client = self._new_client()
+        client.application_uri = identity.uri
+        policy: Any = POLICIES[endpoint.SecurityPolicyUri or ""]
+        client.security_policy = policy(
+            certificate, identity.certificate, identity.key, endpoint.SecurityMode
+        )
+        client.uaclient.set_security(client.security_policy)
+        return client
+
+    async def _open_channel(self, doubt: str = "") -> None:
+        self._doubt = "check the address, and that the PLC's OPC UA server is on"
+        await self._ask(self._client.connect_socket)
+        await self._ask(self._client.send_hello)
+        self._doubt = doubt
+        await self._ask(self._client.open_secure_channel)
+
+    async def _renew_channel(self) -> None:
+        await self._ask(lambda: self._client.open_secure_channel(renew=True))
+        self._client.uaclient.revolve_security_token()
+
+    async def _hang_up(self) -> None:
+        with suppress(ConnectionError):
+            await self._client.close_secure_channel()
+        self._client.disconnect_socket()
+
+    async def _ask(self, request: Callable[[], Awaitable[T]]) -> T:
+        if self._failure:
+            raise PluginError(self._failure)
+        server = self._settings.device
+        try:
+            return await request()
+        except UaStatusCodeError as error:
+            status = status_name(error.code)
+            raise Refused(self._explain_refusal(status), status) from None
+        except TimeoutError:
+            problem = f"{server} did not answer within {self._settings.timeout:g} s"
+        except OSError as error:
+            if error.errno and error.errno > 0:
+                problem = f"no connection to {server}: {os.strerror(error.errno)}"
+            else:
+                problem = f"no connection to {server}: {error.strerror or 'it was closed'}"
+        except Exception as error:  # the library's parsers and checks raise all kinds
+            problem = f"the answer from {server} is not sound OPC UA ({type(error).__name__})"
+        self._failure = self._failure or (f"{problem}; {self._doubt}" if self._doubt else problem)
+        self._abort()
+        raise PluginError(self._failure)
+
+    def _explain_refusal(self, status: str) -> str:
+        server, user = self._settings.device, self._settings.username
+        if status in _CROWDED:
+            return f"{server} has no place for another client ({status}); close one, or raise its limit"
+        if not self._is_open:
+            if status in _LOGIN_REFUSALS:
+                who = f"the user {user!r}" if user else "a guest"
+                return f"{server} does not let in {who} ({status}); check `username` and the password"
+            if self._identity and status.startswith(("BadCertificate", "BadSecurityChecks")):
+                return f"{server} refuses the agent's certificate ({status}); {self._how_to_trust()}"
+        return f"{server} refused a request: {status}"
+
+    def _how_to_trust(self) -> str:
+        if self._identity and self._identity.path:
+            return f"the PLC must have {self._identity.path} among its trusted clients"
+        return (
+            "the PLC must trust the agent's certificate, which is made when the daemon first runs this source"
+        )
+
+    def _one_each(self, results: list[T] | None, count: int) -> list[T]:
+        if results is None or len(results) != count:
+            raise PluginError(f"{self._settings.device} gave {len(results or ())} answers for {count} nodes")
+        return results
+
+    def _abort(self) -> None:
+        """Also drops what the kernel has yet to send, so that no write arrives long after its time."""
+        protocol = self._client.uaclient.protocol
+        if protocol and (transport := protocol.transport):
+            with suppress(OSError):
+                link = transport.get_extra_info("socket")
+                link.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            transport.abort()
