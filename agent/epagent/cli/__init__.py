@@ -18,7 +18,7 @@ COMMANDS = {
     "check": ("check", "Validate a configuration without connecting to anything."),
     "tap": ("tap", "Show what a source or a file delivers, and how it is parsed and cut."),
     "replay": ("replay", "Run recorded files through the monitors, touching no state and no sink."),
-    "demo": ("demo", "Watch a simulated robot cell, end to end."),
+    "demo": ("demo", "Watch a simulated robot cell, or a press with a PLC, end to end."),
     "run": ("run", "Run the daemon."),
     "reload": ("reload", "Have the running daemon read its configuration again, and wait for that."),
     "status": ("status", "Show how the running daemon's monitors, sources and sinks stand."),

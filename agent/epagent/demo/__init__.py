@@ -1,1 +1,1 @@
-"""A simulated robot cell: an embedded broker, an arm, and the real daemon."""
+"""Simulated machines around the real daemon: a robot cell with a broker, and a press with a PLC."""

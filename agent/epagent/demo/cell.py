@@ -2,14 +2,9 @@
 
 import json
 import queue
-import socket
-import subprocess
-import sys
-import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
 from paho.mqtt.client import Client
@@ -17,9 +12,9 @@ from paho.mqtt.enums import CallbackAPIVersion
 
 from epagent.core.arrays import Floats
 from epagent.demo.robot import SAMPLES, SENSORS
+from epagent.demo.stage import Stage
 
 LEARN = 40
-_PATIENCE = 30.0
 _CONFIG = """\
 [agent]
 name = "demo"
@@ -47,26 +42,10 @@ port = {page}
 """
 
 
-class DemoError(Exception):
-    pass
-
-
-def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port: int = probe.getsockname()[1]
-        return port
-
-
-class Cell:
+class Cell(Stage):
     def __init__(self, stack: ExitStack) -> None:
-        self._stack = stack
-        self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="epagent-demo-")))
-        self.config, self.port = self.folder / "demo.toml", free_port()
-        self._page_port = free_port()
-        self.page = f"http://127.0.0.1:{self._page_port}/monitor?name=grasp"
-        self._recording = stack.enter_context((self.folder / "readings.jsonl").open("w", buffering=1))
+        super().__init__(stack, "grasp")
         self._heard: queue.SimpleQueue[tuple[str, bytes]] = queue.SimpleQueue()
-        self._processes: dict[str, subprocess.Popen[bytes]] = {}
 
     def start_broker(self) -> None:
         self._spawn("broker", "epagent.demo.broker", str(self.port))
@@ -104,12 +83,6 @@ class Cell:
             self._arm.publish("plant/arm/ft", json.dumps(reading), qos=1)
             print(json.dumps(reading), file=self._recording)
 
-    def write_report(self, path: Path) -> None:
-        replay = ["replay", "-c", str(self.config), "--report", str(path), self._recording.name]
-        done = subprocess.run([sys.executable, "-m", "epagent", *replay], capture_output=True, text=True)
-        if done.returncode:
-            raise DemoError(f"no report: {done.stderr.strip()}")
-
     def receive(self, kind: str) -> dict[str, Any]:
         """The next verdict or alarm that the subscriber gets."""
         while True:
@@ -124,17 +97,6 @@ class Cell:
                 return self._heard.get(timeout=0.2)
         raise AssertionError
 
-    def _while_patient(self, awaited: str) -> Iterator[None]:
-        deadline = time.monotonic() + _PATIENCE
-        while time.monotonic() < deadline:
-            for name, process in self._processes.items():
-                if process.poll() is not None:
-                    raise DemoError(
-                        f"the {name} stopped:\n{(self.folder / f'{name}.log').read_text()[-2000:]}"
-                    )
-            yield
-        raise DemoError(f"waited {_PATIENCE:g} s in vain for {awaited}")
-
     def _client(self, name: str) -> Client:
         client = Client(CallbackAPIVersion.VERSION2, f"demo-{name}")
         client.connect("127.0.0.1", self.port)
@@ -142,12 +104,6 @@ class Cell:
         self._stack.callback(client.loop_stop)
         self._stack.callback(client.disconnect)
         return client
-
-    def _spawn(self, name: str, *arguments: str) -> None:
-        with (self.folder / f"{name}.log").open("wb") as log:
-            process = subprocess.Popen([sys.executable, "-m", *arguments], stdout=log, stderr=log)
-        self._processes[name] = self._stack.enter_context(process)
-        self._stack.callback(process.terminate)
 
 
 @contextmanager
