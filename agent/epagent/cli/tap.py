@@ -9,9 +9,11 @@ from epagent.cli.common import add_config, config_of, printable
 from epagent.cli.complaints import Complaints
 from epagent.cli.listening import TICK_SECONDS, listen
 from epagent.cli.recordings import Recordings, add_recordings, choose_source
-from epagent.config.settings import Config
+from epagent.config.settings import Config, MonitorSettings
 from epagent.ingest.cycles.assembly import Assembler
 from epagent.ingest.cycles.mapping import INDEX, TIME, Run
+from epagent.ingest.limits.keys import Limit
+from epagent.ingest.limits.measuring import Finding
 from epagent.ingest.reader import CycleReader, Found
 from epagent.logs import configure_logging
 from epagent.monitor.pipeline import machine_monitor
@@ -104,10 +106,30 @@ class Tap:
                 )
             else:
                 _say("INVALID", f"{name}: {cycle.problem}")
+            for finding in cycle.findings_for(cycle.recipe):
+                _show_finding(self._config.monitors[monitor], finding)
             if self._cycles_left is not None:
                 self._cycles_left -= 1
                 if self._cycles_left <= 0:
                     raise Enough
+
+
+def _show_finding(monitor: MonitorSettings, finding: Finding) -> None:
+    if finding.outcome == "kept":
+        limit = next(
+            each for each in monitor.limits if (each.name, each.recipes) == (finding.name, finding.recipes)
+        )
+        _say("holds", f'limit "{finding.name}": measured {finding.value:.6g}, {_demand(limit)}')
+    else:
+        _say("BROKEN" if finding.outcome == "broken" else "UNKNOWN", finding.reason)
+
+
+def _demand(limit: Limit) -> str:
+    if limit.low is None:
+        return f"at most {limit.high:.12g}"
+    if limit.high is None:
+        return f"at least {limit.low:.12g}"
+    return f"{'outside' if limit.type == 'avoid' else 'within'} {limit.low:.12g} to {limit.high:.12g}"
 
 
 def _say(step: str, text: str) -> None:
