@@ -1,7 +1,8 @@
 import argparse
 
 from epagent.cli.common import add_config, add_json, config_of, print_json
-from epagent.cli.failure import Failure
+from epagent.cli.extras import missing_extras
+from epagent.cli.failure import USAGE, Failure
 from epagent.config.sandbox import barred_by_sandbox
 from epagent.wording import counted
 
@@ -14,6 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
 def run(options: argparse.Namespace) -> None:
     try:
         config = config_of(options)
+        if missing := "\n".join(missing_extras(config)):
+            raise Failure(missing, USAGE)
     except Failure as failure:
         if options.json:
             print_json({"ok": False, "problems": str(failure).splitlines()})

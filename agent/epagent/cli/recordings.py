@@ -17,12 +17,14 @@ from tqdm import tqdm
 from epagent.cli.common import printable
 from epagent.cli.failure import USAGE, Failure
 from epagent.config.settings import Config
+from epagent.ingest.cycles.mapping import Run
+from epagent.ingest.intake import Intake
 from epagent.ingest.packed import Member, MissingExtra, UnpackError, is_packed, unpack
 from epagent.ingest.packed.members import Allowance
 from epagent.ingest.side_by_side import side_by_side
 from epagent.ingest.strays import NOTE_BYTES, find_strays, in_order
 from epagent.logs import as_text
-from epagent.plugin import MESSAGE_BYTES, Message
+from epagent.plugin import MESSAGE_BYTES, Message, StationSettings
 from epagent.wording import nearest
 
 _PIECE_BYTES = 2**18
@@ -63,10 +65,13 @@ class Recordings:
         for name, source in config.sources.items():
             paths = [path for owner, path in self.files if owner == name]
             if paths and "json" in source.keys.format and all(_TABLE_NAME.search(p.name) for p in paths):
-                print(f"epagent: reading CSV files, though the format of {name} is JSON", file=sys.stderr)
                 self.config.sources[name] = dataclasses.replace(
                     source, keys=replace(source.keys, format="csv")
                 )
+                if not isinstance(source.settings, StationSettings):
+                    _say(f"reading CSV files, though the format of {name} is JSON")
+                elif source.settings.trigger is not None:
+                    self._say_if_parts_are_unmarked(name, paths[0])
             for monitor, settings in config.monitors_of(name).items() if paths else ():
                 if settings.cycle.time is None and (
                     settings.cycle.by == "gap" or settings.resample == "time"
@@ -102,6 +107,26 @@ class Recordings:
                     _say(f"left out: {error}")
                 done += path.stat().st_size if path.is_file() else 0
                 bar.update(max(0, done - bar.n))
+
+    def _say_if_parts_are_unmarked(self, source: str, path: Path) -> None:
+        """A PLC hands over one part at a time. In a table, only an id shows where the next begins."""
+        monitors = self.config.monitors_of(source)
+        intake = Intake(source, self.config.sources[source].keys, monitors, lambda *_: None)
+        members: list[Member] = []
+        with suppress(Failure):  # it is reported when the file is read
+            members = read_sample(path, _PIECE_BYTES) if path.is_file() else []
+        items = intake.read([Message(member.data, member.name, member.name, "end") for member in members])
+        for monitor in dict.fromkeys(
+            name for name, item in items if isinstance(item, Run) and not item.cycle
+        ):
+            if (field := monitors[monitor].cycle.field) is None:
+                cause, advice = f"{monitor} has no cycle.field", "set that to the column of the part's id"
+            else:
+                cause, advice = (
+                    f"{path} has no column {field!r}",
+                    "give the column of the part's id that name",
+                )
+            _say(f"{as_text(cause)}, so a whole file is one part; if it holds several, {advice}")
 
     def _has_sensor_files(self, source: str) -> bool:
         monitors = self.config.monitors_of(source).values()

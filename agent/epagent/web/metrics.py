@@ -97,6 +97,12 @@ class Metrics(Collector):
             {(name,): age for name, age in now.ages.items() if age is not None},
         )
         yield _family(
+            "polls_per_second",
+            "The rate that a source reaches, if it polls a PLC without a handshake. Absent while it is down.",
+            ["source"],
+            {(name,): link.rate for name, link in health.sources.items() if link.up and link.rate},
+        )
+        yield _family(
             "refused_total",
             "Whatever was refused, lost or dropped.",
             ["where", "reason"],

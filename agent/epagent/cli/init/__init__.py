@@ -58,7 +58,9 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
     hints.add_argument("--recipe", metavar="FIELD", help="each of its values gets a baseline of its own")
     formats = [name for name in get_args(get_type_hints(Format)["format"]) if name != "binary"]
     hints.add_argument("--format", choices=formats, help="of the readings")
-    source = parser.add_argument_group("where live readings come from (default: files in a folder)")
+    source = parser.add_argument_group(
+        "where live readings come from (default: files in a folder)", "For a PLC, see docs/station.md."
+    )
     kinds = source.add_mutually_exclusive_group()
     kinds.add_argument("--watch", metavar="PATTERN", help="files, such as '/data/*.csv'")
     kinds.add_argument("--mqtt", metavar="TOPIC", help="a topic or a filter, such as 'press/#'")
@@ -118,7 +120,11 @@ def run(options: argparse.Namespace) -> None:
 def _check(options: argparse.Namespace) -> None:
     """Before the user has waited for a sample."""
     if not (options.sample or options.mqtt or options.serial):
-        raise Failure("give a recording of good cycles, or --mqtt TOPIC or --serial PORT to listen", USAGE)
+        raise Failure(
+            "give a recording of good cycles, or --mqtt TOPIC or --serial PORT to listen\n"
+            "For a PLC (Modbus, OPC UA or S7), start from the configuration in docs/station.md.",
+            USAGE,
+        )
     if options.topics and (options.serial or options.watch):
         raise Failure("--topics is for a recording of MQTT, and does not go with --serial or --watch", USAGE)
     if options.broker and not (options.mqtt or options.topics):
