@@ -24,6 +24,21 @@ umask 022
 say() { echo "install.sh: $*"; }
 pip_install() { "$new/bin/pip" install --quiet --no-compile "$@"; }
 
+# OPC UA needs cffi and cryptography, which have no wheels for some processors. If the configuration uses it,
+# the check below fails without it.
+install_epagent() {
+    package=$1
+    shift
+    pip_install "$@" "${package}[gpio,web,modbus,s7]"
+    # By its name, epagent could be taken for a package on the index, so only the extra's libraries are listed.
+    sed -n 's/^Requires-Dist: \(.*\); extra == "opcua"$/\1/p' \
+        "$new"/lib/python*/site-packages/epagent-*.dist-info/METADATA >"$new/opcua.txt"
+    if ! problem=$(pip_install "$@" --only-binary cffi,cryptography --requirement "$new/opcua.txt" 2>&1); then
+        say "OPC UA is left out; Modbus and S7 are in. pip said: $(printf '%s\n' "$problem" | grep -m 1 ERROR)"
+        say "to add it, see \"Install and upgrade\" in docs/operating.md"
+    fi
+}
+
 # A power cut leaves the old file or the new one, never an empty one, which would mask the service.
 put() {
     aside="$(dirname "$root$3")/.epagent-new"
@@ -54,14 +69,14 @@ say "making a Python environment in $new"
 "${PYTHON:-python3}" -m venv "$new"
 if [ -n "$wheels" ]; then
     say "installing epagent and its libraries from $wheels"
-    pip_install --no-index --find-links "$wheels" "epagent[gpio,web]"
+    install_epagent epagent --no-index --find-links "$wheels"
 else
     say "building epagent and fetching its libraries, which can take several minutes"
     # Built from a copy, as a build leaves files beside its source, and these would be root's.
     mkdir "$new/source"
     (cd "$here/.." && cp -R pyproject.toml setup.py MANIFEST.in README.md agent plugins "$new/source")
     rm -rf "$new"/source/*/*.egg-info
-    pip_install "$new/source[gpio,web]"
+    install_epagent "$new/source"
     rm -rf "$new/source"
 fi
 if [ -f "$home/plugins.txt" ]; then
@@ -103,5 +118,6 @@ find "$home" -maxdepth 1 -name 'release-*' ! -name "${new##*/}" -exec rm -rf {} 
 say "done; /opt/epagent/uninstall.sh removes it"
 if [ ! -f "$config" ]; then
     echo "Next: sudo epagent init GOOD_CYCLES.csv -o /etc/epagent/config.toml"
+    echo "For a PLC, write that file as docs/station.md shows."
     echo "To use epagent and /var/spool/epagent without sudo: sudo usermod -aG epagent ${SUDO_USER:-USER}, and log in again"
 fi
