@@ -2,6 +2,7 @@
 
 import json
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -18,11 +19,14 @@ from epagent.config.reader import load_config
 from epagent.config.settings import AgentSettings, AlarmSettings, MonitorSettings, SourceKeys, WebSettings
 from epagent.ingest.format_settings import Frame
 from epagent.ingest.settings import Channel, Cut
+from epagent.plugin import StationSettings
 from epagent_plugins.command.sink import CommandSettings
 from epagent_plugins.file.settings import FileSettings
 from epagent_plugins.gpio.sink import AlarmLine, GpioSettings, HeartbeatLine, Line
 from epagent_plugins.jsonl.sink import JsonLinesSettings
+from epagent_plugins.modbus.settings import ModbusSettings
 from epagent_plugins.mqtt.settings import BrokerSettings, SinkSettings, SourceSettings
+from epagent_plugins.s7.settings import S7Settings
 from epagent_plugins.serial.source import SerialSettings
 from tests.support import fake_gpio, schemas, wait_for
 from tests.support.agents import json_lines
@@ -40,6 +44,9 @@ SECTIONS = {
     ("configuration", "A table in fields"): Channel,
     ("configuration", "cycle"): Cut,
     ("configuration", "alarm"): AlarmSettings,
+    ("modbus plugin", "Keys"): ModbusSettings,
+    ("s7 plugin", "Keys"): S7Settings,
+    ("station", "Keys"): StationSettings,
     ("mqtt plugin", "Broker keys"): BrokerSettings,
     ("mqtt plugin", "Source keys"): SourceSettings,
     ("mqtt plugin", "Sink keys"): SinkSettings,
@@ -204,8 +211,9 @@ def test_every_recipe_makes_a_cycle_of_its_readings(recipe, sample, tmp_path, ca
     assert re.findall(r"^[A-Z]+", capfd.readouterr().out, re.MULTILINE) == ["CYCLE"]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh")])
+@pytest.mark.parametrize("page", [page for page in PAGES if page != "station" and blocks(page, "sh")])
 def test_every_command_runs(page, mosquitto, make_agent, cell, monkeypatch):
+    """The station's need a PLC, and are in test_station_page.py."""
     agent = make_agent(config(port=mosquitto.port, more=MQTT_SINK + "commands = true"))
     commands = [
         shlex.split(line.removeprefix("sudo "), comments=True)
@@ -244,10 +252,16 @@ def test_the_library_example_runs():
     assert names["verdict"].reason.startswith("force is")
 
 
-def test_the_plugin_page_shows_the_example_as_it_is():
-    files = (
-        ROOT / "docs/example-plugin" / name for name in ("epagent_udp.py", "pyproject.toml", "test_udp.py")
-    )
+def test_the_example_driver_conforms(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "docs/example-driver")
+    runpy.run_path(ROOT / "docs/example-driver/test_tags.py")["test_it_conforms"]()
+
+
+def test_the_plugin_page_shows_the_examples_as_they_are():
+    files = [
+        *(ROOT / "docs/example-plugin" / n for n in ("epagent_udp.py", "pyproject.toml", "test_udp.py")),
+        *(ROOT / "docs/example-driver" / n for n in ("epagent_tags.py", "test_tags.py")),
+    ]
     assert [text for _, text in blocks("plugins")] == [file.read_text() for file in files]
 
 

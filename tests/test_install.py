@@ -6,17 +6,20 @@ import socket
 import subprocess
 import sys
 import sysconfig
+import threading
 import zipfile
 from pathlib import Path
+from socketserver import ThreadingTCPServer
 
 import pytest
 
-from tests.support import free_port
+from tests.support import free_port, wait_for
 from tests.support.agents import epagent
 from tests.support.cell import as_csv, as_lines, config
 from tests.support.robot_run import RobotRun
 
 ROOT = Path(__file__).parents[1]
+DRIVERS = ("modbus", "opcua", "s7")
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]
 needs_the_builds = pytest.mark.xdist_group("builds")  # in one worker, so that each is made once
 
@@ -106,19 +109,30 @@ def test_without_a_compiler_it_installs_and_says_so(repository, tmp_path):
     assert epagent("--version", command=command).stdout.endswith("(numpy kernel)\n")
 
 
+def check_driver(name, command, folder):
+    """Whether `check` takes the sample in the driver's README. If not, it must name the extra."""
+    readme = (ROOT / f"plugins/epagent_plugins/{name}/README.md").read_text()
+    (folder / "sample.toml").write_text(readme.partition("```toml\n")[2].partition("```")[0])
+    done = subprocess.run([*command, "check", "-c", folder / "sample.toml"], capture_output=True, text=True)
+    assert done.returncode == 0 or (f"{name} extra" in done.stderr.replace("`", "")), done.stderr
+    return done.returncode == 0
+
+
 @needs_the_builds
 def test_the_service_installs_and_upgrades_from_a_folder_of_wheels(wheel, tmp_path, cell):
     if os.geteuid() or not shutil.which("systemd-sysusers"):
         pytest.skip("the installer needs root and systemd")
     wheels, root = tmp_path / "wheels", tmp_path / "root"
-    call(sys.executable, "-m", "pip", "wheel", "--wheel-dir", wheels, f"{wheel}[gpio,web]")
+    call(sys.executable, "-m", "pip", "wheel", "--wheel-dir", wheels, f"{wheel}[gpio,web,modbus,s7]")
     shutil.copytree(ROOT / "systemd", wheels / "systemd")
     installer, command = (
         [wheels / "systemd/install.sh", "--root", root],
         (str(root / "usr/local/bin/epagent"),),
     )
     offline = {"PATH": os.environ["PATH"], "PYTHON": sys.executable, "PIP_CONFIG_FILE": os.devnull}
-    assert "(compiled kernel)" in call(*installer, env=offline)
+    said = call(*installer, env=offline)
+    assert "(compiled kernel)" in said and "OPC UA is left out" in said
+    assert [check_driver(name, command, tmp_path) for name in DRIVERS] == [True, False, True]
     user = next(
         line for line in (root / "etc/passwd").read_text().splitlines() if line.startswith("epagent:")
     )
@@ -130,7 +144,8 @@ def test_the_service_installs_and_upgrades_from_a_folder_of_wheels(wheel, tmp_pa
     (tmp_path / "good.csv").write_bytes(as_csv(cell.learning()))
     config.write_text(epagent("init", tmp_path / "good.csv", "-o", "-", command=command).stdout)
     first = (root / "opt/epagent/current").resolve()
-    call(*installer, env=offline)
+    call(sys.executable, "-m", "pip", "wheel", "--wheel-dir", wheels, f"{wheel}[opcua]")
+    assert "left out" not in call(*installer, env=offline) and check_driver("opcua", command, tmp_path)
     assert not first.exists() and "is valid" in epagent("check", "-c", config, command=command).stdout
     assert state.stat().st_uid == int(user.split(":")[2])
 
@@ -142,6 +157,7 @@ def test_the_service_installs_from_a_checkout_and_leaves_nothing_in_it(repositor
     call("git", "clone", "-q", repository, checkout)
     said = call(checkout / "systemd/install.sh", "--root", root, env=os.environ | {"PYTHON": sys.executable})
     assert said.index("several minutes") < said.index("(compiled kernel)") < said.index("usermod -aG epagent")
+    assert all(check_driver(name, (root / "usr/local/bin/epagent",), tmp_path) for name in DRIVERS)
     assert not call("git", "status", "--porcelain", "--ignored", cwd=checkout)
     call(root / "opt/epagent/uninstall.sh", "--root", root, "--purge")
     assert not list(root.rglob("*epagent*")) and "epagent" not in (root / "etc/passwd").read_text()
@@ -159,3 +175,34 @@ def test_the_example_plugin_installs_conforms_and_feeds_the_daemon(tmp_path, mak
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as machine:
         machine.sendto(as_lines(cell.readings(".")), ("127.0.0.1", port))
     assert agent.events(1)[0]["result"] == "learning"
+
+
+def test_the_example_driver_installs_and_answers_a_part(tmp_path, make_agent):
+    example = shutil.copytree(ROOT / "docs/example-driver", tmp_path / "example")
+    call(sys.executable, "-m", "pip", "install", "--target", tmp_path / "site", example)
+    controller = {}
+    exec((example / "test_tags.py").read_text().replace("from epagent_tags", "# "), controller)
+    tags = controller["TAGS"]
+    with ThreadingTCPServer(("127.0.0.1", 0), controller["Controller"]) as server:
+        server.daemon_threads = True
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        text = f"""
+            agent.name = "a"
+            [sources.plc]
+            type = "tags"
+            host = "127.0.0.1"
+            port = {server.server_address[1]}
+            trigger = "counter"
+            read = {{ counter = "Count", force = "Force" }}
+            write = {{ result = "Result", done = "Done" }}
+            [monitors.press]
+            sources = ["plc"]
+            sensors = ["force"]
+            samples = 20
+            cycle.by = "message"
+        """
+        make_agent(text, env={"PYTHONPATH": str(tmp_path / "site")}).start()
+        tags.update(Force=list(range(20)), Count=1)
+        wait_for(lambda: tags["Done"] == 1)
+        server.shutdown()
+    assert tags["Result"] == 4
