@@ -27,6 +27,7 @@ _READS: dict[Table, type[ModbusPDU]] = {
     DISCRETE: bit_message.ReadDiscreteInputsRequest,
 }
 _ERROR_BIT = 0x80
+_GLITCHES = (0x00, 0xFF)  # no unit's id; an RS-485 line gives them as it changes direction
 _FRAMING_BYTES = 8  # at most, around the data of a reply
 _SECOND_REPLY_SECONDS = 0.1
 
@@ -44,7 +45,11 @@ class Client:
 
     async def connect(self) -> None:
         self._wire = await wire_for(self._settings)
-        await self._wire.open(self._settings)
+        try:
+            await self._wire.open(self._settings)
+        except BaseException:
+            await self.close()
+            raise
 
     async def close(self) -> None:
         if wire := self._wire:
@@ -109,6 +114,9 @@ class Client:
     def _take_reply(self, received: bytearray) -> bytes:
         """Empty until the reply is whole."""
         while received:
+            if self._is_serial and received[0] in _GLITCHES:
+                del received[0]
+                continue
             used, unit, transaction, reply = self._framer.decode(bytes(received))
             if not used:
                 break

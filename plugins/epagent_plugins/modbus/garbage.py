@@ -30,7 +30,7 @@ def examine(address: Address, data: bytes, orders: Orders) -> Finding:
         if len(odd) < _TELLING_VALUES:
             return Finding()
         return Finding(_doubt(odd[0], "the type or the address may be wrong"))
-    cause = "another `word_order` or `byte_order` gives ordinary numbers"
+    cause = "`word_order` or `byte_order` is wrong, or the address is off by one"
     return Finding(_doubt(odd[0], cause), is_certain=len(odd) >= _TELLING_VALUES)
 
 
@@ -39,4 +39,4 @@ def _is_plausible(value: float) -> bool:
 
 
 def _doubt(value: float, cause: str) -> str:
-    return f"{value:.3g} is hardly a reading, and {cause}; run `epagent tap` to see all four orders"
+    return f"{value:.3g} is hardly a reading: {cause}; run `epagent tap` to see all four orders"
