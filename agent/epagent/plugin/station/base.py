@@ -1,6 +1,5 @@
 """The class that a PLC driver extends."""
 
-import asyncio
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
@@ -8,6 +7,7 @@ from typing import Any, cast
 from epagent.plugin.base import Source, SourceContext
 from epagent.plugin.station.contract import BadValue, Scalar, StationContext, Value
 from epagent.plugin.station.handshake import Handshake
+from epagent.plugin.station.pace import run_together
 from epagent.plugin.station.panel import Panel
 from epagent.plugin.station.plc import Plc
 from epagent.plugin.station.polling import Polling
@@ -15,6 +15,7 @@ from epagent.plugin.station.settings import StationSettings
 from epagent.plugin.station.watching import watch
 
 _SHOWN_SAMPLES = 4
+_FINISH_SECONDS = 0.5
 
 
 class Station(Source):
@@ -28,6 +29,7 @@ class Station(Source):
 
     def __init__(self, settings: Any, context: SourceContext) -> None:
         super().__init__(settings, context)
+        self.__plc = Plc(self, settings)
         self.__panel: Panel | None = None
 
     @abstractmethod
@@ -61,7 +63,7 @@ class Station(Source):
 
     async def run(self) -> None:
         settings, context = self.settings, cast("StationContext", self.context)
-        plc = Plc(self, settings)
+        plc = self.__plc
         if context.temporary:
             for table, addresses in (("read", settings.read), ("write", settings.write)):
                 for name, address in addresses.items():
@@ -71,18 +73,12 @@ class Station(Source):
             return
         self.__panel = panel = Panel(plc, context)
         work = Polling(plc, context, panel) if settings.trigger is None else Handshake(plc, context, panel)
-        tasks = [asyncio.create_task(work.run()), asyncio.create_task(panel.run())]
-        try:
-            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-            done.pop().result()
-        finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
+        await run_together(work.run(), panel.run())
 
     async def stop(self) -> None:
         try:
             if self.__panel:
                 await self.__panel.switch_off()
+            await self.__plc.finish(_FINISH_SECONDS)
         finally:
             await self.close()

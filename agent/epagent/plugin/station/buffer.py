@@ -1,6 +1,7 @@
 """Reads one part's values, and tells whether they can be trusted."""
 
 import hashlib
+import time
 from typing import NamedTuple
 
 from msgspec import msgpack
@@ -10,6 +11,8 @@ from epagent.plugin.station.plc import Plc, first_problem
 
 
 class Buffer(NamedTuple):
+    trigger: int
+    read_at: float  # when the read began, on the monotonic clock
     values: dict[str, Value]  # with the arrays cut to `length`
     problem: str
     is_torn: bool
@@ -18,8 +21,8 @@ class Buffer(NamedTuple):
     identity: bytes  # a digest that tells this part from the next
 
 
-async def read_buffer(plc: Plc, trigger: Value) -> Buffer:
-    settings = plc.settings
+async def read_buffer(plc: Plc, trigger: int) -> Buffer:
+    settings, began = plc.settings, time.monotonic()
     assert settings.trigger is not None
     guards = [settings.trigger, *(["stamp"] if "stamp" in settings.read else [])]
     values = await plc.read([name for name in settings.read if name not in (*guards, *settings.inputs)])
@@ -32,7 +35,8 @@ async def read_buffer(plc: Plc, trigger: Value) -> Buffer:
         problem = "the buffer is empty: it holds no values, or only zeros"
     curves = _digest(arrays) if arrays else b""
     identity = _digest((curves, values.get("part")) if arrays else values)
-    return Buffer(values | {settings.trigger: trigger}, problem, bool(torn), is_awaited, curves, identity)
+    values[settings.trigger] = trigger
+    return Buffer(trigger, began, values, problem, bool(torn), is_awaited, curves, identity)
 
 
 def _torn(trigger: Value, after: dict[str, Value]) -> str:

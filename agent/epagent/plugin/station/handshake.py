@@ -2,23 +2,19 @@
 
 import asyncio
 import time
-from contextlib import suppress
-
-import msgspec
-from msgspec.structs import replace
 
 from epagent.plugin.outputs import Result
 from epagent.plugin.station.buffer import Buffer, read_buffer
-from epagent.plugin.station.contract import LAST_PART, Answer, Kept, Part, Scalar, StationContext, Value
-from epagent.plugin.station.counts import skipped_counts
+from epagent.plugin.station.contract import Answer, Part, Scalar, StationContext, Value
+from epagent.plugin.station.ledger import Ledger
+from epagent.plugin.station.pace import Pace
 from epagent.plugin.station.panel import Panel
-from epagent.plugin.station.plc import ECHO, Pace, Plc, first_problem
+from epagent.plugin.station.plc import ECHO, Plc, first_problem
 
 CODES: dict[Result, int] = {"ok": 1, "alarm": 2, "invalid": 3, "learning": 4}
 _NO_RESULT, _NO_SCORE = 0, -1.0
-_ASK_AGAIN_SECONDS = 0.01
-_FLAG_TRUSTED_SECONDS = 0.05  # after longer, the flag may have fallen and risen for another part
-_INVALID = Answer("invalid")
+_HIGHEST_SCORE = 1e30  # it must fit an f32
+_BLIND_SECONDS = 0.05  # in a longer hold-up, the PLC may have given up on a part and gone on to the next
 
 
 class Handshake:
@@ -26,12 +22,11 @@ class Handshake:
         self._plc, self._context, self._panel, self._settings = plc, context, panel, plc.settings
         assert plc.settings.trigger is not None
         self._trigger = plc.settings.trigger
-        stored = context.positions.get(LAST_PART)
-        self._last = None if stored is None else msgspec.convert(stored, Kept)
+        self._ledger = Ledger(plc.settings, context)
         self._is_flag = False
         self._answered: int | None = None  # the trigger that this link has answered, while it stands
-        self._saw_it_rise = False  # otherwise it was there first, and nobody knows for how long
-        self._unstored: set[asyncio.Task[Answer | None]] = set()
+        self._look_due: float | None = None  # None if a trigger may have stood for any time
+        self._quickest_read: float | None = None  # of the buffer: what this link takes without a hold-up
 
     async def run(self) -> None:
         pace, names = Pace(self._settings.period), [self._trigger, ECHO, *self._settings.inputs]
@@ -42,152 +37,102 @@ class Handshake:
                 await self._step(values[self._trigger], values[ECHO])
                 await pace.wait()
         finally:
-            if self._last and self._last.closed and not self._is_flag:
-                self._context.deliver_unhurried([], {LAST_PART: self._last})
+            self._ledger.close()
 
     async def _step(self, trigger: Value, echo: Value) -> None:
         if not (isinstance(trigger, int) and isinstance(echo, int)):
             problem = first_problem({self._trigger: trigger, ECHO: echo})
             self._panel.set_unreadable(problem or f"{self._trigger} and {ECHO} must be whole numbers or bits")
-            self._saw_it_rise = False
+            self._look_due = None
             return
         self._panel.set_unreadable("")
         self._is_flag = self._settings.is_flag(isinstance(trigger, bool))
         if trigger != self._answered:
             self._answered = None
         if self._is_flag and not trigger:
-            await self._close_flag(is_echo_up=bool(echo))
+            await self._ledger.flag_fell()
+            if echo:
+                await self._plc.write({"result": _NO_RESULT})
+                await self._plc.write({"done": False})
         elif not self._is_flag and trigger == echo:
-            if self._last and not self._last.closed:
-                self._last = replace(self._last, closed=True)
+            self._ledger.counter_rests(trigger)
         elif self._answered is None and not (self._is_flag and echo):
             await self._serve(trigger, echo)
-        self._saw_it_rise = True
-
-    async def _close_flag(self, *, is_echo_up: bool) -> None:
-        """The end is stored first. After a crash, a buffer that was not refilled would pass for this part."""
-        if self._last and not self._last.closed:
-            self._last = replace(self._last, closed=True)
-            with suppress(TimeoutError):
-                async with asyncio.timeout(self._settings.deadline if self._context.alive else 0):
-                    await self._context.deliver([], {LAST_PART: self._last})
-        if is_echo_up:
-            await self._plc.write({"result": _NO_RESULT})
-            await self._plc.write({"done": False})
+        self._look_due = time.monotonic() + self._settings.period
 
     async def _serve(self, trigger: int, echo: int) -> None:
-        due = time.monotonic() + self._settings.deadline
-        buffer = await read_buffer(self._plc, trigger)
-        if not self._saw_it_rise and not buffer.is_torn:
-            buffer = await self._read_again(buffer, trigger)
-        read_at = time.monotonic()
-        part, answer = None, self._stored_answer(trigger, buffer)
+        # The PLC has been waiting also while this process stood still, so that time counts.
+        now = time.monotonic()
+        seen = now if self._look_due is None else min(now, self._look_due)
+        due = seen + self._settings.deadline
+        buffer = await self._read_steady(trigger, seen)
+        part, answer = None, self._ledger.stored_answer(buffer, is_flag=self._is_flag)
         if answer is None:
-            part = self._part(trigger, echo, buffer, due)
-            answer = await self._judge(part)
-        if not (buffer.is_awaited and await self._is_still_awaited(trigger, buffer, read_at)):
-            if part and buffer.is_awaited:
-                self._context.refused("late", f"{self._trigger} {trigger}: the PLC went on without an answer")
-            return
-        if part and answer.result != "invalid" and time.monotonic() > due:
-            answer = self._take_back(part)
-        await self._write(answer, buffer, True if self._is_flag else trigger)
-        self._answered = trigger
+            part = self._ledger.new_part(buffer, echo, due, is_flag=self._is_flag)
+            answer = await self._ledger.judge(part)
+        if buffer.is_awaited and await self._answer(buffer, part, answer):
+            self._answered = trigger
 
-    async def _read_again(self, first: Buffer, trigger: int) -> Buffer:
-        """A PLC that has given up on an old trigger may be filling the buffer for the next."""
+    async def _answer(self, buffer: Buffer, part: Part | None, answer: Answer) -> bool:
+        """False if the PLC no longer waits for it. `part` is None for one that was judged earlier."""
+        confirmed = await self._confirm(buffer, buffer.read_at)
+        answer = self._in_time(part, answer)
+        if confirmed is not None:
+            await self._write_result(answer, buffer)
+            if self._is_flag and self._was_held_up(confirmed):  # a flag's echo does not say whose it is
+                confirmed = await self._confirm(buffer, confirmed)
+            written, answer = answer, self._in_time(part, answer)
+            if confirmed is not None and answer != written:
+                await self._write_result(answer, buffer)
+        if confirmed is not None:
+            await self._plc.write({"done": True if self._is_flag else buffer.trigger})
+        elif part:
+            detail = f"{self._trigger} {int(buffer.trigger)}: the PLC went on without an answer"
+            self._context.refused("late", detail)
+        return confirmed is not None
+
+    def _in_time(self, part: Part | None, answer: Answer) -> Answer:
+        if part and answer.result != "invalid" and time.monotonic() > part.due:
+            return self._ledger.take_back(part)
+        return answer
+
+    async def _confirm(self, buffer: Buffer, since: float) -> float | None:
+        """A moment at which the PLC still waited for this part, as it did at `since`. None if it went on."""
+        asked = time.monotonic()
+        if (await self._plc.read([self._trigger]))[self._trigger] != buffer.trigger:
+            return None
+        if not self._is_flag or buffer.problem or not self._was_held_up(since):
+            return asked
+        again = await self._read(buffer.trigger)
+        return again.read_at if again.is_awaited and again.identity == buffer.identity else None
+
+    async def _read_steady(self, trigger: int, seen: float) -> Buffer:
+        """Reads an old trigger's buffer twice, as a PLC that has given up may be filling it for the next."""
+        is_first = self._quickest_read is None
+        first = await self._read(trigger)
+        if first.is_torn or not (is_first or self._look_due is None or self._was_held_up(seen)):
+            return first
         await asyncio.sleep(min(self._settings.period, self._settings.deadline / 10))
-        second = await read_buffer(self._plc, trigger)
+        second = await self._read(trigger)
         if second.is_torn or second.identity == first.identity:
             return second
         problem = "the read was torn: the buffer is changing; the PLC must hold it until `done` answers"
         return second._replace(problem=problem, is_torn=True)
 
-    def _stored_answer(self, trigger: int, buffer: Buffer) -> Answer | None:
-        last = self._last
-        if last is None or last.trigger != trigger or (self._is_flag and last.closed):
-            return None
-        if last.identity == buffer.identity and not buffer.problem:
-            return last.answer
-        is_same_part = last.identity == buffer.identity or not (self._is_flag or last.closed)
-        return last.answer if is_same_part and last.answer.result == "invalid" else None
+    async def _read(self, trigger: int) -> Buffer:
+        buffer = await read_buffer(self._plc, trigger)
+        took = time.monotonic() - buffer.read_at
+        self._quickest_read = min(took, self._quickest_read or took)
+        return buffer
 
-    def _part(self, trigger: int, echo: int, buffer: Buffer, due: float) -> Part:
-        last, problem = self._last, buffer.problem
-        if last and not problem:
-            if last.trigger == trigger and not (self._is_flag or last.closed):
-                problem = "the buffer changed while the part waited for its answer"
-            elif buffer.curves and buffer.curves == last.curves:
-                problem = "the buffer was not refilled: it holds the same curves as for the part before"
-        curves = last.curves if last and buffer.problem else buffer.curves
-        return Part(
-            buffer.values,
-            Kept(int(trigger), buffer.identity, curves),
-            due,
-            problem,
-            label="" if buffer.is_awaited else f"{self._trigger} {trigger}",
-            skipped=skipped_counts((last.trigger, echo), trigger) if last and not self._is_flag else 0,
-        )
+    def _was_held_up(self, since: float) -> bool:
+        return time.monotonic() - since > _BLIND_SECONDS + 2 * (self._quickest_read or 0.0)
 
-    async def _judge(self, part: Part) -> Answer:
-        """Waits half of the deadline for a baseline that is being fitted, and then does without it."""
-        self._last = part.kept
-        if not self._context.alive:
-            return self._give_up(replace(part, problem="the agent could not store a verdict in time"))
-        patience_ends = part.due - self._settings.deadline / 2
-        while True:
-            judging = self._hand_over(part, patient=time.monotonic() < patience_ends)
-            await asyncio.wait([judging], timeout=max(0.0, part.due - time.monotonic()))
-            if not judging.done():
-                self._settle_later(judging, part)
-                return _INVALID
-            if answer := judging.result():
-                self._last = replace(part.kept, answer=answer)
-                return answer
-            await asyncio.sleep(_ASK_AGAIN_SECONDS)
-
-    def _settle_later(self, judging: asyncio.Task[Answer | None], part: Part) -> None:
-        """The history must end up saying what the PLC was told."""
-
-        def settle(_: object) -> None:
-            if not judging.cancelled() and not judging.exception():
-                answer = judging.result()
-                if answer is None or answer.result != "invalid":
-                    self._take_back(replace(part, skipped=0) if answer else part, is_first=answer is None)
-
-        judging.add_done_callback(settle)
-
-    def _take_back(self, part: Part, *, is_first: bool = False) -> Answer:
-        deadline = self._settings.deadline
-        problem = f"its verdict missed the deadline of {deadline:g} s, so the PLC was told `invalid`"
-        return self._give_up(replace(part, problem=problem, skipped=part.skipped if is_first else 0))
-
-    def _give_up(self, part: Part) -> Answer:
-        """Does not wait for the disk. The curves are left behind, as many such parts may queue up."""
-        if self._last and self._last.identity == part.kept.identity:
-            self._last = replace(self._last, answer=_INVALID)
-        labels = {name: value for name, value in part.values.items() if not isinstance(value, list)}
-        self._hand_over(replace(part, values=labels, kept=self._last or part.kept), patient=False)
-        return _INVALID
-
-    def _hand_over(self, part: Part, *, patient: bool) -> asyncio.Task[Answer | None]:
-        task = asyncio.create_task(self._context.judge(part, patient=patient))
-        self._unstored.add(task)
-        task.add_done_callback(self._unstored.discard)
-        return task
-
-    async def _is_still_awaited(self, trigger: int, buffer: Buffer, read_at: float) -> bool:
-        if self._is_flag and not buffer.problem and time.monotonic() - read_at > _FLAG_TRUSTED_SECONDS:
-            now = await read_buffer(self._plc, trigger)
-            return now.is_awaited and now.identity == buffer.identity
-        return (await self._plc.read([self._trigger]))[self._trigger] == trigger
-
-    async def _write(self, answer: Answer, buffer: Buffer, echo: Scalar) -> None:
+    async def _write_result(self, answer: Answer, buffer: Buffer) -> None:
         values: dict[str, Scalar] = {
             "result": CODES[answer.result],
-            "score": _NO_SCORE if answer.score is None else min(answer.score, 1e30),  # it must fit an f32
+            "score": _NO_SCORE if answer.score is None else min(answer.score, _HIGHEST_SCORE),
         }
         if isinstance(part := buffer.values.get("part"), Scalar):
             values["part"] = part
         await self._plc.write(values | self._panel.changed_lamps())
-        await self._plc.write({"done": echo})

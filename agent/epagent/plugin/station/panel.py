@@ -7,7 +7,9 @@ from contextlib import suppress
 
 import msgspec
 
+from epagent.plugin.outputs import MonitorState
 from epagent.plugin.station.contract import BadValue, Scalar, StationContext, Value
+from epagent.plugin.station.pace import run_together
 from epagent.plugin.station.plc import Plc, first_problem
 from epagent.plugin.station.settings import BUTTONS, LAMPS
 
@@ -15,6 +17,7 @@ _LOOK_SECONDS = 0.05
 _BEAT_SECONDS = 0.5  # all lamps are written again at each beat, as a PLC that restarts forgets them
 _SILENT_SECONDS = 10.0  # of the PLC's heartbeat
 _SWITCH_OFF_SECONDS = 1.0
+_LESSONS = ("accept", "reject")
 
 
 class Panel:
@@ -30,11 +33,7 @@ class Panel:
         context.cannot_read("")
 
     async def run(self) -> None:
-        commands = asyncio.create_task(self._send_commands())
-        try:
-            await (self._keep_lamps() if self._has_lamps else asyncio.Event().wait())
-        finally:
-            commands.cancel()
+        await run_together(self._send_commands(), *([self._keep_lamps()] if self._has_lamps else []))
 
     async def switch_off(self) -> None:
         with suppress(Exception):  # the link may be the very reason for stopping
@@ -94,7 +93,8 @@ class Panel:
                 self._presses.put_nowait(request)
 
     def _requests(self, button: str) -> Iterator[tuple[str, dict[str, str]]]:
-        for name, monitor in self._context.monitors.items():
+        monitors = self._context.monitors
+        for name, monitor in (_with_latest_part(monitors) if button in _LESSONS else monitors).items():
             last = monitor.last
             if button == "acknowledge":
                 yield name, {"command": "ack"}
@@ -116,3 +116,10 @@ class Panel:
                 self._context.log.warning(
                     "input refused", command=request["command"], problem=reply["message"]
                 )
+
+
+def _with_latest_part(monitors: Mapping[str, MonitorState]) -> dict[str, MonitorState]:
+    """Where a monitor has several machines, only the one that made the latest part."""
+    oldest_first = sorted((monitor.last.time, name) for name, monitor in monitors.items() if monitor.last)
+    latest = {name.partition(":")[0]: name for _, name in oldest_first}
+    return {name: monitors[name] for name in latest.values()}

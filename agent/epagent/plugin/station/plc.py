@@ -35,6 +35,13 @@ class Plc:
                 await self._settle()
                 await self._run(self._driver.write(wanted))
 
+    async def finish(self, seconds: float) -> None:
+        """Ends the call that is under way, if need be by force, so that the driver can be closed."""
+        if self._call:
+            await asyncio.wait([self._call], timeout=seconds)
+            if self._call.cancel():
+                await asyncio.wait([self._call], timeout=seconds)
+
     async def _settle(self) -> None:
         """A call whose caller was cancelled must end first, or its reply could pass for the next one's.
 
@@ -59,16 +66,3 @@ async def _unless_hung(call: Coroutine[Any, Any, T]) -> T:
 
 def first_problem(values: Mapping[str, Value]) -> str:
     return next((f"{name}: {value.why}" for name, value in values.items() if isinstance(value, BadValue)), "")
-
-
-class Pace:
-    """Keeps a loop to its rate. Turns that were missed are not made up for."""
-
-    def __init__(self, period: float) -> None:
-        self._period, self._loop = period, asyncio.get_running_loop()
-        self._due = self._loop.time()
-
-    async def wait(self) -> None:
-        now = self._loop.time()
-        self._due = max(self._due + self._period, now)
-        await asyncio.sleep(self._due - now)

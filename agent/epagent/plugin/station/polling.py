@@ -9,8 +9,9 @@ import msgspec
 
 from epagent.ingest.message import Message
 from epagent.plugin.station.contract import StationContext, Value
+from epagent.plugin.station.pace import Pace
 from epagent.plugin.station.panel import Panel
-from epagent.plugin.station.plc import Pace, Plc, first_problem
+from epagent.plugin.station.plc import Plc, first_problem
 
 _MOST_UNSTORED = 20_000  # more than the fastest rate gives in the longest `commit_within`
 _REPORT_SECONDS = 2.0

@@ -116,6 +116,8 @@ class StationSettings(Settings, frozen=True, kw_only=True):
             yield from _need(places, key, _WHOLE, "a whole number")
         if "part" in self.write and "part" not in self.read:
             yield "write.part gives back read.part, which is missing"
+        elif "part" in self.write and 0 < _text_size(places["write.part"]) < _text_size(places["read.part"]):
+            yield "write.part is shorter than read.part, so a long id would not fit"
         copies = [("read.part", "write.part")]
         if not self.is_flag(places[trigger].type == "bool"):
             copies += [(trigger, "write.done"), (trigger, "read.stamp")]
@@ -135,6 +137,10 @@ def _need(places: dict[str, Place], key: str, types: tuple[str, ...], words: str
             yield f"{key} must be one value, not an array"
         if place.type and place.type not in types:
             yield f"{key} must be {words}, not {place.type}"
+
+
+def _text_size(place: Place) -> int:
+    return place.end - place.start if place.type == "text" else 0
 
 
 def _overlaps(places: dict[str, Place]) -> Iterator[str]:

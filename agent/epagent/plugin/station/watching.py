@@ -5,7 +5,8 @@ import msgspec
 from epagent.ingest.message import Message
 from epagent.plugin.station.buffer import read_buffer
 from epagent.plugin.station.contract import StationContext, Value
-from epagent.plugin.station.plc import Pace, Plc
+from epagent.plugin.station.pace import Pace
+from epagent.plugin.station.plc import Plc
 
 
 async def watch(plc: Plc, context: StationContext) -> None:

@@ -1,0 +1,127 @@
+"""Gets each part its verdict in time, and remembers the latest, so that it is never judged twice."""
+
+import asyncio
+import time
+from contextlib import suppress
+
+import msgspec
+from msgspec.structs import replace
+
+from epagent.plugin.station.buffer import Buffer
+from epagent.plugin.station.contract import LAST_PART, Answer, Kept, Part, StationContext
+from epagent.plugin.station.counts import skipped_counts
+from epagent.plugin.station.settings import StationSettings
+
+_ASK_AGAIN_SECONDS = 0.01
+_INVALID = Answer("invalid")
+
+
+class Ledger:
+    def __init__(self, settings: StationSettings, context: StationContext) -> None:
+        self._settings, self._context = settings, context
+        stored = context.positions.get(LAST_PART)
+        self._last = None if stored is None else msgspec.convert(stored, Kept)
+        self._is_end_unstored = False
+        self._unstored: set[asyncio.Task[Answer | None]] = set()
+
+    def counter_rests(self, counter: int) -> None:
+        """No answer is owed. Storing that can wait, as the next part comes under another count."""
+        last = self._last
+        if last is None or (last.closed and last.trigger == counter):
+            return
+        if last.trigger == counter:
+            self._last, self._is_end_unstored = replace(last, closed=True), True
+        else:  # the PLC began again, so the same count will mean another part
+            self._last = Kept(counter, b"", last.curves, closed=True)
+            self._store_soon()
+
+    async def flag_fell(self) -> None:
+        """Stores the end at once. After a crash, a buffer that was not refilled would pass for this part."""
+        if self._last and not self._last.closed:
+            self._last = replace(self._last, closed=True)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(self._settings.deadline if self._context.alive else 0):
+                    await self._context.deliver([], {LAST_PART: self._last})
+
+    def close(self) -> None:
+        if self._is_end_unstored:
+            self._store_soon()
+
+    def stored_answer(self, buffer: Buffer, *, is_flag: bool) -> Answer | None:
+        """None unless this very part has been judged."""
+        last = self._last
+        if last is None or last.trigger != buffer.trigger or (is_flag and last.closed):
+            return None
+        if last.identity == buffer.identity and not buffer.problem:
+            return last.answer
+        is_same_part = last.identity == buffer.identity or not (is_flag or last.closed)
+        return last.answer if is_same_part and last.answer.result == "invalid" else None
+
+    def new_part(self, buffer: Buffer, echo: int, due: float, *, is_flag: bool) -> Part:
+        last, problem, trigger = self._last, buffer.problem, buffer.trigger
+        if last and not problem:
+            if last.trigger == trigger and not (is_flag or last.closed):
+                problem = "the buffer changed while the part waited for its answer"
+            elif buffer.curves and buffer.curves == last.curves:
+                problem = "the buffer was not refilled: it holds the same curves as for the part before"
+        curves = last.curves if last and buffer.problem else buffer.curves
+        return Part(
+            buffer.values,
+            Kept(int(trigger), buffer.identity, curves),
+            due,
+            problem,
+            label="" if buffer.is_awaited else f"{self._settings.trigger} {int(trigger)}",
+            skipped=skipped_counts((last.trigger, echo), trigger) if last and not is_flag else 0,
+        )
+
+    async def judge(self, part: Part) -> Answer:
+        """Waits half of the deadline for a baseline that is being fitted, and then does without it."""
+        self._last, self._is_end_unstored = part.kept, False
+        if not self._context.alive:
+            return self._give_up(part, "the agent could not store a verdict in time")
+        patience_ends = part.due - self._settings.deadline / 2
+        while True:
+            judging = self._hand_over(part, patient=time.monotonic() < patience_ends)
+            await asyncio.wait([judging], timeout=max(0.0, part.due - time.monotonic()))
+            if not judging.done():
+                judging.add_done_callback(lambda ended: self._settle(part, ended))
+                return _INVALID
+            if answer := judging.result():
+                self._last = replace(part.kept, answer=answer)
+                return answer
+            await asyncio.sleep(_ASK_AGAIN_SECONDS)
+
+    def take_back(self, part: Part) -> Answer:
+        """Follows a verdict that came too late with an `invalid` one, which is what the PLC gets."""
+        deadline = self._settings.deadline
+        problem = f"the verdict before this one missed the deadline of {deadline:g} s, and does not count"
+        return self._give_up(replace(part, skipped=0), problem)
+
+    def _settle(self, part: Part, judging: asyncio.Task[Answer | None]) -> None:
+        """The history must end up saying what the PLC was told."""
+        if judging.cancelled() or judging.exception():
+            return
+        answer = judging.result()
+        if answer is None:
+            self._give_up(part, "its deadline passed before it was judged")
+        elif answer.result != "invalid":
+            self.take_back(part)
+
+    def _give_up(self, part: Part, problem: str) -> Answer:
+        """Does not wait for the disk. The curves are left behind, as many such parts may queue up."""
+        assert self._last
+        if (self._last.trigger, self._last.identity) == (part.kept.trigger, part.kept.identity):
+            self._last = replace(self._last, answer=_INVALID)
+        labels = {name: value for name, value in part.values.items() if not isinstance(value, list)}
+        self._hand_over(replace(part, values=labels, kept=self._last, problem=problem), patient=False)
+        return _INVALID
+
+    def _hand_over(self, part: Part, *, patient: bool) -> asyncio.Task[Answer | None]:
+        task = asyncio.create_task(self._context.judge(part, patient=patient))
+        self._unstored.add(task)
+        task.add_done_callback(self._unstored.discard)
+        return task
+
+    def _store_soon(self) -> None:
+        self._is_end_unstored = False
+        self._context.deliver_unhurried([], {LAST_PART: self._last})
