@@ -7,10 +7,12 @@ import sys
 from contextlib import asynccontextmanager
 
 import pytest
+from msgspec.structs import force_setattr
 
 from epagent.plugin import BadValue, PluginError
 from epagent.plugin.station.buffer import read_buffer
 from epagent.plugin.station.plc import Plc
+from epagent.plugin.testing import check_station
 from epagent_plugins.s7 import S7Station
 from epagent_plugins.s7.settings import S7Settings
 from tests.support import PATIENCE, free_port, wait_for
@@ -279,9 +281,10 @@ def test_an_empty_frame_is_no_reply(plc):
 
 def test_an_unanswered_write_is_sent_once_and_the_link_is_reset(plc):
     async def run():
-        async with connected(plc, timeout=1) as (driver, relay):
+        async with connected(plc) as (driver, relay):
+            force_setattr(driver.settings, "timeout", 0.1)  # a busy machine needs longer to connect
             relay.change = lambda reply: []
-            with pytest.raises(PluginError, match="did not answer the write to MW0:INT in 1 s"):
+            with pytest.raises(PluginError, match=r"did not answer the write to MW0:INT in 0\.1 s"):
                 await driver.write({"MW0:INT": 1})
             assert await asyncio.wait_for(relay.ending, PATIENCE) == "reset"
             assert len(relay.requests) == 1
@@ -333,6 +336,29 @@ def test_a_missing_library_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "snap7", None)
     monkeypatch.delitem(sys.modules, "epagent_plugins.s7.link", raising=False)
     fails_to_connect(free_port(), r'pip install "\.\[s7\]"')
+
+
+@pytest.mark.parametrize("kind", SERVERS)
+def test_conformance(tmp_path, cleanup, kind):
+    inputs = {"counter": "u16", "part": "text[8]", "force": "f32[200]", "a": "i8", "b": "u64", "c": "i32[3]"}
+    outputs = {"result": "i16", "score": "f64", "done": "u16", "alarm": "bool", "notice": "u32"}
+    plc = kind(tmp_path, inputs | outputs).start()
+    cleanup.callback(plc.kill)
+    names = {address: name for name, address in plc.addresses.items()}
+    settings = S7Settings(
+        host="127.0.0.1",
+        port=plc.port,
+        timeout=20,
+        trigger="counter",
+        read={name: plc.addresses[name] for name in inputs},
+        write={name: plc.addresses[name] for name in outputs},
+    )
+    check_station(
+        S7Station,
+        settings,
+        lambda address: plc.get(names[address]),
+        lambda address, value: plc.set(**{names[address]: value}),
+    )
 
 
 STATION = """
