@@ -179,6 +179,14 @@ def test_a_curve_in_the_wrong_order_is_refused(word, byte, curve, make_plc, conn
     assert "`word_order`" in value.why and "epagent tap" in value.why
 
 
+def test_after_a_refusal_a_flat_curve_in_the_wrong_order_is_refused_too(make_plc, connect):
+    plc = make_plc({"F": "f32[15]"})
+    link = connect(plc, word_order="little")
+    for curve in (np.arange(1, 16), np.ones(15)):
+        plc.set(F=curve)
+        assert isinstance(link.read("0:f32[15]")[0], BadValue)
+
+
 def test_one_float_in_the_wrong_order_warns_once(make_plc, connect):
     plc = make_plc({"F": "f32"})
     plc.set(F=0.47)

@@ -30,6 +30,7 @@ class ModbusStation(Station):
         self._plans: dict[tuple[str, ...], Plan] = {}
         self._outputs = {text: parse(text) for text in settings.write.values()}
         self._proven: set[Address] = set()  # floats that have shown their order to be right
+        self._refused: set[Address] = set()  # and those that have shown it to be wrong
         self._warned: set[Address] = set()
 
     async def connect(self) -> None:
@@ -108,7 +109,8 @@ class ModbusStation(Station):
             doubt, is_certain = examine(address, data, self._orders)
             if doubt:
                 problem = f"{in_words(address.table, address.start, address.end)}: {doubt}"
-                if is_certain:
+                if is_certain or address in self._refused:
+                    self._refused.add(address)
                     return BadValue(problem)
                 if address not in self._warned:
                     self._warned.add(address)
