@@ -7,7 +7,7 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks.speed import core, daemon, files, learning, monitors, recordings
+from benchmarks.speed import core, daemon, files, learning, monitors, recordings, station
 from benchmarks.tables import print_table
 from epagent.core.native import KERNEL
 
@@ -20,6 +20,7 @@ PARTS = {
     "replay": files.replay,
     "throughput": daemon.throughput,
     "latency": daemon.latency,
+    "station": station.answers,
     "footprint": daemon.footprint,
     "monitors": monitors.monitors,
     "scaling": files.scaling,
