@@ -3,14 +3,14 @@ PYTHON ?= python3
 WORKERS ?= $(shell echo $$((2 * $$(nproc))))
 KERNEL := pyproject.toml setup.py $(wildcard $(addprefix agent/epagent/core/native/*.,pyx c h))
 
-.PHONY: demo test test-slow test-rabbitmq chaos system-test lint bench detection paper wheels clean
+.PHONY: demo test test-slow test-rabbitmq interop chaos system-test lint bench detection paper wheels clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/epagent demo $(ARGS)
 
 # No idle threads spin beside the workers, and the hundreds of daemons share their bytecode.
-test test-slow chaos: export OPENBLAS_NUM_THREADS = 1
-test test-slow chaos: export PYTHONDONTWRITEBYTECODE =
+test test-slow interop chaos: export OPENBLAS_NUM_THREADS = 1
+test test-slow interop chaos: export PYTHONDONTWRITEBYTECODE =
 
 test: .venv/ready
 	.venv/bin/pytest -n $(WORKERS) --dist worksteal -m "not slow" $(ARGS)
@@ -22,8 +22,16 @@ test-slow: .venv/ready
 test-rabbitmq: .venv/ready
 	EPAGENT_BROKERS=rabbitmq EPAGENT_NO_SKIP=1 .venv/bin/pytest tests/plugins -k rabbitmq $(ARGS)
 
+# The PLC drivers against servers that share no code with them. It needs Node.js, gcc, g++ and libmodbus.
+interop: .venv/ready
+	npm ci --prefix tests/support/plcs/peers --ignore-scripts
+	EPAGENT_INTEROP=1 EPAGENT_NO_SKIP=1 .venv/bin/pytest -n auto tests/station/test_drivers.py \
+		$(wildcard $(addprefix tests/plugins/test_,modbus*.py opcua*.py s7*.py)) $(ARGS)
+	EPAGENT_INTEROP=1 EPAGENT_PARTS=1000 .venv/bin/pytest -s tests/station/test_kills.py $(ARGS)
+
 chaos: .venv/ready
 	EPAGENT_KILLS=1000 .venv/bin/pytest -s tests/daemon/test_faults.py -k kills
+	EPAGENT_PARTS=1000 .venv/bin/pytest -s tests/station/test_kills.py -k LibmodbusTcp
 	EPAGENT_EXAMPLES=5000 .venv/bin/pytest -n auto --timeout 0 tests/ingest
 	.venv/bin/python -m benchmarks.soak
 
@@ -48,7 +56,8 @@ paper: .venv-bench/ready
 wheels:
 	rm -rf build dist/wheels
 	$(PYTHON) -m venv .venv-wheels
-	.venv-wheels/bin/pip wheel --quiet --wheel-dir dist/wheels ".[gpio,web]"
+	.venv-wheels/bin/pip wheel --quiet --wheel-dir dist/wheels ".[gpio,web,modbus,s7]"
+	.venv-wheels/bin/pip wheel --quiet --wheel-dir dist/wheels --only-binary cffi,cryptography ".[opcua]" || echo "The wheels are complete but for OPC UA; see docs/operating.md"
 	cp -r systemd dist/wheels/
 
 clean:

@@ -53,7 +53,7 @@ def test_a_buffer_that_cannot_be_trusted_is_invalid_and_the_next_part_is_judged(
     troubles = [
         ("not refilled", lambda: {"force": stroke(line.number)}),
         ("not refilled", lambda: {"force": stroke(line.number), "part": line.number}),
-        ("same values", lambda: {"force": stroke(line.number - 2), "part": line.number - 2}),
+        ("came again", lambda: {"force": stroke(line.number - 2), "part": line.number - 2}),
         ("torn: stamp was 999", lambda: {"stamp": 999}),
         ("empty: length is 0", lambda: {"length": 0}),
         ("only zeros", lambda: {"force": [0] * SAMPLES}),
@@ -77,7 +77,8 @@ def test_a_buffer_that_cannot_be_trusted_is_invalid_and_the_next_part_is_judged(
 
 def test_length_leaves_out_the_rest_of_the_buffer_and_text_ids_come_back(make_line):
     read = {"part": "text[12]", "length": "u16", "force": "f32[200]"}
-    line = make_line(read=read, write={"part_out": "text[12]", "score": "f32"}, monitors=PRESS + PEAK).start()
+    monitors = f'{PRESS}resample = "index"\n{PEAK}'
+    line = make_line(read=read, write={"part_out": "text[12]", "score": "f32"}, monitors=monitors).start()
     line.plc.set(force=[99] * 200)
     line.learn(part="lot 7", length=SAMPLES)
     assert line.plc.get("score") == -1
@@ -90,7 +91,7 @@ def test_length_leaves_out_the_rest_of_the_buffer_and_text_ids_come_back(make_li
 
 
 def test_each_recipe_has_its_baseline_and_its_limits(make_line):
-    line = make_line(read={"program": "u16"}, monitors=f'{PRESS}recipe = "program"\n{PEAK}recipes = ["2"]')
+    line = make_line(read={"program": "u16"}, monitors=f'{PRESS}recipe = "program"\n{PEAK}recipe = "2"')
     line.start().learn(program=1)
     assert line.run(".", program=1) + line.run(".X", program=2) + line.run("X", program=3) == ".LXL"
     assert line.run(program=1, force=[0] * SAMPLES) + line.run(program=1) == "?."
@@ -158,9 +159,8 @@ def test_a_full_disk_gives_invalid_and_the_history_says_so_afterwards(make_line,
     with line.full_disk():
         assert line.run("..") == "??"
         line.wait_for_outputs(ready=False)
-    line.wait_for_outputs(ready=True)
     wait_for(lambda: script_of(line.verdicts()).count("?") == 2)
-    assert line.run() == "."
+    assert line.run() == "." and line.plc.get("ready")
     last_words = {verdict["cycle"]: verdict for verdict in line.verdicts()[LEARN:]}
     assert script_of(last_words.values()) == "??."
 

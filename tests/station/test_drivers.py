@@ -3,12 +3,6 @@
 import csv
 import itertools
 import json
-import os
-import random
-import signal
-import threading
-import time
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -30,7 +24,13 @@ EXAMPLE_STARTS = {"counter": 0, "part": 1, "result": 10, "done": 11} | {
 def test_the_driver_conforms(kind, handshake, make_plc, tmp_path):
     read, write = HANDSHAKES[handshake]
     read = read | {"part": "text[10]", "length": "i16", "travel": "i16[40]", "heat": "f32", "accept": "bool"}
-    write = write | {"part_out": "text[10]", "score": "f32", "ready": "bool", "alarm": "bool", "notice": "u32"}
+    write = write | {
+        "part_out": "text[10]",
+        "score": "f32",
+        "ready": "bool",
+        "alarm": "bool",
+        "notice": "u32",
+    }
     plc = make_plc(read | write, kind).start()
     (tmp_path / "agent.toml").write_text(config(source_table(plc, read, write)))
     source = load_config(tmp_path / "agent.toml").sources["plc"]
@@ -71,7 +71,9 @@ def test_real_robot_cycles_get_their_usual_verdicts(kind, handshake, data, make_
         is_good.append(readings[0]["label"] == "normal")
 
     usual = make_agent((data / "../examples/robot.toml").read_text(), "usual")
-    replayed = list(map(json.loads, usual.cli("replay", "--json", data / "robot/lp1.csv").stdout.splitlines()))
+    replayed = list(
+        map(json.loads, usual.cli("replay", "--json", data / "robot/lp1.csv").stdout.splitlines())
+    )
     assert timeless(agent.events(88)) == timeless(replayed)
     assert answers == [verdict["result"] for verdict in replayed]
     assert [answer for answer, good in zip(answers, is_good, strict=True) if not good] == ["alarm"] * 67

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Mapping
+from pathlib import Path
 
 from msgspec.structs import replace
 
@@ -15,6 +16,10 @@ _SLOW_SHARE = 0.9
 
 
 class StationRunner(SourceRunner):
+    @property
+    def state_dir(self) -> Path:
+        return self._engine.config.state_dir
+
     @property
     def monitors(self) -> Mapping[str, MonitorState]:
         fed, states = self._engine.config.monitors_of(self.name), self._engine.board.status.monitors

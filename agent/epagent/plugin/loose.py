@@ -3,6 +3,7 @@
 import asyncio
 import secrets
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import structlog
@@ -27,6 +28,7 @@ class LooseContext:
         self.log = structlog.get_logger().bind(source=name)
         self.is_text, self.whole_cycles, self.temporary = True, False, True
         self.positions: dict[str, Any] = {}
+        self.state_dir: Path | None = None
         self.show: Callable[[str], object] = self.log.info  # what a station sees in its PLC
 
     async def deliver(self, messages: Sequence[Message], positions: Mapping[str, Any] | None = None) -> None:

@@ -27,7 +27,7 @@ class _Write:
 
 
 class S7Station(Station):
-    settings_type = S7Settings  # type: ignore[assignment]
+    settings_type = S7Settings
     settings: S7Settings
     _link: "Link"
 

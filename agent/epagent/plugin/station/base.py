@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 from epagent.plugin.base import Source, SourceContext
 from epagent.plugin.station.contract import BadValue, Scalar, StationContext, Value
@@ -25,7 +25,7 @@ class Station(Source):
     again by itself. When the link fails it raises, and the agent makes a new object.
     """
 
-    settings_type = StationSettings
+    settings_type: ClassVar[type[StationSettings]] = StationSettings
 
     def __init__(self, settings: Any, context: SourceContext) -> None:
         super().__init__(settings, context)

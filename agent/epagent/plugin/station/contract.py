@@ -1,6 +1,7 @@
 """What passes between a driver, the station and the agent."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Protocol, TypeAlias
 
 from msgspec import Struct
@@ -54,7 +55,11 @@ class Part(Struct, frozen=True):
 
 
 class StationContext(SourceContext, Protocol):
-    """The daemon's side. Under `epagent tap`, which is `temporary`, there is only `show`."""
+    """The daemon's side. Under `epagent tap`, which is `temporary`, there are only `show` and `state_dir`."""
+
+    @property
+    def state_dir(self) -> Path | None:
+        """The agent's folder, for a driver's own files, such as a key. None if there is no agent."""
 
     @property
     def alive(self) -> bool:

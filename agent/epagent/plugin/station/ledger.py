@@ -80,9 +80,11 @@ class Ledger:
         if not self._context.alive:
             return self._give_up(part, "the agent could not store a verdict in time")
         patience_ends = part.due - self._settings.deadline / 2
+        # A part that is late already gains nothing by an answer ahead of its commit.
+        until = part.due if time.monotonic() < part.due else time.monotonic() + self._settings.deadline
         while True:
             judging = self._hand_over(part, patient=time.monotonic() < patience_ends)
-            await asyncio.wait([judging], timeout=max(0.0, part.due - time.monotonic()))
+            await asyncio.wait([judging], timeout=max(0.0, until - time.monotonic()))
             if not judging.done():
                 judging.add_done_callback(lambda ended: self._settle(part, ended))
                 return _INVALID

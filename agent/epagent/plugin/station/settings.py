@@ -52,10 +52,13 @@ class StationSettings(Settings, frozen=True, kw_only=True):
     timeout: Annotated[float, Meta(ge=0.05, le=20)] = 3.0
 
     def __post_init__(self) -> None:
-        places = self.places()
-        mode = self._polling_mistakes() if self.trigger is None else self._handshake_mistakes(places)
-        for mistake in itertools.chain(self._unknown_outputs(), mode, _overlaps(places), _misfits(places)):
+        for mistake in self.mistakes(self.places()):
             raise ValueError(mistake)
+
+    def mistakes(self, places: dict[str, Place]) -> Iterator[str]:
+        """A driver that learns the types from its PLC can ask again with those."""
+        mode = self._polling_mistakes() if self.trigger is None else self._handshake_mistakes(places)
+        return itertools.chain(self._unknown_outputs(), mode, _overlaps(places), _misfits(places))
 
     def place(self, address: str, *, written: bool) -> Place:
         """Raises ValueError if it is no address, or one that cannot be written without touching others."""
