@@ -58,7 +58,7 @@ def test_a_buffer_that_cannot_be_trusted_is_invalid_and_the_next_part_is_judged(
         ("empty: length is 0", lambda: {"length": 0}),
         ("only zeros", lambda: {"force": [0] * SAMPLES}),
         ("length is 33, but force holds only 32", lambda: {"length": SAMPLES + 1}),
-        ("reading", lambda: {"length": 1}),
+        ("1 samples", lambda: {"length": 1}),
         ("force", lambda: {"force": [math.nan] * SAMPLES}),
         ("force", lambda: {"force": [math.inf] * 20}),
     ]

@@ -35,7 +35,7 @@ def stroke(number, kind="."):
 
 
 def source_table(plc, read, write, name="plc", **keys):
-    trigger = {"trigger": point for point in ("counter", "flag") if point in read}
+    trigger = next(({"trigger": point} for point in HANDSHAKES if point in read), {})
     lines = [f"[sources.{name}]"]
     lines += [f"{key} = {json.dumps(value)}" for key, value in (plc.keys | trigger | keys).items()]
     lines += [f"read.{point} = {json.dumps(plc.addresses[point])}" for point in read]

@@ -13,6 +13,7 @@ from epagent.plugin.station.plc import Plc, first_problem
 class Buffer(NamedTuple):
     trigger: int
     read_at: float  # when the read began, on the monotonic clock
+    guarded_at: float  # when the trigger was asked for again
     values: dict[str, Value]  # with the arrays cut to `length`
     problem: str
     is_torn: bool
@@ -26,6 +27,7 @@ async def read_buffer(plc: Plc, trigger: int) -> Buffer:
     assert settings.trigger is not None
     guards = [settings.trigger, *(["stamp"] if "stamp" in settings.read else [])]
     values = await plc.read([name for name in settings.read if name not in (*guards, *settings.inputs)])
+    guarded_at = time.monotonic()
     after = await plc.read(guards)
     is_awaited = after[settings.trigger] == trigger
     torn = first_problem(after) or _torn(trigger, after)
@@ -36,7 +38,7 @@ async def read_buffer(plc: Plc, trigger: int) -> Buffer:
     curves = _digest(arrays) if arrays else b""
     identity = _digest((curves, values.get("part")) if arrays else values)
     values[settings.trigger] = trigger
-    return Buffer(trigger, began, values, problem, bool(torn), is_awaited, curves, identity)
+    return Buffer(trigger, began, guarded_at, values, problem, bool(torn), is_awaited, curves, identity)
 
 
 def _torn(trigger: Value, after: dict[str, Value]) -> str:

@@ -1,6 +1,7 @@
 """Gives every trigger one answer: read, judge, commit, write the result, and write the echo last."""
 
 import asyncio
+import math
 import time
 
 from epagent.plugin.outputs import Result
@@ -14,6 +15,7 @@ from epagent.plugin.station.plc import ECHO, Plc, first_problem
 CODES: dict[Result, int] = {"ok": 1, "alarm": 2, "invalid": 3, "learning": 4}
 _NO_RESULT, _NO_SCORE = 0, -1.0
 _HIGHEST_SCORE = 1e30  # it must fit an f32
+_FRESH_SECONDS = 0.01  # a counter that was read this lately is not read again, as its echo names the part
 _BLIND_SECONDS = 0.05  # in a longer hold-up, the PLC may have given up on a part and gone on to the next
 
 
@@ -25,7 +27,8 @@ class Handshake:
         self._ledger = Ledger(plc.settings, context)
         self._is_flag = False
         self._answered: int | None = None  # the trigger that this link has answered, while it stands
-        self._look_due: float | None = None  # None if a trigger may have stood for any time
+        self._look_due = math.inf
+        self._was_away = True  # then the next trigger may have stood for any time
         self._quickest_read: float | None = None  # of the buffer: what this link takes without a hold-up
 
     async def run(self) -> None:
@@ -43,9 +46,10 @@ class Handshake:
         if not (isinstance(trigger, int) and isinstance(echo, int)):
             problem = first_problem({self._trigger: trigger, ECHO: echo})
             self._panel.set_unreadable(problem or f"{self._trigger} and {ECHO} must be whole numbers or bits")
-            self._look_due = None
+            self._look_due, self._was_away = math.inf, True
             return
         self._panel.set_unreadable("")
+        began = time.monotonic()
         self._is_flag = self._settings.is_flag(isinstance(trigger, bool))
         if trigger != self._answered:
             self._answered = None
@@ -58,12 +62,11 @@ class Handshake:
             self._ledger.counter_rests(trigger)
         elif self._answered is None and not (self._is_flag and echo):
             await self._serve(trigger, echo)
-        self._look_due = time.monotonic() + self._settings.period
+        self._look_due, self._was_away = time.monotonic() + self._settings.period, self._was_held_up(began)
 
     async def _serve(self, trigger: int, echo: int) -> None:
         # The PLC has been waiting also while this process stood still, so that time counts.
-        now = time.monotonic()
-        seen = now if self._look_due is None else min(now, self._look_due)
+        seen = min(time.monotonic(), self._look_due)
         due = seen + self._settings.deadline
         buffer = await self._read_steady(trigger, seen)
         part, answer = None, self._ledger.stored_answer(buffer, is_flag=self._is_flag)
@@ -75,11 +78,12 @@ class Handshake:
 
     async def _answer(self, buffer: Buffer, part: Part | None, answer: Answer) -> bool:
         """False if the PLC no longer waits for it. `part` is None for one that was judged earlier."""
-        confirmed = await self._confirm(buffer, buffer.read_at)
+        is_fresh = not self._is_flag and time.monotonic() - buffer.guarded_at < _FRESH_SECONDS
+        confirmed = buffer.guarded_at if is_fresh else await self._confirm(buffer, buffer.read_at)
         answer = self._in_time(part, answer)
         if confirmed is not None:
             await self._write_result(answer, buffer)
-            if self._is_flag and self._was_held_up(confirmed):  # a flag's echo does not say whose it is
+            if self._was_held_up(confirmed):
                 confirmed = await self._confirm(buffer, confirmed)
             written, answer = answer, self._in_time(part, answer)
             if confirmed is not None and answer != written:
@@ -110,7 +114,7 @@ class Handshake:
         """Reads an old trigger's buffer twice, as a PLC that has given up may be filling it for the next."""
         is_first = self._quickest_read is None
         first = await self._read(trigger)
-        if first.is_torn or not (is_first or self._look_due is None or self._was_held_up(seen)):
+        if first.is_torn or not (is_first or self._was_away or self._was_held_up(seen)):
             return first
         await asyncio.sleep(min(self._settings.period, self._settings.deadline / 10))
         second = await self._read(trigger)
@@ -121,8 +125,9 @@ class Handshake:
 
     async def _read(self, trigger: int) -> Buffer:
         buffer = await read_buffer(self._plc, trigger)
-        took = time.monotonic() - buffer.read_at
-        self._quickest_read = min(took, self._quickest_read or took)
+        if not buffer.is_torn:
+            took = buffer.guarded_at - buffer.read_at
+            self._quickest_read = min(took, self._quickest_read or took)
         return buffer
 
     def _was_held_up(self, since: float) -> bool:
