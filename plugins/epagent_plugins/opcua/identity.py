@@ -34,7 +34,7 @@ def own_identity(settings: OpcUaSettings, context: SourceContext) -> Identity:
     """Blocks."""
     if settings.cert_file and settings.key_file:
         return _load(settings.cert_file, settings.key_file)
-    state_dir: Path | None = getattr(context, "state_dir", None)
+    state_dir: Path | None = getattr(context, "state_dir", None)  # only a station's context has it
     if state_dir is None:
         return _make(f"{context.agent} (temporary)")
     private, public = state_dir / "opcua/private.pem", state_dir / "opcua/epagent.der"

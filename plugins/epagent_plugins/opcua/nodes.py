@@ -7,7 +7,7 @@ from asyncua import ua
 from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 
-from epagent.plugin import BadValue, PluginError, Scalar, Value
+from epagent.plugin import BadValue, Place, PluginError, Scalar, Value
 from epagent_plugins.opcua.addresses import parse_address
 from epagent_plugins.opcua.session import Refused, Session
 from epagent_plugins.opcua.settings import OpcUaSettings
@@ -40,6 +40,8 @@ class Nodes:
         self._read_limit = await self._limit(_READ_LIMIT)
         self._write_limit = await self._limit(_WRITE_LIMIT)
         await self._learn_shapes([*self._settings.read.values(), *self._settings.write.values()])
+        for mistake in self._settings.mistakes(self._typed_places()):
+            raise PluginError(f"by the types of the nodes at {self._settings.device}, {mistake}")
         # This also keeps the session alive between slow polls.
         self._session.repeat(self._require_same_namespaces, self._session.idle_limit / 3)
 
@@ -66,6 +68,15 @@ class Nodes:
             for address, status in zip(batch, statuses, strict=True):
                 if not is_good(status):
                     raise self._cannot_write(address, explain(status))
+
+    def _typed_places(self) -> dict[str, Place]:
+        places = self._settings.places()
+        for table, addresses in (("read", self._settings.read), ("write", self._settings.write)):
+            for name, address in addresses.items():
+                if shape := self._shapes.get(address):
+                    key = f"{table}.{name}"
+                    places[key] = places[key]._replace(type=TYPES[shape.type], is_array=shape.is_array)
+        return places
 
     def _write_item(self, address: str, value: Scalar) -> ua.WriteValue:
         shape = self._shapes[address]

@@ -26,6 +26,7 @@ T = TypeVar("T")
 
 _SESSION_SECONDS = 10.0  # for which a broken link holds one of the PLC's few places
 _CHANNEL_SECONDS = 3600.0
+_RENEW_AFTER = 0.7  # of the lifetime of the channel's keys
 _FAREWELL_SECONDS = 1.0
 _LOGIN_REFUSALS = ("BadUserAccessDenied", "BadIdentityTokenRejected", "BadIdentityTokenInvalid")
 _CROWDED = (
@@ -69,7 +70,7 @@ class Session:
         await self._ask(self._client.create_session)
         await self._ask(lambda: self._client.activate_session(settings.username, password))
         self._doubt, self._is_open = "", True
-        self.repeat(self._renew_channel, max(0.1, 0.7 * self._client.secure_channel_timeout / 1000))
+        self.repeat(self._renew_channel, max(0.1, _RENEW_AFTER * self._client.secure_channel_timeout / 1000))
 
     async def read(self, request: ua.ReadParameters) -> list[ua.DataValue]:
         results = await self._ask(lambda: self._client.uaclient.read(request))
@@ -131,8 +132,8 @@ class Session:
         return client
 
     async def _open_channel(self, doubt: str = "") -> None:
-        self._doubt = "check the address, and that the PLC's OPC UA server is on"
         await self._ask(self._client.connect_socket)
+        self._doubt = "check the port, and that the PLC's OPC UA server is on"
         await self._ask(self._client.send_hello)
         self._doubt = doubt
         await self._ask(self._client.open_secure_channel)

@@ -178,6 +178,8 @@ class _Server:
             serialization.Encoding.PEM
         )
         (self.folder / "pki/trusted/certs/client.pem").write_bytes(pem)
+        for rejected in self.folder.glob("pki/rejected/*"):  # for node-opcua, a rejection outweighs trust
+            rejected.unlink()
 
     def writes(self):
         return [(name, self._decode(name, bytes.fromhex(data))) for name, data in self.journal("write")]

@@ -147,7 +147,7 @@ async function main() {
   const mode = (name) => ua.MessageSecurityMode[name === "none" ? "None" : "SignAndEncrypt"];
   const server = new ua.OPCUAServer({
     host: "127.0.0.1",
-    hostname: "localhost",
+    hostname: "127.0.0.1",
     port: plan.port,
     registerServerMethod: ua.RegisterServerMethod.HIDDEN,
     serverInfo: { applicationUri: plan.uri },
