@@ -289,6 +289,19 @@ async def test_a_restart_may_move_the_namespace_and_take_a_node_away(make_plc, c
 
 
 @in_a_loop
+async def test_a_namespace_that_moves_within_a_session_ends_it(plc):
+    async with connected(plc) as driver:
+        nodes = driver._nodes
+        await nodes._require_same_namespaces()
+        nodes._namespaces.reverse()  # as neither server can renumber while it runs
+        driver._session.repeat(nodes._require_same_namespaces, 0)
+        with pytest.raises(PluginError, match="renumbered its namespaces"):
+            async with asyncio.timeout(PATIENCE):
+                while True:
+                    await driver.read(["s=counter"])
+
+
+@in_a_loop
 async def test_a_small_server_is_not_used_up_and_its_hidden_limit_is_found(make_plc):
     plc = make_plc(most_sessions=2, most_nodes=3, states_limits=False)
     for _ in range(3):
@@ -438,10 +451,11 @@ async def test_a_withdrawn_policy_is_refused(make_plc, state_dir):
     [
         ({"result": "s=result", "done": "s=u8"}, "write.done must be of the same type as read.counter, u16"),
         ({"result": "s=bool", "done": "s=done"}, "write.result must be a whole number, not bool"),
+        ({"result": "s=Gone", "done": "s=done"}, "cannot write s=Gone"),
     ],
 )
 @in_a_loop
-async def test_types_that_would_fail_some_day_are_refused_at_once(plc, write, words):
+async def test_outputs_that_would_fail_some_day_are_refused_at_once(plc, write, words):
     assert words in await refusal(plc, **HANDSHAKE | {"write": write})
 
 

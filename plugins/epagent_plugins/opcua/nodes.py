@@ -1,6 +1,6 @@
 """Reads and writes nodes by their configured addresses, within one session."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from asyncua import ua
@@ -40,10 +40,14 @@ class Nodes:
         self._read_limit = await self._limit(_READ_LIMIT)
         self._write_limit = await self._limit(_WRITE_LIMIT)
         await self._learn_shapes([*self._settings.read.values(), *self._settings.write.values()])
-        for mistake in self._settings.mistakes(self._typed_places()):
-            raise PluginError(f"by the types of the nodes at {self._settings.device}, {mistake}")
         # This also keeps the session alive between slow polls.
         self._session.repeat(self._require_same_namespaces, self._session.idle_limit / 3)
+
+    async def require_fitting_nodes(self) -> None:
+        """Finds now what would otherwise fail with a part waiting, or only when the counter is large."""
+        await self._require_shapes(self._settings.write.values())
+        for mistake in self._settings.mistakes(self._typed_places()):
+            raise PluginError(f"by the types of the nodes at {self._settings.device}, {mistake}")
 
     def type_name(self, address: str) -> str:
         return self._shapes[address].type.name if address in self._shapes else ""
@@ -58,9 +62,7 @@ class Nodes:
 
     async def write(self, values: Mapping[str, Scalar]) -> None:
         """Sends nothing unless every value fits."""
-        for address in values:
-            if address not in self._shapes and (problems := await self._learn_shapes([address])):
-                raise self._cannot_write(address, problems[address])
+        await self._require_shapes(values)
         writes = [(address, self._write_item(address, value)) for address, value in values.items()]
         for start in range(0, len(writes), self._write_limit):
             batch = dict(writes[start : start + self._write_limit])
@@ -68,6 +70,11 @@ class Nodes:
             for address, status in zip(batch, statuses, strict=True):
                 if not is_good(status):
                     raise self._cannot_write(address, explain(status))
+
+    async def _require_shapes(self, outputs: Iterable[str]) -> None:
+        for address in outputs:
+            if address not in self._shapes and (problems := await self._learn_shapes([address])):
+                raise self._cannot_write(address, problems[address])
 
     def _typed_places(self) -> dict[str, Place]:
         places = self._settings.places()

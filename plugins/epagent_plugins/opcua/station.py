@@ -39,6 +39,8 @@ class OpcUaStation(Station):
         await self._session.open(password)
         self._nodes = Nodes(self._session, settings)
         await self._nodes.survey()
+        if not context.temporary:  # `tap` is there to show what is wrong with each node
+            await self._nodes.require_fitting_nodes()
 
     async def read(self, addresses: Sequence[str]) -> Sequence[Value]:
         return await self._nodes.read(addresses)
