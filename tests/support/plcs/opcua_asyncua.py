@@ -19,6 +19,7 @@ from asyncua import Server, ua  # noqa: E402
 from asyncua.common.utils import ServiceError  # noqa: E402
 from asyncua.crypto.permission_rules import User, UserRole  # noqa: E402
 from asyncua.server.internal_session import InternalSession  # noqa: E402
+from asyncua.server.uaprocessor import UaProcessor  # noqa: E402
 from cryptography import x509  # noqa: E402
 
 CACHE = Path(__file__).parents[3] / ".pytest_cache" / f"asyncua-{version('asyncua')}-{sys.version_info.minor}"
@@ -120,6 +121,12 @@ class PlcSession(InternalSession):
         return [ua.StatusCode(store(item)) for item in params.NodesToWrite]
 
 
+async def keep_session(processor, close=UaProcessor.close):
+    """A PLC keeps the session of a broken link until it times out. asyncua would end it at once."""
+    processor.session = None
+    await close(processor)
+
+
 class Users:
     def get_user(self, _server, username=None, password=None, certificate=None):
         if username:
@@ -181,6 +188,7 @@ async def main():
 
     inner.load_standard_address_space = use_cached_nodes
     plain_session, inner.create_session = inner.create_session, create_session
+    UaProcessor.close = keep_session
     InternalSession.max_connections = plan["most_sessions"]
     await server.init()
     await server.set_application_uri(plan["uri"])
