@@ -1,6 +1,5 @@
 """The thread that fits baselines and works out lessons."""
 
-import sys
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
@@ -8,10 +7,6 @@ from typing import TypeVar
 from epagent.daemon import memory
 
 T = TypeVar("T")
-
-# A thread that comes back from a socket or the disk waits this long for a busy one to let go of the
-# interpreter, and an answer to a PLC comes back dozens of times. Python's own interval is 5 ms.
-_SWITCH_SECONDS = 0.0001
 
 
 class Calibrator:
@@ -21,7 +16,7 @@ class Calibrator:
         self._has_worked = False
 
     def submit(self, work: Callable[[], T]) -> Future[T]:
-        future, self._has_worked = self._thread.submit(_giving_way, work), True
+        future, self._has_worked = self._thread.submit(work), True
         future.add_done_callback(lambda _: self._on_done())
         return future
 
@@ -33,12 +28,3 @@ class Calibrator:
 
     def stop(self) -> None:
         self._thread.shutdown(wait=False, cancel_futures=True)
-
-
-def _giving_way(work: Callable[[], T]) -> T:
-    usual = sys.getswitchinterval()
-    sys.setswitchinterval(_SWITCH_SECONDS)
-    try:
-        return work()
-    finally:
-        sys.setswitchinterval(usual)
