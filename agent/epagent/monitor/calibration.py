@@ -27,7 +27,8 @@ class Calibration:
         self.recipe = recipe
         self.ends_learning = ends_learning  # then later cycles wait for it, so that timing decides no verdict
         self.installed: Future[Learned] = Future()
-        earlier = recipe.learned() if keeps_faults else None
+        has_faults = any(note.kind == "reject" for note in recipe.notes)
+        earlier = recipe.learned() if keeps_faults and has_faults else None  # a verdict waits for this read
         self._baseline = background(partial(calibrate, settings, material, origin, earlier))
 
     @property
