@@ -30,7 +30,7 @@ DEFAULT_RATE, HIGHEST_RATE = 100, 1000
 TURNS, PARTS_PER_TURN = 16, 25
 LESSONS = 3  # of each kind
 OK, ALARM, INVALID, LEARNING = 1, 2, 3, 4
-LOOK_SECONDS, LONGEST_WAIT = 0.0001, 15
+REST_SECONDS, LOOK_SECONDS, LONGEST_WAIT = 0.002, 0.0001, 15
 
 
 class Press:
@@ -50,7 +50,7 @@ class Press:
             force -= 5 * np.exp(-(((stroke - dent) / 0.02) ** 2))
         self._set(force=force.tolist(), part=self.count, result=0)
         # Otherwise the trigger would keep in step with the polls, as it follows the last answer.
-        time.sleep((1 + self._random.random()) / self.rate)
+        time.sleep(REST_SECONDS + self._random.random() / self.rate)
         self._set(counter=self.count)
         start = time.perf_counter()
         while self._plc.get(f"{self._client}_done") != self.count:
