@@ -26,6 +26,7 @@ from epagent_plugins.gpio.sink import AlarmLine, GpioSettings, HeartbeatLine, Li
 from epagent_plugins.jsonl.sink import JsonLinesSettings
 from epagent_plugins.modbus.settings import ModbusSettings
 from epagent_plugins.mqtt.settings import BrokerSettings, SinkSettings, SourceSettings
+from epagent_plugins.opcua.settings import OpcUaSettings
 from epagent_plugins.s7.settings import S7Settings
 from epagent_plugins.serial.source import SerialSettings
 from tests.support import fake_gpio, schemas, wait_for
@@ -45,6 +46,7 @@ SECTIONS = {
     ("configuration", "cycle"): Cut,
     ("configuration", "alarm"): AlarmSettings,
     ("modbus plugin", "Keys"): ModbusSettings,
+    ("opcua plugin", "Keys"): OpcUaSettings,
     ("s7 plugin", "Keys"): S7Settings,
     ("station", "Keys"): StationSettings,
     ("mqtt plugin", "Broker keys"): BrokerSettings,
@@ -125,7 +127,7 @@ def test_every_plugin_has_a_readme_that_the_reference_links_to(folder):
 
 @pytest.mark.parametrize(
     "plugin",
-    ["mqtt", "serial", "file", "command", "jsonl"],
+    ["mqtt", "serial", "file", "command", "jsonl", "modbus", "s7"],
 )
 def test_the_optional_keys_of_a_sample_are_valid(plugin, tmp_path):
     text, count = re.subn(r"^# (\w+ = )", r"\1", sample_of(plugin, {}), flags=re.MULTILINE)

@@ -15,6 +15,7 @@ from epagent.plugin.station.handshake import CODES
 from epagent.plugin.station.settings import ANSWER, INPUTS, LAMPS
 from tests.support import free_port, wait_for
 from tests.support.plcs.modbus import LibmodbusTcp
+from tests.support.plcs.opcua import AsyncuaServer
 from tests.support.plcs.s7 import PythonSnap7
 
 PAGE = (Path(__file__).parents[1] / "docs/station.md").read_text()
@@ -45,7 +46,7 @@ def trigger(plc, count, stroke):
     plc.set(travel=travel, force=force, length=len(force), part=1000 + count, counter=count)
 
 
-@pytest.mark.parametrize("server", [LibmodbusTcp, PythonSnap7])
+@pytest.mark.parametrize("server", [LibmodbusTcp, PythonSnap7, pytest.param(AsyncuaServer, marks=pytest.mark.slow)])
 def test_the_first_steps_lead_to_an_answer(server, plc_for, make_agent, capfd):
     plc, text = plc_for(server, HANDSHAKE)
     agent, press = make_agent(text), Press()
