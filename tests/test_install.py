@@ -19,7 +19,7 @@ from tests.support.cell import as_csv, as_lines, config
 from tests.support.robot_run import RobotRun
 
 ROOT = Path(__file__).parents[1]
-DRIVERS = ("modbus", "opcua", "s7")
+DRIVERS = {"modbus": "0:u16", "opcua": "nsu=urn:press;s=force", "s7": "DB1.0:u16"}
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]
 needs_the_builds = pytest.mark.xdist_group("builds")  # in one worker, so that each is made once
 
@@ -110,11 +110,14 @@ def test_without_a_compiler_it_installs_and_says_so(repository, tmp_path):
 
 
 def check_driver(name, command, folder):
-    """Whether `check` takes the sample in the driver's README. If not, it must name the extra."""
-    readme = (ROOT / f"plugins/epagent_plugins/{name}/README.md").read_text()
-    (folder / "sample.toml").write_text(readme.partition("```toml\n")[2].partition("```")[0])
+    """Whether `check` takes a source of that type. If not, it must name the extra."""
+    (folder / "sample.toml").write_text(f"""
+        agent.name = "a"
+        sources.plc = {{ type = "{name}", host = "127.0.0.1", rate = 10, read.force = "{DRIVERS[name]}" }}
+        monitors.press = {{ sources = ["plc"], sensors = ["force"], samples = 20, cycle.by = "count" }}
+    """)
     done = subprocess.run([*command, "check", "-c", folder / "sample.toml"], capture_output=True, text=True)
-    assert done.returncode == 0 or (f"{name} extra" in done.stderr.replace("`", "")), done.stderr
+    assert done.returncode == 0 or f"the {name} extra" in done.stderr, done.stderr
     return done.returncode == 0
 
 

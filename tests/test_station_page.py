@@ -46,7 +46,9 @@ def trigger(plc, count, stroke):
     plc.set(travel=travel, force=force, length=len(force), part=1000 + count, counter=count)
 
 
-@pytest.mark.parametrize("server", [LibmodbusTcp, PythonSnap7, pytest.param(AsyncuaServer, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "server", [LibmodbusTcp, PythonSnap7, pytest.param(AsyncuaServer, marks=pytest.mark.slow)]
+)
 def test_the_first_steps_lead_to_an_answer(server, plc_for, make_agent, capfd):
     plc, text = plc_for(server, HANDSHAKE)
     agent, press = make_agent(text), Press()

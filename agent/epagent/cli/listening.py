@@ -30,7 +30,7 @@ async def listen(
     arrivals: list[Message] = []
     context, source = LooseContext(name, config.agent.name, arrivals.extend), config.sources[name]
     context.is_text, context.whole_cycles = source.keys.format != "binary", config.takes_whole_cycles(name)
-    context.show = show or context.show
+    context.show, context.state_dir = show or context.show, config.state_dir
     plugin, running = source.plugin(source.settings, context), None
     try:
         await plugin.start()
