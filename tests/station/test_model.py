@@ -173,3 +173,27 @@ def test_no_mixture_of_troubles_gives_a_wrong_answer_or_judges_a_part_twice(make
 )
 def test_skipped_counts(earlier, counter, skipped):
     assert skipped_counts(earlier, counter) == skipped
+
+
+def test_a_stall_in_the_look_before_a_trigger_counts_against_its_deadline(make_world):
+    world = make_world()
+
+    def before(step):
+        if step == "read done" and world.memory["b"] == [2.0] and world.memory["part"] == 1:
+            world.stall = 1.2 * DEADLINE
+
+    world.before = before
+    world.run()
+    assert list(world.answers.values()) == [ALARM, INVALID, ALARM, OK]
+
+
+def test_a_late_verdict_stands_if_the_link_is_lost_before_the_plc_hears_otherwise(make_world):
+    world = make_world()
+
+    def trouble(world):
+        slow_disk(1.5 * DEADLINE)(world)
+        world.before = lambda step: step == "read trigger" and world.now < link_back and lose_link(world)
+        link_back = world.now + 1.1 * DEADLINE
+
+    assert run_with(world, trouble, "judge") == [ALARM, OK, ALARM, OK]
+    assert results_of(world, 2) == ["ok"]

@@ -27,6 +27,7 @@ class Handshake:
         self._ledger = Ledger(plc.settings, context)
         self._is_flag = False
         self._answered: int | None = None  # the trigger that this link has answered, while it stands
+        self._unanswered: Part | None = None
         self._look_due = math.inf
         self._was_away = True  # then the next trigger may have stood for any time
         self._quickest_read: float | None = None  # of the buffer: what this link takes without a hold-up
@@ -35,21 +36,22 @@ class Handshake:
         pace, names = Pace(self._settings.period), [self._trigger, ECHO, *self._settings.inputs]
         try:
             while True:
+                asked = time.monotonic()
                 values = await self._plc.read(names)
                 self._panel.take_inputs(values)
-                await self._step(values[self._trigger], values[ECHO])
+                await self._step(values[self._trigger], values[ECHO], asked)
                 await pace.wait()
         finally:
-            self._ledger.close()
+            self._ledger.close(self._unanswered)
 
-    async def _step(self, trigger: Value, echo: Value) -> None:
+    async def _step(self, trigger: Value, echo: Value, asked: float) -> None:
         if not (isinstance(trigger, int) and isinstance(echo, int)):
             problem = first_problem({self._trigger: trigger, ECHO: echo})
             self._panel.set_unreadable(problem or f"{self._trigger} and {ECHO} must be whole numbers or bits")
             self._look_due, self._was_away = math.inf, True
             return
         self._panel.set_unreadable("")
-        began = time.monotonic()
+        reply_took = time.monotonic() - asked  # a trigger may have risen unseen since the question
         self._is_flag = self._settings.is_flag(isinstance(trigger, bool))
         if trigger != self._answered:
             self._answered = None
@@ -62,7 +64,8 @@ class Handshake:
             self._ledger.counter_rests(trigger)
         elif self._answered is None and not (self._is_flag and echo):
             await self._serve(trigger, echo)
-        self._look_due, self._was_away = time.monotonic() + self._settings.period, self._was_held_up(began)
+        self._look_due = time.monotonic() - reply_took + self._settings.period
+        self._was_away = self._was_held_up(asked)
 
     async def _serve(self, trigger: int, echo: int) -> None:
         # The PLC has been waiting also while this process stood still, so that time counts.
@@ -71,7 +74,7 @@ class Handshake:
         buffer = await self._read_steady(trigger, seen)
         part, answer = None, self._ledger.stored_answer(buffer, is_flag=self._is_flag)
         if answer is None:
-            part = self._ledger.new_part(buffer, echo, due, is_flag=self._is_flag)
+            part = self._unanswered = self._ledger.new_part(buffer, echo, due, is_flag=self._is_flag)
             answer = await self._ledger.judge(part)
         if buffer.is_awaited and await self._answer(buffer, part, answer):
             self._answered = trigger
@@ -88,6 +91,7 @@ class Handshake:
             written, answer = answer, self._in_time(part, answer)
             if confirmed is not None and answer != written:
                 await self._write_result(answer, buffer)
+        self._unanswered = None
         if confirmed is not None:
             await self._plc.write({"done": True if self._is_flag else buffer.trigger})
         elif part:

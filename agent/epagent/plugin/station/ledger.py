@@ -22,6 +22,7 @@ class Ledger:
         stored = context.positions.get(LAST_PART)
         self._last = None if stored is None else msgspec.convert(stored, Kept)
         self._is_end_unstored = False
+        self._left_to_next_link: Part | None = None
         self._unstored: set[asyncio.Task[Answer | None]] = set()
 
     def counter_rests(self, counter: int) -> None:
@@ -43,7 +44,9 @@ class Ledger:
                 async with asyncio.timeout(self._settings.deadline if self._context.alive else 0):
                     await self._context.deliver([], {LAST_PART: self._last})
 
-    def close(self) -> None:
+    def close(self, unanswered: Part | None) -> None:
+        """The next link answers that part with what is stored, so its verdict must stand from here on."""
+        self._left_to_next_link = unanswered
         if self._is_end_unstored:
             self._store_soon()
 
@@ -101,7 +104,7 @@ class Ledger:
 
     def _settle(self, part: Part, judging: asyncio.Task[Answer | None]) -> None:
         """The history must end up saying what the PLC was told."""
-        if judging.cancelled() or judging.exception():
+        if judging.cancelled() or judging.exception() or part is self._left_to_next_link:
             return
         answer = judging.result()
         if answer is None:
