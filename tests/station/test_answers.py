@@ -2,6 +2,8 @@
 
 import math
 import signal
+import sys
+import time
 
 import pytest
 
@@ -10,6 +12,21 @@ from tests.support.cell import script_of
 from tests.support.line import COUNTER, FLAG, LEARN, PRESS, SAMPLES, stroke
 
 PEAK = '[[monitors.press.limits]]\nname = "peak"\ntype = "max"\nsensor = "force"\nlow = 8\nhigh = 12\n'
+HELD_BACK = """
+import os, sys, time
+from epagent.cli import main
+from epagent.daemon.calibrator import Calibrator
+
+def submit(self, work, submit=Calibrator.submit):
+    def held_back():
+        while not os.path.exists({gate!r}):
+            time.sleep(0.01)
+        return work()
+    return submit(self, held_back)
+
+Calibrator.submit = submit
+sys.exit(main())
+"""
 
 
 def test_all_four_results_come_before_their_echo_and_nothing_else_is_written(make_line):
@@ -194,3 +211,42 @@ def test_a_reload_keeps_the_latest_part_and_can_remove_the_station(make_line):
     line.agent.stop()
     assert line.written("done") == list(range(1, line.number + 1))
     assert not [entry for entry in line.agent.log() if entry["level"] == "error"]
+
+
+def test_a_verdict_that_was_late_is_not_given_after_a_lost_link_either(make_line):
+    line = make_line(write={"ready": "bool"}, deadline=2).start().learn()
+    result = int(line.plc.addresses["result"].partition(":")[0])
+    line.plc.refuse(result, result + 1)  # which ends the link when the deadline has passed
+    with line.full_disk():
+        line.offer()
+        line.wait_for_outputs(ready=False)
+        wait_for(lambda: is_silent(line.plc))
+        line.plc.refuse(0, 0)
+    assert line.answer() == "?" and script_of(line.verdicts()[LEARN:])[-1] == "?"
+
+
+def is_silent(plc):
+    """The lamps are written twice a second for as long as there is a link."""
+    before = plc.memory.requests
+    time.sleep(1)
+    return plc.memory.requests == before
+
+
+@pytest.mark.slow
+def test_parts_are_answered_in_time_while_a_baseline_is_fitted_and_a_lesson_worked_out(make_line):
+    """Fitting is held back in the daemon until the test lets it go."""
+    line = make_line(read={"accept": "bool"}, deadline=4)
+    gate = line.agent.folder / "go"
+    line.agent.command = (sys.executable, "-c", HELD_BACK.format(gate=str(gate)))
+    line.start()
+    assert line.run("." * (LEARN + 1)) == "L" * (LEARN + 1)
+    line.offer("X")
+    gate.touch()
+    assert line.answer() == "X"
+    gate.unlink()
+    line.plc.set(accept=True)
+    line.wait_for_polls()
+    assert line.run(".X") == ".X" and not line.wait_for_state(bool)["lessons"]
+    gate.touch()
+    line.wait_for_state(lambda state: state["lessons"])
+    assert line.run("X") == "."

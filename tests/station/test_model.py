@@ -187,7 +187,7 @@ def test_a_stall_in_the_look_before_a_trigger_counts_against_its_deadline(make_w
     assert list(world.answers.values()) == [ALARM, INVALID, ALARM, OK]
 
 
-def test_a_late_verdict_stands_if_the_link_is_lost_before_the_plc_hears_otherwise(make_world):
+def test_a_late_verdict_stays_taken_back_across_a_lost_link(make_world):
     world = make_world()
 
     def trouble(world):
@@ -195,5 +195,5 @@ def test_a_late_verdict_stands_if_the_link_is_lost_before_the_plc_hears_otherwis
         world.before = lambda step: step == "read trigger" and world.now < link_back and lose_link(world)
         link_back = world.now + 1.1 * DEADLINE
 
-    assert run_with(world, trouble, "judge") == [ALARM, OK, ALARM, OK]
-    assert results_of(world, 2) == ["ok"]
+    assert run_with(world, trouble, "judge") == [ALARM, INVALID, ALARM, OK]
+    assert results_of(world, 2) == ["ok", "invalid"]

@@ -155,11 +155,19 @@ class Daemon:
     positions: dict = field(default_factory=dict)
     monitors: dict = field(default_factory=dict)
     turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+    unfinished: set = field(default_factory=set)
     is_dead: bool = False
     alive: bool = True
     temporary: bool = False
 
+    def see_through(self, work):
+        self.unfinished.add(task := asyncio.create_task(work))
+        task.add_done_callback(self.unfinished.discard)
+        return task
+
     async def load_positions(self):
+        while self.unfinished:
+            await asyncio.wait(self.unfinished)
         async with self.turn:
             self.positions = msgspec.to_builtins(self.world.positions, builtin_types=[bytes])
 

@@ -2,14 +2,18 @@
 
 import asyncio
 import time
-from collections.abc import Mapping
+from collections.abc import Coroutine, Mapping
+from functools import cached_property
 from pathlib import Path
+from typing import Any, TypeVar
 
 from msgspec.structs import replace
 
 from epagent.daemon.runners import SourceRunner
-from epagent.plugin import MonitorState
+from epagent.plugin import MonitorState, Source
 from epagent.plugin.station.contract import Answer, Part
+
+T = TypeVar("T")
 
 _SAME_RATE = 0.05  # a smaller change is not worth a new status
 _SLOW_SHARE = 0.9
@@ -31,6 +35,12 @@ class StationRunner(SourceRunner):
         self.last_message = time.monotonic()
         return await asyncio.wrap_future(self._engine.judge(self.name, part, patient=patient))
 
+    def see_through(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        task = asyncio.create_task(work)
+        self._unfinished.add(task)
+        task.add_done_callback(self._unfinished.discard)
+        return task
+
     def reached(self, rate: float) -> None:
         shown, asked = self.link.rate or 0.0, getattr(self.config.settings, "rate", rate)
         if abs(rate - shown) > _SAME_RATE * shown:
@@ -40,3 +50,12 @@ class StationRunner(SourceRunner):
             elif not shown:
                 self.log.info("polling", reached=rate, rate=asked)
             self._report(replace(self.link, rate=rate))
+
+    @cached_property
+    def _unfinished(self) -> set[asyncio.Task[Any]]:
+        return set()
+
+    async def _create(self) -> Source:
+        while self._unfinished:
+            await asyncio.wait(self._unfinished)
+        return await super()._create()

@@ -1,13 +1,16 @@
 """What passes between a driver, the station and the agent."""
 
-from collections.abc import Mapping, Sequence
+import asyncio
+from collections.abc import Coroutine, Mapping, Sequence
 from pathlib import Path
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 from msgspec import Struct
 
 from epagent.plugin.base import SourceContext
 from epagent.plugin.outputs import MonitorState, Result
+
+T = TypeVar("T")
 
 Scalar: TypeAlias = bool | int | float | str
 LAST_PART = "part"  # the key of a `Kept` among the source's positions
@@ -74,6 +77,9 @@ class StationContext(SourceContext, Protocol):
 
         If it is `patient` and a baseline is being fitted, nothing is done, and None says to ask again.
         """
+
+    def see_through(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        """The work outlasts a lost link. The next link waits for it, so that `positions` has its outcome."""
 
     async def command(self, request: bytes, origin: str, monitor: str | None = None) -> bytes: ...
 

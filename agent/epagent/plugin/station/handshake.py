@@ -27,7 +27,6 @@ class Handshake:
         self._ledger = Ledger(plc.settings, context)
         self._is_flag = False
         self._answered: int | None = None  # the trigger that this link has answered, while it stands
-        self._unanswered: Part | None = None
         self._look_due = math.inf
         self._was_away = True  # then the next trigger may have stood for any time
         self._quickest_read: float | None = None  # of the buffer: what this link takes without a hold-up
@@ -42,7 +41,7 @@ class Handshake:
                 await self._step(values[self._trigger], values[ECHO], asked)
                 await pace.wait()
         finally:
-            self._ledger.close(self._unanswered)
+            self._ledger.close()
 
     async def _step(self, trigger: Value, echo: Value, asked: float) -> None:
         if not (isinstance(trigger, int) and isinstance(echo, int)):
@@ -74,7 +73,7 @@ class Handshake:
         buffer = await self._read_steady(trigger, seen)
         part, answer = None, self._ledger.stored_answer(buffer, is_flag=self._is_flag)
         if answer is None:
-            part = self._unanswered = self._ledger.new_part(buffer, echo, due, is_flag=self._is_flag)
+            part = self._ledger.new_part(buffer, echo, due, is_flag=self._is_flag)
             answer = await self._ledger.judge(part)
         if buffer.is_awaited and await self._answer(buffer, part, answer):
             self._answered = trigger
@@ -91,7 +90,6 @@ class Handshake:
             written, answer = answer, self._in_time(part, answer)
             if confirmed is not None and answer != written:
                 await self._write_result(answer, buffer)
-        self._unanswered = None
         if confirmed is not None:
             await self._plc.write({"done": True if self._is_flag else buffer.trigger})
         elif part:

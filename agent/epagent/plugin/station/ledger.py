@@ -22,8 +22,6 @@ class Ledger:
         stored = context.positions.get(LAST_PART)
         self._last = None if stored is None else msgspec.convert(stored, Kept)
         self._is_end_unstored = False
-        self._left_to_next_link: Part | None = None
-        self._unstored: set[asyncio.Task[Answer | None]] = set()
 
     def counter_rests(self, counter: int) -> None:
         """No answer is owed. Storing that can wait, as the next part comes under another count."""
@@ -44,9 +42,7 @@ class Ledger:
                 async with asyncio.timeout(self._settings.deadline if self._context.alive else 0):
                     await self._context.deliver([], {LAST_PART: self._last})
 
-    def close(self, unanswered: Part | None) -> None:
-        """The next link answers that part with what is stored, so its verdict must stand from here on."""
-        self._left_to_next_link = unanswered
+    def close(self) -> None:
         if self._is_end_unstored:
             self._store_soon()
 
@@ -89,7 +85,7 @@ class Ledger:
             judging = self._hand_over(part, patient=time.monotonic() < patience_ends)
             await asyncio.wait([judging], timeout=max(0.0, until - time.monotonic()))
             if not judging.done():
-                judging.add_done_callback(lambda ended: self._settle(part, ended))
+                self._context.see_through(self._settle(part, judging))
                 return _INVALID
             if answer := judging.result():
                 self._last = replace(part.kept, answer=answer)
@@ -102,11 +98,9 @@ class Ledger:
         problem = f"the verdict before this one missed the deadline of {deadline:g} s, and does not count"
         return self._give_up(replace(part, skipped=0), problem)
 
-    def _settle(self, part: Part, judging: asyncio.Task[Answer | None]) -> None:
+    async def _settle(self, part: Part, judging: asyncio.Task[Answer | None]) -> None:
         """The history must end up saying what the PLC was told."""
-        if judging.cancelled() or judging.exception() or part is self._left_to_next_link:
-            return
-        answer = judging.result()
+        answer = await judging
         if answer is None:
             self._give_up(part, "its deadline passed before it was judged")
         elif answer.result != "invalid":
@@ -122,10 +116,7 @@ class Ledger:
         return _INVALID
 
     def _hand_over(self, part: Part, *, patient: bool) -> asyncio.Task[Answer | None]:
-        task = asyncio.create_task(self._context.judge(part, patient=patient))
-        self._unstored.add(task)
-        task.add_done_callback(self._unstored.discard)
-        return task
+        return self._context.see_through(self._context.judge(part, patient=patient))
 
     def _store_soon(self) -> None:
         self._is_end_unstored = False

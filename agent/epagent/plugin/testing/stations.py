@@ -1,7 +1,7 @@
 """The conformance test for a PLC driver."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from typing import Any, TypeVar
 
 from epagent.plugin import MonitorState, Station, StationSettings
@@ -58,6 +58,9 @@ class _Context(LooseContext):
         self.parts.append(part)
         self.positions[LAST_PART] = part.kept
         return Answer("alarm", 2.5)
+
+    def see_through(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        return asyncio.create_task(work)
 
     async def command(self, request: bytes, origin: str, monitor: str | None = None) -> bytes:
         return b'{"ok": true, "message": ""}'
