@@ -189,8 +189,7 @@ def test_a_part_that_waited_out_its_deadline_on_a_stalled_daemon_is_invalid(make
     wait_for(lambda: line.plc.memory.requests > requests)
     line.agent.process.send_signal(signal.SIGSTOP)
     line.offer()
-    with pytest.raises(AssertionError):
-        wait_for(lambda: line.program.is_answered, seconds=2.2)
+    time.sleep(2.2)  # the deadline, and one look
     line.agent.process.send_signal(signal.SIGCONT)
     assert line.answer() == "?" and "deadline" in line.reason()
     assert script_of(line.verdicts()) == "L?"

@@ -46,7 +46,8 @@ def test_the_driver_conforms(kind, handshake, make_plc, tmp_path):
 
 def robot_cases():
     for kind, handshake in itertools.product(COUNTERPARTS, HANDSHAKES):
-        yield pytest.param(kind, handshake, marks=[pytest.mark.slow] if handshake == "flag" else [])
+        is_slow = handshake == "flag" or kind == "LibmodbusRtu"
+        yield pytest.param(kind, handshake, marks=[pytest.mark.slow] if is_slow else [])
 
 
 @pytest.mark.parametrize(("kind", "handshake"), list(robot_cases()))

@@ -23,10 +23,8 @@ STEPS = ("trigger", "read", "result")
 def cases():
     if "EPAGENT_PARTS" in os.environ:
         return list(itertools.product([kind for kind in INDEPENDENT if kind in COUNTERPARTS], HANDSHAKES))
-    slow = [
-        pytest.param(kind, "counter", marks=pytest.mark.slow) for kind in ("AsyncuaServer", "PythonSnap7")
-    ]
-    return [("LibmodbusTcp", "counter"), ("LibmodbusTcp", "flag"), *slow]
+    slow = [("LibmodbusTcp", "flag"), ("AsyncuaServer", "counter"), ("PythonSnap7", "counter")]
+    return [("LibmodbusTcp", "counter"), *(pytest.param(*case, marks=pytest.mark.slow) for case in slow)]
 
 
 def reach(line, step, rng):

@@ -1,6 +1,6 @@
 """A PLC with no handshake, whose live values the real daemon polls."""
 
-import pytest
+import time
 
 from tests.support import wait_for
 
@@ -58,8 +58,7 @@ def test_gates_and_triggers_find_the_cycles_and_nothing_is_written(make_line):
 
 def pause(line):
     line.plc.stall()
-    with pytest.raises(AssertionError):
-        wait_for(lambda: False, seconds=20 / RATE)
+    time.sleep(20 / RATE)
     line.plc.resume()
 
 

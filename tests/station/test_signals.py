@@ -5,7 +5,7 @@ import time
 import pytest
 
 from tests.support import wait_for
-from tests.support.line import LEARN, PRESS, stroke
+from tests.support.line import LEARN, stroke
 
 LAMPS = {"ready": "bool", "alarm": "bool", "notice": "bool", "beat_out": "u16"}
 BUTTONS = dict.fromkeys(("acknowledge", "accept", "reject", "relearn"), "bool")
@@ -35,6 +35,7 @@ def test_lamps_follow_the_monitor_and_come_back_after_the_plc_forgot_them(make_l
     assert {name for name, _ in line.plc.writes()} == {"result", "done", *LAMPS}
 
 
+@pytest.mark.slow
 def test_a_slow_change_lights_the_notice(make_line):
     line = make_line(write={"notice": "bool"}, rate=1000).start().learn()
     for step in range(300):
@@ -88,7 +89,7 @@ def test_a_trigger_that_cannot_be_read_is_a_fault_until_it_can(make_line):
 
 @pytest.mark.slow
 def test_a_plc_whose_heartbeat_stands_still_is_a_fault(make_line):
-    began, line = time.monotonic(), make_line(read={"heartbeat": "u16"}, monitors=PRESS, rate=10).start()
+    began, line = time.monotonic(), make_line(read={"heartbeat": "u16"}, rate=10).start()
     assert "heartbeat stands still" in line.wait_for_state(lambda s: s["state"] == "fault")["reason"]
     assert time.monotonic() - began > 10
     line.plc.set(heartbeat=1)
