@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jinja2
 
 from epagent.core.arrays import Floats
+from epagent.core.detector import NAME_LENGTH
 from epagent.plugin.outputs import CycleVerdict
 from epagent.web import charts
 from epagent.wording import counted, with_fault
@@ -30,7 +31,7 @@ class CycleView(NamedTuple):
 
 @cache
 def _asset(name: str) -> str:
-    return (files("epagent.web") / "templates" / name).read_text("utf-8")
+    return (files("epagent.web") / "static" / name).read_text("utf-8")
 
 
 @cache
@@ -60,6 +61,7 @@ def _environment() -> jinja2.Environment:
         content_policy=content_policy,
         control_chart=charts.control_chart,
         counted=counted,
+        longest_fault_name=NAME_LENGTH,
         with_fault=with_fault,
     )
     environment.filters["clock"] = lambda time: f"{time[:10]} {time[11:19]} UTC"
