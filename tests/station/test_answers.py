@@ -105,6 +105,8 @@ def test_length_leaves_out_the_rest_of_the_buffer_and_text_ids_come_back(make_li
     assert line.plc.get("score") == pytest.approx(verdict["score"])
     assert line.plc.writes()[-1][0] == "done"
     assert line.run(part="A-18", length=SAMPLES + 1) == "X"
+    assert line.run(part="A-19", length=SAMPLES, force=stroke(line.number)) == "?"
+    assert "not refilled" in line.reason()
 
 
 def test_each_recipe_has_its_baseline_and_its_limits(make_line):

@@ -31,14 +31,18 @@ async def read_buffer(plc: Plc, trigger: int) -> Buffer:
     after = await plc.read(guards)
     is_awaited = after[settings.trigger] == trigger
     torn = first_problem(after) or _torn(trigger, after)
+    # Of the whole arrays, since `length` may go on changing over a buffer that no longer does.
+    curves = _digest(_arrays(values)) if _arrays(values) else b""
+    identity = _digest((curves, values.get("part"), values.get("length")) if curves else values)
     problem = torn or first_problem(values) or _cut_to_length(values)
-    arrays = [value for value in values.values() if isinstance(value, list)]
-    if not problem and arrays and not any(map(any, arrays)):
+    if not problem and curves and not any(map(any, _arrays(values).values())):
         problem = "the buffer is empty: it holds no values, or only zeros"
-    curves = _digest(arrays) if arrays else b""
-    identity = _digest((curves, values.get("part")) if arrays else values)
     values[settings.trigger] = trigger
     return Buffer(trigger, began, guarded_at, values, problem, bool(torn), is_awaited, curves, identity)
+
+
+def _arrays(values: dict[str, Value]) -> dict[str, list[float] | list[int]]:
+    return {name: value for name, value in values.items() if isinstance(value, list)}
 
 
 def _torn(trigger: Value, after: dict[str, Value]) -> str:
@@ -60,8 +64,7 @@ def _cut_to_length(values: dict[str, Value]) -> str:
         return "length is not a whole number"
     if length <= 0:
         return f"the buffer is empty: length is {length}"
-    arrays = {name: value for name, value in values.items() if isinstance(value, list)}
-    for name, array in arrays.items():
+    for name, array in _arrays(values).items():
         if length > len(array):
             return f"length is {length}, but {name} holds only {len(array)} values"
         values[name] = array[:length]
