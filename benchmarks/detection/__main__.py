@@ -5,7 +5,7 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks.detection import constants, draws, in_order, lessons
+from benchmarks.detection import constants, draws, groups, in_order, lessons
 
 STUDIES = {
     "in-order": in_order.report,
@@ -13,6 +13,7 @@ STUDIES = {
     "draws": draws.report,
     "names": lessons.report_names,
     "notices": lessons.report_notices,
+    "groups": groups.report,
     "constants": constants.report,
 }
 

@@ -22,6 +22,8 @@ class Reply(msgspec.Struct):
     lessons: list[LessonNote] = []
     turned: int = 0
     recent: int = 0
+    recipe: str = ""
+    revision: str = ""
 
 
 TYPES = {

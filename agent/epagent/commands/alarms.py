@@ -8,6 +8,13 @@ from epagent.monitor.monitor import Monitor
 
 
 def acknowledge(order: Order) -> str:
+    if isinstance(seen := order.request.alarm, str):
+        for monitor in order.monitors():
+            if (active := monitor.alarm.active) and active.id != seen:
+                raise Refused(
+                    f"{monitor.name} has another alarm now, which is not acknowledged: {active.reason}"
+                )
+
     def change(monitor: Monitor) -> bool:
         unjudged, monitor.record.unjudged = monitor.record.unjudged, ""
         damage, monitor.record.damage = monitor.record.damage, ""

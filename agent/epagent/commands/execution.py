@@ -6,7 +6,7 @@ from concurrent.futures import Future
 import msgspec
 
 from epagent.clock import timestamp
-from epagent.commands import alarms, baselines, lessons
+from epagent.commands import alarms, baselines, lessons, review
 from epagent.commands.order import Order, Outcome
 from epagent.commands.request import Refused, Reply, Request, Verb
 from epagent.commands.restore import restore
@@ -22,6 +22,7 @@ _COMMANDS: dict[Verb, Callable[[Order], Outcome]] = {
     "unshelve": alarms.unshelve,
     "accept": lessons.accept,
     "reject": lessons.reject,
+    "dismiss": review.dismiss,
     "lessons": lessons.list_lessons,
     "undo": lessons.undo,
     "relearn": baselines.relearn,

@@ -14,7 +14,7 @@ from epagent.core.lessons.teaching import MOST_FAULTS
 from epagent.monitor.learned import Learned
 from epagent.monitor.monitor import Monitor
 from epagent.monitor.recipe import Recipe
-from epagent.monitor.revision import Revised, add_lessons, remove_lessons
+from epagent.monitor.revision import Batch, Revised, add_lessons, remove_lessons
 from epagent.store.records import LessonKind, LessonNote, Marked
 from epagent.wording import counted
 
@@ -30,7 +30,7 @@ def accept(order: Order) -> Future[Reply]:
 def reject(order: Order) -> Future[Reply]:
     if order.request.cycle is None and not order.request.alarm:
         raise Refused("name the bad cycle, by its own id or its verdict's")
-    if len(listed(order.request.cycle)) > MOST_FAULTS:
+    if len(listed(order.request.cycle)) > MOST_FAULTS and not order.request.alike:
         raise Refused(f"at most {MOST_FAULTS} faults can be taught")
     return _teach(order, "reject")
 
@@ -39,7 +39,7 @@ def list_lessons(order: Order) -> Reply:
     monitor = order.monitor(only_to_read=True)
     recipe = order.recipe(monitor)
     message = f"{title(monitor, recipe)} has {counted(len(recipe.notes), 'lesson')}"
-    return {"message": message, "lessons": recipe.notes}
+    return {"message": message, "lessons": recipe.notes, "revision": recipe.record.revision}
 
 
 def undo(order: Order) -> Future[Reply]:
@@ -57,6 +57,7 @@ def withdraw(monitor: Monitor, recipe: Recipe, numbers: Sequence[int]) -> Future
 
     def finish(revised: Revised) -> Reply:
         recipe.revise(revised.learned, revised.detector, refitted=revised.refitted)
+        recipe.answers.withdraw(numbers)
         after = f", after verdict {monitor.record.last.id}" if monitor.record.last else ""
         message = f"{title(monitor, recipe)} is rid of {_some('lesson', [n.number for n in notes])}{after}"
         return {"message": message, "lessons": notes, "warnings": []}
@@ -70,11 +71,12 @@ def _teach(order: Order, kind: LessonKind) -> Future[Reply]:
     request, monitor = order.request, order.monitor()
     recipe, cycles = named_cycles(order, monitor, kind)
     learned = _learned(recipe)
+    batch: Batch = "alike" if request.alike else "alarm" if request.alarm else "named"
     known = {marked.cycle.data: marked.note for marked in learned.material().lessons}
     lessons, warnings, settled = [], [], []
     for verdict, cycle in cycles:
         earlier = known.get(cycle.data)
-        if earlier and earlier.kind != kind and request.alarm:  # a word on one cycle outweighs one on many
+        if earlier and earlier.kind != kind and batch != "named":  # a word on one outweighs one on many
             warnings.append(f"Cycle {cycle.id} is left out, as lesson {earlier.number} says the opposite.")
             continue
         settled.append(verdict.id)
@@ -94,8 +96,12 @@ def _teach(order: Order, kind: LessonKind) -> Future[Reply]:
         which, notes = _some("cycle", [marked.cycle.id for marked in lessons]), []
         if request.dry_run:
             message = f"Nothing was changed by this trial of {which}."
+            if batch == "alike":
+                message += f" It would take {counted(len(revised.new), 'lesson')}."
         else:
             notes = _install(monitor, recipe, revised)
+            if len(settled) > len(notes):
+                recipe.answers.add(settled, revised.new)
             if kind == "accept":
                 monitor.alarm.accept(settled, order.origin)
             done = "is widened by" if kind == "accept" else "has learned a fault from"
@@ -109,6 +115,7 @@ def _teach(order: Order, kind: LessonKind) -> Future[Reply]:
             )
         return {
             "message": message,
+            "recipe": recipe.name,
             "lessons": notes,
             "turned": revised.turned,
             "recent": revised.recent,
@@ -116,7 +123,7 @@ def _teach(order: Order, kind: LessonKind) -> Future[Reply]:
         }
 
     recent = recent_cycles(order, monitor, recipe, ("ok", "alarm"))
-    work = partial(add_lessons, monitor.settings, learned, lessons, recent, bool(request.alarm))
+    work = partial(add_lessons, monitor.settings, learned, lessons, recent, batch)
     return _revise(monitor, recipe, work, finish)
 
 

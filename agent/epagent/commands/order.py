@@ -58,6 +58,11 @@ class Order:
             raise Refused(unknown if name else f"{monitor.name} has no baseline yet")
         if not (recipe := monitor.recipes.edit(name)):
             raise Refused(f"no room for another recipe: max_recipes is {monitor.settings.max_recipes}")
+        if self.request.revision not in (None, recipe.record.revision):
+            raise Refused(
+                f"the baseline or the lessons of {title(monitor, recipe)} have changed meanwhile, "
+                "so nothing was done; look again"
+            )
         return recipe
 
 

@@ -17,6 +17,7 @@ Verb = Literal[
     "unshelve",
     "accept",
     "reject",
+    "dismiss",
     "lessons",
     "undo",
     "relearn",
@@ -52,6 +53,8 @@ class Request(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
     lesson: LessonNumber | Annotated[list[LessonNumber], _SEVERAL] | None = None
     whole: bool = False  # rollback goes to the earlier baseline, whatever lessons there are
     keep_faults: bool = False  # import takes over the faults that were taught here
+    alike: bool = False  # the cycles are of one kind, so only as many are taught as cover them all
+    revision: Label | None = None  # from `lessons`; the command is refused if the recipe has changed since
 
 
 def listed(value: T | list[T] | None) -> list[T]:

@@ -6,7 +6,7 @@ from contextlib import closing
 from epagent.commands.order import Order
 from epagent.commands.request import MAX_NAMED, Refused, listed
 from epagent.core.detector import REMEMBERED
-from epagent.monitor.limits import broke_a_limit
+from epagent.monitor.limits import broke_a_limit, fails_a_limit
 from epagent.monitor.monitor import Monitor
 from epagent.monitor.recipe import Recipe
 from epagent.plugin.outputs import CycleVerdict, Result
@@ -19,12 +19,12 @@ def named_cycles(
     order: Order, monitor: Monitor, kind: LessonKind
 ) -> tuple[Recipe, list[tuple[CycleVerdict, Recording]]]:
     """They are of one recipe, and can all be taught."""
-    entries = _of_the_alarm(order, monitor) if order.request.alarm else _by_name(order, monitor)
+    entries = _of_the_alarm(order, monitor) if order.request.alarm else by_name(order, monitor)
     cycles = []
     for verdict, cycle in entries:
         if kind == "accept" and verdict.result != "alarm":
             raise Refused(f"cycle {verdict.cycle} was judged {verdict.result}; only an alarm can be accepted")
-        if kind == "accept" and (broke_a_limit(verdict) or None in (verdict.measured or {}).values()):
+        if kind == "accept" and fails_a_limit(verdict):
             raise Refused(
                 f"cycle {verdict.cycle} cannot be accepted; no lesson loosens a limit: {verdict.reason}"
             )
@@ -35,10 +35,14 @@ def named_cycles(
         if monitor.record.predates_design(verdict) or cycle.sensors != len(monitor.settings.sensors):
             raise Refused(f"cycle {verdict.cycle} was recorded under another design")
         cycles.append((verdict, cycle))
-    recipes = sorted({verdict.recipe for verdict, _ in cycles})
+    return recipe_of(order, monitor, [verdict for verdict, _ in cycles]), cycles
+
+
+def recipe_of(order: Order, monitor: Monitor, verdicts: Collection[CycleVerdict]) -> Recipe:
+    recipes = sorted({verdict.recipe for verdict in verdicts})
     if len(recipes) > 1:
         raise Refused(f"the cycles are of the recipes {', '.join(recipes)}; teach one recipe at a time")
-    return order.recipe(monitor, name=recipes[0]), cycles
+    return order.recipe(monitor, name=recipes[0])
 
 
 def recent_cycles(
@@ -66,7 +70,7 @@ def recent_cycles(
     return read
 
 
-def _by_name(order: Order, monitor: Monitor) -> list[HistoryEntry]:
+def by_name(order: Order, monitor: Monitor) -> list[HistoryEntry]:
     connection, names = order.database.connection, [str(name) for name in listed(order.request.cycle)]
     if order.request.cycle == [] or len(names) > MAX_NAMED:
         raise Refused(f"a list in `cycle` takes 1 to {MAX_NAMED} ids")

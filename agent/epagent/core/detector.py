@@ -264,6 +264,10 @@ class Detector:
         return values
 
 
+def scoring_of(detector: Detector) -> Scoring:
+    return detector._scoring
+
+
 def lessons_of(detector: Detector) -> Lessons:
     return detector._teaching.lessons
 

@@ -1,15 +1,14 @@
 """A baseline together with its lessons. They are stored apart, so that a lesson writes only itself."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import msgspec
-import numpy as np
 
 from epagent import Detector
 from epagent.config.settings import MonitorSettings
 from epagent.core.checks import model
-from epagent.core.checks.model import Lessons, Taught
+from epagent.core.checks.model import Lessons, Recorded, Taught
 from epagent.core.detector import give_lessons
 from epagent.ingest.cycles.curves import Curves
 from epagent.store.records import Baseline, LessonNote, Marked, Material, Recording, StoredLesson
@@ -58,15 +57,17 @@ class Learned(NamedTuple):
 
 
 def stored_lesson(taught: Taught, note: LessonNote, request: int = 0) -> StoredLesson:
-    data = msgspec.msgpack.encode(taught, enc_hook=lambda a: (a.shape, a.astype("<f8").tobytes()))
+    data = model.encode(taught)
     return StoredLesson(msgspec.structs.replace(note, number=taught.number, name=taught.name), request, data)
 
 
 def taught_in(lesson: StoredLesson) -> Taught:
-    def array(_kind: type, stored: Any) -> model.Array:
-        return np.frombuffer(stored[1], "<f8").reshape(stored[0]).astype(float)
+    return model.decode_taught(lesson.taught)
 
-    return msgspec.msgpack.decode(lesson.taught, type=Taught, dec_hook=array)
+
+def as_recorded(cycle: Recording) -> Recorded:
+    values = cycle.curves.values
+    return Recorded(values, cycle.duration or len(values))
 
 
 def cycle_in(lesson: StoredLesson) -> Recording:

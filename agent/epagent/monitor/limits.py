@@ -15,6 +15,11 @@ def broke_a_limit(verdict: CycleVerdict | None) -> bool:
     return verdict is not None and verdict.deviation is not None and verdict.deviation.check == CHECK
 
 
+def fails_a_limit(verdict: CycleVerdict) -> bool:
+    """One is broken or could not be measured, which no lesson changes."""
+    return broke_a_limit(verdict) or None in (verdict.measured or {}).values()
+
+
 def objections(findings: Sequence[Finding]) -> str:
     """Empty if every limit is kept. The worst comes first."""
     worst_first = sorted(findings, key=lambda finding: -finding.score)

@@ -6,6 +6,7 @@ from epagent import Detector
 from epagent.config.settings import MonitorSettings
 from epagent.core.arrays import Floats
 from epagent.logs import log
+from epagent.monitor.answers import Answers
 from epagent.monitor.baseline import refit
 from epagent.monitor.learned import Learned
 from epagent.monitor.versions import Versions
@@ -27,6 +28,7 @@ class Recipe:
         self.design = Design.of(settings)
         self.record = stored.record.get() or RecipeRecord()
         self._versions = Versions(stored, self.record)
+        self.answers = Answers(stored, self.record)
         self.detector: Detector | None = None
         self.damage = ""
         self.mismatch = ""
@@ -148,6 +150,7 @@ class Recipe:
     def erase(self) -> None:
         for version in self.record.versions:
             self._versions.delete(version)
+        self._stored.answers.put(None)
         self._stored.trends.put(None)
         self._stored.collected.clear()
         self._stored.window.clear()

@@ -2,17 +2,22 @@
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 from concurrent.futures import Future
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from epagent import Detector
 from epagent.config.settings import MonitorSettings
-from epagent.core.detector import REMEMBERED, lessons_of
+from epagent.core.detector import REMEMBERED, lessons_of, scoring_of
+from epagent.core.lessons.teaching import MOST_ACCEPTED, MOST_FAULTS
 from epagent.monitor.baseline import alarms, refit, teach
-from epagent.monitor.learned import Learned, stored_lesson
+from epagent.monitor.learned import Learned, as_recorded, stored_lesson
 from epagent.monitor.recipe import Recipe
-from epagent.store.records import Marked, Recording
+from epagent.store.records import LessonNote, Marked, Recording
+from epagent.wording import counted
 
 ALWAYS_TAUGHT = 10  # of an alarm's cycles; the rest only where these do not cover them
+
+# Cycles that were each named, those of one alarm, or a group of like ones.
+Batch = Literal["named", "alarm", "alike"]
 
 
 class Revised(NamedTuple):
@@ -52,7 +57,7 @@ def add_lessons(
     learned: Learned,
     lessons: Sequence[Marked],
     recent: Callable[[], Iterable[Recording]],
-    sparingly: bool,
+    batch: Batch,
 ) -> Revised:
     """The lessons are of one kind. `recent` gives the recipe's latest cycles, oldest first."""
     if refitted := learned.needs_refit:
@@ -65,13 +70,30 @@ def add_lessons(
         scratch.reset()
         return [alarms(scratch, cycle) for cycle in recent() if cycle.data not in known]
 
-    before, notes, warnings = judge_recent(), {}, list(learned.warnings)
+    notes: dict[int, LessonNote] = {}
+    before, warnings = judge_recent(), list(learned.warnings)
+    always = {"named": len(lessons), "alarm": ALWAYS_TAUGHT, "alike": 1}[batch]
+    most = _share_of_the_room(learned, lessons[0]) if batch == "alike" else len(lessons)
+
+    def is_covered(marked: Marked) -> bool:
+        if batch != "alike":
+            return alarms(scratch, marked.cycle) != is_accept
+        # Judging it would count a bad cycle that passes among the good, against which the next is taught.
+        (score,) = scoring_of(scratch).scores_alone([as_recorded(marked.cycle)])
+        return (score > 1) != is_accept
+
     for at, marked in enumerate(lessons):
-        if sparingly and at >= ALWAYS_TAUGHT and alarms(scratch, marked.cycle) != is_accept:
-            continue
-        lesson = teach(scratch, marked)
-        notes[lesson.number] = marked.note
-        warnings += (f"Cycle {marked.cycle.id}: {w}" if len(lessons) > 1 else w for w in lesson.warnings)
+        if len(notes) >= most:
+            break
+        if at < always or not is_covered(marked):
+            lesson = teach(scratch, marked)
+            notes[lesson.number] = marked.note
+            warnings += (f"Cycle {marked.cycle.id}: {w}" if len(lessons) > 1 else w for w in lesson.warnings)
+    if batch == "alike" and (left := sum(not is_covered(marked) for marked in lessons)):
+        warnings.append(
+            f"With {counted(len(notes), 'lesson')}, {left} of these {len(lessons)} would still "
+            + ("alarm. If the machine has changed for good, relearn." if is_accept else "pass.")
+        )
     # The history may have lost its oldest cycles meanwhile, so the two runs are matched from the end.
     pairs = zip(reversed(before), reversed(judge_recent()), strict=False)
     turned = [now != was for was, now in pairs if was == is_accept]
@@ -81,6 +103,12 @@ def add_lessons(
     return Revised(
         learned, learned.detector(settings), refitted, set(notes), sum(turned), len(turned), warnings
     )
+
+
+def _share_of_the_room(learned: Learned, marked: Marked) -> int:
+    """Half of what is free, so that one answer does not push out the lessons of others."""
+    room = MOST_ACCEPTED if marked.note.kind == "accept" else MOST_FAULTS
+    return max(1, (room - sum(note.kind == marked.note.kind for note in learned.notes)) // 2)
 
 
 def remove_lessons(settings: MonitorSettings, learned: Learned, numbers: Collection[int]) -> Revised:

@@ -110,6 +110,14 @@ class StoredLesson(msgspec.Struct, frozen=True):
     taught: bytes  # the detector's own record of it
 
 
+class Answer(msgspec.Struct, frozen=True):
+    """Cycles that left the review queue together, by their verdicts' ids. Without lessons, by dismissal."""
+
+    verdicts: list[str]
+    lessons: list[int] = []
+    version: int = 0  # of the baseline that has the lessons
+
+
 class Marked(NamedTuple):
     """A lesson that has yet to be taught."""
 
@@ -141,6 +149,13 @@ class RecipeRecord(msgspec.Struct, omit_defaults=True):
     lessons_given: int = 0
     lesson_counts: dict[int, int] = {}  # by version, if it has any; this shows a list that has gone missing
     rebuilt: bool = False  # the record was lost, so the versions are those that were found
+
+    @property
+    def revision(self) -> str:
+        """Changes with each baseline, lesson, undo and rollback, and as learning starts or ends."""
+        counts = sorted(self.lesson_counts.items())
+        facts = self.versions, self.made, self.lessons_given, counts, self.learning is not None
+        return f"{zlib.crc32(msgspec.json.encode(facts)):08x}"
 
 
 class AlarmSpan(msgspec.Struct):
@@ -255,6 +270,7 @@ class StoredRecipe:
         self.collected = Shelf(state, owner, Recording, "learn/")  # by number, from 0
         self.window = Shelf(state, owner, bytes, "window/")  # by step, a profile as little-endian doubles
         self.trends = Slot(state, owner, "trends", bytes)  # from Detector.trends
+        self.answers = Slot(state, owner, "answers", list[Answer])  # oldest first
 
     def baseline(self, version: int) -> Slot[Baseline]:
         return Slot(self._state, BASELINES, f"{self._monitor}/{version}/{self._name}", Baseline)
@@ -359,6 +375,7 @@ def sink_cursors(state: State) -> Shelf[bytes]:
 _KINDS: tuple[tuple[str, str, Any], ...] = (
     ("recipe/", "record", RecipeRecord),
     ("recipe/", "learn/", Recording),
+    ("recipe/", "answers", list[Answer]),
     ("cycles/", "state", Progress),
     ("cycles/", "closed/", Closed),
     ("monitor/", "record", MonitorRecord),

@@ -120,12 +120,17 @@ class Model(msgspec.Struct, frozen=True, kw_only=True):
     lessons: Lessons = Lessons()
 
 
-def encode(model: Model) -> bytes:
-    return msgspec.msgpack.encode(model, enc_hook=lambda a: (a.shape, a.astype("<f8").tobytes()))
+def encode(record: Model | Taught) -> bytes:
+    return msgspec.msgpack.encode(record, enc_hook=lambda a: (a.shape, a.astype("<f8").tobytes()))
 
 
 def decode(data: bytes) -> Model:
-    def array(_kind: type, stored: Any) -> Array:
-        return np.frombuffer(stored[1], "<f8").reshape(stored[0]).astype(float)
+    return msgspec.msgpack.decode(data, type=Model, dec_hook=_array)
 
-    return msgspec.msgpack.decode(data, type=Model, dec_hook=array)
+
+def decode_taught(data: bytes) -> Taught:
+    return msgspec.msgpack.decode(data, type=Taught, dec_hook=_array)
+
+
+def _array(_kind: type, stored: Any) -> Array:
+    return np.frombuffer(stored[1], "<f8").reshape(stored[0]).astype(float)

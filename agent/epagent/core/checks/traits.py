@@ -12,6 +12,7 @@ from epagent.core.arrays import Floats
 from epagent.core.checks.model import DURATION, Alignment, Limits, Measure, Model
 
 PARTS = 16
+ROWS = 2 * PARTS + len(Measure) - Measure.OFFSET  # traits for each sensor
 _FURTHEST = 1e12
 
 
