@@ -16,13 +16,13 @@ from epagent.cli.excerpts import Excerpts
 from epagent.plugin import Event, Message
 from epagent.store import history, outbox
 from epagent.store.folder import connect
-from epagent.web import views
 from epagent.web.metrics import Metrics
 from epagent.web.snapshot import Snapshot
 from epagent.web.spreadsheet import VERDICT_COLUMNS, csv_lines
 from tests.support import schemas, wait_for
 from tests.support.agents import json_lines
 from tests.support.cell import LEARN, MQTT_SINK, append, as_csv, config
+from tests.support.pages import main_pages
 
 NAME = '=1+1;@x<img src=x onerror="document.title=1">\x1b[2J\nworn \\ tip'
 STEP = 0.02  # N for each cycle
@@ -51,7 +51,7 @@ class Screens:
         families = text_string_to_metric_families(Metrics(now).text().decode())
         self.metrics = {(s.name, *s.labels.values()): s.value for f in families for s in f.samples}
         with closing(connect(engine.folder.database, "ro")) as connection:
-            self.pages = views.overview(connection, now), views.monitor_page(connection, now, "grasp", None)
+            self.pages = main_pages(connection, now, "grasp")
             self.csv = list(csv_lines(VERDICT_COLUMNS, history.all_verdicts(connection, None)))
         plant, state = fleet.Fleet(), msgspec.json.encode(self.status.monitors["grasp"])
         plant.receive(

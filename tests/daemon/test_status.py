@@ -12,10 +12,10 @@ from epagent.daemon.board import Board
 from epagent.plugin import Message
 from epagent.plugin.outputs import Link
 from epagent.store.folder import connect
-from epagent.web import views
 from epagent.web.snapshot import Snapshot
 from tests.support import PATIENCE, wait_for
 from tests.support.cell import LEARN, config
+from tests.support.pages import main_pages
 
 LIMIT = 20
 SECOND = """
@@ -133,9 +133,7 @@ def test_a_page_shows_no_verdict_that_its_status_lacks(gateway, cell):
 
     def pages(snapshot):
         with closing(connect(gateway.engine.folder.database, "ro")) as connection:
-            return views.overview(connection, snapshot), views.monitor_page(
-                connection, snapshot, "grasp", None
-            )
+            return main_pages(connection, snapshot, "grasp")
 
     gateway.send(cell.readings("." * (LEARN + 1)))
     earlier = now()

@@ -15,11 +15,11 @@ from epagent.config.settings import (
     Config,
     MonitorSettings,
     PluginConfig,
-    WebSettings,
     require_name,
 )
 from epagent.config.stations import mistakes_in_stations
 from epagent.config.tables import Converter, Table
+from epagent.config.web import WebSettings
 from epagent.ingest.formats.framing import decode_file
 from epagent.plugin import Sink
 from epagent.remedies import with_remedy

@@ -1,6 +1,5 @@
 """The configuration's own keys. Those of formats are in ingest.settings, and each plugin has its own."""
 
-import importlib.util
 import os
 import re
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from typing import Annotated, Generic, Literal, TypeVar
 
 from msgspec import Meta, Struct
 
+from epagent.config.web import WebSettings
 from epagent.core.checks.scales import CHECKS, Check
 from epagent.core.checks.screening import ADVISED_CYCLES, MIN_CYCLES
 from epagent.ingest.format_settings import Format
@@ -36,15 +36,6 @@ class AgentSettings(Struct, frozen=True):
 
     def __post_init__(self) -> None:
         require_name(self.name)
-
-
-class WebSettings(Struct, frozen=True):
-    host: Annotated[str, Meta(min_length=1)] = "127.0.0.1"
-    port: Annotated[int, Meta(ge=1, le=65535)] = 8080
-
-    def __post_init__(self) -> None:
-        if not all(map(importlib.util.find_spec, ("aiohttp", "prometheus_client"))):
-            raise ValueError("the status page needs more packages: install epagent with its web extra")
 
 
 class AlarmSettings(Struct, frozen=True):

@@ -7,6 +7,7 @@ import signal
 import socket
 import time
 from collections import Counter
+from collections.abc import Awaitable
 from contextlib import AsyncExitStack, suppress
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,8 @@ from epagent import __version__
 from epagent.commands.request import Reply
 from epagent.config.reader import ConfigError, load_config
 from epagent.config.sandbox import barred_by_sandbox
-from epagent.config.settings import Config, WebSettings
+from epagent.config.settings import Config
+from epagent.config.web import WebSettings
 from epagent.core.native import KERNEL
 from epagent.daemon import memory
 from epagent.daemon.board import Board
@@ -25,7 +27,7 @@ from epagent.daemon.journal import configure_daemon_log
 from epagent.daemon.notify import Notifier
 from epagent.daemon.supervisor import Supervisor
 from epagent.logs import log
-from epagent.plugin import Health, Status
+from epagent.plugin import Health, PluginError, Status
 from epagent.remedies import with_remedy
 from epagent.unit import is_service
 from epagent.web.snapshot import Snapshot
@@ -49,6 +51,14 @@ def summary(status: Status) -> str:
     if down:
         parts.append(f"down: {', '.join(down)}")
     return "; ".join(filter(None, [health.fault, *health.warnings, *parts]))
+
+
+async def _problem_of(reading: Awaitable[None]) -> str:
+    try:
+        await reading
+    except PluginError as error:
+        return with_remedy(str(error))
+    return ""
 
 
 class Daemon:
@@ -201,24 +211,38 @@ class Daemon:
         return {"ok": True, "message": f"{new.path} is in force", "warnings": warnings}
 
     async def _serve_web(self, settings: WebSettings | None) -> None:
-        """A port that is taken does not stop the monitoring."""
-        if self._web and self._web.settings == settings:
-            return
-        if self._web:
+        """A port that is taken, or a bad certificate or password, does not stop the monitoring."""
+        if self._web and self._web.settings != settings:
             await self._web.stop()
-        self._web = None
+            self._web = None
         problem = ""
-        if settings:
-            server = (await asyncio.to_thread(importlib.import_module, "epagent.web.server")).WebServer
-            try:
-                await (web := server(settings, self._snapshot)).start()
-            except OSError as error:
-                where = f"{settings.host}:{settings.port}"
-                problem = with_remedy(f"the status page cannot listen on {where}: {error.strerror or error}")
-            else:
-                self._web = web
-                log.info("status page", address=f"http://{settings.host}:{settings.port}/")
+        if self._web:
+            if problem := await _problem_of(self._web.read_certificate()):
+                problem = f"the page keeps its old certificate: {problem}"
+        elif settings:
+            problem = await self._start_web(settings)
         self._warn("web", problem)
+        self._warn("web password", await _problem_of(self._web.read_password()) if self._web else "")
+        exposure = self._web.settings.exposure() if self._web else ""
+        if self._show_warning("exposure", exposure):
+            log.warning("actions without TLS", problem=exposure)
+
+    async def _start_web(self, settings: WebSettings) -> str:
+        """Returns the problem, if there is one."""
+        module = await asyncio.to_thread(importlib.import_module, "epagent.web.server")
+        web, where = (
+            module.WebServer(settings, self._snapshot, self._commands.run),
+            f"{settings.host}:{settings.port}",
+        )
+        try:
+            await web.start()
+        except OSError as error:
+            return with_remedy(f"the status page cannot listen on {where}: {error.strerror or error}")
+        except PluginError as error:
+            return with_remedy(f"the status page is off: {error}")
+        self._web = web
+        log.info("status page", address=f"{settings.scheme}://{where}/")
+        return ""
 
     def _snapshot(self) -> Snapshot:
         engine, (status, tally) = self._engine, self._board.look()
@@ -233,10 +257,14 @@ class Daemon:
         )
 
     def _warn(self, subject: str, problem: str) -> None:
-        if problem and (subject == "reload" or problem != self._warnings.get(subject)):
+        if self._show_warning(subject, problem) or (problem and subject == "reload"):
             log.error(f"{subject} failed", problem=problem)
-        self._board.replace_warning(self._warnings.get(subject, ""), problem)
-        self._warnings[subject] = problem
+
+    def _show_warning(self, subject: str, warning: str) -> bool:
+        """In the status. Returns whether it is news."""
+        before, self._warnings[subject] = self._warnings.get(subject, ""), warning
+        self._board.replace_warning(before, warning)
+        return warning not in ("", before)
 
     async def _keep_watch(self) -> None:
         """The watchdog is fed only when the pipeline has taken a turn since it was last fed."""

@@ -1,123 +1,98 @@
-"""Serves the status page, /metrics and /healthz. Nothing here changes anything."""
+"""Serves the pages and the API, and guards every request."""
 
 import asyncio
-import ipaddress
-import itertools
 import logging
 import sqlite3
-from collections.abc import Awaitable, Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
-from typing import TypeVar
+from collections.abc import Callable
 
 from aiohttp import web
+from aiohttp.typedefs import Handler
 
-from epagent.config.settings import WebSettings
-from epagent.store import history
-from epagent.store.folder import Folder, connect
-from epagent.web import views
-from epagent.web.metrics import Metrics
-from epagent.web.pages import content_policy
+from epagent.config.web import WebSettings
+from epagent.plugin import PluginError
+from epagent.web import api, views
+from epagent.web.access.denied import Denied
+from epagent.web.access.gate import Gate
+from epagent.web.access.listener import MAX_CONNECTIONS, Listener
+from epagent.web.site import RunCommand, Site
 from epagent.web.snapshot import Snapshot
-from epagent.web.spreadsheet import VERDICT_COLUMNS, csv_lines
 
-T = TypeVar("T")
-
-
-def _is_loopback(host: str) -> bool:
-    with suppress(ValueError):
-        return ipaddress.ip_address(host).is_loopback
-    return host == "localhost"
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src 'self' data:; "
+        "form-action 'self'; base-uri 'none'"
+    ),
+    "Cache-Control": "no-store",
+    "Referrer-Policy": "same-origin",  # with no-referrer, a form's Origin would be null
+    "X-Content-Type-Options": "nosniff",
+}
 
 
 class WebServer:
-    def __init__(self, settings: WebSettings, look: Callable[[], Snapshot]) -> None:
-        self.settings, self._look = settings, look
-        self._database = Folder(look().config.state_dir).database
-        self._thread = ThreadPoolExecutor(1, "page")  # one, so that no crowd of viewers starves the pipeline
+    def __init__(self, settings: WebSettings, look: Callable[[], Snapshot], run_command: RunCommand) -> None:
+        self.settings = settings
+        self._gate, self._listener = Gate(settings), Listener()
+        self._site = Site(look, run_command, self._gate)
+        self._unanswered = 0
 
         @web.middleware
-        async def guard(
-            request: web.Request, handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
-        ) -> web.StreamResponse:
-            # Another site could point its own name at loopback, and so have a browser read this page for it.
-            name = request.host.rpartition("]")[0].lstrip("[") or request.host.partition(":")[0]
-            if _is_loopback(settings.host) and not _is_loopback(name):
-                raise web.HTTPMisdirectedRequest(text="use localhost or 127.0.0.1, or set web.host\n")
-            try:
-                return await handler(request)
-            except sqlite3.Error as error:
-                raise web.HTTPServiceUnavailable(text=f"the state cannot be read: {error}\n") from None
+        async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+            return await self._guard(request, handler)
 
         application = web.Application(middlewares=[guard])
-        routes = {"/": self._overview, "/monitor": self._monitor, "/history.csv": self._history}
-        routes |= {"/metrics": self._numbers, "/healthz": self._health}
-        application.add_routes(web.get(path, handler) for path, handler in routes.items())
+        application.on_response_prepare.append(self._add_headers)
+        for module in (*api.MODULES, *views.MODULES):
+            application.add_routes(module.routes(self._site))
         logging.getLogger("aiohttp").setLevel(logging.CRITICAL)  # a stray client must not fill the log
-        self._runner = web.AppRunner(application, access_log=None, shutdown_timeout=1)
+        self._runner = web.AppRunner(application, access_log=None, shutdown_timeout=1, auto_decompress=False)
 
     async def start(self) -> None:
+        """Raises OSError for the port, and PluginError for the certificate. Actions are still off."""
         await self._runner.setup()
+        assert self._runner.server
         try:
-            await web.TCPSite(self._runner, self.settings.host, self.settings.port).start()
-        except OSError:
+            await self.read_certificate()
+            await self._listener.start(self.settings.host, self.settings.port, self._runner.server)
+        except (OSError, PluginError):
             await self.stop()
             raise
 
     async def stop(self) -> None:
+        await self._listener.stop()
         await self._runner.cleanup()
-        self._thread.shutdown(wait=False, cancel_futures=True)
+        self._site.close()
 
-    async def _off_loop(self, work: Callable[[], T]) -> T:
-        return await asyncio.wrap_future(self._thread.submit(work))
+    async def read_certificate(self) -> None:
+        """After a PluginError, the one before stays in use."""
+        self._listener.tls = await asyncio.to_thread(self.settings.read_certificate)
 
-    async def _page(
-        self, draw: Callable[[sqlite3.Connection], str], otherwise: Callable[[], str] | None = None
-    ) -> web.Response:
-        def work() -> str:
-            try:
-                with closing(connect(self._database, "ro")) as connection:
-                    connection.execute("BEGIN")  # one moment for the whole page
-                    return draw(connection)
-            except sqlite3.Error:
-                if otherwise is None:
-                    raise
-                return otherwise()
+    async def read_password(self) -> None:
+        """After a PluginError, actions are off."""
+        password = None
+        try:
+            password = await asyncio.to_thread(self.settings.read_password)
+        finally:
+            self._gate.set_password(password)
 
-        headers = {"Content-Security-Policy": content_policy(), "Cache-Control": "no-store"}
-        return web.Response(text=await self._off_loop(work), content_type="text/html", headers=headers)
+    async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        self._gate.origins.check_host(request)
+        if self._unanswered >= MAX_CONNECTIONS:  # work outlives a client that hangs up
+            return Denied(503, "too many requests are waiting", retry_after=1).response()
+        self._unanswered += 1
+        try:
+            if request.method not in ("GET", "HEAD"):
+                self._gate.origins.check_origin(request)
+            with self._listener.answering(request):
+                return await handler(request)
+        except Denied as denied:
+            return denied.response()
+        except sqlite3.Error as error:
+            raise web.HTTPServiceUnavailable(text=f"the state cannot be read: {error}\n") from None
+        finally:
+            self._unanswered -= 1
 
-    async def _overview(self, _request: web.Request) -> web.StreamResponse:
-        now = self._look()
-        return await self._page(
-            lambda connection: views.overview(connection, now), lambda: views.overview(None, now)
-        )
-
-    async def _monitor(self, request: web.Request) -> web.StreamResponse:
-        now, name, cycle = self._look(), request.query.get("name", ""), request.query.get("cycle")
-        if name not in now.status.monitors or name.partition(":")[0] not in now.config.monitors:
-            raise web.HTTPNotFound(text="there is no such monitor\n")
-        return await self._page(lambda connection: views.monitor_page(connection, now, name, cycle))
-
-    async def _history(self, request: web.Request) -> web.StreamResponse:
-        headers = {
-            "Content-Type": "text/csv; charset=utf-8",
-            "Content-Disposition": "attachment; filename=history.csv",
-        }
-        response = web.StreamResponse(headers=headers)
-        with closing(await self._off_loop(lambda: connect(self._database, "ro"))) as connection:
-            name = request.query.get("name")
-            limits = self._look().config.limit_names(name)
-            lines = csv_lines(VERDICT_COLUMNS, history.all_verdicts(connection, name), limits)
-            await response.prepare(request)
-            while text := await self._off_loop(lambda: "".join(itertools.islice(lines, 500))):
-                await response.write(text.encode())
-        return response
-
-    async def _numbers(self, _request: web.Request) -> web.StreamResponse:
-        headers = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
-        return web.Response(body=await asyncio.to_thread(Metrics(self._look()).text), headers=headers)
-
-    async def _health(self, _request: web.Request) -> web.StreamResponse:
-        trouble = self._look().trouble
-        return web.Response(status=503 if trouble else 200, text=f"{trouble or 'ok'}\n")
+    async def _add_headers(self, _request: web.Request, response: web.StreamResponse) -> None:
+        for name, value in _HEADERS.items():
+            response.headers.setdefault(name, value)
+        if self.settings.has_password:  # a page without buttons may stand in an HMI's frame
+            response.headers["Content-Security-Policy"] += "; frame-ancestors 'none'"

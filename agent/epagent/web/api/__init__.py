@@ -1,0 +1,13 @@
+"""What programs ask for. Each module has `routes(site)`."""
+
+from epagent.web.api import (
+    command,
+    history_csv,
+    probes,
+)
+
+MODULES = (
+    command,
+    history_csv,
+    probes,
+)

@@ -1,0 +1,68 @@
+"""What a page or an API route may use of the daemon."""
+
+import asyncio
+import sqlite3
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from typing import Any, TypeVar
+
+from aiohttp import web
+
+from epagent.store.folder import Folder, connect
+from epagent.web.access.gate import Gate
+from epagent.web.pages import render
+from epagent.web.snapshot import Snapshot
+
+T = TypeVar("T")
+RunCommand = Callable[[bytes, str], Future[bytes]]
+
+
+class Site:
+    def __init__(self, look: Callable[[], Snapshot], run_command: RunCommand, gate: Gate) -> None:
+        self.look, self.gate, self._run_command = look, gate, run_command
+        self._database = Folder(look().config.state_dir).database
+        self._thread = ThreadPoolExecutor(1, "page")  # one, so that no crowd of viewers starves the pipeline
+
+    def close(self) -> None:
+        self._thread.shutdown(wait=False, cancel_futures=True)
+
+    async def off_loop(self, work: Callable[[], T]) -> T:
+        return await asyncio.wrap_future(self._thread.submit(work))
+
+    def connect(self) -> sqlite3.Connection:
+        """Read-only, for a download that is read in steps. Call it off the loop."""
+        return connect(self._database, "ro")
+
+    async def read(self, gather: Callable[[sqlite3.Connection], T]) -> T:
+        """All that `gather` reads is of one moment. An sqlite3.Error that nobody catches becomes a 503."""
+
+        def work() -> T:
+            with closing(self.connect()) as connection:
+                connection.execute("BEGIN")
+                return gather(connection)
+
+        return await self.off_loop(work)
+
+    async def command(self, request: bytes, origin: str) -> bytes:
+        """The reply, as JSON. Whether the asker may do this is the caller's to check."""
+        return await asyncio.wrap_future(self._run_command(request, origin))
+
+    async def page(self, request: web.Request, template: str, /, **values: Any) -> web.Response:
+        """Every template gets `access`, `trouble`, and the agent's name as `agent`."""
+        now = self.look()
+        values = {
+            "access": self.gate.access(request),
+            "agent": now.config.agent.name,
+            "trouble": now.trouble,
+        } | values
+        text = await self.off_loop(lambda: render(template, **values))
+        return web.Response(text=text, content_type="text/html")
+
+
+def named_monitor(request: web.Request, now: Snapshot) -> str:
+    """The monitor that `name=` gives, or else a 404."""
+    name = request.query.get("name", "")
+    if name not in now.status.monitors or name.partition(":")[0] not in now.config.monitors:
+        raise web.HTTPNotFound(text="there is no such monitor\n")
+    return name
