@@ -1,6 +1,7 @@
 """A module for each page. Each has `routes(site)`."""
 
 from epagent.web.views import (
+    changes,
     login,
     monitor,
     overview,
@@ -8,6 +9,7 @@ from epagent.web.views import (
 )
 
 MODULES = (
+    changes,
     login,
     monitor,
     overview,
