@@ -1,102 +1,22 @@
 import csv
 import io
-import os
 import resource
-import shutil
 import socket
-import urllib.error
-import urllib.request
 from pathlib import Path
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
-from prometheus_client.parser import text_string_to_metric_families
+from playwright.sync_api import expect
 
-from tests.support import PATIENCE, free_port, wait_for
+from tests.support import wait_for
 from tests.support.cell import LEARN, append, as_csv, config
+from tests.support.site import screenshot
 
 HOSTILE = '=1+1;@x<img src=x onerror="document.title=1">'
 
 
-class Site:
-    def __init__(self, make_agent):
-        self.port = free_port()
-        self.agent = make_agent(config(more=f"[web]\nport = {self.port}")).start()
-        self.url = f"http://127.0.0.1:{self.port}"
-
-    def send(self, readings):
-        before = len(self.agent.events())
-        append(self.agent.folder / "a.in", readings)
-        self.agent.events(before + len(readings) // 15)
-
-    def get(self, path, **options):
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        try:
-            with opener.open(urllib.request.Request(self.url + path, **options)) as response:
-                return response.status, response.read().decode()
-        except urllib.error.HTTPError as error:
-            return error.code, error.read().decode()
-
-    def metrics(self):
-        families = text_string_to_metric_families(self.get("/metrics")[1])
-        return {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
-
-
 @pytest.fixture
-def site(make_agent):
-    return Site(make_agent)
-
-
-@pytest.fixture
-def tablet():
-    """A page in headless Chromium, with a list of whatever it complained of or fetched."""
-    chromium = shutil.which("chromium") or pytest.skip("Chromium is not installed")
-    quiet = [
-        "--disable-gpu",
-        "--disable-quic",
-        "--disable-background-networking",
-        "--disable-component-update",
-    ]
-    with (
-        sync_playwright() as playwright,
-        playwright.chromium.launch(executable_path=chromium, args=quiet) as browser,
-    ):
-        page = browser.new_page(viewport={"width": 820, "height": 1100}, has_touch=True)
-        page.complaints, page.fetched = [], []
-        page.on("console", lambda message: page.complaints.append(message.text))
-        page.on("pageerror", lambda error: page.complaints.append(error))
-        page.on("request", lambda request: page.fetched.append(request.url))
-        page.set_default_timeout(1000 * PATIENCE)
-        expect.set_options(timeout=1000 * PATIENCE)
-        yield page
-
-
-def screenshot(page, name):
-    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
-    if folder := os.environ.get("EPAGENT_SCREENSHOTS"):
-        page.screenshot(path=Path(folder, f"{name}.png"), full_page=True)
-
-
-def test_the_page_follows_the_machine(site, tablet, cell):
-    tablet.goto(site.url)
-    expect(tablet.locator("tr", has_text="grasp")).to_contain_text("LEARNING")
-    site.send(cell.learning() + cell.readings("." * 30 + "X."))
-    expect(tablet.locator("tr", has_text="grasp").first).to_contain_text("▲ ALARM")
-    expect(tablet.locator("tr", has_text="source arm")).to_contain_text("UP")
-    screenshot(tablet, "overview")
-    tablet.get_by_role("link", name="cycle 44").tap()
-    expect(tablet.locator("figure")).to_have_count(6)
-    expect(tablet.locator("figure:has(.marked) figcaption")).to_have_text("Fz ▲ deviation")
-    expect(tablet.locator("figure:has(.marked) circle")).to_have_count(4)
-    expect(tablet.locator("figure .band")).to_have_count(6)
-    expect(tablet.locator(".control line.limit")).to_have_count(1)
-    screenshot(tablet, "monitor")
-    tablet.locator(".control a").nth(20).tap()
-    expect(tablet.locator("h2", has_text="Cycle 21")).to_contain_text("OK")
-    assert tablet.complaints == [] and all(url.startswith(site.url) for url in tablet.fetched)
-    site.agent.stop()
-    expect(tablet.get_by_role("alert")).to_contain_text("out of date")
-    expect(tablet.get_by_role("alert")).to_be_visible()
+def site(make_site):
+    return make_site(password=None)
 
 
 def test_the_report_is_one_file_in_which_text_stays_text(make_agent, tablet, cell, tmp_path):

@@ -3,7 +3,7 @@
 import math
 import sqlite3
 from collections import Counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from aiohttp import web
 
@@ -26,34 +26,39 @@ class Tile(NamedTuple):
 def routes(site: Site) -> list[web.RouteDef]:
     async def overview(request: web.Request) -> web.Response:
         now, query = site.look(), request.query
-        tiles, match, only = _tiles(now), query.get("match", "").strip(), query.get("state", "")
-        wanted = [t for t in tiles if only in ("", t.standing) and match.casefold() in t.name.casefold()]
-        pages, asked = max(1, math.ceil(len(wanted) / TILES_ON_A_PAGE)), query.get("page", "1")
-        if not (asked.isdecimal() and len(asked) < 10):
+        page = query.get("page", "1")
+        if not (page.isdecimal() and len(page) < 10):
             raise web.HTTPBadRequest(text="`page` must be a number, such as 2\n")
-        page = min(max(int(asked), 1), pages)
+        choice = query.get("match", "").strip(), query.get("state", ""), int(page)
         try:
-            alarmed = await site.read(
-                lambda connection: history.recent_alarms(connection, None, _LISTED_ALARMS, now.history_end)
-            )
+            values = await site.read(lambda connection: gather(connection, now, *choice))
         except sqlite3.Error:  # the tiles then say what is wrong
-            alarmed = None
-        return await site.page(
-            request,
-            "overview",
-            tiles=wanted[(page - 1) * TILES_ON_A_PAGE : page * TILES_ON_A_PAGE],
-            counts=Counter(tile.standing for tile in tiles),
-            total=len(tiles),
-            match=match,
-            only=only,
-            page=page,
-            pages=pages,
-            health=now.status.health,
-            ages=now.ages,
-            alarmed=alarmed,
-        )
+            values = await site.off_loop(lambda: gather(None, now, *choice))
+        return await site.page(request, "overview", **values)
 
     return [web.get("/", overview)]
+
+
+def gather(
+    connection: sqlite3.Connection | None, now: Snapshot, match: str = "", only: str = "", page: int = 1
+) -> dict[str, Any]:
+    """`match` is a part of the names to show, and `only` their standing."""
+    tiles = _tiles(now)
+    wanted = [t for t in tiles if only in ("", t.standing) and match.casefold() in t.name.casefold()]
+    pages = max(1, math.ceil(len(wanted) / TILES_ON_A_PAGE))
+    page = min(max(page, 1), pages)
+    return {
+        "tiles": wanted[(page - 1) * TILES_ON_A_PAGE : page * TILES_ON_A_PAGE],
+        "counts": Counter(tile.standing for tile in tiles),
+        "total": len(tiles),
+        "match": match,
+        "only": only,
+        "page": page,
+        "pages": pages,
+        "health": now.status.health,
+        "ages": now.ages,
+        "alarmed": connection and history.recent_alarms(connection, None, _LISTED_ALARMS, now.history_end),
+    }
 
 
 def _tiles(now: Snapshot) -> list[Tile]:
