@@ -5,6 +5,7 @@ import numpy as np
 from epagent import Detector
 from epagent.config.settings import MonitorSettings
 from epagent.core.arrays import Floats
+from epagent.ingest.cycles.curves import Curves
 from epagent.logs import log
 from epagent.monitor.answers import Answers
 from epagent.monitor.baseline import refit
@@ -78,6 +79,9 @@ class Recipe:
         return learned is not None and self._loads(learned)
 
     def good_curves(self) -> list[Floats]:
+        return [curves.values for curves in self.good_cycles()]
+
+    def good_cycles(self) -> list[Curves]:
         """The cycles of the baseline in force and the accepted ones, without those that were set aside."""
         learned, report = self.learned(), self.detector and self.detector.report
         if not learned or not report:
@@ -85,7 +89,7 @@ class Recipe:
         material = learned.material()
         kept = [cycle for at, cycle in enumerate(material.cycles) if at not in report.set_aside]
         kept += (marked.cycle for marked in material.lessons if marked.note.kind == "accept")
-        return [cycle.curves.values for cycle in kept]
+        return [cycle.curves for cycle in kept]
 
     def start_learning(self, *, paused: bool = False) -> None:
         self.stop_learning()

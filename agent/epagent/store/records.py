@@ -26,6 +26,7 @@ from epagent.store.state import BASELINES, State
 LessonKind = Literal["accept", "reject"]
 # The owners that a restore takes from a backup, as patterns. It takes the baselines too.
 LEARNED_OWNERS = ("recipe/*", "recipes/*", "machines/*", "holds")
+_BASELINE_HEAD = 32_000  # bytes, which take in the time at which a baseline was made
 
 
 class Design(msgspec.Struct, frozen=True):
@@ -65,11 +66,13 @@ class Recording(msgspec.Struct, frozen=True):
     duration: float | None = None
     accepted: bool = False  # only in a baseline from format 1
     checksum: int | None = None  # of `data`, for the history, whose rows have none
+    span: tuple[float, float] | msgspec.UnsetType = msgspec.UNSET  # as in Curves
 
     @classmethod
     def of(cls, cycle_id: str, curves: Curves) -> Self:
         data = curves.values.astype("<f8").tobytes()
-        return cls(cycle_id, curves.values.shape[1], data, curves.duration, checksum=zlib.crc32(data))
+        sensors, span = curves.values.shape[1], curves.span or msgspec.UNSET
+        return cls(cycle_id, sensors, data, curves.duration, checksum=zlib.crc32(data), span=span)
 
     @property
     def is_intact(self) -> bool:
@@ -77,7 +80,8 @@ class Recording(msgspec.Struct, frozen=True):
 
     @property
     def curves(self) -> Curves:
-        return Curves(np.frombuffer(self.data, "<f8").reshape(-1, self.sensors), self.duration)
+        values = np.frombuffer(self.data, "<f8").reshape(-1, self.sensors)
+        return Curves(values, self.duration, span=self.span or None)
 
 
 class Baseline(msgspec.Struct, frozen=True):
@@ -274,6 +278,15 @@ class StoredRecipe:
 
     def baseline(self, version: int) -> Slot[Baseline]:
         return Slot(self._state, BASELINES, f"{self._monitor}/{version}/{self._name}", Baseline)
+
+    def baseline_mark(self, version: int) -> int | None:
+        """Tells a committed baseline from others that had its number, without reading its cycles."""
+        connection, key = self._state.connection, f"{self._monitor}/{version}/{self._name}"
+        query = "SELECT rowid FROM baselines WHERE key = ?"
+        if not connection or not (rows := connection.execute(query, (key,)).fetchall()):
+            return None
+        with connection.blobopen("baselines", "value", rows[0][0], readonly=True) as value:
+            return zlib.crc32(value.read(_BASELINE_HEAD), len(value))
 
     def versions_found(self) -> list[int]:
         """Those whose baselines are committed, whatever the record says."""

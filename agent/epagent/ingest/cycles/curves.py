@@ -14,6 +14,7 @@ _MOST_FILLED = 0.2  # of one sensor's samples
 _HELD_SAMPLES = 2000  # to which a few changes may be spread
 _FINEST_STEP = 1e-12
 _LARGEST = 1e100  # squares of values must not overflow
+_UNEVEN = 0.01  # of the cycle's time, by which a sample may be off an even pace
 
 
 class Unusable(Exception):
@@ -24,6 +25,8 @@ class Curves(NamedTuple):
     values: Rows  # samples x sensors
     duration: float | None = None  # where the number of samples does not tell it
     filled: Mask | None = None  # the values that were made up
+    # For charts alone: where the first and the last sample lie along the axis channel, or else in seconds.
+    span: tuple[float, float] | None = None
 
 
 class Cycle(NamedTuple):
@@ -67,7 +70,7 @@ class Sampler:
             return None
         if self._cut.index is not None:
             self.first_index = first
-        return Curves(values)
+        return Curves(values, span=self._time_span(rows))
 
     def missing(self, rows: Rows) -> int:
         """How many more readings a cycle of fixed length needs, at the least."""
@@ -87,9 +90,27 @@ class Sampler:
         channels = [*range(self._sensors), *([] if self._axis is None else [self._axis])]
         series = [self._series(rows, channel) for channel in channels]
         if self._layout.resample is None:
-            return self._on_design(series)
-        curves = self._on_own_grid(series, channels)
-        return curves if self._axis is None else self._along_axis(curves)
+            curves = self._on_design(series)
+        else:
+            curves = self._on_own_grid(series, channels)
+        if self._axis is not None:
+            return self._along_axis(curves)
+        if self._cut.time is None or self._by_time():
+            return curves
+        timed = self._readings(rows, 0)
+        return curves._replace(span=self._time_span(timed)) if len(timed) == len(curves.values) else curves
+
+    def _time_span(self, rows: Rows) -> tuple[float, float] | None:
+        """None unless each row has a time of its own, and they keep an even pace."""
+        if self._cut.time is None or len(rows) < 2:
+            return None
+        times = rows[:, TIME]
+        seconds = float(times[-1]) - float(times[0])
+        if not 0 < seconds < _LARGEST:
+            return None
+        step = seconds / (len(times) - 1)
+        off_pace = np.abs(times - times[0] - step * np.arange(len(times))).max()
+        return (0.0, seconds) if off_pace <= max(step / 2, _UNEVEN * seconds) else None
 
     def traces(self, rows: Rows) -> dict[str, Trace]:
         """To be called just after the rows have become curves."""
@@ -269,7 +290,8 @@ class Sampler:
             sample, sensor = recorded.filled.nonzero()
             near = np.minimum(np.searchsorted(grid, reached[sample]), len(grid) - 1)
             filled[near, np.minimum(sensor, self._sensors - 1)] = True
-        return Curves(np.column_stack(curves), float(reached[-1] - reached[0]), filled)
+        span = float(direction * low), float(direction * high)
+        return Curves(np.column_stack(curves), float(reached[-1] - reached[0]), filled, span)
 
 
 def _with_gaps(x: Rows, y: Rows, start: float, end: float, step: float) -> tuple[Rows, Rows]:

@@ -1,0 +1,27 @@
+"""What the charts show. templates/charts.html puts it in a page, and static/chart-*.js draw it."""
+
+from epagent.web.charts.axis import Axis, axis_of, units_of
+from epagent.web.charts.band import Band
+from epagent.web.charts.curves import MOST_OVERLAID, CurveChart, cycle, overlay
+from epagent.web.charts.scores import score_chart
+from epagent.web.charts.stored import curves_of, stored_band, stored_cycle, stored_overlay
+from epagent.web.charts.svg import SensorChart, control_chart, sensor_charts
+
+__all__ = [
+    "MOST_OVERLAID",
+    "Axis",
+    "Band",
+    "CurveChart",
+    "SensorChart",
+    "control_chart",
+    "sensor_charts",
+    "axis_of",
+    "curves_of",
+    "cycle",
+    "overlay",
+    "score_chart",
+    "stored_band",
+    "stored_cycle",
+    "stored_overlay",
+    "units_of",
+]

@@ -1,0 +1,118 @@
+"""Fixed limits as shapes on a chart, and in words."""
+
+from collections.abc import Collection
+from typing import Literal, NamedTuple
+
+import msgspec
+
+from epagent.ingest.limits.keys import Limit
+from epagent.ingest.limits.measuring import Measured, assess
+from epagent.ingest.settings import Layout
+from epagent.plugin.outputs import CycleVerdict
+from epagent.web.charts.axis import sensor_key
+from epagent.web.charts.lines import amount
+
+Outcome = Literal["kept", "broken", "not measured", ""]
+_EXACT = 12  # digits
+
+
+class Shape(msgspec.Struct, omit_defaults=True):
+    """`along` is the key of the axis that its positions are on. Without one, it holds all along the curve."""
+
+    name: str
+    type: str
+    sensor: str | None
+    along: str | None
+    low: float | None
+    high: float | None
+    start: float | None
+    end: float | None
+    broken: bool
+
+
+class ShownLimit(NamedTuple):
+    name: str
+    rule: str
+    measured: str
+    outcome: Outcome
+    remark: str
+    shape: Shape | None
+
+
+def shown_limits(
+    layout: Layout, recipe: str, axes: Collection[str], verdict: CycleVerdict | None = None
+) -> list[ShownLimit]:
+    """The recipe's limits, the broken ones first. `axes` are the keys of those that the chart can take."""
+    limits = [limit for limit in layout.limits if not recipe or recipe in (limit.recipes or [recipe])]
+    shown = [_shown(layout, limit, axes, verdict) for limit in limits]
+    return sorted(shown, key=lambda limit: limit.outcome != "broken")
+
+
+def _shown(layout: Layout, limit: Limit, axes: Collection[str], verdict: CycleVerdict | None) -> ShownLimit:
+    unit = _unit(layout, limit.sensor or limit.axis)
+    measured = verdict.measured or {} if verdict else {}
+    value, outcome, remarks = measured.get(limit.name), _outcome(limit, verdict), []
+    if verdict and limit.name not in measured:
+        remarks.append("It was not applied to this cycle.")
+    elif value is not None and assess(limit, Measured(value)).outcome != outcome:
+        remarks.append("It has been changed since this cycle.")
+    shape = _shape(layout, limit, broken=outcome == "broken")
+    if obstacle := _obstacle(layout, limit, shape, axes):
+        remarks.append(f"Not drawn: {obstacle}.")
+    text = "" if value is None else amount(value, unit, 6)
+    rule = _rule(limit, unit, _unit(layout, limit.axis))
+    return ShownLimit(limit.name, rule, text, outcome, " ".join(remarks), None if obstacle else shape)
+
+
+def _outcome(limit: Limit, verdict: CycleVerdict | None) -> Outcome:
+    """As it was judged then, whatever the bounds are now."""
+    if not verdict or not verdict.measured or limit.name not in verdict.measured:
+        return ""
+    _, objected, objection = verdict.reason.partition(f'limit "{limit.name}": ')
+    if not objected:
+        return "kept"
+    return "not measured" if objection.startswith("cannot be measured") else "broken"
+
+
+def _shape(layout: Layout, limit: Limit, *, broken: bool) -> Shape:
+    along = None
+    if limit.along or limit.type == "duration":
+        along = sensor_key(limit.axis) if limit.axis in layout.sampled else limit.axis
+    start, end = (limit.start, limit.end) if limit.at is None else (limit.at, limit.at)
+    return Shape(limit.name, limit.type, limit.sensor, along, limit.low, limit.high, start, end, broken)
+
+
+def _obstacle(layout: Layout, limit: Limit, shape: Shape, axes: Collection[str]) -> str:
+    if limit.sensor and limit.sensor not in layout.sensors:
+        return f"{limit.sensor} has no chart of its own"
+    if shape.along == "samples" and layout.resample not in (None, "index"):
+        return "it counts the readings as they came, and the curve is resampled"
+    if shape.along and shape.along not in axes:
+        return f"the curve was not stored over {limit.axis}"
+    if limit.type == "duration" and limit.axis == layout.axis and layout.resample_range:
+        return f"the curve shows a fixed range of {limit.axis}"
+    return ""
+
+
+def _unit(layout: Layout, name: str) -> str:
+    return layout.channel(name).unit if name in layout.sampled else {"time": "s"}.get(name, "")
+
+
+def _rule(limit: Limit, unit: str, axis_unit: str) -> str:
+    if limit.low is not None and limit.high is not None:
+        bounds = f"{amount(limit.low, '', _EXACT)} to {amount(limit.high, unit, _EXACT)}"
+    elif limit.high is not None:
+        bounds = f"at most {amount(limit.high, unit, _EXACT)}"
+    else:
+        bounds = f"at least {amount(limit.bounds[0], unit, _EXACT)}"
+    subject = {
+        "max": f"highest {limit.sensor}",
+        "min": f"lowest {limit.sensor}",
+        "value": limit.sensor,
+        "window": f"{limit.sensor} passes through",
+        "avoid": f"{limit.sensor} stays out of",
+        "duration": f"length in {limit.axis}",
+    }[limit.type]
+    places = (("at", limit.at), ("from", limit.start), ("to", limit.end))
+    where = " ".join(f"{word} {amount(place, '', _EXACT)}" for word, place in places if place is not None)
+    return f"{subject} {bounds}, {limit.axis} {where} {axis_unit}".rstrip() if where else f"{subject} {bounds}"

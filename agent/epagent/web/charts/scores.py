@@ -1,0 +1,46 @@
+"""The chart of the latest cycles' scores."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from epagent.plugin.outputs import CycleVerdict
+from epagent.store.records import VerdictId
+from epagent.web.charts.lines import as_json
+from epagent.wording import counted, with_fault
+
+_RESULTS = {"ok": "ok", "alarm": "alarmed", "learning": "learning", "invalid": "not judged"}
+
+
+class ScoreChart(NamedTuple):
+    drawing: str
+    summary: str
+
+
+def score_chart(verdicts: Sequence[CycleVerdict], chosen: str = "", *, linked: bool = True) -> ScoreChart:
+    """`verdicts` are one monitor's, oldest first."""
+    if not verdicts:
+        return ScoreChart("", "No cycles yet.")
+    results: Counter[str] = Counter(verdict.result for verdict in verdicts)
+    kinds = ", ".join(f"{results[result]} {word}" for result, word in _RESULTS.items() if results[result])
+    summary = f"{counted(len(verdicts), 'cycle')}: {kinds}."
+    if scored := [verdict for verdict in verdicts if verdict.score is not None]:
+        worst = max(scored, key=lambda verdict: verdict.score or 0)
+        summary += f" The highest score is {worst.score:.2f}, at cycle {worst.cycle}; the limit is 1."
+    drawing = {
+        "kind": "scores",
+        "monitor": verdicts[-1].monitor if linked else None,
+        "chosen": chosen,
+        "last": VerdictId.parse(verdicts[-1].id).number,  # keeps a zoom on the same cycles as more come
+        "cycles": [
+            (v.id, v.cycle, v.time, v.result, v.score and round(v.score, 3), _words(v), bool(v.notice))
+            for v in verdicts
+        ],
+    }
+    return ScoreChart(as_json(drawing), summary)
+
+
+def _words(verdict: CycleVerdict) -> str:
+    if verdict.notice:
+        return f"Notice: {verdict.notice}"
+    return with_fault(verdict.reason, verdict.fault) if verdict.result in ("alarm", "invalid") else ""
