@@ -125,7 +125,10 @@ class _Figure:
         axes = {axis.key: (axis.name, axis.unit)} if all(axis.key in own for own in self._spans) else {}
         axes["samples"] = "sample", ""
         if not small and len(layout.sensors) > 1:
-            suited = {*strokes(layout, self._cycles[0].curves.values), *(each.along for each in layout.limits)}
+            suited = {
+                *strokes(layout, self._cycles[0].curves.values),
+                *(each.along for each in layout.limits),
+            }
             for name in filter(suited.__contains__, layout.sensors):
                 axes.setdefault(sensor_key(name), (name, layout.channel(name).unit))
         return axes
@@ -140,12 +143,18 @@ class _Figure:
             return self._spans[0]
         # An imported baseline knows no axis, so its length is told in samples.
         share = self._band.spans["samples"][1] / max(self._spans[0]["samples"][1], 1)
-        scaled = {key: (first, first + share * (last - first)) for key, (first, last) in self._spans[0].items()}
+        scaled = {
+            key: (first, first + share * (last - first)) for key, (first, last) in self._spans[0].items()
+        }
         return scaled | self._band.spans
 
     def _sensor(self, name: str, points: int) -> dict[str, Any]:
         at = self._layout.sensors.index(name)
-        sensor: dict[str, Any] = {"name": name, "key": sensor_key(name), "unit": self._layout.channel(name).unit}
+        sensor: dict[str, Any] = {
+            "name": name,
+            "key": sensor_key(name),
+            "unit": self._layout.channel(name).unit,
+        }
         sensor["lines"] = [thinned(drawn.curves.values[:, at], points) for drawn in self._cycles]
         if self._band:
             sensor["band"] = {"low": rounded(self._band.low[at]), "high": rounded(self._band.high[at])}
@@ -171,7 +180,9 @@ class _Figure:
         if self._band:
             usual, samples = self._band.spans["samples"][1] + 1, self._axis.samples
             is_stretched = self._stretches_band and abs(samples - usual) > usual / 20
-            stretched = f", stretched from {usual:.0f} samples to this cycle's {samples}" if is_stretched else ""
+            stretched = (
+                f", stretched from {usual:.0f} samples to this cycle's {samples}" if is_stretched else ""
+            )
             notes.append(f"The band is the range of the baseline's cycles{stretched}.")
         if own_axis == "samples" and (self._layout.axis or self._layout.cycle.time is not None):
             lacking = self._layout.axis or "evenly spaced time"

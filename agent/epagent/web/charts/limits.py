@@ -115,4 +115,6 @@ def _rule(limit: Limit, unit: str, axis_unit: str) -> str:
     }[limit.type]
     places = (("at", limit.at), ("from", limit.start), ("to", limit.end))
     where = " ".join(f"{word} {amount(place, '', _EXACT)}" for word, place in places if place is not None)
-    return f"{subject} {bounds}, {limit.axis} {where} {axis_unit}".rstrip() if where else f"{subject} {bounds}"
+    return (
+        f"{subject} {bounds}, {limit.axis} {where} {axis_unit}".rstrip() if where else f"{subject} {bounds}"
+    )

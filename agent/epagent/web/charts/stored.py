@@ -29,7 +29,11 @@ def curves_of(connection: sqlite3.Connection, config: Config, entry: HistoryEntr
     if not recording.is_intact:
         return f"The stored curves of cycle {verdict.cycle} are damaged."
     record = StoredMonitor(State(connection), verdict.monitor).record.get()
-    if not (settings and record) or record.predates_design(verdict) or recording.sensors != len(settings.sensors):
+    if (
+        not (settings and record)
+        or record.predates_design(verdict)
+        or recording.sensors != len(settings.sensors)
+    ):
         return f"Cycle {verdict.cycle} was recorded with other sensors or settings than those in force."
     return recording.curves
 
