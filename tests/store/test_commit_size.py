@@ -37,10 +37,12 @@ def test_the_log_of_long_curves_is_folded_in_between_commits(database, tmp_path)
 
 
 def test_a_full_history_is_pruned_a_little_at_a_time(database):
-    database.history.limit_bytes, counts = 20_000_000, []
+    database.history.upkeep.limit_bytes, counts = 20_000_000, []
     for _ in range(620):
         commit_a_cycle(database)
+        database.tidy()
     for _ in range(30):
         commit_a_cycle(database)
-        counts += database.connection.execute("SELECT count(*) FROM history").fetchone()
-    assert min(np.diff(counts)) == -1
+        database.tidy()
+        counts += database.connection.execute("SELECT count(curves) FROM history").fetchone()
+    assert -10 < min(np.diff(counts)) < 0

@@ -254,7 +254,7 @@ def with_stale_index(made, index):
     return made.intact[:at] + made.earlier[at : at + size] + made.intact[at + size :]
 
 
-@pytest.mark.parametrize("index", ["history_by_monitor", "sqlite_autoindex_baselines_1"])
+@pytest.mark.parametrize("index", ["history_by_cycle", "sqlite_autoindex_baselines_1"])
 def test_a_stale_index_page_costs_nothing(made, database, make_gateway, index):
     rows = "SELECT count(*) FROM history WHERE monitor = 'grasp:a'"
     database.write_bytes(with_stale_index(made, index))

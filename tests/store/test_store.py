@@ -8,7 +8,7 @@ def test_every_commit_reaches_the_disk_before_it_is_acknowledged(learned):
     assert gateway.do(lambda: gateway.engine.stored.database.connection.execute(query).fetchone()) == (
         "wal",
         2,
-        2,
+        3,
     )
 
 

@@ -12,6 +12,8 @@ from epagent.store.folder import StateError, connect, is_damage
 from epagent.store.records import MonitorRecord, StoredMonitor
 from epagent.store.state import State
 
+_CATCH_UP_SECONDS = 10  # no cycle is judged meanwhile
+
 
 def restore(order: Order) -> Reply:
     """From the file that `epagent restore` has left in the state folder."""
@@ -21,6 +23,7 @@ def restore(order: Order) -> Reply:
     before = folder.path / "before-restore.db"
     try:
         order.stored.commit()
+        database.catch_up(_CATCH_UP_SECONDS)
         backup.prepare(folder.restoring)
         backup.copy(database.connection, before)
         with closing(connect(folder.restoring, "ro")) as connection:
@@ -37,7 +40,8 @@ def restore(order: Order) -> Reply:
         raise ValueError(f"nothing was restored: {error}{remedy}") from None
     finally:
         folder.restoring.unlink(missing_ok=True)
-    database.history.find_end(database.connection)
+    database.history.look_again(database.connection)
+    database.catch_up(_CATCH_UP_SECONDS)
     for name in {*restored, *StoredMonitor.names(database.state)}:
         slot = StoredMonitor(database.state, name).record
         slot.put(_going_on(slot.get() or MonitorRecord(), restored.get(name)))

@@ -22,6 +22,7 @@ from epagent.monitor.alarm import Alarm
 from epagent.monitor.calibration import Calibration
 from epagent.monitor.learned import Learned
 from epagent.monitor.limits import judge_objected, objections
+from epagent.monitor.marks import Marker
 from epagent.monitor.recipe import Recipe
 from epagent.monitor.recipes import Recipes
 from epagent.monitor.revision import Revised, Revision
@@ -42,7 +43,9 @@ class Monitor:
         self._stored = stored = StoredMonitor(services.state, name)
         self.record = record = stored.record.get() or MonitorRecord()
         self.alarm = Alarm(settings.alarm, record.alarm, services.output.alarm)
-        self.recipes = Recipes(group, settings, stored, records.holds(services.state))
+        self.recipes = Recipes(
+            group, settings, stored, records.holds(services.state), Marker(name, services.keep_mark)
+        )
         self.calibration: Calibration | Revision | None = None
         record.source_books = {}  # the pipeline has read them, and those of a backup do not hold here
         self._waiting = Waiting(stored.waiting)

@@ -10,6 +10,7 @@ from epagent.logs import log
 from epagent.monitor.answers import Answers
 from epagent.monitor.baseline import refit
 from epagent.monitor.learned import Learned
+from epagent.monitor.marks import Marker
 from epagent.monitor.versions import Versions
 from epagent.store.records import (
     Baseline,
@@ -24,7 +25,10 @@ KEPT_BASELINES = 5
 
 
 class Recipe:
-    def __init__(self, name: str, settings: MonitorSettings, stored: StoredRecipe) -> None:
+    def __init__(
+        self, name: str, settings: MonitorSettings, stored: StoredRecipe, marker: Marker | None = None
+    ) -> None:
+        self._marker = marker or Marker()
         self.name, self._settings, self._stored = name, settings, stored
         self.design = Design.of(settings)
         self.record = stored.record.get() or RecipeRecord()
@@ -122,9 +126,11 @@ class Recipe:
         if len(record.versions) > KEPT_BASELINES:
             self._versions.delete(record.versions.pop(0))
         self._replace(learned)
+        self._marker.mark(self.name, "imported" if learned.baseline.origin == "imported" else "learned")
 
     def revise(self, learned: Learned, detector: Detector, *, refitted: bool) -> None:
         """Puts other lessons in force from the next cycle on. `detector` has them already."""
+        self._marker.lessons(self.name, self.notes, learned.notes)
         if refitted:
             self._replace(learned)
             return
@@ -137,6 +143,7 @@ class Recipe:
     def roll_back(self) -> None:
         self._versions.delete(self.record.versions.pop())
         self._start_afresh()
+        self._marker.mark(self.name, "rollback")
 
     def fall_back(self) -> int | None:
         """To the latest baseline that is intact. Returns how many lessons that lacks, or None without one."""
@@ -148,6 +155,7 @@ class Recipe:
                     self._versions.delete(versions.pop())
                 self.record.rebuilt = False
                 self._replace(learned)
+                self._marker.mark(self.name, "rollback")
                 return lost
         return None
 

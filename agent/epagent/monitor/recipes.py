@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 from epagent.config.settings import MonitorSettings
+from epagent.monitor.marks import Marker
 from epagent.monitor.recipe import Recipe
 from epagent.store.records import StoredMonitor
 from epagent.store.shelf import Shelf
@@ -10,9 +11,15 @@ from epagent.store.shelf import Shelf
 
 class Recipes(Mapping[str, Recipe]):
     def __init__(
-        self, group: str, settings: MonitorSettings, stored: StoredMonitor, holds: Shelf[bytes]
+        self,
+        group: str,
+        settings: MonitorSettings,
+        stored: StoredMonitor,
+        holds: Shelf[bytes],
+        marker: Marker,
     ) -> None:
         self._group, self._settings, self._stored, self._holds = group, settings, stored, holds
+        self._marker = marker
         self._known = {name: self._load(name) for name in stored.recipe_names.names()}
         self._unsaved = set(self._known.values())
 
@@ -68,4 +75,4 @@ class Recipes(Mapping[str, Recipe]):
         self._unsaved.clear()
 
     def _load(self, name: str) -> Recipe:
-        return Recipe(name, self._settings, self._stored.recipe(name))
+        return Recipe(name, self._settings, self._stored.recipe(name), self._marker)

@@ -8,6 +8,7 @@ from typing import Protocol, TypeVar
 from epagent.ingest.cycles.curves import Curves
 from epagent.monitor.refusals import Refusals
 from epagent.plugin.outputs import AlarmChange, CycleVerdict
+from epagent.store.records import Mark
 from epagent.store.state import State
 
 T = TypeVar("T")
@@ -29,6 +30,7 @@ class Services:
     output: Output
     refusals: Refusals
     background: Background
+    keep_mark: Callable[[Mark], None] | None = None
 
 
 def at_once(work: Callable[[], T]) -> Future[T]:

@@ -19,6 +19,7 @@ from epagent.store.outbox import Row
 
 # What an operator looks at. Counts of readings can wait.
 _STANDING = attrgetter("state", "reason", "ready", "alarm", "shelved_until", "learning", "notices", "lessons")
+_CATCH_UP_AT_A_START, _CATCH_UP_AT_A_RELOAD = 60, 0.2  # seconds; systemd allows a start 300
 
 
 @dataclass
@@ -37,6 +38,7 @@ class StoredPipeline:
         folder.lock()
         _require_writable(folder)
         self.database = Database(folder)
+        self._catch_up(config, _CATCH_UP_AT_A_START)
         if damage := folder.damage():
             make_good(self.database, config, damage, refusals)
             self.database.commit()
@@ -45,10 +47,14 @@ class StoredPipeline:
         self._apply_agent_settings(config)
         close_gaps(self.database.state, config)
         self.recorder = Recorder(self.database)
-        self.pipeline = Pipeline(config, Services(self.database.state, self.recorder, refusals, background))
+        services = Services(
+            self.database.state, self.recorder, refusals, background, self.database.history.add_mark
+        )
+        self.pipeline = Pipeline(config, services)
 
     def configure(self, config: Config) -> None:
         """To be called just after a commit."""
+        self._catch_up(config, _CATCH_UP_AT_A_RELOAD)
         if config.monitors.keys() - self.pipeline.config.monitors.keys():
             close_gaps(self.database.state, config)
         self.pipeline.configure(config)
@@ -92,7 +98,11 @@ class StoredPipeline:
     def _apply_agent_settings(self, config: Config) -> None:
         self.database.outbox.limit = config.agent.outbox_limit
         self.database.outbox.set_sinks(config.sinks)
-        self.database.history.limit_bytes = int(config.agent.history_mb * 1e6)
+
+    def _catch_up(self, config: Config, seconds: float) -> None:
+        """Before the monitors take up the configuration, as the trends need the design that a cycle had."""
+        self.database.history.upkeep.limit_bytes = int(config.agent.history_mb * 1e6)
+        self.database.catch_up(seconds)
 
 
 def _require_writable(folder: Folder) -> None:

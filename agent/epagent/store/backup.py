@@ -6,6 +6,8 @@ from pathlib import Path
 
 from epagent.store import records, schema
 from epagent.store.folder import Folder, StateError, connect, sync_folder
+from epagent.store.history.merging import merge_summaries
+from epagent.store.history.upkeep import Upkeep
 from epagent.store.inspection import READ_ERRORS, is_intact
 from epagent.store.salvage import salvage
 
@@ -59,6 +61,7 @@ def prepare(path: Path) -> list[str]:
         warnings = [] if is_intact(path) else _mend(path)
         with closing(connect(path, "rw")) as connection:
             schema.migrate(connection)
+            Upkeep(connection).catch_up(connection)
     except READ_ERRORS as error:
         raise StateError(f"it is damaged, or not a backup from epagent ({error})") from None
     return warnings
@@ -80,7 +83,9 @@ def merge(connection: sqlite3.Connection, path: Path) -> None:
     """Takes the backup's baselines in place of the present ones, and puts its history before the present."""
     connection.execute("ATTACH ? AS backup", (str(path),))
     try:
-        connection.executescript(f"BEGIN IMMEDIATE; {_MERGE} COMMIT;")
+        connection.executescript(f"BEGIN IMMEDIATE; {_MERGE}")
+        merge_summaries(connection)
+        connection.execute("COMMIT")
     finally:
         connection.rollback()
         connection.execute("DETACH backup")

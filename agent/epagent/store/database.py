@@ -9,6 +9,7 @@ from epagent.store.outbox import Outbox
 from epagent.store.state import State
 
 _COMMITS_PER_CHECKPOINT = 512
+_COMMITS_PER_UPKEEP = 4  # a step of it writes about as much
 # Long curves fill the log sooner, and SQLite would then fold it in within a commit, while a verdict waits.
 _BYTES_PER_CHECKPOINT = 2_000_000
 
@@ -47,11 +48,18 @@ class Database:
         self.outbox.written()
 
     def tidy(self) -> None:
-        """Folds the log into the database now and then. To be called when no alarm is waiting for it."""
+        """Keeps up the history, and folds in the log now and then. Call it when no alarm waits for it."""
+        with contextlib.suppress(sqlite3.OperationalError):  # the next commit will show a failing disk
+            self._untidy_commits += _COMMITS_PER_UPKEEP * self.history.upkeep.keep_up(self.connection)
         if self._untidy_commits >= _COMMITS_PER_CHECKPOINT or self._untidy_bytes >= _BYTES_PER_CHECKPOINT:
             self._untidy_commits = self._untidy_bytes = 0
-            with contextlib.suppress(sqlite3.OperationalError):  # the next commit will show a failing disk
+            with contextlib.suppress(sqlite3.OperationalError):
                 self.connection.execute("PRAGMA wal_checkpoint(PASSIVE)")
+
+    def catch_up(self, seconds: float) -> None:
+        """Indexes and summarises all that is committed. What the time does not allow is left to `tidy`."""
+        with contextlib.suppress(sqlite3.OperationalError):
+            self.history.upkeep.catch_up(self.connection, seconds)
 
     def recover(self) -> None:
         """Before another try: a file that was opened read-only stays so, and a full log needs folding in."""

@@ -6,10 +6,11 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 PAGE_BYTES = 512
+_FEW_PAGES = 4000
 
 
 def resized_copy(database: Path) -> Path | None:
-    """A synced copy with pages of the right size, to take the database's place.
+    """A synced copy with pages of the right size and few unused ones, to take the database's place.
 
     None if none is needed, or none can be made just now. The database works as it is.
     """
@@ -17,7 +18,9 @@ def resized_copy(database: Path) -> Path | None:
     with suppress(sqlite3.Error, OSError):
         _remove(draft)
         with closing(sqlite3.connect(database, isolation_level=None)) as connection:
-            if connection.execute("PRAGMA page_size").fetchone() == (PAGE_BYTES,):
+            if connection.execute("PRAGMA page_size").fetchone() == (PAGE_BYTES,) and not _is_sparse(
+                connection
+            ):
                 return None
             connection.execute(f"PRAGMA page_size = {PAGE_BYTES}")
             connection.execute("VACUUM INTO ?", (str(draft),))
@@ -33,6 +36,13 @@ def resized_copy(database: Path) -> Path | None:
     with suppress(OSError):
         _remove(draft)
     return None
+
+
+def _is_sparse(connection: sqlite3.Connection) -> bool:
+    """As after the history's limit was lowered. SQLite uses free pages again, but never gives them back."""
+    query = "SELECT * FROM pragma_page_count, pragma_freelist_count"
+    pages, free = connection.execute(query).fetchone()
+    return bool(free > max(pages // 10, _FEW_PAGES))
 
 
 def _remove(draft: Path) -> None:

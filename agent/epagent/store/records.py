@@ -24,6 +24,7 @@ from epagent.store.shelf import Shelf, Slot
 from epagent.store.state import BASELINES, State
 
 LessonKind = Literal["accept", "reject"]
+MarkKind = Literal["notice", "accept", "reject", "undo", "learned", "imported", "rollback"]
 # The owners that a restore takes from a backup, as patterns. It takes the baselines too.
 LEARNED_OWNERS = ("recipe/*", "recipes/*", "machines/*", "holds")
 _BASELINE_HEAD = 32_000  # bytes, which take in the time at which a baseline was made
@@ -233,6 +234,33 @@ class HistoryEntry(NamedTuple):
 
     verdict: CycleVerdict
     recording: Recording | None
+
+
+class Tally(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    count: int
+    total: float
+    lowest: float
+    highest: float
+
+
+class Summary(msgspec.Struct, array_like=True):
+    """A row of the table `trends`, as MessagePack with a checksum. Its fields are stored by place."""
+
+    results: dict[Result, int] = {}
+    score: Tally | None = None
+    levels: dict[str, Tally] = {}  # by the sensor's name, with its scale and offset if it has any
+    peaks: dict[str, Tally] = {}
+
+
+class Mark(msgspec.Struct, frozen=True, omit_defaults=True):
+    """A row of the table `marks`, as JSON."""
+
+    time: str
+    monitor: str
+    recipe: str
+    kind: MarkKind
+    text: str = ""
+    verdict: str = ""  # the id of one that it is about
 
 
 class Action(msgspec.Struct):

@@ -22,6 +22,7 @@ Row = tuple[Any, ...]
 
 _HISTORY_BYTES = 200_000_000  # the latest; more would keep the machine unwatched for too long
 _HIGHEST_ROWID = 2**53
+_UNNAMED = ("state", "history_progress", *schema.REBUILT_TABLES)  # among the tables that may lack rows
 
 
 class Losses(msgspec.Struct):
@@ -39,12 +40,14 @@ def salvage(damaged: Path, draft: Path) -> Losses:
         version = _version_of(source)
         schema.migrate(target, version or schema.VERSION)
         if not version:
-            return Losses(unknown_records=True, tables=[t for t in tables(target) if t != "state"])
+            return Losses(unknown_records=True, tables=[t for t in tables(target) if t not in _UNNAMED])
         target.execute("BEGIN")
         for table in tables(target):
             if table == "state":
                 _copy_records(source, target, version, losses)
-            elif not _copy_rows(source, target, table):
+            elif table in schema.REBUILT_TABLES:
+                continue
+            elif not _copy_rows(source, target, table) and table not in _UNNAMED:
                 losses.tables.append(table)
         target.execute("COMMIT")
     return losses

@@ -30,9 +30,41 @@ MIGRATIONS = (
     UPDATE state SET value = seal(owner, key, value);
     UPDATE baselines SET value = seal('baselines', CAST(key AS BLOB), value) WHERE typeof(value) = 'blob';
     """,
+    # The history's upkeep fills these, a step at a time.
+    """
+    DROP INDEX history_by_monitor;
+    CREATE TABLE history_kinds (
+        kind INTEGER PRIMARY KEY, monitor TEXT NOT NULL, result TEXT NOT NULL, recipe TEXT, fault TEXT,
+        doubtful INTEGER NOT NULL
+    );
+    CREATE INDEX kinds_by_monitor ON history_kinds (monitor, result, recipe, fault, doubtful);
+    CREATE TABLE history_index (
+        position INTEGER PRIMARY KEY, kind INTEGER NOT NULL, stretch INTEGER NOT NULL, time REAL NOT NULL,
+        number INTEGER NOT NULL, cycle TEXT NOT NULL
+    );
+    CREATE INDEX history_by_kind ON history_index (kind);
+    CREATE INDEX history_by_time ON history_index (stretch, time);
+    CREATE INDEX history_by_number ON history_index (kind, number);
+    CREATE INDEX history_by_cycle ON history_index (kind, cycle);
+    CREATE TABLE history_progress (
+        one INTEGER PRIMARY KEY, summarised INTEGER NOT NULL, stripped INTEGER NOT NULL
+    );
+    CREATE TABLE trends (
+        number INTEGER PRIMARY KEY, span TEXT NOT NULL, monitor TEXT NOT NULL, start INTEGER NOT NULL,
+        recipe TEXT NOT NULL, summary BLOB NOT NULL, UNIQUE (span, monitor, start, recipe)
+    );
+    CREATE INDEX trends_by_age ON trends (span);
+    CREATE TABLE marks (
+        number INTEGER PRIMARY KEY, monitor TEXT NOT NULL, time TEXT NOT NULL, recipe TEXT NOT NULL,
+        mark BLOB NOT NULL
+    );
+    CREATE INDEX marks_by_time ON marks (monitor, time);
+    """,
 )
 VERSION = len(MIGRATIONS)
 SEALED_SINCE = 2
+INDEXED_SINCE = 3
+REBUILT_TABLES = ("history_kinds", "history_index")  # from the history, whenever they are empty
 
 
 def version_of(connection: sqlite3.Connection) -> int:

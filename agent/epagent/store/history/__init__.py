@@ -1,0 +1,29 @@
+"""Past verdicts with their curves, their trends and marks, and operators' actions. All are bounded."""
+
+from epagent.store.history.entries import (
+    actions,
+    all_verdicts,
+    cycles_of_alarm,
+    find,
+    find_all,
+    latest_positions,
+    oldest,
+    recent_alarms,
+    recording_at,
+    verdicts,
+)
+from epagent.store.history.marking import marks
+from epagent.store.history.query import NEAR_MISS, Search
+from epagent.store.history.rows import Found, decode_verdict, entry_at
+from epagent.store.history.searching import Page, faults, neighbours, recipes, search
+from epagent.store.history.summaries import SPANS, Span
+from epagent.store.history.trends import Point, Spread, trend
+from epagent.store.history.writer import History
+from epagent.store.records import Mark
+
+__all__ = [
+    "NEAR_MISS", "SPANS", "Found", "History", "Mark", "Page", "Point", "Search", "Span", "Spread",
+    "actions", "all_verdicts", "cycles_of_alarm", "decode_verdict", "entry_at", "faults", "find", "find_all",
+    "latest_positions", "marks", "neighbours", "oldest", "recent_alarms", "recipes", "recording_at", "search",
+    "trend", "verdicts",
+]  # fmt: skip

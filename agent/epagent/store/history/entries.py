@@ -1,0 +1,104 @@
+"""The usual questions to the history. A monitor's name is exact here, unless it says otherwise."""
+
+import sqlite3
+import sys
+from collections.abc import Callable, Collection, Iterator
+from itertools import chain, dropwhile, islice
+
+from epagent.plugin.outputs import CycleVerdict
+from epagent.store.history import rows
+from epagent.store.history.query import Search
+from epagent.store.history.searching import matching, search
+from epagent.store.history.writer import KEPT_ACTIONS, History
+from epagent.store.records import AlarmSpan, HistoryEntry, Recording
+
+_RECENT = 5000  # a monitor's cycles before these say little of what a lesson would do now
+
+
+def find(connection: sqlite3.Connection, monitor: str | None, name: str | None) -> HistoryEntry | None:
+    """The latest verdict with this id or cycle id. Without a name, the latest alarm."""
+    wanted = Search(monitor, name, results=("alarm",) if name is None else (), machines=False)
+    found = next(matching(connection, wanted), None)
+    return rows.entry_at(connection, found.position) if found else None
+
+
+def find_all(connection: sqlite3.Connection, monitor: str, names: Collection[str]) -> dict[str, HistoryEntry]:
+    return {name: entry for name in names if (entry := find(connection, monitor, name))}
+
+
+def cycles_of_alarm(
+    connection: sqlite3.Connection, history: History, monitor: str, span: AlarmSpan, most: int
+) -> list[HistoryEntry]:
+    """The latest of them, oldest first."""
+    alarms = Search(monitor, results=("alarm",), machines=False)
+    unwritten = list(
+        dropwhile(lambda entry: entry.verdict.id != span.last, history.unwritten_alarms(monitor))
+    )
+    if unwritten:
+        end = sys.maxsize
+    elif last := next(matching(connection, alarms._replace(name=span.last)), None):
+        end = last.position
+    else:
+        return []
+    written = (rows.entry_at(connection, found.position) for found in matching(connection, alarms, end))
+    entries: list[HistoryEntry] = []
+    for entry in chain(unwritten, filter(None, written)):
+        entries.append(entry)
+        if entry.verdict.id == span.raised_by:
+            most = min(most, len(entries) + span.earlier)
+        if len(entries) >= most:
+            break
+    return entries[::-1]
+
+
+def latest_positions(
+    connection: sqlite3.Connection,
+    monitor: str,
+    is_wanted: Callable[[CycleVerdict], bool],
+    count: int,
+    end: int,
+) -> list[int]:
+    """Among the monitor's recent cycles, oldest first."""
+    recent = islice(matching(connection, Search(monitor, machines=False), end), _RECENT)
+    return list(islice((position for position, verdict in recent if is_wanted(verdict)), count))[::-1]
+
+
+def recording_at(connection: sqlite3.Connection, position: int) -> Recording | None:
+    entry = rows.entry_at(connection, position)
+    return entry.recording if entry else None
+
+
+def verdicts(
+    connection: sqlite3.Connection, monitor: str | None, last: int, end: int = sys.maxsize
+) -> list[CycleVerdict]:
+    """The latest, oldest first."""
+    return search(connection, Search(monitor, machines=False), last, end=end).verdicts[::-1]
+
+
+def recent_alarms(
+    connection: sqlite3.Connection, monitor: str | None, count: int, end: int = sys.maxsize
+) -> list[CycleVerdict]:
+    """Newest first."""
+    return search(connection, Search(monitor, results=("alarm",), machines=False), count, end=end).verdicts
+
+
+def oldest(connection: sqlite3.Connection) -> CycleVerdict | None:
+    return next((found.verdict for found in rows.between(connection, 0)), None)
+
+
+def all_verdicts(connection: sqlite3.Connection, monitor: str | None) -> Iterator[bytes]:
+    """As they were stored, oldest first, and page by page. A monitor's name takes in all of its machines."""
+    whose = "?1 IS NULL OR instr(monitor || ':', ?1 || ':') = 1"
+    query = (
+        f"SELECT position, verdict FROM history WHERE position > ?2 AND ({whose}) ORDER BY position LIMIT 500"
+    )
+    position = -1
+    while page := connection.execute(query, (monitor, position)).fetchall():
+        position = page[-1][0]
+        yield from (verdict for _, verdict in page if rows.verdict_of(verdict))
+
+
+def actions(connection: sqlite3.Connection) -> list[bytes]:
+    """Oldest first."""
+    latest = connection.execute("SELECT action FROM actions ORDER BY number DESC LIMIT ?", (KEPT_ACTIONS,))
+    return [action for (action,) in latest][::-1]

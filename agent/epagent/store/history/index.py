@@ -1,0 +1,178 @@
+"""The index of the history. It is filled in batches, so the latest verdicts are not in it yet.
+
+Verdicts that agree in monitor, recipe, result, fault and doubtfulness are of one *kind*. A search picks its
+kinds and merges their lists, so it never steps over verdicts that it does not want.
+A *stretch* is a run of verdicts whose times never go back. In one, a range of time is a range of positions.
+"""
+
+import heapq
+import math
+import sqlite3
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from epagent.plugin.outputs import CycleVerdict
+from epagent.store import schema
+from epagent.store.history.query import Search, is_doubtful
+from epagent.store.history.rows import moment_of, number_in
+
+# A recipe field that holds the part's id makes every cycle invalid under another name. Those share one kind.
+_MOST_INVALID_KINDS = 100
+
+
+class Kind(NamedTuple):
+    monitor: str
+    result: str
+    recipe: str | None  # None for any
+    fault: str | None
+    doubtful: bool
+
+
+class Indexer:
+    """Adds one batch."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._connection = connection
+        query = "SELECT stretch, time FROM history_index ORDER BY position DESC LIMIT 1"
+        self._stretch, self._time = (connection.execute(query).fetchall() or [(0, 0.0)])[0]
+        self._kinds: dict[Kind, tuple[int, bool]] = {}
+        self._rows: list[tuple[int, int, int, float, int, str]] = []
+
+    def add(self, position: int, verdict: CycleVerdict | None) -> bool:
+        """Whether its recipe is listed by name. A damaged row is of no kind."""
+        if verdict is None:
+            self._rows.append((position, 0, self._stretch, self._time, 0, ""))
+            return False
+        kind = Kind(verdict.monitor, verdict.result, verdict.recipe, verdict.fault, is_doubtful(verdict))
+        if kind not in self._kinds:
+            self._kinds[kind] = self._register(kind)
+        (number, is_listed), time = self._kinds[kind], moment_of(verdict)
+        if time < self._time:
+            self._stretch += 1
+        self._time = time
+        self._rows.append((position, number, self._stretch, time, number_in(verdict.id), verdict.cycle))
+        return is_listed
+
+    def write(self) -> None:
+        self._connection.executemany("INSERT INTO history_index VALUES (?, ?, ?, ?, ?, ?)", self._rows)
+
+    def _register(self, kind: Kind) -> tuple[int, bool]:
+        execute = self._connection.execute
+        alike = "FROM history_kinds WHERE monitor = ? AND result = ?"
+        known = execute(
+            f"SELECT kind {alike} AND recipe IS ? AND fault IS ? AND doubtful = ?", kind
+        ).fetchall()
+        if known:
+            return known[0][0], kind.recipe is not None
+        if kind.result == "invalid" and kind.recipe:
+            ((count,),) = execute(f"SELECT count(*) {alike}", kind[:2]).fetchall()
+            if count >= _MOST_INVALID_KINDS:
+                return self._register(kind._replace(recipe=None))
+        added = execute("INSERT INTO history_kinds VALUES (NULL, ?, ?, ?, ?, ?)", kind)
+        return added.lastrowid or 0, kind.recipe is not None
+
+
+def drop(connection: sqlite3.Connection, up_to: int) -> None:
+    query = "SELECT DISTINCT kind FROM history_index NOT INDEXED WHERE position <= ?"
+    kinds = connection.execute(query, (up_to,)).fetchall()
+    connection.execute("DELETE FROM history_index WHERE position <= ?", (up_to,))
+    in_use = "SELECT 1 FROM history_index WHERE kind = ?1"
+    connection.executemany(f"DELETE FROM history_kinds WHERE kind = ?1 AND NOT EXISTS ({in_use})", kinds)
+
+
+def end(connection: sqlite3.Connection) -> int:
+    """The position of the latest verdict in it. 0 in an earlier format, which commands read as it is."""
+    if schema.version_of(connection) < schema.INDEXED_SINCE:
+        return 0
+    return connection.execute("SELECT max(position) FROM history_index").fetchall()[0][0] or 0
+
+
+def candidates(connection: sqlite3.Connection, wanted: Search, up_to: int) -> Iterator[int]:
+    """The positions of all that match, newest first. Hardly any others are among them."""
+    for first, last in _ranges(connection, wanted, up_to):
+        yield from _merged(connection, wanted, first, last)
+
+
+def next_of(connection: sqlite3.Connection, monitor: str, after: int) -> int | None:
+    following = "SELECT min(position) FROM history_index WHERE kind = k.kind AND position > ?"
+    query = f"SELECT min(({following})) FROM history_kinds k WHERE monitor = ?"
+    position: int | None = connection.execute(query, (after, monitor)).fetchall()[0][0]
+    return position
+
+
+def values_of(connection: sqlite3.Connection, column: str, wanted: Search) -> set[str | None]:
+    query = f"SELECT DISTINCT {column} FROM history_kinds WHERE {_of_its_kinds(wanted)}"
+    return {value for (value,) in connection.execute(query, _parameters(wanted))}
+
+
+def _ranges(connection: sqlite3.Connection, wanted: Search, up_to: int) -> Iterator[tuple[int, int]]:
+    """The first and last positions of each run of verdicts within the wanted time, newest first."""
+    if wanted.since is None and wanted.until is None:
+        yield 0, up_to
+        return
+    since = -math.inf if wanted.since is None else wanted.since
+    until = math.inf if wanted.until is None else wanted.until
+    within = "SELECT position FROM history_index WHERE stretch = ?1 AND time >= ?2 AND time < ?3"
+    earliest, latest = "ORDER BY time, position LIMIT 1", "ORDER BY time DESC, position DESC LIMIT 1"
+    query = f"SELECT ({within} {earliest}), ({within} {latest})"
+    stretch_at = "SELECT stretch FROM history_index WHERE position <= ?1 ORDER BY position"
+    ends = f"SELECT ({stretch_at} LIMIT 1), ({stretch_at} DESC LIMIT 1)"
+    ((oldest, newest),) = connection.execute(ends, (up_to,)).fetchall()
+    for stretch in range(newest, oldest - 1, -1) if newest is not None else ():
+        ((first, last),) = connection.execute(query, (stretch, since, until)).fetchall()
+        if first is not None:
+            yield first, min(last, up_to)
+
+
+def _merged(connection: sqlite3.Connection, wanted: Search, first: int, last: int) -> Iterator[int]:
+    values = _parameters(wanted) | {"first": first, "last": last}
+    heads = []
+    for listed in _lists(wanted):
+        latest = (
+            f"SELECT max(position) FROM history_index INDEXED BY {listed} position BETWEEN :first AND :last"
+        )
+        query = (
+            f"SELECT kind, ({latest} AND kind = k.kind) FROM history_kinds k WHERE {_of_its_kinds(wanted)}"
+        )
+        rows = connection.execute(query, values).fetchall()
+        heads += [(-position, kind, f"{latest} AND kind = :kind") for kind, position in rows if position]
+    heapq.heapify(heads)
+    given = None
+    while heads:
+        negated, kind, query = heapq.heappop(heads)
+        if -negated != given:  # a cycle can be named like its verdict
+            yield (given := -negated)
+        values["kind"], values["last"] = kind, -negated - 1
+        if position := connection.execute(query, values).fetchall()[0][0]:
+            heapq.heappush(heads, (-position, kind, query))
+
+
+def _lists(wanted: Search) -> list[str]:
+    """The indexes to look in, each with the beginning of its condition."""
+    if wanted.name is None:
+        return ["history_by_kind WHERE"]
+    by_cycle, by_number = (
+        "history_by_cycle WHERE cycle = :name AND",
+        "history_by_number WHERE number = :number AND",
+    )
+    return [by_cycle, by_number] if number_in(wanted.name) else [by_cycle]
+
+
+def _of_its_kinds(wanted: Search) -> str:
+    tests = ["1"]
+    if wanted.monitor is not None:
+        machines = " OR monitor > :monitor || ':' AND monitor < :monitor || ';'" if wanted.machines else ""
+        tests.append(f"(monitor = :monitor{machines})")
+    if wanted.results:
+        tests.append("instr(:results, result)")
+    if wanted.recipe is not None:
+        tests.append("(recipe = :recipe OR recipe IS NULL)")
+    if wanted.fault is not None:
+        tests.append("fault = :fault")
+    if wanted.doubtful:
+        tests.append("doubtful")
+    return " AND ".join(tests)
+
+
+def _parameters(wanted: Search) -> dict[str, object]:
+    return wanted._asdict() | {"results": " ".join(wanted.results), "number": number_in(wanted.name or "")}

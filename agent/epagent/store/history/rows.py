@@ -1,0 +1,99 @@
+"""Reads rows of the table `history`. A damaged one is left out."""
+
+import sqlite3
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime
+from typing import NamedTuple
+
+import msgspec
+
+from epagent.plugin.outputs import CycleVerdict
+from epagent.store.records import HistoryEntry, Recording, VerdictId
+
+UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, TypeError)
+_PAGE = 200
+
+decode_verdict = msgspec.json.Decoder(CycleVerdict).decode
+_decode_recording = msgspec.msgpack.Decoder(Recording).decode
+
+
+class Found(NamedTuple):
+    position: int
+    verdict: CycleVerdict
+
+
+def verdict_of(stored: bytes) -> CycleVerdict | None:
+    try:
+        return decode_verdict(stored)
+    except UNREADABLE:
+        return None
+
+
+def recording_of(stored: bytes | None) -> Recording | None:
+    try:
+        return _decode_recording(stored) if stored else None
+    except UNREADABLE:
+        return None
+
+
+def entry_of(stored: bytes, curves: bytes | None) -> HistoryEntry | None:
+    verdict, recording = verdict_of(stored), recording_of(curves)
+    return HistoryEntry(verdict, recording) if verdict and (recording or not curves) else None
+
+
+def entry_at(connection: sqlite3.Connection, position: int) -> HistoryEntry | None:
+    query = "SELECT CAST(verdict AS BLOB), CAST(curves AS BLOB) FROM history WHERE position = ?"
+    rows = connection.execute(query, (position,)).fetchall()
+    return entry_of(*rows[0]) if rows else None
+
+
+def verdict_at(connection: sqlite3.Connection, position: int) -> CycleVerdict | None:
+    query = "SELECT CAST(verdict AS BLOB) FROM history WHERE position = ?"
+    rows = connection.execute(query, (position,)).fetchall()
+    return verdict_of(rows[0][0]) if rows else None
+
+
+def between(
+    connection: sqlite3.Connection, after: int, before: int = sys.maxsize, *, newest_first: bool = False
+) -> Iterator[Found]:
+    """Each page is a query of its own, as a slow reader would keep the log from being folded in."""
+    query = (
+        "SELECT position, CAST(verdict AS BLOB) FROM history WHERE position > ? AND position < ? "
+        f"ORDER BY position {'DESC' if newest_first else 'ASC'} LIMIT {_PAGE}"
+    )
+    while rows := connection.execute(query, (after, before)).fetchall():
+        after, before = (after, rows[-1][0]) if newest_first else (rows[-1][0], before)
+        yield from (Found(position, verdict) for position, stored in rows if (verdict := verdict_of(stored)))
+
+
+def last_position(connection: sqlite3.Connection) -> int:
+    return connection.execute("SELECT max(position) FROM history").fetchall()[0][0] or 0
+
+
+def moment_of(verdict: CycleVerdict) -> float:
+    try:
+        return datetime.fromisoformat(verdict.time).timestamp()
+    except ValueError:
+        return 0.0
+
+
+def number_in(verdict_id: str) -> int:
+    """0 if it is not a verdict's id."""
+    try:
+        number = VerdictId.parse(verdict_id).number
+    except ValueError:
+        return 0
+    return number if number < sys.maxsize else 0
+
+
+@contextmanager
+def one_moment(connection: sqlite3.Connection) -> Iterator[None]:
+    """The queries within see the same commit."""
+    connection.execute("SAVEPOINT reading")
+    try:
+        yield
+    finally:
+        if connection.in_transaction:
+            connection.execute("RELEASE reading")

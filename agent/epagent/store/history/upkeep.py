@@ -1,0 +1,114 @@
+"""Indexes, summarises and prunes the history, in transactions of its own for which no verdict waits.
+
+Each step takes up where the stored progress ends, which serves for a crash and an upgrade alike.
+"""
+
+import math
+import sqlite3
+import sys
+import time
+from contextlib import closing, suppress
+
+from msgspec.structs import replace
+
+from epagent.store.history import index, marking, rows, summaries
+from epagent.store.history.progress import Progress, read_progress, write_progress
+from epagent.store.history.room import Room
+
+# A batch spares the flash, and readers go through the verdicts that wait for it one by one.
+_BATCH_ROWS, _BATCH_BYTES = 32, 500_000
+_STEP_ROWS, _STEP_BYTES = 256, 2_000_000
+_CATCHING_UP = 8  # times as much in a step
+
+
+class Upkeep:
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self.limit_bytes = sys.maxsize
+        self.look_again(connection)
+
+    def look_again(self, connection: sqlite3.Connection) -> None:
+        """After the tables have changed in some other way."""
+        self.room = Room(connection, read_progress(connection).stripped)
+        self._is_behind = rows.last_position(connection) > index.end(connection)
+        self._new_rows = self._new_bytes = 0
+        self._stuck_at: tuple[int, int] | None = None
+        self._has_failed = False
+
+    def note(self, count: int, size: int) -> None:
+        """Of verdicts that have been committed."""
+        self._new_rows += count
+        self._new_bytes += size
+        self.room.used += size
+
+    def keep_up(self, connection: sqlite3.Connection) -> int:
+        """Does what is due, but not much more than the latest commits call for. Returns its commits."""
+        most = 1 + self._new_rows // _STEP_ROWS + 2 * self._new_bytes // _STEP_BYTES
+        for done in range(most):
+            if not (self._new_rows >= _BATCH_ROWS or self._new_bytes >= _BATCH_BYTES or self._has_work):
+                return done
+            self._step(connection, 1)
+        return most
+
+    def catch_up(self, connection: sqlite3.Connection, seconds: float = math.inf) -> None:
+        """Leaves nothing for later, if the time is enough."""
+        deadline = time.monotonic() + seconds
+        while (self._new_rows or self._has_work) and time.monotonic() < deadline:
+            self._step(connection, _CATCHING_UP)
+
+    @property
+    def _has_work(self) -> bool:
+        self.room.limit_bytes = self.limit_bytes
+        is_too_large = self.room.excess > 0 and self._stuck_at != (self.room.used, self.limit_bytes)
+        return self._is_behind or self._has_failed or is_too_large
+
+    def _step(self, connection: sqlite3.Connection, size: int) -> None:
+        if self._has_failed:
+            self.look_again(connection)
+        room, self._has_failed = self.room, True
+        room.limit_bytes = self.limit_bytes
+        try:
+            connection.execute("BEGIN IMMEDIATE")
+            summarised, stripped = read_progress(connection)
+            with room.charged(connection):
+                reached = self._take_in(connection, summarised, size)
+                room.trim_trends(connection)
+            is_behind = rows.last_position(connection) > reached
+            # The page shows the latest cycle, however large it is.
+            up_to = reached if is_behind or not self.limit_bytes else reached - 1
+            stripped, has_pruned = room.prune(
+                connection, stripped, up_to, size * _STEP_BYTES, is_behind=is_behind
+            )
+            write_progress(connection, Progress(max(summarised, reached), stripped))
+            connection.execute("COMMIT")
+        except BaseException:
+            with suppress(sqlite3.Error):
+                connection.rollback()
+            raise
+        self._is_behind, self._has_failed, self._new_rows, self._new_bytes = is_behind, False, 0, 0
+        self._stuck_at = None if has_pruned else (room.used, self.limit_bytes)
+
+    def _take_in(self, connection: sqlite3.Connection, summarised: int, size: int) -> int:
+        """Returns the position that the index has reached."""
+        indexer, gauge, cycles, notices = index.Indexer(connection), summaries.Gauge(connection), [], []
+        query = (
+            "SELECT position, CAST(verdict AS BLOB), CASE WHEN position > ? THEN CAST(curves AS BLOB) END "
+            "FROM history WHERE position > ? ORDER BY position LIMIT ?"
+        )
+        position, taken = index.end(connection), 0
+        with closing(connection.execute(query, (summarised, position, size * _STEP_ROWS))) as waiting:
+            for position, stored, curves in waiting:
+                verdict = rows.verdict_of(stored)
+                is_listed = indexer.add(position, verdict)
+                if verdict and position > summarised:
+                    cycles.append(
+                        gauge.measure(verdict if is_listed else replace(verdict, recipe=""), curves)
+                    )
+                    if verdict.notice:
+                        notices.append(marking.of_notice(verdict))
+                taken += len(curves or b"")
+                if taken >= size * _STEP_BYTES:
+                    break
+        indexer.write()
+        marking.add_marks(connection, notices)
+        self.room.trend_bytes.update(summaries.add_cycles(connection, cycles))
+        return position

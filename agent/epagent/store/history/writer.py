@@ -1,0 +1,84 @@
+"""Adds to the history. A verdict waits for this, so all else is left to the upkeep."""
+
+import sqlite3
+
+import msgspec
+
+from epagent.plugin.outputs import CycleVerdict
+from epagent.store.history import marking, rows
+from epagent.store.history.progress import read_progress
+from epagent.store.history.upkeep import Upkeep
+from epagent.store.records import Action, HistoryEntry, Mark, Recording
+
+KEPT_ACTIONS = 10_000
+_ROW_OVERHEAD = 40  # bytes
+
+
+class History:
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self.upkeep = Upkeep(connection)
+        self._position = _end(connection)
+        self._rows: list[tuple[int, str, str, str, str, bytes, bytes | None]] = []
+        self._actions: list[tuple[bytes]] = []
+        self._marks: list[Mark] = []
+        self._grown = 0
+
+    def look_again(self, connection: sqlite3.Connection) -> None:
+        """After the tables have changed in some other way."""
+        self._position = _end(connection)
+        self.upkeep.look_again(connection)
+
+    @property
+    def end(self) -> int:
+        """The position of the latest verdict."""
+        return self._position
+
+    @property
+    def changed(self) -> bool:
+        return bool(self._rows or self._actions or self._marks)
+
+    @property
+    def pending_bytes(self) -> int:
+        return sum(len(curves) for *_, curves in self._rows if curves)
+
+    def add(self, verdict: CycleVerdict, payload: bytes, recording: Recording | None) -> None:
+        """`payload` is the verdict as JSON."""
+        curves = msgspec.msgpack.encode(recording) if recording else None
+        size = 2 * len(verdict.monitor) + len(verdict.id) + len(payload) + len(curves or b"")
+        self._position += size + _ROW_OVERHEAD
+        self._rows.append(
+            (self._position, verdict.monitor, verdict.id, verdict.cycle, verdict.result, payload, curves)
+        )
+
+    def unwritten_alarms(self, monitor: str) -> list[HistoryEntry]:
+        """Those that await the next commit, newest first."""
+        alarms = (row for row in self._rows[::-1] if (row[1], row[4]) == (monitor, "alarm"))
+        return [entry for row in alarms if (entry := rows.entry_of(row[5], row[6]))]
+
+    def add_action(self, action: Action) -> None:
+        self._actions.append((msgspec.json.encode(action),))
+
+    def add_mark(self, mark: Mark) -> None:
+        self._marks.append(mark)
+
+    def write(self, connection: sqlite3.Connection) -> None:
+        self._grown = 0
+        if self._rows or self._marks:
+            before = self.upkeep.room.in_use(connection)
+            connection.executemany("INSERT INTO history VALUES (?, ?, ?, ?, ?, ?, ?)", self._rows)
+            if self._marks:
+                marking.add_marks(connection, self._marks)
+            self._grown = self.upkeep.room.in_use(connection) - before
+        if self._actions:
+            connection.executemany("INSERT INTO actions (action) VALUES (?)", self._actions)
+            newest = "SELECT max(number) FROM actions"
+            connection.execute(f"DELETE FROM actions WHERE number <= ({newest}) - ?", (KEPT_ACTIONS,))
+
+    def written(self) -> None:
+        self.upkeep.note(len(self._rows) + len(self._marks), self._grown)
+        self._rows, self._actions, self._marks = [], [], []
+
+
+def _end(connection: sqlite3.Connection) -> int:
+    """No position is given twice, even if the latest rows were pruned or lost."""
+    return max(rows.last_position(connection), *read_progress(connection))
