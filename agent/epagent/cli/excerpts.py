@@ -8,7 +8,8 @@ from epagent.ingest.cycles.curves import Curves
 from epagent.monitor.monitor import Monitor
 from epagent.monitor.pipeline import Pipeline
 from epagent.plugin.outputs import CycleVerdict
-from epagent.web.pages import CycleView, render
+from epagent.web import charts
+from epagent.web.report import Chapter, report
 
 _CHARTED = 1000
 _DRAWN = 20
@@ -48,16 +49,19 @@ class Excerpts:
             f"At most the last {_CHARTED} cycles. Below: the first {_DRAWN} with a notice, "
             f"the first {_DRAWN} bad ones, and a good one."
         )
-        monitors = [
-            (name, kept.verdicts, list(_views(pipeline.monitors[name], kept.drawn)), note)
+        chapters = [
+            Chapter(name, list(kept.verdicts), list(_charts(pipeline.monitors[name], kept.drawn)), note)
             for name, kept in self._kept.items()
         ]
-        return render("report", agent=pipeline.config.agent.name, summary=summary, monitors=monitors)
+        return report(pipeline.config.agent.name, summary, chapters)
 
 
-def _views(monitor: Monitor, cycles: list[Cycle]) -> Iterator[CycleView]:
+def _charts(monitor: Monitor, cycles: list[Cycle]) -> Iterator[tuple[CycleVerdict, charts.CurveChart]]:
     shown = monitor.recipes.keys() & {verdict.recipe for verdict, _ in cycles}
-    baselines = {name: monitor.recipes[name].good_curves() for name in shown}
+    bands = {name: charts.Band.of(monitor.settings, monitor.recipes[name].good_cycles()) for name in shown}
     for verdict, curves in cycles:
-        values, baseline = curves.values if curves else None, baselines.get(verdict.recipe, [])
-        yield CycleView.of(verdict, monitor.settings.sensors, values, baseline)
+        band = bands.get(verdict.recipe)
+        yield (
+            verdict,
+            charts.cycle(monitor.settings, verdict, curves, band) if curves else charts.CurveChart(),
+        )

@@ -60,8 +60,10 @@ def _environment() -> jinja2.Environment:
         asset=_asset,
         content_policy=content_policy,
         control_chart=charts.control_chart,
+        chart_scripts=charts.SCRIPTS,
         counted=counted,
         longest_fault_name=NAME_LENGTH,
+        score_chart=charts.score_chart,
         with_fault=with_fault,
     )
     environment.filters["clock"] = lambda time: f"{time[:10]} {time[11:19]} UTC"

@@ -2,16 +2,22 @@
 
 from epagent.web.views import (
     changes,
+    compare,
+    curve,
     login,
     monitor,
     overview,
     static,
+    trends,
 )
 
 MODULES = (
     changes,
+    compare,
+    curve,
     login,
     monitor,
     overview,
     static,
+    trends,
 )

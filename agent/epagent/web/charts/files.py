@@ -1,0 +1,13 @@
+"""The scripts that draw the charts, in the order in which they must run."""
+
+from epagent.web.assets import CHART_LIBRARY
+
+SCRIPTS = (
+    CHART_LIBRARY,
+    "chart-plot.js",
+    "chart-limits.js",
+    "chart-scores.js",
+    "chart-curves.js",
+    "chart-trends.js",
+    "chart-mount.js",
+)

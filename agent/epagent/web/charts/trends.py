@@ -1,0 +1,131 @@
+"""Score, alarm rate, and each sensor's level and peak, over a span of time."""
+
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epagent.core.arrays import Floats
+from epagent.store.history import Mark, Point, Spread
+from epagent.web.charts.lines import amount, as_json, rounded
+
+MOST_SENSORS = 12  # that are drawn at once
+_FEWEST_STEPS = 8  # to tell a move from noise
+_CLEAR_MOVE = 3  # times the usual difference between one step and the next
+_GROUP_OF_MARK = {"notice": "notice", "accept": "lesson", "reject": "lesson", "undo": "lesson"}
+
+
+class Series(NamedTuple):
+    """`early` and `late` are the medians of the first and the last quarter of its steps."""
+
+    key: str
+    name: str
+    unit: str
+    spreads: list[Spread | None]
+    early: float
+    late: float
+    move: float  # in units of what would be a clear one; 0 if it is not clear
+
+    @property
+    def change(self) -> str:
+        if not self.move:
+            return ""
+        size = amount(abs(self.late - self.early), self.unit, 2)
+        return f"↗ up {size}" if self.late > self.early else f"↘ down {size}"
+
+    @property
+    def in_words(self) -> str:
+        return f"{amount(self.early, '', 4)} → {amount(self.late, self.unit, 4)}"
+
+
+class SensorTrend(NamedTuple):
+    name: str
+    level: Series
+    peak: Series
+
+
+class TrendChart(NamedTuple):
+    drawing: str
+    overall: list[Series]
+    sensors: list[SensorTrend]  # those that have moved most come first
+    drawn: int  # how many of the sensors
+
+
+def trend_chart(
+    points: Sequence[Point],
+    marks: Sequence[Mark],
+    units: Mapping[str, str],
+    period: tuple[float, float],
+    step: int,
+    first: str | None = None,
+) -> TrendChart:
+    """`points` must not be empty. `units` names the sensors to show, and `first` is drawn in any case."""
+    score = _series("score", "Score", "", [point.score for point in points])
+    rate = _series("rate", "Alarm rate", "%", [_alarm_rate(point) for point in points])
+    overall, sensors = [series for series in (score, rate) if series], []
+    for name, unit in units.items():
+        level = _series(f"level:{name}", f"{name} level", unit, [point.levels.get(name) for point in points])
+        peak = _series(f"peak:{name}", f"{name} peak", unit, [point.peaks.get(name) for point in points])
+        if level and peak:
+            sensors.append(SensorTrend(name, level, peak))
+    sensors.sort(key=lambda sensor: (sensor.name != first, -max(sensor.level.move, sensor.peak.move)))
+    drawn = [
+        *overall,
+        *(series for sensor in sensors[:MOST_SENSORS] for series in (sensor.level, sensor.peak)),
+    ]
+    starts = [point.start for point in points]
+    # A machine whose cycles take longer than a step has not stopped between them.
+    usual_pause = float(np.median(np.diff(starts))) if len(starts) >= _FEWEST_STEPS else step
+    drawing = {
+        "kind": "trends",
+        "since": min(period[0], starts[0]),
+        "until": max(period[1], starts[-1] + step),
+        "step": step,
+        "longestPause": 1.5 * min(usual_pause, 10 * step),
+        "starts": starts,
+        "cycles": [sum(point.results.values()) for point in points],
+        "marks": [
+            (datetime.fromisoformat(mark.time).timestamp(), _GROUP_OF_MARK.get(mark.kind, "baseline"))
+            for mark in marks
+        ],
+        "series": [_drawing(series) for series in drawn],
+    }
+    return TrendChart(as_json(drawing), overall, sensors, min(len(sensors), MOST_SENSORS))
+
+
+def _alarm_rate(point: Point) -> Spread | None:
+    if not (judged := point.results["ok"] + point.results["alarm"]):
+        return None
+    percent = 100 * point.results["alarm"] / judged
+    return Spread(percent, percent, percent)
+
+
+def _series(key: str, name: str, unit: str, spreads: list[Spread | None]) -> Series | None:
+    means = np.array([spread.typical for spread in spreads if spread])
+    if not len(means):
+        return None
+    quarter = max(len(means) // 4, 1)
+    early, late = float(np.median(means[:quarter])), float(np.median(means[-quarter:]))
+    return Series(key, name, unit, spreads, early, late, _move(means, late - early))
+
+
+def _move(means: Floats, change: float) -> float:
+    if len(means) < _FEWEST_STEPS or not change:
+        return 0
+    steps = np.abs(np.diff(means))
+    size = abs(change) / (_CLEAR_MOVE * float(np.median(steps) or steps.mean()))
+    return size if size > 1 else 0
+
+
+def _drawing(series: Series) -> dict[str, Any]:
+    known = iter(rounded(np.array([spread for spread in series.spreads if spread]).T.ravel()))
+    drawing: dict[str, Any] = {
+        "key": series.key,
+        "name": series.name,
+        "unit": series.unit,
+        "change": series.change,
+    }
+    for side in ("typical",) if series.key == "rate" else ("typical", "low", "high"):
+        drawing[side] = [next(known) if spread else None for spread in series.spreads]
+    return drawing

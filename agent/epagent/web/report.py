@@ -1,0 +1,34 @@
+"""A replay's report: one file that carries its own style and scripts, and loads nothing."""
+
+import base64
+import hashlib
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from epagent.plugin.outputs import CycleVerdict
+from epagent.web.assets import assets
+from epagent.web.charts import SCRIPTS, CurveChart
+from epagent.web.pages import render
+
+
+class Chapter(NamedTuple):
+    monitor: str
+    verdicts: Sequence[CycleVerdict]
+    cycles: Sequence[tuple[CycleVerdict, CurveChart]]
+    note: str
+
+
+def report(agent: str, summary: Sequence[str], chapters: Sequence[Chapter]) -> str:
+    style, script = _joined(("style.css", "charts.css")), _joined(SCRIPTS)
+    policy = f"default-src 'none'; style-src {_hash(style)}; script-src {_hash(script)}; img-src data:"
+    return render(
+        "report", agent=agent, summary=summary, chapters=chapters, style=style, script=script, policy=policy
+    )
+
+
+def _joined(names: Sequence[str]) -> str:
+    return "\n".join(assets()[name].read_text("utf-8") for name in names)
+
+
+def _hash(text: str) -> str:
+    return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"

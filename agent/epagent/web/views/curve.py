@@ -1,0 +1,37 @@
+"""/curve.json: a stretch of one sensor's curve, for a chart that has been zoomed. Only the page uses it."""
+
+import sqlite3
+
+from aiohttp import web
+
+from epagent.store import history
+from epagent.web import charts
+from epagent.web.charts.lines import MOST_POINTS, as_json, thinned
+from epagent.web.site import Site, named_monitor
+
+
+def routes(site: Site) -> list[web.RouteDef]:
+    async def stretch(request: web.Request) -> web.Response:
+        now, query = site.look(), request.query
+        name = named_monitor(request, now)
+        sensors = now.config.monitors[name.partition(":")[0]].sensors
+        if query.get("sensor") not in sensors:
+            raise web.HTTPNotFound(text="there is no such sensor\n")
+        try:
+            first, last = int(query.get("first", "")), int(query.get("last", ""))
+        except ValueError:
+            raise web.HTTPBadRequest(text="`first` and `last` must be the numbers of samples\n") from None
+
+        def gather(connection: sqlite3.Connection) -> str:
+            entry = history.find(connection, name, query.get("cycle", ""))
+            curves = charts.curves_of(connection, now.config, entry) if entry else "There is no such cycle."
+            if isinstance(curves, str):
+                raise web.HTTPNotFound(text=f"{curves}\n")
+            if not 0 <= first <= last < len(curves.values):
+                raise web.HTTPBadRequest(text=f"the samples run from 0 to {len(curves.values) - 1}\n")
+            values = curves.values[first : last + 1, sensors.index(query["sensor"])]
+            return as_json(thinned(values, MOST_POINTS, first))
+
+        return web.json_response(text=await site.read(gather))
+
+    return [web.get("/curve.json", stretch)]

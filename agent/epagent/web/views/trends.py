@@ -1,0 +1,68 @@
+"""/trends: how one monitor has fared over a shift, a week or a month."""
+
+import sqlite3
+import time
+from collections import Counter
+from typing import Any
+
+from aiohttp import web
+
+from epagent.clock import timestamp
+from epagent.store import history
+from epagent.web import charts
+from epagent.web.charts.trends import trend_chart
+from epagent.web.site import Site, named_monitor
+from epagent.web.snapshot import Snapshot
+
+_LISTED_MARKS = 100
+
+
+def routes(site: Site) -> list[web.RouteDef]:
+    async def show(request: web.Request) -> web.Response:
+        now, query = site.look(), request.query
+        name = named_monitor(request, now)
+        span = next((span for span in history.SPANS if span == query.get("span", "shift")), None)
+        if span is None:
+            raise web.HTTPBadRequest(text=f"`span` must be one of {', '.join(history.SPANS)}\n")
+        values = await site.read(
+            lambda connection: gather(connection, now, name, span, query.get("recipe"), query.get("sensor"))
+        )
+        return await site.page(request, "trends", **values)
+
+    return [web.get("/trends", show)]
+
+
+def gather(
+    connection: sqlite3.Connection,
+    now: Snapshot,
+    name: str,
+    span: history.Span,
+    recipe: str | None,
+    sensor: str | None,
+) -> dict[str, Any]:
+    """Without a `recipe` it is the latest cycle's. An empty one stands for all."""
+    until, length = time.time(), history.SPANS[span]
+    since, recipes = until - length.seconds, history.recipes(connection, name)
+    if recipe is None:
+        last = now.status.monitors[name].last
+        recipe = last.recipe if last else ""
+    points = history.trend(connection, name, recipe or None, span, until)
+    marks = history.marks(connection, name, recipe or None, since, until)
+    # Levels of different recipes would show the order of the jobs, not wear.
+    is_mixed = not recipe and len(recipes) > 1
+    units = {} if is_mixed else charts.units_of(now.config.monitors[name.partition(":")[0]])
+    results: Counter[str] = Counter()
+    for point in points:
+        results.update(point.results)
+    return {
+        "name": name,
+        "span": span,
+        "recipe": recipe,
+        "recipes": recipes,
+        "is_mixed": is_mixed,
+        "until": timestamp(),
+        "results": results,
+        "marks": marks[::-1][:_LISTED_MARKS],
+        "unlisted": max(len(marks) - _LISTED_MARKS, 0),
+        "chart": trend_chart(points, marks, units, (since, until), length.step, sensor) if points else None,
+    }
