@@ -42,11 +42,15 @@ def _spell_out(_logger: object, _level: str, event: EventDict) -> EventDict:
 
 def _json_line(_logger: object, level: str, event: EventDict) -> str:
     line = json.dumps(event, default=str)
-    return f"<{_PRIORITY[level]}>{line}" if _to_journal() else line
+    return with_priority(level, line) if logs_to_journal() else line
 
 
-def _to_journal() -> bool:
+def with_priority(level: str, line: str) -> str:
     """The journal takes a line's priority from its prefix."""
+    return f"<{_PRIORITY.get(level, _PRIORITY['error'])}>{line}"
+
+
+def logs_to_journal() -> bool:
     try:
         stream = os.fstat(2)
     except OSError:

@@ -5,13 +5,13 @@ import os
 import structlog
 from structlog.typing import EventDict
 
-from epagent.logs import _PRIORITY, _to_journal, configure_logging
+from epagent.logs import configure_logging, logs_to_journal, with_priority
 
 
 def configure_daemon_log(level: str) -> None:
     as_json = os.environ.get("EPAGENT_LOG_FORMAT") == "json"
     configure_logging(level, readable=False if as_json else None)
-    if _to_journal() and not as_json:
+    if logs_to_journal() and not as_json:
         structlog.configure(processors=[structlog.processors.format_exc_info, plain_lines])
 
 
@@ -20,8 +20,7 @@ def plain_lines(_logger: object, level: str, event: EventDict) -> str:
     name, problem, traceback = (str(event.pop(key, "")) for key in ("event", "problem", "exception"))
     details = ", ".join(f"{key}={value}" for key, value in event.items() if value not in (None, "", []))
     line = name + (f" ({details})" if details else "") + (f": {problem}" if problem else "")
-    priority = _PRIORITY.get(level, _PRIORITY["error"])
-    return "\n".join(f"<{priority}>{_escaped(text)}" for text in (line, *traceback.splitlines()))
+    return "\n".join(with_priority(level, _escaped(text)) for text in (line, *traceback.splitlines()))
 
 
 def _escaped(text: str) -> str:

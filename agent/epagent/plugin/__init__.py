@@ -3,6 +3,7 @@
 from epagent.ingest.capacity import MESSAGE_BYTES
 from epagent.ingest.message import Message
 from epagent.ingest.packed import MissingExtra, UnpackError, is_packed, unpack
+from epagent.logs import as_text
 from epagent.plugin.base import (
     PluginError,
     Secret,
@@ -13,6 +14,7 @@ from epagent.plugin.base import (
     SourceContext,
 )
 from epagent.plugin.outputs import Event, Health, MonitorState, Outcome, Status
+from epagent.plugin.passwords import read_password
 from epagent.plugin.station.base import Station
 from epagent.plugin.station.contract import BadValue, Scalar, Value
 from epagent.plugin.station.settings import Place, StationSettings
@@ -40,6 +42,8 @@ __all__ = [
     "Status",
     "UnpackError",
     "Value",
+    "as_text",
     "is_packed",
+    "read_password",
     "unpack",
 ]

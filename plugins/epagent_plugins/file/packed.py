@@ -1,7 +1,7 @@
 """Sends what a packed file holds piece by piece, so that a restart goes on where it stopped."""
 
-from epagent.plugin import Message, MissingExtra, UnpackError, unpack
-from epagent_plugins.file.positions import Ledger, Position, as_text, checksum_of, witness_of
+from epagent.plugin import Message, MissingExtra, UnpackError, as_text, unpack
+from epagent_plugins.file.positions import Ledger, Position, checksum_of, witness_of
 from epagent_plugins.file.view import View
 
 _PIECE_BYTES = 2**18

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, Literal, NamedTuple
 from urllib.parse import quote, unquote_to_bytes
 
-from epagent.plugin import Message
+from epagent.plugin import Message, as_text
 from epagent_plugins.file.trace import Trace
 from epagent_plugins.file.view import View
 
@@ -58,11 +58,6 @@ def checksum_of(file: View, end: int) -> int:
     for start in range(0, end, _PIECE_BYTES):
         checksum = zlib.crc32(file.read(min(_PIECE_BYTES, end - start), start), checksum)
     return checksum
-
-
-def as_text(path: str) -> str:
-    """Bytes of a name that are not UTF-8 are spelled out, so that it can be stored and sent."""
-    return os.fsencode(path).decode(errors="backslashreplace")
 
 
 def _key_of(path: str) -> str:

@@ -5,9 +5,9 @@ import time
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from epagent.plugin import MissingExtra
+from epagent.plugin import MissingExtra, as_text
 from epagent_plugins.file.content import PIECE_BYTES, TRACED_FILES, Content
-from epagent_plugins.file.positions import Batch, Ledger, as_text
+from epagent_plugins.file.positions import Batch, Ledger
 from epagent_plugins.file.rotation import Rotations
 from epagent_plugins.file.scanner import Scanner, Stamp, look_at
 from epagent_plugins.file.settings import FileSettings

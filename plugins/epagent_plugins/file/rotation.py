@@ -6,7 +6,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from epagent_plugins.file.positions import Ledger, Position, as_text
+from epagent.plugin import as_text
+from epagent_plugins.file.positions import Ledger, Position
 from epagent_plugins.file.scanner import Stamp, look_at
 from epagent_plugins.file.view import view_of
 

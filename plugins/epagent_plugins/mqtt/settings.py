@@ -1,10 +1,9 @@
-import os
 from pathlib import Path
 from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from epagent.plugin import PluginError, Secret, Settings
+from epagent.plugin import Secret, Settings, read_password
 
 Text = Annotated[str, Meta(min_length=1, max_length=1000)]
 Result = Literal["learning", "ok", "alarm", "invalid"]
@@ -46,23 +45,9 @@ class BrokerSettings(Settings, frozen=True, kw_only=True):
         return self.host, self.port or (8883 if self.uses_tls else 1883)
 
     def read_password(self) -> str | None:
-        path = self.password_file
-        if self.password_credential:
-            if "CREDENTIALS_DIRECTORY" not in os.environ:
-                raise PluginError(
-                    f"no credential {self.password_credential!r}: the unit needs LoadCredential="
-                )
-            path = Path(os.environ["CREDENTIALS_DIRECTORY"], self.password_credential)
-        if path is None:
-            return self.password.reveal() if self.password else None
-        try:
-            data = path.read_bytes()
-            encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-            return data.decode(encoding).rstrip("\r\n")
-        except OSError as error:
-            raise PluginError(f"cannot read the password from {path}: {error.strerror}") from None
-        except UnicodeDecodeError:
-            raise PluginError(f"the password in {path} is not UTF-8 text") from None
+        if self.password:
+            return self.password.reveal()
+        return read_password(self.password_file, self.password_credential)
 
 
 def _is_filter(topic: str) -> bool:

@@ -1,6 +1,5 @@
 """The OPC UA source's own keys."""
 
-import os
 import re
 from pathlib import Path
 from typing import Annotated, Literal
@@ -8,7 +7,7 @@ from urllib.parse import urlsplit
 
 from msgspec import Meta
 
-from epagent.plugin import Place, PluginError, Secret, StationSettings
+from epagent.plugin import Place, Secret, StationSettings, read_password
 from epagent_plugins.opcua.addresses import parse_address
 
 Text = Annotated[str, Meta(min_length=1, max_length=1000)]
@@ -62,23 +61,9 @@ class OpcUaSettings(StationSettings, frozen=True, kw_only=True):
         return re.sub(r"[:\s]", "", self.server_fingerprint or "").lower()
 
     def read_password(self) -> str | None:
-        path = self.password_file
-        if self.password_credential:
-            if "CREDENTIALS_DIRECTORY" not in os.environ:
-                raise PluginError(
-                    f"no credential {self.password_credential!r}: the unit needs LoadCredential="
-                )
-            path = Path(os.environ["CREDENTIALS_DIRECTORY"], self.password_credential)
-        if path is None:
-            return self.password.reveal() if self.password else None
-        try:
-            data = path.read_bytes()
-            encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-            return data.decode(encoding).rstrip("\r\n")
-        except OSError as error:
-            raise PluginError(f"cannot read the password from {path}: {error.strerror}") from None
-        except UnicodeDecodeError:
-            raise PluginError(f"the password in {path} is not UTF-8 text") from None
+        if self.password:
+            return self.password.reveal()
+        return read_password(self.password_file, self.password_credential)
 
     def _check_server(self) -> None:
         """Never quotes the URL, which may hold a password."""
