@@ -16,7 +16,8 @@ import tomli
 
 from epagent.cli import main
 from epagent.config.reader import load_config
-from epagent.config.settings import AgentSettings, AlarmSettings, MonitorSettings, SourceKeys, WebSettings
+from epagent.config.settings import AgentSettings, AlarmSettings, MonitorSettings, SourceKeys
+from epagent.config.web import WebSettings
 from epagent.ingest.format_settings import Frame
 from epagent.ingest.settings import Channel, Cut
 from epagent.plugin import StationSettings
@@ -237,6 +238,8 @@ def test_every_command_runs(page, mosquitto, make_agent, cell, monkeypatch):
             before = len(agent.log("command"))
             subprocess.run([program, "-h", "127.0.0.1", "-p", str(mosquitto.port), *words], check=True)
             assert wait_for(lambda: agent.log("command")[before:])[0]["ok"]  # noqa: B023
+        elif program in ("openssl", "chmod"):
+            subprocess.run([program, *words], check=True, capture_output=True)
         elif program == "make":
             subprocess.run(["make", "--dry-run", "-C", ROOT, *words], check=True, capture_output=True)
         elif program in ("systemctl", "journalctl"):

@@ -1,6 +1,7 @@
 import argparse
 
 from epagent.cli.common import add_config, add_json, config_of, print_json
+from epagent.cli.credentials import service_credentials
 from epagent.cli.extras import missing_extras
 from epagent.cli.failure import USAGE, Failure
 from epagent.config.sandbox import barred_by_sandbox
@@ -21,7 +22,8 @@ def run(options: argparse.Namespace) -> None:
         if options.json:
             print_json({"ok": False, "problems": str(failure).splitlines()})
         raise
-    warnings = barred_by_sandbox(config)
+    with service_credentials():
+        warnings = barred_by_sandbox(config) + (config.web.warnings() if config.web else [])
     if options.json:
         print_json({"ok": True, "problems": []} | ({"warnings": warnings} if warnings else {}))
         return

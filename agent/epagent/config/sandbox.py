@@ -16,18 +16,20 @@ def barred_by_sandbox(config: Config, *, only_hidden: bool = False) -> list[str]
         return []
     if state := state_barred_by_sandbox(config):
         found.append(state)
+    tables: dict[str, msgspec.Struct] = {"web": config.web} if config.web else {}
     for kind, plugins in (("sources", config.sources), ("sinks", config.sinks)):
-        for name, plugin in plugins.items():
-            for key, value in msgspec.structs.asdict(plugin.settings).items():
-                if not isinstance(value, Path) and not (isinstance(value, str) and value.startswith("/dev/")):
-                    continue
-                path = Path(value)
-                remedy = if_hidden(path, unit)
-                if not remedy and not only_hidden:
-                    written = (kind, key) == ("sinks", "path")
-                    remedy = if_read_only(path.parent, unit) if written else if_device_barred(path, unit)
-                if remedy:
-                    found.append(f"{kind}.{name}.{key} is {path}, but {remedy}")
+        tables |= {f"{kind}.{name}": plugin.settings for name, plugin in plugins.items()}
+    for table, settings in tables.items():
+        for key, value in msgspec.structs.asdict(settings).items():
+            if not isinstance(value, Path) and not (isinstance(value, str) and value.startswith("/dev/")):
+                continue
+            path = Path(value)
+            remedy = if_hidden(path, unit)
+            if not remedy and not only_hidden:
+                written = table.startswith("sinks.") and key == "path"
+                remedy = if_read_only(path.parent, unit) if written else if_device_barred(path, unit)
+            if remedy:
+                found.append(f"{table}.{key} is {path}, but {remedy}")
     return found
 
 

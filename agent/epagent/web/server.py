@@ -44,7 +44,9 @@ class WebServer:
         for module in (*api.MODULES, *views.MODULES):
             application.add_routes(module.routes(self._site))
         logging.getLogger("aiohttp").setLevel(logging.CRITICAL)  # a stray client must not fill the log
-        self._runner = web.AppRunner(application, access_log=None, shutdown_timeout=1, auto_decompress=False)
+        self._runner = web.AppRunner(
+            application, access_log=None, shutdown_timeout=1, auto_decompress=False, max_headers=64
+        )
 
     async def start(self) -> None:
         """Raises OSError for the port, and PluginError for the certificate. Actions are still off."""

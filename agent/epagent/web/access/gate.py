@@ -38,21 +38,21 @@ class Gate:
         self._settings = settings
         self.origins = Origins(settings)
         self._cookie = f"epagent-{settings.port}"  # a browser keeps one set for all ports of a host
-        self._password: bytes | None = None
+        self._password = b""  # its digest; empty while actions are off
         self._sessions, self._guesses, self._brake = Sessions(), Guesses(), Brake()
 
     def set_password(self, password: str | None) -> None:
         """Another one ends all sessions."""
-        digest = _digest(password) if password else None
+        digest = _digest(password) if password else b""
         if digest != self._password:
             self._password, self._sessions = digest, Sessions()
 
     def access(self, request: web.Request) -> Access:
-        return Access(self._password is not None, self._sessions.name_of(self._token(request)))
+        return Access(bool(self._password), self._sessions.name_of(self._token(request)))
 
     def actor(self, request: web.Request) -> Actor:
         """Raises Denied for anyone who may not act."""
-        self.require_password()
+        self.require_open()
         address = self.origins.address(request)
         scheme, _, password = request.headers.get("Authorization", "").partition(" ")
         if scheme.lower() == "bearer":
@@ -81,21 +81,26 @@ class Gate:
         self._sessions.close(self._token(request))
         response.del_cookie(self._cookie)
 
-    def require_password(self) -> bytes:
-        if self._password is not None:
-            return self._password
+    def why_closed(self) -> str:
+        """Empty if actions are on."""
+        if self._password:
+            return ""
         if self._settings.has_password:
-            raise Denied(403, "actions are off, as the password cannot be used; `epagent status` says why")
-        raise Denied(403, "actions are off; set web.password_file or web.password_credential")
+            return "actions are off, as the password cannot be used; `epagent status` says why"
+        return "actions are off; set web.password_file or web.password_credential"
+
+    def require_open(self) -> None:
+        if reason := self.why_closed():
+            raise Denied(403, reason)
 
     def _token(self, request: web.Request) -> str:
         return request.cookies.get(self._cookie, "")
 
     def _check(self, password: str, address: str) -> None:
-        expected = self.require_password()
+        self.require_open()
         if wait := self._guesses.wait(address):  # even for the right one, or guessing could go on
             raise Denied(429, f"too many wrong passwords; try again in {wait} s", wait)
-        right = hmac.compare_digest(_digest(password), expected)
+        right = hmac.compare_digest(_digest(password), self._password)
         self._guesses.note(address, right=right)
         if not right:
             if self._brake.allows("wrong password"):

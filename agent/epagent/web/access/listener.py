@@ -68,7 +68,8 @@ class Listener:
 
     @contextmanager
     def answering(self, request: web.Request) -> Iterator[None]:
-        own = [each for each in self._open if each.transport is request.transport and each.transport]
+        used = request.get_extra_info("socket")
+        own = [each for each in self._open if used and each.socket.fileno() == used.fileno()]
         for connection in own:
             connection.idle_since = math.inf
         try:

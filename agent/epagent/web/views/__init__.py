@@ -1,6 +1,7 @@
 """A module for each page. Each has `routes(site)`."""
 
 from epagent.web.views import (
+    actions,
     changes,
     compare,
     curve,
@@ -12,6 +13,7 @@ from epagent.web.views import (
 )
 
 MODULES = (
+    actions,
     changes,
     compare,
     curve,

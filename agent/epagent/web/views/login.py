@@ -14,21 +14,25 @@ _MAX_NAME = 40
 
 
 def routes(site: Site) -> list[web.RouteDef]:
-    async def form(request: web.Request, fields: dict[str, str], problem: str = "") -> web.Response:
-        name, after = fields.get("user", "")[:_MAX_NAME], _own_path(fields.get("next", ""))
-        return await site.page(request, "login", user=name, max_name=_MAX_NAME, next=after, problem=problem)
+    async def form(request: web.Request, fields: dict[str, str], problem: str) -> web.Response:
+        after = _own_path(
+            fields.get("next", "")
+        )  # the name is not filled in again, as it may be the password
+        return await site.page(request, "login", max_name=_MAX_NAME, next=after, problem=problem)
 
     async def show(request: web.Request) -> web.Response:
-        return await form(request, {"next": request.query.get("next", "")})
+        return await form(request, {"next": request.query.get("next", "")}, site.gate.why_closed())
 
     async def sign_in(request: web.Request) -> web.Response:
         fields: dict[str, str] = {}
         try:
-            site.gate.require_password()
+            site.gate.require_open()
             fields = dict(parse_qsl((await read_body(request, _MAX_FORM_BYTES)).decode(errors="replace")))
-            name = _person(fields.get("user", ""))
+            name, password = _person(fields.get("user", "")), fields.get("password", "")
+            if name == password.strip():  # names are logged and shown
+                raise Denied(400, "give your own name, and not the password, as the name")
             response = _done(request, f"signed in as {name}", _own_path(fields.get("next", "")))
-            site.gate.sign_in(request, response, name, fields.get("password", ""))
+            site.gate.sign_in(request, response, name, password)
         except Denied as denied:
             if _wants_json(request):
                 raise
