@@ -1,5 +1,6 @@
 """TLS, static files, and clients that dawdle or crowd in."""
 
+import asyncio
 import gzip
 import json
 import re
@@ -8,16 +9,18 @@ import socket
 import ssl
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
+from aiohttp import web
 
 from epagent.commands.control_socket import ask
 from epagent.config.web import WebSettings
 from epagent.plugin import PluginError
-from epagent.web.access.listener import MAX_CONNECTIONS
+from epagent.web.access.listener import MAX_CONNECTIONS, Listener
 from epagent.web.assets import CHART_LIBRARY, assets
-from tests.support import PATIENCE, wait_for
+from tests.support import PATIENCE, free_port, wait_for
 from tests.support.site import PASSWORD
 
 MANUAL = Path(__file__).parents[2] / "docs/configuration.md"
@@ -25,7 +28,7 @@ IMPATIENT = """
 import sys
 from epagent.cli import main
 from epagent.web.access import bodies, listener
-bodies.BODY_SECONDS, listener.IDLE_SECONDS = 1.0, 0.5
+bodies.BODY_SECONDS, listener.IDLE_SECONDS = 4.0, 3.0
 sys.exit(main())
 """
 
@@ -156,3 +159,31 @@ def test_clients_that_stall_are_dropped(make_site, cleanup):
     assert is_closed(silent) and is_closed(half_a_head)
     assert b" 408 " in half_a_body.recv(100)  # later than the idle time, so a request under way is spared
     wait_for(lambda: not holds(deaf))
+
+
+@pytest.mark.slow
+def test_a_download_that_nobody_takes_is_given_up(monkeypatch, cleanup):
+    """It is being answered, so it never counts as idle."""
+    monkeypatch.setattr("epagent.web.access.listener.IDLE_SECONDS", 1.0)
+
+    async def serve():
+        listener, given_up, port = Listener(), asyncio.Event(), free_port()
+
+        async def endless(request):
+            response = web.StreamResponse()
+            with listener.answering(request), suppress(OSError):
+                await response.prepare(request)
+                while True:
+                    await response.write(bytes(2**16))
+            given_up.set()
+            return response
+
+        await listener.start("127.0.0.1", port, web.Server(endless))
+        cleanup.enter_context(socket.create_connection(("127.0.0.1", port))).sendall(
+            b"GET / HTTP/1.0\r\n\r\n"
+        )
+        await asyncio.wait([asyncio.create_task(given_up.wait())], timeout=PATIENCE)
+        await listener.stop()
+        return given_up.is_set()
+
+    assert asyncio.run(serve())
