@@ -1,44 +1,101 @@
 import itertools
+import json
 import re
 import subprocess
 import urllib.request
 
+import numpy as np
 import pytest
 
+from epagent import Detector
+from epagent.demo.cell import cell_story
+from epagent.demo.stage import LEARN
+from epagent.demo.station import station_story
+from epagent.demo.story import tell
 from tests.support.agents import EPAGENT, epagent
 
+AS_PLANNED = "One lesson was enough"
 
-def test_the_demo_shows_a_collision_alarm_and_ends_by_itself(tmp_path):
+
+class LibraryStage:
+    """The detector alone, in place of the daemon. `grid` makes its input of a cycle."""
+
+    def __init__(self, grid=np.asarray, *, takes_lessons=True):
+        self._grid, self._takes_lessons, self._cycles = grid, takes_lessons, []
+
+    def learn(self, cycle):
+        self._cycles.append(self._grid(cycle))
+        if len(self._cycles) == LEARN:
+            self._detector = Detector.fit(self._cycles)
+
+    def show(self, cycle):
+        self._cycles.append(self._grid(cycle))
+        verdict = self._detector.judge(self._cycles[-1])
+        result = "alarm" if verdict.alarm else "ok"
+        return {"cycle": str(len(self._cycles)), "result": result, "fault": verdict.fault}
+
+    def reject(self, cycle, name):
+        if self._takes_lessons:
+            self._detector.reject(self._cycles[int(cycle) - 1], name)
+
+
+def along_travel(stroke):
+    return np.interp(np.linspace(0, stroke.travel[-1], 100), *stroke)[:, None]
+
+
+def test_the_arm_crashes_and_its_faint_fault_is_missed_and_taught_and_caught(tmp_path):
     shown = epagent("demo", cwd=tmp_path).stdout
-    assert re.findall(r"cycle \d+: (\w+)", shown) == ["ok"] * 3 + ["alarm"] + ["ok"] * 3
-    assert re.search(r"ALARM raised: Fz is \d+ below normal at samples 6-9", shown)
-    assert "The status page is at http://127.0.0.1:" in shown
-    assert "Fz is " in (tmp_path / "demo-report.html").read_text()
+    alarms = re.findall(r"cycle (\d+): ALARM.*\n +(.*)", shown)
+    assert [cycle for cycle, _ in alarms] == ["103", "109"] and len(re.findall(r"cycle \d+: ok", shown)) == 8
+    assert re.match(r"Fz is \d+ .*below normal at samples", alarms[0][1])
+    assert "has learned a fault from cycle 106" in shown
+    assert alarms[1][1].endswith('resembles "loose gripper"') and AS_PLANNED in shown
+    report = (tmp_path / "demo-report.html").read_text()
+    assert "Fz is " in report and "loose gripper" in report
 
 
-@pytest.mark.parametrize("flags", [[], pytest.param(["--station"], marks=pytest.mark.slow)])
-def test_the_demo_can_be_kept_running_and_stops_its_processes(flags, tmp_path):
-    command, opener = (
-        [*EPAGENT, "demo", "--keep", *flags],
-        urllib.request.build_opener(urllib.request.ProxyHandler({})),
-    )
+def test_the_press_rejects_two_parts_by_itself_and_one_as_it_was_taught(tmp_path):
+    done = epagent("demo", "--station", cwd=tmp_path)
+    answers = re.findall(r"part \d+: (\w+) +result (\d), score \S+ \d+ ms from trigger", done.stdout)
+    good, bad = ("passed", "1"), ("REJECTED", "2")
+    assert answers == [good, good, bad, good, bad, good, good, good, good, bad, good] and not done.stderr
+    burr, thin_pin, bent_pin = re.findall(r"REJECTED.*\n +(.*)", done.stdout)
+    assert re.match(r"force is [\d.]+ .*above normal", burr)
+    assert re.match(r'limit "grip": force is [\d.]+ kN \(travel at 15 mm\), below 4 kN', thin_pin)
+    assert bent_pin.endswith('resembles "bent pin"') and AS_PLANNED in done.stdout
+    assert "below 4 kN" in (tmp_path / "demo-report.html").read_text()
+
+
+def test_a_story_that_goes_wrong_says_so(capsys):
+    assert not tell(station_story(), LibraryStage(along_travel, takes_lessons=False))
+    shown = capsys.readouterr().out
+    assert "did not go as planned: see cycle 110" in shown and AS_PLANNED not in shown
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("story", "grid"), [(cell_story, np.asarray), (station_story, along_travel)])
+def test_the_story_does_not_depend_on_its_seed(story, grid):
+    assert sum(tell(story(seed), LibraryStage(grid)) for seed in range(40)) >= 36
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flags", [[], ["--station"]])
+def test_a_demo_that_is_kept_running_takes_its_password_and_stops_its_processes(flags, tmp_path):
+    command = [*EPAGENT, "demo", "--keep", *flags]
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as demo:
         try:
-            shown = "".join(itertools.takewhile(lambda line: " 48: " not in line, demo.stdout))
-            page = re.search(r"http://\S+", shown)[0]
-            assert b"Control chart" in opener.open(page).read()
+            shown = "".join(itertools.takewhile(lambda line: " 112: " not in line, demo.stdout))
+            page, password = re.search(r"(http://\S+)\n.*password (\w+)", shown).groups()
+            site, monitor = page.split("/monitor?name=")
+            assert monitor.encode() in opener.open(page).read()
+            undo = urllib.request.Request(
+                f"{site}/api/v1/command",
+                json.dumps({"command": "undo", "monitor": monitor, "lesson": 1}).encode(),
+                {"Authorization": f"Bearer {password}", "Content-Type": "application/json"},
+            )
+            assert "is rid of lesson 1" in json.load(opener.open(undo))["message"]
         finally:
             demo.terminate()
     with pytest.raises(OSError, match="refused"):
         opener.open(page)
-
-
-def test_the_press_passes_good_parts_and_rejects_two_with_their_reasons(tmp_path):
-    done = epagent("demo", "--station", cwd=tmp_path)
-    answers = re.findall(r"part \d+: (\w+) +result (\d), score \S+ \d+ ms from trigger", done.stdout)
-    good, bad = ("passed", "1"), ("REJECTED", "2")
-    assert answers == [good, good, bad, good, good, bad, good] and not done.stderr
-    burr, loose_pin = re.findall(r"REJECTED.*\n +(.*)", done.stdout)
-    assert re.match(r"force is [\d.]+ .*above normal", burr)
-    assert re.match(r'limit "grip": force is [\d.]+ kN \(travel at 15 mm\), below 4 kN', loose_pin)
-    assert "below 4 kN" in (tmp_path / "demo-report.html").read_text()

@@ -1,54 +1,82 @@
-"""Starts the cell's processes, and talks to them only over MQTT."""
+"""The robot cell: a broker, an arm that publishes its cycles, and a subscriber that hears the agent."""
 
 import json
 import queue
+import socket
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from typing import Any
 
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
 from epagent.core.arrays import Floats
-from epagent.demo.robot import SAMPLES, SENSORS
-from epagent.demo.stage import Stage
+from epagent.core.native import KERNEL
+from epagent.demo.robot import SENSORS, UNITS, RobotArm
+from epagent.demo.stage import LEARN, Stage, Verdict, say
+from epagent.demo.story import Step, Story
 
-LEARN = 40
-_CONFIG = """\
-[agent]
-name = "demo"
+_SAMPLES = 160
+_FAULT = "loose gripper"
+_READINGS, _EVENTS = "plant/arm/ft", "epagent/demo"
 
+
+def cell_story(seed: int = 0) -> Story[Floats]:
+    arm = RobotArm(seed, _SAMPLES)
+    good = Step(arm.grasp)
+    crash = Step(arm.collision, "The gripper hits the fixture.", "alarm")
+    faint = Step(arm.wobble, "The gripper works loose, and wobbles by less than the sensors' noise.")
+    tightened = Step(arm.grasp, "The gripper is tightened.")
+    again = Step(arm.wobble, "The gripper works loose again.", "alarm", _FAULT)
+    harmless = Step(arm.heavier_part, "A heavier part comes, which is good. If it alarms, accept it.")
+    return Story(
+        arm.grasp,
+        [good, good, crash, good, good, faint._replace(rejected_as=_FAULT), tightened, good, again, good],
+        [step for event in (harmless, crash, again) for step in (*[good] * 7, event)],
+    )
+
+
+def _config(port: int) -> str:
+    units = ", ".join(f'{sensor} = {{ unit = "{unit}" }}' for sensor, unit in zip(SENSORS, UNITS, strict=True))
+    return f"""\
 [mqtt]
-port = {broker}
+port = {port}
 version = "3.1.1"
 
 [sources.arm]
 type = "mqtt"
-topic = "plant/arm/ft"
+topic = "{_READINGS}"
 
 [monitors.grasp]
 sources = ["arm"]
-sensors = {sensors}
-samples = {samples}
-cycle = {{ by = "id", field = "cycle", index = "sample" }}
-learn = {learn}
+sensors = {json.dumps(SENSORS)}
+fields = {{ {units} }}
+samples = {_SAMPLES}
+cycle = {{ by = "message", field = "cycle" }}
+learn = {LEARN}
 
 [sinks.plant]
 type = "mqtt"
-
-[web]
-port = {page}
 """
 
 
-class Cell(Stage):
+class Cell(Stage[Floats]):
     def __init__(self, stack: ExitStack) -> None:
         super().__init__(stack, "grasp")
         self._heard: queue.SimpleQueue[tuple[str, bytes]] = queue.SimpleQueue()
+        self._verdict: Verdict = {}
 
-    def start_broker(self) -> None:
-        self._spawn("broker", "epagent.demo.broker", str(self.port))
+    def start(self) -> None:
+        self._start_broker()
+        self._start_agent(_config(self._port))
+        while self._next(f"{_EVENTS}/status") != b"online":
+            pass
+        say(f"A broker listens on 127.0.0.1:{self._port}, and the agent is online on the {KERNEL} kernel.")
+        say(f"A simulated robot arm publishes {len(SENSORS)} sensors x {_SAMPLES} samples for each grasp.")
+        say(f"The verdicts below are what a subscriber to {_EVENTS}/grasp/verdict receives.")
+
+    def _start_broker(self) -> None:
+        self._spawn("broker", "epagent.demo.broker", str(self._port))
         for _ in self._while_patient("the broker"):
             with suppress(OSError):
                 self._arm = self._client("arm")
@@ -59,57 +87,37 @@ class Cell(Stage):
             (message.topic, bytes(message.payload))
         )
         listener.on_subscribe = lambda *_: self._heard.put(("subscribed", b""))
-        listener.subscribe("epagent/demo/#", qos=1)
-        while self._next()[0] != "subscribed":
-            pass
+        listener.subscribe(f"{_EVENTS}/#", qos=1)
+        self._next("subscribed")
 
-    def start_agent(self) -> None:
-        self.config.write_text(
-            _CONFIG.format(
-                broker=self.port,
-                page=self._page_port,
-                sensors=json.dumps(SENSORS),
-                samples=SAMPLES,
-                learn=LEARN,
-            )
-        )
-        self._spawn("agent", "epagent", "run", "-c", str(self.config))
-        while self._next() != ("epagent/demo/status", b"online"):
-            pass
+    def _reading(self, cycle: Floats) -> dict[str, Any]:
+        return {"cycle": self._number, **dict(zip(SENSORS, cycle.T.tolist(), strict=True))}
 
-    def perform(self, number: int, cycle: Floats) -> None:
-        for sample, values in enumerate(cycle.tolist()):
-            reading = {"cycle": number, "sample": sample} | dict(zip(SENSORS, values, strict=True))
-            self._arm.publish("plant/arm/ft", json.dumps(reading), qos=1)
-            print(json.dumps(reading), file=self._recording)
+    def _perform(self, cycle: Floats) -> None:
+        self._arm.publish(_READINGS, json.dumps(self._reading(cycle)), qos=1)
+        while self._verdict.get("cycle") != str(self._number):
+            self._verdict = json.loads(self._next(f"{_EVENTS}/grasp/verdict"))
 
-    def receive(self, kind: str) -> dict[str, Any]:
-        """The next verdict or alarm that the subscriber gets."""
-        while True:
-            topic, payload = self._next()
-            if topic.endswith(f"/{kind}"):
-                message: dict[str, Any] = json.loads(payload)
-                return message
+    def _show_verdict(self) -> Verdict:
+        result, score = self._verdict["result"], self._verdict["score"]
+        shown = "ALARM" if result == "alarm" else result
+        say(f"  cycle {self._number}: {shown:5}" + ("" if score is None else f" score {score:.2f}"))
+        return self._verdict
 
-    def _next(self) -> tuple[str, bytes]:
-        for _ in self._while_patient("a message"):
+    def _next(self, topic: str) -> bytes:
+        for _ in self._while_patient(topic):
             with suppress(queue.Empty):
-                return self._heard.get(timeout=0.2)
+                heard_on, payload = self._heard.get(timeout=0.2)
+                if heard_on == topic:
+                    return payload
         raise AssertionError
 
     def _client(self, name: str) -> Client:
         client = Client(CallbackAPIVersion.VERSION2, f"demo-{name}")
-        client.connect("127.0.0.1", self.port)
+        client.connect("127.0.0.1", self._port)
+        if isinstance(connection := client.socket(), socket.socket):
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or each cycle waits 40 ms
         client.loop_start()
         self._stack.callback(client.loop_stop)
         self._stack.callback(client.disconnect)
         return client
-
-
-@contextmanager
-def running_cell() -> Iterator[Cell]:
-    with ExitStack() as stack:
-        cell = Cell(stack)
-        cell.start_broker()
-        cell.start_agent()
-        yield cell

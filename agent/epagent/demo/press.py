@@ -28,6 +28,14 @@ class Press:
         travel, force = self.good()
         return Stroke(travel, force + 1.4 * np.exp(-(((travel - 9) / 0.9) ** 2)))
 
+    def bent_pin(self) -> Stroke:
+        """It binds and comes free twice on its way in, by about as much as good pins differ."""
+        travel, force = self.good()
+        return Stroke(travel, force + 0.09 * np.sin(2 * np.pi * np.maximum(travel - _CONTACT, 0) / 8))
+
+    def tight_pin(self) -> Stroke:
+        return self._stroke(self._rng.normal(1.15, 0.015))
+
     def loose_pin(self) -> Stroke:
         return self._stroke(0.55)
 

@@ -1,56 +1,132 @@
-"""A demo's temporary folder, and the processes that it starts."""
+"""What both demos have: a temporary folder, the agent with its page, and the commands that it is given."""
 
+import json
+import secrets
+import shlex
 import socket
 import subprocess
 import sys
 import tempfile
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any, Generic, TypeVar
 
+from epagent.wording import with_fault
+
+Cycle = TypeVar("Cycle")
+Verdict = dict[str, Any]  # as a sink gets it
+
+LEARN = 100
 _PATIENCE = 30.0
+_SHARED_CONFIG = """\
+[agent]
+name = "demo"
+
+[web]
+port = {port}
+password_file = "password"
+
+"""
 
 
 class DemoError(Exception):
     pass
 
 
-def free_port() -> int:
+def say(text: str) -> None:
+    print(text, flush=True)
+
+
+def _free_port() -> int:
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port: int = probe.getsockname()[1]
         return port
 
 
-class Stage:
+class Stage(ABC, Generic[Cycle]):
+    """All that it starts ends with `stack`."""
+
     def __init__(self, stack: ExitStack, monitor: str) -> None:
-        self._stack = stack
-        self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="epagent-demo-")))
-        self.config, self.port = self.folder / "demo.toml", free_port()
-        self._page_port = free_port()
+        self._stack, self._monitor = stack, monitor
+        self._folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="epagent-demo-")))
+        self._port, self._page_port = _free_port(), _free_port()
+        self.config = self._folder / "demo.toml"
         self.page = f"http://127.0.0.1:{self._page_port}/monitor?name={monitor}"
-        self._recording = stack.enter_context((self.folder / "readings.jsonl").open("w", buffering=1))
+        self.password = secrets.token_hex(6)
+        self._recording = stack.enter_context((self._folder / "readings.jsonl").open("w", buffering=1))
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
+        self._number = 0
+
+    @abstractmethod
+    def start(self) -> None:
+        """Returns once the agent takes cycles."""
+
+    @abstractmethod
+    def _reading(self, cycle: Cycle) -> dict[str, Any]:
+        """The cycle as the agent's source delivers it."""
+
+    @abstractmethod
+    def _perform(self, cycle: Cycle) -> None:
+        """Returns once the agent has judged it."""
+
+    @abstractmethod
+    def _show_verdict(self) -> Verdict:
+        """Of the cycle that was performed last."""
+
+    def learn(self, cycle: Cycle) -> None:
+        self._number += 1
+        self._perform(cycle)
+
+    def show(self, cycle: Cycle) -> Verdict:
+        self._number += 1
+        print(json.dumps(self._reading(cycle)), file=self._recording)
+        self._perform(cycle)
+        verdict = self._show_verdict()
+        if verdict["reason"]:
+            say(f"    {with_fault(verdict['reason'], verdict['fault'])}")
+        return verdict
+
+    def reject(self, cycle: str, name: str) -> None:
+        words = ["reject", self._monitor, cycle, "--name", name]
+        say(f"  $ epagent {shlex.join(words)}")
+        for line in self._command(*words).splitlines():
+            say(f"  {line}")
 
     def write_report(self, path: Path) -> None:
-        replay = ["replay", "-c", str(self.config), "--report", str(path), self._recording.name]
-        done = subprocess.run([sys.executable, "-m", "epagent", *replay], capture_output=True, text=True)
+        """Of the cycles that were shown, judged again with the lesson."""
+        baseline = str(self._folder / "taught.json")
+        self._command("export", baseline)
+        self._command("replay", "--baseline", baseline, "--report", str(path), self._recording.name)
+
+    def _command(self, command: str, *arguments: str) -> str:
+        words = [sys.executable, "-m", "epagent", command, "-c", str(self.config), *arguments]
+        done = subprocess.run(words, capture_output=True, text=True)
         if done.returncode:
-            raise DemoError(f"no report: {done.stderr.strip()}")
+            raise DemoError(f"`epagent {command}` failed: {done.stderr.strip()}")
+        return done.stdout
+
+    def _start_agent(self, config: str) -> None:
+        password_file = self._folder / "password"
+        password_file.touch(0o600)
+        password_file.write_text(self.password)
+        self.config.write_text(_SHARED_CONFIG.format(port=self._page_port) + config)
+        self._spawn("agent", "epagent", "run", "-c", str(self.config))
 
     def _while_patient(self, awaited: str) -> Iterator[None]:
         deadline = time.monotonic() + _PATIENCE
         while time.monotonic() < deadline:
             for name, process in self._processes.items():
                 if process.poll() is not None:
-                    raise DemoError(
-                        f"the {name} stopped:\n{(self.folder / f'{name}.log').read_text()[-2000:]}"
-                    )
+                    log = (self._folder / f"{name}.log").read_text()
+                    raise DemoError(f"the {name} stopped:\n{log[-2000:]}")
             yield
         raise DemoError(f"waited {_PATIENCE:g} s in vain for {awaited}")
 
     def _spawn(self, name: str, *arguments: str) -> None:
-        with (self.folder / f"{name}.log").open("wb") as log:
+        with (self._folder / f"{name}.log").open("wb") as log:
             process = subprocess.Popen([sys.executable, "-m", *arguments], stdout=log, stderr=log)
         self._processes[name] = self._stack.enter_context(process)
         self._stack.callback(process.terminate)
