@@ -11,6 +11,8 @@ demo: .venv-demo/ready
 # No idle threads spin beside the workers, and the hundreds of daemons share their bytecode.
 test test-slow interop chaos: export OPENBLAS_NUM_THREADS = 1
 test test-slow interop chaos: export PYTHONDONTWRITEBYTECODE =
+# Only `test` saves time by forking its daemons; the others start a new interpreter for each.
+test-slow interop chaos: export EPAGENT_NO_FORK = 1
 
 test: .venv/ready
 	.venv/bin/pytest -n $(WORKERS) --dist worksteal -m "not slow" $(ARGS)

@@ -4,20 +4,37 @@ import pty
 import signal
 import subprocess
 import sys
+import tempfile
 import tty
 
 from epagent.commands.control_socket import ask
 from tests.support import PATIENCE, wait_for
+from tests.support.forking import Fork, can_fork
 
 EPAGENT = (sys.executable, "-m", "epagent")
 
 
 def epagent(*arguments, status=0, command=EPAGENT, **options):
     """Runs a command, which must end with that status and without a traceback."""
-    done = subprocess.run([*command, *map(str, arguments)], capture_output=True, text=True, **options)
+    if command == EPAGENT and options.keys() <= {"cwd"} and can_fork():
+        done = _run_in_a_fork(arguments, **options)
+    else:
+        done = subprocess.run([*command, *map(str, arguments)], capture_output=True, text=True, **options)
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == status, done.stdout + done.stderr
     return done
+
+
+def _run_in_a_fork(arguments, cwd=None):
+    with tempfile.TemporaryFile("w+") as stdout, tempfile.TemporaryFile("w+") as stderr:
+        fork = Fork(arguments, stdout=stdout, stderr=stderr, cwd=cwd)
+        try:
+            status = fork.wait()
+        finally:
+            fork.kill()
+        stdout.seek(0)
+        stderr.seek(0)
+        return subprocess.CompletedProcess(fork.args, status, stdout.read(), stderr.read())
 
 
 def json_lines(path):
@@ -41,10 +58,13 @@ class Agent:
         self._runs += 1
         self.log_path = self.folder / f"run-{self._runs}.log"
         with self.log_path.open("wb") as log:
-            command = [*self.command, "run", "-c", self.config]
-            self.process = subprocess.Popen(
-                command, stderr=log, env=os.environ | self.env, cwd="/", **options
-            )
+            arguments = ["run", "-c", self.config]
+            if self.command == EPAGENT and not self.env and not options and can_fork():
+                self.process = Fork(arguments, stdout=log, stderr=log, cwd="/")
+            else:
+                self.process = subprocess.Popen(
+                    [*self.command, *arguments], stderr=log, env=os.environ | self.env, cwd="/", **options
+                )
         return self
 
     def start(self, **options):
