@@ -113,10 +113,8 @@ def run_length(cycles: int, methods: Sequence[str], sizes: Sequence[int]) -> Ite
 def quadratic() -> Iterator[Cell]:
     for length, m, ratio, variance in itertools.product((128, 256, 512), (20, 40), (1, 2), (2, 4, 6)):
         processes = partial(_quadratics, _reachable(variance), 25, length, Noise())
-        name, methods = (
-            f"n = {length}, m = {m}, w = {m // ratio}, Var f = {variance}",
-            (*EP, "Detector")[: ratio + 1],
-        )
+        name = f"n = {length}, m = {m}, w = {m // ratio}, Var f = {variance}"
+        methods = EP if ratio == 1 else (*EP, "Detector")  # it chooses its own window, so once is enough
         yield Cell(name, processes, m, m // ratio, (0, 30, 10_000), methods)
 
 
@@ -129,9 +127,8 @@ def single_predictor() -> Iterator[Cell]:
 
 def difficult() -> Iterator[Cell]:
     def around_quadratics(noise: Noise, snr: float = 3) -> Callable[[Rng], Processes]:
-        return partial(
-            _quadratics, [Target(6, snr, max(0.9, math.sqrt(1 - snr / 12) * (snr < 3)), True)], 25, 512, noise
-        )
+        correlation = max(0.9, math.sqrt(1 - snr / 12)) if snr < 3 else 0.9
+        return partial(_quadratics, [Target(6, snr, correlation, True)], 25, 512, noise)
 
     cases = {
         f"t noise, {df} degrees of freedom": around_quadratics(Noise(freedom=df)) for df in (3, 4, 5, 10)

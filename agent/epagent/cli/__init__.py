@@ -76,7 +76,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parser.print_help(sys.stderr)
         return USAGE
     for stream in (sys.stdout, sys.stderr):
-        getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
     try:
         with service_credentials() if options.command in _CONNECTING else nullcontext():
             status: int = options.run(options) or 0

@@ -21,9 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
 
 def run(options: argparse.Namespace) -> None:
     config = config_of(options)
-    report(
-        (_back_up if options.command == "backup" else _restore)(config, options.file), as_json=options.json
-    )
+    carry_out = _back_up if options.command == "backup" else _restore
+    report(carry_out(config, options.file), as_json=options.json)
 
 
 def _back_up(config: Config, path: Path) -> Reply:

@@ -28,14 +28,15 @@ def _rank(reason: str) -> tuple[bool, bool]:
     return reason in _INCIDENTAL, reason in _CONSEQUENCES
 
 
-def _to_stderr(_reason: str, detail: str) -> None:
-    tqdm.write(f"epagent: {printable(detail)}", file=sys.stderr)
+def remark(text: str) -> None:
+    """To standard error, above any progress bar."""
+    tqdm.write(f"epagent: {printable(text)}", file=sys.stderr)
 
 
 class Complaints(Refusals):
     """Tells each cause once. Incidental ones wait for `release`."""
 
-    def __init__(self, say: Callable[[str, str], None] = _to_stderr) -> None:
+    def __init__(self, say: Callable[[str, str], None] = lambda _reason, detail: remark(detail)) -> None:
         super().__init__()
         self._say = say
         self._causes: dict[str, dict[str, _Cause]] = {}  # by reason, and by the words around the particulars

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from epagent.cli.client import report, send
 from epagent.cli.common import add_config, add_json, config_of, printable, require_monitor
-from epagent.cli.complaints import Complaints
+from epagent.cli.complaints import Complaints, remark
 from epagent.cli.failure import USAGE, Failure
 from epagent.cli.recordings import Recordings, add_recordings
 from epagent.cli.transfer import add_target
@@ -84,10 +84,8 @@ def run(options: argparse.Namespace) -> None:
     for (monitor, recipe), cycles in found.items():
         settings = config.monitors[monitor.partition(":")[0]]
         material = Material(cycles, faults.get((monitor, recipe), []))
-        exported, (reply, trial) = (
-            Exported.of(Design.of(settings), material),
-            calibrated(monitor, settings, material),
-        )
+        exported = Exported.of(Design.of(settings), material)
+        reply, trial = calibrated(monitor, settings, material)
         if options.output:
             write_file(options.output, msgspec.json.encode(exported))
         else:
@@ -139,9 +137,9 @@ def _usable(
     found, surplus, silence = collect(recordings, options, most, complaints, bad=bad)
     complaints.release()
     if surplus:
-        print(f"epagent: learning from the first {most} {what}; {surplus} more are not used", file=sys.stderr)
+        remark(f"learning from the first {most} {what}; {surplus} more are not used")
     if complaints.counts:
-        print(f"epagent: {printable(complaints.summary())}", file=sys.stderr)
+        remark(complaints.summary())
     if not found:
         raise Failure(complaints.blaming(nothing, silence))
     return found

@@ -14,7 +14,7 @@ from typing import BinaryIO
 from msgspec.structs import replace
 from tqdm import tqdm
 
-from epagent.cli.common import printable
+from epagent.cli.complaints import remark
 from epagent.cli.failure import USAGE, Failure
 from epagent.config.settings import Config
 from epagent.ingest.cycles.mapping import Run
@@ -69,9 +69,9 @@ class Recordings:
                     source, keys=replace(source.keys, format="csv")
                 )
                 if not isinstance(source.settings, StationSettings):
-                    _say(f"reading CSV files, though the format of {name} is JSON")
+                    remark(f"reading CSV files, though the format of {name} is JSON")
                 elif source.settings.trigger is not None:
-                    self._say_if_parts_are_unmarked(name, paths[0])
+                    self._remark_if_parts_are_unmarked(name, paths[0])
             for monitor, settings in config.monitors_of(name).items() if paths else ():
                 if settings.cycle.time is None and (
                     settings.cycle.by == "gap" or settings.resample == "time"
@@ -104,11 +104,11 @@ class Recordings:
                 except UnpackError as error:
                     if len(self.files) == 1 or isinstance(error, MissingExtra):
                         raise Failure(str(error)) from None
-                    _say(f"left out: {error}")
+                    remark(f"left out: {error}")
                 done += path.stat().st_size if path.is_file() else 0
                 bar.update(max(0, done - bar.n))
 
-    def _say_if_parts_are_unmarked(self, source: str, path: Path) -> None:
+    def _remark_if_parts_are_unmarked(self, source: str, path: Path) -> None:
         """A PLC hands over one part at a time. In a table, only an id shows where the next begins."""
         monitors = self.config.monitors_of(source)
         intake = Intake(source, self.config.sources[source].keys, monitors, lambda *_: None)
@@ -126,7 +126,7 @@ class Recordings:
                     f"{path} has no column {field!r}",
                     "give the column of the part's id that name",
                 )
-            _say(f"{as_text(cause)}, so a whole file is one part; if it holds several, {advice}")
+            remark(f"{as_text(cause)}, so a whole file is one part; if it holds several, {advice}")
 
     def _has_sensor_files(self, source: str) -> bool:
         monitors = self.config.monitors_of(source).values()
@@ -155,7 +155,7 @@ def files_in(path: Path) -> list[Path]:
     strays = find_strays({file.name: _start_of(file, NOTE_BYTES + 1) for file in entries if file.is_file()})
     strays |= {entry.name: "it is a folder, or no ordinary file" for entry in entries if not entry.is_file()}
     for name, why in strays.items():
-        _say(f"skipping {as_text(str(path / name))}: {why}; name it to have it read")
+        remark(f"skipping {as_text(str(path / name))}: {why}; name it to have it read")
     files = [file for file in entries if file.name not in strays]
     if not files:
         raise Failure(f"{path} holds no files{' of data' if strays else ''}")
@@ -192,7 +192,7 @@ def _opened(path: Path) -> Iterator[tuple[str, BinaryIO, bool]]:
         seekable = file if file.seekable() else io.BytesIO(Allowance(origin).read(file))
         members, skipped = unpack(seekable, origin)
     for note in skipped:
-        _say(note)
+        remark(note)
     for member in members:
         yield member.name, io.BytesIO(member.data), False
 
@@ -211,8 +211,6 @@ def _in_step(paths: list[Path]) -> Iterator[list[Message]]:
         yield from side_by_side([_in_pieces(file, origin, origin) for origin, file in files])
 
 
-def _say(text: str) -> None:
-    tqdm.write(f"epagent: {printable(text)}", file=sys.stderr)
 
 
 def _in_pieces(file: BinaryIO, origin: str, stream: str) -> Iterator[list[Message]]:

@@ -22,9 +22,8 @@ def run(options: argparse.Namespace) -> None:
     config = config_of(options)
     configure_daemon_log(config.agent.log_level)
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(
-        resource.RLIMIT_NOFILE, (min(most_files, 65536), most_files)
-    )  # a socket for each source
+    # Each source needs a socket.
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 65536), most_files))
     status = FAILED
     try:
         asyncio.run(Daemon(config).run())

@@ -101,9 +101,8 @@ class Tap:
                 filled = (
                     "" if cycle.curves.filled is None else f", {cycle.curves.filled.sum()} values filled in"
                 )
-                _say(
-                    "CYCLE", "{}: {} samples x {} sensors{}".format(name, *cycle.curves.values.shape, filled)
-                )
+                samples, sensors = cycle.curves.values.shape
+                _say("CYCLE", f"{name}: {samples} samples x {sensors} sensors{filled}")
             else:
                 _say("INVALID", f"{name}: {cycle.problem}")
             for finding in cycle.findings_for(cycle.recipe):

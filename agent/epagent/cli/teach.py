@@ -38,9 +38,8 @@ def run(options: argparse.Namespace) -> None:
     )
     _allow_no_monitor(request, config)
     if isinstance(request.cycle, list) and len(request.cycle) == 1:
-        request.cycle = request.cycle[
-            0
-        ]  # a daemon that has not been restarted since an upgrade takes no list
+        # A daemon that has not been restarted since an upgrade takes no list.
+        request.cycle = request.cycle[0]
     reply = send(config, request, also_when_stopped=True)
     report(reply, as_json=options.json)
     if request.command == "lessons" and not options.json:
@@ -62,9 +61,7 @@ def _allow_no_monitor(request: Request, config: Config) -> None:
 
 
 def _line(note: LessonNote) -> str:
-    name, time, by = (
-        note.name and f" as {note.name!r}",
-        note.time and f" at {note.time}",
-        note.by and f" by {note.by}",
-    )
-    return f"{note.number:4}  {note.kind}ed cycle {note.cycle}{name or ''}{time}{by}"
+    name = f" as {note.name!r}" if note.name else ""
+    time = f" at {note.time}" if note.time else ""
+    by = f" by {note.by}" if note.by else ""
+    return f"{note.number:4}  {note.kind}ed cycle {note.cycle}{name}{time}{by}"

@@ -16,6 +16,7 @@ from epagent.ingest.settings import Layout
 from epagent.ingest.signs import Signs
 from epagent.ingest.table import Records, Table
 
+_CACHED_ORIGINS = 4096
 _REASONS = {
     Fate.FOREIGN: "missing_field",
     Fate.INCOMPLETE: "missing_field",
@@ -119,7 +120,7 @@ class Intake:
 
     def listening_to(self, origin: str) -> list[str]:
         if origin not in self._listeners:
-            if len(self._listeners) > 4096:
+            if len(self._listeners) > _CACHED_ORIGINS:
                 self._listeners.clear()
             self._listeners[origin] = [
                 name

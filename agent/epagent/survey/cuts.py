@@ -121,7 +121,7 @@ class Cutter:
         ):
             is_chosen = column.name == self._hints.cycle
             if not is_chosen and (
-                self._roles.get(column.name) in ("empty", "never changes") or found >= _MOST_OF_A_KIND
+                self._roles.get(column.name) in (roles.EMPTY, roles.CONSTANT) or found >= _MOST_OF_A_KIND
             ):
                 continue
             if self._roles.get(column.name) == roles.TIME and _variety(column) > 0.4:
@@ -140,9 +140,8 @@ class Cutter:
                 continue
             keys = {"by": "id", "field": column.place}
             for index in self._indexes:
-                if np.isin(_restarts(index), starts).mean() > 0.8 and len(_restarts(index)) >= 0.8 * len(
-                    starts
-                ):
+                restarts = _restarts(index)
+                if np.isin(restarts, starts).mean() > 0.8 and len(restarts) >= 0.8 * len(starts):
                     keys.setdefault("index", index.place)
             found += 1
             in_words = f"one for each value of {column.name}"
@@ -172,9 +171,8 @@ class Cutter:
         columns = [
             c for c in columns if c.name in self._roles or len(c.levels) == 2 or c.name == self._hints.cycle
         ]
-        for column in sorted(columns, key=lambda c: (c.name not in words.GATE, len(c.levels)))[
-            :_MOST_OF_A_KIND
-        ]:
+        columns.sort(key=lambda c: (c.name not in words.GATE, len(c.levels)))
+        for column in columns[:_MOST_OF_A_KIND]:
             levels = column.levels if len(column.levels) <= _GATE_LEVELS else column.levels[:2]
             for level in ((levels[1:] + levels[:-1]) / 2).tolist():
                 yield from self._gate(column, "above", level, column.held > level)
@@ -195,9 +193,9 @@ class Cutter:
         is_rest = side == "above" and column.levels[0] == 0 and level < column.levels[1] and unrest < 0.2
         if is_step and len(column.levels) > 2 and not is_rest and column.name != self._hints.cycle:
             return  # a quiet step is still part of the cycle
-        keys = {"by": "gate", "field": column.place} | (
-            {} if (side, level) == ("above", 0.5) else {side: level}
-        )
+        keys = {"by": "gate", "field": column.place}
+        if (side, level) != ("above", 0.5):
+            keys[side] = level
         in_words = f"while {column.name} is {'on' if is_plain else f'{side} {level:g}'}"
         is_evident = is_plain and (is_named or unrest < 0.5)
         yield Cut(keys, starts, ends, column.name, in_words, is_evident, column, unrest < 0.5)

@@ -11,7 +11,7 @@ from epagent.ingest.paths import plain
 from epagent.ingest.values import to_label
 from epagent.survey import roles, words
 from epagent.survey.findings import Hints, Undecided
-from epagent.survey.sheet import Column, Sheet
+from epagent.survey.sheet import Column, Sheet, latest_rows
 from epagent.survey.trial import Candidate
 from epagent.wording import counted
 
@@ -78,7 +78,7 @@ def verdicts(candidate: Candidate) -> Iterator[str]:
     for column in candidate.sheet.columns:
         if column in candidate.sensors or column is candidate.cut.column or not column.present.any():
             continue
-        said = np.maximum.accumulate(np.where(column.present, np.arange(len(column.cells)), 0))[ends]
+        said = latest_rows(column.present)[ends]
         counts = Counter(filter(None, (to_label(column.cells[row]) for row in said)))
         odd = [label for label in counts if plain(label).replace(".", "") in _REJECTED]
         if not odd and column.name in words.VERDICT and 1 < len(counts) <= min(_MOST_VERDICTS, len(ends) / 2):

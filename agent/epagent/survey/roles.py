@@ -11,7 +11,7 @@ from epagent.survey import words
 from epagent.survey.sheet import NO_CHANGE, Column, Positions
 
 TIME, COUNTER, AXIS = "a time", "a counter", "an axis that rises evenly"
-CONSTANT, ON_OFF, STEP = "never changes", "an on/off signal", "a step's number"
+EMPTY, CONSTANT, ON_OFF, STEP = "empty", "never changes", "an on/off signal", "a step's number"
 LEVEL = "stays the same within a cycle"
 EPOCH = 9e8  # seconds: a Unix time of this century is larger
 _FEW_LEVELS = 16
@@ -126,7 +126,7 @@ def is_stepwise(values: Rows) -> bool:
 
 def _role(column: Column) -> str | None:
     if not column.present.any():
-        return "empty"
+        return EMPTY
     if column.doubt:
         return column.doubt
     if column.numbers is None:
@@ -165,9 +165,8 @@ def _by_course(column: Column) -> str | None:
         return None
     rises, falls = steps[steps > 0], steps[steps < 0]
     if column.is_whole and len(rises) > 2 and (rises == 1).mean() > 0.9:
-        restarts = (falls < -1).all() and (values[1:][steps < 0] <= column.levels[0] + 1).sum() >= 0.8 * len(
-            falls
-        )
+        to_the_start = values[1:][steps < 0] <= column.levels[0] + 1
+        restarts = (falls < -1).all() and to_the_start.sum() >= 0.8 * len(falls)
         if (restarts and len(falls) < len(rises)) or len(falls) < 0.02 * len(rises):
             return COUNTER
     both = (steps[1:] > 0) & (steps[:-1] > 0)

@@ -148,7 +148,8 @@ def _only_adds_rests(other: Candidate, gate: Candidate) -> bool:
     return bool(_is_named_gate(gate) or moves_with_gate or rests_vary)
 
 
-def _candidates(sheet: Sheet, hints: Hints) -> Iterator[Candidate]:
+def _sensors_and_roles(sheet: Sheet, hints: Hints) -> tuple[list[Column], dict[str, str]]:
+    """The columns that may be sensors, and why each of the others is none."""
     found = roles.roles_of(sheet.columns)
     if hints.sensors:
         sensors = list(dict.fromkeys(_named(sheet, name, "--sensors") for name in hints.sensors))
@@ -161,10 +162,15 @@ def _candidates(sheet: Sheet, hints: Hints) -> Iterator[Candidate]:
             found[sensor.name] = "comes in records of another kind"
             sensors.remove(sensor)
     if not sensors:
-        for column in (column for column in sheet.columns if column.doubt):
-            raise Misfit(f"{column.name} holds {column.doubt}")
+        if doubted := [column for column in sheet.columns if column.doubt]:
+            raise Misfit(f"{doubted[0].name} holds {doubted[0].doubt}")
         reasons = ", ".join(f"{name} ({why})" for name, why in list(found.items())[:8])
         raise Misfit(f"it has no column of readings, only {reasons}. Name the readings with --sensors")
+    return sensors, found
+
+
+def _candidates(sheet: Sheet, hints: Hints) -> Iterator[Candidate]:
+    sensors, found = _sensors_and_roles(sheet, hints)
     for column in sheet.columns if not sheet.is_tagged and not hints.sensors else ():
         if roles.takes_turns(column):
             raise Misfit(
@@ -172,18 +178,15 @@ def _candidates(sheet: Sheet, hints: Hints) -> Iterator[Candidate]:
                 "Give a recording of one, or name the readings with --sensors if the rows belong together"
             )
     cutter = Cutter(sheet, found, sensors, hints)
+    measured = np.flatnonzero(cutter.measured)
     for cut in _cuts(cutter, sheet, hints):
-        measured = np.flatnonzero(cutter.measured)
         spans = zip(*np.searchsorted(measured, (cut.starts, cut.ends)).tolist(), strict=True)
         cycles = [measured[start:end] for start, end in spans if end > start]
         left_out, kept = sheet.left_out | found, sensors
         if not hints.sensors and cycles:
             for sensor in sensors:
-                if (
-                    why := roles.LEVEL
-                    if sensor is cut.column
-                    else roles.role_in_cycles(sensor, sensors, cycles)
-                ):
+                why = roles.LEVEL if sensor is cut.column else roles.role_in_cycles(sensor, sensors, cycles)
+                if why:
                     left_out[sensor.name] = why
             for column in roles.quiet_channels(sheet.columns, left_out):
                 if column is not cut.column and column.name != hints.recipe:

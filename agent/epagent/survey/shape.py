@@ -29,10 +29,8 @@ def smoothness(values: Rows) -> float:
     """Near 1 for a curve along the first axis, and near 0 for values in no order."""
     if len(values) < 3:
         return 0.0
-    spread, steps = (
-        np.atleast_1d(values.var(axis=0)),
-        np.atleast_1d((np.diff(values, axis=0) ** 2).mean(axis=0)),
-    )
+    spread = np.atleast_1d(values.var(axis=0))
+    steps = np.atleast_1d((np.diff(values, axis=0) ** 2).mean(axis=0))
     moving = spread > 0
     return float(np.median(1 - steps[moving] / spread[moving] / 2)) if moving.any() else 0.0
 

@@ -113,7 +113,7 @@ class Column:
     def held(self) -> Rows:
         """The numbers, each lasting until the next."""
         assert self.numbers is not None
-        return self.numbers[_latest(~np.isnan(self.numbers))]
+        return self.numbers[latest_rows(~np.isnan(self.numbers))]
 
     @cached_property
     def codes(self) -> Rows:
@@ -122,7 +122,7 @@ class Column:
             return self.held
         known: dict[str | None, float] = {None: math.nan}
         codes = np.array([known.setdefault(to_label(cell), len(known)) for cell in self.cells], float)
-        return codes[_latest(~np.isnan(codes))]
+        return codes[latest_rows(~np.isnan(codes))]
 
     def _read(self, read: Callable[[Any], float]) -> Rows | None:
         if not _mostly_read(self.glance, read):
@@ -151,7 +151,12 @@ class Sheet:
         return len(self.parts)
 
 
-def _latest(known: Mask) -> Positions:
+def column_name(field: str | int) -> str:
+    return f"column{field}" if isinstance(field, int) else field
+
+
+def latest_rows(known: Mask) -> Positions:
+    """For each row, the last one up to it that is known."""
     return np.maximum.accumulate(np.where(known, np.arange(len(known)), 0))
 
 

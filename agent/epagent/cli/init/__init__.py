@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, get_args, get_type_hints
 
 from epagent.cli.common import printable
+from epagent.cli.complaints import remark
 from epagent.cli.failure import USAGE, Failure
 from epagent.cli.init import live
 from epagent.cli.init.display import show_findings
@@ -160,7 +161,7 @@ def _recording(options: argparse.Namespace) -> list[Path]:
         heard = sys.stdin.buffer.read() if paths[0] == Path("-") else paths[0].read_bytes()
     write_file(options.save, heard)
     again = f"{shlex.quote(str(options.save))}{' --topics' if options.mqtt and not paths else ''}"
-    print(printable(f"epagent: saved the sample; to use it again, add {again}"), file=sys.stderr)
+    remark(f"saved the sample; to use it again, add {again}")
     return [options.save]
 
 

@@ -15,6 +15,7 @@ from typing import Any
 from tqdm import tqdm
 
 from epagent.cli.common import printable
+from epagent.cli.complaints import remark
 from epagent.cli.failure import USAGE, Failure
 from epagent.cli.init.template import SOURCE, for_listening
 from epagent.cli.listening import listen
@@ -86,7 +87,7 @@ def hear(source: dict[str, Any], seconds: float) -> bytes:
         except Failure as failure:
             if not any(message.data for message in messages):
                 raise
-            print(f"epagent: {failure}; going on with what was heard", file=sys.stderr)
+            remark(f"{failure}; going on with what was heard")
     is_port = source["type"] == "serial"
     if heard := _whole_lines(messages) if is_port else b"".join(map(_topic_line, messages)):
         return heard

@@ -46,11 +46,8 @@ def block_row(line: str, delimiter: str | None) -> tuple[str, str] | None:
 
 
 class BlockParser:
-    def __init__(
-        self, settings: Format, values: Collection[Field], others: Collection[Field], refuse: Refuse
-    ) -> None:
-        self._settings, self._refuse = settings, refuse
-        self._headers = Headers(settings.delimiter, values, others)
+    def __init__(self, settings: Format, headers: Headers, refuse: Refuse) -> None:
+        self._settings, self._headers, self._refuse = settings, headers, refuse
 
     def is_complete(self, stream: Stream, line: str) -> bool:
         return False

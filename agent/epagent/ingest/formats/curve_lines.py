@@ -34,11 +34,8 @@ class _Curves(Records):
 
 
 class CurveLineParser:
-    def __init__(
-        self, settings: Format, values: Collection[Field], others: Collection[Field], refuse: Refuse
-    ) -> None:
-        self._settings, self._refuse = settings, refuse
-        self._headers = Headers(settings.delimiter, values, others)
+    def __init__(self, settings: Format, headers: Headers, refuse: Refuse) -> None:
+        self._settings, self._headers, self._refuse = settings, headers, refuse
 
     def is_complete(self, stream: Stream, line: str) -> bool:
         return False

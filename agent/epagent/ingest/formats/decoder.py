@@ -12,6 +12,7 @@ from epagent.ingest.formats.blocks import BlockParser
 from epagent.ingest.formats.curve_lines import CurveLineParser
 from epagent.ingest.formats.delimited import CsvParser
 from epagent.ingest.formats.framing import LineFramer, Stream
+from epagent.ingest.formats.headers import Headers
 from epagent.ingest.formats.records import RecordParser
 from epagent.ingest.message import Message, Refuse, place
 from epagent.ingest.settings import Field
@@ -44,17 +45,13 @@ StreamKey = tuple[Literal["stream", "topic", "sequence"], str]
 
 
 def _table_parser(
-    settings: Format,
-    values: Collection[Field],
-    others: Collection[Field],
-    refuse: Refuse,
-    signs: Signs | None,
+    settings: Format, headers: Headers, refuse: Refuse, signs: Signs
 ) -> CsvParser | CurveLineParser | BlockParser | None:
     if settings.curves:
-        return CurveLineParser(settings, values, others, refuse)
+        return CurveLineParser(settings, headers, refuse)
     if settings.blocks:
-        return BlockParser(settings, values, others, refuse)
-    return CsvParser(settings, values, others, refuse, signs) if settings.format == "csv" else None
+        return BlockParser(settings, headers, refuse)
+    return CsvParser(settings, headers, refuse, signs) if settings.format == "csv" else None
 
 
 class Decoder:
@@ -84,7 +81,8 @@ class Decoder:
         names = [field for field in (*values, *others) if isinstance(field, str)]
         self._framer = LineFramer(settings.encoding, names, refuse)
         self._binary = BinaryParser(settings.frame, refuse) if settings.frame else None
-        self._csv = _table_parser(settings, values, others, refuse, signs)
+        headers = Headers(settings.delimiter, values, others)
+        self._csv = _table_parser(settings, headers, refuse, signs or Signs())
         self._parser = RecordParser(settings, refuse)
         self._streams: dict[StreamKey, Stream | None] = {}  # None once it has ended
         self._changed: set[StreamKey] = set()
@@ -150,11 +148,8 @@ class Decoder:
         stream = self._stream(key)
         if message.follows is not None:
             earlier = self._stream(("stream", message.follows))
-            stream.header, stream.delimiter, stream.decimal = (
-                earlier.header,
-                earlier.delimiter,
-                earlier.decimal,
-            )
+            stream.header, stream.delimiter = earlier.header, earlier.delimiter
+            stream.decimal = earlier.decimal
         if message.opening:
             if stream.tail.strip() or stream.held:
                 self._refuse("unreadable", f"{message.origin}: the line closed in the middle of a reading")

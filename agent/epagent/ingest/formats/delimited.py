@@ -15,28 +15,18 @@ from epagent.ingest.signs import Signs
 from epagent.ingest.table import Columns
 from epagent.ingest.values import looks_numeric
 
-__all__ = ["DELIMITERS", "CsvParser", "split_cells", "trimmed"]
-
 _STRAYS = 3
 _BANNER_LINES = 20  # of text that a device may send before its readings
 _UNIT_LINES = 3  # below the header of a file without rows
 _PREAMBLE_SECONDS = 60.0  # a preamble is written at once
+_IN_NUMBERS = b"0123456789+-.,eE "
 _SEPARATOR_NOTE = re.compile(r'"?sep=(.)"?')
 
 
 class CsvParser:
-    def __init__(
-        self,
-        settings: Format,
-        values: Collection[Field],
-        others: Collection[Field],
-        refuse: Refuse,
-        signs: Signs | None = None,
-    ) -> None:
-        self._signs = signs or Signs()
-        self._settings, self._report = settings, refuse
+    def __init__(self, settings: Format, headers: Headers, refuse: Refuse, signs: Signs) -> None:
+        self._settings, self._headers, self._report, self._signs = settings, headers, refuse, signs
         self._refusals = 0
-        self._headers = Headers(settings.delimiter, values, others)
         self._values, self._places = self._headers.values, self._headers.places
         self._labels = [f for f in self._headers.fields if isinstance(f, str) and f not in self._values]
         self._needs_header = not settings.columns and any(isinstance(f, str) for f in self._values)
@@ -190,9 +180,8 @@ class CsvParser:
         if stream.lead != "word" and _has_word(flat[::stride]):
             return None
         witness = next(places[field] for field in self._values if field in places)
-        if "" in (cells := flat[witness::stride]) or "".join(cells).encode().translate(
-            None, b"0123456789+-.,eE "
-        ):
+        cells = flat[witness::stride]
+        if "" in cells or "".join(cells).encode().translate(None, _IN_NUMBERS):
             return None
         return self._columns(stream, flat, stride, list(range(first, first + count)), message, text)
 

@@ -60,13 +60,7 @@ def outline(text: str, *, skip_lines: int = 0, delimiter: str | None = None) -> 
     runs = _runs(lines, found.delimiter)
     if not runs:
         return None
-    # Rows that begin with a word count for less, as they may be properties.
-    longest = max(
-        runs,
-        key=lambda run: (
-            len(run) * (1 + 4 * _is_plain(_typical(run, lines, found.delimiter), found.delimiter))
-        ),
-    )
+    longest = max(runs, key=lambda run: _weight(run, lines, found.delimiter))
     start = next(run for run in runs if _is_like(run, longest, lines, found.delimiter))[0]
     columns: list[Field]
     if blocks := _blocks(lines, runs, found.delimiter):
@@ -170,6 +164,11 @@ def _runs(lines: Lines, delimiter: str) -> list[list[int]]:
         elif runs[-1]:
             runs.append([])
     return [run for run in runs if run]
+
+
+def _weight(run: list[int], lines: Lines, delimiter: str) -> int:
+    """Rows that begin with a word count for less, as they may be properties."""
+    return len(run) * (5 if _is_plain(_typical(run, lines, delimiter), delimiter) else 1)
 
 
 def _typical(run: list[int], lines: Lines, delimiter: str) -> str:

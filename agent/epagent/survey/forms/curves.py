@@ -14,7 +14,7 @@ from epagent.survey import roles, words
 from epagent.survey.findings import Hints
 from epagent.survey.forms.tables import Outlines
 from epagent.survey.shape import likeness, smoothness
-from epagent.survey.sheet import Column, Keys, Sheet
+from epagent.survey.sheet import Column, Keys, Sheet, column_name
 
 _SHORTEST = 6
 _LABELS = 8  # columns at either end of a line that may be something else than samples
@@ -205,8 +205,8 @@ def _sheet(files: list[_Wide], hints: Hints) -> Sheet:
         padded = [np.pad(b, ((0, 0), (0, longest - b.shape[1])), constant_values=np.nan) for b in blocks]
         columns.append(Column.of_numbers(name, np.vstack(padded)[:lines].ravel()))
     inside = {at for span in first.spans.values() for at in span}
-    beside: list[Any] = [field for at, field in enumerate(first.table.fields) if at not in inside]
-    left_out = {f"column{f}" if isinstance(f, int) else f: "a label beside the curve" for f in beside}
+    beside = [field for at, field in enumerate(first.table.fields) if at not in inside]
+    left_out = dict.fromkeys(map(column_name, beside), "a label beside the curve")
     parts = np.repeat(np.arange(lines), longest)
     return Sheet(
         source,

@@ -35,9 +35,9 @@ def packed_curves(messages: Sequence[Message]) -> Sheet | None:
             names = {at: name for at, name in names.items() if name and name not in words.TIME}
             lines = (line for m in messages for line in decode_file(m.data).split("\n")[skipped:])
             rows = [split_cells(line, delimiter) for line in lines if has_text(line)]
-            source: Keys = {"format": "csv", "delimiter": delimiter} | (
-                {"skip_lines": skipped} if mark else {}
-            )
+            source: Keys = {"format": "csv", "delimiter": delimiter}
+            if mark:
+                source["skip_lines"] = skipped
             source["curves"] = {name: [at + 1, at + 1] for at, name in names.items()}
             rows = [row for row in rows if len(row) == len(cells) and not (has_header and row == above)]
             return _sheet(source, names, rows) if names and rows else None

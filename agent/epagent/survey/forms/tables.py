@@ -13,7 +13,7 @@ from epagent.ingest.message import Message
 from epagent.ingest.paths import spellings
 from epagent.survey import words
 from epagent.survey.findings import Hints, Undecided
-from epagent.survey.sheet import Column, Sheet
+from epagent.survey.sheet import Column, Sheet, column_name
 
 Outlines = Sequence[tuple[Message, Outline]]
 
@@ -43,7 +43,7 @@ def sheet_of_tables(outlines: Outlines, hints: Hints) -> Sheet | None:
             cells.get(field, []).extend(column)
     decimal = next(filter(None, (table.decimal for table in tables)), None)
     columns = [
-        Column(_name_of(field), cells[field], decimal, field, unit)
+        Column(column_name(field), cells[field], decimal, field, unit)
         for field, unit in zip(first.fields, first.units, strict=True)
     ]
     parts = np.repeat(np.arange(len(tables)), [len(table.rows) for table in tables])
@@ -62,14 +62,14 @@ def sheet_of_tables(outlines: Outlines, hints: Hints) -> Sheet | None:
 def _check_units(outlines: Outlines) -> None:
     firsts: dict[str, tuple[str, str]] = {}
     for message, table in outlines:
-        names = [spellings(_name_of(field))[2] for field in table.fields]
+        names = [spellings(column_name(field))[2] for field in table.fields]
         counts = Counter(names)
         for name, field, unit in zip(names, table.fields, table.units, strict=True):
-            if unit and counts[name] == 1 and _name_of(field) not in words.TIME:
+            if unit and counts[name] == 1 and column_name(field) not in words.TIME:
                 first, origin = firsts.setdefault(name, (unit, message.origin))
                 if unit != first:
                     raise Undecided(
-                        f"{_name_of(field)} is in {unit} in {message.origin}, but in {first} in {origin}. "
+                        f"{column_name(field)} is in {unit} in {message.origin}, but in {first} in {origin}. "
                         "Give files in one unit"
                     )
 
@@ -83,8 +83,6 @@ def _block_length(tables: Sequence[Outline]) -> int | None:
     return sizes[0] if is_even and 3 < sizes[0] <= capacity.SAMPLES else None
 
 
-def _name_of(field: str | int) -> str:
-    return f"column{field}" if isinstance(field, int) else field
 
 
 def _leave_out_side_notes(sheet: Sheet) -> None:

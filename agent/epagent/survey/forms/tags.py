@@ -25,7 +25,7 @@ def by_tag(sheet: Sheet) -> Sheet | None:
     times = [c for c in sheet.columns if found.get(c.name) == roles.TIME and c.seconds is not None]
     time = max(times, key=lambda c: (not c.is_property, len(set(map(str, c.cells[:2000])))), default=None)
     varying = [c for c in sheet.columns if c.name not in found and not (c.is_whole and _is_label(c))]
-    values = [c for c in sheet.columns if _is_called_value(c) and found.get(c.name) != "never changes"]
+    values = [c for c in sheet.columns if _is_called_value(c) and found.get(c.name) != roles.CONSTANT]
     value = values[0] if len(values) == 1 else varying[0] if len(varying) == 1 else None
     if value is None:
         return None
