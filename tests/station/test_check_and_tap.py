@@ -102,9 +102,10 @@ def test_tap_shows_a_waiting_part_and_never_writes(make_line, points):
     assert line.plc.writes() == [] and not (line.agent.folder / "state").exists()
 
 
-def test_tap_polls_and_never_writes(make_line):
+def test_tap_polls_and_never_writes_and_ends_with_the_rate(make_line):
     monitor = PRESS.replace('by = "message", field = "part"', 'by = "count"').replace(str(SAMPLES), "4")
     line = make_line(({"force": "f32"}, {"ready": "bool", "beat_out": "bool"}), monitors=monitor, rate=10)
     line.plc.start().set(force=2.5)
-    assert "force=2.5" in line.agent.cli("tap", "--cycles", 1).stdout
+    shown = line.agent.cli("tap", "--cycles", 7).stdout  # at least 2.7 s, and a rate is known after 2
+    assert "force=2.5" in shown and shown.endswith(" polls a second, of 10 asked for\n")
     assert line.plc.writes() == []

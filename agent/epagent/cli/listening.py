@@ -22,15 +22,17 @@ async def listen(
     tick: Callable[[Sequence[Message]], None],
     notice: str,
     show: Callable[[str], None] | None = None,
+    reached: Callable[[float], None] | None = None,
 ) -> None:
     """`tick` gets what has arrived, even if that is nothing. `notice` is shown once the source is up.
 
-    `show` gets the lines in which a station tells what it finds in its PLC.
+    `show` gets the lines in which a station tells what it finds in its PLC, and `reached` its polls a second.
     """
     arrivals: list[Message] = []
     context, source = LooseContext(name, config.agent.name, arrivals.extend), config.sources[name]
     context.is_text, context.whole_cycles = source.keys.format != "binary", config.takes_whole_cycles(name)
     context.show, context.state_dir = show or context.show, config.state_dir
+    context.reached = reached or context.reached
     plugin, running = source.plugin(source.settings, context), None
     try:
         await plugin.start()

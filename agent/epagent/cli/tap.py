@@ -43,6 +43,7 @@ class Tap:
     def __init__(self, config: Config, options: argparse.Namespace) -> None:
         self._config, self._cycles_left, self._all = config, options.cycles, options.all
         self._complaints = Complaints(_say_refusal)
+        self._rate = ""
         self._reader = CycleReader(
             {n: source.keys for n, source in config.sources.items()}, config.monitors, self._refused
         )
@@ -65,12 +66,18 @@ class Tap:
     def finish(self) -> None:
         self._show_cycles(self._reader.each(Assembler.finish))
 
+    def note_rate(self, source: str, rate: float) -> None:
+        """It is told at the end, as it would be lost among the readings."""
+        self._rate = f"{rate:.3g} polls a second, of {self._config.sources[source].settings.rate:g} asked for"
+
     def sum_up(self) -> None:
         self._complaints.release()
         for reason, line in self._complaints.folded():
             _say_refusal(reason, f"... and {line}")
         if summary := self._complaints.summary():
             _say("total", summary)
+        if self._rate:
+            _say("plc", self._rate)
 
     def _refused(self, where: str, reason: str, detail: str, count: int = 1) -> None:
         if self._all:
@@ -153,10 +160,7 @@ def run(options: argparse.Namespace) -> None:
             else:
                 name = choose_source(config, options.source)
                 notice = f"listening to {name}; Ctrl-C stops"
-                asyncio.run(
-                    listen(
-                        config, name, options.seconds, partial(tap.tick, name), notice, partial(_say, "plc")
-                    )
-                )
+                tick, note_rate = partial(tap.tick, name), partial(tap.note_rate, name)
+                asyncio.run(listen(config, name, options.seconds, tick, notice, partial(_say, "plc"), note_rate))
     finally:
         tap.sum_up()

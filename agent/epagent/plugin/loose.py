@@ -30,6 +30,7 @@ class LooseContext:
         self.positions: dict[str, Any] = {}
         self.state_dir: Path | None = None
         self.show: Callable[[str], object] = self.log.info  # what a station sees in its PLC
+        self.reached: Callable[[float], object] = lambda rate: None  # its polls a second
 
     async def deliver(self, messages: Sequence[Message], positions: Mapping[str, Any] | None = None) -> None:
         apply_positions(self.positions, positions)

@@ -58,7 +58,7 @@ class Part(Struct, frozen=True):
 
 
 class StationContext(SourceContext, Protocol):
-    """The daemon's side. Under `epagent tap`, which is `temporary`, there are only `show` and `state_dir`."""
+    """The daemon's side. `epagent tap`, which is `temporary`, has only `show`, `reached` and `state_dir`."""
 
     @property
     def state_dir(self) -> Path | None:

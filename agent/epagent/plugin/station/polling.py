@@ -42,7 +42,7 @@ class Polling:
                 self._note_interval(now - previous)
             previous = now
             if now - counted_since >= _REPORT_SECONDS:
-                self._report(polls / (now - counted_since))
+                self._context.reached(polls / (now - counted_since))
                 counted_since, polls = now, 0
             if self._panel:
                 self._panel.take_inputs(values)
@@ -54,12 +54,6 @@ class Polling:
         if is_known and seconds > max(_SHORTEST_GAP, _GAP_POLLS * statistics.median(self._intervals)):
             self._lost = self._lost or f"no poll was answered for {seconds:.2g} s"
         self._intervals.append(seconds)
-
-    def _report(self, rate: float) -> None:
-        if self._context.temporary:
-            self._context.show(f"{rate:.3g} polls a second, of {self._plc.settings.rate:g} asked for")
-        else:
-            self._context.reached(rate)
 
     async def _deliver(self, readings: dict[str, Value], now: float) -> None:
         problem = first_problem(readings)
