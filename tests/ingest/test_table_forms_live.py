@@ -45,7 +45,9 @@ def write(folder, number, cycle):
 
 
 def test_the_same_cycles_get_the_same_scores_in_each_form_across_a_kill(make_agent, cell):
-    start = 'agent = { name = "a", state_dir = "state" }\nsinks.log = { type = "jsonl", path = "events.jsonl" }\n'
+    start = (
+        'agent = { name = "a", state_dir = "state" }\nsinks.log = { type = "jsonl", path = "events.jsonl" }\n'
+    )
     agent = make_agent(start + "".join(map(table, FORMS))).start()
     for number in range(LEARN):
         write(agent.folder, number, cell.cycle("."))

@@ -52,7 +52,8 @@ def _show(story: Story[Cycle], stage: Stage[Cycle], options: argparse.Namespace)
     say(f"The charts are in {options.report.absolute()}, where these cycles are judged with the lesson.")
     if not options.keep:
         flags = "--station --keep" if options.station else "--keep"
-        say(f"To keep it running and try the page: epagent demo {flags}, or make demo ARGS={shlex.quote(flags)}")
+        commands = f"epagent demo {flags}, or make demo ARGS={shlex.quote(flags)}"
+        say(f"To keep it running and try the page: {commands}")
         return
     say(f"\n{page}")
     say(f"Commands work too, as in: epagent lessons -c {stage.config}")

@@ -1,5 +1,4 @@
 import argparse
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,7 +8,7 @@ import msgspec
 from tqdm import tqdm
 
 from epagent.cli.client import report, send
-from epagent.cli.common import add_config, add_json, config_of, printable, require_monitor
+from epagent.cli.common import add_config, add_json, config_of, require_monitor
 from epagent.cli.complaints import Complaints, remark
 from epagent.cli.failure import USAGE, Failure
 from epagent.cli.recordings import Recordings, add_recordings

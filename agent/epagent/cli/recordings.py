@@ -211,8 +211,6 @@ def _in_step(paths: list[Path]) -> Iterator[list[Message]]:
         yield from side_by_side([_in_pieces(file, origin, origin) for origin, file in files])
 
 
-
-
 def _in_pieces(file: BinaryIO, origin: str, stream: str) -> Iterator[list[Message]]:
     while data := file.read(_PIECE_BYTES):
         yield [Message(data, origin, stream)]

@@ -17,7 +17,7 @@ from epagent.ingest.limits.measuring import Finding
 from epagent.ingest.reader import CycleReader, Found
 from epagent.logs import configure_logging
 from epagent.monitor.pipeline import machine_monitor
-from epagent.plugin import Message
+from epagent.plugin import Message, StationSettings
 
 _SHOWN_BYTES = 200
 _SHOWN_ROWS = 3
@@ -68,7 +68,9 @@ class Tap:
 
     def note_rate(self, source: str, rate: float) -> None:
         """It is told at the end, as it would be lost among the readings."""
-        self._rate = f"{rate:.3g} polls a second, of {self._config.sources[source].settings.rate:g} asked for"
+        settings = self._config.sources[source].settings
+        assert isinstance(settings, StationSettings)
+        self._rate = f"{rate:.3g} polls a second, of {settings.rate:g} asked for"
 
     def sum_up(self) -> None:
         self._complaints.release()
@@ -161,6 +163,8 @@ def run(options: argparse.Namespace) -> None:
                 name = choose_source(config, options.source)
                 notice = f"listening to {name}; Ctrl-C stops"
                 tick, note_rate = partial(tap.tick, name), partial(tap.note_rate, name)
-                asyncio.run(listen(config, name, options.seconds, tick, notice, partial(_say, "plc"), note_rate))
+                asyncio.run(
+                    listen(config, name, options.seconds, tick, notice, partial(_say, "plc"), note_rate)
+                )
     finally:
         tap.sum_up()

@@ -37,7 +37,9 @@ def cell_story(seed: int = 0) -> Story[Floats]:
 
 
 def _config(port: int) -> str:
-    units = ", ".join(f'{sensor} = {{ unit = "{unit}" }}' for sensor, unit in zip(SENSORS, UNITS, strict=True))
+    units = ", ".join(
+        f'{sensor} = {{ unit = "{unit}" }}' for sensor, unit in zip(SENSORS, UNITS, strict=True)
+    )
     return f"""\
 [mqtt]
 port = {port}

@@ -4,7 +4,6 @@ import argparse
 import asyncio
 import json
 import re
-import sys
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 
 from epagent.ingest import capacity
 from epagent.ingest.format_settings import Format
@@ -11,7 +11,6 @@ from epagent.ingest.formats.framing import Stream
 from epagent.ingest.formats.headers import Headers
 from epagent.ingest.formats.properties import lead_of, notes_in
 from epagent.ingest.message import Message, Refuse, excerpt, place
-from epagent.ingest.settings import Field
 from epagent.ingest.table import Columns
 from epagent.ingest.values import looks_numeric, to_seconds
 

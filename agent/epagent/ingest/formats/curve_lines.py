@@ -1,7 +1,7 @@
 """Delimited text in which each line holds a whole cycle."""
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from epagent.ingest import capacity

@@ -1,7 +1,7 @@
 """CSV as loggers and spreadsheets write it: finds the header, the delimiter and the decimal mark."""
 
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from epagent.ingest import capacity
 from epagent.ingest.format_settings import Format
@@ -10,7 +10,6 @@ from epagent.ingest.formats.framing import Stream
 from epagent.ingest.formats.headers import Headers
 from epagent.ingest.formats.properties import Sieve, first_cell, is_end_mark, lead_of, notes_in
 from epagent.ingest.message import Message, Reason, Refuse, excerpt, place
-from epagent.ingest.settings import Field
 from epagent.ingest.signs import Signs
 from epagent.ingest.table import Columns
 from epagent.ingest.values import looks_numeric

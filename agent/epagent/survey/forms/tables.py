@@ -83,8 +83,6 @@ def _block_length(tables: Sequence[Outline]) -> int | None:
     return sizes[0] if is_even and 3 < sizes[0] <= capacity.SAMPLES else None
 
 
-
-
 def _leave_out_side_notes(sheet: Sheet) -> None:
     """Settings may stand beside the first samples, each with its label to the left."""
     for label, column in zip(list(sheet.columns), sheet.columns[1:], strict=False):
