@@ -14,6 +14,7 @@ const troubleBanner = document.getElementById("trouble");
 const monitor = new URLSearchParams(location.search).get("name");
 const changes = monitor ? `changes?${new URLSearchParams({ name: monitor })}` : "changes";
 const waiting = new Map(); // fresh regions by id, until it is safe to show them
+const answered = new Set(); // ids of those that show what an action did
 let title = document.title;
 let shownVersion = null;
 let hasActed = false;
@@ -95,15 +96,15 @@ async function fetchPage() {
   localise(page);
   for (const region of page.querySelectorAll(wantsAll ? "[data-live]" : '[data-live=""]')) {
     waiting.set(region.id, region);
+    if (wantsAll) answered.add(region.id);
   }
 }
 
 // What somebody is about to press stays what it was. Only a region that shows a present state cannot wait.
 function isHeld(region) {
-  if (region.hasAttribute("data-urgent")) return false;
+  if (region.hasAttribute("data-urgent") || answered.has(region.id)) return false;
   const aimedAt = matchMedia("(hover: hover)").matches ? ":is(:hover, :focus-visible)" : ":focus-visible";
-  const isAimedAt = region.dataset.live === "" && region.querySelector(`[data-command]${aimedAt}`);
-  return Boolean(region.querySelector("[data-hold]") || isAimedAt);
+  return region.querySelector(`[data-command]${aimedAt}`) !== null;
 }
 
 function showWaiting() {
@@ -116,6 +117,7 @@ function showWaiting() {
     }
     if (region) patch(region, fresh);
     waiting.delete(id);
+    answered.delete(id);
   }
   document.dispatchEvent(new Event("live:updated"));
 }

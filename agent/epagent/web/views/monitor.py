@@ -1,58 +1,102 @@
-"""/monitor: one machine now, or one of its cycles."""
+"""`/monitor`: how one machine stands, and one of its cycles with the answers that it can be given."""
 
 import sqlite3
+from contextlib import suppress
 from typing import Any
 
 from aiohttp import web
 
-from epagent.config.settings import Config
-from epagent.monitor.recipe import Recipe
+from epagent.config.settings import MonitorSettings
+from epagent.monitor.limits import broke_a_limit, fails_a_limit
+from epagent.plugin.outputs import ActiveAlarm, CycleVerdict
 from epagent.store import history
-from epagent.store.records import HistoryEntry, StoredMonitor
+from epagent.store.records import HistoryEntry, LessonNote, StoredMonitor, VerdictId
+from epagent.store.seal import Damaged
 from epagent.store.state import State
-from epagent.web.pages import CycleView
+from epagent.web import charts
 from epagent.web.site import Site, named_monitor
 from epagent.web.snapshot import Snapshot
+from epagent.web.standing import standing
 
 _CHARTED = 120
 _LISTED = 15
 
 
 def routes(site: Site) -> list[web.RouteDef]:
-    async def show(request: web.Request) -> web.Response:
+    async def monitor(request: web.Request) -> web.Response:
         now, cycle = site.look(), request.query.get("cycle")
         name = named_monitor(request, now)
         values = await site.read(lambda connection: gather(connection, now, name, cycle))
         return await site.page(request, "monitor", **values)
 
-    return [web.get("/monitor", show)]
+    return [web.get("/monitor", monitor)]
 
 
 def gather(connection: sqlite3.Connection, now: Snapshot, name: str, cycle: str | None) -> dict[str, Any]:
-    config, state = now.config, now.status.monitors[name]
+    state = now.status.monitors[name]
     verdicts = history.verdicts(connection, name, _CHARTED, now.history_end)
-    shown = cycle or (verdicts[-1].id if verdicts else None)
-    entry = history.find(connection, name, shown) if shown else None
+    alarmed = history.recent_alarms(connection, name, _LISTED, now.history_end)
+    # The cycle that raised an alarm stays on the screen, as that is the one to be answered.
+    wanted = [cycle] if cycle else [state.alarm and state.alarm.id, verdicts[-1].id if verdicts else None]
+    entry = next(filter(None, (history.find(connection, name, each) for each in wanted if each)), None)
     return {
         "name": name,
         "state": state,
+        "standing": standing(state, now.trouble),
         "verdicts": verdicts,
-        "view": entry and _cycle_view(State(connection), config, name, entry),
-        "pinned": cycle is not None,
-        "alarmed": history.recent_alarms(connection, name, _LISTED, now.history_end),
+        "alarmed": alarmed,
+        "of_alarm": _of_alarm(state.alarm, alarmed) if state.alarm else [],
+        "asked": cycle,
+        "shown": entry and _describe(connection, now, entry),
     }
 
 
-def _cycle_view(state: State, config: Config, name: str, entry: HistoryEntry) -> CycleView:
-    (verdict, recording), settings = entry, config.monitors[name.partition(":")[0]]
-    stored = StoredMonitor(state, name)
-    record = stored.record.get()
-    if (
-        not recording
-        or recording.sensors != len(settings.sensors)
-        or not record
-        or record.predates_design(verdict)
-    ):
-        return CycleView(verdict, [])
-    baseline = Recipe(verdict.recipe, settings, stored.recipe(verdict.recipe)).good_curves()
-    return CycleView.of(verdict, settings.sensors, recording.curves.values, baseline)
+def _of_alarm(alarm: ActiveAlarm, alarmed: list[CycleVerdict]) -> list[CycleVerdict]:
+    first = VerdictId.parse(alarm.id).number
+    return [verdict for verdict in alarmed if VerdictId.parse(verdict.id).number >= first]
+
+
+def _describe(connection: sqlite3.Connection, now: Snapshot, entry: HistoryEntry) -> dict[str, Any]:
+    verdict = entry.verdict
+    settings = now.config.monitors[verdict.monitor.partition(":")[0]]
+    notes = _lessons(connection, verdict)
+    has_curves = not isinstance(charts.curves_of(connection, now.config, entry), str)
+    older, newer = history.neighbours(connection, verdict, now.history_end)
+    if not has_curves:
+        unteachable = "Without its curves, this cycle cannot be taught."
+    else:
+        unteachable = "Cycles can be taught once there is a baseline." if notes is None else ""
+    return {
+        "verdict": verdict,
+        "chart": charts.stored_cycle(connection, now.config, entry),
+        "has_curves": has_curves,
+        "older": older,
+        "newer": newer,
+        "lesson": next((note for note in reversed(notes or []) if note.verdict == verdict.id), None),
+        "fault_names": list(dict.fromkeys(note.name for note in reversed(notes or []) if note.name)),
+        "why_not_good": unteachable or _why_not_good(verdict),
+        "why_not_bad": unteachable or _why_not_bad(settings),
+    }
+
+
+def _why_not_good(verdict: CycleVerdict) -> str:
+    if broke_a_limit(verdict):
+        return "It broke a fixed limit, so it cannot be taught as good. Limits are set in the configuration."
+    if fails_a_limit(verdict):
+        return "A fixed limit could not be measured, so it cannot be taught as good."
+    return ""
+
+
+def _why_not_bad(settings: MonitorSettings) -> str:
+    return 'With method = "paper", a monitor cannot be taught a fault.' if settings.method == "paper" else ""
+
+
+def _lessons(connection: sqlite3.Connection, verdict: CycleVerdict) -> list[LessonNote] | None:
+    """Those in force for the verdict's recipe, or None if it has no intact baseline."""
+    stored = StoredMonitor(State(connection), verdict.monitor).recipe(verdict.recipe)
+    with suppress(Damaged):
+        if (record := stored.record.get()) and record.versions:
+            version = record.versions[-1]
+            lessons = (stored.lesson(version, n).get() for n in stored.lesson_numbers(version).get() or [])
+            return [lesson.note for lesson in lessons if lesson]
+    return None
