@@ -1,50 +1,13 @@
 """Fills the templates. All text is escaped, and no page loads anything from elsewhere."""
 
-import base64
-import hashlib
-from collections.abc import Sequence
 from functools import cache
-from importlib.resources import files
-from typing import Any, NamedTuple
+from typing import Any
 
 import jinja2
 
-from epagent.core.arrays import Floats
 from epagent.core.detector import NAME_LENGTH
-from epagent.plugin.outputs import CycleVerdict
 from epagent.web import charts
 from epagent.wording import counted, with_fault
-
-
-class CycleView(NamedTuple):
-    verdict: CycleVerdict
-    charts: list[charts.SensorChart]
-
-    @classmethod
-    def of(
-        cls, verdict: CycleVerdict, sensors: Sequence[str], values: Floats | None, baseline: Sequence[Floats]
-    ) -> "CycleView":
-        return cls(
-            verdict, [] if values is None else charts.sensor_charts(sensors, values, baseline, verdict)
-        )
-
-
-@cache
-def _asset(name: str) -> str:
-    return (files("epagent.web") / "static" / name).read_text("utf-8")
-
-
-@cache
-def content_policy() -> str:
-    """Allows the page's own style and script, and nothing else."""
-    style, script = (
-        base64.b64encode(hashlib.sha256(_asset(n).encode()).digest()).decode()
-        for n in ("style.css", "live.js")
-    )
-    return (
-        f"default-src 'none'; style-src 'sha256-{style}'; script-src 'sha256-{script}'; connect-src "
-        "'self'; img-src data:"
-    )
 
 
 @cache
@@ -57,9 +20,6 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.globals.update(
-        asset=_asset,
-        content_policy=content_policy,
-        control_chart=charts.control_chart,
         chart_scripts=charts.SCRIPTS,
         counted=counted,
         longest_fault_name=NAME_LENGTH,
