@@ -14,8 +14,8 @@ from epagent.store.history.entries import (
 )
 from epagent.store.history.marking import marks
 from epagent.store.history.query import NEAR_MISS, Search
-from epagent.store.history.rows import Found, decode_verdict, entry_at
-from epagent.store.history.searching import Page, faults, neighbours, recipes, search
+from epagent.store.history.rows import Found, decode_verdict, entry_at, verdict_at
+from epagent.store.history.searching import Page, faults, matching, neighbours, recipes, search
 from epagent.store.history.summaries import SPANS, Span
 from epagent.store.history.trends import Point, Spread, trend
 from epagent.store.history.writer import History
@@ -24,6 +24,6 @@ from epagent.store.records import Mark
 __all__ = [
     "NEAR_MISS", "SPANS", "Found", "History", "Mark", "Page", "Point", "Search", "Span", "Spread",
     "actions", "all_verdicts", "cycles_of_alarm", "decode_verdict", "entry_at", "faults", "find", "find_all",
-    "latest_positions", "marks", "neighbours", "oldest", "recent_alarms", "recipes", "recording_at", "search",
-    "trend", "verdicts",
+    "latest_positions", "marks", "matching", "neighbours", "oldest", "recent_alarms", "recipes",
+    "recording_at", "search", "trend", "verdict_at", "verdicts",
 ]  # fmt: skip
