@@ -214,9 +214,11 @@ def test_every_recipe_makes_a_cycle_of_its_readings(recipe, sample, tmp_path, ca
     assert re.findall(r"^[A-Z]+", capfd.readouterr().out, re.MULTILINE) == ["CYCLE"]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if page != "station" and blocks(page, "sh")])
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page not in ("station", "api") and blocks(page, "sh")]
+)
 def test_every_command_runs(page, mosquitto, make_agent, cell, monkeypatch):
-    """The station's need a PLC, and are in test_station_page.py."""
+    """The station's need a PLC, and are in test_station_page.py. The API's are in web/test_api.py."""
     agent = make_agent(config(port=mosquitto.port, more=MQTT_SINK + "commands = true"))
     commands = [
         shlex.split(line.removeprefix("sudo "), comments=True)

@@ -7,25 +7,10 @@ import msgspec
 
 from epagent.commands.request import Request
 from epagent.plugin.outputs import AlarmChange, CycleVerdict, Health, MonitorState
-from epagent.store.records import LessonNote
+from epagent.web.api import openapi
+from epagent.web.api.forms import Reply
 
 FOLDER = Path(__file__).parents[2] / "docs/schemas"
-
-
-class Reply(msgspec.Struct):
-    """The answer to a command. `status` and `export` add what they were asked for."""
-
-    ok: bool
-    message: str = ""
-    id: str = ""
-    warnings: list[str] = []
-    lessons: list[LessonNote] = []
-    turned: int = 0
-    recent: int = 0
-    recipe: str = ""
-    revision: str = ""
-
-
 TYPES = {
     "verdict": CycleVerdict,
     "alarm": AlarmChange,
@@ -43,3 +28,4 @@ def schema(topic):
 if __name__ == "__main__":
     for topic in TYPES:
         (FOLDER / f"{topic}.json").write_text(json.dumps(schema(topic), indent=1) + "\n")
+    (FOLDER / "openapi.json").write_text(json.dumps(openapi.document(), indent=1) + "\n")

@@ -1,9 +1,11 @@
 import shutil
+from contextlib import ExitStack
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.support import PATIENCE
+from tests.support.presses import Presses
 from tests.support.site import Site
 
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
@@ -58,3 +60,10 @@ def tablet(make_page):
 @pytest.fixture
 def desktop(make_page):
     return make_page(1600, 1000)
+
+
+@pytest.fixture(scope="module")
+def presses(tmp_path_factory):
+    """Shared, so a test must not change its history."""
+    with ExitStack() as cleanup:
+        yield Presses(tmp_path_factory.mktemp("presses"), cleanup)

@@ -2,13 +2,16 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Iterator, Sequence
+from urllib.parse import quote
 
 import msgspec
 
 VERDICT_COLUMNS = ("time", "monitor", "cycle", "recipe", "result", "score", "reason", "id", "notice", "fault")
 ACTION_COLUMNS = ("time", "origin", "command", "monitor", "ok", "message")
 _FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
+_NAME_LENGTH = 80
 
 
 def as_text(cell: object) -> object:
@@ -29,6 +32,21 @@ def csv_lines(columns: Sequence[str], records: Iterable[bytes], limits: Sequence
     yield _line([*columns, *(f"limit {name}" for name in limits)])
     for record in map(msgspec.json.decode, records):
         yield _line([*map(record.get, columns), *map(record.get("measured", {}).get, limits)])
+
+
+def columns_as_csv(headings: Sequence[str], columns: Sequence[Sequence[float]]) -> str:
+    csv.writer(numbers := io.StringIO()).writerows(zip(*columns, strict=True))
+    return _line(headings) + numbers.getvalue()
+
+
+def download_headers(name: str) -> dict[str, str]:
+    """For NAME.csv. The name may be a part's id, so only its letters and digits are kept as they are."""
+    name = re.sub(r"[^\w.-]+", "_", name).lstrip(".-")[:_NAME_LENGTH]
+    plain = re.sub(r"[^\w.-]", "_", name, flags=re.ASCII)
+    return {
+        "Content-Type": "text/csv; charset=utf-8",
+        "Content-Disposition": f"attachment; filename=\"{plain}.csv\"; filename*=UTF-8''{quote(name)}.csv",
+    }
 
 
 def _line(cells: Iterable[object]) -> str:

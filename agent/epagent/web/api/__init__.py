@@ -4,10 +4,12 @@ from epagent.web.api import (
     command,
     history_csv,
     probes,
+    reading,
 )
 
 MODULES = (
     command,
     history_csv,
     probes,
+    reading,
 )

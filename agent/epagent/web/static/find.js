@@ -1,0 +1,80 @@
+// The find page: local times in the form, a box that is always ready for a scanner, and cycles ticked to compare.
+
+const HOUR = 3600_000;
+const search = document.getElementById("search");
+const part = document.getElementById("part");
+const moments = [search.elements.since, search.elements.until];
+
+function show(input, date) {
+  const shifted = date && new Date(date.getTime() - date.getTimezoneOffset() * 60_000);
+  input.value = shifted ? shifted.toISOString().slice(0, 16) : "";
+  // Kept beside the text, which has no seconds and is ambiguous in the hour when the clocks go back.
+  input.dataset.utc = date ? date.toISOString() : "";
+  input.dataset.shown = input.value;
+}
+
+function midnight(daysAgo) {
+  const now = new Date();
+  return new Date(now.getFullYear(), now.getMonth(), now.getDate() - daysAgo);
+}
+
+const periods = {
+  hour: () => [new Date(Date.now() - HOUR)],
+  shift: () => [new Date(Date.now() - 8 * HOUR)],
+  today: () => [midnight(0)],
+  yesterday: () => [midnight(1), midnight(0)],
+  week: () => [new Date(Date.now() - 7 * 24 * HOUR)],
+};
+
+for (const input of moments) {
+  const date = new Date(input.dataset.utc);
+  show(input, Number.isNaN(date.getTime()) ? null : date);
+}
+for (const zone of search.querySelectorAll(".zone")) zone.remove();
+
+for (const button of search.querySelectorAll("[data-period]")) {
+  button.hidden = false;
+  button.addEventListener("click", () => {
+    const dates = periods[button.dataset.period]();
+    moments.forEach((input, at) => show(input, dates[at]));
+    search.requestSubmit();
+  });
+}
+
+search.addEventListener("formdata", ({ formData }) => {
+  for (const input of moments.filter((each) => each.value)) {
+    const isUnchanged = input.value === input.dataset.shown;
+    formData.set(input.name, isUnchanged ? input.dataset.utc : new Date(input.value).toISOString());
+  }
+  for (const [name, value] of [...formData]) if (!value) formData.delete(name);
+});
+
+// A scanner types wherever the focus is, and each scan must replace the one before.
+addEventListener("pageshow", () => part.select());
+document.addEventListener("keydown", (event) => {
+  const isText = event.key?.length === 1 && event.key !== " " && !event.ctrlKey && !event.metaKey && !event.altKey;
+  if (isText && !event.target.matches("input:not([type=checkbox]), select, dialog *")) {
+    part.focus();
+    part.select();
+  }
+});
+
+const found = document.getElementById("found");
+if (found) {
+  const boxes = [...found.querySelectorAll("[type=checkbox]")];
+  const [compare, note] = ["compare", "ticked"].map((id) => document.getElementById(id));
+  const [hint, most] = [note.textContent, Number(found.dataset.most)];
+  const update = () => {
+    const ticked = boxes.filter((box) => box.checked);
+    const monitor = ticked[0]?.dataset.monitor;
+    for (const box of boxes) {
+      box.disabled = !box.checked && ticked.length > 0 && (ticked.length >= most || box.dataset.monitor !== monitor);
+    }
+    if (monitor) found.elements.name.value = monitor;
+    compare.disabled = !monitor;
+    compare.classList.toggle("primary", Boolean(monitor));
+    note.textContent = monitor ? `${ticked.length} of up to ${most} cycles of ${monitor}.` : hint;
+  };
+  found.addEventListener("change", update);
+  addEventListener("pageshow", update);
+}

@@ -1,0 +1,114 @@
+"""The page that finds cycles, and its list as CSV."""
+
+import re
+import sqlite3
+from collections.abc import Iterator
+from datetime import datetime
+from typing import Any, get_args
+
+import msgspec
+from aiohttp import web
+
+from epagent.clock import timestamp
+from epagent.plugin.outputs import Result
+from epagent.store import history
+from epagent.web import charts
+from epagent.web.finding import Filters, Finder, named_faults
+from epagent.web.parameters import BadParameter, Cursor, check_filters, read_parameters
+from epagent.web.site import Site
+from epagent.web.snapshot import Snapshot
+from epagent.web.spreadsheet import VERDICT_COLUMNS, csv_lines, download_headers
+
+_LISTED = 50
+_WITHOUT_ZONE = re.compile(r"[\d-]+T[\d:.]+")
+
+
+class _Query(Filters, frozen=True):
+    cursor: Cursor | None = None
+
+
+def routes(site: Site) -> list[web.RouteDef]:
+    async def page(request: web.Request) -> web.StreamResponse:
+        now = site.look()
+        try:
+            query, problem = _query(request, now), ""
+        except BadParameter as error:
+            query, problem = (
+                None,
+                f"Nothing was searched. {error.problem[0].upper()}{error.problem[1:]} ({error.name}).",
+            )
+        values = await site.read(lambda connection: _gather(connection, now, query))
+        given = {key: text.strip() for key, text in request.query.items() if text.strip() and key != "cursor"}
+        if "monitor" in given:  # as in the API
+            given["name"] = given.pop("monitor")
+        response = await site.page(request, "find", given=given, problem=problem, **values)
+        response.set_status(400 if problem else 200)
+        return response
+
+    async def listing(request: web.Request) -> web.StreamResponse:
+        now = site.look()
+        try:
+            query = _query(request, now)
+        except BadParameter as error:
+            raise web.HTTPBadRequest(text=f"{error}\n") from None
+        finder = await site.read(lambda connection: Finder(connection, query, now.history_end))
+        limits, before = now.config.limit_names(query.monitor), None
+
+        def next_lines(connection: sqlite3.Connection) -> tuple[bytes, int | None]:
+            found = finder.page(connection, _LISTED, before)
+            heading, *lines = csv_lines(VERDICT_COLUMNS, map(msgspec.json.encode, found.verdicts), limits)
+            return "".join([heading, *lines] if before is None else lines).encode(), found.older
+
+        response = web.StreamResponse(headers=download_headers("cycles"))
+        while True:
+            data, before = await site.read(next_lines)
+            await response.prepare(request)
+            await response.write(data)
+            if before is None:
+                return response
+
+    return [web.get("/find", page), web.get("/find.csv", listing)]
+
+
+def _query(request: web.Request, now: Snapshot) -> _Query:
+    query = read_parameters(_as_in_api(request), _Query)
+    check_filters(now.config, query)
+    return query
+
+
+def _as_in_api(request: web.Request) -> Iterator[tuple[str, str]]:
+    for key, text in request.query.items():
+        if key in ("since", "until") and _WITHOUT_ZONE.fullmatch(text):  # without script, the form says UTC
+            yield key, f"{text}Z"
+        else:
+            yield "monitor" if key == "name" else key, text
+
+
+def _gather(connection: sqlite3.Connection, now: Snapshot, query: _Query | None) -> dict[str, Any]:
+    monitor = query.monitor if query else None
+    taught = {note.verdict: note.name or "" for note in named_faults(connection, monitor)}
+    found, elsewhere = history.Page([], None), False
+    if query:
+        found = Finder(connection, query, now.history_end).page(connection, _LISTED, query.cursor)
+        if query.cycle and not found.found:
+            unfiltered = Finder(connection, Filters(cycle=query.cycle), now.history_end)
+            elsewhere = bool(unfiltered.page(connection, 1).found)
+    return {
+        "query": query or _Query(),
+        "times": {key: _in_utc(getattr(query, key, None)) for key in ("since", "until")},
+        "name": monitor if monitor in now.status.monitors else None,
+        "monitors": sorted({*now.config.monitors, *now.status.monitors}),
+        "results": get_args(Result),
+        "recipes": history.recipes(connection, monitor),
+        "faults": sorted({*history.faults(connection, monitor), *taught.values()}),
+        "taught": taught,
+        "verdicts": found.verdicts,
+        "older": found.older,
+        "elsewhere": elsewhere,
+        "oldest": None if found.found else history.oldest(connection),
+        "most_overlaid": charts.MOST_OVERLAID,
+    }
+
+
+def _in_utc(moment: datetime | None) -> str:
+    return timestamp(moment.timestamp()) if moment else ""
