@@ -36,6 +36,7 @@ def test_parts_are_scanned_one_after_another_and_compared(presses, tablet):
     screenshot(tablet, "find-nothing")
 
     tablet.get_by_label("Result").select_option("alarm")
+    tablet.get_by_label("Result").focus()
     scan(tablet, "42")
     expect(tablet.locator(".empty")).to_contain_text("not under these filters")
     tablet.get_by_role("link", name="Show it").tap()

@@ -53,7 +53,7 @@ search.addEventListener("formdata", ({ formData }) => {
 addEventListener("pageshow", () => part.select());
 document.addEventListener("keydown", (event) => {
   const isText = event.key?.length === 1 && event.key !== " " && !event.ctrlKey && !event.metaKey && !event.altKey;
-  if (isText && !event.target.matches("input:not([type=checkbox]), select, dialog *")) {
+  if (isText && !event.target.matches("input:not([type=checkbox]), dialog *")) {
     part.focus();
     part.select();
   }
