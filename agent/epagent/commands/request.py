@@ -7,6 +7,7 @@ import msgspec
 from epagent.ingest import capacity
 from epagent.ingest.message import excerpt
 from epagent.store.exported import Exported, FaultName, LessonNumber
+from epagent.store.records import MAX_NAMED
 from epagent.wording import nearest
 
 Verb = Literal[
@@ -30,7 +31,6 @@ Verb = Literal[
 Label = Annotated[str, msgspec.Meta(max_length=4 * capacity.LABEL_LENGTH)]
 Reply = dict[str, Any]
 T = TypeVar("T")
-MAX_NAMED = 200  # cycles or lessons in one request
 _SEVERAL = msgspec.Meta(min_length=1, max_length=MAX_NAMED)
 MAX_SHELVE_SECONDS = 30 * 86400
 MAX_REQUEST_BYTES = 256 * 2**20  # an imported baseline travels in one

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import closing
 
 from epagent.commands.order import Order
-from epagent.commands.request import MAX_NAMED, Refused, listed
+from epagent.commands.request import Refused, listed
 from epagent.core.detector import REMEMBERED
 from epagent.monitor.limits import broke_a_limit, fails_a_limit
 from epagent.monitor.monitor import Monitor
@@ -12,7 +12,7 @@ from epagent.monitor.recipe import Recipe
 from epagent.plugin.outputs import CycleVerdict, Result
 from epagent.store import history
 from epagent.store.folder import connect
-from epagent.store.records import HistoryEntry, LessonKind, Recording, VerdictId
+from epagent.store.records import MAX_NAMED, HistoryEntry, LessonKind, Recording, VerdictId
 
 
 def named_cycles(

@@ -6,23 +6,32 @@ alike if they are no further apart than two good cycles may be, or than half of 
 Every two cycles of a group are alike, so a slow drift cannot chain unlike ones together.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from epagent.core.arrays import Floats
-from epagent.core.checks.model import DURATION, Recorded
+from epagent.core.checks.model import DURATION, Measure, Recorded
 from epagent.core.checks.scoring import Scoring
-from epagent.core.checks.traits import PARTS, ROWS, by_row, in_spreads
+from epagent.core.checks.traits import PARTS, ROWS, Trait, by_row, in_spreads
 
 NEAR_MISS = 0.8  # a cycle that passed with a score above this
 _SHARE = 0.5  # of the smaller deviation
+_WORDS = {  # for less than usual, and for more
+    Measure.OFFSET: ("is low", "is high"),
+    Measure.GAIN: ("swings less than usual", "swings more than usual"),
+    Measure.SPIKE: ("is unusually even", "has a spike"),
+    Measure.BUMP: ("is unusually even", "has a bump"),
+    Measure.ROUGHNESS: ("moves less than usual", "moves more than usual"),
+    Measure.FLAT: ("rests less than usual", "stays at one value for long"),
+    Measure.TIMING: ("is unusually punctual", "is early or late"),
+}
 
 
 class Likeness:
     """`good` are the baseline's cycles, for a model that has not kept their traits."""
 
-    def __init__(self, scoring: Scoring, good: Sequence[Recorded] = ()) -> None:
+    def __init__(self, scoring: Scoring, good: Iterable[Recorded] = ()) -> None:
         self._scoring, traits = scoring, scoring.model.traits
         if traits is None:
             traits = np.array([scoring.measure(cycle).traits for cycle in good])
@@ -73,3 +82,31 @@ def _aspects(deviations: Floats) -> Iterator[Floats]:
         yield np.ascontiguousarray(sensor[:, :PARTS])
         yield np.ascontiguousarray(sensor[:, PARTS:])
     yield deviations[:, DURATION:]
+
+
+def spanning(deviations: Sequence[Floats], count: int) -> list[int]:
+    """The most typical cycle, then each time the one least like those so far, so that an odd one shows."""
+    rows = np.array(deviations, float)
+    chosen = [int(((rows - np.median(rows, axis=0)) ** 2).sum(axis=1).argmin())]
+    nearest = np.full(len(rows), np.inf)
+    while len(chosen) < min(count, len(rows)):
+        np.minimum(nearest, ((rows - rows[chosen[-1]]) ** 2).sum(axis=1), out=nearest)
+        nearest[chosen[-1]] = -1
+        chosen.append(int(nearest.argmax()))
+    return chosen
+
+
+def describe(deviations: Sequence[Floats], sensors: Sequence[str]) -> tuple[str, str | None]:
+    """The largest deviation that the cycles share, in words, and its sensor."""
+    shared = np.median(deviations, axis=0)
+    at = int(np.abs(shared).argmax())
+    trait, is_more = Trait.at(at, len(sensors)), bool(shared[at] > 0)
+    if trait.sensor is None:
+        return f"the cycle is {'long' if is_more else 'short'}", None
+    if trait.part is None:
+        assert trait.measure
+        words = _WORDS[trait.measure][is_more]
+    else:
+        words = _WORDS[Measure.ROUGHNESS if trait.is_step else Measure.OFFSET][is_more]
+        words += f" about {(trait.part + 0.5) / PARTS:.0%} into the cycle"
+    return f"{sensors[trait.sensor]} {words}", sensors[trait.sensor]

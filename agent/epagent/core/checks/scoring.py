@@ -72,12 +72,12 @@ class Scoring:
         measures = self.aligner.measures.copy()
         return Measured(self.aligner.curves.copy(), measures, traits_of(cycle.values, measures), checks)
 
-    def scores_alone(self, cycles: Sequence[Recorded], *, with_rules: bool = True) -> list[float]:
+    def scores_alone(self, cycles: Sequence[Recorded], *, with_rules: bool = True, with_examples: bool = True) -> list[float]:
         """Of each as the first after an alarm. It leaves no trace."""
         tracer = kernel.Tracer(self.aligner, self.centre, 1 / self.spread, 0, None)
         tracer.set_rules(self._rules)
         scorer, scores = self._make_scorer(self._spare_window, tracer if with_rules else None), []
-        scorer.comparer = self.scorer.comparer
+        scorer.comparer = self.scorer.comparer if with_examples else None
         for cycle in cycles:
             if self._spare_window:
                 self._spare_window.restart()

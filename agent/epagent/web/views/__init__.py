@@ -2,6 +2,7 @@
 
 from epagent.web.views import (
     actions,
+    baseline,
     changes,
     compare,
     curve,
@@ -10,12 +11,14 @@ from epagent.web.views import (
     login,
     monitor,
     overview,
+    review,
     static,
     trends,
 )
 
 MODULES = (
     actions,
+    baseline,
     changes,
     compare,
     curve,
@@ -24,6 +27,7 @@ MODULES = (
     login,
     monitor,
     overview,
+    review,
     static,
     trends,
 )

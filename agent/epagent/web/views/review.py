@@ -1,0 +1,90 @@
+"""/review: the alarms and near misses that await an answer, in groups of like ones."""
+
+import sqlite3
+from functools import partial
+from typing import NamedTuple, get_args
+
+from aiohttp import web
+
+from epagent.plugin.outputs import CycleVerdict
+from epagent.store import history
+from epagent.web import charts
+from epagent.web.review.backlog import QUEUED, Backlog, unanswered
+from epagent.web.review.groups import Group, Kind, sort
+from epagent.web.review.sheets import Sheets
+from epagent.web.site import Site, named_monitor
+from epagent.web.snapshot import Snapshot
+
+_GROUPS = 10  # on a page
+_MONITORS = 8  # in the queue of all; each of the others has its own
+_SETTLED = 50  # that are listed
+
+
+class Card(NamedTuple):
+    group: Group
+    words: str
+    drawn: list[str]  # the verdicts' ids
+    chart: charts.CurveChart
+
+
+def routes(site: Site) -> list[web.RouteDef]:
+    sheets = Sheets()
+
+    async def show(request: web.Request) -> web.Response:
+        now, page = site.look(), request.query.get("page", "1")
+        name = named_monitor(request, now) if request.query.get("name") else None
+        if not (page.isascii() and page.isdigit() and len(page) < 7 and int(page)):
+            raise web.HTTPBadRequest(text="`page` is a number from 1\n")
+        monitors = [name] if name else _most_pressing_first(now)
+        groups, settled = await _queue(site, sheets, now, monitors[:_MONITORS])
+        pages = max(1, -(-len(groups) // _GROUPS))
+        number = min(int(page), pages)  # answers shorten the queue
+        shown = groups[(number - 1) * _GROUPS : number * _GROUPS]
+        return await site.page(
+            request,
+            "review",
+            name=name,
+            cards=[await site.read(partial(_card, now=now, group=group)) for group in shown],
+            groups=groups,
+            settled=settled[-_SETTLED:],
+            settled_count=len(settled),
+            page=number,
+            pages=pages,
+            others=monitors[_MONITORS:],
+            queued=QUEUED,
+            near_miss=history.NEAR_MISS,
+        )
+
+    return [web.get("/review", show)]
+
+
+def _most_pressing_first(now: Snapshot) -> list[str]:
+    states = {name: s for name, s in now.status.monitors.items() if name.partition(":")[0] in now.config.monitors}
+    return sorted(states, key=lambda name: (not states[name].alarm, -states[name].results.get("alarm", 0), name))
+
+
+async def _queue(
+    site: Site, sheets: Sheets, now: Snapshot, monitors: list[str]
+) -> tuple[list[Group], list[CycleVerdict]]:
+    """In short turns, so that other pages get theirs and no transaction lasts."""
+    groups: list[Group] = []
+    settled: list[CycleVerdict] = []
+    for monitor in monitors:
+        settings = now.config.monitors[monitor.partition(":")[0]]
+        by_recipe = await site.read(partial(unanswered, monitor=monitor, end=now.history_end))
+        for found in by_recipe.values():
+            backlog = await site.read(partial(Backlog, sheets=sheets, monitor=monitor, settings=settings, found=found))
+            while not backlog.is_measured:
+                await site.read(backlog.measure_some)
+            own_groups, own_settled = await site.off_loop(partial(sort, backlog))
+            groups += own_groups
+            settled += own_settled
+    groups.sort(key=lambda each: (get_args(Kind).index(each.kind), -len(each.members), -each.members[-1].position))
+    return groups, settled
+
+
+def _card(connection: sqlite3.Connection, now: Snapshot, group: Group) -> Card:
+    (words, sensor), drawn = group.in_words, group.drawn
+    entries = [entry for found in drawn if (entry := history.entry_at(connection, found.position))]
+    chart = charts.stored_overlay(connection, now.config, entries, small=True, sensor=sensor)
+    return Card(group, words, [found.verdict.id for found in drawn], chart)

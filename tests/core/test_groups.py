@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+
+from epagent import Detector
+from epagent.core.checks.model import Recorded
+from epagent.core.detector import scoring_of
+from epagent.core.groups import Likeness, describe, group, spanning
+
+STROKE = np.column_stack([50 * np.hanning(64), np.linspace(0, 8, 64)])
+
+
+@pytest.fixture
+def cycle():
+    rng = np.random.default_rng(0)
+
+    def make(force=0, travel=0, knock=0):
+        values = STROKE + rng.normal(size=STROKE.shape) + [force, travel]
+        values[30, 0] += knock
+        return values
+
+    return make
+
+
+@pytest.fixture(params=["full", "paper"])
+def likeness(request, cycle):
+    good = [cycle() for _ in range(40)]
+    detector = Detector.fit(good, method=request.param)
+    return Likeness(scoring_of(detector), [Recorded(each, 64) for each in good])
+
+
+def deviations(likeness, cycles):
+    return [likeness.deviation(Recorded(each, 64)) for each in cycles]
+
+
+def test_cycles_are_grouped_by_sensor_direction_and_size(likeness, cycle):
+    kinds = [{"force": 10}, {"force": -10}, {"travel": 10}, {"force": 40}]
+    cycles = [cycle(**kind) for _ in range(3) for kind in kinds]
+    assert group(deviations(likeness, cycles), likeness.room) == [[at, at + 4, at + 8] for at in range(4)]
+
+
+@pytest.mark.parametrize("extra", [{"travel": 5}, {"knock": 25}])
+def test_a_large_shared_offset_hides_no_other_deviation(likeness, cycle, extra):
+    cycles = [cycle(200), cycle(200), cycle(200, **extra), cycle(200)]
+    assert group(deviations(likeness, cycles), likeness.room) == [[0, 1, 3], [2]]
+
+
+def test_a_drift_does_not_chain_small_deviations_to_large_ones(likeness, cycle):
+    offsets = np.linspace(10, 100, 60)
+    groups = group(deviations(likeness, map(cycle, offsets)), likeness.room)
+    assert len(groups) < 12
+    assert all(offsets[members].max() < 1.6 * offsets[members].min() for members in groups)
+
+
+def test_the_odd_one_is_drawn_and_the_shared_deviation_is_told(likeness, cycle):
+    found = deviations(likeness, [cycle(travel=-12 if at == 17 else -9) for at in range(30)])
+    assert spanning(found, 3)[1] == 17
+    assert sorted(spanning(found[:1] * 3, 8)) == [0, 1, 2]
+    words, sensor = describe(found, ["force", "travel"])
+    assert sensor == "travel"
+    assert words.startswith(("travel is low", "travel has a bump"))

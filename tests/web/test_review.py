@@ -1,0 +1,211 @@
+"""/review and /baseline, against the real daemon."""
+
+import re
+
+import numpy as np
+import pytest
+from playwright.sync_api import expect
+
+from tests.support import wait_for
+from tests.support.cell import LEARN, append, config
+from tests.support.site import screenshot
+
+LIMIT = '[[monitors.grasp.limits]]\nname = "push"\nsensor = "Tz"\nmax = 500\n'
+
+
+def queue(site, query="name=grasp", kind="alarm"):
+    """Each group's cycles, oldest first."""
+    status, text = site.get(f"/review?{query}")
+    assert status == 200, text
+    groups = re.findall(rf'<section class="group {kind}".*?</section>', text, re.S)
+    return [[int(cycle) for cycle in re.findall(r"<span>Cycle (\d+),", group)][::-1] for group in groups]
+
+
+def tap(within, label):
+    within.get_by_role("button", name=label, exact=True).click()
+
+
+def confirm(page, label, containing=""):
+    dialog = page.locator("dialog[open]")
+    expect(dialog).to_contain_text(containing)
+    tap(dialog, label)
+
+
+def relearn(site, cell, **fields):
+    made = len(site.agent.log("baseline ready"))
+    assert site.command("relearn", monitor="grasp", **fields)["ok"]
+    site.send(cell.learning(**fields))
+    wait_for(lambda: len(site.agent.log("baseline ready")) > made)
+    assert site.command("lessons", monitor="grasp", **fields)["ok"]  # its reply follows the commit
+
+
+def test_an_operator_answers_a_group_without_one_member_and_undoes_it(site, cell, tablet):
+    site.send(cell.learning() + cell.readings("hhhXhhh"))
+    assert queue(site) == queue(site, "") == [[14, 15, 16, 18, 19, 20], [17]]
+    site.sign_in(tablet)
+    tablet.goto(f"{site.url}/review?name=grasp")
+    groups = tablet.locator(".group.alarm")
+    expect(groups.first).to_contain_text(re.compile(r"6 alarms.*Fz is 1\d above normal", re.S))
+    groups.first.locator("summary").tap()
+    groups.first.get_by_label("Cycle 19,").tap()
+    screenshot(tablet, "review-tablet")
+    tap(groups.first, "Bad")
+    tablet.get_by_label("Name of the fault").fill("<b>heavy</b>")
+    confirm(tablet, "Teach it", "5 ticked cycles")
+    expect(tablet.locator("#queue")).not_to_contain_text("6 alarms")
+    assert queue(site) == [[19], [17]]
+    assert [note["name"] for note in site.command("lessons")["lessons"]] == ["<b>heavy</b>"]
+    tap(tablet.locator("#reply"), "Undo")
+    expect(groups.first).to_contain_text("6 alarms")
+
+    tap(groups.first, "Good")
+    confirm(tablet, "Teach it")
+    expect(groups).to_have_count(1)
+    tap(groups.first, "Dismiss")
+    expect(groups).to_have_count(0)
+    tap(tablet.locator("#reply"), "Undo")
+    expect(groups).to_have_count(1)
+    assert tablet.complaints == []
+
+
+def test_what_is_settled_or_older_than_the_baseline_does_not_nag(site, cell):
+    assert "Nothing to review" in site.get("/review")[1]
+    assert "No baseline yet" in site.get("/baseline?name=grasp")[1]
+    site.send(cell.learning() + cell.readings("hhhX"))
+    assert queue(site) == [[14, 15, 16], [17]]
+    assert site.command("accept", cycle=14)["ok"]
+    assert queue(site) == queue(site, "name=grasp&page=9") == [[17]]
+    assert "2 cycles would now get the other verdict" in site.get("/review")[1]
+    relearn(site, cell)
+    assert queue(site) == []
+    assert site.command("rollback", whole=True)["ok"]
+    assert queue(site) == [[17]]
+    for path, status in {"review?page=x": 400, "review?name=x": 404, "baseline?name=grasp&recipe=x": 404}.items():
+        assert site.get(f"/{path}")[0] == status
+
+
+def test_recipes_and_broken_limits_are_asked_about_apart(make_site, cell):
+    site = make_site(config(monitor=f'recipe = "part"\n{LIMIT}'))
+    broken = [reading | {"Tz": 600} for reading in cell.readings(".", part="<c>")]
+    site.send(broken + cell.learning(part="a") + cell.learning(part="b"))
+    site.send(cell.readings("hh", part="a") + cell.readings("h", part="b"))
+    assert (queue(site), queue(site, kind="limit")) == ([[28, 29], [30]], [[1]])
+    limit = re.search(r'<section class="group limit".*?</section>', site.get("/review")[1], re.S)[0]
+    assert "recipe &lt;c&gt;" in limit
+    assert re.findall(r">(\w+)</button>", limit) == ["Dismiss"]
+    assert site.command("dismiss", cycle=1)["ok"]
+    assert queue(site, kind="limit") == []
+    assert site.ask("/baseline?name=grasp").headers["Location"] == "baseline?name=grasp&recipe=b"
+    assert f"Learning: 0 of {LEARN}" in site.get("/baseline?name=grasp&recipe=%3Cc%3E")[1]
+
+
+def test_an_engineer_undoes_relearns_and_rolls_back_only_what_was_shown(site, cell, desktop):
+    site.send(cell.learning())
+    relearn(site, cell)
+    relearn(site, cell)
+    site.send(cell.readings("hX"))
+    site.command("accept", cycle=40, by="Bo")
+    site.sign_in(desktop)
+    desktop.goto(f"{site.url}/baseline?name=grasp")
+    earlier, reply = desktop.locator("#earlier"), desktop.locator("#reply")
+    tap(earlier, "Roll back")
+    site.command("reject", cycle=41, name="<i>crash</i>")  # while the question is open
+    confirm(desktop, "Roll back", "deleted, with its 1 accepted cycle and 0 taught faults")
+    expect(reply).to_contain_text("changed meanwhile")
+    expect(desktop.locator("#lesson-2")).to_contain_text("Bad: <i>crash</i>")
+    expect(desktop.locator("#lesson-1")).to_contain_text("Bo")
+
+    tap(desktop, "Relearn")
+    confirm(desktop, "Relearn", "starts without the 1 accepted cycle")
+    expect(desktop.locator("#learning")).to_contain_text(f"0 of {LEARN}")
+    desktop.mouse.move(0, 0)
+    site.send(cell.readings("..."))
+    expect(desktop.locator("#learning")).to_contain_text(f"3 of {LEARN}")
+    screenshot(desktop, "baseline-desktop")
+    tap(desktop, "Stop learning")
+    confirm(desktop, "Stop learning", "are dropped")
+    expect(desktop.locator("#learning")).to_have_count(0)
+    tap(desktop.locator("#lesson-1"), "Undo")
+    confirm(desktop, "Undo", "may alarm again")
+    expect(desktop.locator("#lesson-1")).to_have_count(0)
+    tap(earlier, "Roll back")
+    confirm(desktop, "Roll back", "0 accepted cycles and 1 taught fault")
+    expect(earlier.locator("time")).to_have_count(1)
+    expect(desktop.locator("#lessons")).to_contain_text("None")
+    assert desktop.complaints == []
+
+
+@pytest.mark.slow
+def test_without_a_password_both_pages_only_show(make_site, cell):
+    site = make_site(config(monitor='method = "paper"'), password=None)
+    site.send(cell.learning() + cell.readings("XXXX"))
+    assert queue(site)
+    for path in ("/review", "/baseline?name=grasp"):
+        status, text = site.get(path)
+        assert (status, "data-command" in text, "checkbox" in text) == (200, False, False)
+
+
+@pytest.mark.slow
+def test_a_group_beyond_one_request_is_split_and_stays_answered_after_a_restart(site, cell):
+    site.send(cell.learning() + cell.readings("h" * 450))
+    groups = queue(site)
+    assert len(groups[0]) == 200
+    assert site.command("reject", cycle=groups[0], alike=True)["ok"]
+    site.agent.stop()
+    site.agent.start()
+    left = {cycle for page in (1, 2, 3) for group in queue(site, f"page={page}") for cycle in group}
+    assert left == set(range(14, 464)) - set(groups[0])
+
+
+def play(make_site, name):
+    """The daemon after a recording's first life, and which cycles were good."""
+    from benchmarks import data
+    from benchmarks.detection.in_order import lives
+
+    recording = data.load(name)
+    baseline, later = next(lives(recording))
+    played = [*baseline, *later[:900]]
+    sensors = [f"s{at}" for at in range(recording.cycles[0].shape[1])]
+    text = re.sub(r"sensors = .*\nsamples = 15\ncycle = .*\nlearn = \d+", "MONITOR", config())
+    keys = f'sensors = {sensors}\ncycle = {{ by = "message", id = "cycle" }}\nlearn = {len(baseline)}'
+    if len({len(cycle) for cycle in recording.cycles}) > 1:
+        keys += '\nresample = "index"\nsamples = 256'
+    site = make_site(text.replace("MONITOR", keys))
+    curves = (dict(zip(sensors, recording.cycles[at].T.tolist(), strict=True)) for at in played)
+    append(site.agent.folder / "a.in", [{"cycle": int(at)} | each for at, each in zip(played, curves, strict=True)])
+    site.agent.events(len(played))
+    return site, recording.good
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("data")
+@pytest.mark.parametrize(("name", "size"), [("screw", (768, 1024)), ("hydraulic", (1600, 1000))])
+def test_a_real_machines_queue_is_worked_off(make_site, make_page, name, size):
+    (site, good), page = play(make_site, name), make_page(*size, has_touch=name == "screw")
+    site.sign_in(page)
+    page.goto(f"{site.url}/review?name=grasp")
+    screenshot(page, f"review-{name}")
+    answered = set()
+    for _ in range(3):
+        cycles, card = queue(site)[0], page.locator(".group.alarm").first
+        expect(card).to_contain_text(f"{len(cycles)} alarm")
+        card_id, is_good = card.get_attribute("id"), np.mean(good[cycles]) >= 0.5
+        assert not is_good or good[cycles].all()
+        tap(card, "Good" if is_good else "Bad")
+        confirm(page, "Teach it")
+        expect(page.locator(f'[id="{card_id}"]')).to_have_count(0)
+        answered |= set(cycles)
+        assert answered.isdisjoint(cycle for group in queue(site) for cycle in group)
+    assert len(answered) > 3 * len(site.command("lessons")["lessons"])
+
+    page.goto(f"{site.url}/review?name=grasp&page=999")
+    near, lessons = page.locator(".group.near").last, site.command("lessons")["lessons"]
+    screenshot(page, f"review-{name}-near")
+    card_id = near.get_attribute("id")
+    tap(near, "Good")
+    expect(page.locator(f'[id="{card_id}"]')).to_have_count(0)
+    assert site.command("lessons")["lessons"] == lessons
+    page.goto(f"{site.url}/baseline?name=grasp")
+    expect(page.locator("#lessons tr")).to_have_count(len(lessons) + 1)
+    screenshot(page, f"baseline-{name}")
+    assert page.complaints == []
