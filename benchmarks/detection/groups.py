@@ -10,9 +10,9 @@ from benchmarks.tables import print_table
 from epagent import Detector
 from epagent.core.checks.model import Recorded
 from epagent.core.detector import scoring_of
-from epagent.core.groups import NEAR_MISS, Likeness, group
-
-QUEUED = 500  # of each kind, as on the page
+from epagent.core.groups import Likeness, group
+from epagent.store.history import NEAR_MISS
+from epagent.web.review.backlog import QUEUED
 
 
 def groups_of(name: str) -> Iterator[tuple[bool, np.ndarray]]:
@@ -23,7 +23,7 @@ def groups_of(name: str) -> Iterator[tuple[bool, np.ndarray]]:
         scores = np.array([detector.judge(cycle).score for cycle in recording.pick(later)])
         likeness = Likeness(scoring_of(detector))
         for is_alarm in (True, False):
-            queued = later[(scores > NEAR_MISS) & ((scores > 1) == is_alarm)][-QUEUED:]
+            queued = later[(scores >= NEAR_MISS) & ((scores > 1) == is_alarm)][-QUEUED:]
             deviations = [likeness.deviation(Recorded(cycle, len(cycle))) for cycle in recording.pick(queued)]
             for members in group(deviations, likeness.room):
                 yield is_alarm, recording.good[queued[members]]

@@ -7,10 +7,27 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.support import wait_for
-from tests.support.cell import LEARN, append, config
+from tests.support.cell import LEARN, Cell, append, config
 from tests.support.site import screenshot
 
-LIMIT = '[[monitors.grasp.limits]]\nname = "push"\nsensor = "Tz"\nmax = 500\n'
+LIMIT = '[[monitors.grasp.limits]]\nname = "push"\ntype = "max"\nsensor = "Tz"\nhigh = 500\n'
+
+
+class SteadyCell(Cell):
+    """Its heavy parts scatter little, so that they make one group even after a short learning."""
+
+    def __init__(self):
+        super().__init__()
+        self._heavy = super().cycle("h")
+
+    def cycle(self, kind):
+        cycle = super().cycle(kind)
+        return 0.8 * self._heavy + 0.2 * cycle if kind == "h" else cycle
+
+
+@pytest.fixture
+def cell():
+    return SteadyCell()
 
 
 def queue(site, query="name=grasp", kind="alarm"):
@@ -32,8 +49,8 @@ def confirm(page, label, containing=""):
 
 
 def relearn(site, cell, **fields):
+    wait_for(lambda: site.command("relearn", monitor="grasp", **fields)["ok"])  # not while it calibrates
     made = len(site.agent.log("baseline ready"))
-    assert site.command("relearn", monitor="grasp", **fields)["ok"]
     site.send(cell.learning(**fields))
     wait_for(lambda: len(site.agent.log("baseline ready")) > made)
     assert site.command("lessons", monitor="grasp", **fields)["ok"]  # its reply follows the commit
@@ -80,7 +97,11 @@ def test_what_is_settled_or_older_than_the_baseline_does_not_nag(site, cell):
     assert queue(site) == []
     assert site.command("rollback", whole=True)["ok"]
     assert queue(site) == [[17]]
-    for path, status in {"review?page=x": 400, "review?name=x": 404, "baseline?name=grasp&recipe=x": 404}.items():
+    for path, status in {
+        "review?page=x": 400,
+        "review?name=x": 404,
+        "baseline?name=grasp&recipe=x": 404,
+    }.items():
         assert site.get(f"/{path}")[0] == status
 
 
@@ -167,12 +188,15 @@ def play(make_site, name):
     played = [*baseline, *later[:900]]
     sensors = [f"s{at}" for at in range(recording.cycles[0].shape[1])]
     text = re.sub(r"sensors = .*\nsamples = 15\ncycle = .*\nlearn = \d+", "MONITOR", config())
-    keys = f'sensors = {sensors}\ncycle = {{ by = "message", id = "cycle" }}\nlearn = {len(baseline)}'
+    keys = f'sensors = {sensors}\ncycle = {{ by = "message", field = "cycle" }}\nlearn = {len(baseline)}'
     if len({len(cycle) for cycle in recording.cycles}) > 1:
         keys += '\nresample = "index"\nsamples = 256'
     site = make_site(text.replace("MONITOR", keys))
     curves = (dict(zip(sensors, recording.cycles[at].T.tolist(), strict=True)) for at in played)
-    append(site.agent.folder / "a.in", [{"cycle": int(at)} | each for at, each in zip(played, curves, strict=True)])
+    append(
+        site.agent.folder / "a.in",
+        [{"cycle": int(at)} | each for at, each in zip(played, curves, strict=True)],
+    )
     site.agent.events(len(played))
     return site, recording.good
 

@@ -13,9 +13,8 @@ import numpy as np
 from epagent.core.arrays import Floats
 from epagent.core.checks.model import DURATION, Measure, Recorded
 from epagent.core.checks.scoring import Scoring
-from epagent.core.checks.traits import PARTS, ROWS, Trait, by_row, in_spreads
+from epagent.core.checks.traits import PARTS, ROWS, Trait, by_row, finest_spreads, in_spreads
 
-NEAR_MISS = 0.8  # a cycle that passed with a score above this
 _SHARE = 0.5  # of the smaller deviation
 _WORDS = {  # for less than usual, and for more
     Measure.OFFSET: ("is low", "is high"),
@@ -35,9 +34,9 @@ class Likeness:
         self._scoring, traits = scoring, scoring.model.traits
         if traits is None:
             traits = np.array([scoring.measure(cycle).traits for cycle in good])
-        self._centre = traits.mean(axis=0)
-        self._weight = 1 / np.maximum(traits.std(axis=0), scoring.spread)
-        usual = in_spreads(traits, self._centre, self._weight)
+        finest = finest_spreads(scoring.model.alignment, scoring.limits).clip(max=1e100)
+        self._centre, self._weight = traits.mean(axis=0), 1 / np.hypot(traits.std(axis=0, ddof=1), finest)
+        usual = _each_against_the_rest(traits, finest)
         # By aspect, squared. The difference of two cycles has twice the variance of one.
         self.room = np.array([2 * max((each**2).sum(axis=1).max(), 1) for each in _aspects(usual)])
 
@@ -62,6 +61,15 @@ def group(deviations: Sequence[Floats], room: Floats) -> list[list[int]]:
             furthest[len(groups)] = own
             groups.append([at])
     return groups
+
+
+def _each_against_the_rest(traits: Floats, finest: Floats) -> Floats:
+    """Deviations as if each good cycle were new, since a small baseline would flatter itself."""
+    count, centred = len(traits), traits - traits.mean(axis=0)
+    gaps = centred * count / (count - 1)
+    variance = ((centred**2).sum(axis=0) - gaps * centred).clip(min=0) / (count - 2)
+    deviations: Floats = gaps / np.sqrt(variance + finest**2)
+    return deviations
 
 
 def _apart(deviations: Floats, room: Floats) -> Floats:

@@ -72,7 +72,9 @@ class Scoring:
         measures = self.aligner.measures.copy()
         return Measured(self.aligner.curves.copy(), measures, traits_of(cycle.values, measures), checks)
 
-    def scores_alone(self, cycles: Sequence[Recorded], *, with_rules: bool = True, with_examples: bool = True) -> list[float]:
+    def scores_alone(
+        self, cycles: Sequence[Recorded], *, with_rules: bool = True, with_examples: bool = True
+    ) -> list[float]:
         """Of each as the first after an alarm. It leaves no trace."""
         tracer = kernel.Tracer(self.aligner, self.centre, 1 / self.spread, 0, None)
         tracer.set_rules(self._rules)

@@ -23,7 +23,9 @@ def unanswered(connection: sqlite3.Connection, monitor: str, end: int) -> dict[s
     stored = StoredMonitor(State(connection), monitor)
     record, known = stored.record.get(), set(stored.recipe_names.names())
     searches = (history.Search(monitor, results=(result,), doubtful=True) for result in ("alarm", "ok"))
-    latest = [each for search in searches for each in history.search(connection, search, QUEUED, end=end).found]
+    latest = [
+        each for search in searches for each in history.search(connection, search, QUEUED, end=end).found
+    ]
     answered = {}
     for name in known & {each.verdict.recipe for each in latest}:
         recipe = stored.recipe(name)
@@ -52,7 +54,9 @@ class Backlog:
         stored = StoredMonitor(State(connection), monitor).recipe(self.recipe)
         self.sheet = sheet = sheets.sheet(monitor, self.recipe, settings, stored)
         since = sheet.since if sheet.since <= timestamp() else ""  # a clock that went back must hide nothing
-        self.found = [each for each in found if each.verdict.time >= since and each.verdict.id not in sheet.taught]
+        self.found = [
+            each for each in found if each.verdict.time >= since and each.verdict.id not in sheet.taught
+        ]
         # The history drops the oldest curves first, perhaps since they were measured.
         pruned = bisect_left(self.found, True, key=lambda each: _curves(connection, each) is not None)
         self.measured: dict[str, Measured | None] = {each.verdict.id: None for each in self.found[:pruned]}

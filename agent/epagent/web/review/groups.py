@@ -64,7 +64,9 @@ def sort(backlog: Backlog) -> tuple[list[Group], list[CycleVerdict]]:
         places = [list(range(len(pile)))]
         if is_measured and sheet.room is not None:
             ids = tuple(found.verdict.id for found in pile)
-            places = grouped[ids] = sheet.grouped.get(ids) or groups.group([deviations[i] for i in ids], sheet.room)
+            places = grouped[ids] = sheet.grouped.get(ids) or groups.group(
+                [deviations[i] for i in ids], sheet.room
+            )
         for alike in places:
             for start in range(0, len(alike), MAX_NAMED):  # as many as one request can name
                 members = [pile[at] for at in alike[start : start + MAX_NAMED]]

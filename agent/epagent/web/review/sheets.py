@@ -79,7 +79,9 @@ class Sheets:
             gauge = self._new_gauge(key, recipe)
             names = sorted({note.name for note in recipe.notes if note.name})
             taught = {note.verdict for note in recipe.notes}
-            sheet = Sheet(key, baseline.created if baseline else "", taught, names, gauge.room if gauge else None)
+            sheet = Sheet(
+                key, baseline.created if baseline else "", taught, names, gauge.room if gauge else None
+            )
         self._sheets[monitor, name] = sheet
         if len(self._sheets) > _KEPT_SHEETS:
             self._sheets.popitem(last=False)

@@ -42,7 +42,10 @@ def routes(site: Site) -> list[web.RouteDef]:
     described: OrderedDict[Hashable, Description] = OrderedDict()
 
     def gather(connection: sqlite3.Connection, now: Snapshot, name: str, asked: str | None) -> dict[str, Any]:
-        settings, monitor = now.config.monitors[name.partition(":")[0]], StoredMonitor(State(connection), name)
+        settings, monitor = (
+            now.config.monitors[name.partition(":")[0]],
+            StoredMonitor(State(connection), name),
+        )
         recipes, last = sorted(monitor.recipe_names.names()), now.status.monitors[name].last
         values = {"name": name, "recipes": recipes, "needed": settings.learn, "kept": KEPT_BASELINES}
         if asked is not None and asked not in recipes:
@@ -54,7 +57,8 @@ def routes(site: Site) -> list[web.RouteDef]:
         record = stored.record.get() or RecipeRecord()
         marks = tuple(map(stored.baseline_mark, record.versions))
         key = name, recipe, record.revision, record.failure, marks, Design.of(settings)
-        described[key] = described.pop(key, None) or _describe(recipe, settings, stored)
+        described[key] = described.get(key) or _describe(recipe, settings, stored)
+        described.move_to_end(key)
         if len(described) > _KEPT:
             described.popitem(last=False)
         return values | {"recipe": recipe, "record": record} | described[key]._asdict()
@@ -65,7 +69,9 @@ def routes(site: Site) -> list[web.RouteDef]:
         values = await site.read(lambda connection: gather(connection, now, name, asked))
         if asked is None and values.get("recipe"):
             # Or else the page would turn to another recipe with the next cycle, under the operator's finger.
-            raise web.HTTPFound("baseline?" + request.rel_url.update_query(recipe=values["recipe"]).raw_query_string)
+            raise web.HTTPFound(
+                "baseline?" + request.rel_url.update_query(recipe=values["recipe"]).raw_query_string
+            )
         return await site.page(request, "baseline", **values)
 
     return [web.get("/baseline", show)]
@@ -93,4 +99,6 @@ def _version(reader: Versions, number: int, design: Design) -> Version | None:
         return None
     set_aside = [baseline.cycles[at].id for at in report.set_aside]
     difference = baseline.design.difference(design)
-    return Version(baseline.created, baseline.origin, len(baseline.cycles), report, set_aside, learned.notes, difference)
+    return Version(
+        baseline.created, baseline.origin, len(baseline.cycles), report, set_aside, learned.notes, difference
+    )

@@ -59,8 +59,12 @@ def routes(site: Site) -> list[web.RouteDef]:
 
 
 def _most_pressing_first(now: Snapshot) -> list[str]:
-    states = {name: s for name, s in now.status.monitors.items() if name.partition(":")[0] in now.config.monitors}
-    return sorted(states, key=lambda name: (not states[name].alarm, -states[name].results.get("alarm", 0), name))
+    states = {
+        name: s for name, s in now.status.monitors.items() if name.partition(":")[0] in now.config.monitors
+    }
+    return sorted(
+        states, key=lambda name: (not states[name].alarm, -states[name].results.get("alarm", 0), name)
+    )
 
 
 async def _queue(
@@ -73,13 +77,17 @@ async def _queue(
         settings = now.config.monitors[monitor.partition(":")[0]]
         by_recipe = await site.read(partial(unanswered, monitor=monitor, end=now.history_end))
         for found in by_recipe.values():
-            backlog = await site.read(partial(Backlog, sheets=sheets, monitor=monitor, settings=settings, found=found))
+            backlog = await site.read(
+                partial(Backlog, sheets=sheets, monitor=monitor, settings=settings, found=found)
+            )
             while not backlog.is_measured:
                 await site.read(backlog.measure_some)
             own_groups, own_settled = await site.off_loop(partial(sort, backlog))
             groups += own_groups
             settled += own_settled
-    groups.sort(key=lambda each: (get_args(Kind).index(each.kind), -len(each.members), -each.members[-1].position))
+    groups.sort(
+        key=lambda each: (get_args(Kind).index(each.kind), -len(each.members), -each.members[-1].position)
+    )
     return groups, settled
 
 
