@@ -58,6 +58,21 @@ def test_check_and_status_name_what_the_sandbox_bars_until_a_drop_in_allows_it(i
     assert warnings() == []
 
 
+def test_check_reads_the_pages_password_as_the_service_would(install, tmp_path, capfd, monkeypatch):
+    monkeypatch.delenv("CREDENTIALS_DIRECTORY", raising=False)
+    path, web = tmp_path / "a.toml", '[web]\nhost = "0.0.0.0"\npassword_credential = "web"\n'
+    (tmp_path / "web").write_text("sesame\n")
+    for keys, drop_in, said, unsaid in (
+        ("", f"LoadCredential=web:{tmp_path}/web", "without TLS", "actions are off"),
+        ('cert_file = "/tmp/cert"', "", "web.cert_file is /tmp/cert, but", "without TLS"),
+        ("", "", "the unit needs LoadCredential=", "sesame"),
+    ):
+        path.write_text(config(more=web + keys))
+        install(path, drop_in)
+        assert main(["check", "-c", str(path)]) == 0
+        assert said in (out := capfd.readouterr().out) and unsaid not in out
+
+
 @pytest.mark.parametrize(
     ("number", "path", "in_service", "by_hand"),
     [
