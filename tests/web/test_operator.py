@@ -2,7 +2,7 @@
 
 import resource
 import signal
-from datetime import datetime
+from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
 import pytest
@@ -84,6 +84,8 @@ def test_an_alarm_is_answered_on_a_tablet(site, make_page, cell):
     expect(tablet.locator("#shown h2")).to_contain_text("Cycle 34")
     screenshot(tablet, "monitor-alarm")
     assert small_targets(tablet) == []
+    tablet.locator("#latest").scroll_into_view_if_needed()
+    screenshot(tablet, "monitor-scores")
     button(tablet, "This was good").tap()
     expect(tablet.get_by_role("dialog")).to_contain_text("Teach cycle 34 as good?")
     assert lessons(site) == []
@@ -121,7 +123,9 @@ def test_a_fault_is_taught_and_a_monitor_shelved_by_keyboard_alone(site, desktop
     press(desktop, "Shelve")
     press(desktop, "1 hour")
     expect(word(desktop)).to_have_text("‖ SHELVED")
-    expect(desktop.locator("#reply")).to_contain_text("3600 s")
+    expect(desktop.locator("#reply")).to_contain_text("shelved for 1 hour")
+    left = datetime.fromisoformat(state(site)["shelved_until"]) - datetime.now(UTC)
+    assert 3000 < left.total_seconds() <= 3600
     screenshot(desktop, "monitor-desktop")
     press(desktop, "Unshelve")
     expect(word(desktop)).to_have_text("✓ OK")

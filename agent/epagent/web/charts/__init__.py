@@ -6,7 +6,6 @@ from epagent.web.charts.curves import MOST_OVERLAID, CurveChart, cycle, overlay
 from epagent.web.charts.files import SCRIPTS
 from epagent.web.charts.scores import score_chart
 from epagent.web.charts.stored import curves_of, stored_band, stored_cycle, stored_overlay
-from epagent.web.charts.svg import SensorChart, control_chart, sensor_charts
 
 __all__ = [
     "MOST_OVERLAID",
@@ -14,14 +13,11 @@ __all__ = [
     "Axis",
     "Band",
     "CurveChart",
-    "SensorChart",
     "axis_of",
-    "control_chart",
     "curves_of",
     "cycle",
     "overlay",
     "score_chart",
-    "sensor_charts",
     "stored_band",
     "stored_cycle",
     "stored_overlay",

@@ -1,7 +1,7 @@
 // Carries out the buttons of actions.html, shows the reply, and offers to undo.
 
 import { send } from "./command.js";
-import { confirmed, part, secondsToShelve, showWarnings } from "./dialogs.js";
+import { confirmed, part, showWarnings, timeToShelve } from "./dialogs.js";
 import { agreedLesson, tryOut } from "./lesson.js";
 import { isLost, refreshAfterAction } from "./live.js";
 
@@ -61,6 +61,13 @@ async function teach(request, what, names) {
   if (agreed) await carryOut(agreed, (reply) => undoOfLesson(request, reply));
 }
 
+async function shelve(request) {
+  const time = await timeToShelve(request.monitor);
+  if (!time) return;
+  const reply = await carryOut({ ...request, seconds: time.seconds });
+  if (reply.ok) show({ ok: true, message: `${request.monitor} is shelved for ${time.words}.` });
+}
+
 function undoOfLesson({ monitor }, { lessons, recipe }) {
   if (!lessons?.length) return null;
   return { command: "undo", monitor, recipe: recipe || undefined, lesson: lessons.map((each) => each.number) };
@@ -79,10 +86,7 @@ async function press(button) {
   }
   if (isLost()) return show(await send(request));
   if (["accept", "reject"].includes(request.command)) return teach(request, what, JSON.parse(names ?? "[]"));
-  if (request.command === "shelve") {
-    request.seconds = await secondsToShelve(request.monitor);
-    if (!request.seconds) return;
-  }
+  if (request.command === "shelve") return shelve(request);
   if (question && !(await confirmed(question, button.textContent))) return;
   await carryOut(request, () => (undo ? { ...JSON.parse(undo), cycle: request.cycle } : null));
 }

@@ -30,10 +30,12 @@ export async function confirmed(question, label) {
   return Boolean(await answerTo(dialog));
 }
 
-export async function secondsToShelve(monitor) {
+// Gives the seconds and the same in words, or null.
+export async function timeToShelve(monitor) {
   const dialog = document.getElementById("shelving");
   dialog.querySelector("h2").textContent = `Shelve ${monitor}`;
-  return Number(await answerTo(dialog));
+  const seconds = Number(await answerTo(dialog));
+  return seconds ? { seconds, words: dialog.querySelector(`[value="${seconds}"]`).textContent } : null;
 }
 
 for (const button of document.querySelectorAll("dialog [data-cancel]")) {

@@ -31,6 +31,10 @@ export function refreshAfterAction() {
   ask();
 }
 
+function isOverdue() {
+  return Date.now() - lastContact > LOST_AFTER + ASK_EVERY;
+}
+
 function setLost(lost, answer = "") {
   const detail = answer ? `It answers: ${answer}` : `Last contact: ${localText(new Date(lastContact))}.`;
   if (lost) setText(lostBanner.querySelector("span"), detail);
@@ -63,16 +67,19 @@ async function ask() {
   if (isAsking || document.hidden) return;
   isAsking = true;
   try {
+    let asked = Date.now(); // an answer is as old as its question, which may be from before a sleep
     const { version, trouble } = JSON.parse(await get(changes, LOST_AFTER));
-    const asked = Date.now();
     setTrouble(trouble);
     const hasChanged = version !== shownVersion && document.querySelector('[data-live=""]');
-    if (hasChanged || hasActed) await fetchPage();
+    if (hasChanged || hasActed) {
+      asked = Date.now();
+      await fetchPage();
+    }
     shownVersion = version;
     lastContact = asked;
     if (isLost()) stillUntil = 0; // no button works, and the old state must not come back
     showWaiting();
-    setLost(false);
+    setLost(isOverdue());
   } catch (error) {
     setLost(true, error instanceof Unwilling ? error.message : "");
   } finally {
@@ -131,7 +138,7 @@ function markThisPage(page) {
 
 // After a sleep, what is on the screen is old until the daemon has answered again.
 function tick() {
-  if (!isLost() && Date.now() - lastContact > LOST_AFTER + ASK_EVERY) setLost(true);
+  if (!isLost() && isOverdue()) setLost(true);
   ask();
 }
 
