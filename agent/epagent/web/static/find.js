@@ -50,7 +50,8 @@ search.addEventListener("formdata", ({ formData }) => {
 });
 
 // A scanner types wherever the focus is, and each scan must replace the one before.
-addEventListener("pageshow", () => part.select());
+part.select();
+addEventListener("pageshow", (event) => event.persisted && part.select());
 document.addEventListener("keydown", (event) => {
   const isText = event.key?.length === 1 && event.key !== " " && !event.ctrlKey && !event.metaKey && !event.altKey;
   if (isText && !event.target.matches("input:not([type=checkbox]), dialog *")) {
