@@ -12,11 +12,12 @@ demo: .venv-demo/ready
 test test-slow interop chaos: export OPENBLAS_NUM_THREADS = 1
 test test-slow interop chaos: export PYTHONDONTWRITEBYTECODE =
 # Only `test` saves time by forking its daemons; the others start a new interpreter for each.
-test-slow interop chaos: export EPAGENT_NO_FORK = 1
+test-slow test-rabbitmq interop chaos: export EPAGENT_NO_FORK = 1
 
 test: .venv/ready
 	.venv/bin/pytest -n $(WORKERS) --dist worksteal -m "not slow" $(ARGS)
 
+# Installs, the cross-compiled kernel, and the longest end-to-end runs.
 test-slow: .venv/ready
 	.venv/bin/pytest -n auto --dist loadgroup -m slow $(ARGS)
 

@@ -15,6 +15,8 @@ from epagent.core.checks.shape import profiles_of
 from epagent.core.checks.traits import centre_and_spread
 from tests.core.test_detector import Press
 
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("aarch64")]  # one worker compiles
+
 NATIVE = Path(__file__).parents[2] / "agent/epagent/core/native"
 
 

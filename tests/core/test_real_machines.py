@@ -13,7 +13,12 @@ def test_with_baselines_drawn_at_random(data):
 
 
 @pytest.mark.parametrize(
-    ("operator", "most", "least"), [("Alone", 27, 77), ("Attended", 3.2, 74), ("Taught", 4, 86)]
+    ("operator", "most", "least"),
+    [
+        pytest.param("Alone", 27, 77, marks=pytest.mark.slow),
+        pytest.param("Attended", 3.2, 74, marks=pytest.mark.slow),
+        ("Taught", 4, 86),
+    ],
 )
 def test_in_the_order_of_recording(data, operator, most, least):
     false, caught = np.nanmean([in_order.play(name, operator) for name in names()], axis=0)

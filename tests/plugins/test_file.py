@@ -180,6 +180,7 @@ def test_patterns_take_any_case_and_folders_but_no_temporary_files(tmp_path):
     assert Watch(tmp_path / "**/*.csv").scan() == [0, 1, 5]
 
 
+@pytest.mark.slow
 def test_a_folder_of_100000_old_files(tmp_path, monkeypatch, cleanup):
     cleanup.callback(shutil.rmtree, tmp_path)
     for number in range(100_000):
