@@ -1,0 +1,135 @@
+"""What the charts are given, through the real pipeline and database."""
+
+import json
+import sqlite3
+from contextlib import closing
+
+import msgspec
+import numpy as np
+import pytest
+
+from epagent.store import history
+from epagent.store.history import Point, Spread
+from epagent.web import charts
+from epagent.web.charts.lines import thinned
+from epagent.web.charts.trends import trend_chart
+from tests.support.cell import config
+from tests.support.strokes import LIMITS, press_config, stroke
+
+ALONG_TRAVEL = 'resample = "travel"\nsamples = 41'
+
+
+def shown(gateway, cycle, *, as_released=False, monitor="press"):
+    """The chart, its drawing, and the axis. The last release stored no span."""
+    settings = gateway.engine.config
+    with closing(sqlite3.connect(gateway.path.parent / "state/state.db")) as connection:
+        entry = history.find(connection, monitor, str(cycle))
+        if as_released:
+            entry = entry._replace(recording=msgspec.structs.replace(entry.recording, span=msgspec.UNSET))
+        chart = charts.stored_cycle(connection, settings, entry)
+    axis = charts.axis_of(settings.monitors[monitor], entry.recording.curves)
+    return chart, json.loads(chart.drawing or "null"), (axis.name, axis.unit, *axis.values[[0, -1]].round(6))
+
+
+EVEN = (100 + np.arange(41) / 10).tolist()
+PAUSED = [*EVEN[:20], *(time + 3 for time in EVEN[20:])]
+RISING, FALLING = np.linspace(5, 25, 41).tolist(), np.linspace(25, 5, 41).tolist()
+IN_RANGE, SAMPLES = f"{ALONG_TRAVEL}\nresample_range = [10, 20]", ("sample", "", 0, 40)
+
+
+@pytest.mark.parametrize(
+    ("keys", "readings", "now", "released"),
+    [
+        ("samples = 41", {"t": EVEN}, ("time", "s", 0, 4), SAMPLES),
+        ("samples = 41", {"t": PAUSED}, SAMPLES, SAMPLES),
+        ("samples = 41", {}, SAMPLES, SAMPLES),
+        ('resample = "index"', {"t": EVEN}, ("time", "s", 0, 4), SAMPLES),
+        ('resample = "time"', {"t": EVEN}, ("time", "s", 0, 4), ("time", "s", 0, 4)),
+        (ALONG_TRAVEL, {"travel": RISING}, ("travel", "mm", 5, 25), ("travel covered", "mm", 0, 20)),
+        (IN_RANGE, {"travel": FALLING}, ("travel", "mm", 20, 10), SAMPLES),
+    ],
+)
+def test_the_axis_is_the_real_one_or_else_samples(make_gateway, keys, readings, now, released):
+    gateway = make_gateway(press_config(keys, timed="t" in readings))
+    gateway.send([stroke(1) | readings])
+    assert shown(gateway, 1)[2] == now
+    assert shown(gateway, 1, as_released=True)[2] == released
+
+
+def test_a_deviation_is_placed_in_real_units(make_gateway):
+    gateway = make_gateway(press_config(ALONG_TRAVEL))
+    gateway.send([stroke(part) for part in range(13)])
+    assert gateway.send([stroke(13, bump=slice(18, 23))]) == "X"
+    chart, drawing, _ = shown(gateway, 13)
+    assert "at samples 18-22" in gateway.verdicts[-1]["reason"]
+    assert chart.where == "force deviates at travel 9 to 11 mm (samples 18-22)"
+    assert (drawing["sensors"][0]["name"], drawing["sensors"][0]["marked"]) == ("force", [18, 22])
+
+
+def test_limits_are_the_recipes_and_what_cannot_be_drawn_is_said(make_gateway):
+    gateway = make_gateway(press_config(f'{ALONG_TRAVEL}\nrecipe = "job"\n{LIMITS}'))
+    gateway.send([stroke(1, gain=0.5) | {"job": "A"}])
+    chart, drawing, _ = shown(gateway, 1)
+    outcomes = {limit.name: limit.outcome for limit in chart.limits}
+    assert outcomes == {"grip": "broken"} | dict.fromkeys(["peak", "entry", "early", "stroke", "rest"], "kept")
+    assert chart.limits[0].rule == "force 4 to 6 kN, travel at 10 mm"
+    assert [shape["name"] for shape in drawing["limits"]] == ["grip", "peak", "entry", "early", "stroke"]
+    assert chart.limits[-1].remark.startswith("Not drawn: it counts the readings")
+    gateway.restart("low = 4,", "low = 1,")
+    grip = shown(gateway, 1)[0].limits[0]
+    assert (grip.outcome, grip.remark) == ("broken", "It has been changed since this cycle.")
+
+
+def test_curves_of_other_settings_are_not_drawn_under_the_new_names(make_gateway):
+    gateway = make_gateway(press_config("samples = 41"))
+    gateway.send([stroke(1)])
+    gateway.restart('["travel", "force"]', '["force", "travel"]')
+    gateway.send([stroke(2)])
+    chart, drawing, _ = shown(gateway, 1)
+    assert drawing is None and "other sensors or settings" in chart.notes[0]
+
+
+def test_the_band_is_worked_out_once_and_follows_lessons_and_baselines(make_gateway, cell, monkeypatch):
+    gateway, worked_out, band_of = make_gateway(config()), [], charts.Band.of
+    monkeypatch.setattr(charts.Band, "of", lambda *given: worked_out.append(1) or band_of(*given))
+
+    def top(gateway, cycle):
+        sensors = shown(gateway, cycle, monitor="grasp")[1]["sensors"]
+        return next(max(sensor["band"]["high"]) for sensor in sensors if sensor["name"] == "Fz")
+
+    gateway.send(cell.learning())
+    assert gateway.send(cell.readings(".h")) == ".X"
+    usual = top(gateway, 14)
+    assert top(gateway, 15) == usual and len(worked_out) == 1
+    gateway.command("accept", cycle="15")
+    assert top(gateway, 15) > usual + 5
+    # Its baseline has the same number, as after a monitor has been forgotten.
+    another = make_gateway(config(), "another")
+    another.send(cell.readings("h" * 13))
+    assert top(another, cell.number) > usual + 5
+
+
+@pytest.mark.parametrize("count", [41, 100, 101, 1999, 200_000])
+def test_thinning_keeps_every_spike_in_its_place(count):
+    values = np.random.default_rng(count).normal(size=count)
+    values[count // 3], values[-2] = 50, -50
+    line = thinned(values, 40, first=7)
+    kept = dict(zip(line.at, line.y, strict=True))
+    assert len(kept) <= 40 and (kept[7 + count // 3], kept[5 + count]) == (50, -50)
+    assert (line.at[0], line.at[-1]) == (7, 6 + count)
+
+
+def test_the_sensor_that_wears_comes_first_and_noise_is_not_called_a_change():
+    rng, points = np.random.default_rng(0), []
+    units = {f"steady{number}": "" for number in range(79)} | {"worn": "kN"}
+    for step in range(100):
+        values = dict(zip(units, rng.normal(5, 0.1, 80).tolist(), strict=True))
+        values["worn"] += step / 100
+        spreads = {name: Spread(value, value - 1, value + 1) for name, value in values.items()}
+        points.append(Point(120 * step, {"ok": 3, "alarm": 1, "invalid": 9}, None, spreads, spreads))
+    chart = trend_chart(points, [], units, (0, 12_000), 120)
+    assert [sensor.name for sensor in chart.sensors if sensor.level.change] == ["worn"]
+    rate, level, *others = json.loads(chart.drawing)["series"]
+    assert set(rate["typical"]) == {25} and len(others) == 23
+    assert level["name"] == "worn level" and level["change"].startswith("↗ up 0.7")
+    assert level["high"][3] == pytest.approx(level["typical"][3] + 1, abs=1e-3)
