@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 import pytest
 
+from epagent.ingest.cycles.curves import Curves
 from epagent.store import history
 from epagent.store.history import Point, Spread
 from epagent.web import charts
@@ -62,7 +63,7 @@ def test_a_deviation_is_placed_in_real_units(make_gateway):
     assert gateway.send([stroke(13, bump=slice(18, 23))]) == "X"
     chart, drawing, _ = shown(gateway, 13)
     assert "at samples 18-22" in gateway.verdicts[-1]["reason"]
-    assert chart.where == "force deviates at travel 9 to 11 mm (samples 18-22)"
+    assert chart.where == "force is 3 kN above normal at travel 9 to 11 mm (samples 18-22)"
     assert (drawing["sensors"][0]["name"], drawing["sensors"][0]["marked"]) == ("force", [18, 22])
 
 
@@ -71,7 +72,9 @@ def test_limits_are_the_recipes_and_what_cannot_be_drawn_is_said(make_gateway):
     gateway.send([stroke(1, gain=0.5) | {"job": "A"}])
     chart, drawing, _ = shown(gateway, 1)
     outcomes = {limit.name: limit.outcome for limit in chart.limits}
-    assert outcomes == {"grip": "broken"} | dict.fromkeys(["peak", "entry", "early", "stroke", "rest"], "kept")
+    assert outcomes == {"grip": "broken"} | dict.fromkeys(
+        ["peak", "entry", "early", "stroke", "rest"], "kept"
+    )
     assert chart.limits[0].rule == "force 4 to 6 kN, travel at 10 mm"
     assert [shape["name"] for shape in drawing["limits"]] == ["grip", "peak", "entry", "early", "stroke"]
     assert chart.limits[-1].remark.startswith("Not drawn: it counts the readings")
@@ -109,6 +112,14 @@ def test_the_band_is_worked_out_once_and_follows_lessons_and_baselines(make_gate
     assert top(another, cell.number) > usual + 5
 
 
+def test_the_band_holds_the_baselines_cycles_both_stretched_and_as_they_ran(make_gateway):
+    layout = make_gateway(press_config('resample = "index"')).engine.config.monitors["press"]
+    ramps = [np.column_stack([np.linspace(0, 1, length)] * 2) for length in (50, 100)]
+    band = charts.Band.of(layout, [Curves(ramp) for ramp in ramps])
+    assert (band.stretched.high - band.stretched.low).max() < 0.03
+    assert (band.as_run.low[1] == ramps[1][:, 1]).all() and (band.as_run.high[1, :50] == ramps[0][:, 1]).all()
+
+
 @pytest.mark.parametrize("count", [41, 100, 101, 1999, 200_000])
 def test_thinning_keeps_every_spike_in_its_place(count):
     values = np.random.default_rng(count).normal(size=count)
@@ -131,5 +142,5 @@ def test_the_sensor_that_wears_comes_first_and_noise_is_not_called_a_change():
     assert [sensor.name for sensor in chart.sensors if sensor.level.change] == ["worn"]
     rate, level, *others = json.loads(chart.drawing)["series"]
     assert set(rate["typical"]) == {25} and len(others) == 23
-    assert level["name"] == "worn level" and level["change"].startswith("↗ up 0.7")
+    assert level["name"] == "worn level" and level["change"] == "↗ up 0.69 kN"
     assert level["high"][3] == pytest.approx(level["typical"][3] + 1, abs=1e-3)

@@ -33,7 +33,9 @@ def x_range(canvas):
 def pixel(canvas, x, y):
     canvas.evaluate("canvas => canvas.scrollIntoView({block: 'center'})")
     box = canvas.bounding_box()
-    left, top = of_chart(canvas, f"[chart.scales.x.getPixelForValue({x}), chart.scales.y.getPixelForValue({y})]")
+    left, top = of_chart(
+        canvas, f"[chart.scales.x.getPixelForValue({x}), chart.scales.y.getPixelForValue({y})]"
+    )
     return box["x"] + left, box["y"] + top
 
 
@@ -71,13 +73,13 @@ def test_a_curve_is_read_and_zoomed_by_touch_and_keys_while_cycles_come(make_sit
     send(site, [(weak := stroke(14, gain=0.5)) | {"job": "A"}])
     expect(readout).to_have_text(f"travel 13.5 mm · force {weak['force'][27]:g} kN")
     expect(force).to_be_focused()
-    assert x_range(force) == zoomed
+    assert x_range(force) == pytest.approx(zoomed)
     expect(tablet.locator(".chart-limits .broken")).to_contain_text("grip")
     expect(tablet.locator(".chart-curves figcaption").first).to_have_text("force (kN) ▲ deviation")
     tablet.locator(".chart-curves").get_by_role("button", name="Reset zoom").tap()
     wait_for(lambda: x_range(force) == whole)
-    red = "chart.ctx.getImageData(chart.scales.x.getPixelForValue(10), chart.scales.y.getPixelForValue(5.5), 1, 1)"
-    assert of_chart(force, f"[...{red}.data]") == [0xB3, 0x19, 0x0F, 0xFF]
+    on_grip = "chart.scales.x.getPixelForValue(10), chart.scales.y.getPixelForValue(5.5)"
+    assert of_chart(force, f"[...chart.ctx.getImageData({on_grip}, 1, 1).data]") == [0xB3, 0x19, 0x0F, 0xFF]
     screenshot(tablet, "limits")
 
     x, y = pixel(force, 10, 5)
@@ -147,7 +149,9 @@ def test_trends_show_wear_gaps_and_lessons_in_local_time(make_gateway, make_site
     page.get_by_role("button", name="Show").click()
     figure = page.locator("figure", has_text="force peak (kN)")
     expect(figure.locator("figcaption")).to_contain_text("↗ up 1.")
-    expect(page.locator("figure", has_text="travel peak").locator("figcaption")).to_have_text("travel peak (mm)")
+    expect(page.locator("figure", has_text="travel peak").locator("figcaption")).to_have_text(
+        "travel peak (mm)"
+    )
     expect(page.locator("#marks tr")).to_contain_text(["Taught as bad", "Baseline learned"])
     expect(page.locator("#marks")).to_contain_text(HOSTILE)
     figure.scroll_into_view_if_needed()

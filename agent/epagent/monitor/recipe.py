@@ -4,7 +4,6 @@ import numpy as np
 
 from epagent import Detector
 from epagent.config.settings import MonitorSettings
-from epagent.core.arrays import Floats
 from epagent.ingest.cycles.curves import Curves
 from epagent.logs import log
 from epagent.monitor.answers import Answers
@@ -81,9 +80,6 @@ class Recipe:
     def is_readable(self, version: int) -> bool:
         learned, _ = self._versions.read(version)
         return learned is not None and self._loads(learned)
-
-    def good_curves(self) -> list[Floats]:
-        return [curves.values for curves in self.good_cycles()]
 
     def good_cycles(self) -> list[Curves]:
         """The cycles of the baseline in force and the accepted ones, without those that were set aside."""

@@ -15,26 +15,39 @@ _MOST_PLACES = 600
 _MOST_VALUES = 6000  # in one edge, over all sensors
 
 
-class Band(NamedTuple):
-    """The edges are sensors x places. The places run evenly from a cycle's start to its end."""
+class Edges(NamedTuple):
+    """Each is sensors x places, and the places are evenly spaced."""
 
     low: Floats
     high: Floats
-    spans: Spans  # of a cycle of the usual length
+
+
+class Band(NamedTuple):
+    stretched: Edges  # every cycle brought to one length, as when a cycle is judged
+    as_run: Edges  # every cycle at its own length
+    spans: Spans  # of `as_run`
+    usual_samples: int
 
     @classmethod
     def of(cls, layout: Layout, cycles: Sequence[Curves]) -> Self | None:
         if not cycles:
             return None
-        usual_length = int(np.median([len(curves.values) for curves in cycles]))
-        places = min(usual_length, _MOST_PLACES, _MOST_VALUES // len(layout.sensors))
-        _, high, low = stretch(cycles[0].values, places)
-        for curves in cycles[1:]:
-            _, highest, lowest = stretch(curves.values, places)
-            low, high = np.minimum(low, lowest), np.maximum(high, highest)
-        each = [spans_of(layout, curves) for curves in cycles]
-        spans = {}
-        for key in each[0]:
-            first, last = np.median([own[key] for own in each if key in own], axis=0).tolist()
-            spans[key] = first, last
-        return cls(low, high, spans)
+        by_time = layout.resample == "time"
+        lengths = [(by_time and curves.duration) or len(curves.values) for curves in cycles]
+        longest = cycles[int(np.argmax(lengths))]
+        places = min(len(longest.values), _MOST_PLACES, _MOST_VALUES // len(layout.sensors))
+        stretched = as_run = _edges(cycles, [places] * len(cycles))
+        if min(lengths) < max(lengths):
+            as_run = _edges(cycles, [max(round(places * length / max(lengths)), 1) for length in lengths])
+        usual_samples = int(np.median([len(curves.values) for curves in cycles]))
+        return cls(stretched, as_run, spans_of(layout, longest), usual_samples)
+
+
+def _edges(cycles: Sequence[Curves], places: Sequence[int]) -> Edges:
+    """Each cycle covers its own number of places, from the first on."""
+    shape = cycles[0].values.shape[1], max(places)
+    low, high = np.full(shape, np.inf), np.full(shape, -np.inf)
+    for curves, own in zip(cycles, places, strict=True):
+        _, highest, lowest = stretch(curves.values, own)
+        low[:, :own], high[:, :own] = np.minimum(low[:, :own], lowest), np.maximum(high[:, :own], highest)
+    return Edges(low, high)

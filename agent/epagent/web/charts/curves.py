@@ -1,5 +1,6 @@
 """A chart for each sensor, of one cycle or of several."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -86,6 +87,7 @@ class _Figure:
         self._spans = [spans_of(layout, drawn.curves) for drawn in cycles]
         self._axis = axis_of(layout, cycles[0].curves)
         self._is_crowd = len(cycles) > MOST_OVERLAID
+        self._edges = band and (band.stretched if self._stretches_band else band.as_run)
 
     def chart(self, first: str | None, *, small: bool) -> CurveChart:
         first = first or (self._deviation.sensor if self._deviation else None)
@@ -156,8 +158,8 @@ class _Figure:
             "unit": self._layout.channel(name).unit,
         }
         sensor["lines"] = [thinned(drawn.curves.values[:, at], points) for drawn in self._cycles]
-        if self._band:
-            sensor["band"] = {"low": rounded(self._band.low[at]), "high": rounded(self._band.high[at])}
+        if self._edges:
+            sensor["band"] = {"low": rounded(self._edges.low[at]), "high": rounded(self._edges.high[at])}
         if self._deviation and self._deviation.sensor == name:
             sensor["deviates"], sensor["marked"] = True, self._marked()
         return sensor
@@ -170,19 +172,24 @@ class _Figure:
 
     def _where(self) -> str:
         """A verdict's reason counts samples. This says the same in the axis's unit."""
-        marked, axis = self._marked(), self._axis
-        if not self._deviation or not marked or marked == (0, axis.samples - 1) or axis.key == "samples":
+        marked, axis, sensor = self._marked(), self._axis, self._deviation and self._deviation.sensor
+        if (
+            not (self._verdict and sensor and marked)
+            or marked == (0, axis.samples - 1)
+            or axis.key == "samples"
+        ):
             return ""
-        return f"{self._deviation.sensor} deviates at {_stretch_in_words(axis, *marked)}"
+        size = re.search(rf"{re.escape(sensor)} is (\S+) (above|below) normal", self._verdict.reason)
+        unit = self._layout.channel(sensor).unit
+        what = f"is {size[1]} {unit} {size[2]} normal" if size and unit else "deviates"
+        return f"{sensor} {what} at {_stretch_in_words(axis, *marked)}"
 
     def _notes(self, own_axis: str, points: int) -> list[str]:
         notes = []
         if self._band:
-            usual, samples = self._band.spans["samples"][1] + 1, self._axis.samples
+            usual, samples = self._band.usual_samples, self._axis.samples
             is_stretched = self._stretches_band and abs(samples - usual) > usual / 20
-            stretched = (
-                f", stretched from {usual:.0f} samples to this cycle's {samples}" if is_stretched else ""
-            )
+            stretched = f", stretched from {usual} samples to this cycle's {samples}" if is_stretched else ""
             notes.append(f"The band is the range of the baseline's cycles{stretched}.")
         if own_axis == "samples" and (self._layout.axis or self._layout.cycle.time is not None):
             lacking = self._layout.axis or "evenly spaced time"
@@ -196,8 +203,8 @@ class _Figure:
         columns: list[Floats] = [drawn.curves.values[:, at] for drawn in self._cycles]
         if self._is_crowd:
             columns = [np.concatenate(columns)]
-        if self._band:
-            columns.append(np.append(self._band.low[at], self._band.high[at]))
+        if self._edges:
+            columns.append(np.append(self._edges.low[at], self._edges.high[at]))
         return [f"{amount(values.min())} to {amount(values.max(), unit)}" for values in columns]
 
 

@@ -15,7 +15,7 @@ from epagent.store.state import State
 from epagent.web.charts.band import Band
 from epagent.web.charts.curves import MOST_OVERLAID, CurveChart, Drawn, cycle, overlay
 
-_KEPT_BANDS = 64  # each has at most 100 kB
+_KEPT_BANDS = 32  # each has at most 200 kB
 _bands: OrderedDict[Hashable, Band | None] = OrderedDict()
 _bands_lock = threading.Lock()
 

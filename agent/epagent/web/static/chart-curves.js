@@ -99,7 +99,7 @@ class CurvesView {
       plot.axis = sensor.key === this.axis.key ? this.drawing.axes[0] : this.axis;
       plot.zoom = plot.axis === this.axis ? this.zoom : this.wholeCycle;
       plot.isFixed = small || plot.zoom !== this.zoom;
-      plot.figure.classList.toggle("leading", Boolean(sensor.deviates) || sensors.length === 1);
+      plot.figure.classList.toggle("leading", at === 0 && (Boolean(sensor.deviates) || sensors.length === 1 || this.drawing.cycles.length > 1));
       plot.caption.replaceChildren(withUnit(sensor), ...(sensor.deviates ? [" ", make("b", "", "▲ deviation")] : []));
       if (this.grid.children[at] !== plot.figure) this.grid.insertBefore(plot.figure, this.grid.children[at] ?? null);
     });
@@ -169,6 +169,14 @@ class CurvesView {
     return this.details.get(key).line ?? line;
   }
 
+  /** Null if the deviation is the whole cycle, as marking that would only tint the chart. */
+  markedStretch({ sensor, axis }, points) {
+    const [first, last] = sensor.marked ?? [];
+    if (!sensor.marked || (first === 0 && last === points.at(-1).key)) return null;
+    const inside = points.filter(({ key }) => key >= first && key <= last).map(({ x }) => x);
+    return extent([first - 0.5, last + 0.5].map(this.placer(axis, 0)), inside);
+  }
+
   describe(plot) {
     const { sensor, axis } = plot;
     const { cycles, crowd, axes } = this.drawing;
@@ -195,7 +203,7 @@ class CurvesView {
     const beyond = plot.zoom.part ? [] : placed.filter((limit) => limit && isOffChart(limit, plot.zoom.range, [min, max]));
     const stops = curves.reduce((longest, points) => (points.at(-1).key > longest.at(-1).key ? points : longest));
     const turnsBack = Boolean(this.sensorOf(axis));
-    const marked = sensor.marked && extent(sensor.marked.map(this.placer(axis, 0)), curves[0].filter(({ key }) => key > sensor.marked[0] && key < sensor.marked[1]).map(({ x }) => x));
+    const marked = this.markedStretch(plot, curves[0]);
     return {
       name: `${withUnit(sensor)} over ${withUnit(axis)}`,
       x: { title: withUnit(axis), ticks: axis.key === "samples" ? { precision: 0 } : {} },

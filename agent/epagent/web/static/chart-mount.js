@@ -4,6 +4,7 @@
 const chartViews = new Map();
 
 function mountCharts() {
+  const focused = document.activeElement;
   for (const element of document.querySelectorAll("[data-chart]")) {
     const text = element.dataset.chart;
     let view = chartViews.get(element.id);
@@ -20,6 +21,8 @@ function mountCharts() {
     // A zoomed view waits out a cycle that has no curves.
     if (!view.root.isConnected && !view.zoom.part && chartViews.delete(id)) view.remove();
   }
+  // A plot that has moved to another place has lost the focus.
+  if (focused?.isConnected && focused !== document.activeElement) focused.focus({ preventScroll: true });
 }
 
 Chart.defaults.font.family = "system-ui, sans-serif";

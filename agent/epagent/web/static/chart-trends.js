@@ -19,7 +19,7 @@ class TrendsView {
   constructor() {
     this.zoom = new Zoom(() => this.plots.forEach((plot) => plot.draw()));
     this.plots = new Map();
-    const legend = make("span", "note", "Line: mean. Band: lowest to highest.  ◆ notice  ✎ lesson  ■ baseline");
+    const legend = make("span", "note", "Thick line: trend. Thin: mean. Band: range.  ◆ notice  ✎ lesson  ■ baseline");
     this.grid = make("div", "chart-grid");
     this.root = make("div", "chart-trends", make("div", "chart-bar", legend, this.zoom.buttons), this.grid);
   }
@@ -50,21 +50,27 @@ class TrendsView {
       .filter(({ y }) => y !== null);
     const runs = [];
     stops.forEach((stop, at) => (at && stop.key - stops[at - 1].key <= longestPause ? runs.at(-1).push(stop) : runs.push([stop])));
-    const lonely = new Set(runs.filter((run) => run.length === 1).flat());
+    const lonely = new Set(runs.filter((run) => run.length === 1).map(([stop]) => stop.x));
     const [from, to] = this.zoom.range;
     const seen = stops.filter(({ x }) => x >= from && x <= to);
     const isScore = series.key === "score";
     const top = extent([1], seen.map((stop) => stop.high))[1] > 1.5 ? TOP_SCORE : 1.5;
     const height = (y) => (isScore ? Math.min(y, TOP_SCORE) : y);
-    const data = runs.flatMap((run) => [...run, { x: run.at(-1).x, y: NaN }]);
+    const scale = isScore ? { ...scoreScale(top), title: "" } : trendScale(series, seen, Boolean(this.zoom.part));
+    const reach = Math.ceil(seen.length / 30);
+    // NaN breaks the line.
+    const line = (heightOf) => runs.flatMap((run) => [...run.map(({ x }, at) => ({ x, y: height(heightOf(run, at)) })), { x: run.at(-1).x, y: NaN }]);
+    const means = line((run, at) => run[at].y);
+    const trend = line((run, at) => (series.low ? median : pooled)(run.slice(Math.max(at - reach, 0), at + reach + 1)));
+    const style = { showLine: true, borderJoinStyle: "round", backgroundColor: COLOURS.ink };
     return {
       name: `${withUnit(series)} over time. ${series.change}`,
       x: clockScale(this.zoom.range),
-      y: { ...(isScore ? { ...scoreScale(top), title: "" } : trendScale(series, seen)), afterFit: (scale) => (scale.width = Math.max(scale.width, 52)) },
-      datasets: [{
-        label: series.name, data: data.map(({ x, y }) => ({ x, y: height(y) })), showLine: true, borderColor: COLOURS.ink, backgroundColor: COLOURS.ink,
-        borderWidth: 1.8, borderJoinStyle: "round", pointRadius: data.map((stop) => (lonely.has(stop) ? 2.5 : 0)),
-      }],
+      y: { ...scale, afterFit: (axis) => (axis.width = Math.max(axis.width, 52)) },
+      datasets: [
+        { ...style, label: "trend", data: trend, borderColor: COLOURS.ink, borderWidth: 2.5, pointRadius: trend.map(({ x }) => (lonely.has(x) ? 2.5 : 0)) },
+        { ...style, label: "mean", data: means, borderColor: "#7d8b9b", borderWidth: 1 },
+      ],
       stops,
       start: stops.length - 1,
       read(index) {
@@ -82,6 +88,10 @@ class TrendsView {
         if (isScore) drawScoreLimit(pen);
       },
       over(pen) {
+        for (const { x, y } of seen.filter((stop) => height(stop.y) < scale.min || height(stop.y) > scale.max)) {
+          const [across, tip, base] = y > scale.max ? [pen.x(x), pen.area.top, pen.area.top + 8] : [pen.x(x), pen.area.bottom, pen.area.bottom - 8];
+          pen.pixels([[across, tip], [across - 5, base], [across + 5, base]], { fill: COLOURS.ink });
+        }
         const drawnAt = {};
         for (const [time, kind] of marks) {
           const x = pen.x(1000 * time);
@@ -96,12 +106,30 @@ class TrendsView {
   }
 }
 
-/** It follows the means and the usual spread, as one crash would flatten a slow drift. */
-function trendScale(series, stops) {
-  const means = extent(stops.map(({ y }) => y));
-  if (!series.low) return { min: -Math.max(means[1], 5) / 25, max: 1.1 * Math.max(means[1], 5) };
+function quantile(stops, side, share) {
+  return stops.map((stop) => stop[side]).sort((a, b) => a - b)[Math.round(share * (stops.length - 1))];
+}
+
+function median(stops) {
+  const sorted = stops.map(({ y }) => y).sort((a, b) => a - b);
+  return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
+}
+
+/** The mean in which each step weighs as much as its cycles. */
+function pooled(stops) {
+  return stops.reduce((sum, { y, cycles }) => sum + y * cycles, 0) / stops.reduce((sum, { cycles }) => sum + cycles, 0);
+}
+
+/** Until it is zoomed it leaves out a few far means, as one crash would flatten a slow drift. */
+function trendScale(series, stops, isZoomed) {
+  const means = stops.map(({ y }) => y);
+  if (!series.low) {
+    const top = extent(means, [5])[1];
+    return { min: -top / 25, max: 1.1 * top };
+  }
   if (!stops.length) return {};
-  const usual = (side, share) => stops.map((stop) => stop[side]).sort((a, b) => a - b)[Math.round(share * (stops.length - 1))];
-  const [min, max] = padded(extent(means, [usual("low", 0.25), usual("high", 0.75)]), 0.12);
+  const usual = extent([quantile(stops, "y", 0.03), quantile(stops, "y", 0.97), quantile(stops, "low", 0.25), quantile(stops, "high", 0.75)]);
+  const [low, high] = padded(usual, 0.75);
+  const [min, max] = padded(extent(usual, means.filter((y) => isZoomed || (y >= low && y <= high))), 0.12);
   return { min, max };
 }
