@@ -2,13 +2,18 @@
 
 import gzip
 import json
+from contextlib import closing
+from datetime import datetime
 
 import pytest
 
 from epagent import Detector
 from epagent.cli import main
+from epagent.store.database import Database
+from epagent.store.folder import Folder
+from epagent.store.history import recent_alarms, trend
 from tests.released.plant import HEADER, LEARN, Plant, csv_rows, stroke, uneven_stroke
-from tests.support import wait_for
+from tests.support import PATIENCE, wait_for
 from tests.support.cell import script_of
 
 
@@ -171,3 +176,18 @@ def test_a_detector_keeps_its_accepted_cycles(release, from_checkpoint):
     alarms = [detector.judge(stroke(number, kind)).alarm for number, kind in enumerate(".h.X", 40)]
     assert alarms == [False, False, False, True]
     assert load_detector(release, "full")[0].judge(stroke(41, "h")).alarm
+
+
+def test_the_stored_history_is_indexed_and_summarised(release, plant, stored):
+    unpack(release, "state/*", plant.folder)
+    verdicts = [verdict for verdict in stored["history"] if verdict["monitor"] == "press"]
+    with closing(Database(Folder(plant.folder / "state"))) as database:
+        database.catch_up(PATIENCE)
+        connection, now = database.connection, datetime.fromisoformat(verdicts[-1]["time"]).timestamp()
+        assert connection.execute("SELECT count(*) FROM history_index").fetchone() == (
+            len(stored["history"]),
+        )
+        alarms = [verdict["id"] for verdict in verdicts[::-1] if verdict["result"] == "alarm"]
+        assert alarms and [verdict.id for verdict in recent_alarms(connection, "press", 99)] == alarms
+        points = trend(connection, "press", None, "month", now)
+        assert sum(point.results["alarm"] for point in points) == len(alarms) and points[0].peaks

@@ -107,7 +107,7 @@ class Folder:
                 "PRAGMA secure_delete = FAST"
             )  # some builds would write zeros over pruned curves
             connection.execute("PRAGMA cache_size = -512")  # kB; the kernel caches the file too
-            connection.execute("PRAGMA journal_size_limit = 8388608")
+            connection.execute("PRAGMA journal_size_limit = 6000000")
             connection.execute("PRAGMA wal_autocheckpoint = 16000")  # a backstop for Database.tidy
             schema.migrate(connection)
         except BaseException:

@@ -6,7 +6,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 PAGE_BYTES = 512
-_FEW_PAGES = 4000
+_FEW_PAGES = 1000
 
 
 def resized_copy(database: Path) -> Path | None:

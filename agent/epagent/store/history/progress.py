@@ -10,7 +10,7 @@ class Progress(NamedTuple):
     """Positions in the history."""
 
     summarised: int  # the trends and marks include all verdicts up to here
-    stripped: int  # those up to here have lost their curves
+    stripped: int  # those up to here have lost their curves, unless these are small
 
 
 def read_progress(connection: sqlite3.Connection) -> Progress:

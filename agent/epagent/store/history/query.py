@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
+from epagent.core.groups import NEAR_MISS
 from epagent.plugin.outputs import CycleVerdict, Result
 from epagent.store.history.rows import moment_of
 
-NEAR_MISS = 0.8  # the index holds the outcome, so another value needs a migration that empties it
-
 
 def is_doubtful(verdict: CycleVerdict) -> bool:
+    """The index holds the outcome, so a change needs a migration that empties the index."""
     return verdict.result == "alarm" or (verdict.result == "ok" and (verdict.score or 0) >= NEAR_MISS)
 
 

@@ -4,7 +4,7 @@ import sqlite3
 import sys
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 from epagent.store.history import index
 from epagent.store.history.summaries import ROW_OVERHEAD, Span
@@ -12,10 +12,11 @@ from epagent.store.history.summaries import ROW_OVERHEAD, Span
 # Shares of the limit. What one of these does not use is left to the curves.
 _FOR_THE_LOG = 0.06  # the write-ahead log is in the folder too
 _FOR_STRIPPED = 0.25
-_FOR_TRENDS: dict[Span, float] = {"shift": 0.02, "week": 0.03, "month": 0.06}
+_FOR_TRENDS: dict[Span, float] = {"shift": 0.02, "week": 0.05, "month": 0.06}
 _FOR_MARKS = 0.02
 
-_STRIPPED_BYTES = 600  # about what a verdict takes without its curves, with its index
+_SMALL_CURVES = 2000  # bytes; these stay with their verdict, as the gaps that they left would wear the flash
+_ROW_SIZE = "600 + coalesce(length(curves), 0)"  # about, with its index
 _MARK_BYTES = 500
 _LARGEST_LOG = 10_000_000
 _LARGEST_SLACK = 500_000
@@ -34,8 +35,7 @@ class Room:
         self.used = self.in_use(connection) - _estimate_of_the_rest(connection)
         query = "SELECT span, sum(length(summary) + ?) FROM trends GROUP BY span"
         self.trend_bytes: Counter[Span] = Counter(dict(connection.execute(query, (ROW_OVERHEAD,))))
-        query = "SELECT count(*) FROM history WHERE position <= ?"
-        self._stripped_rows: int = connection.execute(query, (stripped,)).fetchall()[0][0]
+        self._stripped_bytes = _size_up_to(connection, stripped)
 
     @property
     def excess(self) -> int:
@@ -69,17 +69,16 @@ class Room:
         """
         slack, before, has_pruned = min(self.limit_bytes // 100, _LARGEST_SLACK), self.used, False
         while (wanted := min(self.excess + slack, most_bytes - (before - self.used))) > 0:
-            surplus = self._stripped_rows - int(_FOR_STRIPPED * self.limit_bytes / _STRIPPED_BYTES)
+            surplus = self._stripped_bytes - int(_FOR_STRIPPED * self.limit_bytes)
             with self.charged(connection):
-                if surplus > 0 and self._delete(
-                    connection, stripped, min(surplus, wanted // _STRIPPED_BYTES + 1)
-                ):
-                    pass
+                if surplus > 0 and self._delete(connection, stripped, min(surplus, wanted)):
+                    has_pruned = True
                 elif (further := self._strip(connection, stripped, up_to, wanted)) > stripped:
-                    stripped = further
-                elif is_behind or not self._delete(connection, stripped, wanted // _STRIPPED_BYTES + 1):
+                    stripped, has_pruned = further, True
+                elif not is_behind and self._delete(connection, stripped, wanted):
+                    has_pruned = True
+                else:
                     break
-            has_pruned = True
         return stripped, has_pruned
 
     def _strip(self, connection: sqlite3.Connection, after: int, up_to: int, wanted: int) -> int:
@@ -87,26 +86,33 @@ class Room:
         ((first,),) = connection.execute(query, (after, up_to)).fetchall()
         if first is None:
             return after
-        within, ends = "position BETWEEN ? AND ?", (first, min(first + wanted, up_to))
-        connection.execute(f"UPDATE history SET curves = NULL WHERE {within} AND length(curves)", ends)
-        self._stripped_rows += connection.execute(
-            f"SELECT count(*) FROM history WHERE {within}", ends
-        ).fetchall()[0][0]
-        return ends[1]
+        last: int = min(first + wanted, up_to)
+        query = "UPDATE history SET curves = NULL WHERE position BETWEEN ? AND ? AND length(curves) > ?"
+        connection.execute(query, (first, last, _SMALL_CURVES))
+        self._stripped_bytes += _size_up_to(connection, last, after)
+        return last
 
-    def _delete(self, connection: sqlite3.Connection, up_to: int, count: int) -> bool:
-        oldest = "SELECT position FROM history WHERE position <= ? ORDER BY position LIMIT ?"
-        ((last,),) = connection.execute(f"SELECT max(position) FROM ({oldest})", (up_to, count)).fetchall()
-        if last is None:
-            return False
-        self._stripped_rows -= connection.execute("DELETE FROM history WHERE position <= ?", (last,)).rowcount
+    def _delete(self, connection: sqlite3.Connection, up_to: int, wanted: int) -> bool:
+        query, last = f"SELECT position, {_ROW_SIZE} FROM history WHERE position <= ? ORDER BY position", 0
+        with closing(connection.execute(query, (up_to,))) as oldest:
+            for position, size in oldest:
+                last, wanted = position, wanted - size
+                self._stripped_bytes -= size
+                if wanted <= 0:
+                    break
+        connection.execute("DELETE FROM history WHERE position <= ?", (last,))
         index.drop(connection, last)
-        return True
+        return last > 0
 
     def in_use(self, connection: sqlite3.Connection) -> int:
         ((pages,),) = connection.execute("PRAGMA page_count").fetchall()
         ((free,),) = connection.execute("PRAGMA freelist_count").fetchall()
         return int((pages - free) * self._page_bytes)
+
+
+def _size_up_to(connection: sqlite3.Connection, last: int, after: int = 0) -> int:
+    query = f"SELECT total({_ROW_SIZE}) FROM history WHERE position > ? AND position <= ?"
+    return int(connection.execute(query, (after, last)).fetchall()[0][0])
 
 
 def _estimate_of_the_rest(connection: sqlite3.Connection) -> int:
