@@ -45,6 +45,14 @@ def test_verdicts_outlive_their_curves_and_trends_their_verdicts(past):
     assert past.one("SELECT count(*) FROM history_index") == past.one("SELECT count(*) FROM history")
 
 
+def test_a_damaged_row_holds_up_no_pruning(past):
+    past.limit(LIMIT)
+    fill(past, 10)
+    past.connection.execute("UPDATE history SET cycle = CAST(x'ff' AS TEXT), verdict = CAST(x'ff' AS TEXT)")
+    fill(past, 400)
+    assert file_size(past) <= LIMIT and history.oldest(past.connection).cycle == "11"
+
+
 def test_many_monitors_and_notices_stay_within_the_limit(past):
     past.limit(LIMIT)
     for at in range(1500):

@@ -101,7 +101,7 @@ def test_a_changed_design_mixes_no_sensors(make_gateway, cell):
     swapped = [*SENSORS[::-1]]
     gateway.restart(str(list(SENSORS)).replace("'", '"'), str(swapped).replace("'", '"'))
     assert month(gateway) == [before] and list(before.levels) == list(SENSORS)
-    gateway.restart("[sinks.log]", "[monitors.grasp.channels.Fz]\nscale = 1000\n[sinks.log]")
+    gateway.restart("samples =", 'fields.Fz = { field = "Fz", scale = 1000 }\nsamples =')
     assert month(gateway)[0].levels.keys() == set(SENSORS) - {"Fz"}
 
 

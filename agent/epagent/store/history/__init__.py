@@ -1,6 +1,5 @@
 """Past verdicts with their curves, their trends and marks, and operators' actions. All are bounded."""
 
-from epagent.core.groups import NEAR_MISS
 from epagent.store.history.entries import (
     actions,
     all_verdicts,
@@ -14,7 +13,7 @@ from epagent.store.history.entries import (
     verdicts,
 )
 from epagent.store.history.marking import marks
-from epagent.store.history.query import Search
+from epagent.store.history.query import NEAR_MISS, Search
 from epagent.store.history.rows import Found, decode_verdict, entry_at, verdict_at
 from epagent.store.history.searching import Page, faults, matching, neighbours, recipes, search
 from epagent.store.history.summaries import SPANS, Span

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-from epagent.core.groups import NEAR_MISS
 from epagent.plugin.outputs import CycleVerdict, Result
 from epagent.store.history.rows import moment_of
+
+NEAR_MISS = 0.8  # a cycle that passed with this score or more
 
 
 def is_doubtful(verdict: CycleVerdict) -> bool:

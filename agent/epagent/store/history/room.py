@@ -20,6 +20,9 @@ _ROW_SIZE = "600 + coalesce(length(curves), 0)"  # about, with its index
 _MARK_BYTES = 500
 _LARGEST_LOG = 10_000_000
 _LARGEST_SLACK = 500_000
+# By way of bytes, as damaged text would not decode.
+_AS_BYTES = ", ".join(f"CAST({column} AS BLOB)" for column in ("monitor", "id", "cycle", "result", "verdict"))
+_PUT_BACK = f"INSERT INTO history VALUES (?, {'CAST(? AS TEXT), ' * 4}?, NULL)"
 _OTHER_TABLES = {
     "state": "length(owner) + length(key) + length(value)",
     "baselines": "length(value)",
@@ -87,8 +90,11 @@ class Room:
         if first is None:
             return after
         last: int = min(first + wanted, up_to)
-        query = "UPDATE history SET curves = NULL WHERE position BETWEEN ? AND ? AND length(curves) > ?"
-        connection.execute(query, (first, last, _SMALL_CURVES))
+        # An update would leave the verdicts strewn among free pages, and flash is written in whole blocks.
+        large = f"FROM history WHERE position BETWEEN ? AND ? AND length(curves) > {_SMALL_CURVES}"
+        rows = connection.execute(f"SELECT position, {_AS_BYTES} {large}", (first, last)).fetchall()
+        connection.execute(f"DELETE {large}", (first, last))
+        connection.executemany(_PUT_BACK, rows)
         self._stripped_bytes += _size_up_to(connection, last, after)
         return last
 
