@@ -35,7 +35,7 @@ def queue(site, query="name=grasp", kind="alarm"):
     status, text = site.get(f"/review?{query}")
     assert status == 200, text
     groups = re.findall(rf'<section class="group {kind}".*?</section>', text, re.S)
-    return [[int(cycle) for cycle in re.findall(r"<span>Cycle (\d+),", group)][::-1] for group in groups]
+    return [[int(cycle) for cycle in re.findall(r"<span>Cycle (\d+)<", group)][::-1] for group in groups]
 
 
 def tap(within, label):
@@ -64,7 +64,7 @@ def test_an_operator_answers_a_group_without_one_member_and_undoes_it(site, cell
     groups = tablet.locator(".group.alarm")
     expect(groups.first).to_contain_text(re.compile(r"6 alarms.*Fz is 1\d above normal", re.S))
     groups.first.locator("summary").tap()
-    groups.first.get_by_label("Cycle 19,").tap()
+    groups.first.get_by_role("checkbox", name=re.compile(r"Cycle 19\b")).tap()
     screenshot(tablet, "review-tablet")
     tap(groups.first, "Bad")
     tablet.get_by_label("Name of the fault").fill("<b>heavy</b>")
@@ -178,6 +178,47 @@ def test_a_group_beyond_one_request_is_split_and_stays_answered_after_a_restart(
     assert left == set(range(14, 464)) - set(groups[0])
 
 
+@pytest.mark.slow
+def test_good_only_dismisses_near_misses_and_bad_teaches_them(site, cell, tablet):
+    site.send(cell.learning())
+    one = cell.readings(".")
+    site.send([each | {"cycle": 100 + at, "Fz": each["Fz"] + at / 10} for at in range(60) for each in one])
+    near = [int(event["cycle"]) for event in site.agent.events() if 0.8 <= (event["score"] or 0) <= 1]
+    groups = queue(site, kind="near")
+    assert sorted(cycle for group in groups for cycle in group) == near
+    site.sign_in(tablet)
+    tablet.goto(f"{site.url}/review?name=grasp")
+    group = tablet.locator(".group.near").filter(has_text=f"Cycle {groups[0][0]}")
+    expect(group.locator(".words")).to_contain_text("Fz is high")
+    screenshot(tablet, "review-near")
+    tap(group, "Good")
+    expect(group).to_have_count(0)
+    assert site.command("lessons")["lessons"] == []
+    tap(tablet.locator("#reply"), "Undo")
+    tap(group, "Bad")
+    confirm(tablet, "Teach it")
+    expect(group).to_have_count(0)
+    assert 0 < len(site.command("lessons")["lessons"]) < len(groups[0])
+
+
+@pytest.mark.slow
+def test_alarms_whose_curves_were_pruned_since_they_were_grouped_can_only_be_dismissed(make_site, cell):
+    site = make_site(config(agent="history_mb = 1"))
+    site.send(cell.learning() + cell.readings("hh"))
+    assert queue(site) == [[14, 15]]
+
+    def is_pruned():
+        site.send(cell.readings("." * 50))
+        return "no longer kept" in site.command("accept", cycle=15, dry_run=True)["message"]
+
+    wait_for(is_pruned)
+    groups = re.findall(r'<section class="group alarm".*?</section>', site.get("/review")[1], re.S)
+    (group,) = (each for each in groups if "Cycle 14<" in each)
+    assert re.findall(r">(\w+)</button>", group) == ["Dismiss"]
+    assert site.command("dismiss", cycle=[14, 15])["ok"]
+    assert [14, 15] not in queue(site)
+
+
 def play(make_site, name):
     """The daemon after a recording's first life, and which cycles were good."""
     from benchmarks import data
@@ -191,6 +232,8 @@ def play(make_site, name):
     keys = f'sensors = {sensors}\ncycle = {{ by = "message", field = "cycle" }}\nlearn = {len(baseline)}'
     if len({len(cycle) for cycle in recording.cycles}) > 1:
         keys += '\nresample = "index"\nsamples = 256'
+    else:
+        keys += f"\nsamples = {len(recording.cycles[0])}"
     site = make_site(text.replace("MONITOR", keys))
     curves = (dict(zip(sensors, recording.cycles[at].T.tolist(), strict=True)) for at in played)
     append(
@@ -222,13 +265,7 @@ def test_a_real_machines_queue_is_worked_off(make_site, make_page, name, size):
         assert answered.isdisjoint(cycle for group in queue(site) for cycle in group)
     assert len(answered) > 3 * len(site.command("lessons")["lessons"])
 
-    page.goto(f"{site.url}/review?name=grasp&page=999")
-    near, lessons = page.locator(".group.near").last, site.command("lessons")["lessons"]
-    screenshot(page, f"review-{name}-near")
-    card_id = near.get_attribute("id")
-    tap(near, "Good")
-    expect(page.locator(f'[id="{card_id}"]')).to_have_count(0)
-    assert site.command("lessons")["lessons"] == lessons
+    lessons = site.command("lessons")["lessons"]
     page.goto(f"{site.url}/baseline?name=grasp")
     expect(page.locator("#lessons tr")).to_have_count(len(lessons) + 1)
     screenshot(page, f"baseline-{name}")

@@ -70,25 +70,24 @@ def roll_back(order: Order) -> Reply | Future[Reply]:
     recipe.roll_back()
     if recipe.damage:
         return _roll_back_damage(monitor, recipe)
-    baseline = recipe.baseline()
-    assert baseline
-    made = f"{baseline.origin} at {baseline.created}"
-    return {
-        "message": f"{title(monitor, recipe)} is back on the baseline {made}",
-        "warnings": _faults_left_behind(before, recipe),
-    }
+    return _back_on(monitor, recipe, _faults_left_behind(before, recipe))
 
 
 def _roll_back_damage(monitor: Monitor, recipe: Recipe) -> Reply:
     lost = recipe.fall_back()
-    if lost is None or not (baseline := recipe.baseline()):
+    if lost is None or not recipe.baseline():
         raise Refused(f"{title(monitor, recipe)} has no intact baseline; {_OTHER_WAYS}")
     monitor.record.unjudged = monitor.record.damage = ""
-    made = f"{baseline.origin} at {baseline.created}"
-    return {
-        "message": f"{title(monitor, recipe)} is back on the baseline {made}",
-        "warnings": [f"It lacks {counted(lost, 'lesson')} that could not be read."] if lost else [],
-    }
+    return _back_on(
+        monitor, recipe, [f"It lacks {counted(lost, 'lesson')} that could not be read."] if lost else []
+    )
+
+
+def _back_on(monitor: Monitor, recipe: Recipe, warnings: list[str]) -> Reply:
+    baseline = recipe.baseline()
+    assert baseline
+    message = f"{title(monitor, recipe)} is back on the baseline {baseline.origin} at {baseline.created}"
+    return {"message": message, "warnings": warnings}
 
 
 def export_baseline(order: Order) -> Reply:

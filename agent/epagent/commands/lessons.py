@@ -15,7 +15,8 @@ from epagent.monitor.learned import Learned
 from epagent.monitor.monitor import Monitor
 from epagent.monitor.recipe import Recipe
 from epagent.monitor.revision import Batch, Revised, add_lessons, remove_lessons
-from epagent.store.records import LessonKind, LessonNote, Marked
+from epagent.plugin.outputs import CycleVerdict
+from epagent.store.records import LessonKind, LessonNote, Marked, Recording
 from epagent.wording import counted
 
 _SPELLED_OUT = 5  # cycles or lessons in a message
@@ -72,25 +73,7 @@ def _teach(order: Order, kind: LessonKind) -> Future[Reply]:
     recipe, cycles = named_cycles(order, monitor, kind)
     learned = _learned(recipe)
     batch: Batch = "alike" if request.alike else "alarm" if request.alarm else "named"
-    known = {marked.cycle.data: marked.note for marked in learned.material().lessons}
-    lessons, warnings, settled = [], [], []
-    for verdict, cycle in cycles:
-        earlier = known.get(cycle.data)
-        if earlier and earlier.kind != kind and batch != "named":  # a word on one outweighs one on many
-            warnings.append(f"Cycle {cycle.id} is left out, as lesson {earlier.number} says the opposite.")
-            continue
-        settled.append(verdict.id)
-        if not (earlier and earlier.kind == kind == "accept"):
-            lessons.append(
-                Marked(LessonNote(0, kind, cycle.id, request.name, verdict.id, order.origin), cycle)
-            )
-            if verdict.filled:
-                warnings.append(
-                    f"Cycle {cycle.id} is taught with {counted(verdict.filled, 'value')} filled in."
-                )
-    if not lessons:
-        which = _some("cycle", [cycle.id for _, cycle in cycles])
-        raise Refused(" ".join(warnings) or f"{which} {'is' if len(cycles) == 1 else 'are'} accepted already")
+    lessons, settled, warnings = _mark(order, kind, cycles, learned, batch)
 
     def finish(revised: Revised) -> Reply:
         which, notes = _some("cycle", [marked.cycle.id for marked in lessons]), []
@@ -125,6 +108,36 @@ def _teach(order: Order, kind: LessonKind) -> Future[Reply]:
     recent = recent_cycles(order, monitor, recipe, ("ok", "alarm"))
     work = partial(add_lessons, monitor.settings, learned, lessons, recent, batch)
     return _revise(monitor, recipe, work, finish)
+
+
+def _mark(
+    order: Order,
+    kind: LessonKind,
+    cycles: Sequence[tuple[CycleVerdict, Recording]],
+    learned: Learned,
+    batch: Batch,
+) -> tuple[list[Marked], list[str], list[str]]:
+    """The lessons to teach, the ids of the verdicts that they settle, and warnings."""
+    known = {marked.cycle.data: marked.note for marked in learned.material().lessons}
+    lessons, warnings, settled = [], [], []
+    for verdict, cycle in cycles:
+        earlier = known.get(cycle.data)
+        if earlier and earlier.kind != kind and batch != "named":  # a word on one outweighs one on many
+            warnings.append(f"Cycle {cycle.id} is left out, as lesson {earlier.number} says the opposite.")
+            continue
+        settled.append(verdict.id)
+        if not (earlier and earlier.kind == kind == "accept"):
+            lessons.append(
+                Marked(LessonNote(0, kind, cycle.id, order.request.name, verdict.id, order.origin), cycle)
+            )
+            if verdict.filled:
+                warnings.append(
+                    f"Cycle {cycle.id} is taught with {counted(verdict.filled, 'value')} filled in."
+                )
+    if not lessons:
+        which = _some("cycle", [cycle.id for _, cycle in cycles])
+        raise Refused(" ".join(warnings) or f"{which} {'is' if len(cycles) == 1 else 'are'} accepted already")
+    return lessons, settled, warnings
 
 
 def _install(monitor: Monitor, recipe: Recipe, revised: Revised) -> list[LessonNote]:

@@ -10,7 +10,7 @@ def dismiss(order: Order) -> str:
     if order.request.cycle is None:
         raise Refused("name the cycles to dismiss, by their own ids or their verdicts'")
     monitor = order.monitor()
-    verdicts = [entry.verdict for entry in by_name(order, monitor)]
+    verdicts = [found.verdict for found in by_name(order, monitor)]
     recipe, ids = recipe_of(order, monitor, verdicts), [verdict.id for verdict in verdicts]
     if order.request.cancel:
         back = recipe.answers.undismiss(ids)

@@ -19,7 +19,10 @@ def named_cycles(
     order: Order, monitor: Monitor, kind: LessonKind
 ) -> tuple[Recipe, list[tuple[CycleVerdict, Recording]]]:
     """They are of one recipe, and can all be taught."""
-    entries = _of_the_alarm(order, monitor) if order.request.alarm else by_name(order, monitor)
+    if order.request.alarm:
+        entries = _of_the_alarm(order, monitor)
+    else:
+        entries = [_with_curves(order, found) for found in by_name(order, monitor)]
     cycles = []
     for verdict, cycle in entries:
         if kind == "accept" and verdict.result != "alarm":
@@ -29,7 +32,12 @@ def named_cycles(
                 f"cycle {verdict.cycle} cannot be accepted; no lesson loosens a limit: {verdict.reason}"
             )
         if cycle is None:
-            raise Refused(f"cycle {verdict.cycle} has no curves to learn from: {verdict.reason}")
+            why = (
+                verdict.reason
+                if verdict.result == "invalid"
+                else "they are no longer kept (agent.history_mb)"
+            )
+            raise Refused(f"cycle {verdict.cycle} has no curves to learn from: {why}")
         if not cycle.is_intact:
             raise Refused(f"the stored curves of cycle {verdict.cycle} are damaged; teach another cycle")
         if monitor.record.predates_design(verdict) or cycle.sensors != len(monitor.settings.sensors):
@@ -70,18 +78,24 @@ def recent_cycles(
     return read
 
 
-def by_name(order: Order, monitor: Monitor) -> list[HistoryEntry]:
-    connection, names = order.database.connection, [str(name) for name in listed(order.request.cycle)]
+def by_name(order: Order, monitor: Monitor) -> list[history.Found]:
+    """The latest verdict for each name, or else the latest alarm. It reads no curves."""
+    names = [str(name) for name in listed(order.request.cycle)]
     if order.request.cycle == [] or len(names) > MAX_NAMED:
         raise Refused(f"a list in `cycle` takes 1 to {MAX_NAMED} ids")
-    if not names:
-        if not (entry := history.find(connection, monitor.name, None)):
-            raise Refused(f"the history of {monitor.name} has no alarm")
-        return [entry]
-    found = history.find_all(connection, monitor.name, names)
-    if missing := [name for name in names if name not in found]:
-        raise Refused(f"the history of {monitor.name} has no cycle {missing[0]!r}")
-    return list({found[name].verdict.id: found[name] for name in names}.values())
+    own, found = history.Search(monitor.name, machines=False), {}
+    for search in [own._replace(name=name) for name in names] or [own._replace(results=("alarm",))]:
+        if not (latest := next(history.matching(order.database.connection, search), None)):
+            missing = "alarm" if search.name is None else f"cycle {search.name!r}"
+            raise Refused(f"the history of {monitor.name} has no {missing}")
+        found[latest.position] = latest
+    return list(found.values())
+
+
+def _with_curves(order: Order, found: history.Found) -> HistoryEntry:
+    if not (entry := history.entry_at(order.database.connection, found.position)):
+        raise Refused(f"the stored curves of cycle {found.verdict.cycle} are damaged; teach another cycle")
+    return entry
 
 
 def _of_the_alarm(order: Order, monitor: Monitor) -> list[HistoryEntry]:

@@ -59,6 +59,12 @@ def as_cycle(values: ArrayLike, name: str, sensors: int | None = None) -> Floats
     return cycle
 
 
+def evenly(rows: Floats, most: int) -> Floats:
+    """At most so many of the rows, spread over them all."""
+    count = min(len(rows), most)
+    return rows[np.arange(count) * len(rows) // count]
+
+
 def unit_rows(profiles: Floats) -> Floats:
     """Centres each row and scales it to length 1. A constant row becomes zeros."""
     # Scaling by a power of two, and taking off the first value, keep extreme numbers exact.

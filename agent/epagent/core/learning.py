@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from msgspec.structs import replace
 
+from epagent.core.arrays import evenly
 from epagent.core.chart.ep_chart import EPChart, default_window
 from epagent.core.checks import screening
 from epagent.core.checks.fitting import mean_curves, timing_varies
@@ -71,7 +72,7 @@ def learn(
     kept = [cycle for at, cycle in enumerate(cycles) if at not in strangers]
     curves = fit.baseline.curves
     traits = np.array([traits_of(c.values, m) for c, m in zip(kept, fit.baseline.measures, strict=True)])
-    some = np.arange(min(len(kept), KEPT_TRAITS)) * len(kept) // min(len(kept), KEPT_TRAITS)
+    traits = evenly(traits, KEPT_TRAITS)
     model = Model(
         sensors=sensors,
         duration_unit=duration_unit,
@@ -82,9 +83,9 @@ def learn(
         reference=fit.reference,
         limits=fit.limits,
         report=Report("", [], []),
-        traits=traits[some],
+        traits=traits,
     )
-    allowance = allowances(traits[some], centre_and_spread(model, fit.limits)[1], fit.reference, fit.limits)
+    allowance = allowances(traits, centre_and_spread(model, fit.limits)[1], fit.reference, fit.limits)
     rare, warnings = _sort_strangers(model, {at: cycles[at] for at in strangers}, names)
     set_aside = [at for at in strangers if at not in rare]
     warnings += screening.warnings(fit, kept, sensors, has_chart=model.chart is not None)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from epagent.core.arrays import Floats
+from epagent.core.arrays import Floats, evenly
 from epagent.core.chart import kernel
 from epagent.core.chart.ep_chart import EPChart, default_window, replacement_counts
 from epagent.core.checks import limits
@@ -21,8 +21,7 @@ def profiles_of(curves: Floats) -> Floats:
 
 def chart_baseline(profiles: Floats) -> Floats:
     """Evenly spread over a large baseline. More would cost time in every cycle, and show nothing more."""
-    count = min(len(profiles), CHART_PROFILES)
-    return profiles[np.arange(count) * len(profiles) // count]
+    return evenly(profiles, CHART_PROFILES)
 
 
 def shape_strength(profiles: Floats) -> float:

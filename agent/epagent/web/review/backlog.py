@@ -22,7 +22,10 @@ def unanswered(connection: sqlite3.Connection, monitor: str, end: int) -> dict[s
     """By recipe, oldest first."""
     stored = StoredMonitor(State(connection), monitor)
     record, known = stored.record.get(), set(stored.recipe_names.names())
-    searches = (history.Search(monitor, results=(result,), doubtful=True) for result in ("alarm", "ok"))
+    searches = (
+        history.Search(monitor, results=(result,), doubtful=True, machines=False)
+        for result in ("alarm", "ok")
+    )
     latest = [
         each for search in searches for each in history.search(connection, search, QUEUED, end=end).found
     ]

@@ -10,10 +10,10 @@ from epagent.monitor.limits import fails_a_limit
 from epagent.plugin.outputs import CycleVerdict
 from epagent.store.history import Found
 from epagent.store.records import MAX_NAMED
-from epagent.web.charts import MOST_OVERLAID
 from epagent.web.review.backlog import Backlog
 
 Kind = Literal["alarm", "limit", "near"]
+_DRAWN = 6  # of a group's cycles
 
 
 class Group(NamedTuple):
@@ -31,8 +31,8 @@ class Group(NamedTuple):
     def drawn(self) -> list[Found]:
         """The most typical comes first."""
         if not self.deviations:
-            return list(self.members[-MOST_OVERLAID:])
-        return [self.members[at] for at in groups.spanning(self.deviations, MOST_OVERLAID)]
+            return list(self.members[-_DRAWN:])
+        return [self.members[at] for at in groups.spanning(self.deviations, _DRAWN)]
 
     @property
     def in_words(self) -> tuple[str, str | None]:
