@@ -10,6 +10,7 @@ import os
 import re
 import urllib.request
 from contextlib import ExitStack, suppress
+from functools import partial
 from importlib import import_module, metadata
 from unittest import mock
 
@@ -302,7 +303,26 @@ def payload_fields(path, schema, *, incoming, definitions=None, facts=None):
 
 def _payloads():
     for path in sorted((HERE.parents[1] / "docs/schemas").glob("*.json")):
-        yield from payload_fields(path.stem, json.loads(path.read_text()), incoming=path.stem == "command")
+        schema = json.loads(path.read_text())
+        if "openapi" in schema:
+            yield from _api(schema)
+        else:
+            yield from payload_fields(path.stem, schema, incoming=path.stem == "command")
+
+
+def _api(document):
+    """The parameters and answers of the routes that read. A command is held by its own schemas."""
+    fields = partial(payload_fields, definitions=document["components"]["schemas"])
+    for route, methods in document["paths"].items():
+        yield route, {}
+        if read := methods.get("get"):
+            for parameter in read.get("parameters", ()):
+                facts = {"required": True} if parameter["required"] else {}
+                yield from fields(
+                    route + STEP + parameter["name"], parameter["schema"], incoming=True, facts=facts
+                )
+            answer = read["responses"]["200"]["content"]["application/json"]["schema"]
+            yield from fields(f"{route}{STEP}the answer", answer, incoming=False)
 
 
 def _environment(scratch):
