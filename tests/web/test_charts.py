@@ -167,6 +167,7 @@ def test_trends_show_wear_gaps_and_lessons_in_local_time(make_gateway, make_site
     assert page.complaints == []
 
 
+@pytest.mark.slow
 def test_of_eighty_sensors_only_those_in_view_are_drawn(make_agent, tablet, tmp_path):
     names = [f"s{number}" for number in range(78)]
     text = press_config("samples = 41").replace('["travel", "force"]', str(["travel", "force", *names]))

@@ -63,5 +63,6 @@ def strokes(layout: Layout, values: Floats) -> list[str]:
     lowest, highest = values.min(axis=0), values.max(axis=0)
     reach = highest - lowest
     starts_at_an_end = np.minimum(values[0] - lowest, highest - values[0]) < reach / 10
-    is_smooth = np.abs(np.diff(values, axis=0)).sum(axis=0) < _STROKE * reach
+    steps = np.abs(np.diff(values, axis=0))
+    is_smooth = (steps.sum(axis=0) < _STROKE * reach) & (steps.max(axis=0, initial=0) < reach / 3)
     return [layout.sensors[at] for at in np.flatnonzero(starts_at_an_end & is_smooth)]

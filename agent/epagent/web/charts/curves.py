@@ -66,7 +66,9 @@ def overlay(
     """With a `recipe`, its fixed limits are drawn too."""
     if not cycles:
         return CurveChart(notes=["There are no curves to show."], small=small)
-    picked = np.linspace(0, len(cycles) - 1, min(len(cycles), _MOST_IN_CROWD)).round().astype(int)
+    room = _POINTS_IN_ALL // (_FEWEST_POINTS * len(layout.sensors))
+    count = min(len(cycles), _MOST_IN_CROWD, max(room, MOST_OVERLAID + 1))
+    picked = np.linspace(0, len(cycles) - 1, count).round().astype(int)
     chart = _Figure(layout, [Drawn(*cycles[at]) for at in picked], band, recipe).chart(sensor, small=small)
     if len(picked) < len(cycles):
         return chart._replace(notes=[f"{len(picked)} of {len(cycles)} cycles are drawn.", *chart.notes])

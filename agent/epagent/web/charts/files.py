@@ -4,6 +4,9 @@ from epagent.web.assets import CHART_LIBRARY
 
 SCRIPTS = (
     CHART_LIBRARY,
+    "chart-common.js",
+    "chart-zoom.js",
+    "chart-pen.js",
     "chart-plot.js",
     "chart-limits.js",
     "chart-scores.js",

@@ -2,8 +2,14 @@
 "use strict";
 
 const LINE_STYLES = [
-  [COLOURS.ink, []], [COLOURS.blue, [9, 4]], ["#a34a00", [2, 3]], ["#17693a", [12, 3, 2, 3]],
-  ["#7a3e9d", [5, 5]], ["#00707a", [18, 5]], ["#a8326e", [9, 3, 2, 3, 2, 3]], ["#5f5a1c", [2, 8]],
+  [COLOURS.ink, []],
+  [COLOURS.blue, [9, 4]],
+  ["#a34a00", [2, 3]],
+  ["#17693a", [12, 3, 2, 3]],
+  ["#7a3e9d", [5, 5]],
+  ["#00707a", [18, 5]],
+  ["#a8326e", [9, 3, 2, 3, 2, 3]],
+  ["#5f5a1c", [2, 8]],
 ];
 const letterOf = (cycle) => String.fromCharCode(65 + cycle);
 const sampleOf = (line, index) => line.at?.[index] ?? index;
@@ -23,7 +29,10 @@ function valueAt(line, sample) {
 
 function spliced(line, detail) {
   const at = detail.y.map((_, index) => sampleOf(detail, index));
-  const [before, after] = [line.at.filter((sample) => sample < at[0]), line.at.filter((sample) => sample > at.at(-1))];
+  const [before, after] = [
+    line.at.filter((sample) => sample < at[0]),
+    line.at.filter((sample) => sample > at.at(-1)),
+  ];
   const y = [...line.y.slice(0, before.length), ...detail.y, ...line.y.slice(line.y.length - after.length)];
   return { at: [...before, ...at, ...after], y };
 }
@@ -31,7 +40,13 @@ function spliced(line, detail) {
 function legendEntry(cycle, at) {
   const [colour, dash] = LINE_STYLES[at];
   const swatch = Object.assign(make("canvas"), { width: 52, height: 10 });
-  new Pen({ ctx: swatch.getContext("2d") }).pixels([[0, 5], [52, 5]], { colour, dash, width: 2 });
+  new Pen({ ctx: swatch.getContext("2d") }).pixels(
+    [
+      [0, 5],
+      [52, 5],
+    ],
+    { colour, dash, width: 2 },
+  );
   return make("li", "", swatch, make("b", "", letterOf(at)), cycle.label);
 }
 
@@ -81,7 +96,8 @@ class CurvesView {
   showControls() {
     const { axes, cycles, small, crowd } = this.drawing;
     const offered = JSON.stringify(axes);
-    if (offered !== this.offered) this.choice.replaceChildren(...axes.map((axis) => new Option(withUnit(axis), axis.key)));
+    if (offered !== this.offered)
+      this.choice.replaceChildren(...axes.map((axis) => new Option(withUnit(axis), axis.key)));
     [this.offered, this.choice.value] = [offered, this.axis.key];
     [this.bar.hidden, this.chooser.hidden] = [small, axes.length < 2];
     this.legend.replaceChildren(...(cycles.length > 1 && !crowd ? cycles.map(legendEntry) : []));
@@ -99,15 +115,24 @@ class CurvesView {
       plot.axis = sensor.key === this.axis.key ? this.drawing.axes[0] : this.axis;
       plot.zoom = plot.axis === this.axis ? this.zoom : this.wholeCycle;
       plot.isFixed = small || plot.zoom !== this.zoom;
-      plot.figure.classList.toggle("leading", at === 0 && (Boolean(sensor.deviates) || sensors.length === 1 || this.drawing.cycles.length > 1));
-      plot.caption.replaceChildren(withUnit(sensor), ...(sensor.deviates ? [" ", make("b", "", "▲ deviation")] : []));
-      if (this.grid.children[at] !== plot.figure) this.grid.insertBefore(plot.figure, this.grid.children[at] ?? null);
+      plot.figure.classList.toggle(
+        "leading",
+        at === 0 && (Boolean(sensor.deviates) || sensors.length === 1 || this.drawing.cycles.length > 1),
+      );
+      plot.caption.replaceChildren(
+        withUnit(sensor),
+        ...(sensor.deviates ? [" ", make("b", "", "▲ deviation")] : []),
+      );
+      if (this.grid.children[at] !== plot.figure)
+        this.grid.insertBefore(plot.figure, this.grid.children[at] ?? null);
     });
   }
 
   /** The sensor that serves as this axis, unless the axis runs evenly with the samples. */
   sensorOf(axis) {
-    return this.drawing.cycles[0].spans[axis.key] ? null : this.drawing.sensors.find((sensor) => sensor.key === axis.key);
+    return this.drawing.cycles[0].spans[axis.key]
+      ? null
+      : this.drawing.sensors.find((sensor) => sensor.key === axis.key);
   }
 
   /** A function from a cycle's sample to its place on the axis. */
@@ -124,12 +149,15 @@ class CurvesView {
     if (band) return band.low.map((value, at) => (value + band.high[at]) / 2);
     const [first, last] = this.drawing.bandSpans[axis.key];
     const samples = this.drawing.bandSpans.samples[1] + 1;
-    const share = (at) => (at === 0 ? 0 : at === low.length - 1 ? 1 : (((at + 0.5) * samples) / low.length - 0.5) / (samples - 1));
+    const share = (at) =>
+      at === 0 ? 0 : at === low.length - 1 ? 1 : (((at + 0.5) * samples) / low.length - 0.5) / (samples - 1);
     return low.map((_, at) => first + (last - first) * share(at));
   }
 
   limitsOf(sensor) {
-    return this.drawing.limits.filter((limit) => !sensor || (limit.sensor ?? this.drawing.sensors[0].name) === sensor.name);
+    return this.drawing.limits.filter(
+      (limit) => !sensor || (limit.sensor ?? this.drawing.sensors[0].name) === sensor.name,
+    );
   }
 
   placed(limits, axis) {
@@ -144,7 +172,10 @@ class CurvesView {
     const curves = extent(...own, sensors[0].band && !sensor ? bandSpans[axis.key] : []);
     const whole = reachingFor(curves, this.placed(this.limitsOf(null), axis), "xs");
     const isTight = !sensor && whole[0] === curves[0] && whole[1] === curves[1] && whole[0] < whole[1];
-    zoom.fit(isTight ? whole : padded(whole, 0.02), (4 * (curves[1] - curves[0])) / (cycles[0].spans.samples[1] || 1));
+    zoom.fit(
+      isTight ? whole : padded(whole, 0.02),
+      (4 * (curves[1] - curves[0])) / (cycles[0].spans.samples[1] || 1),
+    );
   }
 
   /** With what was thinned out of the zoomed part, once that has been fetched. */
@@ -153,7 +184,11 @@ class CurvesView {
     if (!line.at || !address || !plot.zoom.part) return line;
     const [place, [from, to]] = [this.placer(plot.axis, cycle), plot.zoom.part];
     const crosses = (a, b) => Math.max(place(a), place(b)) >= from && Math.min(place(a), place(b)) <= to;
-    const [first, last] = extent(line.at.flatMap((sample, at) => (at && crosses(line.at[at - 1], sample) ? [line.at[at - 1], sample] : [])));
+    const [first, last] = extent(
+      line.at.flatMap((sample, at) =>
+        at && crosses(line.at[at - 1], sample) ? [line.at[at - 1], sample] : [],
+      ),
+    );
     if (first > last) return line;
     const key = `${address}&${new URLSearchParams({ sensor: plot.sensor.name })}`;
     const wanted = `${key}&first=${first}&last=${last}`;
@@ -162,7 +197,10 @@ class CurvesView {
       this.details.set(key, detail);
       fetch(wanted)
         .then((response) => (response.ok ? response.json() : Promise.reject(response.status)))
-        .then((fetched) => (detail.line = spliced(line, fetched)), () => (detail.failed = true))
+        .then(
+          (fetched) => (detail.line = spliced(line, fetched)),
+          () => (detail.failed = true),
+        )
         .then(() => plot.draw());
     }
     plot.lacksDetail ||= this.details.get(key).failed;
@@ -189,19 +227,32 @@ class CurvesView {
     const [band, limits] = [sensor.band, this.limitsOf(sensor)];
     const bandXs = band ? this.bandPlaces(axis, band) : [];
     const placed = this.placed(limits, axis);
-    const elsewhere = limits.filter((_, at) => !placed[at]).map((limit) => {
-      return `“${limit.name}” is drawn only over ${axes.find(({ key }) => key === limit.along).name}.`;
-    });
+    const elsewhere = limits
+      .filter((_, at) => !placed[at])
+      .map((limit) => {
+        return `“${limit.name}” is drawn only over ${axes.find(({ key }) => key === limit.along).name}.`;
+      });
     const [from, to] = plot.zoom.range;
     const isInView = (x) => x >= from && x <= to;
     let heights = extent(
-      ...curves.map((points) => points.filter((_, at) => [at - 1, at, at + 1].some((near) => isInView(points[near]?.x))).map(({ y }) => y)),
+      ...curves.map((points) =>
+        points
+          .filter((_, at) => [at - 1, at, at + 1].some((near) => isInView(points[near]?.x)))
+          .map(({ y }) => y),
+      ),
       ...(band ? [band.low, band.high].map((edge) => edge.filter((_, at) => isInView(bandXs[at]))) : []),
     );
     if (heights[0] > heights[1]) heights = extent(sensor.lines[0].y);
-    const [min, max] = padded(reachingFor(heights, placed, "ys", plot.zoom.part ? 0.3 : 2), limits.length ? 0.12 : 0.06);
-    const beyond = plot.zoom.part ? [] : placed.filter((limit) => limit && isOffChart(limit, plot.zoom.range, [min, max]));
-    const stops = curves.reduce((longest, points) => (points.at(-1).key > longest.at(-1).key ? points : longest));
+    const [min, max] = padded(
+      reachingFor(heights, placed, "ys", plot.zoom.part ? 0.3 : 2),
+      limits.length ? 0.12 : 0.06,
+    );
+    const beyond = plot.zoom.part
+      ? []
+      : placed.filter((limit) => limit && isOffChart(limit, plot.zoom.range, [min, max]));
+    const stops = curves.reduce((longest, points) =>
+      points.at(-1).key > longest.at(-1).key ? points : longest,
+    );
     const turnsBack = Boolean(this.sensorOf(axis));
     const marked = this.markedStretch(plot, curves[0]);
     return {
@@ -209,24 +260,49 @@ class CurvesView {
       x: { title: withUnit(axis), ticks: axis.key === "samples" ? { precision: 0 } : {} },
       y: { min, max },
       datasets: curves.map((data, at) => ({
-        label: cycles[at].label, data, showLine: true, borderJoinStyle: "round", pointRadius: data.length > 1 ? 0 : 4,
-        ...(crowd ? { borderColor: "#1c232b55", borderWidth: 1 } : { borderColor: LINE_STYLES[at][0], borderDash: LINE_STYLES[at][1], borderWidth: 1.8 }),
+        label: cycles[at].label,
+        data,
+        showLine: true,
+        borderJoinStyle: "round",
+        pointRadius: data.length > 1 ? 0 : 4,
+        ...(crowd
+          ? { borderColor: "#1c232b55", borderWidth: 1 }
+          : { borderColor: LINE_STYLES[at][0], borderDash: LINE_STYLES[at][1], borderWidth: 1.8 }),
       })),
-      stops, turnsBack,
-      start: Math.max(stops.findIndex(({ key, x }) => key >= (sensor.marked?.[0] ?? 0) && isInView(x)), 0),
+      stops,
+      turnsBack,
+      start: Math.max(
+        stops.findIndex(({ key, x }) => key >= (sensor.marked?.[0] ?? 0) && isInView(x)),
+        0,
+      ),
       hint: [
         ...elsewhere,
         ...beyond.map((limit) => `“${limit.name}” is far off this chart.`),
         plot.lacksDetail ? "The detail could not be fetched, so this curve is thinned." : "",
-      ].join(" ").trim(),
+      ]
+        .join(" ")
+        .trim(),
       read: (index) => {
         const { key, x } = stops[index];
-        const values = curves.map((points) => (turnsBack ? points.find((point) => point.key >= key)?.y : heightAt(points, x)));
+        const values = curves.map((points) =>
+          turnsBack ? points.find((point) => point.key >= key)?.y : heightAt(points, x),
+        );
         const parts = [`${axis.name} ${amount(x, axis.unit)}`];
         if (crowd) parts.push(rangeInWords(extent(values), sensor.unit));
-        else parts.push(...values.map((y, at) => `${isLettered ? letterOf(at) : sensor.name} ${y === undefined ? "–" : amount(y, sensor.unit)}`));
+        else
+          parts.push(
+            ...values.map(
+              (y, at) =>
+                `${isLettered ? letterOf(at) : sensor.name} ${y === undefined ? "–" : amount(y, sensor.unit)}`,
+            ),
+          );
         if (band && !turnsBack) {
-          const edges = [band.low, band.high].map((edge) => heightAt(edge.map((y, at) => ({ x: bandXs[at], y })), x));
+          const edges = [band.low, band.high].map((edge) =>
+            heightAt(
+              edge.map((y, at) => ({ x: bandXs[at], y })),
+              x,
+            ),
+          );
           if (!edges.includes(undefined)) parts.push(`baseline ${rangeInWords(edges, sensor.unit)}`);
         }
         return parts.join(" · ");
@@ -241,7 +317,8 @@ class CurvesView {
         curves.forEach((points, at) => {
           const seen = points.filter(({ x }) => isInView(x));
           const point = seen[Math.floor((seen.length * (at + 1)) / (curves.length + 1))];
-          if (point) pen.label(letterOf(at), pen.x(point.x) - 4, pen.y(point.y) - 4, LINE_STYLES[at][0], true);
+          if (point)
+            pen.label(letterOf(at), pen.x(point.x) - 4, pen.y(point.y) - 4, LINE_STYLES[at][0], true);
         });
       },
     };
@@ -254,7 +331,9 @@ function rangeInWords([low, high], unit) {
 
 /** Undefined beyond the curve's ends. */
 function heightAt(points, x) {
-  const at = points.findIndex((point, index) => point.x === x || (index && (points[index - 1].x - x) * (point.x - x) < 0));
+  const at = points.findIndex(
+    (point, index) => point.x === x || (index && (points[index - 1].x - x) * (point.x - x) < 0),
+  );
   if (at < 0 || points[at].x === x) return points[at]?.y;
   const [before, after] = [points[at - 1], points[at]];
   return before.y + ((after.y - before.y) * (x - before.x)) / (after.x - before.x);
@@ -263,7 +342,9 @@ function heightAt(points, x) {
 /** Widens a range to take in the limits that are broken or near. A far one would flatten the curve. */
 function reachingFor([low, high], limits, side, reach = 1) {
   const isNear = (value) => value >= low - reach * (high - low) && value <= high + reach * (high - low);
-  const values = limits.filter(Boolean).flatMap((limit) => limit[side].filter((value) => isNear(value) || (limit.broken && reach >= 1)));
+  const values = limits
+    .filter(Boolean)
+    .flatMap((limit) => limit[side].filter((value) => isNear(value) || (limit.broken && reach >= 1)));
   return extent([low, high], values);
 }
 
@@ -273,5 +354,7 @@ function isOffChart({ type, xs, ys }, [left, right], [bottom, top]) {
     if (type === "window" || type === "avoid") return Math.max(...known) < low || Math.min(...known) > high;
     return known.length > 0 && known.every((value) => value < low || value > high);
   };
-  return type === "max" || type === "min" ? misses(ys, bottom, top) : misses(xs, left, right) || misses(ys, bottom, top);
+  return type === "max" || type === "min"
+    ? misses(ys, bottom, top)
+    : misses(xs, left, right) || misses(ys, bottom, top);
 }

@@ -25,8 +25,15 @@ function drawLimit(pen, limit) {
   const line = { colour, width: limit.broken ? 3 : 1.5 };
   const dashed = { ...line, dash: limit.broken ? [] : [7, 4] };
   const name = (x, y, suffix = "") =>
-    pen.label(limit.broken ? `▲ ${limit.name}${suffix}: broken` : limit.name + suffix, x, y, colour, limit.broken);
-  const isInView = (left, right, top, bottom) => right >= area.left && left <= area.right && bottom >= area.top && top <= area.bottom;
+    pen.label(
+      limit.broken ? `▲ ${limit.name}${suffix}: broken` : limit.name + suffix,
+      x,
+      y,
+      colour,
+      limit.broken,
+    );
+  const isInView = (left, right, top, bottom) =>
+    right >= area.left && left <= area.right && bottom >= area.top && top <= area.bottom;
   if (limit.type === "duration") {
     for (const x of limit.xs) {
       pen.upright(x, dashed);
@@ -39,22 +46,62 @@ function drawLimit(pen, limit) {
   if (limit.type === "max" || limit.type === "min") {
     for (const bound of limit.ys) {
       const y = pen.y(bound);
-      pen.pixels([[left, y], [right, y]], dashed);
-      if (isInView(left, right, y, y)) name(left + 3, bound === limit.high ? y - 5 : y + 15, bound === limit.high ? " (max)" : " (min)");
+      pen.pixels(
+        [
+          [left, y],
+          [right, y],
+        ],
+        dashed,
+      );
+      if (isInView(left, right, y, y))
+        name(left + 3, bound === limit.high ? y - 5 : y + 15, bound === limit.high ? " (max)" : " (min)");
     }
     return;
   }
   const top = limit.high === null ? area.top - 5 : pen.y(limit.high);
   const bottom = limit.low === null ? area.bottom + 5 : pen.y(limit.low);
   if (limit.type === "value") {
-    pen.pixels([[left, top], [left, bottom]], line);
-    for (const y of [top, bottom]) pen.pixels([[left - 7, y], [left + 7, y]], line);
+    pen.pixels(
+      [
+        [left, top],
+        [left, bottom],
+      ],
+      line,
+    );
+    for (const y of [top, bottom])
+      pen.pixels(
+        [
+          [left - 7, y],
+          [left + 7, y],
+        ],
+        line,
+      );
   } else {
     const isBarred = limit.type === "avoid";
-    pen.pixels([[left, top], [right, top], [right, bottom], [left, bottom]], { ...line, fill: colour + (isBarred ? "22" : "00") });
+    pen.pixels(
+      [
+        [left, top],
+        [right, top],
+        [right, bottom],
+        [left, bottom],
+      ],
+      { ...line, fill: colour + (isBarred ? "22" : "00") },
+    );
     if (isBarred) {
-      pen.pixels([[left, top], [right, bottom]], { colour });
-      pen.pixels([[left, bottom], [right, top]], { colour });
+      pen.pixels(
+        [
+          [left, top],
+          [right, bottom],
+        ],
+        { colour },
+      );
+      pen.pixels(
+        [
+          [left, bottom],
+          [right, top],
+        ],
+        { colour },
+      );
     }
   }
   if (isInView(left, right, top, bottom)) name(left + 3, top - 5);

@@ -16,8 +16,14 @@ function drawScoreLimit(pen) {
 }
 
 function scoreScale(top) {
-  const callback = (score) => (score < 0 || score > top ? null : score === TOP_SCORE ? `${score}+` : String(score));
-  return { min: -top / 15, max: top * 1.08, title: "score", ticks: { stepSize: top > 2 ? 1 : 0.5, maxTicksLimit: 9, callback } };
+  const callback = (score) =>
+    score < 0 || score > top ? null : score === TOP_SCORE ? `${score}+` : String(score);
+  return {
+    min: -top / 15,
+    max: top * 1.08,
+    title: "score",
+    ticks: { stepSize: top > 2 ? 1 : 0.5, maxTicksLimit: 9, callback },
+  };
 }
 
 class ScoresView {
@@ -25,15 +31,28 @@ class ScoresView {
     this.zoom = new Zoom(() => this.plot.draw());
     this.plot = new Plot(this.zoom, () => this.describe());
     const legend = make("span", "note", "● ok  ◆ notice  ▲ alarm  ○ learning  × not judged");
-    this.root = make("div", "chart-scores", make("div", "chart-bar", legend, this.zoom.buttons), this.plot.figure);
+    this.root = make(
+      "div",
+      "chart-scores",
+      make("div", "chart-bar", legend, this.zoom.buttons),
+      this.plot.figure,
+    );
   }
 
   update(drawing) {
     const first = drawing.last - drawing.cycles.length + 1;
     this.drawing = drawing;
     this.cycles = drawing.cycles.map(([key, name, time, result, score, words, hasNotice], at) => ({
-      key, name, time, result, score, words, mark: hasNotice ? "notice" : result,
-      x: first + at, y: Math.min(score ?? 0, TOP_SCORE), pull: words ? 24 : 0,
+      key,
+      name,
+      time,
+      result,
+      score,
+      words,
+      mark: hasNotice ? "notice" : result,
+      x: first + at,
+      y: Math.min(score ?? 0, TOP_SCORE),
+      pull: words ? 24 : 0,
     }));
     const margin = Math.max(0.5, this.cycles.length / 80);
     this.zoom.fit([first - margin, drawing.last + margin], 6);
@@ -48,28 +67,48 @@ class ScoresView {
   describe() {
     const { cycles, drawing } = this;
     const chosen = cycles.findIndex((cycle) => cycle.key === drawing.chosen);
-    const open = (index) => location.assign(`monitor?${new URLSearchParams({ name: drawing.monitor, cycle: cycles[index].key })}`);
+    const open = (index) =>
+      location.assign(`monitor?${new URLSearchParams({ name: drawing.monitor, cycle: cycles[index].key })}`);
     return {
       name: "Each cycle's score, and the limit",
-      x: { grid: { display: false }, ticks: { precision: 0, callback: (x) => cycles[x - cycles[0].x]?.name.slice(-12) } },
+      x: {
+        grid: { display: false },
+        ticks: { precision: 0, callback: (x) => cycles[x - cycles[0].x]?.name.slice(-12) },
+      },
       y: scoreScale(TOP_SCORE),
-      datasets: Object.entries(SCORE_MARKS).reverse().map(([mark, style]) => ({
-        label: mark, data: cycles.filter((cycle) => cycle.mark === mark), ...style,
-      })),
+      datasets: Object.entries(SCORE_MARKS)
+        .reverse()
+        .map(([mark, style]) => ({
+          label: mark,
+          data: cycles.filter((cycle) => cycle.mark === mark),
+          ...style,
+        })),
       stops: cycles,
       start: chosen < 0 ? cycles.length - 1 : chosen,
       hint: drawing.monitor ? "Tap a cycle to open it. Drag sideways to zoom." : "Drag sideways to zoom.",
       open: drawing.monitor ? open : null,
       read(index) {
         const { name, time, result, score, words } = cycles[index];
-        const outcome = (result === "invalid" ? "not judged" : result) + (score === null ? "" : `, score ${score.toFixed(2)}`);
-        return [`Cycle ${name}`, drawing.monitor && localTime(time), outcome, words].filter(Boolean).join(" · ");
+        const outcome =
+          (result === "invalid" ? "not judged" : result) +
+          (score === null ? "" : `, score ${score.toFixed(2)}`);
+        return [`Cycle ${name}`, drawing.monitor && localTime(time), outcome, words]
+          .filter(Boolean)
+          .join(" · ");
       },
       under: drawScoreLimit,
       over(pen) {
         if (chosen < 0) return;
         const [x, y] = [pen.x(cycles[chosen].x), pen.y(cycles[chosen].y)];
-        pen.pixels([[x - 9, y - 10], [x + 9, y - 10], [x + 9, y + 8], [x - 9, y + 8]], { colour: COLOURS.ink, fill: "#0000", width: 1.5 });
+        pen.pixels(
+          [
+            [x - 9, y - 10],
+            [x + 9, y - 10],
+            [x + 9, y + 8],
+            [x - 9, y + 8],
+          ],
+          { colour: COLOURS.ink, fill: "#0000", width: 1.5 },
+        );
       },
     };
   }
