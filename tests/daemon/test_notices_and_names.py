@@ -79,7 +79,7 @@ def test_a_slow_drift_gives_one_notice_before_any_alarm(learned, cell):
     assert (state["state"], state["notices"], gateway.alarms) == ("ok", [text], [])
     assert screens.metrics["epagent_notices", "grasp"] == 1
     assert all(f"Notice:</b> {text}" in page for page in screens.pages)
-    assert screens.pages[1].count('<path class="notice"') == 1
+    assert screens.pages[1].count(f"Notice: {text}") == 1  # the score chart's mark
     assert all(f"Notice: {text}" in lines for lines in screens.terminals)
     assert screens.terminals[1].endswith("0 alarms, 1 notice")
     assert [row["cycle"] for row in csv.DictReader(screens.csv) if row["notice"]] == [verdict["cycle"]]
@@ -196,7 +196,8 @@ def test_a_taught_fault_is_named_everywhere_and_its_name_stays_text(learned, cel
     for page in (*screens.pages, report):
         assert f'resembles "{NAME}"' in html.unescape(page) and "<img" not in page
     assert all(f'resembles "{NAME}"' in text for text in (*screens.terminals, *replay._notable(tally)))
-    assert all("1 lesson in force" in text for text in (*screens.terminals, *screens.pages))
+    assert all("1 lesson in force" in text for text in screens.terminals)
+    assert "Lessons in force</dt><dd>1<" in screens.pages[1]
     assert "worn" in list(csv.DictReader(screens.csv))[-1]["fault"]
     for delimiter in ",;":
         (cells,) = csv.reader(screens.csv[-1].splitlines(), delimiter=delimiter)

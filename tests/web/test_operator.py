@@ -8,6 +8,8 @@ from zoneinfo import ZoneInfo
 import pytest
 from playwright.sync_api import expect
 
+from epagent.plugin import MonitorState
+from epagent.web.standing import standing
 from tests.support import wait_for
 from tests.support.cell import LEARN, append, config
 from tests.support.site import PASSWORD, screenshot
@@ -129,16 +131,30 @@ def test_a_fault_is_taught_and_a_monitor_shelved_by_keyboard_alone(site, desktop
     screenshot(desktop, "monitor-desktop")
     press(desktop, "Unshelve")
     expect(word(desktop)).to_have_text("✓ OK")
+
+    # A button that has the keyboard's focus stays with its cycle, while the state goes on.
+    desktop.goto(site.url + MONITOR)
+    press(desktop, "This was bad")
+    expect(desktop.get_by_role("dialog")).to_be_visible()
+    desktop.keyboard.press("Escape")
+    expect(button(desktop, "This was bad")).to_be_focused()
+    site.send(cell.readings("X"))
+    expect(word(desktop)).to_have_text("▲ ALARM")
+    assert "Cycle 27" in desktop.locator("#shown h2").inner_text()
+    desktop.keyboard.press("Tab")
+    expect(desktop.locator("#shown h2")).to_contain_text("Cycle 28")
     assert desktop.complaints == []
 
 
 def test_a_refresh_disturbs_nothing(site, tablet, cell):
     site.send(cell.learning() + cell.readings("..."))
     open_signed_in(site, tablet)
+    tablet.locator("#shown button", has_text="+").tap()
     tablet.get_by_role("link", name="Hold this one").focus()
     site.send(cell.readings("."))
     expect(tablet.locator("#shown h2")).to_contain_text("Cycle 17")
     expect(tablet.get_by_role("link", name="Hold this one")).to_be_focused()
+    expect(tablet.locator("#shown button", has_text="Reset")).to_be_enabled()  # it is still zoomed
 
     # The finger is down on cycle 17 while cycle 18 comes.
     box = button(tablet, "This was bad").bounding_box()
@@ -190,6 +206,8 @@ def test_a_lost_daemon_is_plain_and_the_page_recovers(site, tablet, cell):
     expect(word(tablet)).to_have_text("▲ ALARM")
     expect(tablet.locator("#lost")).to_be_hidden()
 
+    site.command("clear")
+    expect(word(tablet)).to_have_text("✓ OK")
     resource.prlimit(site.agent.process.pid, resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))
     append(site.agent.folder / "a.in", cell.readings("."))
     expect(tablet.locator("#trouble")).to_contain_text("cannot store the state")
@@ -216,6 +234,10 @@ def test_a_hidden_page_asks_nothing_and_trusts_nothing_when_it_wakes(site, table
     assert tablet.evaluate("asked") == before
     assert tablet.evaluate(hide, False)
     expect(word(tablet)).to_have_text("○ LEARNING")
+
+
+def test_a_stalled_pipeline_is_not_ok_although_the_status_still_says_so():
+    assert standing(MonitorState("ok", ""), "the pipeline is stalled") == "fault"
 
 
 def test_only_news_changes_the_version(site, cell):

@@ -1,6 +1,10 @@
 """/review and /baseline, against the real daemon."""
 
+import html
+import json
 import re
+import sqlite3
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -217,6 +221,23 @@ def test_alarms_whose_curves_were_pruned_since_they_were_grouped_can_only_be_dis
     assert re.findall(r">(\w+)</button>", group) == ["Dismiss"]
     assert site.command("dismiss", cycle=[14, 15])["ok"]
     assert [14, 15] not in queue(site)
+
+
+@pytest.mark.slow
+def test_a_damaged_baseline_is_shown_as_such_and_can_be_rolled_back(site, cell):
+    site.send(cell.learning())
+    relearn(site, cell)
+    site.send(cell.readings("X"))
+    site.agent.stop()
+    with closing(sqlite3.connect(site.agent.folder / "state/state.db")) as connection, connection:
+        connection.execute("UPDATE baselines SET value = zeroblob(99) WHERE key = 'grasp/2/'")
+    site.agent.start()
+    assert queue(site) == [[27]]
+    text = site.get("/baseline?name=grasp")[1]
+    assert "the stored baseline is damaged" in text
+    (button,) = re.findall(r"data-command='([^']*)'[^>]*>Roll back<", text)
+    assert site.command(**json.loads(html.unescape(button)))["ok"]
+    assert "damaged" not in site.get("/baseline?name=grasp")[1]
 
 
 def play(make_site, name):

@@ -27,7 +27,7 @@ def test_the_report_is_one_file_in_which_text_stays_text(make_agent, tablet, cel
     tablet.goto((tmp_path / "report.html").as_uri())
     expect(tablet.locator("main")).to_contain_text("16 cycles: 13 learning, 1 ok, 2 alarm")
     expect(tablet.locator("h2", has_text=HOSTILE)).to_have_count(1)
-    expect(tablet.locator("figure")).to_have_count(18)
+    expect(tablet.locator("figure")).to_have_count(3 * 6 + 1)  # three cycles' sensors, and the scores
     screenshot(tablet, "report")
     assert tablet.locator("img").count() == 0 and tablet.complaints == [] and len(tablet.fetched) == 1
 

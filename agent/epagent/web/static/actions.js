@@ -41,9 +41,11 @@ function offerUndoAgain() {
   else close();
 }
 
-async function carryOut(request, undoOf = () => null) {
+// `done` stands in for the daemon's message, where that is in an engineer's words.
+async function carryOut(request, { undoOf = () => null, done = "" } = {}) {
   showProgress("Working…");
   const reply = await send(request);
+  if (reply.ok && done) reply.message = done;
   const undo = reply.ok ? undoOf(reply) : null;
   if (undo) sessionStorage.setItem("undo", JSON.stringify({ reply, undo, until: Date.now() + UNDO_LASTS }));
   else if (reply.ok) sessionStorage.removeItem("undo");
@@ -58,14 +60,16 @@ async function teach(request, what, names) {
   if (!trial.ok) return show(trial);
   offerUndoAgain();
   const agreed = await agreedLesson(request, trial, what, names);
-  if (agreed) await carryOut(agreed, (reply) => undoOfLesson(request, reply));
+  if (!agreed) return;
+  const done = `Taught ${what} of ${request.monitor} as ${request.command === "accept" ? "good" : "bad"}.`;
+  await carryOut(agreed, { done, undoOf: (reply) => undoOfLesson(request, reply) });
 }
 
 async function shelve(request) {
   const time = await timeToShelve(request.monitor);
   if (!time) return;
-  const reply = await carryOut({ ...request, seconds: time.seconds });
-  if (reply.ok) show({ ok: true, message: `${request.monitor} is shelved for ${time.words}.` });
+  const done = `${request.monitor} is shelved for ${time.words}.`;
+  await carryOut({ ...request, seconds: time.seconds }, { done });
 }
 
 function undoOfLesson({ monitor }, { lessons, recipe }) {
@@ -88,12 +92,12 @@ async function press(button) {
   if (["accept", "reject"].includes(request.command)) return teach(request, what, JSON.parse(names ?? "[]"));
   if (request.command === "shelve") return shelve(request);
   if (question && !(await confirmed(question, button.textContent))) return;
-  await carryOut(request, () => (undo ? { ...JSON.parse(undo), cycle: request.cycle } : null));
+  await carryOut(request, { undoOf: () => (undo ? { ...JSON.parse(undo), cycle: request.cycle } : null) });
 }
 
 async function takeBack() {
   const request = undoRequest;
-  const reply = await carryOut(request);
+  const reply = await carryOut(request, { done: "Undone." });
   if (!reply.ok) show(reply, request);
 }
 

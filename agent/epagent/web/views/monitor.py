@@ -61,6 +61,7 @@ def _describe(connection: sqlite3.Connection, now: Snapshot, entry: HistoryEntry
     settings = now.config.monitors[verdict.monitor.partition(":")[0]]
     notes = _lessons(connection, verdict)
     has_curves = not isinstance(charts.curves_of(connection, now.config, entry), str)
+    taught_names = [note.name for note in reversed(notes or []) if note.name]
     older, newer = history.neighbours(connection, verdict, now.history_end)
     if not has_curves:
         unteachable = "Without its curves, this cycle cannot be taught."
@@ -73,7 +74,7 @@ def _describe(connection: sqlite3.Connection, now: Snapshot, entry: HistoryEntry
         "older": older,
         "newer": newer,
         "lesson": next((note for note in reversed(notes or []) if note.verdict == verdict.id), None),
-        "fault_names": list(dict.fromkeys(note.name for note in reversed(notes or []) if note.name)),
+        "fault_names": list(dict.fromkeys([*taught_names, *history.faults(connection, verdict.monitor)])),
         "why_not_good": unteachable or _why_not_good(verdict),
         "why_not_bad": unteachable or _why_not_bad(settings),
     }
