@@ -28,8 +28,9 @@ def settings(**keys):
             "DB7.100:f32[15], DB7.DBD100:REAL[15], P#DB7.DBX100.0:Array[1..15] of Real",
             Place("DB7", 800, 1280, "f32", is_array=True),
         ),
-        ("DB7.0:text[20], DB7.DBB0:String[20], DB7.0:Array[0..21] of Char", Place("DB7", 0, 176, "text")),
-        ("DB7.0:STRING", Place("DB7", 0, 2048, "text")),
+        ("DB7.0:text[20], DB7.DBB0:String[20]", Place("DB7", 0, 176, "text", characters=20)),
+        ("DB7.0:CHAR[22], DB7.0:Array[0..21] of Char", Place("DB7", 0, 176, "text", characters=22)),
+        ("DB7.0:STRING", Place("DB7", 0, 2048, "text", characters=254)),
         ("M20:f64, M20:LREAL", Place("M", 160, 224, "f64")),
         ("%MB1:SINT, M1:i8", Place("M", 8, 16, "i8")),
         ("%IW64:INT, EW64:INT, I64:i16", Place("I", 512, 528, "i16")),
@@ -89,6 +90,19 @@ def test_mistakes_in_the_keys(keys, words):
 def test_bits_of_one_byte_and_other_areas_do_not_overlap():
     write = {"ready": "DB1.2.0:bool", "alarm": "DB1.2.1", "notice": "DB2.0.1", "heartbeat": "M0.0"}
     assert len(settings(write=write).places()) == 5
+
+
+def test_an_id_must_fit_its_copy_by_characters_and_not_by_bytes():
+    def with_ids(read, written):
+        return settings(
+            trigger="counter",
+            read={"counter": "DB1.0:INT", "part": f"DB1.100:{read}"},
+            write={"result": "DB1.2:INT", "done": "DB1.4:INT", "part": f"DB1.200:{written}"},
+        )
+
+    assert with_ids("STRING[12]", "CHAR[12]").write["part"] == "DB1.200:CHAR[12]"
+    with pytest.raises(msgspec.ValidationError, match="holds 10 characters, and an id may have 12"):
+        with_ids("CHAR[12]", "STRING[10]")
 
 
 ADDRESSES = st.builds(

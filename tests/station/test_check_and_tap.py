@@ -43,6 +43,10 @@ MISTAKES = {
     "read.accept must be a bit or a whole number": beside('read.accept = "20:f32"'),
     "write.part must be of the same type as read.part": beside('write.part = "20:u16"'),
     "write.part is shorter": ('read.part = "1:u32"', 'read.part = "20:text[20]"\nwrite.part = "40:text[10]"'),
+    "it holds 11 characters, and an id may have 12": (
+        'read.part = "1:u32"',
+        'read.part = "20:text[12]"\nwrite.part = "40:text[11]"',
+    ),
     "write.part gives back read.part": ("read.part", "write.part"),
     "does not go with a flag": beside('handshake = "flag"\nread.stamp = "20:u16"'),
     "no output 'redy'; did you mean 'ready'": beside('write.redy = "20:u16"'),
@@ -76,6 +80,12 @@ def test_a_mistake_is_named(tmp_path, words):
 @pytest.mark.parametrize("second", [SECOND_APART, SECOND.replace("host", "port = 503\nhost")])
 def test_two_stations_may_read_the_same_and_two_plcs_may_have_the_same_addresses(tmp_path, second):
     assert load_config(edited(tmp_path, *beside(second))).sources.keys() == {"plc", "two"}
+
+
+def test_a_host_is_the_same_in_capitals(tmp_path):
+    edits = "127.0.0.1", "plc.invalid", *beside(SECOND.replace("127.0.0.1", "PLC.invalid"))
+    with pytest.raises(ConfigError, match="overlap in the same PLC"):
+        load_config(edited(tmp_path, *edits))
 
 
 def test_a_station_that_no_monitor_listens_to_is_refused(tmp_path):

@@ -22,11 +22,17 @@ def mistakes_in_stations(
                 yield from (f"monitors.{name}: {mistake}" for mistake in _misfits(source, station, monitor))
     for (one, first), (other, second) in itertools.combinations(stations.items(), 2):
         if first.device and type(first) is type(second) and first.device == second.device:
-            for (key, place), (other_key, other_place) in itertools.product(
-                first.places().items(), second.places().items()
-            ):
-                if overlap(place, other_place) and "write" in (key[:5], other_key[:5]):
-                    yield f"sources.{one}.{key} and sources.{other}.{other_key} overlap in the same PLC"
+            for key, other_key in _clashes(first, second):
+                yield f"sources.{one}.{key} and sources.{other}.{other_key} overlap in the same PLC"
+
+
+def _clashes(one: StationSettings, other: StationSettings) -> Iterator[tuple[str, str]]:
+    """Two stations may read the same place, but neither may write where the other reads or writes."""
+    pairs = itertools.product(one.places().items(), other.places().items())
+    for (key, place), (other_key, other_place) in pairs:
+        is_written = key.startswith("write.") or other_key.startswith("write.")
+        if is_written and overlap(place, other_place):
+            yield key, other_key
 
 
 def _misfits(source: str, station: StationSettings, monitor: MonitorSettings) -> Iterator[str]:

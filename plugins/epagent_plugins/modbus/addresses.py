@@ -52,7 +52,8 @@ class Address(NamedTuple):
         if self.bit is not None:
             first = 16 * self.start + self.bit
             return Place(self.table.name, first, first + 1, "bool")
-        return Place(self.table.name, 16 * self.start, 16 * self.end, self.type, self.is_array)
+        characters = (self.length or 0) if self.type == "text" else 0
+        return Place(self.table.name, 16 * self.start, 16 * self.end, self.type, self.is_array, characters)
 
 
 def parse(text: str) -> Address:

@@ -74,5 +74,7 @@ class ModbusSettings(StationSettings, frozen=True, kw_only=True):
     @property
     def device(self) -> str:
         """As messages name it."""
+        if not self.host:
+            return f"{self.port} unit {self.unit_id}"
         host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{host}{':' if host else ''}{self.port} unit {self.unit_id}"
+        return f"{host.lower()}:{self.port} unit {self.unit_id}"

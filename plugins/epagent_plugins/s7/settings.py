@@ -26,9 +26,9 @@ class S7Settings(StationSettings, frozen=True, kw_only=True):
             raise ValueError(f"{address!r} is an array, but an output is one value")
         start = found.start * 8 + found.bit
         end = start + 1 if found.type == "bool" else found.end * 8
-        return Place(
-            str(found.area), start, end, "text" if found.type == "char" else found.type, found.is_array
-        )
+        if found.type in ("text", "char"):
+            return Place(str(found.area), start, end, "text", characters=found.length or 1)
+        return Place(str(found.area), start, end, found.type, found.is_array)
 
     @property
     def device(self) -> str:

@@ -27,6 +27,7 @@ class Place(NamedTuple):
 
     Attributes:
         type: "bool", "text", "u8" to "u64", "i8" to "i64", "f32" or "f64". Empty if only the PLC knows.
+        characters: The most that a text holds. 0 if only the PLC knows.
     """
 
     area: str
@@ -34,6 +35,7 @@ class Place(NamedTuple):
     end: int = 1
     type: str = ""
     is_array: bool = False
+    characters: int = 0
 
 
 def overlap(one: Place, other: Place) -> bool:
@@ -117,10 +119,8 @@ class StationSettings(Settings, frozen=True, kw_only=True):
         yield from _need(places, trigger, ("bool", *_WHOLE), "a whole number or a bit")
         for key in ("read.length", "read.stamp"):
             yield from _need(places, key, _WHOLE, "a whole number")
-        if "part" in self.write and "part" not in self.read:
-            yield "write.part gives back read.part, which is missing"
-        elif "part" in self.write and 0 < _text_size(places["write.part"]) < _text_size(places["read.part"]):
-            yield "write.part is shorter than read.part, so a long id would not fit"
+        if "part" in self.write:
+            yield from _id_mistakes(places.get("read.part"), places["write.part"])
         copies = [("read.part", "write.part")]
         if not self.is_flag(places[trigger].type == "bool"):
             copies += [(trigger, "write.done"), (trigger, "read.stamp")]
@@ -142,8 +142,14 @@ def _need(places: dict[str, Place], key: str, types: tuple[str, ...], words: str
             yield f"{key} must be {words}, not {place.type}"
 
 
-def _text_size(place: Place) -> int:
-    return place.end - place.start if place.type == "text" else 0
+def _id_mistakes(original: Place | None, copy: Place) -> Iterator[str]:
+    if original is None:
+        yield "write.part gives back read.part, which is missing"
+    elif 0 < copy.characters < original.characters:
+        yield (
+            f"write.part is shorter than read.part: it holds {copy.characters} characters, "
+            f"and an id may have {original.characters}"
+        )
 
 
 def _overlaps(places: dict[str, Place]) -> Iterator[str]:
