@@ -417,7 +417,7 @@ def test_another_protocol_is_named_and_the_library_logs_nothing(connect, cleanup
 def test_a_missing_library_names_the_extra(connect, monkeypatch):
     monkeypatch.delitem(sys.modules, "epagent_plugins.modbus.client", raising=False)
     monkeypatch.setitem(sys.modules, "pymodbus.framer", None)
-    with pytest.raises(PluginError, match=r'pip install ".\[modbus\]"'):
+    with pytest.raises(PluginError, match="install epagent with its modbus extra"):
         connect(host="127.0.0.1", port=free_port())
 
 

@@ -335,7 +335,7 @@ def test_a_plc_that_hangs_up_as_for_a_wrong_slot():
 def test_a_missing_library_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "snap7", None)
     monkeypatch.delitem(sys.modules, "epagent_plugins.s7.link", raising=False)
-    fails_to_connect(free_port(), r'pip install "\.\[s7\]"')
+    fails_to_connect(free_port(), "install epagent with its s7 extra")
 
 
 @pytest.mark.parametrize("kind", SERVERS)

@@ -151,7 +151,7 @@ def _import_client() -> type["Client"]:
         from epagent_plugins.modbus.client import Client
     except ImportError as error:
         raise PluginError(
-            f'Modbus needs the extra `modbus` ({error}); in the source folder run pip install ".[modbus]"'
+            f"Modbus needs the package pymodbus: install epagent with its modbus extra ({error})"
         ) from None
     return Client
 

@@ -39,9 +39,9 @@ class S7Station(Station):
     async def connect(self) -> None:
         try:
             module = await asyncio.to_thread(importlib.import_module, "epagent_plugins.s7.link")
-        except ImportError:
+        except ImportError as error:
             raise PluginError(
-                'an S7 source needs python-snap7 3; in epagent\'s folder, run `pip install ".[s7]"`'
+                f"S7 needs the package python-snap7 3: install epagent with its s7 extra ({error})"
             ) from None
         self._link = module.Link(self.settings)
         await self._link.open()
