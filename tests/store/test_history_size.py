@@ -6,7 +6,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from epagent.store import history, schema
+from epagent.store import backup, history, schema
 from epagent.store.history import Search
 from tests.support.past import START, Past
 
@@ -14,9 +14,9 @@ LIMIT = 1_000_000
 CURVES = np.ones((128, 3))
 
 
-def fill(past, count, seconds=10, **fields):
+def fill(past, count, seconds=10, values=CURVES, **fields):
     for _ in range(count):
-        past.add(START + seconds * past.number, values=CURVES, **fields)
+        past.add(START + seconds * past.number, values=values, **fields)
         if past.number % 5 == 0:
             past.commit()
     past.commit()
@@ -109,23 +109,53 @@ def as_format_2(past, path):
     return path
 
 
-def test_an_upgrade_drops_old_curves_before_any_verdict_and_the_file_shrinks(past, tmp_path):
+def everything(past):
+    return past.connection.execute("SELECT verdict, curves FROM history ORDER BY position").fetchall()
+
+
+@pytest.mark.parametrize("samples", [15, 128])
+def test_a_full_history_opens_whole_after_an_upgrade_and_shrinks_as_cycles_come(past, tmp_path, samples):
     past.design("a", "b", "c")
-    fill(past, 2200)
-    limit = past.database.history.end  # all of it fitted in format 2
+    fill(past, 1200, values=CURVES[:samples])
+    limit = past.database.history.end  # it just fitted in format 2
     with closing(Past(as_format_2(past, tmp_path / "earlier"), past.number)) as upgraded:
-        upgraded.limit(limit)
-        upgraded.settle()
-        assert history.verdicts(upgraded.connection, "press", 3000) == history.verdicts(
-            past.connection, None, 3000
-        )
-        assert 1400 < upgraded.one("SELECT count(curves) FROM history") < 2200
-        now = START + 10 * past.number
-        assert history.trend(upgraded.connection, "press", "", "week", now) == history.trend(
-            past.connection, "press", "", "week", now
-        )
+        for _ in range(2):
+            upgraded.reopen()
+            upgraded.limit(limit)
+            upgraded.settle()
+            assert everything(upgraded) == everything(past) and counted(upgraded, "week") == 1200
+        at_first, steps = file_size(upgraded), []
+        assert at_first > limit
+
+        upgraded.connection.set_trace_callback(steps.append)
+        fill(upgraded, 100, values=CURVES[:samples])
+        assert history.find(upgraded.connection, "press", "210").recording
+        assert sum("REPLACE INTO history_progress" in step for step in steps) <= 6  # as flash wears
+        fill(upgraded, 520, values=CURVES[:samples])
+        assert file_size(upgraded) < 1.1 * at_first
         upgraded.reopen()
-        assert file_size(upgraded) <= limit
+        assert upgraded.database.history.upkeep.room.used <= limit
+
+
+def test_a_limit_that_is_lowered_with_an_upgrade_holds_at_once(past, tmp_path):
+    fill(past, 1200)
+    with closing(Past(as_format_2(past, tmp_path / "earlier"), past.number)) as upgraded:
+        upgraded.limit(LIMIT)
+        upgraded.settle()
+        upgraded.reopen()
+        assert file_size(upgraded) < 1.3 * LIMIT
+
+
+def test_a_full_backup_of_an_earlier_format_is_restored_whole(past, tmp_path):
+    fill(past, 300)
+    path = as_format_2(past, tmp_path / "earlier") / "state.db"
+    with closing(Past(tmp_path / "new")) as restored:
+        restored.limit(past.database.history.end)
+        assert backup.prepare(path) == []
+        backup.merge(restored.connection, path)
+        restored.database.history.look_again(restored.connection)
+        restored.settle()
+        assert everything(restored) == everything(past)
 
 
 KILLED_IN_ITS_SECOND_STEP = """

@@ -1,3 +1,4 @@
+import json
 import random
 from contextlib import closing
 
@@ -5,7 +6,9 @@ import pytest
 
 from epagent.clock import timestamp
 from epagent.store import history
+from epagent.store.action_pages import action_page
 from epagent.store.history import Search
+from epagent.store.records import Action
 from tests.support.past import START, Past
 
 MONITORS = ("press", "press2", "line:a", "line:b")
@@ -140,3 +143,13 @@ def test_the_work_of_a_read_does_not_grow_with_the_history(tmp_path):
                 yield len(taken)
 
     assert list(steps(6000)) == list(steps(60))
+
+
+def test_a_damaged_action_hides_no_other(past):
+    for command in ("ack", "clear", "shelve"):
+        past.database.history.add_action(Action("", "shell", command, "press", True, ""))
+    past.commit()
+    past.connection.execute("UPDATE actions SET action = CAST(x'ff' AS TEXT) WHERE number = 2")
+    assert [json.loads(row)["command"] for row in history.actions(past.connection)] == ["ack", "shelve"]
+    first = action_page(past.connection, 2, None)
+    assert list(first.actions) == [3] and list(action_page(past.connection, 2, first.older).actions) == [1]

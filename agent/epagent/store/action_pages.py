@@ -3,8 +3,7 @@
 import sqlite3
 from typing import NamedTuple
 
-import msgspec
-
+from epagent.store.history.rows import action_of
 from epagent.store.records import Action
 
 
@@ -14,7 +13,8 @@ class ActionPage(NamedTuple):
 
 
 def action_page(connection: sqlite3.Connection, count: int, before: int | None) -> ActionPage:
-    query = "SELECT number, action FROM actions WHERE number < ? ORDER BY number DESC LIMIT ?"
+    """A damaged one is left out."""
+    query = "SELECT number, CAST(action AS BLOB) FROM actions WHERE number < ? ORDER BY number DESC LIMIT ?"
     rows = connection.execute(query, (2**63 - 1 if before is None else before, count + 1)).fetchall()
-    actions = {number: msgspec.json.decode(action, type=Action) for number, action in rows[:count]}
-    return ActionPage(actions, min(actions) if len(rows) > count else None)
+    actions = {number: action for number, stored in rows[:count] if (action := action_of(stored))}
+    return ActionPage(actions, rows[count - 1][0] if len(rows) > count else None)

@@ -103,9 +103,7 @@ class Folder:
         try:
             connection.execute("PRAGMA journal_mode = WAL")
             connection.execute("PRAGMA synchronous = FULL")  # an acknowledgement follows each commit
-            connection.execute(
-                "PRAGMA secure_delete = FAST"
-            )  # some builds would write zeros over pruned curves
+            connection.execute("PRAGMA secure_delete = FAST")  # or some builds write zeros over pruned rows
             connection.execute("PRAGMA cache_size = -512")  # kB; the kernel caches the file too
             connection.execute("PRAGMA journal_size_limit = 6000000")
             connection.execute("PRAGMA wal_autocheckpoint = 16000")  # a backstop for Database.tidy

@@ -18,9 +18,8 @@ def resized_copy(database: Path) -> Path | None:
     with suppress(sqlite3.Error, OSError):
         _remove(draft)
         with closing(sqlite3.connect(database, isolation_level=None)) as connection:
-            if connection.execute("PRAGMA page_size").fetchone() == (PAGE_BYTES,) and not _is_sparse(
-                connection
-            ):
+            (page_bytes,) = connection.execute("PRAGMA page_size").fetchone()
+            if page_bytes == PAGE_BYTES and not _is_sparse(connection):
                 return None
             connection.execute(f"PRAGMA page_size = {PAGE_BYTES}")
             connection.execute("VACUUM INTO ?", (str(draft),))

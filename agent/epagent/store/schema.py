@@ -47,8 +47,10 @@ MIGRATIONS = (
     CREATE INDEX history_by_number ON history_index (kind, number);
     CREATE INDEX history_by_cycle ON history_index (kind, cycle);
     CREATE TABLE history_progress (
-        one INTEGER PRIMARY KEY, summarised INTEGER NOT NULL, stripped INTEGER NOT NULL
+        one INTEGER PRIMARY KEY, summarised INTEGER NOT NULL, stripped INTEGER NOT NULL,
+        inherited INTEGER NOT NULL
     );
+    INSERT INTO history_progress SELECT 1, 0, 0, position FROM history ORDER BY position DESC LIMIT 1;
     CREATE TABLE trends (
         number INTEGER PRIMARY KEY, span TEXT NOT NULL, monitor TEXT NOT NULL, start INTEGER NOT NULL,
         recipe TEXT NOT NULL, summary BLOB NOT NULL, UNIQUE (span, monitor, start, recipe)

@@ -100,5 +100,7 @@ def all_verdicts(connection: sqlite3.Connection, monitor: str | None) -> Iterato
 
 def actions(connection: sqlite3.Connection) -> list[bytes]:
     """Oldest first."""
-    latest = connection.execute("SELECT action FROM actions ORDER BY number DESC LIMIT ?", (KEPT_ACTIONS,))
-    return [action for (action,) in latest][::-1]
+    query = "SELECT CAST(action AS BLOB) FROM actions ORDER BY number DESC LIMIT ?"
+    return [action for (action,) in connection.execute(query, (KEPT_ACTIONS,)) if rows.action_of(action)][
+        ::-1
+    ]

@@ -30,7 +30,8 @@ def merge_summaries(connection: sqlite3.Connection) -> None:
         execute("DROP TABLE joined")
     execute("DELETE FROM main.history_index")
     execute("DELETE FROM main.history_kinds")
-    write_progress(connection, Progress(rows.last_position(connection), 0))
+    last = rows.last_position(connection)
+    write_progress(connection, Progress(summarised=last, stripped=0, inherited=last))
 
 
 def _cycles(place: Place, stored: bytes | None) -> int:

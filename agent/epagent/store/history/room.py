@@ -66,23 +66,21 @@ class Room:
     def prune(
         self, connection: sqlite3.Connection, stripped: int, up_to: int, most_bytes: int, *, is_behind: bool
     ) -> tuple[int, bool]:
-        """Returns how far the curves are gone, and whether anything could be done.
+        """Returns how far the curves are gone, and whether all that may go has gone.
 
         It makes a little room ahead, so that not every cycle has to.
         """
-        slack, before, has_pruned = min(self.limit_bytes // 100, _LARGEST_SLACK), self.used, False
+        slack, before = min(self.limit_bytes // 100, _LARGEST_SLACK), self.used
         while (wanted := min(self.excess + slack, most_bytes - (before - self.used))) > 0:
             surplus = self._stripped_bytes - int(_FOR_STRIPPED * self.limit_bytes)
             with self.charged(connection):
                 if surplus > 0 and self._delete(connection, stripped, min(surplus, wanted)):
-                    has_pruned = True
-                elif (further := self._strip(connection, stripped, up_to, wanted)) > stripped:
-                    stripped, has_pruned = further, True
-                elif not is_behind and self._delete(connection, stripped, wanted):
-                    has_pruned = True
-                else:
-                    break
-        return stripped, has_pruned
+                    continue
+                if (further := self._strip(connection, stripped, up_to, wanted)) > stripped:
+                    stripped = further
+                elif is_behind or not self._delete(connection, stripped, wanted):
+                    return stripped, True
+        return stripped, False
 
     def _strip(self, connection: sqlite3.Connection, after: int, up_to: int, wanted: int) -> int:
         query = "SELECT min(position) FROM history WHERE position > ? AND position <= ?"

@@ -1,4 +1,4 @@
-"""Reads rows of the table `history`. A damaged one is left out."""
+"""Reads rows of the tables `history` and `actions`. A damaged one is left out."""
 
 import sqlite3
 import sys
@@ -10,12 +10,13 @@ from typing import NamedTuple
 import msgspec
 
 from epagent.plugin.outputs import CycleVerdict
-from epagent.store.records import HistoryEntry, Recording, VerdictId
+from epagent.store.records import Action, HistoryEntry, Recording, VerdictId
 
 UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, TypeError)
 _PAGE = 200
 
 decode_verdict = msgspec.json.Decoder(CycleVerdict).decode
+_decode_action = msgspec.json.Decoder(Action).decode
 _decode_recording = msgspec.msgpack.Decoder(Recording).decode
 
 
@@ -34,6 +35,13 @@ def verdict_of(stored: bytes) -> CycleVerdict | None:
 def recording_of(stored: bytes | None) -> Recording | None:
     try:
         return _decode_recording(stored) if stored else None
+    except UNREADABLE:
+        return None
+
+
+def action_of(stored: bytes) -> Action | None:
+    try:
+        return _decode_action(stored)
     except UNREADABLE:
         return None
 

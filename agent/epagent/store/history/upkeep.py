@@ -32,6 +32,7 @@ class Upkeep:
         self._is_behind = rows.last_position(connection) > index.end(connection)
         self._new_rows = self._new_bytes = 0
         self._stuck_at: tuple[int, int] | None = None
+        self._is_sparing = False
         self._has_failed = False
 
     def note(self, count: int, size: int) -> None:
@@ -58,8 +59,13 @@ class Upkeep:
     @property
     def _has_work(self) -> bool:
         self.room.limit_bytes = self.limit_bytes
-        is_too_large = self.room.excess > 0 and self._stuck_at != (self.room.used, self.limit_bytes)
+        is_too_large = self.room.excess > 0 and self._stuck_at != self._fill
         return self._is_behind or self._has_failed or is_too_large
+
+    @property
+    def _fill(self) -> tuple[int, int]:
+        """While old verdicts are spared, the history stays too large, and pruning waits for each batch."""
+        return 0 if self._is_sparing else self.room.used, self.limit_bytes
 
     def _step(self, connection: sqlite3.Connection, size: int) -> None:
         if self._has_failed:
@@ -68,24 +74,28 @@ class Upkeep:
         room.limit_bytes = self.limit_bytes
         try:
             connection.execute("BEGIN IMMEDIATE")
-            summarised, stripped = read_progress(connection)
+            progress, last = read_progress(connection), rows.last_position(connection)
             with room.charged(connection):
-                reached = self._take_in(connection, summarised, size)
+                reached = self._take_in(connection, progress.summarised, size)
                 room.trim_trends(connection)
-            is_behind = rows.last_position(connection) > reached
+            is_behind = last > reached
             # The page shows the latest cycle, however large it is.
             up_to = reached if is_behind or not self.limit_bytes else reached - 1
-            stripped, has_pruned = room.prune(
-                connection, stripped, up_to, size * _STEP_BYTES, is_behind=is_behind
+            if (spared := progress.first_spared(last, self.limit_bytes)) is not None:
+                up_to = min(up_to, spared)
+            stripped, is_stuck = room.prune(
+                connection, progress.stripped, up_to, size * _STEP_BYTES, is_behind=is_behind
             )
-            write_progress(connection, Progress(max(summarised, reached), stripped))
+            summarised = max(progress.summarised, reached)
+            write_progress(connection, Progress(summarised, stripped, progress.inherited))
             connection.execute("COMMIT")
         except BaseException:
             with suppress(sqlite3.Error):
                 connection.rollback()
             raise
         self._is_behind, self._has_failed, self._new_rows, self._new_bytes = is_behind, False, 0, 0
-        self._stuck_at = None if has_pruned else (room.used, self.limit_bytes)
+        self._is_sparing = spared is not None
+        self._stuck_at = self._fill if is_stuck else None
 
     def _take_in(self, connection: sqlite3.Connection, summarised: int, size: int) -> int:
         """Returns the position that the index has reached."""
