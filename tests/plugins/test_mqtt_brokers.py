@@ -9,7 +9,8 @@ import pytest
 from structlog.testing import capture_logs
 
 from epagent.plugin import PluginError
-from epagent_plugins.mqtt.connection import Session, connect
+from epagent_plugins.mqtt.connection import Session
+from epagent_plugins.mqtt.negotiation import connect
 from epagent_plugins.mqtt.outlet import Experience, Outlet
 from epagent_plugins.mqtt.settings import BrokerSettings
 from tests.support import PATIENCE, wait_for

@@ -19,8 +19,11 @@ from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from epagent.plugin import PluginError
+from epagent_plugins.mqtt.buffered import BufferedClient, Wire
+from epagent_plugins.mqtt.failures import HungUp, NoLogin, OldBroker, RefusedSubscription, RefusedWill
 from epagent_plugins.mqtt.inlet import Inlet, Publication, acknowledgement
 from epagent_plugins.mqtt.settings import BrokerSettings
+from epagent_plugins.mqtt.tls import tls_context
 
 _CONNECT_SECONDS = 10.0
 _VERSION_SECONDS = 3.0  # some brokers meet MQTT 5 with silence
@@ -57,62 +60,8 @@ class Limits:
     window: int = _USUAL_WINDOW  # of unconfirmed messages to the broker
 
 
-class RefusedSubscription(PluginError):
-    pass
-
-
-class HungUp(PluginError):
-    """The broker may have ended the connection, which is how many refuse a message or a subscription."""
-
-
-class _OldBroker(PluginError):
-    """It may speak only MQTT 3.1.1."""
-
-
-class _NoLogin(_OldBroker):
-    """It hung up without a reason, which may be the version, the will, or a restart."""
-
-
-class _RefusedWill(PluginError):
-    pass
-
-
-class _Wire:
-    """The socket as paho sees it: two buffers."""
-
-    def __init__(self) -> None:
-        self.incoming = io.BytesIO()
-        self.outgoing: list[bytes] = []
-
-    def recv(self, size: int) -> bytes:
-        if data := self.incoming.read(size):
-            return data
-        raise BlockingIOError
-
-    def send(self, data: bytes) -> int:
-        self.outgoing.append(data)
-        return len(data)
-
-    def setblocking(self, flag: bool) -> None:
-        pass
-
-    def close(self) -> None:
-        pass
-
-
-class _Client(paho.Client):
-    wire: _Wire
-
-    def _create_socket(self) -> Any:
-        return self.wire
-
-    def adopt_keepalive(self, seconds: int) -> None:
-        """paho 2.1 ignores the broker's choice, and its setter refuses an open connection."""
-        self._keepalive = seconds
-
-
 class Connection(asyncio.Protocol):
-    """Made by `connect`. It never reconnects: its owner makes a new one, so no packet outlives its link."""
+    """It never reconnects: its owner makes a new one with `connect`, so no packet outlives its link."""
 
     def __init__(
         self, settings: BrokerSettings, session: Session, version: MQTTProtocolVersion, limits: Limits
@@ -120,7 +69,7 @@ class Connection(asyncio.Protocol):
         self._settings, self._session, self._version = settings, session, version
         self._where = "{}:{}".format(*settings.address)
         self._loop = asyncio.get_running_loop()
-        self._wire, self._inlet = _Wire(), Inlet(has_properties=version == paho.MQTTv5)
+        self._wire, self._inlet = Wire(), Inlet(has_properties=version == paho.MQTTv5)
         self._transport: asyncio.Transport | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._accepted: asyncio.Future[Any] = self._loop.create_future()
@@ -133,7 +82,7 @@ class Connection(asyncio.Protocol):
         self.session_present = False
         self.limits = limits
         self.is_version_5 = version == paho.MQTTv5
-        self._client = client = _Client(
+        self._client = client = BufferedClient(
             CallbackAPIVersion.VERSION2,
             session.client_id,
             clean_session=None if version == paho.MQTTv5 else not session.keep_seconds,
@@ -148,7 +97,7 @@ class Connection(asyncio.Protocol):
 
     async def open(self) -> None:
         settings, session, client = self._settings, self._session, self._client
-        password, tls = await asyncio.to_thread(lambda: (settings.read_password(), _tls_context(settings)))
+        password, tls = await asyncio.to_thread(lambda: (settings.read_password(), tls_context(settings)))
         if settings.username:
             client.username_pw_set(settings.username, password)
         if session.will:
@@ -168,7 +117,7 @@ class Connection(asyncio.Protocol):
                 if self._version == paho.MQTTv5 and settings.version == "auto":
                     await asyncio.wait([self._accepted], timeout=_VERSION_SECONDS)
                     if not self._accepted.done():
-                        raise _NoLogin
+                        raise NoLogin
                 await self._answer(self._accepted)
         except TimeoutError:
             raise PluginError(f"{self._where} did not answer in {_CONNECT_SECONDS:g} s") from None
@@ -296,7 +245,7 @@ class Connection(asyncio.Protocol):
             self._fail(HungUp(f"the connection to {self._where} was lost"))
         else:
             hint = "it may want a client certificate" if self._settings.uses_tls else "it may want TLS"
-            self._fail(_NoLogin(f"{self._where} closed the connection before the login; {hint}"))
+            self._fail(NoLogin(f"{self._where} closed the connection before the login; {hint}"))
 
     def _flush(self) -> None:
         if self._client.want_write():
@@ -351,9 +300,9 @@ class Connection(asyncio.Protocol):
         self, _client: Any, _data: Any, flags: paho.ConnectFlags, code: ReasonCode, properties: Any
     ) -> None:
         if code == "Unsupported protocol version":
-            self._fail(_OldBroker(f"{self._where} refused this version of MQTT"))
+            self._fail(OldBroker(f"{self._where} refused this version of MQTT"))
         elif code in ("Retain not supported", "QoS not supported"):
-            self._fail(_RefusedWill(f"{self._where} refused the agent's will: {code}"))
+            self._fail(RefusedWill(f"{self._where} refused the agent's will: {code}"))
         elif code.is_failure:
             user = f"as {self._settings.username!r}" if self._settings.username else "without a username"
             self._fail(PluginError(f"the broker at {self._where} refused the login {user}: {code}"))
@@ -385,7 +334,7 @@ class Connection(asyncio.Protocol):
             return
         kind: type[PluginError] = PluginError
         if not self._accepted.done():
-            kind = _NoLogin
+            kind = NoLogin
         elif code not in _PASSING_TROUBLES:
             kind = HungUp
         self._fail(kind(f"the connection to {self._where} ended: {code}"))
@@ -408,57 +357,3 @@ def _packet_bytes(topic: str, payload: bytes, qos: int) -> int:
     """Of an MQTT 5 PUBLISH without properties."""
     body = 2 + len(topic.encode()) + 2 * qos + 1 + len(payload)
     return 1 + (body.bit_length() + 6) // 7 + body
-
-
-def _tls_context(settings: BrokerSettings) -> ssl.SSLContext | None:
-    if not settings.uses_tls:
-        return None
-    key, path = "ca_file", settings.ca_file
-    try:
-        context = ssl.create_default_context(cafile=path)
-        if settings.ca_file:
-            # Python 3.13 would refuse an authority without key usage, as Mosquitto's manual makes them.
-            context.verify_flags &= ~ssl.VERIFY_X509_STRICT
-        if settings.alpn:
-            context.set_alpn_protocols([settings.alpn])
-        if settings.cert_file:
-            key, path = "cert_file and its key", settings.cert_file
-            context.load_cert_chain(settings.cert_file, settings.key_file, password="")
-    except OSError as error:
-        raise PluginError(f"cannot use {key} ({path}): {error.strerror}") from None
-    return context
-
-
-async def connect(settings: BrokerSettings, session: Session) -> Connection:
-    """With MQTT 5 where the broker has it, and with the best will that it takes."""
-    connection, guessed = await _negotiate(settings, session)
-    if guessed and session.will:
-        # A broker that was only starting looks the same. It is up now, so its next answers count.
-        connection.close()
-        connection, _ = await _negotiate(settings, session)
-    return connection
-
-
-async def _negotiate(settings: BrokerSettings, session: Session) -> tuple[Connection, bool]:
-    """Also returns whether a better offer failed without a reason."""
-    versions = {"auto": [paho.MQTTv5, paho.MQTTv311], "5": [paho.MQTTv5], "3.1.1": [paho.MQTTv311]}
-    offers = [Limits()]
-    if session.will:
-        offers += Limits(retain=False), Limits(qos=0), Limits(qos=0, retain=False)
-    failures: list[PluginError] = []
-    for version in versions[settings.version]:
-        for limits in offers:
-            connection = Connection(settings, session, version, limits)
-            try:
-                await connection.open()
-            except BaseException as error:
-                connection.close()
-                if not isinstance(error, _OldBroker | _RefusedWill):
-                    raise
-                failures.append(error)
-                may_be_the_will = _RefusedWill if version == paho.MQTTv5 else _NoLogin
-                if not isinstance(error, may_be_the_will):
-                    break
-            else:
-                return connection, any(isinstance(failure, _NoLogin) for failure in failures)
-    raise failures[-1]

@@ -12,14 +12,9 @@ from functools import partial
 from typing import NamedTuple
 
 from epagent.plugin import PluginError
-from epagent_plugins.mqtt.connection import (
-    LASTING_REFUSALS,
-    Connection,
-    HungUp,
-    RefusedSubscription,
-    Session,
-    connect,
-)
+from epagent_plugins.mqtt.connection import LASTING_REFUSALS, Connection, Session
+from epagent_plugins.mqtt.failures import HungUp, RefusedSubscription
+from epagent_plugins.mqtt.negotiation import connect
 from epagent_plugins.mqtt.settings import BrokerSettings
 
 _TRIES = 3

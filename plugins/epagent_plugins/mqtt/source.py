@@ -8,9 +8,10 @@ from contextlib import suppress
 from typing import Any
 
 from epagent.plugin import Message, PluginError, Source, SourceContext
-from epagent_plugins.mqtt.connection import Connection, Session, connect
+from epagent_plugins.mqtt.connection import Connection, Session
 from epagent_plugins.mqtt.inlet import Publication
 from epagent_plugins.mqtt.ledger import Latest, Ledger
+from epagent_plugins.mqtt.negotiation import connect
 from epagent_plugins.mqtt.settings import SourceSettings
 from epagent_plugins.mqtt.window import Window
 
