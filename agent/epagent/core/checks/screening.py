@@ -117,8 +117,7 @@ def warnings(
     if kinds := kinds or _two_kinds(trends[:, -1:] if np.ptp(trends[:, -1]) > 0.2 else trends[:, :0]):
         yield (
             f"There seem to be two kinds of cycle ({kinds[0]} and {kinds[1]} of them), which "
-            "makes the limits "
-            "wide. If they are different parts or programs, set `recipe`."
+            "makes the limits wide. If they are different parts or programs, set `recipe`."
         )
 
 

@@ -43,9 +43,7 @@ class Goods(NamedTuple):
 
 class Derived(NamedTuple):
     rule: Rule
-    clearance: (
-        float  # the score that the fault's like can expect; at 1 or below, it is lost among good cycles
-    )
+    clearance: float  # the score that the fault's like can expect; up to 1, it is lost among good cycles
 
 
 def scores_by(rule: Rule, traits: Floats) -> Floats:
