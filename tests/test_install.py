@@ -101,7 +101,10 @@ def test_the_wheel_holds_the_two_packages_and_nothing_else(wheel):
         "epagent",
         "epagent_plugins",
     }
-    assert "epagent/py.typed" in names
+    page = [
+        path for folder in ("static", "templates") for path in (ROOT / "agent/epagent/web" / folder).iterdir()
+    ]
+    assert {"epagent/py.typed", *(str(path.relative_to(ROOT / "agent")) for path in page)} <= set(names)
 
 
 def test_without_a_compiler_it_installs_and_says_so(repository, tmp_path):

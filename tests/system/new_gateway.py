@@ -2,9 +2,11 @@
 
 import json
 import re
+import shlex
 
 import pytest
 
+from epagent.demo import plc
 from tests.support.cell import LEARN, as_csv, as_lines, script_of
 from tests.system import images
 from tests.system.gateway import (
@@ -26,6 +28,40 @@ INSTALL, *SET_UP, ENABLE, STATUS = re.search(r"```sh\n(sudo systemd/.*?)```", RE
     1
 ].splitlines()
 ADAPTER = "/dev/ttyUSB0"
+PYTHON = "/opt/epagent/current/bin/python"
+STATION = f"""
+[sources.plc]
+type = "modbus"
+host = "127.0.0.1"
+port = 5020
+word_order = "big"
+trigger = "counter"
+deadline = 14.0
+read.counter = "{plc.COUNTER}:u16"
+read.part = "{plc.PART}:u32"
+read.length = "{plc.LENGTH}:u16"
+read.force = "{plc.FORCE}:f32[250]"
+write = {{ result = "{plc.RESULT}:u16", done = "{plc.DONE}:u16", heartbeat = "{plc.HEARTBEAT}:u16" }}
+
+[monitors.press]
+sources = ["plc"]
+sensors = ["force"]
+cycle = {{ by = "message", field = "part" }}
+resample = "index"
+samples = 50
+learn = 20
+
+[web]
+port = 8080
+password_credential = "web-password"
+"""
+FETCH = """
+import sys, urllib.request
+path, *body = sys.argv[1:]
+data, headers = "".join(body).encode() or None, {"Authorization": "Bearer open sesame 42"}
+request = urllib.request.Request(f"http://127.0.0.1:8080{path}", data, headers)
+print(urllib.request.urlopen(request).read().decode())
+"""
 
 
 @pytest.fixture(scope="module")
@@ -143,3 +179,22 @@ def test_a_serial_adapter_may_come_late_and_be_plugged_in_again(gateway, cell):
         gateway.wait_until(f"[ ! -e {ADAPTER} ]")
     assert script_of(gateway.verdicts("grasp")) == "L" * LEARN + "...X"
     assert gateway.unit("MainPID") == daemon
+
+
+def test_a_plc_gets_its_answers_and_the_page_takes_a_command_inside_the_sandbox(gateway):
+    gateway.run("umask 077 && echo 'open sesame 42' > /root/web-password")
+    gateway.run("mkdir -p /etc/systemd/system/epagent.service.d")
+    gateway.write(
+        "/etc/systemd/system/epagent.service.d/override.conf",
+        "[Service]\nLoadCredential=web-password:/root/web-password\n",
+    )
+    gateway.run("systemctl daemon-reload")
+    gateway.serve(STATION)
+    press = (images.HERE / "guest/press.py").read_text()
+    assert gateway.run(f"timeout 900 {PYTHON} - 5020 22", press) == "4" * 20 + "112"
+
+    assert "This was good" in gateway.run("python3 - '/monitor?name=press'", FETCH)
+    assert "Chart.js" in gateway.run("python3 - /static/Chart.bundle.js", FETCH)
+    command = shlex.quote(json.dumps({"command": "ack", "monitor": "press"}))
+    assert json.loads(gateway.run(f"python3 - /api/v1/command {command}", FETCH))["ok"]
+    assert "sesame" not in gateway.journal()
