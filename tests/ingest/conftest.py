@@ -5,7 +5,7 @@ import pytest
 import tomli
 
 from epagent.ingest.cycles.cutters import make_assembler
-from epagent.ingest.cycles.mapping import Run
+from epagent.ingest.cycles.rows import Run
 from epagent.ingest.format_settings import Format
 from epagent.ingest.intake import Intake
 from epagent.ingest.settings import Layout

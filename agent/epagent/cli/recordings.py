@@ -17,7 +17,7 @@ from tqdm import tqdm
 from epagent.cli.complaints import remark
 from epagent.cli.failure import USAGE, Failure
 from epagent.config.settings import Config
-from epagent.ingest.cycles.mapping import Run
+from epagent.ingest.cycles.rows import Run
 from epagent.ingest.intake import Intake
 from epagent.ingest.packed import Member, MissingExtra, UnpackError, is_packed, unpack
 from epagent.ingest.packed.members import Allowance

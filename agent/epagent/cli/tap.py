@@ -11,7 +11,7 @@ from epagent.cli.listening import TICK_SECONDS, listen
 from epagent.cli.recordings import Recordings, add_recordings, choose_source
 from epagent.config.settings import Config, MonitorSettings
 from epagent.ingest.cycles.assembly import Assembler
-from epagent.ingest.cycles.mapping import INDEX, TIME, Run
+from epagent.ingest.cycles.rows import INDEX, TIME, Run
 from epagent.ingest.limits.keys import Limit
 from epagent.ingest.limits.measuring import Finding
 from epagent.ingest.reader import CycleReader, Found

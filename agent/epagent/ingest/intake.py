@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from epagent.ingest.account import SourceBook, Survive, reraise
-from epagent.ingest.cycles.mapping import Fate, Fates, Mapper, Run
+from epagent.ingest.cycles.fates import Fate, Fates
+from epagent.ingest.cycles.mapping import Mapper
+from epagent.ingest.cycles.rows import Run
 from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.decoder import Decoder, Ended, Interrupted, StreamKey
 from epagent.ingest.formats.framing import Stream

@@ -5,8 +5,8 @@ from functools import partial
 
 from epagent.ingest.cycles.assembly import Assembler, Cycle
 from epagent.ingest.cycles.cutters import make_assembler
-from epagent.ingest.cycles.mapping import Run
 from epagent.ingest.cycles.pieces import without_first_pieces
+from epagent.ingest.cycles.rows import Run
 from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.decoder import Ended, Interrupted
 from epagent.ingest.intake import Intake

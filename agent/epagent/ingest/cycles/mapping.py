@@ -2,18 +2,17 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from enum import IntEnum
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from epagent.ingest import capacity
 from epagent.ingest.cycles import batches, steps
-from epagent.ingest.cycles.rows import INDEX as INDEX
-from epagent.ingest.cycles.rows import TIME as TIME
-from epagent.ingest.cycles.rows import UNKNOWN, Mask, Rows
+from epagent.ingest.cycles.block import Block
+from epagent.ingest.cycles.fates import Fate, Fates, raise_to
+from epagent.ingest.cycles.rows import INDEX, TIME, UNKNOWN, Mask, Rows
 from epagent.ingest.cycles.rows import Run as Run
 from epagent.ingest.hexadecimal import Hex
 from epagent.ingest.message import Refuse, excerpt, place
@@ -23,54 +22,9 @@ from epagent.ingest.settings import Channel, Field, Layout
 from epagent.ingest.table import Records, Table
 from epagent.ingest.values import BAD, to_label, to_number, to_seconds
 
-Fates: TypeAlias = NDArray[np.uint8]
-Cells: TypeAlias = Mapping[Field, Sequence[Any]]
-
 _FURTHEST = 2.0**53  # of an index or a time
 _FEW_ROWS = 32  # up to here, calling NumPy for each column costs more than the work
-
-
-class Fate(IntEnum):
-    """What became of a table's row. Of those that several monitors give it, the highest holds."""
-
-    FOREIGN = 0
-    INCOMPLETE = 1
-    TOO_LARGE = 2
-    FAILED = 3
-    NO_ROOM = 4
-    TAKEN = 5
-
-
 _TAKEN = Fate.TAKEN.value
-
-
-class _Block(NamedTuple):
-    """Cells by field, and for each row of them the table's row that it came from."""
-
-    table: Table
-    cells: Cells
-    parents: Sequence[int]
-    whole: bool
-
-    def place(self, row: int) -> str:
-        parent = self.parents[row]
-        return place(self.table.origins[parent], self.table.lines[parent])
-
-    def per_row(self, column: list[Any]) -> list[Any]:
-        if self.whole:
-            return [column[self.parents[0]]] * len(self.parents)
-        return column if self.parents == range(len(column)) else [column[parent] for parent in self.parents]
-
-    def messages(self) -> NDArray[np.intp]:
-        """A number for each row, shared by those that came in one message or on one line."""
-        if self.whole:
-            return np.zeros(len(self.parents), np.intp)
-        sent = self.per_row(list(zip(self.table.origins, self.table.lines, self.table.arrivals, strict=True)))
-        return np.cumsum([False, *(one != other for one, other in itertools.pairwise(sent))])
-
-    def reordered(self, order: list[int]) -> "_Block":
-        cells = {field: [column[row] for row in order] for field, column in self.cells.items()}
-        return self._replace(cells=cells, parents=[self.parents[row] for row in order])
 
 
 class Mapper:
@@ -126,7 +80,7 @@ class Mapper:
             if keep.all():
                 yield from self._split(block, origins, rows, None, fates, admits)
             else:
-                _raise_to(Fate.INCOMPLETE, fates, np.asarray(block.parents)[has_sensor])
+                raise_to(Fate.INCOMPLETE, fates, np.asarray(block.parents)[has_sensor])
                 yield from self._split(block, origins, rows, keep.tolist(), fates, admits)
 
     def _may_be_out_of_order(self, table: Table, rows: Rows) -> bool:
@@ -134,7 +88,7 @@ class Mapper:
             return False
         return self._layout.long is not None or not (rows[1:, TIME] >= rows[:-1, TIME]).all()
 
-    def _few_plain_rows(self, block: _Block, origins: list[str]) -> Rows | None:
+    def _few_plain_rows(self, block: Block, origins: list[str]) -> Rows | None:
         """The quick way, for a few readings in which every channel is an ordinary number."""
         topic, index = self._layout.topic, self._layout.cycle.index
         if not self._is_simple or len(origins) > _FEW_ROWS or block.table.decimal == ",":
@@ -168,26 +122,26 @@ class Mapper:
             fewest = 1 if self._layout.cycle.index is None else sensors.shape[1] // 2 + 1
             sensors[absent & ((~absent).sum(axis=1, keepdims=True) >= fewest)] = BAD
 
-    def _blocks(self, table: Table, fates: Fates) -> Iterator[_Block]:
+    def _blocks(self, table: Table, fates: Fates) -> Iterator[Block]:
         """The table as one block, or in several where records hold arrays, each of which is one."""
         cells = {field: found for field in self._fields if (found := table.cells(field)) is not None}
         if not isinstance(table, Records) or not any(list in map(type, column) for column in cells.values()):
-            yield _Block(table, cells, range(len(table)), whole=False)
+            yield Block(table, cells, range(len(table)), whole=False)
             return
         for row in range(len(table)):
             record = steps.joined({field: column[row] for field, column in cells.items()})
             size = max((len(value) for value in record.values() if isinstance(value, list)), default=None)
             if size is None:
-                yield _Block(table, {field: [value] for field, value in record.items()}, [row], whole=False)
+                yield Block(table, {field: [value] for field, value in record.items()}, [row], whole=False)
             elif size > capacity.CYCLE_READINGS or size * self._width * 8 > capacity.OPEN_BYTES:
                 where = place(table.origins[row], table.lines[row])
                 self._refuse(
                     "too_large", f"{where}: an array of {size} samples is more than a cycle can hold"
                 )
-                _raise_to(Fate.TOO_LARGE, fates, slice(row, row + 1))
+                raise_to(Fate.TOO_LARGE, fates, slice(row, row + 1))
             elif size:
                 spread = {field: self._spread(field, value, size) for field, value in record.items()}
-                yield _Block(table, spread, [row] * size, whole=True)
+                yield Block(table, spread, [row] * size, whole=True)
 
     def _spread(self, field: Field, value: Any, size: int) -> list[Any]:
         if isinstance(value, list):
@@ -196,7 +150,7 @@ class Mapper:
             return list(range(value, value + size))
         return [value] * size
 
-    def _channel_rows(self, block: _Block, origins: list[str]) -> Rows:
+    def _channel_rows(self, block: Block, origins: list[str]) -> Rows:
         rows = np.full((len(origins), self._width), np.nan)
         long = self._layout.long
         if long:
@@ -235,7 +189,7 @@ class Mapper:
             mine = matches if mine is None else mine & matches
         return mine
 
-    def _of_bad_quality(self, block: _Block, channel: Channel, mine: Mask | None) -> list[int]:
+    def _of_bad_quality(self, block: Block, channel: Channel, mine: Mask | None) -> list[int]:
         if channel.quality is None or (flags := block.cells.get(channel.quality)) is None:
             return []
         picked = range(len(flags)) if mine is None else np.flatnonzero(mine).tolist()
@@ -245,7 +199,7 @@ class Mapper:
             self._refuse("bad_value", f"{block.place(bad[0])}: {channel.field}: {problem}", len(bad))
         return bad
 
-    def _with_held_labels(self, block: _Block, origins: list[str], keep: Mask) -> _Block:
+    def _with_held_labels(self, block: Block, origins: list[str], keep: Mask) -> Block:
         """Gives a held id or recipe a column that is empty where it is unchanged, and keeps its rows."""
         cells, long, nothing = dict(block.cells), self._layout.long, [MISSING] * len(origins)
         for name, channel in self._held_labels.items():
@@ -273,7 +227,7 @@ class Mapper:
 
     def _numbers(
         self,
-        block: _Block,
+        block: Block,
         name: Field | None,
         cells: Sequence[Any],
         picked: Sequence[int],
@@ -295,7 +249,7 @@ class Mapper:
             self._refuse("bad_value", f"{block.place(row)}: {name}: {problem}", len(problems))
         return numbers
 
-    def _add_positions(self, block: _Block, rows: Rows, keep: Mask) -> None:
+    def _add_positions(self, block: Block, rows: Rows, keep: Mask) -> None:
         cut = self._layout.cycle
 
         def seconds(cell: object, decimal: str | None) -> float:
@@ -326,7 +280,7 @@ class Mapper:
 
     def _split(
         self,
-        block: _Block,
+        block: Block,
         origins: list[str],
         rows: Rows,
         keep: list[bool] | None,
@@ -357,7 +311,7 @@ class Mapper:
             needs_id = self._layout.cycle.by == "id" and self._labels[1] not in self._held_labels
             if machine is None or (cycle is None and needs_id):
                 self._refuse_without(block, self._labels[0 if machine is None else 1], start, end - start)
-                _raise_to(Fate.INCOMPLETE, fates, parents)
+                raise_to(Fate.INCOMPLETE, fates, parents)
                 continue
             lost = losses.get(block.parents[start], 0) if losses else 0
             run = Run(machine, cycle or "", recipe or "", origins[start], rows[start:end], lost, block.whole)
@@ -365,9 +319,9 @@ class Mapper:
                 fates[parents] = _TAKEN
                 yield run
             else:
-                _raise_to(Fate.NO_ROOM, fates, parents)
+                raise_to(Fate.NO_ROOM, fates, parents)
 
-    def _refuse_without(self, block: _Block, field: Field | None, row: int, count: int) -> None:
+    def _refuse_without(self, block: Block, field: Field | None, row: int, count: int) -> None:
         found = excerpt(block.table.row(block.parents[row]))
         if field == self._layout.id_field and (self._layout.long or block.whole):
             found += "; if it is a tag, or is sent only on change, name it in `hold`"
@@ -382,10 +336,6 @@ def _delta_frame(layout: Layout) -> str:
     shared = itertools.takewhile(lambda steps: len(set(steps)) == 1, zip(*paths, strict=False))
     path = tuple(steps[0] for steps in shared)
     return write_path(path) if path else ""
-
-
-def _raise_to(fate: Fate, fates: Fates, rows: slice | NDArray[np.intp]) -> None:
-    fates[rows] = np.maximum(fates[rows], fate.value)
 
 
 def _plain_numbers(cells: Sequence[Any], decimal: str | None) -> Rows | None:

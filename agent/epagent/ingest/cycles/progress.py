@@ -7,6 +7,7 @@ import msgspec
 from epagent.ingest.account import MonitorBook
 
 # An id that closed longer ago than this many cycles belongs to a new cycle.
+ONLY = ""  # the key of the open cycle, where there is one at a time
 REMEMBERED_CYCLES = 32
 
 
