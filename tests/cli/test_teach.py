@@ -6,9 +6,9 @@ import jsonschema
 import pytest
 
 from epagent.cli import main
-from tests.monitor.test_lessons import faint, listed, probe
 from tests.support import schemas
 from tests.support.cell import LEARN, MQTT_SINK, append, as_csv, config, script_of
+from tests.support.lessons import faint, listed, probe
 
 
 @pytest.fixture

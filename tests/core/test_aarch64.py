@@ -13,7 +13,7 @@ from epagent.core.checks import kernel
 from epagent.core.checks.numpy_checks import residuals
 from epagent.core.checks.shape import profiles_of
 from epagent.core.checks.traits import centre_and_spread
-from tests.core.test_detector import Press
+from tests.core.press import Press
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("aarch64")]  # one worker compiles
 

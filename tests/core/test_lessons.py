@@ -7,7 +7,7 @@ from epagent import Detector
 from epagent.core.lessons import teaching
 from epagent.demo.robot import SENSORS as ARM
 from epagent.demo.robot import RobotArm
-from tests.core.test_detector import FAULTS, FORCE, LEAK, PRESSURE, SENSORS, TRAVEL, Press, changed
+from tests.core.press import FAULTS, FORCE, LEAK, PRESSURE, SENSORS, TRAVEL, Press, changed
 
 # Harmless changes that alarm, as functions of a cycle.
 CHANGES = {

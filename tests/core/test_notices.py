@@ -6,7 +6,7 @@ import pytest
 from epagent import Detector
 from epagent.demo.robot import SENSORS as ARM
 from epagent.demo.robot import RobotArm
-from tests.core.test_detector import FORCE, LEAK, SENSORS, TRAVEL, Press, changed
+from tests.core.press import FORCE, LEAK, SENSORS, TRAVEL, Press, changed
 
 # A change that grows with `share` and alarms near 1, and the words for it.
 DRIFTS = {

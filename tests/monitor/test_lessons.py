@@ -10,16 +10,7 @@ from epagent.daemon.commands import Commands
 from epagent.plugin import Message
 from tests.support import PATIENCE
 from tests.support.cell import LEARN, Cell, as_lines, config, script_of, timeless
-
-FAINT = {"Fx": 1, "Fy": 1, "Tx": 0.6, "Ty": 0.6, "Tz": 0.4}  # too little to alarm
-
-
-def faint(cell, count=1, sign=1):
-    return [r | {name: r[name] + sign * by for name, by in FAINT.items()} for r in cell.readings("." * count)]
-
-
-def listed(gateway, **fields):
-    return [(n["number"], n["kind"], n["cycle"]) for n in gateway.command("lessons", **fields)["lessons"]]
+from tests.support.lessons import faint, listed, probe
 
 
 @pytest.fixture
@@ -36,10 +27,6 @@ def taught(learned, cell):
     gateway.command("accept")
     gateway.command("reject", cycle=45, name="worn pad", by="HMI 2")
     return gateway
-
-
-def probe(gateway, cell):
-    return gateway.send(cell.readings(".h") + faint(cell))
 
 
 def test_a_rejected_cycles_like_alarm_until_that_is_undone(taught, cell):

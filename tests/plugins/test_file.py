@@ -5,54 +5,11 @@ import shutil
 
 import pytest
 
-from epagent.ingest.format_settings import Format
-from epagent.ingest.formats.decoder import Decoder
-from epagent.ingest.table import Table
 from epagent.plugin import PluginError
-from epagent.plugin.loose import apply_positions
 from epagent_plugins.file import content as content_module
 from epagent_plugins.file import reader as reader_module
-from epagent_plugins.file.reader import Reader
-from epagent_plugins.file.settings import FileSettings
+from tests.plugins.watch import Watch
 from tests.support.cell import append
-
-
-class Watch:
-    def __init__(self, pattern, whole=False, **settings):
-        self._settings, self._whole = FileSettings(**{"path": pattern, "settle": 0} | settings), whole
-        self.positions, self.refusals = {}, []
-        self._decoder = Decoder(
-            Format(format="csv"), ["v"], [], lambda reason, *_: self.refusals.append(reason)
-        )
-        self.restart()
-
-    def restart(self):
-        self.reader = Reader(self._settings, self.positions, whole=self._whole, is_text=True)
-        return self
-
-    def scan(self):
-        """The values that are new."""
-        values = []
-        while True:
-            messages, changes = self.reader.next_batch()
-            apply_positions(self.positions, changes)
-            values += (
-                int(v) for t in self._decoder.decode(messages) if isinstance(t, Table) for v in t.cells("v")
-            )
-            if not self.reader.has_more:
-                return values
-
-
-@pytest.fixture
-def log(tmp_path):
-    (tmp_path / "a.csv").write_bytes(b"v\n1\n")
-    return tmp_path / "a.csv"
-
-
-@pytest.fixture(params=[False, True], ids=["running", "restarted"])
-def later(request):
-    """Scans again, with or without a restart first."""
-    return lambda watch: (watch.restart() if request.param else watch).scan()
 
 
 def test_half_a_line_waits_for_the_rest(log, later):

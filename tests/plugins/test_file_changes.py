@@ -14,10 +14,8 @@ import pytest
 from epagent.cli import main
 from epagent.logs import as_text
 from epagent_plugins.file import reader as reader_module
-from tests.plugins.test_file import Watch, later, log  # noqa: F401
+from tests.plugins.watch import Watch
 from tests.support.cell import append
-
-# ruff: noqa: F811
 
 LATIN = os.fsdecode(b"Pr\xfcfung")
 

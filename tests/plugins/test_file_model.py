@@ -6,7 +6,7 @@ import shutil
 
 import pytest
 
-from tests.plugins.test_file import Watch
+from tests.plugins.watch import Watch
 from tests.support.cell import append
 
 SEEDS = range(int(os.environ.get("EPAGENT_FILE_SEEDS", "20")))

@@ -1,40 +1,11 @@
 """There is no GPIO chip here, so these run the real daemon against tests/support/fake_gpio.py."""
 
-import itertools
-import sys
-from pathlib import Path
-
 import pytest
 
+from tests.plugins.gpio_rig import ALARM, BEAT, READY, Rig
 from tests.support import wait_for
 from tests.support.agents import json_lines
-from tests.support.cell import MQTT_SINK, append, config
-
-ALARM, READY, BEAT = "17", "27", "22"
-WITH_FAKE_CHIP = (sys.executable, str(Path(__file__).parents[1] / "support/fake_gpio.py"))
-
-
-class Rig:
-    def __init__(self, make_agent, lines, **options):
-        more = f'{options.pop("more", "")}\n[sinks.relay]\ntype = "gpio"\nchip = "chip"\n{lines}'
-        self.agent = make_agent(config(more=more, **options), command=WITH_FAKE_CHIP)
-        self.chip = self.agent.folder / "chip"
-        self.chip.touch()
-
-    def start(self):
-        """The daemon is ready without waiting for its sinks."""
-        self.agent.start()
-        wait_for(lambda: json_lines(self.chip), "the lines to be requested")
-
-    def send(self, readings):
-        append(self.agent.folder / "a.in", readings)
-
-    def levels(self, line):
-        driven = (step[line] for step in json_lines(self.chip) if step[line] is not None)
-        return [level for level, _ in itertools.groupby(driven)]
-
-    def expect(self, line, *levels):
-        wait_for(lambda: self.levels(line) == list(levels), lambda: f"{levels}, with {self.levels(line)}")
+from tests.support.cell import MQTT_SINK, config
 
 
 def test_alarm_and_ready_follow_the_monitor_with_the_broker_down(make_agent, make_broker, cell):

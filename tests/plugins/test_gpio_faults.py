@@ -15,7 +15,7 @@ from epagent.plugin import Event, MonitorState, PluginError, Status
 from epagent.plugin.outputs import ActiveAlarm
 from epagent_plugins.gpio.settings import AlarmLine, GpioSettings, Line
 from epagent_plugins.gpio.sink import GpioSink
-from tests.plugins.test_gpio import ALARM, READY, Rig
+from tests.plugins.gpio_rig import ALARM, READY, Rig
 from tests.support import PATIENCE, fake_gpio
 from tests.support.agents import json_lines
 from tests.support.cell import config

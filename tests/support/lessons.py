@@ -1,0 +1,15 @@
+"""A fault too faint to alarm, and ways to see what a gateway has been taught."""
+
+FAINT = {"Fx": 1, "Fy": 1, "Tx": 0.6, "Ty": 0.6, "Tz": 0.4}  # too little to alarm
+
+
+def faint(cell, count=1, sign=1):
+    return [r | {name: r[name] + sign * by for name, by in FAINT.items()} for r in cell.readings("." * count)]
+
+
+def listed(gateway, **fields):
+    return [(n["number"], n["kind"], n["cycle"]) for n in gateway.command("lessons", **fields)["lessons"]]
+
+
+def probe(gateway, cell):
+    return gateway.send(cell.readings(".h") + faint(cell))
