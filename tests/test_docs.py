@@ -7,6 +7,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import urllib.request
 from pathlib import Path
 
 import jsonschema
@@ -19,20 +20,22 @@ from epagent.config.reader import load_config
 from epagent.config.settings import AgentSettings, AlarmSettings, MonitorSettings, SourceKeys
 from epagent.config.web import WebSettings
 from epagent.ingest.format_settings import Frame
+from epagent.ingest.hexadecimal import Hex
 from epagent.ingest.settings import Channel, Cut
 from epagent.plugin import StationSettings
 from epagent_plugins.command.sink import CommandSettings
 from epagent_plugins.file.settings import FileSettings
-from epagent_plugins.gpio.sink import AlarmLine, GpioSettings, HeartbeatLine, Line
+from epagent_plugins.gpio.settings import AlarmLine, GpioSettings, HeartbeatLine, Line
 from epagent_plugins.jsonl.sink import JsonLinesSettings
 from epagent_plugins.modbus.settings import ModbusSettings
 from epagent_plugins.mqtt.settings import BrokerSettings, SinkSettings, SourceSettings
 from epagent_plugins.opcua.settings import OpcUaSettings
 from epagent_plugins.s7.settings import S7Settings
 from epagent_plugins.serial.source import SerialSettings
-from tests.support import fake_gpio, schemas, wait_for
+from tests.support import fake_gpio, free_port, schemas, wait_for
 from tests.support.agents import json_lines
 from tests.support.cell import LEARN, MQTT_SINK, MQTT_SOURCE, append, as_csv, config
+from tests.support.plcs.modbus import LibmodbusTcp
 
 ROOT = Path(__file__).parents[1]
 READMES = {f"{path.parent.name} plugin": path for path in sorted(ROOT.glob("plugins/*/*/README.md"))}
@@ -44,6 +47,7 @@ SECTIONS = {
     ("configuration", "frame"): Frame,
     ("configuration", "[monitors.NAME]"): MonitorSettings,
     ("configuration", "A table in fields"): Channel,
+    ("configuration", "hex"): Hex,
     ("configuration", "cycle"): Cut,
     ("configuration", "alarm"): AlarmSettings,
     ("modbus plugin", "Keys"): ModbusSettings,
@@ -69,9 +73,17 @@ def blocks(page, *languages):
     return [(language, text) for language, text in found if not languages or language in languages]
 
 
+def section_of(page, heading):
+    return re.split(r"\n#+ ", PAGES[page].read_text().partition(f"# {heading}\n")[2])[0]
+
+
+def commands_in(script):
+    return [shlex.split(line.removeprefix("sudo "), comments=True) for line in script.splitlines()]
+
+
 @pytest.mark.parametrize(("page", "heading"), SECTIONS)
 def test_the_reference_has_every_key_with_its_default(page, heading):
-    section = re.split(r"\n#+ ", PAGES[page].read_text().partition(f"# {heading}\n")[2])[0]
+    section = section_of(page, heading)
     settings = SECTIONS[page, heading]
     inherited = settings.__base__.__struct_fields__ if settings.__base__ in SECTIONS.values() else ()
 
@@ -203,6 +215,51 @@ def test_the_jsonl_sample_runs(tmp_path, make_agent, cell):
     assert {line.get("result") for line in json_lines(record)} >= {"learning", "ok", "alarm"}
 
 
+def readme_block(heading, language):
+    return re.search(f"```{language}\n(.*?)```", section_of("README", heading), re.DOTALL)[1]
+
+
+@pytest.mark.slow
+def test_the_readmes_path_from_mqtt_leads_to_an_alarm(broker, make_agent, cell, monkeypatch):
+    """`init` gets the sample as if it had saved it. cli/test_init.py has the listening."""
+    agent = make_agent("")
+    monkeypatch.chdir(agent.folder), monkeypatch.setenv("EPAGENT_CONFIG", str(agent.config))
+    heard = (f"plant/press/force {json.dumps(reading)}\n" for reading in cell.learning())
+    Path("epagent-sample.txt").write_text("".join(heard))
+    script = readme_block("From MQTT", "sh").replace("192.168.0.5:1883", f"127.0.0.1:{broker.port}")
+    init, learn, _, status = commands_in(script.replace("/etc/epagent/config.toml", agent.config.name))
+    assert main([*init[1:], "epagent-sample.txt", "--topics", "--force"]) == 0
+    assert main(learn[1:]) == 0
+    agent.start()
+    broker.client("epagent/#").publish("plant/press/force", cell.readings("X"))
+    agent.wait_for_status(lambda status: status["monitors"]["cycle"]["state"] == "alarm")
+    assert main(status[1:]) == 0
+
+
+@pytest.mark.slow
+def test_the_readmes_path_from_a_plc_leads_to_an_answer_and_a_page(make_agent, cleanup, monkeypatch):
+    agent, web_port = make_agent(""), free_port()
+    points = {"counter": "u16", "part": "u32", "result": "u16", "done": "u16", "force": "f32[50]"}
+    plc = LibmodbusTcp(agent.folder / "plc", points, {"result": 10, "force": 100})
+    cleanup.callback(plc.kill)
+    plc.start().set(force=[0.2 * sample for sample in range(50)], part=1001, counter=1)
+    station = readme_block("From a PLC", "toml").replace('"192.168.0.10"', f'"127.0.0.1"\nport = {plc.port}')
+    agent.config.write_text(station)
+    monkeypatch.setenv("EPAGENT_CONFIG", str(agent.config))
+    tap, _, status = commands_in(readme_block("From a PLC", "sh"))
+    assert main(tap[1:]) == 0 and not plc.writes()
+    agent.start()
+    wait_for(lambda: plc.get("done") == 1)
+    assert plc.get("result") == 4 and main(status[1:]) == 0
+
+    web = readme_block("Turn on the operator's page", "toml")
+    (agent.folder / "web-password").write_text("for this test\n")
+    agent.config.write_text(station + web.replace('"0.0.0.0"', f'"127.0.0.1"\nport = {web_port}'))
+    assert main(["reload"]) == 0
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    assert "Sign in" in opener.open(f"http://127.0.0.1:{web_port}/").read().decode()
+
+
 RECIPES = blocks("adapters", "toml", "text", "topics", "hex")
 
 
@@ -220,11 +277,8 @@ def test_every_recipe_makes_a_cycle_of_its_readings(recipe, sample, tmp_path, ca
 def test_every_command_runs(page, mosquitto, make_agent, cell, monkeypatch):
     """The station's need a PLC, and are in test_station_page.py. The API's are in web/test_api.py."""
     agent = make_agent(config(port=mosquitto.port, more=MQTT_SINK + "commands = true"))
-    commands = [
-        shlex.split(line.removeprefix("sudo "), comments=True)
-        for _, text in blocks(page, "sh")
-        for line in text.splitlines()
-    ]
+    tested_above = [readme_block(heading, "sh") for heading in ("From MQTT", "From a PLC")]
+    commands = commands_in("".join(text for _, text in blocks(page, "sh") if text not in tested_above))
     if any(words[0] in ("epagent", "mosquitto_pub") for words in commands):
         append(agent.start().folder / "a.in", cell.learning() + cell.readings("h"))
         agent.events(LEARN + 1)
@@ -266,8 +320,8 @@ def test_the_example_driver_conforms(monkeypatch):
 
 def test_the_plugin_page_shows_the_examples_as_they_are():
     files = [
-        *(ROOT / "docs/example-plugin" / n for n in ("epagent_udp.py", "pyproject.toml", "test_udp.py")),
-        *(ROOT / "docs/example-driver" / n for n in ("epagent_tags.py", "test_tags.py")),
+        ROOT / "docs/example-plugin/epagent_udp.py",
+        ROOT / "docs/example-plugin/pyproject.toml",
     ]
     assert [text for _, text in blocks("plugins")] == [file.read_text() for file in files]
 
@@ -278,9 +332,27 @@ def test_the_sample_payload_fits_its_schema():
 
 @pytest.mark.parametrize("page", PAGES)
 def test_links_lead_somewhere(page):
-    for link, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)", PAGES[page].read_text()):
-        target = PAGES[page].parent / link
+    for link, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)", PAGES[page].read_text()):
+        target = PAGES[page].parent / link if link else PAGES[page]
         assert target.exists(), link
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings], link
+            assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+
+
+def test_the_readme_lists_every_page():
+    listed = re.findall(r"\(docs/(.*?)\)", section_of("README", "Manual"))
+    assert sorted(listed) == sorted(path.name for path in ROOT.glob("docs/*.md"))
+
+
+def test_the_architecture_has_the_layers_that_the_linter_holds():
+    contract, *_ = tomli.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"]
+    rows = re.findall(r"^\| (`.*?`) \|", section_of("architecture", "Layout"), re.MULTILINE)
+    assert [row.replace("`", "").replace(",", " |") for row in rows] == contract["layers"]
+
+
+def test_the_architecture_names_only_files_that_exist():
+    named = set(re.findall(r"`([\w/]+\.(?:py|c))`", PAGES["architecture"].read_text()))
+    code = [path for folder in ("agent", "plugins") for path in (ROOT / folder).rglob("*.*")]
+    missing = {name for name in named if not (ROOT / name).exists() and not any(p.match(name) for p in code)}
+    assert named and not missing
