@@ -13,6 +13,7 @@ from epagent.plugin.base import (
     Source,
     SourceContext,
 )
+from epagent.plugin.hosts import check_host
 from epagent.plugin.outputs import Event, Health, MonitorState, Outcome, Status
 from epagent.plugin.passwords import read_password
 from epagent.plugin.station.base import Station
@@ -43,6 +44,7 @@ __all__ = [
     "UnpackError",
     "Value",
     "as_text",
+    "check_host",
     "is_packed",
     "read_password",
     "unpack",

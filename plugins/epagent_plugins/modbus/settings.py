@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from epagent.plugin import Place, StationSettings
+from epagent.plugin import Place, StationSettings, check_host
 from epagent_plugins.modbus.addresses import DISCRETE, INPUT, parse
 
 Order = Literal["big", "little"]
@@ -35,7 +35,7 @@ class ModbusSettings(StationSettings, frozen=True, kw_only=True):
     def _check_serial(self, port: str) -> None:
         if self.host:
             raise ValueError(
-                "with `host`, `port` is a number such as 502; for a serial line, leave `host` out"
+                "with `host`, `port` is a number without quotes; for a serial line, leave `host` out"
             )
         if not port.startswith("/") or "\0" in port:
             raise ValueError(f'`port` is a number, or a serial device such as "/dev/ttyUSB0", not {port!r}')
@@ -45,10 +45,7 @@ class ModbusSettings(StationSettings, frozen=True, kw_only=True):
     def _check_tcp(self) -> None:
         if not self.host:
             raise ValueError('give `host` for Modbus TCP, or a `port` such as "/dev/ttyUSB0" for Modbus RTU')
-        if self.host.count(":") == 1 or any(mark in self.host for mark in "/ [\0"):
-            raise ValueError(
-                f"`host` is only a name or an IP address, not {self.host!r}; `port` has its own key"
-            )
+        check_host(self.host)
         for key, default in _LINE_KEYS.items():
             if getattr(self, key) != default:
                 raise ValueError(f"`{key}` is for a serial line, and does not go with `host`")

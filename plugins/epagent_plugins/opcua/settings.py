@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 from msgspec import Meta
 
-from epagent.plugin import Place, Secret, StationSettings, read_password
+from epagent.plugin import Place, Secret, StationSettings, check_host, read_password
 from epagent_plugins.opcua.addresses import parse_address
 
 Text = Annotated[str, Meta(min_length=1, max_length=1000)]
@@ -70,23 +70,11 @@ class OpcUaSettings(StationSettings, frozen=True, kw_only=True):
         if self.url is None:
             if self.host is None:
                 raise ValueError("give the PLC's `host`, or its `url`")
-            if not re.fullmatch(r"[\w.-]+|[0-9a-fA-F]*:[0-9a-fA-F]*:[0-9a-fA-F:.]*", self.host):
-                raise ValueError(
-                    "`host` is a name or an address alone; `port`, `url` and `username` are keys"
-                )
+            check_host(self.host)
         elif self.host or self.port:
             raise ValueError("give either `url`, or `host` and `port`")
-        elif "@" in self.url:
-            raise ValueError("`url` takes no user; `username` and `password_file` are keys")
-        try:
-            parts = urlsplit(self.url or self.endpoint)
-            is_sound = parts.scheme == "opc.tcp" and parts.hostname and parts.port != 0 and not parts.query
-        except ValueError:
-            is_sound = False
-        if not is_sound:
-            raise ValueError(
-                '`url` must look like "opc.tcp://plc:4840"' if self.url else "`host` is no IPv6 address"
-            )
+        else:
+            _check_url(self.url)
 
     def _check_security(self) -> None:
         if self.security == "none":
@@ -113,3 +101,19 @@ class OpcUaSettings(StationSettings, frozen=True, kw_only=True):
                 'with security = "none" the password goes to whoever answers, perhaps in the clear; '
                 "leave `security` out, or allow that with expose_password = true"
             )
+
+
+def _check_url(url: str) -> None:
+    if "@" in url:
+        raise ValueError("`url` takes no user; `username` and `password_file` are keys")
+    try:
+        parts = urlsplit(url)
+        is_sound = parts.scheme == "opc.tcp" and parts.port != 0 and not parts.query
+    except ValueError:
+        is_sound = False
+    if not (is_sound and parts.hostname):
+        raise ValueError('`url` must look like "opc.tcp://plc:4840"')
+    try:
+        check_host(parts.hostname)
+    except ValueError as error:
+        raise ValueError(f"in `url`, {error}") from None

@@ -2,7 +2,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from epagent.plugin import Place, StationSettings
+from epagent.plugin import Place, StationSettings, check_host
 from epagent_plugins.s7.address import parse
 
 
@@ -13,8 +13,7 @@ class S7Settings(StationSettings, frozen=True, kw_only=True):
     slot: Annotated[int, Meta(ge=0, le=31)] = 1
 
     def __post_init__(self) -> None:
-        if self.host.count(":") == 1 or any(character in self.host for character in "/@ \0"):
-            raise ValueError("`host` is a name or an address alone; `port`, `rack` and `slot` are keys")
+        check_host(self.host)
         super().__post_init__()
 
     def place(self, address: str, *, written: bool) -> Place:
