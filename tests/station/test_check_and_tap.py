@@ -53,6 +53,11 @@ MISTAKES = {
     "write.done is missing": (DONE, ""),
     "`read` has no 'count'; did you mean 'counter'": ('trigger = "counter"', 'trigger = "count"'),
     "write.result answers a part, which needs `trigger`": ('trigger = "counter"', "rate = 10"),
+    "unknown key 'unit'; did you mean 'unit_id'": beside("unit = 2"),
+    "unknown key 'encoding'": beside('encoding = "utf-8"'),
+    "sources.plc.read.part: expected text in quotes": ('"1:u32"', "1"),
+    "monitors.press.fields.force.scale: expected a number": ("learn =", 'fields.force.scale = "2"\nlearn ='),
+    "'1:DINT' has an unknown type": ('"1:u32"', '"1:DINT"'),
     "a PLC's values have no format": beside('format = "csv"'),
     'set cycle.by = "message"': ('by = "message"', 'by = "id"'),
     "must be the monitor's only source": ('["plc"]', '["plc", "two"]', *beside(SECOND_APART)),
@@ -80,6 +85,12 @@ def test_a_mistake_is_named(tmp_path, words):
 @pytest.mark.parametrize("second", [SECOND_APART, SECOND.replace("host", "port = 503\nhost")])
 def test_two_stations_may_read_the_same_and_two_plcs_may_have_the_same_addresses(tmp_path, second):
     assert load_config(edited(tmp_path, *beside(second))).sources.keys() == {"plc", "two"}
+
+
+def test_an_address_may_have_capitals_and_spaces(tmp_path):
+    plain = load_config(edited(tmp_path)).sources["plc"].settings.places()
+    typed = load_config(edited(tmp_path, '"100:f32[32]"', '" Holding: 100 : F32[32] "')).sources["plc"]
+    assert typed.settings.places() == plain
 
 
 def test_a_host_is_the_same_in_capitals(tmp_path):

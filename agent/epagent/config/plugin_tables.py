@@ -7,10 +7,12 @@ import msgspec
 
 from epagent.config.settings import PluginConfig, SourceConfig, SourceKeys
 from epagent.config.tables import Converter, Table, keys_of
-from epagent.plugin import PluginError, Settings, Sink, Source, discovery
+from epagent.plugin import PluginError, Settings, Sink, Source, Station, discovery
 from epagent.wording import nearest
 
 _KINDS: tuple[discovery.Kind, ...] = ("sources", "sinks")
+# A PLC's values are not decoded. `format` is let through for a message of its own.
+_COMMON_TO_STATIONS = ["restart_after", "sequence", "format"]
 
 
 class PluginTables:
@@ -57,6 +59,7 @@ class PluginTables:
         elif plugin := self._plugin(kind, type_name, where):
             own, shared = keys_of(plugin.settings_type), self._document.get(type_name)
             shared = shared if isinstance(shared, dict) else {}
+            common = _COMMON_TO_STATIONS if issubclass(plugin, Station) else common
             self._converter.refuse_unknown_keys(table, ["type", *own, *common], where)
             merged = {key: value for key, value in (shared | table).items() if key in own}
             for field in msgspec.structs.fields(plugin.settings_type):

@@ -83,10 +83,23 @@ class Converter:
             return msgspec.convert(table, kind, dec_hook=self._custom)
         except msgspec.ValidationError as error:
             problem, _, path = str(error).partition(" - at `$")
-            path = path.rstrip("`")
+            path = self._with_key(path.rstrip("`"), table, kind, error)
             where = (inherited or {}).get(path.lstrip("."), where)
             self.problems.append(f"{where}{path}: {_in_plain_words(problem)}")
             return None
+
+    def _with_key(self, path: str, table: Table, kind: type, error: Exception) -> str:
+        """msgspec writes [...] for a key of the user's own. The one at fault fails the same way alone."""
+        if not (unnamed := re.match(r"\.(\w+)\[\.\.\.\]", path)):
+            return path
+        field = unnamed[1]
+        for key, value in table[field].items():
+            try:
+                msgspec.convert(table | {field: {key: value}}, kind, dec_hook=self._custom)
+            except msgspec.ValidationError as alone:
+                if str(alone) == str(error):
+                    return f".{field}.{key}{path[unnamed.end() :]}"
+        return path
 
     def _custom(self, kind: type, value: object) -> object:
         if not isinstance(value, str) or "\0" in value:

@@ -8,7 +8,7 @@ from epagent.plugin import Place
 _SIZE = 65536
 _LONGEST_TEXT = 240  # so that one request writes it
 _REGISTERS = {"u16": 1, "i16": 1, "u32": 2, "i32": 2, "f32": 2, "u64": 4, "i64": 4, "f64": 4}
-_FORM = re.compile(r"(?:([a-z]+):)?([0-9]{1,6})(?::([A-Za-z0-9]+)(?:\[([0-9]{1,6})\])?)?")
+_FORM = re.compile(r"(?:([a-z]+):)?([0-9]{1,6})(?::([a-z0-9]+)(?:\[([0-9]{1,6})\])?)?")
 _EXAMPLES = '"0:u16", "100:f32[15]", "20:text[12]", "3:bit0", "input:0:i16", "coil:5" or "discrete:5"'
 
 
@@ -58,7 +58,7 @@ class Address(NamedTuple):
 
 def parse(text: str) -> Address:
     """Raises ValueError."""
-    if not (match := _FORM.fullmatch(text)):
+    if not (match := _FORM.fullmatch(":".join(part.strip() for part in text.lower().split(":")))):
         raise ValueError(f"{text!r} is no Modbus address; write one like {_EXAMPLES}")
     name, number, kind, length = match.groups()
     if not (table := _TABLES.get(name or "holding")):
@@ -84,8 +84,9 @@ def _typed(text: str, address: Address) -> Address:
                 f"{text!r}: give text a length of 1 to {_LONGEST_TEXT} characters, as in text[12]"
             )
     elif address.type not in _REGISTERS:
+        fault = "has an unknown type; write it" if address.type else "needs a type,"
         raise ValueError(
-            f'{text!r} needs a type, as in "{_bare(address)}:u16": '
+            f'{text!r} {fault} as in "{_bare(address)}:u16": '
             f"one of {', '.join(_REGISTERS)}, text[12], or bit0 to bit15"
         )
     elif address.length == 0:
