@@ -5,11 +5,11 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks.detection import constants, draws, groups, in_order, lessons
+from benchmarks.detection import constants, draws, groups, in_order, lessons, peers
 
 STUDIES = {
     "in-order": in_order.report,
-    "peers": in_order.report_peers,
+    "peers": peers.report,
     "draws": draws.report,
     "names": lessons.report_names,
     "notices": lessons.report_notices,

@@ -2,13 +2,11 @@
 
 import multiprocessing
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from benchmarks import data
-from benchmarks.detection.peers import Neighbour, Pca
 from benchmarks.tables import print_table
 from epagent import Detector
 from epagent.core.arrays import Floats
@@ -18,11 +16,6 @@ LONGEST = 1500
 OPERATORS = {"Alone": (False, 0), "Attended": (True, 0), "Taught": (True, 5)}
 
 Method = Callable[[Sequence[Floats]], Any]
-PEERS: dict[str, Method] = {
-    'The EP chart alone (`method = "paper"`)': partial(Detector.fit, method="paper"),
-    "PCA, T2 and Q": Pca,
-    "Nearest neighbour": Neighbour,
-}
 
 
 def lives(recording: data.Recording) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -70,9 +63,3 @@ def report() -> None:
     rows = dict(zip(data.names(), results, strict=True))
     rows |= {"Mean": np.nanmean(results, axis=0), "Median": np.nanmedian(results, axis=0)}
     print_table(["Recording", *OPERATORS], ([name, *cells(row)] for name, row in rows.items()))
-
-
-def report_peers() -> None:
-    operators = ["Alone", "Attended"]
-    rows = ([name, *cells(np.nanmean(play_all(operators, peer), axis=0))] for name, peer in PEERS.items())
-    print_table(["Method", *operators], rows)

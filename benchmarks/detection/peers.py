@@ -2,12 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 from scipy.spatial.distance import cdist
 
+from benchmarks.detection.in_order import Method, cells, play_all
+from benchmarks.tables import print_table
+from epagent import Detector
 from epagent.core.arrays import Floats
 
 
@@ -101,3 +105,16 @@ def _components(rows: Floats) -> tuple[Floats, Floats]:
     squares, mixes = np.linalg.eigh(rows @ rows.T)
     squares, axes = squares[:0:-1].clip(min=1e-12), mixes.T[:0:-1] @ rows
     return squares / (len(rows) - 1), axes / np.sqrt(squares)[:, None]
+
+
+PEERS: dict[str, Method] = {
+    'The EP chart alone (`method = "paper"`)': partial(Detector.fit, method="paper"),
+    "PCA, T2 and Q": Pca,
+    "Nearest neighbour": Neighbour,
+}
+
+
+def report() -> None:
+    operators = ["Alone", "Attended"]
+    rows = ([name, *cells(np.nanmean(play_all(operators, peer), axis=0))] for name, peer in PEERS.items())
+    print_table(["Method", *operators], rows)

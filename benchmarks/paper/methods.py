@@ -6,7 +6,6 @@ from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import stats
 
 from epagent import Detector, EPChart
 from epagent.core.arrays import Floats
@@ -70,6 +69,8 @@ class Pca:
     def __init__(
         self, baseline: Floats, window: int, seed: int, share: float = 0.5, run_length: int = RUN_LENGTH
     ) -> None:
+        from scipy import stats  # here, as the tests run the other methods without it
+
         count, self._mean = len(baseline), baseline.mean(axis=0)
         _, singular, axes = np.linalg.svd(baseline - self._mean, full_matrices=False)
         kept = int(np.searchsorted(np.cumsum(singular**2), (singular**2).sum() * share)) + 1
