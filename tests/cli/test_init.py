@@ -241,6 +241,26 @@ def test_a_recording_of_topics_gives_an_mqtt_source(capfd):
     assert learned_by(capfd.readouterr().out) == values_of(readings)
 
 
+def test_a_message_that_holds_a_whole_cycle_is_judged_without_waiting_for_the_next():
+    lines = []
+    for part in range(1, 9):
+        x = np.linspace(0, 1, 30 + part)
+        curves = {"force": (100 * np.sin(3 * x) + part / 10).tolist(), "travel": (20 * x**2).tolist()}
+        lines.append(f"press/curve {json.dumps({'part': part} | curves)}\n")
+    Path("a.txt").write_text("".join(lines))
+    assert main(["init", "a.txt", "--topics", "--broker", "127.0.0.2:1884"]) == 0
+    assert written()["monitors"]["cycle"]["cycle"] == {"by": "message", "field": "part"}
+    assert '# type = "mqtt"\n# host = "127.0.0.2"\n# port = 1884\n' in Path("epagent.toml").read_text()
+
+
+def test_learn_says_when_a_recording_needs_topics(capfd):
+    Path("a.txt").write_text("".join(f"press/data {json.dumps(reading)}\n" for reading in strokes()))
+    assert main(["init", "a.txt", "--topics"]) == 0
+    capfd.readouterr()
+    assert main(["learn", "-c", "epagent.toml", "a.txt", "-o", "baseline.json"]) == 1
+    assert "add --topics" in capfd.readouterr().err
+
+
 def test_a_piped_recording_is_saved_for_learn():
     shown = epagent("init", "-", input=as_csv(readings := strokes()).decode()).stdout
     assert learned_by(shown) == values_of(readings)

@@ -45,7 +45,7 @@ def run(options: argparse.Namespace) -> None:
 
 def _show(story: Story[Cycle], stage: Stage[Cycle], options: argparse.Namespace) -> None:
     stage.start()
-    page = f"The status page is at {stage.page}\nSign in with any name and the password {stage.password}"
+    page = f"The operator's page is at {stage.page}\nSign in with any name and the password {stage.password}"
     say(page)
     tell(story, stage)
     stage.write_report(options.report)

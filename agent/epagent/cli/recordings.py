@@ -28,6 +28,7 @@ from epagent.plugin import MESSAGE_BYTES, Message, StationSettings
 from epagent.wording import nearest
 
 _PIECE_BYTES = 2**18
+_TOPIC_AND_JSON = re.compile(rb'[^\s{\["#]+ [{\[]')
 _TABLE_NAME = re.compile(r"(?i)\.(csv|xlsx|xlsm|tdms|parquet)(\.gz|\.zip)?$")
 
 
@@ -72,6 +73,8 @@ class Recordings:
                     remark(f"reading CSV files, though the format of {name} is JSON")
                 elif source.settings.trigger is not None:
                     self._remark_if_parts_are_unmarked(name, paths[0])
+            if paths and not self._topics and "json" in source.keys.format and _has_topics(paths[0]):
+                remark(f"{as_text(str(paths[0]))} seems to have a topic before each message; add --topics")
             for monitor, settings in config.monitors_of(name).items() if paths else ():
                 if settings.cycle.time is None and (
                     settings.cycle.by == "gap" or settings.resample == "time"
@@ -172,6 +175,10 @@ def read_sample(path: Path, most_bytes: int) -> list[Member]:
 
 def is_packed_file(path: Path) -> bool:
     return path.is_file() and is_packed(_start_of(path, 8))
+
+
+def _has_topics(path: Path) -> bool:
+    return path.is_file() and bool(_TOPIC_AND_JSON.match(_start_of(path, 1000)))
 
 
 def _start_of(path: Path, size: int) -> bytes:

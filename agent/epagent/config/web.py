@@ -44,7 +44,7 @@ class WebSettings(Struct, frozen=True):
 
     def __post_init__(self) -> None:
         if not all(map(importlib.util.find_spec, ("aiohttp", "prometheus_client"))):
-            raise ValueError("the status page needs more packages: install epagent with its web extra")
+            raise ValueError("the operator's page needs more packages: install epagent with its web extra")
         if self.password_file and self.password_credential:
             raise ValueError("give only one of `password_file` and `password_credential`")
         if self.key_file and self.key_credential:

@@ -1,7 +1,7 @@
 """Proposes ways to cut a sheet into cycles."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -48,7 +48,7 @@ class Cutter:
             yield self._by_part()
         if self._sheet.only_by_part:
             return
-        yield from self._by_id()
+        yield from map(self._by_message_if_whole, self._by_id())
         if self._sheet.part == "message":
             yield self._by_part()
         yield from self._by_index()
@@ -146,6 +146,14 @@ class Cutter:
             found += 1
             in_words = f"one for each value of {column.name}"
             yield self._from(keys, starts, column.name, in_words, is_evident=is_evident, column=column)
+
+    def _by_message_if_whole(self, cut: Cut) -> Cut:
+        """By its id, a cycle that varies in length would get its verdict only when the next one begins."""
+        sheet, varies = self._sheet, np.ptp(cut.ends - cut.starts) > 0
+        is_whole = sheet.part == "message" and np.array_equal(cut.starts[1:], _changes(sheet.parts))
+        if varies and is_whole and not sheet.is_tagged:
+            return replace(cut, keys=cut.keys | {"by": "message"})
+        return cut
 
     def _by_index(self) -> Iterator[Cut]:
         for column in self._indexes[:_MOST_OF_A_KIND]:

@@ -41,11 +41,13 @@ path = {log}
 # Verdicts and alarms for the rest of the plant, under epagent/<name>/:
 # [sinks.plant]
 # type = "mqtt"
-# host = "127.0.0.1"
+{broker}
 
-# The status page, at http://127.0.0.1:8080:
+# The operator's page, at http://127.0.0.1:8080:
 # [web]
 # port = 8080
+#   For other computers too, add: host = "0.0.0.0"
+#   To answer alarms there, add: password_file = "web-password"
 """
 _COMMENTS = {
     "sensors": "the readings that are judged",
@@ -70,6 +72,7 @@ def configuration(live: Mapping[str, Any], reading: Reading, state: str, cycles:
         for title, items in notes.items()
         if items
     ]
+    broker = {key: live[key] for key in ("host", "port") if key in live} if "host" in live else {}
     return _TEMPLATE.format(
         name=_value(host or "gateway").as_string(),
         state=_value(state).as_string(),
@@ -79,6 +82,7 @@ def configuration(live: Mapping[str, Any], reading: Reading, state: str, cycles:
         learn=ADVISED_CYCLES if cycles < MIN_CYCLES else min(cycles, ADVISED_CYCLES),
         advised=ADVISED_CYCLES,
         log=_value(f"{state}/events.jsonl").as_string(),
+        broker="\n".join(f"# {line}" for line in _lines({"host": "127.0.0.1"} | broker)),
     )
 
 
