@@ -50,8 +50,8 @@ lint: .venv/ready
 bench: .venv-bench/ready
 	.venv-bench/bin/python -m benchmarks.speed $(ARGS)
 
-detection: .venv/ready
-	.venv/bin/python -m benchmarks.detection $(ARGS)
+detection: .venv-bench/ready
+	.venv-bench/bin/python -m benchmarks.detection $(ARGS)
 
 paper: .venv-bench/ready
 	.venv-bench/bin/python -m benchmarks.paper $(ARGS)

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from epagent.core.detector import Detector, Verdict
     from epagent.core.lessons.teaching import Lesson
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["Detector", "EPChart", "Lesson", "Verdict"]
 
 

@@ -237,9 +237,9 @@ class Daemon:
         try:
             await web.start()
         except OSError as error:
-            return with_remedy(f"the status page cannot listen on {where}: {error.strerror or error}")
+            return with_remedy(f"the operator's page cannot listen on {where}: {error.strerror or error}")
         except PluginError as error:
-            return with_remedy(f"the status page is off: {error}")
+            return with_remedy(f"the operator's page is off: {error}")
         self._web = web
         log.info("status page", address=f"{settings.scheme}://{where}/")
         return ""

@@ -12,8 +12,8 @@ from epagent.ingest.account import Streak
 from epagent.ingest.cycles import pieces
 from epagent.ingest.cycles.assembly import Cycle
 from epagent.ingest.cycles.cutters import make_assembler
-from epagent.ingest.cycles.mapping import Run
 from epagent.ingest.cycles.progress import Progress, Saved
+from epagent.ingest.cycles.rows import Run
 from epagent.ingest.formats.decoder import Ended
 from epagent.ingest.message import Reason
 from epagent.logs import log

@@ -5,7 +5,7 @@ from functools import partial
 from urllib.parse import quote
 
 from epagent.config.settings import Config
-from epagent.ingest.cycles.mapping import Run
+from epagent.ingest.cycles.rows import Run
 from epagent.ingest.formats.decoder import Ended, Interrupted
 from epagent.ingest.intake import Intake, Refusal
 from epagent.monitor.accounts import Accounts
