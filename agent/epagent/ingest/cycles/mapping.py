@@ -12,8 +12,7 @@ from epagent.ingest import capacity
 from epagent.ingest.cycles import batches, steps
 from epagent.ingest.cycles.block import Block
 from epagent.ingest.cycles.fates import Fate, Fates, raise_to
-from epagent.ingest.cycles.rows import INDEX, TIME, UNKNOWN, Mask, Rows
-from epagent.ingest.cycles.rows import Run as Run
+from epagent.ingest.cycles.rows import INDEX, TIME, UNKNOWN, Mask, Rows, Run
 from epagent.ingest.hexadecimal import Hex
 from epagent.ingest.message import Refuse, excerpt, place
 from epagent.ingest.paths import MISSING, parse_path, plain, topic_matches, write_path
