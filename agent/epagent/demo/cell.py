@@ -17,6 +17,7 @@ from epagent.demo.stage import LEARN, Stage, Verdict, say
 from epagent.demo.story import Step, Story
 
 _SAMPLES = 160
+_RATE = 100  # samples a second
 _FAULT = "loose gripper"
 _READINGS, _EVENTS = "plant/arm/ft", "epagent/demo"
 
@@ -54,7 +55,7 @@ sources = ["arm"]
 sensors = {json.dumps(SENSORS)}
 fields = {{ {units} }}
 samples = {_SAMPLES}
-cycle = {{ by = "message", field = "cycle" }}
+cycle = {{ by = "message", field = "cycle", time = "t" }}
 learn = {LEARN}
 
 [sinks.plant]
@@ -93,7 +94,9 @@ class Cell(Stage[Floats]):
         self._next("subscribed")
 
     def _reading(self, cycle: Floats) -> dict[str, Any]:
-        return {"cycle": self._number, **dict(zip(SENSORS, cycle.T.tolist(), strict=True))}
+        curves = dict(zip(SENSORS, cycle.T.tolist(), strict=True))
+        times = [(self._number * _SAMPLES + sample) / _RATE for sample in range(_SAMPLES)]
+        return {"cycle": self._number, "t": times, **curves}
 
     def _perform(self, cycle: Floats) -> None:
         self._arm.publish(_READINGS, json.dumps(self._reading(cycle)), qos=1)

@@ -5,7 +5,7 @@ import numpy as np
 from epagent.core.arrays import Floats
 
 SENSORS = ("Fx", "Fy", "Fz", "Tx", "Ty", "Tz")
-UNITS = ("N", "N", "N", "dNm", "dNm", "dNm")
+UNITS = ("N", "N", "N", "Nm", "Nm", "Nm")
 SAMPLES = 15
 
 _NOISE = np.array([0.8, 0.8, 1.2, 0.5, 0.5, 0.3])

@@ -8,6 +8,7 @@ from typing import Generic, NamedTuple
 from epagent.demo.stage import LEARN, Cycle, Stage, Verdict, say
 
 _KEPT_PACE = 2.0  # seconds
+_TIME_TO_ANSWER = 20.0  # seconds; the next good cycles end an alarm
 
 
 class Step(NamedTuple, Generic[Cycle]):
@@ -49,7 +50,9 @@ def keep_running(story: Story[Cycle], stage: Stage[Cycle]) -> None:
     """No verdict is expected here, as whoever uses the page may teach the agent anything."""
     for step in itertools.cycle(story.afterwards):
         time.sleep(_KEPT_PACE)
-        _play(step, stage)
+        if _play(step, stage)["result"] == "alarm":
+            say(f"    The machine waits {_TIME_TO_ANSWER:g} s, so that you can answer on the page.")
+            time.sleep(_TIME_TO_ANSWER)
 
 
 def _play(step: Step[Cycle], stage: Stage[Cycle]) -> Verdict:
