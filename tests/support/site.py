@@ -2,8 +2,6 @@
 
 import http.client
 import json
-import os
-from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import urlencode
 
@@ -67,7 +65,7 @@ class Site:
         body = json.dumps({"command": command} | fields)
         return self.ask("/api/v1/command", body, headers={"Authorization": f"Bearer {PASSWORD}"}).json
 
-    def sign_in(self, page, name="Anna"):
+    def sign_in(self, page, name="Night shift"):
         """Gives a browser's page a session."""
         answer = self.ask("/login", urlencode({"user": name, "password": PASSWORD}))
         cookie, _, token = answer.headers["Set-Cookie"].partition(";")[0].partition("=")
@@ -76,10 +74,3 @@ class Site:
     def metrics(self):
         families = text_string_to_metric_families(self.get("/metrics")[1])
         return {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
-
-
-def screenshot(page, name):
-    """Asserts that nothing sticks out sideways, and saves a picture if EPAGENT_SCREENSHOTS names a folder."""
-    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
-    if folder := os.environ.get("EPAGENT_SCREENSHOTS"):
-        page.screenshot(path=Path(folder, f"{name}.png"), full_page=True)

@@ -18,15 +18,16 @@ from epagent.web.access import guesses, sessions
 from epagent.web.access.denied import Denied
 from epagent.web.access.origins import Origins
 from tests.support import wait_for
+from tests.support.browsing import screenshot
 from tests.support.cell import as_csv, config
-from tests.support.site import PASSWORD, screenshot
+from tests.support.site import PASSWORD
 
 ROUTE = "/api/v1/command"
-UNSHELVE = json.dumps({"command": "unshelve", "monitor": "grasp", "by": "Boris"})
+UNSHELVE = json.dumps({"command": "unshelve", "monitor": "grasp", "by": "Maintenance"})
 BEARER = {"Authorization": f"Bearer {PASSWORD}"}
 
 
-def sign_in(site, user="Anna", password=PASSWORD, after="", **options):
+def sign_in(site, user="Night shift", password=PASSWORD, after="", **options):
     return site.ask("/login", urlencode({"user": user, "password": password, "next": after}), **options)
 
 
@@ -53,29 +54,29 @@ def test_without_a_password_nothing_can_be_done(make_site):
 
 
 def test_a_person_signs_in_acts_under_their_own_name_and_signs_out(site):
-    answer = sign_in(site, " Anna  <b>K ", after="monitor?name=grasp")
+    answer = sign_in(site, " Night  <b>shift ", after="monitor?name=grasp")
     assert (answer.status, answer.headers["Location"]) == (303, "monitor?name=grasp")
     cookie = answer.headers["Set-Cookie"]
     assert "HttpOnly" in cookie and "SameSite=Strict" in cookie and "Secure" not in cookie
-    anna = session(site, answer)
-    site.ask(ROUTE, UNSHELVE, headers=anna)
+    operator = session(site, answer)
+    site.ask(ROUTE, UNSHELVE, headers=operator)
     site.ask(ROUTE, UNSHELVE, headers=BEARER, source="127.0.0.2")
     page = site.ask("/actions")
     assert re.findall(r"<td>(.* at 127.*)</td>", page.text) == [
-        "a program at 127.0.0.2 (Boris)",
-        "the page at 127.0.0.1 (Anna &lt;b&gt;K)",
+        "a program at 127.0.0.2 (Maintenance)",
+        "the page at 127.0.0.1 (Night &lt;b&gt;shift)",
     ]
     assert "frame-ancestors 'none'" in page.headers["Content-Security-Policy"]
-    assert acts(site, {"Cookie": anna["Cookie"]}) == 401  # no browser posts without its Origin
-    assert acts(site, anna | {"Cookie": anna["Cookie"] + "x"}) == 401
-    assert site.ask("/logout", "", headers=anna).status == 303 and acts(site, anna) == 401
+    assert acts(site, {"Cookie": operator["Cookie"]}) == 401  # no browser posts without its Origin
+    assert acts(site, operator | {"Cookie": operator["Cookie"] + "x"}) == 401
+    assert site.ask("/logout", "", headers=operator).status == 303 and acts(site, operator) == 401
 
     for elsewhere in ("//other.example", "/\\other.example", "https://other.example", "/\t/other.example"):
         assert sign_in(site, after=elsewhere).headers["Location"] == "./"
     for name in ("", " ", "x" * 41, "a\u202eb", PASSWORD):
         refused = sign_in(site, name)
         assert refused.status == 400 and "Set-Cookie" not in refused.headers and PASSWORD not in refused.text
-    assert sign_in(site, PASSWORD, "Anna").status == 401
+    assert sign_in(site, PASSWORD, "Night shift").status == 401
     assert PASSWORD not in site.agent.log_path.read_text()
 
 
@@ -113,14 +114,14 @@ def test_the_route_answers_with_a_fitting_status(site, cell):
 
 
 def test_other_sites_cannot_make_a_browser_act(site):
-    anna = session(site, sign_in(site))
+    operator = session(site, sign_in(site))
     others = ("http://other.example", "null", "http://127.0.0.1:1", site.url.replace("http", "https"), "")
     for origin in others:
         for path in (ROUTE, "/logout"):
-            assert site.ask(path, "status", headers=anna | BEARER | {"Origin": origin}).status == 403
+            assert site.ask(path, "status", headers=operator | BEARER | {"Origin": origin}).status == 403
         assert sign_in(site, headers={"Origin": origin}).status == 403
-    assert acts(site, anna | {"Host": "other.example", "Origin": "http://other.example"}) == 421
-    assert acts(site, anna) == 200
+    assert acts(site, operator | {"Host": "other.example", "Origin": "http://other.example"}) == 421
+    assert acts(site, operator) == 200
 
 
 @pytest.mark.parametrize(
@@ -143,7 +144,7 @@ def test_on_the_network_a_name_that_a_stranger_could_own_may_not_act(name, keys,
 
 def test_guessing_is_slow_and_locks_out_nobody_who_is_in(site):
     wrong = {"Authorization": "Bearer hunter2", "X-Forwarded-For": "10.0.0.1"}
-    anna = session(site, sign_in(site, source="127.0.0.2"))
+    operator = session(site, sign_in(site, source="127.0.0.2"))
     assert acts(site, BEARER, source="127.0.0.9") == 200
     tries = [sign_in(site, password="hunter2", source="127.0.0.2").status for _ in range(3)]
     tries += [acts(site, wrong, source="127.0.0.2") for _ in range(3)]
@@ -152,7 +153,7 @@ def test_guessing_is_slow_and_locks_out_nobody_who_is_in(site):
     assert refused.status == 429 and 0 < int(refused.headers["Retry-After"]) <= 60
     assert [acts(site, wrong, source=f"127.0.1.{n}") for n in range(1, 17)] == [401] * 15 + [429]
     assert acts(site, BEARER, source="127.0.0.3") == 429
-    assert acts(site, anna, source="127.0.0.2") == acts(site, BEARER, source="127.0.0.9") == 200
+    assert acts(site, operator, source="127.0.0.2") == acts(site, BEARER, source="127.0.0.9") == 200
     assert len(site.agent.log("wrong password")) == 1 and "hunter2" not in site.agent.log_path.read_text()
 
 
@@ -181,19 +182,19 @@ def test_a_reload_takes_the_password_as_it_is_now(site):
     def reload():
         return json.loads(ask(site.agent.folder / "state/control.sock", b"reload"))["warnings"]
 
-    file, anna = site.agent.folder / "password", session(site, sign_in(site))
-    assert reload() == [] and acts(site, anna) == 200
+    file, operator = site.agent.folder / "password", session(site, sign_in(site))
+    assert reload() == [] and acts(site, operator) == 200
     file.write_bytes("\ufeffsésame\r\n".encode())
-    assert reload() == [] and acts(site, anna) == acts(site, BEARER) == 401
+    assert reload() == [] and acts(site, operator) == acts(site, BEARER) == 401
     assert acts(site, {"Authorization": "bearer sésame".encode()}) == 200
-    anna = session(site, sign_in(site, password="se\u0301same"))
+    operator = session(site, sign_in(site, password="se\u0301same"))
     for spoil, words in ((lambda: file.write_text(" \n"), "is empty"), (file.unlink, "No such file")):
         spoil()
         assert words in reload()[0] and words in site.agent.status()["health"]["warnings"][0]
-        assert acts(site, anna) == acts(site, {"Authorization": "Bearer "}) == 403
+        assert acts(site, operator) == acts(site, {"Authorization": "Bearer "}) == 403
         assert sign_in(site, password="").status == 403 and site.get("/")[0] == 200
     file.write_text("sésame")
-    assert reload() == [] and acts(site, anna) == 401 and sign_in(site, password="sésame").status == 303
+    assert reload() == [] and acts(site, operator) == 401 and sign_in(site, password="sésame").status == 303
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -258,10 +259,12 @@ def test_behind_a_proxy(make_site):
         proxy = {"Host": host, "Origin": "https://cell7.example", "X-Forwarded-For": "10.6.6.6, 10.0.0.7"}
         answer = sign_in(site, headers=proxy)
         assert "Secure" in answer.headers["Set-Cookie"]
-        anna = session(site, answer) | proxy
-        site.ask(ROUTE, UNSHELVE, headers=anna)
-        assert acts(site, anna | {"Origin": "https://other.example"}) == 403
-    assert [entry["origin"] for entry in site.agent.log("command")] == ["the page at 10.0.0.7 (Anna)"] * 2
+        operator = session(site, answer) | proxy
+        site.ask(ROUTE, UNSHELVE, headers=operator)
+        assert acts(site, operator | {"Origin": "https://other.example"}) == 403
+    assert [entry["origin"] for entry in site.agent.log("command")] == [
+        "the page at 10.0.0.7 (Night shift)"
+    ] * 2
 
 
 @pytest.mark.slow
@@ -270,7 +273,7 @@ def test_signing_in_and_the_record_in_a_browser(site, tablet):
     form = tablet.locator("main")
     for password in ("guess", PASSWORD):
         screenshot(tablet, "login")
-        form.get_by_label("Your name").fill("Anna")
+        form.get_by_label("Your name").fill("Night shift")
         form.get_by_label("Password").fill(password)
         form.get_by_role("button", name="Sign in").tap()
         expect(form).to_contain_text("Nobody has done" if password == PASSWORD else "password is wrong")
@@ -279,7 +282,7 @@ def test_signing_in_and_the_record_in_a_browser(site, tablet):
     tablet.evaluate("body => fetch('api/v1/command', {method: 'POST', body})", shelve)
     site.command("undo", monitor="grasp", by="MES")
     tablet.reload()
-    expect(tablet.locator("tbody tr")).to_contain_text(["Refused", "(Anna)"])
+    expect(tablet.locator("tbody tr")).to_contain_text(["Refused", "(Night shift)"])
     screenshot(tablet, "actions")
     tablet.get_by_role("button", name="Sign out").tap()
     expect(tablet.get_by_role("link", name="Sign in")).to_be_visible()

@@ -67,6 +67,17 @@ def test_a_deviation_is_placed_in_real_units(make_gateway):
     assert (drawing["sensors"][0]["name"], drawing["sensors"][0]["marked"]) == ("force", [18, 22])
 
 
+def test_the_sensors_that_the_reason_names_come_first(make_gateway, cell):
+    gateway = make_gateway(config())
+    gateway.send(cell.learning())
+    twisted = [each | {"Fz": each["Fz"] + 40, "Tz": each["Tz"] + 4} for each in cell.readings(".")]
+    assert gateway.send(twisted) == "X"
+    assert gateway.verdicts[-1]["reason"].endswith("also off: Tz")
+    sensors = shown(gateway, 14, monitor="grasp")[1]["sensors"]
+    assert [sensor["name"] for sensor in sensors] == ["Fz", "Tz", "Fx", "Fy", "Tx", "Ty"]
+    assert [sensor["name"] for sensor in sensors if sensor.get("alsoOff")] == ["Tz"]
+
+
 def test_limits_are_the_recipes_and_what_cannot_be_drawn_is_said(make_gateway):
     gateway = make_gateway(press_config(f'{ALONG_TRAVEL}\nrecipe = "job"\n{LIMITS}'))
     gateway.send([stroke(1, gain=0.5) | {"job": "A"}])
@@ -138,7 +149,7 @@ def test_the_sensor_that_wears_comes_first_and_noise_is_not_called_a_change():
         values["worn"] += step / 100
         spreads = {name: Spread(value, value - 1, value + 1) for name, value in values.items()}
         points.append(Point(120 * step, {"ok": 3, "alarm": 1, "invalid": 9}, None, spreads, spreads))
-    chart = trend_chart(points, [], units, (0, 12_000), 120)
+    chart = trend_chart(points, [], units, 12_000, 120)
     assert [sensor.name for sensor in chart.sensors if sensor.level.change] == ["worn"]
     rate, level, *others = json.loads(chart.drawing)["series"]
     assert set(rate["typical"]) == {25} and len(others) == 23

@@ -8,8 +8,8 @@ from playwright.sync_api import expect
 
 from epagent.clock import timestamp
 from tests.support import wait_for
+from tests.support.browsing import of_chart, screenshot
 from tests.support.cell import append
-from tests.support.site import screenshot
 from tests.support.strokes import LIMITS, press_config, stroke
 
 HOSTILE = '</script><img src=x onerror="document.title=1">'
@@ -20,10 +20,6 @@ def send(site, strokes):
     before = len(site.agent.events())
     append(site.agent.folder / "a.in", strokes)
     return site.agent.events(before + len(strokes))[-1]
-
-
-def of_chart(canvas, expression):
-    return canvas.evaluate(f"canvas => {{ const chart = Chart.getChart(canvas); return {expression} }}")
 
 
 def x_range(canvas):
@@ -161,6 +157,8 @@ def test_trends_show_wear_gaps_and_lessons_in_local_time(make_gateway, make_site
     expect(figure.locator(".chart-readout")).to_contain_text(f"{local} · 11.9")
     runs = of_chart(peak, "chart.getDatasetMeta(0).dataset.segments.map(run => run.end - run.start + 1)")
     assert runs == [30, 20]
+    ticks = of_chart(peak, "chart.scales.x.ticks.map(tick => new Date(tick.value).getMinutes() % 15)")
+    assert set(ticks) == {0}
     screenshot(page, "trends")
     page.get_by_role("link", name="Month").click()
     expect(page.locator(".facts dd").first).to_have_text("50")

@@ -1,5 +1,6 @@
 """An operator's tasks, from start to end, in a browser and against the real daemon."""
 
+import re
 import resource
 import signal
 from datetime import UTC, datetime
@@ -11,20 +12,13 @@ from playwright.sync_api import expect
 from epagent.plugin import MonitorState
 from epagent.web.standing import standing
 from tests.support import wait_for
+from tests.support.browsing import button, press, screenshot, small_targets, word
 from tests.support.cell import LEARN, append, config
-from tests.support.site import PASSWORD, screenshot
+from tests.support.site import PASSWORD
 
 HOSTILE = '<img src=x onerror="document.title=1">\'&'
 MONITOR = "/monitor?name=grasp"
 LIMIT = '[[monitors.grasp.limits]]\nname = "push"\ntype = "max"\nsensor = "Fz"\nhigh = 1000'
-
-
-def button(page, name):
-    return page.get_by_role("button", name=name, exact=True)
-
-
-def word(page):
-    return page.locator(".word:visible")
 
 
 def lessons(site, **fields):
@@ -47,23 +41,6 @@ def wait_for_refresh(page, cycles):
     expect(page.locator("#latest dd").first).to_have_text(str(cycles))
 
 
-def press(page, name):
-    """Reaches a button or a link with the Tab key alone."""
-    for _ in range(60):
-        if page.evaluate("document.activeElement.textContent.trim()") == name:
-            return page.keyboard.press("Enter")
-        page.keyboard.press("Tab")
-    raise AssertionError(f"the keyboard does not reach {name!r}")
-
-
-def small_targets(page):
-    return page.eval_on_selector_all(
-        "a[href]:not(.skip), button, input",
-        """all => all.filter(each => each.offsetWidth && Math.min(each.offsetWidth, each.offsetHeight) < 44)
-            .map(each => each.outerHTML)""",
-    )
-
-
 def test_an_alarm_is_answered_on_a_tablet(site, make_page, cell):
     tablet = make_page(has_touch=True, timezone_id="Asia/Kolkata", locale="en-GB")
     tablet.goto(site.url)
@@ -76,7 +53,7 @@ def test_an_alarm_is_answered_on_a_tablet(site, make_page, cell):
     assert small_targets(tablet) == []
 
     button(tablet, "Acknowledge").tap()
-    tablet.get_by_label("Your name").fill("Anna")
+    tablet.get_by_label("Your name").fill("Night shift")
     tablet.get_by_label("Password").fill(PASSWORD)
     screenshot(tablet, "sign-in")
     button(tablet, "Sign in").tap()
@@ -177,7 +154,7 @@ def test_a_refresh_disturbs_nothing(site, tablet, cell):
     expect(tablet.get_by_label("Name of the fault")).to_be_focused()
     tablet.context.clear_cookies()  # the session runs out in mid-task
     button(tablet, "Teach it").tap()
-    tablet.get_by_label("Your name").fill("Ben")
+    tablet.get_by_label("Your name").fill("Day shift")
     tablet.get_by_label("Password").fill("wrong")
     button(tablet, "Sign in").tap()
     expect(tablet.locator("#sign-in .problem")).to_contain_text("password")
@@ -316,3 +293,14 @@ def test_a_thousand_monitors_show_the_worst_first(make_site, make_page, cell):
     button(upright, "Show").tap()
     expect(upright.locator(".tile")).to_have_count(10)
     assert "grasp:r999" in site.get("/?page=21")[1] and site.get("/?page=x")[0] == 400
+
+
+@pytest.mark.slow
+def test_a_part_that_passed_but_was_taught_as_bad_is_never_shown_as_just_good(site, cell):
+    site.send(cell.learning() + cell.readings("....h"))
+    assert site.command("reject", cycle=16)["ok"] and site.command("accept", cycle=18)["ok"]
+    assert "Taught as bad" in site.get("/find?cycle=16")[1]
+    assert "Taught as good" in site.get("/find?cycle=18")[1]
+    assert "Taught as bad" in site.get("/compare?name=grasp&cycle=16")[1]
+    compared = site.get("/compare?name=grasp&cycle=18&good=3")[1]
+    assert re.findall(r">cycle (\d+)</a>", compared) == ["18", "17", "15", "14"]

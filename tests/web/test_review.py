@@ -11,8 +11,9 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.support import wait_for
-from tests.support.cell import LEARN, Cell, append, config
-from tests.support.site import screenshot
+from tests.support.browsing import button, screenshot
+from tests.support.cell import LEARN, Cell, config
+from tests.support.recordings import Recorded
 
 LIMIT = '[[monitors.grasp.limits]]\nname = "push"\ntype = "max"\nsensor = "Tz"\nhigh = 500\n'
 
@@ -43,7 +44,7 @@ def queue(site, query="name=grasp", kind="alarm"):
 
 
 def tap(within, label):
-    within.get_by_role("button", name=label, exact=True).click()
+    button(within, label).click()
 
 
 def confirm(page, label, containing=""):
@@ -70,6 +71,7 @@ def test_an_operator_answers_a_group_without_one_member_and_undoes_it(site, cell
     groups.first.locator("summary").tap()
     groups.first.get_by_role("checkbox", name=re.compile(r"Cycle 19\b")).tap()
     screenshot(tablet, "review-tablet")
+    expect(groups.first.locator("[data-command]")).to_have_text(["Bad", "Good", "Dismiss"])
     tap(groups.first, "Bad")
     tablet.get_by_label("Name of the fault").fill("<b>heavy</b>")
     confirm(tablet, "Teach it", "5 ticked cycles")
@@ -129,7 +131,7 @@ def test_an_engineer_undoes_relearns_and_rolls_back_only_what_was_shown(site, ce
     relearn(site, cell)
     relearn(site, cell)
     site.send(cell.readings("hX"))
-    site.command("accept", cycle=40, by="Bo")
+    site.command("accept", cycle=40, by="Setter")
     site.sign_in(desktop)
     desktop.goto(f"{site.url}/baseline?name=grasp")
     earlier, reply = desktop.locator("#earlier"), desktop.locator("#reply")
@@ -138,7 +140,7 @@ def test_an_engineer_undoes_relearns_and_rolls_back_only_what_was_shown(site, ce
     confirm(desktop, "Roll back", "deleted, with its 1 accepted cycle and 0 taught faults")
     expect(reply).to_contain_text("changed meanwhile")
     expect(desktop.locator("#lesson-2")).to_contain_text("Bad: <i>crash</i>")
-    expect(desktop.locator("#lesson-1")).to_contain_text("Bo")
+    expect(desktop.locator("#lesson-1")).to_contain_text("Setter")
 
     tap(desktop, "Relearn")
     confirm(desktop, "Relearn", "starts without the 1 accepted cycle")
@@ -235,47 +237,24 @@ def test_a_damaged_baseline_is_shown_as_such_and_can_be_rolled_back(site, cell):
     assert queue(site) == [[27]]
     text = site.get("/baseline?name=grasp")[1]
     assert "the stored baseline is damaged" in text
-    (button,) = re.findall(r"data-command='([^']*)'[^>]*>Roll back<", text)
-    assert site.command(**json.loads(html.unescape(button)))["ok"]
+    (command,) = re.findall(r"data-command='([^']*)'[^>]*>Roll back<", text)
+    assert site.command(**json.loads(html.unescape(command)))["ok"]
     assert "damaged" not in site.get("/baseline?name=grasp")[1]
-
-
-def play(make_site, name):
-    """The daemon after a recording's first life, and which cycles were good."""
-    from benchmarks import data
-    from benchmarks.detection.in_order import lives
-
-    recording = data.load(name)
-    baseline, later = next(lives(recording))
-    played = [*baseline, *later[:900]]
-    sensors = [f"s{at}" for at in range(recording.cycles[0].shape[1])]
-    text = re.sub(r"sensors = .*\nsamples = 15\ncycle = .*\nlearn = \d+", "MONITOR", config())
-    keys = f'sensors = {sensors}\ncycle = {{ by = "message", field = "cycle" }}\nlearn = {len(baseline)}'
-    if len({len(cycle) for cycle in recording.cycles}) > 1:
-        keys += '\nresample = "index"\nsamples = 256'
-    else:
-        keys += f"\nsamples = {len(recording.cycles[0])}"
-    site = make_site(text.replace("MONITOR", keys))
-    curves = (dict(zip(sensors, recording.cycles[at].T.tolist(), strict=True)) for at in played)
-    append(
-        site.agent.folder / "a.in",
-        [{"cycle": int(at)} | each for at, each in zip(played, curves, strict=True)],
-    )
-    site.agent.events(len(played))
-    return site, recording.good
 
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("data")
 @pytest.mark.parametrize(("name", "size"), [("screw", (768, 1024)), ("hydraulic", (1600, 1000))])
-def test_a_real_machines_queue_is_worked_off(make_site, make_page, name, size):
-    (site, good), page = play(make_site, name), make_page(*size, has_touch=name == "screw")
+def test_a_real_machines_queue_is_worked_off(make_agent, make_page, name, size):
+    site, page = Recorded(make_agent, name), make_page(*size, has_touch=name == "screw")
+    site.play(site.later[:900])
+    good = site.recording.good
     site.sign_in(page)
-    page.goto(f"{site.url}/review?name=grasp")
+    page.goto(f"{site.url}/review?name={name}")
     screenshot(page, f"review-{name}")
     answered = set()
     for _ in range(3):
-        cycles, card = queue(site)[0], page.locator(".group.alarm").first
+        cycles, card = queue(site, "")[0], page.locator(".group.alarm").first
         expect(card).to_contain_text(f"{len(cycles)} alarm")
         card_id, is_good = card.get_attribute("id"), np.mean(good[cycles]) >= 0.5
         assert not is_good or good[cycles].all()
@@ -283,11 +262,11 @@ def test_a_real_machines_queue_is_worked_off(make_site, make_page, name, size):
         confirm(page, "Teach it")
         expect(page.locator(f'[id="{card_id}"]')).to_have_count(0)
         answered |= set(cycles)
-        assert answered.isdisjoint(cycle for group in queue(site) for cycle in group)
+        assert answered.isdisjoint(cycle for group in queue(site, "") for cycle in group)
     assert len(answered) > 3 * len(site.command("lessons")["lessons"])
 
     lessons = site.command("lessons")["lessons"]
-    page.goto(f"{site.url}/baseline?name=grasp")
+    page.goto(f"{site.url}/baseline?name={name}")
     expect(page.locator("#lessons tr")).to_have_count(len(lessons) + 1)
     screenshot(page, f"baseline-{name}")
     assert page.complaints == []

@@ -8,8 +8,8 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.support import wait_for
+from tests.support.browsing import screenshot
 from tests.support.cell import LEARN, append, as_csv, config
-from tests.support.site import screenshot
 
 HOSTILE = '=1+1;@x<img src=x onerror="document.title=1">'
 

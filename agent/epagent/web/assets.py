@@ -5,6 +5,19 @@ from importlib.resources import files
 from importlib.resources.abc import Traversable
 
 CHART_LIBRARY = "Chart.bundle.js"
+# In the order in which they must run.
+CHART_SCRIPTS = (
+    CHART_LIBRARY,
+    "chart-common.js",
+    "chart-zoom.js",
+    "chart-pen.js",
+    "chart-plot.js",
+    "chart-limits.js",
+    "chart-scores.js",
+    "chart-curves.js",
+    "chart-trends.js",
+    "chart-mount.js",
+)
 
 
 @cache

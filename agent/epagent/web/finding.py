@@ -15,9 +15,7 @@ from msgspec import Meta, Struct
 from epagent.ingest.values import to_label
 from epagent.plugin.outputs import CycleVerdict, Result
 from epagent.store import history
-from epagent.store.records import LessonNote, StoredMonitor, StoredRecipe
-from epagent.store.seal import Damaged
-from epagent.store.state import State
+from epagent.web import lessons
 
 Text = Annotated[str, Meta(max_length=1000)]
 Moment = Annotated[datetime, Meta(tz=True)]
@@ -59,7 +57,7 @@ class Finder:
         if search.fault:
             self._searches += [
                 search._replace(name=note.verdict, fault=None)
-                for note in named_faults(connection, filters.monitor)
+                for note in lessons.by_verdict(connection, filters.monitor).values()
                 if note.name == search.fault and (not names or names & {note.cycle, note.verdict})
             ]
 
@@ -80,28 +78,3 @@ class Finder:
         position = attrgetter("position")
         finds = [history.matching(connection, search, end) for search in self._searches]
         return (next(same) for _, same in groupby(heapq.merge(*finds, key=position, reverse=True), position))
-
-
-def named_faults(connection: sqlite3.Connection, monitor: str | None) -> list[LessonNote]:
-    """The lessons in force that gave a name to the fault of one of the history's cycles."""
-    state, notes = State(connection), []
-    for name in StoredMonitor.names(state):
-        if monitor in (None, name, name.partition(":")[0]):
-            stored = StoredMonitor(state, name)
-            for recipe in stored.recipe_names.names():
-                notes += _lessons_in_force(stored.recipe(recipe))
-    return [note for note in notes if note.name and note.verdict]
-
-
-def _lessons_in_force(recipe: StoredRecipe) -> list[LessonNote]:
-    try:
-        record = recipe.record.get()
-        if not record or not record.versions:
-            return []
-        version = record.versions[-1]
-        lessons = [
-            recipe.lesson(version, number).get() for number in recipe.lesson_numbers(version).get() or ()
-        ]
-    except Damaged:  # the monitor reports it
-        return []
-    return [lesson.note for lesson in lessons if lesson]

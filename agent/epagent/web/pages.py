@@ -7,6 +7,7 @@ import jinja2
 
 from epagent.core.detector import NAME_LENGTH
 from epagent.web import charts
+from epagent.web.assets import CHART_SCRIPTS
 from epagent.wording import counted, with_fault
 
 
@@ -20,7 +21,7 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.globals.update(
-        chart_scripts=charts.SCRIPTS,
+        chart_scripts=CHART_SCRIPTS,
         counted=counted,
         longest_fault_name=NAME_LENGTH,
         score_chart=charts.score_chart,

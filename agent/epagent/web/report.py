@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from epagent.plugin.outputs import CycleVerdict
-from epagent.web.assets import assets
-from epagent.web.charts import SCRIPTS, CurveChart
+from epagent.web.assets import CHART_SCRIPTS, assets
+from epagent.web.charts import CurveChart
 from epagent.web.pages import render
 
 
@@ -19,7 +19,7 @@ class Chapter(NamedTuple):
 
 
 def report(agent: str, summary: Sequence[str], chapters: Sequence[Chapter]) -> str:
-    style, script = _joined(("style.css", "charts.css")), _joined(SCRIPTS)
+    style, script = _joined(("style.css", "charts.css")), _joined(CHART_SCRIPTS)
     policy = f"default-src 'none'; style-src {_hash(style)}; script-src {_hash(script)}; img-src data:"
     return render(
         "report", agent=agent, summary=summary, chapters=chapters, style=style, script=script, policy=policy

@@ -1,6 +1,7 @@
 """What a page or an API route may use of the daemon."""
 
 import asyncio
+import re
 import sqlite3
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -63,6 +64,14 @@ class Site:
 def named_monitor(request: web.Request, now: Snapshot) -> str:
     """The monitor that `name=` gives, or else a 404."""
     name = request.query.get("name", "")
-    if name not in now.status.monitors or name.partition(":")[0] not in now.config.monitors:
+    if not now.has(name):
         raise web.HTTPNotFound(text="there is no such monitor\n")
     return name
+
+
+def whole_number(request: web.Request, key: str) -> int | None:
+    """None if `key=` is not given, and a 400 if it is anything but digits."""
+    text = request.query.get(key)
+    if text is not None and not re.fullmatch(r"[0-9]{1,18}", text):
+        raise web.HTTPBadRequest(text=f"`{key}` must be a whole number, such as 2\n")
+    return None if text is None else int(text)

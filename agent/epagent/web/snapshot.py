@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from epagent.config.settings import Config
+from epagent.config.settings import Config, MonitorSettings
 from epagent.plugin import Status
 
 
@@ -15,3 +15,11 @@ class Snapshot:
     readings: dict[str, int]  # by source
     outbox_depth: int | None  # None until the state is open
     history_end: int  # verdicts that are stored beyond it are not in the status yet
+
+    def settings_of(self, monitor: str) -> MonitorSettings:
+        """Of MONITOR or MONITOR:MACHINE."""
+        return self.config.monitors[monitor.partition(":")[0]]
+
+    def has(self, monitor: str) -> bool:
+        """During a reload, the status may still name one that the configuration has lost."""
+        return monitor in self.status.monitors and monitor.partition(":")[0] in self.config.monitors

@@ -38,7 +38,7 @@ def curves(connection: sqlite3.Connection, now: Snapshot, query: forms.CurvesQue
     recorded = charts.curves_of(connection, now.config, entry)
     if isinstance(recorded, str):
         raise Missing(recorded)
-    settings = now.config.monitors[query.monitor.partition(":")[0]]
+    settings = now.settings_of(query.monitor)
     axis, units = charts.axis_of(settings, recorded), charts.units_of(settings)
     sensors = [
         forms.Series(name, units[name], values)

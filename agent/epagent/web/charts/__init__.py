@@ -3,13 +3,11 @@
 from epagent.web.charts.axis import Axis, axis_of, units_of
 from epagent.web.charts.band import Band
 from epagent.web.charts.curves import MOST_OVERLAID, CurveChart, cycle, overlay
-from epagent.web.charts.files import SCRIPTS
 from epagent.web.charts.scores import score_chart
 from epagent.web.charts.stored import curves_of, stored_band, stored_cycle, stored_overlay
 
 __all__ = [
     "MOST_OVERLAID",
-    "SCRIPTS",
     "Axis",
     "Band",
     "CurveChart",

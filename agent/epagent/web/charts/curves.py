@@ -86,6 +86,7 @@ class _Figure:
     ) -> None:
         self._layout, self._cycles, self._band, self._recipe = layout, cycles, band, recipe
         self._verdict, self._deviation = verdict, verdict.deviation if verdict else None
+        self._also_off = _also_off(verdict.reason) if verdict else []
         self._spans = [spans_of(layout, drawn.curves) for drawn in cycles]
         self._axis = axis_of(layout, cycles[0].curves)
         self._is_crowd = len(cycles) > MOST_OVERLAID
@@ -93,7 +94,8 @@ class _Figure:
 
     def chart(self, first: str | None, *, small: bool) -> CurveChart:
         first = first or (self._deviation.sensor if self._deviation else None)
-        sensors = sorted(self._layout.sensors, key=lambda name: name != first)[: 1 if small else None]
+        in_order = sorted(self._layout.sensors, key=lambda name: (name != first, name not in self._also_off))
+        sensors = in_order[:1] if small else in_order
         axes = self._axes(small=small)
         limits = []
         if self._recipe is not None:
@@ -164,6 +166,8 @@ class _Figure:
             sensor["band"] = {"low": rounded(self._edges.low[at]), "high": rounded(self._edges.high[at])}
         if self._deviation and self._deviation.sensor == name:
             sensor["deviates"], sensor["marked"] = True, self._marked()
+        elif name in self._also_off:
+            sensor["alsoOff"] = True
         return sensor
 
     def _marked(self) -> tuple[int, int] | None:
@@ -208,6 +212,12 @@ class _Figure:
         if self._edges:
             columns.append(np.append(self._edges.low[at], self._edges.high[at]))
         return [f"{amount(values.min())} to {amount(values.max(), unit)}" for values in columns]
+
+
+def _also_off(reason: str) -> list[str]:
+    """A verdict has the further sensors that deviate only in its words."""
+    listed = re.search(r"; also off: (.*?)(?: and \d+ more)?(?:;|$)", reason)
+    return listed[1].split(", ") if listed else []
 
 
 def _stretch_in_words(axis: Axis, first: int, last: int) -> str:

@@ -56,7 +56,7 @@ def trend_chart(
     points: Sequence[Point],
     marks: Sequence[Mark],
     units: Mapping[str, str],
-    period: tuple[float, float],
+    until: float,
     step: int,
     first: str | None = None,
 ) -> TrendChart:
@@ -77,18 +77,22 @@ def trend_chart(
     starts = [point.start for point in points]
     # A machine whose cycles take longer than a step has not stopped between them.
     usual_pause = float(np.median(np.diff(starts))) if len(starts) >= _FEWEST_STEPS else step
+    marked = [
+        (datetime.fromisoformat(mark.time).timestamp(), _GROUP_OF_MARK.get(mark.kind, "baseline"))
+        for mark in marks
+    ]
+    # The axis begins with the first cycle or mark, or a new machine's few would be a speck at its end.
+    until = max(until, starts[-1] + step)
+    since = min(starts[0], until - _FEWEST_STEPS * step, *(time for time, _ in marked))
     drawing = {
         "kind": "trends",
-        "since": min(period[0], starts[0]),
-        "until": max(period[1], starts[-1] + step),
+        "since": since,
+        "until": until,
         "step": step,
         "longestPause": 1.5 * min(usual_pause, 10 * step),
         "starts": starts,
         "cycles": [sum(point.results.values()) for point in points],
-        "marks": [
-            (datetime.fromisoformat(mark.time).timestamp(), _GROUP_OF_MARK.get(mark.kind, "baseline"))
-            for mark in marks
-        ],
+        "marks": marked,
         "series": [_drawing(series) for series in drawn],
     }
     return TrendChart(as_json(drawing), overall, sensors, min(len(sensors), MOST_SENSORS))

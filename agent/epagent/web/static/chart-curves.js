@@ -119,10 +119,8 @@ class CurvesView {
         "leading",
         at === 0 && (Boolean(sensor.deviates) || sensors.length === 1 || this.drawing.cycles.length > 1),
       );
-      plot.caption.replaceChildren(
-        withUnit(sensor),
-        ...(sensor.deviates ? [" ", make("b", "", "▲ deviation")] : []),
-      );
+      const remark = sensor.deviates ? "▲ deviation" : sensor.alsoOff && "▲ also off";
+      plot.caption.replaceChildren(withUnit(sensor), ...(remark ? [" ", make("b", "", remark)] : []));
       if (this.grid.children[at] !== plot.figure)
         this.grid.insertBefore(plot.figure, this.grid.children[at] ?? null);
     });

@@ -74,7 +74,14 @@ class Plot {
       grid: { color: COLOURS.grid },
       ...own,
       title: { display: Boolean(own.title), text: own.title, color: COLOURS.soft, padding: 0 },
-      ticks: { color: COLOURS.soft, includeBounds: false, maxRotation: 0, maxTicksLimit: most, ...own.ticks },
+      ticks: {
+        color: COLOURS.soft,
+        format: { useGrouping: false }, // in many countries, 1,500 is one and a half
+        includeBounds: false,
+        maxRotation: 0,
+        maxTicksLimit: most,
+        ...own.ticks,
+      },
     });
     return {
       animation: false,

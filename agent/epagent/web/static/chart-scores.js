@@ -20,7 +20,7 @@ function scoreScale(top) {
     score < 0 || score > top ? null : score === TOP_SCORE ? `${score}+` : String(score);
   return {
     min: -top / 15,
-    max: top * 1.08,
+    max: top * 1.12,
     title: "score",
     ticks: { stepSize: top > 2 ? 1 : 0.5, maxTicksLimit: 9, callback },
   };

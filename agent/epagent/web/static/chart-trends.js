@@ -16,7 +16,12 @@ function clockScale([from, to]) {
       : date.toLocaleString([], format);
   };
   const unit = byDay ? "day" : to - from > 3 * 3_600_000 ? "hour" : "minute";
-  return { type: "time", time: { unit }, ticks: { callback, autoSkipPadding: 16 } };
+  // Left alone, minutes would be counted from wherever the axis begins: 20:44, 20:59.
+  const minutes = unit !== "minute" ? 1 : ([15, 5].find((each) => to - from > 4 * each * 60_000) ?? 1);
+  const afterBuildTicks = (axis) => {
+    axis.ticks = axis.ticks.filter(({ value }) => new Date(value).getMinutes() % minutes === 0);
+  };
+  return { type: "time", time: { unit }, afterBuildTicks, ticks: { callback, autoSkipPadding: 16 } };
 }
 
 class TrendsView {
@@ -34,7 +39,7 @@ class TrendsView {
 
   update(drawing) {
     this.drawing = drawing;
-    this.zoom.fit([1000 * drawing.since, 1000 * drawing.until], 6000 * drawing.step);
+    this.zoom.fit(padded([1000 * drawing.since, 1000 * drawing.until], 0.015), 6000 * drawing.step);
     for (const [key, plot] of this.plots) {
       if (!drawing.series.some((series) => series.key === key) && this.plots.delete(key)) plot.remove();
     }

@@ -11,6 +11,7 @@ const LONGEST_TOUCH = 3000; // a rag on the screen must not hide an alarm
 
 const lostBanner = document.getElementById("lost");
 const troubleBanner = document.getElementById("trouble");
+const alarmCount = document.getElementById("alarms");
 const monitor = new URLSearchParams(location.search).get("name");
 const changes = monitor ? `changes?${new URLSearchParams({ name: monitor })}` : "changes";
 const waiting = new Map(); // fresh regions by id, until it is safe to show them
@@ -68,8 +69,9 @@ async function ask() {
   isAsking = true;
   try {
     let asked = Date.now(); // an answer is as old as its question, which may be from before a sleep
-    const { version, trouble } = JSON.parse(await get(changes, LOST_AFTER));
+    const { version, trouble, alarms } = JSON.parse(await get(changes, LOST_AFTER));
     setTrouble(trouble);
+    setText(alarmCount, alarms ? `▲ ${alarms}` : ""); // for a tablet that was left on another page
     const hasChanged = version !== shownVersion && document.querySelector('[data-live=""]');
     if (hasChanged || hasActed) {
       asked = Date.now();

@@ -1,7 +1,8 @@
 // Shows each <time> in the browser's own time zone.
 
-const clock = new Intl.DateTimeFormat(undefined, { timeStyle: "medium" });
-const dayAndClock = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "medium" });
+const CLOCK = { timeStyle: "medium", hourCycle: "h23" }; // as on the charts
+const clock = new Intl.DateTimeFormat(undefined, CLOCK);
+const dayAndClock = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", ...CLOCK });
 
 export function localText(date) {
   const isToday = date.toDateString() === new Date().toDateString();

@@ -42,10 +42,7 @@ def routes(site: Site) -> list[web.RouteDef]:
     described: OrderedDict[Hashable, Description] = OrderedDict()
 
     def gather(connection: sqlite3.Connection, now: Snapshot, name: str, asked: str | None) -> dict[str, Any]:
-        settings, monitor = (
-            now.config.monitors[name.partition(":")[0]],
-            StoredMonitor(State(connection), name),
-        )
+        settings, monitor = now.settings_of(name), StoredMonitor(State(connection), name)
         recipes, last = sorted(monitor.recipe_names.names()), now.status.monitors[name].last
         values = {"name": name, "recipes": recipes, "needed": settings.learn, "kept": KEPT_BASELINES}
         if asked is not None and asked not in recipes:

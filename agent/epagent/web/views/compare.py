@@ -9,7 +9,7 @@ from aiohttp import web
 
 from epagent.store import history
 from epagent.store.records import HistoryEntry
-from epagent.web import charts
+from epagent.web import charts, lessons
 from epagent.web.site import Site, named_monitor
 from epagent.web.snapshot import Snapshot
 
@@ -35,7 +35,7 @@ def gather(
     connection: sqlite3.Connection, now: Snapshot, name: str, cycles: Sequence[str], good: int
 ) -> dict[str, Any]:
     chosen: dict[str, HistoryEntry] = {}
-    problems = []
+    problems, taught = [], lessons.by_verdict(connection, name)
     for cycle in cycles:
         if len(chosen) == charts.MOST_OVERLAID:
             problems.append(f"Only {charts.MOST_OVERLAID} cycles fit. Remove one to add another.")
@@ -45,7 +45,8 @@ def gather(
         else:
             problems.append(f"The history has no cycle {cycle}.")
     if good := min(good, charts.MOST_OVERLAID - len(chosen)):
-        added = _latest_good(connection, now, name, chosen, good)
+        bad = [verdict for verdict, note in taught.items() if note.kind == "reject"]
+        added = _latest_good(connection, now, name, chosen, bad, good)
         chosen |= {entry.verdict.id: entry for entry in added}
         if not added:
             problems.append("The history has no further good cycle.")
@@ -54,6 +55,7 @@ def gather(
         "name": name,
         "problems": problems,
         "chosen": [(chosen[own].verdict, _address(name, (k for k in chosen if k != own))) for own in chosen],
+        "taught": taught,
         "room": charts.MOST_OVERLAID - len(chosen),
         "address": _address(name, chosen),
         "chart": charts.stored_overlay(connection, now.config, entries) if entries else None,
@@ -61,13 +63,19 @@ def gather(
 
 
 def _latest_good(
-    connection: sqlite3.Connection, now: Snapshot, name: str, chosen: dict[str, HistoryEntry], count: int
+    connection: sqlite3.Connection,
+    now: Snapshot,
+    name: str,
+    chosen: dict[str, HistoryEntry],
+    bad: Iterable[str],
+    count: int,
 ) -> list[HistoryEntry]:
-    """Of the first chosen cycle's recipe."""
+    """Of the first chosen cycle's recipe. `bad` are those that were taught so, though some passed."""
     recipe = next((entry.verdict.recipe for entry in chosen.values()), None)
     search = history.Search(name, results=("ok",), recipe=recipe or None)
-    page = history.search(connection, search, count + len(chosen), end=now.history_end)
-    positions = [found.position for found in page.found if found.verdict.id not in chosen][:count]
+    left_out = {*chosen, *bad}
+    page = history.search(connection, search, count + len(left_out), end=now.history_end)
+    positions = [found.position for found in page.found if found.verdict.id not in left_out][:count]
     return [entry for position in positions if (entry := history.entry_at(connection, position))]
 
 

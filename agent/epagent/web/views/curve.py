@@ -14,7 +14,7 @@ def routes(site: Site) -> list[web.RouteDef]:
     async def stretch(request: web.Request) -> web.Response:
         now, query = site.look(), request.query
         name = named_monitor(request, now)
-        sensors = now.config.monitors[name.partition(":")[0]].sensors
+        sensors = now.settings_of(name).sensors
         if query.get("sensor") not in sensors:
             raise web.HTTPNotFound(text="there is no such sensor\n")
         try:

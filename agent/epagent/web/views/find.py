@@ -12,8 +12,8 @@ from aiohttp import web
 from epagent.clock import timestamp
 from epagent.plugin.outputs import Result
 from epagent.store import history
-from epagent.web import charts
-from epagent.web.finding import Filters, Finder, named_faults
+from epagent.web import charts, lessons
+from epagent.web.finding import Filters, Finder
 from epagent.web.parameters import BadParameter, Cursor, check_filters, read_parameters
 from epagent.web.site import Site
 from epagent.web.snapshot import Snapshot
@@ -33,10 +33,8 @@ def routes(site: Site) -> list[web.RouteDef]:
         try:
             query, problem = _query(request, now), ""
         except BadParameter as error:
-            query, problem = (
-                None,
-                f"Nothing was searched. {error.problem[0].upper()}{error.problem[1:]} ({error.name}).",
-            )
+            query = None
+            problem = f"Nothing was searched. {error.problem[0].upper()}{error.problem[1:]} ({error.name})."
         values = await site.read(lambda connection: _gather(connection, now, query))
         given = {key: text.strip() for key, text in request.query.items() if text.strip() and key != "cursor"}
         if "monitor" in given:  # as in the API
@@ -86,7 +84,8 @@ def _as_in_api(request: web.Request) -> Iterator[tuple[str, str]]:
 
 def _gather(connection: sqlite3.Connection, now: Snapshot, query: _Query | None) -> dict[str, Any]:
     monitor = query.monitor if query else None
-    taught = {note.verdict: note.name or "" for note in named_faults(connection, monitor)}
+    taught = lessons.by_verdict(connection, monitor)
+    taught_faults = (note.name for note in taught.values() if note.name)
     found, elsewhere = history.Page([], None), False
     if query:
         found = Finder(connection, query, now.history_end).page(connection, _LISTED, query.cursor)
@@ -100,7 +99,7 @@ def _gather(connection: sqlite3.Connection, now: Snapshot, query: _Query | None)
         "monitors": sorted({*now.config.monitors, *now.status.monitors}),
         "results": get_args(Result),
         "recipes": history.recipes(connection, monitor),
-        "faults": sorted({*history.faults(connection, monitor), *taught.values()}),
+        "faults": sorted({*history.faults(connection, monitor), *taught_faults}),
         "taught": taught,
         "verdicts": found.verdicts,
         "older": found.older,

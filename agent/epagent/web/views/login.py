@@ -15,9 +15,8 @@ _MAX_NAME = 40
 
 def routes(site: Site) -> list[web.RouteDef]:
     async def form(request: web.Request, fields: dict[str, str], problem: str) -> web.Response:
-        after = _own_path(
-            fields.get("next", "")
-        )  # the name is not filled in again, as it may be the password
+        """The name is not filled in again, as it may be the password."""
+        after = _own_path(fields.get("next", ""))
         return await site.page(request, "login", max_name=_MAX_NAME, next=after, problem=problem)
 
     async def show(request: web.Request) -> web.Response:

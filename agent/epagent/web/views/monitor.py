@@ -1,7 +1,6 @@
 """`/monitor`: how one machine stands, and one of its cycles with the answers that it can be given."""
 
 import sqlite3
-from contextlib import suppress
 from typing import Any
 
 from aiohttp import web
@@ -10,10 +9,9 @@ from epagent.config.settings import MonitorSettings
 from epagent.monitor.limits import broke_a_limit, fails_a_limit
 from epagent.plugin.outputs import ActiveAlarm, CycleVerdict
 from epagent.store import history
-from epagent.store.records import HistoryEntry, LessonNote, StoredMonitor, VerdictId
-from epagent.store.seal import Damaged
+from epagent.store.records import HistoryEntry, StoredMonitor, VerdictId
 from epagent.store.state import State
-from epagent.web import charts
+from epagent.web import charts, lessons
 from epagent.web.site import Site, named_monitor
 from epagent.web.snapshot import Snapshot
 from epagent.web.standing import standing
@@ -58,8 +56,8 @@ def _of_alarm(alarm: ActiveAlarm, alarmed: list[CycleVerdict]) -> list[CycleVerd
 
 def _describe(connection: sqlite3.Connection, now: Snapshot, entry: HistoryEntry) -> dict[str, Any]:
     verdict = entry.verdict
-    settings = now.config.monitors[verdict.monitor.partition(":")[0]]
-    notes = _lessons(connection, verdict)
+    settings = now.settings_of(verdict.monitor)
+    notes = lessons.of_recipe(StoredMonitor(State(connection), verdict.monitor).recipe(verdict.recipe))
     has_curves = not isinstance(charts.curves_of(connection, now.config, entry), str)
     taught_names = [note.name for note in reversed(notes or []) if note.name]
     older, newer = history.neighbours(connection, verdict, now.history_end)
@@ -90,14 +88,3 @@ def _why_not_good(verdict: CycleVerdict) -> str:
 
 def _why_not_bad(settings: MonitorSettings) -> str:
     return 'With method = "paper", a monitor cannot be taught a fault.' if settings.method == "paper" else ""
-
-
-def _lessons(connection: sqlite3.Connection, verdict: CycleVerdict) -> list[LessonNote] | None:
-    """Those in force for the verdict's recipe, or None if it has no intact baseline."""
-    stored = StoredMonitor(State(connection), verdict.monitor).recipe(verdict.recipe)
-    with suppress(Damaged):
-        if (record := stored.record.get()) and record.versions:
-            version = record.versions[-1]
-            lessons = (stored.lesson(version, n).get() for n in stored.lesson_numbers(version).get() or [])
-            return [lesson.note for lesson in lessons if lesson]
-    return None

@@ -9,7 +9,7 @@ from aiohttp import web
 
 from epagent.plugin import MonitorState
 from epagent.store import history
-from epagent.web.site import Site
+from epagent.web.site import Site, whole_number
 from epagent.web.snapshot import Snapshot
 from epagent.web.standing import WORST_FIRST, standing
 
@@ -26,10 +26,7 @@ class Tile(NamedTuple):
 def routes(site: Site) -> list[web.RouteDef]:
     async def overview(request: web.Request) -> web.Response:
         now, query = site.look(), request.query
-        page = query.get("page", "1")
-        if not (page.isdecimal() and len(page) < 10):
-            raise web.HTTPBadRequest(text="`page` must be a number, such as 2\n")
-        choice = query.get("match", "").strip(), query.get("state", ""), int(page)
+        choice = query.get("match", "").strip(), query.get("state", ""), whole_number(request, "page") or 1
         try:
             values = await site.read(lambda connection: gather(connection, now, *choice))
         except sqlite3.Error:  # the tiles then say what is wrong
@@ -46,7 +43,7 @@ def gather(
     tiles = _tiles(now)
     wanted = [t for t in tiles if only in ("", t.standing) and match.casefold() in t.name.casefold()]
     pages = max(1, math.ceil(len(wanted) / TILES_ON_A_PAGE))
-    page = min(max(page, 1), pages)
+    page = min(page, pages)
     return {
         "tiles": wanted[(page - 1) * TILES_ON_A_PAGE : page * TILES_ON_A_PAGE],
         "counts": Counter(tile.standing for tile in tiles),

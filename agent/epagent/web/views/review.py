@@ -1,5 +1,6 @@
 """/review: the alarms and near misses that await an answer, in groups of like ones."""
 
+import math
 import sqlite3
 from functools import partial
 from typing import NamedTuple, get_args
@@ -12,7 +13,7 @@ from epagent.web import charts
 from epagent.web.review.backlog import QUEUED, Backlog, unanswered
 from epagent.web.review.groups import Group, Kind, sort
 from epagent.web.review.sheets import Sheets
-from epagent.web.site import Site, named_monitor
+from epagent.web.site import Site, named_monitor, whole_number
 from epagent.web.snapshot import Snapshot
 
 _GROUPS = 10  # on a page
@@ -31,14 +32,12 @@ def routes(site: Site) -> list[web.RouteDef]:
     sheets = Sheets()
 
     async def show(request: web.Request) -> web.Response:
-        now, page = site.look(), request.query.get("page", "1")
+        now, page = site.look(), whole_number(request, "page") or 1
         name = named_monitor(request, now) if request.query.get("name") else None
-        if not (page.isascii() and page.isdigit() and len(page) < 7 and int(page)):
-            raise web.HTTPBadRequest(text="`page` is a number from 1\n")
         monitors = [name] if name else _most_pressing_first(now)
         groups, settled = await _queue(site, sheets, now, monitors[:_MONITORS])
-        pages = max(1, -(-len(groups) // _GROUPS))
-        number = min(int(page), pages)  # answers shorten the queue
+        pages = max(1, math.ceil(len(groups) / _GROUPS))
+        number = min(page, pages)  # answers shorten the queue
         shown = groups[(number - 1) * _GROUPS : number * _GROUPS]
         return await site.page(
             request,
@@ -59,9 +58,7 @@ def routes(site: Site) -> list[web.RouteDef]:
 
 
 def _most_pressing_first(now: Snapshot) -> list[str]:
-    states = {
-        name: s for name, s in now.status.monitors.items() if name.partition(":")[0] in now.config.monitors
-    }
+    states = {name: state for name, state in now.status.monitors.items() if now.has(name)}
     return sorted(
         states, key=lambda name: (not states[name].alarm, -states[name].results.get("alarm", 0), name)
     )
@@ -74,7 +71,7 @@ async def _queue(
     groups: list[Group] = []
     settled: list[CycleVerdict] = []
     for monitor in monitors:
-        settings = now.config.monitors[monitor.partition(":")[0]]
+        settings = now.settings_of(monitor)
         by_recipe = await site.read(partial(unanswered, monitor=monitor, end=now.history_end))
         for found in by_recipe.values():
             backlog = await site.read(

@@ -50,7 +50,7 @@ def gather(
     marks = history.marks(connection, name, recipe or None, since, until)
     # Levels of different recipes would show the order of the jobs, not wear.
     is_mixed = not recipe and len(recipes) > 1
-    units = {} if is_mixed else charts.units_of(now.config.monitors[name.partition(":")[0]])
+    units = {} if is_mixed else charts.units_of(now.settings_of(name))
     results: Counter[str] = Counter()
     for point in points:
         results.update(point.results)
@@ -64,5 +64,5 @@ def gather(
         "results": results,
         "marks": marks[::-1][:_LISTED_MARKS],
         "unlisted": max(len(marks) - _LISTED_MARKS, 0),
-        "chart": trend_chart(points, marks, units, (since, until), length.step, sensor) if points else None,
+        "chart": trend_chart(points, marks, units, until, length.step, sensor) if points else None,
     }

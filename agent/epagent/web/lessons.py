@@ -1,0 +1,32 @@
+"""The lessons in force, as the pages read them from the store."""
+
+import sqlite3
+
+from epagent.store.records import LessonNote, StoredMonitor, StoredRecipe
+from epagent.store.seal import Damaged
+from epagent.store.state import State
+
+
+def of_recipe(recipe: StoredRecipe) -> list[LessonNote] | None:
+    """Oldest first, or None if the recipe has no intact baseline."""
+    try:
+        record = recipe.record.get()
+        if not record or not record.versions:
+            return None
+        version = record.versions[-1]
+        numbers = recipe.lesson_numbers(version).get() or ()
+        lessons = [recipe.lesson(version, number).get() for number in numbers]
+    except Damaged:  # the monitor reports it
+        return None
+    return [lesson.note for lesson in lessons if lesson]
+
+
+def by_verdict(connection: sqlite3.Connection, monitor: str | None) -> dict[str, LessonNote]:
+    """Those about the history's cycles: of one machine, of a monitor with all its machines, or of all."""
+    state, notes = State(connection), []
+    for name in StoredMonitor.names(state):
+        if monitor in (None, name, name.partition(":")[0]):
+            stored = StoredMonitor(state, name)
+            for recipe in stored.recipe_names.names():
+                notes += of_recipe(stored.recipe(recipe)) or []
+    return {note.verdict: note for note in notes if note.verdict}
