@@ -131,7 +131,7 @@ def import_baseline(order: Order) -> Future[Reply]:
         monitor.record.damage = ""
         assert recipe.detector
         report = recipe.detector.report
-        message = f"{title(monitor, recipe)} has a new baseline, imported. {report.summary}"
+        message = f"{title(monitor, recipe)} has a new baseline. {report.summary}"
         if recipe.notes:
             message += f" It has {counted(len(recipe.notes), 'lesson')}."
         warnings = [*report.warnings, *installed.result().warnings, *_faults_left_behind(before, recipe)]
