@@ -3,13 +3,14 @@
 import csv
 import itertools
 import json
+from pathlib import Path
 
 import pytest
 
 from epagent.config.reader import load_config
 from epagent.plugin.testing import check_station
 from tests.support.cell import timeless
-from tests.support.line import HANDSHAKES, config, source_table
+from tests.support.line import HANDSHAKES, config, source_table, stroke
 from tests.support.plcs import COUNTERPARTS
 from tests.support.plcs.program import Program
 
@@ -42,6 +43,25 @@ def test_the_driver_conforms(kind, handshake, make_plc, tmp_path):
         lambda address, value: plc.set(**{names[address]: value}),
     )
     assert {name for name, _ in plc.writes()} == set(write)
+
+
+def links_to(port):
+    """The kernel's connections to that port, by their own addresses, with their states."""
+    rows = [line.split() for line in Path("/proc/net/tcp").read_text().splitlines()[1:]]
+    return {own: state for _, own, peer, state, *_ in rows if peer == f"0100007F:{port:04X}"}
+
+
+@pytest.mark.parametrize("kind", [kind for kind in COUNTERPARTS if kind != "LibmodbusRtu"])
+def test_a_killed_agent_leaves_no_link_on_which_the_kernel_could_deliver_a_late_write(
+    kind, make_plc, make_agent
+):
+    read, write = HANDSHAKES["counter"]
+    plc = make_plc(read | write, kind).start()
+    agent = make_agent(config(source_table(plc, read, write, rate=1))).start()
+    Program(plc, agent.log_path.read_text).run(part=1, force=stroke(1))
+    established = {own for own, state in links_to(plc.port).items() if state == "01"}
+    agent.kill()
+    assert established and established.isdisjoint(links_to(plc.port))
 
 
 def robot_cases():

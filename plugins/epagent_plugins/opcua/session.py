@@ -70,6 +70,7 @@ class Session:
         await self._ask(self._client.create_session)
         await self._ask(lambda: self._client.activate_session(settings.username, password))
         self._doubt, self._is_open = "", True
+        self._reset_at_close()
         self.repeat(self._renew_channel, max(0.1, _RENEW_AFTER * self._client.secure_channel_timeout / 1000))
 
     async def read(self, request: ua.ReadParameters) -> list[ua.DataValue]:
@@ -193,11 +194,15 @@ class Session:
             raise PluginError(f"{self._settings.device} gave {len(results or ())} answers for {count} nodes")
         return results
 
-    def _abort(self) -> None:
-        """Also drops what the kernel has yet to send, so that no write arrives long after its time."""
+    def _reset_at_close(self) -> None:
+        """After a plain close, or a kill, the kernel would go on trying to send a late write."""
         protocol = self._client.uaclient.protocol
         if protocol and (transport := protocol.transport):
             with suppress(OSError):
                 link = transport.get_extra_info("socket")
                 link.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+
+    def _abort(self) -> None:
+        protocol = self._client.uaclient.protocol
+        if protocol and (transport := protocol.transport):
             transport.abort()

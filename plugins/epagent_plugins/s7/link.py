@@ -52,7 +52,11 @@ class Link:
         except (S7Error, TimeoutError) as error:
             self.abort()
             raise PluginError(f"cannot connect to {self.name}: {self._why_not_open(error)}") from None
-        assert self._client.connection
+        assert self._client.connection and self._client.connection._writer
+        link = self._client.connection._writer.get_extra_info("socket")
+        # After a plain close, or a kill, the kernel would go on trying to send a late write.
+        with suppress(OSError):  # it has been lost already
+            link.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_AT_CLOSE)
         # Its own limit is fixed at 5 s, costs two tasks for each reply, and can swallow a cancellation.
         self._client.connection.timeout = None  # type: ignore[assignment]
 
@@ -120,13 +124,8 @@ class Link:
         return reply
 
     def abort(self) -> None:
-        """Resets the connection. After a plain close, the kernel would go on trying to send a late write."""
         connection, self._client.connection = self._client.connection, None
         if connection and (writer := connection._writer):
-            with suppress(OSError):
-                writer.get_extra_info("socket").setsockopt(
-                    socket.SOL_SOCKET, socket.SO_LINGER, _RESET_AT_CLOSE
-                )
             writer.transport.abort()
 
     async def close(self) -> None:
