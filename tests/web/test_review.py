@@ -12,8 +12,9 @@ from playwright.sync_api import expect
 
 from tests.support import wait_for
 from tests.support.browsing import button, screenshot
-from tests.support.cell import LEARN, Cell, config
+from tests.support.cell import LEARN, Cell, append, config
 from tests.support.recordings import Recorded
+from tests.support.strokes import press_config, stroke
 
 LIMIT = '[[monitors.grasp.limits]]\nname = "push"\ntype = "max"\nsensor = "Tz"\nhigh = 500\n'
 
@@ -208,13 +209,22 @@ def test_good_only_dismisses_near_misses_and_bad_teaches_them(site, cell, tablet
 
 
 @pytest.mark.slow
-def test_alarms_whose_curves_were_pruned_since_they_were_grouped_can_only_be_dismissed(make_site, cell):
-    site = make_site(config(agent="history_mb = 1"))
-    site.send(cell.learning() + cell.readings("hh"))
-    assert queue(site) == [[14, 15]]
+def test_alarms_whose_curves_were_pruned_since_they_were_grouped_can_only_be_dismissed(make_site):
+    """The strokes are long, as small curves stay for as long as their verdicts."""
+    site = make_site(press_config("samples = 400").replace("[agent]", "[agent]\nhistory_mb = 1"))
+
+    def send(count, **options):
+        done = len(site.agent.events())
+        parts = range(done + 1, done + 1 + count)
+        append(site.agent.folder / "a.in", [stroke(part, samples=400, **options) for part in parts])
+        site.agent.events(done + count)
+
+    send(LEARN)
+    send(2, gain=1.2)
+    assert queue(site, "") == [[14, 15]]
 
     def is_pruned():
-        site.send(cell.readings("." * 50))
+        send(20)
         return "no longer kept" in site.command("accept", cycle=15, dry_run=True)["message"]
 
     wait_for(is_pruned)
@@ -222,7 +232,7 @@ def test_alarms_whose_curves_were_pruned_since_they_were_grouped_can_only_be_dis
     (group,) = (each for each in groups if "Cycle 14<" in each)
     assert re.findall(r">(\w+)</button>", group) == ["Dismiss"]
     assert site.command("dismiss", cycle=[14, 15])["ok"]
-    assert [14, 15] not in queue(site)
+    assert [14, 15] not in queue(site, "")
 
 
 @pytest.mark.slow
