@@ -100,6 +100,14 @@ def test_a_share_that_drops_out_makes_nothing_look_new(tmp_path, later):
     assert later(watch) == []
 
 
+def test_a_name_that_is_listed_before_its_file_can_be_opened_is_read_later(tmp_path):
+    (tmp_path / "current.csv").symlink_to("today.log")
+    watch = Watch(tmp_path / "*.csv")
+    assert watch.scan() == [] and watch.scan() == []
+    (tmp_path / "today.log").write_bytes(b"v\n1\n")
+    assert watch.scan() == [1] and watch.scan() == []
+
+
 def test_the_records_of_deleted_files_are_purged(log, monkeypatch):
     monkeypatch.setattr(reader_module, "_FORGET_SECONDS", 0)
     watch = Watch(log)

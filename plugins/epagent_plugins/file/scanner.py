@@ -57,6 +57,7 @@ class Scanner:
         self._seen: dict[str, int] = {}  # the hash of each file's stamp, which is all that 100,000 files need
         self._turns: deque[str] = deque()
         self._active: dict[str, None] = {}
+        self._absent: set[str] = set()  # listed, but not there yet: a link made ahead, or a share that lags
         self._closed_files: dict[str, OSError] = {}
         self._closed_folders: dict[str, OSError] = {}
 
@@ -72,11 +73,14 @@ class Scanner:
             self._turns.extend(self._seen)
         turn = [self._turns.popleft() for _ in range(min(len(self._turns), _QUIET_FILES_PER_SCAN))]
         changed = {}
+        added, self._absent = added | self._absent, set()
         again, self._closed_files = self._closed_files, {}
         for path in {*added, *self._active, *turn, *again} - gone:
             try:
                 result = os.stat(path)  # noqa: PTH116 - a Path for each of 100,000 files is slow
             except FileNotFoundError:
+                if path in added:
+                    self._absent.add(path)
                 continue
             except OSError as error:
                 self._closed_files[path] = error
