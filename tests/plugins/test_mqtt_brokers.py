@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+import socket
 import ssl
 import subprocess
 
@@ -13,7 +14,7 @@ from epagent_plugins.mqtt.connection import Session
 from epagent_plugins.mqtt.negotiation import connect
 from epagent_plugins.mqtt.outlet import Experience, Outlet
 from epagent_plugins.mqtt.settings import BrokerSettings
-from tests.support import PATIENCE, wait_for
+from tests.support import PATIENCE, free_port, wait_for
 from tests.support.agents import epagent
 from tests.support.cell import LEARN, MQTT_SINK, MQTT_SOURCE, append, config, script_of
 from tests.support.other_brokers import LOGIN, Mosquitto, RabbitMq
@@ -165,6 +166,13 @@ def test_a_broker_that_was_only_starting_gets_the_best_offer():
         return hang_ups.pop() if hang_ups else CONNACK if b"MQTT\5" in packet else b"\x20\2\0\0"
 
     assert with_mock(answer, work) == (True, 1, True)
+
+
+def test_the_reason_is_named_when_each_address_of_a_host_fails(monkeypatch):
+    addresses = [(socket.AF_INET, socket.SOCK_STREAM, 0, "", ("127.0.0.1", free_port())) for _ in range(2)]
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *_: addresses)
+    with pytest.raises(PluginError, match=r"cannot connect to localhost:\d+: Connection refused$"):
+        asyncio.run(connect(BrokerSettings(host="localhost", port=free_port()), Session("test", print)))
 
 
 def test_the_keepalive_session_and_filter_limits_of_a_cloud_broker():

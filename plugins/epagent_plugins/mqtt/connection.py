@@ -3,6 +3,7 @@
 import asyncio
 import io
 import os
+import re
 import ssl
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -125,11 +126,7 @@ class Connection(asyncio.Protocol):
             reason = getattr(error, "verify_message", None) or error.reason
             raise PluginError(f"TLS with {self._where} failed: {reason}") from None
         except OSError as error:
-            if error.errno and error.errno > 0:
-                reason = os.strerror(error.errno)
-            else:
-                reason = error.strerror or "closed"
-            raise PluginError(f"cannot connect to {self._where}: {reason}") from None
+            raise PluginError(f"cannot connect to {self._where}: {_reason_of(error)}") from None
         self._keep_alive()
 
     async def subscribe(self, topics: Sequence[str], *, keep_retain_flag: bool = False) -> list[int]:
@@ -351,6 +348,14 @@ class Connection(asyncio.Protocol):
     ) -> None:
         if (answer := self._answers.pop(number, None)) and not answer.done():
             answer.set_result(codes)
+
+
+def _reason_of(error: OSError) -> str:
+    if error.errno and error.errno > 0:
+        return os.strerror(error.errno)
+    # For a host with several addresses, as localhost often is, asyncio keeps only the failures' texts.
+    reasons = dict.fromkeys(os.strerror(int(code)) for code in re.findall(r"\[Errno (\d+)\]", str(error)))
+    return ", ".join(reasons) or error.strerror or "closed"
 
 
 def _packet_bytes(topic: str, payload: bytes, qos: int) -> int:
