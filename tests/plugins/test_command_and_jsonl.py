@@ -2,6 +2,8 @@ import json
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.support import wait_for
 from tests.support.agents import json_lines
 from tests.support.cell import LEARN, append, config
@@ -11,6 +13,13 @@ COPY = "import sys; open(sys.argv[1], 'a').write(sys.stdin.read())"
 
 def hook(*command, name="hook", more=""):
     return f'[sinks.{name}]\ntype = "command"\ncommand = {json.dumps(command)}\n{more}\n'
+
+
+def is_running(pid):
+    try:
+        return bool(Path("/proc", pid, "cmdline").read_bytes())
+    except (FileNotFoundError, ProcessLookupError):
+        return False
 
 
 def test_a_hook_gets_the_event_on_stdin_and_its_arguments_as_they_are(make_agent, cell):
@@ -27,8 +36,7 @@ def test_a_hook_that_hangs_is_ended_with_its_children_and_delays_no_other_sink(m
     append(agent.folder / "a.in", cell.learning() + cell.readings("X..."))
     assert len(agent.events(2, "event")) == 2
     assert "stopped after 1 s" in agent.wait_for_log("dropped")["detail"]
-    child = Path("/proc", (agent.folder / "child").read_text().strip(), "cmdline")
-    wait_for(lambda: not child.exists() or not child.read_bytes())
+    wait_for(lambda: not is_running((agent.folder / "child").read_text().strip()))
     agent.stop()
     assert "hunter2" not in agent.log_path.read_text()
 
@@ -51,6 +59,22 @@ def test_events_wait_for_a_hook_that_is_not_installed_yet(make_agent, cell):
     draft.chmod(0o755)
     draft.rename(agent.folder / "page")
     assert wait_for(lambda: json_lines(agent.folder / "paged")) == agent.events(1, "event")
+
+
+@pytest.mark.parametrize(
+    ("script", "folder", "words"),
+    [
+        (b"#!/bin/sh\r\ncat\r\n", ".", "Windows line ends"),
+        (b"#!/bin/sh\ncat\n", "nowhere", "nowhere does not exist"),
+    ],
+    ids=["line ends", "no folder"],
+)
+def test_why_a_hook_cannot_be_started_is_named(make_agent, cell, tmp_path, script, folder, words):
+    (tmp_path / "page").write_bytes(script)
+    (tmp_path / "page").chmod(0o755)
+    agent = make_agent(config(more=hook(str(tmp_path / "page"), more=f'folder = "{folder}"'))).start()
+    append(agent.folder / "a.in", cell.learning() + cell.readings("X"))
+    assert words in agent.wait_for_log("sink is down")["problem"]
 
 
 def test_the_json_lines_file_has_each_event_once_after_a_crash(make_agent, cell):

@@ -43,11 +43,8 @@ class CommandSink(Sink):
 
     async def start(self) -> None:
         """While the program is missing the sink is down, and its events wait."""
-        program = self.settings.command[0]
-        if not shutil.which(self.settings.folder / program if "/" in program else program):
-            raise PluginError(
-                f"{program} is not found, or is not executable; give its full path, and chmod +x it"
-            )
+        if not self._is_installed():
+            raise PluginError(self._what_is_missing())
 
     def wants(self, event: Event) -> bool:
         return event.is_among(self.settings.on)
@@ -68,6 +65,22 @@ class CommandSink(Sink):
     async def stop(self) -> None:
         self.context.warn("")
 
+    def _is_installed(self) -> bool:
+        program = self.settings.command[0]
+        return bool(shutil.which(self.settings.folder / program if "/" in program else program))
+
+    def _what_is_missing(self) -> str:
+        """The system says that a script does not exist when it means the script's interpreter."""
+        program, folder = self.settings.command[0], self.settings.folder
+        if not self._is_installed():
+            return f"{program} is not found, or is not executable; give its full path, and chmod +x it"
+        if not folder.is_dir():
+            return f"the folder {folder} does not exist; make it, or change `folder`"
+        return (
+            f"the interpreter that {program} names after #! is not found; "
+            "check that line, and save the script without Windows line ends"
+        )
+
     async def _run(self, event: Event) -> str:
         """What went wrong, if anything. Arguments and output may hold secrets, so neither is told unasked."""
         with closing(Output()) as output:
@@ -81,14 +94,17 @@ class CommandSink(Sink):
         )
 
     async def _execute(self, event: Event, output: int) -> str:
-        process = await asyncio.create_subprocess_exec(
-            *self.settings.command,
-            stdin=asyncio.subprocess.PIPE,
-            stdout=output,
-            stderr=output,
-            cwd=self.settings.folder,
-            start_new_session=True,
-        )
+        try:
+            process = await asyncio.create_subprocess_exec(
+                *self.settings.command,
+                stdin=asyncio.subprocess.PIPE,
+                stdout=output,
+                stderr=output,
+                cwd=self.settings.folder,
+                start_new_session=True,
+            )
+        except FileNotFoundError:
+            raise PluginError(self._what_is_missing()) from None
         try:
             await asyncio.wait_for(process.communicate(event.payload + b"\n"), self.settings.timeout)
         except TimeoutError:
