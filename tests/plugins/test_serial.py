@@ -3,6 +3,7 @@ import socket
 import threading
 
 import numpy as np
+import pytest
 import serial
 
 from tests.support import PATIENCE
@@ -64,6 +65,14 @@ def test_a_poll_request(port, make_agent, cell):
         assert b"".join(os.read(port.device, 1) for _ in range(6)) == b"READ?\r"
         port.write(as_lines([reading]))
     assert script_of(agent.events(2)) == "LL"
+
+
+@pytest.mark.slow
+def test_a_device_that_takes_no_requests_is_named_and_its_port_is_let_go(port, make_agent):
+    polls = f'baud = 115200\npoll = "{"?" * 1000}"\npoll_every = 0.001'
+    agent = make_agent(wired(port.path, polls)).start()
+    assert "check `flow_control`" in agent.wait_for_log("source is down")["problem"]
+    agent.wait_for_status(lambda status: source(status)["up"] and source(status)["restarts"])
 
 
 def test_a_serial_server_by_url_whose_line_is_joined_in_mid_reading(make_agent, cell, cleanup):

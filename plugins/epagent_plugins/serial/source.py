@@ -15,6 +15,9 @@ from msgspec import Meta
 from epagent.plugin import Message, PluginError, Settings, Source, SourceContext
 
 _IDLE_SECONDS = 0.1  # of silence, which no device leaves inside a reading
+_HELD_UP_SECONDS = 2.0  # for which flow control may hold up requests that have piled up
+_DRIVER_BYTES = 4096  # that may wait to be sent ahead of a request
+_MOST_BITS_PER_BYTE = 12
 _BACKLOG_BYTES = 16 * 2**20
 _UNSTORED_BYTES = 2**19
 _MESSAGE_OVERHEAD = 200
@@ -48,6 +51,7 @@ class SerialSource(Source):
 
     def __init__(self, settings: SerialSettings, context: SourceContext) -> None:
         super().__init__(settings, context)
+        self._request = settings.poll.encode() or bytes.fromhex(settings.poll_hex)
         self._arrivals: queue.SimpleQueue[Message] = queue.SimpleQueue()
         self._queued_bytes = self._taken_bytes = self._unstored_bytes = 0
         self._stored: asyncio.Future[None] | None = None  # the latest delivery
@@ -96,6 +100,7 @@ class SerialSource(Source):
 
     def _work(self) -> None:
         settings = self.settings
+        sending = _MOST_BITS_PER_BYTE * (len(self._request) + _DRIVER_BYTES) / settings.baud
         try:
             with serial.serial_for_url(
                 settings.port,
@@ -106,6 +111,7 @@ class SerialSource(Source):
                 rtscts=settings.flow_control == "rtscts",
                 xonxoff=settings.flow_control == "xonxoff",
                 timeout=0 if _selectable(settings.port) else min(_IDLE_SECONDS, settings.poll_every),
+                write_timeout=_HELD_UP_SECONDS + sending if _selectable(settings.port) else None,
                 exclusive=True,
             ) as port:
                 self._read(port)
@@ -116,8 +122,7 @@ class SerialSource(Source):
             self._signal(self._ended)
 
     def _read(self, port: serial.Serial) -> None:
-        name = self.settings.port
-        request = self.settings.poll.encode() or bytes.fromhex(self.settings.poll_hex)
+        name, request = self.settings.port, self._request
         idle = max(_IDLE_SECONDS, 30 / self.settings.baud)
         data = _read_chunk(port, idle)
         # A device that is already talking may be in the middle of a reading.
@@ -126,7 +131,7 @@ class SerialSource(Source):
         next_poll, overflowed = 0.0, False
         while not self._stopping:
             if request and time.monotonic() >= next_poll:
-                port.write(request)
+                _ask(port, request)
                 next_poll = time.monotonic() + self.settings.poll_every
             patience = 0.5 if last is None else idle
             if request:
@@ -156,6 +161,14 @@ def _selectable(port: str) -> bool:
     return not port.lower().startswith(("rfc2217://", "loop://", "cp2110://"))
 
 
+def _ask(port: serial.Serial, request: bytes) -> None:
+    try:
+        port.write(request)
+    except serial.SerialTimeoutException:
+        port.reset_output_buffer()  # or closing the port would wait for it to drain
+        raise
+
+
 def _read_chunk(port: serial.Serial, seconds: float) -> bytes:
     """All that is waiting, or nothing after that long. Line by line, pyserial is slow and cuts lines."""
     if port.timeout:
@@ -168,6 +181,8 @@ def _read_chunk(port: serial.Serial, seconds: float) -> bytes:
 
 def _explain(port: str, error: Exception) -> str:
     code, text = getattr(error, "errno", None), str(error)
+    if isinstance(error, serial.SerialTimeoutException):
+        return f"the device on {port} takes no requests; check `flow_control` and the cable"
     if code == errno.ENOENT:
         return f"{port} does not exist; is the device plugged in?"
     if code == errno.EACCES:
