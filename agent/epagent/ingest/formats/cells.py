@@ -10,6 +10,7 @@ from epagent.ingest.values import decimal_mark
 
 DELIMITERS = "\t;|, "  # a comma comes late, as it may be a decimal mark
 _COMMA_NUMBER = re.compile(r"\d,\d")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]{3,10}[!?])([\t;|,]|\s*$)")
 _QUOTED_LINES = 50
 _BRACKETED_CELLS = 8  # that one name may have been cut into
 
@@ -55,8 +56,13 @@ def _opened(cell: str) -> int:
     return cell.count("[") + cell.count("(") - cell.count("]") - cell.count(")")
 
 
+def is_comment(line: str) -> bool:
+    """A row whose first cell is an error, such as #N/A, is still a row."""
+    return line.startswith("#") and not _SPREADSHEET_ERROR.match(line)
+
+
 def has_text(line: str) -> bool:
-    return bool(line.strip(f'"{DELIMITERS}')) and not line.startswith("#")
+    return bool(line.strip(f'"{DELIMITERS}')) and not is_comment(line)
 
 
 def settle_decimal(stream: Stream, cells: Iterable[str], text: str) -> str | None:

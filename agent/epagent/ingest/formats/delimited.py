@@ -5,7 +5,15 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from epagent.ingest import capacity
 from epagent.ingest.format_settings import Format
-from epagent.ingest.formats.cells import DELIMITERS, has_text, joined, settle_decimal, split_cells, trimmed
+from epagent.ingest.formats.cells import (
+    DELIMITERS,
+    has_text,
+    is_comment,
+    joined,
+    settle_decimal,
+    split_cells,
+    trimmed,
+)
 from epagent.ingest.formats.framing import Stream
 from epagent.ingest.formats.headers import Headers
 from epagent.ingest.formats.properties import Sieve, first_cell, is_end_mark, lead_of, notes_in
@@ -169,6 +177,7 @@ class CsvParser:
             or stream.delimiter == " "
             or stream.cut_line >= first
             or '"' in text
+            or ("#" in text and "\n#" in f"\n{text}")
         ):
             return None
         delimiter, count, stride = stream.delimiter, text.count("\n"), len(stream.header) + 1
@@ -217,7 +226,7 @@ class CsvParser:
             return None
         if not stream.header and not self._needs_header:
             self._adopt_first_row(stream, line)
-        if not stream.header or not line.strip(f' \t"{stream.delimiter}') or line.startswith("#"):
+        if not stream.header or not line.strip(f' \t"{stream.delimiter}') or is_comment(line):
             return None
         width, places = len(stream.header), self._places(stream.header)
         cells = trimmed(split_cells(line, stream.delimiter), width)
