@@ -142,3 +142,13 @@ def test_a_missing_pattern_library_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "re2", None)
     with pytest.raises(ValueError, match="needs the library google-re2"):
         compile_pattern("(?P<force>.+)")
+
+
+@pytest.mark.parametrize("unit", ["uL", "ul", "uL/s"])
+@pytest.mark.parametrize("space", ["", " "])
+def test_microlitres_are_no_underload(unit, space):
+    reader = TextLines({"value": unit})
+    assert to_number(reader.record(f"12.5{space}{unit}")["value"]) == 12.5
+    for line in (f"UL 12.5{space}{unit}", f"12.5{space}UL", "uL"):
+        with pytest.raises(ValueError, match="overload"):
+            to_number(reader.record(line)["value"])

@@ -28,7 +28,8 @@ _COMMON_UNIT = re.compile(
     r"[kmMµμunchd]?(?:g|N|Nm|m|s|V|A|W|Pa|bar|Hz|[lL]|Ω|Ohm)(?:/\w+)?|°?[CFK]|°|%\w*|lbs?|lbf|kgf|oz|psi|rpm|deg|in"
 )
 _OVERLOAD = re.compile(
-    r"(?i)(?<![^\W\d_])(?:[ou][-._]?l|o?ovf|ovld?|ovr|(?:over|under)[ -]?(?:load|range|flow)|over|under)"
+    r"(?i)(?!(?:(?<=\d)|(?<=\d ))(?-i:u)l)"  # microlitres
+    r"(?<![^\W\d_])(?:[ou][-._]?l|o?ovf|ovld?|ovr|(?:over|under)[ -]?(?:load|range|flow)|over|under)"
     r"(?![^\W\d_]| *+[:=])"
 )
 _FAULT = re.compile(r"(?i)err(?:or)?|e|hi(?:gh)?|low?|h|l|nan|inf")
