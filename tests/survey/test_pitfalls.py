@@ -230,3 +230,16 @@ def test_a_time_that_starts_again_in_each_step_is_no_pause():
         return json.dumps({"steps": steps})
 
     assert are_same(survey(files(map(document, CYCLES), "json")).cycles, [cycle[:, :1] for cycle in CYCLES])
+
+
+def test_a_unit_survives_the_end_of_the_probe_falling_inside_it():
+    body = "".join(f"T: {force:06.2f} °C\n" for _ in range(30) for _, _, force, _ in ROWS)
+    blank_lines = next(n for n in range(14) if body.encode()[2**16 - n - 1] == "°".encode()[0])
+    reading = survey(files(["\n" * blank_lines + body], "txt"), Hints(samples=20))
+    assert reading.source["units"] == {"T": "°C"}
+
+
+def test_signed_hexadecimal_needs_no_leading_zeros():
+    rows = [(n, round(10 * force) - 300) for n, _, force, _ in ROWS]
+    reading = survey(table("part,force", [(n, f"0x{force & 0xFFFF:X}") for n, force in rows]))
+    assert np.concatenate(reading.cycles).ravel().tolist() == [force for _, force in rows]

@@ -111,8 +111,10 @@ def _words_in(column: Column, digits: list[str]) -> list[Column]:
     if width > 2 * _WORD_DIGITS or (width > _WORD_DIGITS and max(map(abs, best)) >= 16 ** (_WORD_DIGITS + 1)):
         column.doubt = "several values packed in hexadecimal; give their digits with `hex` under `fields`"
         return [column]
-    keys: Keys = {"digits": width, "signed": True} if is_signed else {}
-    if width == _WORD_DIGITS and all(len(cell) in (0, width) for cell in digits):
+    is_padded = all(len(cell) in (0, width) for cell in digits)
+    size: Keys = {"digits": width} if is_padded else {"bits": [0, 4 * width - 1]}
+    keys = size | {"signed": True} if is_signed else {}
+    if width == _WORD_DIGITS and is_padded:
         swapped = [number >> 8 | (number & 255) << 8 for number in known]
         if _roughness(swapped) < 0.5 * _roughness(best):
             best, keys = swapped, {"byte_order": "little"}

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from epagent.ingest.formats.framing import decode_file
+from epagent.ingest.formats.framing import decode_file, detect_codec
 from epagent.ingest.formats.text import units_in
 from epagent.ingest.message import Message
 from epagent.survey.findings import Hints, Undecided
@@ -28,6 +28,7 @@ _WITH_UNIT = re.compile(
 _XML = re.compile(r"\s*<(\?xml|!|[A-Za-z][\w:.-]*[\s>/])")
 _SENTENCE = re.compile(r"([^*]*,[^*]*)\*[0-9A-Fa-f]{2}")
 _PROBE_LINES = 400
+_PROBE_BYTES = 2**16
 
 
 def sheets_of(messages: Sequence[Message], hints: Hints) -> Iterator[Sheet]:
@@ -91,8 +92,16 @@ def _hexadecimal_lines(lines: list[str], messages: Sequence[Message]) -> Sheet |
 
 
 def _probe(messages: Sequence[Message]) -> list[str]:
-    lines = [line for m in messages[:_PROBE_LINES] for line in decode_file(m.data[: 2**16]).split("\n")]
+    lines = [line for m in messages[:_PROBE_LINES] for line in _beginning(m.data).split("\n")]
     return [line[:2000] for line in lines if line.strip(" \t,;")]
+
+
+def _beginning(data: bytes) -> str:
+    """UTF-8 that is cut inside a character would be taken for a code page, so it is cut at a line end."""
+    start = data[:_PROBE_BYTES]
+    if len(data) > _PROBE_BYTES and detect_codec(start) == "utf-8":
+        start = start.rpartition(b"\n")[0] or start
+    return decode_file(start)
 
 
 def _kind(lines: list[str], messages: Sequence[Message]) -> str:
