@@ -16,6 +16,7 @@ from epagent.cli import init, main
 from epagent.cli.init import sample
 from epagent.cli.init.plot import plot
 from epagent.cli.init.template import configuration
+from epagent.cli.recordings import files_in
 from epagent.survey.findings import Reading
 from tests.support import PATIENCE
 from tests.support.agents import EPAGENT, epagent
@@ -280,3 +281,19 @@ def test_a_wrong_flag_is_named(capfd, arguments, cause):
     Path("a.csv").touch()
     assert main(["init", *arguments.split()]) == 2
     assert cause in capfd.readouterr().err
+
+
+def test_a_gate_that_is_low_during_the_cycle_is_not_said_to_be_on(capsys):
+    rows = ["running,force"]
+    for at, row in enumerate(strokes()):
+        rows += ["1,0"] * 6 * (at % 20 == 0) + [f"0,{row['force']}"]
+    Path("log.csv").write_text("\n".join([*rows, *["1,0"] * 6, ""]))
+    assert main(["init", "log.csv"]) == 0
+    assert "one each time that running is below 0.5" in capsys.readouterr().out
+
+
+def test_a_folder_is_read_in_the_order_of_its_numbers_whatever_follows_them():
+    names = ["part9_rework.csv", "part10_ok.csv", "part11_rework.csv", "part12_ok.csv"]
+    for name in names:
+        Path(name).write_text("force\n1\n")
+    assert [file.name for file in files_in(Path())] == names

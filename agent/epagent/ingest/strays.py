@@ -20,10 +20,10 @@ _NUMBER = re.compile(r"[-+ ]*+\d[\d.,]*")
 _NOT_PROSE = re.compile(r"[\0-\x08\x0e-\x1f]|\A\s*[{\[]")
 
 
-def in_order(name: str) -> tuple[str, int, str]:
+def in_order(name: str) -> tuple[str, str, str]:
     """A sort key by which 9.csv comes before 10.csv."""
-    folder, _, file = name.rpartition("/")
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), folder), len(file), file
+    folder, _, file = re.sub(r"\d+", lambda digits: digits[0].zfill(20), name).rpartition("/")
+    return folder, file, name
 
 
 def find_strays(starts: Mapping[str, bytes]) -> dict[str, str]:

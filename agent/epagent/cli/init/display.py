@@ -72,10 +72,11 @@ def _cut_in_words(reading: Reading) -> str:
     field = cut.get("field")
     if cut["by"] == "count":
         return f"cut where {cut['index']} starts again" if "index" in cut else "cut by counting"
+    level = next((f"{side} {cut[side]:g}" for side in ("above", "below") if side in cut), "on")
     words = {
         "id": f"one for each value of {field}",
         "message": "one in each file or message",
-        "gate": f"one each time that {field} is on",
+        "gate": f"one each time that {field} is {level}",
         "trigger": f"each started by {field}",
         "gap": "parted by pauses",
     }
