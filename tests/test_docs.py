@@ -356,3 +356,16 @@ def test_the_architecture_names_only_files_that_exist():
     code = [path for folder in ("agent", "plugins") for path in (ROOT / folder).rglob("*.*")]
     missing = {name for name in named if not (ROOT / name).exists() and not any(p.match(name) for p in code)}
     assert named and not missing
+
+
+@pytest.mark.parametrize(("recipe", "sample"), list(zip(RECIPES[::2], RECIPES[1::2], strict=True)))
+def test_every_adapter_recipe_can_be_measured(recipe, sample, tmp_path, capfd):
+    (tmp_path / "sample").write_bytes(bytes.fromhex(sample[1]) if sample[0] == "hex" else sample[1].encode())
+    path = completed(recipe[1], tmp_path / "a.toml")
+    ((name, monitor),) = load_config(path).monitors.items()
+    limit = f'name = "a"\ntype = "max"\nsensor = "{monitor.sensors[0]}"\nhigh = -1e9'
+    path.write_text(f"{path.read_text()}\n[[monitors.{name}.limits]]\n{limit}\n")
+    arguments = ["replay", "--json", "-c", str(path), str(tmp_path / "sample")]
+    assert main(arguments + ["--topics"] * (sample[0] == "topics")) == 0
+    verdict = json.loads(capfd.readouterr().out.splitlines()[0])
+    assert verdict["deviation"]["check"] == "limit" and verdict["measured"]["a"] > -1e9

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from epagent.cli import main
-from epagent.config.reader import ConfigError, load_config, parse_config
+from epagent.config.reader import ConfigError, parse_config
 from epagent.ingest.limits.keys import Limit
 from epagent.monitor.pipeline import Pipeline
 from epagent.monitor.refusals import Refusals
@@ -17,7 +17,6 @@ from epagent.monitor.services import Services, at_once
 from epagent.monitor.standing import describe
 from epagent.plugin import Message
 from epagent.store.state import State
-from tests.test_docs import RECIPES, completed
 
 PEAK = 'name = "peak", type = "max", sensor = "force", low = 8, high = 12'
 MANUAL = (Path(__file__).parents[2] / "docs/limits.md").read_text()
@@ -271,16 +270,3 @@ def test_check_names_every_mistake(keys, mistakes):
 def test_two_limits_of_one_name_are_refused():
     with pytest.raises(ConfigError, match=r"limits\[1\] \('peak'\): another limit has this name"):
         Press(config(PEAK, f'{PEAK}, recipe = "A"', keys='samples = 21\nrecipe = "type"'))
-
-
-@pytest.mark.parametrize(("recipe", "sample"), list(zip(RECIPES[::2], RECIPES[1::2], strict=True)))
-def test_every_adapter_recipe_can_be_measured(recipe, sample, tmp_path, capfd):
-    (tmp_path / "sample").write_bytes(bytes.fromhex(sample[1]) if sample[0] == "hex" else sample[1].encode())
-    path = completed(recipe[1], tmp_path / "a.toml")
-    ((name, monitor),) = load_config(path).monitors.items()
-    limit = f'name = "a"\ntype = "max"\nsensor = "{monitor.sensors[0]}"\nhigh = -1e9'
-    path.write_text(f"{path.read_text()}\n[[monitors.{name}.limits]]\n{limit}\n")
-    arguments = ["replay", "--json", "-c", str(path), str(tmp_path / "sample")]
-    assert main(arguments + ["--topics"] * (sample[0] == "topics")) == 0
-    verdict = json.loads(capfd.readouterr().out.splitlines()[0])
-    assert verdict["deviation"]["check"] == "limit" and verdict["measured"]["a"] > -1e9

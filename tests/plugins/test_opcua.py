@@ -10,6 +10,7 @@ import re
 import socket
 import threading
 from contextlib import asynccontextmanager, suppress
+from types import SimpleNamespace
 
 import pytest
 from structlog.testing import capture_logs
@@ -537,3 +538,13 @@ def test_the_daemon_waits_for_a_node_that_has_vanished(make_plc, make_agent):
     plc.start()
     wait_for(lambda: plc.get("done") == 1, agent.log_path.read_text)
     assert plc.get("result") == 4
+
+
+@in_a_loop
+async def test_a_host_none_of_whose_addresses_answers_is_not_said_to_have_hung_up(monkeypatch):
+    addresses = [(socket.AF_INET, socket.SOCK_STREAM, 0, "", ("127.0.0.1", free_port())) for _ in range(2)]
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *_: addresses)
+    plc = SimpleNamespace(
+        keys={"host": "localhost", "port": free_port(), "security": "none", "namespace": NAMESPACE}
+    )
+    assert "no address of it can be reached" in await refusal(plc)

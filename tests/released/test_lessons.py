@@ -4,8 +4,8 @@ import pytest
 
 from epagent.plugin import Message
 from epagent.store import schema
+from tests.released import unpack
 from tests.released.plant import HEADER, csv_rows
-from tests.released.test_stored import unpack
 from tests.support.cell import script_of
 
 

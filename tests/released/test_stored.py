@@ -12,16 +12,10 @@ from epagent.cli import main
 from epagent.store.database import Database
 from epagent.store.folder import Folder
 from epagent.store.history import recent_alarms, trend
+from tests.released import unpack
 from tests.released.plant import HEADER, LEARN, Plant, csv_rows, stroke, uneven_stroke
 from tests.support import PATIENCE, wait_for
 from tests.support.cell import script_of
-
-
-def unpack(release, pattern, folder):
-    for packed in release.glob(f"{pattern}.gz"):
-        target = folder / packed.relative_to(release).with_suffix("")
-        target.parent.mkdir(exist_ok=True)
-        target.write_bytes(gzip.decompress(packed.read_bytes()))
 
 
 def holds(present, released):

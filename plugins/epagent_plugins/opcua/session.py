@@ -162,6 +162,8 @@ class Session:
         except OSError as error:
             if error.errno and error.errno > 0:
                 problem = f"no connection to {server}: {os.strerror(error.errno)}"
+            elif str(error).startswith("Multiple exceptions"):  # from asyncio, without their numbers
+                problem = f"no connection to {server}: no address of it can be reached"
             else:
                 problem = f"no connection to {server}: {error.strerror or 'it was closed'}"
         except Exception as error:  # the library's parsers and checks raise all kinds
