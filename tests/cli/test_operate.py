@@ -56,6 +56,8 @@ def test_an_operators_day_at_the_command_line(make_agent, cell, tmp_path):
     assert [a["ok"] for a in actions].count(False) == 1
     assert {a["origin"] for a in actions} == {f"user {getpass.getuser()} on the control socket"}
     assert sorted(a["time"] for a in actions) == [a["time"] for a in actions]
+    own = agent.cli("history", "grasp", "--actions", "--json").stdout.splitlines()
+    assert list(map(json.loads, own)) == [a for a in actions if a["monitor"] != "grsp"]
 
 
 @pytest.mark.parametrize("running", [False, True])

@@ -46,11 +46,7 @@ def run(options: argparse.Namespace) -> None:
         if filters:
             rows = _found(connection, filters, options.last)
         if options.actions:
-            rows = [
-                row
-                for row in history.actions(connection)
-                if monitor in (None, msgspec.json.decode(row)["monitor"])
-            ]
+            rows = [row for row in history.actions(connection) if monitor is None or _concerns(row, monitor)]
         if options.last:
             rows = deque(rows, options.last)
         if options.json:
@@ -59,6 +55,12 @@ def run(options: argparse.Namespace) -> None:
             sys.stdout.writelines(csv_lines(ACTION_COLUMNS, rows))
         else:
             sys.stdout.writelines(csv_lines(VERDICT_COLUMNS, rows, config.limit_names(monitor)))
+
+
+def _concerns(action: bytes, monitor: str) -> bool:
+    """A command that named no monitor, or no machine, may have been for any."""
+    named: str = msgspec.json.decode(action)["monitor"]
+    return named in ("", monitor, monitor.partition(":")[0]) or named.startswith(f"{monitor}:")
 
 
 def _moment(text: str) -> datetime:
