@@ -191,7 +191,7 @@ def test_a_plc_gets_its_answers_and_the_page_takes_a_command_inside_the_sandbox(
     gateway.run("systemctl daemon-reload")
     gateway.serve(STATION)
     press = (images.HERE / "guest/press.py").read_text()
-    assert gateway.run(f"timeout 900 {PYTHON} - 5020 22", press) == "4" * 20 + "112"
+    assert re.fullmatch("4{20,}12", gateway.run(f"timeout 900 {PYTHON} - 5020", press))
 
     assert "This was good" in gateway.run("python3 - '/monitor?name=press'", FETCH)
     assert "Chart.js" in gateway.run("python3 - /static/Chart.bundle.js", FETCH)

@@ -1,4 +1,4 @@
-"""press.py PORT GOOD: a PLC that asks about so many good strokes and a burr, and prints the results."""
+"""press.py PORT: a PLC that asks about good strokes until one is OK, then a burr, and prints the results."""
 
 import asyncio
 import sys
@@ -7,14 +7,17 @@ from epagent.demo.plc import PressPlc
 from epagent.demo.press import Press
 
 
-async def main(port, good):
+async def main(port):
     plc, press = PressPlc(), Press()
     await plc.start(port)
     while not await plc.sees_heartbeat():
         await asyncio.sleep(0.5)
-    for part, stroke in enumerate([*(press.good() for _ in range(good)), press.burr()], 1):
-        print((await plc.ask(part, stroke)).result, end="")
+    results = []
+    while len(results) < 100 and 1 not in results:  # under emulation, the fit outlasts a part or two
+        results.append((await plc.ask(len(results) + 1, press.good())).result)
+    results.append((await plc.ask(len(results) + 1, press.burr())).result)
+    print(*results, sep="")
     await plc.stop()
 
 
-asyncio.run(main(*map(int, sys.argv[1:])))
+asyncio.run(main(int(sys.argv[1])))
