@@ -35,7 +35,7 @@ interop: .venv/ready
 chaos: .venv/ready
 	EPAGENT_KILLS=1000 .venv/bin/pytest -s tests/daemon/test_faults.py -k kills
 	EPAGENT_PARTS=1000 .venv/bin/pytest -s tests/station/test_kills.py -k LibmodbusTcp
-	EPAGENT_EXAMPLES=5000 .venv/bin/pytest -n auto --timeout 0 tests/ingest
+	EPAGENT_EXAMPLES=5000 .venv/bin/pytest -n auto --dist worksteal --timeout 0 tests/ingest
 	.venv/bin/python -m benchmarks.soak
 
 system-test: .venv/ready
