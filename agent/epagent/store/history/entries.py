@@ -101,6 +101,5 @@ def all_verdicts(connection: sqlite3.Connection, monitor: str | None) -> Iterato
 def actions(connection: sqlite3.Connection) -> list[bytes]:
     """Oldest first."""
     query = "SELECT CAST(action AS BLOB) FROM actions ORDER BY number DESC LIMIT ?"
-    return [action for (action,) in connection.execute(query, (KEPT_ACTIONS,)) if rows.action_of(action)][
-        ::-1
-    ]
+    latest = connection.execute(query, (KEPT_ACTIONS,)).fetchall()
+    return [action for (action,) in reversed(latest) if rows.action_of(action)]
