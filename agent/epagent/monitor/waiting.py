@@ -19,8 +19,7 @@ class Waiting:
     def add(self, cycle: Cycle) -> None:
         curves = cycle.curves
         recording = Recording.of(cycle.id, curves) if curves else None
-        filled = curves.filled.tobytes() if curves and curves.filled is not None else None
-        stored = WaitingCycle(cycle.id, cycle.recipe, cycle.problem, recording, filled, cycle.findings)
+        stored = WaitingCycle(cycle.id, cycle.recipe, cycle.problem, recording, findings=cycle.findings)
         self._stored.put(self._end, stored)
         self._end += 1
 

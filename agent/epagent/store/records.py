@@ -69,12 +69,16 @@ class Recording(msgspec.Struct, frozen=True):
     accepted: bool = False  # only in a baseline from format 1
     checksum: int | None = None  # of `data`, for the history, whose rows have none
     span: tuple[float, float] | msgspec.UnsetType = msgspec.UNSET  # as in Curves
+    filled: bytes | msgspec.UnsetType = msgspec.UNSET  # a bit for each value, set if it was filled in
 
     @classmethod
     def of(cls, cycle_id: str, curves: Curves) -> Self:
         data = curves.values.astype("<f8").tobytes()
         sensors, span = curves.values.shape[1], curves.span or msgspec.UNSET
-        return cls(cycle_id, sensors, data, curves.duration, checksum=zlib.crc32(data), span=span)
+        filled = msgspec.UNSET if curves.filled is None else np.packbits(curves.filled).tobytes()
+        return cls(
+            cycle_id, sensors, data, curves.duration, checksum=zlib.crc32(data), span=span, filled=filled
+        )
 
     @property
     def is_intact(self) -> bool:
@@ -83,7 +87,11 @@ class Recording(msgspec.Struct, frozen=True):
     @property
     def curves(self) -> Curves:
         values = np.frombuffer(self.data, "<f8").reshape(-1, self.sensors)
-        return Curves(values, self.duration, span=self.span or None)
+        filled = None
+        if self.filled:
+            bits = np.unpackbits(np.frombuffer(self.filled, np.uint8), count=values.size)
+            filled = bits.astype(bool).reshape(values.shape)
+        return Curves(values, self.duration, filled=filled, span=self.span or None)
 
 
 class Baseline(msgspec.Struct, frozen=True):
@@ -226,7 +234,7 @@ class WaitingCycle(msgspec.Struct, omit_defaults=True):
     recipe: str
     problem: str
     recording: Recording | None
-    filled: bytes | None  # a byte for each value
+    filled: bytes | None = None  # a byte for each value, from releases whose recordings lacked it
     findings: tuple[Finding, ...] = ()
 
 
