@@ -1,6 +1,6 @@
 """Keeps as much of a replay as its report can show."""
 
-from collections import deque
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -8,10 +8,12 @@ from epagent.ingest.cycles.curves import Curves
 from epagent.monitor.monitor import Monitor
 from epagent.monitor.pipeline import Pipeline
 from epagent.plugin.outputs import CycleVerdict
+from epagent.store.records import VerdictId
 from epagent.web import charts
 from epagent.web.report import Chapter, report
+from epagent.wording import counted
 
-_CHARTED = 1000
+_MOST_STRETCHES = 1000  # on the chart of scores
 _DRAWN = 20
 
 Cycle = tuple[CycleVerdict, Curves | None]
@@ -19,41 +21,75 @@ Cycle = tuple[CycleVerdict, Curves | None]
 
 @dataclass
 class _Kept:
-    verdicts: deque[CycleVerdict] = field(default_factory=lambda: deque(maxlen=_CHARTED))
+    """One monitor's excerpts. Its chart of scores covers the whole replay, however long that is."""
+
+    results: Counter[str] = field(default_factory=Counter)
+    notices: int = 0
+    stretch: int = 1  # cycles; of each stretch, the highest score of each kind is charted
+    highest: dict[tuple[int, str], CycleVerdict] = field(default_factory=dict)
     notable: list[Cycle] = field(default_factory=list)
     noticed: list[Cycle] = field(default_factory=list)
     good: list[Cycle] = field(default_factory=list)
 
-    @property
-    def drawn(self) -> list[Cycle]:
-        return [*self.noticed, *self.notable, *self.good]
+    def add(self, verdict: CycleVerdict, curves: Curves | None) -> None:
+        self.results[verdict.result] += 1
+        if self.results.total() > self.stretch * _MOST_STRETCHES:
+            self.stretch *= 2
+            charted, self.highest = self.highest.values(), {}
+            for earlier in charted:
+                self._chart(earlier)
+        self._chart(verdict)
+        if verdict.notice:
+            self.notices += 1
+            if len(self.noticed) < _DRAWN:
+                self.noticed.append((verdict, curves))
+        elif verdict.result in ("ok", "learning"):
+            self.good = [(verdict, curves)]
+        elif len(self.notable) < _DRAWN:
+            self.notable.append((verdict, curves))
+
+    def _chart(self, verdict: CycleVerdict) -> None:
+        key = (_number(verdict) - 1) // self.stretch, "notice" if verdict.notice else verdict.result
+        if (verdict.score or 0) > (self.highest.setdefault(key, verdict).score or 0):
+            self.highest[key] = verdict
+
+    def chapter(self, name: str, monitor: Monitor) -> Chapter:
+        drawn = [*self.noticed, *self.notable, *self.good]
+        charted = {verdict.id: verdict for verdict in (*self.highest.values(), *(each for each, _ in drawn))}
+        verdicts = sorted(charted.values(), key=_number)
+        return Chapter(name, verdicts, self.results, list(_charts(monitor, drawn)), self._note())
+
+    def _note(self) -> str:
+        bad = self.results["alarm"] + self.results["invalid"]
+        below = [
+            (f"the first {_DRAWN} of " if count > _DRAWN else "") + counted(count, noun) + rest
+            for count, noun, rest in ((self.notices, "cycle", " with a notice"), (bad, "bad cycle", ""))
+            if count
+        ]
+        note = f"Below: {', '.join(below + ['the last good cycle'] * len(self.good))}."
+        if self.stretch > 1:
+            note += (
+                f" The chart has those, and of every {self.stretch} cycles the highest score of each kind."
+            )
+        return note
 
 
 class Excerpts:
+    """Takes a replay's verdicts one by one, and then writes the report."""
+
     def __init__(self) -> None:
-        self._kept: dict[str, _Kept] = {}
+        self._kept: defaultdict[str, _Kept] = defaultdict(_Kept)
 
     def add(self, verdict: CycleVerdict, curves: Curves | None) -> None:
-        kept = self._kept.setdefault(verdict.monitor, _Kept())
-        kept.verdicts.append(verdict)
-        if verdict.notice:
-            if len(kept.noticed) < _DRAWN:
-                kept.noticed.append((verdict, curves))
-        elif verdict.result in ("ok", "learning"):
-            kept.good = [(verdict, curves)]
-        elif len(kept.notable) < _DRAWN:
-            kept.notable.append((verdict, curves))
+        self._kept[verdict.monitor].add(verdict, curves)
 
     def page(self, pipeline: Pipeline, summary: list[str]) -> str:
-        note = (
-            f"At most the last {_CHARTED} cycles. Below: the first {_DRAWN} with a notice, "
-            f"the first {_DRAWN} bad ones, and a good one."
-        )
-        chapters = [
-            Chapter(name, list(kept.verdicts), list(_charts(pipeline.monitors[name], kept.drawn)), note)
-            for name, kept in self._kept.items()
-        ]
+        chapters = [kept.chapter(name, pipeline.monitors[name]) for name, kept in self._kept.items()]
         return report(pipeline.config.agent.name, summary, chapters)
+
+
+def _number(verdict: CycleVerdict) -> int:
+    return VerdictId.parse(verdict.id).number
 
 
 def _charts(monitor: Monitor, cycles: list[Cycle]) -> Iterator[tuple[CycleVerdict, charts.CurveChart]]:

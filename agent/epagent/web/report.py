@@ -2,7 +2,7 @@
 
 import base64
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from epagent.plugin.outputs import CycleVerdict
@@ -12,8 +12,11 @@ from epagent.web.pages import render
 
 
 class Chapter(NamedTuple):
+    """One monitor's part of the report: a chart of its scores, and the curves of some cycles."""
+
     monitor: str
-    verdicts: Sequence[CycleVerdict]
+    verdicts: Sequence[CycleVerdict]  # for the chart of scores
+    results: Mapping[str, int]  # of all its cycles
     cycles: Sequence[tuple[CycleVerdict, CurveChart]]
     note: str
 

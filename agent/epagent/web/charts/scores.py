@@ -1,7 +1,7 @@
 """The chart of the latest cycles' scores."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from epagent.plugin.outputs import CycleVerdict
@@ -17,21 +17,30 @@ class ScoreChart(NamedTuple):
     summary: str
 
 
-def score_chart(verdicts: Sequence[CycleVerdict], chosen: str = "", *, linked: bool = True) -> ScoreChart:
-    """`verdicts` are one monitor's, oldest first."""
+def score_chart(
+    verdicts: Sequence[CycleVerdict], chosen: str = "", *, replayed: Mapping[str, int] | None = None
+) -> ScoreChart:
+    """`verdicts` are one monitor's, oldest first.
+
+    For a report they may be a selection, and `replayed` counts all of its cycles by result.
+    """
     if not verdicts:
         return ScoreChart("", "No cycles yet.")
-    results: Counter[str] = Counter(verdict.result for verdict in verdicts)
+    results: Counter[str] = Counter(replayed or (verdict.result for verdict in verdicts))
     kinds = ", ".join(f"{results[result]} {word}" for result, word in _RESULTS.items() if results[result])
-    summary = f"{counted(len(verdicts), 'cycle')}: {kinds}."
+    summary = f"{counted(results.total(), 'cycle')}: {kinds}."
     if scored := [verdict for verdict in verdicts if verdict.score is not None]:
         worst = max(scored, key=lambda verdict: verdict.score or 0)
         summary += f" The highest score is {worst.score:.2f}, at cycle {worst.cycle}; the limit is 1."
+    # The cycles' numbers are their places on the axis, which keeps a zoom on the same cycles as more come.
+    numbers = [VerdictId.parse(verdict.id).number for verdict in verdicts]
+    if not replayed:  # the numbers in a restored history need not follow each other
+        numbers = list(range(numbers[-1] - len(numbers) + 1, numbers[-1] + 1))
     drawing = {
         "kind": "scores",
-        "monitor": verdicts[-1].monitor if linked else None,
+        "monitor": None if replayed else verdicts[-1].monitor,
         "chosen": chosen,
-        "last": VerdictId.parse(verdicts[-1].id).number,  # keeps a zoom on the same cycles as more come
+        "numbers": numbers,
         "cycles": [
             (v.id, v.cycle, v.time, v.result, v.score and round(v.score, 3), _words(v), bool(v.notice))
             for v in verdicts

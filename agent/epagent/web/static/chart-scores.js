@@ -40,7 +40,7 @@ class ScoresView {
   }
 
   update(drawing) {
-    const first = drawing.last - drawing.cycles.length + 1;
+    const [first, last] = extent(drawing.numbers);
     this.drawing = drawing;
     this.cycles = drawing.cycles.map(([key, name, time, result, score, words, hasNotice], at) => ({
       key,
@@ -50,12 +50,12 @@ class ScoresView {
       score,
       words,
       mark: hasNotice ? "notice" : result,
-      x: first + at,
+      x: drawing.numbers[at],
       y: Math.min(score ?? 0, TOP_SCORE),
       pull: words ? 24 : 0,
     }));
-    const margin = Math.max(0.5, this.cycles.length / 80);
-    this.zoom.fit([first - margin, drawing.last + margin], 6);
+    const margin = Math.max(0.5, (last - first + 1) / 80);
+    this.zoom.fit([first - margin, last + margin], 6);
     this.zoom.interest = this.cycles.find((cycle) => cycle.key === drawing.chosen)?.x;
     this.plot.draw();
   }
@@ -69,12 +69,15 @@ class ScoresView {
     const chosen = cycles.findIndex((cycle) => cycle.key === drawing.chosen);
     const open = (index) =>
       location.assign(`monitor?${new URLSearchParams({ name: drawing.monitor, cycle: cycles[index].key })}`);
+    // A long report leaves cycles out, so each tick moves to the next cycle that is there.
+    const afterBuildTicks = (axis) => {
+      const next = axis.ticks.map(({ value }) => cycles.find(({ x }) => x >= value && x <= axis.max));
+      axis.ticks = [...new Set(next)].filter(Boolean).map(({ x }) => ({ value: x }));
+    };
+    const callback = (value) => cycles.find(({ x }) => x === value)?.name.slice(-12);
     return {
       name: "Each cycle's score, and the limit",
-      x: {
-        grid: { display: false },
-        ticks: { precision: 0, callback: (x) => cycles[x - cycles[0].x]?.name.slice(-12) },
-      },
+      x: { grid: { display: false }, afterBuildTicks, ticks: { precision: 0, callback } },
       y: scoreScale(TOP_SCORE),
       datasets: Object.entries(SCORE_MARKS)
         .reverse()
