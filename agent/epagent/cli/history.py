@@ -9,12 +9,13 @@ from typing import get_args
 import msgspec
 
 from epagent.cli.client import reading_state
-from epagent.cli.common import add_config, add_json, config_of, require_monitor
+from epagent.cli.common import add_config, add_json, config_of, printable, require_monitor
 from epagent.cli.failure import USAGE, Failure
 from epagent.plugin.outputs import Result
 from epagent.store import history
 from epagent.web.finding import Filters, Finder
-from epagent.web.spreadsheet import ACTION_COLUMNS, VERDICT_COLUMNS, csv_lines
+from epagent.web.spreadsheet import ACTION_COLUMNS, BYTE_ORDER_MARK, VERDICT_COLUMNS, csv_lines
+from epagent.web.unknown_names import unknown_names
 
 
 def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
@@ -32,6 +33,9 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
         "--fault", metavar="NAME", help="only cycles that resembled this fault, or were taught as it"
     )
     parser.add_argument("--last", type=int, metavar="N", help="only the latest N")
+    parser.add_argument(
+        "--excel", action="store_true", help="start the CSV with the byte-order mark that Excel needs"
+    )
     add_json(parser, "each on a line, in place of CSV,")
 
 
@@ -40,8 +44,12 @@ def run(options: argparse.Namespace) -> None:
     require_monitor(config, monitor)
     if options.last is not None and not 0 < options.last < 2**62:
         raise Failure("--last is a count of at least 1", USAGE)
+    if options.excel and options.json:
+        raise Failure("--excel is for CSV, so it does not go with --json", USAGE)
     filters = _filters(options)
     with reading_state(config) as connection:
+        for unknown in unknown_names(connection, config, filters or Filters(monitor)):
+            print(f"epagent: {printable(unknown.problem)}", file=sys.stderr)
         rows: Iterable[bytes] = history.all_verdicts(connection, monitor)
         if filters:
             rows = _found(connection, filters, options.last)
@@ -49,6 +57,8 @@ def run(options: argparse.Namespace) -> None:
             rows = [row for row in history.actions(connection) if monitor is None or _concerns(row, monitor)]
         if options.last:
             rows = deque(rows, options.last)
+        if options.excel:
+            sys.stdout.write(BYTE_ORDER_MARK)
         if options.json:
             sys.stdout.buffer.writelines(row + b"\n" for row in rows)
         elif options.actions:

@@ -8,6 +8,11 @@ from urllib.parse import quote
 
 import msgspec
 
+from epagent.web.parameters import BadParameter
+
+# Without it Excel reads UTF-8 as the local code page. Many programs would take it for part of the first
+# heading, so it is written only on request.
+BYTE_ORDER_MARK = "\ufeff"
 VERDICT_COLUMNS = ("time", "monitor", "cycle", "recipe", "result", "score", "reason", "id", "notice", "fault")
 ACTION_COLUMNS = ("time", "origin", "command", "monitor", "ok", "message")
 _FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
@@ -37,6 +42,19 @@ def csv_lines(columns: Sequence[str], records: Iterable[bytes], limits: Sequence
 def columns_as_csv(headings: Sequence[str], columns: Sequence[Sequence[float]]) -> str:
     csv.writer(numbers := io.StringIO()).writerows(zip(*columns, strict=True))
     return _line(headings) + numbers.getvalue()
+
+
+def take_excel_option(pairs: Iterable[tuple[str, str]]) -> tuple[list[tuple[str, str]], str]:
+    """Returns a download's parameters without `excel`, and the text that the file must start with."""
+    others, start = [], ""
+    for key, text in pairs:
+        if key != "excel":
+            others.append((key, text))
+        elif text == "1":
+            start = BYTE_ORDER_MARK
+        elif text not in ("", "0"):
+            raise BadParameter(key, "it must be 0 or 1")
+    return others, start
 
 
 def download_headers(name: str) -> dict[str, str]:

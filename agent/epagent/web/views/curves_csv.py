@@ -1,26 +1,30 @@
 """One cycle's curves as CSV."""
 
+import math
 import sqlite3
+from collections.abc import Iterator, Sequence
 
 from aiohttp import web
 
+from epagent.store import history
 from epagent.web.api import answers, forms
 from epagent.web.parameters import BadParameter, read_parameters
 from epagent.web.site import Site
-from epagent.web.spreadsheet import columns_as_csv, download_headers
+from epagent.web.spreadsheet import columns_as_csv, download_headers, take_excel_option
+from epagent.wording import counted
 
 
 def routes(site: Site) -> list[web.RouteDef]:
     async def download(request: web.Request) -> web.Response:
         now = site.look()
-        pairs = [("monitor" if key == "name" else key, text) for key, text in request.query.items()]
 
         def write(connection: sqlite3.Connection) -> web.Response:
+            given, byte_order_mark = take_excel_option(request.query.items())
+            pairs = [("monitor" if key == "name" else key, text) for key, text in given]
             cycle = answers.curves(connection, now, read_parameters(pairs, forms.CurvesQuery))
-            columns = [cycle.axis, *cycle.sensors]
-            headings = [f"{each.name} ({each.unit})" if each.unit else each.name for each in columns]
+            headings, columns = zip(*_columns(connection, cycle), strict=True)
             return web.Response(
-                body=columns_as_csv(headings, [each.values for each in columns]).encode(),
+                body=(byte_order_mark + columns_as_csv(headings, columns)).encode(),
                 headers=download_headers(f"{cycle.verdict.monitor}-{cycle.verdict.cycle}"),
             )
 
@@ -32,3 +36,22 @@ def routes(site: Site) -> list[web.RouteDef]:
             raise web.HTTPNotFound(text=f"{error}\n") from None
 
     return [web.get("/curves.csv", download)]
+
+
+def _columns(
+    connection: sqlite3.Connection, cycle: forms.CycleCurves
+) -> Iterator[tuple[str, Sequence[float]]]:
+    """The marks of filled-in values come last and are numbers, so that programs read the file as before."""
+    for series in (cycle.axis, *cycle.sensors):
+        yield f"{series.name} ({series.unit})" if series.unit else series.name, series.values
+    if not cycle.verdict.filled:
+        return
+    entry = history.find(connection, cycle.verdict.monitor, cycle.verdict.id)
+    filled = entry.recording.curves.filled if entry and entry.recording else None
+    if filled is None:
+        heading = f"{counted(cycle.verdict.filled, 'value')} filled in (places not stored)"
+        yield heading, [math.nan] * len(cycle.axis.values)
+        return
+    for series, marks in zip(cycle.sensors, filled.T, strict=True):
+        if marks.any():
+            yield f"{series.name} filled in", marks.astype(int).tolist()

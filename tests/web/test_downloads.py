@@ -1,0 +1,125 @@
+"""The CSV downloads and the replay's report."""
+
+import csv
+import html
+import io
+import json
+import re
+import sqlite3
+from contextlib import ExitStack, closing
+
+import msgspec
+import numpy as np
+import pytest
+
+from epagent.cli import main
+from tests.support.agents import Agent
+from tests.support.cell import append
+from tests.support.site import Site
+from tests.support.strokes import press_config, stroke
+
+BOM = "\ufeff"
+CONFIG = press_config('samples = 41\nmachine = "press"\nrecipe = "job"').replace("kN", "°C")
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """Parts 2 and 3 lack two readings. Part 3 is stored as by a release that did not keep which."""
+    with ExitStack() as cleanup:
+
+        def make_agent(text):
+            agent = Agent(tmp_path_factory.mktemp("downloads"), text)
+            cleanup.callback(agent.kill)
+            return agent
+
+        site = Site(make_agent, CONFIG, password=None)
+        strokes = [stroke(part) | {"press": "left", "job": "Bügel"} for part in (1, 2, 3)]
+        for each in strokes[1:]:
+            each["force"][7] = each["force"][30] = None
+        append(site.agent.folder / "a.in", strokes)
+        site.agent.events(3)
+        with closing(sqlite3.connect(site.agent.folder / "state/state.db", timeout=60)) as database, database:
+            last = "WHERE position = (SELECT max(position) FROM history)"
+            recording = msgspec.msgpack.decode(
+                database.execute(f"SELECT curves FROM history {last}").fetchone()[0]
+            )
+            del recording["filled"]
+            database.execute(f"UPDATE history SET curves = ? {last}", (msgspec.msgpack.encode(recording),))
+        yield site
+
+
+def columns(site, part):
+    text = site.get(f"/curves.csv?name=press&cycle={part}")[1]
+    headings, *rows = csv.reader(io.StringIO(text))
+    return dict(zip(headings, np.array(rows, float).T, strict=True))
+
+
+def test_filled_in_samples_are_marked_in_columns_after_the_usual_ones(site):
+    usual = ["sample", "travel (mm)", "force (°C)"]
+    assert list(columns(site, 1)) == usual
+    assert list(marked := columns(site, 2)) == [*usual, "force filled in"]
+    assert np.flatnonzero(marked["force filled in"]).tolist() == [7, 30]
+    assert list(columns(site, 3)) == [*usual, "2 values filled in (places not stored)"]
+
+
+@pytest.mark.parametrize("address", ["/curves.csv?name=press&cycle=1", "/history.csv?name=press"])
+def test_a_download_for_excel_has_a_byte_order_mark_and_a_programs_has_none(site, address):
+    status, plain = site.get(address)
+    assert status == 200 and not plain.isascii() and BOM not in plain
+    assert site.get(f"{address}&excel=1") == (200, BOM + plain)
+    assert site.get(f"{address}&excel=yes")[0] == 400
+
+
+@pytest.mark.parametrize(
+    ("query", "advice"),
+    [
+        ("name=pres", "did you mean 'press'"),
+        ("name=press:lfet", "did you mean 'press:left'"),
+        ("monitor=pres", "did you mean 'press'"),
+        ("nmae=press", "did you mean 'name'"),
+        ("result=alarm", "/find.csv"),
+    ],
+)
+def test_the_history_refuses_a_misspelt_name(site, query, advice):
+    status, text = site.get(f"/history.csv?{query}")
+    assert status == 400 and advice in html.unescape(text)
+
+
+def test_the_history_still_takes_what_programs_send(site):
+    whole = site.get("/history.csv")
+    assert len(whole[1].splitlines()) == 4
+    for query in ("name=press:left", "monitor=press", "name=", "_=1766611200&nocache=1"):
+        assert site.get(f"/history.csv?{query}") == whole
+
+
+def test_the_history_command_warns_of_a_misspelt_name_and_writes_for_excel(site, capfd):
+    def history(*arguments):
+        assert main(["history", "-c", str(site.agent.config), *arguments]) == 0
+        return capfd.readouterr()
+
+    assert "did you mean 'press:left'" in history("press:lfet").err
+    assert "did you mean 'press:left'" in history("press:lfet", "--actions").err
+    assert "did you mean 'Bügel'" in history("--recipe", "Bugel").err
+    assert "no fault 'crack'" in history("--fault", "crack").err
+    plain = history("press:left", "--recipe", "Bügel")
+    assert plain.err == "" and history("--excel").out == BOM + plain.out
+
+
+def test_the_reports_score_chart_has_every_cycle_that_is_drawn(make_agent, tmp_path, monkeypatch):
+    monkeypatch.setattr("epagent.cli.excerpts._MOST_STRETCHES", 20)
+    bad = [*range(14, 39), 140]
+    strokes = [stroke(part, bump=slice(5, 9 * (part in bad))) for part in range(150)]
+    append(tmp_path / "a.jsonl", strokes)
+    limit = (
+        'limits = [{ name = "early", type = "max", sensor = "force", along = "samples", to = 9, high = 4 }]'
+    )
+    settings, report = make_agent(press_config(f"samples = 41\n{limit}")).config, tmp_path / "report.html"
+    assert main(["replay", "-c", str(settings), "--report", str(report), str(tmp_path / "a.jsonl")]) == 0
+    page = html.unescape(report.read_text())
+    drawing = json.loads(re.search(r'data-chart="(\{"kind":"scores".*?\})">', page)[1])
+    places = dict(zip((cycle[1] for cycle in drawing["cycles"]), drawing["numbers"], strict=True))
+    drawn = re.findall(r"<h2>Cycle (\d+)", page)
+    assert len(drawn) == 21 and {*drawn, "140"} <= set(places) and len(places) < 60
+    assert all(number == int(part) + 1 for part, number in places.items())
+    assert re.search(r"150 cycles: \d+ ok, \d+ alarmed, 13 learning", page)
+    assert re.search(r"the first 20 of \d\d bad cycles", page)
