@@ -2,7 +2,8 @@
 
 import json
 import sqlite3
-from contextlib import closing
+import threading
+from contextlib import closing, contextmanager
 
 from epagent.config.reader import load_config
 from epagent.daemon.board import Board
@@ -58,14 +59,32 @@ class Gateway:
         before, self._told = self._told, len(self.verdicts)
         return script_of(self.verdicts[before:])
 
+    def offer(self, readings, topic="plant/arm/ft"):
+        """Like `send`, but it does not wait for a fit or a lesson that is being worked out."""
+        messages = [Message(json.dumps(reading).encode(), topic) for reading in readings]
+        self.engine.deliver("arm", messages, {}).result(PATIENCE)
+
+    @contextmanager
+    def background_held(self):
+        """Fits and lessons that start meanwhile take until the block ends."""
+        release = threading.Event()
+        self.engine._calibrator.submit(release.wait)
+        try:
+            yield
+        finally:
+            release.set()
+
     def wait(self, seconds):
         """Moves the pipeline's own count of time on."""
         for _ in range(2):
             self.do(lambda: self.engine.stored.pipeline.wait(seconds))
 
+    def ask(self, command, **fields):
+        """Returns a future of the reply."""
+        return Commands(self.engine).run(json.dumps({"command": command, **fields}).encode(), "test")
+
     def command(self, command, ok=True, **fields):
-        request = json.dumps({"command": command, **fields}).encode()
-        reply = json.loads(Commands(self.engine).run(request, "test").result(PATIENCE))
+        reply = json.loads(self.ask(command, **fields).result(PATIENCE))
         assert reply["ok"] == ok, reply
         return reply
 

@@ -9,7 +9,7 @@ import msgspec
 
 from epagent.cli.common import add_config, add_json, config_of, print_json, printable
 from epagent.cli.failure import USAGE, Failure
-from epagent.cli.status import reason_of
+from epagent.cli.status import other_reasons, reason_of
 from epagent.config.settings import PluginConfig
 from epagent.logs import configure_logging
 from epagent.plugin import Health, Message, MonitorState, PluginError, Source, discovery
@@ -100,6 +100,7 @@ class Fleet:
                     alarms += 1
                 seen = " (acknowledged)" if state.alarm and state.alarm.acknowledged else ""
                 yield f"  {monitor}: {state.state.upper()}{seen}{reason_of(state)}"
+                yield from (f"    {reason}" for reason in other_reasons(state))
                 if state.lessons:
                     yield f"    {counted(state.lessons, 'lesson')} in force"
                 notices += len(state.notices)

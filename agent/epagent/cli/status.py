@@ -45,7 +45,13 @@ def _lines(agent: str, status: Status) -> Iterator[str]:
         yield f"not used at {where}: {', '.join(f'{count} {reason}' for reason, count in counts.items())}"
 
 
+def other_reasons(monitor: MonitorState) -> list[str]:
+    """Those after the one that gives the monitor its state."""
+    return [f"also {each.state.upper()}: {each.reason}" for each in monitor.reasons[1:]]
+
+
 def _details(monitor: MonitorState) -> Iterator[str]:
+    yield from other_reasons(monitor)
     yield (
         f"{counted(monitor.cycles, 'cycle')}, {monitor.results.get('alarm', 0)} alarmed, "
         f"{monitor.results.get('invalid', 0)} not judged"
@@ -57,8 +63,6 @@ def _details(monitor: MonitorState) -> Iterator[str]:
         yield f"alarm since {alarm.since}, {'acknowledged' if alarm.acknowledged else 'not acknowledged'}"
     if monitor.shelved_until:
         yield f"shelved until {monitor.shelved_until}"
-    if monitor.learning and monitor.state != "learning":
-        yield f"learning: {monitor.learning.cycles} of {monitor.learning.needed} cycles"
     if monitor.lessons:
         yield f"{counted(monitor.lessons, 'lesson')} in force"
     yield from (f"Notice: {notice}" for notice in monitor.notices)

@@ -10,7 +10,7 @@ from epagent.monitor.monitor import Monitor
 def acknowledge(order: Order) -> str:
     if isinstance(seen := order.request.alarm, str):
         for monitor in order.monitors():
-            if (active := monitor.alarm.active) and active.id != seen:
+            if (active := monitor.alarm.active) and not monitor.alarm.is_latest(seen):
                 raise Refused(
                     f"{monitor.name} has another alarm now, which is not acknowledged: {active.reason}"
                 )

@@ -7,6 +7,7 @@ from functools import partial
 from msgspec.structs import replace
 
 from epagent.clock import timestamp
+from epagent.commands.alarm_cycles import AlarmReview
 from epagent.commands.order import Order, title
 from epagent.commands.request import Refused, Reply, listed
 from epagent.commands.selection import named_cycles, recent_cycles
@@ -74,9 +75,18 @@ def _teach(order: Order, kind: LessonKind) -> Future[Reply]:
     learned = _learned(recipe)
     batch: Batch = "alike" if request.alike else "alarm" if request.alarm else "named"
     lessons, settled, warnings = _mark(order, kind, cycles, learned, batch)
+    recent = recent_cycles(order, monitor, recipe, ("ok", "alarm"))
+    review = AlarmReview(order, monitor, settled) if kind == "accept" else None
+
+    def work() -> Revised:
+        revised = add_lessons(monitor.settings, learned, lessons, recent, batch)
+        if review:
+            review.begin(recipe.name, revised.detector)
+        return revised
 
     def finish(revised: Revised) -> Reply:
         which, notes = _some("cycle", [marked.cycle.id for marked in lessons]), []
+        remainder = review.finish() if review else None
         if request.dry_run:
             message = f"Nothing was changed by this trial of {which}."
             if batch == "alike":
@@ -85,8 +95,10 @@ def _teach(order: Order, kind: LessonKind) -> Future[Reply]:
             notes = _install(monitor, recipe, revised)
             if len(settled) > len(notes):
                 recipe.answers.add(settled, revised.new)
-            if kind == "accept":
-                monitor.alarm.accept(settled, order.origin)
+            if remainder:
+                monitor.alarm.accept(*remainder, order.origin)
+            if request.name and any(verdict.result == "alarm" for verdict, _ in cycles):
+                monitor.alarm.note_fault_name(request.name.strip())
             done = "is widened by" if kind == "accept" else "has learned a fault from"
             message = (
                 f"{title(monitor, recipe)} {done} {which}: {_some('lesson', [n.number for n in notes])}."
@@ -96,7 +108,10 @@ def _teach(order: Order, kind: LessonKind) -> Future[Reply]:
             message += (
                 f" Of the other recent cycles that {was}ed, {revised.turned} of {revised.recent} would {now}."
             )
+        if remainder:
+            message += _outlook(remainder.still_bad, dry_run=request.dry_run)
         return {
+            **({"ends_alarm": remainder.still_bad is None} if remainder else {}),
             "message": message,
             "recipe": recipe.name,
             "lessons": notes,
@@ -105,9 +120,15 @@ def _teach(order: Order, kind: LessonKind) -> Future[Reply]:
             "warnings": [*warnings, *revised.warnings],
         }
 
-    recent = recent_cycles(order, monitor, recipe, ("ok", "alarm"))
-    work = partial(add_lessons, monitor.settings, learned, lessons, recent, batch)
     return _revise(monitor, recipe, work, finish)
+
+
+def _outlook(still_bad: CycleVerdict | None, *, dry_run: bool) -> str:
+    """What an accept does to the active alarm."""
+    if still_bad is None:
+        return " The alarm would end." if dry_run else " The alarm has ended."
+    stays = "would stay" if dry_run else "stays"
+    return f" The alarm {stays} on, as cycle {still_bad.cycle} still counts as bad."
 
 
 def _mark(

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import closing
+from itertools import islice
 
+from epagent.commands.alarm_cycles import cycles_of_alarm
 from epagent.commands.order import Order
 from epagent.commands.request import Refused, listed
 from epagent.core.detector import REMEMBERED
@@ -104,11 +106,14 @@ def _of_the_alarm(order: Order, monitor: Monitor) -> list[HistoryEntry]:
         raise Refused("name cycles or the alarm, not both")
     if span is None:
         raise Refused(f"{monitor.name} has raised no alarm")
-    if request.alarm not in (True, span.raised_by):
-        raise Refused(f"the latest alarm of {monitor.name} is {span.raised_by}, not {request.alarm!r}")
-    database = order.database
-    entries = history.cycles_of_alarm(database.connection, database.history, monitor.name, span, MAX_NAMED)
-    entries = [entry for entry in entries if request.recipe in (None, entry.verdict.recipe)]
+    if isinstance(request.alarm, str) and not monitor.alarm.is_latest(request.alarm):
+        latest = span.ids[0] if span.ids else span.raised_by
+        raise Refused(f"the latest alarm of {monitor.name} is {latest}, not {request.alarm!r}")
+    unwritten = order.database.history.unwritten_alarms(monitor.name)
+    newest = list(
+        islice(cycles_of_alarm(order.database.connection, unwritten, monitor.name, span), MAX_NAMED)
+    )
+    entries = [entry for entry in reversed(newest) if request.recipe in (None, entry.verdict.recipe)]
     if not entries:
         whose = f" of recipe {request.recipe!r}" if request.recipe else ""
         raise Refused(f"the history of {monitor.name} has no cycle{whose} from its latest alarm")

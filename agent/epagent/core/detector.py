@@ -28,7 +28,8 @@ class Verdict(msgspec.Struct, frozen=True, gc=False):
 
     `samples` are the first and the last that are concerned, counted from 0 in the cycle as it was given.
     `fault` is the name of a taught fault that an alarm clearly resembles. `notice` is no alarm: it tells of a
-    slow change, on the one cycle at which that becomes certain.
+    slow change, on the one cycle at which that becomes certain. `also_off` are the sensors beside `sensor`
+    that failed a check.
     """
 
     alarm: bool
@@ -39,6 +40,7 @@ class Verdict(msgspec.Struct, frozen=True, gc=False):
     samples: tuple[int, int] | None = None
     notice: str = ""
     fault: str | None = None
+    also_off: tuple[str, ...] = ()
 
 
 class Detector:
@@ -167,7 +169,17 @@ class Detector:
         faults = self._teaching.faults
         found = faults.finding(len(values)) if self._scorer.by_rule else self._scoring.explain(values)
         self._teaching.note_alarm(values, duration or len(values))
-        return Verdict(True, score, found.text, found.check, found.sensor, found.samples, fault=faults.name())
+        return Verdict(
+            True,
+            score,
+            found.text,
+            found.check,
+            found.sensor,
+            found.samples,
+            "",
+            faults.name(),
+            found.also_off,
+        )
 
     def accept(self, cycle: ArrayLike, *, duration: float | None = None, label: str = "") -> Lesson:
         """The cycle alarmed, but was good. Its like pass from now on, and nothing else does that did not.

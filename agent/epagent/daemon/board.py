@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from msgspec.structs import replace
 
 from epagent.monitor.stored_pipeline import News
-from epagent.plugin.outputs import Health, Link, MonitorState, Status
+from epagent.plugin.outputs import Health, Link, MonitorState, StateReason, Status
 from epagent.store.outbox import Row
 
 _RECENT_EVENTS = 512
@@ -18,6 +18,7 @@ _RECENT_EVENTS = 512
 def _headline(state: MonitorState | None) -> object:
     return state and (
         state.state,
+        [each.state for each in state.reasons],
         state.ready,
         state.alarm,
         state.shelved_until,
@@ -113,8 +114,10 @@ class Board:
     def _show(self, health: Health, *, urgent: bool) -> None:
         monitors = self._monitors
         if health.fault:
+            first = StateReason("fault", health.fault)
             monitors = {
-                n: replace(m, state="fault", reason=health.fault, ready=False) for n, m in monitors.items()
+                name: replace(m, state="fault", reason=health.fault, reasons=[first, *m.reasons], ready=False)
+                for name, m in monitors.items()
             }
         self.status = Status(health, monitors)
         if urgent:

@@ -1,4 +1,4 @@
-"""Turns verdicts into alarms: one lasting fault is one alarm."""
+"""Turns verdicts into alarms: one lasting fault is one alarm, and another fault asks for attention again."""
 
 import time
 from collections.abc import Callable, Collection
@@ -6,11 +6,21 @@ from collections.abc import Callable, Collection
 from epagent.clock import timestamp
 from epagent.config.settings import AlarmSettings
 from epagent.monitor.limits import broke_a_limit
+from epagent.monitor.verdicts import Symptoms
 from epagent.plugin.outputs import ActiveAlarm, AlarmChange, Change, CycleVerdict
-from epagent.store.records import AlarmRecord, AlarmSpan
+from epagent.store.records import AlarmCause, AlarmRecord, AlarmSpan
+
+FAR_WORSE = 3  # times the score of the worst cycle that has been announced
 
 
 class Alarm:
+    """One monitor's alarm.
+
+    Its causes are the cycle that raised it, and each later one that showed a different or a far worse fault.
+    Each cause has its own `raised` and `acknowledged` events. They all get `cleared` when the alarm ends, so
+    that event always means that the monitor has no alarm.
+    """
+
     def __init__(
         self, settings: AlarmSettings, record: AlarmRecord, announce: Callable[[AlarmChange], None]
     ) -> None:
@@ -20,73 +30,100 @@ class Alarm:
         self._shelf_ends = time.monotonic() + left
         if record.raised_by and not record.latest:  # raised under format 1
             record.latest = AlarmSpan(record.raised_by.id, record.latest_bad)
+        if record.raised_by and not record.causes:  # raised under format 3 or earlier
+            record.causes = [_cause(record.raised_by, _symptoms_in(record.raised_by))]
+            record.causes[0].acknowledged = record.acknowledged
+
+    @property
+    def causes(self) -> list[CycleVerdict]:
+        """Those that nobody has accepted. The unacknowledged come first, and then the worst."""
+        ranked = sorted(
+            (cause for cause in self._record.causes if not cause.accepted),
+            key=lambda cause: (cause.acknowledged, not broke_a_limit(cause.verdict), -cause.severity),
+        )
+        return [cause.verdict for cause in ranked]
 
     @property
     def active(self) -> ActiveAlarm | None:
-        cause = self._record.raised_by
-        if cause is None:
+        shown = self._record.raised_by
+        if shown is None:
             return None
-        return ActiveAlarm(cause.id, cause.time, cause.reason, self._record.acknowledged)
+        return ActiveAlarm(shown.id, shown.time, shown.reason, self._record.acknowledged, shown.fault)
 
     @property
     def shelved_until(self) -> str | None:
         return None if self._record.shelved_until is None else timestamp(self._record.shelved_until)
 
-    def observe(self, verdict: CycleVerdict) -> None:
+    def is_latest(self, alarm_id: str) -> bool:
+        """Whether someone who names this alarm has seen the latest, be it active or cleared."""
+        span = self._record.latest
+        return span is not None and alarm_id in (span.ids or [span.raised_by])
+
+    def observe(self, verdict: CycleVerdict, symptoms: Symptoms) -> None:
         """Takes a cycle that was judged `ok` or `alarm`."""
         record, (needed, among) = self._record, self._settings.confirm
         bad = verdict.result == "alarm"
         record.recent = (record.recent << 1 | int(bad)) & ((1 << among) - 1)
         record.good_run = 0 if bad else record.good_run + 1
-        if bad:
-            record.latest_bad = verdict.id
-            if record.raised_by and record.latest:
-                record.latest.last = verdict.id
-            self.expire_shelf()
-            # A broken limit is a fact, and needs no second cycle to confirm it.
-            is_confirmed = record.recent.bit_count() >= needed
-            if (
-                record.raised_by is None
-                and record.shelved_until is None
-                and (is_confirmed or broke_a_limit(verdict))
-            ):
-                record.raised_by, record.acknowledged = verdict, False
-                record.latest = AlarmSpan(
-                    verdict.id, verdict.id, record.recent.bit_count() - 1 if is_confirmed else 0
-                )
-                self._change("raised", "", verdict)
-        elif record.raised_by and record.good_run >= self._settings.clear_after and not self._latched:
-            self.clear(f"{record.good_run} good cycles")
+        if not bad:
+            if record.raised_by and record.good_run >= self._settings.clear_after and not self._latched:
+                self.clear(f"{record.good_run} good cycles")
+            return
+        if record.raised_by and record.latest:
+            record.latest.last = verdict.id
+        self.expire_shelf()
+        # A broken limit is a fact, and needs no second cycle to confirm it.
+        is_confirmed = record.recent.bit_count() >= needed
+        if record.shelved_until is not None or not (is_confirmed or broke_a_limit(verdict)):
+            return
+        if record.raised_by is None:
+            earlier = record.recent.bit_count() - 1 if is_confirmed else 0
+            record.latest = AlarmSpan(verdict.id, verdict.id, earlier)
+            self._raise(verdict, symptoms)
+        elif self._is_another_fault(symptoms):
+            self._raise(verdict, symptoms)
 
     def observe_unjudged(self, verdict: CycleVerdict) -> None:
-        """It has kept the fixed limits, which counts as good only against an alarm that a limit raised."""
-        if broke_a_limit(self._record.raised_by):
-            self.observe(verdict)
-
-    @property
-    def _latched(self) -> bool:
-        return self._settings.latch and not self._record.acknowledged
+        """It has kept the fixed limits, which counts as good only if limits alone raised the alarm."""
+        if self._record.raised_by and all(map(broke_a_limit, self.causes)):
+            self.observe(verdict, Symptoms())
 
     def acknowledge(self, by: str) -> bool:
         record = self._record
         if record.raised_by is None or record.acknowledged:
             return False
-        record.acknowledged = True
-        self._change("acknowledged", by, record.raised_by)
+        for cause in record.causes:
+            if not cause.acknowledged:
+                cause.acknowledged = True
+                self._change("acknowledged", by, cause.verdict)
+        self._show_first_cause()
         if self._settings.latch and record.good_run:
             self.clear(by)
         return True
 
     def clear(self, by: str) -> bool:
-        cause, self._record.raised_by, self._record.recent = self._record.raised_by, None, 0
-        if cause:
-            self._change("cleared", by, cause)
-        return cause is not None
+        record = self._record
+        causes, record.causes, record.raised_by, record.recent = record.causes, [], None, 0
+        for cause in causes:
+            self._change("cleared", by, cause.verdict)
+        return bool(causes)
 
-    def accept(self, verdict_ids: Collection[str], by: str) -> None:
-        """These were good after all, which ends the alarm if the latest bad cycle is among them."""
-        if self._record.latest_bad in verdict_ids and not broke_a_limit(self._record.raised_by):
+    def accept(self, good: Collection[str], still_bad: CycleVerdict | None, by: str) -> None:
+        """The causes with these ids were good after all. The alarm ends unless a cycle is still bad."""
+        if still_bad is None:
             self.clear(by)
+            return
+        for cause in self._record.causes:
+            cause.accepted = cause.accepted or cause.verdict.id in good
+        if self.causes:
+            self._show_first_cause()
+        else:  # the lesson does not cover this cycle, so it is a different fault
+            self._raise(still_bad, _symptoms_in(still_bad))
+
+    def note_fault_name(self, name: str) -> None:
+        """An operator has just named the fault, so the next cycle that gets this name is no news."""
+        for cause in self._record.causes:
+            cause.symptoms = sorted({*cause.symptoms, Symptoms.of_fault(name)})
 
     def shelve(self, seconds: float, by: str) -> None:
         self.clear(by)
@@ -104,7 +141,44 @@ class Alarm:
             and self.unshelve()
         )
 
+    @property
+    def _latched(self) -> bool:
+        return self._settings.latch and not self._record.acknowledged
+
+    def _is_another_fault(self, symptoms: Symptoms) -> bool:
+        announced = [cause for cause in self._record.causes if not cause.accepted]
+        known = {symptom for cause in announced for symptom in cause.symptoms}
+        worst = max(cause.severity for cause in announced)
+        return not known.issuperset(symptoms.main) or symptoms.severity >= FAR_WORSE * worst
+
+    def _raise(self, verdict: CycleVerdict, symptoms: Symptoms) -> None:
+        self._record.causes.append(_cause(verdict, symptoms))
+        self._show_first_cause()
+        self._change("raised", "", verdict)
+
+    def _show_first_cause(self) -> None:
+        record = self._record
+        record.raised_by = self.causes[0]
+        record.acknowledged = all(cause.acknowledged or cause.accepted for cause in record.causes)
+        assert record.latest
+        # The status gives the first of these ids, and the latest `raised` event gave the second.
+        record.latest.ids = [record.raised_by.id, record.causes[-1].verdict.id]
+
     def _change(self, event: Change, by: str, cause: CycleVerdict) -> None:
         self._announce(
             AlarmChange(f"{cause.id}-{event}", cause.monitor, event, timestamp(), cause.id, by, cause)
         )
+
+
+def _cause(verdict: CycleVerdict, symptoms: Symptoms) -> AlarmCause:
+    return AlarmCause(verdict, sorted({*symptoms.main, *symptoms.lesser}), symptoms.severity)
+
+
+def _symptoms_in(verdict: CycleVerdict) -> Symptoms:
+    """As far as a stored verdict tells them. It does not say which limits broke, so all of them count."""
+    main = [Symptoms.of_sensor(verdict.deviation.sensor if verdict.deviation else None)]
+    if verdict.fault:
+        main.append(Symptoms.of_fault(verdict.fault))
+    if broke_a_limit(verdict):
+        main += map(Symptoms.of_limit, verdict.measured or ())
+    return Symptoms(tuple(main), severity=verdict.score or 1.0)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from epagent import Detector
 from epagent.ingest.cycles.curves import Curves
 from epagent.ingest.limits.measuring import Finding
-from epagent.monitor.verdicts import Judgement, judge_curves
+from epagent.monitor.verdicts import Judgement, Symptoms, judge_curves
 from epagent.plugin.outputs import CycleVerdict, Deviation
 
 CHECK = "limit"
@@ -32,7 +32,15 @@ def judge_objected(findings: Sequence[Finding], detector: Detector | None, curve
     learned = _without_a_trace(detector, curves) if detector else None
     if worst.outcome == "broken":
         deviation = Deviation(CHECK, worst.sensor, None, None)
-        return Judgement("alarm", reason, worst.score, deviation, fault=learned.fault if learned else None)
+        broken = [finding for finding in findings if finding.outcome == "broken"]
+        by_baseline = learned.symptoms if learned else Symptoms()
+        symptoms = Symptoms(
+            (*(Symptoms.of_limit(finding.name) for finding in broken), *by_baseline.main),
+            (*(Symptoms.of_sensor(finding.sensor) for finding in broken), *by_baseline.lesser),
+            max(worst.score, by_baseline.severity),
+        )
+        fault = learned.fault if learned else None
+        return Judgement("alarm", reason, worst.score, deviation, fault=fault, symptoms=symptoms)
     if learned and learned.result == "alarm":
         return learned._replace(reason=f"{learned.reason}; {reason}")
     return Judgement("invalid", reason)

@@ -178,7 +178,10 @@ class Monitor:
 
     @property
     def holds_back(self) -> bool:
-        return self.calibration is not None and self.calibration.ends_learning
+        """Whether cycles wait for a baseline that is being fitted, or whose fit is next in line."""
+        if self.calibration is None:
+            return False
+        return self.calibration.ends_learning or self._recipe_with_enough() is not None
 
     def _recipe_with_enough(self) -> Recipe | None:
         return next((recipe for recipe in self.recipes.values() if recipe.has_enough), None)
@@ -192,7 +195,7 @@ class Monitor:
         verdict = conclude(self.name, self.record, cycle, judgement)
         self._services.output.verdict(verdict, cycle.curves)
         if verdict.result in ("ok", "alarm"):
-            self.alarm.observe(verdict)
+            self.alarm.observe(verdict, judgement.symptoms)
         elif verdict.result == "learning" or (
             verdict.measured and not objections(cycle.findings_for(cycle.recipe))
         ):

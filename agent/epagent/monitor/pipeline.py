@@ -153,6 +153,7 @@ class Pipeline:
             del self._calibrating[monitor]
             self._changed.add(monitor)
             monitor.poll()
+            self._note_if_busy(monitor)
 
     @property
     def pace(self) -> float:
@@ -190,7 +191,7 @@ class Pipeline:
             monitor.save()
             self._note_if_busy(monitor)
         described = {
-            monitor.name: describe(monitor, self._outage_of(monitor), self._input_problem_of(monitor))
+            monitor.name: describe(monitor, self._outages_of(monitor), self._input_problems_of(monitor))
             for monitor in self._changed | self._to_describe
         }
         self._used_intakes, self._changed, self._to_describe = set(), set(), set()
@@ -207,13 +208,13 @@ class Pipeline:
     def _streams(self, source: str) -> records.StoredStreams:
         return records.StoredStreams(self._state, source, self.config.sources[source].keys.format)
 
-    def _outage_of(self, monitor: Monitor) -> str:
+    def _outages_of(self, monitor: Monitor) -> list[str]:
         down = (source for source in monitor.settings.sources if source in self.outages)
-        return next((f"source {source} is down: {self.outages[source] or 'starting'}" for source in down), "")
+        return [f"source {source} is down: {self.outages[source] or 'starting'}" for source in down]
 
-    def _input_problem_of(self, monitor: Monitor) -> str:
-        unreadable = filter(None, map(self._unreadable.get, monitor.settings.sources))
-        return next(unreadable, "") or self.accounts.problem_of(monitor)
+    def _input_problems_of(self, monitor: Monitor) -> list[str]:
+        unreadable = (self._unreadable.get(source, "") for source in monitor.settings.sources)
+        return [*unreadable, self.accounts.problem_of(monitor)]
 
     def _admits(self, group: str, run: Run) -> bool:
         if self.monitor(group, run.machine):

@@ -1,40 +1,40 @@
 """How a monitor stands, as the status shows it."""
 
-from msgspec.structs import replace
+from collections.abc import Sequence
 
 from epagent.core.detector import lessons_of
 from epagent.monitor.monitor import Monitor
-from epagent.plugin.outputs import Condition, Learning, MonitorAccount, MonitorState
+from epagent.plugin.outputs import Condition, Learning, MonitorAccount, MonitorState, StateReason
 
 
-def describe(monitor: Monitor, outage: str, input_problem: str = "") -> MonitorState:
-    """`outage` names a source of this monitor that is down, and `input_problem` one that is of no use."""
-    record, alarm = monitor.record, monitor.alarm.active
-    if alarm and (cause := record.alarm.raised_by):
-        alarm = replace(alarm, fault=cause.fault)
+def describe(
+    monitor: Monitor, outages: Sequence[str] = (), input_problems: Sequence[str] = ()
+) -> MonitorState:
+    """`outages` name this monitor's sources that are down, and `input_problems` those that are of no use."""
+    record, book = monitor.record, monitor.assembler.book
     # Until a cycle names a known recipe, any baseline shows that the monitor can judge.
     recipe = monitor.recipes.get(record.recipe) or next(
         (r for r in monitor.recipes.values() if r.active_detector), None
     )
-    book = monitor.assembler.book
-    input_problem = input_problem or (book.streak.problem if book.streak else "")
-    fault = (recipe.problem if recipe else monitor.recipes.hold_reason) or input_problem or record.unjudged
-    fault = fault or record.damage
-    silence = (
-        f"no readings for over {monitor.settings.stale_after:g} s"
-        if monitor.silent_for >= monitor.settings.stale_after
-        else ""
-    )
+    no_baseline = recipe.problem if recipe else monitor.recipes.hold_reason
+    faults = [no_baseline, *input_problems, book.streak.problem if book.streak else ""]
+    if not (no_baseline and no_baseline in record.unjudged):  # which would say the same again
+        faults.append(record.unjudged)
+    faults = [fault for fault in (*faults, record.damage) if fault]
+    stale_after = monitor.settings.stale_after
+    silence = [f"no readings for over {stale_after:g} s"] if monitor.silent_for >= stale_after else []
     learning = None
-    if recipe is None or recipe.record.learning:
+    if recipe.record.learning if recipe else not faults:
         learning = Learning(record.recipe, recipe.record.collected if recipe else 0, monitor.settings.learn)
-    reasons: dict[Condition, str] = {
-        "alarm": alarm.reason if alarm else "",
-        "fault": fault,
-        "stale": outage or silence,
-        "learning": f"{learning.cycles} of {learning.needed} good cycles" if learning else "",
+    worst_first: dict[Condition, Sequence[str]] = {
+        "alarm": [cause.reason for cause in monitor.alarm.causes],
+        "fault": faults,
+        "stale": [*outages, *silence],
+        "learning": [f"{learning.cycles} of {learning.needed} good cycles"] if learning else [],
     }
-    state: Condition = next((state for state, reason in reasons.items() if reason), "ok")
+    reasons = [
+        StateReason(state, text) for state, texts in worst_first.items() for text in dict.fromkeys(texts)
+    ]
     warnings = [
         _of_recipe(name, warning)
         for name, each in monitor.recipes.items()
@@ -50,14 +50,15 @@ def describe(monitor: Monitor, outage: str, input_problem: str = "") -> MonitorS
         for notice in each.active_detector.notices
     ]
     return MonitorState(
-        state=state,
-        reason=reasons.get(state, ""),
-        ready=bool(recipe and recipe.active_detector) and not fault and not outage,
+        state=reasons[0].state if reasons else "ok",
+        reason=reasons[0].reason if reasons else "",
+        reasons=reasons,
+        ready=bool(recipe and recipe.active_detector) and not faults and not outages,
         cycles=record.cycles,
         results=record.results.copy(),
-        alarm=alarm,
+        alarm=monitor.alarm.active,
         shelved_until=monitor.alarm.shelved_until,
-        learning=None if fault and not recipe else learning,
+        learning=learning,
         warnings=warnings,
         last=record.last,
         notices=notices,

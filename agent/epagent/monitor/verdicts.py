@@ -13,6 +13,26 @@ from epagent.store.records import MonitorRecord, VerdictId
 from epagent.wording import counted
 
 
+class Symptoms(NamedTuple):
+    """What is wrong with a bad cycle, as labels by which the alarm tells one fault from another."""
+
+    main: tuple[str, ...] = ()  # the limits that it broke, its worst sensor, and the fault that it resembles
+    lesser: tuple[str, ...] = ()  # other sensors that are off
+    severity: float = 0.0  # its highest score, by the limits or by the baseline
+
+    @staticmethod
+    def of_sensor(name: str | None) -> str:
+        return "duration" if name is None else f"sensor {name}"
+
+    @staticmethod
+    def of_limit(name: str) -> str:
+        return f"limit {name}"
+
+    @staticmethod
+    def of_fault(name: str) -> str:
+        return f"fault {name}"
+
+
 class Judgement(NamedTuple):
     result: Result
     reason: str
@@ -20,6 +40,7 @@ class Judgement(NamedTuple):
     deviation: Deviation | None = None
     notice: str = ""
     fault: str | None = None
+    symptoms: Symptoms = Symptoms()
 
 
 def judge_curves(detector: Detector, curves: Curves) -> Judgement:
@@ -27,7 +48,9 @@ def judge_curves(detector: Detector, curves: Curves) -> Judgement:
     if not found.alarm:
         return Judgement("ok", "", found.score, notice=found.notice)
     deviation = Deviation(found.check, found.sensor, *(found.samples or (None, None)))
-    return Judgement("alarm", found.reason, found.score, deviation, fault=found.fault)
+    main = Symptoms.of_sensor(found.sensor), *([Symptoms.of_fault(found.fault)] if found.fault else [])
+    symptoms = Symptoms(main, tuple(map(Symptoms.of_sensor, found.also_off)), found.score)
+    return Judgement("alarm", found.reason, found.score, deviation, fault=found.fault, symptoms=symptoms)
 
 
 def conclude(monitor: str, record: MonitorRecord, cycle: Cycle, judgement: Judgement) -> CycleVerdict:

@@ -12,7 +12,7 @@ Condition = Literal["learning", "ok", "alarm", "stale", "fault"]
 
 
 class Deviation(Struct, frozen=True, gc=False):
-    """The check that came nearest to its limit or went furthest past it. Samples count from 0."""
+    """The check that alarmed, and where. A verdict that is no alarm has none. Samples count from 0."""
 
     check: str
     sensor: str | None
@@ -44,7 +44,10 @@ class CycleVerdict(Struct, frozen=True, gc=False):
 
 
 class AlarmChange(Struct, frozen=True):
-    """A step in an alarm's life. `alarm` is the same in all steps of one alarm."""
+    """A step in an alarm's life. `alarm` is the same in all steps of one alarm.
+
+    A different or far worse fault raises another alarm beside one that is active. They are cleared together.
+    """
 
     id: str
     monitor: str
@@ -56,13 +59,23 @@ class AlarmChange(Struct, frozen=True):
 
 
 class ActiveAlarm(Struct, frozen=True):
-    """`reason` and `fault` are those of the verdict that raised it."""
+    """`reason` and `fault` are those of the verdict that raised it.
+
+    Of several alarms, this is the worst that is not acknowledged, or else the worst.
+    """
 
     id: str
     since: str
     reason: str
     acknowledged: bool
     fault: str | None = None
+
+
+class StateReason(Struct, frozen=True):
+    """One reason why a monitor is not `ok`, and the state that this reason alone would give it."""
+
+    state: Condition
+    reason: str
 
 
 class Learning(Struct, frozen=True):
@@ -99,6 +112,7 @@ class MonitorState(Struct, frozen=True):
     """`ready` says that the monitor has a baseline, its sources are up, and nothing is at fault.
 
     `notices` are those whose change still lasts. `lessons` counts those in force, over all recipes.
+    `reasons` has every reason why the state is not `ok`. The first of them gives `state` and `reason`.
     """
 
     state: Condition
@@ -114,6 +128,7 @@ class MonitorState(Struct, frozen=True):
     notices: list[str] = []
     lessons: int = 0
     account: MonitorAccount | None = None
+    reasons: list[StateReason] = []
 
 
 class Link(Struct, frozen=True):

@@ -178,17 +178,29 @@ class AlarmSpan(msgspec.Struct):
     raised_by: str
     last: str
     earlier: int = 0  # how many before `raised_by` went to confirm it
+    ids: list[str] = []  # by which a command may name it; `raised_by` if there are none
+
+
+class AlarmCause(msgspec.Struct):
+    """A cycle for which an active alarm has asked for attention."""
+
+    verdict: CycleVerdict
+    symptoms: list[str]
+    severity: float
+    acknowledged: bool = False
+    accepted: bool = False  # an operator has since said that it, or its like, was good
 
 
 class AlarmRecord(msgspec.Struct):
-    raised_by: CycleVerdict | None = None  # set while an alarm is active
-    latest_bad: str = ""  # a verdict's id
+    raised_by: CycleVerdict | None = None  # the cause that is shown, while an alarm is active
+    latest_bad: str = ""  # a verdict's id, from format 1
     acknowledged: bool = False
     recent: int = 0  # a bit for each judged cycle, the newest lowest; 1 is bad
     good_run: int = 0
     shelved_until: float | None = None
     shelved_for: float = 0.0
     latest: AlarmSpan | None = None  # it stays when the alarm has cleared
+    causes: list[AlarmCause] = []  # oldest first
 
 
 class VerdictId(NamedTuple):

@@ -20,6 +20,7 @@ class Finding(NamedTuple):
     text: str
     sensor: str | None = None
     samples: tuple[int, int] | None = None
+    also_off: tuple[str, ...] = ()
 
 
 def amount(value: float) -> str:
@@ -60,7 +61,7 @@ class Explanation:
         if others := [names[sensor] for sensor in sensors[1:]]:
             more = f" and {len(others) - _NAMED_OTHERS} more" if len(others) > _NAMED_OTHERS else ""
             text += f"; also off: {', '.join(others[:_NAMED_OTHERS])}{more}"
-        return Finding(findings[0].check, text, findings[0].sensor, findings[0].samples)
+        return Finding(findings[0].check, text, findings[0].sensor, findings[0].samples, tuple(others))
 
     def _samples(self, sensor: int, start: int, end: int) -> tuple[int, int]:
         """From places of the design to samples of the cycle as it came."""

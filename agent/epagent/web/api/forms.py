@@ -97,3 +97,4 @@ class Reply(Struct):
     recent: int = 0
     recipe: str = ""
     revision: str = ""
+    ends_alarm: bool | UnsetType = UNSET
