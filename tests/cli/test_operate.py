@@ -98,6 +98,21 @@ def test_commands_over_mqtt_run_unless_retained(broker, make_agent, cell):
     assert [entry["command"] for entry in agent.log("command")] == ["ack"]
 
 
+def test_mqtt_takes_only_the_commands_that_are_listed(broker, make_agent, cell):
+    plant, topic = broker.client("epagent/cell7/grasp/+"), "epagent/cell7/grasp/command"
+    agent = make_agent(config(port=broker.port, more=MQTT_SINK + 'commands = ["ack", "status"]')).start()
+    send(agent, cell.learning() + cell.readings("X"))
+    plant.wait_for_events("/alarm", 1)
+    for payload in (" RELEARN ", '{"command": "ack", "command": "clear"}', {"command": "forget", "id": "r1"}):
+        plant.publish(topic, payload)
+    refusal = plant.wait_for_latest("/reply", lambda reply: reply.get("id") == "r1")
+    assert not refusal["ok"] and "ack, status" in refusal["message"]
+    plant.publish(topic, "Ack")
+    plant.wait_for_latest("/reply", lambda reply: reply["ok"])
+    assert [entry["command"] for entry in agent.log("command")] == ["ack"]
+    agent.wait_for_status(lambda status: sum(status["health"]["refused"]["sinks.plant"].values()) == 3)
+
+
 def test_commands_over_mqtt_are_off_by_default(broker, make_agent, cell):
     plant = broker.client("epagent/#")
     agent = make_agent(config(port=broker.port, more=MQTT_SINK)).start()

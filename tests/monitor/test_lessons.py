@@ -70,7 +70,7 @@ def test_a_dry_run_counts_what_the_lesson_would_turn_and_changes_nothing(learned
         )
     real = gateway.command("reject", cycle=44)
     assert real["turned"] == 2 and real["warnings"] == trial["warnings"] != []
-    assert "only accept and reject" in gateway.command("rollback", dry_run=True, ok=False)["message"]
+    assert "`dry_run`" in gateway.command("rollback", dry_run=True, ok=False)["message"]
 
 
 def test_a_whole_alarm_is_accepted_and_rolled_back_at_once(learned, cell):

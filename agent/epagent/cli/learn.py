@@ -83,7 +83,10 @@ def run(options: argparse.Namespace) -> None:
     for (monitor, recipe), cycles in found.items():
         settings = config.monitors[monitor.partition(":")[0]]
         material = Material(cycles, faults.get((monitor, recipe), []))
-        exported = Exported.of(Design.of(settings), material)
+        try:
+            exported = Exported.of(Design.of(settings), material)
+        except ValueError as error:
+            raise Failure(f"{monitor}: {error}") from None
         reply, trial = calibrated(monitor, settings, material)
         if options.output:
             write_file(options.output, msgspec.json.encode(exported))

@@ -9,9 +9,9 @@ from epagent.cli.client import report, send
 from epagent.cli.common import add_config, add_json, config_of
 from epagent.cli.failure import Failure
 from epagent.cli.writing import write_file
-from epagent.commands.request import MAX_REQUEST_BYTES, Request
+from epagent.commands.request import Request
 from epagent.ingest.formats.framing import decode_file
-from epagent.store.exported import Exported
+from epagent.store.exported import MAX_FILE_BYTES, Exported
 
 
 def add_target(parser: argparse.ArgumentParser) -> None:
@@ -28,8 +28,9 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
 
 def read_baseline(path: Path) -> Exported:
     with path.open("rb") as file:
-        if len(data := file.read(MAX_REQUEST_BYTES)) == MAX_REQUEST_BYTES:
-            raise Failure(f"{path} is larger than {MAX_REQUEST_BYTES >> 20} MiB")
+        is_too_large = path.stat().st_size > MAX_FILE_BYTES  # a pipe has no size, and shows it when read
+        if is_too_large or len(data := file.read(MAX_FILE_BYTES + 1)) > MAX_FILE_BYTES:
+            raise Failure(f"{path} is larger than {MAX_FILE_BYTES >> 30} GiB, the limit for a baseline")
     try:
         return msgspec.json.decode(decode_file(data), type=Exported)
     except (msgspec.DecodeError, RecursionError) as error:

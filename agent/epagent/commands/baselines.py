@@ -150,7 +150,7 @@ def forget(order: Order) -> str:
         recipe = order.recipe(monitor)
         monitor.recipes.forget(recipe)
         return f"forgot {title(monitor, recipe)}"
-    if not monitor.settings.machine:
+    if not monitor.settings.machine or order.request.revision:
         raise Refused("name a recipe, or one machine of a monitor that has many")
     monitor.alarm.clear(order.origin)
     order.pipeline.forget(monitor)

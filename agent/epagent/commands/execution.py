@@ -7,15 +7,17 @@ import msgspec
 
 from epagent.clock import timestamp
 from epagent.commands import alarms, baselines, lessons, review
+from epagent.commands.fields import check_fields
 from epagent.commands.order import Order, Outcome
-from epagent.commands.request import Refused, Reply, Request, Verb
+from epagent.commands.request import Refused, Reply, Request
 from epagent.commands.restore import restore
 from epagent.logs import log
 from epagent.monitor.stored_pipeline import StoredPipeline
+from epagent.plugin import CommandName
 from epagent.store.records import Action
 
 # `status` is missing, as the daemon answers that without the pipeline.
-_COMMANDS: dict[Verb, Callable[[Order], Outcome]] = {
+_COMMANDS: dict[CommandName, Callable[[Order], Outcome]] = {
     "ack": alarms.acknowledge,
     "clear": alarms.clear,
     "shelve": alarms.shelve,
@@ -40,6 +42,8 @@ def execute(request: Request, origin: str, stored: StoredPipeline, answer: Calla
 
     def end(fields: Reply) -> None:
         reply: Reply = {"ok": True} | fields
+        if order.warnings:
+            reply["warnings"] = [*order.warnings, *reply.get("warnings", ())]
         if request.dry_run or request.command == "lessons":  # looking is no action
             answer(reply)
             return
@@ -51,8 +55,7 @@ def execute(request: Request, origin: str, stored: StoredPipeline, answer: Calla
         answer(reply)
 
     try:
-        if request.dry_run and request.command not in ("accept", "reject"):
-            raise Refused("only accept and reject have a dry run")
+        order.warnings += check_fields(request)
         outcome = _COMMANDS[request.command](order)
     except (Refused, ValueError) as error:
         outcome = {"ok": False, "message": str(error)}

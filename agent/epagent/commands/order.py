@@ -20,6 +20,7 @@ class Order:
         self.request, self.stored = request, stored
         self.origin = f"{origin} ({request.by})" if request.by else origin
         self.pipeline, self.database, self.config = stored.pipeline, stored.database, stored.pipeline.config
+        self.warnings: list[str] = []  # for the reply
 
     def monitors(self) -> list[Monitor]:
         """The monitor named, all machines of the one named, or all."""
@@ -50,7 +51,14 @@ class Order:
 
     def recipe(self, monitor: Monitor, *, create: bool = False, name: str | None = None) -> Recipe:
         """By default, that of the latest cycle."""
-        name = name or self.request.recipe or (monitor.record.recipe if monitor.settings.recipe else "")
+        name = name or self.request.recipe
+        if not name:
+            name = monitor.record.recipe if monitor.settings.recipe else ""
+            if name and len(monitor.recipes) > 1:
+                self.warnings.append(
+                    f"{monitor.name} has {len(monitor.recipes)} recipes, and the command named none. "
+                    f"It took recipe {name!r}, which the latest cycle had."
+                )
         if bool(name) != bool(monitor.settings.recipe):
             raise Refused(f"{monitor.name} has no recipes" if name else "name the recipe")
         if name not in monitor.recipes and not create:

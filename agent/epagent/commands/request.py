@@ -1,43 +1,26 @@
 """A command as it arrives."""
 
-from typing import Annotated, Any, Literal, TypeVar, get_args
+from typing import Annotated, Any, TypeVar, get_args
 
 import msgspec
 
 from epagent.ingest import capacity
 from epagent.ingest.message import excerpt
-from epagent.store.exported import Exported, FaultName, LessonNumber
+from epagent.plugin import CommandName
+from epagent.store.exported import MAX_FILE_BYTES, Exported, FaultName, LessonNumber
 from epagent.store.records import MAX_NAMED
 from epagent.wording import nearest
 
-Verb = Literal[
-    "status",
-    "ack",
-    "clear",
-    "shelve",
-    "unshelve",
-    "accept",
-    "reject",
-    "dismiss",
-    "lessons",
-    "undo",
-    "relearn",
-    "rollback",
-    "export",
-    "import",
-    "forget",
-    "restore",
-]
 Label = Annotated[str, msgspec.Meta(max_length=4 * capacity.LABEL_LENGTH)]
 Reply = dict[str, Any]
 T = TypeVar("T")
 _SEVERAL = msgspec.Meta(min_length=1, max_length=MAX_NAMED)
 MAX_SHELVE_SECONDS = 30 * 86400
-MAX_REQUEST_BYTES = 256 * 2**20  # an imported baseline travels in one
+MAX_REQUEST_BYTES = MAX_FILE_BYTES + 2**20  # an imported baseline travels in one
 
 
 class Request(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
-    command: Verb
+    command: CommandName
     monitor: Label | None = None
     recipe: Label | None = None
     cycle: Label | int | list[Label | int] | None = None
@@ -76,6 +59,16 @@ def parse_request(data: bytes) -> Request:
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise Refused(f"the command cannot be read: {str(error)[:200]}") from None
     word = data[:100].decode(errors="replace").strip().strip('"').lower()
-    if word not in get_args(Verb):
-        raise Refused(f"no command {excerpt(word)}; {nearest(word, get_args(Verb))}")
+    if word not in get_args(CommandName):
+        raise Refused(f"no command {excerpt(word)}; {nearest(word, get_args(CommandName))}")
     return msgspec.convert({"command": word}, Request)
+
+
+def address(request: Request, monitor: str) -> None:
+    """Puts in the monitor to which the request was sent, as by an MQTT topic. It may name a machine of it."""
+    named = request.monitor
+    if named and named.partition(":")[0] == monitor:
+        return
+    if named and named not in (monitor, monitor.partition(":")[0]):
+        raise Refused(f"the command was sent to {monitor!r}, but names the monitor {named!r}")
+    request.monitor = monitor

@@ -85,11 +85,15 @@ def by_name(order: Order, monitor: Monitor) -> list[history.Found]:
     names = [str(name) for name in listed(order.request.cycle)]
     if order.request.cycle == [] or len(names) > MAX_NAMED:
         raise Refused(f"a list in `cycle` takes 1 to {MAX_NAMED} ids")
-    own, found = history.Search(monitor.name, machines=False), {}
+    recipe = order.request.recipe if monitor.settings.recipe else None
+    own, found = history.Search(monitor.name, recipe=recipe or None, machines=False), {}
     for search in [own._replace(name=name) for name in names] or [own._replace(results=("alarm",))]:
         if not (latest := next(history.matching(order.database.connection, search), None)):
             missing = "alarm" if search.name is None else f"cycle {search.name!r}"
-            raise Refused(f"the history of {monitor.name} has no {missing}")
+            raise Refused(
+                f"the history of {monitor.name} has no {missing}"
+                + (f" of recipe {recipe!r}" if recipe else "")
+            )
         found[latest.position] = latest
     return list(found.values())
 

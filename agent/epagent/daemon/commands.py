@@ -5,7 +5,8 @@ from concurrent.futures import Future
 import msgspec
 
 from epagent.commands.execution import execute
-from epagent.commands.request import Refused, Reply, Request, parse_request
+from epagent.commands.fields import check_fields
+from epagent.commands.request import Refused, Reply, Request, address, parse_request
 from epagent.daemon.engine import Engine
 from epagent.daemon.jobs import uncancellable
 from epagent.logs import log
@@ -21,9 +22,6 @@ class Commands:
         reply: Future[bytes] = uncancellable()
         try:
             request = parse_request(data)
-            request.monitor = monitor or request.monitor
-            if request.command != "status" and (fault := self._engine.board.status.health.fault):
-                raise Refused(fault)
         except Refused as error:
             reply.set_result(msgspec.json.encode({"ok": False, "message": str(error)}))
             return reply
@@ -39,6 +37,14 @@ class Commands:
                 log.error("internal error", command=request.command, exc_info=error)
                 answer({"ok": False, "message": f"internal error: {error!r}"})
 
+        try:
+            if monitor:
+                address(request, monitor)
+            if request.command != "status" and (fault := self._engine.board.status.health.fault):
+                raise Refused(fault)
+        except Refused as error:
+            answer({"ok": False, "message": str(error)})
+            return reply
         if request.command == "status":
             answer(self._status(request))
         else:
@@ -53,8 +59,10 @@ class Commands:
         monitors = {n: m for n, m in status.monitors.items() if wanted in (None, n, n.partition(":")[0])}
         if wanted and not monitors and wanted not in self._engine.config.monitors:
             return {"ok": False, "message": f"no monitor {wanted!r}; {nearest(wanted, status.monitors)}"}
+        warnings = check_fields(request)
         return {
             "ok": True,
+            **({"warnings": warnings} if warnings else {}),
             "agent": self._engine.config.agent.name,
             "health": status.health,
             "monitors": monitors,

@@ -5,6 +5,7 @@ from epagent.ingest.message import Message
 from epagent.ingest.packed import MissingExtra, UnpackError, is_packed, unpack
 from epagent.logs import as_text
 from epagent.plugin.base import (
+    CommandName,
     PluginError,
     Secret,
     Settings,
@@ -23,6 +24,7 @@ from epagent.plugin.station.settings import Place, StationSettings
 __all__ = [
     "MESSAGE_BYTES",
     "BadValue",
+    "CommandName",
     "Event",
     "Health",
     "Message",

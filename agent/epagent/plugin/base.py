@@ -3,13 +3,32 @@
 import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Literal, Protocol
 
 import msgspec
 from structlog.typing import FilteringBoundLogger
 
 from epagent.ingest.message import Message, Reason
 from epagent.plugin.outputs import Event, Status
+
+CommandName = Literal[
+    "status",
+    "ack",
+    "clear",
+    "shelve",
+    "unshelve",
+    "accept",
+    "reject",
+    "dismiss",
+    "lessons",
+    "undo",
+    "relearn",
+    "rollback",
+    "export",
+    "import",
+    "forget",
+    "restore",
+]
 
 
 class PluginError(Exception):

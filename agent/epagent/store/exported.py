@@ -10,6 +10,9 @@ from epagent.core.lessons.teaching import MOST_FAULTS
 from epagent.store.records import Design, LessonNote, Marked, Material, Recording
 
 MAX_CYCLES = 1250  # with those of lessons
+# However long its numbers are, a file with so many values can be read again.
+MAX_VALUES = 32_000_000
+MAX_FILE_BYTES = 2**30
 FaultName = Annotated[str, msgspec.Meta(max_length=NAME_LENGTH)]
 LessonNumber = Annotated[int, msgspec.Meta(ge=1, le=10**9)]
 _Text = Annotated[str, msgspec.Meta(max_length=4000)]
@@ -72,6 +75,13 @@ class Exported(msgspec.Struct, omit_defaults=True):
 
     @classmethod
     def of(cls, design: Design, material: Material) -> Self:
+        """Raises ValueError if it would be too large to import."""
+        recordings = *material.cycles, *material.passed, *(marked.cycle for marked in material.lessons)
+        if (values := sum(recording.curves.values.size for recording in recordings)) > MAX_VALUES:
+            raise ValueError(
+                f"the baseline has {values:,} values, and export and import take at most {MAX_VALUES:,}; "
+                "learn from fewer cycles, or copy the whole state with `epagent backup`"
+            )
         cycles = [ExportedCycle.of(cycle) for cycle in material.cycles]
         cycles += (ExportedCycle.of(marked.cycle, marked.note) for marked in material.lessons)
         if not material.has_faults:

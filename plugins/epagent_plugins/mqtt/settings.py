@@ -3,7 +3,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from epagent.plugin import Secret, Settings, read_password
+from epagent.plugin import CommandName, Secret, Settings, read_password
 
 Text = Annotated[str, Meta(min_length=1, max_length=1000)]
 Result = Literal["learning", "ok", "alarm", "invalid"]
@@ -79,7 +79,7 @@ class SourceSettings(BrokerSettings, frozen=True, kw_only=True):
 
 
 class SinkSettings(BrokerSettings, frozen=True, kw_only=True):
-    commands: bool = False
+    commands: bool | tuple[CommandName, ...] = False
     verdicts: tuple[Result, ...] = ("learning", "ok", "alarm", "invalid")
     notices: bool = True
     client_id: Text | None = None

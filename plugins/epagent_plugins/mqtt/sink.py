@@ -24,6 +24,13 @@ _OWN_TOPICS = ("monitors", "health", "status")
 _Names = list[Annotated[str, msgspec.Meta(pattern=r"^[^/+#\x00]+$", max_length=10_000)]]
 
 
+class _Asked(msgspec.Struct):
+    """As much of a command as it takes to refuse it."""
+
+    command: str = ""
+    id: str | None = None
+
+
 @dataclass
 class _Memory:
     """What outlives a connection."""
@@ -129,8 +136,25 @@ class MqttSink(Sink):
 
     async def _obey(self, packet: Publication) -> None:
         monitor = packet.topic.split("/")[2]
-        reply = await self.context.command(packet.payload, f"MQTT sink {self.context.name}", monitor)
+        reply = self._refusal(packet.payload) or await self.context.command(
+            packet.payload, f"MQTT sink {self.context.name}", monitor
+        )
         await self._send_or_drop([(f"{monitor}/reply", reply)])
+
+    def _refusal(self, payload: bytes) -> bytes | None:
+        """The reply to whatever is not clearly one of the commands that `commands` lists."""
+        allowed = self.settings.commands
+        if isinstance(allowed, bool):
+            return None
+        try:
+            asked = msgspec.json.decode(payload, type=_Asked)
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+            asked = _Asked(payload[:100].decode(errors="replace").strip().strip('"').lower())
+        if asked.command in allowed:
+            return None
+        message = f"sinks.{self.context.name} takes only these commands: {', '.join(allowed)}"
+        self.context.dropped(f"refused the command {asked.command[:100]!r}, as {message}")
+        return msgspec.json.encode({"ok": False, "message": message} | ({"id": asked.id} if asked.id else {}))
 
     async def _send_or_drop(self, messages: Sequence[tuple[str, bytes]]) -> None:
         for (topic, _), why in zip(messages, await self._publish(messages, retain=False), strict=True):

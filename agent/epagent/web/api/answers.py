@@ -16,6 +16,7 @@ from epagent.web.api import forms
 from epagent.web.finding import Filters, Finder
 from epagent.web.parameters import BadParameter, check_filters, check_monitor
 from epagent.web.snapshot import Snapshot
+from epagent.web.unknown_names import unknown_names
 from epagent.wording import nearest
 
 
@@ -26,7 +27,8 @@ class Missing(Exception):
 def verdicts(connection: sqlite3.Connection, now: Snapshot, query: forms.VerdictsQuery) -> forms.Verdicts:
     check_filters(now.config, query)
     page = Finder(connection, query, now.history_end).page(connection, query.limit, query.cursor)
-    return forms.Verdicts(page.verdicts, page.older or UNSET)
+    unknown = [] if page.found else [str(each) for each in unknown_names(connection, now.config, query)]
+    return forms.Verdicts(page.verdicts, page.older or UNSET, unknown or UNSET)
 
 
 def curves(connection: sqlite3.Connection, now: Snapshot, query: forms.CurvesQuery) -> forms.CycleCurves:
@@ -44,6 +46,9 @@ def curves(connection: sqlite3.Connection, now: Snapshot, query: forms.CurvesQue
         forms.Series(name, units[name], values)
         for name, values in zip(settings.sensors, recorded.values.T.tolist(), strict=True)
     ]
+    if recorded.filled is not None:
+        for series, marks in zip(sensors, recorded.filled.T, strict=True):
+            series.filled = marks.nonzero()[0].tolist() or UNSET
     return forms.CycleCurves(entry.verdict, forms.Series(axis.name, axis.unit, axis.values.tolist()), sensors)
 
 

@@ -5,7 +5,8 @@ import asyncio
 import msgspec
 from aiohttp import web
 
-from epagent.commands.request import Refused, Verb, parse_request
+from epagent.commands.request import Refused, parse_request
+from epagent.plugin import CommandName
 from epagent.web.access.bodies import read_body
 from epagent.web.access.denied import Denied
 from epagent.web.site import Site
@@ -13,7 +14,7 @@ from epagent.web.site import Site
 MAX_COMMAND_BYTES = 256 * 1024
 _REPLY_SECONDS = 120.0
 # These replace or delete what was learned, which is too much for a password that a whole shift knows.
-_NOT_TAKEN: tuple[Verb, ...] = ("import", "restore", "forget")
+_NOT_TAKEN: tuple[CommandName, ...] = ("import", "restore", "forget")
 
 
 def routes(site: Site) -> list[web.RouteDef]:

@@ -32,18 +32,20 @@ class TrendsQuery(Struct, frozen=True):
 
 
 class Verdicts(Struct):
-    """Newest first. `next` is absent from the last answer."""
+    """Newest first. `next` is absent from the last answer. `warnings` tells of filters with unknown names."""
 
     verdicts: list[CycleVerdict]
     next: int | UnsetType = UNSET
+    warnings: list[str] | UnsetType = UNSET
 
 
 class Series(Struct):
-    """`unit` is empty where none is configured."""
+    """`unit` is empty where none is configured. `filled` has the samples that were filled in, if any."""
 
     name: str
     unit: str
     values: list[float]
+    filled: list[int] | UnsetType = UNSET
 
 
 class CycleCurves(Struct):

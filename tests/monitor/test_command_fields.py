@@ -1,0 +1,105 @@
+"""A command does what it was asked, or says why not."""
+
+import json
+from typing import get_args
+
+import pytest
+
+from epagent.daemon.commands import Commands
+from epagent.plugin import CommandName
+from epagent.store import exported
+from tests.support import PATIENCE
+from tests.support.cell import config
+
+
+@pytest.fixture
+def gateway(make_gateway, cell):
+    """Recipes a and b, two lessons in b, a cleared alarm from cycle 27, and an active one from cycle 33."""
+    gateway = make_gateway(config(monitor='recipe = "part"'))
+    gateway.send(cell.learning(part="a") + cell.learning(part="b"))
+    assert gateway.send(cell.readings("h", part="a") + cell.readings("hX...X", part="b")) == "XXX...X"
+    gateway.command("accept", cycle=28)
+    gateway.command("reject", cycle=29)
+    return gateway
+
+
+def verdict_id(gateway, cycle):
+    return gateway.verdicts[cycle - 1]["id"]
+
+
+def standing(gateway):
+    state = gateway.state()
+    lessons = [gateway.command("lessons", recipe=recipe) for recipe in "ab"]
+    return state["alarm"], state["shelved_until"], state["learning"], lessons
+
+
+def test_a_field_that_would_change_the_meaning_is_honoured_or_refused(gateway):
+    old, before = verdict_id(gateway, 27), standing(gateway)
+    for command, fields, named in [
+        ("rollback", {"lesson": 1}, "`lesson`"),
+        ("rollback", {"cycle": 28}, "`cycle`"),
+        ("rollback", {"cancel": True}, "`cancel`"),
+        ("undo", {"lesson": 1, "cycle": 29}, "`cycle`"),
+        ("accept", {"cancel": True}, "`cancel`"),
+        ("accept", {"seconds": 60}, "`seconds`"),
+        ("accept", {"cycle": 33, "recipe": "a"}, "recipe 'a'"),
+        ("reject", {"cycle": 33, "cancel": True}, "`cancel`"),
+        ("relearn", {"cycle": [30, 31]}, "`cycle`"),
+        ("forget", {"recipe": "b", "lesson": 1}, "`lesson`"),
+        ("restore", {"monitor": "grasp"}, "`monitor`"),
+        ("shelve", {"seconds": 60, "cancel": True}, "`cancel`"),
+        ("shelve", {"seconds": 60, "recipe": "b"}, "`recipe`"),
+        ("shelve", {"seconds": 60, "alarm": old}, "another alarm"),
+        ("clear", {"alarm": old}, "another alarm"),
+        ("clear", {"cycle": 27}, "another alarm"),
+        ("clear", {"recipe": "a"}, "another alarm"),
+        ("clear", {"dry_run": True}, "`dry_run`"),
+        ("ack", {"cycle": 27}, "another alarm"),
+        ("ack", {"cancel": True}, "`cancel`"),
+    ]:
+        assert named in gateway.command(command, ok=False, **fields)["message"], (command, fields)
+        assert standing(gateway) == before
+
+    assert gateway.command("accept", recipe="a")["lessons"][0]["cycle"] == "27"
+    assert "warnings" not in gateway.command("ack", cycle=33, recipe="b")
+    gateway.command("clear", alarm=verdict_id(gateway, 33))
+    assert gateway.state()["alarm"] is None
+
+
+def test_a_field_that_means_nothing_to_a_command_gets_a_warning(gateway):
+    reply = gateway.command("ack", seconds=5, name="jam", pause=False, recipe="")
+    assert reply["warnings"] == ["ack does not use `seconds` or `name`."]
+    assert gateway.state()["alarm"]["acknowledged"]
+    assert gateway.command("status", lesson=1)["warnings"] == ["status does not use `lesson`."]
+
+
+def test_no_command_passes_over_a_field_in_silence(gateway):
+    """So a new field or command cannot be left out of the table."""
+    for name in get_args(CommandName):
+        reply = json.loads(gateway.ask(name, keep_faults=True).result(PATIENCE))
+        assert name == "import" or "`keep_faults`" in json.dumps(reply), name
+
+
+@pytest.mark.parametrize("command", ["export", "lessons", "relearn", "rollback"])
+def test_a_command_says_when_it_picks_one_of_several_recipes(gateway, command):
+    (warning,) = gateway.command(command)["warnings"]
+    assert "recipe 'b'" in warning and "2 recipes" in warning
+    assert not gateway.command(command, recipe="b").get("warnings")
+
+
+def test_a_payload_cannot_name_another_monitor_than_its_topic(gateway):
+    def reply(named):
+        request = json.dumps({"command": "ack", "monitor": named, "id": "7"}).encode()
+        return json.loads(Commands(gateway.engine).run(request, "test", "grasp").result(PATIENCE))
+
+    refusal = reply("press")
+    assert (refusal["ok"], refusal["id"]) == (False, "7") and "'press'" in refusal["message"]
+    assert not gateway.state()["alarm"]["acknowledged"] and reply("grasp")["ok"]
+
+
+def test_a_baseline_that_could_not_be_imported_is_not_exported(gateway, monkeypatch):
+    longest_number = len(json.dumps(-2.2250738585072014e-308))
+    assert exported.MAX_VALUES * (longest_number + len("[],")) < exported.MAX_FILE_BYTES
+    assert exported.MAX_VALUES >= 500 * 20 * 2000
+    monkeypatch.setattr(exported, "MAX_VALUES", 1000)
+    assert "epagent backup" in gateway.command("export", ok=False, recipe="a")["message"]
