@@ -12,12 +12,14 @@ from epagent.cli.recordings import Recordings, add_recordings, choose_source
 from epagent.config.settings import Config, MonitorSettings
 from epagent.ingest.cycles.assembly import Assembler
 from epagent.ingest.cycles.rows import INDEX, TIME, Run
+from epagent.ingest.formats.waiting import Waiting
 from epagent.ingest.limits.keys import Limit
 from epagent.ingest.limits.measuring import Finding
 from epagent.ingest.reader import CycleReader, Found
 from epagent.logs import configure_logging
 from epagent.monitor.pipeline import machine_monitor
 from epagent.plugin import Message, StationSettings
+from epagent.wording import counted
 
 _SHOWN_BYTES = 200
 _SHOWN_ROWS = 3
@@ -44,8 +46,13 @@ class Tap:
         self._config, self._cycles_left, self._all = config, options.cycles, options.all
         self._complaints = Complaints(_say_refusal)
         self._rate = ""
+        self._waiting: dict[str, Waiting | None] = {}
         self._reader = CycleReader(
-            {n: source.keys for n, source in config.sources.items()}, config.monitors, self._refused
+            {n: source.keys for n, source in config.sources.items()},
+            config.monitors,
+            self._refused,
+            skipped=partial(self._refused, "", "skipped"),
+            waiting=self._waiting.__setitem__,
         )
 
     def receive(self, source: str, messages: Sequence[Message]) -> None:
@@ -78,6 +85,9 @@ class Tap:
             _say_refusal(reason, f"... and {line}")
         if summary := self._complaints.summary():
             _say("total", summary)
+        for waiting in filter(None, self._waiting.values()):
+            if waiting.problem:
+                _say("WAITING", f"{counted(waiting.size, 'byte')} of {waiting.problem}")
         if self._rate:
             _say("plc", self._rate)
 
@@ -145,7 +155,10 @@ def _say(step: str, text: str) -> None:
 
 
 def _say_refusal(reason: str, detail: str) -> None:
-    _say("REFUSED", f"{reason}: {detail}")
+    if reason == "skipped":  # as in a sound file
+        _say(reason, detail)
+    else:
+        _say("REFUSED", f"{reason}: {detail}")
 
 
 def run(options: argparse.Namespace) -> None:

@@ -61,6 +61,7 @@ class Format(Struct, frozen=True, kw_only=True):
     pattern: Annotated[str, Meta(min_length=1, max_length=2000)] | None = None
     units: dict[str, str] | None = None
     sequence: Field | None = None
+    terminator: Annotated[str, Meta(min_length=1, max_length=16)] | None = None
 
     def __post_init__(self) -> None:
         if (self.format == "binary") != (self.frame is not None):
@@ -72,12 +73,25 @@ class Format(Struct, frozen=True, kw_only=True):
             compile_pattern(self.pattern)
         if self.delimiter in ("\n", "\r", '"'):
             raise ValueError(f"{self.delimiter!r} cannot be the delimiter")
+        self._check_terminator()
         if self.encoding is not None:
             try:
                 "".encode(self.encoding)
                 codecs.getincrementaldecoder(self.encoding)("replace").decode(b"a\xff")
             except (LookupError, UnicodeError):
                 raise ValueError(f'unknown encoding {self.encoding!r}; try "cp1252" or "utf-16"') from None
+
+    def _check_terminator(self) -> None:
+        if self.terminator is None:
+            return
+        if self.format == "binary":
+            raise ValueError("`terminator` is for text; a binary frame's end is `frame.end`")
+        if not self.terminator.isascii() or re.fullmatch(r"(?i)etx|eot|0x\w+|\\.+|[\d.+-]+", self.terminator):
+            raise ValueError(
+                '`terminator` is the ASCII text that ends a reading, such as "\\u0003" for ETX, or ";"'
+            )
+        if self.terminator == self.delimiter:
+            raise ValueError("`terminator` and `delimiter` must differ")
 
     def _check_table(self) -> None:
         given = [key for key in ("data_after", "curves", "blocks") if getattr(self, key)]

@@ -12,6 +12,7 @@ from epagent.ingest.cycles.rows import Run
 from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.decoder import Decoder, Ended, Interrupted, StreamKey
 from epagent.ingest.formats.framing import Stream
+from epagent.ingest.formats.waiting import Waiting
 from epagent.ingest.message import Message, Reason, Refuse, excerpt, place
 from epagent.ingest.paths import topic_matches
 from epagent.ingest.settings import Layout
@@ -41,7 +42,10 @@ class Refusal(NamedTuple):
 
 
 class Intake:
-    """`admits` says whether a monitor has room for a run's machine."""
+    """`admits` says whether a monitor has room for a run's machine.
+
+    `skipped` and `waiting` are those of the Decoder.
+    """
 
     def __init__(
         self,
@@ -55,8 +59,10 @@ class Intake:
         admits: Callable[[str, Run], bool] = lambda monitor, run: True,
         missed: Callable[[Refusal], None] = lambda refusal: None,
         survive: Survive = reraise,
+        skipped: Callable[[str, int], None] = lambda detail, count: None,
+        waiting: Callable[[str, Waiting | None], None] = lambda stream, waiting: None,
     ) -> None:
-        self._layouts, self._refuse = layouts, refuse
+        self._layouts, self._refuse, self._skipped = layouts, refuse, skipped
         self._admits, self._missed, self._survive = admits, missed, survive
         self.book = book or SourceBook()
         self._mappers = {name: Mapper(layout, source, self._unmapped) for name, layout in layouts.items()}
@@ -78,6 +84,8 @@ class Intake:
             signs=Signs(layouts.values()),
             stored=stored,
             survive=self._decoder_failed,
+            skipped=self._count_skipped,
+            waiting=waiting,
         )
         self._listeners: dict[str, list[str]] = {}
         self._message = Message(b"")  # the one being decoded
@@ -203,6 +211,11 @@ class Intake:
     def _undecoded(self, reason: Reason, detail: str, count: int = 1) -> None:
         self._refuse(reason, detail, count)
         self._turn_away(reason, detail, count)
+
+    def _count_skipped(self, detail: str, count: int) -> None:
+        """Sound files have such lines, so they are in the account, but cause no warning and no fault."""
+        self.book.turn_away("skipped", count)
+        self._skipped(detail, count)
 
     def _decoder_failed(self, error: Exception) -> None:
         self._survive(error)

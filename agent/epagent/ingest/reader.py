@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
+from typing import Any
 
 from epagent.ingest.cycles.assembly import Assembler, Cycle
 from epagent.ingest.cycles.cutters import make_assembler
@@ -18,9 +19,13 @@ Found = tuple[str, str, Cycle]  # with its monitor and machine
 
 class CycleReader:
     def __init__(
-        self, formats: Mapping[str, Format], layouts: Mapping[str, Layout], refuse: Callable[..., None]
+        self,
+        formats: Mapping[str, Format],
+        layouts: Mapping[str, Layout],
+        refuse: Callable[..., None],
+        **listeners: Any,
     ) -> None:
-        """`refuse` takes a place, then the arguments of `Refuse`."""
+        """`refuse` takes a place, then the arguments of `Refuse`. The listeners go to each Intake."""
         self._layouts, self._refuse = layouts, refuse
         self._assemblers: dict[tuple[str, str], Assembler] = {}
         self.intakes = {
@@ -29,6 +34,7 @@ class CycleReader:
                 keys,
                 {n: m for n, m in layouts.items() if source in m.sources},
                 partial(refuse, source),
+                **listeners,
             )
             for source, keys in formats.items()
         }

@@ -1,4 +1,4 @@
-"""What shows a row of CSV to be a reading, where a decimal number does not: a tag's name, or hexadecimal."""
+"""What shows a row of CSV to be a reading, where a decimal number does not: a tag, an id, or hexadecimal."""
 
 from collections.abc import Iterable
 
@@ -8,10 +8,14 @@ from epagent.ingest.settings import Field, Layout
 
 
 class Signs:
+    """What the monitors' settings say about a table's columns. `labels` hold ids, recipes and machines."""
+
     def __init__(self, layouts: Iterable[Layout] = ()) -> None:
         self._tags: dict[Field, set[str]] = {}
         self._hexadecimal: set[Field] = set()
+        self.labels: set[Field] = set()
         for layout in layouts:
+            self.labels.update(filter(None, (layout.id_field, layout.recipe, layout.machine)))
             channels = [layout.channel(name) for name in (*layout.channels, *layout.held_labels)]
             if not layout.long:
                 self._hexadecimal.update(c.field for c in channels if c.hex and c.field)

@@ -1,11 +1,13 @@
-"""Keeps the sources' accounts across restarts, and knows whose input keeps being refused."""
+"""Keeps the sources' accounts across restarts, and knows whose input is refused or held up."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 
 from epagent.config.settings import Config
 from epagent.ingest.account import SourceBook, Streak
+from epagent.ingest.formats.waiting import Waiting
 from epagent.ingest.intake import Refusal
-from epagent.ingest.paths import from_origin, is_origin_field
+from epagent.ingest.paths import from_origin, is_origin_field, topic_matches
 from epagent.ingest.values import to_label
 from epagent.monitor import streaks
 from epagent.monitor.monitor import Monitor
@@ -14,6 +16,15 @@ from epagent.store import records
 from epagent.store.state import State
 
 Groups = Mapping[str, Mapping[str, Monitor]]  # by configured monitor and machine
+
+
+@dataclass
+class _Backlog:
+    """The bytes that one stream holds back, and for how long the first of them has waited."""
+
+    waiting: Waiting
+    taken: int  # the source's count when they came
+    seconds: float = 0.0
 
 
 class Accounts:
@@ -26,6 +37,7 @@ class Accounts:
         self.books = self._shelf.items()
         self.concerned: set[str] = set()  # the configured monitors whose problem has come or gone
         self._saved: dict[str, int] = {}
+        self._backlogs: dict[tuple[str, str], _Backlog] = {}  # by source and stream
         for name in records.StoredMonitor.names(state):
             record = records.StoredMonitor(state, name).record.get()
             for source, book in record.source_books.items() if record else ():
@@ -33,7 +45,11 @@ class Accounts:
                     self.books[source] = book
 
     def configure(self, config: Config) -> None:
-        self._config = config
+        for source, stream in list(self._backlogs):
+            if config.sources.get(source) != self._config.sources[source]:
+                self.concerned.update(config.monitors_of(source))
+                del self._backlogs[source, stream]
+        self._config: Config = config
         for source in config.sources:
             book, fed = self.books.setdefault(source, SourceBook()), config.monitors_of(source)
             book.streaks = {key: streak for key, streak in book.streaks.items() if key[0] in fed}
@@ -61,6 +77,23 @@ class Accounts:
         books = ((source, self.books[source]) for source in self._config.sources)
         return {name: SourceAccount(book.received, book.taken, book.refused.copy()) for name, book in books}
 
+    def waiting_bytes(self) -> dict[str, int]:
+        """By source, the bytes that have arrived and are not yet a whole reading. Empty where none wait."""
+        sizes: dict[str, int] = {}
+        for (source, _), backlog in self._backlogs.items():
+            sizes[source] = sizes.get(source, 0) + backlog.waiting.size
+        return sizes
+
+    def note_waiting(self, source: str, stream: str, waiting: Waiting | None) -> None:
+        before = self._backlogs.pop((source, stream), None)
+        if waiting:
+            seconds = (
+                before.seconds if before and waiting.problem and before.waiting.line == waiting.line else 0.0
+            )
+            self._backlogs[source, stream] = _Backlog(waiting, self.books[source].taken, seconds)
+        if before and before.seconds:
+            self.concerned.update(self._overdue(source, before))
+
     def refused(self, source: str, refusal: Refusal) -> None:
         weight = streaks.LINE if refusal.in_stream else streaks.MESSAGE
         if refusal.reason == "missing_field" and not refusal.is_theirs:
@@ -87,6 +120,13 @@ class Accounts:
         for book in self.books.values():
             for streak in book.streaks.values():
                 streak.seconds += seconds
+        for (source, _), backlog in self._backlogs.items():
+            if backlog.waiting.problem:
+                before = self._overdue(source, backlog)
+                # One odd file is no fault while readings come from the others.
+                is_stuck = backlog.taken == self.books[source].taken
+                backlog.seconds = backlog.seconds + seconds if is_stuck else 0.0
+                self.concerned.update(self._overdue(source, backlog) ^ before)
 
     def problem_of(self, monitor: Monitor) -> str:
         for source in monitor.settings.sources:
@@ -96,7 +136,21 @@ class Accounts:
                 )
                 if meant and streak.problem:
                     return streak.problem
+        for (source, _), backlog in self._backlogs.items():
+            if backlog.seconds and monitor.group in self._overdue(source, backlog):
+                machine = self._machine(monitor.group, backlog.waiting.origin)
+                if not machine or self._groups[monitor.group].get(machine) is monitor:
+                    return backlog.waiting.problem
         return ""
+
+    def _overdue(self, source: str, backlog: _Backlog) -> set[str]:
+        """The configured monitors for which these bytes have waited too long."""
+        return {
+            group
+            for group, settings in self._config.monitors_of(source).items()
+            if backlog.seconds >= settings.stale_after
+            and (settings.topic is None or topic_matches(settings.topic, backlog.waiting.origin))
+        }
 
     def _machine(self, group: str, origin: str) -> str:
         """Empty unless the topic or the file's name tells it."""

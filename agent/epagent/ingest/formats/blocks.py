@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from epagent.ingest import capacity
 from epagent.ingest.format_settings import Format
-from epagent.ingest.formats.cells import DELIMITERS, likely_delimiter, settle_decimal, split_cells
+from epagent.ingest.formats.cells import DELIMITERS, likely_delimiter, settle_decimal, split_cells, trimmed
 from epagent.ingest.formats.framing import Stream
 from epagent.ingest.formats.headers import Headers
 from epagent.ingest.formats.properties import lead_of, notes_in
@@ -63,6 +63,9 @@ class BlockParser:
                 self._add(stream, row, number, message.origin)
             elif line.strip(f'"{DELIMITERS}'):
                 self._read_text(stream, line)
+                last = trimmed(split_cells(line, stream.delimiter))[-1:] if stream.after_block else []
+                if stream.block and any(looks_numeric(cell.lstrip("#")) for cell in last):
+                    self._skip(place(message.origin, number), f"{excerpt(line)} is taken for no sample")
 
     def settle(self, stream: Stream, message: Message, *, final: bool) -> Iterator[Columns]:
         if not final:
@@ -89,10 +92,15 @@ class BlockParser:
             if isinstance(field, str) and field not in self._headers.values:
                 stream.coming_notes[field] = list(notes.values())[at]
 
+    def _skip(self, where: str, why: str) -> None:
+        self._refuse("skipped", f"{where}: {why}")
+
     def _add(self, stream: Stream, row: tuple[str, str], number: int, origin: str) -> None:
-        if not stream.block:
-            return
         where = place(origin, number)
+        if not stream.block:  # the block of a variable that nobody watches is like such a column
+            if not stream.preamble_sample:
+                self._skip(where, "no line above this row names a block")
+            return
         if stream.after_block:
             problem = f"text came between this row and the block of {stream.block!r}; check `blocks`"
             self._refuse("unreadable", f"{where}: {problem}")

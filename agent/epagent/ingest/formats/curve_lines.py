@@ -57,8 +57,11 @@ class CurveLineParser:
                     cells = (cell for name in self._settings.curves for cell in record[name][:200])
                     mark = self._settings.decimal or settle_decimal(stream, cells, line)
                     table.decimal = mark or table.decimal
-            elif not stream.has_data:
+                continue
+            if not stream.has_data:
                 stream.header_line = number
+            if _has_numbers(self._curves(split_cells(line, stream.delimiter or likely_delimiter(line)))):
+                self._refuse("skipped", f"{place(message.origin, number)}: {excerpt(line)} is a comment")
         if len(table):
             yield table
 
@@ -69,18 +72,22 @@ class CurveLineParser:
         if not stream.has_data:
             stream.delimiter = self._settings.delimiter or likely_delimiter(line)
         cells = trimmed(split_cells(line, stream.delimiter), len(stream.header))
-        curves = {name: curve_in(cells, *span) for name, span in self._settings.curves.items()}
-        numeric = any(looks_numeric(cell) for curve in curves.values() for cell in curve[:_PROBE])
+        numeric = _has_numbers(curves := self._curves(cells))
         if not stream.has_data and stream.preamble < _PROBE * 20 and (not numeric or self._is_header(cells)):
             stream.header = split_names(line, stream.delimiter)[: capacity.CSV_COLUMNS]
             stream.header_line, stream.preamble_sample = number, excerpt(line)
-            stream.preamble += 1
+            if numeric:
+                self._skip_header(line, where)
+            else:
+                stream.preamble += 1
             return None
         if (
             stream.header
             and cells[:_PROBE] == stream.header[:_PROBE]
             and (not numeric or self._is_header(cells))
         ):
+            if numeric:
+                self._skip_header(line, where)
             return None
         if not numeric:
             self._refuse("unreadable", f"{where}: no numbers in the columns of `curves`: {excerpt(line)}")
@@ -93,6 +100,12 @@ class CurveLineParser:
         record[LINE] = number - stream.header_line
         record.update(curves.items())
         return record
+
+    def _curves(self, cells: list[str]) -> dict[str, list[str]]:
+        return {name: curve_in(cells, *span) for name, span in self._settings.curves.items()}
+
+    def _skip_header(self, line: str, where: str) -> None:
+        self._refuse("skipped", f"{where}: the numbers in {excerpt(line)} are taken for a header")
 
     def _is_header(self, cells: list[str]) -> bool:
         """A header may give the samples' numbers or times in place of names."""
@@ -109,6 +122,10 @@ class CurveLineParser:
                 for start in ((0, 1) if labels else (0,))
             )
         )
+
+
+def _has_numbers(curves: dict[str, list[str]]) -> bool:
+    return any(looks_numeric(cell) for curve in curves.values() for cell in curve[:_PROBE])
 
 
 def curve_in(cells: list[str], first: int, last: int) -> list[str]:

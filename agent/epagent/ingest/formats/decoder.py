@@ -9,12 +9,14 @@ from epagent.ingest.account import Survive, reraise
 from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.binary import BinaryParser
 from epagent.ingest.formats.blocks import BlockParser
+from epagent.ingest.formats.cells import split_cells
 from epagent.ingest.formats.curve_lines import CurveLineParser
 from epagent.ingest.formats.delimited import CsvParser
 from epagent.ingest.formats.framing import LineFramer, Stream
 from epagent.ingest.formats.headers import Headers
 from epagent.ingest.formats.records import RecordParser
-from epagent.ingest.message import Message, Refuse, place
+from epagent.ingest.formats.waiting import Waiting, waiting_in
+from epagent.ingest.message import Message, Reason, Refuse, place
 from epagent.ingest.settings import Field
 from epagent.ingest.signs import Signs
 from epagent.ingest.table import Records, Table
@@ -59,6 +61,9 @@ class Decoder:
 
     With `mark_ends`, every message and file is followed by `Ended`. Without, small messages share a table;
     those from different origins only with `mix_origins`.
+
+    `skipped` is told of lines that may hold readings but are taken for something else, such as a property.
+    Sound files have these too. After each batch, `waiting` is told what each of its streams holds back.
     """
 
     def __init__(
@@ -73,23 +78,25 @@ class Decoder:
         signs: Signs | None = None,
         stored: Callable[[StreamKey], Stream | None] = lambda key: None,
         survive: Survive = reraise,
+        skipped: Callable[[str, int], None] = lambda detail, count: None,
+        waiting: Callable[[str, Waiting | None], None] = lambda stream, waiting: None,
     ) -> None:
-        self._survive = survive
+        self._survive, self._skipped, self._waiting = survive, skipped, waiting
         self._settings, self._refuse, self._mark_ends, self._stored = settings, refuse, mark_ends, stored
         self._mix_origins = mix_origins
         others = [*others, settings.sequence] if settings.sequence else others
         names = [field for field in (*values, *others) if isinstance(field, str)]
-        self._framer = LineFramer(settings.encoding, names, refuse)
+        self._framer = LineFramer(settings.encoding, names, refuse, settings.terminator)
         self._binary = BinaryParser(settings.frame, refuse) if settings.frame else None
         headers = Headers(settings.delimiter, values, others)
-        self._csv = _table_parser(settings, headers, refuse, signs or Signs())
-        self._parser = RecordParser(settings, refuse)
+        self._csv = _table_parser(settings, headers, self._leave_out, signs or Signs())
+        self._parser = RecordParser(settings, self._leave_out)
         self._streams: dict[StreamKey, Stream | None] = {}  # None once it has ended
         self._changed: set[StreamKey] = set()
         self._records = Records(settings.decimal)
 
     def decode(self, messages: Iterable[Message]) -> Iterator[Decoded]:
-        gathered = 0
+        gathered, origins = 0, {}
         for message in messages:
             if gathered >= _TABLE_BYTES:
                 yield from self._flush()
@@ -102,6 +109,7 @@ class Decoder:
                 yield Interrupted(message.lost or "the line was opened again")
             try:
                 if message.stream is not None:
+                    origins[message.stream] = message.origin
                     yield from self._piece(("stream", message.stream), message)
                 elif len(message.data) > capacity.MESSAGE_BYTES:
                     self._refuse(
@@ -115,6 +123,15 @@ class Decoder:
                 yield from self._flush()
                 yield Ended(message.origin)
         yield from self._flush()
+        for key, origin in origins.items():
+            stream = self._streams.get(("stream", key))
+            self._waiting(key, waiting_in(stream, origin, self._settings) if stream else None)
+
+    def _leave_out(self, reason: Reason, detail: str, count: int = 1) -> None:
+        if reason == "skipped":
+            self._skipped(detail, count)
+        else:
+            self._refuse(reason, detail, count)
 
     def save(self) -> dict[StreamKey, Stream | None]:
         """What changed since the last call. It must be stored before more is decoded."""
@@ -151,7 +168,7 @@ class Decoder:
             stream.header, stream.delimiter = earlier.header, earlier.delimiter
             stream.decimal = earlier.decimal
         if message.opening:
-            if stream.tail.strip() or stream.held:
+            if (left := waiting_in(stream, message.origin, self._settings)) and left.may_be_reading:
                 self._refuse("unreadable", f"{message.origin}: the line closed in the middle of a reading")
             stream.rejoin(mid_line=message.opening == "busy")
             stream.live = True
@@ -172,12 +189,15 @@ class Decoder:
         yield from self._parse(stream, text[start:], message, final=final)
         if self._csv:
             yield from map(self._sequenced, self._csv.settle(stream, message, final=final))
-        if message.ending == "idle" and stream.tail:
+        if message.ending == "idle" and stream.tail and not (stream.skipping or self._settings.terminator):
             line = self._framer.decode(stream, stream.tail).lstrip("\ufeff")
             if (self._csv or self._parser).is_complete(stream, line):
                 yield from self._parse(stream, f"{line}\n", message, final=False)
                 stream.line -= 1  # its line end is still to come
-                stream.tail, stream.skipping = b"", True
+                stream.tail, stream.unended_pieces = b"", 0
+                if self._csv:  # cells that nobody uses may follow; after JSON, the next document may
+                    stream.skipping = True
+                    stream.spare_cells = len(stream.header) - len(split_cells(line, stream.delimiter))
 
     def _parse(self, stream: Stream, text: str, message: Message, *, final: bool) -> Iterator[Decoded]:
         if (skip := self._settings.skip_lines - stream.line) > 0:

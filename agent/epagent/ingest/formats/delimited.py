@@ -16,7 +16,14 @@ from epagent.ingest.formats.cells import (
 )
 from epagent.ingest.formats.framing import Stream
 from epagent.ingest.formats.headers import Headers
-from epagent.ingest.formats.properties import Sieve, first_cell, is_end_mark, lead_of, notes_in
+from epagent.ingest.formats.properties import (
+    Sieve,
+    first_cell,
+    is_end_mark,
+    is_failed_reading,
+    lead_of,
+    notes_in,
+)
 from epagent.ingest.message import Message, Reason, Refuse, excerpt, place
 from epagent.ingest.signs import Signs
 from epagent.ingest.table import Columns
@@ -31,6 +38,8 @@ _SEPARATOR_NOTE = re.compile(r'"?sep=(.)"?')
 
 
 class CsvParser:
+    """Reads a table with a row for each reading. A line that may hold one is taken or counted."""
+
     def __init__(self, settings: Format, headers: Headers, refuse: Refuse, signs: Signs) -> None:
         self._settings, self._headers, self._report, self._signs = settings, headers, refuse, signs
         self._refusals = 0
@@ -41,6 +50,7 @@ class CsvParser:
             lambda stream, line: self._is_mark(line) or self._headers.find(stream, line) is not None,
             self._line_has_number,
             self._uses_first_column,
+            self._is_labelled_row,
             needs_header=self._needs_header,
         )
 
@@ -48,6 +58,15 @@ class CsvParser:
         if not stream.header:  # hexadecimal may begin with letters, as a property does
             return any(field in self._signs.fields for field in (1, *self._settings.columns[:1]))
         return 0 in self._places(stream.header).values()
+
+    def _is_labelled_row(self, stream: Stream, line: str) -> bool:
+        """Whether it is a full row that begins with an id, a recipe or a machine, which may be any word."""
+        places, cells = self._places(stream.header), split_cells(line, stream.delimiter)
+        return (
+            any(places.get(field) == 0 for field in self._signs.labels)
+            and len(trimmed(cells, len(stream.header))) == len(stream.header)
+            and self._has_number(stream, cells)
+        )
 
     def is_complete(self, stream: Stream, line: str) -> bool:
         """Whether a line that has not ended already has every cell that is used, in full."""
@@ -77,6 +96,8 @@ class CsvParser:
             yield from self._read(stream, self._sieve.finish(stream, final=final), message)
         if stream.preamble > stream.preamble_refused and (final or trickles):
             self._refuse_preamble(stream, message.origin, final=final)
+        if final:
+            self._count_skipped(stream, message.origin)
 
     def _read(
         self, stream: Stream, lines: Iterable[tuple[int, str, bool]], message: Message
@@ -99,15 +120,44 @@ class CsvParser:
                 rows, numbers = [], []
                 stream.delimiter, stream.header = header
                 stream.has_data, stream.header_problem = False, ""
-                stream.end_preamble()
+                self._end_preamble(stream, message.origin)
             else:
                 self._take_notes(stream, line)
-                counts = not stream.has_data and stream.section != "past" and refusals == self._refusals
-                if counts and has_text(line):
-                    stream.preamble_since = stream.preamble_since or message.arrived
-                    stream.preamble += 1
-                    stream.preamble_sample = excerpt(line)
+                if refusals == self._refusals:
+                    self._pass_over(stream, line, number, message)
         yield from self._table(stream, rows, numbers, message)
+
+    def _pass_over(self, stream: Stream, line: str, number: int, message: Message) -> None:
+        """Every line that is no row, no header and no error ends here."""
+        may_be_reading = self._may_be_reading(stream, line)
+        if not stream.has_data and stream.section != "past" and has_text(line):
+            stream.preamble_since = stream.preamble_since or message.arrived
+            stream.preamble += 1
+            stream.preamble_sample = excerpt(line)
+            stream.preamble_rows += may_be_reading  # they are counted once it is known to be a preamble
+        elif may_be_reading:
+            self._report(
+                "skipped", f"{place(message.origin, number)}: {excerpt(line)} is taken for no sample"
+            )
+
+    def _may_be_reading(self, stream: Stream, line: str) -> bool:
+        if not stream.header:
+            return not is_comment(line) and _is_numbers(line)
+        cells, places = split_cells(line, stream.delimiter), self._places(stream.header)
+        watched = [cells[places[f]] for f in self._values if places.get(f, len(cells)) < len(cells)]
+        return self._has_sign(stream, cells) or any(
+            looks_numeric(cell.lstrip("#")) or (is_failed_reading(cell) and not is_comment(cell))
+            for cell in watched
+        )
+
+    def _end_preamble(self, stream: Stream, origin: str) -> None:
+        self._count_skipped(stream, origin)
+        stream.end_preamble()
+
+    def _count_skipped(self, stream: Stream, origin: str) -> None:
+        count, stream.preamble_rows = stream.preamble_rows, 0
+        if count:
+            self._report("skipped", f"{origin}: numbers above the samples are taken for a preamble", count)
 
     def _is_mark(self, line: str) -> bool:
         mark = self._settings.data_after
@@ -147,7 +197,7 @@ class CsvParser:
         if stream.preamble <= most:
             return
         count, stream.preamble_refused = stream.preamble - stream.preamble_refused, stream.preamble
-        where = place(origin, stream.line)
+        where, stream.preamble_rows = place(origin, stream.line), 0
         if self._settings.data_after and not stream.section:
             problem = f"no line begins with {self._settings.data_after!r}; check `data_after`"
             self._refuse("no_header", f"{origin}: {problem}", count)
@@ -240,7 +290,7 @@ class CsvParser:
         if (
             self._labels
             and lead_of(first_cell(line, stream.delimiter)) == "word"
-            and not (len(cells) == width and self._has_sign(stream, cells))
+            and (len(cells) != width or self._begins_with_note(stream, cells))
             and self._take_notes(stream, line)
         ):
             return None
@@ -257,10 +307,15 @@ class CsvParser:
             if not stream.has_data or (stream.lead == "word" and not cells[0]):
                 stream.lead = lead_of(cells[0].strip())
             stream.has_data = True
-            stream.end_preamble()
+            self._end_preamble(stream, origin)
             return cells + [""] * (width - len(cells))
         self._refuse("unreadable", f"{place(origin, number)}: {problem}: {excerpt(line)}")
         return None
+
+    def _begins_with_note(self, stream: Stream, cells: Sequence[str]) -> bool:
+        """A note in a later cell, such as "Program: 5" in a column of remarks, leaves a full row a row."""
+        names = list(notes_in(f"{cells[0]}\t0", "\t"))
+        return bool(self._places(names)) and not self._has_sign(stream, cells)
 
     def _belongs_between_tables(self, stream: Stream, line: str) -> bool:
         return is_end_mark(line) or bool(self._headers.find(stream, line)) or self._take_notes(stream, line)
@@ -308,7 +363,7 @@ class CsvParser:
 
     def _count_stray(self, stream: Stream, line: str, where: str) -> None:
         """Numbers below text may be a section before the table. With no text above, they lack a header."""
-        if _count_numbers(line) < 2 and not looks_numeric(line):
+        if not _is_numbers(line):
             if has_text(line) and not stream.strays:
                 stream.above_strays = line[:200]
             return
@@ -317,6 +372,7 @@ class CsvParser:
             return
         if stream.strays == _STRAYS:
             stream.preamble = max(stream.preamble_refused, stream.preamble - (_STRAYS - 1))
+            stream.preamble_rows = 0
         detail = stream.header_problem or f"{where}: {self._headers.why_none(stream)}"
         self._refuse("no_header", detail, _STRAYS if stream.strays == _STRAYS else 1)
 
@@ -340,8 +396,10 @@ class CsvParser:
         return table
 
 
-def _count_numbers(line: str) -> int:
-    return max(sum(map(looks_numeric, split_cells(line[:400], delimiter))) for delimiter in DELIMITERS)
+def _is_numbers(line: str) -> bool:
+    """Whether a line that no header explains is one number, or holds several."""
+    counts = (sum(map(looks_numeric, split_cells(line[:400], delimiter))) for delimiter in DELIMITERS)
+    return looks_numeric(line) or max(counts) > 1
 
 
 def _has_word(cells: list[str]) -> bool:

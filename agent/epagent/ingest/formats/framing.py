@@ -1,7 +1,9 @@
 """Turns bytes, cut anywhere and in any usual encoding, into whole lines of text."""
 
 import codecs
+import json
 import re
+from collections import Counter
 from collections.abc import Collection
 from typing import Literal
 
@@ -35,6 +37,10 @@ _CONTROLS = bytes(set(range(32)) - set(b"\t\n"))
 _CONTROL = re.compile(f"[{re.escape(_CONTROLS.decode())}]")
 _PADDING = "\0\x02\x03\x0c\x1a\ufeff"
 _NOISE_SAMPLE = 1024
+_STX = b"\x02"
+_FRAME_END = re.compile(rb"(?<=[!-~])[ ]*+([\0\x03\x04\x0c\x17\x1e])(?!\1)")  # as devices end their readings
+_UNENDED_FRAMES = 30  # so many in one line show that no line end will come
+_CHECKSUM_BYTES = 2
 
 
 class Stream(msgspec.Struct, omit_defaults=True):
@@ -45,7 +51,10 @@ class Stream(msgspec.Struct, omit_defaults=True):
     undecoded: bytes = b""
     tail: bytes = b""  # the unfinished line or frame
     after_cr: bool = False
-    skipping: bool = False  # up to the next line end
+    skipping: bool = False  # the unfinished line has been taken or refused already
+    spare_cells: int | None = None  # how many more cells it may have, if it was taken as a row
+    has_stx: bool = False  # frames begin with STX
+    unended_pieces: int = 0  # how many pieces have come since the last line end
     cut_line: int = 0  # the number of a line that may have lost its beginning
     line: int = 0
     held: list[str] = []  # the lines so far of a record that spans several
@@ -60,6 +69,7 @@ class Stream(msgspec.Struct, omit_defaults=True):
     preamble: int = 0  # lines of text that no row or header has followed yet
     preamble_since: float = 0.0
     preamble_refused: int = 0
+    preamble_rows: int = 0  # those of them that may be readings, and are not counted yet
     preamble_sample: str = ""
     sequence: int | None = None
     above_strays: str = ""  # the latest line of text above them
@@ -76,7 +86,7 @@ class Stream(msgspec.Struct, omit_defaults=True):
 
     def rejoin(self, *, mid_line: bool) -> None:
         self.undecoded = self.tail = b""
-        self.skipping = False
+        self.skipping, self.spare_cells, self.has_stx, self.unended_pieces = False, None, False, 0
         self.cut_line = self.line + 1 if mid_line else 0
         self.release()
 
@@ -111,31 +121,86 @@ def decode_file(data: bytes) -> str:
     return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def frame_end_in(data: bytes) -> tuple[str, int]:
+    """The control character that most often follows text, as ETX does, and how often."""
+    found = Counter(_FRAME_END.findall(data)).most_common(1)
+    return (found[0][0].decode(), found[0][1]) if found else ("", 0)
+
+
+def terminator_hint(data: bytes) -> str:
+    """The remedy for readings that end in something else than a line end."""
+    if mark := frame_end_in(data[-_NOISE_SAMPLE:])[0]:
+        return f"set terminator = {json.dumps(mark)} for the source"
+    return "set the source's `terminator` to what ends a reading"
+
+
 class LineFramer:
-    def __init__(self, encoding: str | None, names: Collection[str], refuse: Refuse) -> None:
+    """Cuts a stream at its line ends, or at the configured terminator."""
+
+    def __init__(
+        self, encoding: str | None, names: Collection[str], refuse: Refuse, terminator: str | None = None
+    ) -> None:
+        self._terminator = (terminator or "").encode()
         self._encoding = codecs.lookup(encoding).name if encoding else ""
         self._foreign_names = [name.casefold() for name in names if not name.isascii()]
         self._refuse = refuse
 
     def lines(self, stream: Stream, message: Message, *, final: bool) -> str:
         """The lines that this message completes, each ending in a line feed. Noise becomes an empty line."""
-        data = self._unwiden(stream, message, final)
+        data, unfinished = self._unwiden(stream, message, final), b""
+        if self._terminator:
+            data, unfinished = self._frames_as_lines(stream, stream.tail + data, message.origin, final)
+            stream.tail = b""
         if stream.after_cr and data:
             data, stream.after_cr = data.removeprefix(b"\n"), False
         if b"\r" in data:
             stream.after_cr = data.endswith(b"\r")
             data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        if stream.skipping:
-            _, line_end, rest = data.partition(b"\n")
-            data, stream.skipping = line_end + rest, not line_end
         end = len(data) if final else data.rfind(b"\n") + 1
         if end or final:
-            data, stream.tail = stream.tail + data[:end], data[end:]
+            data, stream.tail, stream.unended_pieces = stream.tail + data[:end], data[end:], 0
+            if stream.skipping:
+                data = self._without_first_line(stream, data, message.origin)
         else:
             data, stream.tail = b"", stream.tail + data
+        stream.tail += unfinished
+        stream.unended_pieces += bool(stream.tail and message.data)
         text = self._clean(stream, message, data) if data else ""
-        self._bound_tail(stream, place(message.origin, stream.line + text.count("\n") + 1))
+        if stream.tail:
+            self._bound_tail(stream, place(message.origin, stream.line + text.count("\n") + 1))
         return text
+
+    def _frames_as_lines(self, stream: Stream, data: bytes, origin: str, final: bool) -> tuple[bytes, bytes]:
+        """The whole frames, each with a line end, and the rest. A checksum between frames is left out."""
+        *frames, rest = data.split(self._terminator)
+        if final and not stream.has_stx and _STX not in data:
+            frames, rest = [*frames, rest] if rest else frames, b""
+        lines = []
+        for frame in frames:
+            before, stx, body = frame.rpartition(_STX)
+            if not stx and stream.has_stx:
+                before, body = body, b""
+            stream.has_stx |= bool(stx)
+            self._refuse_unframed(before, origin)
+            lines.append(body.rstrip(b"\r\n") + b"\n")
+        if final:
+            self._refuse_unframed(rest, origin)
+        return b"".join(lines), b"" if final else rest
+
+    def _refuse_unframed(self, data: bytes, origin: str) -> None:
+        if len(data.strip()) > _CHECKSUM_BYTES or _STX in data[:-1]:
+            problem = f"{excerpt(data.decode(errors='replace'))} lacks its STX or its `terminator`"
+            self._refuse("unreadable", f"{origin}: {problem}")
+
+    def _without_first_line(self, stream: Stream, data: bytes, origin: str) -> bytes:
+        rest, line_end, others = data.partition(b"\n")
+        if stream.spare_cells is not None:
+            text = self.decode(stream, rest).rstrip(f"{stream.delimiter} ")
+            if text.count(stream.delimiter) > stream.spare_cells:
+                problem = f"{excerpt(text)} follows a whole row with no line end between them"
+                self._refuse("unreadable", f"{place(origin, stream.line + 1)}: {problem}")
+        stream.skipping, stream.spare_cells = False, None
+        return line_end + others
 
     def decode(self, stream: Stream, data: bytes) -> str:
         if stream.codec != "utf-8" and not _is_wide(stream.codec):
@@ -185,7 +250,7 @@ class LineFramer:
                 self._refuse_long_line(where)
                 lines[at] = ""
             elif _CONTROL.search(line):
-                self._refuse("noise", f"{where}: {excerpt(line)} is not text; {NOISE_HINT}")
+                self._refuse("noise", f"{where}: {excerpt(line)} is not text; {_noise_hint(line)}")
                 lines[at] = ""
         return "\n".join(lines)
 
@@ -194,12 +259,27 @@ class LineFramer:
             self._refuse_long_line(where)
         elif len(stream.tail) > _NOISE_SAMPLE and _is_noise(stream.tail[-_NOISE_SAMPLE:]):
             self._refuse("noise", f"{where}: no line end in {len(stream.tail)} bytes; {NOISE_HINT}")
+        elif not self._terminator and (frames := _unended_frames(stream.tail)):
+            problem = f"{frames} readings came with no line end; {terminator_hint(stream.tail)}"
+            self._refuse("unreadable", f"{where}: {problem}", frames)
         else:
             return
-        stream.tail, stream.skipping = b"", True
+        stream.tail, stream.skipping, stream.spare_cells = b"", True, None
 
     def _refuse_long_line(self, where: str) -> None:
         self._refuse("too_large", f"{where}: the line is longer than {capacity.MESSAGE_BYTES} bytes")
+
+
+def _unended_frames(tail: bytes) -> int:
+    """How many readings the unfinished line holds, once they are too many for a mishap."""
+    recent = tail[-_UNENDED_FRAMES * _NOISE_SAMPLE :]
+    if _count_controls(recent) < _UNENDED_FRAMES or frame_end_in(recent)[1] < _UNENDED_FRAMES:
+        return 0
+    return frame_end_in(tail)[1]
+
+
+def _noise_hint(line: str) -> str:
+    return terminator_hint(line.encode()) if "\x03\x02" in line else NOISE_HINT
 
 
 def _is_wide(codec: str) -> bool:

@@ -38,6 +38,9 @@ class Headers:
             names = split_names(line, delimiter)
             if len(names) > capacity.CSV_COLUMNS:
                 continue
+            may_be_prose = line.startswith("#") or (delimiter == " " != stream.delimiter)
+            if stream.has_data and may_be_prose and not set(stream.header) <= set(names):
+                continue  # a remark among the rows, such as "force too high"
             places = self._find_places(tuple(names))
             named = [field for field in self.values if isinstance(field, str) and field in places]
             if named and len(places) >= most and not (len(places) == 1 and any(map(looks_numeric, names))):

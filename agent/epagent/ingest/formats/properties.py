@@ -1,7 +1,8 @@
 """The lines around a table that are no samples: channel properties, a preamble's notes and end marks.
 
 A row such as "Offset;0;0" has numbers where the samples are. Only the lines after it show whether it is a
-sample with a label, so a run of such rows is held until they come.
+sample with a label, so a run of such rows is held until they come. Once data has begun, a full row is data,
+unless it belongs to the next segment's preamble or is a total below the table.
 """
 
 import re
@@ -21,6 +22,8 @@ _PROPERTY = re.compile(
     r"interval|delta|increment|channels?|type|size|length|count|points|resolution|[xt]0|"
     r"min(imum)?|max(imum)?|mean|average|sum|total|einheit|faktor|kanal|mittelwert)(?![a-z])"
 )
+_TOTAL = re.compile(r"(?i)\W*(min(imum)?|max(imum)?|mean|average|sum|total|count|mittelwert)\W*")
+_SERIAL_NUMBER = re.compile(r"\S*\d\d")  # such as SAMPLE-1031
 _END_MARK = re.compile(r"(?i)[\W_]*(end|ende|eof|eod)([ _](of[ _])?(data|file|log|record|table))?[\W_]*")
 _NOTE = re.compile(r"([^:=]{1,200})[:=](.*)")
 
@@ -31,6 +34,11 @@ def is_end_mark(line: str) -> bool:
 
 def names_a_property(word: str) -> bool:
     return bool(_PROPERTY.search(word))
+
+
+def is_failed_reading(cell: str) -> bool:
+    """Whether the cell is what a program writes for a number that it lacks, such as NaN."""
+    return bool(_NO_READING.fullmatch(cell.strip()))
 
 
 def first_cell(line: str, delimiter: str) -> str:
@@ -47,7 +55,8 @@ def lead_of(cell: str) -> Lead:
     is_word = cell.lstrip("*[<(_").isalpha() or (
         cell.lstrip("*[<(_")[:1].isalpha() and (sum(map(str.isdigit, cell)) < 2 or names_a_property(cell))
     )
-    return "word" if is_word and not _NO_READING.fullmatch(cell) else "number"
+    is_value = _NO_READING.fullmatch(cell) or _SERIAL_NUMBER.fullmatch(cell)
+    return "word" if is_word and not is_value else "number"
 
 
 def notes_in(line: str, delimiters: str) -> dict[str, str]:
@@ -73,10 +82,11 @@ class Sieve:
         is_header: Callable[[Stream, str], bool],
         has_number: Callable[[Stream, str], bool],
         uses_first_column: Callable[[Stream], bool],
+        is_labelled_row: Callable[[Stream, str], bool],
         *,
         needs_header: bool,
     ) -> None:
-        self._needs_header = needs_header
+        self._needs_header, self._is_labelled_row = needs_header, is_labelled_row
         self._is_header, self._has_number, self._uses_first = is_header, has_number, uses_first_column
 
     def sift(self, stream: Stream, lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str, bool]]:
@@ -94,6 +104,8 @@ class Sieve:
                 yield number, line, False
             elif lead != "word" and has_text(line) and self._has_number(stream, line):
                 yield from self._release(stream, lead)
+                yield number, line, False
+            elif stream.has_data and not stream.doubtful and self._is_labelled_row(stream, line):
                 yield number, line, False
             elif lead == "word" and self._repeats(stream, line):
                 yield from self._release_before_labels(stream, cell)
@@ -134,13 +146,18 @@ class Sieve:
         if ending == "word" or not (words := self._words(stream)):
             return False
         known = sum(map(names_a_property, words))
+        has_text_line = any(
+            has_text(line) and not self._has_number(stream, line) for _, line in stream.doubtful
+        )
         if ending == "header":
             return known > 0 or (stream.lead == "number" and len(words) > 1)
+        if stream.has_data and stream.lead == "number":
+            kinds = {found[0].lower() for word in words if (found := _PROPERTY.search(word))}
+            are_totals = ending == "end" and all(map(_TOTAL.fullmatch, words))
+            return len(kinds) + has_text_line > 1 or are_totals
         if "number" in (ending, stream.lead):
             return known > 0 or (len(words) > 1 and not stream.has_data and not self._uses_first(stream))
         if ending == "label":
             return known == len(words) > 1
         # Settings beside the samples leave no line without a sample.
-        return known > 1 and any(
-            has_text(line) and not self._has_number(stream, line) for _, line in stream.doubtful
-        )
+        return known > 1 and has_text_line

@@ -20,6 +20,11 @@ _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _NOT_BRACKETS = re.compile(r"[^\[\]{}]+")
 _OPENS_LIST = re.compile(r"\[\s*($|[\[{])")
 _PAIR = re.compile(r'(?<![^\s,;|&])([^\s=,;|&]++)\s*+=[ ]*+(?:"([^"]*+)"|((?:[^\s,;|&=]|,(?=\d))*+)(?!=))')
+_EXPECTED = {
+    "number": "a number",
+    "keyvalue": "key=value pairs",
+    "text": "label:value or a number; else set `pattern`",
+}
 
 Numbered = Iterator[tuple[int, list[Any]]]  # a line number, and the records of what begins there
 
@@ -78,39 +83,34 @@ class RecordParser:
                 yield from self._json_line(stream, line, origin, number)
             elif number == stream.cut_line and line:
                 self._refuse("unreadable", f"{place(origin, number)}: joined in the middle of this line")
-            elif self._kind == "text":
-                yield from self._text_line(line, origin, number)
-            elif line.strip() and not line.startswith("#"):
+            elif line.startswith("#") and not (self._has_pattern and self._text.record(line)):
+                if self._record(line.lstrip("#")):
+                    self._refuse("skipped", f"{place(origin, number)}: {excerpt(line)} is a comment")
+            elif line.strip():
                 yield from self._plain_line(line, origin, number)
         if final and stream.held:
             start = first + text.count("\n") - len(stream.held)
             yield from self._document("\n".join(stream.release()), origin, start)
 
-    def _text_line(self, line: str, origin: str, number: int) -> Numbered:
-        is_comment = line.startswith("#")
-        if not line.strip() or (is_comment and not self._has_pattern):
-            return
-        if len(line) > capacity.TEXT_LINE:
-            self._refuse("too_large", f"{place(origin, number)}: longer than {capacity.TEXT_LINE} characters")
-        elif record := self._text.record(line):
-            yield number, [record]
-        elif not self._has_pattern:
-            self._unreadable(line, "expected label:value or a number; else set `pattern`", origin, number)
-        elif not is_comment:
-            self._unreadable(line, "`pattern` does not match the whole line", origin, number)
-
     def _plain_line(self, line: str, origin: str, number: int) -> Numbered:
+        if self._kind == "text" and len(line) > capacity.TEXT_LINE:
+            self._refuse("too_large", f"{place(origin, number)}: longer than {capacity.TEXT_LINE} characters")
+        elif record := self._record(line):
+            yield number, [record]
+        elif self._has_pattern:
+            self._unreadable(line, "`pattern` does not match the whole line", origin, number)
+        else:
+            self._unreadable(line, f"expected {_EXPECTED[self._kind]}", origin, number)
+
+    def _record(self, line: str) -> dict[str, str]:
+        """Empty if the line cannot be read."""
+        if self._kind == "text":
+            return self._text.record(line)
         if self._kind == "number":
             word = line.strip().strip('"')
             readable = looks_numeric(word) or word.lower() in ("true", "false", "on", "off", "nan")
-            record = {"value": word} if readable else {}
-        else:
-            record = {key: quoted or bare for key, quoted, bare in _PAIR.findall(line)}
-        if record:
-            yield number, [record]
-        else:
-            wanted = "a number" if self._kind == "number" else "key=value pairs"
-            self._unreadable(line, f"expected {wanted}", origin, number)
+            return {"value": word} if readable else {}
+        return {key: quoted or bare for key, quoted, bare in _PAIR.findall(line)}
 
     def _json_line(self, stream: Stream, line: str, origin: str, number: int) -> Numbered:
         if stream.held and line.startswith("{") and self._stands_alone(stream):

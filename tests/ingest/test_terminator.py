@@ -1,0 +1,81 @@
+"""Readings that end in something else than a line end, and bytes that wait for one."""
+
+import msgspec
+import pytest
+
+from epagent.ingest.format_settings import Format
+from epagent.plugin import Message
+
+VALUE = 'sensors = ["value"]'
+ETX = 'terminator = "\\u0003"'
+CONFIG = """
+[agent]
+name = "a"
+[sources.arm]
+type = "serial"
+port = "loop://"
+{}
+[monitors.grasp]
+sources = ["arm"]
+sensors = ["value"]
+samples = 3
+cycle = {{ by = "count" }}
+"""
+
+
+@pytest.mark.parametrize("step", [1, 1000])
+@pytest.mark.parametrize(
+    ("source", "text"),
+    [
+        (f'format = "number"\n{ETX}', "\x021.5\x03\x022\x03\x0230\x03"),
+        (f'format = "number"\n{ETX}', "\x021.5\r\n\x03\x022\r\n\x03\x0230\r\n\x03"),
+        (f'format = "number"\n{ETX}', "\x021.5\x037\x022\x03\x02\x0230\x03\x03"),  # a checksum byte
+        (f'format = "number"\n{ETX}', "\x021.5\x0341\r\n\x022\x034A\r\n\x0230\x0317\r\n"),
+        ('format = "number"\nterminator = ";"', "1.5;2;30"),
+        ('format = "csv"\nterminator = "<END>"', "n,value<END>1,1.5<END>2,2<END>3,30<END>"),
+        ('terminator = "\\u0000"', '{"value": 1.5}\0{"value":\n2}\0{"value": 30}\0'),
+    ],
+)
+def test_frames_read_alike_however_they_are_cut_and_restarted(line, source, text, step):
+    found = line(VALUE, source)
+    for at in range(0, len(text), step):
+        found.stream(text[at : at + step]).stream("", ending="idle").restart()
+    assert (found.read("").results, found.details) == ([[[1.5, 2, 30]]], "")
+
+
+@pytest.mark.parametrize("damaged", ["\x0299", "999\x03"])
+def test_a_frame_that_lacks_an_end_or_a_start_is_refused(line, damaged):
+    found = line(VALUE, f'format = "number"\n{ETX}').read(f"\x021\x03{damaged}\x022\x03\x023\x03\x024")
+    assert (found.results, found.refused) == ([[[1, 2, 3]]], {"unreadable": 2})
+
+
+@pytest.mark.parametrize("terminator", ["ETX", "0x03", "\\x03", "3", "§"])
+def test_a_terminator_that_is_only_named_is_refused(terminator):
+    with pytest.raises(msgspec.ValidationError, match="for ETX"):
+        msgspec.convert({"terminator": terminator}, Format)
+
+
+def test_json_with_pauses_and_no_line_ends_is_read(line):
+    found = line(VALUE)
+    for value in (1, 2, 3):
+        found.stream(f'{{"value": {value}}}').stream("", ending="idle")
+    assert (found.results, found.details) == ([[[1, 2, 3]]], "")
+
+
+def test_a_row_that_runs_into_one_that_was_taken_is_counted(line):
+    found = line(VALUE, 'format = "csv"').stream("value,state\n1,ok\n2,ok").stream("", ending="idle")
+    assert found.stream("9,ok\n3,ok\n").refused == {"unreadable": 1}
+
+
+def port(*pieces, **fields):
+    return [Message(piece, "tty", "port", **fields) for piece in pieces]
+
+
+def test_frames_with_no_terminator_set_are_counted_and_a_fault(make_gateway):
+    gateway = make_gateway(CONFIG.format('format = "number"'))
+    gateway.deliver(port(b"", opening="quiet") + port(*[b"\x0212.5\x03" * 10] * 300))
+    assert gateway.command("status")["health"]["accounts"]["arm"]["refused"] == {"unreadable": 3000}
+    assert gateway.state()["state"] == "fault" and f"set {ETX}" in gateway.state()["reason"]
+    gateway.restart('"number"', f'"number"\n{ETX}')
+    gateway.deliver(port(b"", opening="quiet") + port(b"\x0212.5\x03" * 3))
+    assert (gateway.state()["state"], gateway.state()["cycles"]) == ("learning", 1)
