@@ -4,7 +4,6 @@ import gzip
 import json
 import os
 import random
-import shutil
 import sqlite3
 from contextlib import closing
 from types import SimpleNamespace
@@ -18,6 +17,7 @@ from epagent.store.records import StoredMonitor
 from epagent.store.seal import seal
 from tests.released import RELEASES
 from tests.support import PATIENCE
+from tests.support.backups import restore
 from tests.support.cell import LEARN, Cell, config, script_of
 from tests.support.gateway import Gateway
 
@@ -104,8 +104,7 @@ def zero_part(database, table, where, column="value"):
 def take_way_back(gateway, way, robot, made, cell):
     monitor = f"grasp:{robot}"
     if way == "restore":
-        shutil.copy(made.backup, gateway.engine.folder.restoring)
-        gateway.command("restore")
+        restore(gateway, made.backup)
     elif way == "import":
         gateway.command("import", monitor=monitor, baseline=made.exported[robot], keep_faults=True)
     elif way == "rollback":
@@ -263,10 +262,10 @@ def test_a_stale_index_page_costs_nothing(made, database, make_gateway, index):
     assert gateway.query(rows) == [(2 * LEARN + 8,)] and judge(gateway, made.rest) == "."
 
 
-def test_a_backup_with_a_stale_index_restores(made, make_gateway):
+def test_a_backup_with_a_stale_index_restores(made, make_gateway, tmp_path):
     gateway = make_gateway(CONFIG)
-    gateway.engine.folder.restoring.write_bytes(with_stale_index(made, "sqlite_autoindex_baselines_1"))
-    gateway.command("restore")
+    (tmp_path / "stale.db").write_bytes(with_stale_index(made, "sqlite_autoindex_baselines_1"))
+    restore(gateway, tmp_path / "stale.db")
     assert gateway.state("grasp:a")["lessons"] == 2
 
 

@@ -6,8 +6,9 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from epagent.store import backup, history, schema
+from epagent.store import history, schema
 from epagent.store.history import Search
+from epagent.store.restoring import stage
 from tests.support.past import START, Past
 
 LIMIT = 1_000_000
@@ -150,10 +151,12 @@ def test_a_full_backup_of_an_earlier_format_is_restored_whole(past, tmp_path):
     fill(past, 300)
     path = as_format_2(past, tmp_path / "earlier") / "state.db"
     with closing(Past(tmp_path / "new")) as restored:
-        restored.limit(past.database.history.end)
-        assert backup.prepare(path) == []
-        backup.merge(restored.connection, path)
-        restored.database.history.look_again(restored.connection)
+        limit = past.database.history.end
+        with stage(restored.folder, path, limit) as staged:
+            assert staged.warnings == []
+            restored.database.replace_with(restored.folder.restoring / "ready.db")
+        restored.reopen()
+        restored.limit(limit)
         restored.settle()
         assert everything(restored) == everything(past)
 

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 from epagent.demo.robot import SENSORS
-from epagent.store import backup, history
+from epagent.store import history
 from epagent.store.folder import connect
 from epagent.store.history import SPANS, Search, Spread
+from tests.support.backups import back_up, restore
 from tests.support.cell import LEARN, config
 from tests.support.past import START, Past
 
@@ -125,21 +126,20 @@ def test_lessons_and_baselines_are_marked(learned, cell):
     ]
 
 
-def test_a_restore_counts_nothing_twice_and_finds_all(learned, cell):
+def test_a_restore_counts_nothing_twice_and_finds_all(learned, cell, tmp_path):
     gateway = learned()
-    read(gateway, lambda connection: backup.copy(connection, gateway.engine.folder.restoring))
+    backup = back_up(gateway, tmp_path / "backup.db")
     gateway.send(cell.readings(".X"))
-    gateway.command("restore")
+    restore(gateway, backup)
     gateway.send(cell.readings("."))
     found = read(gateway, lambda connection: history.search(connection, Search("grasp"), 50).verdicts)
     assert [verdict.cycle for verdict in found[::-1]] == [str(n) for n in range(1, LEARN + 4)]
     assert cycles_in(month(gateway)) == LEARN + 3 and len(marks(gateway)) == 1
 
 
-def test_a_new_gateway_gets_the_trends_of_a_backup(learned, make_gateway):
+def test_a_new_gateway_gets_the_trends_of_a_backup(learned, make_gateway, tmp_path):
     old, new = learned(), make_gateway(config(), "new")
-    read(old, lambda connection: backup.copy(connection, new.engine.folder.restoring))
-    new.command("restore")
+    restore(new, back_up(old, tmp_path / "backup.db"))
     assert (month(new), marks(new)) == (month(old), marks(old)) and cycles_in(month(new)) == LEARN
 
 

@@ -1,16 +1,21 @@
 """`backup` and `restore`."""
 
 import argparse
-import shutil
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from epagent.cli.client import as_owner_of, reading_state, report, send
 from epagent.cli.common import add_config, add_json, config_of
 from epagent.cli.failure import USAGE, Failure
 from epagent.commands.request import Reply, Request
+from epagent.commands.restore import learning_in
 from epagent.config.settings import Config
 from epagent.store import backup
 from epagent.store.folder import Folder, StateError
+from epagent.store.restoring import stage
 
 
 def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
@@ -22,7 +27,9 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
 def run(options: argparse.Namespace) -> None:
     config = config_of(options)
     carry_out = _back_up if options.command == "backup" else _restore
-    report(carry_out(config, options.file), as_json=options.json)
+    with _tidy_when_terminated():
+        reply = carry_out(config, options.file)
+    report(reply, as_json=options.json)
 
 
 def _back_up(config: Config, path: Path) -> Reply:
@@ -34,22 +41,32 @@ def _back_up(config: Config, path: Path) -> Reply:
 
 
 def _restore(config: Config, path: Path) -> Reply:
-    """The service may not be able to read the file where it is, so it gets a copy."""
+    """The long part of the work is done here, so that the daemon goes on judging."""
     folder = Folder(config.state_dir)
-    with path.open("rb") as original, as_owner_of(folder):
-        folder.path.mkdir(mode=0o750, parents=True, exist_ok=True)
-        with folder.restoring.open("wb") as copy:
-            shutil.copyfileobj(original, copy)
+    with ExitStack() as stack:
         try:
-            warnings = backup.prepare(folder.restoring)
-            if folder.adopt(folder.restoring):
-                return {
-                    "ok": True,
-                    "message": f"the whole state is restored from {path}",
-                    "warnings": warnings,
-                }
+            staged = stack.enter_context(
+                stage(folder, path, int(config.agent.history_mb * 1e6), as_owner=as_owner_of(folder))
+            )
         except StateError as error:
-            folder.restoring.unlink()
             raise Failure(f"{path} cannot be restored: {error}") from None
-    reply = send(config, Request("restore"), also_when_stopped=True)
-    return reply | {"warnings": [*warnings, *reply.get("warnings", ())]}
+        if staged.is_adopted:
+            with reading_state(config) as connection:
+                warnings = [*staged.warnings, *learning_in(connection)]
+            return {"ok": True, "message": f"the whole state is restored from {path}", "warnings": warnings}
+        reply = send(config, Request("restore"), also_when_stopped=True)
+    return reply | {"warnings": [*staged.warnings, *reply.get("warnings", ())]}
+
+
+@contextmanager
+def _tidy_when_terminated() -> Iterator[None]:
+    """Ends as with Ctrl-C, which removes the drafts, when the terminal closes or a timeout strikes."""
+    numbers = [n for n in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(n) == signal.SIG_DFL]
+    numbers = numbers if threading.current_thread() is threading.main_thread() else []
+    for number in numbers:
+        signal.signal(number, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)

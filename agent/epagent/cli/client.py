@@ -111,9 +111,8 @@ def reading_state(config: Config) -> Iterator[sqlite3.Connection]:
         raise Failure(f"there is no state in {folder.path} yet")
     try:
         folder.require_known_version(folder.database)
-        with as_owner_of(folder):
+        with as_owner_of(folder):  # who must own the log's files too
             connection = connect(folder.database, "ro")
-            connection.execute("PRAGMA schema_version")  # opens the log's files now, as their owner
         with closing(connection):
             yield connection
     except (StateError, sqlite3.Error) as error:

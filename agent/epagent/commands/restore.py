@@ -1,75 +1,222 @@
-"""Puts a backup's baselines in force."""
+"""Decides what a restore takes from a backup, and puts that in force between two cycles.
+
+A recipe gets the backup's baseline if there is one that can judge, and otherwise stays as it is. Learning
+that was under way in the backup goes on only on a gateway that is empty, and only for a first baseline.
+Source positions, open cycles and the outbox always stay, as going back on them would repeat cycles.
+"""
 
 import sqlite3
+from collections.abc import Iterator
 from contextlib import closing
 from urllib.parse import unquote
 
-from epagent.commands.order import Order, title
-from epagent.commands.request import Reply
-from epagent.monitor.monitor import Monitor
-from epagent.store import backup, records
-from epagent.store.folder import StateError, connect, is_damage
-from epagent.store.records import MonitorRecord, StoredMonitor
+from epagent.commands.order import Order
+from epagent.commands.request import Refused, Reply
+from epagent.monitor.pipeline import Pipeline
+from epagent.monitor.recipe import Recipe
+from epagent.monitor.versions import Versions
+from epagent.store import history, records
+from epagent.store.records import MonitorRecord, RecipeRecord, StoredMonitor, StoredRecipe
+from epagent.store.restoring import Draft, explain
+from epagent.store.scratch import in_use
 from epagent.store.state import State
+from epagent.wording import counted
 
-_CATCH_UP_SECONDS = 10  # no cycle is judged meanwhile
+Name = tuple[str, str]  # of a monitor and of its recipe
+
+_MOST_LISTED = 20
 
 
 def restore(order: Order) -> Reply:
-    """From the file that `epagent restore` has left in the state folder."""
-    folder, database = order.stored.folder, order.database
-    if not folder.restoring.exists():
-        raise ValueError("use `epagent restore FILE` on the gateway")
-    before = folder.path / "before-restore.db"
+    """Completes the draft that `epagent restore` has built in the state folder."""
+    folder, pipeline = order.stored.folder, order.pipeline
+    if not Draft.is_ready(folder):
+        raise Refused("use `epagent restore FILE` on the gateway")
+    _give_up_lessons_and_imports(pipeline)
+    before = _loaded_recipes(pipeline)
     try:
         order.stored.commit()
-        database.catch_up(_CATCH_UP_SECONDS)
-        backup.prepare(folder.restoring)
-        backup.copy(database.connection, before)
-        with closing(connect(folder.restoring, "ro")) as connection:
-            stored = State(connection)
-            restored = {
-                name: StoredMonitor(stored, name).record.get() for name in StoredMonitor.names(stored)
-            }
-        backup.merge(database.connection, folder.restoring)
-    except (StateError, sqlite3.Error, OSError) as error:
-        remedy = ""
-        if is_damage(error):
-            folder.suspect_damage()
-            remedy = "; restart the daemon, which mends its state, and restore again"
-        raise ValueError(f"nothing was restored: {error}{remedy}") from None
-    finally:
-        folder.restoring.unlink(missing_ok=True)
-    database.history.look_again(database.connection)
-    database.catch_up(_CATCH_UP_SECONDS)
-    for name in {*restored, *StoredMonitor.names(database.state)}:
-        slot = StoredMonitor(database.state, name).record
-        slot.put(_going_on(slot.get() or MonitorRecord(), restored.get(name)))
-    for monitor in order.pipeline.monitors.values():
-        if monitor.alarm.active:
-            _keep_in_sight(database.state, monitor)
-    order.pipeline.configure(order.config, everything=True)
-    warnings = [
-        f"{title(monitor, recipe)}: {recipe.problem}"
-        for monitor in order.pipeline.monitors.values()
-        for recipe in monitor.recipes.values()
-        if recipe.problem
-    ]
-    return {"message": f"restored; the state from before is kept as {before}", "warnings": warnings}
+        with in_use(folder.restoring):
+            with closing(Draft(folder)) as draft:
+                draft.follow()
+                taken, warnings = _choose(draft, before)
+                _take(draft, taken)
+                draft.save()
+            order.database.replace_with(draft.path)
+    except (sqlite3.Error, OSError) as error:
+        raise Refused(f"nothing was restored: {explain(folder, error)}") from None
+    pipeline.configure(order.config, everything=True)
+    warnings += _consequences(pipeline, before, taken)
+    message = f"restored; the state from before is kept as {folder.before_restore}"
+    return {"message": message, "warnings": warnings}
 
 
-def _going_on(present: MonitorRecord, restored: MonitorRecord | None) -> MonitorRecord:
-    """Counters go on from whichever has seen more of the machine. An alarm ends only with an event."""
-    record = max(present, restored or present, key=lambda r: r.cycles - r.results["invalid"])
-    if present.alarm.latest or present.alarm.shelved_until is not None:
-        record.alarm = present.alarm
-    record.unjudged, record.damage, record.cutting = "", "", present.cutting
+def learning_in(connection: sqlite3.Connection) -> list[str]:
+    """Warns of the learning that has come back with a whole state."""
+    return [_goes_on_learning(name, each) for name, each in _records(State(connection)) if each.learning]
+
+
+def _give_up_lessons_and_imports(pipeline: Pipeline) -> None:
+    """They were worked out for a baseline that is about to go. The fit that ends learning starts again."""
+    for monitor in pipeline.monitors.values():
+        if (work := monitor.calibration) and not work.ends_learning:
+            monitor.calibration = None
+            pipeline.touch(monitor)
+            work.installed.set_exception(ValueError("a restore came first, so nothing was done; try again"))
+
+
+def _choose(draft: Draft, loaded: dict[Name, Recipe]) -> tuple[dict[Name, RecipeRecord], list[str]]:
+    """The recipes to take from the backup, and warnings about those that stay as they are."""
+    present = dict(_records(draft.state))
+    has_judged = any(_monitor_record(draft.state, name).cycles for name in StoredMonitor.names(draft.state))
+    is_empty = not (present or has_judged or records.holds(draft.state).names())
+    taken, warnings = {}, []
+    for name, record in _records(draft.backup):
+        own = loaded.get(name)
+        if not record.versions:
+            if is_empty:
+                taken[name] = record
+        elif own and _is_worth_keeping(own) and (flaw := _flaw(_stored(draft.backup, name), record, own)):
+            warnings.append(f"{_title(name)} keeps its present baseline, as the backup's {flaw}.")
+            del present[name]
+        else:
+            taken[name] = record
+            if record.learning and not (own and own.record.learning and own.record.versions):
+                warnings.append(f"{_title(name)} was relearning in the backup. That was not taken up again.")
+    if kept := [_title(name) for name, record in present.items() if record.versions and name not in taken]:
+        warnings.append(f"The backup has no baseline for these, which keep their own: {_listed(kept)}.")
+    return taken, warnings
+
+
+def _is_worth_keeping(recipe: Recipe) -> bool:
+    """Whether it judges, or is being relearned after a change of the settings."""
+    return bool(recipe.detector or (recipe.record.versions and recipe.record.learning))
+
+
+def _flaw(stored: StoredRecipe, record: RecipeRecord, present: Recipe) -> str:
+    """Why the backup's baseline could not judge, if so."""
+    learned, lost = Versions(stored, record).read(record.versions[-1])
+    if not learned or lost or record.rebuilt:
+        return "is damaged"
+    difference = learned.baseline.design.difference(present.design)
+    return difference and f"was learned with {difference}"
+
+
+def _take(draft: Draft, taken: dict[Name, RecipeRecord]) -> None:
+    state = draft.state
+    # The backup's reason not to learn a recipe that is unknown holds where nothing has been learned since.
+    learned = {monitor.partition(":")[0] for (monitor, _), _ in _records(state)}
+    for group, reason in records.holds(draft.backup).items().items():
+        if group not in learned:
+            records.holds(state).put(group, reason)
+    draft.take_recipes(taken)
+    for (monitor, name), record in taken.items():
+        group, _, machine = monitor.partition(":")
+        if machine:
+            records.machines(state, group).put(unquote(machine), b"")
+        StoredMonitor(state, monitor).recipe_names.put(name, b"")
+        if record.versions and record.learning:
+            stored = _stored(state, (monitor, name))
+            stored.collected.clear()
+            record.learning, record.paused, record.collected = None, False, 0
+            stored.record.put(record)
+    restored = {monitor for monitor, _ in taken}
+    for monitor in StoredMonitor.names(draft.backup):
+        joined = _joined_record(draft, monitor)
+        if monitor in restored:
+            joined.unjudged = joined.damage = ""
+        StoredMonitor(state, monitor).record.put(joined)
+
+
+def _joined_record(draft: Draft, monitor: str) -> MonitorRecord:
+    """The present record, with whatever the backup knows of later cycles or alarms."""
+    record, other = _monitor_record(draft.state, monitor), _monitor_record(draft.backup, monitor)
+    own = history.Search(monitor, machines=False)
+
+    def place(verdict_id: str | None) -> int:
+        """In the joined history. One that has been pruned comes before the rest, but after none at all."""
+        if verdict_id is None:
+            return -1
+        found = history.matching(draft.connection, own._replace(name=verdict_id))
+        return next((each.position for each in found), 0)
+
+    def is_later(backups: str | None, presents: str | None) -> bool:
+        return backups != presents and place(backups) > place(presents)
+
+    alarm, highest = record.alarm, draft.highest_number(monitor)
+    if not alarm.raised_by and alarm.shelved_until is None:  # or it would end without an event
+        spans = (each.latest.last if each.latest else None for each in (other.alarm, alarm))
+        if other.cycles > record.cycles and other.cycles >= highest and not alarm.latest:
+            record.alarm = other.alarm
+        elif is_later(*spans):
+            alarm.latest = other.alarm.latest
+    if is_later(*(each.last.id if each.last else None for each in (other, record))):
+        record.last, record.recipe = other.last, other.recipe
+    if other.cycles > record.cycles:
+        record.results = other.results
+    record.design = record.design or other.design
+    since = other.design_since if other.design == record.design else other.cycles
+    record.design_since = max(record.design_since, since)
+    record.cycles = max(record.cycles, other.cycles, highest)  # so that no verdict's id is given again
     return record
 
 
-def _keep_in_sight(state: State, monitor: Monitor) -> None:
-    """A machine in alarm stays although the backup does not know it, and learns nothing unasked."""
-    if machine := monitor.name.partition(":")[2]:
-        records.machines(state, monitor.group).put(unquote(machine), b"")
-    if cause := monitor.record.alarm.raised_by:
-        StoredMonitor(state, monitor.name).recipe_names.put(cause.recipe, b"")
+def _consequences(
+    pipeline: Pipeline, before: dict[Name, Recipe], taken: dict[Name, RecipeRecord]
+) -> Iterator[str]:
+    for name, recipe in _loaded_recipes(pipeline).items():
+        if recipe.problem:
+            yield f"{_title(name)}: {recipe.problem}"
+        if name in taken and recipe.record.learning:
+            yield _goes_on_learning(name, recipe.record)
+        if name in taken and (old := before.get(name)):
+            if old.record.learning and old.record.versions:
+                yield f"The relearn of {_title(name)} is cancelled, so that the restored baseline stays."
+            known = {(note.cycle, note.verdict) for note in recipe.notes if note.kind == "reject"}
+            faults = [note for note in old.notes if note.kind == "reject"]
+            if gone := [note.cycle for note in faults if (note.cycle, note.verdict) not in known]:
+                yield (
+                    f"{_title(name)} lacks {counted(len(gone), 'taught fault')} that it had: "
+                    f"cycle {_listed(gone)}. `reject` teaches them again."
+                )
+    held = {monitor.group for monitor in pipeline.monitors.values() if monitor.recipes.hold_reason}
+    for group, settings in pipeline.config.monitors.items():
+        if group in held and (settings.recipe or settings.machine):
+            yield f"As its state was damaged, {group} learns no new recipe or machine until you relearn it."
+
+
+def _goes_on_learning(name: Name, record: RecipeRecord) -> str:
+    way_out = "; `relearn --cancel` keeps its baseline" if record.versions else ""
+    return (
+        f"{_title(name)} goes on learning, as it did in the backup, so its next cycles must be good{way_out}."
+    )
+
+
+def _loaded_recipes(pipeline: Pipeline) -> dict[Name, Recipe]:
+    monitors = pipeline.monitors.values()
+    return {(monitor.name, name): recipe for monitor in monitors for name, recipe in monitor.recipes.items()}
+
+
+def _records(state: State) -> Iterator[tuple[Name, RecipeRecord]]:
+    """Of all stored recipes, also those of monitors that are not configured just now."""
+    for owner in state.owners("recipe/"):
+        _, monitor, recipe = owner.split("/", 2)
+        if record := _stored(state, (monitor, recipe)).record.get():
+            yield (monitor, recipe), record
+
+
+def _stored(state: State, name: Name) -> StoredRecipe:
+    return StoredMonitor(state, name[0]).recipe(name[1])
+
+
+def _monitor_record(state: State, monitor: str) -> MonitorRecord:
+    return StoredMonitor(state, monitor).record.get() or MonitorRecord()
+
+
+def _title(name: Name) -> str:
+    return f"{name[0]} (recipe {name[1]})" if name[1] else name[0]
+
+
+def _listed(names: list[str]) -> str:
+    more = len(names) - _MOST_LISTED
+    return ", ".join(names[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")

@@ -2,6 +2,7 @@
 
 import contextlib
 import sqlite3
+from pathlib import Path
 
 from epagent.store.folder import Folder
 from epagent.store.history import History
@@ -64,9 +65,22 @@ class Database:
     def recover(self) -> None:
         """Before another try: a file that was opened read-only stays so, and a full log needs folding in."""
         self.connection.close()
-        self.connection = self.state.connection = self._folder.connect_writer()
+        self._reconnect()
         self._untidy_commits = _COMMITS_PER_CHECKPOINT
         self.tidy()
+
+    def replace_with(self, path: Path) -> None:
+        """Goes on in another file, which has the same outbox. Nothing may be pending."""
+        self.connection.close()
+        try:
+            self._folder.replace_database(path)
+        finally:
+            self._reconnect()
+            self.history.look_again(self.connection)
+
+    def _reconnect(self) -> None:
+        self._folder.finish_restore()
+        self.connection = self.state.connection = self._folder.connect_writer()
 
     def close(self) -> None:
         self.connection.close()

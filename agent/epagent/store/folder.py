@@ -5,7 +5,8 @@ import os
 import secrets
 import sqlite3
 import time
-from contextlib import closing, suppress
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, nullcontext, suppress
 from pathlib import Path
 
 import msgspec
@@ -13,7 +14,10 @@ import msgspec
 from epagent.store import pages, schema
 from epagent.store.inspection import READ_ERRORS, is_intact, reraise_if_of_the_disk
 from epagent.store.salvage import Losses, salvage
+from epagent.store.scratch import remove_if_abandoned
 
+_DATABASE, _INSTANCE = "state.db", "instance"
+_GATE_SECONDS = 2.0
 _DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_CONSTRAINT")  # the last comes of a stale page
 
 
@@ -36,7 +40,39 @@ def is_damage(error: Exception) -> bool:
 
 def connect(path: Path, mode: str) -> sqlite3.Connection:
     uri = f"{path.absolute().as_uri()}?mode={mode}"
-    return sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
+    is_beside_a_writer = mode == "ro" and path.name == _DATABASE
+    with _gate(path.parent, fcntl.LOCK_SH) if is_beside_a_writer else nullcontext():
+        connection = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
+        try:
+            if is_beside_a_writer:
+                connection.execute("PRAGMA schema_version")  # opens the log's files too
+        except BaseException:
+            connection.close()
+            raise
+    return connection
+
+
+@contextmanager
+def _gate(folder: Path, kind: int) -> Iterator[None]:
+    """Keeps a reader from opening one database and another's log, while a restore exchanges the files.
+
+    A reader that has opened both goes on undisturbed, with the state from before.
+    """
+    try:
+        file = (folder / _INSTANCE).open("rb")
+    except OSError:  # no daemon has run here yet
+        yield
+        return
+    with file:
+        deadline = time.monotonic() + _GATE_SECONDS
+        while time.monotonic() < deadline:  # a process that was suspended must not hold up the others
+            with suppress(BlockingIOError):
+                fcntl.flock(file, kind | fcntl.LOCK_NB)
+                break
+            time.sleep(0.001)
+        else:
+            raise sqlite3.OperationalError("database is locked")
+        yield
 
 
 def sync_folder(folder: Path) -> None:
@@ -51,9 +87,11 @@ def sync_folder(folder: Path) -> None:
 class Folder:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.database = path / "state.db"
+        self.database = path / _DATABASE
         self.socket = path / "control.sock"
-        self.restoring = path / "restoring.db"
+        self.restoring = path / "restoring"  # a scratch folder
+        self.before_restore = path / "before-restore.db"
+        self._restored = path / "state.db.restored"  # finished, and about to take the database's place
         # Outlives a crash between setting a damaged database aside and recording that in the new one.
         self._damage_note = path / "damaged"
         self._suspicion = path / "suspect"
@@ -80,17 +118,23 @@ class Folder:
 
     def instance(self) -> str:
         """Names this gateway. It is kept outside the database, so that a restored copy is told apart."""
-        path = self.path / "instance"
+        path = self.path / _INSTANCE
         if not path.exists() or not path.read_bytes().strip().isalnum():
             self._write(path, secrets.token_hex(4))
         return path.read_text().strip()
 
     def open(self) -> sqlite3.Connection:
         """Opens the database for writing. A damaged one is set aside, and what is intact carried over."""
+        remove_if_abandoned(self.restoring)
+        (self.path / "restoring.db").unlink(missing_ok=True)  # a failed restore of an earlier release left it
+        self.finish_restore()
         if self.database.exists() and not self._mended.exists() and not self._is_usable():
             self._mend()
         if self._mended.exists():
-            self._swap()
+            damage = self.damage()
+            self._swap(
+                self._mended, self.path / (Path(damage.kept_as).name if damage else "state.db.damaged")
+            )
         if not self.database.exists():
             self._create()
         self._suspicion.unlink(missing_ok=True)
@@ -148,19 +192,26 @@ class Folder:
         self._damage_note.unlink(missing_ok=True)
 
     def adopt(self, database: Path) -> bool:
-        """Makes a checked copy the database, if there is none and no daemon runs."""
-        try:
-            self.lock()
-            if adopting := not self.database.exists():
-                Path(f"{self.database}-wal").unlink(missing_ok=True)
-                self._mended.unlink(missing_ok=True)
-                self._install(database, self.database)
-                self.forget_damage()
-            return adopting
-        except InUse:
-            return False
-        finally:
-            self.unlock()
+        """Makes a checked copy the database, if there is none. The folder must be locked."""
+        self.finish_restore()
+        if adopting := not self.database.exists():
+            Path(f"{self.database}-wal").unlink(missing_ok=True)
+            self._mended.unlink(missing_ok=True)
+            self._install(database, self.database)
+            self.forget_damage()
+        return adopting
+
+    def replace_database(self, database: Path) -> None:
+        """Keeps the present one as `before_restore`. Its writer must be closed."""
+        with _gate(self.path, fcntl.LOCK_EX):
+            for suffix in ("-wal", "-shm"):
+                Path(f"{self.before_restore}{suffix}").unlink(missing_ok=True)
+            self._install(database, self._restored)  # from here on, a crash is followed by the new state
+            self.finish_restore()
+
+    def finish_restore(self) -> None:
+        if self._restored.exists():
+            self._swap(self._restored, self.before_restore)
 
     def _is_usable(self) -> bool:
         try:
@@ -179,14 +230,12 @@ class Folder:
         self._write(self._damage_note, msgspec.json.encode(Damage(str(aside), losses)).decode())
         self._install(draft, self._mended)
 
-    def _swap(self) -> None:
+    def _swap(self, successor: Path, aside: Path) -> None:
         """Can be taken up again after a crash at any point."""
-        damage = self.damage()
-        aside = self.path / (Path(damage.kept_as).name if damage else "state.db.damaged")
         for suffix in ("-wal", "-shm", ""):
             if Path(f"{self.database}{suffix}").exists():
                 self._install(Path(f"{self.database}{suffix}"), Path(f"{aside}{suffix}"))
-        self._install(self._mended, self.database)
+        self._install(successor, self.database)
 
     def _create(self) -> None:
         """Moves a finished database into place, so that an empty file can only mean damage."""

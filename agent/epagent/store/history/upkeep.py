@@ -50,11 +50,12 @@ class Upkeep:
             self._step(connection, 1)
         return most
 
-    def catch_up(self, connection: sqlite3.Connection, seconds: float = math.inf) -> None:
-        """Leaves nothing for later, if the time is enough."""
+    def catch_up(self, connection: sqlite3.Connection, seconds: float = math.inf) -> bool:
+        """Leaves nothing for later, if the time is enough. Returns whether it was."""
         deadline = time.monotonic() + seconds
         while (self._new_rows or self._has_work) and time.monotonic() < deadline:
             self._step(connection, _CATCHING_UP)
+        return not (self._new_rows or self._has_work)
 
     @property
     def _has_work(self) -> bool:
@@ -73,7 +74,7 @@ class Upkeep:
         room, self._has_failed = self.room, True
         room.limit_bytes = self.limit_bytes
         try:
-            connection.execute("BEGIN IMMEDIATE")
+            connection.execute("BEGIN")  # IMMEDIATE would also lock the databases that a restore attaches
             progress, last = read_progress(connection), rows.last_position(connection)
             with room.charged(connection):
                 reached = self._take_in(connection, progress.summarised, size)

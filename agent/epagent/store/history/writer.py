@@ -11,13 +11,13 @@ from epagent.store.history.upkeep import Upkeep
 from epagent.store.records import Action, HistoryEntry, Mark, Recording
 
 KEPT_ACTIONS = 10_000
-_ROW_OVERHEAD = 40  # bytes
+ROW_OVERHEAD = 40  # bytes
 
 
 class History:
     def __init__(self, connection: sqlite3.Connection) -> None:
         self.upkeep = Upkeep(connection)
-        self._position = _end(connection)
+        self._position = end_of(connection)
         self._rows: list[tuple[int, str, str, str, str, bytes, bytes | None]] = []
         self._actions: list[tuple[bytes]] = []
         self._marks: list[Mark] = []
@@ -25,7 +25,7 @@ class History:
 
     def look_again(self, connection: sqlite3.Connection) -> None:
         """After the tables have changed in some other way."""
-        self._position = _end(connection)
+        self._position = end_of(connection)
         self.upkeep.look_again(connection)
 
     @property
@@ -45,7 +45,7 @@ class History:
         """`payload` is the verdict as JSON."""
         curves = msgspec.msgpack.encode(recording) if recording else None
         size = 2 * len(verdict.monitor) + len(verdict.id) + len(payload) + len(curves or b"")
-        self._position += size + _ROW_OVERHEAD
+        self._position += size + ROW_OVERHEAD
         self._rows.append(
             (self._position, verdict.monitor, verdict.id, verdict.cycle, verdict.result, payload, curves)
         )
@@ -79,6 +79,6 @@ class History:
         self._rows, self._actions, self._marks = [], [], []
 
 
-def _end(connection: sqlite3.Connection) -> int:
+def end_of(connection: sqlite3.Connection) -> int:
     """No position is given twice, even if the latest rows were pruned or lost."""
     return max(rows.last_position(connection), *read_progress(connection))

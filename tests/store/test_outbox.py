@@ -1,12 +1,11 @@
 import random
-from contextlib import closing
 
 import pytest
 
-from epagent.store import backup, outbox
+from epagent.store import outbox
 from epagent.store.database import Database
-from epagent.store.folder import Folder, connect
-from tests.support.cell import LEARN, config
+from epagent.store.folder import Folder
+from tests.support.cell import LEARN
 
 LIMIT = 10
 
@@ -45,31 +44,3 @@ def test_a_dead_sink_costs_only_itself(tmp_path, seed):
 def test_losses_are_counted_under_the_sink(learned):
     counts = learned(agent=f"outbox_limit = {LIMIT}").engine.refusals.counts
     assert counts["sinks.log"] == {"outbox_full": LEARN - LIMIT}
-
-
-def restore(gateway, other):
-    with closing(connect(other.engine.folder.database, "ro")) as connection:
-        backup.copy(connection, gateway.engine.folder.restoring)
-    return gateway.command("restore")
-
-
-def test_a_restore_leaves_an_active_alarm_on(make_gateway, cell):
-    latching = config(monitor="alarm = { latch = true }")
-    gateway, busier = make_gateway(latching), make_gateway(latching, "busier")
-    busier.send(cell.learning() + cell.readings("." * 10))
-    gateway.send(cell.learning() + cell.readings("X."))
-    alarm = gateway.state()["alarm"]
-    restore(gateway, busier)
-    gateway.restart()
-    assert alarm and gateway.state()["alarm"] == alarm
-    gateway.command("ack")
-    assert [event for event, _ in gateway.alarms] == ["raised", "acknowledged", "cleared"]
-
-
-def test_a_machine_in_alarm_stays_although_the_backup_lacks_it(make_gateway, cell):
-    many = config(monitor='machine = "robot"')
-    gateway, other = make_gateway(many), make_gateway(many, "other")
-    gateway.send(cell.learning(robot="a/1") + cell.readings("X", robot="a/1"))
-    assert "there is no baseline" in restore(gateway, other)["warnings"][0]
-    assert gateway.state("grasp:a%2F1")["state"] == "alarm"
-    assert gateway.send(cell.readings("X", robot="a/1")) == "?"

@@ -1,0 +1,56 @@
+"""Folders for the large drafts of a backup or a restore, which must neither stay behind nor fill a disk."""
+
+import errno
+import fcntl
+import os
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+_LEFT_FREE = 32_000_000  # bytes, for the daemon's own commits; on a tiny disk, a tenth of it
+
+
+@contextmanager
+def scratch_folder(path: Path) -> Iterator[None]:
+    """Makes the folder, and removes it afterwards. Raises FileExistsError if someone else is using it."""
+    remove_if_abandoned(path)
+    path.mkdir(mode=0o750)
+    try:
+        with in_use(path):
+            yield
+    finally:
+        shutil.rmtree(path, ignore_errors=True)
+
+
+@contextmanager
+def in_use(path: Path) -> Iterator[None]:
+    """Keeps the folder from being taken for abandoned. The lock ends with the process, also in a kill."""
+    descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        with suppress(OSError):  # a share without locks, where nothing is ever taken for abandoned
+            fcntl.flock(descriptor, fcntl.LOCK_SH)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def remove_if_abandoned(path: Path) -> None:
+    """Removes the drafts of a process that was killed."""
+    with suppress(OSError):
+        descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
+        try:
+            # A folder that has just been made is empty, and not locked yet.
+            if any(path.iterdir()) or abs(time.time() - path.stat().st_mtime) > 2:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                shutil.rmtree(path)
+        finally:
+            os.close(descriptor)
+
+
+def require_room(folder: Path, size: int) -> None:
+    """Raises OSError unless this many bytes fit, and leave the daemon some room."""
+    disk = shutil.disk_usage(folder)
+    if disk.total and disk.free < size + min(_LEFT_FREE, disk.total // 10):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(folder))
