@@ -5,21 +5,33 @@ import math
 import random
 
 from tests.support import wait_for
-from tests.support.agents import EPAGENT, Agent
+from tests.support.agents import Agent
 
 SENSORS = ["force", "travel"]
 LEARN = 20
 HEADER = "cycle,sample,key,force,travel\n"
 PEAK_FORCE = {"": 50, "bolt": 50, "nut": 90, "pin": 130, "left": 50, "right": 90}
+# What a kind of cycle adds to the force, by sample.
+EXTRA_FORCE = {
+    "c": {9: 1, 10: 1, 11: 1, 12: -1, 13: -1, 14: -1},  # a crack, which passes until it is taught
+    "b": {2: 9, 3: 9},  # a burr
+    "o": {4: -6, 5: -6},  # an oiled part, which is good
+    "d": {0: -12},  # a dent
+    "P": {7: 70},  # an overload
+}
 
 
 def stroke(number, kind=".", key="", samples=16, delay=0.0):
-    """`.` is a good cycle, `h` one with a harder part, and `X` a jam. `key` is a recipe or a machine."""
+    """`.` is a good cycle, `h` one with a harder part, and `X` a jam. `key` is a recipe or a machine.
+
+    `EXTRA_FORCE` has more kinds.
+    """
     uniform = random.Random(number).random  # the one stream that Python promises to keep
     rows = []
     for sample in range(samples):
         phase = sample / (samples - 1)
         force = PEAK_FORCE[key] * math.exp(-(((phase - 0.5 - delay) / 0.2) ** 2)) + 3 * (kind == "h")
+        force += EXTRA_FORCE.get(kind, {}).get(sample, 0)
         travel = 30 * phase - 60 * (kind == "X" and 0.4 < phase < 0.7)
         rows.append([round(value + uniform() + uniform() - 1, 2) for value in (force, travel)])
     return rows
@@ -39,12 +51,12 @@ def csv_rows(first, script, key=""):
 
 
 class Plant(Agent):
-    """A daemon with a plain monitor `press`, `parts` by recipe, and `line` by machine."""
+    """A daemon whose monitors each read a CSV file of their own name, and which takes commands over MQTT."""
 
     def __init__(self, folder, config, broker):
+        super().__init__(folder, f"{config}\n[mqtt]\nport = {broker.port}\n")
         # File positions are stored by absolute path, and /proc/self/cwd is the same one on every machine.
-        in_folder = ("env", "-C", str(folder), *EPAGENT)
-        super().__init__(folder, f"{config}\n[mqtt]\nport = {broker.port}\n", command=in_folder)
+        self.cwd = folder
         self.client = broker.client("epagent/#")
 
     def start(self):
@@ -69,10 +81,16 @@ class Plant(Agent):
         return wait_for(found, lambda: f"{monitor}'s cycle {number}:\n{self.log_path.read_text()}")[-1]
 
     def order(self, monitor, command, **fields):
+        reply = self.ask(monitor, command, **fields)
+        assert reply["ok"], reply
+        return reply
+
+    def ask(self, monitor, command, **fields):
         """Over MQTT, so that the record of actions names no user of this machine."""
         request_id = str(len(self.client.heard))
         request = json.dumps({"command": command, "id": request_id, **fields})
         self.client.publish(f"epagent/plant/{monitor}/command", request)
-        reply = self.client.wait_for_latest(f"/{monitor}/reply", lambda reply: reply.get("id") == request_id)
-        assert reply["ok"], reply
-        return reply
+        return self.client.wait_for_latest(f"/{monitor}/reply", lambda reply: reply.get("id") == request_id)
+
+    def history(self, *flags):
+        return [json.loads(line) for line in self.cli("history", "--json", *flags).stdout.splitlines()]

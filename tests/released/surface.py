@@ -5,18 +5,17 @@ An entry's name is its path, such as "epagent > Detector > fit > seed". Its valu
 
 import argparse
 import inspect
+import itertools
 import json
 import os
-import re
-import urllib.request
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from functools import partial
 from importlib import import_module, metadata
+from typing import Literal, get_args, get_origin
 from unittest import mock
 
 import msgspec
 from msgspec import inspect as types
-from prometheus_client.parser import text_string_to_metric_families
 
 from epagent import Detector
 from epagent.cli import main
@@ -24,30 +23,34 @@ from epagent.cli import main
 # The only private import: no public way tells the defaults of the core's keys.
 from epagent.config.settings import AgentSettings, MonitorSettings, SourceKeys, WebSettings
 from epagent.plugin import Sink, Source
-from tests.released import HERE
-from tests.released.plant import LEARN, Plant, stroke
-from tests.support import wait_for
+from tests.released import HERE, STEP, served
+from tests.released.plant import LEARN, stroke
 from tests.support.agents import epagent
-from tests.support.brokers import Broker, free_port
 
-STEP = " > "
 LOWER_BOUNDS = ("ge", "gt", "min_length", "minimum", "exclusiveMinimum", "minItems")
 UPPER_BOUNDS = ("le", "lt", "max_length", "maximum", "maxLength", "maxItems")
-MAY_GROW = ("choices", "accepts", "passed", "bases", "labels")
-ROUTES = ("/", "/monitor?name=press", "/history.csv", "/history.csv?name=press", "/healthz", "/metrics")
-CONFIG = """
-agent = { name = "plant", state_dir = "state" }
-sources.press = { type = "file", path = "press.csv", format = "csv", poll_every = 0.02 }
-sinks.log = { type = "jsonl", path = "events.jsonl" }
-sinks.broker = { type = "mqtt", commands = true }
-
-[monitors.press]
-sources = ["press"]
-sensors = ["force", "travel"]
-samples = 16
-cycle = { by = "id", field = "cycle", index = "sample" }
-learn = 20
-"""
+MAY_GROW = ("choices", "accepts", "passed", "bases", "labels", "limits", "written before done")
+# Ways to write an address, from each driver's manual.
+ADDRESSES = {
+    "modbus": [
+        *(f"7:{kind}" for kind in ("u16", "i16", "u32", "i32", "u64", "i64", "f32", "f64", "bit0", "bit15")),
+        *("100:f32[15]", "20:text[12]", "input:0:i16", "coil:5", "discrete:5"),
+    ],
+    "s7": [
+        *(f"DB10.2:{sign}{bits}" for sign in "iu" for bits in (8, 16, 32, 64)),
+        *(f"DB10.2:{sign}{size}INT" for sign in ("", "U") for size in ("S", "", "D", "L")),
+        *(f"DB10.2:{kind}" for kind in ("f32", "f64", "REAL", "LREAL", "BYTE", "WORD", "DWORD", "LWORD")),
+        *("%DB10.DBW2:Int", "DB10.2.0:Int", "DB10.100:f32[15]", "P#DB10.DBX100.0:Array[0..14] of Real"),
+        *("DB10.4.3:bool", "%DB10.DBX4.3", "DB10.6:text[20]", "DB10.6.0:String[20]", "DB10.6:STRING"),
+        *("DB10.6:char[20]", "DB10.6.0:Array[1..20] of Char", "M20:f32", "%MD20:Real", "%M3.1", "I64:i16"),
+        *("%IW64:Int", "EW64:Int", "%I0.0", "Q0.1:bool", "%Q0.1", "A0.1"),
+    ],
+    "opcua": [
+        *("s=Counter", "i=1001", "g=09087e75-8e5e-499b-954f-f2a9603db28a", "b=cHJlc3M="),
+        *('s="Press"."Counter"', "nsu=urn:example:press;s=Counter", "ns=0;i=2259"),
+    ],
+}
+DRIVER_KEYS = {"modbus": {"word_order": "big"}, "s7": {}, "opcua": {"namespace": "urn:example:press"}}
 
 
 def breaks(released, present):
@@ -144,6 +147,8 @@ def python_object(path, thing):
         yield from parameters(path, thing)
     elif inspect.isclass(thing):
         yield from _python_class(path, thing)
+    elif get_origin(thing) is Literal:
+        yield path, {"is": "value", "choices": list(get_args(thing))}
     else:
         yield path, {"is": "value"}
 
@@ -156,6 +161,9 @@ def _python_class(path, cls):
     if issubclass(cls, msgspec.Struct):
         yield from _struct_fields(path, types.type_info(cls))
         names -= set(cls.__struct_fields__)
+    elif issubclass(cls, tuple):
+        yield from parameters(path, cls)
+        names -= set(cls._fields)
     elif inspect.isfunction(cls.__init__) and not getattr(cls, "_is_protocol", False):
         yield from parameters(path, cls.__init__)
     for name in sorted(name for name in names if not name.startswith("_")):
@@ -275,6 +283,20 @@ def _configuration():
             tables[f"{point.name} {point.group.removeprefix('epagent.')}"] = point.load().settings_type
     for path, settings_type in tables.items():
         yield from settings_keys(path, settings_type)
+    yield f"gpio sinks{STEP}chip{STEP}by its name", tables["gpio sinks"].spell_out({"chip": "gpiochip4"})
+
+
+def _addresses():
+    """Where each lies, and whether it can be written."""
+    for driver, addresses in ADDRESSES.items():
+        settings_type = metadata.entry_points(group="epagent.sources")[driver].load().settings_type
+        keys = {"host": "127.0.0.1", "rate": 1, "read": {"force": addresses[0]}} | DRIVER_KEYS[driver]
+        settings = msgspec.convert(keys, settings_type)
+        for address, way in itertools.product(addresses, ("read", "write")):
+            with suppress(ValueError):
+                place = settings.place(address, written=way == "write")
+                facts = {name: getattr(place, name) for name in ("start", "end", "type", "is_array")}
+                yield STEP.join((driver, address, way)), facts
 
 
 def payload_fields(path, schema, *, incoming, definitions=None, facts=None):
@@ -328,45 +350,12 @@ def _api(document):
 def _environment(scratch):
     """Only the variables that are seen to take effect."""
     config = scratch / "environment.toml"
-    config.write_text(CONFIG.replace(', state_dir = "state"', ""))
+    config.write_text(served.CONFIG.replace(', state_dir = "state"', ""))
     variables = {"EPAGENT_CONFIG": str(config), "STATE_DIRECTORY": str(scratch / "from-systemd")}
     if "from-systemd" in epagent("status", status=3, env=os.environ | variables).stderr:
         yield from ((name, {}) for name in variables)
     if "numpy" in epagent("--version", env=os.environ | {"EPAGENT_KERNEL": "numpy"}).stdout:
         yield "EPAGENT_KERNEL", {}
-
-
-def _served(scratch):
-    """The topics, routes and metrics of a daemon that has had something to say on each."""
-    with ExitStack() as cleanup:
-        broker, port = Broker(scratch), free_port()
-        cleanup.callback(broker.close)
-        plant = Plant(scratch / "served", f"{CONFIG}\n[web]\nport = {port}", broker.start())
-        cleanup.callback(plant.kill)
-        plant.start().append("press", "1,0,,not a number,0\n")
-        plant.judge("press", 2, "." * LEARN + "X")
-        plant.order("press", "ack")
-        plant.client.wait_for_events("/alarm", 2)
-        plant.client.wait_for_latest("/health", lambda health: health["refused"])
-        plant.client.wait_for_latest("/state", lambda state: state["alarm"])
-
-        latecomer = broker.client("epagent/#", "end")
-        latecomer.publish("end", "of what is retained")
-        wait_for(lambda: latecomer.payloads("end") and latecomer.payloads("/state"))
-        retained = {message.topic for message in latecomer.heard if message.retain}
-        topics = {
-            topic: {"retained": topic in retained} for topic in sorted(m.topic for m in plant.client.heard)
-        }
-
-        opener, routes, metrics = urllib.request.build_opener(urllib.request.ProxyHandler({})), {}, {}
-        for route in ROUTES:
-            with opener.open(f"http://127.0.0.1:{port}{route}") as response:
-                text, routes[route] = response.read().decode(), {"is": response.headers.get_content_type()}
-            if ".csv" in route:
-                routes[route]["columns"] = re.findall(r"\w+", text.partition("\n")[0])
-            for family in text_string_to_metric_families(text) if route == "/metrics" else ():
-                metrics |= {s.name: {"is": family.type, "labels": sorted(s.labels)} for s in family.samples}
-    return {"topics": topics, "routes": routes, "metrics": metrics}
 
 
 def describe(scratch):
@@ -375,10 +364,11 @@ def describe(scratch):
         "package": _package(),
         "commands": _commands(),
         "configuration": _configuration(),
+        "addresses": _addresses(),
         "payloads": _payloads(),
         "environment": _environment(scratch),
     }
-    described = {name: dict(entries) for name, entries in sections.items()} | _served(scratch)
+    described = {name: dict(entries) for name, entries in sections.items()} | served.describe(scratch)
     return json.loads(json.dumps(described))
 
 

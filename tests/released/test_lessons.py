@@ -27,7 +27,7 @@ def cycles_taught(gateway):
     ]
 
 
-def test_the_state_is_marked_as_too_new_for_the_release(gateway):
+def test_the_state_is_marked_with_the_present_format(gateway):
     assert gateway.query("PRAGMA user_version") == [(schema.VERSION,)] != [(1,)]
 
 

@@ -1,6 +1,5 @@
 """What a release stored opens whole. Wording and the limits of new fits are free to change."""
 
-import gzip
 import json
 from contextlib import closing
 from datetime import datetime
@@ -8,28 +7,18 @@ from datetime import datetime
 import pytest
 
 from epagent import Detector
-from epagent.cli import main
 from epagent.store.database import Database
 from epagent.store.folder import Folder
 from epagent.store.history import recent_alarms, trend
-from tests.released import unpack
+from tests.released import holds, read_packed, unpack
 from tests.released.plant import HEADER, LEARN, Plant, csv_rows, stroke, uneven_stroke
 from tests.support import PATIENCE, wait_for
 from tests.support.cell import script_of
 
 
-def holds(present, released):
-    """Whether all that was released is there. Later releases may add fields."""
-    if isinstance(released, dict):
-        return all(key in present and holds(present[key], value) for key, value in released.items())
-    if isinstance(released, list):
-        return len(present) == len(released) and all(map(holds, present, released))
-    return present == released
-
-
 @pytest.fixture
 def stored(release):
-    history = json.loads(gzip.decompress((release / "history.json.gz").read_bytes()))
+    history = read_packed(release / "history.json.gz")
     return json.loads((release / "stored.json").read_text()) | {"history": history}
 
 
@@ -39,15 +28,6 @@ def plant(release, tmp_path, broker, cleanup):
     plant = Plant(tmp_path / "plant", (release / "agent.toml").read_text(), broker)
     cleanup.callback(plant.kill)
     return plant
-
-
-@pytest.fixture
-def history(plant, capsys):
-    def read(*flags):
-        assert main(["history", "-c", str(plant.config), "--json", *flags]) == 0
-        return [json.loads(line) for line in capsys.readouterr().out.splitlines()]
-
-    return read
 
 
 @pytest.fixture(params=["state folder", "backup"])
@@ -81,9 +61,9 @@ def assert_accepted_cycle_holds_until_rollback(plant):
     assert script_of(plant.judge("press", 50, ".h")) == ".X"
 
 
-def test_history_actions_and_unsent_events_are_there(upgraded, stored, history):
-    assert holds(history(), stored["history"])
-    assert holds(history("--actions"), stored["actions"])
+def test_history_actions_and_unsent_events_are_there(upgraded, stored):
+    assert holds(upgraded.history(), stored["history"])
+    assert holds(upgraded.history("--actions"), stored["actions"])
     for topic, field in (("/verdict", "result"), ("/alarm", "event")):
         unsent = [event for event in stored["unsent"] if field in event]
         assert unsent and holds(upgraded.client.wait_for_events(topic, len(unsent)), unsent)
@@ -120,11 +100,11 @@ def test_a_cycle_from_the_stored_history_can_be_accepted(release, plant):
     assert accepted == [stroke(23, "h"), stroke(25, "X")]
 
 
-def test_a_backup_restores_into_a_running_daemon(release, plant, stored, history):
+def test_a_backup_restores_into_a_running_daemon(release, plant, stored):
     unpack(release, "backup.db", plant.folder)
     plant.start().cli("restore", plant.folder / "backup.db")
-    assert holds(history(), stored["history"])
-    assert holds(history("--actions")[: len(stored["actions"])], stored["actions"])
+    assert holds(plant.history(), stored["history"])
+    assert holds(plant.history("--actions")[: len(stored["actions"])], stored["actions"])
     assert holds(wait_for(lambda: plant.status()["monitors"]["press"]["alarm"]), stored["alarm"])
     assert_accepted_cycle_holds_until_rollback(plant)
     assert_each_recipe_and_machine_judges(plant)

@@ -2,35 +2,37 @@
 
 import argparse
 import json
+from collections import namedtuple
 from typing import Annotated, Literal
 
 import msgspec
 import pytest
 
-from tests.released import RELEASES, surface
+from tests.released import RELEASES, WITH_LESSONS, surface
 
 
-@pytest.fixture(scope="module")
-def present(tmp_path_factory):
-    return surface.describe(tmp_path_factory.mktemp("surface"))
-
-
-@pytest.fixture
-def released(release):
+def surface_of(release):
     return json.loads((release / "surface.json").read_text())
 
 
-def test_the_first_release_is_held():
-    assert "0.1.0" in [release.name for release in RELEASES]
+def test_the_releases_are_held():
+    assert {"0.1.0", "0.2.0"} <= {release.name for release in RELEASES}
+    assert {"format-2", "0.2.0"} <= {folder.name for folder in WITH_LESSONS}
 
 
-def test_all_that_was_released_is_still_offered(released, present):
-    problems = {section: surface.breaks(entries, present[section]) for section, entries in released.items()}
-    assert problems == {section: [] for section in released}
+def test_all_that_was_released_is_still_offered(tmp_path):
+    present = surface.describe(tmp_path)
+    problems = [
+        f"{release.name}, {section}: {problem}"
+        for release in RELEASES
+        for section, entries in surface_of(release).items()
+        for problem in surface.breaks(entries, present[section])
+    ]
+    assert not problems, "\n".join(problems)
 
 
-def test_the_loss_of_any_entry_would_be_noticed(released):
-    for entries in released.values():
+def test_the_loss_of_any_entry_would_be_noticed(release):
+    for entries in surface_of(release).values():
         assert entries
         assert surface.breaks(entries, {}) == [f"{name} is gone" for name in entries]
 
@@ -41,6 +43,10 @@ def function(example):
 
 def struct(*fields):
     return dict(surface.python_object("S", msgspec.defstruct("S", fields)))
+
+
+def named_tuple(*fields):
+    return dict(surface.python_object("T", namedtuple("T", fields)))
 
 
 def methods(**members):
@@ -93,6 +99,8 @@ BREAKING = {
     "new required field": (payload(incoming=True), payload(("a", int), incoming=True)),
     "no longer retained": ({"t": {"retained": True}}, {"t": {"retained": False}}),
     "lost label": ({"m": {"labels": ["a"]}}, {"m": {"labels": []}}),
+    "reordered tuple": (named_tuple("a", "b"), named_tuple("b", "a")),
+    "other result code": ({"ok": {"result": 1}}, {"ok": {"result": 0}}),
     "moved column": ({"r": {"columns": ["a", "b"]}}, {"r": {"columns": ["a", "c", "b"]}}),
 }
 HARMLESS = {

@@ -48,6 +48,8 @@ def json_lines(path):
 class Agent:
     """The real daemon in a subprocess."""
 
+    cwd = "/"  # as under systemd
+
     def __init__(self, folder, config, command=EPAGENT, env=None):
         folder.mkdir(exist_ok=True)
         self.folder, self.command, self.env = folder, command, env or {}
@@ -60,11 +62,10 @@ class Agent:
         with self.log_path.open("wb") as log:
             arguments = ["run", "-c", self.config]
             if self.command == EPAGENT and not self.env and not options and can_fork():
-                self.process = Fork(arguments, stdout=log, stderr=log, cwd="/")
+                self.process = Fork(arguments, stdout=log, stderr=log, cwd=self.cwd)
             else:
-                self.process = subprocess.Popen(
-                    [*self.command, *arguments], stderr=log, env=os.environ | self.env, cwd="/", **options
-                )
+                command, env = [*self.command, *arguments], os.environ | self.env
+                self.process = subprocess.Popen(command, stderr=log, env=env, cwd=self.cwd, **options)
         return self
 
     def start(self, **options):
