@@ -41,6 +41,8 @@ def _lines(agent: str, status: Status) -> Iterator[str]:
         for name, link in links.items():
             rate = f", {link.rate:g} polls a second" if link.rate else ""
             yield f"{kind} {name}: {'up' + rate if link.up else 'DOWN: ' + (link.problem or 'starting')}"
+    for name, size in health.waiting_bytes.items():
+        yield f"waiting at source {name}: {counted(size, 'byte')} of an unfinished reading"
     for where, counts in health.refused.items():
         yield f"not used at {where}: {', '.join(f'{count} {reason}' for reason, count in counts.items())}"
 

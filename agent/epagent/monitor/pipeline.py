@@ -68,6 +68,7 @@ class Pipeline:
                 book=self.accounts.books[name],
                 admits=self._admits,
                 missed=partial(self.accounts.refused, name),
+                waiting=partial(self.accounts.note_waiting, name),
                 survive=partial(self._services.refusals.survive, f"sources.{name}"),
             )
             self.intakes[name].readings = counts.get(name, 0)

@@ -144,7 +144,10 @@ class Link(Struct, frozen=True):
 
 
 class Health(Struct, frozen=True):
-    """The agent as a whole. `run` is new at every start. `started` says that every source has been tried."""
+    """The agent as a whole. `run` is new at every start. `started` says that every source has been tried.
+
+    `waiting_bytes` has, by source, the bytes that have arrived and are not yet a whole reading.
+    """
 
     version: str = ""
     host: str = ""
@@ -157,6 +160,7 @@ class Health(Struct, frozen=True):
     refused: dict[str, dict[str, int]] = {}
     warnings: list[str] = []
     accounts: dict[str, SourceAccount] = {}
+    waiting_bytes: dict[str, int] = {}
 
 
 class Status(Struct, frozen=True):

@@ -26,8 +26,6 @@ from epagent.store.state import BASELINES, State
 LessonKind = Literal["accept", "reject"]
 MarkKind = Literal["notice", "accept", "reject", "undo", "learned", "imported", "rollback"]
 MAX_NAMED = 200  # cycles or lessons in one request, and so in one Answer
-# The owners that a restore takes from a backup, as patterns. It takes the baselines too.
-LEARNED_OWNERS = ("recipe/*", "recipes/*", "machines/*", "holds")
 _BASELINE_HEAD = 32_000  # bytes, which take in the time at which a baseline was made
 
 
