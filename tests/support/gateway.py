@@ -1,6 +1,7 @@
 """The real pipeline and database in this process, with the test as the source and the sink."""
 
 import json
+import shutil
 import sqlite3
 import threading
 from contextlib import closing, contextmanager
@@ -36,6 +37,19 @@ class Gateway:
         for source in engine.config.sources:
             engine.report_source(source, Link(up=True)).result(PATIENCE)
 
+    def reload(self, text):
+        self.path.write_text(text)
+        self.engine.configure(load_config(self.path)).result(PATIENCE)
+
+    def kill(self):
+        """Starts again on the files as they are at this moment, which is all that a kill leaves."""
+        state = self.engine.folder.path
+        left = self.do(lambda: shutil.copytree(state, state.with_name("left by the kill")))
+        self.stop()
+        shutil.rmtree(state)
+        left.rename(state)
+        self.restart()
+
     def stop(self):
         if engine := self.engine:
             self.engine = None
@@ -47,6 +61,9 @@ class Gateway:
 
     def deliver(self, messages, source="arm"):
         self.engine.deliver(source, messages, {}).result(PATIENCE)
+        self.wait_for_background()
+
+    def wait_for_background(self):
         wait_for(
             lambda: self.do(
                 lambda: not any(m.calibration for m in self.engine.stored.pipeline.monitors.values())
