@@ -3,6 +3,7 @@
 import gzip
 import sys
 
+from epagent.ingest.typed_rows import as_csv
 from epagent.plugin.loose import apply_positions
 from epagent_plugins.file.reader import Reader
 from epagent_plugins.file.settings import FileSettings
@@ -51,7 +52,7 @@ def test_a_file_waits_for_its_extra(tmp_path, monkeypatch):
         patch.setitem(sys.modules, "nptdms", None)
         found, _, reader = drain(tmp_path, positions)
         assert not found and "pip install npTDMS" in reader.problem
-    assert drain(tmp_path, positions)[0] == {"1.tdms": b"v\n(N)\n1\n$"}
+    assert as_csv(drain(tmp_path, positions)[0]["1.tdms"]) == b"v\n(N)\n1\n"
 
 
 def test_the_daemon_judges_each_member(tmp_path, make_agent):

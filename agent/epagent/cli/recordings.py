@@ -197,7 +197,7 @@ def _opened(path: Path) -> Iterator[tuple[str, BinaryIO, bool]]:
             yield origin, file, True
             return
         seekable = file if file.seekable() else io.BytesIO(Allowance(origin).read(file))
-        members, skipped = unpack(seekable, origin)
+        members, skipped = unpack(seekable, origin, typed=True)
     for note in skipped:
         remark(note)
     for member in members:

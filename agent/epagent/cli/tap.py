@@ -16,6 +16,7 @@ from epagent.ingest.formats.waiting import Waiting
 from epagent.ingest.limits.keys import Limit
 from epagent.ingest.limits.measuring import Finding
 from epagent.ingest.reader import CycleReader, Found
+from epagent.ingest.typed_rows import MARK
 from epagent.logs import configure_logging
 from epagent.monitor.pipeline import machine_monitor
 from epagent.plugin import Message, StationSettings
@@ -59,7 +60,9 @@ class Tap:
         for message in messages:
             if message.data:
                 more = f" ... ({len(message.data)} bytes)" if len(message.data) > _SHOWN_BYTES else ""
-                _say("received", f"{message.origin}: {message.data[:_SHOWN_BYTES]!r}{more}")
+                _say(
+                    "received", f"{message.origin}: {message.data.removeprefix(MARK)[:_SHOWN_BYTES]!r}{more}"
+                )
             for monitor, item in self._reader.intakes[source].read([message]):
                 if isinstance(item, Run):
                     self._show_run(monitor, item)

@@ -77,7 +77,8 @@ class Format(Struct, frozen=True, kw_only=True):
         if self.encoding is not None:
             try:
                 "".encode(self.encoding)
-                codecs.getincrementaldecoder(self.encoding)("replace").decode(b"a\xff")
+                # UTF-16 and UTF-32 raise unless they begin with their mark.
+                codecs.getincrementaldecoder(self.encoding)("replace").decode(codecs.BOM_UTF32_LE + b"a\xff")
             except (LookupError, UnicodeError):
                 raise ValueError(f'unknown encoding {self.encoding!r}; try "cp1252" or "utf-16"') from None
 

@@ -40,6 +40,12 @@ class Unusable(str):
         return cell
 
 
+class Exact(str):
+    """The digits of what its file holds as a number. No key or guess about decimal marks applies."""
+
+    __slots__ = ()
+
+
 def _tidy(cell: str) -> str:
     text = unicodedata.normalize("NFKC", cell[:400]).strip().lower().removeprefix("'")
     text = text.replace("\u2212", "-").replace("\u2019", "'")
@@ -55,7 +61,7 @@ def looks_numeric(cell: str) -> bool:
 
 def decimal_mark(cell: str) -> str | None:
     """The decimal mark, if this number can be read in only one way."""
-    text = _tidy(cell)
+    text = "" if isinstance(cell, Exact) else _tidy(cell)
     marks = [character for character in text if character in ".,"]
     if marks and marks.count(marks[-1]) == 1 and looks_numeric(text) and not _TWO_READINGS.fullmatch(text):
         return marks[-1]
@@ -72,7 +78,11 @@ def to_number(cell: object, decimal: str | None = None) -> float:
         text = _tidy(cell)
         if not text:
             return math.nan
-        number = _SWITCH[text] if text in _SWITCH else _from_text(text, decimal)
+        number = (
+            _SWITCH[text]
+            if text in _SWITCH
+            else _from_text(text, "." if isinstance(cell, Exact) else decimal)
+        )
     else:
         number = float(cell) if isinstance(cell, int | float) and abs(cell) < 1e308 else math.nan
     if not math.isfinite(number):

@@ -6,11 +6,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from msgspec import structs
 
 from epagent.ingest import capacity
 from epagent.ingest.formats.framing import decode_file
 from epagent.ingest.message import Message
 from epagent.ingest.paths import spellings
+from epagent.ingest.typed_rows import as_csv
 from epagent.ingest.values import looks_numeric
 from epagent.survey import doubts, roles, words
 from epagent.survey.cuts import Cut, Cutter
@@ -36,8 +38,10 @@ def survey(messages: Sequence[Message], hints: Hints | None = None) -> Reading:
     if hints.samples is not None and not 0 < hints.samples <= capacity.SAMPLES:
         raise Undecided(f"--samples goes from 1 to {capacity.SAMPLES}")
     problems: list[str] = []
+    # Proposals come from the text of a sample. Each is then tried on the sample as it is.
+    texts = [structs.replace(message, data=as_csv(message.data)) for message in messages]
     with np.errstate(all="ignore"):
-        for sheet in sheets_of(messages, hints):
+        for sheet in sheets_of(texts, hints):
             try:
                 doubts.check_units(sheet)
                 told = _in_names_of(sheet, hints)
@@ -48,7 +52,7 @@ def survey(messages: Sequence[Message], hints: Hints | None = None) -> Reading:
                 return _decide(candidates, messages, told)
             except Misfit as misfit:
                 problems.append(str(misfit))
-    if messages and all(map(_is_only_header, messages)):
+    if messages and all(map(_is_only_header, texts)):
         raise Undecided("it has a header, but no rows of numbers below it. Record some cycles first")
     raise Undecided(problems[0] if problems else "it is not CSV, JSON or lines of text with numbers")
 

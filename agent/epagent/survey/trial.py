@@ -10,6 +10,7 @@ import numpy as np
 from epagent.ingest import capacity
 from epagent.ingest.cycles.rows import Rows
 from epagent.ingest.format_settings import Format
+from epagent.ingest.formats.blocks import TIME
 from epagent.ingest.message import Message
 from epagent.ingest.reader import CycleReader
 from epagent.ingest.settings import Layout
@@ -145,6 +146,8 @@ def _recipe(candidate: Candidate, hints: Hints) -> Column | None:
 def _length_keys(candidate: Candidate, hints: Hints) -> Keys:
     """A fixed length only where whatever differs from it is plainly a piece of a cycle."""
     cut, lengths = candidate.cut, candidate.lengths
+    if candidate.sheet.time == TIME:
+        return {"resample": "time"}
     usual = Counter(lengths).most_common(1)[0][0]
     if cut.keys == {"by": "count"} or usual == 1:
         return {"samples": hints.samples or 1}

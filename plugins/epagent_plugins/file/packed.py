@@ -15,10 +15,10 @@ class PackedFiles:
 
     def read(self, path: str, file: View, position: Position) -> tuple[Position, bool]:
         """Sends one piece. Also says whether that was all. Raises MissingExtra."""
-        stamp = file.stamp
+        stamp, position = file.stamp, position._replace(typed=position.typed or not position.pieces)
         if self._held != (path, stamp):
             self._held, self._pieces = None, []
-            self._unpack(path, file, is_resumed=position.pieces > 0)
+            self._unpack(path, file, position)
             self._held = path, stamp
         for name, data, is_last in self._pieces[position.pieces : position.pieces + 1]:
             message = Message(bytes(data), name, str(position.stream), "end" if is_last else None)
@@ -29,20 +29,20 @@ class PackedFiles:
         self._held, self._pieces = None, []
         witness, checksum = witness_of(file, stamp.size), checksum_of(file, stamp.size)
         return position._replace(
-            offset=stamp.size, witness=witness, checksum=checksum, ended=True, pieces=0
+            offset=stamp.size, witness=witness, checksum=checksum, ended=True, pieces=0, typed=False
         ), True
 
-    def _unpack(self, path: str, file: View, *, is_resumed: bool) -> None:
+    def _unpack(self, path: str, file: View, position: Position) -> None:
         refusals = self._ledger.refusals
         try:
             with file.opened() as opened:
-                members, skipped = unpack(opened, as_text(path))
+                members, skipped = unpack(opened, as_text(path), typed=position.typed)
         except MissingExtra:
             raise
         except UnpackError as error:
             refusals.append(("unreadable", str(error)))
             return
-        refusals += (("skipped", note) for note in skipped if not is_resumed)
+        refusals += (("skipped", note) for note in skipped if not position.pieces)
         for name, data in members:
             for start in range(0, len(data), _PIECE_BYTES):
                 end = start + _PIECE_BYTES

@@ -30,6 +30,7 @@ class Position(NamedTuple):
     cursor: int = 0  # in a ring buffer, where the next record is due
     in_doubt: bool = False  # its last change could not be understood
     pieces: int = 0  # sent so far of a packed file, whose `offset` moves only at its end
+    typed: bool = False  # those pieces are of typed tables; release 0.2.0 sent CSV
 
     @property
     def is_blank(self) -> bool:

@@ -12,11 +12,13 @@ from epagent.ingest import capacity
 from epagent.ingest.formats.framing import detect_codec
 from epagent.ingest.formats.outline import LONG_LINE
 from epagent.ingest.packed import Member
+from epagent.ingest.typed_rows import as_csv, is_typed
 from epagent.plugin import MESSAGE_BYTES, Message
 
 _SAMPLED_BYTES = 4 * 2**20
 _MOST_FILES = 2 * ADVISED_CYCLES
 _MOST_LONG_FILES = 32
+_LONGEST_ROW = 2**18
 
 
 def sample_of_topics(paths: Sequence[Path]) -> list[Message]:
@@ -51,16 +53,20 @@ def sample_of_files(paths: Sequence[Path]) -> list[Message]:
 
 def _has_long_lines(member: Member) -> bool:
     """A curve on each line and no header, as where there is a file for each sensor."""
-    cells = re.split(rb"[\s,;]+", member.data[:4096].partition(b"\n")[0].strip())[:-1]
+    cells = re.split(rb"[\s,;]+", as_csv(member.data[:_LONGEST_ROW])[:4096].partition(b"\n")[0].strip())[:-1]
     is_bare = all(re.fullmatch(rb"[-+.\deE]+", cell) for cell in cells[1:])
     return len(cells) >= LONG_LINE and is_bare and member.data.count(b"\n") > MIN_CYCLES
 
 
 def _first_lines(members: list[Member]) -> list[Member]:
     """As many of each file, so that they hold the same cycles."""
-    size = sum(member.data.find(b"\n") + 1 for member in members)
+    size = sum(member.data.find(b"\n", _first_row_at(member.data)) + 1 for member in members)
     count = max(2 * MIN_CYCLES, _SAMPLED_BYTES // size)
     return [Member(each.name, b"".join(islice(BytesIO(each.data), count))) for each in members]
+
+
+def _first_row_at(data: bytes) -> int:
+    return data.find(b"\n") + 1 if is_typed(data) else 0
 
 
 def _members(paths: Sequence[Path]) -> Iterator[Member]:

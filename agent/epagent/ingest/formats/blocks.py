@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from epagent.ingest import capacity
 from epagent.ingest.format_settings import Format
@@ -12,7 +12,7 @@ from epagent.ingest.formats.headers import Headers
 from epagent.ingest.formats.properties import lead_of, notes_in
 from epagent.ingest.message import Message, Refuse, excerpt, place
 from epagent.ingest.table import Columns
-from epagent.ingest.values import looks_numeric, to_seconds
+from epagent.ingest.values import Exact, looks_numeric, to_seconds
 
 TIME = "$time"
 _TEXT_START = re.compile(r"[\W\d_]*+(?<!\d)[^\W\d_]")
@@ -33,7 +33,8 @@ def lone_name(line: str) -> str:
 def block_row(line: str, delimiter: str | None) -> tuple[str, str] | None:
     """A row's time, if it has one, and its value."""
     delimiter = delimiter or likely_delimiter(line)
-    cells = [cell.strip() for cell in split_cells(line, delimiter)]
+    # The rows are stored as text until the trace ends, and a number with an exponent has only one reading.
+    cells = [f"{float(c):.17e}" if isinstance(c, Exact) else c.strip() for c in split_cells(line, delimiter)]
     filled = [cell for cell in cells if cell]
     if not filled or line.startswith("#") or lead_of(filled[0]) == "word":
         return None
@@ -52,7 +53,10 @@ class BlockParser:
         return False
 
     def tables(self, stream: Stream, text: str, message: Message, *, final: bool) -> Iterator[Columns]:
-        for number, line in enumerate(text.split("\n")[:-1], stream.line + 1):
+        return self.read(stream, enumerate(text.split("\n")[:-1], stream.line + 1), message)
+
+    def read(self, stream: Stream, lines: Iterable[tuple[int, str]], message: Message) -> Iterator[Columns]:
+        for number, line in lines:
             if row := block_row(line, self._settings.delimiter):
                 if not stream.has_data:
                     stream.delimiter = self._settings.delimiter or likely_delimiter(line)

@@ -15,7 +15,22 @@ _QUOTED_LINES = 50
 _BRACKETED_CELLS = 8  # that one name may have been cut into
 
 
+class TypedRow(str):
+    """A row of a typed table. Its text shows only what kind of line it is, and `cells` has the values."""
+
+    cells: list[str]
+    sent: str  # as it came, for storing
+
+
+class TypedList(str):
+    """A cell of a typed table that holds a list, such as a whole curve."""
+
+    items: list[str]
+
+
 def split_cells(line: str, delimiter: str) -> list[str]:
+    if isinstance(line, TypedRow):
+        return line.cells.copy()
     if delimiter == " ":
         line = line.strip()
     if '"' not in line:

@@ -1,12 +1,13 @@
 """Delimited text in which each line holds a whole cycle."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from epagent.ingest import capacity
 from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.cells import (
+    TypedList,
     has_text,
     likely_delimiter,
     settle_decimal,
@@ -21,7 +22,7 @@ from epagent.ingest.message import Message, Refuse, excerpt, place
 from epagent.ingest.paths import MISSING
 from epagent.ingest.settings import Field
 from epagent.ingest.table import Records
-from epagent.ingest.values import looks_numeric
+from epagent.ingest.values import Exact, looks_numeric
 
 LINE = "$line"
 _PROBE = 50  # cells of a curve that show whether it holds numbers
@@ -48,8 +49,11 @@ class CurveLineParser:
         yield from ()
 
     def tables(self, stream: Stream, text: str, message: Message, *, final: bool) -> Iterator[Records]:
+        return self.read(stream, enumerate(text.split("\n")[:-1], stream.line + 1), message)
+
+    def read(self, stream: Stream, lines: Iterable[tuple[int, str]], message: Message) -> Iterator[Records]:
         table = _Curves(None)
-        for number, line in enumerate(text.split("\n")[:-1], stream.line + 1):
+        for number, line in lines:
             if has_text(line) and not is_end_mark(line):
                 record = self._record(stream, line, number, place(message.origin, number))
                 if record is not None:
@@ -129,8 +133,11 @@ def _has_numbers(curves: dict[str, list[str]]) -> bool:
 
 
 def curve_in(cells: list[str], first: int, last: int) -> list[str]:
-    if first == last and first <= len(cells):
-        packed = cells[first - 1].strip(" []{}()")
+    cell = cells[first - 1] if first == last and first <= len(cells) else None
+    if isinstance(cell, TypedList):
+        samples = cell.items.copy()
+    elif cell is not None and not isinstance(cell, Exact):
+        packed = cell.strip(" []{}()")
         samples = re.split(r"\s*[;|]\s*" if re.search("[;|]", packed) else r",\s*|\s+", packed)
     else:
         samples = cells[first - 1 : last if last > 0 else max(0, len(cells) + last + 1)]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import partial
 from typing import Literal, NamedTuple
 
 from epagent.ingest import capacity
@@ -15,11 +16,13 @@ from epagent.ingest.formats.delimited import CsvParser
 from epagent.ingest.formats.framing import LineFramer, Stream
 from epagent.ingest.formats.headers import Headers
 from epagent.ingest.formats.records import RecordParser
+from epagent.ingest.formats.typed import TableParser, TypedParser
 from epagent.ingest.formats.waiting import Waiting, waiting_in
 from epagent.ingest.message import Message, Reason, Refuse, place
 from epagent.ingest.settings import Field
 from epagent.ingest.signs import Signs
 from epagent.ingest.table import Records, Table
+from epagent.ingest.typed_rows import is_typed
 from epagent.ingest.values import to_number
 
 _CACHED_STREAMS = 2048
@@ -47,13 +50,14 @@ StreamKey = tuple[Literal["stream", "topic", "sequence"], str]
 
 
 def _table_parser(
-    settings: Format, headers: Headers, refuse: Refuse, signs: Signs
-) -> CsvParser | CurveLineParser | BlockParser | None:
+    settings: Format, values: Collection[Field], others: Collection[Field], refuse: Refuse, signs: Signs
+) -> TableParser:
+    headers = Headers(settings.delimiter, values, others)
     if settings.curves:
         return CurveLineParser(settings, headers, refuse)
     if settings.blocks:
         return BlockParser(settings, headers, refuse)
-    return CsvParser(settings, headers, refuse, signs) if settings.format == "csv" else None
+    return CsvParser(settings, headers, refuse, signs)
 
 
 class Decoder:
@@ -88,8 +92,11 @@ class Decoder:
         names = [field for field in (*values, *others) if isinstance(field, str)]
         self._framer = LineFramer(settings.encoding, names, refuse, settings.terminator)
         self._binary = BinaryParser(settings.frame, refuse) if settings.frame else None
-        headers = Headers(settings.delimiter, values, others)
-        self._csv = _table_parser(settings, headers, self._leave_out, signs or Signs())
+        parser_for = partial(
+            _table_parser, values=values, others=others, refuse=self._leave_out, signs=signs or Signs()
+        )
+        self._csv = parser_for(settings) if settings.format == "csv" else None
+        self._typed = TypedParser(settings, Headers(None, values, others), refuse, parser_for)
         self._parser = RecordParser(settings, self._leave_out)
         self._streams: dict[StreamKey, Stream | None] = {}  # None once it has ended
         self._changed: set[StreamKey] = set()
@@ -155,7 +162,8 @@ class Decoder:
             yield from self._add(records, message, 0)
             return
         # Of a topic, only a CSV header outlives a message.
-        stream = self._stream(("topic", message.origin)) if self._csv else Stream()
+        is_csv = self._csv and not is_typed(message.data)
+        stream = self._stream(("topic", message.origin)) if is_csv else Stream()
         stream.rejoin(mid_line=False)
         stream.codec, stream.line, stream.strays, stream.after_cr = "", 0, 0, False
         stream.notes, stream.section, stream.header_line, stream.above_strays = {}, "", 0, ""
@@ -180,6 +188,10 @@ class Decoder:
         if self._binary:
             yield from self._add(self._binary.records(stream, message, final=final), message, 0)
             return
+        if self._typed.reads(stream, message):
+            yield from self._flush()
+            yield from self._pass_on(self._typed.tables(stream, message, final=final), message)
+            return
         text = self._framer.lines(stream, message, final=final)
         # The header is found row by row, so it gets a small block of its own.
         start, size = 0, _PIECE_BYTES if stream.has_data else 1024
@@ -203,10 +215,7 @@ class Decoder:
         if (skip := self._settings.skip_lines - stream.line) > 0:
             text = "\n" * min(skip, text.count("\n")) + text.split("\n", skip)[-1]
         if self._csv:
-            for table in self._csv.tables(stream, text, message, final=final):
-                yield self._sequenced(table)
-                if self._mark_ends and table.ends_message:
-                    yield Ended(message.origin)
+            yield from self._pass_on(self._csv.tables(stream, text, message, final=final), message)
         else:
             for line, records in self._parser.records(stream, text, message.origin, final=final):
                 yield from self._add(records, message, line)
@@ -214,6 +223,12 @@ class Decoder:
                     yield from self._flush()
                     yield Ended(message.origin)
         stream.line += text.count("\n")
+
+    def _pass_on(self, tables: Iterable[Table], message: Message) -> Iterator[Decoded]:
+        for table in tables:
+            yield self._sequenced(table)
+            if self._mark_ends and table.ends_message:
+                yield Ended(message.origin)
 
     def _add(self, records: Iterable[object], message: Message, line: int) -> Iterator[Table]:
         if not self._mix_origins and self._records.origins[-1:] != [message.origin]:

@@ -83,7 +83,10 @@ class CsvParser:
             yield table
             return
         lines = joined(stream, text.split("\n")[:-1], first, self._is_full_row, final=final)
-        yield from self._read(stream, self._sieve.sift(stream, lines), message)
+        yield from self.read(stream, lines, message)
+
+    def read(self, stream: Stream, lines: Iterable[tuple[int, str]], message: Message) -> Iterator[Columns]:
+        return self._read(stream, self._sieve.sift(stream, lines), message)
 
     def settle(self, stream: Stream, message: Message, *, final: bool) -> Iterator[Columns]:
         """After a message, decides on the lines that cannot wait for what follows them."""

@@ -47,6 +47,7 @@ class Stream(msgspec.Struct, omit_defaults=True):
     """All that must be remembered between two pieces of a stream, or two messages on a topic."""
 
     codec: str = ""
+    typed: Literal["", "sheet", "columns", "aligned"] = ""  # the kind of table, where it is not text
     code_page: str = ""
     undecoded: bytes = b""
     tail: bytes = b""  # the unfinished line or frame

@@ -1,4 +1,4 @@
-"""Files that must be unpacked or converted before they can be read as text."""
+"""Files that must be unpacked or converted before they can be read."""
 
 from epagent.ingest.packed.archives import Unpacked, is_packed, unpack
 from epagent.ingest.packed.members import Member, MissingExtra, UnpackError

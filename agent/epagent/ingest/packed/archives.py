@@ -11,6 +11,7 @@ from epagent.ingest import capacity
 from epagent.ingest.packed import tables
 from epagent.ingest.packed.members import Allowance, Member, MissingExtra, UnpackError
 from epagent.ingest.strays import NOTE_BYTES, find_strays, in_order
+from epagent.ingest.typed_rows import as_csv
 
 _MARKS = {
     b"\x1f\x8b\x08": "gzip",
@@ -25,7 +26,7 @@ _DEPTH = 3
 
 
 class Unpacked(NamedTuple):
-    members: list[Member]  # tables have become CSV
+    members: list[Member]
     skipped: list[str]  # what else it holds, in words
 
 
@@ -34,13 +35,16 @@ def is_packed(start: bytes) -> bool:
     return start.startswith(tuple(_MARKS))
 
 
-def unpack(file: IO[bytes], name: str) -> Unpacked:
-    """Blocks. `file` must be seekable. Raises UnpackError."""
+def unpack(file: IO[bytes], name: str, *, typed: bool = False) -> Unpacked:
+    """Blocks. `file` must be seekable. Raises UnpackError.
+
+    A table becomes CSV. With `typed`, it is in a form that only the agent reads, and keeps its types.
+    """
     unpacker = _Unpacker(name)
     members = unpacker.members(file, name, 1)
     if not members:
         raise UnpackError("; ".join([f"{name} holds no data", *unpacker.skipped[:3]]))
-    return Unpacked(members, unpacker.skipped)
+    return Unpacked(members if typed else [Member(m.name, as_csv(m.data)) for m in members], unpacker.skipped)
 
 
 class _Unpacker:
@@ -122,10 +126,19 @@ class _Unpacker:
 
     def _named(self, name: str, sheets: list[Member]) -> list[Member]:
         """A file's only table goes by the file's name, so that `$file` can name its cycle."""
-        sheets = self._without_strays(name, [sheet for sheet in sheets if sheet.data.strip()])
+        sheets = self._without_strays(name, [sheet for sheet in sheets if _has_cells(sheet.data)])
         return [Member(name if len(sheets) == 1 else f"{name}/{s.name}", s.data) for s in sheets]
 
     def _without_strays(self, name: str, members: list[Member]) -> list[Member]:
-        strays = find_strays({member.name: member.data[: NOTE_BYTES + 1] for member in members})
+        strays = find_strays({member.name: _start_of(member.data) for member in members})
         self.skipped += (f"skipping {name}/{stray}: {why}" for stray, why in strays.items())
         return [member for member in members if member.name not in strays]
+
+
+def _start_of(data: bytes) -> bytes:
+    """Enough to tell a note from data. A long table is left as it is, and so is taken for data."""
+    return (as_csv(data) if len(data) <= 2 * NOTE_BYTES else data)[: NOTE_BYTES + 1]
+
+
+def _has_cells(sheet: bytes) -> bool:
+    return bool(sheet.partition(b"\n")[2].strip(b"[]\n"))

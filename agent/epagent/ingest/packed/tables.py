@@ -1,18 +1,20 @@
-"""Writes the tables in Excel, TDMS and Parquet files as CSV. Each library is loaded when it is needed."""
+"""Takes the tables out of Excel, TDMS and Parquet files. Each library is loaded when it is needed."""
 
-import csv
 import io
-import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from datetime import timedelta
-from itertools import zip_longest
+from itertools import chain, zip_longest
 from typing import IO, Any
 
+import numpy as np
+
+from epagent.ingest.formats.blocks import TIME
 from epagent.ingest.packed.members import Allowance, Member
+from epagent.ingest.packed.waveforms import Timeline, timeline_of
+from epagent.ingest.typed_rows import Head, head_line, row_line
 
 _BATCH_ROWS = 1024
-_LIKE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
+_TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 def from_workbook(file: IO[bytes], allowance: Allowance) -> list[Member]:
@@ -21,7 +23,7 @@ def from_workbook(file: IO[bytes], allowance: Allowance) -> list[Member]:
     warnings.filterwarnings("ignore", module="openpyxl")  # about styles and the like
     workbook = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
     try:
-        return [Member(s.title, _as_csv(_sheet_rows(s), allowance)) for s in workbook.worksheets]
+        return [Member(s.title, _table(Head(), _sheet_rows(s), allowance)) for s in workbook.worksheets]
     finally:
         workbook.close()
 
@@ -48,15 +50,41 @@ def from_tdms(file: IO[bytes], allowance: Allowance) -> list[Member]:
             raise ValueError("its last segment is cut short")
         groups = {g.name: [channel for channel in g.channels() if len(channel)] for g in tdms.groups()}
         allowance.expect(2 * sum(len(channel) for channels in groups.values() for channel in channels))
-        return [Member(name, _as_csv(_tdms_rows(c), allowance)) for name, c in groups.items() if c]
+        return [Member(name, _group(channels, allowance)) for name, channels in groups.items() if channels]
 
 
-def _tdms_rows(channels: Sequence[Any]) -> Iterator[Sequence[object]]:
-    yield [channel.name for channel in channels]
-    units = [channel.properties.get("unit_string") for channel in channels]
-    if any(units):
-        yield [f"({unit})" if unit else "" for unit in units]
-    yield from zip_longest(*(channel[:] for channel in channels))
+def _group(channels: Sequence[Any], allowance: Allowance) -> bytes:
+    names, lengths = [channel.name for channel in channels], [len(channel) for channel in channels]
+    units = [str(channel.properties.get("unit_string") or "") for channel in channels]
+    columns = [_channel_cells(channel[:]) for channel in channels]
+    timeline = timeline_of([channel.properties for channel in channels], lengths)
+    if timeline is None:
+        return _table(Head(names, units, lengths), zip_longest(*columns), allowance)
+    size = len(timeline.seconds)
+    lengths = [length if rows is None else size for length, rows in zip(lengths, timeline.rows, strict=True)]
+    head = Head([*names, TIME], [*units, "s" * any(units)], lengths, aligned=True)
+    return _table(head, zip_longest(*_spread(columns, timeline)), allowance)
+
+
+def _channel_cells(data: Any) -> Iterator[object]:
+    for start in range(0, len(data), _BATCH_ROWS):
+        batch = np.asarray(data[start : start + _BATCH_ROWS])
+        if batch.dtype == np.float32:  # by its shortest digits, so that 4.1 stays 4.1
+            batch = batch.astype(str).astype(float)
+        yield from (batch.astype(str) if batch.dtype.kind == "M" else batch).tolist()
+
+
+def _spread(columns: Sequence[Iterator[object]], timeline: Timeline) -> Iterator[Iterable[object]]:
+    """Each column with its values in their rows, and then the times."""
+    for cells, rows in zip(columns, timeline.rows, strict=True):
+        yield cells if rows is None else _in_rows(cells, np.diff(rows, prepend=-1) - 1)
+    yield map(float, timeline.seconds)
+
+
+def _in_rows(cells: Iterable[object], gaps: Iterable[int]) -> Iterator[object]:
+    for cell, gap in zip(cells, gaps, strict=True):
+        yield from [None] * gap
+        yield cell
 
 
 def from_parquet(file: IO[bytes], allowance: Allowance) -> bytes:
@@ -67,33 +95,34 @@ def from_parquet(file: IO[bytes], allowance: Allowance) -> bytes:
     allowance.expect(sum(about.row_group(at).total_byte_size for at in range(about.num_row_groups)))
     groups = (about.row_group(at) for at in range(about.num_row_groups))
     allowance.expect(2 * sum(g.column(at).num_values for g in groups for at in range(g.num_columns)))
-    return _as_csv(_parquet_rows(table), allowance)
+    batches = table.iter_batches(_BATCH_ROWS, use_threads=False)
+    rows = chain.from_iterable(zip(*map(_column_cells, batch.columns), strict=True) for batch in batches)
+    return _table(Head(table.schema_arrow.names), rows, allowance)
 
 
-def _parquet_rows(table: Any) -> Iterator[Sequence[object]]:
+def _column_cells(column: Any) -> list[object]:
+    """Python's times and durations lack nanoseconds, so Arrow converts them."""
     import pyarrow
+    from pyarrow import types
 
-    def cells(column: Any) -> Any:
-        if pyarrow.types.is_temporal(column.type) and not pyarrow.types.is_duration(column.type):
-            column = column.cast(pyarrow.string())  # Python's times lack nanoseconds
-        return column.to_pylist()
-
-    yield table.schema_arrow.names
-    for batch in table.iter_batches(_BATCH_ROWS, use_threads=False):
-        yield from zip(*map(cells, batch.columns), strict=True)
-
-
-def _as_csv(rows: Iterable[Sequence[object]], allowance: Allowance) -> bytes:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    for row in rows:
-        allowance.spend(writer.writerow(map(_as_cell, row)))
-    return text.getvalue().encode(errors="replace")
+    kind = column.type
+    if types.is_duration(kind):
+        ticks = column.cast(pyarrow.int64()).to_pylist()
+        return [None if count is None else count / _TICKS_PER_SECOND[kind.unit] for count in ticks]
+    if types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind):
+        return [_column_cells(cell.values) if cell.is_valid else None for cell in column]
+    if types.is_temporal(kind):
+        column = column.cast(pyarrow.string())
+    elif types.is_float32(kind):  # by its shortest digits, so that 4.1 stays 4.1
+        column = column.cast(pyarrow.string()).cast(pyarrow.float64())
+    try:
+        return list(column.to_pylist())
+    except (ValueError, OverflowError):  # such as nanoseconds in a struct, which must cost no other column
+        return [f"a {kind}"] * len(column)
 
 
-def _as_cell(value: object) -> str:
-    if value is None:
-        return ""
-    text = str(value.total_seconds() if isinstance(value, timedelta) else value)
-    # With decimal = "," the number 1.234 would be taken for over a thousand.
-    return f"{text}0" if not isinstance(value, str) and _LIKE_THOUSANDS.fullmatch(text) else text
+def _table(head: Head, rows: Iterable[Iterable[object]], allowance: Allowance) -> bytes:
+    table = io.BytesIO()
+    for line in chain([head_line(head)], map(row_line, rows)):
+        allowance.spend(table.write(line))
+    return table.getvalue()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from epagent.ingest import capacity
+from epagent.ingest.formats.blocks import TIME
 from epagent.ingest.formats.framing import decode_file
 from epagent.ingest.formats.outline import Outline, outline
 from epagent.ingest.message import Message
@@ -50,6 +51,8 @@ def sheet_of_tables(outlines: Outlines, hints: Hints) -> Sheet | None:
     part = "" if len(tables) == 1 else "message" if outlines[0][0].stream is None else "file"
     sheet = Sheet({"format": "csv", **first.keys}, columns, parts, part, has_empty_cells=True)
     _leave_out_side_notes(sheet)
+    if TIME in cells and any(c.numbers is not None and not c.present.all() for c in columns):
+        sheet.time = TIME  # channels of different rates
     sheet.block = _block_length(tables)
     for key in first.preamble:
         is_wanted = key in words.CYCLE or key in words.RECIPE or key in (hints.cycle, hints.recipe)
