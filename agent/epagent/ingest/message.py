@@ -43,6 +43,7 @@ Reason = Literal[
     "too_many",
     "lost",
     "skipped",
+    "unusable_id",
 ]
 
 

@@ -57,15 +57,18 @@ class Records(Table):
         super().__init__()
         self.decimal = decimal
         self._records: list[Any] = []
+        self.documents: list[int] = []  # by row, a number that only the records of one JSON list share
 
-    def add(self, record: object, origin: str, line: int, arrived: float) -> None:
+    def add(self, record: object, origin: str, line: int, arrived: float, *, continues: bool = False) -> None:
+        """`continues` says that the record is in the same document as the one before."""
+        self.documents.append(self.documents[-1] if continues else len(self.documents))
         self._records.append(record)
         self.origins.append(origin)
         self.lines.append(line)
         self.arrivals.append(arrived)
 
     def _keep(self, row: int) -> None:
-        self._records = [self._records[row]]
+        self._records, self.documents = [self._records[row]], [0]
 
     def _cells(self, field: Field) -> Sequence[Any]:
         if isinstance(field, str):

@@ -233,10 +233,11 @@ class Decoder:
     def _add(self, records: Iterable[object], message: Message, line: int) -> Iterator[Table]:
         if not self._mix_origins and self._records.origins[-1:] != [message.origin]:
             yield from self._flush()
-        for record in records:
-            self._records.add(record, message.origin, line, message.arrived)
-            if len(self._records.origins) >= _TABLE_ROWS:
+        for at, record in enumerate(records):
+            continues = at > 0 and not self._binary
+            if len(self._records.origins) >= _TABLE_ROWS and not continues:
                 yield from self._flush()
+            self._records.add(record, message.origin, line, message.arrived, continues=continues)
 
     def _flush(self) -> Iterator[Table]:
         if len(self._records):
