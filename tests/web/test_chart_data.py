@@ -92,6 +92,14 @@ def test_limits_are_the_recipes_and_what_cannot_be_drawn_is_said(make_gateway):
     gateway.restart("low = 4,", "low = 1,")
     grip = shown(gateway, 1)[0].limits[0]
     assert (grip.outcome, grip.remark) == ("broken", "It has been changed since this cycle.")
+    assert not grip.shape.broken  # the bounds that are drawn now were kept
+
+
+def test_a_measured_value_has_the_digits_that_show_why_it_broke_its_limit(make_gateway):
+    gateway = make_gateway(press_config(f'samples = 41\nrecipe = "job"\n{LIMITS}'))
+    gateway.send([stroke(1) | {"job": "A", "force": [*stroke(1)["force"][:-1], 12.00000004]}])
+    peak = next(limit for limit in shown(gateway, 1)[0].limits if limit.name == "peak")
+    assert (peak.rule, peak.measured) == ("highest force at most 12 kN", "12.00000004 kN")
 
 
 def test_curves_of_other_settings_are_not_drawn_under_the_new_names(make_gateway):
@@ -109,7 +117,7 @@ def test_the_band_is_worked_out_once_and_follows_lessons_and_baselines(make_gate
 
     def top(gateway, cycle):
         sensors = shown(gateway, cycle, monitor="grasp")[1]["sensors"]
-        return next(max(sensor["band"]["high"]) for sensor in sensors if sensor["name"] == "Fz")
+        return next(max(sensor["edges"][0]["high"]) for sensor in sensors if sensor["name"] == "Fz")
 
     gateway.send(cell.learning())
     assert gateway.send(cell.readings(".h")) == ".X"
@@ -128,7 +136,37 @@ def test_the_band_holds_the_baselines_cycles_both_stretched_and_as_they_ran(make
     ramps = [np.column_stack([np.linspace(0, 1, length)] * 2) for length in (50, 100)]
     band = charts.Band.of(layout, [Curves(ramp) for ramp in ramps])
     assert (band.stretched.high - band.stretched.low).max() < 0.03
-    assert (band.as_run.low[1] == ramps[1][:, 1]).all() and (band.as_run.high[1, :50] == ramps[0][:, 1]).all()
+    (as_run,) = band.along["samples"]
+    assert (as_run.low[1] == ramps[1][:, 1]).all() and (as_run.high[1, :50] == ramps[0][:, 1]).all()
+
+
+def test_a_band_along_travel_takes_each_cycle_at_its_own_positions(make_gateway):
+    layout = make_gateway(press_config(ALONG_TRAVEL)).engine.config.monitors["press"]
+    spans = [(0, 20), (4, 16), (2, 23)]
+    cycles = [Curves(np.outer(np.linspace(*span, 41), [1, 0.5]), span=span) for span in spans]
+
+    def force_band(baseline):
+        drawing = json.loads(
+            charts.overlay(layout, [("A", cycles[0])], charts.Band.of(layout, baseline)).drawing
+        )
+        ((first, last, which),) = drawing["strips"]["sensor:travel"]
+        edges = drawing["sensors"][1]["edges"][which]
+        return np.linspace(first, last, len(edges["low"])), np.array([edges["low"], edges["high"]])
+
+    # An imported baseline has no spans, and there the sensor gives the positions.
+    for baseline in (cycles, [curves._replace(span=None) for curves in cycles]):
+        travel, edges = force_band(baseline)
+        assert (travel[0], travel[-1]) == (0, 23) and np.abs(edges - travel / 2).max() < 0.15
+
+
+def test_a_band_keeps_a_spike_between_its_places_on_the_stroke_that_had_it(make_gateway):
+    layout = make_gateway(press_config('resample = "index"')).engine.config.monitors["press"]
+    values = np.column_stack([np.interp(np.arange(5001), [0, 4000, 5000], [30, 10, 30]), np.ones(5001)])
+    values[1234, 1], values[4321, 1] = 9, -9
+    out, back = charts.Band.of(layout, [Curves(values)]).along["sensor:travel"]
+    assert [(strip.low[1].min(), strip.high[1].max()) for strip in (out, back)] == [(1, 9), (-9, 1)]
+    places = np.linspace(out.first, out.last, out.high.shape[1])
+    assert places[out.high[1].argmax()] == pytest.approx(values[1234, 0], abs=0.06)
 
 
 @pytest.mark.parametrize("count", [41, 100, 101, 1999, 200_000])

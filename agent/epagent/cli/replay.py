@@ -21,6 +21,7 @@ from epagent.monitor.standing import describe
 from epagent.plugin.outputs import AlarmChange, CycleVerdict
 from epagent.store.records import Design
 from epagent.store.state import State
+from epagent.web.charts.lines import amounts
 from epagent.wording import counted, with_fault
 
 _LISTED = 20
@@ -134,7 +135,7 @@ def _summary(pipeline: Pipeline, tally: Tally) -> list[str]:
         state = describe(pipeline.monitors[name], "")
         for (recipe, limit), (lowest, highest) in tally.measured.get(name, {}).items():
             whose = f", recipe {recipe}" if recipe else ""
-            lines.append(f'  Limit "{limit}"{whose}: measured {lowest:g} to {highest:g}')
+            lines.append(f'  Limit "{limit}"{whose}: measured {amounts(lowest, highest, digits=6)}')
         if state.lessons:
             lines.append(f"  {counted(state.lessons, 'lesson')} in force")
         for verdict in tally.noticed.get(name, ()):

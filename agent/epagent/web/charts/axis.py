@@ -66,3 +66,8 @@ def strokes(layout: Layout, values: Floats) -> list[str]:
     steps = np.abs(np.diff(values, axis=0))
     is_smooth = (steps.sum(axis=0) < _STROKE * reach) & (steps.max(axis=0, initial=0) < reach / 3)
     return [layout.sensors[at] for at in np.flatnonzero(starts_at_an_end & is_smooth)]
+
+
+def turning_point(positions: Floats) -> int:
+    """The last sample of the outward stroke, which is the last that lies furthest from the start."""
+    return len(positions) - 1 - int(np.abs(positions - positions[0])[::-1].argmax())

@@ -1,7 +1,7 @@
 """A chart for each sensor, of one cycle or of several."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +10,10 @@ from epagent.core.arrays import Floats
 from epagent.ingest.cycles.curves import Curves
 from epagent.ingest.settings import Layout
 from epagent.plugin.outputs import CycleVerdict
-from epagent.web.charts.axis import Axis, axis_of, sensor_key, spans_of, strokes
-from epagent.web.charts.band import Band
+from epagent.web.charts.axis import Axis, Spans, axis_of, sensor_key, spans_of, strokes
+from epagent.web.charts.band import Band, Strip
 from epagent.web.charts.limits import ShownLimit, shown_limits
-from epagent.web.charts.lines import MOST_POINTS, amount, as_json, rounded, thinned
+from epagent.web.charts.lines import MOST_POINTS, amount, amounts, as_json, digits_to_tell, line_of, rounded
 
 MOST_OVERLAID = 8  # that can be told apart; more are drawn alike, as a crowd
 _MOST_IN_CROWD = 40
@@ -25,7 +25,7 @@ _SMALL_POINTS = 160
 class Drawn(NamedTuple):
     label: str
     curves: Curves
-    address: str = ""  # from which a zoomed chart can fetch what was thinned out
+    address: str = ""  # from which a chart can fetch what was thinned out
 
 
 class CurveChart(NamedTuple):
@@ -90,7 +90,6 @@ class _Figure:
         self._spans = [spans_of(layout, drawn.curves) for drawn in cycles]
         self._axis = axis_of(layout, cycles[0].curves)
         self._is_crowd = len(cycles) > MOST_OVERLAID
-        self._edges = band and (band.stretched if self._stretches_band else band.as_run)
 
     def chart(self, first: str | None, *, small: bool) -> CurveChart:
         first = first or (self._deviation.sensor if self._deviation else None)
@@ -105,6 +104,9 @@ class _Figure:
         along_sensors = (s.along for s in shapes if s.along and s.along.startswith(sensor_key("")))
         points = _POINTS_IN_ALL // (len(sensors) * len(self._cycles))
         points = _SMALL_POINTS if small else min(max(points, _FEWEST_POINTS), MOST_POINTS)
+        strips = {key: self._strips(key) for key in axes}
+        # Axes that share a strip's edges share them in the page too.
+        edges = {id(strip.low): strip for own in strips.values() for strip in own}
         drawing = {
             "kind": "curves",
             "small": small,
@@ -115,11 +117,16 @@ class _Figure:
                 {"label": drawn.label, "address": drawn.address, "spans": spans}
                 for drawn, spans in zip(self._cycles, self._spans, strict=True)
             ],
-            "bandSpans": self._band_spans(),
+            "strips": {
+                key: [(strip.first, strip.last, list(edges).index(id(strip.low))) for strip in own]
+                for key, own in strips.items()
+            },
             "limits": shapes,
-            "sensors": [self._sensor(name, points) for name in sensors],
+            "sensors": [self._sensor(name, points, edges.values()) for name in sensors],
         }
-        notes = list(self._notes(own_axis, points))
+        notes = self._notes(own_axis, points)
+        if any(s.along and s.along not in self._spans[0] and s.type != "duration" for s in shapes):
+            notes.append("Limits along a sensor hold only on the outward stroke.")
         columns = ["all cycles"] if self._is_crowd else [drawn.label for drawn in self._cycles]
         columns += ["baseline"] if self._band else []
         ranges = [(name, self._ranges(name)) for name in sensors]
@@ -144,26 +151,31 @@ class _Figure:
         """A cycle is judged against the baseline stretched to its own length, unless that is its fault."""
         return self._verdict is not None and not (self._deviation and self._deviation.check == "duration")
 
-    def _band_spans(self) -> dict[str, tuple[float, float]]:
-        if not self._band or self._stretches_band:
-            return self._spans[0]
-        # An imported baseline knows no axis, so its length is told in samples.
-        share = self._band.spans["samples"][1] / max(self._spans[0]["samples"][1], 1)
-        scaled = {
-            key: (first, first + share * (last - first)) for key, (first, last) in self._spans[0].items()
-        }
-        return scaled | self._band.spans
+    def _strips(self, axis: str) -> list[Strip]:
+        """The band along the axis with this key."""
+        band, own = self._band, self._spans[0]
+        if not band:
+            return []
+        if axis in own and self._stretches_band:
+            return [band.stretched._replace(first=own[axis][0], last=own[axis][1])]
+        if axis in band.along or axis not in own:
+            return band.along.get(axis, [])
+        # An imported baseline knows no axis, so its samples are taken at this cycle's pace.
+        start, pace = own[axis][0], (own[axis][1] - own[axis][0]) / max(own["samples"][1], 1)
+        return [
+            strip._replace(first=start + pace * strip.first, last=start + pace * strip.last)
+            for strip in band.along["samples"]
+        ]
 
-    def _sensor(self, name: str, points: int) -> dict[str, Any]:
+    def _sensor(self, name: str, points: int, strips: Iterable[Strip]) -> dict[str, Any]:
         at = self._layout.sensors.index(name)
         sensor: dict[str, Any] = {
             "name": name,
             "key": sensor_key(name),
             "unit": self._layout.channel(name).unit,
+            "lines": [line_of(drawn.curves, at, points) for drawn in self._cycles],
+            "edges": [{"low": rounded(strip.low[at]), "high": rounded(strip.high[at])} for strip in strips],
         }
-        sensor["lines"] = [thinned(drawn.curves.values[:, at], points) for drawn in self._cycles]
-        if self._edges:
-            sensor["band"] = {"low": rounded(self._edges.low[at]), "high": rounded(self._edges.high[at])}
         if self._deviation and self._deviation.sensor == name:
             sensor["deviates"], sensor["marked"] = True, self._marked()
         elif name in self._also_off:
@@ -193,25 +205,36 @@ class _Figure:
     def _notes(self, own_axis: str, points: int) -> list[str]:
         notes = []
         if self._band:
-            usual, samples = self._band.usual_samples, self._axis.samples
-            is_stretched = self._stretches_band and abs(samples - usual) > usual / 20
-            stretched = f", stretched from {usual} samples to this cycle's {samples}" if is_stretched else ""
+            stretched = self._how_stretched(self._band.usual) if self._stretches_band else ""
             notes.append(f"The band is the range of the baseline's cycles{stretched}.")
+        if not self._is_crowd and any(drawn.curves.filled is not None for drawn in self._cycles):
+            notes.append("A ring marks a value that was missing and has been filled in.")
         if own_axis == "samples" and (self._layout.axis or self._layout.cycle.time is not None):
             lacking = self._layout.axis or "evenly spaced time"
             notes.append(f"The axis counts samples, as no {lacking} was stored with these curves.")
         if any(len(drawn.curves.values) > points and not drawn.address for drawn in self._cycles):
-            notes.append("Long curves are thinned to their highest and lowest points.")
+            notes.append("Long curves are thinned to their highest and lowest points; ≈ marks an estimate.")
         return notes
+
+    def _how_stretched(self, usual: Spans) -> str:
+        """Empty if this cycle is about as long as the baseline's."""
+        axis, samples = self._axis, round(usual["samples"][1]) + 1
+        if abs(axis.samples - samples) > samples / 20:
+            return f", stretched from {samples} samples to this cycle's {axis.samples}"
+        first, last = usual.get(axis.key, (axis.first, axis.last))
+        if axis.key != "samples" and abs(axis.first - first) + abs(axis.last - last) > abs(last - first) / 50:
+            before, now = amounts(first, last, axis.unit, 4), amounts(axis.first, axis.last, axis.unit, 4)
+            return f", stretched from {axis.name} {before} to this cycle's {now}"
+        return ""
 
     def _ranges(self, name: str) -> list[str]:
         at, unit = self._layout.sensors.index(name), self._layout.channel(name).unit
         columns: list[Floats] = [drawn.curves.values[:, at] for drawn in self._cycles]
         if self._is_crowd:
             columns = [np.concatenate(columns)]
-        if self._edges:
-            columns.append(np.append(self._edges.low[at], self._edges.high[at]))
-        return [f"{amount(values.min())} to {amount(values.max(), unit)}" for values in columns]
+        if self._band:
+            columns.append(np.append(self._band.stretched.low[at], self._band.stretched.high[at]))
+        return [amounts(values.min(), values.max(), unit, 7) for values in columns]
 
 
 def _also_off(reason: str) -> list[str]:
@@ -221,7 +244,7 @@ def _also_off(reason: str) -> list[str]:
 
 
 def _stretch_in_words(axis: Axis, first: int, last: int) -> str:
-    end = amount(axis.at(last), axis.unit, 4)
     if first == last:
-        return f"{axis.name} {end} (sample {first})"
-    return f"{axis.name} {amount(axis.at(first), '', 4)} to {end} (samples {first}-{last})"
+        digits = digits_to_tell(axis.at(first), axis.at(first + 1), 4)
+        return f"{axis.name} {amount(axis.at(first), axis.unit, digits)} (sample {first})"
+    return f"{axis.name} {amounts(axis.at(first), axis.at(last), axis.unit, 4)} (samples {first}-{last})"

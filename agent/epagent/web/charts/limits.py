@@ -10,7 +10,7 @@ from epagent.ingest.limits.measuring import Measured, assess
 from epagent.ingest.settings import Layout
 from epagent.plugin.outputs import CycleVerdict
 from epagent.web.charts.axis import sensor_key
-from epagent.web.charts.lines import amount
+from epagent.web.charts.lines import amount, digits_to_tell
 
 Outcome = Literal["kept", "broken", "not measured", ""]
 _EXACT = 12  # digits
@@ -27,7 +27,9 @@ class Shape(msgspec.Struct, omit_defaults=True):
     high: float | None
     start: float | None
     end: float | None
-    broken: bool
+    broken: bool = False
+    label: str = ""  # what the chart says after its name, if it was not kept
+    side: Literal["low", "high"] | None = None  # the bound that the measured value lies beyond
 
 
 class ShownLimit(NamedTuple):
@@ -52,16 +54,29 @@ def _shown(layout: Layout, limit: Limit, axes: Collection[str], verdict: CycleVe
     unit = _unit(layout, limit.sensor or limit.axis)
     measured = verdict.measured or {} if verdict else {}
     value, outcome, remarks = measured.get(limit.name), _outcome(limit, verdict), []
+    shape = _shape(layout, limit)
     if verdict and limit.name not in measured:
         remarks.append("It was not applied to this cycle.")
     elif value is not None and assess(limit, Measured(value)).outcome != outcome:
+        # The chart has today's bounds, and the outcome was not about those.
         remarks.append("It has been changed since this cycle.")
-    shape = _shape(layout, limit, broken=outcome == "broken")
+    elif outcome == "not measured":
+        shape.label = outcome
+    elif outcome == "broken":
+        shape.broken, shape.label = True, "not reached" if value is None else outcome
+        if value is not None:
+            shape.side = "low" if value < limit.bounds[0] else "high"
     if obstacle := _obstacle(layout, limit, shape, axes):
         remarks.append(f"Not drawn: {obstacle}.")
-    text = "" if value is None else amount(value, unit, 6)
+    text = "" if value is None else _measured_in_words(limit, value, unit)
     rule = _rule(limit, unit, _unit(layout, limit.axis))
     return ShownLimit(limit.name, rule, text, outcome, " ".join(remarks), None if obstacle else shape)
+
+
+def _measured_in_words(limit: Limit, value: float, unit: str) -> str:
+    """With enough digits to show on which side of each bound it lies."""
+    bounds = (bound for bound in (limit.low, limit.high) if bound is not None)
+    return amount(value, unit, max(digits_to_tell(value, bound, 7) for bound in bounds))
 
 
 def _outcome(limit: Limit, verdict: CycleVerdict | None) -> Outcome:
@@ -74,12 +89,12 @@ def _outcome(limit: Limit, verdict: CycleVerdict | None) -> Outcome:
     return "not measured" if objection.startswith("cannot be measured") else "broken"
 
 
-def _shape(layout: Layout, limit: Limit, *, broken: bool) -> Shape:
+def _shape(layout: Layout, limit: Limit) -> Shape:
     along = None
     if limit.along or limit.type == "duration":
         along = sensor_key(limit.axis) if limit.axis in layout.sampled else limit.axis
     start, end = (limit.start, limit.end) if limit.at is None else (limit.at, limit.at)
-    return Shape(limit.name, limit.type, limit.sensor, along, limit.low, limit.high, start, end, broken)
+    return Shape(limit.name, limit.type, limit.sensor, along, limit.low, limit.high, start, end)
 
 
 def _obstacle(layout: Layout, limit: Limit, shape: Shape, axes: Collection[str]) -> str:

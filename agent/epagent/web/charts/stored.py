@@ -14,8 +14,9 @@ from epagent.store.records import Design, HistoryEntry, StoredMonitor
 from epagent.store.state import State
 from epagent.web.charts.band import Band
 from epagent.web.charts.curves import MOST_OVERLAID, CurveChart, Drawn, cycle, overlay
+from epagent.wording import counted
 
-_KEPT_BANDS = 32  # each has at most 200 kB
+_KEPT_BANDS = 32  # each has at most 500 kB
 _bands: OrderedDict[Hashable, Band | None] = OrderedDict()
 _bands_lock = threading.Lock()
 
@@ -71,7 +72,8 @@ def stored_cycle(
         return CurveChart(notes=[curves], small=small)
     settings = config.monitors[verdict.monitor.partition(":")[0]]
     band = stored_band(connection, settings, verdict.monitor, verdict.recipe)
-    return cycle(settings, verdict, curves, band, small=small, sensor=sensor, address=_address(verdict))
+    chart = cycle(settings, verdict, curves, band, small=small, sensor=sensor, address=_address(verdict))
+    return chart._replace(notes=[*chart.notes, *_unmarked(verdict, curves)])
 
 
 def stored_overlay(
@@ -91,6 +93,7 @@ def stored_overlay(
         else:
             drawn.append(Drawn(f"{verdict.cycle} ({verdict.result})", curves, _address(verdict)))
             verdicts.append(verdict)
+            notes += _unmarked(verdict, curves)
     if not drawn:
         return CurveChart(notes=notes or ["There are no curves to show."], small=small)
     monitor, recipe = verdicts[0].monitor, verdicts[0].recipe
@@ -103,6 +106,13 @@ def stored_overlay(
         notes.append("The cycles are of different recipes, so no band and no limits are drawn.")
         chart = overlay(settings, drawn, small=small, sensor=sensor)
     return chart._replace(notes=[*notes, *chart.notes])
+
+
+def _unmarked(verdict: CycleVerdict, curves: Curves) -> list[str]:
+    """Earlier releases stored only how many values were filled in."""
+    if not verdict.filled or curves.filled is not None:
+        return []
+    return [f"Cycle {verdict.cycle} had {counted(verdict.filled, 'value')} filled in; where was not stored."]
 
 
 def _address(verdict: CycleVerdict) -> str:

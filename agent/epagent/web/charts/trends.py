@@ -8,7 +8,7 @@ import numpy as np
 
 from epagent.core.arrays import Floats
 from epagent.store.history import Mark, Point, Spread
-from epagent.web.charts.lines import amount, as_json, rounded
+from epagent.web.charts.lines import amount, amounts, as_json, rounded
 
 MOST_SENSORS = 12  # that are drawn at once
 _FEWEST_STEPS = 8  # to tell a move from noise
@@ -36,7 +36,7 @@ class Series(NamedTuple):
 
     @property
     def in_words(self) -> str:
-        return f"{amount(self.early, '', 4)} → {amount(self.late, self.unit, 4)}"
+        return amounts(self.early, self.late, self.unit, 4, "→")
 
 
 class SensorTrend(NamedTuple):

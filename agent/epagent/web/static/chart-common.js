@@ -23,7 +23,13 @@ function setText(element, text) {
 }
 
 function amount(value, unit = "") {
-  return `${Number(value.toPrecision(6))} ${unit}`.trim();
+  return `${value} ${unit}`.trim();
+}
+
+/** For a value that was worked out here: to `digits` of the range that it lies in. */
+function rounded(value, range, digits = 5) {
+  if (!range) return Number(value.toPrecision(12));
+  return Number(value.toFixed(Math.min(Math.max(digits - Math.floor(Math.log10(range)), 0), 100)));
 }
 
 function localTime(date) {

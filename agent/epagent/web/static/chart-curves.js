@@ -17,6 +17,7 @@ const withUnit = ({ name, unit }) => (unit ? `${name} (${unit})` : name);
 
 /** Between the samples that were kept, on a straight line. */
 function valueAt(line, sample) {
+  if (!line.at && sample in line.y) return line.y[sample];
   let [low, high] = [0, line.y.length - 1];
   while (high - low > 1) {
     const middle = (low + high) >> 1;
@@ -27,14 +28,74 @@ function valueAt(line, sample) {
   return line.y[low] + share * (line.y[high] - line.y[low]);
 }
 
-function spliced(line, detail) {
-  const at = detail.y.map((_, index) => sampleOf(detail, index));
-  const [before, after] = [
-    line.at.filter((sample) => sample < at[0]),
-    line.at.filter((sample) => sample > at.at(-1)),
-  ];
-  const y = [...line.y.slice(0, before.length), ...detail.y, ...line.y.slice(line.y.length - after.length)];
-  return { at: [...before, ...at, ...after], y };
+/** The index at which the outward stroke ends: the last that lies furthest from the start. */
+function turningPoint(xs) {
+  return xs.reduce((turn, x, at) => (Math.abs(x - xs[0]) >= Math.abs(xs[turn] - xs[0]) ? at : turn), 0);
+}
+
+/** One cycle of one sensor, placed along an axis. `axisLine` is given if that axis is another sensor. */
+class Curve {
+  constructor(line, place, axisLine) {
+    Object.assign(this, { line, axisLine, ys: line.y, filled: new Set(line.filled) });
+    this.xs = line.y.map((_, at) => place(sampleOf(line, at)));
+    this.turn = turningPoint(this.xs);
+    [this.width, this.height] = [this.xs, this.ys].map((values) => extent(values)).map(([a, b]) => b - a);
+  }
+
+  /** The first and the last index of a stroke. Along time or samples, the outward stroke is the whole cycle. */
+  stroke(isReturn) {
+    return isReturn ? [this.turn, this.xs.length - 1] : [0, this.turn];
+  }
+
+  /** How much of its stroke's samples lie before an index. */
+  progress(at, isReturn) {
+    const [first, last, sample] = [...this.stroke(isReturn), at].map((each) => sampleOf(this.line, each));
+    return (sample - first) / (last - first || 1);
+  }
+
+  /** The reading at an index, which may lie between two. */
+  readingAt(at) {
+    const [before, after] = [Math.floor(at), Math.ceil(at)];
+    const isFilled = [before, after].some((each) => this.filled.has(sampleOf(this.line, each)));
+    const isEstimate = Boolean(this.axisLine?.at || (this.line.at && before < after));
+    const y = this.ys[before] + (at - before) * (this.ys[after] - this.ys[before]);
+    return { y: before < after ? rounded(y, this.height, isEstimate ? 3 : 5) : y, isFilled, isEstimate };
+  }
+
+  /**
+   * The reading at a position on one stroke, or null if that never gets there. A stroke that rests at the position
+   * passes it many times, and then `progress` picks among them.
+   */
+  readingOver(x, isReturn, progress) {
+    const [{ xs }, [first, last]] = [this, this.stroke(isReturn)];
+    let [found, least, nearest] = [null, Infinity, first];
+    for (let at = first; at <= last; at++) {
+      if (Math.abs(xs[at] - x) <= Math.abs(xs[nearest] - x)) nearest = at;
+      const isHit = Math.abs(xs[at] - x) <= 1e-12 * this.width;
+      if (!isHit && !(at < last && (xs[at] - x) * (xs[at + 1] - x) < 0)) continue;
+      const distance = Math.abs(this.progress(at, isReturn) - progress);
+      if (distance <= least)
+        [found, least] = [isHit ? at : at + (x - xs[at]) / (xs[at + 1] - xs[at]), distance];
+    }
+    if (found !== null) return this.readingAt(found);
+    // No two strokes turn at quite the same position, and the end of the stroke is where people look.
+    const isClose = this.axisLine && Math.abs(xs[nearest] - x) <= 0.03 * this.width;
+    return isClose ? { ...this.readingAt(nearest), x: xs[nearest] } : null;
+  }
+
+  /** The indices to draw in the zoomed part: the lowest and the highest of each short stretch. */
+  detail([from, to]) {
+    const { xs, ys } = this;
+    const isSeen = (at) =>
+      Math.max(xs[at], xs[at + 1] ?? xs[at]) >= from && Math.min(xs[at], xs[at + 1] ?? xs[at]) <= to;
+    const seen = [...xs.keys()].filter((at) => isSeen(at) || isSeen(at - 1));
+    const [kept, width] = [[], Math.ceil(seen.length / 1000)];
+    for (let start = 0; start < seen.length; start += width) {
+      const stretch = seen.slice(start, start + width).sort((a, b) => ys[a] - ys[b]);
+      kept.push(stretch[0], stretch[stretch.length - 1]);
+    }
+    return kept;
+  }
 }
 
 function legendEntry(cycle, at) {
@@ -55,7 +116,7 @@ class CurvesView {
     this.zoom = new Zoom(() => this.draw());
     this.wholeCycle = new Zoom(() => {}); // for the sensor that the others are plotted over
     this.plots = new Map();
-    this.details = new Map();
+    this.fetched = new Map(); // by address, the real values of thinned lines
     this.choice = make("select");
     this.choice.addEventListener("change", () => {
       this.chosenAxis = this.choice.value;
@@ -69,7 +130,7 @@ class CurvesView {
   }
 
   update(drawing) {
-    if (drawing !== this.drawing) this.details.clear();
+    if (drawing !== this.drawing) this.fetched.clear();
     this.drawing = drawing;
     const find = (key) => drawing.axes.find((axis) => axis.key === key);
     // Under a zoom the axis stays, though the next cycle may have broken a limit along another.
@@ -128,7 +189,7 @@ class CurvesView {
 
   /** The sensor that serves as this axis, unless the axis runs evenly with the samples. */
   sensorOf(axis) {
-    return this.drawing.cycles[0].spans[axis.key]
+    return this.drawing.cycles.every(({ spans }) => spans[axis.key])
       ? null
       : this.drawing.sensors.find((sensor) => sensor.key === axis.key);
   }
@@ -136,39 +197,50 @@ class CurvesView {
   /** A function from a cycle's sample to its place on the axis. */
   placer(axis, cycle) {
     const sensor = this.sensorOf(axis);
-    if (sensor) return (sample) => valueAt(sensor.lines[cycle], sample);
+    const line = sensor && this.lineOf(sensor, cycle);
+    if (line) return (sample) => valueAt(line, sample);
     const { spans } = this.drawing.cycles[cycle];
     const [first, last] = spans[axis.key];
     return (sample) => first + ((last - first) * sample) / (spans.samples[1] || 1);
   }
 
-  bandPlaces(axis, { low }) {
-    const band = this.sensorOf(axis)?.band;
-    if (band) return band.low.map((value, at) => (value + band.high[at]) / 2);
-    const [first, last] = this.drawing.bandSpans[axis.key];
-    const samples = this.drawing.bandSpans.samples[1] + 1;
-    const share = (at) =>
-      at === 0 ? 0 : at === low.length - 1 ? 1 : (((at + 0.5) * samples) / low.length - 0.5) / (samples - 1);
-    return low.map((_, at) => first + (last - first) * share(at));
+  /** The band's strips, each with `xs`, `low` and `high`. */
+  bandOf(sensor, axis) {
+    return this.drawing.strips[axis.key].map(([first, last, which]) => {
+      const { low, high } = sensor.edges[which];
+      return { xs: low.map((_, at) => first + ((last - first) * at) / (low.length - 1 || 1)), low, high };
+    });
   }
 
+  /** A limit on the cycle's length has no sensor, and goes on the first chart that runs along the chosen axis. */
   limitsOf(sensor) {
-    return this.drawing.limits.filter(
-      (limit) => !sensor || (limit.sensor ?? this.drawing.sensors[0].name) === sensor.name,
+    const first = this.drawing.sensors.find(({ key }) => key !== this.axis.key) ?? this.drawing.sensors[0];
+    return this.drawing.limits.filter((limit) => (limit.sensor ?? first.name) === sensor.name);
+  }
+
+  /** A limit's marks, or null if it lies along another axis. */
+  marksOf(limit, axis) {
+    const [own, ...others] = this.drawing.cycles.map(({ spans }, cycle) => {
+      const xs = this.sensorOf(axis)?.lines[cycle].y;
+      const stroke = xs && (xs[turningPoint(xs)] >= xs[0] ? extent(xs) : extent(xs).reverse());
+      return limitMarks(limit, axis.key, spans, stroke);
+    });
+    // Cycles that differ in pace or in their start each have the limit somewhere else.
+    const isElsewhere = (marks, mark, at) =>
+      mark.xs.some((x, end) => Math.abs(x - marks?.[at].xs[end]) > Math.abs(x) / 100);
+    const isShared = (mark, at) => !others.some((marks) => isElsewhere(marks, mark, at));
+    return (
+      own && own.map((mark, at) => (isShared(mark, at) ? mark : { ...mark, name: `${mark.name} for A` }))
     );
   }
 
-  placed(limits, axis) {
-    const shortest = extent(this.sensorOf(axis)?.lines[0].y ?? [])[0];
-    return limits.map((limit) => placeLimit(limit, axis.key, this.drawing.cycles[0].spans, shortest));
-  }
-
   fit(zoom, axis) {
-    const { cycles, sensors, bandSpans } = this.drawing;
+    const { cycles, strips, limits } = this.drawing;
     const sensor = this.sensorOf(axis);
     const own = sensor ? sensor.lines.map((line) => line.y) : cycles.map((cycle) => cycle.spans[axis.key]);
-    const curves = extent(...own, sensors[0].band && !sensor ? bandSpans[axis.key] : []);
-    const whole = reachingFor(curves, this.placed(this.limitsOf(null), axis), "xs");
+    const curves = extent(...own, ...strips[axis.key].map(([first, last]) => [first, last]));
+    const marks = limits.flatMap((limit) => this.marksOf(limit, axis) ?? []);
+    const whole = widenedFor(curves, marks, "xs", 2);
     const isTight = !sensor && whole[0] === curves[0] && whole[1] === curves[1] && whole[0] < whole[1];
     zoom.fit(
       isTight ? whole : padded(whole, 0.02),
@@ -176,88 +248,145 @@ class CurvesView {
     );
   }
 
-  /** With what was thinned out of the zoomed part, once that has been fetched. */
-  detailed(plot, cycle) {
-    const [line, { address }] = [plot.sensor.lines[cycle], this.drawing.cycles[cycle]];
-    if (!line.at || !address || !plot.zoom.part) return line;
-    const [place, [from, to]] = [this.placer(plot.axis, cycle), plot.zoom.part];
-    const crosses = (a, b) => Math.max(place(a), place(b)) >= from && Math.min(place(a), place(b)) <= to;
-    const [first, last] = extent(
-      line.at.flatMap((sample, at) =>
-        at && crosses(line.at[at - 1], sample) ? [line.at[at - 1], sample] : [],
-      ),
-    );
-    if (first > last) return line;
-    const key = `${address}&${new URLSearchParams({ sensor: plot.sensor.name })}`;
-    const wanted = `${key}&first=${first}&last=${last}`;
-    if (this.details.get(key)?.wanted !== wanted) {
-      const detail = { wanted };
-      this.details.set(key, detail);
-      fetch(wanted)
-        .then((response) => (response.ok ? response.json() : Promise.reject(response.status)))
-        .then(
-          (fetched) => (detail.line = spliced(line, fetched)),
-          () => (detail.failed = true),
-        )
-        .then(() => plot.draw());
-    }
-    plot.lacksDetail ||= this.details.get(key).failed;
-    return this.details.get(key).line ?? line;
+  addressOf(sensor, cycle) {
+    const { address } = this.drawing.cycles[cycle];
+    return address && sensor.lines[cycle].at
+      ? `${address}&${new URLSearchParams({ sensor: sensor.name })}`
+      : null;
+  }
+
+  /** With every real value, once those have been fetched. */
+  lineOf(sensor, cycle) {
+    return this.fetched.get(this.addressOf(sensor, cycle))?.line ?? sensor.lines[cycle];
+  }
+
+  /** Fetches what was thinned out of a plot's lines, and says whether that has failed. */
+  fetchRealValues({ sensor, axis }) {
+    const addresses = [sensor, this.sensorOf(axis)]
+      .flatMap((each) => (each ? each.lines.map((_, cycle) => this.addressOf(each, cycle)) : []))
+      .filter(Boolean);
+    const requests = addresses
+      .filter((address) => !this.fetched.has(address))
+      .map((address) => {
+        const entry = {};
+        this.fetched.set(address, entry);
+        return fetch(address)
+          .then((response) => (response.ok ? response.json() : Promise.reject(response.status)))
+          .then(
+            (line) => (entry.line = line),
+            () => (entry.failed = true),
+          );
+      });
+    if (requests.length) Promise.all(requests).then(() => this.draw());
+    return addresses.some((address) => this.fetched.get(address).failed);
+  }
+
+  /** A cycle's curve, and the points of it that are drawn. */
+  curveOf({ sensor, axis, zoom }, cycle) {
+    const [thinned, line, axisSensor] = [
+      sensor.lines[cycle],
+      this.lineOf(sensor, cycle),
+      this.sensorOf(axis),
+    ];
+    const curve = new Curve(line, this.placer(axis, cycle), axisSensor && this.lineOf(axisSensor, cycle));
+    const drawn =
+      line === thinned ? line.y.keys() : [...thinned.at, ...(zoom.part ? curve.detail(zoom.part) : [])];
+    curve.points = [...new Set(drawn)]
+      .sort((a, b) => a - b)
+      .map((at) => {
+        const sample = sampleOf(line, at);
+        return { key: `${cycle}:${sample}`, curve: cycle, at, sample, x: curve.xs[at], y: curve.ys[at] };
+      });
+    return curve;
   }
 
   /** Null if the deviation is the whole cycle, as marking that would only tint the chart. */
   markedStretch({ sensor, axis }, points) {
     const [first, last] = sensor.marked ?? [];
-    if (!sensor.marked || (first === 0 && last === points.at(-1).key)) return null;
-    const inside = points.filter(({ key }) => key >= first && key <= last).map(({ x }) => x);
+    if (!sensor.marked || (first === 0 && last === points.at(-1).sample)) return null;
+    const inside = points.filter(({ sample }) => sample >= first && sample <= last).map(({ x }) => x);
     return extent([first - 0.5, last + 0.5].map(this.placer(axis, 0)), inside);
   }
 
+  /** What every cycle had at the position of one point, and on the same stroke. */
+  readout({ sensor, axis }, curves, band, { curve: chosen, at, x, y }) {
+    const own = curves[chosen];
+    const isReturn = at > own.turn;
+    const progress = own.progress(at, isReturn);
+    const readings = curves.map((curve) =>
+      curve === own
+        ? { ...own.readingAt(at), y, isEstimate: false }
+        : curve.readingOver(x, isReturn, progress),
+    );
+    const isEstimate = own.axisLine?.at && !own.axisLine.at.includes(sampleOf(own.line, at));
+    const position = own.axisLine && !isEstimate ? x : rounded(x, own.width, isEstimate ? 3 : 6);
+    const parts = [`${axis.name} ${isEstimate ? "≈ " : ""}${amount(position, axis.unit)}`];
+    if (this.drawing.crowd) {
+      const there = readings.filter((reading) => reading && reading.x === undefined);
+      const range = rangeInWords(extent(there.map((reading) => reading.y)), sensor.unit);
+      parts.push(there.some((reading) => reading.isEstimate) ? `≈ ${range}` : range);
+    } else {
+      const name = (cycle) => (curves.length > 1 ? letterOf(cycle) : sensor.name);
+      parts.push(
+        ...readings.map((reading, cycle) => `${name(cycle)} ${readingInWords(reading, sensor, axis)}`),
+      );
+    }
+    for (const { xs, low, high } of own.axisLine ? [] : band) {
+      const edges = [low, high].map(
+        (y) => new Curve({ y }, (place) => xs[place]).readingOver(x, false, 0)?.y,
+      );
+      if (!edges.includes(undefined)) parts.push(`baseline ${rangeInWords(edges, sensor.unit)}`);
+    }
+    // Noise while the machine rests at its furthest point is no return.
+    if (isReturn && Math.abs(own.xs.at(-1) - own.xs[own.turn]) > own.width / 10) parts.push("return stroke");
+    return parts.join(" · ");
+  }
+
   describe(plot) {
-    const { sensor, axis } = plot;
+    const { sensor, axis, zoom } = plot;
     const { cycles, crowd, axes } = this.drawing;
-    const isLettered = cycles.length > 1 && !crowd;
-    plot.lacksDetail = false;
-    const curves = cycles.map((_, cycle) => {
-      const [line, place] = [this.detailed(plot, cycle), this.placer(axis, cycle)];
-      return line.y.map((y, at) => ({ key: sampleOf(line, at), x: place(sampleOf(line, at)), y }));
-    });
-    const [band, limits] = [sensor.band, this.limitsOf(sensor)];
-    const bandXs = band ? this.bandPlaces(axis, band) : [];
-    const placed = this.placed(limits, axis);
-    const elsewhere = limits
-      .filter((_, at) => !placed[at])
-      .map((limit) => {
-        return `“${limit.name}” is drawn only over ${axes.find(({ key }) => key === limit.along).name}.`;
-      });
-    const [from, to] = plot.zoom.range;
+    const lacksDetail = zoom.part && this.fetchRealValues(plot);
+    const curves = cycles.map((_, cycle) => this.curveOf(plot, cycle));
+    const [band, limits] = [this.bandOf(sensor, axis), this.limitsOf(sensor)];
+    const [from, to] = zoom.range;
     const isInView = (x) => x >= from && x <= to;
     let heights = extent(
-      ...curves.map((points) =>
+      ...curves.map(({ points }) =>
         points
           .filter((_, at) => [at - 1, at, at + 1].some((near) => isInView(points[near]?.x)))
           .map(({ y }) => y),
       ),
-      ...(band ? [band.low, band.high].map((edge) => edge.filter((_, at) => isInView(bandXs[at]))) : []),
+      ...band.flatMap(({ xs, low, high }) =>
+        [low, high].map((edge) => edge.filter((_, at) => isInView(xs[at]))),
+      ),
     );
     if (heights[0] > heights[1]) heights = extent(sensor.lines[0].y);
+    const placed = limits.map((limit) => this.marksOf(limit, axis));
+    const marks = placed.flatMap((own) => own ?? []);
+    const alongside = marks.filter(({ xs }) => xs[0] <= to && xs[1] >= from);
     const [min, max] = padded(
-      reachingFor(heights, placed, "ys", plot.zoom.part ? 0.3 : 2),
+      widenedFor(heights, alongside, "ys", zoom.part ? 1.3 : 2),
       limits.length ? 0.12 : 0.06,
     );
-    const beyond = plot.zoom.part
-      ? []
-      : placed.filter((limit) => limit && isOffChart(limit, plot.zoom.range, [min, max]));
-    const stops = curves.reduce((longest, points) =>
-      points.at(-1).key > longest.at(-1).key ? points : longest,
-    );
-    const turnsBack = Boolean(this.sensorOf(axis));
-    const marked = this.markedStretch(plot, curves[0]);
+    const beyond = zoom.part ? [] : marks.filter((mark) => wayTo(mark, zoom.range, [min, max]));
+    const stops = curves.flatMap(({ points }) => points);
+    const widest = curves.indexOf(curves.reduce((a, b) => (b.width > a.width ? b : a)));
+    const marked = this.markedStretch(plot, curves[0].points);
+    const hints = [
+      ...limits
+        .filter((_, at) => !placed[at])
+        .map(
+          ({ name, along }) => `“${name}” is drawn only over ${axes.find(({ key }) => key === along).name}.`,
+        ),
+      beyond.length ? `Far off this chart: ${beyond.map(({ name }) => `“${name}”`).join(", ")}.` : "",
+      sensor.edges.length && !band.length ? `The band is not drawn over ${axis.name}.` : "",
+      lacksDetail ? "The detail could not be fetched, so this curve is thinned." : "",
+    ];
     return {
       name: `${withUnit(sensor)} over ${withUnit(axis)}`,
       x: { title: withUnit(axis), ticks: axis.key === "samples" ? { precision: 0 } : {} },
       y: { min, max },
-      datasets: curves.map((data, at) => ({
+      datasets: curves.map(({ points: data }, at) => ({
         label: cycles[at].label,
         data,
         showLine: true,
@@ -268,54 +397,30 @@ class CurvesView {
           : { borderColor: LINE_STYLES[at][0], borderDash: LINE_STYLES[at][1], borderWidth: 1.8 }),
       })),
       stops,
-      turnsBack,
+      turnsBack: Boolean(this.sensorOf(axis)),
       start: Math.max(
-        stops.findIndex(({ key, x }) => key >= (sensor.marked?.[0] ?? 0) && isInView(x)),
+        stops.findIndex(
+          ({ curve, sample, x }) => curve === widest && sample >= (sensor.marked?.[0] ?? 0) && isInView(x),
+        ),
         0,
       ),
-      hint: [
-        ...elsewhere,
-        ...beyond.map((limit) => `“${limit.name}” is far off this chart.`),
-        plot.lacksDetail ? "The detail could not be fetched, so this curve is thinned." : "",
-      ]
-        .join(" ")
-        .trim(),
+      hint: hints.filter(Boolean).join(" "),
       read: (index) => {
-        const { key, x } = stops[index];
-        const values = curves.map((points) =>
-          turnsBack ? points.find((point) => point.key >= key)?.y : heightAt(points, x),
-        );
-        const parts = [`${axis.name} ${amount(x, axis.unit)}`];
-        if (crowd) parts.push(rangeInWords(extent(values), sensor.unit));
-        else
-          parts.push(
-            ...values.map(
-              (y, at) =>
-                `${isLettered ? letterOf(at) : sensor.name} ${y === undefined ? "–" : amount(y, sensor.unit)}`,
-            ),
-          );
-        if (band && !turnsBack) {
-          const edges = [band.low, band.high].map((edge) =>
-            heightAt(
-              edge.map((y, at) => ({ x: bandXs[at], y })),
-              x,
-            ),
-          );
-          if (!edges.includes(undefined)) parts.push(`baseline ${rangeInWords(edges, sensor.unit)}`);
-        }
-        return parts.join(" · ");
+        this.fetchRealValues(plot);
+        return this.readout(plot, curves, band, stops[index]);
       },
       under(pen) {
-        if (band) pen.band(bandXs, band.low, band.high, COLOURS.band);
+        for (const strip of band) pen.band(strip, COLOURS.band);
         if (marked) pen.stretch(...marked, { fill: "#b3190f14", colour: COLOURS.bad, dash: [4, 3] });
       },
       over(pen) {
-        for (const limit of placed) if (limit) drawLimit(pen, limit);
-        if (!isLettered) return;
-        curves.forEach((points, at) => {
+        for (const mark of marks)
+          drawMark(pen, mark, wayTo(mark, zoom.range, [min, max]), Boolean(zoom.part));
+        (crowd ? [] : curves).forEach(({ points, filled }, at) => {
           const seen = points.filter(({ x }) => isInView(x));
+          for (const point of seen) if (filled.has(point.sample)) pen.dot(point, LINE_STYLES[at][0], "#fff");
           const point = seen[Math.floor((seen.length * (at + 1)) / (curves.length + 1))];
-          if (point)
+          if (point && curves.length > 1)
             pen.label(letterOf(at), pen.x(point.x) - 4, pen.y(point.y) - 4, LINE_STYLES[at][0], true);
         });
       },
@@ -327,32 +432,12 @@ function rangeInWords([low, high], unit) {
   return `${amount(low)} to ${amount(high, unit)}`;
 }
 
-/** Undefined beyond the curve's ends. */
-function heightAt(points, x) {
-  const at = points.findIndex(
-    (point, index) => point.x === x || (index && (points[index - 1].x - x) * (point.x - x) < 0),
-  );
-  if (at < 0 || points[at].x === x) return points[at]?.y;
-  const [before, after] = [points[at - 1], points[at]];
-  return before.y + ((after.y - before.y) * (x - before.x)) / (after.x - before.x);
-}
-
-/** Widens a range to take in the limits that are broken or near. A far one would flatten the curve. */
-function reachingFor([low, high], limits, side, reach = 1) {
-  const isNear = (value) => value >= low - reach * (high - low) && value <= high + reach * (high - low);
-  const values = limits
-    .filter(Boolean)
-    .flatMap((limit) => limit[side].filter((value) => isNear(value) || (limit.broken && reach >= 1)));
-  return extent([low, high], values);
-}
-
-function isOffChart({ type, xs, ys }, [left, right], [bottom, top]) {
-  const misses = (values, low, high) => {
-    const known = values.filter((value) => value !== null);
-    if (type === "window" || type === "avoid") return Math.max(...known) < low || Math.min(...known) > high;
-    return known.length > 0 && known.every((value) => value < low || value > high);
-  };
-  return type === "max" || type === "min"
-    ? misses(ys, bottom, top)
-    : misses(xs, left, right) || misses(ys, bottom, top);
+function readingInWords(reading, sensor, axis) {
+  if (!reading) return "–";
+  const { x, y, isEstimate, isFilled } = reading;
+  const remarks = [
+    x !== undefined && !isEstimate && `at ${amount(x, axis.unit)}`,
+    isFilled && "filled in",
+  ].filter(Boolean);
+  return `${isEstimate ? "≈ " : ""}${amount(y, sensor.unit)}${remarks.length ? ` (${remarks.join(", ")})` : ""}`;
 }

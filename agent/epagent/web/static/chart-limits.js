@@ -1,108 +1,97 @@
 // Fixed limits on a sensor's chart.
 "use strict";
 
-/** The limit with its positions on the chart's axis, or null if it lies along another. */
-function placeLimit(limit, axisKey, spans, shortestX) {
+/**
+ * What is drawn for a limit, or null if it lies along another axis. A mark covers the ranges `xs` and `ys`, which
+ * may be one value or endless. `spans` are the cycle's, and `stroke` is where a sensor axis starts and turns.
+ */
+function limitMarks(limit, axisKey, spans, stroke) {
   const [own, shown] = [spans[limit.along], spans[axisKey]];
-  if (limit.along && limit.along !== axisKey && !(own && shown)) return null;
+  const isConverted = limit.along && limit.along !== axisKey;
+  if (isConverted && !(own && shown)) return null;
   const convert = (x) =>
-    limit.along === axisKey ? x : shown[0] + ((x - own[0]) * (shown[1] - shown[0])) / (own[1] - own[0] || 1);
-  const bounds = [limit.low, limit.high].filter((bound) => bound !== null);
-  if (limit.type !== "duration") {
-    const [start, end] = [limit.start, limit.end].map((x) => (x === null ? null : convert(x)));
-    const rises = !own || !shown || (own[1] - own[0]) * (shown[1] - shown[0]) >= 0;
-    return { ...limit, start: rises ? start : end, end: rises ? end : start, xs: [start, end], ys: bounds };
-  }
-  // A length counts from the cycle's start, and n samples end at sample n - 1.
-  const origin = limit.along === "samples" ? -1 : (own?.[0] ?? shortestX);
-  const direction = own && own[1] < own[0] ? -1 : 1;
-  return { ...limit, xs: bounds.map((length) => convert(origin + direction * length)), ys: [] };
+    isConverted ? shown[0] + ((x - own[0]) * (shown[1] - shown[0] || 1)) / (own[1] - own[0] || 1) : x;
+  const xs = [limit.start ?? -Infinity, limit.end ?? Infinity].map(convert).sort((a, b) => a - b);
+  const { type, name, broken = false, label = "" } = limit;
+  if (["value", "window", "avoid"].includes(type))
+    return [{ type, name, broken, label, xs, ys: [limit.low ?? -Infinity, limit.high ?? Infinity] }];
+  // Each bound is a line of its own, and only one of them tells the outcome.
+  const sides = ["low", "high"].filter((side) => limit[side] !== null);
+  return sides.map((side) => {
+    const [bound, isMeant] = [limit[side], side === (limit.side ?? sides[sides.length - 1])];
+    const suffix = isMeant && label && !limit.side ? "" : { low: " (min)", high: " (max)" }[side];
+    const mark = { type, side, name: name + suffix, broken: broken && isMeant, label: isMeant ? label : "" };
+    if (type !== "duration") return { ...mark, xs, ys: [bound, bound] };
+    // A length counts from the cycle's start, and n samples end at sample n - 1.
+    const [start, end] = own ?? stroke;
+    const x = convert(limit.along === "samples" ? bound - 1 : start + (end < start ? -bound : bound));
+    return { ...mark, xs: [x, x], ys: [-Infinity, Infinity] };
+  });
 }
 
-function drawLimit(pen, limit) {
+/**
+ * Widens the curves' range on one `axis`, "xs" or "ys", to show the marks. It grows to at most `most` times its size,
+ * as more would flatten the curves. Each mark's near edge comes first, starting with the broken ones.
+ */
+function widenedFor([low, high], marks, axis, most) {
+  const size = high - low;
+  let range = [low, high];
+  const takeIn = (edge, mostGrowth) => {
+    const wider = extent(range, [edge]);
+    const [before, after] = [range[1] - range[0], wider[1] - wider[0]];
+    if (!size || (after <= most * size && after - before <= mostGrowth * size)) range = wider;
+  };
+  const gap = ({ [axis]: [first, last] }) => Math.max(first - high, low - last, 0);
+  const inOrder = [...marks].sort((a, b) => b.broken - a.broken || gap(a) - gap(b));
+  for (const mark of inOrder) if (gap(mark)) takeIn(mark[axis][mark[axis][0] > high ? 0 : 1], most);
+  for (const mark of inOrder) for (const edge of mark[axis]) takeIn(edge, 0.3);
+  return range;
+}
+
+/** An arrow towards a mark that is out of view, and else "". */
+function wayTo({ xs, ys }, [left, right], [bottom, top]) {
+  if (xs[0] > right || xs[1] < left) return xs[0] > right ? "→" : "←";
+  if (ys[0] > top || ys[1] < bottom) return ys[0] > top ? "↑" : "↓";
+  return "";
+}
+
+/** `way` is from `wayTo`. A mark that was not kept is named at the edge even if it is far off, until a zoom. */
+function drawMark(pen, { type, side, name, broken, label, xs, ys }, way, isZoomed) {
   const { area } = pen;
-  const colour = limit.broken ? COLOURS.bad : COLOURS.warn;
-  const line = { colour, width: limit.broken ? 3 : 1.5 };
-  const dashed = { ...line, dash: limit.broken ? [] : [7, 4] };
-  const name = (x, y, suffix = "") =>
-    pen.label(
-      limit.broken ? `▲ ${limit.name}${suffix}: broken` : limit.name + suffix,
-      x,
-      y,
-      colour,
-      limit.broken,
-    );
-  const isInView = (left, right, top, bottom) =>
-    right >= area.left && left <= area.right && bottom >= area.top && top <= area.bottom;
-  if (limit.type === "duration") {
-    for (const x of limit.xs) {
-      pen.upright(x, dashed);
-      if (isInView(pen.x(x), pen.x(x), area.top, area.top)) name(pen.x(x) + 5, area.bottom);
-    }
-    return;
-  }
-  const left = limit.start === null ? area.left : pen.x(limit.start);
-  const right = limit.end === null ? area.right : pen.x(limit.end);
-  if (limit.type === "max" || limit.type === "min") {
-    for (const bound of limit.ys) {
-      const y = pen.y(bound);
-      pen.pixels(
-        [
-          [left, y],
-          [right, y],
-        ],
-        dashed,
-      );
-      if (isInView(left, right, y, y))
-        name(left + 3, bound === limit.high ? y - 5 : y + 15, bound === limit.high ? " (max)" : " (min)");
-    }
-    return;
-  }
-  const top = limit.high === null ? area.top - 5 : pen.y(limit.high);
-  const bottom = limit.low === null ? area.bottom + 5 : pen.y(limit.low);
-  if (limit.type === "value") {
+  const colour = broken ? COLOURS.bad : COLOURS.warn;
+  const style = { colour, width: broken ? 3 : 1.5 };
+  // Just outside the frame will do for an edge that is far away or has no end.
+  const within = (pixel, least, most) => Math.min(Math.max(pixel, least - 20), most + 20);
+  const [left, right] = xs.map((x) => within(pen.x(within(x, -1e100, 1e100)), area.left, area.right));
+  const [bottom, top] = ys.map((y) => within(pen.y(within(y, -1e100, 1e100)), area.top, area.bottom));
+  const line = (x1, y1, x2, y2, own = style) =>
     pen.pixels(
       [
-        [left, top],
-        [left, bottom],
+        [x1, y1],
+        [x2, y2],
       ],
-      line,
+      own,
     );
-    for (const y of [top, bottom])
-      pen.pixels(
-        [
-          [left - 7, y],
-          [left + 7, y],
-        ],
-        line,
-      );
+  if (type === "window" || type === "avoid") {
+    const corners = [
+      [left, top],
+      [right, top],
+      [right, bottom],
+      [left, bottom],
+    ];
+    pen.pixels(corners, { ...style, fill: colour + (type === "avoid" ? "22" : "00") });
+    if (type === "avoid") {
+      line(left, top, right, bottom, { colour });
+      line(left, bottom, right, top, { colour });
+    }
+  } else if (type === "value") {
+    line(left, top, left, bottom);
+    for (const y of [top, bottom]) line(left - 7, y, left + 7, y);
   } else {
-    const isBarred = limit.type === "avoid";
-    pen.pixels(
-      [
-        [left, top],
-        [right, top],
-        [right, bottom],
-        [left, bottom],
-      ],
-      { ...line, fill: colour + (isBarred ? "22" : "00") },
-    );
-    if (isBarred) {
-      pen.pixels(
-        [
-          [left, top],
-          [right, bottom],
-        ],
-        { colour },
-      );
-      pen.pixels(
-        [
-          [left, bottom],
-          [right, top],
-        ],
-        { colour },
-      );
-    }
+    line(left, top, right, bottom, { ...style, dash: broken ? [] : [7, 4] });
   }
-  if (isInView(left, right, top, bottom)) name(left + 3, top - 5);
+  if (way && (isZoomed || !label)) return;
+  const text = `${broken ? "▲ " : ""}${name}${label && `: ${label}`} ${way}`.trim();
+  const y = type === "duration" ? area.bottom : side === "low" ? top + 15 : top - 5;
+  pen.label(text, left + 4, y, colour, broken);
 }

@@ -70,17 +70,18 @@ class Pen {
     );
   }
 
-  /** Piece by piece, as the x values may turn back. */
-  band(xs, low, high, colour) {
-    for (let at = 1; at < xs.length; at++) {
-      const corners = [
-        [xs[at - 1], low[at - 1]],
-        [xs[at], low[at]],
-        [xs[at], high[at]],
-        [xs[at - 1], high[at - 1]],
-      ];
-      this.path(corners, { colour, fill: colour, width: 1.5 });
-    }
+  dot({ x, y }, colour, fill = colour) {
+    const { context } = this;
+    context.beginPath();
+    context.arc(this.x(x), this.y(y), 3.5, 0, 2 * Math.PI);
+    Object.assign(context, { strokeStyle: colour, fillStyle: fill, lineWidth: 1.5 }).setLineDash([]);
+    context.fill();
+    context.stroke();
+  }
+
+  band({ xs, low, high }, colour) {
+    const [out, back] = [low, high].map((edge) => edge.map((y, at) => [xs[at], y]));
+    this.path([...out, ...back.reverse()], { colour, fill: colour, width: 1.5 });
   }
 
   /** At a pixel, or as near to it as the frame and the earlier labels allow. */

@@ -19,7 +19,8 @@ addEventListener("beforeprint", () => allPlots.forEach((plot) => plot.setNear(tr
 /**
  * `describe()` gives what to draw: `name` (for screen readers), `x` and `y` (Chart.js scales), `datasets`,
  * `stops` (the {x, y} at which the read-out can stand), `read(index)` (its text), `hint` (its text until then),
- * and optionally `under(pen)`, `over(pen)` and `open(index)`.
+ * and optionally `under(pen)`, `over(pen)` and `open(index)`. Where there are several curves, each stop names its
+ * `curve`, and the keys stay on one.
  */
 class Plot {
   constructor(zoom, describe) {
@@ -119,6 +120,7 @@ class Plot {
         this.shown.over?.(pen);
         const stop = this.shown.stops[this.index];
         if (stop) pen.upright(stop.x, { colour: COLOURS.blue, width: 1.5 });
+        if (stop && this.shown.turnsBack) pen.dot(stop, COLOURS.blue);
         if (this.drag?.isWide)
           pen.stretch(this.drag.from, this.drag.to, { fill: "#15569e26", colour: COLOURS.blue });
       }),
@@ -199,8 +201,11 @@ class Plot {
   key(event) {
     if (!this.chart || event.ctrlKey || event.metaKey || event.altKey) return;
     const { stops, open, start = 0 } = this.shown;
+    const curve = stops[this.index < 0 ? start : this.index]?.curve;
+    const curves = stops.map((stop) => stop.curve);
     const go = (index) => {
-      const stop = stops[(index = Math.min(Math.max(index, 0), stops.length - 1))];
+      index = Math.min(Math.max(index, curves.indexOf(curve)), curves.lastIndexOf(curve));
+      const stop = stops[index];
       if (!stop) return;
       this.readout.setAttribute("aria-live", "polite");
       this.point(index);

@@ -1,4 +1,7 @@
-"""/curve.json: a stretch of one sensor's curve, for a chart that has been zoomed. Only the page uses it."""
+"""/curve.json: every value of one sensor's curve, for a thinned chart that is zoomed or read out.
+
+With `first` and `last` it gives that stretch, thinned.
+"""
 
 import sqlite3
 
@@ -6,7 +9,7 @@ from aiohttp import web
 
 from epagent.store import history
 from epagent.web import charts
-from epagent.web.charts.lines import MOST_POINTS, as_json, thinned
+from epagent.web.charts.lines import MOST_POINTS, as_json, line_of
 from epagent.web.site import Site, named_monitor
 
 
@@ -17,8 +20,9 @@ def routes(site: Site) -> list[web.RouteDef]:
         sensors = now.settings_of(name).sensors
         if query.get("sensor") not in sensors:
             raise web.HTTPNotFound(text="there is no such sensor\n")
+        sensor, is_whole = sensors.index(query["sensor"]), not {"first", "last"} & set(query)
         try:
-            first, last = int(query.get("first", "")), int(query.get("last", ""))
+            first, last = (0, 0) if is_whole else (int(query.get("first", "")), int(query.get("last", "")))
         except ValueError:
             raise web.HTTPBadRequest(text="`first` and `last` must be the numbers of samples\n") from None
 
@@ -29,8 +33,9 @@ def routes(site: Site) -> list[web.RouteDef]:
                 raise web.HTTPNotFound(text=f"{curves}\n")
             if not 0 <= first <= last < len(curves.values):
                 raise web.HTTPBadRequest(text=f"the samples run from 0 to {len(curves.values) - 1}\n")
-            values = curves.values[first : last + 1, sensors.index(query["sensor"])]
-            return as_json(thinned(values, MOST_POINTS, first))
+            if is_whole:
+                return as_json(line_of(curves, sensor))
+            return as_json(line_of(curves, sensor, MOST_POINTS, slice(first, last + 1)))
 
         return web.json_response(text=await site.read(gather))
 
