@@ -1,19 +1,16 @@
 """What the charts in a browser say of strokes that differ in length, and of fixed limits."""
 
 import re
-from contextlib import ExitStack
 
 import numpy as np
 import pytest
 from playwright.sync_api import expect
 
 from epagent.cli import main
-from tests.support.agents import Agent
 from tests.support.browsing import of_chart, screenshot
 from tests.support.cell import append
-from tests.support.site import Site
+from tests.support.charts import pixel, show_force, site_with
 from tests.support.strokes import press_config
-from tests.web.test_charts import pixel, show_force
 
 ALONG = 'sensor = "force", along = "travel"'
 # By recipe: its one limit, and what the chart must write on it. The strokes reach 20 mm and 10 kN.
@@ -70,16 +67,7 @@ SENT["long9000"]["force"] = (np.array(SENT["long9000"]["force"]) + np.arange(900
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    with ExitStack() as cleanup:
-
-        def make_agent(text):
-            agent = Agent(tmp_path_factory.mktemp("strokes"), text)
-            cleanup.callback(agent.kill)
-            return agent
-
-        site = Site(make_agent, press_config(KEYS), password=None)
-        append(site.agent.folder / "a.in", PARTS)
-        site.agent.events(len(PARTS))
+    with site_with(tmp_path_factory.mktemp("strokes"), press_config(KEYS), PARTS) as site:
         yield site
 
 

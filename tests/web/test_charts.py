@@ -10,10 +10,10 @@ from epagent.clock import timestamp
 from tests.support import wait_for
 from tests.support.browsing import of_chart, screenshot
 from tests.support.cell import append
+from tests.support.charts import pixel, show_force
 from tests.support.strokes import LIMITS, press_config, stroke
 
 HOSTILE = '</script><img src=x onerror="document.title=1">'
-FORCE = 'canvas[aria-label^="force (kN)"]'
 
 
 def send(site, strokes):
@@ -26,15 +26,6 @@ def x_range(canvas):
     return of_chart(canvas, "[chart.scales.x.min, chart.scales.x.max]")
 
 
-def pixel(canvas, x, y):
-    canvas.evaluate("canvas => canvas.scrollIntoView({block: 'center'})")
-    box = canvas.bounding_box()
-    left, top = of_chart(
-        canvas, f"[chart.scales.x.getPixelForValue({x}), chart.scales.y.getPixelForValue({y})]"
-    )
-    return box["x"] + left, box["y"] + top
-
-
 def swipe(page, start, end):
     session = page.context.new_cdp_session(page)
     for step in range(6):
@@ -42,12 +33,6 @@ def swipe(page, start, end):
         kind = "touchMove" if step else "touchStart"
         session.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": [{"x": x, "y": y}]})
     session.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
-
-
-def show_force(page):
-    page.locator("figure", has_text="force (kN)").scroll_into_view_if_needed()
-    expect(page.locator(FORCE)).to_be_visible()
-    return page.locator(FORCE), page.locator(f"figure:has({FORCE}) .chart-readout")
 
 
 def test_a_curve_is_read_and_zoomed_by_touch_and_keys_while_cycles_come(make_site, tablet):

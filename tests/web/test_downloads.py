@@ -6,16 +6,15 @@ import io
 import json
 import re
 import sqlite3
-from contextlib import ExitStack, closing
+from contextlib import closing
 
 import msgspec
 import numpy as np
 import pytest
 
 from epagent.cli import main
-from tests.support.agents import Agent
 from tests.support.cell import append
-from tests.support.site import Site
+from tests.support.charts import site_with
 from tests.support.strokes import press_config, stroke
 
 BOM = "\ufeff"
@@ -25,19 +24,10 @@ CONFIG = press_config('samples = 41\nmachine = "press"\nrecipe = "job"').replace
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
     """Parts 2 and 3 lack two readings. Part 3 is stored as by a release that did not keep which."""
-    with ExitStack() as cleanup:
-
-        def make_agent(text):
-            agent = Agent(tmp_path_factory.mktemp("downloads"), text)
-            cleanup.callback(agent.kill)
-            return agent
-
-        site = Site(make_agent, CONFIG, password=None)
-        strokes = [stroke(part) | {"press": "left", "job": "Bügel"} for part in (1, 2, 3)]
-        for each in strokes[1:]:
-            each["force"][7] = each["force"][30] = None
-        append(site.agent.folder / "a.in", strokes)
-        site.agent.events(3)
+    strokes = [stroke(part) | {"press": "left", "job": "Bügel"} for part in (1, 2, 3)]
+    for each in strokes[1:]:
+        each["force"][7] = each["force"][30] = None
+    with site_with(tmp_path_factory.mktemp("downloads"), CONFIG, strokes) as site:
         with closing(sqlite3.connect(site.agent.folder / "state/state.db", timeout=60)) as database, database:
             last = "WHERE position = (SELECT max(position) FROM history)"
             recording = msgspec.msgpack.decode(
