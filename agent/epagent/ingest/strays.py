@@ -13,6 +13,7 @@ _SYSTEM_FILES = {"thumbs.db", "ehthumbs.db", "desktop.ini"}
 _DOCUMENT = re.compile(
     r"\.(md|rst|pdf|docx?|odt|rtf|pptx?|html?|png|jpe?g|gif|bmp|svg|lnk|url|toml|ini|py|sh|bat|tdms_index)"
 )
+_UPLOAD = re.compile(r"\.(filepart|part|partial|te?mp|crdownload|download|uploading|incomplete)")
 _DATA = re.compile(r"\.(csv|tsv|jsonl?|ndjson)")
 _NOTE_NAME = re.compile(r"(read_?me|notes?|licen[sc]e|changelog|todo)")
 _SENTENCE = re.compile(r"[^\W\d_]{2} [^\W\d_]+ [^\W\d_]{2}")
@@ -43,6 +44,8 @@ def _by_name(path: PurePosixPath) -> str:
         return "it is an office program's lock file"
     if path.name.startswith(".") or path.name in _SYSTEM_FILES or "__macosx" in path.parts:
         return "it is a hidden or system file"
+    if _UPLOAD.fullmatch(path.suffix):
+        return f"a {path.suffix} file is not finished yet"
     return f"a {path.suffix} file is no recording" if _DOCUMENT.fullmatch(path.suffix) else ""
 
 

@@ -64,6 +64,9 @@ class Reader:
 
     def _scan(self, now: float) -> None:
         changed, gone = self._scanner.scan()
+        for path in self._scanner.abandoned():
+            why = "has the name of an unfinished upload; rename it, or end `path` with its extension"
+            self._ledger.refusals.append(("skipped", f"{as_text(path)} {why}"))
         if self._first_scan:
             gone = self._recall(now)
         for path, (before, _) in list(self._rotated.items()):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from epagent.plugin import as_text
 from epagent_plugins.file.positions import Ledger, Position
-from epagent_plugins.file.scanner import Stamp, look_at
+from epagent_plugins.file.scanner import Stamp, is_unfinished, look_at
 from epagent_plugins.file.view import view_of
 
 REPLACED = "the file was cut short or replaced; its end may be unread"
@@ -103,7 +103,7 @@ class Rotations:
         found = [
             (other, stamp)
             for other, _ in self._beside(path)
-            if other != path and other.startswith(stem) and self._is_free(other)
+            if other != path and other.startswith(stem) and not is_unfinished(other) and self._is_free(other)
             if (stamp := look_at(other)) and stamp.modified >= position.modified
         ]
         return sorted(found, key=lambda each: _age(path, *each))[:_LOOKALIKES]

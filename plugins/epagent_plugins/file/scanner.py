@@ -20,6 +20,19 @@ _RELIST_COST = 200  # in a huge folder, wait this many times as long as a listin
 _QUIET_FILES_PER_SCAN = 100
 _ACTIVE_FILES = 50
 _SYSTEM_FOLDERS = {"lost+found", "System Volume Information", "$RECYCLE.BIN"}
+# Programs write a file under such a name, and rename it once it is whole.
+_UNFINISHED = (
+    ".filepart",
+    ".part",
+    ".partial",
+    ".tmp",
+    ".temp",
+    ".crdownload",
+    ".download",
+    ".uploading",
+    ".incomplete",
+)
+_ABANDONED_SECONDS = 600.0
 
 
 class Stamp(NamedTuple):
@@ -30,6 +43,10 @@ class Stamp(NamedTuple):
 
 def stamp_of(result: os.stat_result) -> Stamp:
     return Stamp(result.st_ino, result.st_size, result.st_mtime_ns)
+
+
+def is_unfinished(name: str) -> bool:
+    return name.lower().endswith(_UNFINISHED)
 
 
 def look_at(path: str) -> Stamp | None:
@@ -52,6 +69,8 @@ class Scanner:
         self._root = pattern.parent if pattern.parent.is_dir() else Path(*fixed)
         self._folder_pattern = pattern.parent.relative_to(self._root).parts
         self._matches = re.compile(fnmatch.translate(pattern.name), re.IGNORECASE).match
+        self._takes_unfinished = is_unfinished(pattern.name)  # as the pattern asks for them
+        self._unfinished: dict[str, bool] = {}  # whether each was reported as abandoned
         self._listings: dict[str, tuple[int, set[str]]] = {}
         self._relist_at = 0.0
         self._seen: dict[str, int] = {}  # the hash of each file's stamp, which is all that 100,000 files need
@@ -69,6 +88,10 @@ class Scanner:
     def scan(self) -> tuple[dict[str, Stamp], set[str]]:
         """The files that are new or have changed, and those that have gone."""
         added, gone = self._list()
+        if not self._takes_unfinished:
+            self._unfinished |= dict.fromkeys(filter(is_unfinished, added), False)
+            added -= self._unfinished.keys()
+            gone = {path for path in gone if self._unfinished.pop(path, None) is None}
         if not self._turns:
             self._turns.extend(self._seen)
         turn = [self._turns.popleft() for _ in range(min(len(self._turns), _QUIET_FILES_PER_SCAN))]
@@ -95,6 +118,17 @@ class Scanner:
             self._active[path] = None
         self._active = dict.fromkeys(list(self._active)[-_ACTIVE_FILES:])
         return changed, gone
+
+    def abandoned(self) -> list[str]:
+        """The files that have kept an unfinished name and rested for long. Each is returned once."""
+        newest = time.time() - _ABANDONED_SECONDS
+        paths = [
+            path
+            for path, is_reported in self._unfinished.items()
+            if not is_reported and (stamp := look_at(path)) and stamp.modified / 1e9 < newest
+        ]
+        self._unfinished |= dict.fromkeys(paths, True)
+        return paths
 
     def has(self, path: str) -> bool:
         return path in self._seen
