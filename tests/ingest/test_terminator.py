@@ -3,6 +3,9 @@
 import msgspec
 import pytest
 
+from epagent.cli import main
+from epagent.cli.init.template import SOURCE
+from epagent.config.reader import load_config
 from epagent.ingest.format_settings import Format
 from epagent.plugin import Message
 
@@ -79,3 +82,48 @@ def test_frames_with_no_terminator_set_are_counted_and_a_fault(make_gateway):
     gateway.restart('"number"', f'"number"\n{ETX}')
     gateway.deliver(port(b"", opening="quiet") + port(b"\x0212.5\x03" * 3))
     assert (gateway.state()["state"], gateway.state()["cycles"]) == ("learning", 1)
+
+
+@pytest.mark.parametrize(
+    ("keys", "data", "remedy"),
+    [
+        ('format = "number"', b"12.5;13;", "set the source's `terminator`"),
+        ('format = "number"', b"\x0212.5\x03", f"set {ETX}"),
+        (f'format = "number"\n{ETX}', b"12.5\n13\n", "check `terminator`"),
+        ("", b'[\n{"value": 1},\n', "closing bracket"),
+    ],
+)
+def test_bytes_that_wait_are_seen_and_after_long_are_a_fault(make_gateway, keys, data, remedy):
+    gateway = make_gateway(CONFIG.format(keys))
+    gateway.deliver(port(b"", opening="quiet") + port(data))
+    gateway.wait(100)
+    gateway.deliver(port(data))
+    assert gateway.engine.stored.pipeline.accounts.waiting_bytes() == {"arm": 2 * len(data)}
+    assert gateway.state()["state"] == "learning"
+    gateway.wait(51)
+    assert gateway.state()["state"] == "fault" and remedy in gateway.state()["reason"]
+    gateway.deliver(port(b"", opening="quiet"))
+    assert gateway.state()["state"] == "stale"
+    assert gateway.command("status")["health"]["accounts"]["arm"]["refused"] == {"unreadable": 1}
+
+
+def test_a_prompt_a_checksum_or_a_files_last_line_may_wait_for_ever(make_gateway):
+    gateway = make_gateway(CONFIG.format('format = "number"'))
+    gateway.deliver([*port(b"1\n> ", opening="quiet"), Message(b"2\n3\n4", "log", "log")])
+    gateway.wait(200)
+    assert gateway.state()["state"] == "stale"
+    gateway.restart('"number"', f'"number"\n{ETX}')
+    gateway.deliver(port(b"\x021\x037" * 3, opening="quiet"))
+    gateway.wait(200)
+    assert gateway.state()["state"] == "stale"
+
+
+def test_init_finds_the_terminator(tmp_path):
+    rows = (
+        f"\x02{part},{v + part * at % 7 / 10}\x03"
+        for part in range(12)
+        for at, v in enumerate([0, 3, 9, 14, 6, 1])
+    )
+    (tmp_path / "sample").write_text("\x02part,force\x03" + "".join(rows))
+    assert main(["init", str(tmp_path / "sample"), "-o", str(tmp_path / "c.toml")]) == 0
+    assert load_config(tmp_path / "c.toml").sources[SOURCE].keys.terminator == "\x03"

@@ -14,6 +14,7 @@ from epagent.ingest.paths import MISSING
 BAD: Final = math.inf
 DAY: Final = 86400.0
 
+_SPACE = " \t\n\r"  # str.strip would also take some control characters, which may stand in a digit's place
 _SWITCH = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
 _PLAIN = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?")
 _GROUPED = re.compile(
@@ -47,7 +48,7 @@ class Exact(str):
 
 
 def _tidy(cell: str) -> str:
-    text = unicodedata.normalize("NFKC", cell[:400]).strip().lower().removeprefix("'")
+    text = unicodedata.normalize("NFKC", cell[:400]).strip(_SPACE).lower().removeprefix("'")
     text = text.replace("\u2212", "-").replace("\u2019", "'")
     if text.endswith(("-", ")")) and (negative := _ACCOUNTING.fullmatch(text)):
         return f"-{negative[1] or negative[2]}"

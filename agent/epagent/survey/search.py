@@ -9,7 +9,7 @@ import numpy as np
 from msgspec import structs
 
 from epagent.ingest import capacity
-from epagent.ingest.formats.framing import decode_file
+from epagent.ingest.formats.framing import LineFramer, Stream, decode_file, terminator_of
 from epagent.ingest.message import Message
 from epagent.ingest.paths import spellings
 from epagent.ingest.typed_rows import as_csv
@@ -40,8 +40,12 @@ def survey(messages: Sequence[Message], hints: Hints | None = None) -> Reading:
     problems: list[str] = []
     # Proposals come from the text of a sample. Each is then tried on the sample as it is.
     texts = [structs.replace(message, data=as_csv(message.data)) for message in messages]
+    framing = {}
+    if messages and (terminator := terminator_of(messages[0].data)):
+        framing, texts = {"terminator": terminator}, [_in_lines(text, terminator) for text in texts]
     with np.errstate(all="ignore"):
         for sheet in sheets_of(texts, hints):
+            sheet.source = sheet.source | framing
             try:
                 doubts.check_units(sheet)
                 told = _in_names_of(sheet, hints)
@@ -55,6 +59,11 @@ def survey(messages: Sequence[Message], hints: Hints | None = None) -> Reading:
     if messages and all(map(_is_only_header, texts)):
         raise Undecided("it has a header, but no rows of numbers below it. Record some cycles first")
     raise Undecided(problems[0] if problems else "it is not CSV, JSON or lines of text with numbers")
+
+
+def _in_lines(message: Message, terminator: str) -> Message:
+    framer = LineFramer(None, (), lambda *_, **__: None, terminator)
+    return structs.replace(message, data=framer.lines(Stream(), message, final=True).encode())
 
 
 def _is_only_header(message: Message) -> bool:

@@ -21,6 +21,7 @@ from epagent.cli.listening import listen
 from epagent.cli.recordings import is_packed_file
 from epagent.config.reader import ConfigError, parse_config
 from epagent.config.settings import Config
+from epagent.ingest.formats.framing import terminator_of
 from epagent.logs import configure_logging
 from epagent.plugin import Message
 
@@ -105,6 +106,10 @@ def _config(source: dict[str, Any]) -> Config:
 
 def _whole_lines(messages: Sequence[Message]) -> bytes:
     """Listening may begin and end inside a reading, whose rest would be another number."""
+    everything = b"".join(message.data for message in messages)
+    if terminator := terminator_of(everything).encode():
+        start = everything.find(terminator) + 1 if messages[0].opening == "busy" else 0
+        return everything[start : everything.rfind(terminator) + 1]
     heard = bytearray()
     for message in messages:
         heard += message.data

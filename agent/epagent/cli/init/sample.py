@@ -9,7 +9,7 @@ from pathlib import Path
 from epagent.cli.recordings import by_topic, read_sample
 from epagent.core.checks.screening import ADVISED_CYCLES, MIN_CYCLES
 from epagent.ingest import capacity
-from epagent.ingest.formats.framing import detect_codec
+from epagent.ingest.formats.framing import detect_codec, terminator_of
 from epagent.ingest.formats.outline import LONG_LINE
 from epagent.ingest.packed import Member
 from epagent.ingest.typed_rows import as_csv, is_typed
@@ -82,7 +82,7 @@ def _cut(data: bytes, size: int) -> bytes:
     if len(data) <= size:
         return data
     codec = detect_codec(data[:4096])
-    for mark in ("\n", "\r"):
+    for mark in ("\n", "\r", terminator_of(data) or "\n"):
         ending = mark.encode(codec) if "16" in codec or "32" in codec else mark.encode()
         if (at := data.rfind(ending, 0, size)) >= 0:
             return data[: at + len(ending)]

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from epagent.ingest import capacity
 from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.cells import DELIMITERS, likely_delimiter, settle_decimal, split_cells, trimmed
-from epagent.ingest.formats.framing import Stream
+from epagent.ingest.formats.framing import Stream, has_controls, refuse_noise
 from epagent.ingest.formats.headers import Headers
 from epagent.ingest.formats.properties import lead_of, notes_in
 from epagent.ingest.message import Message, Refuse, excerpt, place
@@ -34,7 +34,9 @@ def block_row(line: str, delimiter: str | None) -> tuple[str, str] | None:
     """A row's time, if it has one, and its value."""
     delimiter = delimiter or likely_delimiter(line)
     # The rows are stored as text until the trace ends, and a number with an exponent has only one reading.
-    cells = [f"{float(c):.17e}" if isinstance(c, Exact) else c.strip() for c in split_cells(line, delimiter)]
+    cells = [
+        f"{float(c):.17e}" if isinstance(c, Exact) else c.strip(" \t") for c in split_cells(line, delimiter)
+    ]
     filled = [cell for cell in cells if cell]
     if not filled or line.startswith("#") or lead_of(filled[0]) == "word":
         return None
@@ -57,7 +59,10 @@ class BlockParser:
 
     def read(self, stream: Stream, lines: Iterable[tuple[int, str]], message: Message) -> Iterator[Columns]:
         for number, line in lines:
-            if row := block_row(line, self._settings.delimiter):
+            row = block_row(line, self._settings.delimiter)
+            if has_controls(line) and (not row or has_controls("".join(row))):
+                refuse_noise(self._refuse, line, place(message.origin, number))
+            elif row:
                 if not stream.has_data:
                     stream.delimiter = self._settings.delimiter or likely_delimiter(line)
                     if stream.block in stream.blocks:  # the next trace has begun

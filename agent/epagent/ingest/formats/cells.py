@@ -9,6 +9,7 @@ from epagent.ingest.formats.framing import Stream
 from epagent.ingest.values import decimal_mark
 
 DELIMITERS = "\t;|, "  # a comma comes late, as it may be a decimal mark
+_WORD = re.compile(r"[\S\x1c-\x1f]+")  # str.split would cut at those control characters
 _COMMA_NUMBER = re.compile(r"\d,\d")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]{3,10}[!?])([\t;|,]|\s*$)")
 _QUOTED_LINES = 50
@@ -32,9 +33,9 @@ def split_cells(line: str, delimiter: str) -> list[str]:
     if isinstance(line, TypedRow):
         return line.cells.copy()
     if delimiter == " ":
-        line = line.strip()
+        line = line.strip(" \t")
     if '"' not in line:
-        return line.split(None if delimiter == " " else delimiter)
+        return _WORD.findall(line) if delimiter == " " else line.split(delimiter)
     try:
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     except csv.Error:

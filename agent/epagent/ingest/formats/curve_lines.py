@@ -15,7 +15,7 @@ from epagent.ingest.formats.cells import (
     split_names,
     trimmed,
 )
-from epagent.ingest.formats.framing import Stream
+from epagent.ingest.formats.framing import Stream, has_controls, refuse_noise
 from epagent.ingest.formats.headers import Headers
 from epagent.ingest.formats.properties import is_end_mark
 from epagent.ingest.message import Message, Refuse, excerpt, place
@@ -77,6 +77,10 @@ class CurveLineParser:
             stream.delimiter = self._settings.delimiter or likely_delimiter(line)
         cells = trimmed(split_cells(line, stream.delimiter), len(stream.header))
         numeric = _has_numbers(curves := self._curves(cells))
+        # In a curve, a control character may have replaced a delimiter, which would shift every later sample.
+        if has_controls(line) and (not numeric or any(has_controls("".join(c)) for c in curves.values())):
+            refuse_noise(self._refuse, line, where)
+            return None
         if not stream.has_data and stream.preamble < _PROBE * 20 and (not numeric or self._is_header(cells)):
             stream.header = split_names(line, stream.delimiter)[: capacity.CSV_COLUMNS]
             stream.header_line, stream.preamble_sample = number, excerpt(line)

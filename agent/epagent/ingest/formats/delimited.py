@@ -14,7 +14,7 @@ from epagent.ingest.formats.cells import (
     split_cells,
     trimmed,
 )
-from epagent.ingest.formats.framing import Stream
+from epagent.ingest.formats.framing import Stream, has_controls, refuse_noise
 from epagent.ingest.formats.headers import Headers
 from epagent.ingest.formats.properties import (
     Sieve,
@@ -61,12 +61,14 @@ class CsvParser:
 
     def _is_labelled_row(self, stream: Stream, line: str) -> bool:
         """Whether it is a full row that begins with an id, a recipe or a machine, which may be any word."""
-        places, cells = self._places(stream.header), split_cells(line, stream.delimiter)
-        return (
-            any(places.get(field) == 0 for field in self._signs.labels)
-            and len(trimmed(cells, len(stream.header))) == len(stream.header)
-            and self._has_number(stream, cells)
+        places = self._places(stream.header)
+        return any(places.get(field) == 0 for field in self._signs.labels) and self._is_whole_row(
+            stream, line
         )
+
+    def _is_whole_row(self, stream: Stream, line: str) -> bool:
+        cells = trimmed(split_cells(line, stream.delimiter), len(stream.header))
+        return len(cells) == len(stream.header) and self._has_number(stream, cells)
 
     def is_complete(self, stream: Stream, line: str) -> bool:
         """Whether a line that has not ended already has every cell that is used, in full."""
@@ -108,6 +110,9 @@ class CsvParser:
         rows: list[list[str]] = []
         numbers: list[int] = []
         for number, line, is_property in lines:
+            if has_controls(line) and not self._is_sound(stream, line):
+                refuse_noise(self._refuse, line, place(message.origin, number))
+                continue
             refusals = self._refusals
             outside = self._settings.data_after is not None and self._is_outside(stream, line, is_property)
             cells = None if is_property or outside else self._row(stream, line, message.origin, number)
@@ -129,6 +134,11 @@ class CsvParser:
                 if refusals == self._refusals:
                     self._pass_over(stream, line, number, message)
         yield from self._table(stream, rows, numbers, message)
+
+    def _is_sound(self, stream: Stream, line: str) -> bool:
+        """Whether a line with control characters is still a row, a header or a note."""
+        is_row = self._is_whole_row(stream, line) if stream.header else self._line_has_number(stream, line)
+        return is_row or bool(self._headers.find(stream, line)) or self._take_notes(stream, line)
 
     def _pass_over(self, stream: Stream, line: str, number: int, message: Message) -> None:
         """Every line that is no row, no header and no error ends here."""

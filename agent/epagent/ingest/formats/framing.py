@@ -37,6 +37,9 @@ _CONTROLS = bytes(set(range(32)) - set(b"\t\n"))
 _CONTROL = re.compile(f"[{re.escape(_CONTROLS.decode())}]")
 _PADDING = "\0\x02\x03\x0c\x1a\ufeff"
 _NOISE_SAMPLE = 1024
+_NOISY_CONTROLS = 5  # so many different ones are no accident in a field
+_HOLE = "\0" * 256  # as a power cut leaves in a file, where it may join two rows
+_AS_DAMAGE = {0x0B: 0xFFFD, 0x0C: 0xFFFD}  # float() would take these for spaces
 _STX = b"\x02"
 _FRAME_END = re.compile(rb"(?<=[!-~])[ ]*+([\0\x03\x04\x0c\x17\x1e])(?!\1)")  # as devices end their readings
 _UNENDED_FRAMES = 30  # so many in one line show that no line end will come
@@ -128,11 +131,30 @@ def frame_end_in(data: bytes) -> tuple[str, int]:
     return (found[0][0].decode(), found[0][1]) if found else ("", 0)
 
 
+def terminator_of(sample: bytes) -> str:
+    """The control character that ends a sample's readings. Empty if line ends do."""
+    start = sample[: 2**16]
+    mark, count = frame_end_in(start)
+    has_lines = 2 * max(start.count(b"\n"), start.count(b"\r")) > count
+    is_text = _count_controls(start) < 3 * count + 3 and not _is_wide(detect_codec(start))
+    return mark if count > 2 and is_text and not has_lines else ""
+
+
 def terminator_hint(data: bytes) -> str:
     """The remedy for readings that end in something else than a line end."""
     if mark := frame_end_in(data[-_NOISE_SAMPLE:])[0]:
         return f"set terminator = {json.dumps(mark)} for the source"
     return "set the source's `terminator` to what ends a reading"
+
+
+def has_controls(text: str) -> bool:
+    return bool(_CONTROL.search(text))
+
+
+def refuse_noise(refuse: Refuse, line: str, where: str) -> None:
+    """For a line with control characters, unless its parser finds that they only damage a field."""
+    hint = terminator_hint(line.encode()) if "\x03\x02" in line else NOISE_HINT
+    refuse("noise", f"{where}: {excerpt(line)} is not text; {hint}")
 
 
 class LineFramer:
@@ -147,7 +169,7 @@ class LineFramer:
         self._refuse = refuse
 
     def lines(self, stream: Stream, message: Message, *, final: bool) -> str:
-        """The lines that this message completes, each ending in a line feed. Noise becomes an empty line."""
+        """The lines that this message completes, each with a line feed. Plain noise becomes an empty line."""
         data, unfinished = self._unwiden(stream, message, final), b""
         if self._terminator:
             data, unfinished = self._frames_as_lines(stream, stream.tail + data, message.origin, final)
@@ -250,9 +272,11 @@ class LineFramer:
             if len(line) > capacity.MESSAGE_BYTES:
                 self._refuse_long_line(where)
                 lines[at] = ""
-            elif _CONTROL.search(line):
-                self._refuse("noise", f"{where}: {excerpt(line)} is not text; {_noise_hint(line)}")
-                lines[at] = ""
+            elif has_controls(line):
+                lines[at] = line.translate(_AS_DAMAGE)
+                if len(set(_CONTROL.findall(line))) >= _NOISY_CONTROLS or _HOLE in line or "\x03\x02" in line:
+                    refuse_noise(self._refuse, line, where)
+                    lines[at] = ""
         return "\n".join(lines)
 
     def _bound_tail(self, stream: Stream, where: str) -> None:
@@ -277,10 +301,6 @@ def _unended_frames(tail: bytes) -> int:
     if _count_controls(recent) < _UNENDED_FRAMES or frame_end_in(recent)[1] < _UNENDED_FRAMES:
         return 0
     return frame_end_in(tail)[1]
-
-
-def _noise_hint(line: str) -> str:
-    return terminator_hint(line.encode()) if "\x03\x02" in line else NOISE_HINT
 
 
 def _is_wide(codec: str) -> bool:

@@ -1,6 +1,5 @@
 """Text formats in which a line or a document is a record: JSON, key=value, numbers and instruments' text."""
 
-import json
 import re
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -10,7 +9,8 @@ import numpy as np
 
 from epagent.ingest import capacity
 from epagent.ingest.format_settings import Format
-from epagent.ingest.formats.framing import NOISE_HINT, Stream
+from epagent.ingest.formats.framing import NOISE_HINT, Stream, has_controls, refuse_noise
+from epagent.ingest.formats.loose_json import parse_loosely
 from epagent.ingest.formats.text import TextLines
 from epagent.ingest.message import Refuse, excerpt, place
 from epagent.ingest.values import looks_numeric
@@ -19,7 +19,10 @@ _decode_strictly = msgspec.json.Decoder().decode
 _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _NOT_BRACKETS = re.compile(r"[^\[\]{}]+")
 _OPENS_LIST = re.compile(r"\[\s*($|[\[{])")
-_PAIR = re.compile(r'(?<![^\s,;|&])([^\s=,;|&]++)\s*+=[ ]*+(?:"([^"]*+)"|((?:[^\s,;|&=]|,(?=\d))*+)(?!=))')
+_BETWEEN = r" \t\xa0\u2000-\u200a\u202f\u3000,;|&"  # \s would take some control characters too
+_PAIR = re.compile(
+    rf'(?<![^{_BETWEEN}])([^={_BETWEEN}]++)\s*+=[ ]*+(?:"([^"]*+)"|((?:[^={_BETWEEN}]|,(?=\d))*+)(?!=))'
+)
 _EXPECTED = {
     "number": "a number",
     "keyvalue": "key=value pairs",
@@ -42,7 +45,7 @@ def parse_json(text: str) -> Any:
     try:
         return _decode_strictly(text)
     except msgspec.DecodeError:
-        return json.loads(text)  # takes NaN too, so that one such value does not cost the whole message
+        return parse_loosely(text)
 
 
 def json_records(document: Any, columns: Sequence[str]) -> list[Any]:
@@ -107,7 +110,7 @@ class RecordParser:
         if self._kind == "text":
             return self._text.record(line)
         if self._kind == "number":
-            word = line.strip().strip('"')
+            word = line.strip(" \t").strip('"')
             readable = looks_numeric(word) or word.lower() in ("true", "false", "on", "off", "nan")
             return {"value": word} if readable else {}
         return {key: quoted or bare for key, quoted, bare in _PAIR.findall(line)}
@@ -162,6 +165,9 @@ class RecordParser:
                 yield later, records
 
     def _unreadable(self, text: str, problem: str, origin: str, number: int) -> None:
+        if has_controls(text):
+            refuse_noise(self._refuse, text, place(origin, number))
+            return
         garbled = sum(not character.isascii() for character in text[:100]) > len(text[:100]) / 3
         hint = f"; {NOISE_HINT}" if garbled else ""
         self._refuse("unreadable", f"{place(origin, number)}: {problem}: {excerpt(text)}{hint}")

@@ -36,6 +36,8 @@ _FAULT = re.compile(r"(?i)err(?:or)?|e|hi(?:gh)?|low?|h|l|nan|inf")
 _NO_READING = re.compile(r"(?:[A-Z]{1,2}[ ,]++)*+(?:[-+^_*]++|I)(?: *+[a-z]{1,3})?|S I")
 _OFF_SCALE = re.compile(r"9{6,}(?:\.9*)?|9*\.?9+[eE]\+?(?:19|3[78])|9\.91[eE]\+?37")
 _STATUS = re.compile(r"(?i).{1,2}|(?:un)?stable|steady|motion|dynamic|net|gross|zero")
+_CONTROL = re.compile(r"[\0-\x08\x0b-\x1f]")
+_LABELS = re.compile(r"[^\W\d] *[:=]")
 _TARE = {"t", "ta", "tr", "pt", "tare"}
 
 
@@ -59,8 +61,10 @@ class TextLines:
 
     def record(self, line: str) -> dict[str, str]:
         """Empty if the line cannot be read."""
+        line, damages = _CONTROL.subn("\ufffd", line)
         line = line.strip()
-        if len(line) > capacity.TEXT_LINE:
+        # Only a label or a pattern shows which field a control character has damaged.
+        if len(line) > capacity.TEXT_LINE or (damages and not (self._pattern or _LABELS.search(line))):
             return {}
         if self._pattern:
             cells, outside = self._matched(line), line
