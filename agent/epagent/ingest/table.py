@@ -13,6 +13,7 @@ class Table(ABC):
     """Row by row, the lists say where and when a reading arrived."""
 
     decimal: str | None = None
+    is_typed = False  # its file tells text from numbers, so a str that is not `Exact` was saved as text
     ends_message = False  # it is a whole recording, though its file may hold more
 
     def __init__(self) -> None:

@@ -48,6 +48,11 @@ class TypedParser:
         return bool(stream.typed) or (is_beginning and is_typed(stream.undecoded + message.data[: len(MARK)]))
 
     def tables(self, stream: Stream, message: Message, *, final: bool) -> Iterator[Table]:
+        for table in self._tables(stream, message, final):
+            table.is_typed = True
+            yield table
+
+    def _tables(self, stream: Stream, message: Message, final: bool) -> Iterator[Table]:
         if not stream.typed:
             message = replace(message, data=(stream.undecoded + message.data).removeprefix(MARK))
             stream.typed, stream.codec, stream.undecoded, stream.line = "sheet", "utf-8", b"", -1
@@ -137,6 +142,8 @@ def _as_row(line: str, values: list[Any]) -> TypedRow:
 
 
 def _as_cell(value: Any) -> str:
+    if type(value) is int:
+        return Exact(value)
     if not isinstance(value, list):
         return cell_text(value)
     cell = TypedList(cell_text(value))
