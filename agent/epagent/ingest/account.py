@@ -57,6 +57,7 @@ class MonitorBook(Struct, array_like=True):
     refused: dict[str, int] = {}
     streak: Streak | None = None
     silent_for: float = 0.0
+    made_up_ids: int = 0  # counts cycles, and so is no part of the sum
 
     def refuse(self, reason: str, count: int) -> None:
         self.refused[reason] = self.refused.get(reason, 0) + count

@@ -2,6 +2,7 @@
 
 import time
 
+from epagent.ingest.cycles.ids import read_id
 from epagent.ingest.paths import look_up
 from epagent.ingest.settings import Field
 from epagent.ingest.values import to_label
@@ -45,7 +46,7 @@ def judge_part(pipeline: Pipeline, refusals: Refusals, source: str, part: Part) 
         if monitor.record.cycles == count:
             layout = monitor.settings
             why = problem or refusals.latest or "it has no readings for this monitor"
-            monitor.judge_unusable(part.label or label(layout.id_field), label(layout.recipe), why)
+            monitor.judge_unusable(_id_of(part, layout.id_field), label(layout.recipe), why)
         assert monitor.record.last
         verdicts.append(monitor.record.last)
     results = [verdict.result for verdict in verdicts]
@@ -53,3 +54,10 @@ def judge_part(pipeline: Pipeline, refusals: Refusals, source: str, part: Part) 
         results.append("invalid")
     scores = [verdict.score for verdict in verdicts if verdict.score is not None]
     return Answer(min(results, key=_WORST_FIRST.index), max(scores, default=None))
+
+
+def _id_of(part: Part, field: Field | None) -> str:
+    """Empty if the monitor has to make one up. A part with a label may hold the id of the next part."""
+    if field is None:
+        return part.label
+    return "" if part.label else read_id(look_up(part.values, field)) or ""

@@ -11,9 +11,10 @@ from epagent.ingest.cycles.curves import Curves, Sampler, Unusable
 from epagent.ingest.cycles.curves import Cycle as Cycle
 from epagent.ingest.cycles.gauge import Gauge
 from epagent.ingest.cycles.holding import Holder
+from epagent.ingest.cycles.ids import is_made_up, make_up_id
 from epagent.ingest.cycles.progress import REMEMBERED_CYCLES, Closed, Held, Open, Progress, Saved
 from epagent.ingest.cycles.repeats import Earlier, fingerprints
-from epagent.ingest.cycles.rows import Rows, Run
+from epagent.ingest.cycles.rows import TIME, Rows, Run
 from epagent.ingest.formats.decoder import Ended, Interrupted
 from epagent.ingest.limits.measuring import Finding
 from epagent.ingest.message import Reason, Refuse
@@ -32,7 +33,7 @@ class Assembler(ABC):
         self._sampler = Sampler(layout)
         self._gauge = Gauge(layout, self._sampler) if layout.limits else None
         self._state, pieces, closed = saved or Saved(Progress(), {}, [])
-        self._sampler.first_index = self._state.first_index
+        self._sampler.first_index, self._sampler.local_time = self._state.first_index, self._state.local_time
         self._buffers = {
             cycle.number: bytearray().join(pieces[cycle.number, n] or b"" for n in range(cycle.pieces))
             for cycle in self._state.open.values()
@@ -80,6 +81,8 @@ class Assembler(ABC):
 
     def feed(self, run: Run) -> list[Cycle]:
         self.book.received += len(run.rows)
+        if self._cut.time is not None and not np.isnan(run.rows[0, TIME]):
+            self._state.local_time = self._sampler.local_time = run.local_time
         if run.lost < 0 and self._cut.index is None:
             self._turn_away("late", f"{run.origin}: a reading came again, or after later ones", len(run.rows))
         else:
@@ -208,7 +211,7 @@ class Assembler(ABC):
         self._quiet.pop(key, None)
         if len(rows) and cycle.recipe and run.recipe and cycle.recipe != run.recipe:
             cycle.problem = cycle.problem or f"the recipe changed from {cycle.recipe!r} to {run.recipe!r}"
-        cycle.recipe = cycle.recipe or run.recipe
+        cycle.id, cycle.recipe = cycle.id or run.cycle, cycle.recipe or run.recipe
         cycle.count += len(rows)
         held = sum(map(len, self._buffers.values())) + rows.nbytes
         if not cycle.reported and (cycle.count > capacity.CYCLE_READINGS or held > capacity.OPEN_BYTES):
@@ -296,7 +299,21 @@ class Assembler(ABC):
                 curves, problem = None, f"internal error: {error!r}"
         self.book.in_cycles += readings
         self._state.closed += 1
-        self._done.append(Cycle(cycle_id or str(self._state.closed), recipe, curves, problem, findings))
+        self._done.append(Cycle(self._name(cycle_id, rows), recipe, curves, problem, findings))
+
+    def _name(self, cycle_id: str, rows: Rows | None) -> str:
+        """The id under which a cycle is judged. Only a monitor without an id field numbers its cycles."""
+        field = self._layout.id_field
+        if field is None:
+            return cycle_id or str(self._state.closed)
+        if cycle_id and not is_made_up(cycle_id):
+            return cycle_id
+        self.book.made_up_ids += 1
+        readings = b"" if rows is None else fingerprints(self._cut, rows)
+        name = cycle_id or make_up_id(self.book.made_up_ids, readings)
+        wanted = f"a number, or text of 1 to {capacity.LABEL_LENGTH} characters"
+        self._refuse("unusable_id", f"a cycle's {field!r} is not {wanted}, so it is recorded as {name!r}")
+        return name
 
     def _is_redelivery(self, cycle_id: str, rows: Rows) -> bool:
         """Whether the rows only repeat a cycle that has closed, or are stragglers from it."""

@@ -4,9 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epagent.ingest.cycles import clock
-from epagent.ingest.cycles.rows import INDEX, TIME, Rows
+from epagent.ingest.cycles.rows import INDEX, TIME, Mask, Rows
 from epagent.ingest.settings import Layout
-from epagent.ingest.values import DAY
 
 
 def order_of(rows: Rows, messages: NDArray[np.intp], layout: Layout) -> NDArray[np.intp]:
@@ -23,19 +22,55 @@ def _order_within(rows: Rows, layout: Layout) -> NDArray[np.intp]:
     times = rows[:, TIME].copy()
     for at in np.flatnonzero(np.isnan(times)):  # one without a time stays behind its neighbour
         times[at] = times[at - 1] if at else -np.inf
-    with np.errstate(invalid="ignore"):
-        steps = np.diff(times)
-    if (steps < 0).any():
-        wraps = times.max() <= DAY and steps.min() < -DAY * 3 / 4
-        restarts = layout.long is None and times.max() < clock.DATED and (steps > 0).any()
-        if wraps or restarts or clock.summer_time_steps(rows[:, TIME], layout.cycle.pause).any():
-            return np.arange(len(rows))
+    back, forward = times[1:] < times[:-1], times[1:] > times[:-1]
+    if layout.long is None and times.max() < clock.DATED and forward.any():
+        return np.arange(len(rows))  # the time may start again with each cycle
+    eras = _eras(rows, back, layout) if back.any() else np.zeros(len(rows), np.intp)
     if layout.long is None:
-        return np.argsort(times, kind="stable")
+        return np.lexsort((times, eras))
     present = ~np.isnan(rows[:, :INDEX])
     rank = present.any(axis=1).astype(int) + present[:, : len(layout.sensors)].any(axis=1)
-    for channel in present.T:
-        own, counts = np.unique(times[channel], return_counts=True)
-        if (counts > 1).any():  # several scans share that time, so only their order tells them apart
-            rank[np.isin(times, own[counts > 1])] = 0
-    return np.lexsort((rank, times))
+    for era in np.unique(eras):
+        for channel in present.T:
+            own, counts = np.unique(times[channel & (eras == era)], return_counts=True)
+            if (counts > 1).any():  # several scans share that time, so only their order tells them apart
+                rank[np.isin(times, own[counts > 1]) & (eras == era)] = 0
+    return np.lexsort((rank, times, eras))
+
+
+def _eras(rows: Rows, back: Mask, layout: Layout) -> NDArray[np.intp]:
+    """For each row, how often the clock had gone back before it. Only times of one era can be compared."""
+    times, eras = rows[:, TIME], np.full(len(rows), -1)
+    for values in rows.T[:INDEX]:
+        own = np.flatnonzero(np.isfinite(times) & ~np.isnan(values))
+        steps = np.diff(times[own])
+        if not (steps < 0).any():
+            continue
+        if not _clock_went_back(times[own], values[own], layout):
+            return np.zeros(len(rows), np.intp)
+        eras[own] = np.cumsum(np.r_[False, steps < 0])
+    if eras.max() < 0:
+        return np.zeros(len(rows), np.intp)
+    if back.sum() == eras.max():  # all tags are listed in one sequence
+        return np.cumsum(np.r_[False, back])
+    # The list is grouped by tag, so a tag whose own times show no change goes with the nearest that do.
+    placed, others = np.flatnonzero(eras >= 0), eras < 0
+    placed = placed[np.argsort(times[placed], kind="stable")]
+    halfway = (times[placed][1:] + times[placed][:-1]) / 2
+    eras[others] = eras[placed[np.searchsorted(halfway, times[others])]]
+    return eras
+
+
+def _clock_went_back(times: Rows, values: Rows, layout: Layout) -> bool:
+    """Otherwise this channel's readings are listed newest first, or out of order."""
+    steps = np.diff(times)
+    drops = steps[steps < 0]
+    if len(drops) > 1 and not (steps > 0).any():
+        return False
+    if len(drops) == 1 and len(times) > (4 if layout.long else 2):
+        # Sorting would hide a small change from the later check, which sees the whole cycle.
+        order = np.argsort(times, kind="stable")
+        in_order = np.diff(times[order])
+        seams, usual = in_order[np.diff(order) != 1], np.median(in_order)
+        return not (0.75 * usual <= seams.min() <= seams.max() <= 1.25 * usual)
+    return bool(drops.max() < -layout.cycle.pause) or clock.was_set_back(times, values)

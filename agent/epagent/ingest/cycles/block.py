@@ -1,6 +1,5 @@
 """A table's cells with a row for each sample, also where one record held whole arrays."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ from numpy.typing import NDArray
 
 from epagent.ingest.message import place
 from epagent.ingest.settings import Field
-from epagent.ingest.table import Table
+from epagent.ingest.table import Records, Table
 
 
 class Block(NamedTuple):
@@ -33,8 +32,8 @@ class Block(NamedTuple):
         """A number for each row, shared by those that came in one message or on one line."""
         if self.whole:
             return np.zeros(len(self.parents), np.intp)
-        sent = self.per_row(list(zip(self.table.origins, self.table.lines, self.table.arrivals, strict=True)))
-        return np.cumsum([False, *(one != other for one, other in itertools.pairwise(sent))])
+        assert isinstance(self.table, Records)
+        return np.array(self.per_row(self.table.documents))
 
     def reordered(self, order: list[int]) -> "Block":
         cells = {field: [column[row] for row in order] for field, column in self.cells.items()}

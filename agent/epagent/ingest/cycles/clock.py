@@ -1,15 +1,30 @@
-"""Tells a change of the clock from a pause and from readings that are merely out of order."""
+"""Tells a clock that wrapped or was changed from a pause, and from readings that are merely out of order."""
+
+from datetime import datetime
 
 import numpy as np
 
-from epagent.ingest.cycles.rows import Mask, Rows
-from epagent.ingest.values import DAY
+from epagent.ingest.cycles.rows import TIME, Mask, Rows
+from epagent.ingest.settings import Cut
+from epagent.ingest.values import DAY, looks_numeric, to_seconds
 
 CHANGED = "the clock was changed during it"
 DATED = 1e8  # a smaller time may count from the start of a cycle
 
 _HOUR = 3600.0
-_LEAST_RESET = 60.0
+_COUNTER_BITS = (16, 24, 31, 32)
+_LEAST_RESET = 60.0  # seconds back, where the readings are too disorderly to show less
+_NEAR = 4  # places by which a reading may be overtaken
+
+
+def is_local(cell: object, cut: Cut) -> bool:
+    """Whether a time can go to summer time. Counters, Unix times and times with a zone cannot."""
+    if isinstance(cell, str) and not looks_numeric(cell):
+        try:
+            return datetime.fromisoformat(cell.strip()).tzinfo is None
+        except ValueError:
+            return not cell.strip().upper().endswith(("Z", "UTC", "GMT"))
+    return cut.time_unit == "days"
 
 
 def summer_time_steps(times: Rows, pause: float) -> Mask:
@@ -23,14 +38,67 @@ def summer_time_steps(times: Rows, pause: float) -> Mask:
     return found
 
 
-def was_changed(times: Rows, pause: float) -> bool:
-    """Readings out of order fall into place when sorted. After a clock was set back, a hole remains."""
-    times = times[np.isfinite(times)]
-    if len(times) < 2:
+def steps_past_midnight(times: Rows, pause: float) -> Rows:
+    """The steps between times, which may be times of day."""
+    steps = np.diff(times)
+    return np.where((steps < -pause) & (np.abs(steps + DAY) <= pause), steps + DAY, steps)
+
+
+def wrap_period(times: Rows, following: float, cut: Cut) -> float:
+    """What to add to the time that follows these, if their counter has overflowed. Otherwise 0."""
+    longest_step = np.diff(times).max(initial=0)
+    for bits in _COUNTER_BITS if len(times) else ():
+        period = to_seconds(2**bits, cut.time_unit)
+        most = 1.5 * longest_step or min(cut.pause, period / 500)  # after one reading, the pace is not known
+        if times[-1] < period and 0 < following + period - times[-1] <= most:
+            return period
+    return 0.0
+
+
+def unwrap(rows: Rows, cut: Cut) -> None:
+    """Lets one cycle's times run on past midnight, and past the overflow of a counter."""
+    times = rows[:, TIME]
+    early, late = (times >= 0) & (times < DAY / 8), (times > DAY * 7 / 8) & (times <= DAY)
+    if early.any() and late.any() and (early | late | np.isnan(times)).all():
+        times[early] += DAY
+    known = np.flatnonzero(np.isfinite(times))
+    least = to_seconds(2 ** (_COUNTER_BITS[0] - 1), cut.time_unit)
+    drops = np.flatnonzero(np.diff(times[known]) < -least) + 1
+    if len(drops) == 1:
+        before, after = np.split(known, drops)
+        times[after] += wrap_period(times[before], times[after[0]], cut)
+
+
+def was_set_back(times: Rows, values: Rows) -> bool:
+    """Whether one channel's readings, in the order of arrival, were timed by a clock that went back.
+
+    Readings that are out of order fall into place when they are sorted. If the clock went back, sorting
+    leaves a hole, or shuffles two stretches into each other.
+    """
+    known = np.column_stack([times, values])[np.isfinite(times) & ~np.isnan(values)]
+    if not (np.diff(known[:, 0]) < 0).any():
         return False
-    back = -np.diff(times).min()
-    if back >= _LEAST_RESET and times.min() >= _HOUR:
-        holes = np.diff(np.unique(times))
-        if holes.max() > max(back / 2, 10 * np.median(holes)):
+    times = known[np.sort(np.unique(known, axis=0, return_index=True)[1]), 0]  # without the repeats
+    arrived = np.diff(times)
+    if not (backward := int((arrived < 0).sum())):
+        return False
+    order = np.argsort(times, kind="stable")
+    steps, apart = np.diff(times[order]), np.abs(np.diff(order))
+    usual, seams = steps[apart == 1], steps[apart > 1]
+    against_the_run = min(backward, int((arrived > 0).sum()))
+    if against_the_run <= max(1, len(times) // 8) and len(seams):
+        if len(seams) > 3 * backward + 2:  # a stretch that merely came late makes three
             return True
-    return bool(summer_time_steps(times, pause).any())
+        if len(usual) >= 3 and usual.any():
+            far = steps[apart > min(_NEAR, len(times) - 2)]
+            is_crowded = seams.min() < min(0.75 * usual.min(), 0.55 * np.median(usual))
+            if is_crowded or (far > 1.5 * usual.max()).any():
+                return True
+    back, steps = -arrived.min(), np.sort(steps[steps > 0])
+    return bool(back >= _LEAST_RESET and steps[-1] > max(back / 2, 10 * steps[(len(steps) - 1) // 2]))
+
+
+def was_set_forward(times: Rows, timeout: float) -> bool:
+    """Whether one step is far beyond all others, and so long that real silence would have ended a cycle."""
+    steps = np.sort(np.diff(np.unique(times[np.isfinite(times)])))
+    return len(steps) > 2 and bool(steps[-1] > max(timeout, 10 * steps[-2]))

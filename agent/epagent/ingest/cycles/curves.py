@@ -8,7 +8,6 @@ from epagent.ingest.cycles import clock
 from epagent.ingest.cycles.rows import INDEX, TIME, Mask, Rows
 from epagent.ingest.limits.measuring import Finding
 from epagent.ingest.settings import Layout
-from epagent.ingest.values import DAY
 
 _MOST_FILLED = 0.2  # of one sensor's samples
 _HELD_SAMPLES = 2000  # to which a few changes may be spread
@@ -54,8 +53,10 @@ class Sampler:
         self._sensors = len(layout.sensors)
         self._axis = None if layout.axis is None else layout.channels.index(layout.axis)
         self._split = layout.is_split
+        self._has_timed_limit = any(limit.axis == "time" for limit in layout.limits)
         self._in_order = np.arange(layout.samples or 0, dtype=float).tobytes()
         self.first_index: float | None = None  # whether this machine counts from 0 or from 1
+        self.local_time = False  # whether its clock may go to summer time
 
     def regular(self, rows: Rows) -> Curves | None:
         """The quick way, for a cycle that came complete and in order."""
@@ -118,7 +119,7 @@ class Sampler:
         if not self.regular(rows):
             rows = self._in_sequence(rows)
         elif self._cut.time is not None:
-            _unwrap_midnight((rows := rows.copy())[:, TIME])
+            clock.unwrap(rows := rows.copy(), self._cut)
         read = {name: self._readings(rows, at) for at, name in enumerate(layout.sampled)}
         places = {name: self._places(own) for name, own in read.items()}
         start, end, shared_step = self._extent(np.unique(np.concatenate(list(places.values()))))
@@ -158,13 +159,27 @@ class Sampler:
         rows = rows.copy()
         rows[:, :INDEX][np.abs(rows[:, :INDEX]) > _LARGEST] = np.inf
         if self._cut.time is not None:
-            _unwrap_midnight(rows[:, TIME])
-            uses_time = self._cut.index is None or self._by_time()
-            if uses_time and clock.was_changed(rows[:, TIME], self._cut.pause):
-                raise Unusable(clock.CHANGED)
+            clock.unwrap(rows, self._cut)
+            self._check_clock(rows)
             if self._cut.index is None:
                 rows = _in_time_order(rows)
         return rows
+
+    def _check_clock(self, rows: Rows) -> None:
+        """Raises Unusable if the clock was changed, and the times decide the order or are measured."""
+        cut, times = self._cut, rows[:, TIME]
+        is_measured = self._by_time() or self._has_timed_limit
+        if cut.index is not None and not is_measured:
+            return
+        times_known = times[np.isfinite(times)]
+        goes_back = (times_known[1:] < times_known[:-1]).any()
+        channels = rows.T[: len(self._layout.sampled)]
+        if (
+            (goes_back and any(clock.was_set_back(times, values) for values in channels))
+            or (self.local_time and clock.summer_time_steps(times_known, cut.pause).any())
+            or (is_measured and cut.by != "message" and clock.was_set_forward(times, cut.timeout))
+        ):
+            raise Unusable(clock.CHANGED)
 
     def advice_on_time(self, rows: Rows) -> str:
         """A spreadsheet's date, a count of days since 1900, can also be read as seconds."""
@@ -309,12 +324,6 @@ def _as_stairs(x: Rows, y: Rows, end: float) -> tuple[Rows, Rows]:
     """Each value lasts until the next."""
     until = np.maximum(np.r_[np.nextafter(x[1:], -np.inf), end], x)
     return np.column_stack([x, until]).ravel(), np.repeat(y, 2)
-
-
-def _unwrap_midnight(times: Rows) -> None:
-    early, late = (times >= 0) & (times < DAY / 8), (times > DAY * 7 / 8) & (times <= DAY)
-    if early.any() and late.any() and (early | late | np.isnan(times)).all():
-        times[early] += DAY
 
 
 def _in_time_order(rows: Rows) -> Rows:

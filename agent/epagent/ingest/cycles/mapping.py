@@ -3,22 +3,24 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from epagent.ingest import capacity
-from epagent.ingest.cycles import batches, steps
+from epagent.ingest.cycles import batches, clock, steps
 from epagent.ingest.cycles.block import Block
 from epagent.ingest.cycles.fates import Fate, Fates, raise_to
+from epagent.ingest.cycles.ids import read_id
 from epagent.ingest.cycles.rows import INDEX, TIME, UNKNOWN, Mask, Rows, Run
 from epagent.ingest.hexadecimal import Hex
 from epagent.ingest.message import Refuse, excerpt, place
 from epagent.ingest.paths import MISSING, parse_path, plain, topic_matches, write_path
 from epagent.ingest.quality import is_good
 from epagent.ingest.settings import Channel, Field, Layout
-from epagent.ingest.table import Records, Table
+from epagent.ingest.table import Columns, Records, Table
 from epagent.ingest.values import BAD, to_label, to_number, to_seconds
 
 _FURTHEST = 2.0**53  # of an index or a time
@@ -129,6 +131,7 @@ class Mapper:
             return
         for row in range(len(table)):
             record = steps.joined({field: column[row] for field, column in cells.items()})
+            self._drop_listed_id(record)
             size = max((len(value) for value in record.values() if isinstance(value, list)), default=None)
             if size is None:
                 yield Block(table, {field: [value] for field, value in record.items()}, [row], whole=False)
@@ -141,6 +144,15 @@ class Mapper:
             elif size:
                 spread = {field: self._spread(field, value, size) for field, value in record.items()}
                 yield Block(table, spread, [row] * size, whole=True)
+
+    def _drop_listed_id(self, record: dict[Field, Any]) -> None:
+        """A list is no id unless it has an item for each sample. Its items could pass for others' ids."""
+        field = self._labels[1]
+        if field is None or field in self._held_labels or not isinstance(items := record.get(field), list):
+            return
+        others = (value for other, value in record.items() if other != field)
+        if not any(isinstance(value, list) and len(value) == len(items) for value in others):
+            record[field] = MISSING
 
     def _spread(self, field: Field, value: Any, size: int) -> list[Any]:
         if isinstance(value, list):
@@ -213,9 +225,8 @@ class Mapper:
             mine &= channel.source in (None, self._source)
             if (on_topic := self._on_topic(channel, origins, None)) is not None:
                 mine &= on_topic
-            labels = [
-                to_label(v) or UNKNOWN if is_mine else "" for v, is_mine in zip(values, mine, strict=True)
-            ]
+            read = partial(_id_in, block) if name == self._labels[1] else to_label
+            labels = [read(v) or UNKNOWN if is_mine else "" for v, is_mine in zip(values, mine, strict=True)]
             # A flag that the sensors of a row share says nothing of the row's label.
             alone = mine & ~keep if channel.quality == self._layout.quality else mine
             for row in self._of_bad_quality(block, channel, alone):
@@ -291,6 +302,9 @@ class Mapper:
         labels = [
             None if field is None else block.cells.get(field, [MISSING] * size) for field in self._labels
         ]
+        times = None if self._layout.cycle.time is None else block.cells.get(self._layout.cycle.time)
+        if block.whole and labels[1] is not None and self._layout.cycle.by == "message":
+            labels[1] = _without_blanks(labels[1])
         edges = {0, size}
         columns: list[Sequence[Any] | None] = [*labels, origins, keep]
         for column in columns:
@@ -306,14 +320,18 @@ class Mapper:
             parents: slice | NDArray[np.intp] = slice(block.parents[start], block.parents[end - 1] + 1)
             if not (block.whole or isinstance(block.parents, range)):
                 parents = np.asarray(block.parents[start:end])
-            machine, cycle, recipe = ["" if column is None else to_label(column[start]) for column in labels]
-            needs_id = self._layout.cycle.by == "id" and self._labels[1] not in self._held_labels
-            if machine is None or (cycle is None and needs_id):
+            machine, recipe = ["" if column is None else to_label(column[start]) for column in labels[::2]]
+            cycle = "" if labels[1] is None else labels[1][start]
+            if self._labels[1] not in self._held_labels:  # a held id has been read already
+                cycle = _id_in(block, cycle)
+            if machine is None or (cycle is None and self._layout.cycle.by == "id"):
                 self._refuse_without(block, self._labels[0 if machine is None else 1], start, end - start)
                 raise_to(Fate.INCOMPLETE, fates, parents)
                 continue
             lost = losses.get(block.parents[start], 0) if losses else 0
-            run = Run(machine, cycle or "", recipe or "", origins[start], rows[start:end], lost, block.whole)
+            local = times is not None and clock.is_local(times[start], self._layout.cycle)
+            origin = origins[start]
+            run = Run(machine, cycle or "", recipe or "", origin, rows[start:end], lost, block.whole, local)
             if self._labels[0] is None or admits(run):
                 fates[parents] = _TAKEN
                 yield run
@@ -325,6 +343,22 @@ class Mapper:
         if field == self._layout.id_field and (self._layout.long or block.whole):
             found += "; if it is a tag, or is sent only on change, name it in `hold`"
         self._refuse("missing_field", f"{block.place(row)}: no usable {field!r} in {found}", count)
+
+
+def _id_in(block: Block, cell: object) -> str | None:
+    return read_id(cell, is_untyped=isinstance(block.table, Columns))
+
+
+def _without_blanks(ids: Sequence[Any]) -> Sequence[Any]:
+    """A sample that lacks the id which all others in its record have must not cut the cycle in pieces."""
+    given = [cell for cell, _ in itertools.groupby(ids) if read_id(cell) is not None]
+    return (
+        given[:1] * len(ids)
+        if given and given.count(given[0]) == len(given)
+        else ids
+        if given
+        else [""] * len(ids)
+    )
 
 
 def _delta_frame(layout: Layout) -> str:

@@ -6,8 +6,8 @@ import msgspec
 
 from epagent.ingest.account import MonitorBook
 
-# An id that closed longer ago than this many cycles belongs to a new cycle.
 ONLY = ""  # the key of the open cycle, where there is one at a time
+# An id that closed longer ago than this many cycles belongs to a new cycle.
 REMEMBERED_CYCLES = 32
 
 
@@ -24,7 +24,9 @@ class Open(msgspec.Struct):
     reported: bool = False  # it has had its verdict, and the rest of it is dropped
     pieces: int = 0  # stored so far
     borrowed: int = 0  # rows that are made up, or are in the account already
-    after_reset: bool = False  # the clock was set back just before it
+    after_reset: bool = False  # the clock was set back just before it, or just after it
+    follows: int = 0  # the readings of the cycle before, if only a jump of the clock may have parted the two
+    rows_with_id: int = 0
 
 
 class Held(msgspec.Struct):
@@ -35,6 +37,22 @@ class Held(msgspec.Struct):
     recipe: str = ""
     origin: str = ""
     scan: bytes = b""  # rows that wait for the other tags of their time
+
+
+class Rhythm(msgspec.Struct, omit_defaults=True):
+    """How the latest cycles were timed. It tells a jump of the machine's clock from a pause."""
+
+    began: float | None = None  # the time of the latest cycle's first reading
+    # Where cycles are cut by pauses:
+    lengths: list[int] = []  # the readings in each of the latest whole cycles of `recipe`
+    recipe: str = ""
+    latest: int = 0  # the readings in the cycle that ended last, whole or not
+    pauses: list[float] = []
+    steps_back: int = 0  # how many cycles in a row began earlier than the one before had ended
+    # Where cycles are cut by count:
+    longest_step: float = 0.0  # within the latest whole cycle
+    rests: bool = False  # whether the step between two cycles is clearly longer
+    out_of_step: bool = False  # whether the count may have lost its place
 
 
 class Progress(msgspec.Struct):
@@ -50,6 +68,8 @@ class Progress(msgspec.Struct):
     book: MonitorBook | None = None  # None in the state of a release that kept no account
     held: Held | None = None
     without_signal: int | None = 0  # readings before the gate or trigger first came; None once it has
+    local_time: bool = False  # the readings are timed by a clock that may go to summer time
+    rhythm: Rhythm = msgspec.field(default_factory=Rhythm)
 
 
 class Closed(NamedTuple):

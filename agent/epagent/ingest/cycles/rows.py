@@ -24,3 +24,4 @@ class Run(NamedTuple):
     rows: Rows
     lost: int = 0  # as in Table.losses
     whole: bool = False  # the rows are the arrays of one record
+    local_time: bool = False  # their times are those of a wall clock

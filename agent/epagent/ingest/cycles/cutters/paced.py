@@ -1,25 +1,102 @@
-"""Cuts readings that carry no mark of their cycle: by their count, or by the pauses between them."""
+"""Cuts readings that carry no mark of their cycle: by their count, or by the pauses between them.
 
-import math
+Both cutters go by the readings' own times alone, so that a backlog is cut as it would have been live.
+"""
+
+from abc import ABC
+from statistics import median
 
 import numpy as np
 
-from epagent.ingest.cycles import clock, pieces
+from epagent.ingest.cycles import clock
 from epagent.ingest.cycles.assembly import Assembler
-from epagent.ingest.cycles.progress import ONLY, Open, Progress
+from epagent.ingest.cycles.pieces import UsualLength
+from epagent.ingest.cycles.progress import ONLY, Open
 from epagent.ingest.cycles.rows import INDEX, TIME, Rows, Run
-from epagent.ingest.values import BAD, DAY
+from epagent.ingest.values import BAD
+
+_WAITING = "waiting"  # the key of a cycle that has ended, unless the open one turns out to be the rest of it
+_IN_PIECES = "it is a piece of a cycle: the clock jumped, or the readings paused in mid-cycle"
+_LENGTHS_KEPT, _PAUSES_KEPT = 16, 5
 
 
-class ByCount(Assembler):
+class _ByTime(Assembler, ABC):
+    """What both cutters share: they look at the steps from one reading's time to the next."""
+
+    def _times(self, rows: Rows) -> Rows:
+        """The time before these rows, and then theirs."""
+        before = rows[0, TIME] if self._state.last is None else self._state.last
+        self._state.last = float(rows[-1, TIME])
+        return np.concatenate([[before], rows[:, TIME]])
+
+    def _goes_on(self, before: float, time: float) -> bool:
+        """Whether the open cycle goes on over a long step, as that is a counter's overflow or summer time."""
+        if ONLY not in self._state.open or self._cut.time is None:
+            return False
+        if self._state.local_time:
+            is_summer_time = clock.summer_time_steps(np.array([before, time]), self._cut.pause)[0]
+            return bool(is_summer_time) and not self._may_be_whole(self._state.open[ONLY])
+        times = self._rows(self._state.open[ONLY])[:, TIME]
+        return not self._starts_over(time) and clock.wrap_period(times, time, self._cut) > 0
+
+    def _may_be_whole(self, cycle: Open) -> bool:
+        return False
+
+    def _starts_over(self, time: float) -> bool:
+        """Whether the time is back where the latest cycle began, as if it counts from the start of each."""
+        began = self._state.rhythm.began
+        return began is not None and time < clock.DATED and abs(time - began) <= (self._cut.gap or 0)
+
+
+class ByCount(_ByTime):
     """Every `samples` readings of each sensor. Only a pause shows where to begin counting."""
 
     def _cut_run(self, run: Run) -> None:
-        pause = self._cut.timeout if self._cut.time else math.inf
-        for at, rows in enumerate(_between_pauses(self._state, run.rows, pause)):
-            if at and ONLY in self._state.open:
+        if self._cut.time is None:
+            self._count(run, run.rows)
+            return
+        times, start = self._times(run.rows), 0
+        steps = clock.steps_past_midnight(times, self._cut.timeout)
+        while start < len(steps):
+            if ONLY in self._state.open and self._realigns(times[start], times[start + 1], steps[start]):
                 self._close(ONLY)
-            self._count(run, rows)
+            if (cycle := self._state.open.get(ONLY)) is None:
+                self._note_beginning(float(times[start + 1]), float(steps[start]))
+            # Take no more than the rest of this cycle, and stop at the next step that could be a pause.
+            room = cycle.check_at - cycle.count if cycle else self._layout.samples or 1
+            ahead = np.abs(steps[start + 1 : start + room if room > 0 else None])
+            end = start + 1 + int(np.r_[ahead > self._least_pause, True].argmax())
+            self._count(run, run.rows[start:end])
+            start = end
+
+    @property
+    def _least_pause(self) -> float:
+        """While the count may be out of step, even the machine's short rest between cycles realigns it."""
+        rhythm = self._state.rhythm
+        if rhythm.out_of_step and rhythm.rests:
+            return min(self._cut.timeout, 2 * rhythm.longest_step)
+        return self._cut.timeout
+
+    def _realigns(self, before: float, time: float, step: float) -> bool:
+        if abs(step) <= self._least_pause or self._goes_on(before, time):
+            return False
+        # Going back is no pause. If no later rest would put the count right, it is best to keep counting.
+        return step > 0 or self._state.rhythm.rests or self._starts_over(time)
+
+    def _note_beginning(self, time: float, step: float) -> None:
+        rhythm = self._state.rhythm
+        if rhythm.longest_step and not rhythm.out_of_step:
+            rhythm.rests = abs(step) > 2 * rhythm.longest_step
+            rhythm.out_of_step = step < -2 * rhythm.longest_step and not self._starts_over(time)
+        rhythm.began = time
+
+    def _complete(self, cycle_id: str, recipe: str, rows: Rows, problem: str = "", borrowed: int = 0) -> None:
+        super()._complete(cycle_id, recipe, rows, problem, borrowed)
+        if self._cut.time is not None:
+            rhythm = self._state.rhythm
+            rhythm.out_of_step = self._done[-1].curves is None
+            if not rhythm.out_of_step and len(rows) > 1:
+                rhythm.longest_step = float(np.diff(rows[:, TIME]).max())
 
     def _count(self, run: Run, rows: Rows, borrowed: int = 0) -> None:
         """The first `borrowed` rows are no new readings."""
@@ -54,40 +131,103 @@ class ByCount(Assembler):
         self._count(Run("", "", "", "", blanks), blanks, len(blanks))
 
 
-class ByGap(Assembler):
-    """A cycle is the readings between two pauses."""
+class ByGap(_ByTime):
+    """A cycle is the readings between two pauses.
+
+    A clock that jumps looks like a pause too. Where cycles are resampled, the pieces on both sides of it
+    would pass for cycles, so they are held against the lengths of the latest whole ones.
+    """
 
     def _cut_run(self, run: Run) -> None:
-        state = self._state
-        for at, rows in enumerate(_between_pauses(state, run.rows, self._cut.gap or 0)):
-            reset = False
-            if at and ONLY in state.open:
-                reset = clock.DATED < rows[0, TIME] < self._rows(state.open[ONLY])[-1:, TIME].sum()
-                reset = bool(reset) and self._is_short(state.open[ONLY])
-                self._close(ONLY, clock.CHANGED if reset else "")
-            if len(rows):
-                self._add(ONLY, run, rows).after_reset |= reset
-
-    def _close(self, key: str, problem: str = "") -> None:
-        cycle = self._state.open[key]
-        super()._close(key, clock.CHANGED if cycle.after_reset and self._is_short(cycle) else problem)
-
-    def _is_short(self, cycle: Open) -> bool:
-        return pieces.is_short(cycle.count, self._recent_lengths())
+        times, start = self._times(run.rows), 0
+        steps = clock.steps_past_midnight(times, self._cut.pause)
+        for at in np.flatnonzero(np.abs(steps) > self._cut.pause).tolist():
+            self._extend(run, run.rows[start:at])
+            start = at
+            if not self._goes_on(times[at], times[at + 1]):
+                self._pause(run, float(times[at + 1]), float(steps[at]))
+        self._extend(run, run.rows[start:])
 
     @property
     def patience(self) -> float:
         # Readings that carry their own time may come late and in bursts, so silence proves less.
         return max(self._cut.gap or 0, self._cut.timeout if self._cut.time else 0)
 
+    @property
+    def _looks_for_pieces(self) -> bool:
+        """A fixed number of samples gives them away by itself."""
+        return self._cut.time is not None and self._layout.resample is not None
 
-def _between_pauses(state: Progress, rows: Rows, pause: float) -> list[Rows]:
-    """Splits rows where their time jumps. The first part is empty if they begin after a pause."""
-    if pause == math.inf:
-        return [rows]
-    times = np.concatenate([[rows[0, TIME] if state.last is None else state.last], rows[:, TIME]])
-    steps, state.last = np.diff(times), float(times[-1])
-    jumps = np.minimum(np.abs(steps), np.abs(steps + DAY)) > pause
-    if jumps.any():
-        jumps &= ~clock.summer_time_steps(times, pause)
-    return np.split(rows, np.flatnonzero(jumps))
+    def _extend(self, run: Run, rows: Rows) -> None:
+        if not len(rows):
+            return
+        if self._cut.time and not (ONLY in self._state.open and self._state.open[ONLY].count):
+            self._state.rhythm.began = float(rows[0, TIME])
+        cycle = self._add(ONLY, run, rows)
+        waiting = self._state.open.get(_WAITING)
+        if waiting and not self._usual(waiting).may_make_one(waiting.count, cycle.count):
+            self._close(_WAITING)
+
+    def _pause(self, run: Run, time: float, step: float) -> None:
+        """Ends the cycle before a long step, and opens the one after it."""
+        state, rhythm = self._state, self._state.rhythm
+        is_reset, times_usual = False, 1.0
+        if self._looks_for_pieces and step < 0:
+            is_reset = not (self._starts_over(time) and (rhythm.steps_back > 1 or not rhythm.pauses))
+            rhythm.steps_back += 1
+        elif self._looks_for_pieces:
+            times_usual = step / median(rhythm.pauses) if len(rhythm.pauses) > 1 else 1.0
+            rhythm.pauses, rhythm.steps_back = [*rhythm.pauses, step][-_PAUSES_KEPT:], 0
+        ended = state.open.get(ONLY)
+        length, usual = (
+            (ended.count, self._usual(ended)) if ended else (rhythm.latest, UsualLength(rhythm.lengths))
+        )
+        # It takes more to doubt a cycle that is as long as others, since the doubt delays its verdict.
+        is_odd = abs(times_usual - 1) > 0.1 if length < usual.shortest else times_usual > 3
+        may_go_on = (is_reset or is_odd) and usual.may_make_one(length, 1)
+        if ended:
+            self._close_waiting()
+            ended.after_reset |= is_reset
+            if may_go_on:
+                state.open[_WAITING] = state.open.pop(ONLY)
+            else:
+                self._close(ONLY)
+        cycle = self._open(ONLY, run.cycle)
+        cycle.after_reset, cycle.follows = is_reset, length if may_go_on else 0
+
+    def _expire(self, key: str) -> None:
+        if key == ONLY or ONLY not in self._state.open:  # the open cycle decides for the one that waits
+            self._close_waiting()
+        if key == ONLY:
+            self._close(ONLY)
+
+    def _close_waiting(self) -> None:
+        if waiting := self._state.open.get(_WAITING):
+            rest = self._state.open.get(ONLY)
+            is_piece = rest and self._usual(waiting).make_one(waiting.count, rest.count)
+            self._close(_WAITING, _IN_PIECES if is_piece else "")
+
+    def _close(self, key: str, problem: str = "") -> None:
+        if self._looks_for_pieces:
+            cycle, rhythm = self._state.open[key], self._state.rhythm
+            usual = self._usual(cycle)
+            # If no length is known and the time keeps going back, these are recordings in no order.
+            if cycle.after_reset and not self._may_be_whole(cycle) and (usual or rhythm.steps_back < 3):
+                problem = clock.CHANGED
+            elif cycle.follows and usual.make_one(cycle.follows, cycle.count):
+                # The next pauses count as usual. Otherwise a fault that halves each cycle would never alarm.
+                problem, rhythm.pauses = _IN_PIECES, []
+            if not problem and not cycle.problem:
+                known = rhythm.lengths if rhythm.recipe == cycle.recipe else []
+                rhythm.lengths, rhythm.recipe = [*known, cycle.count][-_LENGTHS_KEPT:], cycle.recipe
+            rhythm.latest = cycle.count
+        super()._close(key, problem)
+
+    def _usual(self, cycle: Open) -> UsualLength:
+        rhythm = self._state.rhythm
+        return UsualLength(rhythm.lengths if rhythm.recipe == cycle.recipe else [])
+
+    def _may_be_whole(self, cycle: Open) -> bool:
+        if self._layout.resample is None:
+            return self._sampler.missing(self._rows(cycle)) <= 0
+        return bool(usual := self._usual(cycle)) and cycle.count >= usual.shortest
