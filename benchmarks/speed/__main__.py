@@ -7,7 +7,7 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks.speed import core, daemon, files, learning, monitors, pages, recordings, station
+from benchmarks.speed import core, daemon, files, learning, monitors, pages, recordings, restore, station
 from benchmarks.tables import print_table
 from epagent.core.native import KERNEL
 
@@ -25,6 +25,7 @@ PARTS = {
     "monitors": monitors.monitors,
     "pages": pages.large_history,
     "viewers": pages.viewers,
+    "restore": restore.live_restore,
     "scaling": files.scaling,
 }
 NAMES = [*PARTS, "recordings"]  # the last has a table of its own

@@ -12,6 +12,10 @@ from tests.support.agents import json_lines
 from tests.support.brokers import Cable
 from tests.support.cell import LEARN, MQTT_SINK, MQTT_SOURCE, append, config, script_of
 from tests.support.chaos import kill_under_load
+from tests.support.line import COUNTER, Line, source_table
+from tests.support.line import config as station_config
+from tests.support.past import Past
+from tests.support.plcs import counterpart
 from tests.support.unruly_plugins import ENTRY_POINTS
 
 KILLS = int(os.environ.get("EPAGENT_KILLS", "12"))
@@ -94,7 +98,7 @@ def small_disk(tmp_path, cleanup):
 
 
 def fill(folder):
-    with pytest.raises(OSError, match="No space"), (folder / "ballast").open("wb", buffering=0) as ballast:
+    with pytest.raises(OSError, match="No space"), (folder / "ballast").open("ab", buffering=0) as ballast:
         while True:
             ballast.write(bytes(4096))
 
@@ -135,9 +139,78 @@ def test_a_disk_in_trouble_at_start_is_a_visible_fault_and_heals(
     append(agent.folder / "a.in", cell.readings("X"))
     agent.launch()
     plant.wait_for_latest("/grasp/state", is_fault)
+    if trouble == "full":
+        plant.wait_for_latest("/health", lambda health: health["started"])
+        assert "cannot store the state" in agent.cli("status").stdout
+        assert "free some space" in agent.cli("ack", status=1).stderr
+    else:
+        assert "the daemon is running, but" in agent.cli("status", status=1).stderr
     subprocess.run(["mount", "-o", "remount,rw,size=16m", small_disk], check=True)
     assert script_of(plant.wait_for_events("/verdict", LEARN + 1))[-1] == "X"
-    assert len(agent.log("cannot store the state")) == 1
+    assert len(agent.log("cannot store the state")) == 1 and agent.status()["ok"]
+
+
+@pytest.mark.parametrize("way", ["reload", "restart"])
+def test_lowering_history_mb_ends_a_full_disk(small_disk, make_agent, cell, way):
+    subprocess.run(["mount", "-o", "remount,size=32m", small_disk], check=True)
+    with closing(Past(small_disk)) as past:
+        for _ in range(1000):
+            past.add(values=[[0.5]] * 1000)
+        past.settle()
+    agent = make_agent(config(agent="history_mb = 100")).start()
+    wait_for((small_disk / "reserve").exists)
+    append(agent.folder / "a.in", cell.learning())
+    agent.events(LEARN)
+    fill(small_disk)
+    append(agent.folder / "a.in", cell.readings("." * 600 + "X"))
+    agent.wait_for_status(lambda status: "lower agent.history_mb" in status["health"]["fault"])
+    if way == "reload":  # one that does not help must come back too, and must not block the next
+        assert "until the state can be stored" in agent.cli("reload", status=1).stderr
+    agent.edit("history_mb = 100", "history_mb = 3")
+    if way == "restart":
+        agent.stop()
+        fill(small_disk)
+        agent.launch()
+    else:
+        agent.cli("reload")
+    assert script_of(agent.events(LEARN + 601))[LEARN:] == "." * 600 + "X"
+
+
+def test_a_restore_or_a_backup_that_does_not_fit_leaves_nothing_behind(
+    small_disk, make_agent, cell, tmp_path
+):
+    with closing(Past(tmp_path / "large")) as past:
+        for _ in range(500):
+            past.add(values=[[0.5]] * 1000)
+        past.settle()
+    agent = make_agent(config()).start()
+    append(agent.folder / "a.in", cell.learning())
+    agent.wait_for_status(lambda status: status["monitors"]["grasp"]["ready"])
+    before = set(small_disk.iterdir())
+    assert "is too full" in agent.cli("restore", past.folder.database, status=1).stderr  # its copy fits
+    other = make_agent(config().replace('"state"', f'"{past.folder.path}"'), "other")
+    other.cli("backup", small_disk / "first.db")
+    complaint = other.cli("backup", small_disk / "second.db", status=1).stderr
+    assert "second.db: No space left" in complaint and "state.db" not in complaint
+    append(agent.folder / "a.in", cell.readings("X"))
+    assert script_of(agent.events(LEARN + 1))[-1] == "X" and not agent.log("cannot store the state")
+    assert set(small_disk.iterdir()) == before | {small_disk / "first.db"}
+
+
+def test_a_plc_is_answered_after_a_restart_on_a_full_disk(small_disk, make_agent, tmp_path, cleanup):
+    plc = counterpart("LibmodbusTcp")(tmp_path, COUNTER[0] | COUNTER[1])
+    cleanup.callback(plc.kill)
+    line = Line(plc, make_agent(station_config(source_table(plc, *COUNTER)))).start().learn()
+    line.agent.stop()
+    fill(small_disk)
+    line.agent.launch()
+    assert line.run(".") == "?"
+    plc.kill()
+    plc.start()
+    assert line.run(".") == "?"
+    (small_disk / "ballast").unlink()
+    line.agent.wait_for_log("ready")
+    assert line.run(".X") == ".X" and script_of(line.verdicts())[LEARN:] == "??.X"
 
 
 def test_writes_that_fail_while_running_are_tried_again(broker, make_agent, cell):

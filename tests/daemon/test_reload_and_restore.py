@@ -1,12 +1,14 @@
 import json
+import os
 import shutil
 import signal
+import subprocess
 import threading
 
 import pytest
 
-from tests.support import wait_for
-from tests.support.agents import json_lines
+from tests.support import PATIENCE, wait_for
+from tests.support.agents import EPAGENT, json_lines
 from tests.support.cell import LEARN, MQTT_SINK, MQTT_SOURCE, append, as_lines, config, script_of
 
 SECOND = (
@@ -124,3 +126,22 @@ def test_a_file_that_is_no_backup_changes_nothing(make_agent, tmp_path):
         (tmp_path / "bad.db").write_bytes(content)
         assert "cannot be restored" in agent.cli("restore", tmp_path / "bad.db", status=1).stderr
     assert agent.status()["ok"] and not list((agent.folder / "state").glob("*restor*"))
+
+
+def test_a_restore_that_is_killed_leaves_nothing_behind(make_agent, cell, tmp_path, cleanup):
+    """The backup comes through a pipe, which holds the command in the middle of its work."""
+    agent, pipe = make_agent(config()).start(), tmp_path / "pipe"
+    drafts = agent.folder / "state/restoring"
+    os.mkfifo(pipe)
+    for count, number in enumerate((signal.SIGTERM, signal.SIGKILL), 1):
+        command = subprocess.Popen([*EPAGENT, "restore", "-c", agent.config, pipe])
+        cleanup.callback(command.kill)
+        with pipe.open("wb", buffering=0) as writer:
+            writer.write(bytes(100))
+            wait_for((drafts / "backup.db").exists)
+            append(agent.folder / "a.in", cell.readings("."))
+            agent.events(count)
+            command.send_signal(number)
+            command.wait(PATIENCE)
+        assert number == signal.SIGKILL or not drafts.exists()
+        wait_for(lambda: not drafts.exists())

@@ -2,14 +2,19 @@
 
 import json
 import random
+import shutil
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
+from epagent.cli import main
 from epagent.daemon.commands import Commands
 from epagent.store import history, records
-from epagent.store.folder import connect
+from epagent.store.folder import Folder, connect
+from epagent.store.history.merging import Entry, interleave
 from tests.support import PATIENCE
 from tests.support.backups import back_up, restore, staged
 from tests.support.cell import LEARN, config
@@ -218,3 +223,73 @@ def test_a_restore_leaves_an_active_alarm_on(make_gateway, cell, backup):
     assert alarm and gateway.state()["alarm"] == alarm
     gateway.command("ack")
     assert [event for event, _ in gateway.alarms] == ["raised", "acknowledged", "cleared"]
+
+
+def files_of(gateway):
+    return {path.name for path in gateway.engine.folder.path.iterdir()} - {"state.db-wal", "state.db-shm"}
+
+
+def test_a_second_restore_is_refused_and_does_not_disturb_the_first(learned, backup, capsys):
+    gateway = learned()
+    with staged(gateway, back_up(gateway, backup)):
+        assert main(["restore", "-c", str(gateway.path), str(backup)]) == 1
+        assert "another restore is under way" in capsys.readouterr().err
+        gateway.command("restore")
+    assert files_of(gateway) == {"state.db", "instance", "before-restore.db"}
+    assert "epagent restore FILE" in gateway.command("restore", ok=False)["message"]
+
+
+def test_a_reader_outlasts_a_restore_and_the_state_from_before_is_whole(learned, cell, backup):
+    gateway = learned()
+    folder = gateway.engine.folder
+    with closing(connect(folder.database, "ro")) as reader:
+        back_up(gateway, backup)
+        reader.execute("BEGIN")
+        assert len(history.verdicts(reader, None, 99)) == LEARN
+        gateway.send(cell.readings("h"))
+        gateway.command("accept")
+        restore(gateway, backup)
+        assert gateway.send(cell.readings("h")) == "X"
+        assert len(history.verdicts(reader, None, 99)) == LEARN
+    restore(gateway, folder.before_restore)
+    assert gateway.send(cell.readings("h")) == "."
+    gateway.restart()
+    assert verdicts(gateway) == gateway.verdicts and not list(folder.path.glob("*damaged*"))
+
+
+@pytest.mark.parametrize("moves", range(5))
+def test_a_kill_while_the_files_are_exchanged_leaves_one_state_or_the_other(
+    learned, make_gateway, cell, backup, tmp_path, monkeypatch, moves
+):
+    gateway, install, done = learned(), Folder._install, []
+    back_up(gateway, backup)
+    gateway.send(cell.readings("h"))
+    gateway.command("accept")
+
+    def install_and_copy(folder, *paths):
+        if len(done) == moves:
+            shutil.copytree(folder.path, tmp_path / "killed/state")
+        done.append(install(folder, *paths))
+
+    with closing(connect(gateway.engine.folder.database, "ro")), monkeypatch.context() as patch:
+        patch.setattr(Folder, "_install", install_and_copy)  # the reader keeps the log's files there
+        restore(gateway, backup)
+    killed = make_gateway(config(), "killed")
+    assert killed.state()["lessons"] == (0 if moves else 1) and verdicts(killed) == verdicts(gateway)
+    assert not [name for name in files_of(killed) if "restor" in name and "before" not in name]
+
+
+def test_two_backups_to_one_file_both_succeed_and_clear_away_a_killed_one(learned, backup, monkeypatch):
+    gateway, both, replace = learned(), threading.Barrier(2, timeout=PATIENCE), Path.replace
+    (backup.parent / ".epagent-backup-0").mkdir()
+    (backup.parent / ".epagent-backup-0/draft.db").touch()
+    with monkeypatch.context() as patch, ThreadPoolExecutor(2) as threads:
+        patch.setattr(Path, "replace", lambda *paths: (both.wait(), replace(*paths)))
+        list(threads.map(back_up, [gateway] * 2, [backup] * 2))
+    assert not list(backup.parent.glob(".*")) and restore(gateway, backup)["warnings"] == []
+
+
+def test_a_clock_that_is_behind_puts_no_verdict_before_the_backups():
+    backup = [Entry("backup", place, None, f"2999-01-0{place}") for place in (1, 2)]
+    present = [Entry("present", 1, None, "1970-01-01")]
+    assert list(interleave(backup, present)) == backup + present

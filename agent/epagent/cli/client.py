@@ -26,7 +26,8 @@ def send(config: Config, request: Request, *, also_when_stopped: bool = False) -
     data = msgspec.json.encode(request)
     if reply := _ask(config.state_dir, data):
         return reply
-    if not also_when_stopped:
+    folder = Folder(config.state_dir)
+    if not also_when_stopped or (folder.disk_trouble() and folder.is_in_use()):
         raise _not_running(config)
     return msgspec.json.decode(_without_daemon(config, data), type=Reply)
 
@@ -69,7 +70,14 @@ def _ask(state_dir: Path | None, data: bytes) -> Reply | None:
 
 
 def _not_running(config: Config) -> Failure:
-    socket = Folder(config.state_dir).socket
+    folder = Folder(config.state_dir)
+    socket = folder.socket
+    if folder.is_in_use():
+        if trouble := folder.disk_trouble():
+            remedy = "free some space on it" if trouble == "full" else "`dmesg` shows whether it has failed"
+            problem = f"the disk of {folder.path} is {trouble}"
+            return Failure(f"the daemon is running, but judges nothing, as {problem}; {remedy}")
+        return Failure(f"nothing listens on {socket} yet: the daemon is starting; try again", NOT_RUNNING)
     if barred := state_barred_by_sandbox(config):
         return Failure(f"nothing listens on {socket}, which the service cannot make: {barred}", NOT_RUNNING)
     start = "`systemctl status epagent` says why" if Unit().runs(config.path) else "`epagent run` starts it"

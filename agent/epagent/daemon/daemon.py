@@ -29,6 +29,7 @@ from epagent.daemon.supervisor import Supervisor
 from epagent.logs import log
 from epagent.plugin import Health, PluginError, Status
 from epagent.remedies import with_remedy
+from epagent.store.scratch import remove_if_abandoned
 from epagent.unit import is_service
 from epagent.web.snapshot import Snapshot
 
@@ -37,7 +38,9 @@ if TYPE_CHECKING:
 
 _READY_SECONDS = 2.0  # systemd hears READY by then, whether or not a broker answers
 _BIND_AGAIN_SECONDS = 2.0
+_LISTEN_AGAIN_SECONDS = 0.1
 _FINISH_RELOAD_SECONDS = 5.0
+_TEND_SECONDS = 2.0
 
 
 def summary(status: Status) -> str:
@@ -68,6 +71,9 @@ class Daemon:
         self._commands = Commands(self._engine)
         self._supervisor = Supervisor(self._engine, self._commands.run)
         self._notifier = Notifier()
+        self._hangup = asyncio.Event()
+        self._reading = asyncio.Lock()
+        self._next_config = config
         self._reload_asked = asyncio.Event()
         self._reload_waiters: list[asyncio.Future[Reply]] = []
         self._reloading = asyncio.Lock()
@@ -79,7 +85,7 @@ class Daemon:
         loop, stop, config = asyncio.get_running_loop(), asyncio.Event(), self._engine.config
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, stop.set)
-        loop.add_signal_handler(signal.SIGHUP, self._reload_asked.set)
+        loop.add_signal_handler(signal.SIGHUP, self._hangup.set)
         log.info(
             "starting",
             agent=config.agent.name,
@@ -92,9 +98,8 @@ class Daemon:
         self._engine.start()
         finished = asyncio.wrap_future(self._engine.finished)
         async with AsyncExitStack() as servers:
-            tasks = [
-                asyncio.create_task(work) for work in (stop.wait(), self._serve(servers), self._keep_watch())
-            ]
+            duties = self._serve(servers), self._keep_watch(), self._heed_hangups(), self._tend_folder()
+            tasks = [asyncio.create_task(work) for work in (stop.wait(), *duties)]
             endings: list[asyncio.Future[Any]] = [finished, *tasks]
             await asyncio.wait(endings, return_when=asyncio.FIRST_COMPLETED)
             self._notifier.send("STOPPING=1")
@@ -125,15 +130,16 @@ class Daemon:
         servers.push_async_callback(self._serve_web, None)
         await self._serve_web(engine.config.web)
         await self._check_sandbox(engine.config)
+        # Even if the state cannot be opened, `status` must say why, and a PLC must get its answers.
+        is_listening = await self._listen(servers)
+        for name in engine.config.sources:
+            supervisor.start_source(name)
         if not engine.opened.done():
             self._board.set_health(started=True)
             self._notifier.send("READY=1")
-            await asyncio.wrap_future(engine.opened)
-        await servers.enter_async_context(
-            serve_control(engine.folder.socket, self._commands, self._ask_reload)
-        )
-        for name in engine.config.sources:
-            supervisor.start_source(name)
+        while not (is_listening and engine.opened.done()):
+            await asyncio.sleep(_LISTEN_AGAIN_SECONDS)
+            is_listening = is_listening or await self._listen(servers)
         tried = [asyncio.wrap_future(runner.tried) for runner in supervisor.sources.values()]
         await asyncio.wait(tried, timeout=_READY_SECONDS)
         self._notifier.send("READY=1", f"STATUS={summary(self._board.status)}")
@@ -143,14 +149,32 @@ class Daemon:
         log.info("ready")
         while True:
             await self._await_reload()
+            await asyncio.wrap_future(engine.turn())  # no source is stopped while a full disk holds it up
             self._reload_asked.clear()
             self._notifier.send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
             waiters, self._reload_waiters = self._reload_waiters, []  # later ones may have a later file
             async with self._reloading:
-                reply = await self._reload()
+                reply = await self._reload(self._next_config)
             self._notifier.send("READY=1")
             for waiter in waiters:
                 waiter.set_result(reply)
+
+    async def _listen(self, servers: AsyncExitStack) -> bool:
+        """Serves the control socket. False if the disk does not allow that yet."""
+        engine = self._engine
+        if not engine.folder.is_locked:
+            return False
+        is_open = engine.opened.done()
+        control = serve_control(
+            engine.folder.socket, self._commands, self._ask_reload, lambda: self._board.status.health.fault
+        )
+        try:
+            await servers.enter_async_context(control)
+        except OSError:
+            if is_open:
+                raise
+            return False
+        return True
 
     async def _await_reload(self) -> None:
         """Meanwhile tries the page's port again, if it could not be had."""
@@ -167,23 +191,36 @@ class Daemon:
             hidden = await asyncio.to_thread(barred_by_sandbox, config, only_hidden=True)
             self._warn("sandbox check", "; ".join(hidden))
 
-    async def _ask_reload(self) -> Reply:
-        waiter: asyncio.Future[Reply] = asyncio.Future()
-        self._reload_waiters.append(waiter)
-        self._reload_asked.set()
-        return await asyncio.shield(waiter)
+    async def _heed_hangups(self) -> None:
+        while await self._hangup.wait():
+            self._hangup.clear()
+            await self._read_config()
 
-    async def _reload(self) -> Reply:
-        """Restarts only what has changed."""
-        engine, supervisor, old = self._engine, self._supervisor, self._engine.config
+    async def _ask_reload(self) -> Reply:
+        return await asyncio.shield(await self._read_config())
+
+    async def _read_config(self) -> asyncio.Future[Reply]:
+        """Queues a reload, and returns its future reply. This part never waits for the pipeline."""
+        reply: asyncio.Future[Reply] = asyncio.Future()
+        old = self._engine.config
         try:
-            new = await asyncio.to_thread(load_config, old.path)
+            async with self._reading:  # so that the file that was read last is the one that counts
+                new = await asyncio.to_thread(load_config, old.path)
             if (new.agent.name, new.state_dir) != (old.agent.name, old.state_dir):
                 raise ConfigError(old.path, ["a new agent.name or agent.state_dir needs a restart"])
         except ConfigError as error:
             self._warn("reload", f"the old configuration keeps running: {error}")
-            return {"ok": False, "message": self._warnings["reload"]}
+            reply.set_result({"ok": False, "message": self._warnings["reload"]})
+            return reply
         self._warn("reload", "")
+        self._next_config, self._engine.history_mb = new, new.agent.history_mb
+        self._reload_waiters.append(reply)
+        self._reload_asked.set()
+        return reply
+
+    async def _reload(self, new: Config) -> Reply:
+        """Restarts only what has changed."""
+        engine, supervisor, old = self._engine, self._supervisor, self._engine.config
         sources = [
             name for name in old.sources | new.sources if old.connection_of(name) != new.connection_of(name)
         ]
@@ -265,6 +302,15 @@ class Daemon:
         before, self._warnings[subject] = self._warnings.get(subject, ""), warning
         self._board.replace_warning(before, warning)
         return warning not in ("", before)
+
+    async def _tend_folder(self) -> None:
+        """Removes what a restore that was killed has left, and sets space aside for a full disk."""
+        folder = self._engine.folder
+        await asyncio.wrap_future(self._engine.opened)
+        while True:
+            await asyncio.to_thread(remove_if_abandoned, folder.restoring)
+            await asyncio.to_thread(folder.reserve.top_up)
+            await asyncio.sleep(_TEND_SECONDS)
 
     async def _keep_watch(self) -> None:
         """The watchdog is fed only when the pipeline has taken a turn since it was last fed."""

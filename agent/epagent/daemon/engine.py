@@ -48,6 +48,9 @@ class Engine:
         self.finished: Future[None] = uncancellable()
         self.last_turn = time.monotonic()
         self.cursors: dict[str, int] = {}  # sinks write here; it is stored with the next commit
+        # A reload writes here first, as no job runs on a full disk, and a lower limit is the way out.
+        self.history_mb = config.agent.history_mb
+        self._has_made_room = False
         self._cursors_due = 0.0
         self._sources: dict[str, Link] = {}
         self._jobs = Jobs()
@@ -137,7 +140,7 @@ class Engine:
 
     def _main(self) -> None:
         try:
-            if persist(self.folder.path, self._open, lambda: None, self._wait_for_disk):
+            if persist(self.folder, self._open, self._make_room_to_open, self._wait_for_disk):
                 try:
                     self._commit()
                     self.opened.set_result(None)
@@ -164,6 +167,12 @@ class Engine:
         outbox = self.stored.database.outbox
         self.board.forget_events(outbox.newest - len(outbox.pending))
         self._adopt_sources()
+
+    def _make_room_to_open(self) -> None:
+        """Once only, or another program that is filling the disk would get the whole reserve."""
+        if not self._has_made_room and self.folder.disk_trouble() == "full":
+            self._has_made_room = True
+            self.folder.reserve.release_enough_to_open()
 
     def _adopt_sources(self) -> None:
         """A new source is down until it reports."""
@@ -232,7 +241,7 @@ class Engine:
         """False if the daemon was stopped before it could."""
         stored, outbox = self.stored, self.stored.database.outbox
         self._advance_cursors()
-        if not persist(self.folder.path, stored.commit, stored.database.recover, self._wait_for_disk):
+        if not persist(self.folder, stored.commit, self._recover, self._wait_for_disk):
             return False
         health: dict[str, Any] = {"fault": "", "sources": self._sources}
         health["accounts"] = stored.pipeline.accounts.shown()
@@ -246,6 +255,10 @@ class Engine:
         tally = Tally(readings, min(outbox.depth, unsent), stored.database.history.end)
         self.board.publish(stored.pop_news(), stored.pipeline.monitors, tally, **health)
         return True
+
+    def _recover(self) -> None:
+        self.stored.limit_history(self.history_mb)
+        self.stored.database.recover()
 
     def _wait_for_disk(self, problem: str) -> bool:
         if not self.board.status.health.fault:

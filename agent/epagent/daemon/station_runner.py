@@ -17,9 +17,18 @@ T = TypeVar("T")
 
 _SAME_RATE = 0.05  # a smaller change is not worth a new status
 _SLOW_SHARE = 0.9
+_LOOK_SECONDS = 0.05
 
 
 class StationRunner(SourceRunner):
+    """Connects even while the disk fails, as the PLC must then be told that its parts are not judged."""
+
+    _loading: asyncio.Task[None] | None = None  # of the positions
+
+    @property
+    def alive(self) -> bool:
+        return super().alive and self._loading is not None and self._loading.done()
+
     @property
     def state_dir(self) -> Path:
         return self._engine.config.state_dir
@@ -41,6 +50,11 @@ class StationRunner(SourceRunner):
         task.add_done_callback(self._unfinished.discard)
         return task
 
+    async def end(self) -> None:
+        await super().end()
+        if self._loading:
+            self._loading.cancel()
+
     def reached(self, rate: float) -> None:
         shown, asked = self.link.rate or 0.0, getattr(self.config.settings, "rate", rate)
         if abs(rate - shown) > _SAME_RATE * shown:
@@ -56,6 +70,14 @@ class StationRunner(SourceRunner):
         return set()
 
     async def _create(self) -> Source:
+        if self._loading is None or self._loading.done():
+            self.positions = {}
+            self._loading = asyncio.create_task(self._load_positions())
+        while not self._loading.done() and super().alive:
+            await asyncio.wait([self._loading], timeout=_LOOK_SECONDS)
+        return self.config.plugin(self.config.settings, self)
+
+    async def _load_positions(self) -> None:
         while self._unfinished:
             await asyncio.wait(self._unfinished)
-        return await super()._create()
+        self.positions = await asyncio.wrap_future(self._engine.positions(self.name))

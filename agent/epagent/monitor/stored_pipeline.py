@@ -18,7 +18,7 @@ from epagent.store.folder import Folder
 from epagent.store.outbox import Row
 
 # What an operator looks at. Counts of readings can wait.
-_STANDING = attrgetter("state", "reason", "ready", "alarm", "shelved_until", "learning", "notices", "lessons")
+_STANDING = attrgetter("reasons", "ready", "alarm", "shelved_until", "learning", "notices", "lessons")
 _CATCH_UP_AT_A_START, _CATCH_UP_AT_A_RELOAD = 60, 0.2  # seconds; systemd allows a start 300
 
 
@@ -59,6 +59,9 @@ class StoredPipeline:
             close_gaps(self.database.state, config)
         self.pipeline.configure(config)
         self._apply_agent_settings(config)
+
+    def limit_history(self, megabytes: float) -> None:
+        self.database.history.upkeep.limit_bytes = int(megabytes * 1e6)
 
     def stage(self) -> None:
         """Makes the pipeline's changes part of the next commit."""
@@ -101,7 +104,7 @@ class StoredPipeline:
 
     def _catch_up(self, config: Config, seconds: float) -> None:
         """Before the monitors take up the configuration, as the trends need the design that a cycle had."""
-        self.database.history.upkeep.limit_bytes = int(config.agent.history_mb * 1e6)
+        self.limit_history(config.agent.history_mb)
         self.database.catch_up(seconds)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import sqlite3
+import time
 from pathlib import Path
 
 from epagent.store.folder import Folder
@@ -13,6 +14,7 @@ _COMMITS_PER_CHECKPOINT = 512
 _COMMITS_PER_UPKEEP = 4  # a step of it writes about as much
 # Long curves fill the log sooner, and SQLite would then fold it in within a commit, while a verdict waits.
 _BYTES_PER_CHECKPOINT = 2_000_000
+_PRUNING_SECONDS = 0.5
 
 
 class Database:
@@ -63,11 +65,20 @@ class Database:
             self.history.upkeep.catch_up(self.connection, seconds)
 
     def recover(self) -> None:
-        """Before another try: a file that was opened read-only stays so, and a full log needs folding in."""
+        """Before another try: a file that was opened read-only stays so, and a full log needs folding in.
+
+        If the history's limit was lowered, this prunes it, and later commits use the pages that it frees.
+        """
+        upkeep, deadline = self.history.upkeep, time.monotonic() + _PRUNING_SECONDS
+        if upkeep.is_far_too_large:
+            self._folder.reserve.release()
         self.connection.close()
         self._reconnect()
-        self._untidy_commits = _COMMITS_PER_CHECKPOINT
-        self.tidy()
+        while True:
+            used, self._untidy_commits = upkeep.room.used, _COMMITS_PER_CHECKPOINT
+            self.tidy()
+            if not upkeep.is_far_too_large or upkeep.room.used >= used or time.monotonic() > deadline:
+                return
 
     def replace_with(self, path: Path) -> None:
         """Goes on in another file, which has the same outbox. Nothing may be pending."""

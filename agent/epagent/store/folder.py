@@ -13,11 +13,13 @@ import msgspec
 
 from epagent.store import pages, schema
 from epagent.store.inspection import READ_ERRORS, is_intact, reraise_if_of_the_disk
+from epagent.store.reserve import Reserve
 from epagent.store.salvage import Losses, salvage
 from epagent.store.scratch import remove_if_abandoned
 
 _DATABASE, _INSTANCE = "state.db", "instance"
 _GATE_SECONDS = 2.0
+_NO_ROOM_BYTES = 100_000
 _DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_CONSTRAINT")  # the last comes of a stale page
 
 
@@ -89,6 +91,7 @@ class Folder:
         self.path = path
         self.database = path / _DATABASE
         self.socket = path / "control.sock"
+        self.reserve = Reserve(self.database)
         self.restoring = path / "restoring"  # a scratch folder
         self.before_restore = path / "before-restore.db"
         self._restored = path / "state.db.restored"  # finished, and about to take the database's place
@@ -110,6 +113,29 @@ class Folder:
             os.close(descriptor)
             raise InUse(f"another epagent is already using the state in {self.path}") from None
         self._lock = descriptor
+
+    @property
+    def is_locked(self) -> bool:
+        """Whether this object holds the lock."""
+        return self._lock is not None
+
+    def is_in_use(self) -> bool:
+        """Whether any process holds the lock. Trying it would keep a daemon from starting at that moment."""
+        with suppress(OSError):
+            found, locks = self.path.stat(), Path("/proc/locks").read_text()
+            place = f" {os.major(found.st_dev):02x}:{os.minor(found.st_dev):02x}:{found.st_ino} "
+            return any("FLOCK" in line and place in line for line in locks.splitlines())
+        return False
+
+    def disk_trouble(self) -> str:
+        """`full` or `read-only`, if its disk is."""
+        with suppress(OSError):
+            disk = os.statvfs(self.path)
+            if disk.f_flag & os.ST_RDONLY:
+                return "read-only"
+            if disk.f_bavail * disk.f_frsize < _NO_ROOM_BYTES or (disk.f_files and not disk.f_favail):
+                return "full"
+        return ""
 
     def unlock(self) -> None:
         if self._lock is not None:

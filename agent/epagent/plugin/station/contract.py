@@ -79,7 +79,7 @@ class StationContext(SourceContext, Protocol):
         """
 
     def see_through(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
-        """The work outlasts a lost link. The next link waits for it, so that `positions` has its outcome."""
+        """The work outlasts a lost link. The next link is not `alive` until `positions` has its outcome."""
 
     async def command(self, request: bytes, origin: str, monitor: str | None = None) -> bytes: ...
 

@@ -19,9 +19,19 @@ _INVALID = Answer("invalid")
 class Ledger:
     def __init__(self, settings: StationSettings, context: StationContext) -> None:
         self._settings, self._context = settings, context
-        stored = context.positions.get(LAST_PART)
-        self._last = None if stored is None else msgspec.convert(stored, Kept)
+        self._known: Kept | None = None
         self._is_end_unstored = False
+
+    @property
+    def _last(self) -> Kept | None:
+        """On a link that was made while the disk failed, the stored part can only be read later."""
+        if self._known is None and (stored := self._context.positions.get(LAST_PART)) is not None:
+            self._known = msgspec.convert(stored, Kept)
+        return self._known
+
+    @_last.setter
+    def _last(self, kept: Kept) -> None:
+        self._known = kept
 
     def counter_rests(self, counter: int) -> None:
         """No answer is owed. Storing that can wait, as the next part comes under another count."""

@@ -3,7 +3,6 @@
 from epagent.store.history.entries import (
     actions,
     all_verdicts,
-    cycles_of_alarm,
     find,
     find_all,
     latest_positions,
@@ -23,7 +22,7 @@ from epagent.store.records import Mark
 
 __all__ = [
     "NEAR_MISS", "SPANS", "Found", "History", "Mark", "Page", "Point", "Search", "Span", "Spread",
-    "actions", "all_verdicts", "cycles_of_alarm", "decode_verdict", "entry_at", "faults", "find", "find_all",
+    "actions", "all_verdicts", "decode_verdict", "entry_at", "faults", "find", "find_all",
     "latest_positions", "marks", "matching", "neighbours", "oldest", "recent_alarms", "recipes",
     "recording_at", "search", "trend", "verdict_at", "verdicts",
 ]  # fmt: skip

@@ -3,14 +3,14 @@
 import sqlite3
 import sys
 from collections.abc import Callable, Collection, Iterator
-from itertools import chain, dropwhile, islice
+from itertools import islice
 
 from epagent.plugin.outputs import CycleVerdict
 from epagent.store.history import rows
 from epagent.store.history.query import Search
 from epagent.store.history.searching import matching, search
-from epagent.store.history.writer import KEPT_ACTIONS, History
-from epagent.store.records import AlarmSpan, HistoryEntry, Recording
+from epagent.store.history.writer import KEPT_ACTIONS
+from epagent.store.records import HistoryEntry, Recording
 
 _RECENT = 5000  # a monitor's cycles before these say little of what a lesson would do now
 
@@ -24,31 +24,6 @@ def find(connection: sqlite3.Connection, monitor: str | None, name: str | None) 
 
 def find_all(connection: sqlite3.Connection, monitor: str, names: Collection[str]) -> dict[str, HistoryEntry]:
     return {name: entry for name in names if (entry := find(connection, monitor, name))}
-
-
-def cycles_of_alarm(
-    connection: sqlite3.Connection, history: History, monitor: str, span: AlarmSpan, most: int
-) -> list[HistoryEntry]:
-    """The latest of them, oldest first."""
-    alarms = Search(monitor, results=("alarm",), machines=False)
-    unwritten = list(
-        dropwhile(lambda entry: entry.verdict.id != span.last, history.unwritten_alarms(monitor))
-    )
-    if unwritten:
-        end = sys.maxsize
-    elif last := next(matching(connection, alarms._replace(name=span.last)), None):
-        end = last.position
-    else:
-        return []
-    written = (rows.entry_at(connection, found.position) for found in matching(connection, alarms, end))
-    entries: list[HistoryEntry] = []
-    for entry in chain(unwritten, filter(None, written)):
-        entries.append(entry)
-        if entry.verdict.id == span.raised_by:
-            most = min(most, len(entries) + span.earlier)
-        if len(entries) >= most:
-            break
-    return entries[::-1]
 
 
 def latest_positions(

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from epagent.clock import timestamp
 from epagent.store.history import rows, summaries
 from epagent.store.history.progress import Progress, read_progress, write_progress
+from epagent.store.history.room import end_of_stripped
 from epagent.store.history.summaries import Place
 from epagent.store.history.upkeep import Upkeep
 from epagent.store.history.writer import ROW_OVERHEAD, end_of
@@ -102,7 +103,9 @@ def join(connection: sqlite3.Connection, before_writing: Callable[[int], None]) 
     is_spared = (
         progress.inherited or execute("SELECT 1 FROM backup.history_progress WHERE inherited").fetchall()
     )
-    write_progress(connection, Progress(summarised=last, stripped=0, inherited=last if is_spared else 0))
+    write_progress(
+        connection, Progress(last, end_of_stripped(connection), inherited=last if is_spared else 0)
+    )
 
 
 def follow(connection: sqlite3.Connection, before_writing: Callable[[int], None]) -> int:

@@ -114,6 +114,14 @@ class Room:
         return int((pages - free) * self._page_bytes)
 
 
+def end_of_stripped(connection: sqlite3.Connection) -> int:
+    """The position before the first verdict that has curves to lose. 0 if none has."""
+    query = (
+        f"SELECT position - 1 FROM history WHERE length(curves) > {_SMALL_CURVES} ORDER BY position LIMIT 1"
+    )
+    return next((position for (position,) in connection.execute(query).fetchall()), 0)
+
+
 def _size_up_to(connection: sqlite3.Connection, last: int, after: int = 0) -> int:
     query = f"SELECT total({_ROW_SIZE}) FROM history WHERE position > ? AND position <= ?"
     return int(connection.execute(query, (after, last)).fetchall()[0][0])

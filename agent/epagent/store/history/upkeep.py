@@ -58,6 +58,12 @@ class Upkeep:
         return not (self._new_rows or self._has_work)
 
     @property
+    def is_far_too_large(self) -> bool:
+        """As after the limit was lowered, and unlike a history that has merely grown up to it."""
+        self.room.limit_bytes = self.limit_bytes
+        return self.room.excess > self.limit_bytes // 20 and self._stuck_at != self._fill
+
+    @property
     def _has_work(self) -> bool:
         self.room.limit_bytes = self.limit_bytes
         is_too_large = self.room.excess > 0 and self._stuck_at != self._fill
