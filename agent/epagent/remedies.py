@@ -25,7 +25,7 @@ _HIGHER_PORT = "choose a port from 1024 up, as lower ones need privileges"
 _ANYWHERE = {
     "Read-only file system": "choose a folder that can be written; `dmesg` shows whether the disk has failed",
     "No space left on device": "free some space on that disk",
-    "database or disk is full": "free some space on that disk, or lower agent.history_mb",
+    "database or disk is full": "free some space on that disk, or lower agent.history_mb and reload",
     "Disk quota exceeded": "free some space, or raise the quota",
     "Input/output error": "check the device and its cable; `dmesg` may say more",
     "Too many open files": "raise the limit on open files, which is LimitNOFILE= under systemd",

@@ -67,7 +67,11 @@ def live_restore() -> Iterator[Result]:
         pings, stop, threads = [], threading.Event(), stack.enter_context(ThreadPoolExecutor(2))
         stack.callback(stop.set)
         threads.submit(_listen, systemd, pings, stop)
-        line, backup = Line(plc, agent).start().learn(), folder / "backup.db"
+        plc.start()
+        agent.launch()
+        while not agent.log("ready") and agent.process.poll() is None:  # it checks the whole database first
+            time.sleep(1)
+        line, backup = Line(plc, agent).learn(), folder / "backup.db"
         for command in ("backup", "restore"):
             start, answers, answered = time.monotonic(), "", []
             running = threads.submit(lambda c=command: (agent.cli(c, backup), time.monotonic())[1])

@@ -223,7 +223,9 @@ def test_a_verdict_that_was_late_is_not_given_after_a_lost_link_either(make_line
         line.wait_for_outputs(ready=False)
         wait_for(lambda: is_silent(line.plc))
         line.plc.refuse(0, 0)
-    assert line.answer() == "?" and script_of(line.verdicts()[LEARN:])[-1] == "?"
+    assert line.answer() == "?"
+    line.wait_for_state(lambda state: state["results"]["invalid"])
+    assert script_of(line.verdicts()[LEARN:])[-1] == "?"
 
 
 def is_silent(plc):

@@ -245,6 +245,7 @@ class Engine:
             return False
         health: dict[str, Any] = {"fault": "", "sources": self._sources}
         health["accounts"] = stored.pipeline.accounts.shown()
+        health["waiting_bytes"] = stored.pipeline.accounts.waiting_bytes()
         if self.refusals.changed:
             self.refusals.changed = False
             health["refused"] = {where: dict(counts) for where, counts in self.refusals.counts.items()}
