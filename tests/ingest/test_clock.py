@@ -141,6 +141,12 @@ def test_counting_goes_on_over_a_restart_if_the_machine_never_rests(line):
     ]
 
 
+def test_a_machine_that_slows_down_after_an_invalid_cycle_is_judged_again(line):
+    readings, _ = record("count", [LENGTH] * CYCLES, (UNIX, UNIX), 0)
+    slow = [{"a": at, "t": readings[-1]["t"] + 5000 * at} for at in range(1, 3 * LENGTH)]
+    assert len(judged(backlog(line(CUTTERS["count"]), readings[:-1] + slow))) > CYCLES
+
+
 @pytest.mark.parametrize("grouped", [False, True])
 def test_a_list_of_tags_is_not_sorted_across_a_jump(line, grouped):
     readings, cycles = record("gate", [LENGTH] * CYCLES, JUMPS["a date that is lost"], 10)

@@ -52,6 +52,12 @@ def test_long_ids_stay_apart_and_no_real_id_equals_a_made_up_one(line, cut, more
     assert all(len(name.encode().decode()) <= 200 for name in fed.ids) and fed.assembler.book.made_up_ids == 6
 
 
+@pytest.mark.parametrize("cut", CUTS)
+def test_a_held_id_that_goes_blank_is_not_the_last_part_s(line, cut):
+    fed = send(line(monitor(CUTS[cut], 'hold = ["part"]')), ["A", "", "B", None], whole=cut == "message")
+    assert [name[:8] for name in fed.finish().ids] == ["A", "(no id 1", "B", "(no id 2"]
+
+
 def test_cutting_by_id_refuses_and_counts_readings_without_one(line):
     fed = send(line(monitor('by = "id"')), [1, *UNUSABLE, 2]).finish()
     assert fed.ids == ["1", "2"] and fed.refused == {"missing_field": 3 * len(UNUSABLE)}

@@ -303,7 +303,8 @@ class Mapper:
             None if field is None else block.cells.get(field, [MISSING] * size) for field in self._labels
         ]
         times = None if self._layout.cycle.time is None else block.cells.get(self._layout.cycle.time)
-        if block.whole and labels[1] is not None and self._layout.cycle.by == "message":
+        holds_id = self._labels[1] in self._held_labels
+        if block.whole and labels[1] is not None and not holds_id and self._layout.cycle.by == "message":
             labels[1] = _without_blanks(labels[1])
         edges = {0, size}
         columns: list[Sequence[Any] | None] = [*labels, origins, keep]
@@ -322,7 +323,7 @@ class Mapper:
                 parents = np.asarray(block.parents[start:end])
             machine, recipe = ["" if column is None else to_label(column[start]) for column in labels[::2]]
             cycle = "" if labels[1] is None else labels[1][start]
-            if self._labels[1] not in self._held_labels:  # a held id has been read already
+            if not holds_id:  # a held id has been read already
                 cycle = _id_in(block, cycle)
             if machine is None or (cycle is None and self._layout.cycle.by == "id"):
                 self._refuse_without(block, self._labels[0 if machine is None else 1], start, end - start)
@@ -346,7 +347,7 @@ class Mapper:
 
 
 def _id_in(block: Block, cell: object) -> str | None:
-    return read_id(cell, is_untyped=isinstance(block.table, Columns))
+    return read_id(cell, is_untyped=isinstance(block.table, Columns) and not block.table.is_typed)
 
 
 def _without_blanks(ids: Sequence[Any]) -> Sequence[Any]:

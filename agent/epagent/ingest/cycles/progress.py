@@ -51,8 +51,8 @@ class Rhythm(msgspec.Struct, omit_defaults=True):
     steps_back: int = 0  # how many cycles in a row began earlier than the one before had ended
     # Where cycles are cut by count:
     longest_step: float = 0.0  # within the latest whole cycle
-    rests: bool = False  # whether the step between two cycles is clearly longer
-    out_of_step: bool = False  # whether the count may have lost its place
+    rest: float = 0.0  # the step between the latest two cycles, if it is clearly longer than that
+    out_of_step: int = 0  # for how many cycles the count may have lost its place
 
 
 class Progress(msgspec.Struct):

@@ -3,6 +3,7 @@
 Both cutters go by the readings' own times alone, so that a backlog is cut as it would have been live.
 """
 
+import math
 from abc import ABC
 from statistics import median
 
@@ -18,6 +19,7 @@ from epagent.ingest.values import BAD
 _WAITING = "waiting"  # the key of a cycle that has ended, unless the open one turns out to be the rest of it
 _IN_PIECES = "it is a piece of a cycle: the clock jumped, or the readings paused in mid-cycle"
 _LENGTHS_KEPT, _PAUSES_KEPT = 16, 5
+_REALIGNMENTS = 4  # if so many in a row have not helped, the machine's pace has changed
 
 
 class _ByTime(Assembler, ABC):
@@ -73,30 +75,34 @@ class ByCount(_ByTime):
     def _least_pause(self) -> float:
         """While the count may be out of step, even the machine's short rest between cycles realigns it."""
         rhythm = self._state.rhythm
-        if rhythm.out_of_step and rhythm.rests:
-            return min(self._cut.timeout, 2 * rhythm.longest_step)
+        if 0 < rhythm.out_of_step <= _REALIGNMENTS and rhythm.rest:
+            return min(self._cut.timeout, math.sqrt(rhythm.longest_step * rhythm.rest))
         return self._cut.timeout
 
     def _realigns(self, before: float, time: float, step: float) -> bool:
         if abs(step) <= self._least_pause or self._goes_on(before, time):
             return False
         # Going back is no pause. If no later rest would put the count right, it is best to keep counting.
-        return step > 0 or self._state.rhythm.rests or self._starts_over(time)
+        return step > 0 or self._state.rhythm.rest > 0 or self._starts_over(time)
 
     def _note_beginning(self, time: float, step: float) -> None:
         rhythm = self._state.rhythm
         if rhythm.longest_step and not rhythm.out_of_step:
-            rhythm.rests = abs(step) > 2 * rhythm.longest_step
-            rhythm.out_of_step = step < -2 * rhythm.longest_step and not self._starts_over(time)
+            if abs(step) <= 2 * rhythm.longest_step:
+                rhythm.rest = 0.0
+            elif step > 0 or self._starts_over(time):
+                rhythm.rest = min(abs(step), self._cut.timeout)
+            else:  # the device may have restarted, and come back in mid-cycle
+                rhythm.out_of_step = 1
         rhythm.began = time
 
     def _complete(self, cycle_id: str, recipe: str, rows: Rows, problem: str = "", borrowed: int = 0) -> None:
         super()._complete(cycle_id, recipe, rows, problem, borrowed)
         if self._cut.time is not None:
             rhythm = self._state.rhythm
-            rhythm.out_of_step = self._done[-1].curves is None
-            if not rhythm.out_of_step and len(rows) > 1:
-                rhythm.longest_step = float(np.diff(rows[:, TIME]).max())
+            rhythm.out_of_step = rhythm.out_of_step + 1 if self._done[-1].curves is None else 0
+            if not rhythm.out_of_step:
+                rhythm.longest_step = float(np.diff(rows[:, TIME]).max(initial=0)) or rhythm.longest_step
 
     def _count(self, run: Run, rows: Rows, borrowed: int = 0) -> None:
         """The first `borrowed` rows are no new readings."""
