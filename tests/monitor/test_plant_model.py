@@ -26,7 +26,7 @@ from tests.support import PATIENCE
 from tests.support.backups import back_up, staged
 from tests.support.cell import Cell, as_csv
 
-STEPS = 60
+STEPS = 80
 LEARN = 8
 KINDS = "abc"  # of part; one monitor has a recipe for each, and the other a machine
 ACTIONS = {
@@ -35,6 +35,7 @@ ACTIONS = {
     "answer": 5,
     "take_back": 2,
     "relearn": 2,
+    "change_tool_while_teaching": 1,
     "forget": 0.5,
     "export_and_import": 1,
     "reload": 1,
@@ -62,6 +63,7 @@ def configuration(sensitivity=1.0, latch="true"):
     return (
         '[agent]\nname = "plant"\nstate_dir = "state"\n'
         '[sources.arm]\ntype = "file"\npath = "*.csv"\nformat = "csv"\n'
+        '[sinks.log]\ntype = "jsonl"\npath = "events.jsonl"\n'  # it never runs, so the outbox keeps all events
         + MONITOR.format(name="grasp", key="recipe", **keys)
         + MONITOR.format(name="line", key="machine", **keys)
     )
@@ -82,7 +84,7 @@ class Plant:
     def __init__(self, gateway, seed):
         self.gateway, self.random, self.cell = gateway, random.Random(seed), Cell(seed)
         self.parts, self.backups = [], []
-        self.must_alarm = set()  # monitors and parts' ids
+        self.crashes = set()  # monitors and parts' ids
         self.asked = (
             set()
         )  # the monitors and recipes whose learning or baseline this step was asked to change
@@ -137,8 +139,8 @@ class Plant:
         monitor, recipe = self.random.choice(judges_of(self.random.choice(KINDS)))
         return {"monitor": monitor, "recipe": recipe}
 
-    def make_parts(self):
-        kind, recipes = self.random.choice(KINDS), self.recipes()
+    def make_parts(self, kind=None):
+        kind, recipes = kind or self.random.choice(KINDS), self.recipes()
         judges = judges_of(kind)
         self.asked |= {judge for judge in judges if judge not in recipes}  # a new kind is learned
         # Bad parts among those that are learned can still blind a monitor, so good ones come first.
@@ -147,7 +149,7 @@ class Plant:
             qualities = "." * self.random.randint(1, LEARN - 1)
         else:
             qualities = "." * LEARN * learning + "".join(
-                self.random.choices("..hX", k=self.random.randint(1, 4))
+                self.random.choices(".hX", k=self.random.randint(1, 4))
             )
         readings = []
         for quality in qualities:
@@ -155,7 +157,7 @@ class Plant:
             readings += [r | {"cycle": part.id} for r in self.cell.readings(quality, kind=kind)]
             self.parts.append(part)
             if quality == "X":
-                self.must_alarm |= {(monitor, part.id) for monitor, _ in judges}
+                self.crashes |= {(monitor, part.id) for monitor, _ in judges}
         data = as_csv(readings, header=len(self.parts) == len(qualities))
         cut = self.random.randrange(len(data))
         for piece in (data[:cut], data[cut:]):
@@ -167,23 +169,31 @@ class Plant:
         self.command(command, monitor=self.some_judge()["monitor"], **fields)
 
     def answer(self):
-        if not self.parts:
+        """For one of the latest alarmed cycles, or else for an old one."""
+        alarmed = [verdict for verdict in self.gateway.verdicts if verdict["result"] == "alarm"]
+        if not alarmed:
             return
-        part = self.random.choice(self.parts[-self.random.choice([3, 30]) :])
-        monitor, _ = self.random.choice(judges_of(part.kind))
-        if part.quality == "X":
-            self.meanwhile("reject", monitor=monitor, cycle=part.id, name="collision")
-        elif part.quality == "." and self.random.random() < 0.3:
-            self.command("dismiss", monitor=monitor, cycle=part.id)
+        verdict = self.random.choice(alarmed[-self.random.choice([4, 4, 40]) :])
+        monitor, cycle = verdict["monitor"], verdict[self.random.choice(["cycle", "id"])]
+        if (monitor, verdict["cycle"]) in self.crashes:
+            self.meanwhile("reject", monitor=monitor, cycle=cycle, name="collision")
+        elif self.random.random() < 0.2:
+            self.command("dismiss", monitor=monitor, cycle=cycle)
         else:
             crashes = self.crashes_in_alarm(monitor)
-            self.command("accept", monitor=monitor, cycle=part.id)
+            self.command("accept", monitor=monitor, cycle=cycle)
             assert self.crashes_in_alarm(monitor) == crashes
-            self.meanwhile("accept", monitor=monitor, cycle=self.last_harmless(part.kind), dry_run=True)
 
-    def last_harmless(self, kind):
-        harmless = [part for part in self.parts if part.kind == kind and part.quality != "X"]
-        return max(reversed(harmless), key=lambda part: part.quality == "h").id
+    def change_tool_while_teaching(self):
+        """One recipe learns anew while a lesson for another is worked out."""
+        taught, changed = self.random.sample(KINDS, 2)
+        if good := [part for part in self.parts if part.kind == taught and part.quality == "."]:
+            self.asked.add(("grasp", changed))
+            self.command("relearn", monitor="grasp", recipe=changed, pause=True)
+            with self.gateway.background_held():
+                reply = self.gateway.ask("reject", monitor="grasp", cycle=good[-1].id, dry_run=True)
+                self.make_parts(changed)
+            self.reply_to(reply)
 
     def crashes_in_alarm(self, monitor):
         events = [event for event in self.gateway.events if event["monitor"] == monitor]
@@ -193,7 +203,7 @@ class Plant:
                 is_on = event["event"] != "cleared"
                 crashes = crashes if is_on else []
             cycle = event.get("verdict", event)["cycle"]
-            if is_on and (monitor, cycle) in self.must_alarm:
+            if is_on and (monitor, cycle) in self.crashes:
                 crashes.append(cycle)
         return set(crashes)
 
@@ -256,10 +266,10 @@ class Plant:
                     assert (verdict.result == "alarm") if part.quality == "X" else verdict.result != "invalid"
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("EPAGENT_SEEDS", 6))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("EPAGENT_SEEDS", 5))))
 def test_no_crash_passes_and_no_part_is_lost(make_gateway, seed):
     plant = Plant(make_gateway(configuration()), seed)
     for _ in range(STEPS):
         plant.step()
     plant.check_the_record()
-    assert plant.must_alarm
+    assert plant.crashes and plant.gateway.alarms
