@@ -65,6 +65,8 @@ def _details(monitor: MonitorState) -> Iterator[str]:
         yield f"alarm since {alarm.since}, {'acknowledged' if alarm.acknowledged else 'not acknowledged'}"
     if monitor.shelved_until:
         yield f"shelved until {monitor.shelved_until}"
+    if monitor.account and monitor.account.made_up_ids:
+        yield f"{counted(monitor.account.made_up_ids, 'cycle')} came without a usable id"
     if monitor.lessons:
         yield f"{counted(monitor.lessons, 'lesson')} in force"
     yield from (f"Notice: {notice}" for notice in monitor.notices)

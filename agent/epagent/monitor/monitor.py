@@ -167,7 +167,7 @@ class Monitor:
 
     def _refuse(self, reason: Reason, detail: str, count: int = 1) -> None:
         self._report(reason, detail, count)
-        if reason != "too_many":  # that closes a cycle, and refuses nothing
+        if reason not in ("too_many", "unusable_id"):  # these refuse no reading
             # One cycle polled again and again, or a backlog of single readings, proves nothing at once.
             is_another, self._latest_repeat = detail != self._latest_repeat, detail
             self._lengthen_streak(reason, detail, streaks.REPEAT if is_another else 0)

@@ -66,7 +66,12 @@ def describe(
             len(lessons_of(each.detector).taught) for each in monitor.recipes.values() if each.detector
         ),
         account=MonitorAccount(
-            book.received, book.in_cycles, book.between_cycles, monitor.assembler.pending, book.refused.copy()
+            book.received,
+            book.in_cycles,
+            book.between_cycles,
+            monitor.assembler.pending,
+            book.refused.copy(),
+            book.made_up_ids,
         ),
     )
 

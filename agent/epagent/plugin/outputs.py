@@ -99,6 +99,7 @@ class MonitorAccount(Struct, frozen=True):
     """The readings that a monitor took, over all runs: `received` is the sum of all the rest.
 
     A record with arrays counts once for each sample. `pending` are in cycles that are still open.
+    `made_up_ids` is no part of that sum. It counts the cycles whose id was blank, missing or unusable.
     """
 
     received: int = 0
@@ -106,6 +107,7 @@ class MonitorAccount(Struct, frozen=True):
     between_cycles: int = 0
     pending: int = 0
     refused: dict[str, int] = {}
+    made_up_ids: int = 0
 
 
 class MonitorState(Struct, frozen=True):

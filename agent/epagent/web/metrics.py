@@ -60,6 +60,12 @@ def _accounts(status: Status) -> Iterator[Metric]:
         },
     )
     yield _family(
+        "monitor_made_up_ids_total",
+        "Cycles whose id was blank, missing or unusable, over all runs.",
+        ["monitor"],
+        {(name,): account.made_up_ids for name, account in monitors},
+    )
+    yield _family(
         "monitor_pending",
         "Readings in open cycles.",
         ["monitor"],
