@@ -15,6 +15,7 @@ from msgspec import Meta, Struct
 from epagent.ingest.values import to_label
 from epagent.plugin.outputs import CycleVerdict, Result
 from epagent.store import history
+from epagent.store.history.searching import ids_like
 from epagent.web import lessons
 
 Text = Annotated[str, Meta(max_length=1000)]
@@ -53,6 +54,7 @@ class Finder:
         # An id that came from a file's name or a PLC is stored as it was, and others as labels.
         typed = filters.cycle
         names = {typed.strip(), to_label(typed) or typed} if typed else set()
+        names |= {stored for name in names for stored in ids_like(connection, filters.monitor, name)}
         self._searches = [search._replace(name=name) for name in names] or [search]
         if search.fault:
             self._searches += [

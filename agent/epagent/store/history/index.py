@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from epagent.plugin.outputs import CycleVerdict
 from epagent.store import schema
-from epagent.store.history.query import Search, is_doubtful
+from epagent.store.history.query import GS1_SEPARATOR, Search, is_doubtful
 from epagent.store.history.rows import moment_of, number_in
 
 # A recipe field that holds the part's id makes every cycle invalid under another name. Those share one kind.
@@ -103,6 +103,25 @@ def next_of(connection: sqlite3.Connection, monitor: str, after: int) -> int | N
 def values_of(connection: sqlite3.Connection, column: str, wanted: Search) -> set[str | None]:
     query = f"SELECT DISTINCT {column} FROM history_kinds WHERE {_of_its_kinds(wanted)}"
     return {value for (value,) in connection.execute(query, _parameters(wanted))}
+
+
+def with_separators(connection: sqlite3.Connection, wanted: Search, plain: str) -> Iterator[str]:
+    """`plain` with no separator, and with them wherever a stored id that begins like it has one."""
+    query = (
+        f"SELECT 1 FROM history_kinds k WHERE {_of_its_kinds(wanted)} AND EXISTS ("
+        "SELECT 1 FROM history_index INDEXED BY history_by_cycle "
+        "WHERE kind = k.kind AND cycle >= :start AND cycle < :beyond) LIMIT 1"
+    )
+    values, after_separator = _parameters(wanted), chr(ord(GS1_SEPARATOR) + 1)
+    open_ends = [("", plain)]
+    while open_ends:
+        head, rest = open_ends.pop()
+        yield head + rest
+        for at in range(len(rest) + 1):
+            before = head + rest[:at]
+            values |= {"start": before + GS1_SEPARATOR, "beyond": before + after_separator}
+            if connection.execute(query, values).fetchall():
+                open_ends.append((before + GS1_SEPARATOR, rest[at:]))
 
 
 def _ranges(connection: sqlite3.Connection, wanted: Search, up_to: int) -> Iterator[tuple[int, int]]:

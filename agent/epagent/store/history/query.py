@@ -6,6 +6,7 @@ from epagent.plugin.outputs import CycleVerdict, Result
 from epagent.store.history.rows import moment_of
 
 NEAR_MISS = 0.8  # a cycle that passed with this score or more
+GS1_SEPARATOR = "\x1d"  # between the fields of a barcode; keyboards and many scanners leave it out
 
 
 def is_doubtful(verdict: CycleVerdict) -> bool:

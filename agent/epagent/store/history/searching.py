@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 from epagent.plugin.outputs import CycleVerdict
 from epagent.store.history import index, rows
-from epagent.store.history.query import Search
+from epagent.store.history.query import GS1_SEPARATOR, Search
 from epagent.store.history.rows import Found
 
 
@@ -59,6 +59,17 @@ def neighbours(
     older = next(matching(connection, own, position - 1), None)
     newer = next(_following(connection, verdict.monitor, position), None)
     return older.verdict if older else None, newer.verdict if newer and newer.position <= end else None
+
+
+def ids_like(connection: sqlite3.Connection, monitor: str | None, cycle: str) -> set[str]:
+    """The cycle ids to search for, so as to find all that differ from this one only in GS1's separators."""
+    plain = cycle.replace(GS1_SEPARATOR, "")
+    if not plain or not _is_storable(Search(monitor, plain)):
+        return set()
+    indexed = index.end(connection)
+    ids = set(index.with_separators(connection, Search(monitor), plain)) if indexed else {plain}
+    latest = (found.verdict.cycle for found in rows.between(connection, indexed))
+    return ids | {each for each in latest if each.replace(GS1_SEPARATOR, "") == plain}
 
 
 def recipes(connection: sqlite3.Connection, monitor: str | None) -> list[str]:
