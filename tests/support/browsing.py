@@ -3,6 +3,8 @@
 import os
 from pathlib import Path
 
+from tests.support import wait_for
+
 
 def button(within, name):
     return within.get_by_role("button", name=name, exact=True)
@@ -13,8 +15,13 @@ def word(page):
     return page.locator(".word:visible")
 
 
+def wait_until_live(page):
+    page.locator("body:not(.lost)").wait_for()
+
+
 def press(page, name):
     """Reaches a button or a link with the Tab key alone."""
+    page.locator("body:not(.busy), dialog[open]").first.wait_for()
     for _ in range(120):
         if page.evaluate("document.activeElement.textContent.trim()") == name:
             return page.keyboard.press("Enter")
@@ -35,8 +42,9 @@ def of_chart(canvas, expression):
     return canvas.evaluate(f"canvas => {{ const chart = Chart.getChart(canvas); return {expression} }}")
 
 
-def screenshot(page, name):
+def screenshot(page, name, *, whole=True):
     """Asserts that nothing sticks out sideways, and saves a picture if EPAGENT_SCREENSHOTS names a folder."""
-    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+    fits = "document.documentElement.scrollWidth <= innerWidth"
+    wait_for(lambda: page.evaluate(fits), f"{name} to fit")  # charts follow a new width a moment later
     if folder := os.environ.get("EPAGENT_SCREENSHOTS"):
-        page.screenshot(path=Path(folder, f"{name}.png"), full_page=True)
+        page.screenshot(path=Path(folder, f"{name}.png"), full_page=whole)

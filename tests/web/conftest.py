@@ -9,6 +9,12 @@ from tests.support.presses import Presses
 from tests.support.site import Site
 
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+# The page ignores taps on whatever appeared or moved in the last second. Most tests need not wait for that.
+IMPATIENT = """
+const sheet = new CSSStyleSheet();
+sheet.replaceSync("[data-settling] { pointer-events: auto !important; }");
+document.adoptedStyleSheets = [sheet];
+"""
 
 
 @pytest.fixture
@@ -38,9 +44,11 @@ def browser():
 def make_page(browser, cleanup):
     """A page with cookies of its own, and with lists of whatever it complained of or fetched."""
 
-    def make(width=1024, height=768, **options):
+    def make(width=1024, height=768, *, waits_to_tap=False, **options):
         context = browser.new_context(viewport={"width": width, "height": height}, **options)
         cleanup.callback(context.close)
+        if not waits_to_tap:
+            context.add_init_script(IMPATIENT)
         page = context.new_page()
         page.complaints, page.fetched = [], []
         page.on("console", lambda message: page.complaints.append(message.text))

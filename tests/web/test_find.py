@@ -1,12 +1,16 @@
 import csv
 import io
+import time
 from datetime import UTC, datetime, timedelta
 from urllib.parse import parse_qs, urlsplit
 from zoneinfo import ZoneInfo
 
+import pytest
 from playwright.sync_api import expect
 
+from epagent.web.finding import Filters, Finder
 from tests.support.browsing import screenshot
+from tests.support.past import Past
 from tests.support.presses import FAULT, HOSTILE
 
 ZONE = "Asia/Kolkata"
@@ -81,8 +85,65 @@ def test_times_are_local_and_the_list_has_pages(presses, make_page):
     assert page.complaints == []
 
 
+def test_the_form_agrees_with_its_list_and_keeps_what_was_typed(presses, make_page):
+    page = make_page(768, 1024, timezone_id=ZONE)
+    result, since, until = (page.get_by_label(label) for label in ("Result", "From", "Until"))
+    page.goto(f"{presses.url}/find?result=alarm")
+    result.select_option("ok")
+    since.fill("2026-03-02T08:00")
+    until.fill("2026-03-01T08:00")
+    with page.expect_navigation():
+        page.get_by_role("button", name="Find").click()
+    expect(page.locator("main .problem")).to_contain_text("The end comes before the start")
+    assert [since.input_value(), until.input_value()] == ["2026-03-02T08:00", "2026-03-01T08:00"]
+    page.go_back()
+    expect(page.locator("td.part")).to_have_text(["50", "41"])
+    assert [each.input_value() for each in (result, since, until)] == ["alarm", "", ""]
+
+
+@pytest.mark.parametrize("part", ["41", "0104012345678901", "B2"])
+def test_a_scan_never_lands_in_a_date(presses, tablet, part):
+    keyboard, now = tablet.context.new_cdp_session(tablet), time.time()
+
+    def type_keys(keys, pause):
+        """With its own times, so that a slow test is still a fast scanner."""
+        nonlocal now
+        for key in keys:
+            now += pause
+            event = {"type": "keyDown", "key": key, "text": "\r" if key == "Enter" else key, "timestamp": now}
+            keyboard.send("Input.dispatchKeyEvent", event)
+
+    tablet.goto(f"{presses.url}/find?since=2020-01-01T00:00")
+    tablet.get_by_label("From").focus()
+    type_keys("0203", 0.15)  # a person
+    expect(tablet.get_by_label("From")).to_have_value("2020-02-03T00:00")
+    now += 1
+    with tablet.expect_navigation():
+        type_keys([*part, "Enter"], 0.01)
+    assert parameters(tablet)["cycle"] == [part]
+    expect(tablet.get_by_label("From")).to_have_value("2020-02-03T00:00")
+
+
+@pytest.mark.parametrize("is_indexed", [False, True])
+def test_an_id_is_found_with_or_without_the_separators_of_gs1(tmp_path, cleanup, is_indexed):
+    past = Past(tmp_path / "state")
+    cleanup.callback(past.close)
+    same = ["10LOT\x1d21A7\x1d91X", "10LOT21A7\x1d91X", "\x1d10LOT21A791X", "10LOT21A791X"]
+    for cycle in [*same, "10LOT\x1d21A7\x1d91", "10LOT\x1d21A7\x1d91XY", "10LOT\x1d21A8\x1d91X"]:
+        past.add(cycle=cycle)
+    past.add(cycle=same[0], monitor="other")
+    past.settle() if is_indexed else past.commit()
+    assert bool(past.one("SELECT count(*) FROM history_index")) == is_indexed
+    for typed in same:
+        found = Finder(past.connection, Filters("press", typed)).page(past.connection, 10)
+        assert [verdict.cycle for verdict in found.verdicts] == same[::-1]
+
+
 def test_the_list_as_csv_has_every_match_and_text_stays_text(presses):
-    assert 'href="find.csv?name=grasp%3Aa&amp;result=ok"' in presses.ask("/find?name=grasp:a&result=ok").text
+    assert (
+        'href="find.csv?name=grasp%3Aa&amp;result=ok&amp;excel=1"'
+        in presses.ask("/find?name=grasp:a&result=ok").text
+    )
     rows = list(
         csv.DictReader(io.StringIO(presses.ask("/find.csv?name=grasp:a&since=2020-01-01T00:00").text))
     )

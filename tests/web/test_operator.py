@@ -10,10 +10,11 @@ import pytest
 from playwright.sync_api import expect
 
 from epagent.plugin import MonitorState
-from epagent.web.standing import standing
+from epagent.plugin.outputs import ActiveAlarm, StateReason
+from epagent.web.standing import other_reasons, standing
 from tests.support import wait_for
 from tests.support.browsing import button, press, screenshot, small_targets, word
-from tests.support.cell import LEARN, append, config
+from tests.support.cell import LEARN, MQTT_SOURCE, append, config
 from tests.support.site import PASSWORD
 
 HOSTILE = '<img src=x onerror="document.title=1">\'&'
@@ -42,7 +43,7 @@ def wait_for_refresh(page, cycles):
 
 
 def test_an_alarm_is_answered_on_a_tablet(site, make_page, cell):
-    tablet = make_page(has_touch=True, timezone_id="Asia/Kolkata", locale="en-GB")
+    tablet = make_page(has_touch=True, waits_to_tap=True, timezone_id="Asia/Kolkata", locale="en-GB")
     tablet.goto(site.url)
     expect(word(tablet)).to_have_text("○ LEARNING")
     site.send(cell.learning() + cell.readings("." * 20 + "h"))
@@ -67,6 +68,7 @@ def test_an_alarm_is_answered_on_a_tablet(site, make_page, cell):
     screenshot(tablet, "monitor-scores")
     button(tablet, "This was good").tap()
     expect(tablet.get_by_role("dialog")).to_contain_text("Teach cycle 34 as good?")
+    expect(tablet.get_by_role("dialog")).to_contain_text("This ends the alarm.")
     assert lessons(site) == []
     button(tablet, "Teach it").tap()
     expect(word(tablet)).to_have_text("✓ OK")
@@ -134,9 +136,10 @@ def test_a_refresh_disturbs_nothing(site, tablet, cell):
     expect(tablet.locator("#shown button", has_text="Reset")).to_be_enabled()  # it is still zoomed
 
     # The finger is down on cycle 17 while cycle 18 comes.
-    box = button(tablet, "This was bad").bounding_box()
     screen = tablet.context.new_cdp_session(tablet)
     tablet.clock.set_fixed_time(datetime.now())  # however slow this test, the touch stays short
+    tablet.evaluate("new Promise(done => document.addEventListener('live:answered', () => done()))")
+    box = button(tablet, "This was bad").bounding_box()
     finger = {"x": box["x"] + 20, "y": box["y"] + 20}
     screen.send("Input.dispatchTouchEvent", {"type": "touchStart", "touchPoints": [finger]})
     with tablet.expect_response(lambda answer: "/monitor" in answer.url and "Cycle 18" in answer.text()):
@@ -193,6 +196,35 @@ def test_a_lost_daemon_is_plain_and_the_page_recovers(site, tablet, cell):
     screenshot(tablet, "trouble")
 
 
+def test_an_alarm_hides_neither_a_crash_nor_an_outage(make_site, broker, make_page, cell):
+    away = f"[sources.plant]\n{MQTT_SOURCE}"
+    site = make_site(config(port=broker.port, more=away).replace('["arm"]', '["arm", "plant"]'))
+    site.send(cell.learning() + cell.readings("h"))
+    site.command("ack")
+    page = make_page(768, 1024, has_touch=True)
+    open_signed_in(site, page, "/")
+    expect(page.locator(".tile.acknowledged")).to_be_visible()
+    site.send(cell.readings("X"))
+    mild, crash = (verdict["reason"] for verdict in site.agent.events()[-2:])
+    loud = page.locator(".tile.alarm:not(.acknowledged)")
+    expect(loud.locator("p").first).to_have_text(crash)
+    expect(button(loud, "Acknowledge")).to_be_visible()
+    broker.stop()
+    for path in ("/", MONITOR):
+        page.goto(site.url + path)
+        expect(loud.locator(".problem")).to_contain_text(re.compile("No data: .*plant"))
+        expect(loud).to_contain_text(f"Also: {mild}", use_inner_text=True)
+        screenshot(page, f"alarm-and-outage-{len(path)}")
+
+    page.goto(f"{site.url}{MONITOR}&cycle=14")
+    button(page, "This was good").tap()
+    expect(page.get_by_role("dialog")).to_contain_text("The alarm stays on")
+    screenshot(page, "alarm-stays", whole=False)
+    button(page, "Teach it").tap()
+    expect(page.locator("#reply")).to_contain_text("as good. The alarm stays on.")
+    expect(loud).not_to_contain_text(mild)
+
+
 def test_a_hidden_page_asks_nothing_and_trusts_nothing_when_it_wakes(site, tablet):
     tablet.clock.install()
     tablet.goto(site.url)
@@ -215,6 +247,16 @@ def test_a_hidden_page_asks_nothing_and_trusts_nothing_when_it_wakes(site, table
 
 def test_a_stalled_pipeline_is_not_ok_although_the_status_still_says_so():
     assert standing(MonitorState("ok", ""), "the pipeline is stalled") == "fault"
+
+
+def test_trouble_is_listed_once_and_beside_an_alarm():
+    full, outage = StateReason("fault", "the disk is full"), StateReason("stale", "source arm is down")
+    crash = StateReason("alarm", "a crash")
+    for reasons in ([crash, outage], [full, crash, outage]):
+        alarmed = MonitorState(
+            "alarm", "a crash", alarm=ActiveAlarm("", "", "a crash", False), reasons=reasons
+        )
+        assert other_reasons(alarmed, full.reason) == [full, outage]
 
 
 def test_only_news_changes_the_version(site, cell):

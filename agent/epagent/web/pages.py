@@ -8,6 +8,7 @@ import jinja2
 from epagent.core.detector import NAME_LENGTH
 from epagent.web import charts
 from epagent.web.assets import CHART_SCRIPTS
+from epagent.web.standing import other_reasons
 from epagent.wording import counted, with_fault
 
 
@@ -24,6 +25,7 @@ def _environment() -> jinja2.Environment:
         chart_scripts=CHART_SCRIPTS,
         counted=counted,
         longest_fault_name=NAME_LENGTH,
+        other_reasons=other_reasons,
         score_chart=charts.score_chart,
         with_fault=with_fault,
     )

@@ -9,18 +9,20 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from epagent.config.web import WebSettings
+from epagent.logs import Brake, log
 from epagent.plugin import PluginError
 from epagent.web import api, views
 from epagent.web.access.denied import Denied
 from epagent.web.access.gate import Gate
 from epagent.web.access.listener import MAX_CONNECTIONS, Listener
+from epagent.web.errors import error_page, wants_page
 from epagent.web.site import RunCommand, Site
 from epagent.web.snapshot import Snapshot
 
 _HEADERS = {
     "Content-Security-Policy": (
         "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src 'self' data:; "
-        "form-action 'self'; base-uri 'none'"
+        "form-action 'self'; base-uri 'self'"
     ),
     "Cache-Control": "no-store",
     "Referrer-Policy": "same-origin",  # with no-referrer, a form's Origin would be null
@@ -33,7 +35,7 @@ class WebServer:
         self.settings = settings
         self._gate, self._listener = Gate(settings), Listener()
         self._site = Site(look, run_command, self._gate)
-        self._unanswered = 0
+        self._unanswered, self._brake = 0, Brake()
 
         @web.middleware
         async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -78,16 +80,36 @@ class WebServer:
 
     async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         self._gate.origins.check_host(request)
+        try:
+            return await self._answer(request, handler)
+        except Denied as denied:
+            if not wants_page(request):
+                return denied.response()
+            return error_page(self._site, request, denied.status, str(denied))
+        except web.HTTPError as error:
+            if not wants_page(request):
+                raise
+            return error_page(self._site, request, error.status, error.text or "")
+        except web.HTTPException:  # a redirect
+            raise
+        except Exception as error:
+            if not wants_page(request):
+                raise
+            if self._brake.allows(type(error)):
+                log.error("page failed", path=request.path, exc_info=error)
+            return error_page(
+                self._site, request, 500, "this page could not be made; the agent's log says why"
+            )
+
+    async def _answer(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         if self._unanswered >= MAX_CONNECTIONS:  # work outlives a client that hangs up
-            return Denied(503, "too many requests are waiting", retry_after=1).response()
+            raise Denied(503, "too many requests are waiting", retry_after=1)
         self._unanswered += 1
         try:
             if request.method not in ("GET", "HEAD"):
                 self._gate.origins.check_origin(request)
             with self._listener.answering(request):
                 return await handler(request)
-        except Denied as denied:
-            return denied.response()
         except sqlite3.Error as error:
             raise web.HTTPServiceUnavailable(text=f"the state cannot be read: {error}\n") from None
         finally:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from aiohttp import web
 
+from epagent.ingest.message import excerpt
 from epagent.store.folder import Folder, connect
 from epagent.web.access.gate import Gate
 from epagent.web.pages import render
@@ -49,14 +50,13 @@ class Site:
         """The reply, as JSON. Whether the asker may do this is the caller's to check."""
         return await asyncio.wrap_future(self._run_command(request, origin))
 
-    async def page(self, request: web.Request, template: str, /, **values: Any) -> web.Response:
-        """Every template gets `access`, `trouble`, and the agent's name as `agent`."""
+    def common_values(self, request: web.Request) -> dict[str, Any]:
+        """What every template gets."""
         now = self.look()
-        values = {
-            "access": self.gate.access(request),
-            "agent": now.config.agent.name,
-            "trouble": now.trouble,
-        } | values
+        return {"access": self.gate.access(request), "agent": now.config.agent.name, "trouble": now.trouble}
+
+    async def page(self, request: web.Request, template: str, /, **values: Any) -> web.Response:
+        values = self.common_values(request) | values
         text = await self.off_loop(lambda: render(template, **values))
         return web.Response(text=text, content_type="text/html")
 
@@ -65,7 +65,7 @@ def named_monitor(request: web.Request, now: Snapshot) -> str:
     """The monitor that `name=` gives, or else a 404."""
     name = request.query.get("name", "")
     if not now.has(name):
-        raise web.HTTPNotFound(text="there is no such monitor\n")
+        raise web.HTTPNotFound(text=f"there is no monitor {excerpt(name)}\n")
     return name
 
 

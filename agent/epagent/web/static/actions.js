@@ -1,26 +1,32 @@
 // Carries out the buttons of actions.html, shows the reply, and offers to undo.
 
 import { send } from "./command.js";
+import { isLost } from "./contact.js";
 import { confirmed, part, showWarnings, timeToShelve } from "./dialogs.js";
-import { agreedLesson, tryOut } from "./lesson.js";
-import { isLost, refreshAfterAction } from "./live.js";
+import { agreedLesson, forgetTypedName, tryOut } from "./lesson.js";
+import { refreshAfterAction } from "./live.js";
+import { dropOffer, keepOffer, keptOffer, stillHolds } from "./undo.js";
 
-const UNDO_LASTS = 15 * 60 * 1000;
 const PLAIN_REPLY_LASTS = 8000;
+const ALARM_WORDS = new Map([
+  [true, " The alarm has ended."],
+  [false, " The alarm stays on."],
+]);
 const bar = document.getElementById("reply");
-let undoRequest = null;
+let offered = null; // the label and the action of the bar's button
 let fading;
 
-function show(reply, undo = null) {
+function show(reply, offer = null) {
   const { ok, message, warnings } = reply;
-  undoRequest = undo;
+  offered = offer;
   bar.hidden = false;
   bar.classList.toggle("refused", !ok);
   part(bar, "message").textContent = `${ok ? "✓" : "×"} ${message}`;
-  part(bar, "undo").hidden = !undo;
+  part(bar, "offer").hidden = !offer;
+  part(bar, "offer").textContent = offer?.label ?? "";
   showWarnings(bar, warnings);
   clearTimeout(fading);
-  if (ok && !undo && !warnings?.length) fading = setTimeout(close, PLAIN_REPLY_LASTS);
+  if (ok && !offer && !warnings?.length) fading = setTimeout(hide, PLAIN_REPLY_LASTS);
 }
 
 function showProgress(text) {
@@ -29,40 +35,54 @@ function showProgress(text) {
   part(bar, "message").textContent = text;
 }
 
-function close() {
+function hide() {
   bar.hidden = true;
-  sessionStorage.removeItem("undo");
+  offered = null;
 }
 
-// The offer follows the operator from page to page.
-function offerUndoAgain() {
-  const kept = JSON.parse(sessionStorage.getItem("undo"));
-  if (kept && Date.now() < kept.until) show(kept.reply, kept.undo);
-  else close();
+function isBusy() {
+  return document.body.classList.contains("busy");
+}
+
+function undoing(request) {
+  return { label: "Undo", action: () => takeBack(request) };
+}
+
+// The offer to undo comes back on each page and after a cancelled dialog, and goes when it no longer holds.
+async function showKeptOffer() {
+  const kept = keptOffer();
+  const holds = kept && (await stillHolds(kept));
+  if (isBusy() || keptOffer()?.until !== kept?.until) return;
+  if (!holds) dropOffer();
+  if (holds && bar.hidden) show(kept.reply, undoing(kept.request));
+  if (!holds && offered?.label === "Undo") hide();
 }
 
 // `done` stands in for the daemon's message, where that is in an engineer's words.
-async function carryOut(request, { undoOf = () => null, done = "" } = {}) {
+// `retry` is offered if the command fails.
+async function carryOut(request, { undoOf = () => null, recipe = "", done = "", retry = null } = {}) {
   showProgress("Working…");
   const reply = await send(request);
-  if (reply.ok && done) reply.message = done;
+  if (reply.ok && done) reply.message = done + (ALARM_WORDS.get(reply.ends_alarm) ?? "");
   const undo = reply.ok ? undoOf(reply) : null;
-  if (undo) sessionStorage.setItem("undo", JSON.stringify({ reply, undo, until: Date.now() + UNDO_LASTS }));
-  else if (reply.ok) sessionStorage.removeItem("undo");
-  show(reply, undo);
-  refreshAfterAction();
+  if (undo) await keepOffer(reply, undo, reply.recipe ?? recipe);
+  else if (reply.ok) dropOffer();
+  if (!isLost()) await refreshAfterAction();
+  show(reply, reply.ok ? undo && undoing(undo) : retry);
   return reply;
 }
 
 async function teach(request, what, names) {
+  const retry = { label: "Try again", action: () => teach(request, what, names) };
   showProgress("Trying it on the recent cycles…");
   const trial = await tryOut(request);
-  if (!trial.ok) return show(trial);
-  offerUndoAgain();
+  if (!trial.ok) return show(trial, retry);
+  hide();
   const agreed = await agreedLesson(request, trial, what, names);
   if (!agreed) return;
   const done = `Taught ${what} of ${request.monitor} as ${request.command === "accept" ? "good" : "bad"}.`;
-  await carryOut(agreed, { done, undoOf: (reply) => undoOfLesson(request, reply) });
+  const reply = await carryOut(agreed, { done, retry, undoOf: (reply) => undoOfLesson(request, reply) });
+  if (reply.ok) forgetTypedName();
 }
 
 async function shelve(request) {
@@ -88,22 +108,21 @@ async function press(button) {
     if (!request.cycle.length) return show({ ok: false, message: "Tick at least one cycle." });
     what = request.cycle.length === 1 ? "the ticked cycle" : `the ${request.cycle.length} ticked cycles`;
   }
-  if (isLost()) return show(await send(request));
   if (["accept", "reject"].includes(request.command)) return teach(request, what, JSON.parse(names ?? "[]"));
+  if (isLost()) return show(await send(request));
   if (request.command === "shelve") return shelve(request);
   if (question && !(await confirmed(question, button.textContent))) return;
-  await carryOut(request, { undoOf: () => (undo ? { ...JSON.parse(undo), cycle: request.cycle } : null) });
+  const undoOf = () => (undo ? { ...JSON.parse(undo), cycle: request.cycle } : null);
+  await carryOut(request, { undoOf, recipe: ticks?.dataset.recipe });
 }
 
-async function takeBack() {
-  const request = undoRequest;
-  const reply = await carryOut(request, { done: "Undone." });
-  if (!reply.ok) show(reply, request);
+function takeBack(request) {
+  return carryOut(request, { done: "Undone.", retry: undoing(request) });
 }
 
-// A glove's second touch must not act twice.
+// No other action starts until the page shows what this one did.
 async function oneAtATime(action) {
-  if (document.body.classList.contains("busy")) return;
+  if (isBusy()) return;
   document.body.classList.add("busy");
   try {
     await action();
@@ -116,6 +135,9 @@ document.addEventListener("click", (event) => {
   const button = event.target.closest("[data-command]");
   if (button) oneAtATime(() => press(button));
 });
-part(bar, "undo").addEventListener("click", () => oneAtATime(takeBack));
-part(bar, "close").addEventListener("click", close);
-offerUndoAgain();
+part(bar, "offer").addEventListener("click", () => oneAtATime(offered.action));
+part(bar, "close").addEventListener("click", () => {
+  hide();
+  dropOffer();
+});
+document.addEventListener("live:answered", showKeptOffer);

@@ -1,6 +1,6 @@
 // Sends one command, and always gives a reply that can be shown.
 
-import { isLost } from "./live.js";
+import { isLost } from "./contact.js";
 import { signIn } from "./sign-in.js";
 
 const PATIENCE = 120000;

@@ -1,6 +1,9 @@
 // The find page: local times in the form, a box that is always ready for a scanner, and cycles ticked to compare.
 
 const HOUR = 3600_000;
+const SCAN_PACE = 60; // ms from key to key, at most
+const SCAN_PAUSE = 250; // after this many ms without a key, a new run of keys begins
+const SURE_SCAN = 4; // fast keys that make a scan even before its Enter
 const search = document.getElementById("search");
 const part = document.getElementById("part");
 const moments = [search.elements.since, search.elements.until];
@@ -26,10 +29,15 @@ const periods = {
   week: () => [new Date(Date.now() - 7 * 24 * HOUR)],
 };
 
-for (const input of moments) {
-  const date = new Date(input.dataset.utc);
-  show(input, Number.isNaN(date.getTime()) ? null : date);
+// The form shows what the list was made from. After Back, the browser would show what was typed afterwards.
+function showSearch() {
+  search.reset();
+  for (const input of moments) show(input, input.dataset.asked ? new Date(input.dataset.asked) : null);
+  part.select(); // each scan must replace the one before
 }
+
+showSearch();
+addEventListener("pageshow", (event) => event.persisted && showSearch());
 for (const zone of search.querySelectorAll(".zone")) zone.remove();
 
 for (const button of search.querySelectorAll("[data-period]")) {
@@ -49,16 +57,38 @@ search.addEventListener("formdata", ({ formData }) => {
   for (const [name, value] of [...formData]) if (!value) formData.delete(name);
 });
 
-// A scanner types wherever the focus is, and each scan must replace the one before.
-part.select();
-addEventListener("pageshow", (event) => event.persisted && part.select());
+// A scanner types wherever the focus is.
 document.addEventListener("keydown", (event) => {
-  const isText = event.key?.length === 1 && event.key !== " " && !event.ctrlKey && !event.metaKey && !event.altKey;
-  if (isText && !event.target.matches("input:not([type=checkbox]), dialog *")) {
+  if (isText(event) && event.key !== " " && !event.target.matches("input:not([type=checkbox]), dialog *")) {
     part.focus();
     part.select();
   }
 });
+
+function isText(event) {
+  return event.key?.length === 1 && !event.ctrlKey && !event.metaKey && !event.altKey;
+}
+
+// Digits in a date field may be a date. They are a scan if they come faster than anybody types.
+function takeScansFrom(input) {
+  let run = { text: "", last: -Infinity };
+  input.addEventListener("keydown", (event) => {
+    const [isEnd, now] = [event.key === "Enter", event.timeStamp];
+    if (event.repeat || !(isEnd || isText(event))) return;
+    if (now - run.last > SCAN_PAUSE) run = { text: "", first: now, date: input.value };
+    const isFast = now - run.first < run.text.length * SCAN_PACE;
+    run.last = now;
+    if (!isEnd) run.text += event.key;
+    if (!isFast || !(isEnd || run.text.length >= SURE_SCAN)) return;
+    event.preventDefault();
+    input.value = run.date;
+    part.focus();
+    part.value = run.text;
+    if (isEnd) search.requestSubmit();
+  });
+}
+
+moments.forEach(takeScansFrom);
 
 const found = document.getElementById("found");
 if (found) {

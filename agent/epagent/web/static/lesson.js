@@ -3,6 +3,10 @@
 import { send } from "./command.js";
 import { answerTo, part, showWarnings } from "./dialogs.js";
 
+const ALARM_WORDS = new Map([
+  [true, "This ends the alarm."],
+  [false, "The alarm stays on, as another of its cycles still counts as bad."],
+]);
 const dialog = document.getElementById("lesson");
 const fault = dialog.querySelector("input");
 
@@ -14,11 +18,21 @@ export async function agreedLesson(request, trial, what, names) {
   part(dialog, "naming").hidden = !isBad;
   part(dialog, "names").replaceChildren(...names.map(nameButton));
   part(dialog, "trial").textContent = effect(trial, isBad);
+  part(dialog, "alarm").textContent = ALARM_WORDS.get(trial.ends_alarm) ?? "";
   showWarnings(dialog, trial.warnings);
-  setName("");
-  if (!(await answerTo(dialog))) return null;
+  // A name is kept until its lesson is taught, so that it outlasts a failure or a reload.
+  const typed = JSON.parse(sessionStorage.getItem("fault"));
+  const cycles = JSON.stringify(request.cycle);
+  setName(typed?.cycles === cycles ? typed.name : "");
+  const isAgreed = await answerTo(dialog);
   const name = fault.value.trim();
+  sessionStorage.setItem("fault", JSON.stringify({ cycles, name }));
+  if (!isAgreed) return null;
   return isBad && name ? { ...request, name } : request;
+}
+
+export function forgetTypedName() {
+  sessionStorage.removeItem("fault");
 }
 
 export function tryOut(request) {

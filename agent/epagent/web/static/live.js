@@ -1,6 +1,8 @@
 // Keeps the page current: asks each second whether anything changed, and says so when there is no answer.
 
+import { isLost, revealPresent, setText, showLive, showLost, showStarting } from "./contact.js";
 import { patch } from "./patch.js";
+import { watchControls } from "./settle.js";
 import { localise, localText } from "./times.js";
 
 const ASK_EVERY = 1000;
@@ -9,9 +11,9 @@ const PAGE_PATIENCE = 10000;
 const AFTER_TOUCH = 600; // a tap's click comes after the finger has left
 const LONGEST_TOUCH = 3000; // a rag on the screen must not hide an alarm
 
-const lostBanner = document.getElementById("lost");
 const troubleBanner = document.getElementById("trouble");
 const alarmCount = document.getElementById("alarms");
+const session = document.getElementById("session"); // absent without a password
 const monitor = new URLSearchParams(location.search).get("name");
 const changes = monitor ? `changes?${new URLSearchParams({ name: monitor })}` : "changes";
 const waiting = new Map(); // fresh regions by id, until it is safe to show them
@@ -21,71 +23,88 @@ let shownVersion = null;
 let hasActed = false;
 let lastContact = Date.now();
 let stillUntil = 0;
-let isAsking = false;
+let asking = null;
 
-export function isLost() {
-  return !lostBanner.hidden;
+// Resolves once the page shows what the action did, or has found that it cannot.
+export async function refreshAfterAction() {
+  await asking;
+  hasActed = true;
+  await ask();
 }
 
-export function refreshAfterAction() {
-  hasActed = true;
-  ask();
+export function signedInAs() {
+  return session.querySelector("span").textContent;
 }
 
 function isOverdue() {
   return Date.now() - lastContact > LOST_AFTER + ASK_EVERY;
 }
 
-function setLost(lost, answer = "") {
-  const detail = answer ? `It answers: ${answer}` : `Last contact: ${localText(new Date(lastContact))}.`;
-  if (lost) setText(lostBanner.querySelector("span"), detail);
-  lostBanner.hidden = !lost;
-  document.body.classList.toggle("lost", lost);
-  document.title = lost ? "No contact - epagent" : title;
+function showNoContact() {
+  showLost(`No contact with the agent since ${localText(new Date(lastContact))}. What is shown is out of date.`);
 }
 
-function setTrouble(trouble) {
-  troubleBanner.hidden = !trouble;
+// The top bar and the banner, which every page has.
+function showFrame({ trouble, alarms, user }) {
+  troubleBanner.toggleAttribute("hidden", !trouble);
   setText(troubleBanner.querySelector("span"), trouble);
+  setText(alarmCount, alarms ? `▲ ${alarms}` : ""); // for a tablet that was left on another page
+  if (!session) return;
+  setText(session.querySelector("span"), user ?? "");
+  session.toggleAttribute("hidden", !user);
+  document.querySelector("#top [data-sign-in]").toggleAttribute("hidden", Boolean(user));
 }
 
-// A screen reader reads a banner out again whenever it is written to.
-function setText(element, text) {
-  if (element.textContent !== text) element.textContent = text;
-}
+// The agent answered, but with an error.
+class Refusal extends Error {}
 
-class Unwilling extends Error {}
-
-async function get(address, patience) {
+export async function get(address, patience = LOST_AFTER) {
   const request = new AbortController();
   setTimeout(() => request.abort(), patience);
   const response = await fetch(address, { signal: request.signal, cache: "no-store" });
-  if (!response.ok) throw new Unwilling((await response.text()).slice(0, 200));
+  if (!response.ok) throw new Refusal((await response.text()).slice(0, 200));
   return response.text();
 }
 
-async function ask() {
-  if (isAsking || document.hidden) return;
-  isAsking = true;
+function ask() {
+  if (!asking && !document.hidden) asking = refresh().finally(() => (asking = null));
+  return asking;
+}
+
+async function refresh() {
   try {
     let asked = Date.now(); // an answer is as old as its question, which may be from before a sleep
-    const { version, trouble, alarms } = JSON.parse(await get(changes, LOST_AFTER));
-    setTrouble(trouble);
-    setText(alarmCount, alarms ? `▲ ${alarms}` : ""); // for a tablet that was left on another page
-    const hasChanged = version !== shownVersion && document.querySelector('[data-live=""]');
-    if (hasChanged || hasActed) {
+    const news = JSON.parse(await get(changes));
+    showFrame(news);
+    const hasChanged = news.version !== shownVersion;
+    if (document.getElementById("error")) {
+      if (hasChanged) await retryPage();
+    } else if (hasActed || (hasChanged && document.querySelector('[data-live=""]'))) {
       asked = Date.now();
       await fetchPage();
     }
-    shownVersion = version;
+    shownVersion = news.version;
     lastContact = asked;
-    if (isLost()) stillUntil = 0; // no button works, and the old state must not come back
-    showWaiting();
-    setLost(isOverdue());
+    // Neither an old state nor a button that has done its work may wait for a finger to lift.
+    showWaiting(document.body.classList.contains("lost") || answered.size > 0);
+    if (isOverdue()) return showNoContact();
+    showLive(title);
+    document.dispatchEvent(new Event("live:answered"));
   } catch (error) {
-    setLost(true, error instanceof Unwilling ? error.message : "");
-  } finally {
-    isAsking = false;
+    shownVersion = null;
+    if (error instanceof Refusal) showLost(`The agent answers: ${error.message}`);
+    else showNoContact();
+  }
+}
+
+// An error page gives way to the page that was wanted, once that can be had.
+async function retryPage() {
+  if (!document.querySelector("[data-retry]")) return;
+  try {
+    await get(location.href, PAGE_PATIENCE);
+    location.reload();
+  } catch (error) {
+    if (!(error instanceof Refusal)) throw error;
   }
 }
 
@@ -101,8 +120,8 @@ async function fetchPage() {
   }
   const page = new DOMParser().parseFromString(text, "text/html");
   title = page.title;
-  markThisPage(page);
   localise(page);
+  revealPresent(page, true);
   for (const region of page.querySelectorAll(wantsAll ? "[data-live]" : '[data-live=""]')) {
     waiting.set(region.id, region);
     if (wantsAll) answered.add(region.id);
@@ -116,8 +135,8 @@ function isHeld(region) {
   return region.querySelector(`[data-command]${aimedAt}`) !== null;
 }
 
-function showWaiting() {
-  if (!waiting.size || Date.now() < stillUntil) return;
+function showWaiting(atOnce) {
+  if (!waiting.size || (!atOnce && Date.now() < stillUntil)) return;
   for (const [id, fresh] of waiting) {
     const region = document.getElementById(id);
     if (region && isHeld(region)) {
@@ -131,8 +150,8 @@ function showWaiting() {
   document.dispatchEvent(new Event("live:updated"));
 }
 
-function markThisPage(page) {
-  for (const link of page.querySelectorAll("#top nav a")) {
+function markThisPage() {
+  for (const link of document.querySelectorAll("#top nav a")) {
     const isHere = new URL(link.getAttribute("href"), location.href).pathname === location.pathname;
     if (isHere && !monitor) link.setAttribute("aria-current", "page");
   }
@@ -140,7 +159,7 @@ function markThisPage(page) {
 
 // After a sleep, what is on the screen is old until the daemon has answered again.
 function tick() {
-  if (!isLost() && isOverdue()) setLost(true);
+  if (!isLost() && isOverdue()) showNoContact();
   ask();
 }
 
@@ -149,7 +168,12 @@ for (const end of ["pointerup", "pointercancel"]) {
   addEventListener(end, () => (stillUntil = Date.now() + AFTER_TOUCH), true);
 }
 document.addEventListener("visibilitychange", tick);
-addEventListener("pageshow", (event) => event.persisted && tick());
+// The back/forward cache brings a page back as it was left, and may draw it before any script runs.
+addEventListener("pagehide", showStarting);
+addEventListener("pageshow", (event) => event.persisted && ask());
 setInterval(tick, ASK_EVERY);
-markThisPage(document);
+markThisPage();
 localise(document);
+showStarting();
+watchControls();
+ask();

@@ -11,7 +11,7 @@ export async function signIn() {
   problem.hidden = true;
   const answer = await answerTo(dialog);
   form.elements.password.value = "";
-  if (answer) refreshAfterAction();
+  if (answer) await refreshAfterAction();
   return Boolean(answer);
 }
 

@@ -37,11 +37,14 @@ def routes(site: Site) -> list[web.RouteDef]:
         links = [(link.up, link.problem) for link in (*health.sources.values(), *health.sinks.values())]
         period = time.monotonic() // _OLDEST_PAGE
         version = hash(msgpack.encode((health.run, health.warnings, links, now.trouble, monitors, period)))
-        return web.json_response({"version": str(version), "trouble": now.trouble, "alarms": summary.alarms})
+        user = site.gate.access(request).user
+        return web.json_response(
+            {"version": str(version), "trouble": now.trouble, "alarms": summary.alarms, "user": user}
+        )
 
     return [web.get("/changes", changes)]
 
 
 def _digest(state: MonitorState) -> int:
     standing = state.state, state.reason, state.alarm, state.shelved_until, state.learning
-    return hash((*standing, state.cycles, state.lessons, *state.notices, *state.warnings))
+    return hash((*standing, state.cycles, state.lessons, *state.reasons, *state.notices, *state.warnings))

@@ -2,8 +2,8 @@
 
 import re
 import sqlite3
-from collections.abc import Iterator
-from datetime import datetime
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import Any, get_args
 
 import msgspec
@@ -17,7 +17,8 @@ from epagent.web.finding import Filters, Finder
 from epagent.web.parameters import BadParameter, Cursor, check_filters, read_parameters
 from epagent.web.site import Site
 from epagent.web.snapshot import Snapshot
-from epagent.web.spreadsheet import VERDICT_COLUMNS, csv_lines, download_headers
+from epagent.web.spreadsheet import VERDICT_COLUMNS, csv_lines, download_headers, take_excel_option
+from epagent.web.unknown_names import check_names, unknown_names
 
 _LISTED = 50
 _WITHOUT_ZONE = re.compile(r"[\d-]+T[\d:.]+")
@@ -31,7 +32,7 @@ def routes(site: Site) -> list[web.RouteDef]:
     async def page(request: web.Request) -> web.StreamResponse:
         now = site.look()
         try:
-            query, problem = _query(request, now), ""
+            query, problem = _query(request.query.items(), now), ""
         except BadParameter as error:
             query = None
             problem = f"Nothing was searched. {error.problem[0].upper()}{error.problem[1:]} ({error.name})."
@@ -39,14 +40,18 @@ def routes(site: Site) -> list[web.RouteDef]:
         given = {key: text.strip() for key, text in request.query.items() if text.strip() and key != "cursor"}
         if "monitor" in given:  # as in the API
             given["name"] = given.pop("monitor")
-        response = await site.page(request, "find", given=given, problem=problem, **values)
+        response = await site.page(
+            request, "find", given=given, times=_times(request), problem=problem, **values
+        )
         response.set_status(400 if problem else 200)
         return response
 
     async def listing(request: web.Request) -> web.StreamResponse:
         now = site.look()
         try:
-            query = _query(request, now)
+            pairs, byte_order_mark = take_excel_option(request.query.items())
+            query = _query(pairs, now)
+            await site.read(lambda connection: check_names(connection, now.config, query))
         except BadParameter as error:
             raise web.HTTPBadRequest(text=f"{error}\n") from None
         finder = await site.read(lambda connection: Finder(connection, query, now.history_end))
@@ -55,7 +60,8 @@ def routes(site: Site) -> list[web.RouteDef]:
         def next_lines(connection: sqlite3.Connection) -> tuple[bytes, int | None]:
             found = finder.page(connection, _LISTED, before)
             heading, *lines = csv_lines(VERDICT_COLUMNS, map(msgspec.json.encode, found.verdicts), limits)
-            return "".join([heading, *lines] if before is None else lines).encode(), found.older
+            start = byte_order_mark + heading if before is None else ""
+            return "".join([start, *lines]).encode(), found.older
 
         response = web.StreamResponse(headers=download_headers("cycles"))
         while True:
@@ -68,14 +74,14 @@ def routes(site: Site) -> list[web.RouteDef]:
     return [web.get("/find", page), web.get("/find.csv", listing)]
 
 
-def _query(request: web.Request, now: Snapshot) -> _Query:
-    query = read_parameters(_as_in_api(request), _Query)
+def _query(pairs: Iterable[tuple[str, str]], now: Snapshot) -> _Query:
+    query = read_parameters(_as_in_api(pairs), _Query)
     check_filters(now.config, query)
     return query
 
 
-def _as_in_api(request: web.Request) -> Iterator[tuple[str, str]]:
-    for key, text in request.query.items():
+def _as_in_api(pairs: Iterable[tuple[str, str]]) -> Iterator[tuple[str, str]]:
+    for key, text in pairs:
         if key in ("since", "until") and _WITHOUT_ZONE.fullmatch(text):  # without script, the form says UTC
             yield key, f"{text}Z"
         else:
@@ -94,7 +100,6 @@ def _gather(connection: sqlite3.Connection, now: Snapshot, query: _Query | None)
             elsewhere = bool(unfiltered.page(connection, 1).found)
     return {
         "query": query or _Query(),
-        "times": {key: _in_utc(getattr(query, key, None)) for key in ("since", "until")},
         "name": monitor if monitor in now.status.monitors else None,
         "monitors": sorted({*now.config.monitors, *now.status.monitors}),
         "results": get_args(Result),
@@ -104,10 +109,18 @@ def _gather(connection: sqlite3.Connection, now: Snapshot, query: _Query | None)
         "verdicts": found.verdicts,
         "older": found.older,
         "elsewhere": elsewhere,
+        "unknown": list(unknown_names(connection, now.config, query)) if query and not found.found else [],
         "oldest": None if found.found else history.oldest(connection),
         "most_overlaid": charts.MOST_OVERLAID,
     }
 
 
-def _in_utc(moment: datetime | None) -> str:
-    return timestamp(moment.timestamp()) if moment else ""
+def _times(request: web.Request) -> dict[str, str]:
+    """In UTC. Each is read by itself, so that the form keeps it when something else is refused."""
+    times = {}
+    for key, text in _as_in_api(request.query.items()):
+        if key in ("since", "until"):
+            with suppress(BadParameter):
+                if moment := getattr(read_parameters([(key, text)], Filters), key):
+                    times[key] = timestamp(moment.timestamp())
+    return times

@@ -40,7 +40,7 @@ def gather(connection: sqlite3.Connection, now: Snapshot, name: str, cycle: str 
     return {
         "name": name,
         "state": state,
-        "standing": standing(state, now.trouble),
+        "standing": standing(state, now.trouble, connection),
         "verdicts": verdicts,
         "alarmed": alarmed,
         "of_alarm": _of_alarm(state.alarm, alarmed) if state.alarm else [],

@@ -40,7 +40,7 @@ def gather(
     connection: sqlite3.Connection | None, now: Snapshot, match: str = "", only: str = "", page: int = 1
 ) -> dict[str, Any]:
     """`match` is a part of the names to show, and `only` their standing."""
-    tiles = _tiles(now)
+    tiles = _tiles(connection, now)
     wanted = [t for t in tiles if only in ("", t.standing) and match.casefold() in t.name.casefold()]
     pages = max(1, math.ceil(len(wanted) / TILES_ON_A_PAGE))
     page = min(page, pages)
@@ -58,8 +58,9 @@ def gather(
     }
 
 
-def _tiles(now: Snapshot) -> list[Tile]:
-    tiles = (Tile(name, standing(state, now.trouble), state) for name, state in now.status.monitors.items())
+def _tiles(connection: sqlite3.Connection | None, now: Snapshot) -> list[Tile]:
+    states = now.status.monitors.items()
+    tiles = (Tile(name, standing(state, now.trouble, connection), state) for name, state in states)
     return sorted(tiles, key=_urgency)
 
 

@@ -11,8 +11,10 @@ from epagent.clock import timestamp
 from epagent.store import history
 from epagent.web import charts
 from epagent.web.charts.trends import trend_chart
+from epagent.web.finding import Filters
 from epagent.web.site import Site, named_monitor
 from epagent.web.snapshot import Snapshot
+from epagent.web.unknown_names import unknown_names
 
 _LISTED_MARKS = 100
 
@@ -43,6 +45,8 @@ def gather(
     """Without a `recipe` it is the latest cycle's. An empty one stands for all."""
     until, length = time.time(), history.SPANS[span]
     since, recipes = until - length.seconds, history.recipes(connection, name)
+    for unknown in unknown_names(connection, now.config, Filters(name, recipe=recipe or None)):
+        raise web.HTTPNotFound(text=f"{unknown.problem}\n")
     if recipe is None:
         last = now.status.monitors[name].last
         recipe = last.recipe if last else ""
