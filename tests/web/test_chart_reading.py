@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 from epagent.cli import main
 from tests.support.browsing import of_chart, screenshot
 from tests.support.cell import append
-from tests.support.charts import pixel, show_force, site_with
+from tests.support.charts import FORCE, pixel, show_force, site_with
 from tests.support.strokes import press_config
 
 ALONG = 'sensor = "force", along = "travel"'
@@ -46,6 +46,13 @@ def stroke(part, job, samples=101, *, depth=20, gain=1, offset=0):
     return {"part": part, "job": job, "travel": travel.round(4).tolist(), "force": force.round(4).tolist()}
 
 
+def resting(part, samples, start):
+    """It rests at 20 mm, while the force falls from 10 to 6 kN."""
+    steps, corners = np.linspace(0, 1, samples), [0, 0.4, 0.8, 1]
+    travel, force = (np.interp(steps, corners, each) for each in ([start, 20, 20, start], [0, 10, 6, 0]))
+    return {"part": part, "job": "long", "travel": travel.round(4).tolist(), "force": force.round(4).tolist()}
+
+
 def outward_force(part, travel):
     turn = np.argmax(part["travel"]) + 1
     return np.interp(travel, part["travel"][:turn], part["force"][:turn])
@@ -57,12 +64,14 @@ PARTS = [
     stroke("slow", "A", 108),
     stroke("shallow", "A", 96, depth=19.8),
     stroke("strong", "A", 94, depth=23, gain=2),
-    *(stroke(f"long{samples}", "B", samples, offset=123456) for samples in (9000, 10001)),
+    *(stroke(f"long{samples}", "B", samples, offset=123456) for samples in (4500, 5001)),
+    resting("rests", 101, start=0),
+    resting("rests-longer", 151, start=5),
     *(stroke(job, job) for job in LIMITS),
 ]
 SENT = {part["part"]: part for part in PARTS}
 SENT["gap"]["force"][40] = None
-SENT["long9000"]["force"] = (np.array(SENT["long9000"]["force"]) + np.arange(9000) % 7).round(4).tolist()
+SENT["long4500"]["force"] = (np.array(SENT["long4500"]["force"]) + np.arange(4500) % 7).round(4).tolist()
 
 
 @pytest.fixture(scope="module")
@@ -89,6 +98,26 @@ def is_band(canvas, x, y):
     return of_chart(canvas, f"[...chart.ctx.getImageData({place}, 1, 1).data]") == [0xCD, 0xD9, 0xE6, 0xFF]
 
 
+def limit_labels(page):
+    """For each set of charts on the page, what is written on them about the limit L."""
+    return page.evaluate(
+        """() => {
+            dispatchEvent(new Event("beforeprint"));  // draws the charts that are out of view too
+            return [...document.querySelectorAll(".chart-curves")].map(charts => {
+                const texts = [];
+                for (const canvas of charts.querySelectorAll("canvas[aria-label]")) {
+                    const chart = Chart.getChart(canvas);
+                    chart.ctx.fillText = text => texts.push(text);
+                    chart.draw();
+                    delete chart.ctx.fillText;
+                    chart.draw();
+                }
+                return texts.filter(text => /^(▲ )?L/.test(text));
+            });
+        }"""
+    )
+
+
 def test_compared_strokes_are_read_at_the_same_position_on_the_same_stroke(site, desktop):
     force, readout = compare_over_travel(desktop, site, "slow", "quick", "shallow", "strong")
     read = point_at(desktop, force, readout, 18.8, 9.4)
@@ -108,6 +137,14 @@ def test_compared_strokes_are_read_at_the_same_position_on_the_same_stroke(site,
     assert desktop.complaints == []
 
 
+def test_strokes_that_rest_are_read_equally_far_into_their_rest(site, desktop):
+    force, readout = compare_over_travel(desktop, site, "rests", "rests-longer")
+    read = point_at(desktop, force, readout, 20, 8)
+    assert read == pytest.approx({"travel": 20, "A": 8, "B": 8}, abs=0.15)
+    # They start at different positions, so a limit on their length cannot be drawn for both.
+    assert limit_labels(desktop) == [["L (min) for A", "L (max) for A"]]
+
+
 def test_the_band_over_travel_follows_each_stroke(site, desktop):
     force, _ = compare_over_travel(desktop, site, "strong")
     assert is_band(force, 17, 8.5) and is_band(force, 19.5, 5.4)
@@ -125,17 +162,17 @@ def test_the_baselines_cycles_are_read_at_the_same_position(site, desktop):
 
 def test_long_curves_are_read_from_their_real_values_with_every_digit(site, desktop):
     desktop.route("**/curve.json*", lambda route: route.abort())
-    force, readout = compare_over_travel(desktop, site, "long9000", "long10001")
+    force, readout = compare_over_travel(desktop, site, "long4500", "long5001")
     desktop.mouse.move(*pixel(force, 15, 123463))
     expect(readout).to_contain_text("≈")
     desktop.unroute("**/curve.json*")
 
-    force, readout = compare_over_travel(desktop, site, "long9000", "long10001")
+    force, readout = compare_over_travel(desktop, site, "long4500", "long5001")
     for travel in (7.3, 15):
         read = point_at(desktop, force, readout, travel, 123456 + travel / 2)
-        real = [outward_force(SENT[part], read["travel"]) for part in ("long9000", "long10001")]
+        real = [outward_force(SENT[part], read["travel"]) for part in ("long4500", "long5001")]
         assert [read["A"], read["B"]] == pytest.approx(real, abs=2e-4, rel=0)
-    real = SENT["long10001"]["force"]
+    real = SENT["long5001"]["force"]
     expect(desktop.locator(".chart-figures")).to_contain_text(f"to {round(max(real), 1):g}")
 
 
@@ -153,28 +190,15 @@ def test_only_the_broken_bound_says_so_and_no_limit_flattens_the_curve(site, des
     report = tmp_path / "report.html"
     assert main(["replay", "-c", str(site.agent.config), "--report", str(report), str(recording)]) == 0
     desktop.goto(report.as_uri())
-    found = desktop.evaluate(
-        """() => {
-            dispatchEvent(new Event("beforeprint"));  // draws the charts that are out of view too
-            return [...document.querySelectorAll(".chart-curves")].map(cycle => {
-                const texts = [];
-                for (const each of cycle.querySelectorAll("canvas[aria-label]")) {
-                    const chart = Chart.getChart(each);
-                    chart.ctx.fillText = text => texts.push(text);
-                    chart.draw();
-                    delete chart.ctx.fillText;
-                    chart.draw();
-                }
-                const canvas = cycle.querySelector('canvas[aria-label^="force"]');
-                const { x, y } = Chart.getChart(canvas).scales;
-                const width = canvas.getAttribute("aria-label").includes("over travel") ? 20 : 100;
-                const share = Math.min(width / (x.max - x.min), 10 / (y.max - y.min));
-                return [texts.filter(text => /^(▲ )?L/.test(text)), share];
-            });
-        }"""
-    )
-    written = {job: texts for job, (texts, _) in zip(LIMITS, found, strict=True)}
+    written = dict(zip(LIMITS, limit_labels(desktop), strict=True))
     assert written == {job: texts for job, (_, texts) in LIMITS.items()}
-    assert [job for job, (_, share) in zip(LIMITS, found, strict=True) if share < 0.4] == []
+    shares = desktop.locator(FORCE).evaluate_all(
+        """canvases => canvases.map(canvas => {
+            const { x, y } = Chart.getChart(canvas).scales;
+            const width = canvas.getAttribute("aria-label").includes("over travel") ? 20 : 100;
+            return Math.min(width / (x.max - x.min), 10 / (y.max - y.min));
+        })"""
+    )
+    assert [job for job, share in zip(LIMITS, shares, strict=True) if share < 0.4] == []
     screenshot(desktop, "limit-kinds")
     assert desktop.complaints == []

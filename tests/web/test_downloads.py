@@ -113,3 +113,16 @@ def test_the_reports_score_chart_has_every_cycle_that_is_drawn(make_agent, tmp_p
     assert all(number == int(part) + 1 for part, number in places.items())
     assert re.search(r"150 cycles: \d+ ok, \d+ alarmed, 13 learning", page)
     assert re.search(r"the first 20 of \d\d bad cycles", page)
+
+
+def test_the_api_marks_filled_in_samples_and_warns_of_misspelt_names(site):
+    sensors = site.ask("/api/v1/curves?monitor=press&cycle=2").json["sensors"]
+    assert [sensor.get("filled") for sensor in sensors] == [None, [7, 30]]
+    answer = site.ask("/api/v1/verdicts?recipe=Bugel").json
+    assert answer["verdicts"] == [] and "did you mean 'Bügel'" in answer["warnings"][0]
+    assert site.ask("/api/v1/verdicts?monitor=press:left&cycle=99").json == {"verdicts": []}
+
+
+def test_the_page_says_that_an_old_cycles_filled_in_values_are_not_marked(site):
+    pages = [site.get(f"/compare?name=press:left&cycle={part}")[1] for part in (2, 3)]
+    assert ["2 values filled in; where was not stored" in page for page in pages] == [False, True]

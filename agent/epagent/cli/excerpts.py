@@ -66,7 +66,7 @@ class _Kept:
             for count, noun, rest in ((self.notices, "cycle", " with a notice"), (bad, "bad cycle", ""))
             if count
         ]
-        note = f"Below: {', '.join(below + ['the last good cycle'] * len(self.good))}."
+        note = f"Drawn below: {', '.join(below + ['the last good cycle'] * len(self.good))}."
         if self.stretch > 1:
             note += (
                 f" The chart has those, and of every {self.stretch} cycles the highest score of each kind."

@@ -125,7 +125,7 @@ class TrendsView {
           .map(([, kind]) => `${MARK_SIGNS[kind]} ${kind}`);
         return [
           localTime(1000 * key),
-          amount(y, series.unit) + spread,
+          amount(spread ? rounded(y, high - low, 3) : y, series.unit) + spread,
           `${count} ${count === 1 ? "cycle" : "cycles"}`,
           ...new Set(events),
         ].join(" · ");
