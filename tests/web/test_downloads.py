@@ -13,6 +13,8 @@ import numpy as np
 import pytest
 
 from epagent.cli import main
+from epagent.web.finding import Filters
+from epagent.web.unknown_names import unknown_names
 from tests.support.cell import append
 from tests.support.charts import site_with
 from tests.support.strokes import press_config, stroke
@@ -52,7 +54,9 @@ def test_filled_in_samples_are_marked_in_columns_after_the_usual_ones(site):
     assert list(columns(site, 3)) == [*usual, "2 values filled in (places not stored)"]
 
 
-@pytest.mark.parametrize("address", ["/curves.csv?name=press&cycle=1", "/history.csv?name=press"])
+@pytest.mark.parametrize(
+    "address", ["/curves.csv?name=press&cycle=1", "/history.csv?name=press", "/find.csv?name=press"]
+)
 def test_a_download_for_excel_has_a_byte_order_mark_and_a_programs_has_none(site, address):
     status, plain = site.get(address)
     assert status == 200 and not plain.isascii() and BOM not in plain
@@ -60,19 +64,43 @@ def test_a_download_for_excel_has_a_byte_order_mark_and_a_programs_has_none(site
     assert site.get(f"{address}&excel=yes")[0] == 400
 
 
+def test_every_csv_link_on_the_pages_gives_a_file_for_excel(site):
+    pages = "".join(site.get(path)[1] for path in ("/", "/monitor?name=press:left", "/find?name=press"))
+    links = [html.unescape(link) for link in re.findall(r'href="(\w+\.csv[^"]*)"', pages)]
+    assert {link.partition(".")[0] for link in links} == {"history", "curves", "find"}
+    assert [link for link in links if not site.get(f"/{link}")[1].startswith(BOM)] == []
+
+
 @pytest.mark.parametrize(
-    ("query", "advice"),
+    ("address", "advice"),
     [
-        ("name=pres", "did you mean 'press'"),
-        ("name=press:lfet", "did you mean 'press:left'"),
-        ("monitor=pres", "did you mean 'press'"),
-        ("nmae=press", "did you mean 'name'"),
-        ("result=alarm", "/find.csv"),
+        ("/history.csv?name=pres", "did you mean 'press'"),
+        ("/history.csv?name=press:lfet", "did you mean 'press:left'"),
+        ("/history.csv?monitor=pres", "did you mean 'press'"),
+        ("/history.csv?nmae=press", "did you mean 'name'"),
+        ("/history.csv?result=alarm", "/find.csv"),
+        ("/find.csv?name=press:lfet", "did you mean 'press:left'"),
+        ("/find.csv?recipe=Bugel", "did you mean 'Bügel'"),
+        ("/find.csv?fault=crack", "no fault 'crack'"),
     ],
 )
-def test_the_history_refuses_a_misspelt_name(site, query, advice):
-    status, text = site.get(f"/history.csv?{query}")
+def test_a_download_refuses_a_misspelt_name(site, address, advice):
+    status, text = site.get(address)
     assert status == 400 and advice in html.unescape(text)
+
+
+@pytest.mark.parametrize("address", ["/find?recipe=Bugel", "/trends?name=press:left&recipe=Bugel"])
+def test_a_page_says_that_a_name_is_misspelt(site, address):
+    assert "did you mean 'Bügel'" in html.unescape(site.get(address)[1])
+
+
+def test_a_monitor_that_was_removed_keeps_its_history(make_gateway):
+    gateway = make_gateway(press_config("samples = 41"))
+    gateway.send([stroke(1)])
+    gateway.restart("monitors.press", "monitors.other")
+    with closing(sqlite3.connect(gateway.path.parent / "state/state.db")) as connection:
+        for name, count in (("press", 0), ("other", 0), ("pres", 1)):
+            assert len(list(unknown_names(connection, gateway.engine.config, Filters(name)))) == count
 
 
 def test_the_history_still_takes_what_programs_send(site):
