@@ -63,7 +63,7 @@ def configuration(sensitivity=1.0, latch="true"):
     return (
         '[agent]\nname = "plant"\nstate_dir = "state"\n'
         '[sources.arm]\ntype = "file"\npath = "*.csv"\nformat = "csv"\n'
-        '[sinks.log]\ntype = "jsonl"\npath = "events.jsonl"\n'  # it never runs, so the outbox keeps all events
+        '[sinks.log]\ntype = "jsonl"\npath = "events.jsonl"\n'  # never run, so its events stay to be read
         + MONITOR.format(name="grasp", key="recipe", **keys)
         + MONITOR.format(name="line", key="machine", **keys)
     )
