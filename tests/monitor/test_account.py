@@ -1,8 +1,10 @@
-"""Every reading is accounted for, and input that keeps being refused is a fault."""
+"""Every reading is accounted for, no guess loses or changes one, and lasting refusals are a fault."""
 
+import io
 import json
 import random
 from collections import Counter
+from itertools import pairwise
 
 import pytest
 
@@ -13,8 +15,9 @@ from epagent.monitor import monitor as monitor_module
 from epagent.monitor.pipeline import Pipeline
 from epagent.monitor.refusals import Refusals
 from epagent.monitor.services import Services, at_once
-from epagent.plugin import Message
+from epagent.plugin import Message, unpack
 from epagent.store.state import State
+from tests.support import packing
 from tests.support.cell import config
 
 BY_ID = 'samples = 6\ncycle = { by = "id", field = "id" }'
@@ -154,6 +157,172 @@ def test_every_way_of_cutting_balances_on_disorderly_input(tmp_path, keys):
         assert_balanced(plant)
         assert plant.source.received == plant.states["a"].account.received == at + 1
     assert plant.states["a"].account.in_cycles and "internal_error" not in plant.states["a"].account.refused
+
+
+# Ids and recipes that a guess could take for something else, or for each other.
+ODD_IDS = [
+    "SAMPLE-1031",
+    "Max",
+    "Total",
+    "007",
+    "7",
+    "1.10",
+    "1.1",
+    "1e3",
+    "A\u00b2",
+    "A2",
+    "Offset",
+    "nan",
+    "-0",
+]
+TYPED_IDS = ["17.0", "17.00", "a,b", "#3", '5"', "1,5"]
+PART_CUTS = [
+    'samples = 6\ncycle = { by = "id", field = "id" }',
+    'samples = 6\ncycle = { by = "count", field = "id" }',
+    'samples = 6\ncycle = { by = "count", field = "id", index = "i" }',
+    'samples = 6\ncycle = { by = "count", field = "id", time = "t" }',
+    'resample = "index"\ncycle = { by = "gap", field = "id", gap = 5, time = "t" }',
+]
+
+
+class Shift:
+    """The parts of one shift. It knows their ids and values, and writes them in each format."""
+
+    def __init__(self, rng, odd_ids, *, needs_ids):
+        names = [*rng.sample(odd_ids, 8), "x" * 201, *([] if needs_ids else ["", ""]), "1", "2", "3"]
+        self.ids = ["1030", *rng.sample(names, len(names))]
+        self.values = [[rng.randrange(1, 9000) / 8 for _ in range(6)] for _ in self.ids]
+        self.recipe, self.refused, self._rng = rng.choice(["4.125", "1.500", "B"]), Counter(), rng
+        restart = rng.randrange(2, len(self.ids))  # the machine's clock restarts before this part
+        self.rows = [
+            {"t": 30 * (n + 900 if n < restart else n) + i, "id": part, "i": i, "r": self.recipe, "a": value}
+            for n, (part, values) in enumerate(zip(self.ids, self.values, strict=True))
+            for i, value in enumerate(values)
+        ]
+
+    def _among(self, texts, reason, extra):
+        """Puts a few of these between the rows, but not before the first."""
+        for _ in range(self._rng.randrange(1, 4)):
+            texts.insert(self._rng.randrange(1, len(texts)), extra)
+            self.refused[reason] += 1
+        return texts
+
+    def json(self):
+        damaged = (
+            f', "spare": {self._rng.choice(["nan", "inf", "12.", "007", "ovf", "1"])}}}' for _ in self.rows
+        )
+        texts = [json.dumps(row)[:-1] + end for row, end in zip(self.rows, damaged, strict=True)]
+        return "", "\n".join([*self._among(texts, "unreadable", "oops"), ""]).encode()
+
+    def csv(self):
+        remarks = (self._rng.choice(["", "ok", "bell\a"]) for _ in self.rows)
+        texts = [",".join(map(str, [*row.values(), r])) for row, r in zip(self.rows, remarks, strict=True)]
+        above = ["t,id,i,r,a,remark", "Gain,1,1,1,10,", "Offset,0,0,0,0,"]
+        self.refused["skipped"] += 2
+        return 'format = "csv"', "\n".join(
+            [*above, *self._among(texts, "skipped", "#1,1,1,1,9,"), ""]
+        ).encode()
+
+    def csv_with_the_id_first(self):
+        texts = [f"{row['id']};{row['t']};{row['i']};{row['r']};{row['a']}" for row in self.rows]
+        return 'format = "csv"\ndecimal = "."', "\r\n".join(["id;t;i;r;a", *texts, ""]).encode("utf-16")
+
+    def frames(self):
+        texts = ["\2" + " ".join(f'{key}="{cell}"' for key, cell in row.items()) + "\3" for row in self.rows]
+        source = 'format = "keyvalue"\nterminator = "\\u0003"'
+        return source, "".join(self._among(texts, "unreadable", "\2a=9")).encode()
+
+    def parquet(self):
+        return self._typed(packing.parquet({key: [row[key] for row in self.rows] for key in self.rows[0]}))
+
+    def workbook(self):
+        return self._typed(packing.workbook({"s": [list(self.rows[0]), *([*r.values()] for r in self.rows)]}))
+
+    def _typed(self, file):
+        """The source's keys are meant for text, and would spoil these tables if they were turned into it."""
+        ((_, data),) = unpack(io.BytesIO(file), "f", typed=True).members
+        return 'format = "csv"\ndelimiter = ";"\ndecimal = ","\nencoding = "cp1252"', data
+
+
+def outcome(plant):
+    verdicts = [
+        (v.id, v.cycle, v.recipe, v.result, v.reason, c and c.values.tolist()) for v, c in plant.verdicts
+    ]
+    return verdicts, plant.source, plant.states["a"].account
+
+
+@pytest.mark.parametrize("seed", range(len(PART_CUTS)))
+@pytest.mark.parametrize("form", ["json", "csv", "csv_with_the_id_first", "frames", "parquet", "workbook"])
+def test_no_guess_loses_or_changes_a_reading_however_it_is_batched(tmp_path, form, seed):
+    rng, keys = random.Random(f"{form} {seed}"), PART_CUTS[seed % len(PART_CUTS)] + '\nrecipe = "r"'
+    is_typed = form in ("json", "parquet", "workbook")
+    shift = Shift(rng, ODD_IDS + TYPED_IDS * is_typed, needs_ids='by = "id"' in keys)
+    source, data = getattr(shift, form)()
+    outcomes = []
+    for pieces in (1, 4, 60):
+        plant = Plant(tmp_path, source, a=keys)
+        edges = [0, *sorted(rng.sample(range(1, len(data)), pieces - 1)), len(data)]
+        messages = [Message(data[start:end], "f", "f", arrived=1.0) for start, end in pairwise(edges)]
+        while messages:
+            count = rng.randrange(1, 4)
+            plant.send(*messages[:count])
+            del messages[:count]
+            if rng.random() < 0.3:
+                plant.restart()
+            assert_balanced(plant)
+        plant.send(Message(b"", "f", "f", "end"))
+        plant.wait(100)
+        plant.wait(100)
+        outcomes.append(outcome(plant))
+    assert outcomes[1:] == outcomes[:1] * 2
+
+    verdicts, from_source, account = outcomes[0]
+    assert [curves for *_, curves in verdicts] == [[[value] for value in each] for each in shift.values]
+    assert {recipe for _, _, recipe, *_ in verdicts} == {shift.recipe}
+    names, usable = [name for _, name, *_ in verdicts], [0 < len(part) <= 200 for part in shift.ids]
+    assert [name == part for name, part in zip(names, shift.ids, strict=True)] == usable
+    assert len(set(names)) == len(names) and account.made_up_ids == usable.count(False)
+    assert (from_source.taken, from_source.refused) == (len(shift.rows), shift.refused)
+    assert account.received == account.in_cycles == len(shift.rows) and not plant.faults
+
+
+@pytest.mark.parametrize("form", ["json", "csv", "frames"])
+def test_every_byte_that_waits_is_seen(tmp_path, form):
+    rng = random.Random(form)
+    source, data = getattr(Shift(rng, ODD_IDS, needs_ids=True), form)()
+    plant, end = Plant(tmp_path, source, a=BY_ID), b"\3" if form == "frames" else b"\n"
+    edges = [0, *sorted(rng.sample(range(300, len(data)), 30))]
+    for start, stop in pairwise(edges):
+        plant.send(Message(data[start:stop], "f", "f"))
+        unfinished = len(data[:stop].rpartition(end)[2])
+        assert plant.pipeline.accounts.waiting_bytes().get("s", 0) == unfinished
+    plant.send(*[Message(b"9", "f", "f")] * 3)  # a line that keeps growing, and never ends
+    plant.wait(301)
+    assert plant.faults == {"a"}
+
+
+@pytest.mark.parametrize("keys", [*PART_CUTS, VARYING.replace(" }", ', time = "t" }')])
+def test_disorderly_messages_fare_alike_one_by_one_and_as_a_backlog(tmp_path, keys):
+    """Readings are lost, repeated, swapped and sent without an id, and the clock jumps."""
+    rng, readings, now = random.Random(keys), [], 1_900_000_000
+    for at in range(240):
+        now += 30 * (at % 6 == 0) + (1 if rng.random() < 0.97 else rng.choice([-3, -500, 4000]))
+        reading = {"id": at // 6 if rng.random() < 0.9 else "", "i": at % 6, "t": now, "a": rng.random()}
+        readings += [reading] * rng.choice([1] * 30 + [0, 2])
+        if rng.random() < 0.03:
+            readings[-2:] = readings[-2:][::-1]
+    outcomes = []
+    for most in (1, 9, 1000):
+        plant, left = Plant(tmp_path, a=keys), [json.dumps(reading).encode() for reading in readings]
+        while left:
+            count, arrived = rng.randint(1, most), float(len(readings) - len(left))
+            plant.send(*(Message(data, "t", arrived=arrived) for data in left[:count]))
+            del left[:count]
+            if rng.random() < 0.1:
+                plant.restart()
+        outcomes.append(outcome(plant))
+    assert outcomes[1:] == outcomes[:1] * 2
+    assert sum(result == "learning" for _, _, _, result, *_ in outcomes[0][0]) > 10
 
 
 @pytest.mark.parametrize("keys", [BY_ID, VARYING])
