@@ -1,5 +1,6 @@
 """What a restore takes from a backup and what it keeps, on the real pipeline."""
 
+import fcntl
 import json
 import random
 import shutil
@@ -53,10 +54,19 @@ def test_what_the_backup_does_not_know_is_kept(make_gateway, cell, backup, key):
     assert gateway.send(cell.readings("." * (LEARN - 4) + "X", part="newest")) == "L" * (LEARN - 4) + "X"
 
 
-def test_a_monitor_that_the_backup_does_not_know_is_kept(learned, make_gateway, cell, backup):
+@pytest.mark.parametrize("daemon", ["running", "stopped"])
+def test_a_monitor_that_the_backup_does_not_know_is_kept(learned, make_gateway, cell, backup, daemon):
     other = make_gateway(config().replace("monitors.grasp", "monitors.other"), "other")
     gateway = learned()
-    restore(gateway, back_up(other, backup))
+    back_up(other, backup)
+    gateway.engine.folder.database.chmod(0o640)
+    if daemon == "running":
+        restore(gateway, backup)
+    else:
+        gateway.stop()
+        assert main(["restore", "-c", str(gateway.path), str(backup)]) == 0
+        gateway.restart()
+    assert gateway.engine.folder.database.stat().st_mode & 0o777 == 0o640
     assert gateway.send(cell.readings("X")) == "X"
 
 
@@ -237,6 +247,18 @@ def test_a_second_restore_is_refused_and_does_not_disturb_the_first(learned, bac
         gateway.command("restore")
     assert files_of(gateway) == {"state.db", "instance", "before-restore.db"}
     assert "epagent restore FILE" in gateway.command("restore", ok=False)["message"]
+
+
+def test_a_restore_that_fails_at_the_last_moment_changes_nothing(learned, cell, backup, monkeypatch):
+    gateway = learned()
+    back_up(gateway, backup)
+    gateway.send(cell.readings("h"))
+    gateway.command("accept")
+    monkeypatch.setattr("epagent.store.folder._GATE_SECONDS", 0.05)
+    with (gateway.engine.folder.path / "instance").open() as gate:
+        fcntl.flock(gate, fcntl.LOCK_SH)  # as a reader does that was suspended while it opened the database
+        assert "nothing was restored" in restore(gateway, backup, ok=False)["message"]
+    assert files_of(gateway) == {"state.db", "instance"} and gateway.send(cell.readings("hX")) == ".X"
 
 
 def test_a_reader_outlasts_a_restore_and_the_state_from_before_is_whole(learned, cell, backup):

@@ -41,9 +41,12 @@ def restore(order: Order) -> Reply:
                 draft.follow()
                 taken, warnings = _choose(draft, before)
                 _take(draft, taken)
-                draft.save()
+                draft.finish()
             order.database.replace_with(draft.path)
     except (sqlite3.Error, OSError) as error:
+        if folder.restoring.exists() and not Draft.is_ready(folder):
+            # The monitors no longer match the database, so only a restart from the disk is safe.
+            raise sqlite3.OperationalError(f"the restored state could not be opened: {error}") from error
         raise Refused(f"nothing was restored: {explain(folder, error)}") from None
     pipeline.configure(order.config, everything=True)
     warnings += _consequences(pipeline, before, taken)

@@ -67,13 +67,13 @@ def _gate(folder: Path, kind: int) -> Iterator[None]:
         return
     with file:
         deadline = time.monotonic() + _GATE_SECONDS
-        while time.monotonic() < deadline:  # a process that was suspended must not hold up the others
+        while True:
             with suppress(BlockingIOError):
                 fcntl.flock(file, kind | fcntl.LOCK_NB)
                 break
+            if time.monotonic() > deadline:  # a process that was suspended must not hold up the others
+                raise sqlite3.OperationalError("the database is locked by another process; try again")
             time.sleep(0.001)
-        else:
-            raise sqlite3.OperationalError("database is locked")
         yield
 
 

@@ -7,6 +7,7 @@ Until that moment nothing has changed, so a failure or a kill only leaves a scra
 
 import errno
 import os
+import shutil
 import sqlite3
 from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext, suppress
@@ -104,11 +105,11 @@ class Draft:
         query = f"SELECT max(({of_a_kind})) FROM main.history_kinds k WHERE monitor = ?"
         return self.connection.execute(query, (monitor,)).fetchall()[0][0] or 0
 
-    def save(self) -> None:
-        """Writes what was put in `state`."""
+    def finish(self) -> None:
+        """Writes what was put in `state`, and makes the file fit to be the daemon's database."""
         with one_moment(self.connection):
             self.state.write(self.connection)
-        self.state.written()
+        self.connection.execute("PRAGMA main.journal_mode = WAL")  # later, a reader could be in the way
 
     def close(self) -> None:
         self._reader.close()
@@ -214,4 +215,5 @@ def _build(folder: Folder, history_bytes: int) -> None:
             if draft.follow() < _SMALL_LAG_BYTES:
                 break
             upkeep.look_again(connection)
+    shutil.copymode(folder.database, path)  # this process may have another umask than the service
     path.replace(folder.restoring / _READY)

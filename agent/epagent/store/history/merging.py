@@ -100,12 +100,9 @@ def join(connection: sqlite3.Connection, before_writing: Callable[[int], None]) 
     both = interleave(_verdicts(connection, "backup"), _verdicts(connection, "present", 0, end))
     _append(connection, both, before_writing)
     last = rows.last_position(connection)
-    is_spared = (
-        progress.inherited or execute("SELECT 1 FROM backup.history_progress WHERE inherited").fetchall()
-    )
-    write_progress(
-        connection, Progress(last, end_of_stripped(connection), inherited=last if is_spared else 0)
-    )
+    is_upgraded = execute("SELECT 1 FROM backup.history_progress WHERE inherited").fetchall()
+    inherited = last if is_upgraded or progress.inherited else 0
+    write_progress(connection, Progress(last, end_of_stripped(connection), inherited))
 
 
 def follow(connection: sqlite3.Connection, before_writing: Callable[[int], None]) -> int:

@@ -11,7 +11,7 @@ class Progress(NamedTuple):
 
     summarised: int  # the trends and marks include all verdicts up to here
     stripped: int  # those up to here have lost their curves, unless these are small
-    inherited: int  # those up to here came with an upgrade or a restore
+    inherited: int  # those up to here came with an upgrade, or a restore of an earlier format
 
     def first_spared(self, last: int, limit_bytes: int) -> int | None:
         """Where pruning must stop for now, so that an upgrade or a restore loses nothing that had fitted.
