@@ -54,7 +54,13 @@ def _restore(config: Config, path: Path) -> Reply:
             with reading_state(config) as connection:
                 warnings = [*staged.warnings, *learning_in(connection)]
             return {"ok": True, "message": f"the whole state is restored from {path}", "warnings": warnings}
-        reply = send(config, Request("restore"), also_when_stopped=True)
+        try:
+            reply = send(config, Request("restore"), also_when_stopped=True)
+        except ConnectionError:
+            raise Failure(
+                "the daemon stopped before it answered, and has either the old state or the restored one; "
+                "restore again to be sure"
+            ) from None
     return reply | {"warnings": [*staged.warnings, *reply.get("warnings", ())]}
 
 

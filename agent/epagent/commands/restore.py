@@ -7,7 +7,7 @@ Source positions, open cycles and the outbox always stay, as going back on them 
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from urllib.parse import unquote
 
 from epagent.commands.order import Order
@@ -29,22 +29,27 @@ _MOST_LISTED = 20
 
 def restore(order: Order) -> Reply:
     """Completes the draft that `epagent restore` has built in the state folder."""
+    folder = order.stored.folder
+    with suppress(FileNotFoundError), in_use(folder.restoring):
+        if Draft.is_ready(folder):
+            return _put_in_force(order)
+    raise Refused("use `epagent restore FILE` on the gateway")
+
+
+def _put_in_force(order: Order) -> Reply:
     folder, pipeline = order.stored.folder, order.pipeline
-    if not Draft.is_ready(folder):
-        raise Refused("use `epagent restore FILE` on the gateway")
     _give_up_lessons_and_imports(pipeline)
     before = _loaded_recipes(pipeline)
     try:
         order.stored.commit()
-        with in_use(folder.restoring):
-            with closing(Draft(folder)) as draft:
-                draft.follow()
-                taken, warnings = _choose(draft, before)
-                _take(draft, taken)
-                draft.finish()
-            order.database.replace_with(draft.path)
+        with closing(Draft(folder)) as draft:
+            draft.follow()
+            taken, warnings = _choose(draft, before)
+            _take(draft, taken)
+            draft.finish()
+        order.database.replace_with(draft.path)
     except (sqlite3.Error, OSError) as error:
-        if folder.restoring.exists() and not Draft.is_ready(folder):
+        if not Draft.is_ready(folder):
             # The monitors no longer match the database, so only a restart from the disk is safe.
             raise sqlite3.OperationalError(f"the restored state could not be opened: {error}") from error
         raise Refused(f"nothing was restored: {explain(folder, error)}") from None

@@ -17,21 +17,22 @@ def scratch_folder(path: Path) -> Iterator[None]:
     """Makes the folder, and removes it afterwards. Raises FileExistsError if someone else is using it."""
     remove_if_abandoned(path)
     path.mkdir(mode=0o750)
-    try:
-        with in_use(path):
+    with in_use(path) as descriptor:
+        try:
             yield
-    finally:
-        shutil.rmtree(path, ignore_errors=True)
+        finally:
+            if not _is_shared(descriptor):  # or it counts as abandoned once the other has done with it
+                shutil.rmtree(path, ignore_errors=True)
 
 
 @contextmanager
-def in_use(path: Path) -> Iterator[None]:
-    """Keeps the folder from being taken for abandoned. The lock ends with the process, also in a kill."""
+def in_use(path: Path) -> Iterator[int]:
+    """Keeps the folder from being removed. The lock ends with the process, also in a kill."""
     descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
     try:
         with suppress(OSError):  # a share without locks, where nothing is ever taken for abandoned
             fcntl.flock(descriptor, fcntl.LOCK_SH)
-        yield
+        yield descriptor
     finally:
         os.close(descriptor)
 
@@ -47,6 +48,14 @@ def remove_if_abandoned(path: Path) -> None:
                 shutil.rmtree(path)
         finally:
             os.close(descriptor)
+
+
+def _is_shared(descriptor: int) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
 
 
 def require_room(folder: Path, size: int) -> None:
