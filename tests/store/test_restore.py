@@ -16,6 +16,7 @@ from epagent.daemon.commands import Commands
 from epagent.store import history, records
 from epagent.store.folder import Folder, connect
 from epagent.store.history.merging import Entry, interleave
+from epagent.store.history.upkeep import Upkeep
 from tests.support import PATIENCE
 from tests.support.backups import back_up, restore, staged
 from tests.support.cell import LEARN, config
@@ -202,6 +203,20 @@ def test_any_restores_leave_the_history_in_order(learned, make_gateway, cell, tm
     gateway.command("accept")
     latest = [verdict["cycle"] for verdict in judged if verdict["result"] == "alarm"][-1]
     assert [lesson["cycle"] for lesson in gateway.command("lessons")["lessons"]] == [latest]
+
+
+def test_a_restored_history_keeps_to_its_limit(make_gateway, past):
+    for _ in range(600):
+        past.add(values=[[0.5]] * 1000)
+    past.settle()
+    gateway = make_gateway(config(agent="history_mb = 1"))
+    with staged(gateway, past.folder.database) as (left_out, _):
+        gateway.command("restore")
+    assert "do not fit in agent.history_mb" in left_out[0] and verdicts(gateway)[-1]["cycle"] == "600"
+    room = gateway.engine.stored.database.history.upkeep.room
+    with closing(connect(gateway.engine.folder.database, "ro")) as connection:
+        counted = Upkeep(connection).room
+    assert counted.used <= 1e6 and room.stripped_bytes == counted.stripped_bytes > 0
 
 
 def test_the_latest_alarm_is_that_of_the_newer_backup(learned, make_gateway, cell, tmp_path):

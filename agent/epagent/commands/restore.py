@@ -46,8 +46,9 @@ def _put_in_force(order: Order) -> Reply:
             draft.follow()
             taken, warnings = _choose(draft, before)
             _take(draft, taken)
+            stripped_bytes = draft.stripped_bytes()
             draft.finish()
-        order.database.replace_with(draft.path)
+        order.database.replace_with(draft.path, stripped_bytes)
     except (sqlite3.Error, OSError) as error:
         if not Draft.is_ready(folder):
             # The monitors no longer match the database, so only a restart from the disk is safe.

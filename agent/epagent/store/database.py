@@ -80,14 +80,17 @@ class Database:
             if not upkeep.is_far_too_large or upkeep.room.used >= used or time.monotonic() > deadline:
                 return
 
-    def replace_with(self, path: Path) -> None:
-        """Goes on in another file, which has the same outbox. Nothing may be pending."""
+    def replace_with(self, path: Path, stripped_bytes: int | None = None) -> None:
+        """Goes on in another file, which has the same outbox. Nothing may be pending.
+
+        `stripped_bytes` spares a count, as in `Room`.
+        """
         self.connection.close()
         try:
             self._folder.replace_database(path)
         finally:
             self._reconnect()
-            self.history.look_again(self.connection)
+        self.history.look_again(self.connection, stripped_bytes)
 
     def _reconnect(self) -> None:
         self._folder.finish_restore()

@@ -17,7 +17,7 @@ from typing import BinaryIO, NamedTuple
 
 from epagent.store import backup, pages, schema
 from epagent.store.folder import Folder, InUse, StateError, connect, is_damage
-from epagent.store.history import merging
+from epagent.store.history import merging, oldest
 from epagent.store.history.rows import one_moment
 from epagent.store.history.upkeep import Upkeep
 from epagent.store.scratch import require_room, scratch_folder
@@ -105,6 +105,10 @@ class Draft:
         query = f"SELECT max(({of_a_kind})) FROM main.history_kinds k WHERE monitor = ?"
         return self.connection.execute(query, (monitor,)).fetchall()[0][0] or 0
 
+    def stripped_bytes(self) -> int:
+        """Of the verdicts that have lost their curves. `stage` has counted them, to spare the daemon that."""
+        return int(self.connection.execute("SELECT stripped FROM backup.counted").fetchall()[0][0])
+
     def finish(self) -> None:
         """Writes what was put in `state`, and makes the file fit to be the daemon's database."""
         with one_moment(self.connection):
@@ -137,7 +141,7 @@ def stage(
                     _copy(file, folder.restoring / f"{_COPY}{suffix}")
                 staged = Staged(backup.prepare(folder.restoring / _COPY), _adopt_or_open(folder))
                 if not staged.is_adopted:
-                    _build(folder, history_bytes)
+                    staged.warnings.extend(_build(folder, history_bytes))
             except (OSError, sqlite3.Error) as error:
                 raise StateError(explain(folder, error)) from None
         with suppress(OSError):  # this process then frees the old file's space, which can take a second
@@ -190,7 +194,8 @@ def _adopt_or_open(folder: Folder) -> bool:
     return False
 
 
-def _build(folder: Folder, history_bytes: int) -> None:
+def _build(folder: Folder, history_bytes: int) -> list[str]:
+    """Leaves a draft that is ready for the daemon. Returns warnings."""
     path = folder.restoring / _UNFINISHED
     with closing(connect(path, "rwc")) as connection:
         connection.execute(f"PRAGMA page_size = {pages.PAGE_BYTES}")
@@ -207,13 +212,16 @@ def _build(folder: Folder, history_bytes: int) -> None:
                 )
         draft.copy_records()  # the trends need the monitors' designs
         merging.join(connection, partial(require_room, folder.path))
-        upkeep = Upkeep(connection)
+        first, upkeep = oldest(connection), Upkeep(connection)
         upkeep.limit_bytes = history_bytes
         for _ in range(_MOST_ROUNDS):
             while not upkeep.catch_up(connection, 0.2):
                 require_room(folder.path, 0)
             if draft.follow() < _SMALL_LAG_BYTES:
                 break
-            upkeep.look_again(connection)
+            upkeep.look_again(connection, upkeep.room.stripped_bytes)
+        connection.execute(f"CREATE TABLE backup.counted AS SELECT {upkeep.room.stripped_bytes} AS stripped")
+        is_whole = first in (None, oldest(connection))
     shutil.copymode(folder.database, path)  # this process may have another umask than the service
     path.replace(folder.restoring / _READY)
+    return [] if is_whole else ["The oldest verdicts were left out, as they do not fit in agent.history_mb."]

@@ -32,13 +32,16 @@ _OTHER_TABLES = {
 
 
 class Room:
-    def __init__(self, connection: sqlite3.Connection, stripped: int) -> None:
+    def __init__(
+        self, connection: sqlite3.Connection, stripped: int, stripped_bytes: int | None = None
+    ) -> None:
+        """Counting the bytes up to `stripped` takes a second in a large history, so they can be given."""
         self.limit_bytes = sys.maxsize
         ((self._page_bytes,),) = connection.execute("PRAGMA page_size").fetchall()
         self.used = self.in_use(connection) - _estimate_of_the_rest(connection)
         query = "SELECT span, sum(length(summary) + ?) FROM trends GROUP BY span"
         self.trend_bytes: Counter[Span] = Counter(dict(connection.execute(query, (ROW_OVERHEAD,))))
-        self._stripped_bytes = _size_up_to(connection, stripped)
+        self.stripped_bytes = _size_up_to(connection, stripped) if stripped_bytes is None else stripped_bytes
 
     @property
     def excess(self) -> int:
@@ -72,7 +75,7 @@ class Room:
         """
         slack, before = min(self.limit_bytes // 100, _LARGEST_SLACK), self.used
         while (wanted := min(self.excess + slack, most_bytes - (before - self.used))) > 0:
-            surplus = self._stripped_bytes - int(_FOR_STRIPPED * self.limit_bytes)
+            surplus = self.stripped_bytes - int(_FOR_STRIPPED * self.limit_bytes)
             with self.charged(connection):
                 if surplus > 0 and self._delete(connection, stripped, min(surplus, wanted)):
                     continue
@@ -93,7 +96,7 @@ class Room:
         rows = connection.execute(f"SELECT position, {_AS_BYTES} {large}", (first, last)).fetchall()
         connection.execute(f"DELETE {large}", (first, last))
         connection.executemany(_PUT_BACK, rows)
-        self._stripped_bytes += _size_up_to(connection, last, after)
+        self.stripped_bytes += _size_up_to(connection, last, after)
         return last
 
     def _delete(self, connection: sqlite3.Connection, up_to: int, wanted: int) -> bool:
@@ -101,7 +104,7 @@ class Room:
         with closing(connection.execute(query, (up_to,))) as oldest:
             for position, size in oldest:
                 last, wanted = position, wanted - size
-                self._stripped_bytes -= size
+                self.stripped_bytes -= size
                 if wanted <= 0:
                     break
         connection.execute("DELETE FROM history WHERE position <= ?", (last,))

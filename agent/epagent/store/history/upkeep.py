@@ -26,9 +26,9 @@ class Upkeep:
         self.limit_bytes = sys.maxsize
         self.look_again(connection)
 
-    def look_again(self, connection: sqlite3.Connection) -> None:
+    def look_again(self, connection: sqlite3.Connection, stripped_bytes: int | None = None) -> None:
         """After the tables have changed in some other way."""
-        self.room = Room(connection, read_progress(connection).stripped)
+        self.room = Room(connection, read_progress(connection).stripped, stripped_bytes)
         self._is_behind = rows.last_position(connection) > index.end(connection)
         self._new_rows = self._new_bytes = 0
         self._stuck_at: tuple[int, int] | None = None

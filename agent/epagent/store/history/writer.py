@@ -23,10 +23,10 @@ class History:
         self._marks: list[Mark] = []
         self._grown = 0
 
-    def look_again(self, connection: sqlite3.Connection) -> None:
+    def look_again(self, connection: sqlite3.Connection, stripped_bytes: int | None = None) -> None:
         """After the tables have changed in some other way."""
         self._position = end_of(connection)
-        self.upkeep.look_again(connection)
+        self.upkeep.look_again(connection, stripped_bytes)
 
     @property
     def end(self) -> int:
