@@ -24,7 +24,7 @@ def main() -> None:
             while done % 2000 == 0 and cycles_judged(agent) < done:
                 time.sleep(0.02)
             if done % STEP == 0:
-                stored = sum(path.stat().st_size for path in (agent.folder / "state").iterdir())
+                stored = sum(path.stat().st_size for path in (agent.folder / "state").glob("state.db*"))
                 rows.append((done, proc(agent, "status", "VmRSS") * 1024 / 1e6, stored / 1e6))
     print_table(
         ["Cycles", "Resident MB", "State MB"], [[f"{n:,}", f"{m:.1f}", f"{s:.1f}"] for n, m, s in rows]
