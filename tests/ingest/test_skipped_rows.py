@@ -53,6 +53,11 @@ def test_any_word_can_be_an_id(line, after):
     assert found.read(after).ids[2:] == ["Offset"] * ("Offset" in after)
 
 
+def test_a_spreadsheets_total_below_the_ids_is_no_part():
+    values, book = read(BY_PART, CSV, "part,time,a\n17,10:00:01,1\nTotal,,1\n", 100)
+    assert (values, book.refused) == ([1], {"skipped": 1})
+
+
 def test_a_remark_that_looks_like_a_note_costs_no_row():
     text = "Program: 4\npart,a,remark\nA,1,\nB,2,Program: 5\n"
     assert read(f'{BY_PART}\nrecipe = "Program"', CSV, text, 100)[0] == [1, 2]

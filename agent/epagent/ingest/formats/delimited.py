@@ -21,6 +21,7 @@ from epagent.ingest.formats.properties import (
     first_cell,
     is_end_mark,
     is_failed_reading,
+    is_total,
     lead_of,
     notes_in,
 )
@@ -61,10 +62,13 @@ class CsvParser:
 
     def _is_labelled_row(self, stream: Stream, line: str) -> bool:
         """Whether it is a full row that begins with an id, a recipe or a machine, which may be any word."""
-        places = self._places(stream.header)
-        return any(places.get(field) == 0 for field in self._signs.labels) and self._is_whole_row(
+        places, cells = self._places(stream.header), split_cells(line, stream.delimiter)
+        if all(places.get(field) != 0 for field in self._signs.labels) or not self._is_whole_row(
             stream, line
-        )
+        ):
+            return False
+        # A spreadsheet's total leaves the columns of text empty.
+        return not is_total(cells[0]) or all(map(str.strip, cells[: len(stream.header)]))
 
     def _is_whole_row(self, stream: Stream, line: str) -> bool:
         cells = trimmed(split_cells(line, stream.delimiter), len(stream.header))

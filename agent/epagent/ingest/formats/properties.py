@@ -36,6 +36,10 @@ def names_a_property(word: str) -> bool:
     return bool(_PROPERTY.search(word))
 
 
+def is_total(word: str) -> bool:
+    return bool(_TOTAL.fullmatch(word))
+
+
 def is_failed_reading(cell: str) -> bool:
     """Whether the cell is what a program writes for a number that it lacks, such as NaN."""
     return bool(_NO_READING.fullmatch(cell.strip()))
@@ -153,7 +157,7 @@ class Sieve:
             return known > 0 or (stream.lead == "number" and len(words) > 1)
         if stream.has_data and stream.lead == "number":
             kinds = {found[0].lower() for word in words if (found := _PROPERTY.search(word))}
-            are_totals = ending == "end" and all(map(_TOTAL.fullmatch, words))
+            are_totals = ending == "end" and all(map(is_total, words))
             return len(kinds) + has_text_line > 1 or are_totals
         if "number" in (ending, stream.lead):
             return known > 0 or (len(words) > 1 and not stream.has_data and not self._uses_first(stream))
