@@ -46,10 +46,10 @@ def test_frames_read_alike_however_they_are_cut_and_restarted(line, source, text
     assert (found.read("").results, found.details) == ([[[1.5, 2, 30]]], "")
 
 
-@pytest.mark.parametrize("damaged", ["\x0299", "999\x03"])
-def test_a_frame_that_lacks_an_end_or_a_start_is_refused(line, damaged):
+@pytest.mark.parametrize(("damaged", "count"), [("\x0299", 1), ("9\x03", 1), ("\x028\x029", 2)])
+def test_a_frame_that_lacks_an_end_or_a_start_is_refused(line, damaged, count):
     found = line(VALUE, f'format = "number"\n{ETX}').read(f"\x021\x03{damaged}\x022\x03\x023\x03\x024")
-    assert (found.results, found.refused) == ([[[1, 2, 3]]], {"unreadable": 2})
+    assert (found.results, found.refused) == ([[[1, 2, 3]]], {"unreadable": count + 1})
 
 
 @pytest.mark.parametrize("terminator", ["ETX", "0x03", "\\x03", "3", "§"])
@@ -98,7 +98,7 @@ def test_bytes_that_wait_are_seen_and_after_long_are_a_fault(make_gateway, keys,
     gateway.deliver(port(b"", opening="quiet") + port(data))
     gateway.wait(100)
     gateway.deliver(port(data))
-    assert gateway.engine.stored.pipeline.accounts.waiting_bytes() == {"arm": 2 * len(data)}
+    assert gateway.command("status")["health"]["waiting_bytes"] == {"arm": 2 * len(data)}
     assert gateway.state()["state"] == "learning"
     gateway.wait(51)
     assert gateway.state()["state"] == "fault" and remedy in gateway.state()["reason"]
@@ -116,6 +116,19 @@ def test_a_prompt_a_checksum_or_a_files_last_line_may_wait_for_ever(make_gateway
     gateway.deliver(port(b"\x021\x037" * 3, opening="quiet"))
     gateway.wait(200)
     assert gateway.state()["state"] == "stale"
+
+
+def test_a_files_waiting_frames_are_read_once_the_terminator_is_set(make_gateway):
+    gateway = make_gateway(CONFIG.format('format = "number"'))
+    gateway.deliver([Message(b"1;2;3;", "log", "log")])
+    gateway.wait(200)
+    assert gateway.state()["state"] == "fault"
+    gateway.path.write_text(CONFIG.format('format = "number"\nterminator = ";"'))
+    gateway.do(lambda: gateway.engine.stored.pipeline.configure(load_config(gateway.path)))
+    assert gateway.state()["state"] == "stale"
+    assert gateway.command("status")["health"]["waiting_bytes"] == {"arm": 6}
+    gateway.deliver([Message(b"4;", "log", "log")])
+    assert (gateway.state()["cycles"], gateway.command("status")["health"]["waiting_bytes"]) == (1, {})
 
 
 def test_init_finds_the_terminator(tmp_path):

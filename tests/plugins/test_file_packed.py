@@ -1,9 +1,11 @@
 """Packed files in a watched folder."""
 
 import gzip
+import io
 import sys
 
 from epagent.ingest.typed_rows import as_csv
+from epagent.plugin import unpack
 from epagent.plugin.loose import apply_positions
 from epagent_plugins.file.reader import Reader
 from epagent_plugins.file.settings import FileSettings
@@ -66,3 +68,14 @@ def test_the_daemon_judges_each_member(tmp_path, make_agent):
     ).start()
     status = agent.wait_for_status(lambda s: s["monitors"]["m"]["cycles"] == 2 and s["health"]["refused"])
     assert status["health"]["refused"] == {"sources.s": {"unreadable": 1}}
+
+
+def test_a_table_that_was_half_sent_as_csv_is_finished_as_csv(tmp_path):
+    """Release 0.2.0 stored positions without their last field."""
+    (tmp_path / "1.tdms").write_bytes(data := tdms({"v": range(60_000)}))
+    positions = {}
+    reader = Reader(FileSettings(path=tmp_path, settle=0), positions, whole=True, is_text=True)
+    apply_positions(positions, reader.next_batch().positions)
+    older = {key: value[:-1] if "1.tdms" in key else value for key, value in positions.items()}
+    (member,) = unpack(io.BytesIO(data), "f").members
+    assert drain(tmp_path, older)[0] == {"1.tdms": member.data[2**18 :] + b"$"}

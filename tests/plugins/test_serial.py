@@ -95,3 +95,12 @@ def test_a_serial_server_by_url_whose_line_is_joined_in_mid_reading(make_agent, 
     line.sendall(b",3,1,1,1,1,1,1\n" + as_csv(cell.readings(".."), header=False))
     assert [verdict["cycle"] for verdict in agent.events(2)] == ["1", "2"]
     assert "joined in the middle" in agent.wait_for_log("refused")["detail"]
+
+
+def test_frames_between_stx_and_etx(port, make_agent, cell):
+    agent = make_agent(wired(port.path, 'terminator = "\\u0003"')).start()
+    frames = b"".join(b"\x02%b\x03" % line for line in as_lines(cell.readings("..")).splitlines())
+    port.write(frames + b"\x02{")
+    assert script_of(agent.events(2)) == "LL"
+    status = agent.wait_for_status(lambda status: status["health"]["waiting_bytes"] == {"arm": 2})
+    assert not status["health"]["refused"]

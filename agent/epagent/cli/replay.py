@@ -88,7 +88,7 @@ def run(options: argparse.Namespace) -> None:
     pipeline.finish()
     complaints.release()
     tally.flush()
-    summary = [*_summary(pipeline, tally), complaints.summary()]
+    summary = [*_summary(pipeline, tally), complaints.summary(), _skipped(pipeline)]
     lines = summary if options.json else [*_notable(tally), *summary]
     print(
         "\n".join(printable(line) for line in lines if line), file=sys.stderr if options.json else sys.stdout
@@ -122,6 +122,12 @@ def _notable(tally: Tally) -> list[str]:
     if more:
         lines.append(f"... and {more} more; --json prints them all")
     return lines
+
+
+def _skipped(pipeline: Pipeline) -> str:
+    count = sum(account.refused.get("skipped", 0) for account in pipeline.accounts.shown().values())
+    lines = counted(count, "line")
+    return f"Skipped {lines} of properties, totals or comments; `epagent tap` shows them." if count else ""
 
 
 def _summary(pipeline: Pipeline, tally: Tally) -> list[str]:

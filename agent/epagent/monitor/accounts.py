@@ -45,9 +45,12 @@ class Accounts:
                     self.books[source] = book
 
     def configure(self, config: Config) -> None:
-        for source, stream in list(self._backlogs):
-            if config.sources.get(source) != self._config.sources[source]:
+        for (source, stream), backlog in list(self._backlogs.items()):
+            old, new = self._config.sources[source], config.sources.get(source)
+            if new != old:  # the remedy may have been applied, which the next bytes will show
                 self.concerned.update(config.monitors_of(source))
+                backlog.waiting, backlog.seconds = backlog.waiting._replace(problem=""), 0.0
+            if not new or (new.settings, new.keys.format) != (old.settings, old.keys.format):
                 del self._backlogs[source, stream]
         self._config: Config = config
         for source in config.sources:

@@ -3,8 +3,8 @@
 import codecs
 import json
 import re
-from collections import Counter
 from collections.abc import Collection
+from operator import itemgetter
 from typing import Literal
 
 import msgspec
@@ -127,8 +127,10 @@ def decode_file(data: bytes) -> str:
 
 def frame_end_in(data: bytes) -> tuple[str, int]:
     """The control character that most often follows text, as ETX does, and how often."""
-    found = Counter(_FRAME_END.findall(data)).most_common(1)
-    return (found[0][0].decode(), found[0][1]) if found else ("", 0)
+    marks = b"".join(_FRAME_END.findall(data))
+    return max(
+        ((chr(mark), marks.count(mark)) for mark in sorted(set(marks))), key=itemgetter(1), default=("", 0)
+    )
 
 
 def terminator_of(sample: bytes) -> str:
@@ -202,7 +204,7 @@ class LineFramer:
         for frame in frames:
             before, stx, body = frame.rpartition(_STX)
             if not stx and stream.has_stx:
-                before, body = body, b""
+                before, body = _STX + body.strip(), b""
             stream.has_stx |= bool(stx)
             self._refuse_unframed(before, origin)
             lines.append(body.rstrip(b"\r\n") + b"\n")
@@ -211,9 +213,12 @@ class LineFramer:
         return b"".join(lines), b"" if final else rest
 
     def _refuse_unframed(self, data: bytes, origin: str) -> None:
-        if len(data.strip()) > _CHECKSUM_BYTES or _STX in data[:-1]:
-            problem = f"{excerpt(data.decode(errors='replace'))} lacks its STX or its `terminator`"
-            self._refuse("unreadable", f"{origin}: {problem}")
+        between, *begun = data.split(_STX)
+        if count := sum(map(bool, begun)) + (len(between.strip()) > _CHECKSUM_BYTES):
+            problem = (
+                f"{excerpt(data.strip(_STX).decode(errors='replace'))} lacks its STX or its `terminator`"
+            )
+            self._refuse("unreadable", f"{origin}: {problem}", count)
 
     def _without_first_line(self, stream: Stream, data: bytes, origin: str) -> bytes:
         rest, line_end, others = data.partition(b"\n")

@@ -52,8 +52,8 @@ def _problem(stream: Stream, tail: bytes, settings: Format) -> str:
         return "a part of a frame waits for the rest; check the source's `frame`" if tail else ""
     if not _DIGIT.search(tail):
         return ""  # a prompt, or a stray byte
-    is_one_line = stream.unended_pieces < _GROWING_PIECES and not frame_end_in(tail[-1024:])[0]
-    if is_one_line and (stream.skipping or (stream.line and not stream.live)):
+    may_rest = stream.skipping or (stream.line and not stream.live)
+    if may_rest and stream.unended_pieces < _GROWING_PIECES and not frame_end_in(tail[-1024:])[0]:
         return ""  # many programs end a file's line only when they write the next
     start = excerpt(tail[:70].decode(errors="replace"))
     if settings.terminator:
