@@ -16,7 +16,7 @@ from epagent.monitor.monitor import Monitor
 from epagent.plugin.outputs import CycleVerdict
 from epagent.store import history
 from epagent.store.folder import connect
-from epagent.store.records import AlarmSpan, HistoryEntry, Recording
+from epagent.store.records import AlarmSpan, HistoryEntry, Recording, VerdictId
 
 
 def cycles_of_alarm(
@@ -30,7 +30,10 @@ def cycles_of_alarm(
         if found.verdict.id not in ids
     )
     entries = dropwhile(lambda entry: entry.verdict.id != span.last, chain(unwritten, written))
+    first = VerdictId.parse(span.raised_by).number
     for entry in entries:
+        if VerdictId.parse(entry.verdict.id).number < first:  # its first cycles are no longer kept
+            return
         yield entry
         if entry.verdict.id == span.raised_by:
             yield from (confirming for _, confirming in zip(range(span.earlier), entries, strict=False))
