@@ -37,6 +37,11 @@ install_epagent() {
         say "OPC UA is left out; Modbus and S7 are in. pip said: $(printf '%s\n' "$problem" | grep -m 1 ERROR)"
         say "to add it, see \"Install and upgrade\" in docs/operating.md"
     fi
+    # epagent asks for google-re2 only where PyPI has wheels of it. Elsewhere it may still build, or come from
+    # another index. If the configuration uses `pattern`, the check below fails without it.
+    if ! "$new/bin/python" -c 'import re2' 2>/dev/null && ! pip_install "$@" google-re2 >/dev/null 2>&1; then
+        say "google-re2 cannot be installed here, so the key \`pattern\` is left out"
+    fi
 }
 
 # A power cut leaves the old file or the new one, never an empty one, which would mask the service.
