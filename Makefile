@@ -3,14 +3,14 @@ PYTHON ?= python3
 WORKERS ?= $(shell echo $$((2 * $$(nproc))))
 KERNEL := pyproject.toml setup.py $(wildcard $(addprefix agent/epagent/core/native/*.,pyx c h))
 
-.PHONY: demo test test-slow test-rabbitmq interop chaos system-test lint bench detection paper wheels clean
+.PHONY: demo test test-slow test-oldest test-rabbitmq interop chaos system-test lint bench detection paper wheels clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/epagent demo $(ARGS)
 
 # No idle threads spin beside the workers, and the hundreds of daemons share their bytecode.
-test test-slow interop chaos: export OPENBLAS_NUM_THREADS = 1
-test test-slow interop chaos: export PYTHONDONTWRITEBYTECODE =
+test test-slow test-oldest interop chaos: export OPENBLAS_NUM_THREADS = 1
+test test-slow test-oldest interop chaos .venv/ready: export PYTHONDONTWRITEBYTECODE =
 # Only `test` saves time by forking its daemons; the others start a new interpreter for each.
 test-slow test-rabbitmq interop chaos: export EPAGENT_NO_FORK = 1
 
@@ -19,7 +19,11 @@ test: .venv/ready
 
 # Installs, the cross-compiled kernel, and the longest end-to-end runs.
 test-slow: .venv/ready
-	.venv/bin/pytest -n auto --dist loadgroup -m slow $(ARGS)
+	.venv/bin/pytest -n $(WORKERS) --dist loadgroup -m slow $(ARGS)
+
+# The quick tests, with the oldest version of each library that pyproject.toml allows. It needs Python 3.11.
+test-oldest: .venv-oldest/ready
+	.venv-oldest/bin/pytest -n $(WORKERS) --dist worksteal -m "not slow" $(ARGS)
 
 # Each test starts its own node on loopback.
 test-rabbitmq: .venv/ready
@@ -61,15 +65,20 @@ wheels:
 	$(PYTHON) -m venv .venv-wheels
 	.venv-wheels/bin/pip wheel --quiet --wheel-dir dist/wheels ".[gpio,web,modbus,s7]"
 	.venv-wheels/bin/pip wheel --quiet --wheel-dir dist/wheels --only-binary cffi,cryptography ".[opcua]" || echo "The wheels are complete but for OPC UA; see docs/operating.md"
+	.venv-wheels/bin/pip wheel --quiet --wheel-dir dist/wheels google-re2 || echo "The wheels lack google-re2, which only the key pattern needs"
 	cp -r systemd dist/wheels/
 
 clean:
 	rm -rf .venv .venv-* build dist results agent/*.egg-info agent/epagent/core/native/*.so
 
+# Bytecode is left to the first import, as most of the installed files are never imported.
+.venv/ready .venv-oldest/ready: export PIP_COMPILE = false
 .venv/ready: EXTRAS = test,lint
+.venv-oldest/ready: EXTRAS = test
+.venv-oldest/ready: PINS = $(shell $(PYTHON) -m tests.support.oldest)
 .venv-demo/ready: EXTRAS = demo
 .venv-bench/ready: EXTRAS = demo,bench
-.venv/ready .venv-demo/ready .venv-bench/ready: $(KERNEL)
+.venv/ready .venv-oldest/ready .venv-demo/ready .venv-bench/ready: $(KERNEL)
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet --editable ".[$(EXTRAS)]"
+	$(@D)/bin/pip install --quiet --editable ".[$(EXTRAS)]" $(PINS)
 	touch $@
