@@ -3,9 +3,10 @@ import time
 
 import pytest
 
+from epagent.plugin import Message
 from epagent.plugin.outputs import Link
 from tests.support import PATIENCE, wait_for
-from tests.support.cell import config
+from tests.support.cell import MQTT_SOURCE, config
 
 
 @pytest.mark.parametrize("restarts", [False, True])
@@ -236,3 +237,12 @@ def test_timing_does_not_decide_what_follows_the_end_of_learning(make_gateway, c
         assert gateway.do(lambda: gateway.engine.stored.pipeline.is_fitting("arm"))
     assert json.loads(reply.result(PATIENCE))["ok"]
     assert gateway.send([]) == "L" * 13 + "XX"
+
+
+def test_a_monitor_names_each_source_whose_input_is_refused(make_gateway):
+    second = '[sources.wrist]\ntype = "mqtt"\ntopic = "wrist"'
+    gateway = make_gateway(config(MQTT_SOURCE, more=second).replace('["arm"]', '["arm", "wrist"]'))
+    for source in ("arm", "wrist"):
+        gateway.deliver([Message(b"{broken", f"from {source}")] * 40, source)
+    faults = [each["reason"] for each in gateway.state()["reasons"] if each["state"] == "fault"]
+    assert len(faults) == 2 and "from arm" in faults[0] and "from wrist" in faults[1]

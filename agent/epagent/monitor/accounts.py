@@ -1,6 +1,6 @@
 """Keeps the sources' accounts across restarts, and knows whose input is refused or held up."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 from epagent.config.settings import Config
@@ -131,20 +131,21 @@ class Accounts:
                 backlog.seconds = backlog.seconds + seconds if is_stuck else 0.0
                 self.concerned.update(self._overdue(source, backlog) ^ before)
 
-    def problem_of(self, monitor: Monitor) -> str:
+    def problems_of(self, monitor: Monitor) -> Iterator[str]:
+        """For each of its sources, why the input keeps being refused or is never complete."""
         for source in monitor.settings.sources:
             for (group, machine, _), streak in self.books[source].streaks.items():
                 meant = group == monitor.group and (
                     not machine or self._groups[group].get(machine) is monitor
                 )
                 if meant and streak.problem:
-                    return streak.problem
+                    yield streak.problem
+                    break
         for (source, _), backlog in self._backlogs.items():
             if backlog.seconds and monitor.group in self._overdue(source, backlog):
                 machine = self._machine(monitor.group, backlog.waiting.origin)
                 if not machine or self._groups[monitor.group].get(machine) is monitor:
-                    return backlog.waiting.problem
-        return ""
+                    yield backlog.waiting.problem
 
     def _overdue(self, source: str, backlog: _Backlog) -> set[str]:
         """The configured monitors for which these bytes have waited too long."""

@@ -215,7 +215,7 @@ class Pipeline:
 
     def _input_problems_of(self, monitor: Monitor) -> list[str]:
         unreadable = (self._unreadable.get(source, "") for source in monitor.settings.sources)
-        return [*unreadable, self.accounts.problem_of(monitor)]
+        return [*unreadable, *self.accounts.problems_of(monitor)]
 
     def _admits(self, group: str, run: Run) -> bool:
         if self.monitor(group, run.machine):
