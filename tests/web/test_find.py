@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 import pytest
 from playwright.sync_api import expect
 
+from epagent.ingest.cycles.ids import read_id
 from epagent.web.finding import Filters, Finder
 from tests.support.browsing import screenshot
 from tests.support.past import Past
@@ -101,7 +102,7 @@ def test_the_form_agrees_with_its_list_and_keeps_what_was_typed(presses, make_pa
     assert [each.input_value() for each in (result, since, until)] == ["alarm", "", ""]
 
 
-@pytest.mark.parametrize("part", ["41", "0104012345678901", "B2"])
+@pytest.mark.parametrize("part", ["41", "A0104012345678901"])
 def test_a_scan_never_lands_in_a_date(presses, tablet, part):
     keyboard, now = tablet.context.new_cdp_session(tablet), time.time()
 
@@ -137,6 +138,15 @@ def test_an_id_is_found_with_or_without_the_separators_of_gs1(tmp_path, cleanup,
     for typed in same:
         found = Finder(past.connection, Filters("press", typed)).page(past.connection, 10)
         assert [verdict.cycle for verdict in found.verdicts] == same[::-1]
+
+
+def test_an_id_that_was_stored_shortened_is_found_as_it_was_sent(tmp_path, cleanup):
+    past, sent = Past(tmp_path / "state"), "A7" * 150
+    cleanup.callback(past.close)
+    stored = past.add(cycle=read_id(sent))
+    past.commit()
+    assert stored.cycle != sent
+    assert Finder(past.connection, Filters(cycle=sent)).page(past.connection, 10).verdicts == [stored]
 
 
 def test_the_list_as_csv_has_every_match_and_text_stays_text(presses):

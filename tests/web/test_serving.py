@@ -1,4 +1,4 @@
-"""TLS, static files, and clients that dawdle or crowd in."""
+"""TLS, static files, a page that fails, and clients that dawdle or crowd in."""
 
 import asyncio
 import gzip
@@ -12,15 +12,20 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+import aiohttp
 import pytest
 from aiohttp import web
+from structlog.testing import capture_logs
 
 from epagent.commands.control_socket import ask
 from epagent.config.web import WebSettings
 from epagent.plugin import PluginError
 from epagent.web.access.listener import MAX_CONNECTIONS, Listener
 from epagent.web.assets import CHART_LIBRARY, assets
+from epagent.web.server import WebServer
+from epagent.web.snapshot import Snapshot
 from tests.support import PATIENCE, free_port, wait_for
+from tests.support.cell import config
 from tests.support.site import PASSWORD
 
 MANUAL = Path(__file__).parents[2] / "docs/configuration.md"
@@ -140,6 +145,29 @@ def test_a_crowd_from_one_address_shuts_out_nobody(site, cleanup):
         assert is_closed(client)
     other.sendall(b"GET /healthz HTTP/1.0\r\nHost: localhost\r\n\r\n")
     assert b" 200 " in other.recv(100)
+
+
+def test_a_page_that_fails_offers_a_retry_and_is_logged(make_gateway, monkeypatch):
+    engine, port = make_gateway(config()).engine, free_port()
+    status, tally = engine.board.look()
+    now = Snapshot(engine.config, status, "", {}, **tally._asdict())
+    monkeypatch.setattr("epagent.web.views.monitor.gather", lambda *_: 1 / 0)
+
+    async def ask():
+        server = WebServer(WebSettings(port=port), lambda: now, None)
+        await server.start()
+        try:
+            async with aiohttp.request(
+                "GET", f"http://127.0.0.1:{port}/monitor?name=grasp", headers={"Accept": "text/html"}
+            ) as answer:
+                return answer.status, await answer.text()
+        finally:
+            await server.stop()
+
+    with capture_logs() as logged:
+        code, text = asyncio.run(ask())
+    assert code == 500 and 'href="./monitor?name=grasp">Try again' in text and "division" not in text
+    assert [entry["path"] for entry in logged if entry["event"] == "page failed"] == ["/monitor"]
 
 
 @pytest.mark.slow

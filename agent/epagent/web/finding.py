@@ -12,6 +12,7 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
+from epagent.ingest.cycles.ids import read_id
 from epagent.ingest.values import to_label
 from epagent.plugin.outputs import CycleVerdict, Result
 from epagent.store import history
@@ -51,9 +52,10 @@ class Finder:
             recipe=(to_label(filters.recipe) or filters.recipe) if filters.recipe else None,
             fault=filters.fault.strip() if filters.fault else None,
         )
-        # An id that came from a file's name or a PLC is stored as it was, and others as labels.
+        # An id that came from a file's name or a PLC is stored as it was, and others as read_id() gives
+        # them. Earlier releases stored those as labels.
         typed = filters.cycle
-        names = {typed.strip(), to_label(typed) or typed} if typed else set()
+        names = {typed.strip(), to_label(typed) or typed, read_id(typed) or typed} if typed else set()
         names |= {stored for name in names for stored in ids_like(connection, filters.monitor, name)}
         self._searches = [search._replace(name=name) for name in names] or [search]
         if search.fault:

@@ -55,7 +55,9 @@ async function showKeptOffer() {
   if (isBusy() || keptOffer()?.until !== kept?.until) return;
   if (!holds) dropOffer();
   if (holds && bar.hidden) show(kept.reply, undoing(kept.request));
-  if (!holds && offered?.label === "Undo") hide();
+  if (holds || offered?.label !== "Undo") return;
+  if (bar.classList.contains("refused")) part(bar, "offer").hidden = true; // the reason is still to be read
+  else hide();
 }
 
 // `done` stands in for the daemon's message, where that is in an engineer's words.
