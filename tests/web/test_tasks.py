@@ -84,7 +84,7 @@ def find_and_download(person, site, part):
     person.go(str(part))
     with page.expect_download() as download:
         person.choose("Curves as CSV")
-    headings, *rows = csv.reader(download.value.path().read_text("utf-8").splitlines())
+    headings, *rows = csv.reader(download.value.path().read_text("utf-8-sig").splitlines())
     assert headings == [
         "sample",
         *(f"{name} ({unit})" if unit else name for name, unit in site.units.items()),
