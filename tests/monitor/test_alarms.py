@@ -243,6 +243,6 @@ def test_a_monitor_names_each_source_whose_input_is_refused(make_gateway):
     second = '[sources.wrist]\ntype = "mqtt"\ntopic = "wrist"'
     gateway = make_gateway(config(MQTT_SOURCE, more=second).replace('["arm"]', '["arm", "wrist"]'))
     for source in ("arm", "wrist"):
-        gateway.deliver([Message(b"{broken", f"from {source}")] * 40, source)
+        gateway.deliver([Message(b"{broken", f"from {source}") for _ in range(40)], source)
     faults = [each["reason"] for each in gateway.state()["reasons"] if each["state"] == "fault"]
     assert len(faults) == 2 and "from arm" in faults[0] and "from wrist" in faults[1]

@@ -79,9 +79,7 @@ def test_every_csv_link_on_the_pages_gives_a_file_for_excel(site):
         ("/history.csv?monitor=pres", "did you mean 'press'"),
         ("/history.csv?nmae=press", "did you mean 'name'"),
         ("/history.csv?result=alarm", "/find.csv"),
-        ("/find.csv?name=press:lfet", "did you mean 'press:left'"),
-        ("/find.csv?recipe=Bugel", "did you mean 'Bügel'"),
-        ("/find.csv?fault=crack", "no fault 'crack'"),
+        ("/find.csv?name=pres", "did you mean 'press'"),
     ],
 )
 def test_a_download_refuses_a_misspelt_name(site, address, advice):
@@ -108,6 +106,12 @@ def test_the_history_still_takes_what_programs_send(site):
     assert len(whole[1].splitlines()) == 4
     for query in ("name=press:left", "monitor=press", "name=", "_=1766611200&nocache=1"):
         assert site.get(f"/history.csv?{query}") == whole
+
+
+def test_a_program_may_ask_for_a_fault_or_recipe_that_has_not_occurred_yet(site):
+    for query in ("fault=crack", "recipe=new", "name=press:right"):
+        status, text = site.get(f"/find.csv?{query}")
+        assert (status, len(text.splitlines())) == (200, 1)
 
 
 def test_the_history_command_warns_of_a_misspelt_name_and_writes_for_excel(site, capfd):

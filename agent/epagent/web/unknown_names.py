@@ -41,11 +41,5 @@ def unknown_names(connection: sqlite3.Connection, config: Config, filters: Filte
             yield _unknown("fault", filters.fault, faults)
 
 
-def check_names(connection: sqlite3.Connection, config: Config, filters: Filters) -> None:
-    """Raises BadParameter for the first unknown name. A download has no other way to mention it."""
-    for problem in unknown_names(connection, config, filters):
-        raise problem
-
-
 def _unknown(kind: str, name: str, known: set[str]) -> BadParameter:
     return BadParameter(kind, f"there is no {kind} {excerpt(name)}; {nearest(name, known)}")

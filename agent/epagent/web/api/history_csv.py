@@ -13,7 +13,7 @@ from epagent.web.finding import Filters, Text
 from epagent.web.parameters import BadParameter, read_parameters
 from epagent.web.site import Site
 from epagent.web.spreadsheet import VERDICT_COLUMNS, csv_lines, take_excel_option
-from epagent.web.unknown_names import check_names
+from epagent.web.unknown_names import unknown_names
 
 
 class _Query(Struct, frozen=True):
@@ -26,7 +26,11 @@ def routes(site: Site) -> list[web.RouteDef]:
         try:
             pairs, byte_order_mark = take_excel_option(request.query.items())
             name = read_parameters(_meant_for_us(pairs), _Query).name
-            await site.read(lambda connection: check_names(connection, config, Filters(name)))
+            unknown = await site.read(
+                lambda connection: list(unknown_names(connection, config, Filters(name)))
+            )
+            if unknown:  # an empty file would pass for a monitor that has judged nothing
+                raise unknown[0]
         except BadParameter as error:
             raise web.HTTPBadRequest(text=f"{error}\n") from None
         headers = {

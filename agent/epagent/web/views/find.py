@@ -18,7 +18,7 @@ from epagent.web.parameters import BadParameter, Cursor, check_filters, read_par
 from epagent.web.site import Site
 from epagent.web.snapshot import Snapshot
 from epagent.web.spreadsheet import VERDICT_COLUMNS, csv_lines, download_headers, take_excel_option
-from epagent.web.unknown_names import check_names, unknown_names
+from epagent.web.unknown_names import unknown_names
 
 _LISTED = 50
 _WITHOUT_ZONE = re.compile(r"[\d-]+T[\d:.]+")
@@ -51,7 +51,6 @@ def routes(site: Site) -> list[web.RouteDef]:
         try:
             pairs, byte_order_mark = take_excel_option(request.query.items())
             query = _query(pairs, now)
-            await site.read(lambda connection: check_names(connection, now.config, query))
         except BadParameter as error:
             raise web.HTTPBadRequest(text=f"{error}\n") from None
         finder = await site.read(lambda connection: Finder(connection, query, now.history_end))
