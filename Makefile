@@ -22,8 +22,9 @@ test-slow: .venv/ready
 	.venv/bin/pytest -n $(WORKERS) --dist loadgroup -m slow $(ARGS)
 
 # The quick tests, with the oldest version of each library that pyproject.toml allows. It needs Python 3.11.
+# The published schemas are left out, as an older msgspec indents and orders the same schema differently.
 test-oldest: .venv-oldest/ready
-	.venv-oldest/bin/pytest -n $(WORKERS) --dist worksteal -m "not slow" $(ARGS)
+	.venv-oldest/bin/pytest -n $(WORKERS) --dist worksteal -m "not slow" -k "not test_the_published" $(ARGS)
 
 # Each test starts its own node on loopback.
 test-rabbitmq: .venv/ready
