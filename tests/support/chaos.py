@@ -13,6 +13,7 @@ from epagent.commands.control_socket import ask
 from epagent.core.checks.model import Lessons
 from epagent.core.detector import give_lessons
 from epagent.monitor.learned import Learned, taught_in
+from epagent.plugin import Message
 from tests.support.cell import MQTT_SINK, MQTT_SOURCE, Cell, append, as_csv, as_lines, config, timeless
 from tests.support.gateway import Gateway
 
@@ -123,11 +124,12 @@ def kill_under_load(broker, make_agent, kills, seed):
     (agent.folder / "arm.jsonl").write_bytes(as_lines(machine.readings))
     unbroken = agent.cli("replay", "--json", f"arm={agent.folder}/arm.jsonl", f"drop={agent.folder}/arm.csv")
     expected, alarms, cycles = list(map(json.loads, unbroken.stdout.splitlines())), {}, machine.cell.number
+    unbroken_alarms = _alarms_of_an_unbroken_run(agent, machine.readings)
     for monitor in UNTAUGHT:
         verdicts = [verdict for verdict in expected if verdict["monitor"] == monitor]
         assert len(verdicts) == cycles
         assert timeless(plant.wait_for_events(f"/{monitor}/verdict", cycles)) == timeless(verdicts)
-        wanted = list(_alarm_ids(verdicts))
+        wanted = [event["id"] for event in unbroken_alarms if event["monitor"] == monitor]
         assert [event["id"] for event in plant.wait_for_events(f"/{monitor}/alarm", len(wanted))] == wanted
         alarms[monitor] = len(wanted)
     taught = plant.wait_for_events("/taught/verdict", cycles)
@@ -188,13 +190,11 @@ def _check_lessons(agent, readings, verdicts, confirmed):
     return len(given)
 
 
-def _alarm_ids(verdicts):
-    active, good = None, 0
-    for verdict in verdicts:
-        good = good + 1 if verdict["result"] == "ok" else 0
-        if verdict["result"] == "alarm" and not active:
-            active = verdict["id"]
-            yield f"{active}-raised"
-        elif active and good == 3:
-            yield f"{active}-cleared"
-            active = None
+def _alarms_of_an_unbroken_run(agent, readings):
+    gateway = Gateway(agent.folder / "unbroken", agent.config.read_text())
+    try:
+        gateway.deliver([Message(as_lines(readings), "plant/arm/ft")], "arm")
+        gateway.deliver([Message(as_csv(readings), "arm.csv")], "drop")
+        return [event for event in gateway.events if "event" in event]
+    finally:
+        gateway.stop()

@@ -72,7 +72,8 @@ def test_times_are_local_and_the_list_has_pages(presses, make_page):
     screenshot(page, "find-desktop")
     page.set_viewport_size({"width": 768, "height": 1024})
     screenshot(page, "find-upright")
-    page.get_by_role("link", name="Older").click()
+    with page.expect_navigation():
+        page.get_by_role("link", name="Older").click()
     expect(listed).to_have_text([*map(str, range(11, 0, -1))])
 
     start = datetime.fromisoformat(presses.verdicts[-1]["time"]) - timedelta(minutes=1)

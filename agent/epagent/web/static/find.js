@@ -30,14 +30,14 @@ const periods = {
 };
 
 // The form shows what the list was made from. After Back, the browser would show what was typed afterwards.
-function showSearch() {
-  search.reset();
+function showSearch(isRevisit) {
+  if (isRevisit) search.reset(); // on a new page it would wipe what was scanned while this script was loading
   for (const input of moments) show(input, input.dataset.asked ? new Date(input.dataset.asked) : null);
   part.select(); // each scan must replace the one before
 }
 
-showSearch();
-addEventListener("pageshow", (event) => event.persisted && showSearch());
+showSearch(performance.getEntriesByType("navigation")[0]?.type !== "navigate");
+addEventListener("pageshow", (event) => event.persisted && showSearch(true));
 for (const zone of search.querySelectorAll(".zone")) zone.remove();
 
 for (const button of search.querySelectorAll("[data-period]")) {
