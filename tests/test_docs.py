@@ -19,13 +19,13 @@ from epagent.cli import main
 from epagent.config.reader import load_config
 from epagent.config.settings import AgentSettings, AlarmSettings, MonitorSettings, SourceKeys
 from epagent.config.web import WebSettings
+from epagent.ingest.encoded_values import Hex
 from epagent.ingest.format_settings import Frame
-from epagent.ingest.hexadecimal import Hex
 from epagent.ingest.settings import Channel, Cut
 from epagent.plugin import StationSettings
 from epagent_plugins.command.sink import CommandSettings
 from epagent_plugins.file.settings import FileSettings
-from epagent_plugins.gpio.settings import AlarmLine, GpioSettings, HeartbeatLine, Line
+from epagent_plugins.gpio.settings import AlarmLine, GpioSettings, HeartbeatLine, LineKeys
 from epagent_plugins.jsonl.sink import JsonLinesSettings
 from epagent_plugins.modbus.settings import ModbusSettings
 from epagent_plugins.mqtt.settings import BrokerSettings, SinkSettings, SourceSettings
@@ -60,7 +60,7 @@ SECTIONS = {
     ("serial plugin", "Keys"): SerialSettings,
     ("file plugin", "Keys"): FileSettings,
     ("gpio plugin", "Keys"): GpioSettings,
-    ("gpio plugin", "Every line"): Line,
+    ("gpio plugin", "Every line"): LineKeys,
     ("gpio plugin", "The alarm line"): AlarmLine,
     ("gpio plugin", "The heartbeat line"): HeartbeatLine,
     ("command plugin", "Keys"): CommandSettings,

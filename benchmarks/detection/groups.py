@@ -12,7 +12,7 @@ from epagent.core.checks.model import Recorded
 from epagent.core.detector import scoring_of
 from epagent.core.groups import Likeness, group
 from epagent.store.history import NEAR_MISS
-from epagent.web.review.backlog import QUEUED
+from epagent.web.review import QUEUED
 
 
 def groups_of(name: str) -> Iterator[tuple[bool, np.ndarray]]:

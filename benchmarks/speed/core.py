@@ -14,8 +14,7 @@ from benchmarks.paper.profiles import around, three_predictors
 from benchmarks.speed.timing import Result, best_times, seconds, speedup
 from epagent import Detector, EPChart
 from epagent.core.arrays import Floats, unit_rows
-from epagent.core.chart.bootstrap import distinct_picks
-from epagent.core.chart.ep_chart import replacement_counts
+from epagent.core.chart.ep_chart import distinct_picks, replacement_counts
 from epagent.demo.robot import RobotArm
 
 

@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from benchmarks.speed.timing import Result, seconds
-from epagent.store.history.progress import read_progress, write_progress
+from epagent.store.history.rows import read_progress, write_progress
 from tests.support.agents import Agent
 from tests.support.line import COUNTER, Line, config, source_table
 from tests.support.past import Past

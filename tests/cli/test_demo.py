@@ -9,9 +9,8 @@ import pytest
 
 from epagent import Detector
 from epagent.demo.cell import cell_story
-from epagent.demo.stage import LEARN
+from epagent.demo.stage import LEARN, tell
 from epagent.demo.station import station_story
-from epagent.demo.story import tell
 from tests.support.agents import EPAGENT, epagent
 
 AS_PLANNED = "One lesson was enough"

@@ -14,7 +14,7 @@ import tomli
 
 from epagent.cli import init, main
 from epagent.cli.init import sample
-from epagent.cli.init.plot import plot
+from epagent.cli.init.display import plot
 from epagent.cli.init.template import configuration
 from epagent.cli.recordings import files_in
 from epagent.survey.findings import Reading

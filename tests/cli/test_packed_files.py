@@ -10,8 +10,8 @@ from contextlib import suppress
 import pytest
 
 from epagent.cli import main
-from epagent.cli.complaints import Complaints
 from epagent.cli.recordings import files_in, read_sample
+from epagent.cli.unused_input import Complaints
 from epagent.ingest import capacity
 from epagent.ingest.packed import UnpackError, unpack
 from tests.support.packing import parquet, tdms, workbook, zipped

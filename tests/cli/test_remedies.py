@@ -11,9 +11,9 @@ from pathlib import Path
 import pytest
 
 from epagent.cli import main
+from epagent.cli.common import write_file
 from epagent.cli.credentials import service_credentials
-from epagent.cli.writing import write_file
-from epagent.daemon.journal import plain_lines
+from epagent.daemon.systemd import plain_lines
 from epagent.remedies import with_remedy
 from epagent_plugins.mqtt.settings import BrokerSettings
 from tests.support import wait_for

@@ -3,9 +3,9 @@ import pytest
 from epagent.core.chart import kernel as chart_kernel
 from epagent.core.chart import numpy_window
 from epagent.core.checks import kernel as checks_kernel
-from epagent.core.checks import numpy_checks, numpy_deviation, numpy_examples, numpy_scorer, numpy_traits
+from epagent.core.checks import numpy_kernel
 
-TWINS = numpy_window, numpy_checks, numpy_deviation, numpy_examples, numpy_traits, numpy_scorer
+TWINS = numpy_window, numpy_kernel
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ import pytest
 from epagent import Detector
 from epagent.core.chart.kernel import Window
 from epagent.core.checks import kernel
-from epagent.core.checks.numpy_checks import residuals
+from epagent.core.checks.numpy_kernel import residuals
 from epagent.core.checks.shape import profiles_of
 from epagent.core.checks.traits import centre_and_spread
 from tests.core.press import Press

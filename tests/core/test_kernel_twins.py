@@ -5,14 +5,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from epagent.core.checks import numpy_checks, numpy_deviation
+from epagent.core.checks import numpy_kernel
 from epagent.core.checks.model import Alignment, Reference
 
 compiled = pytest.importorskip("epagent.core.native._compiled")
 
 
 def both_aligners(alignment, cycle):
-    aligners = compiled.Aligner(alignment), numpy_checks.Aligner(alignment)
+    aligners = compiled.Aligner(alignment), numpy_kernel.Aligner(alignment)
     for aligner in aligners:
         aligner.align(cycle[::-1].copy(), 0)  # nothing of an earlier cycle may stay
         aligner.align(cycle, 0)
@@ -45,7 +45,7 @@ def test_any_cycle_is_aligned_and_described_as_by_the_twin(seed, sensors, sample
 
     direction = rng.choice([-1.0, 1.0], (sensors, samples))
     reference = Reference(expected, weight, direction, np.ones(sensors), 1)
-    found, wanted = compiled.Deviations(ours, reference), numpy_deviation.Deviations(twin, reference)
+    found, wanted = compiled.Deviations(ours, reference), numpy_kernel.Deviations(twin, reference)
     scores = rng.uniform(0, 1.2, len(ours.measures))
     assert found.suspects(scores) == wanted.suspects(scores)
     for sensor in range(sensors):

@@ -12,7 +12,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from epagent.cli import fleet, main, replay, status
-from epagent.cli.excerpts import Excerpts
+from epagent.cli.replay import Excerpts
 from epagent.plugin import Event, Message
 from epagent.store import history, outbox
 from epagent.store.folder import connect
@@ -190,7 +190,7 @@ def test_a_taught_fault_is_named_everywhere_and_its_name_stays_text(learned, cel
     assert state["lessons"] == screens.metrics["epagent_lessons", "grasp"] == 1
     assert screens.metrics["epagent_taught_fault", NAME, "grasp"] == 1
 
-    tally = replay.Tally(as_json=False, excerpts=(excerpts := Excerpts()))
+    tally = replay.ReplayOutput(as_json=False, excerpts=(excerpts := Excerpts()))
     tally.verdict(screens.status.monitors["grasp"].last, None)
     report = gateway.do(lambda: excerpts.page(gateway.engine.stored.pipeline, []))
     for page in (*screens.pages, report):

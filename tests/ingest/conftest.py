@@ -10,8 +10,8 @@ from epagent.ingest.format_settings import Format
 from epagent.ingest.intake import Intake
 from epagent.ingest.settings import Layout
 from epagent.plugin import Message
+from epagent.store.keyvalue import State
 from epagent.store.records import StoredMonitor, StoredStreams
-from epagent.store.state import State
 
 
 class Line:

@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from epagent.monitor.parts import judge_part
+from epagent.monitor.station_parts import judge_part
 from epagent.plugin.station.contract import BadValue, Kept, Part
 
 CUTS = {

@@ -5,9 +5,8 @@ import sys
 
 import pytest
 
-from epagent.ingest.format_settings import Format
+from epagent.ingest.format_settings import Format, compile_pattern
 from epagent.ingest.formats.text import TextLines, units_in
-from epagent.ingest.pattern import compile_pattern
 from epagent.ingest.values import to_number
 
 SCALE = 'format = "text"\nunits = { value = "g" }'

@@ -9,8 +9,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from epagent.ingest.limits.keys import Limit
-from epagent.ingest.limits.measuring import assess, measure
+from epagent.ingest.limits import Limit, assess, measure
 
 
 def plainly(limit, points):

@@ -6,9 +6,8 @@ from datetime import datetime, timedelta
 import msgspec
 import pytest
 
-from epagent.ingest.hexadecimal import Hex
+from epagent.ingest.encoded_values import Hex, is_good
 from epagent.ingest.paths import look_up, parse_path, write_path
-from epagent.ingest.quality import is_good
 
 TAGS = 'long = { name = "id", value = "v" }\nquality = "q"\n'
 GATE = 'cycle = { by = "gate", field = "on", time = "t" }\n'

@@ -16,7 +16,7 @@ from epagent.monitor.pipeline import Pipeline
 from epagent.monitor.refusals import Refusals
 from epagent.monitor.services import Services, at_once
 from epagent.plugin import Message, unpack
-from epagent.store.state import State
+from epagent.store.keyvalue import State
 from tests.support import packing
 from tests.support.cell import config
 

@@ -1,6 +1,6 @@
 """One answer for many cycles, and commands that must hit what their sender saw."""
 
-from epagent.monitor import answers, revision
+from epagent.monitor import answers, jobs
 from tests.support.cell import LEARN
 
 
@@ -41,7 +41,7 @@ def test_more_bad_cycles_than_faults_are_kept_take_one_lesson_and_rollback_frees
 
 
 def test_a_group_takes_half_of_the_free_room_at_most_and_says_what_is_left(learned, cell, monkeypatch):
-    monkeypatch.setattr(revision, "MOST_FAULTS", 4)
+    monkeypatch.setattr(jobs, "MOST_FAULTS", 4)
     gateway, cycles = learned(), list(range(LEARN + 1, LEARN + 11))
     assert gateway.send(cell.readings("." * 10)) == "." * 10
     reply = gateway.command("reject", cycle=cycles, alike=True)

@@ -2,7 +2,7 @@ import threading
 
 import pytest
 
-from epagent.monitor import calibration
+from epagent.monitor import jobs
 from epagent.plugin import Message
 from tests.support.cell import LEARN, as_lines, config, script_of, timeless
 
@@ -57,9 +57,9 @@ def test_relearning_can_pause_judging_and_be_cancelled(learned, cell):
 @pytest.fixture
 def slow_calibration(monkeypatch, cleanup):
     """Calibrations wait while the returned event is clear."""
-    go, calibrate = threading.Event(), calibration.calibrate
+    go, calibrate = threading.Event(), jobs.calibrate
     go.set()
-    monkeypatch.setattr(calibration, "calibrate", lambda *arguments: go.wait(60) and calibrate(*arguments))
+    monkeypatch.setattr(jobs, "calibrate", lambda *arguments: go.wait(60) and calibrate(*arguments))
     cleanup.callback(go.set)
     return go
 

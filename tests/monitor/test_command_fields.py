@@ -5,7 +5,7 @@ from typing import get_args
 
 import pytest
 
-from epagent.daemon.commands import Commands
+from epagent.daemon.control import Commands
 from epagent.plugin import CommandName
 from epagent.store import exported
 from tests.support import PATIENCE

@@ -6,7 +6,7 @@ import pytest
 
 from epagent.commands.execution import execute
 from epagent.commands.request import Request
-from epagent.daemon.commands import Commands
+from epagent.daemon.control import Commands
 from epagent.plugin import Message
 from tests.support import PATIENCE
 from tests.support.cell import LEARN, Cell, as_lines, config, script_of, timeless

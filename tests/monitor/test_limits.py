@@ -10,13 +10,13 @@ import pytest
 
 from epagent.cli import main
 from epagent.config.reader import ConfigError, parse_config
-from epagent.ingest.limits.keys import Limit
+from epagent.ingest.limits import Limit
 from epagent.monitor.pipeline import Pipeline
 from epagent.monitor.refusals import Refusals
 from epagent.monitor.services import Services, at_once
-from epagent.monitor.standing import describe
+from epagent.monitor.status import describe
 from epagent.plugin import Message
-from epagent.store.state import State
+from epagent.store.keyvalue import State
 
 PEAK = 'name = "peak", type = "max", sensor = "force", low = 8, high = 12'
 MANUAL = (Path(__file__).parents[2] / "docs/limits.md").read_text()

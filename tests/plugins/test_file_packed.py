@@ -6,7 +6,7 @@ import sys
 
 from epagent.ingest.typed_rows import as_csv
 from epagent.plugin import unpack
-from epagent.plugin.loose import apply_positions
+from epagent.plugin.standalone_context import apply_positions
 from epagent_plugins.file.reader import Reader
 from epagent_plugins.file.settings import FileSettings
 from tests.support.packing import tdms, zipped

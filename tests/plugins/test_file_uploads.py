@@ -5,7 +5,7 @@ import os
 import pytest
 
 from epagent.cli.recordings import files_in
-from epagent.plugin.loose import apply_positions
+from epagent.plugin.standalone_context import apply_positions
 from epagent_plugins.file.reader import Reader
 from epagent_plugins.file.settings import FileSettings
 

@@ -13,7 +13,7 @@ from epagent.clock import timestamp
 from epagent.config.reader import ConfigError, load_config
 from epagent.plugin import Event, MonitorState, PluginError, Status
 from epagent.plugin.outputs import ActiveAlarm
-from epagent_plugins.gpio.settings import AlarmLine, GpioSettings, Line
+from epagent_plugins.gpio.settings import AlarmLine, GpioSettings, LineKeys
 from epagent_plugins.gpio.sink import GpioSink
 from tests.plugins.gpio_rig import ALARM, READY, Rig
 from tests.support import PATIENCE, fake_gpio
@@ -93,7 +93,7 @@ def test_of_alarms_from_while_the_line_was_busy_only_an_active_one_fires(chip):
 def test_a_bad_line_is_named_and_no_other_is_touched(chip, line, words):
     chip.with_suffix(".busy").write_text("5")
     with pytest.raises(PluginError, match=words):
-        asyncio.run(sink_on(chip, alarm=PULSE, ready=Line(line=line)).start())
+        asyncio.run(sink_on(chip, alarm=PULSE, ready=LineKeys(line=line)).start())
     assert not json_lines(chip)
 
 

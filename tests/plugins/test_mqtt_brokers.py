@@ -10,8 +10,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from epagent.plugin import PluginError
-from epagent_plugins.mqtt.connection import Session
-from epagent_plugins.mqtt.negotiation import connect
+from epagent_plugins.mqtt.connection import MqttSession, connect
 from epagent_plugins.mqtt.outlet import Experience, Outlet
 from epagent_plugins.mqtt.settings import BrokerSettings
 from tests.support import PATIENCE, free_port, wait_for
@@ -90,7 +89,7 @@ def test_a_state_that_outgrows_the_packet_limit_does_not_stay_ok(make_broker, ma
 def through_outlet(port, messages, version="auto"):
     async def publish():
         settings = BrokerSettings(port=port, version=version)
-        outlet = Outlet(settings, Session("test", print), Experience(), lambda: None)
+        outlet = Outlet(settings, MqttSession("test", print), Experience(), lambda: None)
         try:
             await outlet.open()
             return await outlet.publish(messages)
@@ -146,7 +145,7 @@ def test_passing_trouble_is_no_refusal(trouble):
         return b"\x40\3" + packet[-4:-2] + b"\x97" if trouble == "a full queue" else None
 
     async def work(settings):
-        outlet = Outlet(settings, Session("test", print), Experience(), lambda: None)
+        outlet = Outlet(settings, MqttSession("test", print), Experience(), lambda: None)
         await outlet.open()
         with pytest.raises(PluginError, match=r"was lost|Quota"):
             await outlet.publish([("m/alarm", b"x")])
@@ -158,7 +157,7 @@ def test_a_broker_that_was_only_starting_gets_the_best_offer():
     hang_ups = [None] * 3
 
     async def work(settings):
-        connection = await connect(settings, Session("test", print, will=("t", b"offline")))
+        connection = await connect(settings, MqttSession("test", print, will=("t", b"offline")))
         connection.close()
         return connection.is_version_5, connection.limits.qos, connection.limits.retain
 
@@ -172,7 +171,7 @@ def test_the_reason_is_named_when_each_address_of_a_host_fails(monkeypatch):
     addresses = [(socket.AF_INET, socket.SOCK_STREAM, 0, "", ("127.0.0.1", free_port())) for _ in range(2)]
     monkeypatch.setattr(socket, "getaddrinfo", lambda *_: addresses)
     with pytest.raises(PluginError, match=r"cannot connect to localhost:\d+: Connection refused$"):
-        asyncio.run(connect(BrokerSettings(host="localhost", port=free_port()), Session("test", print)))
+        asyncio.run(connect(BrokerSettings(host="localhost", port=free_port()), MqttSession("test", print)))
 
 
 def test_the_keepalive_session_and_filter_limits_of_a_cloud_broker():
@@ -188,7 +187,7 @@ def test_the_keepalive_session_and_filter_limits_of_a_cloud_broker():
         return b""
 
     async def work(settings):
-        connection = await connect(settings, Session("test", print, keep_seconds=86400))
+        connection = await connect(settings, MqttSession("test", print, keep_seconds=86400))
         assert await connection.subscribe([f"t/{n}" for n in range(10)]) == [1] * 10
         await asyncio.wait_for(pinged.wait(), settings.keepalive - 5)
         connection.close()
@@ -226,7 +225,7 @@ def test_an_authority_without_key_usage_and_alpn(tmp_path, monkeypatch):
         async with await asyncio.start_server(serve, "127.0.0.1", 0, ssl=serving) as server:
             port, ca_file = server.sockets[0].getsockname()[1], tmp_path / "ca.crt"
             settings = BrokerSettings(host="localhost", port=port, ca_file=ca_file, alpn="x-amzn-mqtt-ca")
-            (await connect(settings, Session("test", print))).close()
+            (await connect(settings, MqttSession("test", print))).close()
 
     monkeypatch.setattr(ssl, "create_default_context", as_from_python_3_13)
     asyncio.run(run())
@@ -257,7 +256,7 @@ def test_a_message_at_qos_2_is_acknowledged_and_completed():
         )
 
     async def work(settings):
-        connection = await connect(settings, Session("test", heard.append))
+        connection = await connect(settings, MqttSession("test", heard.append))
         await connection.ping()
         connection.acknowledge(heard)
         await completed.wait()

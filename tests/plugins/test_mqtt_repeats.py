@@ -3,11 +3,9 @@ import zlib
 
 import pytest
 
-from epagent.plugin.loose import apply_positions
+from epagent.plugin.standalone_context import apply_positions
 from epagent_plugins.mqtt.inlet import Publication
-from epagent_plugins.mqtt.ledger import Latest, Ledger
-from epagent_plugins.mqtt.source import _unshared
-from epagent_plugins.mqtt.window import Window
+from epagent_plugins.mqtt.source import AcknowledgementWindow, Latest, RedeliveryFilter, _unshared
 from tests.support.cell import MQTT_SOURCE, config, script_of
 
 TOPIC = "plant/arm/ft"
@@ -23,7 +21,7 @@ def again(*arguments, **options):
 
 def connection(positions, packets, session_present=True):
     """The packet ids that are taken as readings."""
-    ledger = Ledger(positions, session_present=session_present)
+    ledger = RedeliveryFilter(positions, session_present=session_present)
     apply_positions(positions, ledger.pop_changes())
     fresh = ledger.sift(packets)
     apply_positions(positions, ledger.pop_changes())
@@ -76,7 +74,7 @@ def test_tap_joins_no_shared_subscription():
 
 
 def test_a_window_that_fills_is_waited_for_ever_more_rarely():
-    window = Window(1000, is_known=False)
+    window = AcknowledgementWindow(1000, is_known=False)
     for held in (1, 2, 3):
         window.note_arrival(held, held / 2)
     assert window.overdue_at(3) == pytest.approx(2.1) and not window.may_be_full(3, 2)

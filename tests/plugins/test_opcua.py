@@ -16,7 +16,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from epagent.plugin import BadValue, PluginError, Secret
-from epagent.plugin.loose import LooseContext
+from epagent.plugin.standalone_context import LooseContext
 from epagent.plugin.testing import check_station
 from epagent_plugins.opcua import OpcUaStation, session
 from epagent_plugins.opcua.settings import OpcUaSettings

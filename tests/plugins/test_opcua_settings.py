@@ -11,8 +11,8 @@ from cryptography import x509
 
 from epagent.config.reader import ConfigError, load_config
 from epagent.plugin import PluginError, Secret
-from epagent.plugin.loose import LooseContext
-from epagent_plugins.opcua.identity import own_identity
+from epagent.plugin.standalone_context import LooseContext
+from epagent_plugins.opcua.certificates import own_identity
 from epagent_plugins.opcua.settings import OpcUaSettings
 from tests.support import free_port
 from tests.support.plcs.opcua import write_certificate

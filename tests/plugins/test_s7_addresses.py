@@ -8,8 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from epagent.plugin import Place
-from epagent_plugins.s7.address import parse
-from epagent_plugins.s7.plan import ReadPlan
+from epagent_plugins.s7.addresses import ReadPlan, parse
 from epagent_plugins.s7.settings import S7Settings
 
 

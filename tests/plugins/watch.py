@@ -3,7 +3,7 @@
 from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.decoder import Decoder
 from epagent.ingest.table import Table
-from epagent.plugin.loose import apply_positions
+from epagent.plugin.standalone_context import apply_positions
 from epagent_plugins.file.reader import Reader
 from epagent_plugins.file.settings import FileSettings
 

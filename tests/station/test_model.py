@@ -7,9 +7,9 @@ from collections import Counter
 import pytest
 
 from epagent.plugin import PluginError
-from epagent.plugin.station import buffer, handshake, ledger, panel
-from epagent.plugin.station.counts import skipped_counts
+from epagent.plugin.station import buffer, handshake, panel, part_judge
 from epagent.plugin.station.handshake import CODES
+from epagent.plugin.station.part_judge import skipped_counts
 from tests.support.station_model import DEADLINE, GIVES_UP, World
 
 STEPS = ("read part", "read a", "read b", "judge", "write result", "wrote result", "write done", "wrote done")
@@ -21,7 +21,7 @@ SEEDS = int(os.environ.get("EPAGENT_EXAMPLES", "100")) // 5
 def make_world(request, monkeypatch):
     def make(parts=4):
         world = World(request.param, parts)
-        for module in (buffer, handshake, ledger, panel):
+        for module in (buffer, handshake, part_judge, panel):
             monkeypatch.setattr(module, "time", world)
         return world
 

@@ -13,8 +13,8 @@ import pytest
 from epagent.plugin import Message
 from epagent.store import backup, history, outbox
 from epagent.store.folder import Folder, StateError, connect
+from epagent.store.keyvalue import seal
 from epagent.store.records import StoredMonitor
-from epagent.store.seal import seal
 from tests.released import RELEASES
 from tests.support import PATIENCE
 from tests.support.backups import restore

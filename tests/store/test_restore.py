@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from epagent.cli import main
-from epagent.daemon.commands import Commands
+from epagent.daemon.control import Commands
 from epagent.store import history, records
 from epagent.store.folder import Folder, connect
 from epagent.store.history.merging import Entry, interleave

@@ -7,7 +7,7 @@ import pytest
 from epagent.demo.robot import SENSORS
 from epagent.store import history
 from epagent.store.folder import connect
-from epagent.store.history import SPANS, Search, Spread
+from epagent.store.history import SPANS, Search, ValueSpread
 from tests.support.backups import back_up, restore
 from tests.support.cell import LEARN, config
 from tests.support.past import START, Past
@@ -45,8 +45,8 @@ def test_a_point_has_counts_scores_levels_and_peaks_before_and_after_it_is_store
         first, second = trends(past, START + 130)["shift"]
         assert (first.start, first.results) == (START, {"learning": 0, "ok": 1, "alarm": 1, "invalid": 0})
         assert first.score == pytest.approx((0.8, 0.2, 1.4))
-        assert first.levels == {"force": Spread(4, 2, 6), "gap": Spread(-3.5, -4, -3)}
-        assert first.peaks == {"force": Spread(6.5, 3, 10), "gap": Spread(-2.5, -4, -1)}
+        assert first.levels == {"force": ValueSpread(4, 2, 6), "gap": ValueSpread(-3.5, -4, -3)}
+        assert first.peaks == {"force": ValueSpread(6.5, 3, 10), "gap": ValueSpread(-2.5, -4, -1)}
         assert (second.results["invalid"], second.score, second.levels) == (1, None, {})
         (nuts,) = trends(past, START + 130, "nut")["week"]
         assert (cycles_in([nuts]), nuts.peaks["force"]) == (2, (3, 3, 3))

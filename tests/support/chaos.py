@@ -12,7 +12,7 @@ import numpy as np
 from epagent.commands.control_socket import ask
 from epagent.core.checks.model import Lessons
 from epagent.core.detector import give_lessons
-from epagent.monitor.learned import Learned, taught_in
+from epagent.monitor.baseline import Learned, taught_in
 from epagent.plugin import Message
 from tests.support.cell import MQTT_SINK, MQTT_SOURCE, Cell, append, as_csv, as_lines, config, timeless
 from tests.support.gateway import Gateway

@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager
 
 from epagent.config.reader import load_config
 from epagent.daemon.board import Board
-from epagent.daemon.commands import Commands
+from epagent.daemon.control import Commands
 from epagent.daemon.engine import Engine
 from epagent.plugin import Health, Message
 from epagent.plugin.outputs import Link

@@ -1,7 +1,7 @@
 """The two main pages as text, without a server."""
 
-from epagent.web.access.gate import Access
-from epagent.web.pages import render
+from epagent.web.auth import Access
+from epagent.web.templating import render
 from epagent.web.views import monitor, overview
 
 

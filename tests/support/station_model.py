@@ -8,7 +8,7 @@ import msgspec
 from msgspec.structs import replace
 
 from epagent.plugin import BadValue, PluginError, Station, StationSettings
-from epagent.plugin.station.contract import LAST_PART, Answer
+from epagent.plugin.station.contract import LAST_PART, PartResult
 
 SCAN = 0.002
 DEADLINE = 0.5
@@ -181,7 +181,7 @@ class Daemon:
             if not result:
                 assert part.values["a"] == part.values["b"] == [part.values["part"]], "a torn read was judged"
                 result = "learning" if is_fitting else world.truth(part.values["part"])
-            answer = Answer(result)
+            answer = PartResult(result)
             if await self._commit("judge", part.kept if part.problem else replace(part.kept, answer=answer)):
                 world.history.append((part.label or part.values["part"], result, part.problem))
             return answer

@@ -6,7 +6,7 @@ import shlex
 
 import pytest
 
-from epagent.demo import plc
+from epagent.demo import station as plc
 from tests.support.cell import LEARN, as_csv, as_lines, script_of
 from tests.system import images
 from tests.system.gateway import (

@@ -14,9 +14,7 @@ from epagent.cli import main
 from epagent.commands.control_socket import ask
 from epagent.config.reader import ConfigError, load_config
 from epagent.config.web import WebSettings
-from epagent.web.access import guesses, sessions
-from epagent.web.access.denied import Denied
-from epagent.web.access.origins import Origins
+from epagent.web.auth import Denied, Origins, guesses, sessions
 from tests.support import wait_for
 from tests.support.browsing import screenshot
 from tests.support.cell import as_csv, config

@@ -13,7 +13,7 @@ import pytest
 
 from epagent.cli import main
 from epagent.plugin import Status
-from epagent.web.api import answers, openapi
+from epagent.web.api import reading
 from epagent.web.snapshot import Snapshot
 from tests.support import schemas
 from tests.support.presses import FAULT, HOSTILE
@@ -41,7 +41,7 @@ def parts(site, **filters):
 
 
 def test_the_published_document_is_current_and_served(presses):
-    assert openapi.document() == PUBLISHED, "run python -m tests.support.schemas"
+    assert reading.document() == PUBLISHED, "run python -m tests.support.schemas"
     assert presses.ask("/api/v1/openapi.json").json == PUBLISHED
 
 
@@ -145,7 +145,7 @@ def test_status_and_trends(presses):
 
 def test_the_status_tells_of_a_stalled_pipeline():
     now = Snapshot(**dict.fromkeys(Snapshot.__annotations__) | {"status": Status(), "trouble": "stalled"})
-    assert answers.status(now).health.fault == "stalled"
+    assert reading.status(now).health.fault == "stalled"
 
 
 def test_replies_to_commands_fit_the_document(presses):

@@ -10,7 +10,7 @@ import pytest
 
 from epagent.ingest.cycles.curves import Curves
 from epagent.store import history
-from epagent.store.history import Point, Spread
+from epagent.store.history import Point, ValueSpread
 from epagent.web import charts
 from epagent.web.charts.lines import thinned
 from epagent.web.charts.trends import trend_chart
@@ -185,7 +185,7 @@ def test_the_sensor_that_wears_comes_first_and_noise_is_not_called_a_change():
     for step in range(100):
         values = dict(zip(units, rng.normal(5, 0.1, 80).tolist(), strict=True))
         values["worn"] += step / 100
-        spreads = {name: Spread(value, value - 1, value + 1) for name, value in values.items()}
+        spreads = {name: ValueSpread(value, value - 1, value + 1) for name, value in values.items()}
         points.append(Point(120 * step, {"ok": 3, "alarm": 1, "invalid": 9}, None, spreads, spreads))
     chart = trend_chart(points, [], units, 12_000, 120)
     assert [sensor.name for sensor in chart.sensors if sensor.level.change] == ["worn"]

@@ -13,8 +13,7 @@ import numpy as np
 import pytest
 
 from epagent.cli import main
-from epagent.web.finding import Filters
-from epagent.web.unknown_names import unknown_names
+from epagent.web.finding import Filters, unknown_names
 from tests.support.cell import append
 from tests.support.charts import site_with
 from tests.support.strokes import press_config, stroke
@@ -128,7 +127,7 @@ def test_the_history_command_warns_of_a_misspelt_name_and_writes_for_excel(site,
 
 
 def test_the_reports_score_chart_has_every_cycle_that_is_drawn(make_agent, tmp_path, monkeypatch):
-    monkeypatch.setattr("epagent.cli.excerpts._MOST_STRETCHES", 20)
+    monkeypatch.setattr("epagent.cli.replay._MOST_STRETCHES", 20)
     bad = [*range(14, 39), 140]
     strokes = [stroke(part, bump=slice(5, 9 * (part in bad))) for part in range(150)]
     append(tmp_path / "a.jsonl", strokes)

@@ -20,10 +20,10 @@ from structlog.testing import capture_logs
 from epagent.commands.control_socket import ask
 from epagent.config.web import WebSettings
 from epagent.plugin import PluginError
-from epagent.web.access.listener import MAX_CONNECTIONS, Listener
-from epagent.web.assets import CHART_LIBRARY, assets
+from epagent.web.listener import MAX_CONNECTIONS, Listener
 from epagent.web.server import WebServer
 from epagent.web.snapshot import Snapshot
+from epagent.web.templating import CHART_LIBRARY, assets
 from tests.support import PATIENCE, free_port, wait_for
 from tests.support.cell import config
 from tests.support.site import PASSWORD
@@ -192,7 +192,7 @@ def test_clients_that_stall_are_dropped(make_site, cleanup):
 @pytest.mark.slow
 def test_a_download_that_nobody_takes_is_given_up(monkeypatch, cleanup):
     """It is being answered, so it never counts as idle."""
-    monkeypatch.setattr("epagent.web.access.listener.IDLE_SECONDS", 1.0)
+    monkeypatch.setattr("epagent.web.listener.IDLE_SECONDS", 1.0)
 
     async def serve():
         listener, given_up, port = Listener(), asyncio.Event(), free_port()

@@ -8,8 +8,8 @@ import pytest
 from playwright.sync_api import expect
 
 from epagent.demo.cell import Cell, cell_story
+from epagent.demo.stage import tell
 from epagent.demo.station import PressStation, station_story
-from epagent.demo.story import tell
 from tests.support.browsing import button, of_chart, press, screenshot, small_targets, word
 from tests.support.presses import Presses
 from tests.support.recordings import Recorded

@@ -1,8 +1,11 @@
-"""Options and steps that several commands share."""
+"""Options and steps that several commands share, such as reading the configuration and writing a file."""
 
 import argparse
 import os
+import secrets
+import stat
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import msgspec
@@ -10,6 +13,7 @@ import msgspec
 from epagent.cli.failure import USAGE, Failure
 from epagent.config.reader import ConfigError, load_config
 from epagent.config.settings import Config
+from epagent.store.folder import sync_folder
 from epagent.unit import Unit
 from epagent.wording import nearest
 
@@ -60,3 +64,48 @@ def print_json(value: object) -> None:
 def printable(text: str) -> str:
     """Text from readings must not steer the terminal."""
     return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def write_file(path: Path, data: bytes, *, for_service: bool = False) -> None:
+    """A file that is replaced keeps its owner and mode. One `for_service` is readable whatever the umask."""
+    try:
+        if path.exists() and not _can_be_replaced(path):
+            with path.open("wb") as file:
+                file.write(data)
+                file.flush()
+                if path.is_file():
+                    os.fsync(file.fileno())
+        else:
+            _replace(Path(os.path.realpath(path)), data, for_service)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None  # the user knows no draft
+
+
+def _can_be_replaced(path: Path) -> bool:
+    """Not a pipe or /dev/stdout, a file that is write-protected, or one whose folder is."""
+    is_stream = not path.is_file() or path.absolute().parent in (Path("/dev"), Path("/dev/fd"))
+    return not is_stream and os.access(path, os.W_OK) and os.access(path.resolve().parent, os.W_OK)
+
+
+def _replace(path: Path, data: bytes, for_service: bool) -> None:
+    draft = path.with_name(f".epagent-{secrets.token_hex(4)}.new")
+    try:
+        with draft.open("xb") as file:
+            if path.exists():
+                old = path.stat()
+                with suppress(PermissionError):
+                    os.fchown(file.fileno(), old.st_uid, old.st_gid)
+                with suppress(PermissionError):  # as on a FAT stick
+                    draft.chmod(stat.S_IMODE(old.st_mode))
+            if for_service:
+                folder = path.parent.stat()
+                by_group = folder.st_mode & stat.S_ISGID and folder.st_gid == draft.stat().st_gid
+                draft.chmod(0o640 if by_group else 0o644)
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+    sync_folder(path.parent)

@@ -8,9 +8,8 @@ from pathlib import Path
 
 from epagent.cli.failure import Failure
 from epagent.demo.cell import Cell, cell_story
-from epagent.demo.stage import Cycle, DemoError, Stage, say
+from epagent.demo.stage import Cycle, DemoError, Stage, Story, keep_running, say, tell
 from epagent.demo.station import PressStation, station_story
-from epagent.demo.story import Story, keep_running, tell
 
 
 def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:

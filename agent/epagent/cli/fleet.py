@@ -13,7 +13,7 @@ from epagent.cli.status import other_reasons, reason_of
 from epagent.config.settings import PluginConfig
 from epagent.logs import configure_logging
 from epagent.plugin import Health, Message, MonitorState, PluginError, Source, discovery
-from epagent.plugin.loose import LooseContext
+from epagent.plugin.standalone_context import LooseContext
 from epagent.wording import counted
 
 _TOPICS = ("epagent/+/status", "epagent-link/+", "epagent/+/health", "epagent/+/+/state")
@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
     add_json(parser)
 
 
-class Member(msgspec.Struct):
+class FleetAgent(msgspec.Struct):
     status: str = "unknown"
     reachable: bool = True  # false while the bridge from its broker is down
     health: Health | None = None
@@ -47,7 +47,7 @@ class Member(msgspec.Struct):
 
 class Fleet:
     def __init__(self) -> None:
-        self.agents: dict[str, Member] = {}
+        self.agents: dict[str, FleetAgent] = {}
         self.topics: set[str] = set()
         self.listed: dict[str, list[str]] = {}  # the monitors that an agent says it has
         self.may_lack_agents = False
@@ -55,7 +55,7 @@ class Fleet:
     def receive(self, messages: Sequence[Message]) -> None:
         for message in filter(lambda message: message.data, messages):
             _, agent, *rest = message.origin.split("/")
-            member = self.agents.setdefault(agent, Member())
+            member = self.agents.setdefault(agent, FleetAgent())
             self.topics.add(message.origin)
             try:
                 if rest == ["status"]:
@@ -146,7 +146,7 @@ async def _survey(options: argparse.Namespace, fleet: Fleet) -> None:
 
     await ask(_TOPICS)
     for name in options.agent:
-        fleet.agents.setdefault(name, Member())
+        fleet.agents.setdefault(name, FleetAgent())
     names = {*fleet.agents, *([] if options.host or options.port else [config_of(options).agent.name])}
     silent = [name for name in names if _is_level(name) and f"epagent/{name}/status" not in fleet.topics]
     for_each = ("epagent/{}/status", "epagent-link/{}", "epagent/{}/health", "epagent/{}/monitors")

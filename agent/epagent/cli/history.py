@@ -13,9 +13,8 @@ from epagent.cli.common import add_config, add_json, config_of, printable, requi
 from epagent.cli.failure import USAGE, Failure
 from epagent.plugin.outputs import Result
 from epagent.store import history
-from epagent.web.finding import Filters, Finder
+from epagent.web.finding import Filters, Finder, unknown_names
 from epagent.web.spreadsheet import ACTION_COLUMNS, BYTE_ORDER_MARK, VERDICT_COLUMNS, csv_lines
-from epagent.web.unknown_names import unknown_names
 
 
 def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:

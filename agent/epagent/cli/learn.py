@@ -8,22 +8,20 @@ import msgspec
 from tqdm import tqdm
 
 from epagent.cli.client import report, send
-from epagent.cli.common import add_config, add_json, config_of, require_monitor
-from epagent.cli.complaints import Complaints, remark
+from epagent.cli.common import add_config, add_json, config_of, require_monitor, write_file
 from epagent.cli.failure import USAGE, Failure
 from epagent.cli.recordings import Recordings, add_recordings
 from epagent.cli.transfer import add_target
-from epagent.cli.writing import write_file
+from epagent.cli.unused_input import Complaints, remark
 from epagent.clock import timestamp
 from epagent.commands.request import Reply, Request
 from epagent.config.settings import MAX_LEARN, Config, MonitorSettings
 from epagent.core.detector import NAME_LENGTH
 from epagent.core.lessons.teaching import MOST_FAULTS
 from epagent.ingest.reader import CycleReader
-from epagent.monitor.baseline import calibrate
-from epagent.monitor.limits import objections
+from epagent.monitor.baseline import Tried, calibrate, leave_out_in_turn
 from epagent.monitor.pipeline import machine_monitor
-from epagent.monitor.trial import Tried, leave_out_in_turn
+from epagent.monitor.verdicts import objections
 from epagent.store.exported import Exported
 from epagent.store.records import Design, LessonNote, Marked, Material, Recording
 from epagent.wording import counted

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from epagent.cli.failure import Failure
 from epagent.config.settings import Config
 from epagent.plugin import Message, PluginError
-from epagent.plugin.loose import LooseContext
+from epagent.plugin.standalone_context import LooseContext
 from epagent.remedies import with_remedy
 
 TICK_SECONDS = 0.05

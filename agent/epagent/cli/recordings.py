@@ -14,15 +14,15 @@ from typing import BinaryIO
 from msgspec.structs import replace
 from tqdm import tqdm
 
-from epagent.cli.complaints import remark
 from epagent.cli.failure import USAGE, Failure
+from epagent.cli.unused_input import remark
 from epagent.config.settings import Config
 from epagent.ingest.cycles.rows import Run
 from epagent.ingest.intake import Intake
-from epagent.ingest.packed import Member, MissingExtra, UnpackError, is_packed, unpack
+from epagent.ingest.non_data_files import NOTE_BYTES, find_strays, in_order
+from epagent.ingest.packed import MissingExtra, UnpackedFile, UnpackError, is_packed, unpack
 from epagent.ingest.packed.members import Allowance
-from epagent.ingest.side_by_side import side_by_side
-from epagent.ingest.strays import NOTE_BYTES, find_strays, in_order
+from epagent.ingest.reader import side_by_side
 from epagent.logs import as_text
 from epagent.plugin import MESSAGE_BYTES, Message, StationSettings
 from epagent.wording import nearest
@@ -115,7 +115,7 @@ class Recordings:
         """A PLC hands over one part at a time. In a table, only an id shows where the next begins."""
         monitors = self.config.monitors_of(source)
         intake = Intake(source, self.config.sources[source].keys, monitors, lambda *_: None)
-        members: list[Member] = []
+        members: list[UnpackedFile] = []
         with suppress(Failure):  # it is reported when the file is read
             members = read_sample(path, _PIECE_BYTES) if path.is_file() else []
         items = intake.read([Message(member.data, member.name, member.name, "end") for member in members])
@@ -165,10 +165,10 @@ def files_in(path: Path) -> list[Path]:
     return files
 
 
-def read_sample(path: Path, most_bytes: int) -> list[Member]:
+def read_sample(path: Path, most_bytes: int) -> list[UnpackedFile]:
     """The beginning of a file, or of each file or sheet that is packed in it."""
     try:
-        return [Member(origin, file.read(most_bytes)) for origin, file, _ in _opened(path)]
+        return [UnpackedFile(origin, file.read(most_bytes)) for origin, file, _ in _opened(path)]
     except UnpackError as error:
         raise Failure(str(error)) from None
 

@@ -1,30 +1,124 @@
+"""`epagent replay`: runs recorded files through the monitors, and keeps what its report shows."""
+
 import argparse
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import msgspec
 
-from epagent.cli.common import add_config, add_json, config_of, printable
-from epagent.cli.complaints import Complaints
-from epagent.cli.excerpts import Excerpts
+from epagent.cli.common import add_config, add_json, config_of, printable, write_file
 from epagent.cli.failure import Failure
 from epagent.cli.recordings import Recordings, add_recordings
 from epagent.cli.transfer import read_baseline
-from epagent.cli.writing import write_file
+from epagent.cli.unused_input import Complaints
 from epagent.ingest.cycles.curves import Curves
 from epagent.logs import configure_logging
 from epagent.monitor.baseline import calibrate
+from epagent.monitor.monitor import Monitor
 from epagent.monitor.pipeline import Pipeline
 from epagent.monitor.services import Services, at_once
-from epagent.monitor.standing import describe
+from epagent.monitor.status import describe
 from epagent.plugin.outputs import AlarmChange, CycleVerdict
-from epagent.store.records import Design
-from epagent.store.state import State
+from epagent.store.keyvalue import State
+from epagent.store.records import Design, VerdictId
+from epagent.web import charts
 from epagent.web.charts.lines import amounts
+from epagent.web.report import Chapter, report
 from epagent.wording import counted, with_fault
 
+_MOST_STRETCHES = 1000  # on the chart of scores
+_DRAWN = 20
+
+Cycle = tuple[CycleVerdict, Curves | None]
+
 _LISTED = 20
+
+
+@dataclass
+class _Kept:
+    """One monitor's excerpts. Its chart of scores covers the whole replay, however long that is."""
+
+    results: Counter[str] = field(default_factory=Counter)
+    notices: int = 0
+    stretch: int = 1  # cycles; of each stretch, the highest score of each kind is charted
+    highest: dict[tuple[int, str], CycleVerdict] = field(default_factory=dict)
+    notable: list[Cycle] = field(default_factory=list)
+    noticed: list[Cycle] = field(default_factory=list)
+    good: list[Cycle] = field(default_factory=list)
+
+    def add(self, verdict: CycleVerdict, curves: Curves | None) -> None:
+        self.results[verdict.result] += 1
+        if self.results.total() > self.stretch * _MOST_STRETCHES:
+            self.stretch *= 2
+            charted, self.highest = self.highest.values(), {}
+            for earlier in charted:
+                self._chart(earlier)
+        self._chart(verdict)
+        if verdict.notice:
+            self.notices += 1
+            if len(self.noticed) < _DRAWN:
+                self.noticed.append((verdict, curves))
+        elif verdict.result in ("ok", "learning"):
+            self.good = [(verdict, curves)]
+        elif len(self.notable) < _DRAWN:
+            self.notable.append((verdict, curves))
+
+    def _chart(self, verdict: CycleVerdict) -> None:
+        key = (_number(verdict) - 1) // self.stretch, "notice" if verdict.notice else verdict.result
+        if (verdict.score or 0) > (self.highest.setdefault(key, verdict).score or 0):
+            self.highest[key] = verdict
+
+    def chapter(self, name: str, monitor: Monitor) -> Chapter:
+        drawn = [*self.noticed, *self.notable, *self.good]
+        charted = {verdict.id: verdict for verdict in (*self.highest.values(), *(each for each, _ in drawn))}
+        verdicts = sorted(charted.values(), key=_number)
+        return Chapter(name, verdicts, self.results, list(_charts(monitor, drawn)), self._note())
+
+    def _note(self) -> str:
+        bad = self.results["alarm"] + self.results["invalid"]
+        below = [
+            (f"the first {_DRAWN} of " if count > _DRAWN else "") + counted(count, noun) + rest
+            for count, noun, rest in ((self.notices, "cycle", " with a notice"), (bad, "bad cycle", ""))
+            if count
+        ]
+        note = f"Drawn below: {', '.join(below + ['the last good cycle'] * len(self.good))}."
+        if self.stretch > 1:
+            note += (
+                f" The chart has those, and of every {self.stretch} cycles the highest score of each kind."
+            )
+        return note
+
+
+class Excerpts:
+    """Takes a replay's verdicts one by one, and then writes the report."""
+
+    def __init__(self) -> None:
+        self._kept: defaultdict[str, _Kept] = defaultdict(_Kept)
+
+    def add(self, verdict: CycleVerdict, curves: Curves | None) -> None:
+        self._kept[verdict.monitor].add(verdict, curves)
+
+    def page(self, pipeline: Pipeline, summary: list[str]) -> str:
+        chapters = [kept.chapter(name, pipeline.monitors[name]) for name, kept in self._kept.items()]
+        return report(pipeline.config.agent.name, summary, chapters)
+
+
+def _number(verdict: CycleVerdict) -> int:
+    return VerdictId.parse(verdict.id).number
+
+
+def _charts(monitor: Monitor, cycles: list[Cycle]) -> Iterator[tuple[CycleVerdict, charts.CurveChart]]:
+    shown = monitor.recipes.keys() & {verdict.recipe for verdict, _ in cycles}
+    bands = {name: charts.Band.of(monitor.settings, monitor.recipes[name].good_cycles()) for name in shown}
+    for verdict, curves in cycles:
+        band = bands.get(verdict.recipe)
+        yield (
+            verdict,
+            charts.cycle(monitor.settings, verdict, curves, band) if curves else charts.CurveChart(),
+        )
 
 
 def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
@@ -37,7 +131,7 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
     )
 
 
-class Tally:
+class ReplayOutput:
     def __init__(self, *, as_json: bool, excerpts: Excerpts | None) -> None:
         self._as_json, self._excerpts = as_json, excerpts
         self._unprinted: list[CycleVerdict] = []
@@ -78,7 +172,7 @@ def run(options: argparse.Namespace) -> None:
     configure_logging("error", readable=True)
     recordings = Recordings(config_of(options), options)
     excerpts = Excerpts() if options.report else None
-    tally, complaints = Tally(as_json=options.json, excerpts=excerpts), Complaints()
+    tally, complaints = ReplayOutput(as_json=options.json, excerpts=excerpts), Complaints()
     pipeline = Pipeline(recordings.config, Services(State(), tally, complaints, at_once))
     if options.baseline:
         _install(pipeline, options.baseline)
@@ -114,7 +208,7 @@ def _install(pipeline: Pipeline, path: Path) -> None:
         raise Failure(f"{path}: {error}") from None
 
 
-def _notable(tally: Tally) -> list[str]:
+def _notable(tally: ReplayOutput) -> list[str]:
     lines = [
         f"{v.monitor} cycle {v.cycle}: {v.result}: {with_fault(v.reason, v.fault)}" for v in tally.notable
     ]
@@ -130,7 +224,7 @@ def _skipped(pipeline: Pipeline) -> str:
     return f"Skipped {lines} of properties, totals or comments; `epagent tap` shows them." if count else ""
 
 
-def _summary(pipeline: Pipeline, tally: Tally) -> list[str]:
+def _summary(pipeline: Pipeline, tally: ReplayOutput) -> list[str]:
     lines = []
     for name, results in tally.results.items():
         kinds = ", ".join(f"{results[result]} {result}" for result in ("learning", "ok", "alarm", "invalid"))

@@ -7,7 +7,7 @@ import signal
 from epagent.cli.common import add_config, config_of
 from epagent.cli.failure import FAILED
 from epagent.daemon.daemon import Daemon
-from epagent.daemon.journal import configure_daemon_log
+from epagent.daemon.systemd import configure_daemon_log
 from epagent.logs import log
 from epagent.remedies import with_remedy
 from epagent.store.folder import StateError

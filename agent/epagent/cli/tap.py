@@ -6,15 +6,14 @@ from contextlib import suppress
 from functools import partial
 
 from epagent.cli.common import add_config, config_of, printable
-from epagent.cli.complaints import Complaints
 from epagent.cli.listening import TICK_SECONDS, listen
 from epagent.cli.recordings import Recordings, add_recordings, choose_source
+from epagent.cli.unused_input import Complaints
 from epagent.config.settings import Config, MonitorSettings
 from epagent.ingest.cycles.assembly import Assembler
 from epagent.ingest.cycles.rows import INDEX, TIME, Run
-from epagent.ingest.formats.waiting import Waiting
-from epagent.ingest.limits.keys import Limit
-from epagent.ingest.limits.measuring import Finding
+from epagent.ingest.formats.waiting import WaitingBytes
+from epagent.ingest.limits import Limit, LimitFinding
 from epagent.ingest.reader import CycleReader, Found
 from epagent.ingest.typed_rows import MARK
 from epagent.logs import configure_logging
@@ -47,7 +46,7 @@ class Tap:
         self._config, self._cycles_left, self._all = config, options.cycles, options.all
         self._complaints = Complaints(_say_refusal)
         self._rate = ""
-        self._waiting: dict[str, Waiting | None] = {}
+        self._waiting: dict[str, WaitingBytes | None] = {}
         self._reader = CycleReader(
             {n: source.keys for n, source in config.sources.items()},
             config.monitors,
@@ -135,7 +134,7 @@ class Tap:
                     raise Enough
 
 
-def _show_finding(monitor: MonitorSettings, finding: Finding) -> None:
+def _show_finding(monitor: MonitorSettings, finding: LimitFinding) -> None:
     if finding.outcome == "kept":
         limit = next(
             each for each in monitor.limits if (each.name, each.recipes) == (finding.name, finding.recipes)

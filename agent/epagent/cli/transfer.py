@@ -6,9 +6,8 @@ from pathlib import Path
 import msgspec
 
 from epagent.cli.client import report, send
-from epagent.cli.common import add_config, add_json, config_of
+from epagent.cli.common import add_config, add_json, config_of, write_file
 from epagent.cli.failure import Failure
-from epagent.cli.writing import write_file
 from epagent.commands.request import Request
 from epagent.ingest.formats.framing import decode_file
 from epagent.store.exported import MAX_FILE_BYTES, Exported

@@ -9,10 +9,10 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from epagent import Detector
-from epagent.commands.order import Order
+from epagent.commands.context import CommandContext
 from epagent.core.detector import scoring_of
-from epagent.monitor.limits import fails_a_limit
 from epagent.monitor.monitor import Monitor
+from epagent.monitor.verdicts import fails_a_limit
 from epagent.plugin.outputs import CycleVerdict
 from epagent.store import history
 from epagent.store.folder import connect
@@ -54,7 +54,7 @@ class AlarmReview:
     pipeline's thread, and looks only at those that have come since.
     """
 
-    def __init__(self, order: Order, monitor: Monitor, accepted: Collection[str]) -> None:
+    def __init__(self, order: CommandContext, monitor: Monitor, accepted: Collection[str]) -> None:
         self._order, self._monitor, self._settings = order, monitor, monitor.settings
         self._detectors = {name: each.detector for name, each in monitor.recipes.items() if each.detector}
         self._copies: dict[str, Detector] = {}

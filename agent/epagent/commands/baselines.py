@@ -2,11 +2,11 @@
 
 from concurrent.futures import Future
 
-from epagent.commands.lessons import withdraw
-from epagent.commands.order import Order, title
+from epagent.commands.answers import withdraw
+from epagent.commands.context import CommandContext, title
 from epagent.commands.request import Refused, Reply
 from epagent.commands.selection import recent_cycles
-from epagent.monitor.learned import Learned
+from epagent.monitor.baseline import Learned
 from epagent.monitor.monitor import Monitor
 from epagent.monitor.recipe import Recipe
 from epagent.store import records
@@ -18,7 +18,7 @@ _PASSED_BYTES = 2**23  # of recent cycles in an export
 _OTHER_WAYS = "restore a backup, import a baseline, or relearn"
 
 
-def relearn(order: Order) -> str:
+def relearn(order: CommandContext) -> str:
     request, holds = order.request, records.holds(order.database.state)
     group = request.monitor or next(iter(order.config.monitors))
     settings = order.config.monitors.get(group)
@@ -51,7 +51,7 @@ def _relearn_what_was_lost(monitor: Monitor) -> None:
             monitor.record.unjudged = monitor.record.damage = ""
 
 
-def roll_back(order: Order) -> Reply | Future[Reply]:
+def roll_back(order: CommandContext) -> Reply | Future[Reply]:
     """Takes back the latest command that changed how the recipe judges."""
     monitor = order.monitor()
     recipe = order.recipe(monitor)
@@ -90,7 +90,7 @@ def _back_on(monitor: Monitor, recipe: Recipe, warnings: list[str]) -> Reply:
     return {"message": message, "warnings": warnings}
 
 
-def export_baseline(order: Order) -> Reply:
+def export_baseline(order: CommandContext) -> Reply:
     monitor = order.monitor()
     recipe = order.recipe(monitor)
     if not (learned := recipe.learned()):
@@ -109,7 +109,7 @@ def export_baseline(order: Order) -> Reply:
     }
 
 
-def import_baseline(order: Order) -> Future[Reply]:
+def import_baseline(order: CommandContext) -> Future[Reply]:
     exported = order.request.baseline
     if exported is None:
         raise Refused("import needs `baseline`")
@@ -144,7 +144,7 @@ def import_baseline(order: Order) -> Future[Reply]:
     return reply
 
 
-def forget(order: Order) -> str:
+def forget(order: CommandContext) -> str:
     monitor = order.monitor()
     if order.request.recipe:
         recipe = order.recipe(monitor)

@@ -6,9 +6,9 @@ from concurrent.futures import Future
 import msgspec
 
 from epagent.clock import timestamp
-from epagent.commands import alarms, baselines, lessons, review
+from epagent.commands import alarms, answers, baselines
+from epagent.commands.context import CommandContext, Outcome
 from epagent.commands.fields import check_fields
-from epagent.commands.order import Order, Outcome
 from epagent.commands.request import Refused, Reply, Request
 from epagent.commands.restore import restore
 from epagent.logs import log
@@ -17,16 +17,16 @@ from epagent.plugin import CommandName
 from epagent.store.records import Action
 
 # `status` is missing, as the daemon answers that without the pipeline.
-_COMMANDS: dict[CommandName, Callable[[Order], Outcome]] = {
+_COMMANDS: dict[CommandName, Callable[[CommandContext], Outcome]] = {
     "ack": alarms.acknowledge,
     "clear": alarms.clear,
     "shelve": alarms.shelve,
     "unshelve": alarms.unshelve,
-    "accept": lessons.accept,
-    "reject": lessons.reject,
-    "dismiss": review.dismiss,
-    "lessons": lessons.list_lessons,
-    "undo": lessons.undo,
+    "accept": answers.accept,
+    "reject": answers.reject,
+    "dismiss": answers.dismiss,
+    "lessons": answers.list_lessons,
+    "undo": answers.undo,
     "relearn": baselines.relearn,
     "rollback": baselines.roll_back,
     "export": baselines.export_baseline,
@@ -38,7 +38,7 @@ _COMMANDS: dict[CommandName, Callable[[Order], Outcome]] = {
 
 def execute(request: Request, origin: str, stored: StoredPipeline, answer: Callable[[Reply], None]) -> None:
     """Calls `answer` now, or when the pipeline has the result. The reply holds after a commit."""
-    order = Order(request, origin, stored)
+    order = CommandContext(request, origin, stored)
 
     def end(fields: Reply) -> None:
         reply: Reply = {"ok": True} | fields

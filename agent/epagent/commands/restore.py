@@ -10,16 +10,15 @@ from collections.abc import Iterator
 from contextlib import closing, suppress
 from urllib.parse import unquote
 
-from epagent.commands.order import Order
+from epagent.commands.context import CommandContext
 from epagent.commands.request import Refused, Reply
 from epagent.monitor.pipeline import Pipeline
-from epagent.monitor.recipe import Recipe
-from epagent.monitor.versions import Versions
+from epagent.monitor.recipe import Recipe, Versions
 from epagent.store import history, records
+from epagent.store.disk_space import in_use
+from epagent.store.keyvalue import State
 from epagent.store.records import MonitorRecord, RecipeRecord, StoredMonitor, StoredRecipe
 from epagent.store.restoring import Draft, explain
-from epagent.store.scratch import in_use
-from epagent.store.state import State
 from epagent.wording import counted
 
 Name = tuple[str, str]  # of a monitor and of its recipe
@@ -27,7 +26,7 @@ Name = tuple[str, str]  # of a monitor and of its recipe
 _MOST_LISTED = 20
 
 
-def restore(order: Order) -> Reply:
+def restore(order: CommandContext) -> Reply:
     """Completes the draft that `epagent restore` has built in the state folder."""
     folder = order.stored.folder
     with suppress(FileNotFoundError), in_use(folder.restoring):
@@ -36,7 +35,7 @@ def restore(order: Order) -> Reply:
     raise Refused("use `epagent restore FILE` on the gateway")
 
 
-def _put_in_force(order: Order) -> Reply:
+def _put_in_force(order: CommandContext) -> Reply:
     folder, pipeline = order.stored.folder, order.pipeline
     _give_up_lessons_and_imports(pipeline)
     before = _loaded_recipes(pipeline)

@@ -5,12 +5,12 @@ from contextlib import closing
 from itertools import islice
 
 from epagent.commands.alarm_cycles import cycles_of_alarm
-from epagent.commands.order import Order
+from epagent.commands.context import CommandContext
 from epagent.commands.request import Refused, listed
 from epagent.core.detector import REMEMBERED
-from epagent.monitor.limits import broke_a_limit, fails_a_limit
 from epagent.monitor.monitor import Monitor
 from epagent.monitor.recipe import Recipe
+from epagent.monitor.verdicts import broke_a_limit, fails_a_limit
 from epagent.plugin.outputs import CycleVerdict, Result
 from epagent.store import history
 from epagent.store.folder import connect
@@ -18,7 +18,7 @@ from epagent.store.records import MAX_NAMED, HistoryEntry, LessonKind, Recording
 
 
 def named_cycles(
-    order: Order, monitor: Monitor, kind: LessonKind
+    order: CommandContext, monitor: Monitor, kind: LessonKind
 ) -> tuple[Recipe, list[tuple[CycleVerdict, Recording]]]:
     """They are of one recipe, and can all be taught."""
     if order.request.alarm:
@@ -48,7 +48,7 @@ def named_cycles(
     return recipe_of(order, monitor, [verdict for verdict, _ in cycles]), cycles
 
 
-def recipe_of(order: Order, monitor: Monitor, verdicts: Collection[CycleVerdict]) -> Recipe:
+def recipe_of(order: CommandContext, monitor: Monitor, verdicts: Collection[CycleVerdict]) -> Recipe:
     recipes = sorted({verdict.recipe for verdict in verdicts})
     if len(recipes) > 1:
         raise Refused(f"the cycles are of the recipes {', '.join(recipes)}; teach one recipe at a time")
@@ -56,7 +56,11 @@ def recipe_of(order: Order, monitor: Monitor, verdicts: Collection[CycleVerdict]
 
 
 def recent_cycles(
-    order: Order, monitor: Monitor, recipe: Recipe, results: Collection[Result], most: int = REMEMBERED
+    order: CommandContext,
+    monitor: Monitor,
+    recipe: Recipe,
+    results: Collection[Result],
+    most: int = REMEMBERED,
 ) -> Callable[[], Iterator[Recording]]:
     """What it returns reads the recipe's cycles up to now, oldest first, in any thread."""
     path, end, since = order.stored.folder.database, order.database.history.end, monitor.record.design_since
@@ -80,7 +84,7 @@ def recent_cycles(
     return read
 
 
-def by_name(order: Order, monitor: Monitor) -> list[history.Found]:
+def by_name(order: CommandContext, monitor: Monitor) -> list[history.Found]:
     """The latest verdict for each name, or else the latest alarm. It reads no curves."""
     names = [str(name) for name in listed(order.request.cycle)]
     if order.request.cycle == [] or len(names) > MAX_NAMED:
@@ -98,13 +102,13 @@ def by_name(order: Order, monitor: Monitor) -> list[history.Found]:
     return list(found.values())
 
 
-def _with_curves(order: Order, found: history.Found) -> HistoryEntry:
+def _with_curves(order: CommandContext, found: history.Found) -> HistoryEntry:
     if not (entry := history.entry_at(order.database.connection, found.position)):
         raise Refused(f"the stored curves of cycle {found.verdict.cycle} are damaged; teach another cycle")
     return entry
 
 
-def _of_the_alarm(order: Order, monitor: Monitor) -> list[HistoryEntry]:
+def _of_the_alarm(order: CommandContext, monitor: Monitor) -> list[HistoryEntry]:
     request, span = order.request, monitor.record.alarm.latest
     if request.cycle is not None:
         raise Refused("name cycles or the alarm, not both")

@@ -1,34 +1,198 @@
 """Reads the TOML file, and names every mistake in it with its place."""
 
+import itertools
 import re
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
+import msgspec
 import tomli
 
-from epagent.config.limits import mistakes_in_limits
-from epagent.config.plugin_tables import PluginTables
 from epagent.config.settings import (
     AgentSettings,
     Config,
     MonitorSettings,
     PluginConfig,
+    SourceConfig,
+    SourceKeys,
     require_name,
 )
-from epagent.config.stations import mistakes_in_stations
-from epagent.config.tables import Converter, Table
+from epagent.config.tables import Converter, Table, keys_of
 from epagent.config.web import WebSettings
 from epagent.ingest.formats.framing import decode_file
-from epagent.plugin import Sink
+from epagent.ingest.limits import Limit
+from epagent.ingest.paths import MISSING, is_origin_field, look_up
+from epagent.ingest.settings import Layout
+from epagent.plugin import PluginError, Settings, Sink, Source, Station, StationSettings, discovery
+from epagent.plugin.station.settings import overlap
 from epagent.remedies import with_remedy
 from epagent.wording import nearest
+
+_KINDS: tuple[discovery.Kind, ...] = ("sources", "sinks")
+# A PLC's values are not decoded. `format` is let through for a message of its own.
+_COMMON_TO_STATIONS = ["restart_after", "sequence", "format"]
 
 MAX_BYTES = 4 * 2**20
 _SECTIONS = ("agent", "sources", "monitors", "sinks", "web")
 
 T = TypeVar("T")
+
+
+def mistakes_in_limits(monitor: str, layout: Layout) -> Iterator[str]:
+    for at, limit in enumerate(layout.limits):
+        mistakes = [*limit.mistakes(), *_limit_misfits(limit, layout)]
+        if any(_clash(limit, earlier) for earlier in layout.limits[:at]):
+            mistakes.append("another limit has this name; only limits of different recipes may share one")
+        yield from (f"monitors.{monitor}.limits[{at}] ({limit.name!r}): {mistake}" for mistake in mistakes)
+
+
+def _clash(one: Limit, other: Limit) -> bool:
+    apart = one.recipes and other.recipes and set(one.recipes).isdisjoint(other.recipes)
+    return one.name == other.name and not apart
+
+
+def _limit_misfits(limit: Limit, layout: Layout) -> Iterator[str]:
+    if limit.sensor is not None and limit.sensor not in layout.sampled:
+        yield f"no sensor {limit.sensor!r}; {nearest(limit.sensor, layout.sampled)}"
+    if limit.recipes and layout.recipe is None:
+        yield "`recipe` needs the monitor's own `recipe`, the field that names it"
+    if limit.axis in layout.sampled:
+        if limit.axis == limit.sensor and limit.along:
+            yield "`along` is the sensor itself"
+    elif limit.axis == "time":
+        if layout.cycle.time is None and layout.resample != "time":
+            yield 'the readings have no time; set `cycle.time`, or along = "samples"'
+        if min(limit.at or 0, limit.end or 0) < 0:
+            yield "time counts from 0, at the cycle's first reading"
+    elif limit.axis != "samples":
+        choices = ["samples", "time", *layout.sampled]
+        yield f"`along` cannot be {limit.axis!r}; {nearest(limit.axis, choices)}"
+    elif limit.along:
+        yield from _misfits_along_samples(limit, layout)
+
+
+def _misfits_along_samples(limit: Limit, layout: Layout) -> Iterator[str]:
+    if layout.resample == "time" and any(
+        map(layout.holds, [limit.sensor] if limit.sensor else layout.sensors)
+    ):
+        yield 'a sensor that is sent only on change has no samples to count; set along = "time"'
+    if min(limit.at or 0, limit.end or 0) < 0:
+        yield "samples count from 0"
+    if layout.resample is None and layout.samples:
+        if max(limit.at or 0, limit.start or 0) > layout.samples - 1:
+            yield f"the position is past the last sample, which is {layout.samples - 1}"
+        if limit.type == "duration":
+            yield f"every cycle has {layout.samples} samples, so their number tells nothing"
+
+
+def mistakes_in_stations(
+    sources: Mapping[str, SourceConfig], monitors: Mapping[str, MonitorSettings]
+) -> Iterator[str]:
+    stations = {name: s.settings for name, s in sources.items() if isinstance(s.settings, StationSettings)}
+    for source, station in stations.items():
+        if sources[source].keys.format != "json":
+            yield f"sources.{source}.format: a PLC's values have no format; leave it out"
+        for name, monitor in monitors.items():
+            if source in monitor.sources:
+                yield from (
+                    f"monitors.{name}: {mistake}" for mistake in _station_misfits(source, station, monitor)
+                )
+    for (one, first), (other, second) in itertools.combinations(stations.items(), 2):
+        if first.device and type(first) is type(second) and first.device == second.device:
+            for key, other_key in _clashes(first, second):
+                yield f"sources.{one}.{key} and sources.{other}.{other_key} overlap in the same PLC"
+
+
+def _clashes(one: StationSettings, other: StationSettings) -> Iterator[tuple[str, str]]:
+    """Two stations may read the same place, but neither may write where the other reads or writes."""
+    pairs = itertools.product(one.places().items(), other.places().items())
+    for (key, place), (other_key, other_place) in pairs:
+        is_written = key.startswith("write.") or other_key.startswith("write.")
+        if is_written and overlap(place, other_place):
+            yield key, other_key
+
+
+def _station_misfits(source: str, station: StationSettings, monitor: MonitorSettings) -> Iterator[str]:
+    if station.trigger is not None:
+        if monitor.cycle.by != "message":
+            yield f'source {source} has a trigger, and gives whole cycles; set cycle.by = "message"'
+        if len(monitor.sources) > 1:
+            yield f"source {source} has a trigger, and must be the monitor's only source"
+        for key in ("long", "hold", "topic"):
+            if getattr(monitor, key):
+                yield f"`{key}` does not go with source {source}, which has a trigger"
+    if len(monitor.sources) == 1:
+        names = [name for name in station.read if name not in station.inputs]
+        record = dict.fromkeys(names if station.trigger else [*names, "time"], 0)
+        for field in (*monitor.value_fields, *monitor.other_fields):
+            if not is_origin_field(field) and look_up(record, field) is MISSING:
+                yield f"sources.{source}.read has no value {field!r}; {nearest(str(field), names)}"
+
+
+class PluginTables:
+    """A table named after a plugin type, such as [mqtt], holds keys for all of that type."""
+
+    def __init__(self, document: Table, converter: Converter) -> None:
+        self._document, self._converter = document, converter
+        self._installed = {kind: discovery.installed(kind) for kind in _KINDS}
+        self.type_names = {name for plugins in self._installed.values() for name in plugins}
+
+    def check_shared(self, type_name: str, table: Table) -> None:
+        kinds = [kind for kind in _KINDS if type_name in self._installed[kind]]
+        plugins = [plugin for kind in kinds if (plugin := self._plugin(kind, type_name, type_name))]
+        if plugins:
+            known = [key for plugin in plugins for key in keys_of(plugin.settings_type)]
+            self._converter.refuse_unknown_keys(table, known, type_name)
+
+    def source(self, name: str, table: Table) -> SourceConfig | None:
+        common = keys_of(SourceKeys)
+        keys = self._converter.convert(
+            {k: v for k, v in table.items() if k in common}, SourceKeys, f"sources.{name}"
+        )
+        found = self._plugin_and_settings("sources", name, table, common)
+        if found is None or keys is None:
+            return None
+        return SourceConfig(table["type"], cast("type[Source]", found[0]), found[1], keys)
+
+    def sink(self, name: str, table: Table) -> PluginConfig[Sink] | None:
+        found = self._plugin_and_settings("sinks", name, table, [])
+        return PluginConfig(table["type"], cast("type[Sink]", found[0]), found[1]) if found else None
+
+    def _plugin_and_settings(
+        self, kind: discovery.Kind, name: str, table: Table, common: list[str]
+    ) -> tuple[type, Settings] | None:
+        where, type_name, types = f"{kind}.{name}", table.get("type"), self._installed[kind]
+        if not isinstance(type_name, str):
+            self._converter.problems.append(
+                f"{where}: `type` is missing; it is one of {', '.join(sorted(types))}"
+            )
+        elif type_name not in types:
+            self._converter.problems.append(
+                f"{where}.type: no plugin {type_name!r} is installed; {nearest(type_name, types)}"
+            )
+        elif plugin := self._plugin(kind, type_name, where):
+            own, shared = keys_of(plugin.settings_type), self._document.get(type_name)
+            shared = shared if isinstance(shared, dict) else {}
+            common = _COMMON_TO_STATIONS if issubclass(plugin, Station) else common
+            self._converter.refuse_unknown_keys(table, ["type", *own, *common], where)
+            merged = {key: value for key, value in (shared | table).items() if key in own}
+            for field in msgspec.structs.fields(plugin.settings_type):
+                if isinstance(field.default, Path):
+                    merged.setdefault(field.encode_name, str(field.default))
+            merged = plugin.settings_type.spell_out(merged)
+            inherited = dict.fromkeys(shared.keys() - table.keys(), type_name)
+            settings = self._converter.convert(merged, plugin.settings_type, where, inherited)
+            return None if settings is None else (plugin, settings)
+        return None
+
+    def _plugin(self, kind: discovery.Kind, type_name: str, where: str) -> Any:
+        try:
+            return discovery.load(kind, type_name)
+        except PluginError as error:
+            self._converter.problems.append(f"{where}: {error}")
+            return None
 
 
 class ConfigError(Exception):

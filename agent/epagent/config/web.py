@@ -11,7 +11,7 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from epagent.plugin import PluginError
-from epagent.plugin.passwords import CredentialName, read_password, secret_path
+from epagent.plugin.connection_keys import CredentialName, read_password, secret_path
 
 _MAX_PASSWORD = 200
 _URL = re.compile(r"(https?)://([a-z0-9_.-]+|\[[0-9a-f:.]+\])(?::([0-9]{1,5}))?/?")

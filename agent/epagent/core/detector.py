@@ -13,7 +13,7 @@ from epagent.core.arrays import Floats, as_cycle
 from epagent.core.chart.ep_chart import MAX_BASELINE, whole_number
 from epagent.core.checks import model
 from epagent.core.checks.model import Lessons, Model, Recorded, Report
-from epagent.core.checks.numpy_checks import stretch
+from epagent.core.checks.numpy_kernel import stretch
 from epagent.core.checks.scales import CHECKS
 from epagent.core.checks.scoring import Scoring
 from epagent.core.checks.screening import MIN_CYCLES

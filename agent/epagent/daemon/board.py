@@ -27,7 +27,7 @@ def _headline(state: MonitorState | None) -> object:
     )
 
 
-class Tally(NamedTuple):
+class CommitCounts(NamedTuple):
     """What the page and the metrics show of a commit, beside the status."""
 
     readings: dict[str, int]  # by source
@@ -43,12 +43,14 @@ class Board:
         self.urgency = 0
         self.newest_event = 0
         self.listeners: set[Callable[[], None]] = set()
-        self._tally = Tally({}, None, 0)
+        self._tally = CommitCounts({}, None, 0)
         self._monitors: dict[str, MonitorState] = {}
         self._recent: deque[Row] = deque(maxlen=_RECENT_EVENTS)
         self._lock = threading.RLock()
 
-    def publish(self, news: News, names: Collection[str], tally: Tally | None = None, **changes: Any) -> None:
+    def publish(
+        self, news: News, names: Collection[str], tally: CommitCounts | None = None, **changes: Any
+    ) -> None:
         """Shows all that a commit did in one step, so that no status contradicts itself.
 
         `names` are all the monitors that there are, and `changes` are to the health.
@@ -75,7 +77,7 @@ class Board:
                 self.newest_event = news.events[-1][0]
         self._tell_listeners()  # outside the lock, which is the first thing that they need
 
-    def look(self) -> tuple[Status, Tally]:
+    def look(self) -> tuple[Status, CommitCounts]:
         """Both are of the same commit."""
         with self._lock:
             return self.status, self._tally

@@ -20,16 +20,14 @@ from epagent.config.web import WebSettings
 from epagent.core.native import KERNEL
 from epagent.daemon import memory
 from epagent.daemon.board import Board
-from epagent.daemon.commands import Commands
-from epagent.daemon.control import serve_control
+from epagent.daemon.control import Commands, serve_control
 from epagent.daemon.engine import Engine
-from epagent.daemon.journal import configure_daemon_log
-from epagent.daemon.notify import Notifier
 from epagent.daemon.supervisor import Supervisor
+from epagent.daemon.systemd import Notifier, configure_daemon_log
 from epagent.logs import log
 from epagent.plugin import Health, PluginError, Status
 from epagent.remedies import with_remedy
-from epagent.store.scratch import remove_if_abandoned
+from epagent.store.disk_space import remove_if_abandoned
 from epagent.unit import is_service
 from epagent.web.snapshot import Snapshot
 

@@ -1,37 +1,84 @@
 """The thread that owns the pipeline and the database. Nothing leaves it before it is on disk."""
 
+import errno
 import math
+import sqlite3
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import msgspec
 
 from epagent.config.settings import Config
-from epagent.daemon.board import Board, Tally
-from epagent.daemon.calibrator import Calibrator
-from epagent.daemon.disk import persist
+from epagent.daemon import memory
+from epagent.daemon.board import Board, CommitCounts
 from epagent.daemon.jobs import Jobs, uncancellable
 from epagent.logs import log
-from epagent.monitor.parts import judge_part
 from epagent.monitor.refusals import Refusals
+from epagent.monitor.station_parts import judge_part
 from epagent.monitor.stored_pipeline import News, StoredPipeline
 from epagent.plugin import Message
 from epagent.plugin.outputs import Link, MonitorState, Status
-from epagent.plugin.station.contract import LAST_PART, Answer, Part
+from epagent.plugin.station.contract import LAST_PART, Part, PartResult
 from epagent.remedies import with_remedy
 from epagent.store import records
 from epagent.store.folder import Folder, StateError, is_damage
-from epagent.store.shelf import Shelf
+from epagent.store.keyvalue import Shelf
 
 T = TypeVar("T")
+
+_PASSING_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno.EIO)
 
 _STALLED_SECONDS = 10.0
 _RETRY_SECONDS = 1.0
 _CURSOR_SECONDS = 60.0
 _UNKNOWN = MonitorState("fault", "starting")
+
+
+class Calibrator:
+    def __init__(self, on_done: Callable[[], object]) -> None:
+        self._on_done = on_done
+        self._thread = ThreadPoolExecutor(1, "calibration")
+        self._has_worked = False
+
+    def submit(self, work: Callable[[], T]) -> Future[T]:
+        future, self._has_worked = self._thread.submit(work), True
+        future.add_done_callback(lambda _: self._on_done())
+        return future
+
+    def release_memory(self) -> None:
+        """For a quiet moment. A fit takes much for a short time."""
+        if self._has_worked:
+            self._has_worked = False
+            memory.release_free_memory()
+
+    def stop(self) -> None:
+        self._thread.shutdown(wait=False, cancel_futures=True)
+
+
+def persist(
+    folder: Folder, action: Callable[[], object], recover: Callable[[], None], wait: Callable[[str], bool]
+) -> bool:
+    """Repeats the action until it works. `wait` is told each problem, and returns False to give up."""
+    failed = False
+    while True:
+        try:
+            if failed:
+                recover()
+            action()
+            return True
+        except sqlite3.OperationalError as error:
+            # Where SQLite cannot make the index of its log, it only says "disk I/O error".
+            problem = "database or disk is full" if folder.disk_trouble() == "full" else str(error)
+        except OSError as error:
+            if error.errno not in _PASSING_ERRORS:
+                raise StateError(f"cannot use {error.filename or folder.path}: {error.strerror}") from None
+            problem = str(error.strerror)
+        failed = True
+        if not wait(problem):
+            return False
 
 
 class Engine:
@@ -91,8 +138,8 @@ class Engine:
 
         return self._jobs.submit(job, 0.0 if hurried else self.config.agent.commit_within)
 
-    def judge(self, source: str, part: Part, *, patient: bool) -> Future[Answer | None]:
-        def job() -> Answer | None:
+    def judge(self, source: str, part: Part, *, patient: bool) -> Future[PartResult | None]:
+        def job() -> PartResult | None:
             pipeline = self.stored.pipeline
             if patient and pipeline.is_fitting(source):
                 return None
@@ -253,7 +300,7 @@ class Engine:
             log.info("the state can be stored again")
         readings = {name: intake.readings for name, intake in stored.pipeline.intakes.items()}
         unsent = outbox.newest - min(self.cursors.copy().values(), default=outbox.newest)
-        tally = Tally(readings, min(outbox.depth, unsent), stored.database.history.end)
+        tally = CommitCounts(readings, min(outbox.depth, unsent), stored.database.history.end)
         self.board.publish(stored.pop_news(), stored.pipeline.monitors, tally, **health)
         return True
 

@@ -1,23 +1,28 @@
-"""Keeps one source or sink running: starts it, feeds it, and starts it again when it fails."""
+"""Keeps one source, station or sink running: starts it, feeds it, and starts it again when it fails."""
 
 import asyncio
 import re
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import closing, suppress
+from functools import cached_property
+from pathlib import Path
 from typing import Any, Generic, Literal, TypeVar
+
+from msgspec.structs import replace
 
 from epagent.config.settings import PluginConfig, SourceConfig
 from epagent.daemon.engine import Engine
 from epagent.daemon.jobs import uncancellable
 from epagent.ingest.message import Reason
 from epagent.logs import Brake, log
-from epagent.plugin import Event, Message, PluginError, Sink, Source, Status
+from epagent.plugin import Event, Message, MonitorState, PluginError, Sink, Source, Status
 from epagent.plugin.base import Plugin
-from epagent.plugin.loose import apply_positions
 from epagent.plugin.outputs import Link
+from epagent.plugin.standalone_context import apply_positions
+from epagent.plugin.station.contract import Part, PartResult
 from epagent.remedies import with_remedy
 from epagent.store import outbox
 from epagent.store.folder import connect
@@ -28,6 +33,12 @@ Commands = Callable[[bytes, str, str | None], Future[bytes]]
 _FIRST_DELAY, _LONGEST_DELAY = 0.1, 5.0
 _STOP_SECONDS = 3.0
 _COUNTER_SECONDS = 0.5  # between statuses that differ only in counters
+
+T = TypeVar("T")
+
+_SAME_RATE = 0.05  # a smaller change is not worth a new status
+_SLOW_SHARE = 0.9
+_LOOK_SECONDS = 0.05
 
 
 class Runner(ABC, Generic[P]):
@@ -312,3 +323,66 @@ class SinkRunner(Runner[Sink]):
     def _read_from_disk(self, cursor: int) -> list[outbox.Row]:
         with closing(connect(self._engine.folder.database, "ro")) as connection:
             return outbox.read_after(connection, cursor, 256)
+
+
+class StationRunner(SourceRunner):
+    """Connects even while the disk fails, as the PLC must then be told that its parts are not judged."""
+
+    _loading: asyncio.Task[None] | None = None  # of the positions
+
+    @property
+    def alive(self) -> bool:
+        return super().alive and self._loading is not None and self._loading.done()
+
+    @property
+    def state_dir(self) -> Path:
+        return self._engine.config.state_dir
+
+    @property
+    def monitors(self) -> Mapping[str, MonitorState]:
+        fed, states = self._engine.config.monitors_of(self.name), self._engine.board.status.monitors
+        return {name: state for name, state in states.items() if name.partition(":")[0] in fed}
+
+    async def judge(self, part: Part, *, patient: bool) -> PartResult | None:
+        if self._retired:
+            raise asyncio.CancelledError
+        self.last_message = time.monotonic()
+        return await asyncio.wrap_future(self._engine.judge(self.name, part, patient=patient))
+
+    def see_through(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        task = asyncio.create_task(work)
+        self._unfinished.add(task)
+        task.add_done_callback(self._unfinished.discard)
+        return task
+
+    async def end(self) -> None:
+        await super().end()
+        if self._loading:
+            self._loading.cancel()
+
+    def reached(self, rate: float) -> None:
+        shown, asked = self.link.rate or 0.0, getattr(self.config.settings, "rate", rate)
+        if abs(rate - shown) > _SAME_RATE * shown:
+            rate = float(f"{rate:.3g}")
+            if rate < _SLOW_SHARE * asked and self._brake.allows("slow"):
+                self.log.warning("polling is slower than `rate`", reached=rate, rate=asked)
+            elif not shown:
+                self.log.info("polling", reached=rate, rate=asked)
+            self._report(replace(self.link, rate=rate))
+
+    @cached_property
+    def _unfinished(self) -> set[asyncio.Task[Any]]:
+        return set()
+
+    async def _create(self) -> Source:
+        if self._loading is None or self._loading.done():
+            self.positions = {}
+            self._loading = asyncio.create_task(self._load_positions())
+        while not self._loading.done() and super().alive:
+            await asyncio.wait([self._loading], timeout=_LOOK_SECONDS)
+        return self.config.plugin(self.config.settings, self)
+
+    async def _load_positions(self) -> None:
+        while self._unfinished:
+            await asyncio.wait(self._unfinished)
+        self.positions = await asyncio.wrap_future(self._engine.positions(self.name))

@@ -9,8 +9,7 @@ from typing import Any
 
 from epagent.config.settings import PluginConfig
 from epagent.daemon.engine import Engine
-from epagent.daemon.runners import Commands, SinkRunner, SourceRunner
-from epagent.daemon.station_runner import StationRunner
+from epagent.daemon.runners import Commands, SinkRunner, SourceRunner, StationRunner
 from epagent.logs import log
 from epagent.plugin import Sink, Station
 from epagent.plugin.outputs import Link

@@ -13,8 +13,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 from epagent.core.arrays import Floats
 from epagent.core.native import KERNEL
 from epagent.demo.robot import SENSORS, UNITS, RobotArm
-from epagent.demo.stage import LEARN, Stage, Verdict, say
-from epagent.demo.story import Step, Story
+from epagent.demo.stage import LEARN, Stage, Step, Story, Verdict, say
 
 _SAMPLES = 160
 _RATE = 100  # samples a second

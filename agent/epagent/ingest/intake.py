@@ -6,26 +6,26 @@ from typing import NamedTuple
 import numpy as np
 
 from epagent.ingest.account import SourceBook, Survive, reraise
-from epagent.ingest.cycles.fates import Fate, Fates
+from epagent.ingest.csv_hints import Signs
 from epagent.ingest.cycles.mapping import Mapper
+from epagent.ingest.cycles.row_outcome import Fates, RowOutcome
 from epagent.ingest.cycles.rows import Run
 from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.decoder import Decoder, Ended, Interrupted, StreamKey
 from epagent.ingest.formats.framing import Stream
-from epagent.ingest.formats.waiting import Waiting
+from epagent.ingest.formats.waiting import WaitingBytes
 from epagent.ingest.message import Message, Reason, Refuse, excerpt, place
 from epagent.ingest.paths import topic_matches
 from epagent.ingest.settings import Layout
-from epagent.ingest.signs import Signs
 from epagent.ingest.table import Records, Table
 
 _CACHED_ORIGINS = 4096
 _REASONS = {
-    Fate.FOREIGN: "missing_field",
-    Fate.INCOMPLETE: "missing_field",
-    Fate.TOO_LARGE: "too_large",
-    Fate.FAILED: "internal_error",
-    Fate.NO_ROOM: "too_many",
+    RowOutcome.FOREIGN: "missing_field",
+    RowOutcome.INCOMPLETE: "missing_field",
+    RowOutcome.TOO_LARGE: "too_large",
+    RowOutcome.FAILED: "internal_error",
+    RowOutcome.NO_ROOM: "too_many",
 }
 
 
@@ -60,7 +60,7 @@ class Intake:
         missed: Callable[[Refusal], None] = lambda refusal: None,
         survive: Survive = reraise,
         skipped: Callable[[str, int], None] = lambda detail, count: None,
-        waiting: Callable[[str, Waiting | None], None] = lambda stream, waiting: None,
+        waiting: Callable[[str, WaitingBytes | None], None] = lambda stream, waiting: None,
     ) -> None:
         self._layouts, self._refuse, self._skipped = layouts, refuse, skipped
         self._admits, self._missed, self._survive = admits, missed, survive
@@ -121,9 +121,9 @@ class Intake:
             for run in runs:
                 yield name, run
             if self._complaint and not runs and name in self._distinct:
-                rows = np.flatnonzero(fates != Fate.FOREIGN).tolist()
+                rows = np.flatnonzero(fates != RowOutcome.FOREIGN).tolist()
                 self._miss_rows(table, rows, *self._complaint, owner=name)
-        taken = fates.tobytes().count(Fate.TAKEN)
+        taken = fates.tobytes().count(RowOutcome.TAKEN)
         self.book.taken += taken
         if taken < len(table):
             self._refuse_rest(table, fates)
@@ -160,21 +160,21 @@ class Intake:
                 return [run for at in rows for run in self._runs(name, table.only(at), fates[at : at + 1])]
             self._survive(error)
             self._complaint = "internal_error", repr(error)
-            np.maximum(fates, Fate.FAILED.value, out=fates)
+            np.maximum(fates, RowOutcome.FAILED.value, out=fates)
             return []
 
     def _refuse_rest(self, table: Table, fates: Fates) -> None:
-        for fate, count in enumerate(np.bincount(fates)[: Fate.TAKEN].tolist()):
+        for fate, count in enumerate(np.bincount(fates)[: RowOutcome.TAKEN].tolist()):
             if count:
-                self.book.refuse(_REASONS[Fate(fate)], count)
+                self.book.refuse(_REASONS[RowOutcome(fate)], count)
         complaint = self._complaint
-        if len(foreign := np.flatnonzero(fates == Fate.FOREIGN)):
+        if len(foreign := np.flatnonzero(fates == RowOutcome.FOREIGN)):
             row = int(foreign[0])
             where = place(table.origins[row], table.lines[row])
             problem = f"no monitor finds a sensor in {excerpt(table.row(row))}; looked for {self._values[:8]}"
             complaint = "missing_field", f"{where}: {problem}"
             self._refuse("missing_field", complaint[1], len(foreign))
-        usable = np.flatnonzero(fates >= Fate.NO_ROOM)
+        usable = np.flatnonzero(fates >= RowOutcome.NO_ROOM)
         if complaint:
             self._miss_rows(table, range(usable[-1] + 1 if len(usable) else 0, len(table)), *complaint)
 

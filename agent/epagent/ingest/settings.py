@@ -6,10 +6,9 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct, structs
 
 from epagent.ingest import capacity
-from epagent.ingest.hexadecimal import Hex
-from epagent.ingest.limits.keys import Limit
+from epagent.ingest.encoded_values import Flag, Hex
+from epagent.ingest.limits import Limit
 from epagent.ingest.paths import parse_path
-from epagent.ingest.quality import Flag
 
 Text = Annotated[str, Meta(min_length=1)]
 Field = Text | Annotated[int, Meta(ge=1)]  # a name, a path, or a position counted from 1

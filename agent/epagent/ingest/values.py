@@ -29,7 +29,7 @@ _CLOCK = re.compile(
 _PER_SECOND = {"days": 1 / DAY, "s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
-class Unusable(str):
+class UnusableValue(str):
     """A cell that may serve as a label, but never as a number. It knows why."""
 
     why: str
@@ -74,7 +74,7 @@ def to_number(cell: object, decimal: str | None = None) -> float:
     if cell is MISSING:
         return math.nan
     if isinstance(cell, str):
-        if isinstance(cell, Unusable):
+        if isinstance(cell, UnusableValue):
             raise ValueError(cell.why)
         text = _tidy(cell)
         if not text:

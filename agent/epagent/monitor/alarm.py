@@ -5,8 +5,7 @@ from collections.abc import Callable, Collection
 
 from epagent.clock import timestamp
 from epagent.config.settings import AlarmSettings
-from epagent.monitor.limits import broke_a_limit
-from epagent.monitor.verdicts import Symptoms
+from epagent.monitor.verdicts import Symptoms, broke_a_limit
 from epagent.plugin.outputs import ActiveAlarm, AlarmChange, Change, CycleVerdict
 from epagent.store.records import AlarmCause, AlarmRecord, AlarmSpan
 

@@ -4,8 +4,8 @@ from collections.abc import Collection
 
 from msgspec.structs import replace
 
+from epagent.store.keyvalue import Damaged
 from epagent.store.records import Answer, RecipeRecord, StoredRecipe
-from epagent.store.seal import Damaged
 
 KEPT = 4000  # cycles; several times what the review queue looks back on
 

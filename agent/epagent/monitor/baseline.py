@@ -1,18 +1,87 @@
-"""Fits a detector to recorded cycles, and teaches it the lessons that come with them."""
+"""A baseline with its lessons: how it is fitted and taught, and how it is tried on cycles that it has not
+seen.
+"""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
+import msgspec
 from msgspec.structs import replace
 
 from epagent import Detector
 from epagent.clock import timestamp
 from epagent.config.settings import MonitorSettings
-from epagent.core.checks.model import Lessons
+from epagent.core.checks import model
+from epagent.core.checks.model import Lessons, Recorded, Taught
+from epagent.core.checks.screening import MIN_CYCLES
 from epagent.core.detector import REMEMBERED, give_lessons, lessons_of
 from epagent.core.lessons.teaching import MOST_FAULTS, Lesson
-from epagent.monitor.learned import Learned, cycle_in, stored_lesson
-from epagent.store.records import Baseline, Design, Marked, Material, Recording, StoredLesson
+from epagent.ingest.cycles.curves import Curves
+from epagent.store.records import Baseline, Design, LessonNote, Marked, Material, Recording, StoredLesson
 from epagent.wording import counted
+
+ONE_BY_ONE, FOLDS = 20, 10  # more cycles than the first are left out in so many groups
+
+
+class Learned(NamedTuple):
+    baseline: Baseline
+    lessons: Sequence[StoredLesson]
+    given: int  # the highest number that a lesson has had
+    warnings: Sequence[str] = ()  # from teaching the lessons just now
+
+    @property
+    def notes(self) -> list[LessonNote]:
+        return [marked.note for marked in self._built_in()] + [lesson.note for lesson in self.lessons]
+
+    @property
+    def faults(self) -> list[StoredLesson]:
+        return [lesson for lesson in self.lessons if lesson.note.kind == "reject"]
+
+    @property
+    def needs_refit(self) -> bool:
+        """Whether it is from format 1, which judges as it did but can take no lesson."""
+        lacks_traits = self.baseline.method == "full" and model.decode(self.baseline.detector).traits is None
+        return lacks_traits or bool(self._built_in())
+
+    def detector(self, settings: MonitorSettings, remember: int = 0) -> Detector:
+        detector = Detector.from_bytes(
+            self.baseline.detector,
+            sensitivity=settings.sensitivity,
+            checks_off=settings.checks_off,
+            remember=remember,
+        )
+        if self.given:
+            give_lessons(detector, Lessons(tuple(map(taught_in, self.lessons)), self.given))
+        return detector
+
+    def material(self) -> Material:
+        """What it can be made from again."""
+        marked = [Marked(lesson.note, cycle_in(lesson), lesson.request) for lesson in self.lessons]
+        return Material([c for c in self.baseline.cycles if not c.accepted], self._built_in() + marked)
+
+    def _built_in(self) -> list[Marked]:
+        """Format 1 fitted accepted cycles into the baseline."""
+        accepted = (cycle for cycle in self.baseline.cycles if cycle.accepted)
+        return [Marked(LessonNote(n, "accept", cycle.id), cycle) for n, cycle in enumerate(accepted, 1)]
+
+
+def stored_lesson(taught: Taught, note: LessonNote, request: int = 0) -> StoredLesson:
+    data = model.encode(taught)
+    return StoredLesson(msgspec.structs.replace(note, number=taught.number, name=taught.name), request, data)
+
+
+def taught_in(lesson: StoredLesson) -> Taught:
+    return model.decode_taught(lesson.taught)
+
+
+def as_recorded(cycle: Recording) -> Recorded:
+    values = cycle.curves.values
+    return Recorded(values, cycle.duration or len(values))
+
+
+def cycle_in(lesson: StoredLesson) -> Recording:
+    cycle = taught_in(lesson).cycle
+    return Recording.of(lesson.note.cycle, Curves(cycle.values, cycle.duration))
 
 
 def calibrate(
@@ -101,3 +170,43 @@ def _keep_faults(settings: MonitorSettings, learned: Learned, earlier: Learned) 
 def _no_longer(faults: list[StoredLesson]) -> str:
     numbers = ", ".join(str(fault.note.number) for fault in faults)
     return f"The new baseline leaves out {counted(len(faults), 'taught fault')} (lesson {numbers})"
+
+
+class Tried(NamedTuple):
+    """`folds` equals `cycles` where they were left out one by one. It is 0 if none can be spared."""
+
+    right: int
+    cycles: int
+    folds: int
+
+
+def leave_out_in_turn(
+    settings: MonitorSettings, material: Material, baseline: Baseline, progress: Callable[[float], object]
+) -> tuple[Tried, Tried]:
+    """For the good cycles, and for the bad ones, which are all the lessons. `baseline` is fitted to it."""
+    good, bad = list(material.cycles), list(material.lessons)
+    good_folds, bad_folds = _folds(len(good)) if len(good) > MIN_CYCLES else 0, _folds(len(bad))
+    passed = caught = 0
+
+    def count_alarms(learned: Learned, cycles: list[Recording]) -> int:
+        detector, count = learned.detector(settings), 0
+        for cycle in cycles:
+            detector.reset()
+            count += alarms(detector, cycle)
+        return count
+
+    for fold in range(good_folds):
+        left_out, others = good[fold::good_folds], [c for at, c in enumerate(good) if at % good_folds != fold]
+        learned = calibrate(settings, material._replace(cycles=others), baseline.origin)
+        passed += len(left_out) - count_alarms(learned, left_out)
+        progress((fold + 1) / (good_folds + bad_folds))
+    for fold in range(bad_folds):
+        taught = [marked for at, marked in enumerate(bad) if at % bad_folds != fold]
+        learned = with_lessons(settings, baseline, material._replace(lessons=taught))
+        caught += count_alarms(learned, [marked.cycle for marked in bad[fold::bad_folds]])
+        progress((good_folds + fold + 1) / (good_folds + bad_folds))
+    return Tried(passed, len(good), good_folds), Tried(caught, len(bad), bad_folds)
+
+
+def _folds(count: int) -> int:
+    return count if count <= ONE_BY_ONE else FOLDS

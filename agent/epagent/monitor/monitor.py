@@ -17,18 +17,13 @@ from epagent.ingest.cycles.rows import Run
 from epagent.ingest.formats.decoder import Ended
 from epagent.ingest.message import Reason
 from epagent.logs import log
-from epagent.monitor import streaks
+from epagent.monitor import refusals
 from epagent.monitor.alarm import Alarm
-from epagent.monitor.calibration import Calibration
-from epagent.monitor.learned import Learned
-from epagent.monitor.limits import judge_objected, objections
-from epagent.monitor.marks import Marker
-from epagent.monitor.recipe import Recipe
-from epagent.monitor.recipes import Recipes
-from epagent.monitor.revision import Revised, Revision
+from epagent.monitor.baseline import Learned
+from epagent.monitor.jobs import Calibration, Revised, Revision, WaitingCycles
+from epagent.monitor.recipe import Recipe, Recipes, TrendEventWriter
 from epagent.monitor.services import Services
-from epagent.monitor.verdicts import Judgement, conclude, judge_curves
-from epagent.monitor.waiting import Waiting
+from epagent.monitor.verdicts import Judgement, conclude, judge_curves, judge_objected, objections
 from epagent.store import records
 from epagent.store.records import Design, Material, MonitorRecord, Recording, StoredMonitor
 
@@ -44,11 +39,11 @@ class Monitor:
         self.record = record = stored.record.get() or MonitorRecord()
         self.alarm = Alarm(settings.alarm, record.alarm, services.output.alarm)
         self.recipes = Recipes(
-            group, settings, stored, records.holds(services.state), Marker(name, services.keep_mark)
+            group, settings, stored, records.holds(services.state), TrendEventWriter(name, services.keep_mark)
         )
         self.calibration: Calibration | Revision | None = None
         record.source_books = {}  # the pipeline has read them, and those of a backup do not hold here
-        self._waiting = Waiting(stored.waiting)
+        self._waiting = WaitingCycles(stored.waiting)
         self._report = partial(services.refusals.add, f"monitors.{group}")
         self._survive = partial(services.refusals.survive, f"monitors.{group}")
         self._latest_repeat = ""
@@ -78,7 +73,7 @@ class Monitor:
             cycles = step(argument)
         except Exception as error:
             self._survive(error)
-            self._lengthen_streak("internal_error", repr(error), streaks.MESSAGE)
+            self._lengthen_streak("internal_error", repr(error), refusals.MESSAGE)
             cycles = self.assembler.recover()
         if cycles or book.between_cycles != between:
             book.streak = None
@@ -170,11 +165,11 @@ class Monitor:
         if reason not in ("too_many", "unusable_id"):  # these refuse no reading
             # One cycle polled again and again, or a backlog of single readings, proves nothing at once.
             is_another, self._latest_repeat = detail != self._latest_repeat, detail
-            self._lengthen_streak(reason, detail, streaks.REPEAT if is_another else 0)
+            self._lengthen_streak(reason, detail, refusals.REPEAT if is_another else 0)
 
     def _lengthen_streak(self, reason: str, detail: str, weight: int) -> None:
         self._book.streak = streak = self._book.streak or Streak()
-        streaks.lengthen(streak, reason, detail, weight, self.settings.stale_after)
+        refusals.lengthen(streak, reason, detail, weight, self.settings.stale_after)
 
     @property
     def holds_back(self) -> bool:

@@ -8,10 +8,10 @@ from epagent.config.settings import Config
 from epagent.ingest.cycles.rows import Run
 from epagent.ingest.formats.decoder import Ended, Interrupted
 from epagent.ingest.intake import Intake, Refusal
-from epagent.monitor.accounts import Accounts
+from epagent.monitor.input_health import Accounts
 from epagent.monitor.monitor import Monitor
 from epagent.monitor.services import Services
-from epagent.monitor.standing import describe
+from epagent.monitor.status import describe
 from epagent.plugin import Message, MonitorState
 from epagent.store import records
 

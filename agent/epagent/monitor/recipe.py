@@ -1,33 +1,107 @@
-"""One recipe of one monitor: its baseline and lessons, earlier ones, and the cycles for the next."""
+"""A monitor's recipes. Each has its baseline and lessons, earlier ones, and the cycles for the next."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from epagent import Detector
+from epagent.clock import timestamp
 from epagent.config.settings import MonitorSettings
 from epagent.ingest.cycles.curves import Curves
 from epagent.logs import log
 from epagent.monitor.answers import Answers
-from epagent.monitor.baseline import refit
-from epagent.monitor.learned import Learned
-from epagent.monitor.marks import Marker
-from epagent.monitor.versions import Versions
+from epagent.monitor.baseline import Learned, refit
+from epagent.store.keyvalue import Damaged, Shelf, Slot
 from epagent.store.records import (
     Baseline,
     Design,
     LessonNote,
+    Mark,
+    MarkKind,
     RecipeRecord,
     Recording,
+    StoredLesson,
+    StoredMonitor,
     StoredRecipe,
 )
+
+V = TypeVar("V")
 
 KEPT_BASELINES = 5
 
 
+class TrendEventWriter:
+    def __init__(self, monitor: str = "", keep: Callable[[Mark], None] | None = None) -> None:
+        self._monitor, self._keep = monitor, keep
+
+    def mark(self, recipe: str, kind: MarkKind, text: str = "", verdict: str = "") -> None:
+        if self._keep:
+            self._keep(Mark(timestamp(), self._monitor, recipe, kind, text, verdict))
+
+    def lessons(self, recipe: str, before: Sequence[LessonNote], after: Sequence[LessonNote]) -> None:
+        """One mark stands for all the cycles of a command."""
+        known, kept = {note.number for note in before}, {note.number for note in after}
+        if given := [note for note in after if note.number not in known]:
+            self.mark(recipe, given[-1].kind, _in_words(given), given[-1].verdict)
+        elif undone := [note for note in before if note.number not in kept]:
+            self.mark(recipe, "undo", _in_words(undone), undone[-1].verdict)
+
+
+def _in_words(notes: Sequence[LessonNote]) -> str:
+    cycles = f"cycle {notes[0].cycle}"
+    if len(notes) > 1:
+        cycles = f"{len(notes)} cycles from {notes[0].cycle} to {notes[-1].cycle}"
+    faults = ", ".join(sorted({note.name for note in notes if note.name}))
+    return f"{faults}: {cycles}" if faults else cycles
+
+
+class Versions:
+    def __init__(self, stored: StoredRecipe, record: RecipeRecord) -> None:
+        self._stored, self._record = stored, record
+
+    def read(self, version: int) -> tuple[Learned | None, int]:
+        """What is intact of it, and how many of its lessons are not."""
+        baseline, numbers = _intact(self._stored.baseline(version)), self._lesson_numbers(version)
+        lessons = [lesson for n in numbers if (lesson := _intact(self._stored.lesson(version, n)))]
+        lost = max(len(numbers), self._record.lesson_counts.get(version, 0)) - len(lessons)
+        given = max([self._record.lessons_given, *numbers])
+        return Learned(baseline, lessons, given) if baseline else None, lost
+
+    def store_lessons(self, version: int, lessons: Sequence[StoredLesson]) -> None:
+        """Writes only the difference, as a lesson never changes."""
+        before, now = self._lesson_numbers(version), {lesson.note.number: lesson for lesson in lessons}
+        for number in now.keys() ^ before:
+            self._stored.lesson(version, number).put(now.get(number))
+        self._stored.lesson_numbers(version).put(list(now) or None)
+        self._record.lesson_counts.pop(version, None)
+        if now:
+            self._record.lesson_counts[version] = len(now)
+
+    def delete(self, version: int) -> None:
+        self._stored.baseline(version).put(None)
+        self.store_lessons(version, [])
+
+    def _lesson_numbers(self, version: int) -> list[int]:
+        return _intact(self._stored.lesson_numbers(version)) or []
+
+
+def _intact(slot: Slot[V]) -> V | None:
+    try:
+        return slot.get()
+    except Damaged:
+        return None
+
+
 class Recipe:
     def __init__(
-        self, name: str, settings: MonitorSettings, stored: StoredRecipe, marker: Marker | None = None
+        self,
+        name: str,
+        settings: MonitorSettings,
+        stored: StoredRecipe,
+        marker: TrendEventWriter | None = None,
     ) -> None:
-        self._marker = marker or Marker()
+        self._marker = marker or TrendEventWriter()
         self.name, self._settings, self._stored = name, settings, stored
         self.design = Design.of(settings)
         self.record = stored.record.get() or RecipeRecord()
@@ -248,3 +322,72 @@ class Recipe:
             self.mismatch = f"the baseline does not suit method {self._settings.method!r}: {error}"
         else:
             self._replace(refitted)
+
+
+class Recipes(Mapping[str, Recipe]):
+    def __init__(
+        self,
+        group: str,
+        settings: MonitorSettings,
+        stored: StoredMonitor,
+        holds: Shelf[bytes],
+        marker: TrendEventWriter,
+    ) -> None:
+        self._group, self._settings, self._stored, self._holds = group, settings, stored, holds
+        self._marker = marker
+        self._known = {name: self._load(name) for name in stored.recipe_names.names()}
+        self._unsaved = set(self._known.values())
+
+    def __getitem__(self, name: str) -> Recipe:
+        return self._known[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._known)
+
+    def __len__(self) -> int:
+        return len(self._known)
+
+    @property
+    def hold_reason(self) -> str:
+        """Why no new recipe may be learned unasked, if so."""
+        return (self._holds.get(self._group) or b"").decode()
+
+    def edit(self, name: str) -> Recipe | None:
+        """The recipe, which the next `save` stores. It is added if it is new. None if there is no room."""
+        if name not in self._known:
+            if len(self._known) >= self._settings.max_recipes:
+                return None
+            self._known[name] = self._load(name)
+            self._stored.recipe_names.put(name, b"")
+        self._unsaved.add(self._known[name])
+        return self._known[name]
+
+    def for_cycle(self, name: str) -> Recipe | str:
+        """The recipe that judges or learns a cycle with this name in it, or why there is none."""
+        settings, is_new = self._settings, name not in self._known
+        if is_new:
+            if settings.recipe and not name:
+                return f"the cycle names no recipe in {settings.recipe!r}"
+            if settings.recipe and settings.unknown_recipe == "report":
+                return f"recipe {name!r} has no baseline; relearn or import one"
+            if reason := self.hold_reason:
+                return reason
+        recipe = self.edit(name)
+        if recipe is None:
+            return f"no room for recipe {name!r}: max_recipes is {settings.max_recipes}"
+        if is_new:
+            recipe.start_learning()
+        return recipe.problem or recipe
+
+    def forget(self, recipe: Recipe) -> None:
+        recipe.erase()
+        self._unsaved.discard(self._known.pop(recipe.name))
+        self._stored.recipe_names.put(recipe.name, None)
+
+    def save(self) -> None:
+        for recipe in self._unsaved:
+            recipe.save()
+        self._unsaved.clear()
+
+    def _load(self, name: str) -> Recipe:
+        return Recipe(name, self._settings, self._stored.recipe(name), self._marker)

@@ -8,8 +8,8 @@ from typing import Protocol, TypeVar
 from epagent.ingest.cycles.curves import Curves
 from epagent.monitor.refusals import Refusals
 from epagent.plugin.outputs import AlarmChange, CycleVerdict
+from epagent.store.keyvalue import State
 from epagent.store.records import Mark
-from epagent.store.state import State
 
 T = TypeVar("T")
 

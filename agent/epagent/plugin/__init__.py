@@ -14,9 +14,8 @@ from epagent.plugin.base import (
     Source,
     SourceContext,
 )
-from epagent.plugin.hosts import check_host
+from epagent.plugin.connection_keys import check_host, read_password
 from epagent.plugin.outputs import Event, Health, MonitorState, Outcome, Status
-from epagent.plugin.passwords import read_password
 from epagent.plugin.station.base import Station
 from epagent.plugin.station.contract import BadValue, Scalar, Value
 from epagent.plugin.station.settings import Place, StationSettings

@@ -8,11 +8,10 @@ from contextlib import closing
 from pathlib import Path
 
 from epagent.store import schema
+from epagent.store.disk_space import remove_if_abandoned, require_room, scratch_folder
 from epagent.store.folder import Folder, StateError, connect, sync_folder
 from epagent.store.history.upkeep import Upkeep
-from epagent.store.inspection import READ_ERRORS, is_intact, reraise_if_of_the_disk
-from epagent.store.salvage import salvage
-from epagent.store.scratch import remove_if_abandoned, require_room, scratch_folder
+from epagent.store.recovery import READ_ERRORS, is_intact, reraise_if_of_the_disk, salvage
 
 _DRAFTS = ".epagent-backup-"
 _WRITE_ERRORS = {

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from epagent.store.folder import Folder
 from epagent.store.history import History
+from epagent.store.keyvalue import State
 from epagent.store.outbox import Outbox
-from epagent.store.state import State
 
 _COMMITS_PER_CHECKPOINT = 512
 _COMMITS_PER_UPKEEP = 4  # a step of it writes about as much

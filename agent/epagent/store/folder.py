@@ -11,11 +11,9 @@ from pathlib import Path
 
 import msgspec
 
-from epagent.store import pages, schema
-from epagent.store.inspection import READ_ERRORS, is_intact, reraise_if_of_the_disk
-from epagent.store.reserve import Reserve
-from epagent.store.salvage import Losses, salvage
-from epagent.store.scratch import remove_if_abandoned
+from epagent.store import schema
+from epagent.store.disk_space import Reserve, remove_if_abandoned
+from epagent.store.recovery import READ_ERRORS, Losses, is_intact, reraise_if_of_the_disk, salvage
 
 _DATABASE, _INSTANCE = "state.db", "instance"
 _GATE_SECONDS = 2.0
@@ -164,7 +162,7 @@ class Folder:
         if not self.database.exists():
             self._create()
         self._suspicion.unlink(missing_ok=True)
-        if resized := pages.resized_copy(self.database):
+        if resized := schema.resized_copy(self.database):
             self._install(resized, self.database)
         return self.connect_writer()
 
@@ -269,7 +267,7 @@ class Folder:
         for leftover in (draft, Path(f"{draft}-journal"), Path(f"{self.database}-wal")):
             leftover.unlink(missing_ok=True)
         with closing(connect(draft, "rwc")) as connection:
-            connection.execute(f"PRAGMA page_size = {pages.PAGE_BYTES}")
+            connection.execute(f"PRAGMA page_size = {schema.PAGE_BYTES}")
             schema.migrate(connection)
             connection.execute("PRAGMA journal_mode = WAL")
         self._install(draft, self.database)

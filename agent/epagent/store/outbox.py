@@ -9,7 +9,7 @@ import msgspec
 
 from epagent.plugin.outputs import Change, Event, Outcome, Result
 from epagent.store import records
-from epagent.store.state import State
+from epagent.store.keyvalue import State
 
 Row = tuple[int, str, str, str, bytes]  # number, id, monitor, outcome, payload
 NOTICE = "notice"  # the stored outcome of an `ok` verdict that carries one

@@ -17,11 +17,10 @@ from epagent.ingest.cycles.curves import Curves
 from epagent.ingest.cycles.progress import REMEMBERED_CYCLES, Closed, Progress, Saved
 from epagent.ingest.formats.decoder import StreamKey
 from epagent.ingest.formats.framing import Stream
-from epagent.ingest.limits.measuring import Finding
+from epagent.ingest.limits import LimitFinding
 from epagent.ingest.settings import Layout
 from epagent.plugin.outputs import CycleVerdict, Result
-from epagent.store.shelf import Shelf, Slot
-from epagent.store.state import BASELINES, State
+from epagent.store.keyvalue import BASELINES, Shelf, Slot, State
 
 LessonKind = Literal["accept", "reject"]
 MarkKind = Literal["notice", "accept", "reject", "undo", "learned", "imported", "rollback"]
@@ -245,7 +244,7 @@ class WaitingCycle(msgspec.Struct, omit_defaults=True):
     problem: str
     recording: Recording | None
     filled: bytes | None = None  # a byte for each value, from releases whose recordings lacked it
-    findings: tuple[Finding, ...] = ()
+    findings: tuple[LimitFinding, ...] = ()
 
 
 class HistoryEntry(NamedTuple):

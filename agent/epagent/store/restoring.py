@@ -15,13 +15,13 @@ from functools import partial
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from epagent.store import backup, pages, schema
+from epagent.store import backup, schema
+from epagent.store.disk_space import require_room, scratch_folder
 from epagent.store.folder import Folder, InUse, StateError, connect, is_damage
 from epagent.store.history import merging, oldest
 from epagent.store.history.rows import one_moment
 from epagent.store.history.upkeep import Upkeep
-from epagent.store.scratch import require_room, scratch_folder
-from epagent.store.state import State
+from epagent.store.keyvalue import State
 
 _COPY, _UNFINISHED, _READY = "backup.db", "unfinished.db", "ready.db"
 _PIECE_BYTES = 4_000_000  # each is synced, as a large backlog of writes would hold up the daemon's commits
@@ -198,7 +198,7 @@ def _build(folder: Folder, history_bytes: int) -> list[str]:
     """Leaves a draft that is ready for the daemon. Returns warnings."""
     path = folder.restoring / _UNFINISHED
     with closing(connect(path, "rwc")) as connection:
-        connection.execute(f"PRAGMA page_size = {pages.PAGE_BYTES}")
+        connection.execute(f"PRAGMA page_size = {schema.PAGE_BYTES}")
         schema.migrate(connection)
     with closing(Draft(folder, _UNFINISHED)) as draft:
         connection = draft.connection

@@ -1,8 +1,11 @@
-"""The database's tables. Its format version is the number of migrations that it has had."""
+"""The database's tables and page size. Its format version is the number of migrations."""
 
+import os
 import sqlite3
+from contextlib import closing, suppress
+from pathlib import Path
 
-from epagent.store.seal import seal
+from epagent.store.keyvalue import seal
 
 APPLICATION_ID = 0x45504147  # "EPAG"
 
@@ -68,6 +71,9 @@ SEALED_SINCE = 2
 INDEXED_SINCE = 3
 REBUILT_TABLES = ("history_kinds", "history_index")  # from the history, whenever they are empty
 
+PAGE_BYTES = 512
+_FEW_PAGES = 1000
+
 
 def version_of(connection: sqlite3.Connection) -> int:
     version: int = connection.execute("PRAGMA user_version").fetchone()[0]
@@ -84,3 +90,43 @@ def migrate(connection: sqlite3.Connection, target: int = VERSION) -> None:
 def _seal_row(owner: str, key: str | bytes | None, value: bytes) -> bytes:
     """A damaged key need not be text."""
     return seal(owner, key.decode(errors="replace") if isinstance(key, bytes) else key or "", value)
+
+
+def resized_copy(database: Path) -> Path | None:
+    """A synced copy with pages of the right size and few unused ones, to take the database's place.
+
+    None if none is needed, or none can be made just now. The database works as it is.
+    """
+    draft = database.with_name(f"{database.name}.resized")
+    with suppress(sqlite3.Error, OSError):
+        _remove(draft)
+        with closing(sqlite3.connect(database, isolation_level=None)) as connection:
+            (page_bytes,) = connection.execute("PRAGMA page_size").fetchone()
+            if page_bytes == PAGE_BYTES and not _is_sparse(connection):
+                return None
+            connection.execute(f"PRAGMA page_size = {PAGE_BYTES}")
+            connection.execute("VACUUM INTO ?", (str(draft),))
+        with closing(sqlite3.connect(draft, isolation_level=None)) as connection:
+            connection.execute("PRAGMA journal_mode = WAL")
+            is_resized = connection.execute("PRAGMA page_size").fetchone() == (PAGE_BYTES,)
+        # A log that is still there has another reader, and would not fit the copy.
+        if is_resized and not Path(f"{database}-wal").exists():
+            draft.chmod(database.stat().st_mode)
+            with draft.open("rb") as file:
+                os.fsync(file.fileno())
+            return draft
+    with suppress(OSError):
+        _remove(draft)
+    return None
+
+
+def _is_sparse(connection: sqlite3.Connection) -> bool:
+    """As after the history's limit was lowered. SQLite uses free pages again, but never gives them back."""
+    query = "SELECT * FROM pragma_page_count, pragma_freelist_count"
+    pages, free = connection.execute(query).fetchone()
+    return bool(free > max(pages // 10, _FEW_PAGES))
+
+
+def _remove(draft: Path) -> None:
+    for suffix in ("-journal", "-wal", "-shm", ""):
+        Path(f"{draft}{suffix}").unlink(missing_ok=True)

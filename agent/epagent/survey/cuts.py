@@ -8,7 +8,7 @@ import numpy as np
 
 from epagent.ingest.cycles.rows import Mask, Rows
 from epagent.ingest.values import DAY
-from epagent.survey import roles, words
+from epagent.survey import field_names, roles
 from epagent.survey.findings import Hints
 from epagent.survey.shape import smoothness
 from epagent.survey.sheet import Column, Keys, Positions, Sheet
@@ -19,7 +19,7 @@ _PAUSE = 4  # times the usual step between readings
 
 
 @dataclass
-class Cut:
+class ProposedCut:
     keys: Keys
     starts: Positions  # the first row of each cycle
     ends: Positions
@@ -43,7 +43,7 @@ class Cutter:
         self._times = sorted(times[:_MOST_OF_A_KIND], key=lambda c: (c.name != sheet.time, -_variety(c)))
         self._indexes = [c for c in sheet.columns if found.get(c.name) == roles.COUNTER and _is_index(c)]
 
-    def cuts(self) -> Iterator[Cut]:
+    def cuts(self) -> Iterator[ProposedCut]:
         if self._sheet.part in ("file", "line") or self._sheet.only_by_part:
             yield self._by_part()
         if self._sheet.only_by_part:
@@ -56,11 +56,11 @@ class Cutter:
         yield from self._by_pause()
         yield from self._by_restart()
 
-    def by_count(self, samples: int) -> Cut:
+    def by_count(self, samples: int) -> ProposedCut:
         starts = np.flatnonzero(max(self._sensors, key=lambda c: c.present.sum()).present)[::samples]
         return self._from({"by": "count"}, starts, "", f"counted off by {samples}", is_evident=True)
 
-    def by_row(self) -> Cut:
+    def by_row(self) -> ProposedCut:
         """A row of single values for each cycle. A cycle's number that moves on in each row is evidence."""
         rows = np.arange(len(self._sheet))
         clock = next((c for c in self._times if c.is_clock or c.levels[0] > roles.EPOCH), None)
@@ -68,7 +68,7 @@ class Cutter:
         is_slow = len(steps) > 1 and bool(np.median(steps) >= 2)
         smooth = smoothness(np.nan_to_num(np.column_stack([sensor.held for sensor in self._sensors[:32]])))
         for column in self._sheet.columns:
-            if column.name in words.CYCLE and column.name in self._roles and column.present.all():
+            if column.name in field_names.CYCLE and column.name in self._roles and column.present.all():
                 counts = self._roles[column.name] != roles.TIME and (
                     column.is_whole or column.numbers is None
                 )
@@ -91,33 +91,36 @@ class Cutter:
         *,
         is_evident: bool,
         column: Column | None = None,
-    ) -> Cut:
+    ) -> ProposedCut:
         starts = np.union1d(0, starts)
-        return Cut(keys, starts, np.r_[starts[1:], len(self._sheet)], choice, in_words, is_evident, column)
+        return ProposedCut(
+            keys, starts, np.r_[starts[1:], len(self._sheet)], choice, in_words, is_evident, column
+        )
 
-    def _by_part(self) -> Cut:
+    def _by_part(self) -> ProposedCut:
         sheet, starts = self._sheet, _changes(self._sheet.parts)
         firsts = np.r_[0, starts]
         ids = [
             column
             for column in sheet.columns
             if column.is_property
-            and (column.name in words.CYCLE or column.name in words.NUMBER)
-            and column.name not in words.TIME
+            and (column.name in field_names.CYCLE or column.name in field_names.NUMBER)
+            and column.name not in field_names.TIME
             and (column.is_whole or column.numbers is None)
             and column.present[firsts].all()
             and len(np.unique(column.codes[firsts])) == len(firsts)
         ]
-        column = min(ids, key=lambda column: column.name not in words.CYCLE, default=None)
+        column = min(ids, key=lambda column: column.name not in field_names.CYCLE, default=None)
         field = column.place if column else "$file" if sheet.part == "file" else None
         keys = {"by": "message"} | ({"field": field} if field else {})
         choice = "file" if sheet.part == "file" else "line"
         return self._from(keys, starts, choice, f"one in each {sheet.part}", is_evident=True, column=column)
 
-    def _by_id(self) -> Iterator[Cut]:
+    def _by_id(self) -> Iterator[ProposedCut]:
         found = 0
         for column in sorted(
-            self._sheet.columns, key=lambda c: (c.name not in words.CYCLE, c.name not in words.NUMBER)
+            self._sheet.columns,
+            key=lambda c: (c.name not in field_names.CYCLE, c.name not in field_names.NUMBER),
         ):
             is_chosen = column.name == self._hints.cycle
             if not is_chosen and (
@@ -132,11 +135,11 @@ class Cutter:
             is_fresh = len(np.unique(column.codes[np.r_[0, starts]])) >= 0.8 * (len(starts) + 1)
             if not is_fresh and column.name not in self._roles and not is_chosen:
                 continue
-            is_named = column.name in words.CYCLE or column.name in words.NUMBER
-            is_other = column.name in words.QUANTITY or column in self._times
+            is_named = column.name in field_names.CYCLE or column.name in field_names.NUMBER
+            is_other = column.name in field_names.QUANTITY or column in self._times
             is_plain = len(starts) >= 4 and not is_other and (column.is_whole or column.numbers is None)
             is_evident = is_fresh and (is_plain or is_named)
-            if column.name in words.RECIPE and not is_chosen:
+            if column.name in field_names.RECIPE and not is_chosen:
                 continue
             keys = {"by": "id", "field": column.place}
             for index in self._indexes:
@@ -147,7 +150,7 @@ class Cutter:
             in_words = f"one for each value of {column.name}"
             yield self._from(keys, starts, column.name, in_words, is_evident=is_evident, column=column)
 
-    def _by_message_if_whole(self, cut: Cut) -> Cut:
+    def _by_message_if_whole(self, cut: ProposedCut) -> ProposedCut:
         """By its id, a cycle that varies in length would get its verdict only when the next one begins."""
         sheet, varies = self._sheet, np.ptp(cut.ends - cut.starts) > 0
         is_whole = sheet.part == "message" and np.array_equal(cut.starts[1:], _changes(sheet.parts))
@@ -155,16 +158,16 @@ class Cutter:
             return replace(cut, keys=cut.keys | {"by": "message"})
         return cut
 
-    def _by_index(self) -> Iterator[Cut]:
+    def _by_index(self) -> Iterator[ProposedCut]:
         for column in self._indexes[:_MOST_OF_A_KIND]:
             keys, in_words = {"by": "count", "index": column.place}, f"each numbered anew by {column.name}"
             # A counter that overflows starts again too.
-            overflows = column.levels[-1] in (255, 32767, 65535) and column.name not in words.CYCLE
+            overflows = column.levels[-1] in (255, 32767, 65535) and column.name not in field_names.CYCLE
             yield self._from(
                 keys, _restarts(column), column.name, in_words, is_evident=not overflows, column=column
             )
 
-    def _by_restart(self) -> Iterator[Cut]:
+    def _by_restart(self) -> Iterator[ProposedCut]:
         """A time that starts again in each cycle."""
         axes = [c for c in self._sheet.columns if self._roles.get(c.name) in (roles.TIME, roles.AXIS)]
         for column in axes[:_MOST_OF_A_KIND]:
@@ -172,21 +175,21 @@ class Cutter:
                 keys, in_words = {"by": "count", "index": column.place}, f"each begun anew by {column.name}"
                 yield self._from(keys, starts, column.name, in_words, is_evident=False, column=column)
 
-    def _by_gate(self) -> Iterator[Cut]:
+    def _by_gate(self) -> Iterator[ProposedCut]:
         columns = [
             c for c in self._sheet.columns if c.is_whole and len(c.levels) > 1 and c not in self._times
         ]
         columns = [
             c for c in columns if c.name in self._roles or len(c.levels) == 2 or c.name == self._hints.cycle
         ]
-        columns.sort(key=lambda c: (c.name not in words.GATE, len(c.levels)))
+        columns.sort(key=lambda c: (c.name not in field_names.GATE, len(c.levels)))
         for column in columns[:_MOST_OF_A_KIND]:
             levels = column.levels if len(column.levels) <= _GATE_LEVELS else column.levels[:2]
             for level in ((levels[1:] + levels[:-1]) / 2).tolist():
                 yield from self._gate(column, "above", level, column.held > level)
                 yield from self._gate(column, "below", level, column.held < level)
 
-    def _gate(self, column: Column, side: str, level: float, on: Mask) -> Iterator[Cut]:
+    def _gate(self, column: Column, side: str, level: float, on: Mask) -> Iterator[ProposedCut]:
         edges = np.flatnonzero(np.diff(np.r_[False, on, False]))
         starts, ends = edges[::2], edges[1::2]
         if not 2 <= len(starts) <= (on & self.measured).sum() / 3:
@@ -194,10 +197,10 @@ class Cutter:
         others = [sensor for sensor in self._sensors[:32] if sensor is not column]
         unrest = float(np.median([_spread(s, ~on) / (_spread(s, on) or 1e-12) for s in others] or [1]))
         is_plain = side == "above" and len(column.levels) == 2 and column.levels[0] == 0
-        is_named = column.name in words.GATE or column.name == self._hints.cycle
+        is_named = column.name in field_names.GATE or column.name == self._hints.cycle
         if unrest > (2 if is_plain else 0.5):
             return
-        is_step = self._roles.get(column.name) == roles.STEP or column.name in words.STEPS
+        is_step = self._roles.get(column.name) == roles.STEP or column.name in field_names.STEPS
         is_rest = side == "above" and column.levels[0] == 0 and level < column.levels[1] and unrest < 0.2
         if is_step and len(column.levels) > 2 and not is_rest and column.name != self._hints.cycle:
             return  # a quiet step is still part of the cycle
@@ -206,16 +209,16 @@ class Cutter:
             keys[side] = level
         in_words = f"while {column.name} is {'on' if is_plain else f'{side} {level:g}'}"
         is_evident = is_plain and (is_named or unrest < 0.5)
-        yield Cut(keys, starts, ends, column.name, in_words, is_evident, column, unrest < 0.5)
+        yield ProposedCut(keys, starts, ends, column.name, in_words, is_evident, column, unrest < 0.5)
 
-    def _by_pause(self) -> Iterator[Cut]:
+    def _by_pause(self) -> Iterator[ProposedCut]:
         for column in self._times[:2]:
             if column.seconds is None:
                 continue
             rows = np.flatnonzero(self.measured & ~np.isnan(column.seconds))
             steps = np.diff(column.seconds[rows])
             # The time of a curve in steps may start again with each step.
-            if any(str(step) in words.STEPS for step in column.path) and (steps < 0).any():
+            if any(str(step) in field_names.STEPS for step in column.path) and (steps < 0).any():
                 continue
             steps = np.minimum(np.abs(steps), np.abs(steps + DAY))
             for gap in _gaps(steps):

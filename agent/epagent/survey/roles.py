@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from epagent.ingest.cycles.rows import Rows
-from epagent.survey import words
+from epagent.survey import field_names
 from epagent.survey.sheet import NO_CHANGE, Column, Positions
 
 TIME, COUNTER, AXIS = "a time", "a counter", "an axis that rises evenly"
@@ -62,7 +62,7 @@ def role_in_cycles(column: Column, sensors: Sequence[Column], cycles: Sequence[P
         return None
     if _is_limit(column, sensors, curves, cycles[len(cycles) // 2]):
         return "a limit, the same in every cycle"
-    if column.name not in words.QUANTITY and _is_uneven_time(curves, is_first=column is sensors[0]):
+    if column.name not in field_names.QUANTITY and _is_uneven_time(curves, is_first=column is sensors[0]):
         return "rises as a time does"
     return None
 
@@ -72,7 +72,7 @@ def _is_limit(column: Column, sensors: Sequence[Column], curves: list[Rows], row
     shortest = min(map(len, inner))
     if not all(np.array_equal(curve[:shortest], inner[0][:shortest]) for curve in inner):
         return False
-    if column.name in words.BOUND:
+    if column.name in field_names.BOUND:
         return True
     # Without such a name, it takes one on either side of a sensor.
     own = column.held[rows]
@@ -102,7 +102,7 @@ def quiet_channels(columns: Sequence[Column], left_out: Mapping[str, str]) -> li
     """In a numbered series of sensors, those that are constant or binary are sensors too."""
     series: dict[str, list[Column]] = {}
     for column in columns:
-        if column.name not in words.ANY_COLUMN and not column.is_property:
+        if column.name not in field_names.ANY_COLUMN and not column.is_property:
             series.setdefault(re.sub(r"\d+", "0", column.name), []).append(column)
     return [
         column
@@ -146,9 +146,9 @@ def _is_time(column: Column) -> bool:
         return False
     if column.levels[0] > EPOCH:
         return (
-            column.name not in words.CYCLE and column.name not in words.NUMBER
-        ) or column.name in words.TIME
-    if column.name not in words.TIME or column.name in words.QUANTITY:
+            column.name not in field_names.CYCLE and column.name not in field_names.NUMBER
+        ) or column.name in field_names.TIME
+    if column.name not in field_names.TIME or column.name in field_names.QUANTITY:
         return False
     # A time goes back only to start again; a reading, such as a temperature T, goes back by little.
     return bool(
@@ -160,7 +160,7 @@ def _by_course(column: Column) -> str | None:
     """Counters and axes rise without noise, and may start again."""
     values, steps = column.values, np.diff(column.values)
     if len(steps) < 3 or (
-        column.name in words.QUANTITY and column.name not in words.NUMBER and (steps < 0).any()
+        column.name in field_names.QUANTITY and column.name not in field_names.NUMBER and (steps < 0).any()
     ):
         return None
     rises, falls = steps[steps > 0], steps[steps < 0]
@@ -175,7 +175,7 @@ def _by_course(column: Column) -> str | None:
         usual = np.median(rises)
         if (bends <= max(1.01 * grain if usual > 8 * grain else 0, 1e-4 * usual)).mean() > 0.93:
             return AXIS
-    if not len(falls) and len(rises) > 20 and column.name not in words.QUANTITY:
+    if not len(falls) and len(rises) > 20 and column.name not in field_names.QUANTITY:
         return "only ever rises, as a clock or a counter does"
     return None
 
@@ -191,9 +191,12 @@ def _by_levels(column: Column) -> str | None:
         return None
     if isinstance(column.glance[0], bool) or str(column.glance[0]).strip().isalpha():
         return ON_OFF
-    if column.name in words.QUANTITY or not is_stepwise(column.held[~np.isnan(column.held)]):
+    if column.name in field_names.QUANTITY or not is_stepwise(column.held[~np.isnan(column.held)]):
         return None
-    if any(mark in str(cell) for cell in column.glance for mark in ".,") and column.name not in words.GATE:
+    if (
+        any(mark in str(cell) for cell in column.glance for mark in ".,")
+        and column.name not in field_names.GATE
+    ):
         return None
     if column.levels.tolist() == [0, 1]:
         return ON_OFF
@@ -206,16 +209,22 @@ def _by_levels(column: Column) -> str | None:
 
 
 def _by_name(column: Column) -> str | None:
-    name, is_measured = column.name, column.name in words.QUANTITY
+    name, is_measured = column.name, column.name in field_names.QUANTITY
     names = (name, *map(str, column.path))
-    if name in words.DEMAND or (any(n in words.SETTING for n in names) and is_stepwise(column.values)):
+    if name in field_names.DEMAND or (
+        any(n in field_names.SETTING for n in names) and is_stepwise(column.values)
+    ):
         return "a setting"
     if not column.is_whole:
         return None
     few = len(column.levels) <= _FEW_LEVELS
-    if few and name in words.QUALITY:
+    if few and name in field_names.QUALITY:
         return "a quality flag"
-    if few and (name in words.STATE or name in words.RECIPE or (name in words.GATE and not is_measured)):
+    if few and (
+        name in field_names.STATE
+        or name in field_names.RECIPE
+        or (name in field_names.GATE and not is_measured)
+    ):
         return "a state or a label"
     counts = is_stepwise(column.values) or (np.diff(column.values) > 0).mean() > 0.9
-    return "an id or a counter" if counts and name in words.NUMBER and not is_measured else None
+    return "an id or a counter" if counts and name in field_names.NUMBER and not is_measured else None

@@ -14,8 +14,8 @@ from epagent.ingest.message import Message
 from epagent.ingest.paths import spellings
 from epagent.ingest.typed_rows import as_csv
 from epagent.ingest.values import looks_numeric
-from epagent.survey import doubts, roles, words
-from epagent.survey.cuts import Cut, Cutter
+from epagent.survey import field_names, roles, sanity_checks
+from epagent.survey.cuts import Cutter, ProposedCut
 from epagent.survey.findings import Hints, Reading, Undecided
 from epagent.survey.forms.formats import sheets_of
 from epagent.survey.sheet import Column, Sheet
@@ -47,7 +47,7 @@ def survey(messages: Sequence[Message], hints: Hints | None = None) -> Reading:
         for sheet in sheets_of(texts, hints):
             sheet.source = sheet.source | framing
             try:
-                doubts.check_units(sheet)
+                sanity_checks.check_units(sheet)
                 told = _in_names_of(sheet, hints)
                 candidates = list(_candidates(sheet, told))
                 if sheet.block and not (told.samples or told.cycle or _fitting(candidates, told)):
@@ -78,9 +78,9 @@ def _decide(candidates: list[Candidate], messages: Sequence[Message], hints: Hin
     fitting = _fitting(candidates, hints)
     if not fitting:
         raise Misfit(f"--cycle {hints.cycle} does not cut it into cycles" if hints.cycle else _NO_CUT)
-    doubts.check_order(fitting[0])
+    sanity_checks.check_order(fitting[0])
     if not fitting[0].cut.choice:
-        doubts.check_count(fitting[0], candidates, hints)
+        sanity_checks.check_count(fitting[0], candidates, hints)
     found: list[tuple[Candidate, Reading]] = []
     misfits: list[Misfit] = []
     for candidate in fitting:
@@ -93,7 +93,7 @@ def _decide(candidates: list[Candidate], messages: Sequence[Message], hints: Hin
         raise misfits[0]
     readings: list[Reading] = []
     for candidate, reading in found:
-        reading.warnings += doubts.verdicts(candidate)
+        reading.warnings += sanity_checks.verdicts(candidate)
         if not any(reading.flags == other.flags or _have_same_cycles(reading, other) for other in readings):
             readings.append(reading)
     if len(readings) > 1:
@@ -144,11 +144,11 @@ def _best(candidates: list[Candidate], hints: Hints) -> list[Candidate]:
 
 def _is_named_gate(candidate: Candidate) -> bool:
     cut = candidate.cut
-    return cut.keys["by"] == "gate" and cut.is_evident and cut.choice in words.GATE
+    return cut.keys["by"] == "gate" and cut.is_evident and cut.choice in field_names.GATE
 
 
 def _is_made_of(coarse: Candidate, fine: Candidate) -> bool:
-    is_sure = fine.shape >= _CLEAR_SHAPE or (fine.cut.is_evident and fine.cut.choice in words.CYCLE)
+    is_sure = fine.shape >= _CLEAR_SHAPE or (fine.cut.is_evident and fine.cut.choice in field_names.CYCLE)
     return is_sure and len(fine.cycles) >= 1.8 * len(coarse.cycles) and fine.shape >= coarse.shape - 0.1
 
 
@@ -210,7 +210,7 @@ def _candidates(sheet: Sheet, hints: Hints) -> Iterator[Candidate]:
             yield Candidate(sheet, cut, kept[: capacity.SENSORS], cycles, left_out)
 
 
-def _cuts(cutter: Cutter, sheet: Sheet, hints: Hints) -> Iterator[Cut]:
+def _cuts(cutter: Cutter, sheet: Sheet, hints: Hints) -> Iterator[ProposedCut]:
     for cut in cutter.cuts():
         if hints.cycle in (None, cut.choice) and np.median(cut.ends - cut.starts) > 1:
             yield cut

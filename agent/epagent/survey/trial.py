@@ -12,11 +12,10 @@ from epagent.ingest.cycles.rows import Rows
 from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.blocks import TIME
 from epagent.ingest.message import Message
-from epagent.ingest.reader import CycleReader
+from epagent.ingest.reader import CycleReader, side_by_side
 from epagent.ingest.settings import Layout
-from epagent.ingest.side_by_side import side_by_side
-from epagent.survey import roles, words
-from epagent.survey.cuts import Cut
+from epagent.survey import field_names, roles
+from epagent.survey.cuts import ProposedCut
 from epagent.survey.findings import Hints, Reading
 from epagent.survey.shape import likeness
 from epagent.survey.sheet import Column, Keys, Positions, Sheet
@@ -33,7 +32,7 @@ class Misfit(Exception):
 @dataclass
 class Candidate:
     sheet: Sheet
-    cut: Cut
+    cut: ProposedCut
     sensors: list[Column]
     cycles: list[Positions]  # the rows of each
     left_out: dict[str, str]
@@ -86,7 +85,7 @@ def try_out(candidate: Candidate, messages: Sequence[Message], hints: Hints) -> 
         cycles,
         invalid,
         {name: why for name, why in candidate.left_out.items() if name not in in_use},
-        {s.name: unit for s in sensors if (unit := s.unit or words.unit_in(s.name))},
+        {s.name: unit for s in sensors if (unit := s.unit or field_names.unit_in(s.name))},
         f"{counted(len(cycles), 'cycle')} of {size}, {candidate.cut.in_words}, with {names}",
         choice,
     )
@@ -134,7 +133,11 @@ def _recipe(candidate: Candidate, hints: Hints) -> Column | None:
     if hints.recipe:
         return next((column for column in columns if column.name == hints.recipe), None)
     for column in columns:
-        if column.name in words.RECIPE and column.name not in words.TIME and column.name not in words.STATE:
+        if (
+            column.name in field_names.RECIPE
+            and column.name not in field_names.TIME
+            and column.name not in field_names.STATE
+        ):
             if not column.present.any() or not roles.is_level_in_cycles(column, candidate.cycles):
                 continue
             kinds = np.unique(column.codes[[rows[-1] for rows in candidate.cycles]])

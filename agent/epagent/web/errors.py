@@ -4,8 +4,8 @@ from http import HTTPStatus
 
 from aiohttp import web
 
-from epagent.web.pages import render
 from epagent.web.site import Site
+from epagent.web.templating import render
 
 # For the errors that come with no words of their own.
 _EXPLANATIONS = {

@@ -2,9 +2,8 @@
 
 import sqlite3
 
+from epagent.store.keyvalue import Damaged, State
 from epagent.store.records import LessonNote, StoredMonitor, StoredRecipe
-from epagent.store.seal import Damaged
-from epagent.store.state import State
 
 
 def of_recipe(recipe: StoredRecipe) -> list[LessonNote] | None:

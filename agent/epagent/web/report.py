@@ -6,9 +6,8 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from epagent.plugin.outputs import CycleVerdict
-from epagent.web.assets import CHART_SCRIPTS, assets
 from epagent.web.charts import CurveChart
-from epagent.web.pages import render
+from epagent.web.templating import CHART_SCRIPTS, assets, render
 
 
 class Chapter(NamedTuple):

@@ -12,10 +12,9 @@ from epagent.config.web import WebSettings
 from epagent.logs import Brake, log
 from epagent.plugin import PluginError
 from epagent.web import api, views
-from epagent.web.access.denied import Denied
-from epagent.web.access.gate import Gate
-from epagent.web.access.listener import MAX_CONNECTIONS, Listener
+from epagent.web.auth import Denied, Gate
 from epagent.web.errors import error_page, wants_page
+from epagent.web.listener import MAX_CONNECTIONS, Listener
 from epagent.web.site import RunCommand, Site
 from epagent.web.snapshot import Snapshot
 

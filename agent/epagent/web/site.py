@@ -12,9 +12,9 @@ from aiohttp import web
 
 from epagent.ingest.message import excerpt
 from epagent.store.folder import Folder, connect
-from epagent.web.access.gate import Gate
-from epagent.web.pages import render
+from epagent.web.auth import Gate
 from epagent.web.snapshot import Snapshot
+from epagent.web.templating import render
 
 T = TypeVar("T")
 RunCommand = Callable[[bytes, str], Future[bytes]]

@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 import msgspec
 
-from epagent.web.parameters import BadParameter
+from epagent.web.finding import BadParameter
 
 # Without it Excel reads UTF-8 as the local code page. Many programs would take it for part of the first
 # heading, so it is written only on request.

@@ -1,15 +1,15 @@
-"""Takes what is new out of one open file."""
+"""Takes what is new out of one open file, also a packed one."""
 
 import time
 import zlib
 
-from epagent.plugin import is_packed
-from epagent_plugins.file.packed import PackedFiles
-from epagent_plugins.file.positions import Ledger, Position, checksum_of, witness_of
+from epagent.plugin import Message, MissingExtra, UnpackError, as_text, is_packed, unpack
+from epagent_plugins.file.checksums import COMPARED_BYTES, LastLine, ReadChecksums, View
+from epagent_plugins.file.positions import FilePositions, Position, checksum_of, witness_of
 from epagent_plugins.file.rewrites import Overwritten, Replaced, Rewound, Unclear, explain
 from epagent_plugins.file.rotation import REPLACED
-from epagent_plugins.file.trace import COMPARED_BYTES, LastLine, Trace
-from epagent_plugins.file.view import View
+
+_PIECE_BYTES = 2**18
 
 PIECE_BYTES = 2**18
 TRACED_FILES = 16
@@ -18,10 +18,54 @@ _HOLE = bytes(8)  # longer than any run of zeros in text
 _HOLE_SECONDS = 5.0
 
 
+class PackedFiles:
+    def __init__(self, ledger: FilePositions) -> None:
+        self._ledger = ledger
+        self._held: object = None  # which file the pieces are of
+        self._pieces: list[tuple[str, memoryview, bool]] = []  # with its member's name, and if it ends that
+
+    def read(self, path: str, file: View, position: Position) -> tuple[Position, bool]:
+        """Sends one piece. Also says whether that was all. Raises MissingExtra."""
+        stamp, position = file.stamp, position._replace(typed=position.typed or not position.pieces)
+        if self._held != (path, stamp):
+            self._held, self._pieces = None, []
+            self._unpack(path, file, position)
+            self._held = path, stamp
+        for name, data, is_last in self._pieces[position.pieces : position.pieces + 1]:
+            message = Message(bytes(data), name, str(position.stream), "end" if is_last else None)
+            self._ledger.batch.messages.append(message)
+        position = position._replace(inode=stamp.inode, modified=stamp.modified, pieces=position.pieces + 1)
+        if position.pieces < len(self._pieces):
+            return position, False
+        self._held, self._pieces = None, []
+        witness, checksum = witness_of(file, stamp.size), checksum_of(file, stamp.size)
+        return position._replace(
+            offset=stamp.size, witness=witness, checksum=checksum, ended=True, pieces=0, typed=False
+        ), True
+
+    def _unpack(self, path: str, file: View, position: Position) -> None:
+        refusals = self._ledger.refusals
+        try:
+            with file.opened() as opened:
+                members, skipped = unpack(opened, as_text(path), typed=position.typed)
+        except MissingExtra:
+            raise
+        except UnpackError as error:
+            refusals.append(("unreadable", str(error)))
+            return
+        refusals += (("skipped", note) for note in skipped if not position.pieces)
+        for name, data in members:
+            for start in range(0, len(data), _PIECE_BYTES):
+                end = start + _PIECE_BYTES
+                self._pieces.append((name, memoryview(data)[start:end], end >= len(data)))
+
+
 class Content:
-    def __init__(self, ledger: Ledger, *, whole: bool, is_text: bool) -> None:
+    def __init__(self, ledger: FilePositions, *, whole: bool, is_text: bool) -> None:
         self._ledger, self._whole, self._is_text = ledger, whole, is_text
-        self._traces: dict[int, Trace] = {}  # by stream, line by line, for the files that were read last
+        self._traces: dict[
+            int, ReadChecksums
+        ] = {}  # by stream, line by line, for the files that were read last
         self._packed = PackedFiles(ledger)
         self.holes: dict[str, float] = {}
 
@@ -130,7 +174,7 @@ class Content:
                 path, position._replace(stream=successor.stream, last_line=int(LastLine.GIVEN_UP))
             )
 
-    def _trace(self, file: View, position: Position) -> Trace:
+    def _trace(self, file: View, position: Position) -> ReadChecksums:
         trace = self._traces.pop(position.stream, None)
         if trace is None or trace.end != position.offset:
             is_large = position.marks and position.offset > COMPARED_BYTES
@@ -153,12 +197,12 @@ class Content:
         return None
 
 
-def _at_end_of(trace: Trace, position: Position) -> Position:
+def _at_end_of(trace: ReadChecksums, position: Position) -> Position:
     marks, last_line = tuple(trace.stored()), int(trace.last_line)
     return position._replace(offset=trace.end, marks=marks, last_line=last_line, checksum=None)
 
 
-def _trace_of(file: View, end: int) -> Trace:
-    trace = Trace()
+def _trace_of(file: View, end: int) -> ReadChecksums:
+    trace = ReadChecksums()
     trace.pass_over(file, end)
     return trace

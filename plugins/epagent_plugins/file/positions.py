@@ -7,8 +7,7 @@ from typing import Any, Literal, NamedTuple
 from urllib.parse import quote, unquote_to_bytes
 
 from epagent.plugin import Message, as_text
-from epagent_plugins.file.trace import Trace
-from epagent_plugins.file.view import View
+from epagent_plugins.file.checksums import ReadChecksums, View
 
 _WITNESS_BYTES = 1024
 _PIECE_BYTES = 2**18
@@ -37,8 +36,8 @@ class Position(NamedTuple):
         """At most a header has been read, which any successor would begin with too."""
         return not self.offset or len(self.marks) == 3
 
-    def trace(self) -> Trace:
-        return Trace(self.marks, self.last_line)
+    def trace(self) -> ReadChecksums:
+        return ReadChecksums(self.marks, self.last_line)
 
     def is_in(self, file: View) -> bool:
         """Whether the file begins with what has been read."""
@@ -70,7 +69,7 @@ class Batch(NamedTuple):
     positions: dict[str, Any]
 
 
-class Ledger:
+class FilePositions:
     """The stored positions, as the batch in the making changes them."""
 
     def __init__(self, stored: Mapping[str, Any]) -> None:

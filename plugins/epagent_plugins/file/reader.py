@@ -6,12 +6,12 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from epagent.plugin import MissingExtra, as_text
+from epagent_plugins.file.checksums import View, view_of
 from epagent_plugins.file.content import PIECE_BYTES, TRACED_FILES, Content
-from epagent_plugins.file.positions import Batch, Ledger
+from epagent_plugins.file.positions import Batch, FilePositions
 from epagent_plugins.file.rotation import Rotations
 from epagent_plugins.file.scanner import Scanner, Stamp, look_at
 from epagent_plugins.file.settings import FileSettings
-from epagent_plugins.file.view import View, view_of
 
 _BATCH_FILES = 200
 _FORGET_SECONDS = 3600.0  # a file that is missing for less may be on a share that dropped out
@@ -28,7 +28,7 @@ class Reader:
         self, settings: FileSettings, positions: Mapping[str, Any], *, whole: bool, is_text: bool
     ) -> None:
         self._settings, self._whole = settings, whole
-        self._scanner, self._ledger = Scanner(settings.path), Ledger(positions)
+        self._scanner, self._ledger = Scanner(settings.path), FilePositions(positions)
         self._content = Content(self._ledger, whole=whole, is_text=is_text)
         # Files to read, oldest first, and since when each is unchanged.
         self._due: dict[str, tuple[Stamp, float]] = {}

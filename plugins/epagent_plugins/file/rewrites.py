@@ -3,8 +3,7 @@
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
-from epagent_plugins.file.trace import COMPARED_BYTES, LastLine, Trace
-from epagent_plugins.file.view import View
+from epagent_plugins.file.checksums import COMPARED_BYTES, LastLine, ReadChecksums, View
 
 _PROOF_BYTES = 4096  # a common beginning of this length is more than a header
 _ENDING_BYTES = 256
@@ -39,7 +38,9 @@ class Unclear(NamedTuple):
 Rewrite = Replaced | Rewound | Overwritten | Unclear
 
 
-def explain(file: View, size: int, trace: Trace, *, cursor: int, same_inode: bool, is_text: bool) -> Rewrite:
+def explain(
+    file: View, size: int, trace: ReadChecksums, *, cursor: int, same_inode: bool, is_text: bool
+) -> Rewrite:
     same = trace.compare(file, size)
     first = same.index(False) if False in same else len(same)
     kept = trace.offsets[first]
@@ -66,12 +67,12 @@ def explain(file: View, size: int, trace: Trace, *, cursor: int, same_inode: boo
     return Rewound(first, kept, first + 1 == trace.last and trace.last_line <= LastLine.WORDS)
 
 
-def _is_ring_like(trace: Trace, same: list[bool | None], first: int, survivors: int) -> bool:
+def _is_ring_like(trace: ReadChecksums, same: list[bool | None], first: int, survivors: int) -> bool:
     """Whether more has stayed in place after the first change than chance would leave."""
     return (bool(same[-1]) and survivors >= 16) or 4 * survivors >= trace.end - trace.offsets[first]
 
 
-def _overwritten(file: View, trace: Trace, same: list[bool | None], cursor: int) -> Rewrite | None:
+def _overwritten(file: View, trace: ReadChecksums, same: list[bool | None], cursor: int) -> Rewrite | None:
     """Records must have one width, and follow on from the last ones, going round at the end."""
     changed = [mark for mark, is_same in enumerate(same) if not is_same]
     if trace.last_line or not all(map(trace.is_one_line, changed)):
@@ -95,7 +96,7 @@ def _overwritten(file: View, trace: Trace, same: list[bool | None], cursor: int)
     return Unclear(trace.end, after)
 
 
-def _find_ending(file: View, size: int, trace: Trace) -> int | None:
+def _find_ending(file: View, size: int, trace: ReadChecksums) -> int | None:
     """Where the last lines that were read end now, if lines before them were added or taken out."""
     starts = (mark for mark in range(trace.last, 0, -1) if trace.end - trace.offsets[mark] >= _ENDING_BYTES)
     if not (mark := next(starts, 0)) or (length := trace.end - trace.offsets[mark]) > 16 * _ENDING_BYTES:

@@ -7,9 +7,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from epagent.plugin import as_text
-from epagent_plugins.file.positions import Ledger, Position
+from epagent_plugins.file.checksums import view_of
+from epagent_plugins.file.positions import FilePositions, Position
 from epagent_plugins.file.scanner import Stamp, is_unfinished, look_at
-from epagent_plugins.file.view import view_of
 
 REPLACED = "the file was cut short or replaced; its end may be unread"
 
@@ -20,7 +20,7 @@ _PACKED = r"\.(gz|bz2|xz|zst|zip)$"
 class Rotations:
     """One scan's search. Afterwards `moved` holds the new names, oldest file first."""
 
-    def __init__(self, ledger: Ledger, changed: Mapping[str, Stamp], *, whole: bool) -> None:
+    def __init__(self, ledger: FilePositions, changed: Mapping[str, Stamp], *, whole: bool) -> None:
         self._ledger, self._changed, self._whole = ledger, changed, whole
         self._by_inode = {stamp.inode: path for path, stamp in changed.items()}
         self._folders: dict[Path, list[tuple[str, int]]] = {}

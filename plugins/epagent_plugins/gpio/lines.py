@@ -1,10 +1,79 @@
-"""One output line, held for as long as any sink wants it, since a released line is promised no level."""
+"""Finds a chip and its lines, and holds each output line for as long as any sink wants it."""
 
+import difflib
 import time
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING
+
+from epagent.plugin import PluginError
+from epagent_plugins.gpio.settings import LineId
 
 if TYPE_CHECKING:
     import gpiod
+
+# For each configured path: the label first found there, and whether no other chip had it too.
+_first_seen: dict[Path, tuple[str, bool]] = {}
+
+if TYPE_CHECKING:
+    import gpiod
+
+
+def open_chip(path: Path) -> "gpiod.Chip":
+    """A chip that is plugged in again may get another number, and its old one may go to a stranger."""
+    import gpiod
+
+    found = _find_again(path) if path in _first_seen and not path.is_symlink() else path
+    try:
+        chip = gpiod.Chip(str(found))
+    except FileNotFoundError as error:
+        advice = "connect it, or set `chip` to one that `gpiodetect` lists"
+        raise PluginError(f"no chip {found}: {error.strerror}. Remedy: {advice}") from None
+    except OSError as error:
+        raise PluginError(f"cannot open the chip {found}: {error.strerror}") from None
+    if path not in _first_seen:
+        label = chip.get_info().label
+        _first_seen[path] = label, len(_labelled(label, path)) == 1
+    return chip
+
+
+def _labelled(label: str, path: Path) -> list[Path]:
+    import gpiod
+
+    found = []
+    for candidate in sorted({path, *path.parent.glob("gpiochip*")}):
+        with suppress(OSError), gpiod.Chip(str(candidate)) as chip:
+            if chip.get_info().label == label and not candidate.is_symlink():
+                found.append(candidate)
+    return found
+
+
+def _find_again(path: Path) -> Path:
+    label, unique = _first_seen[path]
+    found = _labelled(label, path)
+    if path in found:
+        return path
+    if unique and len(found) == 1:
+        return found[0]
+    raise PluginError(
+        f"the chip {label!r} is no longer at {path}; connect it, or set `chip` and restart the agent"
+    )
+
+
+def free_offset(chip: "gpiod.Chip", line: LineId, ours: Collection[int]) -> int:
+    try:
+        offset = chip.line_offset_from_id(line)
+    except (FileNotFoundError, ValueError):
+        count = chip.get_info().num_lines
+        names = [name for number in range(count) if (name := chip.get_line_info(number).name)]
+        close = difflib.get_close_matches(str(line), names, 1) if isinstance(line, str) else []
+        advice = f"did you mean {close[0]!r}?" if close else "`gpioinfo` lists their names"
+        raise PluginError(f"{chip.path} has no line {line!r}, only 0 to {count - 1}; {advice}") from None
+    if offset not in ours and (info := chip.get_line_info(offset)).used:
+        holder = info.consumer or "a driver"
+        raise PluginError(f"line {line!r} of {chip.path} is held by {holder}; free it, or choose another")
+    return offset
 
 
 class HeldLine:

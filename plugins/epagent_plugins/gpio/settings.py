@@ -13,25 +13,25 @@ LineId = Annotated[int, Meta(ge=0)] | Annotated[str, Meta(min_length=1)]
 Seconds = Annotated[float, Meta(ge=0.01, le=3600)]
 
 
-class Line(Settings, frozen=True, kw_only=True):
+class LineKeys(Settings, frozen=True, kw_only=True):
     line: LineId
     active_low: bool = False
 
 
-class AlarmLine(Line, frozen=True, kw_only=True):
+class AlarmLine(LineKeys, frozen=True, kw_only=True):
     mode: Literal["level", "unacknowledged", "pulse"] = "level"
     seconds: Seconds = 0.5  # of a pulse, and the least that a level lasts
     at_exit: Literal["off", "on"] = "off"
 
 
-class HeartbeatLine(Line, frozen=True, kw_only=True):
+class HeartbeatLine(LineKeys, frozen=True, kw_only=True):
     seconds: Seconds = 1.0
 
 
 class GpioSettings(Settings, frozen=True, kw_only=True):
     chip: Path = Path("/dev/gpiochip0")
     alarm: AlarmLine | None = None
-    ready: Line | None = None
+    ready: LineKeys | None = None
     heartbeat: HeartbeatLine | None = None
     monitors: tuple[str, ...] = ()
 
@@ -47,7 +47,7 @@ class GpioSettings(Settings, frozen=True, kw_only=True):
             raise ValueError("GPIO needs the gpiod package: install epagent with its gpio extra")
 
     @property
-    def lines(self) -> list[Line]:
+    def lines(self) -> list[LineKeys]:
         return [line for line in (self.alarm, self.ready, self.heartbeat) if line]
 
     @classmethod

@@ -11,14 +11,13 @@ from typing import TYPE_CHECKING
 import msgspec
 
 from epagent.plugin import Event, MonitorState, PluginError, Sink, SinkContext, Status
-from epagent_plugins.gpio.chips import free_offset, open_chip
-from epagent_plugins.gpio.lines import HeldLine
-from epagent_plugins.gpio.settings import AlarmLine, GpioSettings, HeartbeatLine, Line
+from epagent_plugins.gpio.lines import HeldLine, free_offset, open_chip
+from epagent_plugins.gpio.settings import AlarmLine, GpioSettings, HeartbeatLine, LineKeys
 
 if TYPE_CHECKING:
     import gpiod
 
-__all__ = ["AlarmLine", "GpioSettings", "GpioSink", "HeartbeatLine", "Line"]
+__all__ = ["AlarmLine", "GpioSettings", "GpioSink", "HeartbeatLine", "LineKeys"]
 
 _PROBE_SECONDS = 1.0
 _LATE_SECONDS = 2.0  # covers a start or a reload, during which an alarm may come and go
@@ -36,7 +35,7 @@ class GpioSink(Sink):
         super().__init__(settings, context)
         self._chip: gpiod.Chip | None = None
         self._held = _handed_over.pop(settings, {})  # by offset
-        self._lines: dict[Line, HeldLine] = {}
+        self._lines: dict[LineKeys, HeldLine] = {}
         self._status = context.status
         self._started = self._next_beat = 0.0
         self._beat = False
@@ -145,7 +144,7 @@ class GpioSink(Sink):
     def _watched(self) -> list[MonitorState]:
         return [state for name, state in self._status.monitors.items() if self._watches(name)]
 
-    def _level_of(self, line: Line) -> bool:
+    def _level_of(self, line: LineKeys) -> bool:
         """Apart from pulses."""
         if isinstance(line, HeartbeatLine):
             return self._beat

@@ -1,6 +1,9 @@
-"""The notation of addresses, such as "100:f32[15]"."""
+"""The notation of addresses, such as 100:f32[15], and how a list of them fits into few requests."""
 
 import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import NamedTuple
 
 from epagent.plugin import Place
@@ -11,23 +14,26 @@ _REGISTERS = {"u16": 1, "i16": 1, "u32": 2, "i32": 2, "f32": 2, "u64": 4, "i64":
 _FORM = re.compile(r"(?:([a-z]+):)?([0-9]{1,6})(?::([a-z0-9]+)(?:\[([0-9]{1,6})\])?)?")
 _EXAMPLES = '"0:u16", "100:f32[15]", "20:text[12]", "3:bit0", "input:0:i16", "coil:5" or "discrete:5"'
 
+_GAP = 16  # registers; on a serial line, more take longer than another request
+_BITS = 16  # in a register
 
-class Table(NamedTuple):
+
+class DataTable(NamedTuple):
     name: str
     noun: str
     digit: int  # the first of a number such as 40001
     has_bits: bool
 
 
-HOLDING = Table("holding", "holding register", 4, has_bits=False)
-INPUT = Table("input", "input register", 3, has_bits=False)
-COIL = Table("coil", "coil", 0, has_bits=True)
-DISCRETE = Table("discrete", "discrete input", 1, has_bits=True)
+HOLDING = DataTable("holding", "holding register", 4, has_bits=False)
+INPUT = DataTable("input", "input register", 3, has_bits=False)
+COIL = DataTable("coil", "coil", 0, has_bits=True)
+DISCRETE = DataTable("discrete", "discrete input", 1, has_bits=True)
 _TABLES = {table.name: table for table in (HOLDING, INPUT, COIL, DISCRETE)}
 
 
-class Address(NamedTuple):
-    table: Table
+class ModbusAddress(NamedTuple):
+    table: DataTable
     start: int
     type: str
     length: int | None = None  # an array's values, or a text's characters
@@ -56,20 +62,22 @@ class Address(NamedTuple):
         return Place(self.table.name, 16 * self.start, 16 * self.end, self.type, self.is_array, characters)
 
 
-def parse(text: str) -> Address:
+def parse(text: str) -> ModbusAddress:
     """Raises ValueError."""
     if not (match := _FORM.fullmatch(":".join(part.strip() for part in text.lower().split(":")))):
         raise ValueError(f"{text!r} is no Modbus address; write one like {_EXAMPLES}")
     name, number, kind, length = match.groups()
     if not (table := _TABLES.get(name or "holding")):
         raise ValueError(f"{text!r}: Modbus has no table {name!r}; there are {', '.join(_TABLES)}")
-    address = _typed(text, Address(table, int(number), kind or "", None if length is None else int(length)))
+    address = _typed(
+        text, ModbusAddress(table, int(number), kind or "", None if length is None else int(length))
+    )
     if address.end > _SIZE:
         raise ValueError(f"{text!r} goes past {_SIZE - 1}, the last address{numbering_hint(address)}")
     return address
 
 
-def _typed(text: str, address: Address) -> Address:
+def _typed(text: str, address: ModbusAddress) -> ModbusAddress:
     if address.table.has_bits:
         if address.type not in ("", "bool") or address.length is not None:
             raise ValueError(f'{text!r}: a {address.table.noun} is one bit; write "{_bare(address)}"')
@@ -94,11 +102,11 @@ def _typed(text: str, address: Address) -> Address:
     return address
 
 
-def _bare(address: Address) -> str:
+def _bare(address: ModbusAddress) -> str:
     return str(address.start) if address.table == HOLDING else f"{address.table.name}:{address.start}"
 
 
-def in_words(table: Table, start: int, end: int) -> str:
+def in_words(table: DataTable, start: int, end: int) -> str:
     """In both notations, as manuals use either."""
     digits = 4 if end <= 9999 else 5
     first, last = (f"{table.digit}{number:0{digits}}" for number in (start + 1, end))
@@ -107,12 +115,64 @@ def in_words(table: Table, start: int, end: int) -> str:
     return f"{table.noun}s {start} to {end - 1} ({first} to {last})"
 
 
-def numbering_hint(address: Address) -> str:
+def numbering_hint(address: ModbusAddress) -> str:
     """For an address that seems to be a manual's number, such as 40001. Otherwise empty."""
     for table in (HOLDING, INPUT, DISCRETE):
         for scale, most in ((10_000, 9999), (100_000, _SIZE)):
             start = address.start - table.digit * scale - 1
             if 0 <= start < most and table.has_bits == address.table.has_bits:
-                meant = _bare(Address(table, start, ""))
+                meant = _bare(ModbusAddress(table, start, ""))
                 return f"; addresses count from 0, so if the manual says {address.start}, write {meant}"
     return ""
+
+
+class Packing(IntEnum):
+    """From the fewest requests to the kind that any PLC takes."""
+
+    ACROSS_GAPS = 0
+    NEIGHBOURS = 1
+    ALONE = 2
+
+
+class AddressPart(NamedTuple):
+    """The part of an address that one request reads."""
+
+    owner: int  # its place in the list of addresses
+    start: int
+    end: int
+
+
+@dataclass
+class ReadRequest:
+    table: DataTable
+    start: int
+    end: int
+    pieces: list[AddressPart] = field(default_factory=list)
+
+
+class Plan(NamedTuple):
+    addresses: Sequence[ModbusAddress]
+    packing: Packing
+    requests: list[ReadRequest]
+
+
+def plan(addresses: Sequence[ModbusAddress], packing: Packing, max_registers: int) -> Plan:
+    requests: list[ReadRequest] = []
+    for owner, address in sorted(enumerate(addresses), key=lambda pair: (pair[1].table, pair[1].start)):
+        scale = _BITS if address.table.has_bits else 1
+        gap = _GAP * scale if packing == Packing.ACROSS_GAPS else 0
+        most, start = max_registers * scale, address.start
+        while start < address.end:
+            last = requests[-1] if requests and packing != Packing.ALONE else None
+            if not (
+                last
+                and last.table == address.table
+                and last.start <= start <= last.end + gap
+                and start + address.width <= last.start + most
+            ):
+                requests.append(last := ReadRequest(address.table, start, start))
+            room = last.start + most - start
+            end = min(address.end, start + room - room % address.width)
+            last.pieces.append(AddressPart(owner, start, end))
+            last.end, start = max(last.end, end), end
+    return Plan(addresses, packing, requests)

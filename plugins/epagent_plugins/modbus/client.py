@@ -1,4 +1,4 @@
-"""One request and its reply at a time, in pymodbus's frames.
+"""One request and its reply at a time, in pymodbus's frames, with Modbus's exception replies in words.
 
 The library's own clients are not used. They hide why a connection failed, notice a lost one only at the
 timeout, and connect again by themselves, which could carry a stale answer to a PLC that has restarted.
@@ -12,15 +12,35 @@ from pymodbus.framer import FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU, ModbusPDU, bit_message, register_message
 
 from epagent.plugin import PluginError
-from epagent_plugins.modbus.addresses import COIL, DISCRETE, HOLDING, INPUT, Table
-from epagent_plugins.modbus.refusals import GATEWAY_FAULTS, RefusedError
+from epagent_plugins.modbus.addresses import (
+    COIL,
+    DISCRETE,
+    HOLDING,
+    INPUT,
+    DataTable,
+    ModbusAddress,
+    in_words,
+    numbering_hint,
+)
 from epagent_plugins.modbus.settings import ModbusSettings
 from epagent_plugins.modbus.wires import Wire, character_seconds, wire_for
 
-logging.getLogger("pymodbus").propagate = False
-logging.getLogger("pymodbus").addHandler(logging.NullHandler())
+GATEWAY_FAULTS = {
+    10: "the gateway has no path to this unit (exception 10); check `unit_id` and the gateway's routes",
+    11: "the device behind the gateway did not answer (exception 11); check it, its wiring and `unit_id`",
+}
+_BUSY = (5, 6)
+_MEANINGS = {
+    1: "the PLC does not offer this function for this table",
+    2: "the PLC has no such address, or protects it",
+    3: "the PLC does not take this value, or this many registers at once (see `max_registers`)",
+    4: "the PLC failed to carry it out",
+    **dict.fromkeys(_BUSY, "the PLC is busy"),
+}
 
-_READS: dict[Table, type[ModbusPDU]] = {
+logging.getLogger("pymodbus").propagate = False
+
+_READS: dict[DataTable, type[ModbusPDU]] = {
     HOLDING: register_message.ReadHoldingRegistersRequest,
     INPUT: register_message.ReadInputRegistersRequest,
     COIL: bit_message.ReadCoilsRequest,
@@ -30,6 +50,26 @@ _ERROR_BIT = 0x80
 _GLITCHES = (0x00, 0xFF)  # no unit's id; an RS-485 line gives them as it changes direction
 _FRAMING_BYTES = 8  # at most, around the data of a reply
 _SECOND_REPLY_SECONDS = 0.1
+
+
+class RefusedError(Exception):
+    def __init__(self, code: int) -> None:
+        super().__init__(code)
+        self.code = code
+
+    @property
+    def is_passing(self) -> bool:
+        """Whether it says nothing about the addresses."""
+        return self.code in _BUSY
+
+    def explain(self, address: ModbusAddress, end: int | None = None) -> str:
+        meaning = _MEANINGS.get(self.code, "see the PLC's manual")
+        hint = "" if self.is_passing else numbering_hint(address)
+        where = in_words(address.table, address.start, end or address.end)
+        return f"{where}: refused with exception {self.code}: {meaning}{hint}"
+
+
+logging.getLogger("pymodbus").addHandler(logging.NullHandler())
 
 
 class Client:
@@ -56,13 +96,13 @@ class Client:
             self._wire = None
             await wire.close()
 
-    async def read(self, table: Table, start: int, count: int) -> bytes:
+    async def read(self, table: DataTable, start: int, count: int) -> bytes:
         """Two bytes for each register, or one for each bit."""
         size = (count + 7) // 8 if table.has_bits else 2 * count
         data = await self._ask(_READS[table](address=start, count=count), bytes([size]), size)
         return bytes(data[bit // 8] >> bit % 8 & 1 for bit in range(count)) if table.has_bits else data
 
-    async def write(self, table: Table, start: int, data: bytes) -> None:
+    async def write(self, table: DataTable, start: int, data: bytes) -> None:
         """Whole registers, or one coil."""
         request: ModbusPDU
         if table.has_bits:

@@ -5,12 +5,11 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from epagent.plugin import BadValue, PluginError, Scalar, SourceContext, Station, Value
-from epagent_plugins.modbus.addresses import HOLDING, Address, in_words, parse
-from epagent_plugins.modbus.garbage import examine
-from epagent_plugins.modbus.plan import Packing, Plan, plan
-from epagent_plugins.modbus.refusals import RefusedError
+from epagent_plugins.modbus.addresses import HOLDING, ModbusAddress, Packing, Plan, in_words, parse, plan
+from epagent_plugins.modbus.client import RefusedError
 from epagent_plugins.modbus.settings import ModbusSettings
 from epagent_plugins.modbus.values import NUMBER_ORDERS, Orders, decode, encode
+from epagent_plugins.modbus.word_order_check import examine
 
 if TYPE_CHECKING:
     from epagent_plugins.modbus.client import Client
@@ -29,9 +28,9 @@ class ModbusStation(Station):
         self._orders = Orders(settings.word_order or "big", settings.byte_order, settings.text_order)
         self._plans: dict[tuple[str, ...], Plan] = {}
         self._outputs = {text: parse(text) for text in settings.write.values()}
-        self._proven: set[Address] = set()  # floats that have shown their order to be right
-        self._refused: set[Address] = set()  # and those that have shown it to be wrong
-        self._warned: set[Address] = set()
+        self._proven: set[ModbusAddress] = set()  # floats that have shown their order to be right
+        self._refused: set[ModbusAddress] = set()  # and those that have shown it to be wrong
+        self._warned: set[ModbusAddress] = set()
 
     async def connect(self) -> None:
         self._client = (await asyncio.to_thread(_import_client))(self.settings)
@@ -76,7 +75,7 @@ class ModbusStation(Station):
             for keys, other, is_configured in choices
         ]
 
-    async def _fetch(self, texts: tuple[str, ...]) -> list[tuple[Address, bytes | BadValue]]:
+    async def _fetch(self, texts: tuple[str, ...]) -> list[tuple[ModbusAddress, bytes | BadValue]]:
         most = self.settings.max_registers
         if texts not in self._plans:
             self._plans[texts] = plan([parse(text) for text in texts], Packing.ACROSS_GAPS, most)
@@ -104,7 +103,7 @@ class ModbusStation(Station):
                 parts[owner].append(data[size * (start - request.start) : size * (end - request.start)])
         return [refused.get(owner) or b"".join(pieces) for owner, pieces in enumerate(parts)]
 
-    def _value(self, address: Address, data: bytes) -> Value:
+    def _value(self, address: ModbusAddress, data: bytes) -> Value:
         if address.type.startswith("f") and address not in self._proven:
             doubt, is_certain = examine(address, data, self._orders)
             if doubt:
@@ -119,9 +118,9 @@ class ModbusStation(Station):
                 self._proven.add(address)
         return decode(address, data, self._orders)
 
-    def _writes(self, values: Mapping[str, Scalar]) -> list[tuple[Address, int, bytes]]:
+    def _writes(self, values: Mapping[str, Scalar]) -> list[tuple[ModbusAddress, int, bytes]]:
         """Each request's first address, end and data. Only registers that follow without a gap share one."""
-        writes: list[tuple[Address, int, bytes]] = []
+        writes: list[tuple[ModbusAddress, int, bytes]] = []
         most = min(_MOST_WRITTEN, self.settings.max_registers)
         for text, value in values.items():
             address = self._outputs.get(text) or self._other_output(text)
@@ -138,7 +137,7 @@ class ModbusStation(Station):
             writes.append((address, address.end, data))
         return writes
 
-    def _other_output(self, text: str) -> Address:
+    def _other_output(self, text: str) -> ModbusAddress:
         try:
             self.settings.place(text, written=True)
         except ValueError as error:

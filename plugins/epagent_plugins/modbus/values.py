@@ -5,7 +5,7 @@ from array import array
 from typing import NamedTuple
 
 from epagent.plugin import Scalar, Value
-from epagent_plugins.modbus.addresses import Address
+from epagent_plugins.modbus.addresses import ModbusAddress
 from epagent_plugins.modbus.settings import Order
 
 _CODES = {"u16": "H", "i16": "h", "u32": "I", "i32": "i", "u64": "Q", "i64": "q", "f32": "f", "f64": "d"}
@@ -31,7 +31,7 @@ NUMBER_ORDERS = {
 }
 
 
-def decode(address: Address, data: bytes, orders: Orders) -> Value:
+def decode(address: ModbusAddress, data: bytes, orders: Orders) -> Value:
     """A coil or a discrete input is one byte of `data`."""
     if address.type == "bool":
         return bool(int.from_bytes(data) >> (address.bit or 0) & 1)
@@ -42,12 +42,12 @@ def decode(address: Address, data: bytes, orders: Orders) -> Value:
     return list(values) if address.is_array else values[0]
 
 
-def numbers(address: Address, data: bytes, orders: Orders) -> tuple[float, ...]:
+def numbers(address: ModbusAddress, data: bytes, orders: Orders) -> tuple[float, ...]:
     layout, is_swapped = _layout(address, orders)
     return struct.unpack(layout, _swapped(data) if is_swapped else data)
 
 
-def encode(address: Address, value: Scalar, orders: Orders) -> bytes:
+def encode(address: ModbusAddress, value: Scalar, orders: Orders) -> bytes:
     """Raises ValueError if the value does not fit."""
     if address.type == "text":
         text = str(value).encode(_CHARACTERS)
@@ -69,7 +69,7 @@ def encode(address: Address, value: Scalar, orders: Orders) -> bytes:
     return _swapped(data) if is_swapped else data
 
 
-def _layout(address: Address, orders: Orders) -> tuple[str, bool]:
+def _layout(address: ModbusAddress, orders: Orders) -> tuple[str, bool]:
     """The format for `struct`, and whether each register's bytes must change places for it."""
     layout = f"{address.length or 1}{_CODES[address.type]}"
     if address.width == 1:  # the standard fixes the order of a 16-bit number

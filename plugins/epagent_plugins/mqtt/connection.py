@@ -1,4 +1,7 @@
-"""One connection to a broker. paho speaks the protocol and asyncio moves the bytes, so nothing blocks."""
+"""One connection to a broker, with its TLS and its version of MQTT.
+
+paho speaks the protocol, and asyncio carries the bytes.
+"""
 
 import asyncio
 import io
@@ -20,11 +23,8 @@ from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from epagent.plugin import PluginError
-from epagent_plugins.mqtt.buffered import BufferedClient, Wire
-from epagent_plugins.mqtt.failures import HungUp, NoLogin, OldBroker, RefusedSubscription, RefusedWill
 from epagent_plugins.mqtt.inlet import Inlet, Publication, acknowledgement
 from epagent_plugins.mqtt.settings import BrokerSettings
-from epagent_plugins.mqtt.tls import tls_context
 
 _CONNECT_SECONDS = 10.0
 _VERSION_SECONDS = 3.0  # some brokers meet MQTT 5 with silence
@@ -42,8 +42,81 @@ _PASSING_TROUBLES = (
 )
 
 
+class RefusedSubscription(PluginError):
+    pass
+
+
+class HungUp(PluginError):
+    """The broker may have ended the connection, which is how many refuse a message or a subscription."""
+
+
+class OldBroker(PluginError):
+    """It may speak only MQTT 3.1.1."""
+
+
+class NoLogin(OldBroker):
+    """It hung up without a reason, which may be the version, the will, or a restart."""
+
+
+class RefusedWill(PluginError):
+    pass
+
+
+class SocketBuffers:
+    """The socket as paho sees it: two buffers."""
+
+    def __init__(self) -> None:
+        self.incoming = io.BytesIO()
+        self.outgoing: list[bytes] = []
+
+    def recv(self, size: int) -> bytes:
+        if data := self.incoming.read(size):
+            return data
+        raise BlockingIOError
+
+    def send(self, data: bytes) -> int:
+        self.outgoing.append(data)
+        return len(data)
+
+    def setblocking(self, flag: bool) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+
+class BufferedClient(paho.Client):
+    wire: SocketBuffers
+
+    def _create_socket(self) -> Any:
+        return self.wire
+
+    def adopt_keepalive(self, seconds: int) -> None:
+        """paho 2.1 ignores the broker's choice, and its setter refuses an open connection."""
+        self._keepalive = seconds
+
+
+def tls_context(settings: BrokerSettings) -> ssl.SSLContext | None:
+    if not settings.uses_tls:
+        return None
+    key, path = "ca_file", settings.ca_file
+    try:
+        context = ssl.create_default_context(cafile=path)
+        if settings.ca_file:
+            # Python 3.13 would refuse an authority without key usage, as Mosquitto's manual makes them.
+            context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+        if settings.alpn:
+            context.set_alpn_protocols([settings.alpn])
+        if settings.cert_file:
+            key, path = "cert_file and its key", settings.cert_file
+            context.load_cert_chain(settings.cert_file, settings.key_file, password="")
+    except OSError as error:
+        raise PluginError(f"cannot use {key} ({path}): {error.strerror}") from None
+    return context
+
+
 @dataclass(frozen=True)
-class Session:
+class MqttSession:
     client_id: str
     on_message: Callable[[Publication], None]
     keep_seconds: int = 0  # 0 for a clean session
@@ -52,7 +125,7 @@ class Session:
 
 
 @dataclass(frozen=True)
-class Limits:
+class BrokerLimits:
     """What a broker takes. MQTT 5 states it; with 3.1.1, only a refused will gives it away."""
 
     qos: int = 1
@@ -65,12 +138,16 @@ class Connection(asyncio.Protocol):
     """It never reconnects: its owner makes a new one with `connect`, so no packet outlives its link."""
 
     def __init__(
-        self, settings: BrokerSettings, session: Session, version: MQTTProtocolVersion, limits: Limits
+        self,
+        settings: BrokerSettings,
+        session: MqttSession,
+        version: MQTTProtocolVersion,
+        limits: BrokerLimits,
     ) -> None:
         self._settings, self._session, self._version = settings, session, version
         self._where = "{}:{}".format(*settings.address)
         self._loop = asyncio.get_running_loop()
-        self._wire, self._inlet = Wire(), Inlet(has_properties=version == paho.MQTTv5)
+        self._wire, self._inlet = SocketBuffers(), Inlet(has_properties=version == paho.MQTTv5)
         self._transport: asyncio.Transport | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._accepted: asyncio.Future[Any] = self._loop.create_future()
@@ -310,8 +387,8 @@ class Connection(asyncio.Protocol):
 
     def _adopt(self, stated: Any) -> None:
         if self.is_version_5:
-            usual = Limits()
-            self.limits = Limits(
+            usual = BrokerLimits()
+            self.limits = BrokerLimits(
                 min(usual.qos, getattr(stated, "MaximumQoS", usual.qos)),
                 bool(getattr(stated, "RetainAvailable", usual.retain)),
                 getattr(stated, "MaximumPacketSize", usual.packet_bytes),
@@ -362,3 +439,38 @@ def _packet_bytes(topic: str, payload: bytes, qos: int) -> int:
     """Of an MQTT 5 PUBLISH without properties."""
     body = 2 + len(topic.encode()) + 2 * qos + 1 + len(payload)
     return 1 + (body.bit_length() + 6) // 7 + body
+
+
+async def connect(settings: BrokerSettings, session: MqttSession) -> Connection:
+    """With MQTT 5 where the broker has it, and with the best will that it takes."""
+    connection, guessed = await _negotiate(settings, session)
+    if guessed and session.will:
+        # A broker that was only starting looks the same. It is up now, so its next answers count.
+        connection.close()
+        connection, _ = await _negotiate(settings, session)
+    return connection
+
+
+async def _negotiate(settings: BrokerSettings, session: MqttSession) -> tuple[Connection, bool]:
+    """Also returns whether a better offer failed without a reason."""
+    versions = {"auto": [paho.MQTTv5, paho.MQTTv311], "5": [paho.MQTTv5], "3.1.1": [paho.MQTTv311]}
+    offers = [BrokerLimits()]
+    if session.will:
+        offers += BrokerLimits(retain=False), BrokerLimits(qos=0), BrokerLimits(qos=0, retain=False)
+    failures: list[PluginError] = []
+    for version in versions[settings.version]:
+        for limits in offers:
+            connection = Connection(settings, session, version, limits)
+            try:
+                await connection.open()
+            except BaseException as error:
+                connection.close()
+                if not isinstance(error, OldBroker | RefusedWill):
+                    raise
+                failures.append(error)
+                may_be_the_will = RefusedWill if version == paho.MQTTv5 else NoLogin
+                if not isinstance(error, may_be_the_will):
+                    break
+            else:
+                return connection, any(isinstance(failure, NoLogin) for failure in failures)
+    raise failures[-1]

@@ -12,9 +12,14 @@ from functools import partial
 from typing import NamedTuple
 
 from epagent.plugin import PluginError
-from epagent_plugins.mqtt.connection import LASTING_REFUSALS, Connection, Session
-from epagent_plugins.mqtt.failures import HungUp, RefusedSubscription
-from epagent_plugins.mqtt.negotiation import connect
+from epagent_plugins.mqtt.connection import (
+    LASTING_REFUSALS,
+    Connection,
+    HungUp,
+    MqttSession,
+    RefusedSubscription,
+    connect,
+)
 from epagent_plugins.mqtt.settings import BrokerSettings
 
 _TRIES = 3
@@ -49,7 +54,7 @@ class Outlet:
     def __init__(
         self,
         settings: BrokerSettings,
-        session: Session,
+        session: MqttSession,
         experience: Experience,
         on_change: Callable[[], None],
     ) -> None:

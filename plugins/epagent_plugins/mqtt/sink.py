@@ -11,7 +11,7 @@ from typing import Annotated
 import msgspec
 
 from epagent.plugin import Event, Health, PluginError, Sink, SinkContext, Status
-from epagent_plugins.mqtt.connection import Session
+from epagent_plugins.mqtt.connection import MqttSession
 from epagent_plugins.mqtt.inlet import Publication
 from epagent_plugins.mqtt.outlet import Experience, Outlet
 from epagent_plugins.mqtt.settings import SinkSettings
@@ -32,7 +32,7 @@ class _Asked(msgspec.Struct):
 
 
 @dataclass
-class _Memory:
+class _SinkMemory:
     """What outlives a connection."""
 
     experience: Experience = field(default_factory=Experience)
@@ -41,7 +41,7 @@ class _Memory:
     refused: dict[str, str] = field(default_factory=dict)  # why, by topic
 
 
-_memories: defaultdict[tuple[str, str, SinkSettings], _Memory] = defaultdict(_Memory)
+_memories: defaultdict[tuple[str, str, SinkSettings], _SinkMemory] = defaultdict(_SinkMemory)
 
 
 class MqttSink(Sink):
@@ -54,7 +54,7 @@ class MqttSink(Sink):
         self._memory = _memories[context.agent, context.name, settings]
         instance = context.instance or context.status.health.run
         client_id = settings.client_id or f"epagent-{context.agent}-{context.name}-out-{instance}"
-        session = Session(client_id, self._on_message, will=(f"{self._root}/status", b"offline"))
+        session = MqttSession(client_id, self._on_message, will=(f"{self._root}/status", b"offline"))
         self._wake = asyncio.Event()
         self._outlet = Outlet(settings, session, self._memory.experience, self._wake.set)
         self._subscribed_on = 0  # the number of the connection

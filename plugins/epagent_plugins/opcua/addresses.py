@@ -12,14 +12,14 @@ _ESCAPES = {"%3b": ";", "%25": "%"}
 _KINDS = {"i": "a whole number from 0 to 4294967295", "g": "a GUID", "b": "Base64"}
 
 
-class Address(NamedTuple):
+class NodeAddress(NamedTuple):
     """Equal for all spellings of one node."""
 
     namespace: str
     identifier: str | int | UUID | bytes
 
 
-def parse_address(text: str, namespace: str | None) -> Address:
+def parse_address(text: str, namespace: str | None) -> NodeAddress:
     form = _FORM.fullmatch(text)
     if not form:
         raise ValueError(
@@ -41,7 +41,7 @@ def parse_address(text: str, namespace: str | None) -> Address:
             f"{text!r} is in no namespace; set `namespace` to its URI, or write {'nsu=URI;' + short!r}"
         )
     try:
-        return Address(namespace, _identifier(form["kind"], form["id"]))
+        return NodeAddress(namespace, _identifier(form["kind"], form["id"]))
     except ValueError:
         raise ValueError(
             f"in {text!r}, what follows {form['kind']}= must be {_KINDS[form['kind']]}"

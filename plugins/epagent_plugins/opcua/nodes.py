@@ -9,7 +9,7 @@ from asyncua.ua.object_ids import ObjectIds
 
 from epagent.plugin import BadValue, Place, PluginError, Scalar, Value
 from epagent_plugins.opcua.addresses import parse_address
-from epagent_plugins.opcua.session import Refused, Session
+from epagent_plugins.opcua.session import OpcUaSession, ServerRefusal
 from epagent_plugins.opcua.settings import OpcUaSettings
 from epagent_plugins.opcua.values import TYPES, decode, encode, explain, is_good
 
@@ -21,18 +21,18 @@ _TOO_MUCH = ("BadTooManyOperations", "BadResponseTooLarge", "BadEncodingLimitsEx
 _BY_DATA_TYPE: dict[object, ua.VariantType] = {ua.NodeId(ua.Int32(kind.value)): kind for kind in TYPES}
 
 
-class Shape(NamedTuple):
+class NodeType(NamedTuple):
     type: ua.VariantType
     is_array: bool
 
 
 class Nodes:
-    def __init__(self, session: Session, settings: OpcUaSettings) -> None:
+    def __init__(self, session: OpcUaSession, settings: OpcUaSettings) -> None:
         self._session, self._settings = session, settings
         self._namespaces: list[str] = []
         self._read_limit = self._write_limit = _MOST_NODES
         self._items: dict[str, ua.ReadValueId] = {}
-        self._shapes: dict[str, Shape] = {}
+        self._shapes: dict[str, NodeType] = {}
 
     async def survey(self) -> None:
         """Learns what may have changed since the last connection: namespaces, limits and types."""
@@ -116,7 +116,7 @@ class Nodes:
             )
             try:
                 results += await self._session.read(request)
-            except Refused as refusal:
+            except ServerRefusal as refusal:
                 if refusal.status not in _TOO_MUCH or len(batch) == 1:
                     raise
                 self._read_limit = len(batch) // 2  # the server has a limit that it does not state
@@ -135,7 +135,7 @@ class Nodes:
             variant = result.Value or ua.Variant()
             kind = _BY_DATA_TYPE.get(declared.Value.Value if declared.Value else None, variant.VariantType)
             if kind in TYPES:
-                self._shapes[address] = Shape(kind, bool(variant.is_array))
+                self._shapes[address] = NodeType(kind, bool(variant.is_array))
             elif isinstance(value := decode(result), BadValue):
                 problems[address] = value.why
         return problems

@@ -17,9 +17,14 @@ from asyncua.ua.uaerrors import UaStatusCodeError
 from structlog.typing import FilteringBoundLogger
 
 from epagent.plugin import MESSAGE_BYTES, PluginError
-from epagent_plugins.opcua.identity import Identity
+from epagent_plugins.opcua.certificates import (
+    POLICIES,
+    Identity,
+    choose_endpoint,
+    is_in_date,
+    trusted_certificate,
+)
 from epagent_plugins.opcua.settings import OpcUaSettings
-from epagent_plugins.opcua.trust import POLICIES, choose_endpoint, is_in_date, trusted_certificate
 from epagent_plugins.opcua.values import status_name
 
 T = TypeVar("T")
@@ -37,7 +42,7 @@ _CROWDED = (
 )
 
 
-class Refused(PluginError):
+class ServerRefusal(PluginError):
     """The server turned a whole request down."""
 
     def __init__(self, words: str, status: str) -> None:
@@ -45,7 +50,7 @@ class Refused(PluginError):
         self.status = status
 
 
-class Session:
+class OpcUaSession:
     def __init__(self, settings: OpcUaSettings, identity: Identity | None, log: FilteringBoundLogger) -> None:
         self._settings, self._identity, self._log = settings, identity, log
         self._client = self._new_client()
@@ -156,7 +161,7 @@ class Session:
             return await request()
         except UaStatusCodeError as error:
             status = status_name(error.code)
-            raise Refused(self._explain_refusal(status), status) from None
+            raise ServerRefusal(self._explain_refusal(status), status) from None
         except TimeoutError:
             problem = f"{server} did not answer within {self._settings.timeout:g} s"
         except OSError as error:

@@ -11,7 +11,7 @@ from epagent_plugins.opcua.settings import OpcUaSettings
 
 if TYPE_CHECKING:
     from epagent_plugins.opcua.nodes import Nodes
-    from epagent_plugins.opcua.session import Session
+    from epagent_plugins.opcua.session import OpcUaSession
 
 
 class OpcUaStation(Station):
@@ -21,21 +21,21 @@ class OpcUaStation(Station):
 
     def __init__(self, settings: OpcUaSettings, context: SourceContext) -> None:
         super().__init__(settings, context)
-        self._session: Session | None = None
+        self._session: OpcUaSession | None = None
         self.patience = 60 + 5 * settings.timeout  # a small gateway takes long to import, and to make a key
 
     async def connect(self) -> None:
         await asyncio.to_thread(_load_library)
-        from epagent_plugins.opcua.identity import own_identity
+        from epagent_plugins.opcua.certificates import own_identity
         from epagent_plugins.opcua.nodes import Nodes
-        from epagent_plugins.opcua.session import Session
+        from epagent_plugins.opcua.session import OpcUaSession
 
         settings, context = self.settings, self.context
         password = await asyncio.to_thread(settings.read_password)
         identity = None
         if settings.security != "none":
             identity = await asyncio.to_thread(own_identity, settings, context)
-        self._session = Session(settings, identity, context.log)
+        self._session = OpcUaSession(settings, identity, context.log)
         await self._session.open(password)
         self._nodes = Nodes(self._session, settings)
         await self._nodes.survey()

@@ -1,4 +1,10 @@
-"""One connection. python-snap7 opens it, builds the requests and frames them."""
+"""One connection to an S7.
+
+python-snap7 opens it and builds the requests, and this module checks the replies.
+
+python-snap7's own parser loses the reason for a refusal, gives up on all items if one is refused, and does
+not compare an item's length with what was asked for.
+"""
 
 import asyncio
 import logging
@@ -14,10 +20,28 @@ from snap7.datatypes import S7Area, S7WordLen
 from snap7.error import S7Error, S7TimeoutError
 
 from epagent.plugin import PluginError
-from epagent_plugins.s7 import replies
-from epagent_plugins.s7.address import Area
-from epagent_plugins.s7.plan import Item
+from epagent_plugins.s7.addresses import Area, Item
 from epagent_plugins.s7.settings import S7Settings
+
+ACCEPTED = 0xFF
+ACCESS_REMEDY = (
+    'on an S7-1200 or S7-1500, switch on "Permit access with PUT/GET communication" '
+    "in the CPU's properties, "
+    'switch off "Optimized block access" in the block\'s, and download both'
+)
+
+_HEADER = struct.Struct(">BBH2sHHH")
+_ITEM = struct.Struct(">BBH")
+_PROTOCOL, _REPLY_TYPES = 0x32, (2, 3)
+_SIZED_IN_BITS = (4, 5)
+_ITEM_REFUSALS = {
+    0x01: "it reports a hardware fault",
+    0x03: "access is not allowed",
+    0x05: "the address is out of range",
+    0x06: "it does not take that type there",
+    0x07: "the type does not match",
+    0x0A: "it has no such block or area",
+}
 
 T = TypeVar("T")
 
@@ -26,10 +50,74 @@ _LARGEST_PDU = 960  # an S7-1500's; the others answer with less
 _WRITE_HEADER = 28
 _RESET_AT_CLOSE = struct.pack("ii", 1, 0)
 
+
+class WrongReply(Exception):
+    """Nothing more on this link can be trusted."""
+
+
+class RequestRefused(Exception):
+    def __init__(self, code: int) -> None:
+        super().__init__(f"error {code:#06x}; {ACCESS_REMEDY}")
+
+
+def refusal(code: int) -> str:
+    """Why one item was refused. An optimized block is refused just as a short or a missing one is."""
+    return (
+        f"{_ITEM_REFUSALS.get(code, 'it gives no known reason')} (code {code:#04x}). "
+        f"Check the block's number and length; {ACCESS_REMEDY}"
+    )
+
+
+def body(request: bytes, reply: bytes) -> bytes:
+    if len(reply) < _HEADER.size:
+        raise WrongReply("it is cut short")
+    protocol, kind, _, reference, parameter_size, data_size, error = _HEADER.unpack_from(reply)
+    if protocol != _PROTOCOL or kind not in _REPLY_TYPES:
+        raise WrongReply("it is no S7 reply")
+    if reference != request[4:6]:
+        raise WrongReply("it belongs to another request")
+    if error:
+        raise RequestRefused(error)
+    if len(reply) != _HEADER.size + parameter_size + data_size:
+        raise WrongReply("its length is not what its header says")
+    data_start = _HEADER.size + parameter_size
+    if reply[_HEADER.size : data_start] != request[10:12]:
+        raise WrongReply("it has another function or number of items than the request")
+    return reply[data_start:]
+
+
+def read_items(data: bytes, sizes: Sequence[int]) -> list[bytes | int]:
+    """Each item's bytes, or the code with which it was refused."""
+    items: list[bytes | int] = []
+    end = 0
+    for size in sizes:
+        start = end + end % 2 + _ITEM.size
+        if start > len(data):
+            raise WrongReply("an item is missing")
+        code, unit, length = _ITEM.unpack_from(data, start - _ITEM.size)
+        if code != ACCEPTED:  # no bytes follow, whatever its length says
+            items.append(code)
+            end = start
+            continue
+        if length != (size * 8 if unit in _SIZED_IN_BITS else size):
+            raise WrongReply(f"an item does not have the {size} bytes that were asked for")
+        end = start + size
+        items.append(data[start:end])
+    if len(data) not in (end, end + end % 2):
+        raise WrongReply("its items do not add up to its length")
+    return items
+
+
+def write_code(data: bytes) -> int:
+    if len(data) != 1:
+        raise WrongReply("it does not confirm exactly one item")
+    return data[0]
+
+
 logging.getLogger("snap7").setLevel(logging.CRITICAL + 1)
 
 
-class Link:
+class S7Connection:
     def __init__(self, settings: S7Settings) -> None:
         self._settings, self._client = settings, AsyncClient()
         self._client.pdu_length = _LARGEST_PDU
@@ -81,7 +169,7 @@ class Link:
             [(_AREAS[item.area.kind], item.area.block, item.start, item.size) for item in items]
         )
         sizes = [item.size for item in items]
-        return await self._ask(request, "a read", lambda data: replies.read_items(data, sizes))
+        return await self._ask(request, "a read", lambda data: read_items(data, sizes))
 
     async def write(self, area: Area, start: int, bit: int | None, data: bytes, what: str) -> None:
         """With a `bit`, the PLC changes that one alone."""
@@ -89,22 +177,22 @@ class Link:
         request = self._client.protocol.build_write_request(
             _AREAS[area.kind], area.block, position, unit, data
         )
-        code = await self._ask(request, f"the write to {what}", replies.write_code)
-        if code != replies.ACCEPTED:
-            raise PluginError(f"{self.name} refused the write to {what}: {replies.refusal(code)}")
+        code = await self._ask(request, f"the write to {what}", write_code)
+        if code != ACCEPTED:
+            raise PluginError(f"{self.name} refused the write to {what}: {refusal(code)}")
 
     async def _ask(self, request: bytes, what: str, take_apart: Callable[[bytes], T]) -> T:
         try:
-            return take_apart(replies.body(request, await self._exchange(request)))
-        except replies.RequestRefused as error:
+            return take_apart(body(request, await self._exchange(request)))
+        except RequestRefused as error:
             raise PluginError(f"{self.name} refused {what} with {error}") from None
-        except replies.WrongReply as error:
+        except WrongReply as error:
             self.abort()
             raise PluginError(f"{self.name} gave a wrong reply to {what}: {error}") from None
         except TimeoutError:
             raise PluginError(f"{self.name} did not answer {what} in {self._settings.timeout:g} s") from None
         except S7Error:
-            hint = "" if self._has_answered else f" at the first request; {replies.ACCESS_REMEDY}"
+            hint = "" if self._has_answered else f" at the first request; {ACCESS_REMEDY}"
             raise PluginError(f"lost the link to {self.name}{hint}") from None
 
     async def _exchange(self, request: bytes) -> bytes:

@@ -3,7 +3,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from epagent.plugin import Place, StationSettings, check_host
-from epagent_plugins.s7.address import parse
+from epagent_plugins.s7.addresses import parse
 
 
 class S7Settings(StationSettings, frozen=True, kw_only=True):

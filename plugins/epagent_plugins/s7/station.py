@@ -7,14 +7,22 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from epagent.plugin import BadValue, PluginError, Scalar, SourceContext, Station, Value
-from epagent_plugins.s7 import replies
-from epagent_plugins.s7.address import STRING_HEADER, Address, Area, parse
-from epagent_plugins.s7.plan import Item, ReadPlan
+from epagent_plugins.s7 import link
+from epagent_plugins.s7.addresses import (
+    STRING_HEADER,
+    Area,
+    Item,
+    ReadPlan,
+    S7Address,
+    decode,
+    encode,
+    parse,
+    string_problem,
+)
 from epagent_plugins.s7.settings import S7Settings
-from epagent_plugins.s7.values import decode, encode, string_problem
 
 if TYPE_CHECKING:
-    from epagent_plugins.s7.link import Link
+    from epagent_plugins.s7.link import S7Connection
 
 
 @dataclass
@@ -29,12 +37,12 @@ class _Write:
 class S7Station(Station):
     settings_type = S7Settings
     settings: S7Settings
-    _link: "Link"
+    _link: "S7Connection"
 
     def __init__(self, settings: S7Settings, context: SourceContext) -> None:
         super().__init__(settings, context)
         self._plans: dict[tuple[tuple[str, ...], bool], ReadPlan] = {}
-        self._checked_strings: set[Address] = set()
+        self._checked_strings: set[S7Address] = set()
 
     async def connect(self) -> None:
         try:
@@ -74,7 +82,7 @@ class S7Station(Station):
                 if isinstance(item, int):
                     if plan.items[piece.item].is_shared:
                         in_doubt.append(len(values))
-                    values.append(BadValue(f"the PLC refused {text}: {replies.refusal(item)}"))
+                    values.append(BadValue(f"the PLC refused {text}: {link.refusal(item)}"))
                     break
                 parts.append(item[piece.within])
             else:
@@ -108,10 +116,10 @@ class S7Station(Station):
             address.area, address.start, address.bit if address.type == "bool" else None, data, text
         )
 
-    async def _check_string(self, text: str, address: Address) -> None:
+    async def _check_string(self, text: str, address: S7Address) -> None:
         """If the PLC's STRING is shorter than ours, a write would run into whatever follows it."""
         (header,) = await self._link.read([Item(address.area, address.start, address.start + STRING_HEADER)])
-        if problem := replies.refusal(header) if isinstance(header, int) else string_problem(address, header):
+        if problem := link.refusal(header) if isinstance(header, int) else string_problem(address, header):
             raise PluginError(f"cannot write to {text} in {self._link.name}: {problem}")
         self._checked_strings.add(address)
 

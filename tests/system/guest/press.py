@@ -3,8 +3,8 @@
 import asyncio
 import sys
 
-from epagent.demo.plc import PressPlc
 from epagent.demo.press import Press
+from epagent.demo.station import PressPlc
 
 
 async def main(port):

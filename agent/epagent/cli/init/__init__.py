@@ -8,18 +8,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_args, get_type_hints
 
-from epagent.cli.common import printable
-from epagent.cli.complaints import remark
+from epagent.cli.common import printable, write_file
 from epagent.cli.failure import USAGE, Failure
 from epagent.cli.init import live
-from epagent.cli.init.display import show_findings
-from epagent.cli.init.next_steps import next_steps
-from epagent.cli.init.question import choose
-from epagent.cli.init.rehearsal import Rehearsal, loaded, rehearse
+from epagent.cli.init.display import choose, show_findings
+from epagent.cli.init.rehearsal import Rehearsal, loaded, next_steps, rehearse
 from epagent.cli.init.sample import sample_of_files, sample_of_topics
 from epagent.cli.init.template import configuration
 from epagent.cli.recordings import files_in
-from epagent.cli.writing import write_file
+from epagent.cli.unused_input import remark
 from epagent.ingest import capacity
 from epagent.ingest.format_settings import Format
 from epagent.plugin import Message

@@ -1,6 +1,9 @@
-"""Shows what was found in a recording, so that its owner can tell whether that is the machine."""
+"""Shows what `init` found in a recording, and lets the user choose between readings that fit equally well."""
 
+import locale
+import shlex
 import shutil
+import sys
 import textwrap
 from collections.abc import Iterator, Sequence
 from typing import TextIO
@@ -8,15 +11,49 @@ from typing import TextIO
 import numpy as np
 
 from epagent.cli.common import printable
-from epagent.cli.init.plot import marks_for, plot
+from epagent.cli.failure import Failure
 from epagent.cli.init.rehearsal import Rehearsal
 from epagent.ingest.cycles.rows import Rows
-from epagent.survey.findings import Reading
+from epagent.survey.findings import Reading, Undecided
 from epagent.wording import counted
+
+ROWS = 3
+# For an empty cell, its lower half, its upper half, and both.
+_BLOCKS, _ASCII = " \u2584\u2580\u2588", " .'|"
 
 _PLOTTED_CYCLES = 3
 _PLOTTED_SENSORS = 8
 _NAMED = 12
+
+_SENSORS_PER_CHOICE = 2
+
+
+def marks_for(stream: TextIO) -> str:
+    """Python writes UTF-8 in the C locale too, so the locale is asked as well as the stream."""
+    try:
+        for encoding in (stream.encoding or "ascii", locale.getencoding()):
+            _BLOCKS.encode(encoding)
+    except (UnicodeError, LookupError):
+        return _ASCII
+    return _BLOCKS
+
+
+def plot(curves: Sequence[Rows], low: float, high: float, width: int, marks: str) -> list[str]:
+    """`width` is that of each curve."""
+    panels = [_panel((curve - low) / (high - low or 1), width, marks) for curve in curves]
+    return ["   ".join(parts).rstrip() for parts in zip(*panels, strict=True)]
+
+
+def _panel(shares: Rows, width: int, marks: str) -> list[str]:
+    """Each column spans all the values that fall in it, so that no spike is lost."""
+    edges = np.linspace(0, len(shares) - 1, width + 1)
+    at_edges = np.interp(edges, np.arange(len(shares)), shares)
+    lit = np.zeros((2 * ROWS, width), int)
+    for column in range(width):
+        inside = shares[int(np.ceil(edges[column])) : int(edges[column + 1]) + 1]
+        levels = (np.append(inside, at_edges[column : column + 2]) * 2 * ROWS).clip(0, 2 * ROWS - 1)
+        lit[int(levels.min()) : int(levels.max()) + 1, column] = 1
+    return ["".join(marks[cell] for cell in row) for row in (lit[::2] + 2 * lit[1::2])[::-1]]
 
 
 def show_findings(reading: Reading, rehearsal: Rehearsal, stream: TextIO) -> None:
@@ -106,3 +143,33 @@ def _problems(reading: Reading, rehearsal: Rehearsal) -> Iterator[str]:
 def _listed(names: Sequence[str]) -> str:
     more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
     return ", ".join(names[:_NAMED]) + more
+
+
+def choose(undecided: Undecided, sample: str) -> Reading:
+    """Asks on a terminal. Anywhere else it stops, with the flags that choose each reading."""
+    readings = undecided.readings
+    if not readings:
+        raise Failure(printable(f"{sample}: {undecided}"))
+    if not (sys.stdin and sys.stdin.isatty() and sys.stderr.isatty()):
+        problem = printable(f"{sample} can be read in {len(readings)} ways. Choose one with its flags:")
+        choices = (printable(f"  {shlex.join(each.flags)}: {each.summary}") for each in readings)
+        raise Failure("\n".join([problem, *choices]))
+    _say("The recording can be read in more than one way.")
+    for number, reading in enumerate(readings, 1):
+        _say("", f"{number}) {reading.summary}")
+        if reading.cycles:
+            _say(*sensor_lines(reading, reading.cycles, sys.stderr, _SENSORS_PER_CHOICE))
+    _say("")
+    answers = {str(number): reading for number, reading in enumerate(readings, 1)}
+    while True:
+        print(f"Which is your machine? (1 to {len(readings)}, or q) ", end="", file=sys.stderr, flush=True)
+        line = sys.stdin.buffer.readline().decode("ascii", "replace")
+        if not line or line.strip().lower() == "q":
+            raise Failure("nothing was chosen; --cycle, --sensors and --samples describe another reading")
+        if chosen := answers.get(line.strip()):
+            _say(f"Next time, {shlex.join(chosen.flags)} gives this answer.", "")
+            return chosen
+
+
+def _say(*lines: str) -> None:
+    print("\n".join(map(printable, lines)), file=sys.stderr)

@@ -14,11 +14,11 @@ from typing import Any
 from tqdm import tqdm
 
 from epagent.cli.common import printable
-from epagent.cli.complaints import remark
 from epagent.cli.failure import USAGE, Failure
 from epagent.cli.init.template import SOURCE, for_listening
 from epagent.cli.listening import listen
 from epagent.cli.recordings import is_packed_file
+from epagent.cli.unused_input import remark
 from epagent.config.reader import ConfigError, parse_config
 from epagent.config.settings import Config
 from epagent.ingest.formats.framing import terminator_of

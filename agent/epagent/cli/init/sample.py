@@ -11,7 +11,7 @@ from epagent.core.checks.screening import ADVISED_CYCLES, MIN_CYCLES
 from epagent.ingest import capacity
 from epagent.ingest.formats.framing import detect_codec, terminator_of
 from epagent.ingest.formats.outline import LONG_LINE
-from epagent.ingest.packed import Member
+from epagent.ingest.packed import UnpackedFile
 from epagent.ingest.typed_rows import as_csv, is_typed
 from epagent.plugin import MESSAGE_BYTES, Message
 
@@ -33,7 +33,7 @@ def sample_of_topics(paths: Sequence[Path]) -> list[Message]:
 
 def sample_of_files(paths: Sequence[Path]) -> list[Message]:
     """A message for each file. Files of one cycle must be whole, and long ones may hold a sensor each."""
-    members, taken = _members(paths), list[Member]()
+    members, taken = _members(paths), list[UnpackedFile]()
     for member in islice(members, _MOST_FILES):
         taken.append(member)
         is_enough = sum(len(each.data) for each in taken) >= _SAMPLED_BYTES
@@ -51,30 +51,30 @@ def sample_of_files(paths: Sequence[Path]) -> list[Message]:
     return [Message(each.data, each.name, each.name, "end") for each in taken]
 
 
-def _has_long_lines(member: Member) -> bool:
+def _has_long_lines(member: UnpackedFile) -> bool:
     """A curve on each line and no header, as where there is a file for each sensor."""
     cells = re.split(rb"[\s,;]+", as_csv(member.data[:_LONGEST_ROW])[:4096].partition(b"\n")[0].strip())[:-1]
     is_bare = all(re.fullmatch(rb"[-+.\deE]+", cell) for cell in cells[1:])
     return len(cells) >= LONG_LINE and is_bare and member.data.count(b"\n") > MIN_CYCLES
 
 
-def _first_lines(members: list[Member]) -> list[Member]:
+def _first_lines(members: list[UnpackedFile]) -> list[UnpackedFile]:
     """As many of each file, so that they hold the same cycles."""
     size = sum(member.data.find(b"\n", _first_row_at(member.data)) + 1 for member in members)
     count = max(2 * MIN_CYCLES, _SAMPLED_BYTES // size)
-    return [Member(each.name, b"".join(islice(BytesIO(each.data), count))) for each in members]
+    return [UnpackedFile(each.name, b"".join(islice(BytesIO(each.data), count))) for each in members]
 
 
 def _first_row_at(data: bytes) -> int:
     return data.find(b"\n") + 1 if is_typed(data) else 0
 
 
-def _members(paths: Sequence[Path]) -> Iterator[Member]:
+def _members(paths: Sequence[Path]) -> Iterator[UnpackedFile]:
     return (member for path in paths for member in read_sample(path, MESSAGE_BYTES + 1))
 
 
-def _shortened(member: Member, size: int) -> Member:
-    return Member(member.name, _cut(member.data, size))
+def _shortened(member: UnpackedFile, size: int) -> UnpackedFile:
+    return UnpackedFile(member.name, _cut(member.data, size))
 
 
 def _cut(data: bytes, size: int) -> bytes:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from epagent.core.arrays import Floats
 from epagent.core.checks import kernel, limits
 from epagent.core.checks.model import Alignment, Limits, Recorded, Reference
-from epagent.core.checks.numpy_checks import measure, residuals, score, stretch
+from epagent.core.checks.numpy_kernel import measure, residuals, score, stretch
 
 WIDE_BAND, NARROW_BAND = 0.15, 0.02  # shares of the cycle by which a phase may be early or late
 WIDEST_BAND = 256

@@ -13,10 +13,14 @@ if KERNEL == "compiled":
         worst_stretch,
     )
 else:
-    from epagent.core.checks.numpy_checks import Aligner, Checks
-    from epagent.core.checks.numpy_deviation import Deviations, worst_stretch
-    from epagent.core.checks.numpy_examples import Comparer
-    from epagent.core.checks.numpy_scorer import Scorer
-    from epagent.core.checks.numpy_traits import Tracer
+    from epagent.core.checks.numpy_kernel import (
+        Aligner,
+        Checks,
+        Comparer,
+        Deviations,
+        Scorer,
+        Tracer,
+        worst_stretch,
+    )
 
 __all__ = ["Aligner", "Checks", "Comparer", "Deviations", "Scorer", "Tracer", "worst_stretch"]

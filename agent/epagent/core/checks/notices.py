@@ -13,8 +13,7 @@ import numpy as np
 from epagent.core.arrays import Floats
 from epagent.core.checks.limits import wander
 from epagent.core.checks.model import DURATION, Limits, Measure, Model, Reference, by_sensor
-from epagent.core.checks.numpy_checks import stretch
-from epagent.core.checks.numpy_traits import Sums
+from epagent.core.checks.numpy_kernel import Sums, stretch
 from epagent.core.checks.reasons import amount
 from epagent.core.checks.student import student_quantile
 from epagent.core.checks.traits import PARTS, Trait, by_row

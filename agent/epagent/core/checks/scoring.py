@@ -14,15 +14,14 @@ from epagent.core.chart.ep_chart import replacement_counts
 from epagent.core.checks import kernel
 from epagent.core.checks.model import Limits, Measure, Model, Recorded, Reference
 from epagent.core.checks.notices import Watch
-from epagent.core.checks.numpy_checks import residuals
-from epagent.core.checks.numpy_examples import Example
-from epagent.core.checks.reasons import Explanation, Finding
+from epagent.core.checks.numpy_kernel import Example, residuals
+from epagent.core.checks.reasons import CheckFinding, Explanation
 from epagent.core.checks.scales import scales_of
 from epagent.core.checks.shape import chart_baseline, profiles_of
 from epagent.core.checks.traits import centre_and_spread, traits_of
 
 
-class Measured(NamedTuple):
+class MeasuredCycle(NamedTuple):
     curves: Floats  # 3 x sensors x samples, aligned
     measures: Floats
     traits: Floats
@@ -66,11 +65,11 @@ class Scoring:
         traits: Floats = self.centre + self.spread * self.tracer.passed[: self.tracer.remembered]
         return traits
 
-    def measure(self, cycle: Recorded) -> Measured:
+    def measure(self, cycle: Recorded) -> MeasuredCycle:
         """Of its measures, CURVE may be too high where it is within its limit."""
         checks = self._make_scorer(None, None).score(cycle.values, cycle.duration)
         measures = self.aligner.measures.copy()
-        return Measured(self.aligner.curves.copy(), measures, traits_of(cycle.values, measures), checks)
+        return MeasuredCycle(self.aligner.curves.copy(), measures, traits_of(cycle.values, measures), checks)
 
     def scores_alone(
         self, cycles: Sequence[Recorded], *, with_rules: bool = True, with_examples: bool = True
@@ -95,7 +94,7 @@ class Scoring:
         statistic = max(window.update(curves.ravel()) for _ in range(chart.window))
         return (statistic - chart.centre) * self.sensitivity > chart.limit - chart.centre
 
-    def explain(self, cycle: ArrayLike) -> Finding:
+    def explain(self, cycle: ArrayLike) -> CheckFinding:
         """For the cycle that `scorer` has just found fault with: against the good cycles most like it."""
         model, scores = self.model, self._checks.scores
         if self.scorer.comparer and self.scorer.example >= 0:

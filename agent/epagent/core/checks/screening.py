@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from epagent.core.arrays import Floats
 from epagent.core.checks.fitting import Aligned, Fit, align, fit_checks
 from epagent.core.checks.model import DURATION, Measure, Recorded, by_sensor
-from epagent.core.checks.numpy_checks import residuals
+from epagent.core.checks.numpy_kernel import residuals
 from epagent.core.checks.shape import profiles_of
 from epagent.core.checks.student import student_quantile
 

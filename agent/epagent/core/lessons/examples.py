@@ -12,9 +12,9 @@ import numpy as np
 
 from epagent.core.arrays import Floats
 from epagent.core.checks.model import Limits, Measure, Recorded, by_sensor
-from epagent.core.checks.numpy_examples import Example, measures_against
+from epagent.core.checks.numpy_kernel import Example, measures_against
 from epagent.core.checks.scales import scales_of
-from epagent.core.checks.scoring import Measured, Scoring
+from epagent.core.checks.scoring import MeasuredCycle, Scoring
 
 ROOM_SHARE = 0.75  # of the baseline's room, which also allows for drift
 OWN_SHARE = 0.15  # of an example's deviation from normal, by which its like may differ from it
@@ -28,7 +28,7 @@ _ON_CURVES = slice(Measure.CURVE, Measure.BUMP + 1)
 @dataclass
 class _Member:
     cycle: Recorded
-    measured: Measured
+    measured: MeasuredCycle
     from_baseline: Floats  # by sensor, the distance to the nearest baseline cycle
     fails_shape: bool
     slack: Floats  # by measure, the room for its own deviation
@@ -97,7 +97,7 @@ class Examples:
             (self._members[at], apart[at]) for at in np.argsort(overall(apart), kind="stable")[:_COMPARED]
         ]
 
-    def _difference(self, measured: Measured, curves: Floats, measures: Floats) -> Floats:
+    def _difference(self, measured: MeasuredCycle, curves: Floats, measures: Floats) -> Floats:
         """By measure, the size of a cycle's difference from other curves and measures."""
         sizes = measures_against(measured.curves, measured.measures - measures, curves, self._reference)
         out = by_sensor(np.abs(sizes, out=sizes))
@@ -119,7 +119,7 @@ class Examples:
         scatter: Floats = np.where(beyond > 0, self._reach, 0) * beyond.clip(min=0)
         return scatter
 
-    def _unexplained(self, one: Measured, other: Measured) -> Floats:
+    def _unexplained(self, one: MeasuredCycle, other: MeasuredCycle) -> Floats:
         """More or less of the same deviation is drift or another setting, and does not count as scatter."""
         normal, weight = self._reference.expected[0], self._reference.weight[0]
         shared = (one.curves[0] + other.curves[0] - 2 * normal) * weight

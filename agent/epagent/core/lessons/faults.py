@@ -1,14 +1,51 @@
-"""The taught faults that are in force: their rules for the kernel, and the words for an alarm."""
+"""The taught faults that are in force: their rules for the kernel, and which of them an alarm resembles."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from epagent.core.arrays import Floats
 from epagent.core.checks.model import Rule, Taught
-from epagent.core.checks.reasons import Finding
+from epagent.core.checks.reasons import CheckFinding
 from epagent.core.checks.scoring import Scoring
-from epagent.core.checks.traits import Trait, by_row, part_edges
-from epagent.core.lessons.names import Namer, clear_winner
+from epagent.core.checks.traits import PARTS, Trait, by_row, part_edges
+
+NEAR = 0.6  # the distance between two signatures, over the larger one's size
+CLEARLY = 1.3  # every other name must be so many times further
+
+
+def signature(deviation: Floats, sensors: int) -> Floats:
+    """Where a cycle is off and by what order of size, which repeats better than the values of a crash do."""
+    sizes = np.arcsinh(np.maximum(np.abs(deviation) - 1, 0) / 3)
+    measures = slice(2 * PARTS * sensors, None)
+    return np.concatenate([sizes, 2 * np.copysign(sizes[measures], deviation[measures])])
+
+
+class Namer:
+    def __init__(self, names: Sequence[str], deviations: Sequence[Floats], sensors: int) -> None:
+        """Each fault's deviation is in spreads."""
+        self._names, self._sensors = names, sensors
+        self._signatures = np.array([signature(deviation, sensors) for deviation in deviations])
+        self._sizes = np.linalg.norm(self._signatures, axis=1).clip(min=1e-9)
+
+    def name(self, deviation: Floats) -> str | None:
+        apart = self._distances(deviation)
+        return clear_winner(self._names, apart.tolist()) if apart.min() < NEAR else None
+
+    def nearest(self, deviation: Floats) -> str:
+        return self._names[int(self._distances(deviation).argmin())]
+
+    def _distances(self, deviation: Floats) -> Floats:
+        own = signature(deviation, self._sensors)
+        sizes = self._sizes.clip(min=np.linalg.norm(own))
+        apart: Floats = np.linalg.norm(self._signatures - own, axis=1) / sizes
+        return apart
+
+
+def clear_winner(names: Sequence[str], distances: Sequence[float]) -> str | None:
+    nearest, name = min(zip(distances, names, strict=True))
+    rivals = [distance for distance, other in zip(distances, names, strict=True) if other != name]
+    return name if all(distance > CLEARLY * nearest for distance in rivals) else None
 
 
 class Faults:
@@ -29,7 +66,7 @@ class Faults:
         deviations = [fault.deviation / scoring.spread for fault in self.taught if fault.name]
         self._namer = Namer(names, deviations, len(scoring.model.sensors)) if names else None
 
-    def finding(self, length: int) -> Finding:
+    def finding(self, length: int) -> CheckFinding:
         """For a cycle of that length, which nothing but a rule has just found fault with."""
         tracer, sensors = self._scoring.tracer, self._scoring.model.sensors
         text = f"it is like the bad cycle of lesson {self._fault_of_row[tracer.rule].number}"
@@ -37,14 +74,14 @@ class Faults:
         by_sensor = by_row(shares, len(sensors))
         sensor = int(by_sensor.sum(axis=0).argmax())
         if shares[-1] > by_sensor[:, sensor].sum():
-            return Finding("taught", f"{text}, most of all in its length")
+            return CheckFinding("taught", f"{text}, most of all in its length")
         row, name = int(by_sensor[:, sensor].argmax()), sensors[sensor]
         part = Trait.at(row * len(sensors) + sensor, len(sensors)).part
         if part is None or by_sensor[row, sensor] < by_sensor[:, sensor].sum() / 4:
-            return Finding("taught", f"{text}, most of all in {name}", name, (0, length - 1))
+            return CheckFinding("taught", f"{text}, most of all in {name}", name, (0, length - 1))
         starts, ends = part_edges(length)
         first, last = int(starts[part]), int(ends[part]) - 1
-        return Finding(
+        return CheckFinding(
             "taught", f"{text}, most of all in {name} near sample {(first + last) // 2}", name, (first, last)
         )
 

@@ -1,5 +1,5 @@
 /* Lays a cycle on the design. Nothing here allocates: every array belongs to the caller.
-   numpy_checks.py has its twin, and model.py says what each measure means. */
+   numpy_kernel.py has its twin, and model.py says what each measure means. */
 #ifndef EP_ALIGN_H
 #define EP_ALIGN_H
 

@@ -1,5 +1,5 @@
 /* Measures each sensor of an aligned cycle against the baseline. Nothing here allocates: every array
-   belongs to the caller. numpy_checks.py has its twin. */
+   belongs to the caller. numpy_kernel.py has its twin. */
 #ifndef EP_CHECKS_H
 #define EP_CHECKS_H
 

@@ -1,4 +1,4 @@
-/* The figures behind an alarm's reason, for one sensor. Nothing here allocates. numpy_deviation.py has its
+/* The figures behind an alarm's reason, for one sensor. Nothing here allocates. numpy_kernel.py has its
    twin, and says what they mean. */
 #ifndef EP_DEVIATION_H
 #define EP_DEVIATION_H

@@ -1,5 +1,5 @@
 /* Compares a cycle that failed a check with unusual cycles that are known to be good. Nothing here
-   allocates. numpy_examples.py has its twin, and says what the arrays hold. */
+   allocates. numpy_kernel.py has its twin, and says what the arrays hold. */
 #ifndef EP_EXAMPLES_H
 #define EP_EXAMPLES_H
 

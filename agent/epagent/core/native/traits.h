@@ -1,5 +1,5 @@
 /* A cycle's traits, and what is done with them: taught rules, the memory of passed cycles, and the sums that
-   show slow change. Nothing here allocates. numpy_traits.py has its twin, and traits.py the order of traits. */
+   show slow change. Nothing here allocates. numpy_kernel.py has its twin, and traits.py the order of traits. */
 #ifndef EP_TRAITS_H
 #define EP_TRAITS_H
 

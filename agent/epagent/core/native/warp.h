@@ -1,4 +1,4 @@
-/* Dynamic time warping of one sensor's curve. Nothing here allocates. numpy_checks.py has its twin. */
+/* Dynamic time warping of one sensor's curve. Nothing here allocates. numpy_kernel.py has its twin. */
 #ifndef EP_WARP_H
 #define EP_WARP_H
 

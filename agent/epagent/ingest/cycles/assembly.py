@@ -7,16 +7,15 @@ import numpy as np
 
 from epagent.ingest import capacity
 from epagent.ingest.account import MonitorBook, Survive, reraise
-from epagent.ingest.cycles.curves import Curves, Sampler, Unusable
+from epagent.ingest.cycles.curves import Curves, Sampler, UnusableCycle
 from epagent.ingest.cycles.curves import Cycle as Cycle
-from epagent.ingest.cycles.gauge import Gauge
-from epagent.ingest.cycles.holding import Holder
-from epagent.ingest.cycles.ids import is_made_up, make_up_id
+from epagent.ingest.cycles.held_values import Holder
+from epagent.ingest.cycles.ids import Earlier, fingerprints, is_made_up, make_up_id
+from epagent.ingest.cycles.limit_check import LimitChecker
 from epagent.ingest.cycles.progress import REMEMBERED_CYCLES, Closed, Held, Open, Progress, Saved
-from epagent.ingest.cycles.repeats import Earlier, fingerprints
 from epagent.ingest.cycles.rows import TIME, Rows, Run
 from epagent.ingest.formats.decoder import Ended, Interrupted
-from epagent.ingest.limits.measuring import Finding
+from epagent.ingest.limits import LimitFinding
 from epagent.ingest.message import Reason, Refuse
 from epagent.ingest.settings import Layout
 
@@ -31,7 +30,7 @@ class Assembler(ABC):
         self._layout, self._cut, self._refuse = layout, layout.cycle, refuse
         self._width, self._sensors = len(layout.channels) + 2, len(layout.sensors)
         self._sampler = Sampler(layout)
-        self._gauge = Gauge(layout, self._sampler) if layout.limits else None
+        self._gauge = LimitChecker(layout, self._sampler) if layout.limits else None
         self._state, pieces, closed = saved or Saved(Progress(), {}, [])
         self._sampler.first_index, self._sampler.local_time = self._state.first_index, self._state.local_time
         self._buffers = {
@@ -259,7 +258,7 @@ class Assembler(ABC):
         problem = problem or self._objection(cycle_id, rows)
         try:
             curves = None if problem else self._sampler.curves(rows)
-        except Unusable as error:
+        except UnusableCycle as error:
             curves, problem = None, f"{error}{self._sampler.advice_on_time(rows)}"
         except Exception as error:
             self._survive(error)
@@ -289,7 +288,7 @@ class Assembler(ABC):
     ) -> None:
         if curves and not recipe and self._layout.holds(self._layout.recipe):
             curves, problem = None, f"its recipe is not known, as {self._layout.recipe!r} has no value yet"
-        findings: tuple[Finding, ...] = ()
+        findings: tuple[LimitFinding, ...] = ()
         if self._gauge and curves:
             try:
                 assert rows is not None

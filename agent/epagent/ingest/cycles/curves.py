@@ -6,7 +6,7 @@ import numpy as np
 
 from epagent.ingest.cycles import clock
 from epagent.ingest.cycles.rows import INDEX, TIME, Mask, Rows
-from epagent.ingest.limits.measuring import Finding
+from epagent.ingest.limits import LimitFinding
 from epagent.ingest.settings import Layout
 
 _MOST_FILLED = 0.2  # of one sensor's samples
@@ -16,7 +16,7 @@ _LARGEST = 1e100  # squares of values must not overflow
 _UNEVEN = 0.01  # of the cycle's time, by which a sample may be off an even pace
 
 
-class Unusable(Exception):
+class UnusableCycle(Exception):
     """The cycle cannot be judged, for the reason given."""
 
 
@@ -33,13 +33,13 @@ class Cycle(NamedTuple):
     recipe: str
     curves: Curves | None
     problem: str = ""  # why there are no curves
-    findings: tuple[Finding, ...] = ()  # of the fixed limits
+    findings: tuple[LimitFinding, ...] = ()  # of the fixed limits
 
-    def findings_for(self, recipe: str) -> list[Finding]:
+    def findings_for(self, recipe: str) -> list[LimitFinding]:
         return [finding for finding in self.findings if not finding.recipes or recipe in finding.recipes]
 
 
-class Trace(NamedTuple):
+class RawChannel(NamedTuple):
     """One channel as it was read, with NaN in place of each missing value."""
 
     places: Rows  # on a scale that all channels share
@@ -113,7 +113,7 @@ class Sampler:
         off_pace = np.abs(times - times[0] - step * np.arange(len(times))).max()
         return (0.0, seconds) if off_pace <= max(step / 2, _UNEVEN * seconds) else None
 
-    def traces(self, rows: Rows) -> dict[str, Trace]:
+    def traces(self, rows: Rows) -> dict[str, RawChannel]:
         """To be called just after the rows have become curves."""
         layout, by_time, indexed = self._layout, self._by_time(), self._cut.index is not None
         if not self.regular(rows):
@@ -139,7 +139,7 @@ class Sampler:
                     times = np.interp(x, places[name], _spread_ties(own[:, TIME]), np.nan, np.nan)
             if own_count and start < x[-1] < end:
                 x = start + (x - start) * (end - start) / (x[-1] - start)
-            traces[name] = Trace(x, y, times)
+            traces[name] = RawChannel(x, y, times)
         return traces
 
     def _extent(self, places: Rows) -> tuple[float, float, float | None]:
@@ -179,7 +179,7 @@ class Sampler:
             or (self.local_time and clock.summer_time_steps(times_known, cut.pause).any())
             or (is_measured and cut.by != "message" and clock.was_set_forward(times, cut.timeout))
         ):
-            raise Unusable(clock.CHANGED)
+            raise UnusableCycle(clock.CHANGED)
 
     def advice_on_time(self, rows: Rows) -> str:
         """A spreadsheet's date, a count of days since 1900, can also be read as seconds."""
@@ -206,10 +206,12 @@ class Sampler:
             for row in again[
                 (rows[again, channel] != rows[again - 1, channel]) & np.isfinite(rows[again, channel])
             ]:
-                raise Unusable(f"sample {rows[row, INDEX]:g} of {name} came twice, with different values")
+                raise UnusableCycle(
+                    f"sample {rows[row, INDEX]:g} of {name} came twice, with different values"
+                )
             rows = np.delete(rows, again, axis=0)
         if not np.isfinite(rows[:, channel]).any():
-            raise Unusable(f"{name} has no {'usable ' if len(rows) else ''}readings")
+            raise UnusableCycle(f"{name} has no {'usable ' if len(rows) else ''}readings")
         return rows[np.argsort(rows[:, TIME], kind="stable")] if self._by_time() else rows
 
     def _places(self, readings: Rows) -> Rows:
@@ -224,7 +226,7 @@ class Sampler:
         if self._cut.index is None:
             for name, (x, _) in zip(self._layout.sensors, series, strict=True):
                 if len(x) != samples:
-                    raise Unusable(f"{name} has {len(x)} samples where {samples} are expected{advice}")
+                    raise UnusableCycle(f"{name} has {len(x)} samples where {samples} are expected{advice}")
         if len(places) == samples and len(set(np.diff(places).round(9))) <= 1:
             grid = places
         else:
@@ -232,7 +234,9 @@ class Sampler:
             grid = first + np.arange(samples, dtype=float)
             if not np.isin(places, grid).all():
                 span = f"{places[0]:g} to {places[-1]:g}"
-                raise Unusable(f"the samples run from {span}, which does not fit {samples} samples{advice}")
+                raise UnusableCycle(
+                    f"the samples run from {span}, which does not fit {samples} samples{advice}"
+                )
         values, filled = np.empty((samples, self._sensors)), np.zeros((samples, self._sensors), bool)
         for at, (name, (x, y)) in enumerate(zip(self._layout.sensors, series, strict=True)):
             x, y = x[np.isfinite(y)], y[np.isfinite(y)]
@@ -241,7 +245,7 @@ class Sampler:
             if longest > self._cut.fill or filled[:, at].mean() > _MOST_FILLED:
                 gaps = grid[filled[:, at]]
                 where = f"sample {gaps[0]:g}" if len(gaps) == 1 else f"between {gaps[0]:g} and {gaps[-1]:g}"
-                raise Unusable(f"{name} lacks {len(gaps)} of {samples} samples ({where})")
+                raise UnusableCycle(f"{name} lacks {len(gaps)} of {samples} samples ({where})")
             values[:, at] = np.interp(grid, x, y)
         return Curves(values, None, filled if filled.any() else None)
 
@@ -257,7 +261,9 @@ class Sampler:
         start, end = min(x[0] for x, _ in series), max(x[-1] for x, _ in series)
         steps = [float(np.median(np.diff(x))) if len(x) > 1 else end - start for x, _ in series]
         if end == start or min(steps) < _FINEST_STEP:
-            raise Unusable("all its readings have the same time" if by_time else "it has only one sample")
+            raise UnusableCycle(
+                "all its readings have the same time" if by_time else "it has only one sample"
+            )
         if not by_time and self._cut.index is not None and self._cut.by in ("id", "count"):
             first = self.first_index if self.first_index is not None else min(start, 1)
             self.first_index = start = float(min(start, first))
@@ -280,7 +286,7 @@ class Sampler:
                 where = (
                     f"{max(edges[gap] - start, 0):.3g} s" if by_time else f"sample {max(edges[gap], start):g}"
                 )
-                raise Unusable(
+                raise UnusableCycle(
                     f"{self._layout.channels[channel]} lacks {missed.sum():g} samples, most after {where}"
                 )
             values[:, at] = np.interp(grid, x, y)
@@ -295,7 +301,7 @@ class Sampler:
         reached = np.maximum.accumulate(direction * axis)
         advancing = np.r_[True, np.diff(reached) > 1e-100]
         if reached[-1] - reached[0] < _FINEST_STEP:
-            raise Unusable(f"{self._layout.axis} does not move")
+            raise UnusableCycle(f"{self._layout.axis} does not move")
         low, high = sorted(direction * np.array(self._layout.resample_range or direction * reached[[0, -1]]))
         grid = np.linspace(low, high, self._layout.samples or len(axis))
         curves = [np.interp(grid, reached[advancing], curve[advancing]) for curve in recorded.values.T[:-1]]

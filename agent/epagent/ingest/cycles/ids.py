@@ -1,4 +1,5 @@
-"""Reads a cycle's id as it was sent, and makes one up where there is none that can be used.
+"""Reads a cycle's id as it was sent, makes one up where there is none, and recognises a cycle that is sent
+again.
 
 A made-up id ends in a note in brackets. An id that is sent with such an ending gets a further note, so no
 real id can equal a made-up one.
@@ -7,14 +8,22 @@ real id can equal a made-up one.
 import hashlib
 import re
 import unicodedata
+from bisect import bisect_left
+
+import numpy as np
 
 from epagent.ingest import capacity
+from epagent.ingest.cycles.rows import TIME, Mask, Rows
+from epagent.ingest.settings import Cut
 from epagent.ingest.values import Exact, to_label
 
 _NOTE = re.compile(r"\((no id \d+, [0-9a-f]{8}|unusable id, [0-9a-f]{16})\)\Z")
 _ODD_SPACE = re.compile("[\u00a0\u2000-\u200a\u202f\u205f\u3000]")
 _WHOLE_NUMBER = re.compile(r"([0-9]+)[.,]0{1,2}")
 _KEPT_CHARACTERS = 160  # of an id that is too long
+
+_MULTIPLIERS = np.cumprod(np.full(capacity.SENSORS + 4, 0x9E3779B97F4A7C15, np.uint64))
+_MARK = 4
 
 
 def read_id(cell: object, *, is_untyped: bool = False) -> str | None:
@@ -49,3 +58,50 @@ def is_made_up(cycle_id: str) -> bool:
 
 def _digest(data: bytes, size: int) -> str:
     return hashlib.blake2b(data, digest_size=size).hexdigest()
+
+
+def fingerprints(cut: Cut, rows: Rows) -> bytes:
+    """The time of arrival is no part of a reading."""
+    bits = np.ascontiguousarray(rows if cut.time else rows[:, :TIME]).view(np.uint64)
+    mixed = (bits ^ bits >> 32) @ _MULTIPLIERS[: bits.shape[1]]
+    return bytes((mixed >> 32).astype(np.uint32).tobytes())
+
+
+class Earlier:
+    """A closed cycle, to compare rows with."""
+
+    def __init__(self, cut: Cut, marks: bytes) -> None:
+        self._cut, self._marks = cut, marks
+
+    def __len__(self) -> int:
+        return len(self._marks) // _MARK
+
+    def has(self, rows: Rows) -> Mask:
+        """Which of the rows it had too, at any place."""
+        marks = np.frombuffer(fingerprints(self._cut, rows), np.uint32)
+        return np.isin(marks, np.frombuffer(self._marks, np.uint32))
+
+    def is_within(self, rows: Rows) -> bool:
+        marks = np.frombuffer(fingerprints(self._cut, rows), np.uint32)
+        return bool(np.isin(np.frombuffer(self._marks, np.uint32), marks).all())
+
+    def echo(self, rows: Rows) -> int:
+        """How many of the first rows may yet turn out to be a repeat."""
+        if self._cut.index is not None or self._cut.time is not None:
+            return int(np.r_[self.has(rows), False].argmin())
+        marks = fingerprints(self._cut, rows)
+        copies = self._marks * (len(rows) // max(1, len(self)) + 2)
+        return bisect_left(range(len(rows)), True, key=lambda row: marks[: (row + 1) * _MARK] not in copies)
+
+    def is_repeated_by(self, rows: Rows) -> bool:
+        """Whether the rows are this cycle, or a stretch of it, in order."""
+        marks = fingerprints(self._cut, rows)
+        if marks == self._marks * (len(rows) // max(1, len(self))):
+            return True
+        if self._cut.index is not None:  # then each row carries its place
+            return bool(self.has(rows).all())
+        distinct = len(np.unique(np.frombuffer(marks, np.uint32)))
+        if self._cut.time is not None and distinct == len(rows):
+            return bool(self.has(rows).all())
+        # A dead sensor looks like the stretch in which the machine rested.
+        return marks in self._marks and (distinct > 1 or len(rows) <= self._cut.fill)

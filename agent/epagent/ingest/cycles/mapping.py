@@ -10,22 +10,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epagent.ingest import capacity
-from epagent.ingest.cycles import batches, clock, steps
-from epagent.ingest.cycles.block import Block
-from epagent.ingest.cycles.fates import Fate, Fates, raise_to
+from epagent.ingest.cycles import clock, reading_order
+from epagent.ingest.cycles.cells import Block, joined
 from epagent.ingest.cycles.ids import read_id
+from epagent.ingest.cycles.row_outcome import Fates, RowOutcome, raise_to
 from epagent.ingest.cycles.rows import INDEX, TIME, UNKNOWN, Mask, Rows, Run
-from epagent.ingest.hexadecimal import Hex
+from epagent.ingest.encoded_values import Hex, is_good
 from epagent.ingest.message import Refuse, excerpt, place
 from epagent.ingest.paths import MISSING, parse_path, plain, topic_matches, write_path
-from epagent.ingest.quality import is_good
 from epagent.ingest.settings import Channel, Field, Layout
 from epagent.ingest.table import Columns, Records, Table
 from epagent.ingest.values import BAD, to_label, to_number, to_seconds
 
 _FURTHEST = 2.0**53  # of an index or a time
 _FEW_ROWS = 32  # up to here, calling NumPy for each column costs more than the work
-_TAKEN = Fate.TAKEN.value
+_TAKEN = RowOutcome.TAKEN.value
 
 
 class Mapper:
@@ -74,14 +73,14 @@ class Mapper:
                 self._mark_holes(rows[:, : len(self._layout.sensors)])
             self._add_positions(block, rows, keep)
             if self._may_be_out_of_order(table, rows):
-                order = batches.order_of(rows, block.messages(), self._layout)
+                order = reading_order.order_of(rows, block.messages(), self._layout)
                 if (np.diff(order) < 0).any():  # the rows of a message share their origin
                     block = block.reordered(order.tolist())
                     rows, keep, has_sensor = rows[order], keep[order], has_sensor[order]
             if keep.all():
                 yield from self._split(block, origins, rows, None, fates, admits)
             else:
-                raise_to(Fate.INCOMPLETE, fates, np.asarray(block.parents)[has_sensor])
+                raise_to(RowOutcome.INCOMPLETE, fates, np.asarray(block.parents)[has_sensor])
                 yield from self._split(block, origins, rows, keep.tolist(), fates, admits)
 
     def _may_be_out_of_order(self, table: Table, rows: Rows) -> bool:
@@ -130,7 +129,7 @@ class Mapper:
             yield Block(table, cells, range(len(table)), whole=False)
             return
         for row in range(len(table)):
-            record = steps.joined({field: column[row] for field, column in cells.items()})
+            record = joined({field: column[row] for field, column in cells.items()})
             self._drop_listed_id(record)
             size = max((len(value) for value in record.values() if isinstance(value, list)), default=None)
             if size is None:
@@ -140,7 +139,7 @@ class Mapper:
                 self._refuse(
                     "too_large", f"{where}: an array of {size} samples is more than a cycle can hold"
                 )
-                raise_to(Fate.TOO_LARGE, fates, slice(row, row + 1))
+                raise_to(RowOutcome.TOO_LARGE, fates, slice(row, row + 1))
             elif size:
                 spread = {field: self._spread(field, value, size) for field, value in record.items()}
                 yield Block(table, spread, [row] * size, whole=True)
@@ -327,7 +326,7 @@ class Mapper:
                 cycle = _id_in(block, cycle)
             if machine is None or (cycle is None and self._layout.cycle.by == "id"):
                 self._refuse_without(block, self._labels[0 if machine is None else 1], start, end - start)
-                raise_to(Fate.INCOMPLETE, fates, parents)
+                raise_to(RowOutcome.INCOMPLETE, fates, parents)
                 continue
             lost = losses.get(block.parents[start], 0) if losses else 0
             local = times is not None and clock.is_local(times[start], self._layout.cycle)
@@ -337,7 +336,7 @@ class Mapper:
                 fates[parents] = _TAKEN
                 yield run
             else:
-                raise_to(Fate.NO_ROOM, fates, parents)
+                raise_to(RowOutcome.NO_ROOM, fates, parents)
 
     def _refuse_without(self, block: Block, field: Field | None, row: int, count: int) -> None:
         found = excerpt(block.table.row(block.parents[row]))

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 from epagent.ingest import capacity
 from epagent.ingest.account import Survive, reraise
+from epagent.ingest.csv_hints import Signs
 from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.binary import BinaryParser
 from epagent.ingest.formats.blocks import BlockParser
@@ -17,10 +18,9 @@ from epagent.ingest.formats.framing import LineFramer, Stream
 from epagent.ingest.formats.headers import Headers
 from epagent.ingest.formats.records import RecordParser
 from epagent.ingest.formats.typed import TableParser, TypedParser
-from epagent.ingest.formats.waiting import Waiting, waiting_in
+from epagent.ingest.formats.waiting import WaitingBytes, waiting_in
 from epagent.ingest.message import Message, Reason, Refuse, place
 from epagent.ingest.settings import Field
-from epagent.ingest.signs import Signs
 from epagent.ingest.table import Records, Table
 from epagent.ingest.typed_rows import is_typed
 from epagent.ingest.values import to_number
@@ -83,7 +83,7 @@ class Decoder:
         stored: Callable[[StreamKey], Stream | None] = lambda key: None,
         survive: Survive = reraise,
         skipped: Callable[[str, int], None] = lambda detail, count: None,
-        waiting: Callable[[str, Waiting | None], None] = lambda stream, waiting: None,
+        waiting: Callable[[str, WaitingBytes | None], None] = lambda stream, waiting: None,
     ) -> None:
         self._survive, self._skipped, self._waiting = survive, skipped, waiting
         self._settings, self._refuse, self._mark_ends, self._stored = settings, refuse, mark_ends, stored

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 
 from epagent.ingest import capacity
+from epagent.ingest.csv_hints import Signs
 from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.cells import (
     DELIMITERS,
@@ -26,7 +27,6 @@ from epagent.ingest.formats.properties import (
     notes_in,
 )
 from epagent.ingest.message import Message, Reason, Refuse, excerpt, place
-from epagent.ingest.signs import Signs
 from epagent.ingest.table import Columns
 from epagent.ingest.values import looks_numeric
 

@@ -1,5 +1,6 @@
-"""Text formats in which a line or a document is a record: JSON, key=value, numbers and instruments' text."""
+"""Mends JSON as firmware prints it, so that one odd value costs no other field of its reading."""
 
+import json
 import re
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -10,10 +11,22 @@ import numpy as np
 from epagent.ingest import capacity
 from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.framing import NOISE_HINT, Stream, has_controls, refuse_noise
-from epagent.ingest.formats.loose_json import parse_loosely
 from epagent.ingest.formats.text import TextLines
 from epagent.ingest.message import Refuse, excerpt, place
 from epagent.ingest.values import looks_numeric
+
+_STRING_PATTERN = r'"(?:[^"\\]++|\\.)*+"?'
+_LITERAL = r"true|false|null|NaN|-?Infinity|-?(?:0|[1-9]\d{0,400}+)(?:\.\d++)?(?:[eE][+-]?\d++)?"
+_VALUE_END = r"\s*+[,\]}]"
+_ODD_VALUE = rf'(?!(?:{_LITERAL}){_VALUE_END})([^\s",:\[\]{{}}]++)(?={_VALUE_END})'
+_LAST_COMMA = r",(?=\s*+[\]}])"  # as a loop prints it
+_PART = re.compile(
+    rf"(?P<string>{_STRING_PATTERN})|(?<=[:,\[])\s*+{_ODD_VALUE}|(?<=:)(?={_VALUE_END})|{_LAST_COMMA}",
+    re.DOTALL | re.ASCII,
+)
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_NO_NUMBER = re.compile(r"(?i)[+-]?(nan(\(\w*\))?|inf(inity)?|ovf|1\.#\w+)|none|undefined")
+_ESCAPE = re.compile(r'\\(?:["\\/bfnrt]|u[0-9a-fA-F]{4})|(\\)')
 
 _decode_strictly = msgspec.json.Decoder().decode
 _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
@@ -30,6 +43,31 @@ _EXPECTED = {
 }
 
 Numbered = Iterator[tuple[int, list[Any]]]  # a line number, and the records of what begins there
+
+
+def parse_loosely(text: str) -> object:
+    """Takes `nan`, `ovf`, `12.`, `007`, a missing value and a control character, in a sound structure."""
+    try:
+        return json.loads(text, strict=False)
+    except ValueError:
+        if not text.lstrip().startswith("{") and "," not in text:  # such as [INFO]
+            raise
+    return json.loads(_PART.sub(_mended, text), strict=False)
+
+
+def _mended(part: re.Match[str]) -> str:
+    string, word = part.groups()
+    if string:  # a lone backslash, as in a Windows path, stands for itself
+        return _ESCAPE.sub(lambda escape: r"\\" if escape[1] else escape[0], string)
+    if part[0] == ",":
+        return ""
+    if not word or _NO_NUMBER.fullmatch(word) or (looks_numeric(word) and not _NUMBER.fullmatch(word)):
+        value = "NaN"  # also for a word that only resembles a number, such as 5-
+    elif _NUMBER.fullmatch(word) and re.fullmatch(_LITERAL, unsigned := word.removeprefix("+")):
+        value = unsigned
+    else:
+        value = json.dumps(word)  # as text, 007 stays 007 in an id, and is 7 in a sensor
+    return part[0].removesuffix(word or "") + value
 
 
 def _nesting(text: str) -> tuple[int, int]:

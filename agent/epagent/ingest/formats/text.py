@@ -5,9 +5,9 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 
 from epagent.ingest import capacity
+from epagent.ingest.format_settings import compile_pattern
 from epagent.ingest.message import excerpt
-from epagent.ingest.pattern import compile_pattern
-from epagent.ingest.values import Unusable, looks_numeric
+from epagent.ingest.values import UnusableValue, looks_numeric
 
 _DIGITS = r"0[xX][0-9a-fA-F]{1,16}\b|(?:\d++(?:[.,']\d++)*+\.?+|\.\d++)(?:[eE][+-]?\d++)?+"
 _NUMBER = rf"(?:(?P<sign>[-+\u2212]) *+)?(?P<digits>{_DIGITS})"
@@ -82,16 +82,16 @@ class TextLines:
         """The bare number, if the cell is one in the right unit."""
         quantity = _QUANTITY.fullmatch(cell)
         if not quantity:
-            is_overload = not isinstance(cell, Unusable) and _OVERLOAD.search(cell)
+            is_overload = not isinstance(cell, UnusableValue) and _OVERLOAD.search(cell)
             return _no_reading(cell) if is_overload else cell
         digits, unit, wanted = quantity["digits"], quantity["unit"], self._units.get(name)
         if overloaded or (_OFF_SCALE.fullmatch(digits) and (quantity["sign"] or not digits.isdigit())):
             return _no_reading(cell)
         if unit and wanted is None:
-            return Unusable(cell, f'{excerpt(cell)} has a unit; set units = {{ "{name}" = "{unit}" }}')
+            return UnusableValue(cell, f'{excerpt(cell)} has a unit; set units = {{ "{name}" = "{unit}" }}')
         if unit and unit != wanted:
             remedy = "set the instrument back, or change `units` and learn again"
-            return Unusable(cell, f"{excerpt(cell)} is in {unit}, not {wanted}; {remedy}")
+            return UnusableValue(cell, f"{excerpt(cell)} is in {unit}, not {wanted}; {remedy}")
         if digits[:2] in ("0x", "0X"):
             digits = str(int(digits, 16))
         return f"-{digits}" if quantity["sign"] in ("-", "\u2212") else digits
@@ -153,8 +153,8 @@ class TextLines:
         return word == self._units.get(name) or bool(_COMMON_UNIT.fullmatch(word))
 
 
-def _no_reading(text: str) -> Unusable:
-    return Unusable(text, f"the instrument reports an overload or an error ({excerpt(text)}); check it")
+def _no_reading(text: str) -> UnusableValue:
+    return UnusableValue(text, f"the instrument reports an overload or an error ({excerpt(text)}); check it")
 
 
 def _unlabelled(line: str) -> dict[str, str]:

@@ -12,7 +12,7 @@ _GROWING_PIECES = 3  # a file's line that has grown so often is more than a last
 _BLOCK_ROW_BYTES = 2  # a delimiter and a line end
 
 
-class Waiting(NamedTuple):
+class WaitingBytes(NamedTuple):
     """Bytes that have arrived, and are in no count yet.
 
     `line` is where they begin, so it stays the same for as long as nothing is read. `problem` is what to tell
@@ -26,7 +26,7 @@ class Waiting(NamedTuple):
     problem: str
 
 
-def waiting_in(stream: Stream, origin: str, settings: Format) -> Waiting | None:
+def waiting_in(stream: Stream, origin: str, settings: Format) -> WaitingBytes | None:
     tail = stream.tail + stream.undecoded
     size = len(tail) + sum(len(line) + 1 for line in stream.held)
     # These wait for the lines that follow them, as a total below a table does.
@@ -39,7 +39,7 @@ def waiting_in(stream: Stream, origin: str, settings: Format) -> Waiting | None:
         tail = tail[tail.find(b"\x02") :] if b"\x02" in tail else tail.strip()[2:]  # not the last checksum
     problem = _problem(stream, tail, settings)
     may_be_reading = bool(stream.held or (tail.strip() and not stream.skipping))
-    return Waiting(
+    return WaitingBytes(
         origin, stream.line - len(stream.held), size, may_be_reading, problem and f"{origin}: {problem}"
     )
 

@@ -8,9 +8,9 @@ import zipfile
 from typing import IO, NamedTuple
 
 from epagent.ingest import capacity
+from epagent.ingest.non_data_files import NOTE_BYTES, find_strays, in_order
 from epagent.ingest.packed import tables
-from epagent.ingest.packed.members import Allowance, Member, MissingExtra, UnpackError
-from epagent.ingest.strays import NOTE_BYTES, find_strays, in_order
+from epagent.ingest.packed.members import Allowance, MissingExtra, UnpackedFile, UnpackError
 from epagent.ingest.typed_rows import as_csv
 
 _MARKS = {
@@ -26,7 +26,7 @@ _DEPTH = 3
 
 
 class Unpacked(NamedTuple):
-    members: list[Member]
+    members: list[UnpackedFile]
     skipped: list[str]  # what else it holds, in words
 
 
@@ -44,7 +44,9 @@ def unpack(file: IO[bytes], name: str, *, typed: bool = False) -> Unpacked:
     members = unpacker.members(file, name, 1)
     if not members:
         raise UnpackError("; ".join([f"{name} holds no data", *unpacker.skipped[:3]]))
-    return Unpacked(members if typed else [Member(m.name, as_csv(m.data)) for m in members], unpacker.skipped)
+    return Unpacked(
+        members if typed else [UnpackedFile(m.name, as_csv(m.data)) for m in members], unpacker.skipped
+    )
 
 
 class _Unpacker:
@@ -52,7 +54,7 @@ class _Unpacker:
         self._allowance = Allowance(name)
         self.skipped: list[str] = []
 
-    def members(self, file: IO[bytes], name: str, depth: int) -> list[Member]:
+    def members(self, file: IO[bytes], name: str, depth: int) -> list[UnpackedFile]:
         file.seek(0)
         start = file.read(8)
         file.seek(0)
@@ -82,22 +84,22 @@ class _Unpacker:
                 members.append(member)
         return members
 
-    def _open(self, kind: str, file: IO[bytes], name: str) -> list[Member]:
+    def _open(self, kind: str, file: IO[bytes], name: str) -> list[UnpackedFile]:
         match kind:
             case "gzip":
                 data = self._allowance.read(io.BufferedReader(gzip.GzipFile(fileobj=file, mode="rb")))
                 if data[257:263] in (b"ustar\0", b"ustar "):
                     raise UnpackError(f"{name} is a tar archive; unpack it, and give the folder")
-                return [Member(re.sub(r"(?i)\.gz$", "", name), data)]
+                return [UnpackedFile(re.sub(r"(?i)\.gz$", "", name), data)]
             case "zip":
                 return self._zip(file, name)
             case "TDMS":
                 return self._named(name, tables.from_tdms(file, self._allowance))
             case "Parquet":
-                return [Member(name, tables.from_parquet(file, self._allowance))]
+                return [UnpackedFile(name, tables.from_parquet(file, self._allowance))]
         raise UnpackError(f"{name} is an .xls or a password-protected Office file; save it as .xlsx or CSV")
 
-    def _zip(self, file: IO[bytes], name: str) -> list[Member]:
+    def _zip(self, file: IO[bytes], name: str) -> list[UnpackedFile]:
         with zipfile.ZipFile(file) as archive:
             entries = [entry for entry in archive.infolist() if not entry.is_dir()]
             self._allowance.count(len(entries))
@@ -121,15 +123,15 @@ class _Unpacker:
             members = []
             for entry in sorted(entries, key=lambda entry: in_order(entry.filename)):
                 with archive.open(entry) as packed:
-                    members.append(Member(entry.filename, self._allowance.read(packed)))
-        return [Member(f"{name}/{m.name}", m.data) for m in self._without_strays(name, members)]
+                    members.append(UnpackedFile(entry.filename, self._allowance.read(packed)))
+        return [UnpackedFile(f"{name}/{m.name}", m.data) for m in self._without_strays(name, members)]
 
-    def _named(self, name: str, sheets: list[Member]) -> list[Member]:
+    def _named(self, name: str, sheets: list[UnpackedFile]) -> list[UnpackedFile]:
         """A file's only table goes by the file's name, so that `$file` can name its cycle."""
         sheets = self._without_strays(name, [sheet for sheet in sheets if _has_cells(sheet.data)])
-        return [Member(name if len(sheets) == 1 else f"{name}/{s.name}", s.data) for s in sheets]
+        return [UnpackedFile(name if len(sheets) == 1 else f"{name}/{s.name}", s.data) for s in sheets]
 
-    def _without_strays(self, name: str, members: list[Member]) -> list[Member]:
+    def _without_strays(self, name: str, members: list[UnpackedFile]) -> list[UnpackedFile]:
         strays = find_strays({member.name: _start_of(member.data) for member in members})
         self.skipped += (f"skipping {name}/{stray}: {why}" for stray, why in strays.items())
         return [member for member in members if member.name not in strays]

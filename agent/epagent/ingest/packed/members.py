@@ -7,7 +7,7 @@ from epagent.ingest import capacity
 _PIECE_BYTES = 2**18
 
 
-class Member(NamedTuple):
+class UnpackedFile(NamedTuple):
     name: str
     data: bytes
 

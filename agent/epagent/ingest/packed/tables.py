@@ -1,29 +1,85 @@
-"""Takes the tables out of Excel, TDMS and Parquet files. Each library is loaded when it is needed."""
+"""Takes the tables out of Excel, TDMS and Parquet files. Each library is imported only when it is needed."""
 
 import io
+import math
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain, zip_longest
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from epagent.ingest.formats.blocks import TIME
-from epagent.ingest.packed.members import Allowance, Member
-from epagent.ingest.packed.waveforms import Timeline, timeline_of
+from epagent.ingest.packed.members import Allowance, UnpackedFile
 from epagent.ingest.typed_rows import Head, head_line, row_line
+
+_DEFAULT_STEP = 1.0  # LabVIEW writes this for an array that has no times
+_EARLIEST = np.datetime64("1971")  # a start that was never set is in 1904 or 1970
 
 _BATCH_ROWS = 1024
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
-def from_workbook(file: IO[bytes], allowance: Allowance) -> list[Member]:
+class Timeline(NamedTuple):
+    """The time of each row, and for each channel the rows of its values, or None if it has no times."""
+
+    seconds: NDArray[np.float64]
+    rows: list[NDArray[np.intp] | None]
+
+
+def timeline_of(properties: Sequence[Mapping[str, Any]], lengths: Sequence[int]) -> Timeline | None:
+    """None if no channel has times. A value goes to the nearest moment of the fastest channel."""
+    steps = {at: step for at, each in enumerate(properties) if (step := _number(each, "wf_increment")) > 0}
+    measured = {lengths[at] for at, step in steps.items() if step != _DEFAULT_STEP}
+    steps = {at: step for at, step in steps.items() if step != _DEFAULT_STEP or lengths[at] not in measured}
+    if not measured:
+        return None
+    starts = _starts({at: properties[at] for at in steps})
+    fastest = min(steps, key=steps.__getitem__)
+    tick, origin = steps[fastest], starts[fastest]
+    ticks = {
+        at: round((starts[at] - origin) / tick) + np.floor(np.arange(lengths[at]) * (step / tick) + 0.5)
+        for at, step in steps.items()
+    }
+    moments = np.unique(np.concatenate(list(ticks.values())))
+    rows = {at: np.searchsorted(moments, own) for at, own in ticks.items()}
+    # An array as long as a waveform, such as a cycle number, has a value for each of its samples.
+    by_length = {lengths[at]: rows[at] for at in reversed(rows)}
+    return Timeline(
+        np.round(origin + moments * tick, 12),
+        [rows.get(at, by_length.get(length)) for at, length in enumerate(lengths)],
+    )
+
+
+def _starts(properties: Mapping[int, Mapping[str, Any]]) -> dict[int, float]:
+    """In seconds after the earliest. The times of day count only if every channel has one."""
+    starts = {at: _number(each, "wf_start_offset") for at, each in properties.items()}
+    clocks = {
+        at: clock
+        for at, each in properties.items()
+        if isinstance(clock := each.get("wf_start_time"), np.datetime64) and clock > _EARLIEST
+    }
+    if len(clocks) == len(starts):
+        first = min(clocks.values())
+        return {
+            at: start + float((clocks[at] - first) / np.timedelta64(1, "s")) for at, start in starts.items()
+        }
+    return starts
+
+
+def _number(properties: Mapping[str, Any], name: str) -> float:
+    value = properties.get(name)
+    return float(value) if isinstance(value, int | float) and math.isfinite(value) else 0.0
+
+
+def from_workbook(file: IO[bytes], allowance: Allowance) -> list[UnpackedFile]:
     import openpyxl
 
     warnings.filterwarnings("ignore", module="openpyxl")  # about styles and the like
     workbook = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
     try:
-        return [Member(s.title, _table(Head(), _sheet_rows(s), allowance)) for s in workbook.worksheets]
+        return [UnpackedFile(s.title, _table(Head(), _sheet_rows(s), allowance)) for s in workbook.worksheets]
     finally:
         workbook.close()
 
@@ -39,7 +95,7 @@ def _sheet_rows(sheet: Any) -> Iterator[Sequence[object]]:
         yield cells + [None] * (width - len(cells)) if cells else cells
 
 
-def from_tdms(file: IO[bytes], allowance: Allowance) -> list[Member]:
+def from_tdms(file: IO[bytes], allowance: Allowance) -> list[UnpackedFile]:
     """A table for each group."""
     from nptdms import TdmsFile
 
@@ -50,7 +106,9 @@ def from_tdms(file: IO[bytes], allowance: Allowance) -> list[Member]:
             raise ValueError("its last segment is cut short")
         groups = {g.name: [channel for channel in g.channels() if len(channel)] for g in tdms.groups()}
         allowance.expect(2 * sum(len(channel) for channels in groups.values() for channel in channels))
-        return [Member(name, _group(channels, allowance)) for name, channels in groups.items() if channels]
+        return [
+            UnpackedFile(name, _group(channels, allowance)) for name, channels in groups.items() if channels
+        ]
 
 
 def _group(channels: Sequence[Any], allowance: Allowance) -> bytes:

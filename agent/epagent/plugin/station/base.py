@@ -7,12 +7,10 @@ from typing import Any, ClassVar, cast
 from epagent.plugin.base import Source, SourceContext
 from epagent.plugin.station.contract import BadValue, Scalar, StationContext, Value
 from epagent.plugin.station.handshake import Handshake
-from epagent.plugin.station.pace import run_together
 from epagent.plugin.station.panel import Panel
-from epagent.plugin.station.plc import Plc
-from epagent.plugin.station.polling import Polling
+from epagent.plugin.station.plc import Plc, run_together
+from epagent.plugin.station.polling import Polling, watch
 from epagent.plugin.station.settings import StationSettings
-from epagent.plugin.station.watching import watch
 
 _SHOWN_SAMPLES = 4
 _FINISH_SECONDS = 0.5

@@ -31,7 +31,7 @@ class Driver(Protocol):
     async def write(self, values: Mapping[str, Scalar]) -> None: ...
 
 
-class Answer(Struct, frozen=True):
+class PartResult(Struct, frozen=True):
     result: Result
     score: float | None = None
 
@@ -42,7 +42,7 @@ class Kept(Struct, frozen=True):
     trigger: int
     identity: bytes  # a digest of its curves and its id
     curves: bytes  # a digest of the latest curves that were read whole
-    answer: Answer = Answer("invalid")
+    answer: PartResult = PartResult("invalid")
     closed: bool = False  # the handshake is known to be over
 
 
@@ -72,7 +72,7 @@ class StationContext(SourceContext, Protocol):
     def monitors(self) -> Mapping[str, MonitorState]:
         """Those that this source feeds."""
 
-    async def judge(self, part: Part, *, patient: bool) -> Answer | None:
+    async def judge(self, part: Part, *, patient: bool) -> PartResult | None:
         """Returns once the verdicts are on disk. Cancelling the wait does not take the part back.
 
         If it is `patient` and a baseline is being fitted, nothing is done, and None says to ask again.

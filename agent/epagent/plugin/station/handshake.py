@@ -6,11 +6,10 @@ import time
 
 from epagent.plugin.outputs import Result
 from epagent.plugin.station.buffer import Buffer, read_buffer
-from epagent.plugin.station.contract import Answer, Part, Scalar, StationContext, Value
-from epagent.plugin.station.ledger import Ledger
-from epagent.plugin.station.pace import Pace
+from epagent.plugin.station.contract import Part, PartResult, Scalar, StationContext, Value
 from epagent.plugin.station.panel import Panel
-from epagent.plugin.station.plc import ECHO, Plc, first_problem
+from epagent.plugin.station.part_judge import PartJudge
+from epagent.plugin.station.plc import ECHO, Pace, Plc, first_problem
 
 CODES: dict[Result, int] = {"ok": 1, "alarm": 2, "invalid": 3, "learning": 4}
 _NO_RESULT, _NO_SCORE = 0, -1.0
@@ -24,7 +23,7 @@ class Handshake:
         self._plc, self._context, self._panel, self._settings = plc, context, panel, plc.settings
         assert plc.settings.trigger is not None
         self._trigger = plc.settings.trigger
-        self._ledger = Ledger(plc.settings, context)
+        self._ledger = PartJudge(plc.settings, context)
         self._is_flag = False
         self._answered: int | None = None  # the trigger that this link has answered, while it stands
         self._look_due = math.inf
@@ -78,7 +77,7 @@ class Handshake:
         if buffer.is_awaited and await self._answer(buffer, part, answer):
             self._answered = trigger
 
-    async def _answer(self, buffer: Buffer, part: Part | None, answer: Answer) -> bool:
+    async def _answer(self, buffer: Buffer, part: Part | None, answer: PartResult) -> bool:
         """False if the PLC no longer waits for it. `part` is None for one that was judged earlier."""
         is_fresh = not self._is_flag and time.monotonic() - buffer.guarded_at < _FRESH_SECONDS
         confirmed = buffer.guarded_at if is_fresh else await self._confirm(buffer, buffer.read_at)
@@ -97,7 +96,7 @@ class Handshake:
             self._context.refused("late", detail)
         return confirmed is not None
 
-    def _in_time(self, part: Part | None, answer: Answer) -> Answer:
+    def _in_time(self, part: Part | None, answer: PartResult) -> PartResult:
         if part and answer.result != "invalid" and time.monotonic() > part.due:
             return self._ledger.take_back(part)
         return answer
@@ -135,7 +134,7 @@ class Handshake:
     def _was_held_up(self, since: float) -> bool:
         return time.monotonic() - since > _BLIND_SECONDS + 2 * (self._quickest_read or 0.0)
 
-    async def _write_result(self, answer: Answer, buffer: Buffer) -> None:
+    async def _write_result(self, answer: PartResult, buffer: Buffer) -> None:
         values: dict[str, Scalar] = {
             "result": CODES[answer.result],
             "score": _NO_SCORE if answer.score is None else min(answer.score, _HIGHEST_SCORE),

@@ -9,8 +9,7 @@ import msgspec
 
 from epagent.plugin.outputs import MonitorState
 from epagent.plugin.station.contract import BadValue, Scalar, StationContext, Value
-from epagent.plugin.station.pace import run_together
-from epagent.plugin.station.plc import Plc, first_problem
+from epagent.plugin.station.plc import Plc, first_problem, run_together
 from epagent.plugin.station.settings import BUTTONS, LAMPS
 
 _LOOK_SECONDS = 0.05

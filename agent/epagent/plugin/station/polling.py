@@ -1,4 +1,6 @@
-"""Without a handshake: reads the values at a set rate, and leaves it to the monitors to find the cycles."""
+"""Reads a PLC without answering it: at a set rate where there is no handshake, or beside one for `epagent
+tap`.
+"""
 
 import asyncio
 import statistics
@@ -8,10 +10,10 @@ from collections import deque
 import msgspec
 
 from epagent.ingest.message import Message
+from epagent.plugin.station.buffer import read_buffer
 from epagent.plugin.station.contract import StationContext, Value
-from epagent.plugin.station.pace import Pace
 from epagent.plugin.station.panel import Panel
-from epagent.plugin.station.plc import Plc, first_problem
+from epagent.plugin.station.plc import Pace, Plc, first_problem
 
 _MOST_UNSTORED = 20_000  # more than the fastest rate gives in the longest `commit_within`
 _REPORT_SECONDS = 2.0
@@ -76,3 +78,24 @@ class Polling:
         self._unstored.append(self._context.deliver_unhurried([message]))
         while self._unstored and (self._unstored[0].done() or len(self._unstored) > _MOST_UNSTORED):
             await self._unstored.popleft()
+
+
+async def watch(plc: Plc, context: StationContext) -> None:
+    """A trigger that stands at the start counts too, so that there is something to see at once."""
+    settings, pace = plc.settings, Pace(plc.settings.period)
+    assert settings.trigger is not None
+    seen: Value = 0
+    while True:
+        trigger = (await plc.read([settings.trigger]))[settings.trigger]
+        is_new, seen = trigger != seen, trigger
+        if (
+            is_new
+            and isinstance(trigger, int)
+            and (trigger or not settings.is_flag(isinstance(trigger, bool)))
+        ):
+            buffer = await read_buffer(plc, trigger)
+            if buffer.problem:
+                context.show(f"{settings.trigger} {trigger} would be invalid: {buffer.problem}")
+            else:
+                await context.deliver([Message(msgspec.json.encode(buffer.values), context.name)])
+        await pace.wait()

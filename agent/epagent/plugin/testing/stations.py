@@ -5,9 +5,9 @@ from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from typing import Any, TypeVar
 
 from epagent.plugin import MonitorState, Station, StationSettings
-from epagent.plugin.loose import LooseContext
-from epagent.plugin.station.contract import LAST_PART, Answer, Part
-from epagent.plugin.testing.running import PATIENCE, require, running, until
+from epagent.plugin.standalone_context import LooseContext
+from epagent.plugin.station.contract import LAST_PART, Part, PartResult
+from epagent.plugin.testing.plugins import PATIENCE, require, running, until
 
 T = TypeVar("T")
 
@@ -38,7 +38,7 @@ def check_station(
     """
     require(type(settings) is plugin.settings_type, "`settings_type` must be the class of the settings")
     require(settings.trigger, "the settings must have a `trigger`")
-    memory = _Memory(settings, get, put)
+    memory = _PlcMemory(settings, get, put)
     asyncio.run(_check_calls(plugin(settings, _Context()), memory))
     asyncio.run(_check_handshake(plugin, settings, memory))
 
@@ -54,10 +54,10 @@ class _Context(LooseContext):
         self.temporary = False
         self.parts: list[Part] = []
 
-    async def judge(self, part: Part, *, patient: bool) -> Answer:
+    async def judge(self, part: Part, *, patient: bool) -> PartResult:
         self.parts.append(part)
         self.positions[LAST_PART] = part.kept
-        return Answer("alarm", 2.5)
+        return PartResult("alarm", 2.5)
 
     def see_through(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         return asyncio.create_task(work)
@@ -66,7 +66,7 @@ class _Context(LooseContext):
         return b'{"ok": true, "message": ""}'
 
 
-class _Memory:
+class _PlcMemory:
     """The PLC's side of the configured addresses."""
 
     def __init__(
@@ -97,7 +97,7 @@ class _Memory:
         return _OFFSETS.get(self._types[address], 0) + 1 + seed % 100
 
 
-async def _check_calls(driver: Station, memory: _Memory) -> None:
+async def _check_calls(driver: Station, memory: _PlcMemory) -> None:
     try:
         await asyncio.wait_for(driver.connect(), PATIENCE)
         for turn in range(_ROUNDS):
@@ -113,7 +113,7 @@ async def _check_calls(driver: Station, memory: _Memory) -> None:
         await asyncio.wait_for(driver.close(), PATIENCE)
 
 
-async def _check_reads(driver: Station, memory: _Memory) -> None:
+async def _check_reads(driver: Station, memory: _PlcMemory) -> None:
     held = memory.contents()
     for addresses in (memory.addresses, memory.addresses[::-1], *([each] for each in memory.addresses)):
         values = await _without_blocking(driver.read(addresses), "read")
@@ -126,7 +126,7 @@ async def _check_reads(driver: Station, memory: _Memory) -> None:
     require(memory.contents() == held, "`read` must change nothing in the PLC")
 
 
-async def _check_write(driver: Station, memory: _Memory, values: dict[str, Any]) -> None:
+async def _check_write(driver: Station, memory: _PlcMemory, values: dict[str, Any]) -> None:
     expected = memory.contents() | values
     await _without_blocking(driver.write(values), "write")
     found = memory.contents()
@@ -153,7 +153,7 @@ async def _without_blocking(call: Awaitable[T], name: str) -> T:
     return result
 
 
-async def _check_handshake(plugin: type[Station], settings: StationSettings, memory: _Memory) -> None:
+async def _check_handshake(plugin: type[Station], settings: StationSettings, memory: _PlcMemory) -> None:
     assert settings.trigger is not None
     trigger, done, context = settings.read[settings.trigger], settings.write["done"], _Context()
     is_flag = settings.is_flag(isinstance(memory.get(trigger), bool))
@@ -175,7 +175,7 @@ async def _check_handshake(plugin: type[Station], settings: StationSettings, mem
                 await until(lambda: not memory.get(done), task, "the echo must fall with the flag")
 
 
-def _fill_buffer(settings: StationSettings, memory: _Memory, number: int) -> dict[str, list[float]]:
+def _fill_buffer(settings: StationSettings, memory: _PlcMemory, number: int) -> dict[str, list[float]]:
     """Returns the curves."""
     values = {name: memory.invent(address, number) for name, address in settings.read.items()}
     curves = {name: value for name, value in values.items() if isinstance(value, list)}

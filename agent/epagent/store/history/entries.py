@@ -7,7 +7,7 @@ from itertools import islice
 
 from epagent.plugin.outputs import CycleVerdict
 from epagent.store.history import rows
-from epagent.store.history.query import Search
+from epagent.store.history.index import Search
 from epagent.store.history.searching import matching, search
 from epagent.store.history.writer import KEPT_ACTIONS
 from epagent.store.records import HistoryEntry, Recording

@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from epagent.clock import timestamp
-from epagent.store.history import rows, summaries
-from epagent.store.history.progress import Progress, read_progress, write_progress
-from epagent.store.history.room import end_of_stripped
-from epagent.store.history.summaries import Place
+from epagent.store.history import rows, trends
+from epagent.store.history.retention import end_of_stripped
+from epagent.store.history.rows import UpkeepProgress, read_progress, write_progress
+from epagent.store.history.trends import SummaryKey
 from epagent.store.history.upkeep import Upkeep
 from epagent.store.history.writer import ROW_OVERHEAD, end_of
 
@@ -88,7 +88,7 @@ def join(connection: sqlite3.Connection, before_writing: Callable[[int], None]) 
     Upkeep(connection).catch_up(connection)
     for table in ("history", "history_index", "history_kinds"):
         execute(f"DELETE FROM main.{table}")
-    write_progress(connection, Progress(0, 0, 0))
+    write_progress(connection, UpkeepProgress(0, 0, 0))
     with rows.one_moment(connection):
         _join_summaries(connection)
 
@@ -102,7 +102,7 @@ def join(connection: sqlite3.Connection, before_writing: Callable[[int], None]) 
     last = rows.last_position(connection)
     is_upgraded = execute("SELECT 1 FROM backup.history_progress WHERE inherited").fetchall()
     inherited = last if is_upgraded or progress.inherited else 0
-    write_progress(connection, Progress(last, end_of_stripped(connection), inherited))
+    write_progress(connection, UpkeepProgress(last, end_of_stripped(connection), inherited))
 
 
 def follow(connection: sqlite3.Connection, before_writing: Callable[[int], None]) -> int:
@@ -202,10 +202,10 @@ def _join_actions(connection: sqlite3.Connection) -> None:
 def _join_summaries(connection: sqlite3.Connection) -> None:
     execute = connection.execute
     for *key, stored in execute(f"SELECT {_TRENDS} FROM backup.trends"):
-        place = Place(*key)
+        place = SummaryKey(*key)
         # Where both have a step, one has usually grown out of the other.
-        if _cycles(place, stored) > _cycles(place, summaries.stored_at(connection, place)):
-            summaries.put(connection, place, stored)
+        if _cycles(place, stored) > _cycles(place, trends.stored_at(connection, place)):
+            trends.put(connection, place, stored)
     execute(
         f"INSERT INTO main.marks ({_MARKS}) SELECT {_MARKS} FROM backup.marks "
         f"EXCEPT SELECT {_MARKS} FROM main.marks"
@@ -219,5 +219,5 @@ def _join_summaries(connection: sqlite3.Connection) -> None:
         execute("DROP TABLE unsorted")
 
 
-def _cycles(place: Place, stored: bytes | None) -> int:
-    return sum(summaries.decode(place, stored).results.values())
+def _cycles(place: SummaryKey, stored: bytes | None) -> int:
+    return sum(trends.decode(place, stored).results.values())

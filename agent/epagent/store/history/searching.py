@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 from epagent.plugin.outputs import CycleVerdict
 from epagent.store.history import index, rows
-from epagent.store.history.query import GS1_SEPARATOR, Search
+from epagent.store.history.index import GS1_SEPARATOR, Search
 from epagent.store.history.rows import Found
 
 

@@ -11,9 +11,9 @@ from contextlib import closing, suppress
 
 from msgspec.structs import replace
 
-from epagent.store.history import index, marking, rows, summaries
-from epagent.store.history.progress import Progress, read_progress, write_progress
-from epagent.store.history.room import Room
+from epagent.store.history import index, rows, trends
+from epagent.store.history.retention import Retention
+from epagent.store.history.rows import UpkeepProgress, read_progress, write_progress
 
 # A batch spares the flash, and readers go through the verdicts that wait for it one by one.
 _BATCH_ROWS, _BATCH_BYTES = 32, 500_000
@@ -28,7 +28,7 @@ class Upkeep:
 
     def look_again(self, connection: sqlite3.Connection, stripped_bytes: int | None = None) -> None:
         """After the tables have changed in some other way."""
-        self.room = Room(connection, read_progress(connection).stripped, stripped_bytes)
+        self.room = Retention(connection, read_progress(connection).stripped, stripped_bytes)
         self._is_behind = rows.last_position(connection) > index.end(connection)
         self._new_rows = self._new_bytes = 0
         self._stuck_at: tuple[int, int] | None = None
@@ -94,7 +94,7 @@ class Upkeep:
                 connection, progress.stripped, up_to, size * _STEP_BYTES, is_behind=is_behind
             )
             summarised = max(progress.summarised, reached)
-            write_progress(connection, Progress(summarised, stripped, progress.inherited))
+            write_progress(connection, UpkeepProgress(summarised, stripped, progress.inherited))
             connection.execute("COMMIT")
         except BaseException:
             with suppress(sqlite3.Error):
@@ -106,7 +106,7 @@ class Upkeep:
 
     def _take_in(self, connection: sqlite3.Connection, summarised: int, size: int) -> int:
         """Returns the position that the index has reached."""
-        indexer, gauge, cycles, notices = index.Indexer(connection), summaries.Gauge(connection), [], []
+        indexer, gauge, cycles, notices = index.Indexer(connection), trends.LevelMeter(connection), [], []
         query = (
             "SELECT position, CAST(verdict AS BLOB), CASE WHEN position > ? THEN CAST(curves AS BLOB) END "
             "FROM history WHERE position > ? ORDER BY position LIMIT ?"
@@ -121,11 +121,11 @@ class Upkeep:
                         gauge.measure(verdict if is_listed else replace(verdict, recipe=""), curves)
                     )
                     if verdict.notice:
-                        notices.append(marking.of_notice(verdict))
+                        notices.append(trends.of_notice(verdict))
                 taken += len(curves or b"")
                 if taken >= size * _STEP_BYTES:
                     break
         indexer.write()
-        marking.add_marks(connection, notices)
-        self.room.trend_bytes.update(summaries.add_cycles(connection, cycles))
+        trends.add_marks(connection, notices)
+        self.room.trend_bytes.update(trends.add_cycles(connection, cycles))
         return position

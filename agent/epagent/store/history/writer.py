@@ -5,8 +5,8 @@ import sqlite3
 import msgspec
 
 from epagent.plugin.outputs import CycleVerdict
-from epagent.store.history import marking, rows
-from epagent.store.history.progress import read_progress
+from epagent.store.history import rows, trends
+from epagent.store.history.rows import read_progress
 from epagent.store.history.upkeep import Upkeep
 from epagent.store.records import Action, HistoryEntry, Mark, Recording
 
@@ -67,7 +67,7 @@ class History:
             before = self.upkeep.room.in_use(connection)
             connection.executemany("INSERT INTO history VALUES (?, ?, ?, ?, ?, ?, ?)", self._rows)
             if self._marks:
-                marking.add_marks(connection, self._marks)
+                trends.add_marks(connection, self._marks)
             self._grown = self.upkeep.room.in_use(connection) - before
         if self._actions:
             connection.executemany("INSERT INTO actions (action) VALUES (?)", self._actions)

@@ -10,7 +10,7 @@ import numpy as np
 from epagent.ingest import capacity
 from epagent.ingest.cycles.rows import Rows
 from epagent.ingest.formats.outline import LONG_LINE, Outline
-from epagent.survey import roles, words
+from epagent.survey import field_names, roles
 from epagent.survey.findings import Hints
 from epagent.survey.forms.tables import Outlines
 from epagent.survey.shape import likeness, smoothness
@@ -87,7 +87,7 @@ def _fit(file: _Wide, hints: Hints) -> Literal["plain", "possible"] | None:
 
 def _holds_labels(file: _Wide) -> bool:
     """A few whole numbers for each cycle, beside the sensors' files."""
-    if len(file.table.fields) > 2 * _LABELS or file.stem in words.QUANTITY:
+    if len(file.table.fields) > 2 * _LABELS or file.stem in field_names.QUANTITY:
         return False
     probe = file.probe()
     return bool((probe == probe.round()).all() and len(np.unique(probe, axis=0)) <= len(probe) / 2)
@@ -103,7 +103,7 @@ def _has_marks(table: Sheet, file: _Wide) -> bool:
         if at not in inside and len(column.levels) > 3 and column.is_whole and not column.is_property:
             steps = np.diff(column.values)
             is_id = np.count_nonzero(steps) < min(len(column.levels), len(steps) / 3)
-            if is_id and (column.name in words.CYCLE or len(file.table.fields) < 20):
+            if is_id and (column.name in field_names.CYCLE or len(file.table.fields) < 20):
                 return True
     return False
 
@@ -118,7 +118,7 @@ def _spans(table: Outline, hints: Hints) -> dict[str, range]:
             if size >= _SHORTEST and ("\0" in stem or not stem):
                 spans[stem.replace("\0", "").strip() or "value"] = range(at, at + size)
             at += size
-        return {name: span for name, span in spans.items() if name not in words.TIME or len(spans) == 1}
+        return {name: span for name, span in spans.items() if name not in field_names.TIME or len(spans) == 1}
     span = _without_labels(table, hints.samples)
     if (
         hints.samples
@@ -223,8 +223,8 @@ def _sheet(files: list[_Wide], hints: Hints) -> Sheet:
 
 def _are_portions(stems: list[str]) -> bool:
     """Names that differ only in an ending such as TRAIN and TEST, or day1 and day2."""
-    endings = ["".join(words.words_of(stem)[-1:]) for stem in stems]
-    if not all(ending in words.PORTION for ending in endings):
+    endings = ["".join(field_names.words_of(stem)[-1:]) for stem in stems]
+    if not all(ending in field_names.PORTION for ending in endings):
         return False
     return len({stem.lower().rpartition(end)[0] for stem, end in zip(stems, endings, strict=True)}) == 1
 
@@ -241,5 +241,5 @@ def _are_sensors(files: list[_Wide], hints: Hints) -> bool:
     are_alike = likeness([file.probe().mean(axis=0)[:, None] for file in files]) > 0.9
     are_numbered = len({re.sub(r"\d", "", file.stem) for file in files}) == 1
     if are_alike:
-        return len(set(counts)) == 1 and (not are_numbered or files[0].stem in words.QUANTITY)
+        return len(set(counts)) == 1 and (not are_numbered or files[0].stem in field_names.QUANTITY)
     return max(counts) - min(counts) <= 1 or not are_numbered

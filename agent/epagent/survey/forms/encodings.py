@@ -7,9 +7,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from epagent.ingest.encoded_values import is_good
 from epagent.ingest.paths import MISSING, plain
-from epagent.ingest.quality import is_good
-from epagent.survey import words
+from epagent.survey import field_names
 from epagent.survey.sheet import Column, Keys, Sheet
 
 _HEX = re.compile(r"(?:0[xX])?([0-9A-Fa-f]{1,64})")
@@ -45,22 +45,26 @@ def read_quality(sheet: Sheet) -> Sheet:
             monitor |= {key: value for key, value in keys.items() if key == "good"}
             for at in owners:
                 columns[at] = without_bad(columns[at], flag, quality=flag.place)
-        elif len(flags) == 1 and flag.name in words.OF_READING and _marks_single_readings(flag):
+        elif len(flags) == 1 and flag.name in field_names.OF_READING and _marks_single_readings(flag):
             monitor |= keys
     return replace(sheet, columns=columns, monitor=monitor)
 
 
 def _is_flag(column: Column) -> bool:
-    is_called_so = column.name in words.QUALITY and not column.is_property
+    is_called_so = column.name in field_names.QUALITY and not column.is_property
     return is_called_so and bool(column.glance) and len(set(map(str, column.glance))) <= 6
 
 
 def _belongs_to(flag: Column, column: Column) -> bool:
-    if len(flag.path) > 1 and column.path[:-1] == flag.path[:-1] and not words.words_of(str(column.path[-1])):
+    if (
+        len(flag.path) > 1
+        and column.path[:-1] == flag.path[:-1]
+        and not field_names.words_of(str(column.path[-1]))
+    ):
         return True
     name, whole = plain(column.name), plain(flag.name)
     rest = whole.removeprefix(name) if whole.startswith(name) else whole.removesuffix(name)
-    return rest != whole and rest.strip(".-").isalpha() and rest in words.QUALITY
+    return rest != whole and rest.strip(".-").isalpha() and rest in field_names.QUALITY
 
 
 def _marks_single_readings(flag: Column) -> bool:
@@ -83,7 +87,10 @@ def _hex_digits(column: Column) -> list[str] | None:
     some = column.glance
     if not some or not all(isinstance(cell, str) and _HEX.fullmatch(cell.replace(" ", "")) for cell in some):
         return None
-    if any(column.name in kind for kind in (words.STATE, words.NUMBER, words.CYCLE, words.RECIPE)):
+    if any(
+        column.name in kind
+        for kind in (field_names.STATE, field_names.NUMBER, field_names.CYCLE, field_names.RECIPE)
+    ):
         return None
     is_marked = all(cell[:2].lower() == "0x" for cell in some)
     if not is_marked and len({len(cell) for cell in some}) > 1:

@@ -10,9 +10,9 @@ from epagent.ingest.formats.framing import decode_file, detect_codec
 from epagent.ingest.formats.text import units_in
 from epagent.ingest.message import Message
 from epagent.survey.findings import Hints, Undecided
+from epagent.survey.forms.cell_lists import packed_curves
 from epagent.survey.forms.curves import curves_in
 from epagent.survey.forms.encodings import read_hexadecimal, read_quality
-from epagent.survey.forms.packed import packed_curves
 from epagent.survey.forms.records import sheet_of_records
 from epagent.survey.forms.tables import outlines_of, sheet_of_tables
 from epagent.survey.forms.tags import by_tag

@@ -13,7 +13,7 @@ from epagent.ingest.formats.decoder import Decoder
 from epagent.ingest.message import Message
 from epagent.ingest.paths import MISSING, Path, write_path
 from epagent.ingest.table import Table
-from epagent.survey import words
+from epagent.survey import field_names
 from epagent.survey.findings import Undecided
 from epagent.survey.shape import smoothness
 from epagent.survey.sheet import NO_CHANGE, Column, Keys, Sheet
@@ -115,24 +115,24 @@ def _name_inner_items(items: list[Leaves]) -> None:
         inner = [
             cell
             for leaf, cell in item.items()
-            if isinstance(cell, list) and not words.words_of(str(leaf[-1]))
+            if isinstance(cell, list) and not field_names.words_of(str(leaf[-1]))
         ]
         for leaf, cell in item.items() if len(inner) == 1 else ():
             if (
                 isinstance(cell, str)
-                and str(leaf[-1]) in words.TAG
-                and not any(str(s) in words.STEPS for s in leaf)
+                and str(leaf[-1]) in field_names.TAG
+                and not any(str(s) in field_names.STEPS for s in leaf)
             ):
                 item[leaf] = [cell] * len(inner[0])
 
 
 def _is_trace(path: Path, cell: Any) -> bool:
-    return isinstance(cell, list) and len(cell) > 2 and str(path[-1]) not in words.TIME
+    return isinstance(cell, list) and len(cell) > 2 and str(path[-1]) not in field_names.TIME
 
 
 def _channel_names(items: list[Any], path: Path) -> list[str]:
     """Where each item has a name and one array, all as long, they are sensors and not a curve's steps."""
-    if not path or str(path[-1]) in words.STEPS or not 1 < len(items) <= capacity.SENSORS:
+    if not path or str(path[-1]) in field_names.STEPS or not 1 < len(items) <= capacity.SENSORS:
         return []
     sizes = set()
     for item in items:
@@ -140,7 +140,7 @@ def _channel_names(items: list[Any], path: Path) -> list[str]:
         if len(traces) != 1 or isinstance(traces[0][0], dict | list):
             return []
         sizes.add(len(traces[0]))
-    for key in sorted(items[0], key=lambda key: key not in words.TAG) if len(sizes) == 1 else ():
+    for key in sorted(items[0], key=lambda key: key not in field_names.TAG) if len(sizes) == 1 else ():
         names = [item.get(key) for item in items]
         if all(isinstance(name, str) for name in names) and len(set(names)) == len(names):
             return names
@@ -213,7 +213,7 @@ def _short_names(paths: list[Path], labels: dict[Path, str]) -> dict[Path, str]:
             return "value"
         if path in labels or not keys or isinstance(path[-1], int):
             return labels.get(path, _place(path))
-        telling = next((key for key in reversed(keys) if words.words_of(key)), keys[-1])
+        telling = next((key for key in reversed(keys) if field_names.words_of(key)), keys[-1])
         return telling if len(path) == 1 else telling.rpartition("/")[2] or telling
 
     short = {path: last(path) for path in paths}

@@ -12,7 +12,7 @@ from epagent.ingest.formats.framing import decode_file
 from epagent.ingest.formats.outline import Outline, outline
 from epagent.ingest.message import Message
 from epagent.ingest.paths import spellings
-from epagent.survey import words
+from epagent.survey import field_names
 from epagent.survey.findings import Hints, Undecided
 from epagent.survey.sheet import Column, Sheet, column_name
 
@@ -55,8 +55,10 @@ def sheet_of_tables(outlines: Outlines, hints: Hints) -> Sheet | None:
         sheet.time = TIME  # channels of different rates
     sheet.block = _block_length(tables)
     for key in first.preamble:
-        is_wanted = key in words.CYCLE or key in words.RECIPE or key in (hints.cycle, hints.recipe)
-        if is_wanted and key not in cells and (part or key in words.RECIPE or key == hints.recipe):
+        is_wanted = (
+            key in field_names.CYCLE or key in field_names.RECIPE or key in (hints.cycle, hints.recipe)
+        )
+        if is_wanted and key not in cells and (part or key in field_names.RECIPE or key == hints.recipe):
             notes = [table.preamble.get(key, "") for table in tables]
             sheet.columns.append(Column(key, [notes[at] for at in parts], decimal, is_property=True))
     return sheet
@@ -68,7 +70,7 @@ def _check_units(outlines: Outlines) -> None:
         names = [spellings(column_name(field))[2] for field in table.fields]
         counts = Counter(names)
         for name, field, unit in zip(names, table.fields, table.units, strict=True):
-            if unit and counts[name] == 1 and column_name(field) not in words.TIME:
+            if unit and counts[name] == 1 and column_name(field) not in field_names.TIME:
                 first, origin = firsts.setdefault(name, (unit, message.origin))
                 if unit != first:
                     raise Undecided(

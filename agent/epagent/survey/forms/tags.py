@@ -9,7 +9,7 @@ from epagent.ingest import capacity
 from epagent.ingest.cycles.rows import Rows
 from epagent.ingest.paths import MISSING
 from epagent.ingest.values import to_label
-from epagent.survey import roles, words
+from epagent.survey import field_names, roles
 from epagent.survey.forms.encodings import quality_keys, without_bad
 from epagent.survey.sheet import Column, Keys, Positions, Sheet
 
@@ -30,12 +30,12 @@ def by_tag(sheet: Sheet) -> Sheet | None:
     if value is None:
         return None
     others = [c for c in sheet.columns if c is not value and c not in times]
-    names = sorted(others, key=lambda c: (c.numbers is not None, c.name not in words.TAG))
+    names = sorted(others, key=lambda c: (c.numbers is not None, c.name not in field_names.TAG))
     name = next((c for c in names if _names_tags(c, time, is_likely=value in values)), None)
     if name is None or any(c is not value and c is not name and not c.is_whole for c in varying):
         return None
     monitor: Keys = {"long": {"name": name.place, "value": value.place}}
-    flags = [c for c in others if c is not name and c.name in words.QUALITY and c.present.any()]
+    flags = [c for c in others if c is not name and c.name in field_names.QUALITY and c.present.any()]
     for flag in flags[:1]:
         monitor |= quality_keys(flag)
         value = without_bad(value, flag)
@@ -73,21 +73,22 @@ def by_tag(sheet: Sheet) -> Sheet | None:
 
 
 def _is_label(column: Column) -> bool:
-    return roles.is_stepwise(column.values) or column.name in words.TAG
+    return roles.is_stepwise(column.values) or column.name in field_names.TAG
 
 
 def _is_called_value(column: Column) -> bool:
     last = next((step for step in reversed(column.path) if isinstance(step, str)), column.name)
-    return any(map(str.isalpha, last)) and last.isascii() and not words.words_of(last)
+    return any(map(str.isalpha, last)) and last.isascii() and not field_names.words_of(last)
 
 
 def _names_tags(column: Column, time: Column | None, *, is_likely: bool) -> bool:
     """Tags take turns. So do the steps of a cycle, but those follow one another in time."""
-    is_called_so = column.name in words.TAG
+    is_called_so = column.name in field_names.TAG
     if (column.numbers is not None and not (is_called_so and column.is_whole)) or column.present.mean() < 0.9:
         return False
     if not is_called_so and any(
-        column.name in kind for kind in (words.STATE, words.QUALITY, words.STEPS, words.GATE)
+        column.name in kind
+        for kind in (field_names.STATE, field_names.QUALITY, field_names.STEPS, field_names.GATE)
     ):
         return False
     if column.numbers is None and not is_called_so and any(str(cell)[:1].isdigit() for cell in column.glance):

@@ -7,8 +7,7 @@ from aiohttp import web
 
 from epagent.commands.request import Refused, parse_request
 from epagent.plugin import CommandName
-from epagent.web.access.bodies import read_body
-from epagent.web.access.denied import Denied
+from epagent.web.auth import Denied, read_body
 from epagent.web.site import Site
 
 MAX_COMMAND_BYTES = 256 * 1024

@@ -7,8 +7,7 @@ from msgspec import UNSET, Meta, Struct, UnsetType
 from epagent.plugin.outputs import CycleVerdict, Result
 from epagent.store import history
 from epagent.store.records import LessonNote
-from epagent.web.finding import Filters, Text
-from epagent.web.parameters import Cursor
+from epagent.web.finding import Cursor, Filters, Text
 
 
 class NoParameters(Struct, frozen=True):

@@ -9,14 +9,12 @@ from aiohttp import web
 from msgspec import Struct
 
 from epagent.store import history
-from epagent.web.finding import Filters, Text
-from epagent.web.parameters import BadParameter, read_parameters
+from epagent.web.finding import BadParameter, Filters, Text, read_parameters, unknown_names
 from epagent.web.site import Site
 from epagent.web.spreadsheet import VERDICT_COLUMNS, csv_lines, take_excel_option
-from epagent.web.unknown_names import unknown_names
 
 
-class _Query(Struct, frozen=True):
+class _HistoryQuery(Struct, frozen=True):
     name: Text | None = None
 
 
@@ -25,7 +23,7 @@ def routes(site: Site) -> list[web.RouteDef]:
         config = site.look().config
         try:
             pairs, byte_order_mark = take_excel_option(request.query.items())
-            name = read_parameters(_meant_for_us(pairs), _Query).name
+            name = read_parameters(_meant_for_us(pairs), _HistoryQuery).name
             unknown = await site.read(
                 lambda connection: list(unknown_names(connection, config, Filters(name)))
             )

@@ -1,21 +1,177 @@
-"""The read-only routes of the JSON API. Like the pages, they need no password."""
+"""The read-only routes of the JSON API, and its OpenAPI document. Like the pages, they need no password."""
 
 import asyncio
 import sqlite3
+import time
 from collections.abc import Callable
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
+from msgspec import UNSET
+from msgspec.structs import replace
 
-from epagent.web.api import answers, forms, openapi
-from epagent.web.parameters import BadParameter, read_parameters
+from epagent.clock import timestamp
+from epagent.commands.request import Request
+from epagent.ingest.message import excerpt
+from epagent.ingest.values import to_label
+from epagent.plugin import Status
+from epagent.store import history
+from epagent.web import charts
+from epagent.web.api import forms
+from epagent.web.finding import (
+    BadParameter,
+    Filters,
+    Finder,
+    check_filters,
+    check_monitor,
+    read_parameters,
+    unknown_names,
+)
 from epagent.web.site import Site
 from epagent.web.snapshot import Snapshot
+from epagent.wording import nearest
+
+Json = dict[str, Any]
+_REFERENCE = "#/components/schemas/{name}"
+_READING = {
+    400: "A parameter is unknown or wrong",
+    503: "The state cannot be read, or too many requests are waiting",
+}
+_NO_CURVES = {404: "There is no such cycle, or its curves are not kept"}
+# By name: the summary, the parameters, the answer, and the refusals.
+_READS: dict[str, tuple[str, type[msgspec.Struct], type[msgspec.Struct], dict[int, str]]] = {
+    "verdicts": ("Find verdicts", forms.VerdictsQuery, forms.Verdicts, _READING),
+    "curves": ("One cycle's curves", forms.CurvesQuery, forms.CycleCurves, _READING | _NO_CURVES),
+    "trends": ("One monitor's trends", forms.TrendsQuery, forms.Trends, _READING),
+    "status": ("The agent's health and each monitor's state", forms.NoParameters, Status, _READING),
+}
+_COMMAND_REPLIES = {
+    200: "It was carried out",
+    400: "The body is no command",
+    401: "The password is missing or wrong",
+    403: "Actions are off, another site's page asks, or the command is import, restore or forget",
+    408: "The body came too slowly",
+    409: "It was refused, for the reason in `message`",
+    413: "The body is too large",
+    429: "Too many wrong passwords; Retry-After says how long to wait",
+    500: "An internal error",
+    503: "The state cannot be stored, or too many requests are waiting",
+    504: "No reply yet; it may still be carried out",
+}
 
 Q = TypeVar("Q", bound=msgspec.Struct)
+
+
+class Missing(Exception):
+    """What was asked for is not stored."""
+
+
+def verdicts(connection: sqlite3.Connection, now: Snapshot, query: forms.VerdictsQuery) -> forms.Verdicts:
+    check_filters(now.config, query)
+    page = Finder(connection, query, now.history_end).page(connection, query.limit, query.cursor)
+    unknown = [] if page.found else [str(each) for each in unknown_names(connection, now.config, query)]
+    return forms.Verdicts(page.verdicts, page.older or UNSET, unknown or UNSET)
+
+
+def curves(connection: sqlite3.Connection, now: Snapshot, query: forms.CurvesQuery) -> forms.CycleCurves:
+    check_monitor(now.config, query.monitor)
+    found = Finder(connection, Filters(query.monitor, query.cycle), now.history_end).page(connection, 1).found
+    entry = history.entry_at(connection, found[0].position) if found else None
+    if entry is None:
+        raise Missing(f"the history of {query.monitor} has no cycle {excerpt(query.cycle)}")
+    recorded = charts.curves_of(connection, now.config, entry)
+    if isinstance(recorded, str):
+        raise Missing(recorded)
+    settings = now.settings_of(query.monitor)
+    axis, units = charts.axis_of(settings, recorded), charts.units_of(settings)
+    sensors = [
+        forms.Series(name, units[name], values)
+        for name, values in zip(settings.sensors, recorded.values.T.tolist(), strict=True)
+    ]
+    if recorded.filled is not None:
+        for series, marks in zip(sensors, recorded.filled.T, strict=True):
+            series.filled = marks.nonzero()[0].tolist() or UNSET
+    return forms.CycleCurves(entry.verdict, forms.Series(axis.name, axis.unit, axis.values.tolist()), sensors)
+
+
+def status(now: Snapshot) -> Status:
+    """A stalled pipeline cannot put its own fault into the status."""
+    return replace(now.status, health=replace(now.status.health, fault=now.trouble))
+
+
+def trends(connection: sqlite3.Connection, now: Snapshot, query: forms.TrendsQuery) -> forms.Trends:
+    if query.monitor not in now.status.monitors:
+        choice = nearest(query.monitor, now.status.monitors)
+        raise BadParameter("monitor", f"there is no monitor {excerpt(query.monitor)}; {choice}")
+    recipe = query.recipe and (to_label(query.recipe) or query.recipe)
+    points = [
+        forms.TrendPoint(
+            timestamp(point.start),
+            point.results,
+            forms.Spread(*point.score) if point.score else None,
+            {sensor: forms.Spread(*spread) for sensor, spread in point.levels.items()},
+            {sensor: forms.Spread(*spread) for sensor, spread in point.peaks.items()},
+        )
+        for point in history.trend(connection, query.monitor, recipe, query.span, time.time())
+    ]
+    return forms.Trends(history.SPANS[query.span].step, points)
+
+
+def document() -> Json:
+    types = [*(answer for _, _, answer, _ in _READS.values()), forms.Problem, Request, forms.Reply]
+    _, schemas = msgspec.json.schema_components(types, ref_template=_REFERENCE)
+    paths: Json = {}
+    for name, (summary, query, answer, refusals) in _READS.items():
+        responses = _responses({200: summary}, answer) | _responses(refusals, forms.Problem)
+        operation = {"operationId": name, "summary": summary, "parameters": _parameters(query)}
+        paths[f"/api/v1/{name}"] = {"get": operation | {"responses": responses}}
+    command = {
+        "operationId": "command",
+        "summary": "Give a command, as over MQTT",
+        "security": [{"password": []}],
+        "requestBody": {"required": True, "content": _content(Request)},
+        "responses": _responses(_COMMAND_REPLIES, forms.Reply),
+    }
+    password = {"type": "http", "scheme": "bearer", "description": "The password of [web]"}
+    return {
+        "openapi": "3.1.0",
+        "info": {
+            "title": "epagent",
+            "version": "1",
+            "description": "An empty parameter counts as absent. Later releases may add fields to an answer.",
+        },
+        "paths": paths | {"/api/v1/command": {"post": command}},
+        "components": {"schemas": schemas, "securitySchemes": {"password": password}},
+    }
+
+
+def _parameters(query: type[msgspec.Struct]) -> list[Json]:
+    parameters = []
+    for field in msgspec.structs.fields(query):
+        schema = msgspec.json.schema(field.type)
+        schema = schema.get("anyOf", [schema])[0]  # None is said by leaving the parameter out
+        parameter = {"name": field.name, "in": "query", "required": field.required}
+        if "description" in schema:
+            parameter["description"] = schema.pop("description")
+        if field.required:
+            schema["pattern"] = r"\S"
+        elif field.default is not None:
+            schema["default"] = field.default
+        parameters.append(parameter | {"schema": schema})
+    return parameters
+
+
+def _responses(descriptions: dict[int, str], body: type) -> Json:
+    return {
+        str(code): {"description": text, "content": _content(body)} for code, text in descriptions.items()
+    }
+
+
+def _content(body: type) -> Json:
+    return {"application/json": {"schema": {"$ref": _REFERENCE.format(name=body.__name__)}}}
 
 
 def routes(site: Site) -> list[web.RouteDef]:
@@ -28,18 +184,18 @@ def routes(site: Site) -> list[web.RouteDef]:
 
         return handle
 
-    async def status(request: web.Request) -> web.Response:
+    async def show_status(request: web.Request) -> web.Response:
         read_parameters(request.query.items(), forms.NoParameters)
-        return _json(msgspec.json.encode(answers.status(site.look())))
+        return _json(msgspec.json.encode(status(site.look())))
 
     async def schema(_request: web.Request) -> web.Response:
         return _json(await asyncio.to_thread(_schema))
 
     handlers = {
-        "verdicts": from_history(forms.VerdictsQuery, answers.verdicts),
-        "curves": from_history(forms.CurvesQuery, answers.curves),
-        "trends": from_history(forms.TrendsQuery, answers.trends),
-        "status": status,
+        "verdicts": from_history(forms.VerdictsQuery, verdicts),
+        "curves": from_history(forms.CurvesQuery, curves),
+        "trends": from_history(forms.TrendsQuery, trends),
+        "status": show_status,
         "openapi.json": schema,
     }
     return [web.get(f"/api/v1/{name}", _with_problems(handler)) for name, handler in handlers.items()]
@@ -51,7 +207,7 @@ def _with_problems(handler: Handler) -> Handler:
             return await handler(request)
         except BadParameter as error:
             return _problem(400, str(error), error.name)
-        except answers.Missing as error:
+        except Missing as error:
             return _problem(404, str(error))
         except sqlite3.Error as error:
             return _problem(503, f"the state cannot be read: {error}")
@@ -69,4 +225,4 @@ def _json(body: bytes, status: int = 200) -> web.Response:
 
 @cache
 def _schema() -> bytes:
-    return msgspec.json.encode(openapi.document())
+    return msgspec.json.encode(document())

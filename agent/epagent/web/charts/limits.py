@@ -5,8 +5,7 @@ from typing import Literal, NamedTuple
 
 import msgspec
 
-from epagent.ingest.limits.keys import Limit
-from epagent.ingest.limits.measuring import Measured, assess
+from epagent.ingest.limits import Limit, MeasuredValue, assess
 from epagent.ingest.settings import Layout
 from epagent.plugin.outputs import CycleVerdict
 from epagent.web.charts.axis import sensor_key
@@ -16,7 +15,7 @@ Outcome = Literal["kept", "broken", "not measured", ""]
 _EXACT = 12  # digits
 
 
-class Shape(msgspec.Struct, omit_defaults=True):
+class LimitShape(msgspec.Struct, omit_defaults=True):
     """`along` is the key of the axis that its positions are on. Without one, it holds all along the curve."""
 
     name: str
@@ -38,7 +37,7 @@ class ShownLimit(NamedTuple):
     measured: str
     outcome: Outcome
     remark: str
-    shape: Shape | None
+    shape: LimitShape | None
 
 
 def shown_limits(
@@ -57,7 +56,7 @@ def _shown(layout: Layout, limit: Limit, axes: Collection[str], verdict: CycleVe
     shape = _shape(layout, limit)
     if verdict and limit.name not in measured:
         remarks.append("It was not applied to this cycle.")
-    elif value is not None and assess(limit, Measured(value)).outcome != outcome:
+    elif value is not None and assess(limit, MeasuredValue(value)).outcome != outcome:
         # The chart has today's bounds, and the outcome was not about those.
         remarks.append("It has been changed since this cycle.")
     elif outcome == "not measured":
@@ -89,15 +88,15 @@ def _outcome(limit: Limit, verdict: CycleVerdict | None) -> Outcome:
     return "not measured" if objection.startswith("cannot be measured") else "broken"
 
 
-def _shape(layout: Layout, limit: Limit) -> Shape:
+def _shape(layout: Layout, limit: Limit) -> LimitShape:
     along = None
     if limit.along or limit.type == "duration":
         along = sensor_key(limit.axis) if limit.axis in layout.sampled else limit.axis
     start, end = (limit.start, limit.end) if limit.at is None else (limit.at, limit.at)
-    return Shape(limit.name, limit.type, limit.sensor, along, limit.low, limit.high, start, end)
+    return LimitShape(limit.name, limit.type, limit.sensor, along, limit.low, limit.high, start, end)
 
 
-def _obstacle(layout: Layout, limit: Limit, shape: Shape, axes: Collection[str]) -> str:
+def _obstacle(layout: Layout, limit: Limit, shape: LimitShape, axes: Collection[str]) -> str:
     if limit.sensor and limit.sensor not in layout.sensors:
         return f"{limit.sensor} has no chart of its own"
     if shape.along == "samples" and layout.resample not in (None, "index"):

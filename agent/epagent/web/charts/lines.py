@@ -7,13 +7,13 @@ import numpy as np
 
 from epagent.core.arrays import Floats
 from epagent.ingest.cycles.curves import Curves
-from epagent.ingest.limits.measuring import tidy
+from epagent.ingest.limits import tidy
 
 MOST_POINTS = 2000
 _SAMPLE_DIGITS = 7  # of a curve's range, for a value that was resampled or scaled
 
 
-class Line(msgspec.Struct, omit_defaults=True):
+class ChartLine(msgspec.Struct, omit_defaults=True):
     """One sensor's values in one cycle."""
 
     y: list[float]
@@ -21,7 +21,7 @@ class Line(msgspec.Struct, omit_defaults=True):
     filled: list[int] = []  # those of them that were filled in
 
 
-def line_of(curves: Curves, sensor: int, most: int | None = None, stretch: slice = slice(None)) -> Line:
+def line_of(curves: Curves, sensor: int, most: int | None = None, stretch: slice = slice(None)) -> ChartLine:
     """With at most `most` points, or else with all."""
     values = curves.values[stretch, sensor]
     line = thinned(values, most or len(values), stretch.start or 0)
@@ -31,20 +31,22 @@ def line_of(curves: Curves, sensor: int, most: int | None = None, stretch: slice
     return line
 
 
-def thinned(values: Floats, most: int, first: int = 0) -> Line:
+def thinned(values: Floats, most: int, first: int = 0) -> ChartLine:
     """Keeps the lowest and the highest sample of each stretch, so that no spike is lost.
 
     `first` is the number of the first sample.
     """
     count = len(values)
     if count <= most:
-        return Line(rounded(values, _SAMPLE_DIGITS), list(range(first, first + count)) if first else None)
+        return ChartLine(
+            rounded(values, _SAMPLE_DIGITS), list(range(first, first + count)) if first else None
+        )
     width = math.ceil(count / (most // 2 - 1))
     stretches = np.append(values, np.full(-count % width, values[-1])).reshape(-1, width)
     starts = np.arange(0, count, width)
     kept = [[0, count - 1], starts + stretches.argmin(axis=1), starts + stretches.argmax(axis=1)]
     at = np.unique(np.concatenate(kept))
-    return Line(rounded(values[at], _SAMPLE_DIGITS), (at + first).tolist())
+    return ChartLine(rounded(values[at], _SAMPLE_DIGITS), (at + first).tolist())
 
 
 def rounded(values: Floats, digits: int = 5) -> list[float]:

@@ -10,8 +10,8 @@ from epagent.config.settings import Config, MonitorSettings
 from epagent.ingest.cycles.curves import Curves
 from epagent.monitor.recipe import Recipe
 from epagent.plugin.outputs import CycleVerdict
+from epagent.store.keyvalue import State
 from epagent.store.records import Design, HistoryEntry, StoredMonitor
-from epagent.store.state import State
 from epagent.web.charts.band import Band
 from epagent.web.charts.curves import MOST_OVERLAID, CurveChart, Drawn, cycle, overlay
 from epagent.wording import counted

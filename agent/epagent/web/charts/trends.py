@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epagent.core.arrays import Floats
-from epagent.store.history import Mark, Point, Spread
+from epagent.store.history import Mark, Point, ValueSpread
 from epagent.web.charts.lines import amount, amounts, as_json, rounded
 
 MOST_SENSORS = 12  # that are drawn at once
@@ -16,13 +16,13 @@ _CLEAR_MOVE = 3  # times the usual difference between one step and the next
 _GROUP_OF_MARK = {"notice": "notice", "accept": "lesson", "reject": "lesson", "undo": "lesson"}
 
 
-class Series(NamedTuple):
+class TrendSeries(NamedTuple):
     """`early` and `late` are the medians of the first and the last quarter of its steps."""
 
     key: str
     name: str
     unit: str
-    spreads: list[Spread | None]
+    spreads: list[ValueSpread | None]
     early: float
     late: float
     move: float  # in units of what would be a clear one; 0 if it is not clear
@@ -41,13 +41,13 @@ class Series(NamedTuple):
 
 class SensorTrend(NamedTuple):
     name: str
-    level: Series
-    peak: Series
+    level: TrendSeries
+    peak: TrendSeries
 
 
 class TrendChart(NamedTuple):
     drawing: str
-    overall: list[Series]
+    overall: list[TrendSeries]
     sensors: list[SensorTrend]  # those that have moved most come first
     drawn: int  # how many of the sensors
 
@@ -98,20 +98,20 @@ def trend_chart(
     return TrendChart(as_json(drawing), overall, sensors, min(len(sensors), MOST_SENSORS))
 
 
-def _alarm_rate(point: Point) -> Spread | None:
+def _alarm_rate(point: Point) -> ValueSpread | None:
     if not (judged := point.results["ok"] + point.results["alarm"]):
         return None
     percent = 100 * point.results["alarm"] / judged
-    return Spread(percent, percent, percent)
+    return ValueSpread(percent, percent, percent)
 
 
-def _series(key: str, name: str, unit: str, spreads: list[Spread | None]) -> Series | None:
+def _series(key: str, name: str, unit: str, spreads: list[ValueSpread | None]) -> TrendSeries | None:
     means = np.array([spread.typical for spread in spreads if spread])
     if not len(means):
         return None
     quarter = max(len(means) // 4, 1)
     early, late = float(np.median(means[:quarter])), float(np.median(means[-quarter:]))
-    return Series(key, name, unit, spreads, early, late, _move(means, late - early))
+    return TrendSeries(key, name, unit, spreads, early, late, _move(means, late - early))
 
 
 def _move(means: Floats, change: float) -> float:
@@ -122,7 +122,7 @@ def _move(means: Floats, change: float) -> float:
     return size if size > 1 else 0
 
 
-def _drawing(series: Series) -> dict[str, Any]:
+def _drawing(series: TrendSeries) -> dict[str, Any]:
     known = iter(rounded(np.array([spread for spread in series.spreads if spread]).T.ravel()))
     drawing: dict[str, Any] = {
         "key": series.key,

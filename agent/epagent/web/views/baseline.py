@@ -10,10 +10,9 @@ from aiohttp import web
 from epagent.config.settings import MonitorSettings
 from epagent.core.checks import model
 from epagent.core.checks.model import Report
-from epagent.monitor.recipe import KEPT_BASELINES, Recipe
-from epagent.monitor.versions import Versions
+from epagent.monitor.recipe import KEPT_BASELINES, Recipe, Versions
+from epagent.store.keyvalue import State
 from epagent.store.records import Design, LessonNote, RecipeRecord, StoredMonitor, StoredRecipe
-from epagent.store.state import State
 from epagent.web import charts
 from epagent.web.site import Site, named_monitor
 from epagent.web.snapshot import Snapshot

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from aiohttp import web
 
 from epagent.store import history
-from epagent.web.api import answers, forms
-from epagent.web.parameters import BadParameter, read_parameters
+from epagent.web.api import forms, reading
+from epagent.web.finding import BadParameter, read_parameters
 from epagent.web.site import Site
 from epagent.web.spreadsheet import columns_as_csv, download_headers, take_excel_option
 from epagent.wording import counted
@@ -21,7 +21,7 @@ def routes(site: Site) -> list[web.RouteDef]:
         def write(connection: sqlite3.Connection) -> web.Response:
             given, byte_order_mark = take_excel_option(request.query.items())
             pairs = [("monitor" if key == "name" else key, text) for key, text in given]
-            cycle = answers.curves(connection, now, read_parameters(pairs, forms.CurvesQuery))
+            cycle = reading.curves(connection, now, read_parameters(pairs, forms.CurvesQuery))
             headings, columns = zip(*_columns(connection, cycle), strict=True)
             return web.Response(
                 body=(byte_order_mark + columns_as_csv(headings, columns)).encode(),
@@ -32,7 +32,7 @@ def routes(site: Site) -> list[web.RouteDef]:
             return await site.read(write)
         except BadParameter as error:
             raise web.HTTPBadRequest(text=f"{error}\n") from None
-        except answers.Missing as error:
+        except reading.Missing as error:
             raise web.HTTPNotFound(text=f"{error}\n") from None
 
     return [web.get("/curves.csv", download)]

@@ -13,18 +13,24 @@ from epagent.clock import timestamp
 from epagent.plugin.outputs import Result
 from epagent.store import history
 from epagent.web import charts, lessons
-from epagent.web.finding import Filters, Finder
-from epagent.web.parameters import BadParameter, Cursor, check_filters, read_parameters
+from epagent.web.finding import (
+    BadParameter,
+    Cursor,
+    Filters,
+    Finder,
+    check_filters,
+    read_parameters,
+    unknown_names,
+)
 from epagent.web.site import Site
 from epagent.web.snapshot import Snapshot
 from epagent.web.spreadsheet import VERDICT_COLUMNS, csv_lines, download_headers, take_excel_option
-from epagent.web.unknown_names import unknown_names
 
 _LISTED = 50
 _WITHOUT_ZONE = re.compile(r"[\d-]+T[\d:.]+")
 
 
-class _Query(Filters, frozen=True):
+class _FindQuery(Filters, frozen=True):
     cursor: Cursor | None = None
 
 
@@ -73,8 +79,8 @@ def routes(site: Site) -> list[web.RouteDef]:
     return [web.get("/find", page), web.get("/find.csv", listing)]
 
 
-def _query(pairs: Iterable[tuple[str, str]], now: Snapshot) -> _Query:
-    query = read_parameters(_as_in_api(pairs), _Query)
+def _query(pairs: Iterable[tuple[str, str]], now: Snapshot) -> _FindQuery:
+    query = read_parameters(_as_in_api(pairs), _FindQuery)
     check_filters(now.config, query)
     return query
 
@@ -87,7 +93,7 @@ def _as_in_api(pairs: Iterable[tuple[str, str]]) -> Iterator[tuple[str, str]]:
             yield "monitor" if key == "name" else key, text
 
 
-def _gather(connection: sqlite3.Connection, now: Snapshot, query: _Query | None) -> dict[str, Any]:
+def _gather(connection: sqlite3.Connection, now: Snapshot, query: _FindQuery | None) -> dict[str, Any]:
     monitor = query.monitor if query else None
     taught = lessons.by_verdict(connection, monitor)
     taught_faults = (note.name for note in taught.values() if note.name)
@@ -98,7 +104,7 @@ def _gather(connection: sqlite3.Connection, now: Snapshot, query: _Query | None)
             unfiltered = Finder(connection, Filters(cycle=query.cycle), now.history_end)
             elsewhere = bool(unfiltered.page(connection, 1).found)
     return {
-        "query": query or _Query(),
+        "query": query or _FindQuery(),
         "name": monitor if monitor in now.status.monitors else None,
         "monitors": sorted({*now.config.monitors, *now.status.monitors}),
         "results": get_args(Result),

@@ -4,8 +4,8 @@ import sqlite3
 
 from aiohttp import web
 
+from epagent.store.keyvalue import State
 from epagent.store.records import RecipeRecord, StoredMonitor
-from epagent.store.state import State
 from epagent.web import lessons
 from epagent.web.site import Site
 

@@ -5,8 +5,7 @@ from urllib.parse import parse_qsl
 
 from aiohttp import web
 
-from epagent.web.access.bodies import read_body
-from epagent.web.access.denied import Denied
+from epagent.web.auth import Denied, read_body
 from epagent.web.site import Site
 
 _MAX_FORM_BYTES = 16 * 1024

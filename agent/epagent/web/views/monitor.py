@@ -6,15 +6,15 @@ from typing import Any
 from aiohttp import web
 
 from epagent.config.settings import MonitorSettings
-from epagent.monitor.limits import broke_a_limit, fails_a_limit
+from epagent.monitor.verdicts import broke_a_limit, fails_a_limit
 from epagent.plugin.outputs import ActiveAlarm, CycleVerdict
 from epagent.store import history
+from epagent.store.keyvalue import State
 from epagent.store.records import HistoryEntry, StoredMonitor, VerdictId
-from epagent.store.state import State
 from epagent.web import charts, lessons
 from epagent.web.site import Site, named_monitor
 from epagent.web.snapshot import Snapshot
-from epagent.web.standing import standing
+from epagent.web.tile_state import standing
 
 _CHARTED = 120
 _LISTED = 15

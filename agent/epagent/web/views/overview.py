@@ -11,7 +11,7 @@ from epagent.plugin import MonitorState
 from epagent.store import history
 from epagent.web.site import Site, whole_number
 from epagent.web.snapshot import Snapshot
-from epagent.web.standing import WORST_FIRST, standing
+from epagent.web.tile_state import WORST_FIRST, standing
 
 TILES_ON_A_PAGE = 48
 _LISTED_ALARMS = 10

@@ -10,9 +10,7 @@ from aiohttp import web
 from epagent.plugin.outputs import CycleVerdict
 from epagent.store import history
 from epagent.web import charts
-from epagent.web.review.backlog import QUEUED, Backlog, unanswered
-from epagent.web.review.groups import Group, Kind, sort
-from epagent.web.review.sheets import Sheets
+from epagent.web.review import QUEUED, Backlog, Group, Kind, Sheets, sort, unanswered
 from epagent.web.site import Site, named_monitor, whole_number
 from epagent.web.snapshot import Snapshot
 

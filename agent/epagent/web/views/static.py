@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from aiohttp import web
 
-from epagent.web.assets import assets
 from epagent.web.site import Site
+from epagent.web.templating import assets
 
 _TYPES = {"js": "text/javascript", "css": "text/css", "svg": "image/svg+xml"}
 

@@ -11,10 +11,9 @@ from epagent.clock import timestamp
 from epagent.store import history
 from epagent.web import charts
 from epagent.web.charts.trends import trend_chart
-from epagent.web.finding import Filters
+from epagent.web.finding import Filters, unknown_names
 from epagent.web.site import Site, named_monitor
 from epagent.web.snapshot import Snapshot
-from epagent.web.unknown_names import unknown_names
 
 _LISTED_MARKS = 100
 

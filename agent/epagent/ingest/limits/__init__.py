@@ -1,1 +1,0 @@
-"""Fixed limits: their keys, and how a curve is held to them."""

@@ -1,0 +1,164 @@
+"""Keeps the sources' accounts across restarts, and knows whose input is refused or held up."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+from epagent.config.settings import Config
+from epagent.ingest.account import SourceBook, Streak
+from epagent.ingest.formats.waiting import WaitingBytes
+from epagent.ingest.intake import Refusal
+from epagent.ingest.paths import from_origin, is_origin_field, topic_matches
+from epagent.ingest.values import to_label
+from epagent.monitor import refusals
+from epagent.monitor.monitor import Monitor
+from epagent.plugin.outputs import SourceAccount
+from epagent.store import records
+from epagent.store.keyvalue import State
+
+Groups = Mapping[str, Mapping[str, Monitor]]  # by configured monitor and machine
+
+
+@dataclass
+class _Backlog:
+    """The bytes that one stream holds back, and for how long the first of them has waited."""
+
+    waiting: WaitingBytes
+    taken: int  # the source's count when they came
+    seconds: float = 0.0
+
+
+class Accounts:
+    """A row of its own would cost each commit a page of flash, so a source's account rides in the record of a
+    monitor that is written anyway. The copy that has received most is the latest.
+    """
+
+    def __init__(self, state: State, groups: Groups) -> None:
+        self._shelf, self._groups = records.source_books(state), groups
+        self.books = self._shelf.items()
+        self.concerned: set[str] = set()  # the configured monitors whose problem has come or gone
+        self._saved: dict[str, int] = {}
+        self._backlogs: dict[tuple[str, str], _Backlog] = {}  # by source and stream
+        for name in records.StoredMonitor.names(state):
+            record = records.StoredMonitor(state, name).record.get()
+            for source, book in record.source_books.items() if record else ():
+                if book.received > self.books.setdefault(source, book).received:
+                    self.books[source] = book
+
+    def configure(self, config: Config) -> None:
+        for (source, stream), backlog in list(self._backlogs.items()):
+            old, new = self._config.sources[source], config.sources.get(source)
+            if new != old:  # the remedy may have been applied, which the next bytes will show
+                self.concerned.update(config.monitors_of(source))
+                backlog.waiting, backlog.seconds = backlog.waiting._replace(problem=""), 0.0
+            if not new or (new.settings, new.keys.format) != (old.settings, old.keys.format):
+                del self._backlogs[source, stream]
+        self._config: Config = config
+        for source in config.sources:
+            book, fed = self.books.setdefault(source, SourceBook()), config.monitors_of(source)
+            book.streaks = {key: streak for key, streak in book.streaks.items() if key[0] in fed}
+        self.settle()
+
+    def settle(self) -> None:
+        """To be called when a monitor's record may have been replaced or erased."""
+        for source, book in self.books.items():
+            self._saved[source] = book.received
+            if book.received and book != self._shelf.get(source):
+                self._shelf.put(source, book)
+
+    def save(self, sources: Iterable[str], changed: Iterable[Monitor]) -> None:
+        """To be called before the changed monitors are saved."""
+        for source in sources:
+            book = self.books[source]
+            if book.received != self._saved[source]:
+                self._saved[source] = book.received
+                if carrier := next((each for each in changed if source in each.settings.sources), None):
+                    carrier.record.source_books[source] = book
+                else:
+                    self._shelf.put(source, book)
+
+    def shown(self) -> dict[str, SourceAccount]:
+        books = ((source, self.books[source]) for source in self._config.sources)
+        return {name: SourceAccount(book.received, book.taken, book.refused.copy()) for name, book in books}
+
+    def waiting_bytes(self) -> dict[str, int]:
+        """By source, the bytes that have arrived and are not yet a whole reading. Empty where none wait."""
+        sizes: dict[str, int] = {}
+        for (source, _), backlog in self._backlogs.items():
+            sizes[source] = sizes.get(source, 0) + backlog.waiting.size
+        return sizes
+
+    def note_waiting(self, source: str, stream: str, waiting: WaitingBytes | None) -> None:
+        before = self._backlogs.pop((source, stream), None)
+        if waiting:
+            seconds = (
+                before.seconds if before and waiting.problem and before.waiting.line == waiting.line else 0.0
+            )
+            self._backlogs[source, stream] = _Backlog(waiting, self.books[source].taken, seconds)
+        if before and before.seconds:
+            self.concerned.update(self._overdue(source, before))
+
+    def refused(self, source: str, refusal: Refusal) -> None:
+        weight = refusals.LINE if refusal.in_stream else refusals.MESSAGE
+        if refusal.reason == "missing_field" and not refusal.is_theirs:
+            weight = refusals.FOREIGN
+        for group in refusal.monitors:
+            machine = self._machine(group, refusal.origin)
+            if machine and machine not in self._groups[group]:
+                continue
+            streak = self.books[source].streaks.setdefault((group, machine, refusal.is_theirs), Streak())
+            before, patience = streak.problem, self._config.monitors[group].stale_after
+            refusals.lengthen(streak, refusal.reason, refusal.detail, weight * refusal.times, patience)
+            if streak.problem != before:
+                self.concerned.add(group)
+
+    def taken(self, source: str, taker: str, origin: str, listeners: Iterable[str]) -> None:
+        """A usable row also clears the others that listen there, unless what was refused was theirs."""
+        for group, is_theirs in [(taker, True), *((group, False) for group in listeners)]:
+            for machine in {"", self._machine(group, origin)}:
+                streak = self.books[source].streaks.pop((group, machine, is_theirs), None)
+                if streak and streak.problem:
+                    self.concerned.add(group)
+
+    def wait(self, seconds: float) -> None:
+        for book in self.books.values():
+            for streak in book.streaks.values():
+                streak.seconds += seconds
+        for (source, _), backlog in self._backlogs.items():
+            if backlog.waiting.problem:
+                before = self._overdue(source, backlog)
+                # One odd file is no fault while readings come from the others.
+                is_stuck = backlog.taken == self.books[source].taken
+                backlog.seconds = backlog.seconds + seconds if is_stuck else 0.0
+                self.concerned.update(self._overdue(source, backlog) ^ before)
+
+    def problems_of(self, monitor: Monitor) -> Iterator[str]:
+        """For each of its sources, why the input keeps being refused or is never complete."""
+        for source in monitor.settings.sources:
+            for (group, machine, _), streak in self.books[source].streaks.items():
+                meant = group == monitor.group and (
+                    not machine or self._groups[group].get(machine) is monitor
+                )
+                if meant and streak.problem:
+                    yield streak.problem
+                    break
+        for (source, _), backlog in self._backlogs.items():
+            if backlog.seconds and monitor.group in self._overdue(source, backlog):
+                machine = self._machine(monitor.group, backlog.waiting.origin)
+                if not machine or self._groups[monitor.group].get(machine) is monitor:
+                    yield backlog.waiting.problem
+
+    def _overdue(self, source: str, backlog: _Backlog) -> set[str]:
+        """The configured monitors for which these bytes have waited too long."""
+        return {
+            group
+            for group, settings in self._config.monitors_of(source).items()
+            if backlog.seconds >= settings.stale_after
+            and (settings.topic is None or topic_matches(settings.topic, backlog.waiting.origin))
+        }
+
+    def _machine(self, group: str, origin: str) -> str:
+        """Empty unless the topic or the file's name tells it."""
+        field = self._config.monitors[group].machine
+        if field is None or not origin or not is_origin_field(field):
+            return ""
+        return to_label(from_origin(origin, field)) or ""

@@ -1,0 +1,201 @@
+"""What a monitor works out in the background, a new baseline or new lessons, and the cycles that wait for
+it.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Sequence
+from concurrent.futures import Future
+from functools import partial
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from epagent import Detector
+from epagent.config.settings import MonitorSettings
+from epagent.core.detector import REMEMBERED, lessons_of, scoring_of
+from epagent.core.lessons.teaching import MOST_ACCEPTED, MOST_FAULTS
+from epagent.ingest.cycles.assembly import Cycle
+from epagent.logs import log
+from epagent.monitor.baseline import Learned, alarms, as_recorded, calibrate, refit, stored_lesson, teach
+from epagent.monitor.recipe import Recipe
+from epagent.monitor.services import Background
+from epagent.store.keyvalue import Shelf
+from epagent.store.records import LessonNote, Marked, Material, Recording, WaitingCycle
+from epagent.wording import counted
+
+ALWAYS_TAUGHT = 10  # of an alarm's cycles; the rest only where these do not cover them
+
+# Cycles that were each named, those of one alarm, or a group of like ones.
+Batch = Literal["named", "alarm", "alike"]
+
+
+class Calibration:
+    def __init__(
+        self,
+        recipe: Recipe,
+        settings: MonitorSettings,
+        material: Material,
+        origin: str,
+        background: Background,
+        *,
+        ends_learning: bool,
+        keeps_faults: bool,
+    ) -> None:
+        self.recipe = recipe
+        self.ends_learning = ends_learning  # then later cycles wait for it, so that timing decides no verdict
+        self.installed: Future[Learned] = Future()
+        has_faults = any(note.kind == "reject" for note in recipe.notes)
+        earlier = recipe.learned() if keeps_faults and has_faults else None  # a verdict waits for this read
+        self._baseline = background(partial(calibrate, settings, material, origin, earlier))
+
+    @property
+    def is_done(self) -> bool:
+        return self._baseline.done()
+
+    def install(self, monitor: str) -> bool:
+        """Waits for the baseline, and puts it in force. False if there is none."""
+        recipe = self.recipe
+        if self.ends_learning:
+            recipe.stop_learning()
+        if error := self._baseline.exception():
+            if self.ends_learning:
+                recipe.record.failure = f"learning failed: {error}; relearn to try again"
+            log.error("calibration failed", monitor=monitor, recipe=recipe.name, problem=str(error))
+            self.installed.set_exception(error)
+            return False
+        recipe.install(self._baseline.result())
+        assert recipe.detector
+        where = {"monitor": monitor} | ({"recipe": recipe.name} if recipe.name else {})
+        log.info("baseline ready", **where, summary=recipe.detector.report.summary)
+        for warning in recipe.detector.report.warnings:
+            log.warning("baseline warning", **where, warning=warning)
+        self.installed.set_result(self._baseline.result())
+        return True
+
+
+class Revised(NamedTuple):
+    learned: Learned
+    detector: Detector
+    refitted: bool
+    new: Collection[int] = ()  # the numbers of the lessons that were added
+    turned: int = 0
+    recent: int = 0
+    warnings: Sequence[str] = ()
+
+
+class Revision:
+    """Takes a calibration's place in its monitor, and holds no cycle back."""
+
+    ends_learning = False
+
+    def __init__(self, recipe: Recipe, revised: Future[Revised]) -> None:
+        self.recipe, self._revised = recipe, revised
+        self.installed: Future[Revised] = Future()  # its callback runs between two cycles
+
+    @property
+    def is_done(self) -> bool:
+        return self._revised.done()
+
+    def install(self, _monitor: str) -> bool:
+        """False, as there is no new baseline."""
+        if error := self._revised.exception():
+            self.installed.set_exception(error)
+        else:
+            self.installed.set_result(self._revised.result())
+        return False
+
+
+def add_lessons(
+    settings: MonitorSettings,
+    learned: Learned,
+    lessons: Sequence[Marked],
+    recent: Callable[[], Iterable[Recording]],
+    batch: Batch,
+) -> Revised:
+    """The lessons are of one kind. `recent` gives the recipe's latest cycles, oldest first."""
+    if refitted := learned.needs_refit:
+        learned = refit(settings, learned)
+    material, is_accept = learned.material(), lessons[0].note.kind == "accept"
+    known = {cycle.data for cycle in material.cycles} | {m.cycle.data for m in (*material.lessons, *lessons)}
+    scratch = learned.detector(settings, REMEMBERED)
+
+    def judge_recent() -> list[bool]:
+        scratch.reset()
+        return [alarms(scratch, cycle) for cycle in recent() if cycle.data not in known]
+
+    notes: dict[int, LessonNote] = {}
+    before, warnings = judge_recent(), list(learned.warnings)
+    always = {"named": len(lessons), "alarm": ALWAYS_TAUGHT, "alike": 1}[batch]
+    most = _share_of_the_room(learned, lessons[0]) if batch == "alike" else len(lessons)
+
+    def is_covered(marked: Marked) -> bool:
+        if batch != "alike":
+            return alarms(scratch, marked.cycle) != is_accept
+        # Judging it would count a bad cycle that passes among the good, against which the next is taught.
+        (score,) = scoring_of(scratch).scores_alone([as_recorded(marked.cycle)])
+        return (score > 1) != is_accept
+
+    for at, marked in enumerate(lessons):
+        if len(notes) >= most:
+            break
+        if at < always or not is_covered(marked):
+            lesson = teach(scratch, marked)
+            notes[lesson.number] = marked.note
+            warnings += (f"Cycle {marked.cycle.id}: {w}" if len(lessons) > 1 else w for w in lesson.warnings)
+    if batch == "alike" and (left := sum(not is_covered(marked) for marked in lessons)):
+        warnings.append(
+            f"With {counted(len(notes), 'lesson')}, {left} of these {len(lessons)} would still "
+            + ("alarm. If the machine has changed for good, relearn." if is_accept else "pass.")
+        )
+    # The history may have lost its oldest cycles meanwhile, so the two runs are matched from the end.
+    pairs = zip(reversed(before), reversed(judge_recent()), strict=False)
+    turned = [now != was for was, now in pairs if was == is_accept]
+    taught, old = lessons_of(scratch), {lesson.note.number: lesson for lesson in learned.lessons}
+    stored = [old.get(t.number) or stored_lesson(t, notes[t.number], min(notes)) for t in taught.taught]
+    learned = Learned(learned.baseline, stored, taught.given)
+    return Revised(
+        learned, learned.detector(settings), refitted, set(notes), sum(turned), len(turned), warnings
+    )
+
+
+def _share_of_the_room(learned: Learned, marked: Marked) -> int:
+    """Half of what is free, so that one answer does not push out the lessons of others."""
+    room = MOST_ACCEPTED if marked.note.kind == "accept" else MOST_FAULTS
+    return max(1, (room - sum(note.kind == marked.note.kind for note in learned.notes)) // 2)
+
+
+def remove_lessons(settings: MonitorSettings, learned: Learned, numbers: Collection[int]) -> Revised:
+    if refitted := learned.needs_refit:
+        learned = refit(settings, learned)
+    learned = learned._replace(lessons=[kept for kept in learned.lessons if kept.note.number not in numbers])
+    return Revised(learned, learned.detector(settings), refitted)
+
+
+class WaitingCycles:
+    def __init__(self, stored: Shelf[WaitingCycle]) -> None:
+        self._stored = stored
+        numbers = sorted(map(int, stored.names()))
+        self._first, self._end = (numbers[0], numbers[-1] + 1) if numbers else (0, 0)
+
+    def __len__(self) -> int:
+        return self._end - self._first
+
+    def add(self, cycle: Cycle) -> None:
+        curves = cycle.curves
+        recording = Recording.of(cycle.id, curves) if curves else None
+        stored = WaitingCycle(cycle.id, cycle.recipe, cycle.problem, recording, findings=cycle.findings)
+        self._stored.put(self._end, stored)
+        self._end += 1
+
+    def pop(self) -> Cycle:
+        """The oldest."""
+        stored = self._stored[self._first]
+        self._stored.put(self._first, None)
+        self._first += 1
+        curves = stored.recording.curves if stored.recording else None
+        if curves and stored.filled:
+            curves = curves._replace(filled=np.frombuffer(stored.filled, bool).reshape(curves.values.shape))
+        return Cycle(stored.id, stored.recipe, curves, stored.problem, stored.findings)
+
+    def spoil(self, problem: str) -> None:
+        for _ in range(len(self)):
+            self.add(self.pop()._replace(curves=None, problem=problem, findings=()))

@@ -1,0 +1,154 @@
+"""Gets each part its verdict in time, notices skipped counts, and remembers the latest part across a
+restart.
+"""
+
+import asyncio
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+
+import msgspec
+from msgspec.structs import replace
+
+from epagent.plugin.station.buffer import Buffer
+from epagent.plugin.station.contract import LAST_PART, Kept, Part, PartResult, StationContext
+from epagent.plugin.station.settings import StationSettings
+
+_RANGES = (2**15, 2**16, 2**31, 2**32)
+_NEAR_THE_END = 100  # a counter that falls from further away was reset
+
+_ASK_AGAIN_SECONDS = 0.01
+_INVALID = PartResult("invalid")
+
+
+def skipped_counts(earlier: Iterable[int], counter: int) -> int:
+    """The fewest counts that can lie between any of the `earlier` values and this one."""
+    gaps = [gap for before in earlier if (gap := _gap(before, counter)) is not None]
+    return min(gaps, default=0)
+
+
+def _gap(before: int, counter: int) -> int | None:
+    if counter >= before:
+        return max(0, counter - before - 1)
+    for size in _RANGES:
+        if 0 < counter + size - before <= _NEAR_THE_END:
+            passed_zero = counter > 0  # many programs leave it out
+            return max(0, counter + size - before - 1 - passed_zero)
+    return None
+
+
+class PartJudge:
+    def __init__(self, settings: StationSettings, context: StationContext) -> None:
+        self._settings, self._context = settings, context
+        self._known: Kept | None = None
+        self._is_end_unstored = False
+
+    @property
+    def _last(self) -> Kept | None:
+        """On a link that was made while the disk failed, the stored part can only be read later."""
+        if self._known is None and (stored := self._context.positions.get(LAST_PART)) is not None:
+            self._known = msgspec.convert(stored, Kept)
+        return self._known
+
+    @_last.setter
+    def _last(self, kept: Kept) -> None:
+        self._known = kept
+
+    def counter_rests(self, counter: int) -> None:
+        """No answer is owed. Storing that can wait, as the next part comes under another count."""
+        last = self._last
+        if last is None or (last.closed and last.trigger == counter):
+            return
+        if last.trigger == counter:
+            self._last, self._is_end_unstored = replace(last, closed=True), True
+        else:  # the PLC began again, so the same count will mean another part
+            self._last = Kept(counter, b"", last.curves, closed=True)
+            self._store_soon()
+
+    async def flag_fell(self) -> None:
+        """Stores the end at once. After a crash, a buffer that was not refilled would pass for this part."""
+        if self._last and not self._last.closed:
+            self._last = replace(self._last, closed=True)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(self._settings.deadline if self._context.alive else 0):
+                    await self._context.deliver([], {LAST_PART: self._last})
+
+    def close(self) -> None:
+        if self._is_end_unstored:
+            self._store_soon()
+
+    def stored_answer(self, buffer: Buffer, *, is_flag: bool) -> PartResult | None:
+        """None unless this very part has been judged."""
+        last = self._last
+        if last is None or last.trigger != buffer.trigger or (is_flag and last.closed):
+            return None
+        if last.identity == buffer.identity and not buffer.problem:
+            return last.answer
+        is_same_part = last.identity == buffer.identity or not (is_flag or last.closed)
+        return last.answer if is_same_part and last.answer.result == "invalid" else None
+
+    def new_part(self, buffer: Buffer, echo: int, due: float, *, is_flag: bool) -> Part:
+        last, problem, trigger = self._last, buffer.problem, buffer.trigger
+        if last and not problem:
+            if last.trigger == trigger and not (is_flag or last.closed):
+                problem = "the buffer changed while the part waited for its answer"
+            elif buffer.curves and buffer.curves == last.curves:
+                problem = "the buffer was not refilled: it holds the same curves as for the part before"
+        curves = last.curves if last and buffer.problem else buffer.curves
+        return Part(
+            buffer.values,
+            Kept(int(trigger), buffer.identity, curves),
+            due,
+            problem,
+            label="" if buffer.is_awaited else f"{self._settings.trigger} {int(trigger)}",
+            skipped=skipped_counts((last.trigger, echo), trigger) if last and not is_flag else 0,
+        )
+
+    async def judge(self, part: Part) -> PartResult:
+        """Waits half of the deadline for a baseline that is being fitted, and then does without it."""
+        self._last, self._is_end_unstored = part.kept, False
+        if not self._context.alive:
+            return self._give_up(part, "the agent could not store a verdict in time")
+        patience_ends = part.due - self._settings.deadline / 2
+        # A part that is late already gains nothing by an answer ahead of its commit.
+        until = part.due if time.monotonic() < part.due else time.monotonic() + self._settings.deadline
+        while True:
+            judging = self._hand_over(part, patient=time.monotonic() < patience_ends)
+            await asyncio.wait([judging], timeout=max(0.0, until - time.monotonic()))
+            if not judging.done():
+                self._context.see_through(self._settle(part, judging))
+                return _INVALID
+            if answer := judging.result():
+                self._last = replace(part.kept, answer=answer)
+                return answer
+            await asyncio.sleep(_ASK_AGAIN_SECONDS)
+
+    def take_back(self, part: Part) -> PartResult:
+        """Follows a verdict that came too late with an `invalid` one, which is what the PLC gets."""
+        deadline = self._settings.deadline
+        problem = f"the verdict before this one missed the deadline of {deadline:g} s, and does not count"
+        return self._give_up(replace(part, skipped=0), problem)
+
+    async def _settle(self, part: Part, judging: asyncio.Task[PartResult | None]) -> None:
+        """The history must end up saying what the PLC was told."""
+        answer = await judging
+        if answer is None:
+            self._give_up(part, "its deadline passed before it was judged")
+        elif answer.result != "invalid":
+            self.take_back(part)
+
+    def _give_up(self, part: Part, problem: str) -> PartResult:
+        """Does not wait for the disk. The curves are left behind, as many such parts may queue up."""
+        assert self._last
+        if (self._last.trigger, self._last.identity) == (part.kept.trigger, part.kept.identity):
+            self._last = replace(self._last, answer=_INVALID)
+        labels = {name: value for name, value in part.values.items() if not isinstance(value, list)}
+        self._hand_over(replace(part, values=labels, kept=self._last, problem=problem), patient=False)
+        return _INVALID
+
+    def _hand_over(self, part: Part, *, patient: bool) -> asyncio.Task[PartResult | None]:
+        return self._context.see_through(self._context.judge(part, patient=patient))
+
+    def _store_soon(self) -> None:
+        self._is_end_unstored = False
+        self._context.deliver_unhurried([], {LAST_PART: self._last})

@@ -1,0 +1,100 @@
+"""Disk space: the reserve for pruning on a full disk, and scratch folders for the drafts of a backup or a
+restore.
+"""
+
+import errno
+import fcntl
+import os
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+_MOST_BYTES = 8_000_000  # to fold in a write-ahead log, and to log a step of pruning
+_STEP_BYTES = 1_000_000
+_BYTES_TO_OPEN = 128_000  # for the index of the write-ahead log
+
+_LEFT_FREE = 32_000_000  # bytes, for the daemon's own commits; on a tiny disk, a tenth of it
+
+
+class Reserve:
+    """A file without content. The daemon works without it, so no trouble with it is an error."""
+
+    def __init__(self, database: Path) -> None:
+        self._database, self._path = database, database.with_name("reserve")
+
+    def top_up(self) -> None:
+        """Only while there is space to spare. A small database has little to prune, and gets less."""
+        with suppress(OSError):
+            disk = shutil.disk_usage(self._path.parent)
+            wanted = min(_MOST_BYTES, self._database.stat().st_size, disk.total // 8)
+            wanted -= wanted % _STEP_BYTES
+            if self._size < wanted <= disk.free // 2:
+                with self._path.open("ab") as file:
+                    os.posix_fallocate(file.fileno(), 0, wanted)
+
+    def release_enough_to_open(self) -> None:
+        with suppress(OSError):
+            os.truncate(self._path, max(0, self._size - _BYTES_TO_OPEN))
+
+    def release(self) -> None:
+        with suppress(OSError):
+            self._path.unlink()
+
+    @property
+    def _size(self) -> int:
+        return self._path.stat().st_size if self._path.exists() else 0
+
+
+@contextmanager
+def scratch_folder(path: Path) -> Iterator[None]:
+    """Makes the folder, and removes it afterwards. Raises FileExistsError if someone else is using it."""
+    remove_if_abandoned(path)
+    path.mkdir(mode=0o750)
+    with in_use(path) as descriptor:
+        try:
+            yield
+        finally:
+            if not _is_shared(descriptor):  # or it counts as abandoned once the other has done with it
+                shutil.rmtree(path, ignore_errors=True)
+
+
+@contextmanager
+def in_use(path: Path) -> Iterator[int]:
+    """Keeps the folder from being removed. The lock ends with the process, also in a kill."""
+    descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        with suppress(OSError):  # a share without locks, where nothing is ever taken for abandoned
+            fcntl.flock(descriptor, fcntl.LOCK_SH)
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+def remove_if_abandoned(path: Path) -> None:
+    """Removes the drafts of a process that was killed."""
+    with suppress(OSError):
+        descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
+        try:
+            # A folder that has just been made is empty, and not locked yet.
+            if any(path.iterdir()) or abs(time.time() - path.stat().st_mtime) > 2:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                shutil.rmtree(path)
+        finally:
+            os.close(descriptor)
+
+
+def _is_shared(descriptor: int) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+def require_room(folder: Path, size: int) -> None:
+    """Raises OSError unless this many bytes fit, and leave the daemon some room."""
+    disk = shutil.disk_usage(folder)
+    if disk.total and disk.free < size + min(_LEFT_FREE, disk.total // 10):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(folder))

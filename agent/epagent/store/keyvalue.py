@@ -1,0 +1,163 @@
+"""Keyed values with a checksum each, and typed views of them.
+
+They read back at once, and reach the disk with the next commit.
+"""
+
+import sqlite3
+import zlib
+from typing import Generic, TypeVar, cast
+
+from msgspec import DecodeError, msgpack
+
+_SIZE = 4
+
+BASELINES = "baselines"  # an owner whose large values get a table of their own
+# An update in place dirties only the pages that differ, where a replacement frees and takes pages.
+_PUT = "INSERT INTO state VALUES (?, ?, ?) ON CONFLICT (owner, key) DO UPDATE SET value = excluded.value"
+
+V = TypeVar("V")
+Key = str | int
+
+
+class Damaged(sqlite3.DatabaseError):
+    """A record is not what was stored."""
+
+    sqlite_errorname = "SQLITE_CORRUPT"
+
+
+def seal(owner: str, key: str, value: bytes) -> bytes:
+    """The checksum covers the place too, so a value under another's key does not pass."""
+    return value + zlib.crc32(value, zlib.crc32(f"{owner}\0{key}\0".encode())).to_bytes(_SIZE, "little")
+
+
+def unseal(owner: str, key: str, stored: object) -> bytes:
+    if not isinstance(stored, bytes) or seal(owner, key, value := stored[:-_SIZE]) != stored:
+        raise Damaged(f"the record {key!r} of {owner!r} fails its checksum")
+    return value
+
+
+class State:
+    """Without a connection, it lives in memory alone."""
+
+    def __init__(self, connection: sqlite3.Connection | None = None) -> None:
+        self.connection = connection
+        self._pending: dict[str, dict[str, bytes | None]] = {}
+
+    @property
+    def changed(self) -> bool:
+        return bool(self._pending)
+
+    @property
+    def pending_bytes(self) -> int:
+        return sum(len(value) for changes in self._pending.values() for value in changes.values() if value)
+
+    def get(self, owner: str, key: str) -> bytes | None:
+        pending = self._pending.get(owner, {})
+        if key in pending or self.connection is None:
+            return pending.get(key)
+        if owner == BASELINES:
+            rows = self.connection.execute("SELECT value FROM baselines WHERE key = ?", (key,))
+        else:
+            rows = self.connection.execute(
+                "SELECT value FROM state WHERE owner = ? AND key = ?", (owner, key)
+            )
+        return next((value for (value,) in rows.fetchall()), None)
+
+    def items(self, owner: str) -> dict[str, bytes]:
+        query = "SELECT key, value FROM state WHERE owner = ?"
+        stored = dict(self.connection.execute(query, (owner,))) if self.connection else {}
+        return {
+            key: value for key, value in (stored | self._pending.get(owner, {})).items() if value is not None
+        }
+
+    def owners(self, prefix: str) -> list[str]:
+        """Of what has been committed."""
+        query = "SELECT DISTINCT owner FROM state WHERE substr(owner, 1, length(?1)) = ?1"
+        return [owner for (owner,) in self.connection.execute(query, (prefix,))] if self.connection else []
+
+    def put(self, owner: str, key: str, value: bytes | None) -> None:
+        """None deletes."""
+        self._pending.setdefault(owner, {})[key] = value
+
+    def write(self, connection: sqlite3.Connection) -> None:
+        puts, deletes = [], []
+        for owner, changes in self._pending.items():
+            for key, value in changes.items():
+                if owner == BASELINES:
+                    connection.execute("DELETE FROM baselines WHERE key = ?", (key,))
+                    if value is not None:
+                        connection.execute("INSERT INTO baselines VALUES (?, ?)", (key, value))
+                elif value is None:
+                    deletes.append((owner, key))
+                else:
+                    puts.append((owner, key, value))
+        if deletes:
+            connection.executemany("DELETE FROM state WHERE owner = ? AND key = ?", deletes)
+        connection.executemany(_PUT, puts)
+
+    def written(self) -> None:
+        self._pending = {}
+
+
+class Shelf(Generic[V]):
+    """An owner's values of one type, whose keys share a prefix. All but bytes are stored as MessagePack.
+
+    Reading one that is not as it was stored raises Damaged.
+    """
+
+    __slots__ = ("_kind", "_owner", "_prefix", "_state")
+
+    def __init__(self, state: State, owner: str, kind: type[V], prefix: str = "") -> None:
+        self._state, self._owner, self._kind, self._prefix = state, owner, kind, prefix
+
+    def get(self, key: Key) -> V | None:
+        stored = self._state.get(self._owner, f"{self._prefix}{key}")
+        return None if stored is None else self._decode(key, stored)
+
+    def __getitem__(self, key: Key) -> V:
+        value = self.get(key)
+        if value is None:
+            raise KeyError(f"{self._owner}: {self._prefix}{key}")
+        return value
+
+    def put(self, key: Key, value: V | None) -> None:
+        """None deletes."""
+        place = self._owner, f"{self._prefix}{key}"
+        data = value if value is None or isinstance(value, bytes) else msgpack.encode(value)
+        self._state.put(*place, None if data is None else seal(*place, data))
+
+    def items(self) -> dict[str, V]:
+        return {key: self._decode(key, stored) for key, stored in self._stored().items()}
+
+    def names(self) -> list[str]:
+        return list(self._stored())
+
+    def clear(self) -> None:
+        for key in self.names():
+            self.put(key, None)
+
+    def _stored(self) -> dict[str, bytes]:
+        stored, prefix = self._state.items(self._owner), self._prefix
+        return {key.removeprefix(prefix): value for key, value in stored.items() if key.startswith(prefix)}
+
+    def _decode(self, key: Key, stored: bytes) -> V:
+        data = unseal(self._owner, f"{self._prefix}{key}", stored)
+        try:
+            return cast("V", data) if self._kind is bytes else msgpack.decode(data, type=self._kind)
+        except (DecodeError, UnicodeDecodeError) as error:
+            raise Damaged(f"the record {self._prefix}{key} of {self._owner}: {error}") from None
+
+
+class Slot(Generic[V]):
+    """A value under a key of its own."""
+
+    __slots__ = ("_key", "_shelf")
+
+    def __init__(self, state: State, owner: str, key: str, kind: type[V]) -> None:
+        self._shelf, self._key = Shelf(state, owner, kind), key
+
+    def get(self) -> V | None:
+        return self._shelf.get(self._key)
+
+    def put(self, value: V | None) -> None:
+        self._shelf.put(self._key, value)

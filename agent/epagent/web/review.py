@@ -1,0 +1,260 @@
+"""The review queue: finds a monitor's alarms and near misses that await an answer, and sorts them into
+groups.
+"""
+
+import sqlite3
+import time
+from bisect import bisect_left
+from collections import OrderedDict, defaultdict
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from epagent import Detector
+from epagent.clock import timestamp
+from epagent.config.settings import MonitorSettings
+from epagent.core import groups
+from epagent.core.arrays import Floats
+from epagent.core.detector import scoring_of
+from epagent.core.groups import Likeness
+from epagent.monitor.answers import Answers
+from epagent.monitor.baseline import as_recorded
+from epagent.monitor.recipe import Recipe
+from epagent.monitor.verdicts import fails_a_limit
+from epagent.plugin.outputs import CycleVerdict
+from epagent.store import history
+from epagent.store.history import Found
+from epagent.store.keyvalue import State
+from epagent.store.records import MAX_NAMED, Design, RecipeRecord, Recording, StoredMonitor, StoredRecipe
+
+_KEPT_SHEETS = 16
+_KEPT_GAUGES = 2  # each is a whole detector
+
+QUEUED = 500  # of a monitor's latest alarms, and as many near misses
+_TURN = 0.05  # seconds, after which other pages get the thread
+
+Kind = Literal["alarm", "limit", "near"]
+_DRAWN = 6  # of a group's cycles
+
+
+class ReviewedCycle(NamedTuple):
+    deviation: Floats
+    is_settled: bool  # it would now get the other verdict
+
+
+class ReviewDetector:
+    """A copy of the recipe's detector, so that the pipeline's own is never touched."""
+
+    def __init__(self, detector: Detector, baseline: list[Recording]) -> None:
+        self._scoring = scoring_of(detector)
+        self._likeness = Likeness(self._scoring, map(as_recorded, baseline))
+        self.room = self._likeness.room
+
+    def measure(self, verdict: CycleVerdict, recording: Recording) -> ReviewedCycle:
+        cycle = as_recorded(recording)
+        (score,) = self._scoring.scores_alone([cycle])
+        if verdict.filled:  # it was judged with other values than were stored
+            is_settled = False
+        elif verdict.result == "ok":
+            is_settled = score > 1
+        elif verdict.deviation and verdict.deviation.check == "shape":
+            # The chart may have alarmed at a run of cycles, each of which passes alone.
+            is_settled = score <= 1 < self._scoring.scores_alone([cycle], with_examples=False)[0]
+        else:
+            is_settled = score <= 1
+        return ReviewedCycle(self._likeness.deviation(cycle).astype(np.float32), is_settled)
+
+
+@dataclass
+class RecipeReview:
+    key: Hashable
+    since: str  # when the baseline was made; empty without one
+    taught: set[str]  # the verdicts' ids
+    names: list[str]  # of the taught faults
+    room: Floats | None  # None if there is no detector
+    measured: dict[str, ReviewedCycle | None] = field(
+        default_factory=dict
+    )  # None if the curves are of no use
+    grouped: dict[tuple[str, ...], list[list[int]]] = field(default_factory=dict)
+
+
+class Sheets:
+    """For the page's one thread."""
+
+    def __init__(self) -> None:
+        self._sheets: OrderedDict[tuple[str, str], RecipeReview] = OrderedDict()
+        self._gauges: OrderedDict[Hashable, ReviewDetector] = OrderedDict()
+
+    def sheet(self, monitor: str, name: str, settings: MonitorSettings, stored: StoredRecipe) -> RecipeReview:
+        record = stored.record.get()
+        state = record and (record.revision, [stored.baseline_mark(each) for each in record.versions[-1:]])
+        judging = Design.of(settings), settings.method, settings.sensitivity, tuple(settings.checks_off)
+        key = monitor, name, repr(state), judging
+        sheet = self._sheets.pop((monitor, name), None)
+        if sheet is None or sheet.key != key:
+            recipe = Recipe(name, settings, stored)
+            baseline = recipe.baseline()
+            gauge = self._new_gauge(key, recipe)
+            names = sorted({note.name for note in recipe.notes if note.name})
+            taught = {note.verdict for note in recipe.notes}
+            sheet = RecipeReview(
+                key, baseline.created if baseline else "", taught, names, gauge.room if gauge else None
+            )
+        self._sheets[monitor, name] = sheet
+        if len(self._sheets) > _KEPT_SHEETS:
+            self._sheets.popitem(last=False)
+        return sheet
+
+    def gauge(
+        self, sheet: RecipeReview, name: str, settings: MonitorSettings, stored: StoredRecipe
+    ) -> ReviewDetector | None:
+        """Call it in the transaction that gave the sheet."""
+        if sheet.room is None:
+            return None
+        return self._gauges.get(sheet.key) or self._new_gauge(sheet.key, Recipe(name, settings, stored))
+
+    def _new_gauge(self, key: Hashable, recipe: Recipe) -> ReviewDetector | None:
+        if not (recipe.detector and (baseline := recipe.baseline())):
+            return None
+        self._gauges[key] = gauge = ReviewDetector(recipe.detector, baseline.cycles)
+        if len(self._gauges) > _KEPT_GAUGES:
+            self._gauges.popitem(last=False)
+        return gauge
+
+
+def unanswered(connection: sqlite3.Connection, monitor: str, end: int) -> dict[str, list[Found]]:
+    """By recipe, oldest first."""
+    stored = StoredMonitor(State(connection), monitor)
+    record, known = stored.record.get(), set(stored.recipe_names.names())
+    searches = (
+        history.Search(monitor, results=(result,), doubtful=True, machines=False)
+        for result in ("alarm", "ok")
+    )
+    latest = [
+        each for search in searches for each in history.search(connection, search, QUEUED, end=end).found
+    ]
+    answered = {}
+    for name in known & {each.verdict.recipe for each in latest}:
+        recipe = stored.recipe(name)
+        answered[name] = Answers(recipe, recipe.record.get() or RecipeRecord()).verdicts()
+    by_recipe = defaultdict(list)
+    for each in sorted(latest, key=lambda each: each.position):
+        verdict = each.verdict
+        is_current = record and verdict.recipe in known and not record.predates_design(verdict)
+        if is_current and verdict.id not in answered[verdict.recipe]:
+            by_recipe[verdict.recipe].append(each)
+    return by_recipe
+
+
+class Backlog:
+    """One recipe's share of them, since its baseline was made and without those that are lessons."""
+
+    def __init__(
+        self,
+        connection: sqlite3.Connection,
+        sheets: Sheets,
+        monitor: str,
+        settings: MonitorSettings,
+        found: list[Found],
+    ) -> None:
+        self.monitor, self.recipe, self.settings = monitor, found[0].verdict.recipe, settings
+        stored = StoredMonitor(State(connection), monitor).recipe(self.recipe)
+        self.sheet = sheet = sheets.sheet(monitor, self.recipe, settings, stored)
+        since = sheet.since if sheet.since <= timestamp() else ""  # a clock that went back must hide nothing
+        self.found = [
+            each for each in found if each.verdict.time >= since and each.verdict.id not in sheet.taught
+        ]
+        # The history drops the oldest curves first, perhaps since they were measured.
+        pruned = bisect_left(self.found, True, key=lambda each: _curves(connection, each) is not None)
+        self.measured: dict[str, ReviewedCycle | None] = {
+            each.verdict.id: None for each in self.found[:pruned]
+        }
+        self._waiting = []
+        for each in self.found[pruned:]:
+            if each.verdict.id in sheet.measured:
+                self.measured[each.verdict.id] = sheet.measured[each.verdict.id]
+            else:
+                self._waiting.append(each)
+        sheet.measured = self.measured
+        self._gauge = sheets.gauge(sheet, self.recipe, settings, stored) if self._waiting else None
+
+    @property
+    def is_measured(self) -> bool:
+        return not self._waiting
+
+    def measure_some(self, connection: sqlite3.Connection) -> None:
+        until = time.monotonic() + _TURN
+        while self._waiting:
+            found, measured = self._waiting.pop(), None
+            if self._gauge and (cycle := _curves(connection, found)) and cycle.is_intact:
+                measured = self._gauge.measure(found.verdict, cycle)
+            self.measured[found.verdict.id] = measured
+            if time.monotonic() > until:
+                return
+
+
+def _curves(connection: sqlite3.Connection, found: Found) -> Recording | None:
+    entry = history.entry_at(connection, found.position)
+    return entry.recording if entry else None
+
+
+class Group(NamedTuple):
+    kind: Kind
+    members: Sequence[Found]  # oldest first
+    deviations: Sequence[Floats]  # empty if they could not be compared, and so cannot be taught
+    sensors: Sequence[str]
+    fault_names: Sequence[str]  # those that the recipe has been taught
+
+    @property
+    def verdicts(self) -> list[CycleVerdict]:
+        return [member.verdict for member in self.members]
+
+    @property
+    def drawn(self) -> list[Found]:
+        """The most typical comes first."""
+        if not self.deviations:
+            return list(self.members[-_DRAWN:])
+        return [self.members[at] for at in groups.spanning(self.deviations, _DRAWN)]
+
+    @property
+    def in_words(self) -> tuple[str, str | None]:
+        """What is alike, and the sensor that shows it."""
+        typical = self.drawn[0].verdict
+        if self.kind != "near":
+            return typical.reason, typical.deviation.sensor if typical.deviation else None
+        if not self.deviations:
+            return "close to the limit", None
+        return groups.describe(self.deviations, self.sensors)
+
+
+def sort(backlog: Backlog) -> tuple[list[Group], list[CycleVerdict]]:
+    """The groups, and the cycles that need no answer since they would now get the other verdict."""
+    piles: dict[tuple[Kind, str | None, str | None, bool], list[Found]] = defaultdict(list)
+    deviations, settled = {}, []
+    for found in backlog.found:
+        verdict, measured = found.verdict, backlog.measured[found.verdict.id]
+        kind: Kind = "near" if verdict.result == "ok" else "limit" if fails_a_limit(verdict) else "alarm"
+        if measured and measured.is_settled and kind != "limit":
+            settled.append(verdict)
+            continue
+        if measured:
+            deviations[verdict.id] = measured.deviation
+        sensor = verdict.deviation.sensor if verdict.deviation and (kind == "limit" or not measured) else None
+        piles[kind, verdict.fault, sensor, bool(measured)].append(found)
+    sheet, sorted_groups, grouped = backlog.sheet, [], {}
+    for (kind, *_, is_measured), pile in piles.items():
+        places = [list(range(len(pile)))]
+        if is_measured and sheet.room is not None:
+            ids = tuple(found.verdict.id for found in pile)
+            places = grouped[ids] = sheet.grouped.get(ids) or groups.group(
+                [deviations[i] for i in ids], sheet.room
+            )
+        for alike in places:
+            for start in range(0, len(alike), MAX_NAMED):  # as many as one request can name
+                members = [pile[at] for at in alike[start : start + MAX_NAMED]]
+                own = [deviations[member.verdict.id] for member in members if is_measured]
+                sorted_groups.append(Group(kind, members, own, backlog.settings.sensors, sheet.names))
+    sheet.grouped = grouped
+    return sorted_groups, settled

@@ -1,0 +1,48 @@
+"""The one word that the page has for how a monitor stands, and the reasons that go with it."""
+
+import sqlite3
+
+from epagent.plugin import MonitorState
+from epagent.plugin.outputs import CycleVerdict, StateReason
+from epagent.store.keyvalue import Damaged, State
+from epagent.store.records import StoredMonitor
+from epagent.web import lessons
+
+WORST_FIRST = ("alarm", "fault", "stale", "bad", "shelved", "learning", "ok")
+
+
+def standing(state: MonitorState, trouble: str, connection: sqlite3.Connection | None = None) -> str:
+    """Unlike the status, it is not "ok" while nothing is judged, or while no alarm can be raised.
+
+    It is "bad" while the latest cycle is a bad one that raised no alarm, as on a shelved monitor.
+    """
+    if state.alarm:
+        return "alarm"
+    if trouble:
+        return "fault"
+    if state.shelved_until and state.state in ("ok", "learning"):
+        return "shelved"
+    if state.state == "ok" and state.last and state.last.result == "alarm":
+        return "ok" if connection and _was_dealt_with(connection, state.last) else "bad"
+    return state.state
+
+
+def other_reasons(state: MonitorState, trouble: str) -> list[StateReason]:
+    """All that is wrong, worst first. The alarm's own reason and the learning are shown in their own ways."""
+    reasons = [StateReason("fault", trouble), *(state.reasons or [StateReason(state.state, state.reason)])]
+    shown = StateReason("alarm", state.alarm.reason if state.alarm else "")
+    others = (each for each in reasons if each.reason and each.state != "learning" and each != shown)
+    return sorted(dict.fromkeys(others), key=lambda each: WORST_FIRST.index(each.state))
+
+
+def _was_dealt_with(connection: sqlite3.Connection, verdict: CycleVerdict) -> bool:
+    """Whether this bad cycle was taught as good, or was part of an alarm that somebody has ended."""
+    stored = StoredMonitor(State(connection), verdict.monitor)
+    try:
+        record = stored.record.get()
+    except Damaged:  # the monitor reports it
+        return False
+    if record and record.alarm.latest and record.alarm.latest.last == verdict.id:
+        return True
+    notes = lessons.of_recipe(stored.recipe(verdict.recipe)) or []
+    return any(note.verdict == verdict.id and note.kind == "accept" for note in notes)
