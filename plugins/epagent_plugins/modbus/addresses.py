@@ -17,6 +17,15 @@ _EXAMPLES = '"0:u16", "100:f32[15]", "20:text[12]", "3:bit0", "input:0:i16", "co
 _GAP = 16  # registers; on a serial line, more take longer than another request
 _BITS = 16  # in a register
 
+_BUSY = (5, 6)
+_MEANINGS = {
+    1: "the PLC does not offer this function for this table",
+    2: "the PLC has no such address, or protects it",
+    3: "the PLC does not take this value, or this many registers at once (see `max_registers`)",
+    4: "the PLC failed to carry it out",
+    **dict.fromkeys(_BUSY, "the PLC is busy"),
+}
+
 
 class DataTable(NamedTuple):
     name: str
@@ -124,6 +133,23 @@ def numbering_hint(address: ModbusAddress) -> str:
                 meant = _bare(ModbusAddress(table, start, ""))
                 return f"; addresses count from 0, so if the manual says {address.start}, write {meant}"
     return ""
+
+
+class RefusedError(Exception):
+    def __init__(self, code: int) -> None:
+        super().__init__(code)
+        self.code = code
+
+    @property
+    def is_passing(self) -> bool:
+        """Whether it says nothing about the addresses."""
+        return self.code in _BUSY
+
+    def explain(self, address: ModbusAddress, end: int | None = None) -> str:
+        meaning = _MEANINGS.get(self.code, "see the PLC's manual")
+        hint = "" if self.is_passing else numbering_hint(address)
+        where = in_words(address.table, address.start, end or address.end)
+        return f"{where}: refused with exception {self.code}: {meaning}{hint}"
 
 
 class Packing(IntEnum):

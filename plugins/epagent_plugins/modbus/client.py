@@ -12,16 +12,7 @@ from pymodbus.framer import FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU, ModbusPDU, bit_message, register_message
 
 from epagent.plugin import PluginError
-from epagent_plugins.modbus.addresses import (
-    COIL,
-    DISCRETE,
-    HOLDING,
-    INPUT,
-    DataTable,
-    ModbusAddress,
-    in_words,
-    numbering_hint,
-)
+from epagent_plugins.modbus.addresses import COIL, DISCRETE, HOLDING, INPUT, DataTable, RefusedError
 from epagent_plugins.modbus.settings import ModbusSettings
 from epagent_plugins.modbus.wires import Wire, character_seconds, wire_for
 
@@ -29,16 +20,9 @@ GATEWAY_FAULTS = {
     10: "the gateway has no path to this unit (exception 10); check `unit_id` and the gateway's routes",
     11: "the device behind the gateway did not answer (exception 11); check it, its wiring and `unit_id`",
 }
-_BUSY = (5, 6)
-_MEANINGS = {
-    1: "the PLC does not offer this function for this table",
-    2: "the PLC has no such address, or protects it",
-    3: "the PLC does not take this value, or this many registers at once (see `max_registers`)",
-    4: "the PLC failed to carry it out",
-    **dict.fromkeys(_BUSY, "the PLC is busy"),
-}
 
 logging.getLogger("pymodbus").propagate = False
+logging.getLogger("pymodbus").addHandler(logging.NullHandler())
 
 _READS: dict[DataTable, type[ModbusPDU]] = {
     HOLDING: register_message.ReadHoldingRegistersRequest,
@@ -50,26 +34,6 @@ _ERROR_BIT = 0x80
 _GLITCHES = (0x00, 0xFF)  # no unit's id; an RS-485 line gives them as it changes direction
 _FRAMING_BYTES = 8  # at most, around the data of a reply
 _SECOND_REPLY_SECONDS = 0.1
-
-
-class RefusedError(Exception):
-    def __init__(self, code: int) -> None:
-        super().__init__(code)
-        self.code = code
-
-    @property
-    def is_passing(self) -> bool:
-        """Whether it says nothing about the addresses."""
-        return self.code in _BUSY
-
-    def explain(self, address: ModbusAddress, end: int | None = None) -> str:
-        meaning = _MEANINGS.get(self.code, "see the PLC's manual")
-        hint = "" if self.is_passing else numbering_hint(address)
-        where = in_words(address.table, address.start, end or address.end)
-        return f"{where}: refused with exception {self.code}: {meaning}{hint}"
-
-
-logging.getLogger("pymodbus").addHandler(logging.NullHandler())
 
 
 class Client:

@@ -5,8 +5,16 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from epagent.plugin import BadValue, PluginError, Scalar, SourceContext, Station, Value
-from epagent_plugins.modbus.addresses import HOLDING, ModbusAddress, Packing, Plan, in_words, parse, plan
-from epagent_plugins.modbus.client import RefusedError
+from epagent_plugins.modbus.addresses import (
+    HOLDING,
+    ModbusAddress,
+    Packing,
+    Plan,
+    RefusedError,
+    in_words,
+    parse,
+    plan,
+)
 from epagent_plugins.modbus.settings import ModbusSettings
 from epagent_plugins.modbus.values import NUMBER_ORDERS, Orders, decode, encode
 from epagent_plugins.modbus.word_order_check import examine

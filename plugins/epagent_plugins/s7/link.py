@@ -163,13 +163,14 @@ class S7Connection:
             "and that it has a connection to spare"
         )
 
-    async def read(self, items: Sequence[Item]) -> list[bytes | int]:
-        """Each item's bytes, or the code with which it was refused."""
+    async def read(self, items: Sequence[Item]) -> list[bytes | str]:
+        """Returns each item's bytes, or the reason why the PLC refused it."""
         request = self._client.protocol.build_multi_read_request(
             [(_AREAS[item.area.kind], item.area.block, item.start, item.size) for item in items]
         )
         sizes = [item.size for item in items]
-        return await self._ask(request, "a read", lambda data: read_items(data, sizes))
+        found = await self._ask(request, "a read", lambda data: read_items(data, sizes))
+        return [refusal(item) if isinstance(item, int) else item for item in found]
 
     async def write(self, area: Area, start: int, bit: int | None, data: bytes, what: str) -> None:
         """With a `bit`, the PLC changes that one alone."""

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from epagent.plugin import BadValue, PluginError, Scalar, SourceContext, Station, Value
-from epagent_plugins.s7 import link
 from epagent_plugins.s7.addresses import (
     STRING_HEADER,
     Area,
@@ -51,7 +50,7 @@ class S7Station(Station):
             raise PluginError(
                 f"S7 needs the package python-snap7 3: install epagent with its s7 extra ({error})"
             ) from None
-        self._link = module.Link(self.settings)
+        self._link = module.S7Connection(self.settings)
         await self._link.open()
 
     async def close(self) -> None:
@@ -79,10 +78,10 @@ class S7Station(Station):
             parts = []
             for piece in pieces:
                 item = items[piece.item]
-                if isinstance(item, int):
+                if isinstance(item, str):
                     if plan.items[piece.item].is_shared:
                         in_doubt.append(len(values))
-                    values.append(BadValue(f"the PLC refused {text}: {link.refusal(item)}"))
+                    values.append(BadValue(f"the PLC refused {text}: {item}"))
                     break
                 parts.append(item[piece.within])
             else:
@@ -119,7 +118,7 @@ class S7Station(Station):
     async def _check_string(self, text: str, address: S7Address) -> None:
         """If the PLC's STRING is shorter than ours, a write would run into whatever follows it."""
         (header,) = await self._link.read([Item(address.area, address.start, address.start + STRING_HEADER)])
-        if problem := link.refusal(header) if isinstance(header, int) else string_problem(address, header):
+        if problem := header if isinstance(header, str) else string_problem(address, header):
             raise PluginError(f"cannot write to {text} in {self._link.name}: {problem}")
         self._checked_strings.add(address)
 
