@@ -1,10 +1,15 @@
-"""The class that a PLC driver extends."""
+"""The class that a PLC driver extends, and the helper with which it connects over TCP."""
 
+import asyncio
+import os
+import socket
+import struct
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, ClassVar, cast
 
-from epagent.plugin.base import Source, SourceContext
+from epagent.plugin.base import PluginError, Source, SourceContext
 from epagent.plugin.station.contract import BadValue, Scalar, StationContext, Value
 from epagent.plugin.station.handshake import Handshake
 from epagent.plugin.station.panel import Panel
@@ -14,6 +19,7 @@ from epagent.plugin.station.settings import StationSettings
 
 _SHOWN_SAMPLES = 4
 _FINISH_SECONDS = 0.5
+_RESET_AT_CLOSE = struct.pack("ii", 1, 0)  # SO_LINGER on, for no time
 
 
 class Station(Source):
@@ -80,3 +86,35 @@ class Station(Source):
             await self.__plc.finish(_FINISH_SECONDS)
         finally:
             await self.close()
+
+
+async def connect_tcp(opening: Awaitable[asyncio.BaseTransport | None], plc: str, timeout: float) -> None:
+    """Awaits a driver's own call that connects to `plc`, and makes the new connection safe for answers.
+
+    `opening` returns the connection's transport, or None if that has closed already. A failure or a timeout
+    becomes a PluginError that names `plc`, the cause and what to check.
+
+    Closing the connection then drops what is unsent, also if the agent is killed. The kernel would otherwise
+    go on sending, and an old result could reach the PLC while it waits for the next part's.
+    """
+    try:
+        async with asyncio.timeout(timeout):
+            transport = await opening
+    except (OSError, UnicodeError) as error:
+        raise PluginError(f"cannot connect to {plc}: {_why_not_connected(error)}") from None
+    if transport:
+        with suppress(OSError):  # the connection is lost already, as the first request will find
+            link = transport.get_extra_info("socket")
+            link.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_AT_CLOSE)
+
+
+def _why_not_connected(error: OSError | UnicodeError) -> str:
+    if isinstance(error, TimeoutError):
+        return "it did not answer in time; check the host, the cable, any firewall, and that the PLC is on"
+    if isinstance(error, socket.gaierror | UnicodeError):
+        return "that name is not known; check the host"
+    if isinstance(error, ConnectionRefusedError):
+        return "the connection was refused; check the host and the port, and that the PLC's server is on"
+    # Where a name has several addresses that fail differently, asyncio gives no error number.
+    cause = os.strerror(error.errno).lower() if error.errno else "none of its addresses can be reached"
+    return f"{cause}; check the host, the port and the network"
