@@ -69,7 +69,7 @@ def close_gaps(state: State, config: Config) -> None:
         waiting = StoredMonitor(state, owner.removeprefix("waiting/")).waiting
         numbers = set(map(int, waiting.names()))
         for missing in set(range(min(numbers, default=0), max(numbers, default=0))) - numbers:
-            waiting.put(missing, WaitingCycle("unknown", "", _UNREADABLE, None, None))
+            waiting.put(missing, WaitingCycle("unknown", "", _UNREADABLE, None))
 
 
 def _monitor_names(state: State) -> set[str]:

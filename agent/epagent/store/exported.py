@@ -86,7 +86,7 @@ class Exported(msgspec.Struct, omit_defaults=True):
         cycles += (ExportedCycle.of(marked.cycle, marked.note) for marked in material.lessons)
         if not material.has_faults:
             return cls("epagent baseline 1", design, cycles)
-        # A reader of format 1 would take the rejected cycles for good ones.
+        # A release that knows only "epagent baseline 1" would take the rejected cycles for good ones.
         return cls("epagent baseline 2", design, cycles, [ExportedCycle.of(c) for c in material.passed])
 
     def recordings(self) -> Material:

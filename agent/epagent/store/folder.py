@@ -11,7 +11,7 @@ from pathlib import Path
 
 import msgspec
 
-from epagent.store import schema
+from epagent.store import legacy, schema
 from epagent.store.disk_space import Reserve, remove_if_abandoned
 from epagent.store.recovery import READ_ERRORS, Losses, is_intact, reraise_if_of_the_disk, salvage
 
@@ -150,7 +150,8 @@ class Folder:
     def open(self) -> sqlite3.Connection:
         """Opens the database for writing. A damaged one is set aside, and what is intact carried over."""
         remove_if_abandoned(self.restoring)
-        (self.path / "restoring.db").unlink(missing_ok=True)  # a failed restore of an earlier release left it
+        for name in legacy.LEFTOVER_FILES:
+            (self.path / name).unlink(missing_ok=True)
         self.finish_restore()
         if self.database.exists() and not self._mended.exists() and not self._is_usable():
             self._mend()
@@ -209,7 +210,7 @@ class Folder:
         note = self._damage_note.read_bytes()
         try:
             return msgspec.json.decode(note, type=Damage)
-        except (msgspec.DecodeError, UnicodeDecodeError):  # release 0.1.0 wrote the path alone
+        except (msgspec.DecodeError, UnicodeDecodeError):  # it may hold the path alone
             return Damage(note.decode(errors="replace"), Losses(unknown_records=True))
 
     def forget_damage(self) -> None:

@@ -5,9 +5,10 @@ They read back at once, and reach the disk with the next commit.
 
 import sqlite3
 import zlib
+from collections.abc import Callable
 from typing import Generic, TypeVar, cast
 
-from msgspec import DecodeError, msgpack
+from msgspec import msgpack
 
 _SIZE = 4
 
@@ -17,6 +18,7 @@ _PUT = "INSERT INTO state VALUES (?, ?, ?) ON CONFLICT (owner, key) DO UPDATE SE
 
 V = TypeVar("V")
 Key = str | int
+Converter = Callable[[bytes], bytes | None]  # see legacy.py
 
 
 class Damaged(sqlite3.DatabaseError):
@@ -105,10 +107,13 @@ class Shelf(Generic[V]):
     Reading one that is not as it was stored raises Damaged.
     """
 
-    __slots__ = ("_kind", "_owner", "_prefix", "_state")
+    __slots__ = ("_convert", "_kind", "_owner", "_prefix", "_state")
 
-    def __init__(self, state: State, owner: str, kind: type[V], prefix: str = "") -> None:
+    def __init__(
+        self, state: State, owner: str, kind: type[V], prefix: str = "", convert: Converter | None = None
+    ) -> None:
         self._state, self._owner, self._kind, self._prefix = state, owner, kind, prefix
+        self._convert = convert
 
     def get(self, key: Key) -> V | None:
         stored = self._state.get(self._owner, f"{self._prefix}{key}")
@@ -143,9 +148,13 @@ class Shelf(Generic[V]):
     def _decode(self, key: Key, stored: bytes) -> V:
         data = unseal(self._owner, f"{self._prefix}{key}", stored)
         try:
-            return cast("V", data) if self._kind is bytes else msgpack.decode(data, type=self._kind)
-        except (DecodeError, UnicodeDecodeError) as error:
+            value = cast("V", data) if self._kind is bytes else msgpack.decode(data, type=self._kind)
+            # The first reading has checked the record's shape, so the converter can rely on it.
+            if self._convert and (converted := self._convert(data)):
+                value = msgpack.decode(converted, type=self._kind)
+        except ValueError as error:
             raise Damaged(f"the record {self._prefix}{key} of {self._owner}: {error}") from None
+        return value
 
 
 class Slot(Generic[V]):
@@ -153,8 +162,10 @@ class Slot(Generic[V]):
 
     __slots__ = ("_key", "_shelf")
 
-    def __init__(self, state: State, owner: str, key: str, kind: type[V]) -> None:
-        self._shelf, self._key = Shelf(state, owner, kind), key
+    def __init__(
+        self, state: State, owner: str, key: str, kind: type[V], convert: Converter | None = None
+    ) -> None:
+        self._shelf, self._key = Shelf(state, owner, kind, convert=convert), key
 
     def get(self) -> V | None:
         return self._shelf.get(self._key)

@@ -20,6 +20,7 @@ from epagent.ingest.formats.framing import Stream
 from epagent.ingest.limits import LimitFinding
 from epagent.ingest.settings import Layout
 from epagent.plugin.outputs import CycleVerdict, Result
+from epagent.store import legacy
 from epagent.store.keyvalue import BASELINES, Shelf, Slot, State
 
 LessonKind = Literal["accept", "reject"]
@@ -79,7 +80,9 @@ class Recording(msgspec.Struct, frozen=True):
 
     @property
     def is_intact(self) -> bool:
-        return self.checksum is None or self.checksum == zlib.crc32(self.data)
+        if self.checksum is None:
+            return self.sensors > 0 and len(self.data) % (8 * self.sensors) == 0
+        return self.checksum == zlib.crc32(self.data)
 
     @property
     def curves(self) -> Curves:
@@ -100,6 +103,17 @@ class Baseline(msgspec.Struct, frozen=True):
     origin: str
     cycles: list[Recording]
     detector: bytes  # from Detector.to_bytes, without the lessons
+    accepted: list[int] = []  # the places in `cycles` of lessons that are fitted into the detector
+    needs_refit: bool = False  # it judges, but must be fitted again before its lessons can change
+
+    @property
+    def learning_cycles(self) -> list[Recording]:
+        return [cycle for at, cycle in enumerate(self.cycles) if at not in self.accepted]
+
+    @property
+    def fitted_lessons(self) -> list["Marked"]:
+        cycles = (self.cycles[at] for at in self.accepted)
+        return [Marked(LessonNote(n, "accept", cycle.id), cycle) for n, cycle in enumerate(cycles, 1)]
 
 
 class LessonNote(msgspec.Struct, frozen=True):
@@ -297,9 +311,10 @@ class StoredMonitor:
 
     def __init__(self, state: State, name: str) -> None:
         self._state, self._name = state, name
-        self.record = Slot(state, f"monitor/{name}", "record", MonitorRecord)
+        self.record = Slot(state, f"monitor/{name}", "record", MonitorRecord, legacy.convert_monitor)
         self.recipe_names = Shelf(state, f"recipes/{name}", bytes)  # the values are empty
-        self.waiting = Shelf(state, f"waiting/{name}", WaitingCycle)  # by number, in order
+        # The keys are numbers, in the order of arrival.
+        self.waiting = Shelf(state, f"waiting/{name}", WaitingCycle, convert=legacy.convert_waiting_cycle)
         self.open_cycles = StoredOpenCycles(state, f"cycles/{name}")
 
     @staticmethod
@@ -323,7 +338,8 @@ class StoredRecipe:
         self.answers = Slot(state, owner, "answers", list[Answer])  # oldest first
 
     def baseline(self, version: int) -> Slot[Baseline]:
-        return Slot(self._state, BASELINES, f"{self._monitor}/{version}/{self._name}", Baseline)
+        key = f"{self._monitor}/{version}/{self._name}"
+        return Slot(self._state, BASELINES, key, Baseline, legacy.convert_baseline)
 
     def baseline_mark(self, version: int) -> int | None:
         """Tells a committed baseline from others that had its number, without reading its cycles."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import msgspec
 
-from epagent.store import outbox, records, schema
+from epagent.store import legacy, outbox, records, schema
 from epagent.store.keyvalue import Damaged, unseal
 
 # What reading a damaged file may raise. SQLite's message can itself hold bytes of it.
@@ -58,7 +58,8 @@ def is_sound_record(version: int, owner: object, key: object, stored: object) ->
     if not (isinstance(owner, str) and isinstance(key, str) and isinstance(stored, bytes)):
         return False
     try:
-        records.check(owner, key, unseal(owner, key, stored) if version >= schema.SEALED_SINCE else stored)
+        has_checksum = version >= legacy.FIRST_WITH_CHECKSUMS
+        records.check(owner, key, unseal(owner, key, stored) if has_checksum else stored)
     except (Damaged, msgspec.DecodeError, ValueError):
         return False
     return True

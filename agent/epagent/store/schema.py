@@ -28,7 +28,7 @@ MIGRATIONS = (
     CREATE INDEX history_by_monitor ON history (monitor);
     CREATE TABLE actions (number INTEGER PRIMARY KEY, action BLOB NOT NULL);
     """,
-    # Values get checksums. Lessons need no table, but a reader of format 1 would judge without them.
+    # Values get checksums. Lessons need no table, but the version keeps older releases from ignoring them.
     """
     UPDATE state SET value = seal(owner, key, value);
     UPDATE baselines SET value = seal('baselines', CAST(key AS BLOB), value) WHERE typeof(value) = 'blob';
@@ -67,8 +67,6 @@ MIGRATIONS = (
     """,
 )
 VERSION = len(MIGRATIONS)
-SEALED_SINCE = 2
-INDEXED_SINCE = 3
 REBUILT_TABLES = ("history_kinds", "history_index")  # from the history, whenever they are empty
 
 PAGE_BYTES = 512

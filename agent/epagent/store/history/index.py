@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from epagent.plugin.outputs import CycleVerdict, Result
-from epagent.store import schema
+from epagent.store import legacy, schema
 from epagent.store.history.rows import moment_of, number_in
 
 NEAR_MISS = 0.8  # a cycle that passed with this score or more
@@ -118,7 +118,7 @@ def drop(connection: sqlite3.Connection, up_to: int) -> None:
 
 def end(connection: sqlite3.Connection) -> int:
     """The position of the latest verdict in it. 0 in an earlier format, which commands read as it is."""
-    if schema.version_of(connection) < schema.INDEXED_SINCE:
+    if schema.version_of(connection) < legacy.FIRST_WITH_INDEX:
         return 0
     return connection.execute("SELECT max(position) FROM history_index").fetchall()[0][0] or 0
 

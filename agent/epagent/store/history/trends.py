@@ -89,10 +89,7 @@ class LevelMeter:
         cycle = recording_of(curves) if number_in(verdict.id) > since else None
         if not (cycle and cycle.data and cycle.sensors == len(sensors) and cycle.is_intact):
             return Figures(*general)
-        try:
-            by_sensor = np.ascontiguousarray(cycle.curves.values.T)
-        except ValueError:  # damaged in format 1, before curves had a checksum
-            return Figures(*general)
+        by_sensor = np.ascontiguousarray(cycle.curves.values.T)
         with np.errstate(all="ignore"):
             levels = (by_sensor.sum(axis=1) / by_sensor.shape[1]).tolist()
         if not all(map(math.isfinite, levels)):
