@@ -15,11 +15,18 @@ from benchmarks.speed.timing import best_times, seconds
 from benchmarks.tables import print_table
 from epagent import Detector
 from epagent.core.arrays import Floats
-from epagent.core.checks.reasons import CheckFinding
+from epagent.core.checks.reasons import AlarmReason, CheckFinding
 
 MOST_CYCLES = 300
 ACCEPTS, FAULTS = 20, 5
 ROUNDS = 15
+
+
+class NoReason(AlarmReason):
+    """Stands in for an alarm's reason, so that judging can be timed without it."""
+
+    def in_words(self, *_: object) -> str:
+        return ""
 
 
 class Times(NamedTuple):
@@ -63,7 +70,7 @@ def measure(
 ) -> Times:
     pca, detector, cycles = Pca(baseline), Detector.fit(baseline, samples=samples), later[:MOST_CYCLES]
     wordless, taught = (Detector.from_bytes(detector.to_bytes()) for _ in range(2))
-    nothing = CheckFinding("", "")
+    nothing = NoReason([CheckFinding("", "level")])
     wordless._scoring.explain = lambda cycle: nothing  # type: ignore[method-assign]
     teach(taught, later, good)
     runs = [in_order(one, cycles) for one in (detector, wordless, taught)]

@@ -73,13 +73,13 @@ def test_a_constant_sensor():
 
 def test_with_a_shape_too_weak_for_ep_the_other_checks_still_judge():
     noise = np.random.default_rng(0).normal(size=(41, 15, 6))
-    assert "too weak" in warnings(noise[:40])
+    assert "shape check" in warnings(noise[:40])
     assert Detector.fit(noise[:40]).judge(noise[40] + 4).alarm
 
 
-def test_the_summary_keeps_the_supported_rate_apart_from_the_papers():
+def test_the_summary_promises_no_lower_rate_than_the_baseline_supports():
     summary = Detector.fit(grasps(40)).report.summary
-    assert "about 1 false alarm in 41 cycles" in summary and "Under the paper's model" in summary
+    assert "1 false alarm in 40" in summary
 
 
 def test_an_accepted_cycle_makes_room_for_its_like_and_not_for_others():

@@ -62,8 +62,7 @@ def test_a_deviation_is_placed_in_real_units(make_gateway):
     gateway.send([stroke(part) for part in range(13)])
     assert gateway.send([stroke(13, bump=slice(18, 23))]) == "X"
     chart, drawing, _ = shown(gateway, 13)
-    assert "at samples 18-22" in gateway.verdicts[-1]["reason"]
-    assert chart.where == "force is 3 kN above normal at travel 9 to 11 mm (samples 18-22)"
+    assert chart.where == "force deviates at travel 9.0-11.0 mm (samples 18-22)"
     assert (drawing["sensors"][0]["name"], drawing["sensors"][0]["marked"]) == ("force", [18, 22])
 
 
@@ -72,7 +71,7 @@ def test_the_sensors_that_the_reason_names_come_first(make_gateway, cell):
     gateway.send(cell.learning())
     twisted = [each | {"Fz": each["Fz"] + 40, "Tz": each["Tz"] + 4} for each in cell.readings(".")]
     assert gateway.send(twisted) == "X"
-    assert gateway.verdicts[-1]["reason"].endswith("also off: Tz")
+    assert gateway.verdicts[-1]["deviation"]["also_off"] == ["Tz"]
     sensors = shown(gateway, 14, monitor="grasp")[1]["sensors"]
     assert [sensor["name"] for sensor in sensors] == ["Fz", "Tz", "Fx", "Fy", "Tx", "Ty"]
     assert [sensor["name"] for sensor in sensors if sensor.get("alsoOff")] == ["Tz"]

@@ -17,6 +17,7 @@ from epagent.core.checks.numpy_kernel import stretch
 from epagent.core.checks.scales import CHECKS
 from epagent.core.checks.scoring import Scoring
 from epagent.core.checks.screening import MIN_CYCLES
+from epagent.core.checks.units import Units
 from epagent.core.lessons.teaching import Lesson, Teaching
 
 REMEMBERED = 200  # cycles that passed, against which a fault is taught
@@ -29,7 +30,8 @@ class Verdict(msgspec.Struct, frozen=True, gc=False):
     `samples` are the first and the last that are concerned, counted from 0 in the cycle as it was given.
     `fault` is the name of a taught fault that an alarm clearly resembles. `notice` is no alarm: it tells of a
     slow change, on the one cycle at which that becomes certain. `also_off` are the sensors beside `sensor`
-    that failed a check.
+    that failed a check. `code` says what was seen, such as "level" or "stuck", and `size` how much of it;
+    docs/method.md lists the codes.
     """
 
     alarm: bool
@@ -41,6 +43,8 @@ class Verdict(msgspec.Struct, frozen=True, gc=False):
     notice: str = ""
     fault: str | None = None
     also_off: tuple[str, ...] = ()
+    code: str = ""
+    size: float | None = None
 
 
 class Detector:
@@ -87,6 +91,7 @@ class Detector:
         duration_unit: str = "samples",
         accepted: Collection[int] = (),
         progress: Callable[[float], object] | None = None,
+        _units: Sequence[Units] = (),
     ) -> Self:
         """Learns from good cycles in the order of recording, each an array of samples x sensors.
 
@@ -100,6 +105,7 @@ class Detector:
             durations: in `duration_unit`, where the number of samples does not tell them.
             accepted: positions of cycles that are unusual but known to be good.
             progress: called with the share of the work that is done.
+            _units: not public. Each cycle's units, for the reasons in the report.
         """
         arrays: list[Floats] = []
         for at, cycle in enumerate(cycles):
@@ -131,6 +137,7 @@ class Detector:
             learned = learning.learn(
                 usual,
                 [names[at] for at in ordinary],
+                [_units[at] if _units else Units() for at in ordinary],
                 samples=samples,
                 sensors=sensors,
                 duration_unit=duration_unit,
@@ -150,35 +157,43 @@ class Detector:
         return self._model.report
 
     def judge(
-        self, cycle: ArrayLike, duration: float | None = None, filled: ArrayLike | None = None
+        self,
+        cycle: ArrayLike,
+        duration: float | None = None,
+        filled: ArrayLike | None = None,
+        _units: Callable[[], Units] = Units,
     ) -> Verdict:
         """A cycle of the wrong width, or with NaN or infinity, raises ValueError and changes nothing.
 
         `filled` marks values that were never measured; they are taken to follow the baseline.
+        `_units` is not public. It is called only if there is a reason or a notice to put into words.
         """
         if filled is not None:
             cycle = self._refilled(cycle, filled)
         score = self._scorer.score(cycle, 0.0 if duration is None else _positive(duration))
         if score <= 1:
             if self._scorer.has_news and self._scoring.watch:
-                return Verdict(False, score, notice=self._scoring.watch.notice())
+                return Verdict(False, score, notice=self._scoring.watch.notice(_units()))
             return Verdict(False, score)
         if self._window:
             self._window.restart()
         values = np.asarray(cycle, float).reshape(-1, len(self._model.sensors))
         faults = self._teaching.faults
-        found = faults.finding(len(values)) if self._scorer.by_rule else self._scoring.explain(values)
+        reason = faults.explain(len(values)) if self._scorer.by_rule else self._scoring.explain(values)
         self._teaching.note_alarm(values, duration or len(values))
+        words, main = reason.in_words(_units(), self._model.duration_unit), reason.findings[0]
         return Verdict(
             True,
             score,
-            found.text,
-            found.check,
-            found.sensor,
-            found.samples,
+            words,
+            main.check,
+            main.sensor,
+            main.samples,
             "",
             faults.name(),
-            found.also_off,
+            reason.also_off,
+            main.code,
+            main.size,
         )
 
     def accept(self, cycle: ArrayLike, *, duration: float | None = None, label: str = "") -> Lesson:

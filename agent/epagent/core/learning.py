@@ -14,6 +14,7 @@ from epagent.core.checks.notices import allowances
 from epagent.core.checks.scoring import Scoring
 from epagent.core.checks.shape import fit_chart, profiles_of
 from epagent.core.checks.traits import centre_and_spread, traits_of
+from epagent.core.checks.units import Units
 from epagent.core.lessons.examples import Examples, overall
 
 MOST_SAMPLES = 512
@@ -59,6 +60,7 @@ def learn_paper(cycles: Sequence[Recorded], samples: int | None, sensors: list[s
 def learn(
     cycles: Sequence[Recorded],
     names: Sequence[str],
+    units: Sequence[Units],
     *,
     samples: int | None,
     sensors: list[str],
@@ -86,7 +88,7 @@ def learn(
         traits=traits,
     )
     allowance = allowances(traits, centre_and_spread(model, fit.limits)[1], fit.reference, fit.limits)
-    rare, warnings = _sort_strangers(model, {at: cycles[at] for at in strangers}, names)
+    rare, warnings = _sort_strangers(model, {at: cycles[at] for at in strangers}, names, units)
     set_aside = [at for at in strangers if at not in rare]
     warnings += screening.warnings(fit, kept, sensors, has_chart=model.chart is not None)
     report = Report(screening.summary(len(cycles) - len(set_aside)), warnings, set_aside)
@@ -95,7 +97,7 @@ def learn(
 
 
 def _sort_strangers(
-    model: Model, strangers: dict[int, Recorded], names: Sequence[str]
+    model: Model, strangers: dict[int, Recorded], names: Sequence[str], units: Sequence[Units]
 ) -> tuple[list[int], list[str]]:
     """The positions of those whose kind recurs, and what the user should know of them all."""
     if not strangers:
@@ -103,25 +105,23 @@ def _sort_strangers(
     scoring = Scoring(model, 1.0, (), 0)
     examples = Examples(scoring)
     curves = np.array([scoring.measure(cycle).curves[0] for cycle in strangers.values()])
+
+    def reason(at: int) -> str:
+        scoring.scorer.score(strangers[at].values, strangers[at].duration)
+        return scoring.explain(strangers[at].values).in_words(units[at], model.duration_unit)
+
     rare, warnings = [], []
-    for (at, cycle), own in zip(strangers.items(), curves, strict=True):
+    for at, own in zip(strangers, curves, strict=True):
         from_baseline = overall(examples.distances(own, model.curves)).min()
         alike = overall(examples.distances(own, curves)) < ALIKE * from_baseline
         if alike.sum() >= FEWEST_OF_A_KIND:
             rare.append(at)
         else:
-            warnings.append(
-                f"Cycle {names[at]} was set aside, as it is unlike the others: {_how(scoring, cycle)}."
-            )
+            warnings.append(f"Cycle {names[at]} was set aside, as it is unlike the others: {reason(at)}.")
     if rare:
         listed = ", ".join(names[at] for at in rare[:10]) + (" and more" if len(rare) > 10 else "")
         warnings.append(
-            f"Cycles {listed} are unlike most, but their kind recurs, so it was learned as good. In cycle "
-            f"{names[rare[0]]}, {_how(scoring, strangers[rare[0]])}. If they were bad, learn without them."
+            f"Cycles {listed} differ from most others. They are like each other, so they were learned as "
+            f"good. In cycle {names[rare[0]]}, {reason(rare[0])}. If they were bad, learn again without them."
         )
     return rare, warnings
-
-
-def _how(scoring: Scoring, cycle: Recorded) -> str:
-    scoring.scorer.score(cycle.values, cycle.duration)
-    return scoring.explain(cycle.values).text

@@ -1,15 +1,19 @@
 """Gives a cycle its verdict, by the baseline and the fixed limits, and counts it."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 from msgspec import UNSET
 
 from epagent import Detector
 from epagent.clock import timestamp
+from epagent.core.checks.units import Units
 from epagent.ingest.cycles.assembly import Cycle
 from epagent.ingest.cycles.curves import Curves
 from epagent.ingest.limits import LimitFinding
+from epagent.ingest.settings import Layout
+from epagent.monitor.units import cycle_units
 from epagent.plugin.outputs import CycleVerdict, Deviation, Result
 from epagent.store.records import MonitorRecord, VerdictId
 from epagent.wording import counted
@@ -47,11 +51,15 @@ class Judgement(NamedTuple):
     symptoms: Symptoms = Symptoms()
 
 
-def judge_curves(detector: Detector, curves: Curves) -> Judgement:
-    found = detector.judge(curves.values, curves.duration, curves.filled)
+def judge_curves(detector: Detector, curves: Curves, layout: Layout | None = None) -> Judgement:
+    """Judges a cycle by its baseline. The reason is worded in the units and along the axis of `layout`."""
+    units = partial(cycle_units, layout, curves) if layout else Units
+    found = detector.judge(curves.values, curves.duration, curves.filled, units)
     if not found.alarm:
         return Judgement("ok", "", found.score, notice=found.notice)
-    deviation = Deviation(found.check, found.sensor, *(found.samples or (None, None)))
+    first, last = found.samples or (None, None)
+    size = None if found.size is None else float(f"{found.size:.6g}")
+    deviation = Deviation(found.check, found.sensor, first, last, found.code, size, found.also_off)
     main = Symptoms.of_sensor(found.sensor), *([Symptoms.of_fault(found.fault)] if found.fault else [])
     symptoms = Symptoms(main, tuple(map(Symptoms.of_sensor, found.also_off)), found.score)
     return Judgement("alarm", found.reason, found.score, deviation, fault=found.fault, symptoms=symptoms)
@@ -101,13 +109,15 @@ def objections(findings: Sequence[LimitFinding]) -> str:
     return "; ".join(finding.reason for finding in worst_first if finding.outcome != "kept")
 
 
-def judge_objected(findings: Sequence[LimitFinding], detector: Detector | None, curves: Curves) -> Judgement:
+def judge_objected(
+    findings: Sequence[LimitFinding], detector: Detector | None, curves: Curves, layout: Layout | None = None
+) -> Judgement:
     """For a cycle with a limit that is broken, or that cannot be measured."""
     reason, worst = objections(findings), max(findings, key=lambda finding: finding.score)
-    learned = _without_a_trace(detector, curves) if detector else None
+    learned = _without_a_trace(detector, curves, layout) if detector else None
     if worst.outcome == "broken":
-        deviation = Deviation(CHECK, worst.sensor, None, None)
         broken = [finding for finding in findings if finding.outcome == "broken"]
+        deviation = Deviation(CHECK, worst.sensor, None, None, limits=tuple(each.name for each in broken))
         by_baseline = learned.symptoms if learned else Symptoms()
         symptoms = Symptoms(
             (*(Symptoms.of_limit(finding.name) for finding in broken), *by_baseline.main),
@@ -121,12 +131,12 @@ def judge_objected(findings: Sequence[LimitFinding], detector: Detector | None, 
     return Judgement("invalid", reason)
 
 
-def _without_a_trace(detector: Detector, curves: Curves) -> Judgement:
+def _without_a_trace(detector: Detector, curves: Curves, layout: Layout | None) -> Judgement:
     """The cycle stays out of the chart's window and the trends."""
     (steps, profiles), trends = detector.checkpoint(), detector.trends()
     profiles = profiles.copy()
     try:
-        return judge_curves(detector, curves)
+        return judge_curves(detector, curves, layout)
     finally:
         detector.restore(steps, profiles)
         detector.restore_trends(trends)

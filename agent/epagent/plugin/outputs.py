@@ -11,13 +11,22 @@ Outcome = Result | Change
 Condition = Literal["learning", "ok", "alarm", "stale", "fault"]
 
 
-class Deviation(Struct, frozen=True, gc=False):
-    """The check that alarmed, and where. A verdict that is no alarm has none. Samples count from 0."""
+class Deviation(Struct, frozen=True, gc=False, omit_defaults=True):
+    """The check that alarmed, and where. A verdict that is no alarm has none. Samples count from 0.
+
+    `code` says what was seen, such as "level" or "stuck", and `size` how much of it. `also_off` are the other
+    sensors that failed a check, and `limits` the names of the fixed limits that were broken. These four are
+    absent where they do not apply, and in verdicts that release 0.2.0 or an earlier one stored.
+    """
 
     check: str
     sensor: str | None
     first_sample: int | None
     last_sample: int | None
+    code: str = ""
+    size: float | None = None
+    also_off: tuple[str, ...] = ()
+    limits: tuple[str, ...] = ()
 
 
 class CycleVerdict(Struct, frozen=True, gc=False):

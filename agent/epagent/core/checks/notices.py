@@ -14,9 +14,9 @@ from epagent.core.arrays import Floats
 from epagent.core.checks.limits import wander
 from epagent.core.checks.model import DURATION, Limits, Measure, Model, Reference, by_sensor
 from epagent.core.checks.numpy_kernel import Sums, stretch
-from epagent.core.checks.reasons import amount
 from epagent.core.checks.student import student_quantile
 from epagent.core.checks.traits import PARTS, Trait, by_row
+from epagent.core.checks.units import Units, amount
 
 NOTICE_AT = 30.0  # spreads, added up
 CHANCE = 1e-3  # that the baseline's mean of any trait is off by more than its allowance
@@ -67,7 +67,7 @@ class Watch:
     def standing(self) -> list[str]:
         return list(dict.fromkeys(self._reported.values()))
 
-    def notice(self) -> str:
+    def notice(self, units: Units) -> str:
         """To be called when the sums have news. Empty if that is only a return to normal."""
         totals, text = self.sums.totals, ""
         for at in [at for at in self._reported if totals[at] == 0]:
@@ -80,7 +80,7 @@ class Watch:
             leads: dict[int, int] = {}
             for at in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes > NOTICE_AT / 3)].tolist():
                 leads.setdefault(int(self._sensor_of[at]), at)
-            text = self._describe(list(leads.values()))
+            text = self._describe(list(leads.values()), units)
             for at in leads.values():
                 self._reported[at], totals[at] = text, math.copysign(self.sums.most, totals[at])
         self._set_bounds()
@@ -109,27 +109,31 @@ class Watch:
             sums.lowest[at] = np.finfo(np.float32).tiny
             sums.highest[self._sensor_of == self._sensor_of[at]] = np.inf
 
-    def _describe(self, leads: Sequence[int]) -> str:
+    def _describe(self, leads: Sequence[int], units: Units) -> str:
         at, names = leads[0], [*self._model.sensors, "the cycle's length"]
         total, age = float(self.sums.totals[at]), int(self.sums.ages[at])
         size = math.copysign(abs(total) / age + float(self._allowance[at]), total) * self._spread[at]
         trait = Trait.at(self._first + at, len(self._model.sensors))
-        text = f"{self._change(trait, size)} over the last {age} cycles"
+        text = f"{self._change(trait, size, units)} over the last {age} cycles"
         if others := [names[self._sensor_of[other]] for other in leads[1:]]:
             text += f"; also changing: {', '.join(others)}"
         return text
 
-    def _change(self, trait: Trait, size: float) -> str:
+    def _change(self, trait: Trait, size: float, units: Units) -> str:
         reference, way = self._model.reference, "risen" if size > 0 else "fallen"
         assert reference
         if trait.sensor is None:
             return f"the cycle's length has {way} by {amount(100 * abs(math.expm1(size)))}%"
         name, weight = self._model.sensors[trait.sensor], reference.weight[0, trait.sensor]
         if trait.part is not None:
-            where = f"about {100 * (trait.part + 0.5) / PARTS:.0f}% into the cycle"
-            return f"{name} has {way} by {amount(abs(size))} {where}"
+            share = (trait.part + 0.5) / PARTS
+            where = f"about {100 * share:.0f}% into the cycle"
+            if units.axis:
+                sample = int(share * units.axis.samples)
+                where = f"near {units.place(sample, sample)}"
+            return f"{name} has {way} by {units.with_unit(amount(abs(size)), name)} {where}"
         if trait.measure == Measure.OFFSET:
-            return f"{name} has {way} by {amount(abs(size) / weight.mean())}"
+            return f"{name} has {way} by {units.with_unit(amount(abs(size) / weight.mean()), name)}"
         if trait.measure == Measure.ROUGHNESS:
             return f"the noise of {name} has {way} by {amount(100 * abs(math.expm1(size)))}%"
         curve = reference.expected[0, trait.sensor]

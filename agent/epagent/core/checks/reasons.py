@@ -1,7 +1,7 @@
-"""Says in an operator's words why a cycle alarmed. The kernel works out the figures."""
+"""Says why a cycle alarmed: as findings with codes and fields, and in words that are made from those."""
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -10,43 +10,97 @@ from epagent.core.checks import kernel
 from epagent.core.checks.model import DURATION, Measure, Model, by_sensor
 from epagent.core.checks.numpy_kernel import SensorDeviation, flat_run
 from epagent.core.checks.scales import CHECK_OF
+from epagent.core.checks.units import Units, amount
 
 _NAMED_OTHERS = 3
 
+# Programs read these codes. The comments say what a finding's `size` is.
+Code = Literal[
+    "level",  # the difference from normal over the whole cycle, in the sensor's unit
+    "local",  # the difference from normal at the finding's samples, in the sensor's unit
+    "swing",  # the swing's relative change: 0.05 is 5% more
+    "stuck",  # the value at which the sensor stays
+    "noisy",  # the sensor's noise, as a multiple of normal
+    "still",  # the same, but below 1
+    "timing",  # how many samples late the sensor is; negative if it is early
+    "duration",  # the cycle's duration
+    "lesson",  # no size; the cycle is like a taught fault
+    "lesson_local",  # the same, most of all at the finding's samples
+]
+
 
 class CheckFinding(NamedTuple):
+    """One thing that is wrong with a cycle. `check` is the check that failed, and `code` what was seen."""
+
     check: str
-    text: str
+    code: Code
     sensor: str | None = None
     samples: tuple[int, int] | None = None
+    size: float | None = None
+    normal: float = 0.0  # the usual duration
+    lesson: int = 0  # the number of the lesson that taught the fault
+
+
+class AlarmReason(NamedTuple):
+    """Why a cycle alarmed: its findings, the main one first, and the other sensors that failed a check."""
+
+    findings: list[CheckFinding]
     also_off: tuple[str, ...] = ()
 
-
-def amount(value: float) -> str:
-    """Two significant digits, or all of those before the point."""
-    return f"{value:.0f}" if 10 <= abs(value) < 1e9 else f"{value:.2g}"
-
-
-def _span(samples: tuple[int, int]) -> str:
-    return f"sample {samples[0]}" if samples[0] == samples[1] else f"samples {samples[0]}-{samples[1]}"
+    def in_words(self, units: Units, duration_unit: str) -> str:
+        parts = [_in_words(finding, units, units.duration or duration_unit) for finding in self.findings]
+        if others := self.also_off:
+            more = f" and {len(others) - _NAMED_OTHERS} more" if len(others) > _NAMED_OTHERS else ""
+            parts.append(f"also off: {', '.join(others[:_NAMED_OTHERS])}{more}")
+        return "; ".join(parts)
 
 
-class Explanation:
-    """Reads what the aligner and the checks hold just after a cycle was judged."""
+def _in_words(finding: CheckFinding, units: Units, duration_unit: str) -> str:
+    name, size, (first, last) = finding.sensor or "", finding.size or 0.0, finding.samples or (0, 0)
+    match finding.code:
+        case "level" | "local":
+            shape = "the cycle's shape differs: " if finding.check == "shape" else ""
+            difference = f"{units.with_unit(amount(abs(size)), name)} {'above' if size > 0 else 'below'}"
+            where = "throughout the cycle" if finding.code == "level" else f"at {units.place(first, last)}"
+            return f"{shape}{name} is {difference} normal {where}"
+        case "swing":
+            return f"{name} swings {amount(100 * abs(size))}% {'more' if size > 0 else 'less'} than normal"
+        case "stuck":
+            return f"{name} is stuck at {units.with_unit(f'{size:g}', name)} for {units.place(first, last)}"
+        case "noisy":
+            return f"{name} is {amount(size)} times as noisy as normal"
+        case "still":
+            return f"{name} hardly moves: {amount(100 * size)}% of normal"
+        case "timing":
+            step, unit = (axis.step, axis.unit) if (axis := units.axis) and axis.unit else (1, "samples")
+            shift = f"{amount(abs(size) * step)} {unit} {'late' if size > 0 else 'early'}"
+            return f"{name} is {shift} at {units.place(first, last)}"
+        case "duration":
+            lengths = f"{size:.4g} {duration_unit} against a normal {finding.normal:.4g}"
+            return f"the cycle is too {'long' if size > finding.normal else 'short'}: {lengths}"
+        case "lesson" | "lesson_local":
+            middle = (first + last) // 2
+            where = f" near {units.place(middle, middle)}" if finding.code == "lesson_local" else ""
+            most = name or "its length"
+            return f"it is like the bad cycle of lesson {finding.lesson}, most of all in {most}{where}"
+
+
+class Explainer:
+    """Works out an alarm's findings from what the aligner and the checks hold just after judging a cycle."""
 
     def __init__(self, model: Model, aligner: kernel.Aligner, cycle: Floats) -> None:
         self._model, self._aligner, self._cycle = model, aligner, cycle
 
-    def of_shape(self, normal: Floats) -> CheckFinding:
+    def of_shape(self, normal: Floats) -> AlarmReason:
         """EP says only that the shape differs. The sensor furthest from its `normal` curve shows where."""
         difference = self._aligner.curves[0] - normal
         sensor = int((difference**2).sum(axis=1).argmax())
         start, end, _ = kernel.worst_stretch(difference[sensor])
         mean = float(difference[sensor, start:end].sum()) / (end - start)
-        found = self._off_by("shape", sensor, mean, start, end)
-        return found._replace(text=f"the cycle's shape differs: {found.text}")
+        return AlarmReason([self._off_by("shape", sensor, mean, start, end)])
 
-    def of_checks(self, scores: Floats) -> CheckFinding:
+    def of_checks(self, scores: Floats) -> AlarmReason:
+        """Describes a duration that failed, and the sensor that failed worst."""
         assert self._model.reference
         deviations, names = kernel.Deviations(self._aligner, self._model.reference), self._model.sensors
         sensors = deviations.suspects(scores)
@@ -56,14 +110,10 @@ class Explanation:
             findings.append(
                 self._sensor(sensors[0], failed, SensorDeviation._make(deviations.describe(sensors[0])))
             )
-        text = "; ".join([finding.text for finding in findings])
-        if others := [names[sensor] for sensor in sensors[1:]]:
-            more = f" and {len(others) - _NAMED_OTHERS} more" if len(others) > _NAMED_OTHERS else ""
-            text += f"; also off: {', '.join(others[:_NAMED_OTHERS])}{more}"
-        return CheckFinding(findings[0].check, text, findings[0].sensor, findings[0].samples, tuple(others))
+        return AlarmReason(findings, tuple([names[sensor] for sensor in sensors[1:]]))
 
     def _samples(self, sensor: int, start: int, end: int) -> tuple[int, int]:
-        """From places of the design to samples of the cycle as it came."""
+        """Converts places of the aligned curve to the first and last sample of the cycle as it came."""
         path, length = self._aligner.paths[sensor], len(self._cycle)
         # What the path stepped over at either end belongs to the deviation.
         first = min(path.item(start), path.item(start - 1) + 1) if start else 0
@@ -71,15 +121,9 @@ class Explanation:
         return first * length // len(path), ((last + 1) * length - 1) // len(path)
 
     def _off_by(self, check: str, sensor: int, difference: float, start: int, end: int) -> CheckFinding:
-        name, samples = self._model.sensors[sensor], self._samples(sensor, start, end)
-        where = (
-            "throughout the cycle"
-            if end - start == len(self._aligner.paths[sensor])
-            else f"at {_span(samples)}"
-        )
-        side = "above" if difference > 0 else "below"
+        code: Code = "level" if end - start == len(self._aligner.paths[sensor]) else "local"
         return CheckFinding(
-            check, f"{name} is {amount(abs(difference))} {side} normal {where}", name, samples
+            check, code, self._model.sensors[sensor], self._samples(sensor, start, end), difference
         )
 
     def _sensor(self, sensor: int, failed: list[bool], deviation: SensorDeviation) -> CheckFinding:
@@ -87,12 +131,8 @@ class Explanation:
         name, size = self._model.sensors[sensor], self._aligner.paths.shape[1]
         if failed[Measure.FLAT]:
             start, length = flat_run(self._cycle[:, sensor])
-            samples = start, start + length - 1
             return CheckFinding(
-                "stuck",
-                f"{name} is stuck at {self._cycle[start, sensor]:g} for {_span(samples)}",
-                name,
-                samples,
+                "stuck", "stuck", name, (start, start + length - 1), self._cycle.item(start, sensor)
             )
         if failed[Measure.TIMING] and not failed[Measure.CURVE]:
             return self._timing(sensor)
@@ -121,20 +161,17 @@ class Explanation:
             return self._off_by(check, sensor, deviation.in_stretch, start, end)
         if kind == Measure.OFFSET:
             return self._off_by(check, sensor, deviation.throughout, 0, size)
-        change = deviation.gain
-        text = f"{name} swings {amount(100 * abs(change))}% {'more' if change > 0 else 'less'} than normal"
-        return CheckFinding(check, text, name, self._samples(sensor, 0, size))
+        return CheckFinding(check, "swing", name, self._samples(sensor, 0, size), deviation.gain)
 
     def _spike(self, sensor: int, layer: int, place: int) -> CheckFinding:
-        """One reading, which averaging or alignment has hidden from the curve."""
+        """Describes a single reading, which averaging or alignment has hidden from the curve."""
         reference, name = self._model.reference, self._model.sensors[sensor]
         assert reference
         value = self._aligner.curves[layer, sensor, place]
         (matches,) = (self._cycle[:, sensor] == value).nonzero()
         sample = int(matches[np.abs(matches - self._samples(sensor, place, place + 1)[0]).argmin()])
-        size = amount(abs(value - reference.expected[0, sensor, place]))
-        text = f"{name} is {size} {'below' if layer == 2 else 'above'} normal at sample {sample}"
-        return CheckFinding("spike", text, name, (sample, sample))
+        size = abs(float(value - reference.expected[0, sensor, place]))
+        return CheckFinding("spike", "local", name, (sample, sample), -size if layer == 2 else size)
 
     def _noise(self, sensor: int) -> CheckFinding:
         assert self._model.limits
@@ -143,14 +180,13 @@ class Explanation:
         )
         name, samples = self._model.sensors[sensor], (0, len(self._cycle) - 1)
         if ratio > 1:
-            return CheckFinding("noise", f"{name} is {amount(ratio)} times as noisy as normal", name, samples)
-        return CheckFinding("stuck", f"{name} hardly moves: {amount(100 * ratio)}% of normal", name, samples)
+            return CheckFinding("noise", "noisy", name, samples, ratio)
+        return CheckFinding("stuck", "still", name, samples, ratio)
 
     def _duration(self) -> CheckFinding:
         assert self._model.limits
         now, usual = math.exp(self._aligner.measures[DURATION]), math.exp(self._model.limits.centre[DURATION])
-        lengths = f"{now:.4g} {self._model.duration_unit} against a normal {usual:.4g}"
-        return CheckFinding("duration", f"the cycle is too {'long' if now > usual else 'short'}: {lengths}")
+        return CheckFinding("duration", "duration", size=now, normal=usual)
 
     def _timing(self, sensor: int) -> CheckFinding:
         path, name = self._aligner.paths[sensor], self._model.sensors[sensor]
@@ -159,7 +195,4 @@ class Explanation:
         (furthest,) = (sizes == sizes[sizes.argmax()]).nonzero()
         shift = int(shifts[furthest[0]]) * len(self._cycle) / len(path)
         samples = self._samples(sensor, int(furthest[0]), int(furthest[-1]) + 1)
-        text = (
-            f"{name} is {amount(abs(shift))} samples {'late' if shift > 0 else 'early'} at {_span(samples)}"
-        )
-        return CheckFinding("timing", text, name, samples)
+        return CheckFinding("timing", "timing", name, samples, shift)

@@ -15,7 +15,7 @@ from epagent.core.checks import kernel
 from epagent.core.checks.model import Limits, Measure, Model, Recorded, Reference
 from epagent.core.checks.notices import Watch
 from epagent.core.checks.numpy_kernel import Example, residuals
-from epagent.core.checks.reasons import CheckFinding, Explanation
+from epagent.core.checks.reasons import AlarmReason, Explainer
 from epagent.core.checks.scales import scales_of
 from epagent.core.checks.shape import chart_baseline, profiles_of
 from epagent.core.checks.traits import centre_and_spread, traits_of
@@ -94,7 +94,7 @@ class Scoring:
         statistic = max(window.update(curves.ravel()) for _ in range(chart.window))
         return (statistic - chart.centre) * self.sensitivity > chart.limit - chart.centre
 
-    def explain(self, cycle: ArrayLike) -> CheckFinding:
+    def explain(self, cycle: ArrayLike) -> AlarmReason:
         """For the cycle that `scorer` has just found fault with: against the good cycles most like it."""
         model, scores = self.model, self._checks.scores
         if self.scorer.comparer and self.scorer.example >= 0:
@@ -104,10 +104,10 @@ class Scoring:
             limits = replace(self.limits, centre=example.scales[0])
             model = replace(model, curves=example.curves[:1], reference=reference, limits=limits)
         values = np.asarray(cycle, float).reshape(-1, len(model.sensors))
-        explanation = Explanation(model, self.aligner, values)
+        explainer = Explainer(model, self.aligner, values)
         if scores[scores.argmax()] > 1:
-            return explanation.of_checks(scores)
-        return explanation.of_shape(self._mean_curves if model is self.model else model.curves[0])
+            return explainer.of_checks(scores)
+        return explainer.of_shape(self._mean_curves if model is self.model else model.curves[0])
 
     @cached_property
     def _mean_curves(self) -> Floats:

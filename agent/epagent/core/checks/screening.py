@@ -82,9 +82,8 @@ def _beyond_a_gap(baseline: Aligned, most: int) -> list[int]:
 
 def summary(count: int) -> str:
     return (
-        f"Learned from {count} cycles. These alone can vouch for no fewer than about 1 false alarm in "
-        f"{count + 1} cycles. Under the paper's model, of a steady machine with independent Gaussian "
-        "noise, the rate is below 1 in a million."
+        f"Learned from {count} cycles. Expect about 1 false alarm in {count} cycles at first. A steady "
+        "machine gives far fewer, and a machine that drifts gives more."
     )
 
 
@@ -94,16 +93,14 @@ def warnings(
     count = len(cycles)
     if count < FEW_CYCLES:
         yield (
-            f"{count} cycles are few: small faults will be missed and rare good cycles may alarm. "
-            f"{ADVISED_CYCLES} are advised."
+            f"{count} cycles are few: small faults will be missed, and rare good cycles may alarm. "
+            f"Learn from {ADVISED_CYCLES} if you can."
         )
     moved = np.ptp(np.vstack([cycle.values for cycle in cycles]), axis=0) > 0
     for name, value in ((sensors[at], cycles[0].values[0, at]) for at in np.flatnonzero(~moved).tolist()):
         yield f"{name} was constant at {value:g} in every cycle. Check that it is connected."
     if not has_chart:
-        yield (
-            "The cycle's shape is too weak beside its noise for the EP chart, so only the other checks judge."
-        )
+        yield ("The curves are too flat or too noisy for the shape check. Only the other checks are used.")
     trends = np.column_stack(
         [by_sensor(fit.baseline.measures)[:, Measure.OFFSET], fit.baseline.measures[:, DURATION]]
     )

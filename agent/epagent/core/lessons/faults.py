@@ -6,7 +6,7 @@ import numpy as np
 
 from epagent.core.arrays import Floats
 from epagent.core.checks.model import Rule, Taught
-from epagent.core.checks.reasons import CheckFinding
+from epagent.core.checks.reasons import AlarmReason, CheckFinding
 from epagent.core.checks.scoring import Scoring
 from epagent.core.checks.traits import PARTS, Trait, by_row, part_edges
 
@@ -66,24 +66,22 @@ class Faults:
         deviations = [fault.deviation / scoring.spread for fault in self.taught if fault.name]
         self._namer = Namer(names, deviations, len(scoring.model.sensors)) if names else None
 
-    def finding(self, length: int) -> CheckFinding:
-        """For a cycle of that length, which nothing but a rule has just found fault with."""
+    def explain(self, length: int) -> AlarmReason:
+        """Says why a cycle of that length has just alarmed, when only a taught rule failed."""
         tracer, sensors = self._scoring.tracer, self._scoring.model.sensors
-        text = f"it is like the bad cycle of lesson {self._fault_of_row[tracer.rule].number}"
+        found = CheckFinding("taught", "lesson", lesson=self._fault_of_row[tracer.rule].number)
         shares = self.rows[tracer.rule, :-1] * tracer.values
         by_sensor = by_row(shares, len(sensors))
         sensor = int(by_sensor.sum(axis=0).argmax())
         if shares[-1] > by_sensor[:, sensor].sum():
-            return CheckFinding("taught", f"{text}, most of all in its length")
+            return AlarmReason([found])
         row, name = int(by_sensor[:, sensor].argmax()), sensors[sensor]
         part = Trait.at(row * len(sensors) + sensor, len(sensors)).part
         if part is None or by_sensor[row, sensor] < by_sensor[:, sensor].sum() / 4:
-            return CheckFinding("taught", f"{text}, most of all in {name}", name, (0, length - 1))
+            return AlarmReason([found._replace(sensor=name, samples=(0, length - 1))])
         starts, ends = part_edges(length)
-        first, last = int(starts[part]), int(ends[part]) - 1
-        return CheckFinding(
-            "taught", f"{text}, most of all in {name} near sample {(first + last) // 2}", name, (first, last)
-        )
+        samples = int(starts[part]), int(ends[part]) - 1
+        return AlarmReason([found._replace(code="lesson_local", sensor=name, samples=samples)])
 
     def name(self) -> str | None:
         """For the cycle that has just alarmed. A faint fault's signature can only confirm its rule."""

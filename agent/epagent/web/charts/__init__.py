@@ -1,6 +1,6 @@
 """What the charts show. templates/charts.html puts it in a page, and static/chart-*.js draw it."""
 
-from epagent.web.charts.axis import Axis, axis_of, units_of
+from epagent.monitor.units import axis_of, units_of
 from epagent.web.charts.band import Band
 from epagent.web.charts.curves import MOST_OVERLAID, CurveChart, cycle, overlay
 from epagent.web.charts.scores import score_chart
@@ -8,7 +8,6 @@ from epagent.web.charts.stored import curves_of, stored_band, stored_cycle, stor
 
 __all__ = [
     "MOST_OVERLAID",
-    "Axis",
     "Band",
     "CurveChart",
     "axis_of",

@@ -8,7 +8,8 @@ import numpy as np
 from epagent.core.arrays import Floats
 from epagent.ingest.cycles.curves import Curves
 from epagent.ingest.settings import Layout
-from epagent.web.charts.axis import Spans, sensor_key, spans_of, strokes, turning_point
+from epagent.monitor.units import sensor_key
+from epagent.web.charts.axis import Spans, spans_of, strokes, turning_point
 
 _MOST_PLACES = 600
 _MOST_VALUES = 6000  # in one edge, over all sensors

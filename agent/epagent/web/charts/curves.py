@@ -1,19 +1,20 @@
 """A chart for each sensor, of one cycle or of several."""
 
-import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from epagent.core.arrays import Floats
+from epagent.core.checks.units import Units
 from epagent.ingest.cycles.curves import Curves
 from epagent.ingest.settings import Layout
+from epagent.monitor.units import axis_of, sensor_key
 from epagent.plugin.outputs import CycleVerdict
-from epagent.web.charts.axis import Axis, Spans, axis_of, sensor_key, spans_of, strokes
+from epagent.web.charts.axis import Spans, spans_of, strokes
 from epagent.web.charts.band import Band, Strip
 from epagent.web.charts.limits import ShownLimit, shown_limits
-from epagent.web.charts.lines import MOST_POINTS, amount, amounts, as_json, digits_to_tell, line_of, rounded
+from epagent.web.charts.lines import MOST_POINTS, amounts, as_json, line_of, rounded
 
 MOST_OVERLAID = 8  # that can be told apart; more are drawn alike, as a crowd
 _MOST_IN_CROWD = 40
@@ -86,7 +87,7 @@ class _Figure:
     ) -> None:
         self._layout, self._cycles, self._band, self._recipe = layout, cycles, band, recipe
         self._verdict, self._deviation = verdict, verdict.deviation if verdict else None
-        self._also_off = _also_off(verdict.reason) if verdict else []
+        self._also_off = self._deviation.also_off if self._deviation else ()
         self._spans = [spans_of(layout, drawn.curves) for drawn in cycles]
         self._axis = axis_of(layout, cycles[0].curves)
         self._is_crowd = len(cycles) > MOST_OVERLAID
@@ -189,18 +190,11 @@ class _Figure:
         return found.first_sample, found.last_sample
 
     def _where(self) -> str:
-        """A verdict's reason counts samples. This says the same in the axis's unit."""
+        """Says where the chart is marked, both along the real axis and in samples."""
         marked, axis, sensor = self._marked(), self._axis, self._deviation and self._deviation.sensor
-        if (
-            not (self._verdict and sensor and marked)
-            or marked == (0, axis.samples - 1)
-            or axis.key == "samples"
-        ):
+        if not (sensor and marked) or marked == (0, axis.samples - 1) or axis.key == "samples":
             return ""
-        size = re.search(rf"{re.escape(sensor)} is (\S+) (above|below) normal", self._verdict.reason)
-        unit = self._layout.channel(sensor).unit
-        what = f"is {size[1]} {unit} {size[2]} normal" if size and unit else "deviates"
-        return f"{sensor} {what} at {_stretch_in_words(axis, *marked)}"
+        return f"{sensor} deviates at {axis.place(*marked)} ({Units().place(*marked)})"
 
     def _notes(self, own_axis: str, points: int) -> list[str]:
         notes = []
@@ -235,16 +229,3 @@ class _Figure:
         if self._band:
             columns.append(np.append(self._band.stretched.low[at], self._band.stretched.high[at]))
         return [amounts(values.min(), values.max(), unit, 7) for values in columns]
-
-
-def _also_off(reason: str) -> list[str]:
-    """A verdict has the further sensors that deviate only in its words."""
-    listed = re.search(r"; also off: (.*?)(?: and \d+ more)?(?:;|$)", reason)
-    return listed[1].split(", ") if listed else []
-
-
-def _stretch_in_words(axis: Axis, first: int, last: int) -> str:
-    if first == last:
-        digits = digits_to_tell(axis.at(first), axis.at(first + 1), 4)
-        return f"{axis.name} {amount(axis.at(first), axis.unit, digits)} (sample {first})"
-    return f"{axis.name} {amounts(axis.at(first), axis.at(last), axis.unit, 4)} (samples {first}-{last})"

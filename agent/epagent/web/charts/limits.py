@@ -7,8 +7,9 @@ import msgspec
 
 from epagent.ingest.limits import Limit, MeasuredValue, assess
 from epagent.ingest.settings import Layout
+from epagent.monitor.units import sensor_key
+from epagent.monitor.verdicts import broke_a_limit
 from epagent.plugin.outputs import CycleVerdict
-from epagent.web.charts.axis import sensor_key
 from epagent.web.charts.lines import amount, digits_to_tell
 
 Outcome = Literal["kept", "broken", "not measured", ""]
@@ -82,10 +83,19 @@ def _outcome(limit: Limit, verdict: CycleVerdict | None) -> Outcome:
     """As it was judged then, whatever the bounds are now."""
     if not verdict or not verdict.measured or limit.name not in verdict.measured:
         return ""
-    _, objected, objection = verdict.reason.partition(f'limit "{limit.name}": ')
-    if not objected:
-        return "kept"
-    return "not measured" if objection.startswith("cannot be measured") else "broken"
+    if _was_broken(limit.name, verdict):
+        return "broken"
+    return "not measured" if verdict.measured[limit.name] is None else "kept"
+
+
+def _was_broken(name: str, verdict: CycleVerdict) -> bool:
+    if not (verdict.deviation and broke_a_limit(verdict)):
+        return False
+    if verdict.deviation.limits:
+        return name in verdict.deviation.limits
+    # Release 0.2.0 named the broken limits only in the reason, and always in these words.
+    _, named, complaint = verdict.reason.partition(f'limit "{name}": ')
+    return bool(named) and not complaint.startswith("cannot be measured")
 
 
 def _shape(layout: Layout, limit: Limit) -> LimitShape:
