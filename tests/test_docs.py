@@ -4,7 +4,6 @@ import json
 import re
 import runpy
 import shlex
-import shutil
 import subprocess
 import sys
 import urllib.request
@@ -39,7 +38,8 @@ from tests.support.plcs.modbus import LibmodbusTcp
 
 ROOT = Path(__file__).parents[1]
 READMES = {f"{path.parent.name} plugin": path for path in sorted(ROOT.glob("plugins/*/*/README.md"))}
-PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]} | READMES
+MANUAL = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = {path.stem: path for path in MANUAL} | READMES
 SECTIONS = {
     ("configuration", "[agent]"): AgentSettings,
     ("configuration", "[web]"): WebSettings,
@@ -298,13 +298,27 @@ def test_every_command_runs(page, mosquitto, make_agent, cell, monkeypatch):
             subprocess.run([program, *words], check=True, capture_output=True)
         elif program == "make":
             subprocess.run(["make", "--dry-run", "-C", ROOT, *words], check=True, capture_output=True)
-        elif program in ("systemctl", "journalctl"):
-            usage = subprocess.check_output(
-                [shutil.which(program) or pytest.skip("no systemd"), "--help"], text=True
-            )
-            assert all(word in usage for word in words if word != "epagent")
-        else:  # tests/test_install.py runs it
+        elif program not in ("systemctl", "journalctl"):  # tests/test_install.py runs the installer
             assert program.endswith("systemd/install.sh") and not words
+
+
+# Each systemd command that the manual may give, and the line of the unit that it relies on.
+SYSTEMD_COMMANDS = {
+    "systemctl enable --now": "WantedBy=",
+    "systemctl reload": "ExecReload=",
+    "systemctl edit": "[Service]",
+    "journalctl -u": "[Service]",
+}
+
+
+def test_the_unit_supports_every_systemd_command():
+    """Only the system test has a live systemd to run them on."""
+    manual = "".join(path.read_text() for path in PAGES.values())
+    given = set(re.findall(r"\b((?:systemctl|journalctl) (?!mask )[^`\n]+) ([^`\s]+)", manual))
+    assert {command for command, _ in given} == set(SYSTEMD_COMMANDS)
+    for command, name in given:
+        unit = (ROOT / "systemd" / f"{name}.service").read_text()
+        assert f"\n{SYSTEMD_COMMANDS[command]}" in unit, command
 
 
 def test_the_library_example_runs():
