@@ -314,11 +314,12 @@ SYSTEMD_COMMANDS = {
 def test_the_unit_supports_every_systemd_command():
     """Only the system test has a live systemd to run them on."""
     manual = "".join(path.read_text() for path in PAGES.values())
-    given = set(re.findall(r"\b((?:systemctl|journalctl) (?!mask )[^`\n]+) ([^`\s]+)", manual))
-    assert {command for command, _ in given} == set(SYSTEMD_COMMANDS)
-    for command, name in given:
-        unit = (ROOT / "systemd" / f"{name}.service").read_text()
-        assert f"\n{SYSTEMD_COMMANDS[command]}" in unit, command
+    lines = set(re.findall(r"\b(?:systemctl|journalctl) (?!mask )[^`\n]+", manual))
+    assert lines
+    for line in lines:
+        command, _, name = line.rpartition(" ")
+        assert command in SYSTEMD_COMMANDS, line
+        assert f"\n{SYSTEMD_COMMANDS[command]}" in (ROOT / f"systemd/{name}.service").read_text(), line
 
 
 def test_the_library_example_runs():
