@@ -167,7 +167,7 @@ def test_whatever_page_is_damaged(made, database, make_gateway, later, seed):
         assert judge(gateway, later.readings(".X", robot=robot)) == ".X"
     assert all(map(outbox.is_sound, gateway.query("SELECT * FROM outbox")))
     with closing(connect(database, "ro")) as connection:
-        assert history.verdicts(connection, None, 1000)
+        assert list(history.matching(connection, history.Search()))
         assert connection.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
 
 

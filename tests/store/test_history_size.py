@@ -106,7 +106,7 @@ def as_format_2(past, path):
         connection.execute("ATTACH ? AS later", (str(past.folder.database),))
         for table in ("state", "history"):
             connection.execute(f"INSERT INTO main.{table} SELECT * FROM later.{table}")
-        assert history.search(connection, Search("press", "7"), 5).found  # as a command reads it
+        assert history.page(connection, Search("press", "7"), 5).found  # as a command reads it
     return path
 
 

@@ -198,7 +198,7 @@ def test_any_restores_leave_the_history_in_order(learned, make_gateway, cell, tm
         for verdict in judged:
             for name in (verdict["id"], verdict["cycle"]):
                 assert history.find(connection, "grasp", name).verdict.id == verdict["id"]
-        times = [json.loads(action)["time"] for action in history.actions(connection)]
+        times = [action.time for action in history.actions(connection).actions.values()][::-1]
     assert times == sorted(times) and len(times) == 3 + 6
     gateway.command("accept")
     latest = [verdict["cycle"] for verdict in judged if verdict["result"] == "alarm"][-1]
@@ -282,12 +282,12 @@ def test_a_reader_outlasts_a_restore_and_the_state_from_before_is_whole(learned,
     with closing(connect(folder.database, "ro")) as reader:
         back_up(gateway, backup)
         reader.execute("BEGIN")
-        assert len(history.verdicts(reader, None, 99)) == LEARN
+        assert len(history.page(reader, history.Search(), 99).found) == LEARN
         gateway.send(cell.readings("h"))
         gateway.command("accept")
         restore(gateway, backup)
         assert gateway.send(cell.readings("h")) == "X"
-        assert len(history.verdicts(reader, None, 99)) == LEARN
+        assert len(history.page(reader, history.Search(), 99).found) == LEARN
     restore(gateway, folder.before_restore)
     assert gateway.send(cell.readings("h")) == "."
     gateway.restart()

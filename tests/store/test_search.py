@@ -1,4 +1,3 @@
-import json
 import random
 from contextlib import closing
 
@@ -6,7 +5,6 @@ import pytest
 
 from epagent.clock import timestamp
 from epagent.store import history
-from epagent.store.action_pages import action_page
 from epagent.store.history import Search
 from epagent.store.records import Action
 from tests.support.past import START, Past
@@ -17,7 +15,7 @@ MONITORS = ("press", "press2", "line:a", "line:b")
 def pages(connection, wanted, count):
     found, before = [], None
     while True:
-        page = history.search(connection, wanted, count, before)
+        page = history.page(connection, wanted, count, before)
         found += page.verdicts
         if (before := page.older) is None:
             return found
@@ -74,6 +72,17 @@ def test_every_combination_finds_what_a_plain_search_does(past, mixed):
     assert total > 10_000
 
 
+def test_several_searches_find_each_verdict_once_in_either_order(past, mixed):
+    either = [Search("line"), Search(results=("alarm",))]
+    wanted = [v for v in mixed if v.monitor.startswith("line:") or v.result == "alarm"]
+    assert pages(past.connection, either, 40) == wanted[::-1]
+    assert list(history.oldest_first(past.connection, either)) == wanted
+    assert list(history.oldest_first(past.connection, either, 7)) == wanted[-7:]
+    for monitor in ("line", "line:a", "press", "pres"):
+        exported = list(history.oldest_first(past.connection, Search(monitor)))
+        assert exported == plain_search(mixed, {"monitor": monitor})[::-1]
+
+
 def test_neighbours_are_of_the_same_monitor(past, mixed):
     own = [None, *(verdict for verdict in mixed if verdict.monitor == "line:a"), None]
     for older, verdict, newer in zip(own, own[1:], own[2:], strict=False):
@@ -93,7 +102,7 @@ def test_what_is_not_in_the_status_yet_is_left_out(past):
     past.add()
     for store in (past.commit, past.settle):
         store()
-        assert history.search(past.connection, Search("press", since=0), 5, end=end).verdicts == [first]
+        assert history.page(past.connection, Search("press", since=0), 5, end=end).verdicts == [first]
         assert history.neighbours(past.connection, first, end) == (None, None)
 
 
@@ -105,23 +114,22 @@ def test_a_recipe_for_each_part_does_not_swell_the_index(past):
     refused = [past.add(result="invalid", recipe=f"part {number}") for number in range(300)]
     past.settle()
     assert past.one("SELECT count(*) FROM history_kinds") < 110
-    assert history.search(past.connection, Search(recipe="part 250"), 5).verdicts == [refused[250]]
+    assert history.page(past.connection, Search(recipe="part 250"), 5).verdicts == [refused[250]]
 
 
 def test_the_work_of_a_read_does_not_grow_with_the_history(tmp_path):
     """Counted in SQLite's own steps. All that is looked for is rare and old."""
     reads = [
         lambda c: history.find(c, "press", "rare"),
-        lambda c: history.find(c, "press", None),
         lambda c: history.find(c, "quiet", "same"),
         lambda c: history.find(c, None, "quiet-2-0a1b2c3d"),
-        lambda c: history.find_all(c, "press", ["rare", "absent"]),
+        lambda c: history.page(c, [Search("press", "rare"), Search("press", "absent")], 5).found,
         lambda c: history.recent_alarms(c, None, 15),
-        lambda c: history.verdicts(c, "quiet", 120),
-        lambda c: history.search(c, Search(until=START + 2), 50).found,
-        lambda c: history.search(c, Search("press", results=("ok",), recipe="old"), 50).found,
-        lambda c: history.search(c, Search(fault="burr", since=START), 50).found,
-        lambda c: history.search(c, Search("press", doubtful=True), 50).found,
+        lambda c: list(history.oldest_first(c, Search("quiet"), 120)),
+        lambda c: history.page(c, Search(until=START + 2), 50).found,
+        lambda c: history.page(c, Search("press", results=("ok",), recipe="old"), 50).found,
+        lambda c: history.page(c, Search(fault="burr", since=START), 50).found,
+        lambda c: history.page(c, Search("press", doubtful=True), 50).found,
         lambda c: history.neighbours(c, history.find(c, "quiet", "same").verdict),
         lambda c: history.recipes(c, None),
     ]
@@ -150,6 +158,8 @@ def test_a_damaged_action_hides_no_other(past):
         past.database.history.add_action(Action("", "shell", command, "press", True, ""))
     past.commit()
     past.connection.execute("UPDATE actions SET action = CAST(x'ff' AS TEXT) WHERE number = 2")
-    assert [json.loads(row)["command"] for row in history.actions(past.connection)] == ["ack", "shelve"]
-    first = action_page(past.connection, 2, None)
-    assert list(first.actions) == [3] and list(action_page(past.connection, 2, first.older).actions) == [1]
+    assert [each.command for each in history.actions(past.connection).actions.values()] == ["shelve", "ack"]
+    first = history.actions(past.connection, 2, None)
+    assert list(first.actions) == [3] and list(history.actions(past.connection, 2, first.older).actions) == [
+        1
+    ]

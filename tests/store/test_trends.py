@@ -132,7 +132,7 @@ def test_a_restore_counts_nothing_twice_and_finds_all(learned, cell, tmp_path):
     gateway.send(cell.readings(".X"))
     restore(gateway, backup)
     gateway.send(cell.readings("."))
-    found = read(gateway, lambda connection: history.search(connection, Search("grasp"), 50).verdicts)
+    found = read(gateway, lambda connection: history.page(connection, Search("grasp"), 50).verdicts)
     assert [verdict.cycle for verdict in found[::-1]] == [str(n) for n in range(1, LEARN + 4)]
     assert cycles_in(month(gateway)) == LEARN + 3 and len(marks(gateway)) == 1
 
@@ -155,7 +155,7 @@ def test_salvage_keeps_the_trends_and_makes_the_index_anew(past, loss):
     assert (
         trends(past, START + 60) == before and len(history.marks(past.connection, "press", "", 0, 2e9)) == 1
     )
-    assert history.verdicts(past.connection, "press", 100) == verdicts
+    assert list(history.oldest_first(past.connection, Search("press"), 100)) == verdicts
 
 
 def test_a_damaged_summary_is_left_out(past):

@@ -9,7 +9,8 @@ import pytest
 from playwright.sync_api import expect
 
 from epagent.ingest.cycles.ids import read_id
-from epagent.web.finding import Filters, Finder
+from epagent.store import history
+from epagent.web.finding import Filters, searches
 from tests.support.browsing import screenshot
 from tests.support.past import Past
 from tests.support.presses import FAULT, HOSTILE
@@ -137,7 +138,7 @@ def test_an_id_is_found_with_or_without_the_separators_of_gs1(tmp_path, cleanup,
     past.settle() if is_indexed else past.commit()
     assert bool(past.one("SELECT count(*) FROM history_index")) == is_indexed
     for typed in same:
-        found = Finder(past.connection, Filters("press", typed)).page(past.connection, 10)
+        found = history.page(past.connection, searches(past.connection, Filters("press", typed)), 10)
         assert [verdict.cycle for verdict in found.verdicts] == same[::-1]
 
 
@@ -147,7 +148,9 @@ def test_an_id_that_was_stored_shortened_is_found_as_it_was_sent(tmp_path, clean
     stored = past.add(cycle=read_id(sent))
     past.commit()
     assert stored.cycle != sent
-    assert Finder(past.connection, Filters(cycle=sent)).page(past.connection, 10).verdicts == [stored]
+    assert history.page(past.connection, searches(past.connection, Filters(cycle=sent)), 10).verdicts == [
+        stored
+    ]
 
 
 def test_the_list_as_csv_has_every_match_and_text_stays_text(presses):

@@ -1,7 +1,8 @@
+"""`epagent history`: prints the stored verdicts or actions, as CSV or JSON."""
+
 import argparse
 import sqlite3
 import sys
-from collections import deque
 from collections.abc import Iterable, Iterator
 from datetime import datetime
 from typing import get_args
@@ -11,9 +12,10 @@ import msgspec
 from epagent.cli.client import reading_state
 from epagent.cli.common import add_config, add_json, config_of, printable, require_monitor
 from epagent.cli.failure import USAGE, Failure
-from epagent.plugin.outputs import Result
+from epagent.plugin.outputs import CycleVerdict, Result
 from epagent.store import history
-from epagent.web.finding import Filters, Finder, unknown_names
+from epagent.store.records import Action
+from epagent.web.finding import Filters, searches, unknown_names
 from epagent.web.spreadsheet import ACTION_COLUMNS, BYTE_ORDER_MARK, VERDICT_COLUMNS, csv_lines
 
 
@@ -42,33 +44,44 @@ def run(options: argparse.Namespace) -> None:
     config, monitor = config_of(options), options.monitor
     require_monitor(config, monitor)
     if options.last is not None and not 0 < options.last < 2**62:
-        raise Failure("--last is a count of at least 1", USAGE)
+        raise Failure("--last must be at least 1", USAGE)
     if options.excel and options.json:
-        raise Failure("--excel is for CSV, so it does not go with --json", USAGE)
+        raise Failure("--excel is for CSV, so it cannot be used with --json", USAGE)
     filters = _filters(options)
     with reading_state(config) as connection:
-        for unknown in unknown_names(connection, config, filters or Filters(monitor)):
+        for unknown in unknown_names(connection, config, filters):
             print(f"epagent: {printable(unknown.problem)}", file=sys.stderr)
-        rows: Iterable[bytes] = history.all_verdicts(connection, monitor)
-        if filters:
-            rows = _found(connection, filters, options.last)
+        records: Iterable[CycleVerdict | Action] = _verdicts(connection, filters, options.last)
         if options.actions:
-            rows = [row for row in history.actions(connection) if monitor is None or _concerns(row, monitor)]
-        if options.last:
-            rows = deque(rows, options.last)
+            records = _actions(connection, monitor, options.last)
         if options.excel:
             sys.stdout.write(BYTE_ORDER_MARK)
         if options.json:
-            sys.stdout.buffer.writelines(row + b"\n" for row in rows)
+            sys.stdout.buffer.writelines(msgspec.json.encode(record) + b"\n" for record in records)
         elif options.actions:
-            sys.stdout.writelines(csv_lines(ACTION_COLUMNS, rows))
+            sys.stdout.writelines(csv_lines(ACTION_COLUMNS, records))
         else:
-            sys.stdout.writelines(csv_lines(VERDICT_COLUMNS, rows, config.limit_names(monitor)))
+            sys.stdout.writelines(csv_lines(VERDICT_COLUMNS, records, config.limit_names(monitor)))
 
 
-def _concerns(action: bytes, monitor: str) -> bool:
-    """A command that named no monitor, or no machine, may have been for any."""
-    named: str = msgspec.json.decode(action)["monitor"]
+def _verdicts(connection: sqlite3.Connection, filters: Filters, last: int | None) -> Iterator[CycleVerdict]:
+    verdict = None
+    for verdict in history.oldest_first(connection, searches(connection, filters), last):
+        yield verdict
+    if verdict is None and filters != Filters(filters.monitor):
+        oldest = history.oldest(connection)
+        reach = f"goes back to {oldest.time}" if oldest else "is empty"
+        print(f"epagent: no cycle was found; the history {reach}", file=sys.stderr)
+
+
+def _actions(connection: sqlite3.Connection, monitor: str | None, last: int | None) -> list[Action]:
+    newest_first = history.actions(connection).actions.values()
+    return [action for action in newest_first if monitor is None or _concerns(action, monitor)][:last][::-1]
+
+
+def _concerns(action: Action, monitor: str) -> bool:
+    """A command that named no monitor, or no machine, may have been for any of them."""
+    named = action.monitor
     return named in ("", monitor, monitor.partition(":")[0]) or named.startswith(f"{monitor}:")
 
 
@@ -79,25 +92,14 @@ def _moment(text: str) -> datetime:
         raise argparse.ArgumentTypeError(f"{text!r} is not a time; write it like 2026-03-01T06:00") from None
 
 
-def _filters(options: argparse.Namespace) -> Filters | None:
-    """None if there is none but the monitor."""
+def _filters(options: argparse.Namespace) -> Filters:
     given = {name: getattr(options, name) for name in Filters.__struct_fields__ if name != "monitor"}
     given = {name: value for name, value in given.items() if value is not None}
     for name, value in given.items():
         if options.actions:
-            raise Failure(f"--{name} picks verdicts, so it does not go with --actions", USAGE)
+            raise Failure(f"--{name} selects verdicts, so it cannot be used with --actions", USAGE)
         if isinstance(value, str) and (not value.strip() or value.encode(errors="replace").decode() != value):
             raise Failure(f"--{name} is empty, or is not UTF-8", USAGE)
     if options.since and options.until and options.until < options.since:
         raise Failure("--until comes before --since", USAGE)
-    return Filters(options.monitor, **given) if given else None
-
-
-def _found(connection: sqlite3.Connection, filters: Filters, last: int | None) -> Iterator[bytes]:
-    verdict = None
-    for verdict in Finder(connection, filters).oldest_first(connection, last):
-        yield msgspec.json.encode(verdict)
-    if verdict is None:
-        oldest = history.oldest(connection)
-        reach = f"goes back to {oldest.time}" if oldest else "is empty"
-        print(f"epagent: no cycle was found; the history {reach}", file=sys.stderr)
+    return Filters(options.monitor, **given)

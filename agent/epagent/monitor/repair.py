@@ -110,7 +110,7 @@ def _rebuild_recipes(state: State, monitor: str) -> None:
 def _record_from_history(database: Database, name: str) -> MonitorRecord:
     """So that the verdicts' numbers go on."""
     try:
-        (last,) = history.verdicts(database.connection, name, 1)
+        (last,) = history.page(database.connection, history.Search(name, machines=False), 1).verdicts
         return MonitorRecord(cycles=VerdictId.parse(last.id).number, recipe=last.recipe, last=last)
     except ValueError:
         return MonitorRecord()

@@ -2,14 +2,9 @@
 filter.
 """
 
-import heapq
 import sqlite3
-import sys
-from array import array
 from collections.abc import Iterable, Iterator
 from datetime import datetime
-from itertools import groupby, islice
-from operator import attrgetter
 from typing import Annotated, Any, TypeVar
 
 import msgspec
@@ -19,9 +14,8 @@ from epagent.config.settings import Config
 from epagent.ingest.cycles.ids import read_id
 from epagent.ingest.message import excerpt
 from epagent.ingest.values import to_label
-from epagent.plugin.outputs import CycleVerdict, Result
+from epagent.plugin.outputs import Result
 from epagent.store import history
-from epagent.store.history.searching import ids_like
 from epagent.store.keyvalue import State
 from epagent.store.records import StoredMonitor
 from epagent.web import lessons
@@ -50,49 +44,31 @@ class Filters(Struct, frozen=True):
     )
 
 
-class Finder:
-    """One set of filters, as searches of the history. A cycle is found if any of them finds it."""
-
-    def __init__(self, connection: sqlite3.Connection, filters: Filters, end: int = sys.maxsize) -> None:
-        self._end = end
-        search = history.Search(
-            monitor=filters.monitor,
-            since=filters.since.timestamp() if filters.since else None,
-            until=filters.until.timestamp() if filters.until else None,
-            results=(filters.result,) if filters.result else (),
-            recipe=(to_label(filters.recipe) or filters.recipe) if filters.recipe else None,
-            fault=filters.fault.strip() if filters.fault else None,
-        )
-        # An id that came from a file's name or a PLC is stored as it was, and others as read_id() gives
-        # them. Earlier releases stored those as labels.
-        typed = filters.cycle
-        names = {typed.strip(), to_label(typed) or typed, read_id(typed) or typed} if typed else set()
-        names |= {stored for name in names for stored in ids_like(connection, filters.monitor, name)}
-        self._searches = [search._replace(name=name) for name in names] or [search]
-        if search.fault:
-            self._searches += [
-                search._replace(name=note.verdict, fault=None)
-                for note in lessons.by_verdict(connection, filters.monitor).values()
-                if note.name == search.fault and (not names or names & {note.cycle, note.verdict})
-            ]
-
-    def page(self, connection: sqlite3.Connection, count: int, before: int | None = None) -> history.Page:
-        """Newest first."""
-        end = self._end if before is None else min(self._end, before - 1)
-        found = list(islice(self._newest_first(connection, end), count + 1))
-        return history.Page(found[:count], found[count - 1].position if len(found) > count else None)
-
-    def oldest_first(self, connection: sqlite3.Connection, last: int | None = None) -> Iterator[CycleVerdict]:
-        """The `last` ones. Only their positions are held meanwhile, as there may be millions."""
-        newest = islice(self._newest_first(connection, self._end), last)
-        for position in reversed(array("q", (found.position for found in newest))):
-            if verdict := history.verdict_at(connection, position):
-                yield verdict
-
-    def _newest_first(self, connection: sqlite3.Connection, end: int) -> Iterator[history.Found]:
-        position = attrgetter("position")
-        finds = [history.matching(connection, search, end) for search in self._searches]
-        return (next(same) for _, same in groupby(heapq.merge(*finds, key=position, reverse=True), position))
+def searches(connection: sqlite3.Connection, filters: Filters) -> history.Wanted:
+    """Turns the filters into searches of the history."""
+    search = history.Search(
+        monitor=filters.monitor,
+        since=filters.since.timestamp() if filters.since else None,
+        until=filters.until.timestamp() if filters.until else None,
+        results=(filters.result,) if filters.result else (),
+        recipe=(to_label(filters.recipe) or filters.recipe) if filters.recipe else None,
+        fault=filters.fault.strip() if filters.fault else None,
+    )
+    if not (filters.cycle or search.fault):
+        return search
+    # An id from a file's name or a PLC is stored unchanged, and any other id as read_id() returns it.
+    # Earlier releases used to_label() for those.
+    typed = filters.cycle
+    names = {typed.strip(), to_label(typed) or typed, read_id(typed) or typed} if typed else set()
+    names |= {stored for name in names for stored in history.ids_like(connection, filters.monitor, name)}
+    wanted = [search._replace(name=name) for name in names] or [search]
+    if search.fault:  # a cycle that was taught as this fault has no fault in its verdict
+        wanted += [
+            search._replace(name=note.verdict, fault=None)
+            for note in lessons.by_verdict(connection, filters.monitor).values()
+            if note.name == search.fault and (not names or names & {note.cycle, note.verdict})
+        ]
+    return wanted
 
 
 class BadParameter(Exception):
@@ -172,11 +148,7 @@ def unknown_names(connection: sqlite3.Connection, config: Config, filters: Filte
     state, monitor = State(connection), filters.monitor
     stored = StoredMonitor.names(state)
     monitors = {*config.monitors, *stored}
-    if (
-        monitor
-        and monitor not in monitors
-        and not history.search(connection, history.Search(monitor), 1).found
-    ):
+    if monitor and monitor not in monitors and not history.page(connection, history.Search(monitor), 1).found:
         yield _unknown("monitor", monitor, monitors)
         return
     if filters.recipe:

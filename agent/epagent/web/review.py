@@ -132,9 +132,7 @@ def unanswered(connection: sqlite3.Connection, monitor: str, end: int) -> dict[s
         history.Search(monitor, results=(result,), doubtful=True, machines=False)
         for result in ("alarm", "ok")
     )
-    latest = [
-        each for search in searches for each in history.search(connection, search, QUEUED, end=end).found
-    ]
+    latest = [each for search in searches for each in history.page(connection, search, QUEUED, end=end).found]
     answered = {}
     for name in known & {each.verdict.recipe for each in latest}:
         recipe = stored.recipe(name)
@@ -167,7 +165,9 @@ class Backlog:
             each for each in found if each.verdict.time >= since and each.verdict.id not in sheet.taught
         ]
         # The history drops the oldest curves first, perhaps since they were measured.
-        pruned = bisect_left(self.found, True, key=lambda each: _curves(connection, each) is not None)
+        pruned = bisect_left(
+            self.found, True, key=lambda each: history.recording_at(connection, each.position) is not None
+        )
         self.measured: dict[str, ReviewedCycle | None] = {
             each.verdict.id: None for each in self.found[:pruned]
         }
@@ -188,16 +188,15 @@ class Backlog:
         until = time.monotonic() + _TURN
         while self._waiting:
             found, measured = self._waiting.pop(), None
-            if self._gauge and (cycle := _curves(connection, found)) and cycle.is_intact:
+            if (
+                self._gauge
+                and (cycle := history.recording_at(connection, found.position))
+                and cycle.is_intact
+            ):
                 measured = self._gauge.measure(found.verdict, cycle)
             self.measured[found.verdict.id] = measured
             if time.monotonic() > until:
                 return
-
-
-def _curves(connection: sqlite3.Connection, found: Found) -> Recording | None:
-    entry = history.entry_at(connection, found.position)
-    return entry.recording if entry else None
 
 
 class Group(NamedTuple):

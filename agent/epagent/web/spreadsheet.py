@@ -4,10 +4,12 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from operator import attrgetter
 from urllib.parse import quote
 
-import msgspec
-
+from epagent.plugin.outputs import CycleVerdict
+from epagent.store.history import decode_verdict
+from epagent.store.records import Action
 from epagent.web.finding import BadParameter
 
 # Without it Excel reads UTF-8 as the local code page. Many programs would take it for part of the first
@@ -29,14 +31,16 @@ def as_text(cell: object) -> object:
     )
 
 
-def csv_lines(columns: Sequence[str], records: Iterable[bytes], limits: Sequence[str] = ()) -> Iterator[str]:
-    """From records in JSON. Those that an earlier release stored lack the later columns.
-
-    Each of the fixed `limits` gets a column for its measured value.
-    """
+def csv_lines(
+    columns: Sequence[str], records: Iterable[CycleVerdict | Action | bytes], limits: Sequence[str] = ()
+) -> Iterator[str]:
+    """Yields the heading and a line for each record. Each of `limits` adds a column of measured values."""
     yield _line([*columns, *(f"limit {name}" for name in limits)])
-    for record in map(msgspec.json.decode, records):
-        yield _line([*map(record.get, columns), *map(record.get("measured", {}).get, limits)])
+    cells_of = attrgetter(*columns)
+    for each in records:
+        record = decode_verdict(each) if isinstance(each, bytes) else each
+        measured = getattr(record, "measured", None) or {}
+        yield _line([*cells_of(record), *map(measured.get, limits)])
 
 
 def columns_as_csv(headings: Sequence[str], columns: Sequence[Sequence[float]]) -> str:

@@ -1,26 +1,34 @@
-"""Past verdicts with their curves, their trends and marks, and operators' actions. All are bounded."""
+"""Past verdicts with their curves, their trends, and operators' actions. All are limited in size.
 
-from epagent.store.history.entries import (
+A verdict's `position` is its key in the table `history`. Positions grow in the order of storing.
+"""
+
+from epagent.store.history.index import NEAR_MISS, Search
+from epagent.store.history.rows import Found, decode_verdict, entry_at, recording_at
+from epagent.store.history.search import (
+    Page,
+    Wanted,
     actions,
     all_verdicts,
+    faults,
     find,
-    find_all,
+    ids_like,
     latest_positions,
+    matching,
+    neighbours,
     oldest,
+    oldest_first,
+    page,
     recent_alarms,
-    recording_at,
-    verdicts,
+    recipes,
 )
-from epagent.store.history.index import NEAR_MISS, Search
-from epagent.store.history.rows import Found, decode_verdict, entry_at, verdict_at
-from epagent.store.history.searching import Page, faults, matching, neighbours, recipes, search
 from epagent.store.history.trends import SPANS, Point, Span, ValueSpread, marks, trend
 from epagent.store.history.writer import History
 from epagent.store.records import Mark
 
 __all__ = [
     "NEAR_MISS", "SPANS", "Found", "History", "Mark", "Page", "Point", "Search", "Span", "ValueSpread",
-    "actions", "all_verdicts", "decode_verdict", "entry_at", "faults", "find", "find_all",
-    "latest_positions", "marks", "matching", "neighbours", "oldest", "recent_alarms", "recipes",
-    "recording_at", "search", "trend", "verdict_at", "verdicts",
+    "Wanted", "actions", "all_verdicts", "decode_verdict", "entry_at", "faults", "find", "ids_like",
+    "latest_positions", "marks", "matching", "neighbours", "oldest", "oldest_first", "page", "recent_alarms",
+    "recipes", "recording_at", "trend",
 ]  # fmt: skip

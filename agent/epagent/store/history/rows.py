@@ -16,7 +16,7 @@ from epagent.plugin.outputs import CycleVerdict
 from epagent.store.records import Action, HistoryEntry, Recording, VerdictId
 
 UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, TypeError)
-_PAGE = 200
+_PAGE = 200  # rows
 
 decode_verdict = msgspec.json.Decoder(CycleVerdict).decode
 _decode_action = msgspec.json.Decoder(Action).decode
@@ -60,6 +60,11 @@ def entry_at(connection: sqlite3.Connection, position: int) -> HistoryEntry | No
     return entry_of(*rows[0]) if rows else None
 
 
+def recording_at(connection: sqlite3.Connection, position: int) -> Recording | None:
+    entry = entry_at(connection, position)
+    return entry.recording if entry else None
+
+
 def verdict_at(connection: sqlite3.Connection, position: int) -> CycleVerdict | None:
     query = "SELECT CAST(verdict AS BLOB) FROM history WHERE position = ?"
     rows = connection.execute(query, (position,)).fetchall()
@@ -67,14 +72,23 @@ def verdict_at(connection: sqlite3.Connection, position: int) -> CycleVerdict | 
 
 
 def between(
-    connection: sqlite3.Connection, after: int, before: int = sys.maxsize, *, newest_first: bool = False
+    connection: sqlite3.Connection,
+    after: int,
+    before: int = sys.maxsize,
+    *,
+    monitor: str | None = None,
+    newest_first: bool = False,
 ) -> Iterator[Found]:
-    """Each page is a query of its own, as a slow reader would keep the log from being folded in."""
+    """Yields the verdicts between two positions. A monitor's name includes its machines.
+
+    Each page is a query of its own, as a long query would keep SQLite from checkpointing its log.
+    """
     query = (
-        "SELECT position, CAST(verdict AS BLOB) FROM history WHERE position > ? AND position < ? "
+        "SELECT position, CAST(verdict AS BLOB) FROM history WHERE position > ?1 AND position < ?2 "
+        "AND (?3 IS NULL OR instr(monitor || ':', ?3 || ':') = 1) "
         f"ORDER BY position {'DESC' if newest_first else 'ASC'} LIMIT {_PAGE}"
     )
-    while rows := connection.execute(query, (after, before)).fetchall():
+    while rows := connection.execute(query, (after, before, monitor)).fetchall():
         after, before = (after, rows[-1][0]) if newest_first else (rows[-1][0], before)
         yield from (Found(position, verdict) for position, stored in rows if (verdict := verdict_of(stored)))
 

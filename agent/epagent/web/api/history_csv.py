@@ -38,7 +38,9 @@ def routes(site: Site) -> list[web.RouteDef]:
         response = web.StreamResponse(headers=headers)
         with closing(await site.off_loop(site.connect)) as connection:
             lines = csv_lines(
-                VERDICT_COLUMNS, history.all_verdicts(connection, name), config.limit_names(name)
+                VERDICT_COLUMNS,
+                history.oldest_first(connection, history.Search(name)),
+                config.limit_names(name),
             )
             lines = itertools.chain([byte_order_mark], lines)
             await response.prepare(request)

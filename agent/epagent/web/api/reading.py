@@ -24,10 +24,10 @@ from epagent.web.api import forms
 from epagent.web.finding import (
     BadParameter,
     Filters,
-    Finder,
     check_filters,
     check_monitor,
     read_parameters,
+    searches,
     unknown_names,
 )
 from epagent.web.site import Site
@@ -71,15 +71,16 @@ class Missing(Exception):
 
 def verdicts(connection: sqlite3.Connection, now: Snapshot, query: forms.VerdictsQuery) -> forms.Verdicts:
     check_filters(now.config, query)
-    page = Finder(connection, query, now.history_end).page(connection, query.limit, query.cursor)
+    page = history.page(connection, searches(connection, query), query.limit, query.cursor, now.history_end)
     unknown = [] if page.found else [str(each) for each in unknown_names(connection, now.config, query)]
     return forms.Verdicts(page.verdicts, page.older or UNSET, unknown or UNSET)
 
 
 def curves(connection: sqlite3.Connection, now: Snapshot, query: forms.CurvesQuery) -> forms.CycleCurves:
     check_monitor(now.config, query.monitor)
-    found = Finder(connection, Filters(query.monitor, query.cycle), now.history_end).page(connection, 1).found
-    entry = history.entry_at(connection, found[0].position) if found else None
+    wanted = searches(connection, Filters(query.monitor, query.cycle))
+    found = next(history.matching(connection, wanted, now.history_end), None)
+    entry = history.entry_at(connection, found.position) if found else None
     if entry is None:
         raise Missing(f"the history of {query.monitor} has no cycle {excerpt(query.cycle)}")
     recorded = charts.curves_of(connection, now.config, entry)

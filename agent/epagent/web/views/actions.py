@@ -2,7 +2,7 @@
 
 from aiohttp import web
 
-from epagent.store.action_pages import action_page
+from epagent.store import history
 from epagent.web.site import Site, whole_number
 
 _LISTED = 50
@@ -11,7 +11,7 @@ _LISTED = 50
 def routes(site: Site) -> list[web.RouteDef]:
     async def show(request: web.Request) -> web.Response:
         before = whole_number(request, "before")
-        page = await site.read(lambda connection: action_page(connection, _LISTED, before))
+        page = await site.read(lambda connection: history.actions(connection, _LISTED, before))
         monitors = site.look().status.monitors
         return await site.page(
             request, "who-did-what", page=page, is_newest=before is None, monitors=monitors

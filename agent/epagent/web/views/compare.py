@@ -74,7 +74,7 @@ def _latest_good(
     recipe = next((entry.verdict.recipe for entry in chosen.values()), None)
     search = history.Search(name, results=("ok",), recipe=recipe or None)
     left_out = {*chosen, *bad}
-    page = history.search(connection, search, count + len(left_out), end=now.history_end)
+    page = history.page(connection, search, count + len(left_out), end=now.history_end)
     positions = [found.position for found in page.found if found.verdict.id not in left_out][:count]
     return [entry for position in positions if (entry := history.entry_at(connection, position))]
 

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any, get_args
 
-import msgspec
 from aiohttp import web
 
 from epagent.clock import timestamp
@@ -17,9 +16,9 @@ from epagent.web.finding import (
     BadParameter,
     Cursor,
     Filters,
-    Finder,
     check_filters,
     read_parameters,
+    searches,
     unknown_names,
 )
 from epagent.web.site import Site
@@ -59,12 +58,12 @@ def routes(site: Site) -> list[web.RouteDef]:
             query = _query(pairs, now)
         except BadParameter as error:
             raise web.HTTPBadRequest(text=f"{error}\n") from None
-        finder = await site.read(lambda connection: Finder(connection, query, now.history_end))
+        wanted = await site.read(lambda connection: searches(connection, query))
         limits, before = now.config.limit_names(query.monitor), None
 
         def next_lines(connection: sqlite3.Connection) -> tuple[bytes, int | None]:
-            found = finder.page(connection, _LISTED, before)
-            heading, *lines = csv_lines(VERDICT_COLUMNS, map(msgspec.json.encode, found.verdicts), limits)
+            found = history.page(connection, wanted, _LISTED, before, now.history_end)
+            heading, *lines = csv_lines(VERDICT_COLUMNS, found.verdicts, limits)
             start = byte_order_mark + heading if before is None else ""
             return "".join([start, *lines]).encode(), found.older
 
@@ -99,10 +98,10 @@ def _gather(connection: sqlite3.Connection, now: Snapshot, query: _FindQuery | N
     taught_faults = (note.name for note in taught.values() if note.name)
     found, elsewhere = history.Page([], None), False
     if query:
-        found = Finder(connection, query, now.history_end).page(connection, _LISTED, query.cursor)
+        found = history.page(connection, searches(connection, query), _LISTED, query.cursor, now.history_end)
         if query.cycle and not found.found:
-            unfiltered = Finder(connection, Filters(cycle=query.cycle), now.history_end)
-            elsewhere = bool(unfiltered.page(connection, 1).found)
+            unfiltered = searches(connection, Filters(cycle=query.cycle))
+            elsewhere = any(history.matching(connection, unfiltered, now.history_end))
     return {
         "query": query or _FindQuery(),
         "name": monitor if monitor in now.status.monitors else None,

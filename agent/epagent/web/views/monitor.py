@@ -31,8 +31,8 @@ def routes(site: Site) -> list[web.RouteDef]:
 
 
 def gather(connection: sqlite3.Connection, now: Snapshot, name: str, cycle: str | None) -> dict[str, Any]:
-    state = now.status.monitors[name]
-    verdicts = history.verdicts(connection, name, _CHARTED, now.history_end)
+    state, own = now.status.monitors[name], history.Search(name, machines=False)
+    verdicts = history.page(connection, own, _CHARTED, end=now.history_end).verdicts[::-1]
     alarmed = history.recent_alarms(connection, name, _LISTED, now.history_end)
     # The cycle that raised an alarm stays on the screen, as that is the one to be answered.
     wanted = [cycle] if cycle else [state.alarm and state.alarm.id, verdicts[-1].id if verdicts else None]

@@ -1,0 +1,196 @@
+"""Reads the stored verdicts and actions.
+
+Every search for verdicts goes through `matching`, whose time does not depend on how many are stored.
+"""
+
+import heapq
+import sqlite3
+import sys
+from array import array
+from collections.abc import Callable, Iterator
+from itertools import groupby, islice
+from operator import attrgetter
+from typing import Literal, NamedTuple
+
+import msgspec
+
+from epagent.plugin.outputs import CycleVerdict
+from epagent.store.history import index, rows
+from epagent.store.history.index import GS1_SEPARATOR, Search
+from epagent.store.history.rows import Found
+from epagent.store.history.writer import KEPT_ACTIONS
+from epagent.store.records import Action, HistoryEntry
+
+Wanted = Search | list[Search]  # a list finds what any of its searches finds
+
+
+class Page(NamedTuple):
+    """Some of the verdicts that a search found, newest first."""
+
+    found: list[Found]
+    older: int | None  # `before` for the next page, if there is one
+
+    @property
+    def verdicts(self) -> list[CycleVerdict]:
+        return [each.verdict for each in self.found]
+
+
+class ActionPage(NamedTuple):
+    """Some of the operators' actions, newest first."""
+
+    actions: dict[int, Action]  # by number
+    older: int | None  # `before` for the next page, if there is one
+
+
+def matching(connection: sqlite3.Connection, wanted: Wanted, end: int = sys.maxsize) -> Iterator[Found]:
+    """Yields the verdicts up to position `end`, the last stored first, whatever the clock did.
+
+    It holds no transaction between two of them.
+    """
+    if isinstance(wanted, Search):
+        return _matching_one(connection, wanted, end)
+    position = attrgetter("position")
+    merged = heapq.merge(*(_matching_one(connection, one, end) for one in wanted), key=position, reverse=True)
+    return (next(same) for _, same in groupby(merged, position))
+
+
+def page(
+    connection: sqlite3.Connection,
+    wanted: Wanted,
+    count: int,
+    before: int | None = None,
+    end: int = sys.maxsize,
+) -> Page:
+    up_to = end if before is None else min(end, max(0, before - 1))
+    found = list(islice(matching(connection, wanted, up_to), count + 1))
+    return Page(found[:count], found[count - 1].position if len(found) > count else None)
+
+
+def oldest_first(
+    connection: sqlite3.Connection, wanted: Wanted, last: int | None = None
+) -> Iterator[CycleVerdict]:
+    """Yields all matching verdicts, or the `last` so many, for an export. There may be millions."""
+    if last is None and isinstance(wanted, Search) and wanted == Search(wanted.monitor):
+        # Reading straight through is faster than the index, and gives the first verdict at once.
+        yield from (found.verdict for found in rows.between(connection, 0, monitor=wanted.monitor))
+        return
+    positions = array("q", (found.position for found in islice(matching(connection, wanted), last)))
+    yield from filter(None, (rows.verdict_at(connection, position) for position in reversed(positions)))
+
+
+def oldest(connection: sqlite3.Connection) -> CycleVerdict | None:
+    return next(oldest_first(connection, Search()), None)
+
+
+def find(connection: sqlite3.Connection, monitor: str | None, name: str) -> HistoryEntry | None:
+    """Returns the latest verdict that has this id or cycle id, with its curves."""
+    found = next(matching(connection, Search(monitor, name, machines=False)), None)
+    return rows.entry_at(connection, found.position) if found else None
+
+
+def recent_alarms(
+    connection: sqlite3.Connection, monitor: str | None, count: int, end: int = sys.maxsize
+) -> list[CycleVerdict]:
+    """Returns the latest verdicts with the result `alarm`, newest first."""
+    return page(connection, Search(monitor, results=("alarm",), machines=False), count, end=end).verdicts
+
+
+def neighbours(
+    connection: sqlite3.Connection, verdict: CycleVerdict, end: int = sys.maxsize
+) -> tuple[CycleVerdict | None, CycleVerdict | None]:
+    """Returns the same monitor's verdicts before and after this one."""
+    own = Search(verdict.monitor, machines=False)
+    named = matching(connection, own._replace(name=verdict.id))
+    position = next((found.position for found in named if found.verdict.id == verdict.id), None)
+    if position is None:
+        return None, None
+    older = next(matching(connection, own, position - 1), None)
+    newer = next(_following(connection, verdict.monitor, position), None)
+    return older.verdict if older else None, newer.verdict if newer and newer.position <= end else None
+
+
+def ids_like(connection: sqlite3.Connection, monitor: str | None, cycle: str) -> set[str]:
+    """Returns the cycle ids to search for, to find all that differ from this one only in GS1 separators."""
+    plain = cycle.replace(GS1_SEPARATOR, "")
+    if not plain or not _is_storable(Search(monitor, plain)):
+        return set()
+    indexed = index.end(connection)
+    ids = set(index.with_separators(connection, Search(monitor), plain)) if indexed else {plain}
+    latest = (found.verdict.cycle for found in rows.between(connection, indexed))
+    return ids | {each for each in latest if each.replace(GS1_SEPARATOR, "") == plain}
+
+
+def recipes(connection: sqlite3.Connection, monitor: str | None) -> list[str]:
+    return _names(connection, "recipe", Search(monitor))
+
+
+def faults(connection: sqlite3.Connection, monitor: str | None) -> list[str]:
+    return _names(connection, "fault", Search(monitor))
+
+
+def actions(
+    connection: sqlite3.Connection, count: int = KEPT_ACTIONS, before: int | None = None
+) -> ActionPage:
+    """Returns the latest actions with a number below `before`. Damaged ones are left out."""
+    query = "SELECT number, CAST(action AS BLOB) FROM actions WHERE number < ? ORDER BY number DESC LIMIT ?"
+    stored = connection.execute(query, (sys.maxsize if before is None else before, count + 1)).fetchall()
+    intact = {number: action for number, data in stored[:count] if (action := rows.action_of(data))}
+    return ActionPage(intact, stored[count - 1][0] if len(stored) > count else None)
+
+
+def all_verdicts(connection: sqlite3.Connection, monitor: str | None) -> Iterator[bytes]:
+    return map(msgspec.json.encode, oldest_first(connection, Search(monitor)))
+
+
+def latest_positions(
+    connection: sqlite3.Connection,
+    monitor: str,
+    is_wanted: Callable[[CycleVerdict], bool],
+    count: int,
+    end: int,
+) -> list[int]:
+    """Returns the positions of the wanted ones among the monitor's last 5000 cycles, oldest first."""
+    recent = islice(matching(connection, Search(monitor, machines=False), end), 5000)
+    return list(islice((position for position, verdict in recent if is_wanted(verdict)), count))[::-1]
+
+
+def _matching_one(connection: sqlite3.Connection, wanted: Search, end: int) -> Iterator[Found]:
+    if not _is_storable(wanted):
+        return
+    indexed = 0 if wanted._replace(machines=True) == Search() else index.end(connection)
+    for found in rows.between(connection, indexed, min(end + 1, sys.maxsize), newest_first=True):
+        if wanted.matches(found.verdict):
+            yield found
+    for position in index.candidates(connection, wanted, min(end, indexed)) if indexed else ():
+        if (verdict := rows.verdict_at(connection, position)) and wanted.matches(verdict):
+            yield Found(position, verdict)
+
+
+def _following(connection: sqlite3.Connection, monitor: str, position: int) -> Iterator[Found]:
+    indexed = index.end(connection)
+    while indexed and (following := index.next_of(connection, monitor, position)) and following <= indexed:
+        position = following
+        if verdict := rows.verdict_at(connection, position):
+            yield Found(position, verdict)
+    for found in rows.between(connection, max(position, indexed)):
+        if found.verdict.monitor == monitor:
+            yield found
+
+
+def _names(connection: sqlite3.Connection, field: Literal["recipe", "fault"], wanted: Search) -> list[str]:
+    if not _is_storable(wanted):
+        return []
+    indexed = index.end(connection)
+    names = index.values_of(connection, field, wanted) if indexed else set()
+    latest = (found.verdict for found in rows.between(connection, indexed))
+    names |= {getattr(verdict, field) for verdict in latest if wanted.matches(verdict)}
+    return sorted(filter(None, names))
+
+
+def _is_storable(wanted: Search) -> bool:
+    """An argument that was not UTF-8 has surrogates, which SQLite refuses."""
+    try:
+        "".join(text for text in wanted if isinstance(text, str)).encode()
+    except UnicodeEncodeError:
+        return False
+    return True
