@@ -1,19 +1,34 @@
-"""The agent's numbers for Prometheus, read afresh at every scrape."""
+"""/metrics for Prometheus, and /healthz. Neither waits for the thread that makes the pages."""
 
+import asyncio
 from collections.abc import Iterator
 from typing import get_args
 
+from aiohttp import web
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from epagent.core.native import KERNEL
 from epagent.plugin.outputs import Condition, Status
+from epagent.web.site import Site
 from epagent.web.snapshot import Snapshot
 
 _STATES = get_args(Condition)
 
 Samples = dict[tuple[str, ...], float]
+
+
+def routes(site: Site) -> list[web.RouteDef]:
+    async def metrics(_request: web.Request) -> web.Response:
+        headers = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
+        return web.Response(body=await asyncio.to_thread(Metrics(site.look()).text), headers=headers)
+
+    async def health(_request: web.Request) -> web.Response:
+        trouble = site.look().trouble
+        return web.Response(status=503 if trouble else 200, text=f"{trouble or 'ok'}\n")
+
+    return [web.get("/metrics", metrics), web.get("/healthz", health)]
 
 
 def _family(name: str, description: str, labels: list[str], samples: Samples) -> Metric:
@@ -74,6 +89,8 @@ def _accounts(status: Status) -> Iterator[Metric]:
 
 
 class Metrics(Collector):
+    """The metrics of one moment. Each scrape makes a new one."""
+
     def __init__(self, now: Snapshot) -> None:
         self._now = now
 

@@ -5,12 +5,13 @@ groups.
 import sqlite3
 import time
 from bisect import bisect_left
-from collections import OrderedDict, defaultdict
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
+from cachetools import LRUCache
 
 from epagent import Detector
 from epagent.clock import timestamp
@@ -29,11 +30,11 @@ from epagent.store.history import Found
 from epagent.store.keyvalue import State
 from epagent.store.records import MAX_NAMED, Design, RecipeRecord, Recording, StoredMonitor, StoredRecipe
 
-_KEPT_SHEETS = 16
-_KEPT_GAUGES = 2  # each is a whole detector
+_CACHED_REVIEWS = 16
+_CACHED_DETECTORS = 2  # each is large
 
 QUEUED = 500  # of a monitor's latest alarms, and as many near misses
-_TURN = 0.05  # seconds, after which other pages get the thread
+_TURN_SECONDS = 0.05  # after these, other pages get the thread
 
 Kind = Literal["alarm", "limit", "near"]
 _DRAWN = 6  # of a group's cycles
@@ -74,54 +75,52 @@ class RecipeReview:
     taught: set[str]  # the verdicts' ids
     names: list[str]  # of the taught faults
     room: Floats | None  # None if there is no detector
-    measured: dict[str, ReviewedCycle | None] = field(
-        default_factory=dict
-    )  # None if the curves are of no use
+    # By the verdict's id. None stands for a cycle whose curves are gone or damaged.
+    measured: dict[str, ReviewedCycle | None] = field(default_factory=dict)
     grouped: dict[tuple[str, ...], list[list[int]]] = field(default_factory=dict)
 
 
-class Sheets:
+class ReviewCache:
     """For the page's one thread."""
 
     def __init__(self) -> None:
-        self._sheets: OrderedDict[tuple[str, str], RecipeReview] = OrderedDict()
-        self._gauges: OrderedDict[Hashable, ReviewDetector] = OrderedDict()
+        self._reviews: LRUCache[tuple[str, str], RecipeReview] = LRUCache(_CACHED_REVIEWS)
+        self._detectors: LRUCache[Hashable, ReviewDetector] = LRUCache(_CACHED_DETECTORS)
 
-    def sheet(self, monitor: str, name: str, settings: MonitorSettings, stored: StoredRecipe) -> RecipeReview:
+    def review(
+        self, monitor: str, name: str, settings: MonitorSettings, stored: StoredRecipe
+    ) -> RecipeReview:
         record = stored.record.get()
         state = record and (record.revision, [stored.baseline_mark(each) for each in record.versions[-1:]])
         judging = Design.of(settings), settings.method, settings.sensitivity, tuple(settings.checks_off)
         key = monitor, name, repr(state), judging
-        sheet = self._sheets.pop((monitor, name), None)
-        if sheet is None or sheet.key != key:
+        review = self._reviews.get((monitor, name))
+        if review is None or review.key != key:
             recipe = Recipe(name, settings, stored)
             baseline = recipe.baseline()
-            gauge = self._new_gauge(key, recipe)
+            detector = self._new_detector(key, recipe)
             names = sorted({note.name for note in recipe.notes if note.name})
             taught = {note.verdict for note in recipe.notes}
-            sheet = RecipeReview(
-                key, baseline.created if baseline else "", taught, names, gauge.room if gauge else None
+            review = self._reviews[monitor, name] = RecipeReview(
+                key, baseline.created if baseline else "", taught, names, detector.room if detector else None
             )
-        self._sheets[monitor, name] = sheet
-        if len(self._sheets) > _KEPT_SHEETS:
-            self._sheets.popitem(last=False)
-        return sheet
+        return review
 
-    def gauge(
-        self, sheet: RecipeReview, name: str, settings: MonitorSettings, stored: StoredRecipe
+    def detector(
+        self, review: RecipeReview, name: str, settings: MonitorSettings, stored: StoredRecipe
     ) -> ReviewDetector | None:
-        """Call it in the transaction that gave the sheet."""
-        if sheet.room is None:
+        """Call it in the transaction that gave the review."""
+        if review.room is None:
             return None
-        return self._gauges.get(sheet.key) or self._new_gauge(sheet.key, Recipe(name, settings, stored))
+        return self._detectors.get(review.key) or self._new_detector(
+            review.key, Recipe(name, settings, stored)
+        )
 
-    def _new_gauge(self, key: Hashable, recipe: Recipe) -> ReviewDetector | None:
+    def _new_detector(self, key: Hashable, recipe: Recipe) -> ReviewDetector | None:
         if not (recipe.detector and (baseline := recipe.baseline())):
             return None
-        self._gauges[key] = gauge = ReviewDetector(recipe.detector, baseline.cycles)
-        if len(self._gauges) > _KEPT_GAUGES:
-            self._gauges.popitem(last=False)
-        return gauge
+        self._detectors[key] = detector = ReviewDetector(recipe.detector, baseline.cycles)
+        return detector
 
 
 def unanswered(connection: sqlite3.Connection, monitor: str, end: int) -> dict[str, list[Found]]:
@@ -152,17 +151,19 @@ class Backlog:
     def __init__(
         self,
         connection: sqlite3.Connection,
-        sheets: Sheets,
+        cache: ReviewCache,
         monitor: str,
         settings: MonitorSettings,
         found: list[Found],
     ) -> None:
         self.monitor, self.recipe, self.settings = monitor, found[0].verdict.recipe, settings
         stored = StoredMonitor(State(connection), monitor).recipe(self.recipe)
-        self.sheet = sheet = sheets.sheet(monitor, self.recipe, settings, stored)
-        since = sheet.since if sheet.since <= timestamp() else ""  # a clock that went back must hide nothing
+        self.review = review = cache.review(monitor, self.recipe, settings, stored)
+        since = (
+            review.since if review.since <= timestamp() else ""
+        )  # a clock that went back must hide nothing
         self.found = [
-            each for each in found if each.verdict.time >= since and each.verdict.id not in sheet.taught
+            each for each in found if each.verdict.time >= since and each.verdict.id not in review.taught
         ]
         # The history drops the oldest curves first, perhaps since they were measured.
         pruned = bisect_left(
@@ -173,27 +174,27 @@ class Backlog:
         }
         self._waiting = []
         for each in self.found[pruned:]:
-            if each.verdict.id in sheet.measured:
-                self.measured[each.verdict.id] = sheet.measured[each.verdict.id]
+            if each.verdict.id in review.measured:
+                self.measured[each.verdict.id] = review.measured[each.verdict.id]
             else:
                 self._waiting.append(each)
-        sheet.measured = self.measured
-        self._gauge = sheets.gauge(sheet, self.recipe, settings, stored) if self._waiting else None
+        review.measured = self.measured
+        self._detector = cache.detector(review, self.recipe, settings, stored) if self._waiting else None
 
     @property
     def is_measured(self) -> bool:
         return not self._waiting
 
     def measure_some(self, connection: sqlite3.Connection) -> None:
-        until = time.monotonic() + _TURN
+        until = time.monotonic() + _TURN_SECONDS
         while self._waiting:
             found, measured = self._waiting.pop(), None
             if (
-                self._gauge
+                self._detector
                 and (cycle := history.recording_at(connection, found.position))
                 and cycle.is_intact
             ):
-                measured = self._gauge.measure(found.verdict, cycle)
+                measured = self._detector.measure(found.verdict, cycle)
             self.measured[found.verdict.id] = measured
             if time.monotonic() > until:
                 return
@@ -228,9 +229,9 @@ class Group(NamedTuple):
         return groups.describe(self.deviations, self.sensors)
 
 
-def sort(backlog: Backlog) -> tuple[list[Group], list[CycleVerdict]]:
+def sort_into_groups(backlog: Backlog) -> tuple[list[Group], list[CycleVerdict]]:
     """The groups, and the cycles that need no answer since they would now get the other verdict."""
-    piles: dict[tuple[Kind, str | None, str | None, bool], list[Found]] = defaultdict(list)
+    buckets: dict[tuple[Kind, str | None, str | None, bool], list[Found]] = defaultdict(list)
     deviations, settled = {}, []
     for found in backlog.found:
         verdict, measured = found.verdict, backlog.measured[found.verdict.id]
@@ -241,19 +242,19 @@ def sort(backlog: Backlog) -> tuple[list[Group], list[CycleVerdict]]:
         if measured:
             deviations[verdict.id] = measured.deviation
         sensor = verdict.deviation.sensor if verdict.deviation and (kind == "limit" or not measured) else None
-        piles[kind, verdict.fault, sensor, bool(measured)].append(found)
-    sheet, sorted_groups, grouped = backlog.sheet, [], {}
-    for (kind, *_, is_measured), pile in piles.items():
-        places = [list(range(len(pile)))]
-        if is_measured and sheet.room is not None:
-            ids = tuple(found.verdict.id for found in pile)
-            places = grouped[ids] = sheet.grouped.get(ids) or groups.group(
-                [deviations[i] for i in ids], sheet.room
+        buckets[kind, verdict.fault, sensor, bool(measured)].append(found)
+    review, sorted_groups, grouped = backlog.review, [], {}
+    for (kind, *_, is_measured), bucket in buckets.items():
+        places = [list(range(len(bucket)))]
+        if is_measured and review.room is not None:
+            ids = tuple(found.verdict.id for found in bucket)
+            places = grouped[ids] = review.grouped.get(ids) or groups.group(
+                [deviations[i] for i in ids], review.room
             )
         for alike in places:
             for start in range(0, len(alike), MAX_NAMED):  # as many as one request can name
-                members = [pile[at] for at in alike[start : start + MAX_NAMED]]
+                members = [bucket[at] for at in alike[start : start + MAX_NAMED]]
                 own = [deviations[member.verdict.id] for member in members if is_measured]
-                sorted_groups.append(Group(kind, members, own, backlog.settings.sensors, sheet.names))
-    sheet.grouped = grouped
+                sorted_groups.append(Group(kind, members, own, backlog.settings.sensors, review.names))
+    review.grouped = grouped
     return sorted_groups, settled

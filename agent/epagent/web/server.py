@@ -4,6 +4,7 @@ import asyncio
 import logging
 import sqlite3
 from collections.abc import Callable
+from http import HTTPStatus
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -11,12 +12,30 @@ from aiohttp.typedefs import Handler
 from epagent.config.web import WebSettings
 from epagent.logs import Brake, log
 from epagent.plugin import PluginError
-from epagent.web import api, views
+from epagent.web import metrics
+from epagent.web.api import command, reading
 from epagent.web.auth import Denied, Gate
-from epagent.web.errors import error_page, wants_page
 from epagent.web.listener import MAX_CONNECTIONS, Listener
 from epagent.web.site import RunCommand, Site
 from epagent.web.snapshot import Snapshot
+from epagent.web.templating import render
+from epagent.web.views import (
+    actions,
+    baseline,
+    compare,
+    downloads,
+    find,
+    login,
+    monitor,
+    overview,
+    review,
+    scripts,
+    trends,
+)
+
+# Each has a function `routes(site)`.
+_PAGES = actions, baseline, compare, downloads, find, login, monitor, overview, review, scripts, trends
+_FOR_PROGRAMS = command, metrics, reading
 
 _HEADERS = {
     "Content-Security-Policy": (
@@ -26,6 +45,11 @@ _HEADERS = {
     "Cache-Control": "no-store",
     "Referrer-Policy": "same-origin",  # with no-referrer, a form's Origin would be null
     "X-Content-Type-Options": "nosniff",
+}
+# For the errors that come with no words of their own.
+_EXPLANATIONS = {
+    HTTPStatus.NOT_FOUND: "there is no page at this address",
+    HTTPStatus.METHOD_NOT_ALLOWED: "this address cannot be opened as a page",
 }
 
 
@@ -42,7 +66,7 @@ class WebServer:
 
         application = web.Application(middlewares=[guard])
         application.on_response_prepare.append(self._add_headers)
-        for module in (*api.MODULES, *views.MODULES):
+        for module in (*_FOR_PROGRAMS, *_PAGES):
             application.add_routes(module.routes(self._site))
         logging.getLogger("aiohttp").setLevel(logging.CRITICAL)  # a stray client must not fill the log
         self._runner = web.AppRunner(
@@ -82,21 +106,21 @@ class WebServer:
         try:
             return await self._answer(request, handler)
         except Denied as denied:
-            if not wants_page(request):
+            if not _wants_page(request):
                 return denied.response()
-            return error_page(self._site, request, denied.status, str(denied))
+            return _error_page(self._site, request, denied.status, str(denied))
         except web.HTTPError as error:
-            if not wants_page(request):
+            if not _wants_page(request):
                 raise
-            return error_page(self._site, request, error.status, error.text or "")
+            return _error_page(self._site, request, error.status, error.text or "")
         except web.HTTPException:  # a redirect
             raise
         except Exception as error:
-            if not wants_page(request):
+            if not _wants_page(request):
                 raise
             if self._brake.allows(type(error)):
                 log.error("page failed", path=request.path, exc_info=error)
-            return error_page(
+            return _error_page(
                 self._site, request, 500, "this page could not be made; the agent's log says why"
             )
 
@@ -119,3 +143,27 @@ class WebServer:
             response.headers.setdefault(name, value)
         if self.settings.has_password:  # a page without buttons may stand in an HMI's frame
             response.headers["Content-Security-Policy"] += "; frame-ancestors 'none'"
+
+
+def _wants_page(request: web.Request) -> bool:
+    """Not once a download has begun."""
+    is_browser = "text/html" in request.headers.get("Accept", "") and not request.path.startswith("/api/")
+    return is_browser and not request.writer.output_size
+
+
+def _error_page(site: Site, request: web.Request, code: int, text: str) -> web.Response:
+    """It is filled on the event loop, as the pages' thread may be what is overloaded."""
+    status = HTTPStatus(code)
+    message = _EXPLANATIONS.get(status, text) if text.startswith(f"{code}: ") else text.strip().rstrip(".")
+    can_retry = request.method == "GET" and request.match_info.http_exception is None
+    can_retry = can_retry and status != HTTPStatus.BAD_REQUEST
+    page = render(
+        "error",
+        **site.common_values(request),
+        heading=status.phrase.capitalize(),
+        message=message[:1].upper() + message[1:] + ("" if message.endswith("?") else "."),
+        root="../" * (request.rel_url.raw_path.count("/") - 1),
+        again=f".{request.rel_url.raw_path_qs}" if can_retry else "",
+        is_download="." in request.path,
+    )
+    return web.Response(status=code, text=page, content_type="text/html")

@@ -1,10 +1,1 @@
-"""What programs ask for. Each module has `routes(site)`."""
-
-from epagent.web.api import command, history_csv, probes, reading
-
-MODULES = (
-    command,
-    history_csv,
-    probes,
-    reading,
-)
+"""The JSON API under /api/v1, for programs and for the pages' buttons."""

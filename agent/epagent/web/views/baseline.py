@@ -1,11 +1,11 @@
 """/baseline: a recipe's baseline in force, its lessons, and its earlier versions."""
 
 import sqlite3
-from collections import OrderedDict
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 from aiohttp import web
+from cachetools import LRUCache
 
 from epagent.config.settings import MonitorSettings
 from epagent.core.checks import model
@@ -17,7 +17,7 @@ from epagent.web import charts
 from epagent.web.site import Site, named_monitor
 from epagent.web.snapshot import Snapshot
 
-_KEPT = 8  # recipes whose description is at hand
+_CACHED_RECIPES = 8
 
 
 class Version(NamedTuple):
@@ -38,7 +38,7 @@ class Description(NamedTuple):
 
 
 def routes(site: Site) -> list[web.RouteDef]:
-    described: OrderedDict[Hashable, Description] = OrderedDict()
+    described: LRUCache[Hashable, Description] = LRUCache(_CACHED_RECIPES)
 
     def gather(connection: sqlite3.Connection, now: Snapshot, name: str, asked: str | None) -> dict[str, Any]:
         settings, monitor = now.settings_of(name), StoredMonitor(State(connection), name)
@@ -51,12 +51,10 @@ def routes(site: Site) -> list[web.RouteDef]:
         recipe = asked or (last.recipe if last and last.recipe in recipes else recipes[0])
         stored = monitor.recipe(recipe)
         record = stored.record.get() or RecipeRecord()
-        marks = tuple(map(stored.baseline_mark, record.versions))
-        key = name, recipe, record.revision, record.failure, marks, Design.of(settings)
-        described[key] = described.get(key) or _describe(recipe, settings, stored)
-        described.move_to_end(key)
-        if len(described) > _KEPT:
-            described.popitem(last=False)
+        fingerprints = tuple(map(stored.baseline_mark, record.versions))
+        key = name, recipe, record.revision, record.failure, fingerprints, Design.of(settings)
+        if key not in described:
+            described[key] = _describe(recipe, settings, stored)
         return values | {"recipe": recipe, "record": record} | described[key]._asdict()
 
     async def show(request: web.Request) -> web.Response:

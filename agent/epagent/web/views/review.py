@@ -10,7 +10,7 @@ from aiohttp import web
 from epagent.plugin.outputs import CycleVerdict
 from epagent.store import history
 from epagent.web import charts
-from epagent.web.review import QUEUED, Backlog, Group, Kind, Sheets, sort, unanswered
+from epagent.web.review import QUEUED, Backlog, Group, Kind, ReviewCache, sort_into_groups, unanswered
 from epagent.web.site import Site, named_monitor, whole_number
 from epagent.web.snapshot import Snapshot
 
@@ -27,13 +27,13 @@ class Card(NamedTuple):
 
 
 def routes(site: Site) -> list[web.RouteDef]:
-    sheets = Sheets()
+    cache = ReviewCache()
 
     async def show(request: web.Request) -> web.Response:
         now, page = site.look(), whole_number(request, "page") or 1
         name = named_monitor(request, now) if request.query.get("name") else None
-        monitors = [name] if name else _most_pressing_first(now)
-        groups, settled = await _queue(site, sheets, now, monitors[:_MONITORS])
+        monitors = [name] if name else _most_urgent_first(now)
+        groups, settled = await _queue(site, cache, now, monitors[:_MONITORS])
         pages = max(1, math.ceil(len(groups) / _GROUPS))
         number = min(page, pages)  # answers shorten the queue
         shown = groups[(number - 1) * _GROUPS : number * _GROUPS]
@@ -55,7 +55,7 @@ def routes(site: Site) -> list[web.RouteDef]:
     return [web.get("/review", show)]
 
 
-def _most_pressing_first(now: Snapshot) -> list[str]:
+def _most_urgent_first(now: Snapshot) -> list[str]:
     states = {name: state for name, state in now.status.monitors.items() if now.has(name)}
     return sorted(
         states, key=lambda name: (not states[name].alarm, -states[name].results.get("alarm", 0), name)
@@ -63,7 +63,7 @@ def _most_pressing_first(now: Snapshot) -> list[str]:
 
 
 async def _queue(
-    site: Site, sheets: Sheets, now: Snapshot, monitors: list[str]
+    site: Site, cache: ReviewCache, now: Snapshot, monitors: list[str]
 ) -> tuple[list[Group], list[CycleVerdict]]:
     """In short turns, so that other pages get theirs and no transaction lasts."""
     groups: list[Group] = []
@@ -73,11 +73,11 @@ async def _queue(
         by_recipe = await site.read(partial(unanswered, monitor=monitor, end=now.history_end))
         for found in by_recipe.values():
             backlog = await site.read(
-                partial(Backlog, sheets=sheets, monitor=monitor, settings=settings, found=found)
+                partial(Backlog, cache=cache, monitor=monitor, settings=settings, found=found)
             )
             while not backlog.is_measured:
                 await site.read(backlog.measure_some)
-            own_groups, own_settled = await site.off_loop(partial(sort, backlog))
+            own_groups, own_settled = await site.off_loop(partial(sort_into_groups, backlog))
             groups += own_groups
             settled += own_settled
     groups.sort(
