@@ -14,7 +14,7 @@ from epagent.cli import main
 from epagent.commands.control_socket import ask
 from epagent.config.reader import ConfigError, load_config
 from epagent.config.web import WebSettings
-from epagent.web.auth import Denied, Origins, guesses, sessions
+from epagent.web.auth import BY_ADDRESS, MAX_SESSIONS, Denied, Guesses, Origins, Sessions
 from tests.support import wait_for
 from tests.support.browsing import screenshot
 from tests.support.cell import as_csv, config
@@ -157,8 +157,8 @@ def test_guessing_is_slow_and_locks_out_nobody_who_is_in(site):
 
 def test_the_wait_after_guesses_ends():
     now = [1000.0]
-    limit = guesses.Guesses(lambda: now[0])
-    for _ in range(guesses.BY_ADDRESS):
+    limit = Guesses(lambda: now[0])
+    for _ in range(BY_ADDRESS):
         limit.note("a", right=False)
         now[0] += 1
     assert (limit.wait("a"), limit.wait("b")) == (55, 0)
@@ -168,8 +168,8 @@ def test_the_wait_after_guesses_ends():
 
 def test_sessions_are_bounded_in_age_and_number():
     now = [0.0]
-    kept = sessions.Sessions(lambda: now[0])
-    first, second, *_ = [kept.open(str(n)) for n in range(sessions.MAX_SESSIONS + 1)]
+    kept = Sessions(lambda: now[0])
+    first, second, *_ = [kept.open(str(n)) for n in range(MAX_SESSIONS + 1)]
     now[0] = 13 * 3600
     assert (kept.name_of(first), kept.name_of(second)) == (None, "1")
     now[0] = 14 * 3600

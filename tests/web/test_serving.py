@@ -32,8 +32,8 @@ MANUAL = Path(__file__).parents[2] / "docs/configuration.md"
 IMPATIENT = """
 import sys
 from epagent.cli import main
-from epagent.web.access import bodies, listener
-bodies.BODY_SECONDS, listener.IDLE_SECONDS = 4.0, 3.0
+from epagent.web import auth, listener
+auth.BODY_SECONDS, listener.IDLE_SECONDS = 4.0, 3.0
 sys.exit(main())
 """
 
