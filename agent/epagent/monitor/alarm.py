@@ -27,11 +27,6 @@ class Alarm:
         # Only a restart asks the wall clock, and a wrong one cannot lengthen the time that was set.
         left = min(max((record.shelved_until or 0) - time.time(), 0), record.shelved_for)
         self._shelf_ends = time.monotonic() + left
-        if record.raised_by and not record.latest:  # raised under format 1
-            record.latest = AlarmSpan(record.raised_by.id, record.latest_bad)
-        if record.raised_by and not record.causes:  # raised under format 3 or earlier
-            record.causes = [_cause(record.raised_by, _symptoms_in(record.raised_by))]
-            record.causes[0].acknowledged = record.acknowledged
 
     @property
     def causes(self) -> list[CycleVerdict]:

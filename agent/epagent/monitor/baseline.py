@@ -31,17 +31,11 @@ class Learned(NamedTuple):
 
     @property
     def notes(self) -> list[LessonNote]:
-        return [marked.note for marked in self._built_in()] + [lesson.note for lesson in self.lessons]
+        return [each.note for each in self.baseline.fitted_lessons] + [each.note for each in self.lessons]
 
     @property
     def faults(self) -> list[StoredLesson]:
         return [lesson for lesson in self.lessons if lesson.note.kind == "reject"]
-
-    @property
-    def needs_refit(self) -> bool:
-        """Whether it is from format 1, which judges as it did but can take no lesson."""
-        lacks_traits = self.baseline.method == "full" and model.decode(self.baseline.detector).traits is None
-        return lacks_traits or bool(self._built_in())
 
     def detector(self, settings: MonitorSettings, remember: int = 0) -> Detector:
         detector = Detector.from_bytes(
@@ -57,12 +51,7 @@ class Learned(NamedTuple):
     def material(self) -> Material:
         """What it can be made from again."""
         marked = [Marked(lesson.note, cycle_in(lesson), lesson.request) for lesson in self.lessons]
-        return Material([c for c in self.baseline.cycles if not c.accepted], self._built_in() + marked)
-
-    def _built_in(self) -> list[Marked]:
-        """Format 1 fitted accepted cycles into the baseline."""
-        accepted = (cycle for cycle in self.baseline.cycles if cycle.accepted)
-        return [Marked(LessonNote(n, "accept", cycle.id), cycle) for n, cycle in enumerate(accepted, 1)]
+        return Material(self.baseline.learning_cycles, self.baseline.fitted_lessons + marked)
 
 
 def stored_lesson(taught: Taught, note: LessonNote, request: int = 0) -> StoredLesson:

@@ -7,8 +7,6 @@ from concurrent.futures import Future
 from functools import partial
 from typing import Literal, NamedTuple
 
-import numpy as np
-
 from epagent import Detector
 from epagent.config.settings import MonitorSettings
 from epagent.core.detector import REMEMBERED, lessons_of, scoring_of
@@ -112,7 +110,7 @@ def add_lessons(
     batch: Batch,
 ) -> Revised:
     """The lessons are of one kind. `recent` gives the recipe's latest cycles, oldest first."""
-    if refitted := learned.needs_refit:
+    if refitted := learned.baseline.needs_refit:
         learned = refit(settings, learned)
     material, is_accept = learned.material(), lessons[0].note.kind == "accept"
     known = {cycle.data for cycle in material.cycles} | {m.cycle.data for m in (*material.lessons, *lessons)}
@@ -164,7 +162,7 @@ def _share_of_the_room(learned: Learned, marked: Marked) -> int:
 
 
 def remove_lessons(settings: MonitorSettings, learned: Learned, numbers: Collection[int]) -> Revised:
-    if refitted := learned.needs_refit:
+    if refitted := learned.baseline.needs_refit:
         learned = refit(settings, learned)
     learned = learned._replace(lessons=[kept for kept in learned.lessons if kept.note.number not in numbers])
     return Revised(learned, learned.detector(settings), refitted)
@@ -192,8 +190,6 @@ class WaitingCycles:
         self._stored.put(self._first, None)
         self._first += 1
         curves = stored.recording.curves if stored.recording else None
-        if curves and stored.filled:
-            curves = curves._replace(filled=np.frombuffer(stored.filled, bool).reshape(curves.values.shape))
         return Cycle(stored.id, stored.recipe, curves, stored.problem, stored.findings)
 
     def spoil(self, problem: str) -> None:

@@ -302,7 +302,7 @@ class Recipe:
             return
         try:
             self.detector = learned.detector(self._settings)
-        except ValueError:  # it was damaged in format 1, before it had a checksum
+        except ValueError:  # it was damaged before it got its checksum
             self._give_up("the stored baseline")
             return
         try:
