@@ -16,7 +16,7 @@ from epagent.plugin.base import (
 )
 from epagent.plugin.connection_keys import check_host, read_password
 from epagent.plugin.outputs import Event, Health, MonitorState, Outcome, Status
-from epagent.plugin.station.base import Station
+from epagent.plugin.station.base import Station, connect_tcp
 from epagent.plugin.station.contract import BadValue, Scalar, Value
 from epagent.plugin.station.settings import Place, StationSettings
 
@@ -46,6 +46,7 @@ __all__ = [
     "Value",
     "as_text",
     "check_host",
+    "connect_tcp",
     "is_packed",
     "read_password",
     "unpack",
