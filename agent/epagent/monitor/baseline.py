@@ -17,6 +17,7 @@ from epagent.core.checks.screening import MIN_CYCLES
 from epagent.core.detector import REMEMBERED, give_lessons, lessons_of
 from epagent.core.lessons.teaching import MOST_FAULTS, Lesson
 from epagent.ingest.cycles.curves import Curves
+from epagent.monitor.units import cycle_units
 from epagent.store.records import Baseline, Design, LessonNote, Marked, Material, Recording, StoredLesson
 from epagent.wording import counted
 
@@ -91,6 +92,7 @@ def calibrate(
         durations=[len(each.values) if each.duration is None else each.duration for each in curves],
         duration_unit=design.duration_unit,
         progress=progress,
+        _units=[cycle_units(settings, each) for each in curves],
     )
     baseline = Baseline(
         design, settings.method, timestamp(), origin, list(material.cycles), fitted.to_bytes()

@@ -209,14 +209,17 @@ class Monitor:
         recipe = self.recipes.for_cycle(cycle.recipe)
         if cycle.findings and objections(findings := cycle.findings_for(cycle.recipe)):
             return judge_objected(
-                findings, None if isinstance(recipe, str) else recipe.active_detector, cycle.curves
+                findings,
+                None if isinstance(recipe, str) else recipe.active_detector,
+                cycle.curves,
+                self.settings,
             )
         if isinstance(recipe, str):
             return Judgement("invalid", recipe)
         if recipe.record.learning and not recipe.has_enough:
             recipe.collect(Recording.of(cycle.id, cycle.curves))
         if detector := recipe.active_detector:
-            return judge_curves(detector, cycle.curves)
+            return judge_curves(detector, cycle.curves, self.settings)
         return Judgement("learning", f"learning: {recipe.record.collected} of {self.settings.learn}")
 
     def _install(self, calibration: Calibration | Revision) -> None:
