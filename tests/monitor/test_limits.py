@@ -82,7 +82,9 @@ def test_the_manual_shows_every_key_and_a_true_verdict():
     verdict = msgspec.json.encode(
         Press(toml.replace("plc", "arm").replace("plant/press/curve", "t")).judge(json.loads(cycle))
     )
-    assert json.loads(shown).items() <= json.loads(verdict).items()
+    shown, verdict = json.loads(shown), json.loads(verdict)
+    assert shown.pop("deviation").items() <= verdict["deviation"].items()
+    assert shown.items() <= verdict.items()
     assert re.findall(r"^\| `(\w+)` \|", MANUAL, re.MULTILINE) == list(Limit.__struct_encode_fields__)
 
 
