@@ -15,7 +15,7 @@ PEAK = '[[monitors.press.limits]]\nname = "peak"\ntype = "max"\nsensor = "force"
 HELD_BACK = """
 import os, sys, time
 from epagent.cli import main
-from epagent.daemon.calibrator import Calibrator
+from epagent.daemon.engine import Calibrator
 
 def submit(self, work, submit=Calibrator.submit):
     def held_back():
