@@ -13,15 +13,13 @@ import pytest
 from epagent.cli import main
 from epagent.cli.common import write_file
 from epagent.cli.credentials import service_credentials
-from epagent.daemon.systemd import plain_lines
 from epagent.remedies import with_remedy
 from epagent_plugins.mqtt.settings import BrokerSettings
 from tests.support import wait_for
-from tests.support.agents import EPAGENT
 from tests.support.cell import append, as_csv, config
 
 SHIPPED = Path(__file__).parents[2] / "systemd/epagent.service"
-AS_SERVICE = ("sh", "-c", 'SYSTEMD_EXEC_PID=$$ exec "$@"', "sh", *EPAGENT)
+AS_SERVICE = "import os; os.environ['SYSTEMD_EXEC_PID'] = str(os.getpid())"
 
 
 @pytest.fixture
@@ -101,28 +99,17 @@ def test_the_service_names_remedies_in_its_status_and_tries_the_port_again(insta
     with socket.create_server(("127.0.0.1", 0)) as taken, tempfile.TemporaryDirectory(dir="/tmp") as hidden:
         more = hook("quiet") + hook("loud", "show_output = true")
         more += f'[sinks.bad]\ntype = "jsonl"\npath = "{hidden}"\n[web]\nport = {taken.getsockname()[1]}'
-        agent = make_agent(config(more=more), command=AS_SERVICE)
+        agent = make_agent(config(more=more), prepare=AS_SERVICE)
         install(agent.config)
         append(agent.start().folder / "a.in", cell.learning() + cell.readings("X"))
         wait_for(lambda: str(agent.status()["health"]["warnings"]).count("status 7") == 2)
         shown = agent.cli("status").stdout
+        assert f"cannot listen on 127.0.0.1:{taken.getsockname()[1]}" in shown
         for words in ("PrivateTmp", "ss -ltnp", "ReadWritePaths=FOLDER", "path of a file", "loud hunter2"):
             assert words in shown and words in agent.log_path.read_text()
         assert "quiet hunter2" not in shown + agent.log_path.read_text()
     agent.wait_for_log("status page")
     agent.wait_for_status(lambda status: "cannot listen" not in str(status))
-
-
-def test_the_journal_gets_plain_lines(make_agent, tmp_path):
-    journal = tmp_path / "journal"
-    journal.touch()
-    env = {"JOURNAL_STREAM": f"{journal.stat().st_dev}:{journal.stat().st_ino}"}
-    command = ("sh", "-c", 'exec "$@" 2>>"$0"', journal, *EPAGENT)
-    make_agent(config('type = "serial"\nport = "/nonexistent"'), command=command, env=env).launch()
-    wait_for(lambda: "\n<6>ready\n" in journal.read_text())
-    assert "\n<3>source is down (source=arm): /nonexistent does not exist" in journal.read_text()
-    event = {"event": "odd", "cycle": "1\n<0>x", "exception": "Traceback\n  here"}
-    assert plain_lines(None, "warning", event) == "<4>odd (cycle=1\\n<0>x)\n<4>Traceback\n<4>  here"
 
 
 def test_a_command_finds_the_credential_that_the_unit_loads(install, tmp_path, monkeypatch):

@@ -315,8 +315,8 @@ def test_a_plugin_that_fails_is_restarted_and_harms_no_other_monitor(make_agent,
     (tmp_path / "unruly-1.dist-info").mkdir()
     (tmp_path / "unruly-1.dist-info/METADATA").write_text("Metadata-Version: 2.1\nName: unruly\nVersion: 1\n")
     (tmp_path / "unruly-1.dist-info/entry_points.txt").write_text(ENTRY_POINTS)
-    env = {"PYTHONPATH": f"{tmp_path}:{Path(__file__).parents[2]}"}
-    agent = make_agent(config(more=UNRULY.format(how=how)), env=env).start()
+    install = f"import sys; sys.path.append({str(tmp_path)!r})"
+    agent = make_agent(config(more=UNRULY.format(how=how)), prepare=install).start()
     append(agent.folder / "a.in", cell.learning() + cell.readings("X"))
     assert script_of(agent.events(LEARN + 1)) == "L" * LEARN + "X"
     for name in ("in", "out"):

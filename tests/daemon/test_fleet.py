@@ -139,12 +139,12 @@ def test_two_agents_with_one_name_are_reported(mosquitto, make_broker, make_agen
         wait_for_members(mosquitto, ["cell7"], lambda found: found["cell7"]["status"] == "online")
 
 
-def test_a_restart_is_no_namesake(broker, make_agent):
+def test_a_stop_or_a_kill_shows_as_offline_and_a_restart_is_no_namesake(broker, make_agent):
     office, agent = broker.client("epagent/#"), make_agent(config(port=broker.port, more=MQTT_SINK))
-    for _ in range(2):
+    for end in (agent.stop, agent.kill, agent.stop):
         agent.start()
         office.wait_for_status("online")
-        agent.stop()
+        end()
         office.wait_for_status("offline")
         assert agent.log("sink warning") == []
 

@@ -1,6 +1,7 @@
 import json
 import os
 import pty
+import re
 import signal
 import socket
 import sqlite3
@@ -9,6 +10,7 @@ from contextlib import closing
 
 import pytest
 
+from epagent.daemon.systemd import plain_lines
 from tests.support import PATIENCE, wait_for
 from tests.support.cell import LEARN, MQTT_SINK, MQTT_SOURCE, append, as_csv, as_lines, config, script_of
 
@@ -129,14 +131,28 @@ def test_the_log_is_readable_on_a_terminal(make_agent, cleanup):
     assert b"starting" in shown and b"kernel" in shown and b'"event"' not in shown
 
 
-def test_the_journal_gets_priorities(make_agent, tmp_path):
-    agent, journal = make_agent(config('type = "serial"\nport = "/nonexistent"')), tmp_path / "journal"
-    with journal.open("wb") as stream:
-        env = os.environ | {"JOURNAL_STREAM": f"{journal.stat().st_dev}:{journal.stat().st_ino}"}
-        env["EPAGENT_LOG_FORMAT"] = "json"
-        agent.process = subprocess.Popen([*agent.command, "run", "-c", agent.config], stderr=stream, env=env)
-    wait_for(lambda: '"ready"' in journal.read_text())
-    priorities = {json.loads(line[3:])["event"]: line[:3] for line in journal.read_text().split("\n")[:-1]}
+def journal_of(make_agent, **variables):
+    """What a daemon with a missing serial port logs until it is ready, if its stderr is the journal."""
+    prepare = (
+        f"import os; os.environ.update({variables})\n"
+        "os.environ['JOURNAL_STREAM'] = '{0.st_dev}:{0.st_ino}'.format(os.fstat(2))"
+    )
+    agent = make_agent(config('type = "serial"\nport = "/nonexistent"'), prepare=prepare).launch()
+    wait_for(lambda: re.search(r'(>ready$|"ready")', agent.log_path.read_text(), re.MULTILINE))
+    return agent.log_path.read_text().split("\n")[:-1]
+
+
+def test_the_journal_gets_plain_lines_with_priorities(make_agent):
+    lines = journal_of(make_agent)
+    assert "<6>ready" in lines
+    assert any(line.startswith("<3>source is down (source=arm): /nonexistent") for line in lines)
+    event = {"event": "odd", "cycle": "1\n<0>x", "exception": "Traceback\n  here"}
+    assert plain_lines(None, "warning", event) == "<4>odd (cycle=1\\n<0>x)\n<4>Traceback\n<4>  here"
+
+
+def test_the_journal_gets_json_with_priorities_if_asked(make_agent):
+    lines = journal_of(make_agent, EPAGENT_LOG_FORMAT="json")
+    priorities = {json.loads(line[3:])["event"]: line[:3] for line in lines}
     assert (priorities["starting"], priorities["source is down"]) == ("<6>", "<3>")
 
 

@@ -1,21 +1,19 @@
 """The real daemon with a stand-in for the GPIO chip."""
 
 import itertools
-import sys
-from pathlib import Path
 
 from tests.support import wait_for
 from tests.support.agents import json_lines
 from tests.support.cell import append, config
 
 ALARM, READY, BEAT = "17", "27", "22"
-WITH_FAKE_CHIP = (sys.executable, str(Path(__file__).parents[1] / "support/fake_gpio.py"))
+WITH_FAKE_CHIP = "import gpiod, tests.support.fake_gpio as fake; gpiod.Chip = fake.Chip"
 
 
 class Rig:
     def __init__(self, make_agent, lines, **options):
         more = f'{options.pop("more", "")}\n[sinks.relay]\ntype = "gpio"\nchip = "chip"\n{lines}'
-        self.agent = make_agent(config(more=more, **options), command=WITH_FAKE_CHIP)
+        self.agent = make_agent(config(more=more, **options), prepare=WITH_FAKE_CHIP)
         self.chip = self.agent.folder / "chip"
         self.chip.touch()
 

@@ -63,12 +63,14 @@ def test_the_gpio_sink(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("flaw", "rule"), [("repeats", "once"), ("blocks", "not block"), ("ends", "go on until")]
 )
-def test_a_flawed_source_fails(flaw, rule):
+def test_a_flawed_source_fails(flaw, rule, monkeypatch):
+    if flaw == "blocks":
+        monkeypatch.setattr("epagent.plugin.testing.plugins._BLOCKED_SECONDS", 0.2)
     lines = []
 
     class Flawed(Source):
         async def run(self):
-            time.sleep(2.1 * (flaw == "blocks"))
+            time.sleep(0.3 * (flaw == "blocks"))
             while flaw != "ends":
                 taken = [Message(lines.pop(0)) for _ in range(len(lines))]
                 await self.context.deliver(taken * (1 + (flaw == "repeats")))

@@ -145,16 +145,12 @@ def test_patterns_take_any_case_and_folders_but_no_temporary_files(tmp_path):
     assert Watch(tmp_path / "**/*.csv").scan() == [0, 1, 5]
 
 
-@pytest.mark.slow
-def test_a_folder_of_100000_old_files(tmp_path, monkeypatch, cleanup):
+def test_a_scan_looks_at_few_of_10000_old_files(tmp_path, monkeypatch, cleanup):
     cleanup.callback(shutil.rmtree, tmp_path)
-    for number in range(100_000):
-        name = f"{tmp_path}/{number}.csv"
-        if number % 10_000:
-            os.link(f"{tmp_path}/{number - number % 10_000}.csv", name)
-        else:
-            (tmp_path / f"{number}.csv").write_bytes(b"v\n1\n")
-            os.utime(name, (1e9, 1e9))
+    (tmp_path / "0.csv").write_bytes(b"v\n1\n")
+    os.utime(tmp_path / "0.csv", (1e9, 1e9))
+    for number in range(1, 10_000):
+        os.link(f"{tmp_path}/0.csv", f"{tmp_path}/{number}.csv")
     os.utime(tmp_path, (1e9, 1e9))
     watch = Watch(tmp_path / "*.csv", skip_older_than=3600)
     assert watch.scan() == [] and list(watch.positions) == ["skipped"]

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from epagent.plugin import MESSAGE_BYTES
@@ -204,6 +204,7 @@ def packet(body):
     return b"\x32" + encoded + bytes([length]) + body
 
 
+@settings(max_examples=30)  # an example may feed 100,000 single bytes
 @given(
     sizes=st.lists(st.sampled_from([0, 1, 127, 128, 200, 201, 20_000]), max_size=6),
     step=st.sampled_from([1, 3, 150, 10**6]),

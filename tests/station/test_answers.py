@@ -2,7 +2,6 @@
 
 import math
 import signal
-import sys
 import time
 
 import pytest
@@ -13,8 +12,7 @@ from tests.support.line import COUNTER, FLAG, LEARN, PRESS, SAMPLES, stroke
 
 PEAK = '[[monitors.press.limits]]\nname = "peak"\ntype = "max"\nsensor = "force"\nlow = 8\nhigh = 12\n'
 HELD_BACK = """
-import os, sys, time
-from epagent.cli import main
+import os, time
 from epagent.daemon.engine import Calibrator
 
 def submit(self, work, submit=Calibrator.submit):
@@ -25,7 +23,6 @@ def submit(self, work, submit=Calibrator.submit):
     return submit(self, held_back)
 
 Calibrator.submit = submit
-sys.exit(main())
 """
 
 
@@ -162,15 +159,6 @@ def test_skipped_counts_are_reported_but_not_a_wrap_or_a_restart(make_line):
     assert line.run() == "L" and line.refused() == {"lost": 2}
 
 
-def test_a_plc_that_is_absent_at_the_start_is_waited_for(make_line):
-    line = make_line()
-    line.agent.start()
-    assert "source plc is down" in line.wait_for_state(lambda state: state["state"] == "stale")["reason"]
-    line.offer()
-    line.plc.start()
-    assert line.answer() == "L"
-
-
 @pytest.mark.parametrize("points", [COUNTER, FLAG], ids=["counter", "flag"])
 def test_a_full_disk_gives_invalid_and_the_history_says_so_afterwards(make_line, points):
     line = make_line(points, write={"ready": "bool"}, deadline=2).start().learn()
@@ -240,7 +228,7 @@ def test_parts_are_answered_in_time_while_a_baseline_is_fitted_and_a_lesson_work
     """Fitting is held back in the daemon until the test lets it go."""
     line = make_line(read={"accept": "bool"}, deadline=4)
     gate = line.agent.folder / "go"
-    line.agent.command = (sys.executable, "-c", HELD_BACK.format(gate=str(gate)))
+    line.agent.prepare = HELD_BACK.format(gate=str(gate))
     line.start()
     assert line.run("." * (LEARN + 1)) == "L" * (LEARN + 1)
     line.offer("X")

@@ -87,7 +87,7 @@ class BlocksBriefly(Plain):
 
 class BlocksAtConnect(Plain):
     async def start(self):
-        time.sleep(2.1)
+        time.sleep(0.3)
 
 
 class CannotCloseUnconnected(Plain):
@@ -130,6 +130,8 @@ def test_a_driver_with_three_methods_passes_with_a_counter_and_with_a_flag():
 
 
 @pytest.mark.parametrize("driver", WRONG)
-def test_a_wrong_driver_fails(driver):
+def test_a_wrong_driver_fails(driver, monkeypatch):
+    if driver is BlocksAtConnect:
+        monkeypatch.setattr("epagent.plugin.testing.plugins._BLOCKED_SECONDS", 0.2)
     with pytest.raises(AssertionError, match=WRONG[driver]):
         check(driver)

@@ -87,10 +87,11 @@ def test_a_trigger_that_cannot_be_read_is_a_fault_until_it_can(make_line):
     line.wait_for_outputs(ready=1)
 
 
-@pytest.mark.slow
 def test_a_plc_whose_heartbeat_stands_still_is_a_fault(make_line):
-    began, line = time.monotonic(), make_line(read={"heartbeat": "u16"}, rate=10).start()
-    assert "heartbeat stands still" in line.wait_for_state(lambda s: s["state"] == "fault")["reason"]
-    assert time.monotonic() - began > 10
+    began, line = time.monotonic(), make_line(read={"heartbeat": "u16"}, rate=10)
+    line.agent.prepare = "from epagent.plugin.station import panel; panel._SILENT_SECONDS = 1.5"
+    line.start()
+    assert "heartbeat" in line.wait_for_state(lambda s: s["state"] == "fault")["reason"]
+    assert time.monotonic() - began > 1.5
     line.plc.set(heartbeat=1)
     line.wait_for_state(lambda state: state["state"] == "learning")

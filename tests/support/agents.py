@@ -6,12 +6,15 @@ import subprocess
 import sys
 import tempfile
 import tty
+from pathlib import Path
 
 from epagent.commands.control_socket import ask
 from tests.support import PATIENCE, wait_for
 from tests.support.forking import Fork, can_fork
 
 EPAGENT = (sys.executable, "-m", "epagent")
+_IMPORT_TESTS = f"import sys; sys.path.append({str(Path(__file__).parents[2])!r})"
+_MAIN = "from epagent.cli import main; sys.exit(main())"
 
 
 def epagent(*arguments, status=0, command=EPAGENT, **options):
@@ -46,13 +49,13 @@ def json_lines(path):
 
 
 class Agent:
-    """The real daemon in a subprocess."""
+    """The real daemon in a subprocess. It first runs the Python code in `prepare`, if there is any."""
 
     cwd = "/"  # as under systemd
 
-    def __init__(self, folder, config, command=EPAGENT, env=None):
+    def __init__(self, folder, config, command=EPAGENT, env=None, prepare=""):
         folder.mkdir(exist_ok=True)
-        self.folder, self.command, self.env = folder, command, env or {}
+        self.folder, self.command, self.env, self.prepare = folder, command, env or {}, prepare
         self.config, self.process, self._runs = folder / "agent.toml", None, 0
         self.config.write_text(config)
 
@@ -61,10 +64,14 @@ class Agent:
         self.log_path = self.folder / f"run-{self._runs}.log"
         with self.log_path.open("wb") as log:
             arguments = ["run", "-c", self.config]
-            if self.command == EPAGENT and not self.env and not options and can_fork():
-                self.process = Fork(arguments, stdout=log, stderr=log, cwd=self.cwd)
+            prepare = self.prepare and f"{_IMPORT_TESTS}\n{self.prepare}"
+            if self.command == EPAGENT and not options and can_fork(self.env):
+                self.process = Fork(
+                    arguments, stdout=log, stderr=log, cwd=self.cwd, env=self.env, prepare=prepare
+                )
             else:
-                command, env = [*self.command, *arguments], os.environ | self.env
+                program = (sys.executable, "-c", f"{prepare}\n{_MAIN}") if prepare else self.command
+                command, env = [*program, *arguments], os.environ | self.env
                 self.process = subprocess.Popen(command, stderr=log, env=env, cwd=self.cwd, **options)
         return self
 

@@ -7,6 +7,7 @@ import gc
 import importlib
 import json
 import os
+import pkgutil
 import select
 import signal
 import socket
@@ -18,26 +19,32 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-_PRELOADED = (
-    *(f"epagent.cli.{name}" for name in ("run", "operate", "status", "teach", "replay", "learn", "tap")),
-    *(f"epagent_plugins.{name}" for name in ("file", "jsonl", "mqtt", "modbus.client", "opcua.session")),
-    "epagent.web.server",
+_PLUGINS = ("command", "file", "gpio", "jsonl", "mqtt", "serial", "modbus.client", "opcua.nodes", "s7.link")
+# No import reads these variables, so a fork can have other values than the process that forks.
+_READ_AT_RUN_TIME = (
+    "CREDENTIALS_DIRECTORY",
+    "NOTIFY_SOCKET",
+    "PYTEST_CURRENT_TEST",
+    "SYSTEMD_UNIT_PATH",
+    "WATCHDOG_USEC",
 )
 _NUMBER = struct.Struct("i")
 _starting = threading.Lock()
 
 
-def _environment():
-    return os.environ | {"PYTEST_CURRENT_TEST": "", "OPENBLAS_NUM_THREADS": "1"}
+def _environment(more=None):
+    """The variables that an import may read."""
+    variables = os.environ | (more or {}) | {"OPENBLAS_NUM_THREADS": "1"}
+    return {name: value for name, value in variables.items() if name not in _READ_AT_RUN_TIME}
 
 
 _FIRST_ENVIRONMENT = _environment()
 
 
-def can_fork():
+def can_fork(env=None):
     """Never in a benchmark, nor in a test that has changed the environment, which imports read."""
     is_test = "PYTEST_CURRENT_TEST" in os.environ
-    return is_test and not os.environ.get("EPAGENT_NO_FORK") and _environment() == _FIRST_ENVIRONMENT
+    return is_test and not os.environ.get("EPAGENT_NO_FORK") and _environment(env) == _FIRST_ENVIRONMENT
 
 
 @cache
@@ -56,11 +63,15 @@ def _server():
 
 
 class Fork:
-    """As much of `subprocess.Popen` as the tests use. `stdout` and `stderr` are open files."""
+    """As much of `subprocess.Popen` as the tests use. `stdout` and `stderr` are open files.
 
-    def __init__(self, arguments, *, stdout, stderr, cwd=None):
+    `prepare` is Python code that the fork runs before `main`.
+    """
+
+    def __init__(self, arguments, *, stdout, stderr, cwd=None, env=None, prepare=""):
         self.args, self.returncode = [*map(str, arguments)], None
-        request = json.dumps([self.args, str(Path(cwd or ".").absolute())]).encode()
+        variables = {k: v for k, v in (os.environ | (env or {})).items() if k in _READ_AT_RUN_TIME}
+        request = json.dumps([self.args, str(Path(cwd or ".").absolute()), variables, prepare]).encode()
         self._news, writer = os.pipe()
         with _starting:
             socket.send_fds(_server()[0], [request], [stdout.fileno(), stderr.fileno(), writer])
@@ -125,15 +136,18 @@ def _become_the_command(request, stdout, stderr, news):
     os.dup2(stderr, 2)
     for file in (stdout, stderr, news):
         os.close(file)
-    arguments, folder = json.loads(request)
+    arguments, folder, variables, prepare = json.loads(request)
     os.chdir(folder)
+    os.environ.update(variables)
+    exec(prepare, {})
     return arguments
 
 
 if __name__ == "__main__":
-    from epagent.cli import main
+    from epagent import cli
 
-    for module in _PRELOADED:
+    commands = [module.name for module in pkgutil.iter_modules(cli.__path__, "epagent.cli.")]
+    for module in (*commands, *(f"epagent_plugins.{name}" for name in _PLUGINS), "epagent.web.server"):
         importlib.import_module(module)
     gc.freeze()  # or each fork's collector would copy all the memory that they share
-    sys.exit(main(_serve(socket.socket(fileno=int(sys.argv[1])))))
+    sys.exit(cli.main(_serve(socket.socket(fileno=int(sys.argv[1])))))
