@@ -4,33 +4,34 @@ Each constant is tried lower and higher. Then each recording in turn is scored w
 that does best on the other fifteen.
 """
 
-from unittest import mock
+from functools import partial
 
 import numpy as np
+from msgspec.structs import replace
 
 from benchmarks.detection.in_order import cells, play_all
 from benchmarks.tables import print_table
-from epagent.core.checks import limits
-from epagent.core.lessons import examples, rules
+from epagent import Detector
+from epagent.core.tuning import CURRENT
 
 OPERATORS = ["Attended", "Taught"]
 FALSE_ALARM_COST = 5  # in missed faults
-TRIED = [
-    (examples, "ROOM_SHARE", (0.5, 1.0)),
-    (examples, "OWN_SHARE", (0.05, 0.3)),
-    (examples, "SCATTER_MARGIN", (2.0, 8.0)),
-    (rules, "TAIL", (1e-4, 2e-3)),
-    (rules, "MARGIN", (1.0, 1.3)),
-    (limits, "MANY_CYCLES", (20, 10**6)),
-]
+TRIED = {
+    "example_room": (0.5, 1.0),
+    "example_own_share": (0.05, 0.3),
+    "example_scatter_margin": (2.0, 8.0),
+    "rule_tail": (1e-4, 2e-3),
+    "rule_margin": (1.0, 1.3),
+    "many_cycles": (20, 10**6),
+}
 
 
 def report() -> None:
     results = {"As released": play_all(OPERATORS)}
-    for module, name, values in TRIED:
+    for name, values in TRIED.items():
         for value in values:
-            with mock.patch.object(module, name, value):
-                results[f"`{module.__name__.rpartition('.')[2]}.{name}` = {value:g}"] = play_all(OPERATORS)
+            fit = partial(Detector.fit, _tuning=replace(CURRENT, **{name: value}))
+            results[f"`{name}` = {value:g}"] = play_all(OPERATORS, fit)
     figures, held_out = np.array(list(results.values())), []
     for recording in range(figures.shape[1]):
         others = np.nanmean(np.delete(figures, recording, axis=1), axis=(1, 2))

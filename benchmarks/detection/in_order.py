@@ -50,7 +50,7 @@ def play(name: str, operator: str, method: Method = Detector.fit) -> tuple[float
 def play_all(operators: Sequence[str], method: Method = Detector.fit) -> Floats:
     """Recordings x operators x (false alarms, catches)."""
     jobs = [(name, operator, method) for name in data.names() for operator in operators]
-    with multiprocessing.get_context("fork").Pool() as pool:  # so that changed constants reach the workers
+    with multiprocessing.get_context("fork").Pool() as pool:
         return np.reshape(pool.starmap(play, jobs, 1), (-1, len(operators), 2))
 
 

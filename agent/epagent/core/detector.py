@@ -19,6 +19,7 @@ from epagent.core.checks.scoring import Scoring
 from epagent.core.checks.screening import MIN_CYCLES
 from epagent.core.checks.units import Units
 from epagent.core.lessons.teaching import Lesson, Teaching
+from epagent.core.tuning import CURRENT, Tuning
 
 REMEMBERED = 200  # cycles that passed, against which a fault is taught
 NAME_LENGTH = 100
@@ -92,6 +93,7 @@ class Detector:
         accepted: Collection[int] = (),
         progress: Callable[[float], object] | None = None,
         _units: Sequence[Units] = (),
+        _tuning: Tuning = CURRENT,
     ) -> Self:
         """Learns from good cycles in the order of recording, each an array of samples x sensors.
 
@@ -106,6 +108,7 @@ class Detector:
             accepted: positions of cycles that are unusual but known to be good.
             progress: called with the share of the work that is done.
             _units: not public. Each cycle's units, for the reasons in the report.
+            _tuning: not public. Other constants, for an experiment with the method "full".
         """
         arrays: list[Floats] = []
         for at, cycle in enumerate(cycles):
@@ -142,6 +145,7 @@ class Detector:
                 sensors=sensors,
                 duration_unit=duration_unit,
                 seed=seed,
+                tuning=_tuning,
                 progress=progress or (lambda share: None),
             )
         learned.report.set_aside[:] = [ordinary[at] for at in learned.report.set_aside]

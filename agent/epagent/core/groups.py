@@ -15,7 +15,6 @@ from epagent.core.checks.model import DURATION, Measure, Recorded
 from epagent.core.checks.scoring import Scoring
 from epagent.core.checks.traits import PARTS, ROWS, Trait, by_row, finest_spreads, in_spreads
 
-_SHARE = 0.5  # of the smaller deviation
 _WORDS = {  # for less than usual, and for more
     Measure.OFFSET: ("is low", "is high"),
     Measure.GAIN: ("swings less than usual", "swings more than usual"),
@@ -34,11 +33,13 @@ class Likeness:
         self._scoring, traits = scoring, scoring.model.traits
         if traits is None:
             traits = np.array([scoring.measure(cycle).traits for cycle in good])
-        finest = finest_spreads(scoring.model.alignment, scoring.limits).clip(max=1e100)
+        finest = finest_spreads(scoring.model, scoring.limits).clip(max=1e100)
         self._centre, self._weight = traits.mean(axis=0), 1 / np.hypot(traits.std(axis=0, ddof=1), finest)
         usual = _each_against_the_rest(traits, finest)
-        # By aspect, squared. The difference of two cycles has twice the variance of one.
-        self.room = np.array([2 * max((each**2).sum(axis=1).max(), 1) for each in _aspects(usual)])
+        # The difference of two cycles has twice the variance of one.
+        least = [2 * max((each**2).sum(axis=1).max(), 1) for each in _aspects(usual)]
+        # A row for each aspect: the squared distance and the share of a deviation that count as alike.
+        self.room = np.array([(each, scoring.model.tuning.group_share) for each in least])
 
     def deviation(self, cycle: Recorded) -> Floats:
         """Its size does not depend on the cycle's length."""
@@ -75,9 +76,9 @@ def _each_against_the_rest(traits: Floats, finest: Floats) -> Floats:
 def _apart(deviations: Floats, room: Floats) -> Floats:
     """For every pair, by the aspect in which they differ most. Up to 1 is alike."""
     apart = np.zeros((len(deviations), len(deviations)))
-    for aspect, least in zip(_aspects(deviations), room, strict=True):
+    for aspect, (least, share) in zip(_aspects(deviations), room, strict=True):
         sizes = (aspect**2).sum(axis=1)
-        allowed = np.maximum(_SHARE**2 * sizes, least)
+        allowed = np.maximum(share**2 * sizes, least)
         gaps = sizes[:, None] + sizes - 2 * aspect @ aspect.T
         np.maximum(apart, gaps / allowed, out=apart)
     both_ways: Floats = np.maximum(apart, apart.T)

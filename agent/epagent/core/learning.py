@@ -16,24 +16,18 @@ from epagent.core.checks.shape import fit_chart, profiles_of
 from epagent.core.checks.traits import centre_and_spread, traits_of
 from epagent.core.checks.units import Units
 from epagent.core.lessons.examples import Examples, overall
-
-MOST_SAMPLES = 512
-# Cycles that vary in length or timing share no exact design, and their finest detail does not repeat.
-MOST_SAMPLES_IF_STRETCHED = 128
-KEPT_TRAITS = 100  # of so many baseline cycles
-FEWEST_OF_A_KIND = 3  # two crashes can be alike by chance
-ALIKE = 0.5  # of the distance to the rest of the baseline
+from epagent.core.tuning import Tuning
 
 
-def design_length(cycles: Sequence[Recorded]) -> int:
+def design_length(cycles: Sequence[Recorded], tuning: Tuning) -> int:
     lengths = [len(cycle.values) for cycle in cycles]
-    usual = int(np.median(lengths))
+    usual, shorter = int(np.median(lengths)), tuning.most_samples_if_stretched
     if np.ptp(np.quantile(lengths, [0.2, 0.8])) > 0:
-        return min(usual, MOST_SAMPLES_IF_STRETCHED)
+        return min(usual, shorter)
     # The work of aligning grows with the square of the length.
-    if usual > 2 * MOST_SAMPLES_IF_STRETCHED and timing_varies(cycles, MOST_SAMPLES_IF_STRETCHED):
-        return MOST_SAMPLES_IF_STRETCHED
-    return min(usual, MOST_SAMPLES)
+    if usual > 2 * shorter and timing_varies(cycles, shorter, tuning):
+        return shorter
+    return min(usual, tuning.most_samples)
 
 
 def learn_paper(cycles: Sequence[Recorded], samples: int | None, sensors: list[str], seed: int) -> Model:
@@ -66,28 +60,30 @@ def learn(
     sensors: list[str],
     duration_unit: str,
     seed: int,
+    tuning: Tuning,
     progress: Callable[[float], object],
 ) -> Model:
     fit, strangers = screening.screen(
-        cycles, samples or design_length(cycles), lambda share: progress(0.8 * share)
+        cycles, samples or design_length(cycles, tuning), tuning, lambda share: progress(0.8 * share)
     )
     kept = [cycle for at, cycle in enumerate(cycles) if at not in strangers]
     curves = fit.baseline.curves
     traits = np.array([traits_of(c.values, m) for c, m in zip(kept, fit.baseline.measures, strict=True)])
-    traits = evenly(traits, KEPT_TRAITS)
+    traits = evenly(traits, tuning.kept_traits)
     model = Model(
         sensors=sensors,
         duration_unit=duration_unit,
         seed=seed,
         curves=curves,
-        chart=fit_chart(profiles_of(curves), seed),
+        chart=fit_chart(profiles_of(curves), seed, tuning),
         alignment=fit.alignment,
         reference=fit.reference,
         limits=fit.limits,
         report=Report("", [], []),
         traits=traits,
+        tuning=tuning,
     )
-    allowance = allowances(traits, centre_and_spread(model, fit.limits)[1], fit.reference, fit.limits)
+    allowance = allowances(traits, centre_and_spread(model, fit.limits)[1], fit.reference, fit.limits, tuning)
     rare, warnings = _sort_strangers(model, {at: cycles[at] for at in strangers}, names, units)
     set_aside = [at for at in strangers if at not in rare]
     warnings += screening.warnings(fit, kept, sensors, has_chart=model.chart is not None)
@@ -113,8 +109,8 @@ def _sort_strangers(
     rare, warnings = [], []
     for at, own in zip(strangers, curves, strict=True):
         from_baseline = overall(examples.distances(own, model.curves)).min()
-        alike = overall(examples.distances(own, curves)) < ALIKE * from_baseline
-        if alike.sum() >= FEWEST_OF_A_KIND:
+        alike = overall(examples.distances(own, curves)) < model.tuning.alike * from_baseline
+        if alike.sum() >= model.tuning.fewest_of_a_kind:
             rare.append(at)
         else:
             warnings.append(f"Cycle {names[at]} was set aside, as it is unlike the others: {reason(at)}.")

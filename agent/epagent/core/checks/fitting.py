@@ -11,14 +11,9 @@ from epagent.core.arrays import Floats
 from epagent.core.checks import kernel, limits
 from epagent.core.checks.model import Alignment, Limits, Recorded, Reference
 from epagent.core.checks.numpy_kernel import measure, residuals, score, stretch
+from epagent.core.tuning import Tuning
 
-WIDE_BAND, NARROW_BAND = 0.15, 0.02  # shares of the cycle by which a phase may be early or late
-WIDEST_BAND = 256
-WORTH_ALIGNING = 0.25  # a sensor gets the wide band if that leaves less than this of its variance
-STEP_SHARE, STEP_RATIO = 0.25, 10  # a step's size against the swing, and against noise and other changes
-FINEST = 0.003  # of a sensor's swing; no spread is taken to be smaller
-POOLING = 0.5  # how far each place's variance is drawn toward the sensor's mean variance
-NEAR_IN_TIME = 0.05  # this share of the baseline on either side is left out with a cycle, to allow for drift
+_WIDEST_BAND = 256  # places
 _VALUES_AT_ONCE = 2**16  # of a baseline, so that no step needs a second copy of it
 
 
@@ -73,12 +68,12 @@ def mean_curves(alignment: Alignment, cycles: Sequence[Recorded]) -> Floats:
     return curves
 
 
-def timing_varies(cycles: Sequence[Recorded], samples: int) -> bool:
+def timing_varies(cycles: Sequence[Recorded], samples: int, tuning: Tuning) -> bool:
     """Whether any sensor's phases shift from cycle to cycle."""
-    return max(_prepare(cycles, samples)[0].bands) > _band(NARROW_BAND, samples)
+    return max(_prepare(cycles, samples, tuning)[0].bands) > _band(tuning.narrow_band, samples)
 
 
-def _prepare(cycles: Sequence[Recorded], samples: int) -> tuple[Alignment, Floats, Floats]:
+def _prepare(cycles: Sequence[Recorded], samples: int, tuning: Tuning) -> tuple[Alignment, Floats, Floats]:
     """The alignment, and by sensor the least spread and the resolution."""
     stretched = np.empty((len(cycles), cycles[0].values.shape[1], samples))
     for at, cycle in enumerate(cycles):
@@ -86,26 +81,27 @@ def _prepare(cycles: Sequence[Recorded], samples: int) -> tuple[Alignment, Float
     swing = np.ptp(np.median(stretched, axis=0), axis=1)
     readings_per_place = max(1.0, float(np.median([len(cycle.values) for cycle in cycles])) / samples)
     resolution = _resolution(np.vstack([cycle.values for cycle in cycles]), swing)
-    floor = np.maximum(resolution / math.sqrt(12 * readings_per_place), FINEST * swing)
-    return _fit_alignment(cycles, stretched, floor, resolution), floor, resolution
+    floor = np.maximum(resolution / math.sqrt(12 * readings_per_place), tuning.least_spread * swing)
+    return _fit_alignment(cycles, stretched, floor, resolution, tuning), floor, resolution
 
 
-def fit_checks(cycles: Sequence[Recorded], samples: int) -> Fit:
-    alignment, floor, resolution = _prepare(cycles, samples)
+def fit_checks(cycles: Sequence[Recorded], samples: int, tuning: Tuning) -> Fit:
+    alignment, floor, resolution = _prepare(cycles, samples, tuning)
     baseline = align(alignment, cycles)
 
-    wide = np.array(alignment.bands) > _band(NARROW_BAND, samples)
+    wide = np.array(alignment.bands) > _band(tuning.narrow_band, samples)
     count = len(cycles)
     mean = np.asarray(sum(_widened(curves, wide) for curves in baseline.layers())) / count
     squares = np.asarray(sum((_widened(curves, wide) - mean) ** 2 for curves in baseline.layers()))
     for at, (curves, measures) in enumerate(zip(baseline.layers(), baseline.measures, strict=True)):
         own = _widened(curves, wide) - mean
         rest = np.maximum(squares - own**2 * count / (count - 1), 0) / (count - 2)
-        without = _reference(mean - own / (count - 1), rest, floor)
-        others = np.abs(np.arange(count) - at) > int(NEAR_IN_TIME * count)
+        without = _reference(mean - own / (count - 1), rest, floor, tuning.pooling)
+        others = np.abs(np.arange(count) - at) > int(tuning.near_in_time * count)
         _measure_against(baseline.curves, others, curves, without, measures)
-    reference = _reference(mean, squares / (count - 1), floor)
-    return Fit(alignment, reference, limits.sensor_limits(baseline.measures, reference, resolution), baseline)
+    reference = _reference(mean, squares / (count - 1), floor, tuning.pooling)
+    found = limits.sensor_limits(baseline.measures, reference, resolution, tuning)
+    return Fit(alignment, reference, found, baseline)
 
 
 def _widened(curves: Floats, sensors: NDArray[np.bool_]) -> Floats:
@@ -147,15 +143,15 @@ def _resolution(readings: Floats, swing: Floats) -> Floats:
 
 
 def _band(share: float, samples: int) -> int:
-    return min(max(1, int(share * samples)), WIDEST_BAND, samples - 1)
+    return min(max(1, int(share * samples)), _WIDEST_BAND, samples - 1)
 
 
 def _fit_alignment(
-    cycles: Sequence[Recorded], stretched: Floats, floor: Floats, resolution: Floats
+    cycles: Sequence[Recorded], stretched: Floats, floor: Floats, resolution: Floats, tuning: Tuning
 ) -> Alignment:
     """Each sensor is aligned by itself, since a valve can be late while the stroke is on time."""
     _, sensors, samples = stretched.shape
-    wide, median = _band(WIDE_BAND, samples), np.median(stretched, axis=0)
+    wide, median = _band(tuning.wide_band, samples), np.median(stretched, axis=0)
 
     def guided_by(curves: Floats, guide: Floats, bands: list[int]) -> Alignment:
         spread = np.sqrt(np.mean([((each - guide) ** 2).mean(axis=1) for each in curves], axis=0) + floor**2)
@@ -165,21 +161,23 @@ def _fit_alignment(
     for _ in range(3):
         curves = mean_curves(trial, cycles)
         trial = guided_by(curves, curves.mean(axis=0), trial.bands)
-    helps = trial.weight**-2 < WORTH_ALIGNING * (stretched.var(axis=0).mean(axis=1) + floor**2)
+    helps = trial.weight**-2 < tuning.worth_aligning * (stretched.var(axis=0).mean(axis=1) + floor**2)
     # Sampling hides a step's jitter until the day that it crosses to the next sample.
     changes = np.abs(np.diff(median, axis=1, prepend=median[:, :1]))
     usual = np.maximum(1 / plain.weight, np.median(changes, axis=1))
-    steps = changes.max(axis=1) > np.maximum(STEP_SHARE * np.ptp(median, axis=1), STEP_RATIO * usual)
-    bands = np.select([helps, steps], [wide, _band(NARROW_BAND, samples)], 0).tolist()
+    steps = changes.max(axis=1) > np.maximum(
+        tuning.step_share * np.ptp(median, axis=1), tuning.step_ratio * usual
+    )
+    bands = np.select([helps, steps], [wide, _band(tuning.narrow_band, samples)], 0).tolist()
     guide, weight = np.where(helps[:, None], trial.guide, median), np.where(helps, trial.weight, plain.weight)
     return Alignment(guide, weight, plain.resolution, bands)
 
 
-def _reference(mean: Floats, variance: Floats, floor: Floats) -> Reference:
+def _reference(mean: Floats, variance: Floats, floor: Floats, pooling: float) -> Reference:
     variance = np.maximum(variance, variance[0])
     # The median keeps the spike check sharp in the calm parts of a cycle that also has wild ones.
     pooled = np.concatenate([variance[:1].mean(axis=2), np.median(variance[1:], axis=2)])
-    weight = ((1 - POOLING) * variance + POOLING * pooled[:, :, None] + floor[:, None] ** 2) ** -0.5
+    weight = ((1 - pooling) * variance + pooling * pooled[:, :, None] + floor[:, None] ** 2) ** -0.5
     swing = (mean[0] - mean[0].mean(axis=1, keepdims=True)) * weight[0]
     size = np.sqrt((swing**2).mean(axis=1, keepdims=True))
     samples = mean.shape[2]

@@ -11,26 +11,13 @@ import numpy as np
 from epagent.core.arrays import Floats
 from epagent.core.checks.model import DURATION, Limits, Measure, Reference, by_sensor
 from epagent.core.checks.student import student_quantile
+from epagent.core.tuning import Tuning
 
-# Distances are judged by ratio. The curve check sees most faults, and gets the tightest limit.
-RATIO_TAIL, CURVE_MARGIN = 5e-5, 1.3
-# The other checks stay tight on a clean sensor, and yield on an erratic one.
-TAIL, MARGIN = 1e-6, 3.0
-MOST_WANDER = 3.0
-MANY_CYCLES = 50
-LONE = 2.0  # the second furthest is within this many times the range of nine in ten
 # A good machine reaches far in these now and then, so even a lone extreme counts. The others are averages.
 _TAILED = [Measure.CURVE, Measure.SPIKE, Measure.ROUGHNESS, Measure.FLAT, Measure.TIMING]
 
-NOISE_SIGMAS = 6.5  # for a mean over the cycle
-PEAK_SIGMAS = 7.5  # for the largest of many values
-TRIVIAL_STEPS = 1.5  # of a sensor's resolution
-TRIVIAL_SHARE = 0.05  # of the duration, and of the cycle for timing
-ROUGHER, SMOOTHER = 2.0, 10.0
-FLAT_SHARE, FLAT_READINGS = 0.15, 10
 
-
-def wander(values: Floats) -> Floats:
+def wander(values: Floats, tuning: Tuning) -> Floats:
     """How much wider each column ranges in the long run than a short recording of it shows.
 
     That is sqrt((1 + r) / (1 - r)), with r the rank correlation of neighbours less its standard error.
@@ -42,7 +29,7 @@ def wander(values: Floats) -> Floats:
     r = (ranks[1:] * ranks[:-1]).sum(axis=0) / np.maximum((ranks**2).sum(axis=0), 1) - len(values) ** -0.5
     r = np.maximum(r, 0)
     factor: Floats = np.sqrt((1 + r) / (1 - r))
-    return factor.clip(max=MOST_WANDER)
+    return factor.clip(max=tuning.most_wander)
 
 
 def _bound(excess: Floats, tail: float) -> Floats:
@@ -57,37 +44,41 @@ def _room_by_ratio(values: Floats, centre: Floats, tail: float) -> Floats:
     return room
 
 
-def chart_limit(statistics: Floats, bootstrapped: float) -> tuple[float, float]:
+def chart_limit(statistics: Floats, bootstrapped: float, tuning: Tuning) -> tuple[float, float]:
     """The EP statistic's typical value and limit."""
     values = statistics[:, None]
     centre = np.median(values, axis=0)
-    room = np.maximum(_bound(values - centre, TAIL), MARGIN * (values.max() - centre)) * wander(values)
-    room = np.maximum(room, _room_by_ratio(values, np.maximum(centre, 1e-9), RATIO_TAIL))
+    room = np.maximum(_bound(values - centre, tuning.tail), tuning.margin * (values.max() - centre)) * wander(
+        values, tuning
+    )
+    room = np.maximum(room, _room_by_ratio(values, np.maximum(centre, 1e-9), tuning.ratio_tail))
     return float(centre[0]), float(max(centre[0] + room[0], 2 * centre[0], bootstrapped))
 
 
-def _without_lone_extremes(measures: Floats) -> Floats:
+def _without_lone_extremes(measures: Floats, tuning: Tuning) -> Floats:
     """One cycle among many may be a fault that nobody noticed, so it alone sets no limit."""
-    if len(measures) < MANY_CYCLES:
+    if len(measures) < tuning.many_cycles:
         return measures
     ordered = np.sort(measures, axis=0)
     middle, low, high = np.quantile(ordered, [0.5, 0.1, 0.9], axis=0)
     # Where the second furthest is far out too, such cycles recur.
-    lowest = np.where(middle - ordered[1] <= LONE * (middle - low), ordered[1], ordered[0])
-    highest = np.where(ordered[-2] - middle <= LONE * (high - middle), ordered[-2], ordered[-1])
+    lowest = np.where(middle - ordered[1] <= tuning.lone_extreme * (middle - low), ordered[1], ordered[0])
+    highest = np.where(
+        ordered[-2] - middle <= tuning.lone_extreme * (high - middle), ordered[-2], ordered[-1]
+    )
     clipped: Floats = measures.clip(lowest, highest)
     by_sensor(clipped)[:, _TAILED] = by_sensor(measures)[:, _TAILED]
     return clipped
 
 
-def sensor_limits(measures: Floats, reference: Reference, resolution: Floats) -> Limits:
+def sensor_limits(measures: Floats, reference: Reference, resolution: Floats, tuning: Tuning) -> Limits:
     """`measures` has a row for each baseline cycle, in the order of recording."""
     sensors, samples = reference.gain_direction.shape
-    measures = _without_lone_extremes(measures)
-    centre, drift = np.median(measures, axis=0), wander(measures)
+    measures = _without_lone_extremes(measures, tuning)
+    centre, drift = np.median(measures, axis=0), wander(measures, tuning)
     excess, typical = measures - centre, by_sensor(centre)
-    noise = NOISE_SIGMAS / math.sqrt(samples)
-    trivial = TRIVIAL_STEPS * resolution * reference.weight[0].mean(axis=1)
+    noise = tuning.noise_sigmas / math.sqrt(samples)
+    trivial = tuning.trivial_steps * resolution * reference.weight[0].mean(axis=1)
 
     floor, two_sided = np.zeros(len(centre)), np.zeros(len(centre), bool)
     by_sensor(two_sided)[[Measure.OFFSET, Measure.GAIN, Measure.ROUGHNESS]] = two_sided[DURATION] = True
@@ -95,26 +86,30 @@ def sensor_limits(measures: Floats, reference: Reference, resolution: Floats) ->
     floors[Measure.OFFSET] = floors[Measure.GAIN] = np.maximum(noise, trivial)
     for peak, width in ((Measure.SPIKE, 1), (Measure.BUMP, reference.bump_width)):
         usual = np.maximum(typical[peak], 2 / math.sqrt(width))  # what noise alone gives
-        by_ratio = _room_by_ratio(by_sensor(measures)[:, peak], usual, RATIO_TAIL / sensors)
+        by_ratio = _room_by_ratio(by_sensor(measures)[:, peak], usual, tuning.ratio_tail / sensors)
         floors[peak] = np.max(
-            [PEAK_SIGMAS / math.sqrt(width) - typical[peak], typical[peak], by_ratio], axis=0
+            [tuning.peak_sigmas / math.sqrt(width) - typical[peak], typical[peak], by_ratio], axis=0
         )
-    floors[Measure.ROUGHNESS] = max(math.log(ROUGHER), noise)
-    floors[Measure.FLAT] = np.maximum(max(FLAT_SHARE, FLAT_READINGS / samples), 2 * typical[Measure.FLAT])
-    floors[Measure.TIMING], floor[DURATION] = max(3, TRIVIAL_SHARE * samples), TRIVIAL_SHARE
+    floors[Measure.ROUGHNESS] = max(math.log(tuning.rougher), noise)
+    floors[Measure.FLAT] = np.maximum(
+        max(tuning.flat_share, tuning.flat_readings / samples), 2 * typical[Measure.FLAT]
+    )
+    floors[Measure.TIMING], floor[DURATION] = max(3, tuning.trivial_share * samples), tuning.trivial_share
 
     def room(side: Floats) -> Floats:
-        seen = np.maximum(_bound(side, TAIL / sensors), MARGIN * side.max(axis=0))
+        seen = np.maximum(_bound(side, tuning.tail / sensors), tuning.margin * side.max(axis=0))
         widest: Floats = np.maximum(seen * drift, floor)
         return widest
 
     above, below = room(excess), np.where(two_sided, room(-excess), np.inf)
-    by_sensor(below)[Measure.ROUGHNESS].clip(min=math.log(SMOOTHER), out=by_sensor(below)[Measure.ROUGHNESS])
+    by_sensor(below)[Measure.ROUGHNESS].clip(
+        min=math.log(tuning.smoother), out=by_sensor(below)[Measure.ROUGHNESS]
+    )
 
     curve = by_sensor(excess)[:, Measure.CURVE]
     curve_rooms = [
-        _bound(curve, RATIO_TAIL / sensors) + np.log(by_sensor(drift)[Measure.OFFSET]),
-        curve.max(axis=0) + math.log(CURVE_MARGIN),
+        _bound(curve, tuning.ratio_tail / sensors) + np.log(by_sensor(drift)[Measure.OFFSET]),
+        curve.max(axis=0) + math.log(tuning.curve_margin),
         np.log(np.maximum(1 + noise, np.hypot(1, trivial / np.exp(typical[Measure.CURVE])))),
     ]
     by_sensor(above)[Measure.CURVE] = np.max(curve_rooms, axis=0)

@@ -6,6 +6,8 @@ from typing import Any, TypeAlias
 import msgspec
 import numpy as np
 
+from epagent.core.tuning import Tuning
+
 # msgspec needs the plain class to call the hooks below.
 Array: TypeAlias = np.ndarray  # type: ignore[type-arg,unused-ignore]
 
@@ -118,6 +120,7 @@ class Model(msgspec.Struct, frozen=True, kw_only=True):
     allowance: Array | None = None  # for each watched trait, the change that is no news
     rare: tuple[Recorded, ...] = ()  # baseline cycles of a kind that is unlike the rest, and recurs
     lessons: Lessons = Lessons()
+    tuning: Tuning = Tuning()  # release 0.2.0 and earlier ones stored none
 
 
 def encode(record: Model | Taught) -> bytes:

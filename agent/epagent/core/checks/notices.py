@@ -17,17 +17,15 @@ from epagent.core.checks.numpy_kernel import Sums, stretch
 from epagent.core.checks.student import student_quantile
 from epagent.core.checks.traits import PARTS, Trait, by_row
 from epagent.core.checks.units import Units, amount
+from epagent.core.tuning import Tuning
 
-NOTICE_AT = 30.0  # spreads, added up
-CHANCE = 1e-3  # that the baseline's mean of any trait is off by more than its allowance
-LEAST_CHANGE = 0.25  # spreads, beyond that
-TRIVIAL_SHARE = 1 / 8  # of the way to an alarm
-ONE_CYCLE = 3.0  # the most that one cycle adds, so that a notice takes ten at the least
 _WATCHED_MEASURES = (Measure.OFFSET, Measure.GAIN, Measure.ROUGHNESS)
 _NEVER = 1e30
 
 
-def allowances(traits: Floats, spread: Floats, reference: Reference, limits: Limits) -> Floats:
+def allowances(
+    traits: Floats, spread: Floats, reference: Reference, limits: Limits, tuning: Tuning
+) -> Floats:
     """In spreads, for the traits after the steps. `traits` has a row for each baseline cycle, in order."""
     (sensors, _), count = reference.gain_direction.shape, len(traits)
     rooms = np.full(len(spread), np.inf)
@@ -36,9 +34,11 @@ def allowances(traits: Floats, spread: Floats, reference: Reference, limits: Lim
     for measure in _WATCHED_MEASURES:
         rows[2 * PARTS + measure - Measure.OFFSET] = above[measure]
     rooms[DURATION] = limits.above[DURATION]
-    chance = CHANCE / np.isfinite(rooms).sum()
-    unsure = student_quantile(chance, count - 1) / math.sqrt(count) + LEAST_CHANGE
-    allowance: Floats = np.maximum(unsure * wander(traits), TRIVIAL_SHARE * rooms / spread)
+    chance = tuning.notice_chance / np.isfinite(rooms).sum()
+    unsure = student_quantile(chance, count - 1) / math.sqrt(count) + tuning.notice_least_change
+    allowance: Floats = np.maximum(
+        unsure * wander(traits, tuning), tuning.notice_trivial_share * rooms / spread
+    )
     return allowance[PARTS * sensors :].clip(max=_NEVER)
 
 
@@ -60,7 +60,8 @@ class Watch:
         self._sensor_of = np.append(np.arange(len(self._allowance) - 1) % count, count)
         self._reported: dict[int, str] = {}  # by watched trait, its notice
         totals, ages, allowance, lowest, highest = np.zeros((5, len(self._allowance)), np.float32)
-        self.sums = Sums(totals, ages, allowance, self._allowance + ONE_CYCLE, lowest, highest, 2 * NOTICE_AT)
+        self._notice_at, cap = model.tuning.notice_at, self._allowance + model.tuning.notice_step
+        self.sums = Sums(totals, ages, allowance, cap, lowest, highest, 2 * self._notice_at)
         self._set_bounds()
 
     @property
@@ -75,10 +76,12 @@ class Watch:
             same = self._sensor_of == self._sensor_of[at]
             totals[same] = self.sums.ages[same] = 0
         sizes = np.where(np.isfinite(self.sums.highest), np.abs(totals), 0)
-        if sizes.max() > NOTICE_AT:
+        if sizes.max() > self._notice_at:
             # Other sensors that are well on their way show the same change.
             leads: dict[int, int] = {}
-            for at in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes > NOTICE_AT / 3)].tolist():
+            for at in np.argsort(-sizes, kind="stable")[
+                : np.count_nonzero(sizes > self._notice_at / 3)
+            ].tolist():
                 leads.setdefault(int(self._sensor_of[at]), at)
             text = self._describe(list(leads.values()), units)
             for at in leads.values():
@@ -103,7 +106,7 @@ class Watch:
 
     def _set_bounds(self) -> None:
         sums, reported = self.sums, list(self._reported)
-        sums.allowance[:], sums.lowest[:], sums.highest[:] = self._allowance, 0, NOTICE_AT
+        sums.allowance[:], sums.lowest[:], sums.highest[:] = self._allowance, 0, self._notice_at
         for at in reported:
             sums.allowance[at] /= 2  # so that a change that hovers at its allowance is not told again
             sums.lowest[at] = np.finfo(np.float32).tiny

@@ -8,7 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
-from epagent.core.arrays import Floats
+from epagent.core.arrays import Floats, evenly
 from epagent.core.chart import kernel as chart_kernel
 from epagent.core.chart.ep_chart import replacement_counts
 from epagent.core.checks import kernel
@@ -17,7 +17,7 @@ from epagent.core.checks.notices import Watch
 from epagent.core.checks.numpy_kernel import Example, residuals
 from epagent.core.checks.reasons import AlarmReason, Explainer
 from epagent.core.checks.scales import scales_of
-from epagent.core.checks.shape import chart_baseline, profiles_of
+from epagent.core.checks.shape import profiles_of
 from epagent.core.checks.traits import centre_and_spread, traits_of
 
 
@@ -128,7 +128,7 @@ class Scoring:
         if model.chart is None or "shape" in self.off:
             return None
         profiles, size = profiles_of(model.curves[model.accepted :]), model.chart.window
-        baseline = chart_baseline(profiles) if model.reference else profiles
+        baseline = evenly(profiles, model.tuning.chart_profiles) if model.reference else profiles
         return chart_kernel.Window(baseline, size, replacement_counts(size), 0.0, model.seed)
 
     def _make_scorer(self, window: chart_kernel.Window | None, tracer: kernel.Tracer | None) -> kernel.Scorer:

@@ -12,51 +12,47 @@ from epagent.core.checks.model import DURATION, Measure, Recorded, by_sensor
 from epagent.core.checks.numpy_kernel import residuals
 from epagent.core.checks.shape import profiles_of
 from epagent.core.checks.student import student_quantile
+from epagent.core.tuning import Tuning
 
 MIN_CYCLES = 5
 ADVISED_CYCLES = 100
 FEW_CYCLES = 40
-MOST_SET_ASIDE = 0.2
-# The like of a cycle that is set aside alarm for ever after, so only a clear stranger is.
-STRANGER_GAP = 4.0
-STRANGER_SCORE = 1.5
-FEW_SENSORS = 1 / 3  # a crash upsets more of them
 
 
 def screen(
-    cycles: Sequence[Recorded], samples: int, progress: Callable[[float], object]
+    cycles: Sequence[Recorded], samples: int, tuning: Tuning, progress: Callable[[float], object]
 ) -> tuple[Fit, list[int]]:
     """The fit, and the positions of the cycles that were left out of it.
 
     Bad cycles widen the limits that should expose them, so suspects are found without those limits. A
     suspect is left out if a fit to the rest then finds it well past a limit.
     """
-    whole = fit_checks(cycles, samples)
-    most = min(int(MOST_SET_ASIDE * len(cycles)), len(cycles) - MIN_CYCLES)
-    suspects = _beyond_a_gap(whole.baseline, most)
+    whole = fit_checks(cycles, samples, tuning)
+    most = min(int(tuning.most_set_aside * len(cycles)), len(cycles) - MIN_CYCLES)
+    suspects = _beyond_a_gap(whole.baseline, most, tuning)
     whole = whole.without_extremes()
     progress(0.5)
     while suspects:
         rest = [cycle for at, cycle in enumerate(cycles) if at not in suspects]
-        fit = fit_checks(rest, samples).without_extremes()
+        fit = fit_checks(rest, samples, tuning).without_extremes()
         scores = fit.scores_of(align(fit.alignment, [cycles[at] for at in suspects]))
-        strange = (scores.max(axis=1) > STRANGER_SCORE) & ~_from_an_erratic_sensor(scores)
+        strange = (scores.max(axis=1) > tuning.outlier_score) & ~_from_an_erratic_sensor(scores, tuning)
         if strange.all():
             return fit, suspects
         suspects = [at for at, is_strange in zip(suspects, strange, strict=True) if is_strange]
     return whole, []
 
 
-def _from_an_erratic_sensor(scores: Floats) -> NDArray[np.bool_]:
+def _from_an_erratic_sensor(scores: Floats, tuning: Tuning) -> NDArray[np.bool_]:
     """Which suspects are off in few sensors, and most in one in which another such suspect is off too."""
     worst = by_sensor(scores).max(axis=1)
-    local = (worst > 1).mean(axis=1) <= FEW_SENSORS
+    local = (worst > 1).mean(axis=1) <= tuning.few_sensors
     recurs = (worst[local] > 1).sum(axis=0) >= 2
     erratic: NDArray[np.bool_] = local & recurs[worst.argmax(axis=1)]
     return erratic
 
 
-def _beyond_a_gap(baseline: Aligned, most: int) -> list[int]:
+def _beyond_a_gap(baseline: Aligned, most: int, tuning: Tuning) -> list[int]:
     """The few cycles that are, in some respect, several times further from the median than all others.
 
     A machine that is warming up leaves a trail of cycles with no such gap.
@@ -76,7 +72,7 @@ def _beyond_a_gap(baseline: Aligned, most: int) -> list[int]:
     beyond = np.zeros(len(distances))
     np.maximum.at(beyond, order[:-1], np.maximum.accumulate(gaps[::-1], axis=0)[::-1])
     return sorted(
-        at for at in np.argsort(-beyond, kind="stable")[:most].tolist() if beyond[at] > STRANGER_GAP
+        at for at in np.argsort(-beyond, kind="stable")[:most].tolist() if beyond[at] > tuning.outlier_gap
     )
 
 

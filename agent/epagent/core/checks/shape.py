@@ -9,19 +9,12 @@ from epagent.core.chart import kernel
 from epagent.core.chart.ep_chart import EPChart, default_window, replacement_counts
 from epagent.core.checks import limits
 from epagent.core.checks.model import ChartSettings
-
-CHART_PROFILES = 20
-WEAKEST_SHAPE = 0.5  # variance of the mean profile over that of the noise
+from epagent.core.tuning import Tuning
 
 
 def profiles_of(curves: Floats) -> Floats:
     """Cycles x sensors x samples as the EP chart's rows."""
     return np.ascontiguousarray(curves).reshape(len(curves), curves.shape[1] * curves.shape[2])
-
-
-def chart_baseline(profiles: Floats) -> Floats:
-    """Evenly spread over a large baseline. More would cost time in every cycle, and show nothing more."""
-    return evenly(profiles, CHART_PROFILES)
 
 
 def shape_strength(profiles: Floats) -> float:
@@ -33,20 +26,18 @@ def shape_strength(profiles: Floats) -> float:
     return math.inf if signal else 0.0
 
 
-def fit_chart(profiles: Floats, seed: int) -> ChartSettings | None:
+def fit_chart(profiles: Floats, seed: int, tuning: Tuning) -> ChartSettings | None:
     """The paper's limit, widened to what real cycles do: each fifth of them is run past the other four."""
-    if profiles.shape[1] < 3 or shape_strength(profiles) < WEAKEST_SHAPE:
+    if profiles.shape[1] < 3 or shape_strength(profiles) < tuning.weakest_shape:
         return None
     size = default_window(len(profiles))
 
     def run(baseline: Floats, stream: Floats) -> Floats:
-        return kernel.Window(chart_baseline(baseline), size, replacement_counts(size), 0.0, seed).update_many(
-            stream
-        )
+        spread_out = evenly(baseline, tuning.chart_profiles)
+        return kernel.Window(spread_out, size, replacement_counts(size), 0.0, seed).update_many(stream)
 
     folds = np.array_split(np.arange(len(profiles)), 5)
     held_out = [run(np.delete(profiles, fold, 0), profiles[fold]) for fold in folds]
-    centre, limit = limits.chart_limit(
-        np.concatenate(held_out), EPChart.fit(chart_baseline(profiles), size, seed).limit
-    )
+    bootstrapped = EPChart.fit(evenly(profiles, tuning.chart_profiles), size, seed).limit
+    centre, limit = limits.chart_limit(np.concatenate(held_out), bootstrapped, tuning)
     return ChartSettings(size, centre, limit)

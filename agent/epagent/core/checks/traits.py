@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from epagent.core.arrays import Floats
-from epagent.core.checks.model import DURATION, Alignment, Limits, Measure, Model
+from epagent.core.checks.model import DURATION, Limits, Measure, Model
 
 PARTS = 16
 ROWS = 2 * PARTS + len(Measure) - Measure.OFFSET  # traits for each sensor
@@ -51,15 +51,15 @@ def in_spreads(traits: Floats, centre: Floats, weight: Floats) -> Floats:
     return scaled
 
 
-def finest_spreads(alignment: Alignment, limits: Limits) -> Floats:
+def finest_spreads(model: Model, limits: Limits) -> Floats:
     """For each trait, the least that its spread is taken to be."""
-    by_part = np.tile(alignment.resolution / 4, 2 * PARTS)
-    return np.concatenate([by_part, limits.above[len(alignment.bands) :] / 30])
+    by_part = np.tile(model.alignment.resolution / model.tuning.finest_of_resolution, 2 * PARTS)
+    return np.concatenate([by_part, limits.above[len(model.sensors) :] / model.tuning.finest_of_limit])
 
 
 def centre_and_spread(model: Model, limits: Limits) -> tuple[Floats, Floats]:
     """Of each trait in the baseline."""
-    finest, traits = finest_spreads(model.alignment, limits).clip(max=1e100), model.traits
+    finest, traits = finest_spreads(model, limits).clip(max=1e100), model.traits
     if traits is None:  # only the scale matters then
         return traits_of(model.curves.mean(axis=0).T, limits.centre), finest
     centre = traits.mean(axis=0)

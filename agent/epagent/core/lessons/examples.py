@@ -16,12 +16,6 @@ from epagent.core.checks.numpy_kernel import Example, measures_against
 from epagent.core.checks.scales import scales_of
 from epagent.core.checks.scoring import MeasuredCycle, Scoring
 
-ROOM_SHARE = 0.75  # of the baseline's room, which also allows for drift
-OWN_SHARE = 0.15  # of an example's deviation from normal, by which its like may differ from it
-SCATTER_MARGIN = 4.0  # times what two of a kind differ by beyond the baseline's room
-# Two that are off by as much on one sensor, in unrelated ways, are this much further from each other.
-UNRELATED, UNRELATED_MARGIN = 1.6, 1.25
-_COMPARED = 3  # an example is compared with so many of the nearest
 _ON_CURVES = slice(Measure.CURVE, Measure.BUMP + 1)
 
 
@@ -38,9 +32,9 @@ class _Member:
 
 class Examples:
     def __init__(self, scoring: Scoring) -> None:
-        self._scoring, self._reference = scoring, scoring.reference
+        self._scoring, self._reference, self._tuning = scoring, scoring.reference, scoring.model.tuning
         self._members: list[_Member] = []
-        self._limits = limits = _limits_on_differences(scoring.limits)
+        self._limits = limits = _limits_on_differences(scoring.limits, self._tuning.example_room)
         self._reach = limits.above.copy()  # the largest difference that passes
         by_sensor(self._reach)[_ON_CURVES] += by_sensor(limits.centre)[_ON_CURVES]
         self._unit = self._reference.weight[0] / by_sensor(self._reach)[Measure.CURVE, :, None].clip(
@@ -67,7 +61,8 @@ class Examples:
         from_baseline = apart[overall(apart).argmin()]
         # With nothing else amiss, it can have alarmed only by its shape.
         fails_shape = self._scoring.fails_shape(measured.curves[0]) or measured.checks <= 1
-        return _Member(cycle, measured, from_baseline, fails_shape, OWN_SHARE * own, np.zeros(len(own)))
+        slack = self._tuning.example_own_share * own
+        return _Member(cycle, measured, from_baseline, fails_shape, slack, np.zeros(len(own)))
 
     def _join(self, new: _Member) -> None:
         new.scatter, new.example = np.zeros(len(new.slack)), None
@@ -93,9 +88,8 @@ class Examples:
             return []
         others = np.array([member.measured.curves[0] for member in self._members])
         apart = self.distances(new.measured.curves[0], others)
-        return [
-            (self._members[at], apart[at]) for at in np.argsort(overall(apart), kind="stable")[:_COMPARED]
-        ]
+        nearest = np.argsort(overall(apart), kind="stable")[: self._tuning.example_neighbours]
+        return [(self._members[at], apart[at]) for at in nearest]
 
     def _difference(self, measured: MeasuredCycle, curves: Floats, measures: Floats) -> Floats:
         """By measure, the size of a cycle's difference from other curves and measures."""
@@ -112,10 +106,14 @@ class Examples:
         beyond = np.zeros(len(ratios))
         if overall(apart) < min(overall(one.from_baseline), overall(other.from_baseline)):  # of one kind
             on_curves[:] = np.maximum(on_curves, np.median(on_curves))  # a noisier kind is so in all respects
-            beyond = SCATTER_MARGIN * (ratios - 1)
+            beyond = self._tuning.example_scatter_margin * (ratios - 1)
         else:
-            erratic = apart < UNRELATED * np.minimum(one.from_baseline, other.from_baseline)
-            by_sensor(beyond)[_ON_CURVES, erratic] = UNRELATED_MARGIN * on_curves[:, erratic] - 1
+            erratic = apart < self._tuning.example_unrelated * np.minimum(
+                one.from_baseline, other.from_baseline
+            )
+            by_sensor(beyond)[_ON_CURVES, erratic] = (
+                self._tuning.example_unrelated_margin * on_curves[:, erratic] - 1
+            )
         scatter: Floats = np.where(beyond > 0, self._reach, 0) * beyond.clip(min=0)
         return scatter
 
@@ -143,11 +141,11 @@ def overall(distances: Floats) -> Floats:
     return length
 
 
-def _limits_on_differences(limits: Limits) -> Limits:
+def _limits_on_differences(limits: Limits, share: float) -> Limits:
     """The baseline's, for `measures_against`."""
     centre, above = limits.centre.copy(), limits.above.copy()
     typical, rooms = by_sensor(centre), by_sensor(above)
     typical[Measure.CURVE] = np.exp(typical[Measure.CURVE])
     rooms[Measure.CURVE] = typical[Measure.CURVE] * np.expm1(rooms[Measure.CURVE])
     typical[[Measure.OFFSET, Measure.GAIN]] = 0
-    return Limits(centre, ROOM_SHARE * above, ROOM_SHARE * limits.below)
+    return Limits(centre, share * above, share * limits.below)

@@ -9,9 +9,7 @@ from epagent.core.checks.model import Rule, Taught
 from epagent.core.checks.reasons import AlarmReason, CheckFinding
 from epagent.core.checks.scoring import Scoring
 from epagent.core.checks.traits import PARTS, Trait, by_row, part_edges
-
-NEAR = 0.6  # the distance between two signatures, over the larger one's size
-CLEARLY = 1.3  # every other name must be so many times further
+from epagent.core.tuning import Tuning
 
 
 def signature(deviation: Floats, sensors: int) -> Floats:
@@ -22,15 +20,19 @@ def signature(deviation: Floats, sensors: int) -> Floats:
 
 
 class Namer:
-    def __init__(self, names: Sequence[str], deviations: Sequence[Floats], sensors: int) -> None:
+    def __init__(
+        self, names: Sequence[str], deviations: Sequence[Floats], sensors: int, tuning: Tuning
+    ) -> None:
         """Each fault's deviation is in spreads."""
-        self._names, self._sensors = names, sensors
+        self._names, self._sensors, self._tuning = names, sensors, tuning
         self._signatures = np.array([signature(deviation, sensors) for deviation in deviations])
         self._sizes = np.linalg.norm(self._signatures, axis=1).clip(min=1e-9)
 
     def name(self, deviation: Floats) -> str | None:
         apart = self._distances(deviation)
-        return clear_winner(self._names, apart.tolist()) if apart.min() < NEAR else None
+        if apart.min() < self._tuning.name_within:
+            return clear_winner(self._names, apart.tolist(), self._tuning)
+        return None
 
     def nearest(self, deviation: Floats) -> str:
         return self._names[int(self._distances(deviation).argmin())]
@@ -42,10 +44,10 @@ class Namer:
         return apart
 
 
-def clear_winner(names: Sequence[str], distances: Sequence[float]) -> str | None:
+def clear_winner(names: Sequence[str], distances: Sequence[float], tuning: Tuning) -> str | None:
     nearest, name = min(zip(distances, names, strict=True))
     rivals = [distance for distance, other in zip(distances, names, strict=True) if other != name]
-    return name if all(distance > CLEARLY * nearest for distance in rivals) else None
+    return name if all(distance > tuning.name_lead * nearest for distance in rivals) else None
 
 
 class Faults:
@@ -64,7 +66,9 @@ class Faults:
         self.rows = scoring.sensitivity * np.reshape(rows, (-1, len(scoring.centre) + 1))
         names = [fault.name for fault in self.taught if fault.name]
         deviations = [fault.deviation / scoring.spread for fault in self.taught if fault.name]
-        self._namer = Namer(names, deviations, len(scoring.model.sensors)) if names else None
+        self._namer = (
+            Namer(names, deviations, len(scoring.model.sensors), scoring.model.tuning) if names else None
+        )
 
     def explain(self, length: int) -> AlarmReason:
         """Says why a cycle of that length has just alarmed, when only a taught rule failed."""
@@ -92,5 +96,5 @@ class Faults:
             return self._namer.name(values)
         scores = (self.rows[:, :-1] @ values + self.rows[:, -1]).tolist()
         names = [fault.name or "" for fault in self._fault_of_row]
-        name = clear_winner(names, [1 / max(score, 1e-9) for score in scores])
+        name = clear_winner(names, [1 / max(score, 1e-9) for score in scores], self._scoring.model.tuning)
         return name if name == self._namer.nearest(values) else None

@@ -13,11 +13,8 @@ from epagent.core.arrays import Floats
 from epagent.core.checks.model import Rule
 from epagent.core.checks.student import student_quantile
 from epagent.core.checks.traits import PARTS
+from epagent.core.tuning import Tuning
 
-SHRINKAGE = 0.5  # of the covariance towards its diagonal, where that is 1
-MARGIN, QUANTILE = 1.15, 0.995  # a limit is beyond nearly all good cycles by this much
-TAIL = 5e-4  # and beyond what their spread gives with this probability
-_TRIED = 32  # of the candidates for a limit, those that the fault is furthest out in
 # Each row adds up the parts of one stretch of a curve.
 _STRETCHES = np.array(
     [
@@ -51,17 +48,18 @@ def scores_by(rule: Rule, traits: Floats) -> Floats:
     return scores
 
 
-def rule_for_cycle(traits: Floats, goods: Goods) -> Derived:
+def rule_for_cycle(traits: Floats, goods: Goods, tuning: Tuning) -> Derived:
     """The passed cycles count as good, unless most of them have the fault too."""
-    derived = rule_for(traits - np.median(goods.all, axis=0), goods)
+    derived = rule_for(traits - np.median(goods.all, axis=0), goods, tuning)
     if derived.clearance <= 1 and len(goods.passed) and len(goods.known) > 1:
-        by_known = rule_for(traits - np.median(goods.known, axis=0), goods._replace(passed=goods.passed[:0]))
+        only_known = goods._replace(passed=goods.passed[:0])
+        by_known = rule_for(traits - np.median(goods.known, axis=0), only_known, tuning)
         if by_known.clearance > 1 and np.median(scores_by(by_known.rule, goods.passed)) > 1:
             return by_known
     return derived
 
 
-def rule_for(deviation: Floats, goods: Goods) -> Derived:
+def rule_for(deviation: Floats, goods: Goods, tuning: Tuning) -> Derived:
     """Each limit is at least halfway to the fault."""
     rows = goods.all
     usual = np.median(rows, axis=0)
@@ -71,39 +69,39 @@ def rule_for(deviation: Floats, goods: Goods) -> Derived:
     weights, by_part = np.zeros((3, len(usual))), 2 * PARTS * goods.sensors
 
     pattern = np.append(np.arange(by_part), -1)  # with the duration
-    direction, scores, expected = _matched_filter(rows[:, pattern], fault[pattern])
-    limit = max(float(_limits(scores[:, None], np.array([expected]), known)[0]), expected / 2)
+    direction, scores, expected = _matched_filter(rows[:, pattern], fault[pattern], tuning)
+    limit = max(float(_limits(scores[:, None], np.array([expected]), known, tuning)[0]), expected / 2)
     weights[0, pattern], clearances = direction / limit, [expected / limit]
 
     means, measures = slice(by_part // 2, by_part), slice(by_part, None)
     stretches = (
         np.vstack([fault, rows])[:, means].reshape(-1, PARTS, goods.sensors).swapaxes(1, 2)
     ) @ _STRETCHES.T
-    best, weight, clearance = _clearest(stretches.reshape(len(stretches), -1), known)
+    best, weight, clearance = _clearest(stretches.reshape(len(stretches), -1), known, tuning)
     sensor, stretch = divmod(best, len(_STRETCHES))
     weights[1, means][sensor :: goods.sensors] = weight * _STRETCHES[stretch]
     clearances.append(clearance)
 
-    best, weight, clearance = _clearest(np.vstack([fault, rows])[:, measures], known)
+    best, weight, clearance = _clearest(np.vstack([fault, rows])[:, measures], known, tuning)
     weights[2, by_part + best] = weight
     clearances.append(clearance)
     return Derived(Rule(usual, weights / spread), max(clearances))
 
 
-def _clearest(values: Floats, known: int) -> tuple[int, float, float]:
+def _clearest(values: Floats, known: int, tuning: Tuning) -> tuple[int, float, float]:
     """The column in which the first row stands out most from the others, its weight, and its clearance."""
     sides, sizes = np.sign(values[0]), np.abs(values[0])
-    columns = np.argsort(-sizes / values[1:].std(axis=0).clip(min=1), kind="stable")[:_TRIED]
-    limits = _limits(values[1:, columns] * sides[columns], sizes[columns], known)
+    columns = np.argsort(-sizes / values[1:].std(axis=0).clip(min=1), kind="stable")[: tuning.rule_candidates]
+    limits = _limits(values[1:, columns] * sides[columns], sizes[columns], known, tuning)
     best = int((sizes[columns] / limits).argmax())
     column = int(columns[best])
     limit = max(float(limits[best]), float(sizes[column]) / 2)
     return column, float(sides[column]) / limit, float(sizes[column]) / limit
 
 
-def _matched_filter(rows: Floats, fault: Floats) -> tuple[Floats, Floats, float]:
+def _matched_filter(rows: Floats, fault: Floats, tuning: Tuning) -> tuple[Floats, Floats, float]:
     """The direction, each good cycle's score as if it were new, and the score of the fault's like."""
-    ridge = SHRINKAGE * len(rows)
+    ridge = tuning.rule_shrinkage * len(rows)
     inverse = np.linalg.inv(rows @ rows.T + ridge * np.eye(len(rows)))
     direction = fault - rows.T @ (inverse @ (rows @ fault))
     unexplained = ridge * np.diag(inverse)
@@ -112,7 +110,7 @@ def _matched_filter(rows: Floats, fault: Floats) -> tuple[Floats, Floats, float]
     return direction, rows @ direction / unexplained, float(direction @ fault) - by_noise
 
 
-def _limits(scores: Floats, expected: Floats, known: int) -> Floats:
+def _limits(scores: Floats, expected: Floats, known: int, tuning: Tuning) -> Floats:
     """For each column: just beyond the good cycles.
 
     Passed cycles may hold faults that were missed too, so they cannot push a limit close to a clear fault.
@@ -120,9 +118,13 @@ def _limits(scores: Floats, expected: Floats, known: int) -> Floats:
     spread = np.median(np.abs(scores), axis=0) / 0.6745
     if known:
         spread = np.maximum(spread, np.sqrt((scores[:known] ** 2).mean(axis=0)))
-    by_spread = student_quantile(TAIL, len(scores) - 1) * spread
-    beyond_known = np.maximum(MARGIN * scores[:known].max(axis=0, initial=0), by_spread.clip(min=1))
-    beyond_all = np.maximum(MARGIN * np.quantile(scores, QUANTILE, axis=0), beyond_known)
+    by_spread = student_quantile(tuning.rule_tail, len(scores) - 1) * spread
+    beyond_known = np.maximum(
+        tuning.rule_margin * scores[:known].max(axis=0, initial=0), by_spread.clip(min=1)
+    )
+    beyond_all = np.maximum(
+        tuning.rule_margin * np.quantile(scores, tuning.rule_quantile, axis=0), beyond_known
+    )
     nearest = np.where(expected > beyond_known, np.maximum(beyond_known, 2 / 3 * expected), np.inf)
     limits: Floats = np.minimum(beyond_all, nearest)
     return limits

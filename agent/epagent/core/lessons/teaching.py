@@ -17,7 +17,6 @@ from epagent.core.lessons.faults import Faults
 
 MOST_ACCEPTED, MOST_FAULTS = 200, 50
 _FEWEST_GOODS = 5
-_BARELY = 1.25  # a rule's clearance below which noise decides
 _KEPT_ALARMS = 50
 _KEPT_BYTES = 2**19  # of one of them
 
@@ -45,6 +44,7 @@ class Lesson(msgspec.Struct, frozen=True):
 class Teaching:
     def __init__(self, scoring: Scoring, *, keep_alarms: bool) -> None:
         self._scoring, self.lessons = scoring, scoring.model.lessons
+        self._tuning = scoring.model.tuning
         self._alarmed: deque[Recorded] = deque(maxlen=_KEPT_ALARMS if keep_alarms else 0)
         self._examples = Examples(scoring)
         self._rebuild()
@@ -65,8 +65,10 @@ class Teaching:
             scores = rule.weights @ (traits - rule.usual)
             # Far on the good side of a rule, this kind of cycle would hide the fault.
             if scores.max() * self._scoring.sensitivity > 1 or scores.min() < -1:
-                changed[fault.number], clearance = rules.rule_for(fault.deviation, self._goods())
-                if scores.max() > 1 and clearance < _BARELY:
+                changed[fault.number], clearance = rules.rule_for(
+                    fault.deviation, self._goods(), self._tuning
+                )
+                if scores.max() > 1 and clearance < self._tuning.rule_least_clearance:
                     lost.append(fault)
         taught = self._append(Taught(0, cycle, True, label, rules=changed))
         for fault in lost:
@@ -90,7 +92,7 @@ class Teaching:
             )
         warnings = list(self._make_way(cycle, is_good=False))
         goods = self._goods(without=traits)
-        rule, clearance = rules.rule_for_cycle(traits, goods)
+        rule, clearance = rules.rule_for_cycle(traits, goods, self._tuning)
         number = self.lessons.given + 1
         taught = self._append(Taught(number, cycle, False, label, name, traits - rule.usual, {number: rule}))
         scores = rules.scores_by(rule, goods.passed) * self._scoring.sensitivity
@@ -129,9 +131,9 @@ class Teaching:
             if self._scoring.model.reference is None or fault.deviation.shape != goods.finest.shape:
                 left.append(f"The new baseline cannot take over {_title(fault)}.")
                 continue
-            rule, clearance = rules.rule_for(fault.deviation, goods)
+            rule, clearance = rules.rule_for(fault.deviation, goods, self._tuning)
             itself = self._scoring.measure(fault.cycle).traits
-            if min(clearance, rules.rule_for_cycle(itself, goods).clearance) <= 1:
+            if min(clearance, rules.rule_for_cycle(itself, goods, self._tuning).clearance) <= 1:
                 left.append(
                     f"The new baseline's cycles look like {_title(fault)}, which is no longer taught."
                 )
@@ -158,7 +160,7 @@ class Teaching:
             ]
             if sum(map(len, others)) >= _FEWEST_GOODS:  # or else the good ones are the same as the bad
                 known, passed = others
-        return rules.Goods(known, passed, finest_spreads(model.alignment, scoring.limits), len(model.sensors))
+        return rules.Goods(known, passed, finest_spreads(model, scoring.limits), len(model.sensors))
 
     def _passes_the_checks(self, cycle: Recorded) -> bool:
         return self._scoring.scores_alone([cycle], with_rules=False)[0] <= 1

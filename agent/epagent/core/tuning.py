@@ -1,0 +1,104 @@
+"""The numbers that were chosen by trying them on real recordings. They are not public.
+
+A model stores the tuning that it was fitted with, so a new tuning changes no stored baseline's verdicts.
+An experiment passes its own: `Detector.fit(cycles, _tuning=replace(CURRENT, margin=2.5))`.
+
+The few numbers that are compiled into the C kernel are not here. checks/numpy_kernel.py has their twins.
+"""
+
+import msgspec
+
+
+class Tuning(msgspec.Struct, frozen=True, kw_only=True):
+    """Every tuned number of fitting, judging and teaching.
+
+    Never change a default. The defaults are the values of release 0.2.0, and a model that was stored without
+    a field gets its default. So a new field's default must keep the old behaviour. Change CURRENT instead.
+    """
+
+    # The length to which cycles are stretched (learning.py)
+    most_samples: int = 512
+    # Cycles that vary in length or timing share no exact grid, and their finest detail does not repeat.
+    most_samples_if_stretched: int = 128
+
+    # Alignment and the normal curves (checks/fitting.py)
+    wide_band: float = 0.15  # the share of the cycle by which a phase may be early or late
+    narrow_band: float = 0.02  # the same, for a sensor that only has a sharp step
+    worth_aligning: float = 0.25  # a sensor gets the wide band if that leaves less than this of its variance
+    step_share: float = 0.25  # a sharp step is larger than this share of the sensor's swing
+    step_ratio: float = 10.0  # and this many times its noise and its other changes
+    least_spread: float = 0.003  # as a share of a sensor's swing
+    pooling: float = 0.5  # how far each place's variance is drawn toward the sensor's mean variance
+    near_in_time: float = 0.05  # this share of the baseline on each side is left out with a cycle, for drift
+
+    # The limits of the checks (checks/limits.py). A tail is a probability, and a margin multiplies the worst
+    # baseline cycle's excess. The curve check sees most faults, so it gets the tightest limit.
+    tail: float = 1e-6
+    margin: float = 3.0
+    ratio_tail: float = 5e-5  # for distances, which are judged by their ratio
+    curve_margin: float = 1.3
+    most_wander: float = 3.0  # the most by which drift in the baseline widens a limit
+    many_cycles: int = 50  # from this many on, a lone extreme cycle sets no limit
+    lone_extreme: float = 2.0  # it is lone if the next one is within this many times the range of nine in ten
+
+    # The floors under those limits
+    noise_sigmas: float = 6.5  # for a mean over the cycle
+    peak_sigmas: float = 7.5  # for the largest of many values
+    trivial_steps: float = 1.5  # of a sensor's resolution
+    trivial_share: float = 0.05  # of the duration, and of the cycle for timing
+    rougher: float = 2.0  # times the normal noise
+    smoother: float = 10.0  # times less than the normal noise
+    flat_share: float = 0.15  # a sensor is stuck only after this share of the cycle
+    flat_readings: int = 10  # and this many equal readings
+
+    # The EP chart (checks/shape.py)
+    chart_profiles: int = 20  # more would cost time in every cycle, and show nothing more
+    weakest_shape: float = 0.5  # the variance of the mean profile over that of the noise
+
+    # Outliers in the baseline (checks/screening.py and learning.py). Cycles like one that is set aside alarm
+    # from then on, so only a clear outlier is set aside.
+    most_set_aside: float = 0.2  # as a share of the cycles
+    outlier_gap: float = 4.0  # it is this many times further from the median than the rest
+    outlier_score: float = 1.5  # and scores above this by a fit to the rest
+    few_sensors: float = 1 / 3  # a crash upsets a larger share of the sensors than an erratic sensor does
+    fewest_of_a_kind: int = 3  # so many outliers that are alike are learned as good; two can be so by chance
+    alike: float = 0.5  # they are nearer to each other than this share of their distance to the baseline
+
+    # Traits (checks/traits.py)
+    kept_traits: int = 100  # the model keeps those of this many baseline cycles
+    finest_of_resolution: float = 4.0  # a part's spread is at least its sensor's resolution over this
+    finest_of_limit: float = 30.0  # a measure's spread is at least its limit over this
+
+    # Notices of slow change (checks/notices.py), in spreads of a trait
+    notice_at: float = 30.0  # the sum at which a notice is given
+    notice_step: float = 3.0  # the most that one cycle adds, so that a notice takes at least ten
+    notice_chance: float = 1e-3  # that the baseline's mean of any trait is off by more than its allowance
+    notice_least_change: float = 0.25  # beyond that
+    notice_trivial_share: float = 1 / 8  # a change of less than this share of the way to an alarm is ignored
+
+    # The room around accepted cycles (lessons/examples.py)
+    example_room: float = 0.75  # as a share of the baseline's room, which also allows for drift
+    example_own_share: float = 0.15  # similar cycles may differ by this share of the example's deviation
+    example_scatter_margin: float = 4.0  # times what two of a kind differ by beyond the baseline's room
+    # Two that are equally far off on one sensor, in unrelated ways, are this much further from each other.
+    example_unrelated: float = 1.6
+    example_unrelated_margin: float = 1.25
+    example_neighbours: int = 3  # an example is compared with this many of the nearest
+
+    # The rules for taught faults (lessons/rules.py)
+    rule_shrinkage: float = 0.5  # of the covariance toward its diagonal, where that is 1
+    rule_quantile: float = 0.995  # a limit lies beyond this share of the good cycles
+    rule_margin: float = 1.15  # by this factor
+    rule_tail: float = 5e-4  # and beyond what their spread gives with this probability
+    rule_candidates: int = 32  # this many traits are tried for a limit: those where the fault is furthest out
+    rule_least_clearance: float = 1.25  # below this, noise decides whether the fault is caught
+
+    # Naming an alarm after a taught fault (lessons/faults.py)
+    name_within: float = 0.6  # the distance between two signatures, over the larger one's size
+    name_lead: float = 1.3  # every other name must be this many times further
+
+    # Grouping alarms for Review (groups.py)
+    group_share: float = 0.5  # two cycles are alike if they differ by this share of the smaller deviation
+
+
+CURRENT = Tuning()  # for every new baseline
