@@ -69,11 +69,12 @@ class Detector:
         """Use `fit` or `from_bytes`."""
         if not 0 < _sensitivity < math.inf:
             raise ValueError(f"sensitivity must be above 0, not {_sensitivity!r}")
-        if unknown := set(_off) - set(CHECKS):
+        if unknown := set(_off) - {*CHECKS, *_model.extra_checks}:
             raise ValueError(f"no check is named {min(unknown)!r}; there are {', '.join(CHECKS)}")
         self._model = _model
         self._scoring = Scoring(_model, _sensitivity, _off, _remember)
         self._scorer, self._window = self._scoring.scorer, self._scoring.window
+        self._score = self._scoring.score
         self._teaching = Teaching(self._scoring, keep_alarms=_remember > 0)
 
     @classmethod
@@ -174,7 +175,7 @@ class Detector:
         """
         if filled is not None:
             cycle = self._refilled(cycle, filled)
-        score = self._scorer.score(cycle, 0.0 if duration is None else _positive(duration))
+        score = self._score(cycle, 0.0 if duration is None else _positive(duration))
         if score <= 1:
             if self._scorer.has_news and self._scoring.watch:
                 return Verdict(False, score, notice=self._scoring.watch.notice(_units()))

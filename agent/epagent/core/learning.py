@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from epagent.core.arrays import evenly
 from epagent.core.chart.ep_chart import EPChart, default_window
 from epagent.core.checks import screening
+from epagent.core.checks.extra import fit_extra_checks
 from epagent.core.checks.fitting import mean_curves, timing_varies
 from epagent.core.checks.model import Alignment, ChartSettings, Model, Recorded, Report
 from epagent.core.checks.notices import allowances
@@ -88,8 +89,15 @@ def learn(
     set_aside = [at for at in strangers if at not in rare]
     warnings += screening.warnings(fit, kept, sensors, has_chart=model.chart is not None)
     report = Report(screening.summary(len(cycles) - len(set_aside)), warnings, set_aside)
+    extra_checks = fit_extra_checks(model, kept)
     progress(1.0)
-    return replace(model, report=report, allowance=allowance, rare=tuple(cycles[at] for at in rare))
+    return replace(
+        model,
+        report=report,
+        allowance=allowance,
+        rare=tuple(cycles[at] for at in rare),
+        extra_checks=extra_checks,
+    )
 
 
 def _sort_strangers(

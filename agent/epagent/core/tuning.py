@@ -100,5 +100,9 @@ class Tuning(msgspec.Struct, frozen=True, kw_only=True):
     # Grouping alarms for Review (groups.py)
     group_share: float = 0.5  # two cycles are alike if they differ by this share of the smaller deviation
 
+    # NumPy checks that are fitted beside the compiled ones (checks/extra.py)
+    extra_checks: tuple[str, ...] = ()  # their names
+    extra_check_margin: float = 1.25  # an accepted cycle widens a limit to this many times its own score
+
 
 CURRENT = Tuning()  # for every new baseline

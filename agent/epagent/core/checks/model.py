@@ -1,7 +1,7 @@
 """What is learned from a baseline. Curves are arrays of sensors x samples."""
 
 from enum import IntEnum
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import msgspec
 import numpy as np
@@ -10,6 +10,8 @@ from epagent.core.tuning import Tuning
 
 # msgspec needs the plain class to call the hooks below.
 Array: TypeAlias = np.ndarray  # type: ignore[type-arg,unused-ignore]
+
+Stored = TypeVar("Stored", bound=msgspec.Struct)
 
 
 class Measure(IntEnum):
@@ -121,18 +123,23 @@ class Model(msgspec.Struct, frozen=True, kw_only=True):
     rare: tuple[Recorded, ...] = ()  # baseline cycles of a kind that is unlike the rest, and recurs
     lessons: Lessons = Lessons()
     tuning: Tuning = Tuning()  # release 0.2.0 and earlier ones stored none
+    extra_checks: dict[str, bytes] = {}  # what each check of extra.py has learned, by its name
 
 
-def encode(record: Model | Taught) -> bytes:
+def encode(record: msgspec.Struct) -> bytes:
     return msgspec.msgpack.encode(record, enc_hook=lambda a: (a.shape, a.astype("<f8").tobytes()))
 
 
 def decode(data: bytes) -> Model:
-    return msgspec.msgpack.decode(data, type=Model, dec_hook=_array)
+    return decode_as(Model, data)
 
 
 def decode_taught(data: bytes) -> Taught:
-    return msgspec.msgpack.decode(data, type=Taught, dec_hook=_array)
+    return decode_as(Taught, data)
+
+
+def decode_as(kind: type[Stored], data: bytes) -> Stored:
+    return msgspec.msgpack.decode(data, type=kind, dec_hook=_array)
 
 
 def _array(_kind: type, stored: Any) -> Array:

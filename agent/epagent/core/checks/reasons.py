@@ -26,6 +26,7 @@ Code = Literal[
     "duration",  # the cycle's duration
     "lesson",  # no size; the cycle is like a taught fault
     "lesson_local",  # the same, most of all at the finding's samples
+    "extra",  # no size; a check of extra.py has failed
 ]
 
 
@@ -83,6 +84,8 @@ def _in_words(finding: CheckFinding, units: Units, duration_unit: str) -> str:
             where = f" near {units.place(middle, middle)}" if finding.code == "lesson_local" else ""
             most = name or "its length"
             return f"it is like the bad cycle of lesson {finding.lesson}, most of all in {most}{where}"
+        case "extra":
+            return f"{name} fails the {finding.check} check"
 
 
 class Explainer:

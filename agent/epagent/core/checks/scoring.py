@@ -1,6 +1,7 @@
 """Sets the kernel up for a model, and says why it found fault with a cycle."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,10 +9,11 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
-from epagent.core.arrays import Floats, evenly
+from epagent.core.arrays import Floats, as_cycle, evenly
 from epagent.core.chart import kernel as chart_kernel
 from epagent.core.chart.ep_chart import replacement_counts
 from epagent.core.checks import kernel
+from epagent.core.checks.extra import ExtraChecks
 from epagent.core.checks.model import Limits, Measure, Model, Recorded, Reference
 from epagent.core.checks.notices import Watch
 from epagent.core.checks.numpy_kernel import Example, residuals
@@ -49,8 +51,40 @@ class Scoring:
         self.scorer = self._make_scorer(self.window, self.tracer if model.reference else None)
         self._examples: Sequence[Example] = ()
         self._rules: Floats = np.empty((0, len(self.centre) + 1))
+        self._extra = ExtraChecks(model, sensitivity, off) if model.extra_checks.keys() - set(off) else None
+        self._extra_reason: AlarmReason | None = None  # if only an extra check failed the latest cycle
 
-    def set_examples(self, examples: Sequence[Example]) -> None:
+    @property
+    def score(self) -> Callable[[ArrayLike, float], float]:
+        """The function that scores the machine's next cycle. Without extra checks it is the kernel's own."""
+        return self._score_with_extra_checks if self._extra else self.scorer.score
+
+    def _score_with_extra_checks(self, cycle: ArrayLike, duration: float) -> float:
+        assert self._extra
+        extra = self._extra.scores(Recorded(as_cycle(cycle, "the cycle", len(self.model.sensors)), duration))
+        highest, self._extra_reason = float(extra.max()), None
+        if highest <= 1:
+            return max(highest, self.scorer.score(cycle, duration))
+        with self._not_counted_as_passed():
+            compiled = self.scorer.score(cycle, duration)
+        if compiled <= 1:
+            self._extra_reason = self._extra.explain(extra)
+        return max(highest, compiled)
+
+    @contextmanager
+    def _not_counted_as_passed(self) -> Iterator[None]:
+        """The kernel remembers a cycle that passes its own checks, and adds it to the trends. Undoes that."""
+        arrays = [self.tracer.passed, *(self.watch.sums[:2] if self.watch else ())]
+        before, remembered = [array.copy() for array in arrays], self.tracer.remembered
+        yield
+        self.tracer.remembered = remembered
+        for array, copy in zip(arrays, before, strict=True):
+            array[:] = copy
+
+    def set_examples(self, examples: Sequence[Example], cycles: Sequence[Recorded]) -> None:
+        """Puts the accepted cycles in force. `cycles` are those that the examples were made from."""
+        if self._extra:
+            self._extra.set_accepted(cycles)
         self._examples = examples
         self.scorer.comparer = None
         if examples:
@@ -83,6 +117,9 @@ class Scoring:
             if self._spare_window:
                 self._spare_window.restart()
             scores.append(scorer.score(cycle.values, cycle.duration))
+            if self._extra:
+                extra = self._extra.scores(cycle, with_accepted=with_examples)
+                scores[-1] = max(scores[-1], float(extra.max()))
         return scores
 
     def fails_shape(self, curves: Floats) -> bool:
@@ -96,6 +133,8 @@ class Scoring:
 
     def explain(self, cycle: ArrayLike) -> AlarmReason:
         """For the cycle that `scorer` has just found fault with: against the good cycles most like it."""
+        if self._extra_reason:
+            return self._extra_reason
         model, scores = self.model, self._checks.scores
         if self.scorer.comparer and self.scorer.example >= 0:
             example = self._examples[self.scorer.example]

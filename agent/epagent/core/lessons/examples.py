@@ -45,6 +45,10 @@ class Examples:
     def traits(self) -> list[Floats]:
         return [member.measured.traits for member in self._members]
 
+    @property
+    def cycles(self) -> list[Recorded]:
+        return [member.cycle for member in self._members]
+
     def add(self, cycle: Recorded) -> None:
         self._join(self._member(cycle))
 

@@ -200,7 +200,7 @@ class Teaching:
     def _put_in_force(self) -> None:
         self.faults = Faults(self._scoring, self.lessons.taught)
         self._scoring.set_rules(self.faults.rows)
-        self._scoring.set_examples(self._examples.for_the_kernel())
+        self._scoring.set_examples(self._examples.for_the_kernel(), self._examples.cycles)
 
 
 def _is_same(one: Recorded, other: Recorded) -> bool:
