@@ -4,7 +4,7 @@ import random
 import pytest
 
 from epagent.cli import main
-from epagent.ingest.formats.outline import outline
+from epagent.ingest.formats.csv.outline import outline
 
 CSV = 'format = "csv"\n'
 AB = [[1, 2, 3], [4, 5, 6]]

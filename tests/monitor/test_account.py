@@ -10,7 +10,7 @@ import pytest
 
 from epagent.config.reader import load_config
 from epagent.ingest.cycles.mapping import Mapper
-from epagent.ingest.formats.records import RecordParser
+from epagent.ingest.formats.json import JsonParser
 from epagent.monitor import monitor as monitor_module
 from epagent.monitor.pipeline import Pipeline
 from epagent.monitor.refusals import Refusals
@@ -421,7 +421,7 @@ def test_a_slow_trickle_of_refusals_is_a_fault_after_stale_after(tmp_path):
     assert plant.faults == {"a"}
 
 
-@pytest.mark.parametrize(("owner", "step"), [(RecordParser, "whole_document"), (Mapper, "_few_plain_rows")])
+@pytest.mark.parametrize(("owner", "step"), [(JsonParser, "whole_message"), (Mapper, "_few_plain_rows")])
 def test_a_message_that_trips_a_bug_costs_no_other(tmp_path, monkeypatch, owner, step):
     real = getattr(owner, step)
 

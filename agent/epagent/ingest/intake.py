@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from epagent.ingest.account import SourceBook, Survive, reraise
-from epagent.ingest.csv_hints import Signs
 from epagent.ingest.cycles.mapping import Mapper
 from epagent.ingest.cycles.row_outcome import Fates, RowOutcome
 from epagent.ingest.cycles.rows import Run
@@ -81,7 +80,7 @@ class Intake:
             self._undecoded,
             mark_ends=by_message,
             mix_origins=mix,
-            signs=Signs(layouts.values()),
+            layouts=layouts.values(),
             stored=stored,
             survive=self._decoder_failed,
             skipped=self._count_skipped,
@@ -106,7 +105,7 @@ class Intake:
     def read_record(self, record: object, origin: str) -> Iterator[tuple[str, Run | Ended | Interrupted]]:
         """As `read`, for a message that is one record and has been decoded already."""
         self._message, table = Message(b"", origin), Records(None)
-        table.add(record, origin, 0, self._message.arrived)
+        table.add([record], origin, 0, self._message.arrived)
         yield from self.distribute(table)
         yield from ((name, Ended(origin)) for name in self.listening_to(origin))
 

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 from epagent.ingest.paths import from_origin, is_origin_field, look_up
@@ -60,13 +60,17 @@ class Records(Table):
         self._records: list[Any] = []
         self.documents: list[int] = []  # by row, a number that only the records of one JSON list share
 
-    def add(self, record: object, origin: str, line: int, arrived: float, *, continues: bool = False) -> None:
-        """`continues` says that the record is in the same document as the one before."""
-        self.documents.append(self.documents[-1] if continues else len(self.documents))
-        self._records.append(record)
-        self.origins.append(origin)
-        self.lines.append(line)
-        self.arrivals.append(arrived)
+    def add(
+        self, records: Iterable[object], origin: str, line: int, arrived: float, together: bool = False
+    ) -> None:
+        """Adds a row for each record. `together` says that they came in one document."""
+        document = len(self.documents)
+        for record in records:
+            self.documents.append(document if together else len(self.documents))
+            self._records.append(record)
+            self.origins.append(origin)
+            self.lines.append(line)
+            self.arrivals.append(arrived)
 
     def _keep(self, row: int) -> None:
         self._records, self.documents = [self._records[row]], [0]

@@ -15,6 +15,7 @@ BAD: Final = math.inf
 DAY: Final = 86400.0
 
 _SPACE = " \t\n\r"  # str.strip would also take some control characters, which may stand in a digit's place
+_LONGEST = 400  # characters of a number
 _SWITCH = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
 _PLAIN = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?")
 _GROUPED = re.compile(
@@ -48,7 +49,7 @@ class Exact(str):
 
 
 def _tidy(cell: str) -> str:
-    text = unicodedata.normalize("NFKC", cell[:400]).strip(_SPACE).lower().removeprefix("'")
+    text = unicodedata.normalize("NFKC", cell[:_LONGEST]).strip(_SPACE).lower().removeprefix("'")
     text = text.replace("\u2212", "-").replace("\u2019", "'")
     if text.endswith(("-", ")")) and (negative := _ACCOUNTING.fullmatch(text)):
         return f"-{negative[1] or negative[2]}"
@@ -56,6 +57,8 @@ def _tidy(cell: str) -> str:
 
 
 def looks_numeric(cell: str) -> bool:
+    if len(cell) <= _LONGEST and _PLAIN.fullmatch(cell):  # most cells need no tidying
+        return True
     text = _tidy(cell)
     return bool(_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text))
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from epagent.ingest.cycles.rows import Rows
-from epagent.ingest.formats.outline import is_unit
+from epagent.ingest.formats.csv.headers import is_unit
 from epagent.ingest.paths import plain
 from epagent.ingest.values import to_label
 from epagent.survey import field_names, roles

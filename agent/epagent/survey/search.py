@@ -9,7 +9,7 @@ import numpy as np
 from msgspec import structs
 
 from epagent.ingest import capacity
-from epagent.ingest.formats.framing import LineFramer, Stream, decode_file, terminator_of
+from epagent.ingest.formats.framing import LineFramer, StreamState, decode_file, terminator_of
 from epagent.ingest.message import Message
 from epagent.ingest.paths import spellings
 from epagent.ingest.typed_rows import as_csv
@@ -63,7 +63,7 @@ def survey(messages: Sequence[Message], hints: Hints | None = None) -> Reading:
 
 def _in_lines(message: Message, terminator: str) -> Message:
     framer = LineFramer(None, (), lambda *_, **__: None, terminator)
-    return structs.replace(message, data=framer.lines(Stream(), message, final=True).encode())
+    return structs.replace(message, data=framer.lines(StreamState(), message, final=True).encode())
 
 
 def _is_only_header(message: Message) -> bool:

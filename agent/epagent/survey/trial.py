@@ -10,7 +10,7 @@ import numpy as np
 from epagent.ingest import capacity
 from epagent.ingest.cycles.rows import Rows
 from epagent.ingest.format_settings import Format
-from epagent.ingest.formats.blocks import TIME
+from epagent.ingest.formats.csv.blocks import TIME
 from epagent.ingest.message import Message
 from epagent.ingest.reader import CycleReader, side_by_side
 from epagent.ingest.settings import Layout

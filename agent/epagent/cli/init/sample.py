@@ -9,8 +9,8 @@ from pathlib import Path
 from epagent.cli.recordings import by_topic, read_sample
 from epagent.core.checks.screening import ADVISED_CYCLES, MIN_CYCLES
 from epagent.ingest import capacity
+from epagent.ingest.formats.csv.outline import LONG_LINE
 from epagent.ingest.formats.framing import detect_codec, terminator_of
-from epagent.ingest.formats.outline import LONG_LINE
 from epagent.ingest.packed import UnpackedFile
 from epagent.ingest.typed_rows import as_csv, is_typed
 from epagent.plugin import MESSAGE_BYTES, Message

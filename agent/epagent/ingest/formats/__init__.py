@@ -1,1 +1,1 @@
-"""Bytes to tables."""
+"""Turns bytes into tables. `parser` says how to add a format, and `decoder` runs the parsers."""

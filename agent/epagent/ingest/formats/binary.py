@@ -1,19 +1,36 @@
-"""Fixed-size binary frames."""
+"""The format "binary": frames of a fixed size."""
+
+from collections.abc import Iterable
 
 import numpy as np
 
-from epagent.ingest.format_settings import Frame
-from epagent.ingest.formats.framing import Stream
-from epagent.ingest.message import Message, Refuse
+from epagent.ingest.formats.framing import StreamState
+from epagent.ingest.formats.parser import Parsed, Parser, ParserContext, register
+from epagent.ingest.formats.waiting import WaitingBytes
+from epagent.ingest.message import Message
+
+_FRAMES = 2048  # that are handed on at a time, which keeps the tables small
 
 
-class BinaryParser:
-    def __init__(self, frame: Frame, refuse: Refuse) -> None:
-        self._start, self._body, self._end = frame.parts()
+class BinaryParser(Parser[StreamState]):
+    """Cuts a stream into the frames that the key `frame` describes, and finds the next one after noise."""
+
+    state_type = StreamState
+    is_text = False
+
+    def __init__(self, context: ParserContext) -> None:
+        super().__init__(context)
+        assert context.settings.frame
+        self._start, self._body, self._end = context.settings.frame.parts()
         self._size = len(self._start) + self._body.itemsize + len(self._end)
-        self._refuse = refuse
 
-    def records(self, stream: Stream, message: Message, *, final: bool) -> list[dict[str, object]]:
+    def waiting(self, stream: StreamState, origin: str) -> WaitingBytes | None:
+        if not stream.tail:
+            return None
+        problem = f"{origin}: a part of a frame waits for the rest; check the source's `frame`"
+        return WaitingBytes(origin, 0, len(stream.tail), bool(stream.tail.strip()), problem)
+
+    def feed(self, stream: StreamState, message: Message, *, final: bool) -> Iterable[Parsed]:
         data, bodies, at, skipped = stream.tail + message.data, [], 0, 0
         marked = bool(self._start or self._end)
         if not marked and message.stream is None and len(data) % self._size:
@@ -44,7 +61,8 @@ class BinaryParser:
             )
         frames, names = np.frombuffer(b"".join(bodies), self._body), self._body.names or ()
         rows = zip(*(frames[name].tolist() for name in names), strict=True)
-        return [dict(zip(names, row, strict=True)) for row in rows]
+        records = [dict(zip(names, row, strict=True)) for row in rows]
+        return ((0, records[at : at + _FRAMES]) for at in range(0, len(records), _FRAMES))
 
     def _is_frame(self, data: bytes, at: int) -> bool:
         return data.startswith(self._start, at) and data.endswith(self._end, at, at + self._size)
@@ -53,3 +71,6 @@ class BinaryParser:
         mark, offset = (self._start, 0) if self._start else (self._end, self._body.itemsize)
         found = data.find(mark, at + offset)
         return found - offset if found >= 0 else max(at, len(data) - offset - len(mark) + 1)
+
+
+register("binary", BinaryParser)

@@ -5,7 +5,7 @@ import json
 import re
 from collections.abc import Collection
 from operator import itemgetter
-from typing import Literal
+from typing import Any, Literal
 
 import msgspec
 
@@ -13,6 +13,7 @@ from epagent.ingest import capacity
 from epagent.ingest.message import Message, Refuse, excerpt, place
 
 NOISE_HINT = "it looks like line noise, a wrong baud rate or binary data"
+CUT_LINE = "joined in the middle of this line"
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
@@ -46,61 +47,54 @@ _UNENDED_FRAMES = 30  # so many in one line show that no line end will come
 _CHECKSUM_BYTES = 2
 
 
-class Stream(msgspec.Struct, omit_defaults=True):
-    """All that must be remembered between two pieces of a stream, or two messages on a topic."""
+Stream = dict[str, Any]  # a parser's state as it is stored
+
+
+class StreamState(msgspec.Struct, omit_defaults=True):
+    """How far the framing of a stream has come. A parser that must remember more makes a subclass.
+
+    The fields are stored, so their stored names must stay, and a new one needs a default.
+    """
 
     codec: str = ""
-    typed: Literal["", "sheet", "columns", "aligned"] = ""  # the kind of table, where it is not text
-    code_page: str = ""
-    undecoded: bytes = b""
+    code_page: str = ""  # for lines that are not UTF-8
+    typed: Literal["", "sheet", "columns", "aligned"] = ""  # the kind of table, if the stream is typed rows
+    live: bool = False  # the stream was joined under way, as a serial line is
+    line: int = 0  # how many lines have been parsed
+    undecoded: bytes = b""  # a part of a character, or too few bytes to show the encoding
     tail: bytes = b""  # the unfinished line or frame
     after_cr: bool = False
-    skipping: bool = False  # the unfinished line has been taken or refused already
-    spare_cells: int | None = None  # how many more cells it may have, if it was taken as a row
+    skipping: bool = False  # the unfinished line has been read or refused already
     has_stx: bool = False  # frames begin with STX
     unended_pieces: int = 0  # how many pieces have come since the last line end
     cut_line: int = 0  # the number of a line that may have lost its beginning
-    line: int = 0
-    held: list[str] = []  # the lines so far of a record that spans several
-    held_bytes: int = 0
-    depth: int = 0
-    header: list[str] = []
-    delimiter: str = ""
-    decimal: str | None = None
-    has_data: bool = False
-    strays: int = 0  # rows of numbers above any header
-    live: bool = False  # joined under way, as a serial line is
-    preamble: int = 0  # lines of text that no row or header has followed yet
-    preamble_since: float = 0.0
-    preamble_refused: int = 0
-    preamble_rows: int = 0  # those of them that may be readings, and are not counted yet
-    preamble_sample: str = ""
-    sequence: int | None = None
-    above_strays: str = ""  # the latest line of text above them
-    header_problem: str = ""  # why a line that names sensors could not be the header
-    header_line: int = 0
-    lead: str = ""  # what the table's rows begin with
-    doubtful: list[tuple[int, str]] = []  # lines that may be properties or samples, by number
-    notes: dict[str, str] = {}  # the preamble's values of fields that are no column
-    coming_notes: dict[str, str] = {}  # the same for the rows still to come
-    section: Literal["", "inside", "past"] = ""  # of the table that `data_after` marks
-    block: str = ""  # the watched variable whose rows these are
-    after_block: bool = False
-    blocks: dict[str, list[tuple[int, str, str]]] = {}  # line, time and value
 
     def rejoin(self, *, mid_line: bool) -> None:
+        """Drops the unfinished reading, because the next bytes do not continue it."""
         self.undecoded = self.tail = b""
-        self.skipping, self.spare_cells, self.has_stx, self.unended_pieces = False, None, False, 0
+        self.skipping, self.has_stx, self.unended_pieces = False, False, 0
         self.cut_line = self.line + 1 if mid_line else 0
-        self.release()
 
-    def end_preamble(self) -> None:
-        self.preamble, self.preamble_refused, self.preamble_sample = 0, 0, ""
-        self.preamble_since = 0.0
+    def next_message(self) -> None:
+        """Prepares for the next whole message on the same topic."""
+        self.rejoin(mid_line=False)
+        self.codec, self.line, self.after_cr = "", 0, False
 
-    def release(self) -> list[str]:
-        held, self.held, self.held_bytes, self.depth = self.held, [], 0, 0
-        return held
+    def follow(self, earlier: "StreamState") -> None:
+        """Takes over what a rotated file inherits from the file before it."""
+
+    def took_unended_line(self, line: str) -> None:
+        """Notes that the tail was read during a pause, before its line end came."""
+        self.tail, self.unended_pieces = b"", 0
+
+    def skip_line(self) -> None:
+        """Drops the tail, and all that comes before the next line end."""
+        self.tail, self.skipping = b"", True
+
+    def end_skipped_line(self, rest: str) -> str:
+        """Takes the rest of the skipped line, and returns what is wrong with it, if anything."""
+        self.skipping = False
+        return ""
 
 
 def detect_codec(start: bytes) -> str:
@@ -170,7 +164,7 @@ class LineFramer:
         self._foreign_names = [name.casefold() for name in names if not name.isascii()]
         self._refuse = refuse
 
-    def lines(self, stream: Stream, message: Message, *, final: bool) -> str:
+    def lines(self, stream: StreamState, message: Message, *, final: bool) -> str:
         """The lines that this message completes, each with a line feed. Plain noise becomes an empty line."""
         data, unfinished = self._unwiden(stream, message, final), b""
         if self._terminator:
@@ -191,11 +185,13 @@ class LineFramer:
         stream.tail += unfinished
         stream.unended_pieces += bool(stream.tail and message.data)
         text = self._clean(stream, message, data) if data else ""
-        if stream.tail:
+        if len(stream.tail) >= _UNENDED_FRAMES:  # a shorter one is within every bound
             self._bound_tail(stream, place(message.origin, stream.line + text.count("\n") + 1))
         return text
 
-    def _frames_as_lines(self, stream: Stream, data: bytes, origin: str, final: bool) -> tuple[bytes, bytes]:
+    def _frames_as_lines(
+        self, stream: StreamState, data: bytes, origin: str, final: bool
+    ) -> tuple[bytes, bytes]:
         """The whole frames, each with a line end, and the rest. A checksum between frames is left out."""
         *frames, rest = data.split(self._terminator)
         if final and not stream.has_stx and _STX not in data:
@@ -220,17 +216,13 @@ class LineFramer:
             )
             self._refuse("unreadable", f"{origin}: {problem}", count)
 
-    def _without_first_line(self, stream: Stream, data: bytes, origin: str) -> bytes:
+    def _without_first_line(self, stream: StreamState, data: bytes, origin: str) -> bytes:
         rest, line_end, others = data.partition(b"\n")
-        if stream.spare_cells is not None:
-            text = self.decode(stream, rest).rstrip(f"{stream.delimiter} ")
-            if text.count(stream.delimiter) > stream.spare_cells:
-                problem = f"{excerpt(text)} follows a whole row with no line end between them"
-                self._refuse("unreadable", f"{place(origin, stream.line + 1)}: {problem}")
-        stream.skipping, stream.spare_cells = False, None
+        if problem := stream.end_skipped_line(self.decode(stream, rest)):
+            self._refuse("unreadable", f"{place(origin, stream.line + 1)}: {problem}")
         return line_end + others
 
-    def decode(self, stream: Stream, data: bytes) -> str:
+    def decode(self, stream: StreamState, data: bytes) -> str:
         if stream.codec != "utf-8" and not _is_wide(stream.codec):
             return data.decode(stream.codec, "replace")
         try:
@@ -238,7 +230,7 @@ class LineFramer:
         except UnicodeDecodeError:
             return "\n".join(self._decode_line(stream, line) for line in data.split(b"\n"))
 
-    def _decode_line(self, stream: Stream, line: bytes) -> str:
+    def _decode_line(self, stream: StreamState, line: bytes) -> str:
         try:
             return line.decode()
         except UnicodeDecodeError:
@@ -248,7 +240,7 @@ class LineFramer:
                 stream.code_page = max(found, key=found.__getitem__) if any(found.values()) else ""
             return line.decode(stream.code_page or _CODE_PAGES[0], "replace")
 
-    def _unwiden(self, stream: Stream, message: Message, final: bool) -> bytes:
+    def _unwiden(self, stream: StreamState, message: Message, final: bool) -> bytes:
         """Recodes UTF-16 and UTF-32 to UTF-8, in which a line end is one byte."""
         data, stream.undecoded = stream.undecoded + message.data, b""
         if not stream.codec:
@@ -267,7 +259,7 @@ class LineFramer:
         stream.undecoded = decoder.getstate()[0]
         return text.encode()
 
-    def _clean(self, stream: Stream, message: Message, data: bytes) -> str:
+    def _clean(self, stream: StreamState, message: Message, data: bytes) -> str:
         text = self.decode(stream, data if data.endswith(b"\n") else data + b"\n")
         if len(data) <= capacity.MESSAGE_BYTES and "\ufeff" not in text and not _count_controls(data):
             return text
@@ -284,7 +276,7 @@ class LineFramer:
                     lines[at] = ""
         return "\n".join(lines)
 
-    def _bound_tail(self, stream: Stream, where: str) -> None:
+    def _bound_tail(self, stream: StreamState, where: str) -> None:
         if len(stream.tail) > capacity.MESSAGE_BYTES:
             self._refuse_long_line(where)
         elif len(stream.tail) > _NOISE_SAMPLE and _is_noise(stream.tail[-_NOISE_SAMPLE:]):
@@ -294,7 +286,7 @@ class LineFramer:
             self._refuse("unreadable", f"{where}: {problem}", frames)
         else:
             return
-        stream.tail, stream.skipping, stream.spare_cells = b"", True, None
+        stream.skip_line()
 
     def _refuse_long_line(self, where: str) -> None:
         self._refuse("too_large", f"{where}: the line is longer than {capacity.MESSAGE_BYTES} bytes")

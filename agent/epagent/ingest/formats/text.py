@@ -1,4 +1,4 @@
-"""Lines as instruments print them: labels, status words, and numbers with a sign and a unit."""
+"""The formats that have one reading on each line of text: "number", "keyvalue" and "text"."""
 
 import re
 from collections import Counter
@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 
 from epagent.ingest import capacity
 from epagent.ingest.format_settings import compile_pattern
+from epagent.ingest.formats.parser import LineParser, ParserContext, register
 from epagent.ingest.message import excerpt
 from epagent.ingest.values import UnusableValue, looks_numeric
 
@@ -39,6 +40,54 @@ _STATUS = re.compile(r"(?i).{1,2}|(?:un)?stable|steady|motion|dynamic|net|gross|
 _CONTROL = re.compile(r"[\0-\x08\x0b-\x1f]")
 _LABELS = re.compile(r"[^\W\d] *[:=]")
 _TARE = {"t", "ta", "tr", "pt", "tare"}
+_BETWEEN = r" \t\xa0\u2000-\u200a\u202f\u3000,;|&"  # \s would take some control characters too
+_PAIR = re.compile(
+    rf'(?<![^{_BETWEEN}])([^={_BETWEEN}]++)\s*+=[ ]*+(?:"([^"]*+)"|((?:[^={_BETWEEN}]|,(?=\d))*+)(?!=))'
+)
+
+
+class NumberParser(LineParser):
+    """Reads one number on each line, as the field `value`."""
+
+    problem = "expected a number"
+
+    def record(self, line: str) -> dict[str, str]:
+        word = line.strip(" \t").strip('"')
+        readable = looks_numeric(word) or word.lower() in ("true", "false", "on", "off", "nan")
+        return {"value": word} if readable else {}
+
+
+class KeyValueParser(LineParser):
+    """Reads lines such as `force=12.5 travel=3`."""
+
+    problem = "expected key=value pairs"
+
+    def record(self, line: str) -> dict[str, str]:
+        return {key: quoted or bare for key, quoted, bare in _PAIR.findall(line)}
+
+
+class InstrumentParser(LineParser):
+    """Reads lines as instruments print them: labels, status words, and numbers with a sign and a unit."""
+
+    problem = "expected label:value or a number; else set `pattern`"
+    longest_line = capacity.TEXT_LINE
+
+    def __init__(self, context: ParserContext) -> None:
+        super().__init__(context)
+        self._lines = TextLines(self._settings.units or {}, self._settings.pattern)
+        if self._settings.pattern:
+            self.problem = "`pattern` does not match the whole line"
+
+    def record(self, line: str) -> dict[str, str]:
+        return self._lines.record(line)
+
+    def is_comment(self, line: str) -> bool:
+        return not (self._settings.pattern and self.record(line))
+
+
+register("number", NumberParser)
+register("keyvalue", KeyValueParser)
+register("text", InstrumentParser)
 
 
 def units_in(lines: Iterable[str]) -> dict[str, str]:

@@ -1,58 +1,62 @@
 """Reads the tables of Excel, Parquet and TDMS files, whose cells have types."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from msgspec.structs import replace
 
-from epagent.ingest.format_settings import Format
-from epagent.ingest.formats.blocks import TIME, BlockParser
-from epagent.ingest.formats.cells import TypedList, TypedRow
-from epagent.ingest.formats.curve_lines import CurveLineParser
-from epagent.ingest.formats.delimited import CsvParser
-from epagent.ingest.formats.framing import LineFramer, Stream
-from epagent.ingest.formats.headers import Headers
-from epagent.ingest.message import Message, Refuse, excerpt, place
+from epagent.ingest.formats.csv import csv_parser
+from epagent.ingest.formats.csv.blocks import TIME
+from epagent.ingest.formats.csv.cells import TypedList, TypedRow
+from epagent.ingest.formats.csv.headers import Headers
+from epagent.ingest.formats.csv.state import CsvState, RowState
+from epagent.ingest.formats.framing import LineFramer, StreamState
+from epagent.ingest.formats.parser import Parser, ParserContext
+from epagent.ingest.formats.waiting import WaitingBytes
+from epagent.ingest.message import Message, excerpt, place
 from epagent.ingest.table import Columns, Table
 from epagent.ingest.typed_rows import MARK, Head, cell_text, is_typed, read_head, read_row
 from epagent.ingest.values import Exact
 
-TableParser = CsvParser | CurveLineParser | BlockParser
 Rows = list[tuple[int, str, list[Any]]]  # each row's number, its line as it came, and its cells
 
 _CONTROLS = re.compile(r"[\0-\x1f]")
 _SAME_LENGTH = 0.9  # a recording may stop between the writes of two channels
 
 
-class TypedParser:
-    """Where the file names its columns, every row is a reading and nothing is guessed.
+def begins_typed_rows(stream: StreamState, message: Message) -> bool:
+    """Whether the message holds the first bytes of the stream, and they begin a typed table."""
+    is_beginning = not (stream.codec or stream.live or message.opening)
+    return is_beginning and is_typed(stream.undecoded + message.data[: len(MARK)])
+
+
+class TypedParser(Parser[CsvState]):
+    """Reads typed rows. It is chosen by a stream's first bytes, whatever text format the source has.
+
+    Where the file names its columns, every row is a reading and nothing is guessed.
 
     A sheet may have a title, properties and sections, so the parser for the same layout in CSV finds the
     table in it, and hands the cells on as they are. The keys about text, such as `encoding`, do not apply.
     """
 
-    def __init__(
-        self,
-        settings: Format,
-        headers: Headers,
-        refuse: Refuse,
-        parser_for: Callable[[Format], TableParser],
-    ) -> None:
-        self._settings, self._headers, self._refuse = settings, headers, refuse
-        self._framer = LineFramer(None, (), refuse)
-        self._layout = parser_for(replace(settings, delimiter="\t", terminator=None))
+    def __init__(self, context: ParserContext) -> None:
+        super().__init__(context)
+        self._headers = Headers(None, context.values, context.others)
+        self._framer = LineFramer(None, (), self._refuse)
+        as_tabs = replace(self._settings, delimiter="\t", terminator=None)
+        self._layout = csv_parser(context._replace(settings=as_tabs))
+        self.state_type = self._layout.state_type
 
-    def reads(self, stream: Stream, message: Message) -> bool:
-        is_beginning = not stream.codec and not stream.live
-        return bool(stream.typed) or (is_beginning and is_typed(stream.undecoded + message.data[: len(MARK)]))
+    def waiting(self, stream: CsvState, origin: str) -> WaitingBytes | None:
+        return self._layout.waiting(stream, origin)
 
-    def tables(self, stream: Stream, message: Message, *, final: bool) -> Iterator[Table]:
+    def feed(self, stream: CsvState, message: Message, *, final: bool) -> Iterator[Table]:
         for table in self._tables(stream, message, final):
             table.is_typed = True
             yield table
 
-    def _tables(self, stream: Stream, message: Message, final: bool) -> Iterator[Table]:
+    def _tables(self, stream: CsvState, message: Message, final: bool) -> Iterator[Table]:
         if not stream.typed:
             message = replace(message, data=(stream.undecoded + message.data).removeprefix(MARK))
             stream.typed, stream.codec, stream.undecoded, stream.line = "sheet", "utf-8", b"", -1
@@ -62,15 +66,16 @@ class TypedParser:
             return
         skipped = self._settings.skip_lines if stream.typed == "sheet" else 0
         lines = [(number, _as_row(line, cells)) for number, line, cells in rows if number > skipped]
-        # The rows that wait for the next piece are stored as they came.
-        stream.doubtful = [(number, _as_row(line, read_row(line))) for number, line in stream.doubtful]
+        # Undecided rows are stored as they came, since their text alone has no types.
+        rows_state = stream if isinstance(stream, RowState) else RowState()
+        rows_state.undecided = [(n, _as_row(line, read_row(line))) for n, line in rows_state.undecided]
         try:
             yield from self._layout.read(stream, lines, message)
-            yield from self._layout.settle(stream, message, final=final)
+            yield from self._layout.end_message(stream, message, final=final)
         finally:
-            stream.doubtful = [(n, row.sent) for n, row in stream.doubtful if isinstance(row, TypedRow)]
+            rows_state.undecided = [(n, r.sent) for n, r in rows_state.undecided if isinstance(r, TypedRow)]
 
-    def _rows(self, stream: Stream, message: Message, final: bool) -> Rows:
+    def _rows(self, stream: CsvState, message: Message, final: bool) -> Rows:
         lines = self._framer.lines(stream, message, final=final).split("\n")[:-1]
         first, stream.line = stream.line + 1, stream.line + len(lines)
         rows = []
@@ -84,7 +89,7 @@ class TypedParser:
                 self._refuse("unreadable", f"{place(message.origin, number)}: no row in {excerpt(line)}")
         return rows
 
-    def _begin(self, stream: Stream, head: Head) -> None:
+    def _begin(self, stream: CsvState, head: Head) -> None:
         if head.names:
             stream.typed = "aligned" if head.aligned else "columns"
             stream.header, stream.delimiter = list(self._settings.columns) or head.names, "\t"
@@ -105,7 +110,7 @@ class TypedParser:
             )
         return self._headers.ambiguity(names)
 
-    def _named_columns(self, stream: Stream, rows: Rows, message: Message) -> Iterator[Table]:
+    def _named_columns(self, stream: CsvState, rows: Rows, message: Message) -> Iterator[Table]:
         if stream.header_problem:
             if rows:
                 self._refuse("no_header", f"{message.origin}: {stream.header_problem}", len(rows))

@@ -10,7 +10,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from epagent.ingest.formats.blocks import TIME
+from epagent.ingest.formats.csv.blocks import TIME
 from epagent.ingest.packed.members import Allowance, UnpackedFile
 from epagent.ingest.typed_rows import Head, head_line, row_line
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from epagent.ingest import capacity
-from epagent.ingest.formats.cells import has_text, split_cells
-from epagent.ingest.formats.curve_lines import curve_in
+from epagent.ingest.formats.csv.cells import has_text, split_cells
+from epagent.ingest.formats.csv.curve_lines import curve_in
 from epagent.ingest.formats.framing import decode_file
 from epagent.ingest.message import Message
 from epagent.survey import field_names

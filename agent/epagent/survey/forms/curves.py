@@ -9,7 +9,7 @@ import numpy as np
 
 from epagent.ingest import capacity
 from epagent.ingest.cycles.rows import Rows
-from epagent.ingest.formats.outline import LONG_LINE, Outline
+from epagent.ingest.formats.csv.outline import LONG_LINE, Outline
 from epagent.survey import field_names, roles
 from epagent.survey.findings import Hints
 from epagent.survey.forms.tables import Outlines

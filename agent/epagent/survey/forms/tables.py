@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from epagent.ingest import capacity
-from epagent.ingest.formats.blocks import TIME
+from epagent.ingest.formats.csv.blocks import TIME
+from epagent.ingest.formats.csv.outline import Outline, outline
 from epagent.ingest.formats.framing import decode_file
-from epagent.ingest.formats.outline import Outline, outline
 from epagent.ingest.message import Message
 from epagent.ingest.paths import spellings
 from epagent.survey import field_names

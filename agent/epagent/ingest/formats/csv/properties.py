@@ -9,8 +9,8 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import Literal
 
-from epagent.ingest.formats.cells import has_text, split_cells, trimmed
-from epagent.ingest.formats.framing import Stream
+from epagent.ingest.formats.csv.cells import has_text, split_cells, trimmed
+from epagent.ingest.formats.csv.state import RowState
 
 Lead = Literal["", "empty", "number", "word"]  # what a row begins with; a date or a time is a number
 
@@ -63,6 +63,10 @@ def lead_of(cell: str) -> Lead:
     return "word" if is_word and not is_value else "number"
 
 
+def begins_with_word(line: str, delimiter: str) -> bool:
+    return lead_of(first_cell(line, delimiter)) == "word"
+
+
 def notes_in(line: str, delimiters: str) -> dict[str, str]:
     """The settings on a line: "name;value", "name: value" or "name = value", or several of the latter."""
     line = line[:2000].lstrip("#/% ")
@@ -78,22 +82,22 @@ def notes_in(line: str, delimiters: str) -> dict[str, str]:
     return notes
 
 
-class Sieve:
+class PropertyFilter:
     """Tells each line's number, its text, and whether it is known to be no sample."""
 
     def __init__(
         self,
-        is_header: Callable[[Stream, str], bool],
-        has_number: Callable[[Stream, str], bool],
-        uses_first_column: Callable[[Stream], bool],
-        is_labelled_row: Callable[[Stream, str], bool],
+        is_header: Callable[[RowState, str], bool],
+        has_number: Callable[[RowState, str], bool],
+        uses_first_column: Callable[[RowState], bool],
+        is_labelled_row: Callable[[RowState, str], bool],
         *,
         needs_header: bool,
     ) -> None:
         self._needs_header, self._is_labelled_row = needs_header, is_labelled_row
         self._is_header, self._has_number, self._uses_first = is_header, has_number, uses_first_column
 
-    def sift(self, stream: Stream, lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str, bool]]:
+    def classify(self, stream: RowState, lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str, bool]]:
         for number, line in lines:
             above_header = self._needs_header and not stream.header
             if stream.live or above_header or (stream.has_data and stream.lead == "word"):
@@ -101,7 +105,7 @@ class Sieve:
                 continue
             cell = first_cell(line, stream.delimiter)
             lead = "number" if cell[:1].isdigit() else lead_of(cell)
-            if lead != "word" and not stream.doubtful:
+            if lead != "word" and not stream.undecided:
                 yield number, line, False
             elif self._is_header(stream, line):
                 yield from self._release(stream, "header")
@@ -109,49 +113,49 @@ class Sieve:
             elif lead != "word" and has_text(line) and self._has_number(stream, line):
                 yield from self._release(stream, lead)
                 yield number, line, False
-            elif stream.has_data and not stream.doubtful and self._is_labelled_row(stream, line):
+            elif stream.has_data and not stream.undecided and self._is_labelled_row(stream, line):
                 yield number, line, False
             elif lead == "word" and self._repeats(stream, line):
                 yield from self._release_before_labels(stream, cell)
                 yield number, line, False
             else:
-                stream.doubtful.append((number, line))
-                if len(stream.doubtful) > _LONGEST_RUN:
+                stream.undecided.append((number, line))
+                if len(stream.undecided) > _LONGEST_RUN:
                     yield from self._release(stream, "word")
 
-    def finish(self, stream: Stream, *, final: bool) -> Iterator[tuple[int, str, bool]]:
+    def finish(self, stream: RowState, *, final: bool) -> Iterator[tuple[int, str, bool]]:
         """At the end, or in a pause, which what looks like properties waits out."""
         if final or not self._are_properties(stream, "end"):
             yield from self._release(stream, "end")
 
-    def _repeats(self, stream: Stream, line: str) -> bool:
+    def _repeats(self, stream: RowState, line: str) -> bool:
         """A label comes again, and a property does not."""
         if not stream.header or not self._has_number(stream, line):
             return False
         return first_cell(line, stream.delimiter) in self._words(stream)
 
-    def _words(self, stream: Stream) -> list[str]:
-        held = (line for _, line in stream.doubtful if has_text(line) and self._has_number(stream, line))
+    def _words(self, stream: RowState) -> list[str]:
+        held = (line for _, line in stream.undecided if has_text(line) and self._has_number(stream, line))
         return [first_cell(line, stream.delimiter) for line in held]
 
-    def _release_before_labels(self, stream: Stream, label: str) -> Iterator[tuple[int, str, bool]]:
-        start = [first_cell(line, stream.delimiter) for _, line in stream.doubtful].index(label)
-        rows, stream.doubtful = stream.doubtful[start:], stream.doubtful[:start]
+    def _release_before_labels(self, stream: RowState, label: str) -> Iterator[tuple[int, str, bool]]:
+        start = [first_cell(line, stream.delimiter) for _, line in stream.undecided].index(label)
+        rows, stream.undecided = stream.undecided[start:], stream.undecided[:start]
         yield from self._release(stream, "label")
         stream.lead = "word"
         yield from ((number, line, False) for number, line in rows)
 
-    def _release(self, stream: Stream, ending: str) -> Iterator[tuple[int, str, bool]]:
+    def _release(self, stream: RowState, ending: str) -> Iterator[tuple[int, str, bool]]:
         verdict = self._are_properties(stream, ending)
-        held, stream.doubtful = stream.doubtful, []
+        held, stream.undecided = stream.undecided, []
         yield from ((number, line, verdict) for number, line in held)
 
-    def _are_properties(self, stream: Stream, ending: str) -> bool:
+    def _are_properties(self, stream: RowState, ending: str) -> bool:
         if ending == "word" or not (words := self._words(stream)):
             return False
         known = sum(map(names_a_property, words))
         has_text_line = any(
-            has_text(line) and not self._has_number(stream, line) for _, line in stream.doubtful
+            has_text(line) and not self._has_number(stream, line) for _, line in stream.undecided
         )
         if ending == "header":
             return known > 0 or (stream.lead == "number" and len(words) > 1)

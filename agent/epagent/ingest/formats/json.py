@@ -1,4 +1,4 @@
-"""Mends JSON as firmware prints it, so that one odd value costs no other field of its reading."""
+"""The formats "json" and "jsonl". JSON as firmware prints it is mended, so one odd value costs no other."""
 
 import json
 import re
@@ -9,10 +9,10 @@ import msgspec
 import numpy as np
 
 from epagent.ingest import capacity
-from epagent.ingest.format_settings import Format
-from epagent.ingest.formats.framing import NOISE_HINT, Stream, has_controls, refuse_noise
-from epagent.ingest.formats.text import TextLines
-from epagent.ingest.message import Refuse, excerpt, place
+from epagent.ingest.formats.framing import StreamState
+from epagent.ingest.formats.parser import NumberedRecords, ParserContext, TextParser, register
+from epagent.ingest.formats.waiting import WaitingBytes, waiting_in
+from epagent.ingest.message import Message, place
 from epagent.ingest.values import looks_numeric
 
 _STRING_PATTERN = r'"(?:[^"\\]++|\\.)*+"?'
@@ -29,20 +29,11 @@ _NO_NUMBER = re.compile(r"(?i)[+-]?(nan(\(\w*\))?|inf(inity)?|ovf|1\.#\w+)|none|
 _ESCAPE = re.compile(r'\\(?:["\\/bfnrt]|u[0-9a-fA-F]{4})|(\\)')
 
 _decode_strictly = msgspec.json.Decoder().decode
-_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_STRING = re.compile(_STRING_PATTERN, re.DOTALL)
 _NOT_BRACKETS = re.compile(r"[^\[\]{}]+")
 _OPENS_LIST = re.compile(r"\[\s*($|[\[{])")
-_BETWEEN = r" \t\xa0\u2000-\u200a\u202f\u3000,;|&"  # \s would take some control characters too
-_PAIR = re.compile(
-    rf'(?<![^{_BETWEEN}])([^={_BETWEEN}]++)\s*+=[ ]*+(?:"([^"]*+)"|((?:[^={_BETWEEN}]|,(?=\d))*+)(?!=))'
-)
-_EXPECTED = {
-    "number": "a number",
-    "keyvalue": "key=value pairs",
-    "text": "label:value or a number; else set `pattern`",
-}
 
-Numbered = Iterator[tuple[int, list[Any]]]  # a line number, and the records of what begins there
+Numbered = Iterator[NumberedRecords]
 
 
 def parse_loosely(text: str) -> object:
@@ -78,6 +69,7 @@ def _nesting(text: str) -> tuple[int, int]:
 
 
 def parse_json(text: str) -> Any:
+    """Raises OverflowError if the text is nested too deep, and ValueError if it is not JSON."""
     if text.count("[") + text.count("{") > capacity.JSON_DEPTH and _nesting(text)[0] > capacity.JSON_DEPTH:
         raise OverflowError(f"the JSON is nested deeper than {capacity.JSON_DEPTH} levels")
     try:
@@ -98,71 +90,66 @@ def json_records(document: Any, columns: Sequence[str]) -> list[Any]:
     return records
 
 
-class RecordParser:
-    def __init__(self, settings: Format, refuse: Refuse) -> None:
-        self._kind, self._columns, self._refuse = settings.format, settings.columns, refuse
-        self._text = TextLines(settings.units or {}, settings.pattern)
-        self._has_pattern = settings.pattern is not None
+class JsonState(StreamState):
+    """Remembers the lines so far of a document that spans several."""
 
-    def whole_document(self, data: bytes) -> list[Any] | None:
-        """The quick way for the usual message: one JSON document in UTF-8."""
+    held: list[str] = msgspec.field(default_factory=list)
+    held_bytes: int = 0
+    depth: int = 0  # how many of its brackets are open
+
+    def rejoin(self, *, mid_line: bool) -> None:
+        super().rejoin(mid_line=mid_line)
+        self.release()
+
+    def release(self) -> str:
+        """Returns the held text, and forgets it."""
+        text, self.held, self.held_bytes, self.depth = "\n".join(self.held), [], 0, 0
+        return text
+
+
+class JsonParser(TextParser[JsonState]):
+    """Reads JSON documents that follow each other, whether each takes one line or many."""
+
+    state_type = JsonState
+    has_documents = True
+
+    def __init__(self, context: ParserContext) -> None:
+        super().__init__(context)
+        self._columns = self._settings.columns
+        self._is_plain = not self._settings.encoding and not self._settings.skip_lines
+
+    def whole_message(self, data: bytes) -> list[Any] | None:
         try:
-            return json_records(parse_json(data.decode()), self._columns) if "json" in self._kind else None
+            return json_records(parse_json(data.decode()), self._columns) if self._is_plain else None
         except (ValueError, OverflowError):
             return None
 
-    def is_complete(self, stream: Stream, line: str) -> bool:
-        """Whether a line that has not ended cannot be the beginning of a longer one."""
-        if "json" not in self._kind or not line.rstrip().endswith(("}", "]")):
-            return False
-        return stream.depth + _nesting(line)[1] == 0
+    def is_complete(self, stream: JsonState, line: str) -> bool:
+        return line.rstrip().endswith(("}", "]")) and stream.depth + _nesting(line)[1] == 0
 
-    def records(self, stream: Stream, text: str, origin: str, *, final: bool) -> Numbered:
-        first = stream.line + 1
-        for number, line in enumerate(text.split("\n")[:-1], first):
-            if "json" in self._kind:
-                yield from self._json_line(stream, line, origin, number)
-            elif number == stream.cut_line and line:
-                self._refuse("unreadable", f"{place(origin, number)}: joined in the middle of this line")
-            elif line.startswith("#") and not (self._has_pattern and self._text.record(line)):
-                if self._record(line.lstrip("#")):
-                    self._refuse("skipped", f"{place(origin, number)}: {excerpt(line)} is a comment")
-            elif line.strip():
-                yield from self._plain_line(line, origin, number)
+    def waiting(self, stream: JsonState, origin: str) -> WaitingBytes | None:
+        return waiting_in(stream, origin, self._settings.terminator, held=stream.held, closer="bracket")
+
+    def parse(self, stream: JsonState, text: str, message: Message, *, final: bool) -> Numbered:
+        first, lines = stream.line + 1, text.split("\n")[:-1]
+        for number, line in enumerate(lines, first):
+            if stream.held and line.startswith("{") and self._stands_alone(stream):
+                yield from self._held_document(stream, message.origin, number)
+            if not stream.held and (record := _object_in(line)) is not None:
+                yield number, [record]
+            else:
+                yield from self._json_line(stream, line, message.origin, number)
         if final and stream.held:
-            start = first + text.count("\n") - len(stream.held)
-            yield from self._document("\n".join(stream.release()), origin, start)
+            yield from self._held_document(stream, message.origin, first + len(lines))
 
-    def _plain_line(self, line: str, origin: str, number: int) -> Numbered:
-        if self._kind == "text" and len(line) > capacity.TEXT_LINE:
-            self._refuse("too_large", f"{place(origin, number)}: longer than {capacity.TEXT_LINE} characters")
-        elif record := self._record(line):
-            yield number, [record]
-        elif self._has_pattern:
-            self._unreadable(line, "`pattern` does not match the whole line", origin, number)
-        else:
-            self._unreadable(line, f"expected {_EXPECTED[self._kind]}", origin, number)
+    def _held_document(self, stream: JsonState, origin: str, next_line: int) -> Numbered:
+        start = next_line - len(stream.held)
+        return self._document(stream.release(), origin, start)
 
-    def _record(self, line: str) -> dict[str, str]:
-        """Empty if the line cannot be read."""
-        if self._kind == "text":
-            return self._text.record(line)
-        if self._kind == "number":
-            word = line.strip(" \t").strip('"')
-            readable = looks_numeric(word) or word.lower() in ("true", "false", "on", "off", "nan")
-            return {"value": word} if readable else {}
-        return {key: quoted or bare for key, quoted, bare in _PAIR.findall(line)}
-
-    def _json_line(self, stream: Stream, line: str, origin: str, number: int) -> Numbered:
-        if stream.held and line.startswith("{") and self._stands_alone(stream):
-            start = number - len(stream.held)
-            yield from self._document("\n".join(stream.release()), origin, start)
+    def _json_line(self, stream: JsonState, line: str, origin: str, number: int) -> Numbered:
         if not stream.held:
             line = line.strip()
             if not line:
-                return
-            if line[0] == "{" and line[-1] == "}" and (records := self.whole_document(line.encode())):
-                yield number, records
                 return
             if not (line[0] == "{" or _OPENS_LIST.match(line)) or number == stream.cut_line:
                 yield from self._document(line, origin, number)
@@ -177,9 +164,9 @@ class RecordParser:
                 "too_large", f"{place(origin, start)}: JSON longer than {capacity.MESSAGE_BYTES} bytes"
             )
         elif stream.depth <= 0:
-            yield from self._document("\n".join(stream.release()), origin, start)
+            yield from self._document(stream.release(), origin, start)
 
-    def _stands_alone(self, stream: Stream) -> bool:
+    def _stands_alone(self, stream: JsonState) -> bool:
         """Whether an object at the margin begins a new record, which shows the held one was cut off."""
         before = stream.held[-1].rstrip()
         return not (before.endswith(("[", "},")) or (stream.held[0].startswith("[") and before[-1:] in ","))
@@ -197,15 +184,20 @@ class RecordParser:
     def _salvage(self, text: str, error: ValueError, origin: str, number: int) -> Numbered:
         """A line that was cut off must not take with it the whole lines that follow."""
         wrong_line = number + getattr(error, "lineno", 1) - 1 if "\n{" not in text else number
-        self._unreadable(text, f"not JSON ({getattr(error, 'msg', error)})", origin, wrong_line)
+        self._refuse_text(text, f"not JSON ({getattr(error, 'msg', error)})", place(origin, wrong_line))
         for later, line in enumerate(text.split("\n")[1:], number + 1):
-            if line.startswith("{") and (records := self.whole_document(line.encode())):
-                yield later, records
+            if line.startswith("{") and (record := _object_in(line)) is not None:
+                yield later, [record]
 
-    def _unreadable(self, text: str, problem: str, origin: str, number: int) -> None:
-        if has_controls(text):
-            refuse_noise(self._refuse, text, place(origin, number))
-            return
-        garbled = sum(not character.isascii() for character in text[:100]) > len(text[:100]) / 3
-        hint = f"; {NOISE_HINT}" if garbled else ""
-        self._refuse("unreadable", f"{place(origin, number)}: {problem}: {excerpt(text)}{hint}")
+
+def _object_in(line: str) -> Any:
+    """The object that fills the line, or else None."""
+    line = line.strip()
+    try:
+        return parse_json(line) if line[:1] == "{" and line[-1] == "}" else None
+    except (ValueError, OverflowError):
+        return None
+
+
+register("json", JsonParser)
+register("jsonl", JsonParser)

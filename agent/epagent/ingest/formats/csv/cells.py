@@ -3,10 +3,7 @@
 import csv
 import itertools
 import re
-from collections.abc import Callable, Iterable, Iterator
-
-from epagent.ingest.formats.framing import Stream
-from epagent.ingest.values import decimal_mark
+from collections.abc import Callable, Iterator
 
 DELIMITERS = "\t;|, "  # a comma comes late, as it may be a decimal mark
 _WORD = re.compile(r"[\S\x1c-\x1f]+")  # str.split would cut at those control characters
@@ -81,12 +78,8 @@ def has_text(line: str) -> bool:
     return bool(line.strip(f'"{DELIMITERS}')) and not is_comment(line)
 
 
-def settle_decimal(stream: Stream, cells: Iterable[str], text: str) -> str | None:
-    """The decimal mark that these cells or earlier ones show, or else the customary one."""
-    if stream.decimal is None:
-        stream.decimal = next(filter(None, (decimal_mark(c) for c in cells if "." in c or "," in c)), None)
-    # Spreadsheets use semicolons exactly where the comma is the decimal mark.
-    return stream.decimal or ("," if stream.delimiter == ";" and _COMMA_NUMBER.search(text) else None)
+def has_decimal_comma(text: str) -> bool:
+    return bool(_COMMA_NUMBER.search(text))
 
 
 def likely_delimiter(line: str) -> str:
@@ -99,30 +92,30 @@ def likely_delimiter(line: str) -> str:
     return "," if "," in line and not decimal_commas else " "
 
 
-def joined(
-    stream: Stream,
-    lines: list[str],
-    first: int,
-    is_full_row: Callable[[Stream, str, bool], bool],
-    *,
-    final: bool,
+def join_quoted_lines(
+    held: list[str], lines: list[str], first: int, is_full_row: Callable[[str, bool], bool], *, final: bool
 ) -> Iterator[tuple[int, str]]:
-    """Joins lines across a line break inside quotes. A stray quote costs no later row.
+    """Numbers the lines, and joins those that have a line break inside quotes. A stray quote costs no row.
 
-    `is_full_row` is also told whether the line has a quote that could close the open one.
+    Lines whose quote is still open stay in `held` for the next call. `is_full_row` is also told whether the
+    line has a quote that could close the open one.
     """
+
+    def release() -> list[str]:
+        released, held[:] = held.copy(), []
+        return released
+
     for number, line in enumerate(lines, first):
-        odd, start = line.count('"') % 2, number - len(stream.held)
-        if stream.held and odd and not is_full_row(stream, line, True):
-            stream.held.append(line)
-            yield start, " ".join(stream.release())
+        odd, start = line.count('"') % 2, number - len(held)
+        if held and odd and not is_full_row(line, True):
+            yield start, " ".join([*release(), line])
             continue
-        if stream.held and (odd or len(stream.held) >= _QUOTED_LINES or is_full_row(stream, line, False)):
-            yield from enumerate(stream.release(), start)
-        if stream.held or (odd and re.search(r'(^|[,;\t|])\s*"[^"]*(""[^"]*)*$', line[-4096:])):
-            stream.held.append(line)
+        if held and (odd or len(held) >= _QUOTED_LINES or is_full_row(line, False)):
+            yield from enumerate(release(), start)
+        if held or (odd and re.search(r'(^|[,;\t|])\s*"[^"]*(""[^"]*)*$', line[-4096:])):
+            held.append(line)
         else:
             yield number, line
     if final:
-        held = stream.release()
-        yield from enumerate(held, first + len(lines) - len(held))
+        start = first + len(lines) - len(held)
+        yield from enumerate(release(), start)

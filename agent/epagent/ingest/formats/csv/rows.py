@@ -2,23 +2,21 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 
 from epagent.ingest import capacity
-from epagent.ingest.csv_hints import Signs
-from epagent.ingest.format_settings import Format
-from epagent.ingest.formats.cells import (
+from epagent.ingest.formats.csv.base import CsvParser
+from epagent.ingest.formats.csv.cells import (
     DELIMITERS,
     has_text,
     is_comment,
-    joined,
-    settle_decimal,
+    join_quoted_lines,
     split_cells,
     trimmed,
 )
-from epagent.ingest.formats.framing import Stream, has_controls, refuse_noise
-from epagent.ingest.formats.headers import Headers
-from epagent.ingest.formats.properties import (
-    Sieve,
+from epagent.ingest.formats.csv.hints import ColumnHints
+from epagent.ingest.formats.csv.properties import (
+    PropertyFilter,
     first_cell,
     is_end_mark,
     is_failed_reading,
@@ -26,11 +24,15 @@ from epagent.ingest.formats.properties import (
     lead_of,
     notes_in,
 )
-from epagent.ingest.message import Message, Reason, Refuse, excerpt, place
+from epagent.ingest.formats.csv.state import RowState
+from epagent.ingest.formats.framing import CUT_LINE, has_controls, refuse_noise
+from epagent.ingest.formats.parser import ParserContext
+from epagent.ingest.formats.waiting import WaitingBytes, waiting_in
+from epagent.ingest.message import Message, Reason, excerpt, place
 from epagent.ingest.table import Columns
 from epagent.ingest.values import looks_numeric
 
-_STRAYS = 3
+_HEADERLESS_ROWS = 3
 _BANNER_LINES = 20  # of text that a device may send before its readings
 _UNIT_LINES = 3  # below the header of a file without rows
 _PREAMBLE_SECONDS = 60.0  # a preamble is written at once
@@ -38,16 +40,19 @@ _IN_NUMBERS = b"0123456789+-.,eE "
 _SEPARATOR_NOTE = re.compile(r'"?sep=(.)"?')
 
 
-class CsvParser:
-    """Reads a table with a row for each reading. A line that may hold one is taken or counted."""
+class RowParser(CsvParser[RowState]):
+    """Reads a table that has a row for each reading, among whatever preambles, notes and totals."""
 
-    def __init__(self, settings: Format, headers: Headers, refuse: Refuse, signs: Signs) -> None:
-        self._settings, self._headers, self._report, self._signs = settings, headers, refuse, signs
+    state_type = RowState
+
+    def __init__(self, context: ParserContext) -> None:
+        super().__init__(context)
+        settings, self._hints = context.settings, ColumnHints(context.layouts)
         self._refusals = 0
         self._values, self._places = self._headers.values, self._headers.places
         self._labels = [f for f in self._headers.fields if isinstance(f, str) and f not in self._values]
         self._needs_header = not settings.columns and any(isinstance(f, str) for f in self._values)
-        self._sieve = Sieve(
+        self._properties = PropertyFilter(
             lambda stream, line: self._is_mark(line) or self._headers.find(stream, line) is not None,
             self._line_has_number,
             self._uses_first_column,
@@ -55,67 +60,71 @@ class CsvParser:
             needs_header=self._needs_header,
         )
 
-    def _uses_first_column(self, stream: Stream) -> bool:
+    def _uses_first_column(self, stream: RowState) -> bool:
         if not stream.header:  # hexadecimal may begin with letters, as a property does
-            return any(field in self._signs.fields for field in (1, *self._settings.columns[:1]))
+            return any(field in self._hints.fields for field in (1, *self._settings.columns[:1]))
         return 0 in self._places(stream.header).values()
 
-    def _is_labelled_row(self, stream: Stream, line: str) -> bool:
+    def _is_labelled_row(self, stream: RowState, line: str) -> bool:
         """Whether it is a full row that begins with an id, a recipe or a machine, which may be any word."""
         places, cells = self._places(stream.header), split_cells(line, stream.delimiter)
-        if all(places.get(field) != 0 for field in self._signs.labels) or not self._is_whole_row(
+        if all(places.get(field) != 0 for field in self._hints.labels) or not self._is_whole_row(
             stream, line
         ):
             return False
         # A spreadsheet's total leaves the columns of text empty.
         return not is_total(cells[0]) or all(map(str.strip, cells[: len(stream.header)]))
 
-    def _is_whole_row(self, stream: Stream, line: str) -> bool:
+    def _is_whole_row(self, stream: RowState, line: str) -> bool:
         cells = trimmed(split_cells(line, stream.delimiter), len(stream.header))
         return len(cells) == len(stream.header) and self._has_number(stream, cells)
 
-    def is_complete(self, stream: Stream, line: str) -> bool:
+    def is_complete(self, stream: RowState, line: str) -> bool:
         """Whether a line that has not ended already has every cell that is used, in full."""
-        if not stream.has_data or stream.held or stream.doubtful:
+        if not stream.has_data or stream.held or stream.undecided:
             return False
         return (
             len(split_cells(line, stream.delimiter))
             > max(self._places(stream.header).values(), default=0) + 1
         )
 
-    def tables(self, stream: Stream, text: str, message: Message, *, final: bool) -> Iterator[Columns]:
+    def waiting(self, stream: RowState, origin: str) -> WaitingBytes | None:
+        size = sum(len(line) + 1 for _, line in stream.undecided)
+        terminator = self._settings.terminator
+        return waiting_in(stream, origin, terminator, held=stream.held, closer="quote", parsed_size=size)
+
+    def parse(self, stream: RowState, text: str, message: Message, *, final: bool) -> Iterable[Columns]:
         first = stream.line + 1
         if text and (table := self._regular_table(stream, text, message, first)):
-            yield table
-            return
-        lines = joined(stream, text.split("\n")[:-1], first, self._is_full_row, final=final)
-        yield from self.read(stream, lines, message)
+            return (table,)
+        is_full_row = partial(self._is_full_row, stream)
+        lines = join_quoted_lines(stream.held, text.split("\n")[:-1], first, is_full_row, final=final)
+        return self.read(stream, lines, message)
 
-    def read(self, stream: Stream, lines: Iterable[tuple[int, str]], message: Message) -> Iterator[Columns]:
-        return self._read(stream, self._sieve.sift(stream, lines), message)
+    def read(self, stream: RowState, lines: Iterable[tuple[int, str]], message: Message) -> Iterator[Columns]:
+        return self._read(stream, self._properties.classify(stream, lines), message)
 
-    def settle(self, stream: Stream, message: Message, *, final: bool) -> Iterator[Columns]:
-        """After a message, decides on the lines that cannot wait for what follows them."""
+    def end_message(self, stream: RowState, message: Message, *, final: bool) -> Iterator[Columns]:
         trickles = (
             stream.live
             or message.ending == "idle"
             or (stream.preamble > 0 and abs(message.arrived - stream.preamble_since) > _PREAMBLE_SECONDS)
         )
-        if stream.doubtful and (final or trickles):
-            yield from self._read(stream, self._sieve.finish(stream, final=final), message)
+        if stream.undecided and (final or trickles):
+            yield from self._read(stream, self._properties.finish(stream, final=final), message)
         if stream.preamble > stream.preamble_refused and (final or trickles):
             self._refuse_preamble(stream, message.origin, final=final)
         if final:
             self._count_skipped(stream, message.origin)
 
     def _read(
-        self, stream: Stream, lines: Iterable[tuple[int, str, bool]], message: Message
+        self, stream: RowState, lines: Iterable[tuple[int, str, bool]], message: Message
     ) -> Iterator[Columns]:
         rows: list[list[str]] = []
         numbers: list[int] = []
         for number, line, is_property in lines:
             if has_controls(line) and not self._is_sound(stream, line):
-                refuse_noise(self._refuse, line, place(message.origin, number))
+                refuse_noise(self._refuse_line, line, place(message.origin, number))
                 continue
             refusals = self._refusals
             outside = self._settings.data_after is not None and self._is_outside(stream, line, is_property)
@@ -139,12 +148,12 @@ class CsvParser:
                     self._pass_over(stream, line, number, message)
         yield from self._table(stream, rows, numbers, message)
 
-    def _is_sound(self, stream: Stream, line: str) -> bool:
+    def _is_sound(self, stream: RowState, line: str) -> bool:
         """Whether a line with control characters is still a row, a header or a note."""
         is_row = self._is_whole_row(stream, line) if stream.header else self._line_has_number(stream, line)
         return is_row or bool(self._headers.find(stream, line)) or self._take_notes(stream, line)
 
-    def _pass_over(self, stream: Stream, line: str, number: int, message: Message) -> None:
+    def _pass_over(self, stream: RowState, line: str, number: int, message: Message) -> None:
         """Every line that is no row, no header and no error ends here."""
         may_be_reading = self._may_be_reading(stream, line)
         if not stream.has_data and stream.section != "past" and has_text(line):
@@ -153,34 +162,34 @@ class CsvParser:
             stream.preamble_sample = excerpt(line)
             stream.preamble_rows += may_be_reading  # they are counted once it is known to be a preamble
         elif may_be_reading:
-            self._report(
+            self._refuse(
                 "skipped", f"{place(message.origin, number)}: {excerpt(line)} is taken for no sample"
             )
 
-    def _may_be_reading(self, stream: Stream, line: str) -> bool:
+    def _may_be_reading(self, stream: RowState, line: str) -> bool:
         if not stream.header:
             return not is_comment(line) and _is_numbers(line)
         cells, places = split_cells(line, stream.delimiter), self._places(stream.header)
         watched = [cells[places[f]] for f in self._values if places.get(f, len(cells)) < len(cells)]
-        return self._has_sign(stream, cells) or any(
+        return self._has_hinted_reading(stream, cells) or any(
             looks_numeric(cell.lstrip("#")) or (is_failed_reading(cell) and not is_comment(cell))
             for cell in watched
         )
 
-    def _end_preamble(self, stream: Stream, origin: str) -> None:
+    def _end_preamble(self, stream: RowState, origin: str) -> None:
         self._count_skipped(stream, origin)
         stream.end_preamble()
 
-    def _count_skipped(self, stream: Stream, origin: str) -> None:
+    def _count_skipped(self, stream: RowState, origin: str) -> None:
         count, stream.preamble_rows = stream.preamble_rows, 0
         if count:
-            self._report("skipped", f"{origin}: numbers above the samples are taken for a preamble", count)
+            self._refuse("skipped", f"{origin}: numbers above the samples are taken for a preamble", count)
 
     def _is_mark(self, line: str) -> bool:
         mark = self._settings.data_after
         return mark is not None and line.lstrip(' \t"').casefold().startswith(mark.strip().casefold())
 
-    def _is_outside(self, stream: Stream, line: str, is_property: bool) -> bool:
+    def _is_outside(self, stream: RowState, line: str, is_property: bool) -> bool:
         """The table runs from the line of `data_after` to the first title or property below its rows."""
         if self._is_mark(line):
             stream.section, stream.has_data = "inside", False
@@ -195,7 +204,7 @@ class CsvParser:
                 stream.section, stream.has_data = "past", False
         return stream.section != "inside"
 
-    def _take_notes(self, stream: Stream, line: str) -> bool:
+    def _take_notes(self, stream: RowState, line: str) -> bool:
         """Keeps the line's values for labels that are no column, and says whether it has any."""
         columns = self._places(stream.header)
         wanted = [field for field in self._labels if field not in columns]
@@ -205,9 +214,9 @@ class CsvParser:
         stream.coming_notes.update(found)
         return bool(found)
 
-    def _refuse_preamble(self, stream: Stream, origin: str, *, final: bool) -> None:
+    def _refuse_preamble(self, stream: RowState, origin: str, *, final: bool) -> None:
         """Lines that never parse look like a preamble, until too many have come with nothing after them."""
-        if not stream.header and (final or stream.strays >= _STRAYS):
+        if not stream.header and (final or stream.headerless_rows >= _HEADERLESS_ROWS):
             most = 0
         else:
             most = _UNIT_LINES if final else _BANNER_LINES
@@ -217,28 +226,28 @@ class CsvParser:
         where, stream.preamble_rows = place(origin, stream.line), 0
         if self._settings.data_after and not stream.section:
             problem = f"no line begins with {self._settings.data_after!r}; check `data_after`"
-            self._refuse("no_header", f"{origin}: {problem}", count)
+            self._refuse_line("no_header", f"{origin}: {problem}", count)
         elif self._needs_header and not stream.header:
             where = origin if final else f"{where}: {stream.preamble_sample}"
-            self._refuse(
+            self._refuse_line(
                 "no_header", stream.header_problem or f"{where}: {self._headers.why_none(stream)}", count
             )
         else:
             problem = f"no plain numbers for {self._values} in {stream.preamble_sample}"
-            self._refuse("unreadable", f"{where}: {problem}", count)
+            self._refuse_line("unreadable", f"{where}: {problem}", count)
         if final and not stream.header:
             stream.end_preamble()
 
-    def _refuse(self, reason: Reason, detail: str, count: int = 1) -> None:
+    def _refuse_line(self, reason: Reason, detail: str, count: int = 1) -> None:
         self._refusals += 1
-        self._report(reason, detail, count)
+        self._refuse(reason, detail, count)
 
-    def _regular_table(self, stream: Stream, text: str, message: Message, first: int) -> Columns | None:
+    def _regular_table(self, stream: RowState, text: str, message: Message, first: int) -> Columns | None:
         """The quick way, for a block of rows of one width with nothing else among them."""
         if (
             not stream.has_data
             or stream.held
-            or stream.doubtful
+            or stream.undecided
             or stream.coming_notes
             or (self._settings.data_after and self._settings.data_after.casefold() in text.casefold())
             or stream.delimiter == " "
@@ -260,36 +269,37 @@ class CsvParser:
             return None
         return self._columns(stream, flat, stride, list(range(first, first + count)), message, text)
 
-    def _is_full_row(self, stream: Stream, line: str, quoted: bool) -> bool:
+    def _is_full_row(self, stream: RowState, line: str, quoted: bool) -> bool:
         if not stream.header or (quoted and line.partition('"')[0].count(stream.delimiter) == 0):
             return False
         cells = line.split(stream.delimiter)
         return len(cells) >= len(stream.header) and self._has_number(stream, cells)
 
-    def _line_has_number(self, stream: Stream, line: str) -> bool:
+    def _line_has_number(self, stream: RowState, line: str) -> bool:
         if stream.header:
             return self._has_number(stream, split_cells(line, stream.delimiter))
-        self._adopt_first_row(trial := Stream(), line)
+        self._adopt_first_row(trial := RowState(), line)
         return bool(trial.header)
 
-    def _has_number(self, stream: Stream, cells: Sequence[str]) -> bool:
+    def _has_number(self, stream: RowState, cells: Sequence[str]) -> bool:
         places = self._places(stream.header)
-        return any(
-            looks_numeric(cells[places[f]]) for f in self._values if places.get(f, len(cells)) < len(cells)
-        ) or self._has_sign(stream, cells)
+        for field in self._values:
+            if places.get(field, len(cells)) < len(cells) and looks_numeric(cells[places[field]]):
+                return True
+        return self._has_hinted_reading(stream, cells)
 
-    def _has_sign(self, stream: Stream, cells: Sequence[str]) -> bool:
+    def _has_hinted_reading(self, stream: RowState, cells: Sequence[str]) -> bool:
         places = self._places(stream.header)
         return any(
-            self._signs.shows_reading(field, cells[places[field]])
-            for field in self._signs.fields
+            self._hints.shows_reading(field, cells[places[field]])
+            for field in self._hints.fields
             if places.get(field, len(cells)) < len(cells)
         )
 
-    def _row(self, stream: Stream, line: str, origin: str, number: int) -> list[str] | None:
+    def _row(self, stream: RowState, line: str, origin: str, number: int) -> list[str] | None:
         """The cells of a data row, or None for any other line."""
         if number == stream.cut_line and line and not self._headers.find(stream, line):
-            self._refuse("unreadable", f"{place(origin, number)}: joined in the middle of this line")
+            self._refuse_line("unreadable", f"{place(origin, number)}: {CUT_LINE}")
             return None
         if not stream.header and not self._needs_header:
             self._adopt_first_row(stream, line)
@@ -302,7 +312,7 @@ class CsvParser:
             numbered = any(looks_numeric(cells[at]) for at in places.values() if at < len(cells))
             if not (numbered and len(cells) == width):
                 if stream.has_data and not self._belongs_between_tables(stream, line):
-                    self._refuse("unreadable", f"{place(origin, number)}: no numbers in {excerpt(line)}")
+                    self._refuse_line("unreadable", f"{place(origin, number)}: no numbers in {excerpt(line)}")
                 return None
         if (
             self._labels
@@ -324,24 +334,25 @@ class CsvParser:
             if not stream.has_data or (stream.lead == "word" and not cells[0]):
                 stream.lead = lead_of(cells[0].strip())
             stream.has_data = True
-            self._end_preamble(stream, origin)
+            if stream.preamble or stream.preamble_rows or stream.preamble_since:
+                self._end_preamble(stream, origin)
             return cells + [""] * (width - len(cells))
-        self._refuse("unreadable", f"{place(origin, number)}: {problem}: {excerpt(line)}")
+        self._refuse_line("unreadable", f"{place(origin, number)}: {problem}: {excerpt(line)}")
         return None
 
-    def _begins_with_note(self, stream: Stream, cells: Sequence[str]) -> bool:
+    def _begins_with_note(self, stream: RowState, cells: Sequence[str]) -> bool:
         """A note in a later cell, such as "Program: 5" in a column of remarks, leaves a full row a row."""
         names = list(notes_in(f"{cells[0]}\t0", "\t"))
-        return bool(self._places(names)) and not self._has_sign(stream, cells)
+        return bool(self._places(names)) and not self._has_hinted_reading(stream, cells)
 
-    def _belongs_between_tables(self, stream: Stream, line: str) -> bool:
+    def _belongs_between_tables(self, stream: RowState, line: str) -> bool:
         return is_end_mark(line) or bool(self._headers.find(stream, line)) or self._take_notes(stream, line)
 
-    def _all_numbers(self, cells: Sequence[str], stream: Stream) -> bool:
+    def _all_numbers(self, cells: Sequence[str], stream: RowState) -> bool:
         places = self._places(stream.header)
         return all(looks_numeric(cells[places[field]]) for field in self._values if field in places)
 
-    def _adopt_first_row(self, stream: Stream, line: str) -> None:
+    def _adopt_first_row(self, stream: RowState, line: str) -> None:
         """With columns given by position, the first row of numbers shows the delimiter."""
         for delimiter in self._settings.delimiter or DELIMITERS:
             cells = trimmed(split_cells(line, delimiter))
@@ -354,7 +365,7 @@ class CsvParser:
                     used
                     and complete
                     and all(
-                        looks_numeric(cell) or self._signs.shows_reading(field, cell)
+                        looks_numeric(cell) or self._hints.shows_reading(field, cell)
                         for field, cell in used.items()
                     )
                 ):
@@ -362,7 +373,7 @@ class CsvParser:
                     return
 
     def _better_header(
-        self, stream: Stream, line: str, origin: str, number: int
+        self, stream: RowState, line: str, origin: str, number: int
     ) -> tuple[str, list[str]] | None:
         if not self._needs_header or not line.strip():
             return None
@@ -370,38 +381,40 @@ class CsvParser:
             stream.delimiter = note[1]
         found = self._headers.find(stream, line)
         if found and (problem := self._headers.ambiguity(found[1])):
-            stream.header_problem, stream.above_strays = f"{place(origin, number)}: {problem}", line[:200]
+            stream.header_problem, stream.line_above_rows = f"{place(origin, number)}: {problem}", line[:200]
             if stream.header:
-                self._refuse("no_header", stream.header_problem)
+                self._refuse_line("no_header", stream.header_problem)
             return None
         if not found and not stream.header:
-            self._count_stray(stream, line, place(origin, number))
+            self._count_headerless_row(stream, line, place(origin, number))
         return found
 
-    def _count_stray(self, stream: Stream, line: str, where: str) -> None:
+    def _count_headerless_row(self, stream: RowState, line: str, where: str) -> None:
         """Numbers below text may be a section before the table. With no text above, they lack a header."""
         if not _is_numbers(line):
-            if has_text(line) and not stream.strays:
-                stream.above_strays = line[:200]
+            if has_text(line) and not stream.headerless_rows:
+                stream.line_above_rows = line[:200]
             return
-        stream.strays += 1
-        if stream.strays < _STRAYS or (stream.above_strays and not stream.live):
+        stream.headerless_rows += 1
+        if stream.headerless_rows < _HEADERLESS_ROWS or (stream.line_above_rows and not stream.live):
             return
-        if stream.strays == _STRAYS:
-            stream.preamble = max(stream.preamble_refused, stream.preamble - (_STRAYS - 1))
+        if stream.headerless_rows == _HEADERLESS_ROWS:
+            stream.preamble = max(stream.preamble_refused, stream.preamble - (_HEADERLESS_ROWS - 1))
             stream.preamble_rows = 0
         detail = stream.header_problem or f"{where}: {self._headers.why_none(stream)}"
-        self._refuse("no_header", detail, _STRAYS if stream.strays == _STRAYS else 1)
+        self._refuse_line(
+            "no_header", detail, _HEADERLESS_ROWS if stream.headerless_rows == _HEADERLESS_ROWS else 1
+        )
 
     def _table(
-        self, stream: Stream, rows: list[list[str]], numbers: list[int], message: Message
+        self, stream: RowState, rows: list[list[str]], numbers: list[int], message: Message
     ) -> Iterator[Columns]:
         if rows:
             flat = [cell for row in rows for cell in row]
             yield self._columns(stream, flat, len(stream.header), numbers, message, "\t".join(flat))
 
     def _columns(
-        self, stream: Stream, flat: list[str], stride: int, numbers: list[int], message: Message, text: str
+        self, stream: RowState, flat: list[str], stride: int, numbers: list[int], message: Message, text: str
     ) -> Columns:
         places = self._places(stream.header)
         table = Columns(flat, stride, stream.header, places, stream.notes)
@@ -409,7 +422,7 @@ class CsvParser:
         table.origins = [message.origin] * len(numbers)
         table.arrivals = [message.arrived] * len(numbers)
         cells = (cell for field in self._values for cell in (table.cells(field) or ())[:200])
-        table.decimal = self._settings.decimal or settle_decimal(stream, cells, text)
+        table.decimal = self._settings.decimal or stream.find_decimal(cells, text)
         return table
 
 

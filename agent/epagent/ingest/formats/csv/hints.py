@@ -7,7 +7,7 @@ from epagent.ingest.paths import plain
 from epagent.ingest.settings import Field, Layout
 
 
-class Signs:
+class ColumnHints:
     """What the monitors' settings say about a table's columns. `labels` hold ids, recipes and machines."""
 
     def __init__(self, layouts: Iterable[Layout] = ()) -> None:

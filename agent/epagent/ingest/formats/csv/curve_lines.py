@@ -5,20 +5,19 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from epagent.ingest import capacity
-from epagent.ingest.format_settings import Format
-from epagent.ingest.formats.cells import (
+from epagent.ingest.formats.csv.base import CsvParser
+from epagent.ingest.formats.csv.cells import (
     TypedList,
     has_text,
     likely_delimiter,
-    settle_decimal,
     split_cells,
     split_names,
     trimmed,
 )
-from epagent.ingest.formats.framing import Stream, has_controls, refuse_noise
-from epagent.ingest.formats.headers import Headers
-from epagent.ingest.formats.properties import is_end_mark
-from epagent.ingest.message import Message, Refuse, excerpt, place
+from epagent.ingest.formats.csv.properties import is_end_mark
+from epagent.ingest.formats.csv.state import CurveLineState
+from epagent.ingest.formats.framing import CUT_LINE, has_controls, refuse_noise
+from epagent.ingest.message import Message, excerpt, place
 from epagent.ingest.paths import MISSING
 from epagent.ingest.settings import Field
 from epagent.ingest.table import Records
@@ -26,40 +25,38 @@ from epagent.ingest.values import Exact, looks_numeric
 
 LINE = "$line"
 _PROBE = 50  # cells of a curve that show whether it holds numbers
-_INDICES = 4  # from here on, 0, 1, 2, ... on the first line is a header
 
 
 class _Curves(Records):
+    """Records whose keys are whole fields, so that a position or a dotted name is not taken for a path."""
+
     def _cells(self, field: Field) -> Sequence[Any]:
         return [record.get(field, MISSING) for record in self._records]
 
 
-class CurveLineParser:
-    def __init__(self, settings: Format, headers: Headers, refuse: Refuse) -> None:
-        self._settings, self._headers, self._refuse = settings, headers, refuse
+class CurveLineParser(CsvParser[CurveLineState]):
+    """Reads each line as a record that holds the curves which the key `curves` describes."""
 
-    def is_complete(self, stream: Stream, line: str) -> bool:
-        return False
+    state_type = CurveLineState
 
-    def settle(self, stream: Stream, message: Message, *, final: bool) -> Iterator[Records]:
+    def end_message(self, stream: CurveLineState, message: Message, *, final: bool) -> Iterable[Records]:
         if final and stream.preamble and not stream.has_data:
             problem = f"no line has numbers in the columns of `curves`, such as {stream.preamble_sample}"
             self._refuse("unreadable", f"{message.origin}: {problem}", stream.preamble)
-            stream.end_preamble()
-        yield from ()
+            stream.preamble, stream.preamble_sample = 0, ""
+        return ()
 
-    def tables(self, stream: Stream, text: str, message: Message, *, final: bool) -> Iterator[Records]:
-        return self.read(stream, enumerate(text.split("\n")[:-1], stream.line + 1), message)
-
-    def read(self, stream: Stream, lines: Iterable[tuple[int, str]], message: Message) -> Iterator[Records]:
+    def read(
+        self, stream: CurveLineState, lines: Iterable[tuple[int, str]], message: Message
+    ) -> Iterator[Records]:
         table = _Curves(None)
         for number, line in lines:
             if has_text(line) and not is_end_mark(line):
                 record = self._record(stream, line, number, place(message.origin, number))
                 if record is not None:
-                    table.add(record, message.origin, number, message.arrived)
+                    table.add([record], message.origin, number, message.arrived)
                     cells = (cell for name in self._settings.curves for cell in record[name][:200])
-                    mark = self._settings.decimal or settle_decimal(stream, cells, line)
+                    mark = self._settings.decimal or stream.find_decimal(cells, line)
                     table.decimal = mark or table.decimal
                 continue
             if not stream.has_data:
@@ -69,9 +66,9 @@ class CurveLineParser:
         if len(table):
             yield table
 
-    def _record(self, stream: Stream, line: str, number: int, where: str) -> dict[Field, Any] | None:
+    def _record(self, stream: CurveLineState, line: str, number: int, where: str) -> dict[Field, Any] | None:
         if number == stream.cut_line:
-            self._refuse("unreadable", f"{where}: joined in the middle of this line")
+            self._refuse("unreadable", f"{where}: {CUT_LINE}")
             return None
         if not stream.has_data:
             stream.delimiter = self._settings.delimiter or likely_delimiter(line)
@@ -100,8 +97,7 @@ class CurveLineParser:
         if not numeric:
             self._refuse("unreadable", f"{where}: no numbers in the columns of `curves`: {excerpt(line)}")
             return None
-        stream.has_data = True
-        stream.end_preamble()
+        stream.has_data, stream.preamble, stream.preamble_sample = True, 0, ""
         places = self._headers.places(self._settings.columns or stream.header)
         places = places | {field: field - 1 for field in self._headers.fields if isinstance(field, int)}
         record: dict[Field, Any] = {field: cells[at] for field, at in places.items() if at < len(cells)}
@@ -116,20 +112,8 @@ class CurveLineParser:
         self._refuse("skipped", f"{where}: the numbers in {excerpt(line)} are taken for a header")
 
     def _is_header(self, cells: list[str]) -> bool:
-        """A header may give the samples' numbers or times in place of names."""
         first, last = min(self._settings.curves.values())[0], max(self._settings.curves.values())[1]
-        labels, samples = cells[: first - 1], curve_in(cells, first, last)
-        if any(isinstance(field, str) for field in self._headers.places(labels)):
-            return True
-        unlabelled = not any(character.isdigit() for label in labels for character in label)
-        return (
-            unlabelled
-            and len(samples) >= _INDICES
-            and any(
-                all(cell.strip() == str(at) for at, cell in enumerate(samples, start))
-                for start in ((0, 1) if labels else (0,))
-            )
-        )
+        return self._headers.is_numbered_header(cells[: first - 1], curve_in(cells, first, last))
 
 
 def _has_numbers(curves: dict[str, list[str]]) -> bool:

@@ -2,18 +2,29 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from epagent.ingest import capacity
 from epagent.ingest.format_settings import Format
-from epagent.ingest.formats.blocks import TIME, block_row, key_word, lone_name
-from epagent.ingest.formats.cells import DELIMITERS, has_text, joined, split_cells, split_names, trimmed
-from epagent.ingest.formats.curve_lines import curve_in
-from epagent.ingest.formats.decoder import Decoder
-from epagent.ingest.formats.framing import Stream
-from epagent.ingest.formats.properties import first_cell, is_end_mark, lead_of, names_a_property, notes_in
+from epagent.ingest.formats.csv import csv_parser
+from epagent.ingest.formats.csv.blocks import TIME, block_row, key_word, lone_name
+from epagent.ingest.formats.csv.cells import (
+    DELIMITERS,
+    has_text,
+    join_quoted_lines,
+    split_cells,
+    trimmed,
+)
+from epagent.ingest.formats.csv.curve_lines import curve_in
+from epagent.ingest.formats.csv.headers import HEADER_REACH, Lines, guess_header
+from epagent.ingest.formats.csv.properties import (
+    begins_with_word,
+    is_end_mark,
+    notes_in,
+)
+from epagent.ingest.formats.parser import ParserContext
 from epagent.ingest.message import Message
 from epagent.ingest.settings import Field
 from epagent.ingest.table import Columns
@@ -21,19 +32,8 @@ from epagent.ingest.values import looks_numeric
 
 LONG_LINE = 30  # so many numbers without a header are rather a curve than as many sensors
 _PROBE_LINES = 600
-_HEADER_REACH = 100  # lines above the rows
-_UNIT = re.compile(
-    r"[\[(].*[\])]|[mkµμunMhc]?(s|m|N|Nm|V|A|W|g|Pa|Hz|bar|l|J)([/·*^²³].*)?|"
-    r"°.?|%|-|deg|rad|rpm|psi|lbf?|in|sec|(?i:seconds?|volts?)|min|1/\w+"
-)
 _UNIT_IN_NAME = re.compile(r".+[\[(]([^\d\[\]()][^\[\]()]*|1/\w+)[\])]")
-_UNIT_ROW = re.compile(r"(?i)(y[ _]?|vertical )?(units?|einheit)([ _]label)?:?")
-_REMARK = re.compile(r"[^,;|\t(\[]*:\s[^,;|\t]")
-_PROPERTY_LABEL = re.compile(r"(?i)(data.?)?type|comment|description|symbol.*")
-_NAMES_LABEL = re.compile(r"(?i)((channel|signal) ?)?names?:?")
 _NAME_KEY = re.compile(r"(?i)variable|signal|channel|name|tag|sensor|kanal")
-
-Lines = list[tuple[int, str]]
 
 
 @dataclass
@@ -54,7 +54,7 @@ class Outline:
 def outline(text: str, *, skip_lines: int = 0, delimiter: str | None = None) -> Outline | None:
     """None if the text holds no rows of numbers."""
     raw = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")[skip_lines:]
-    lines = list(joined(Stream(), raw, skip_lines + 1, lambda *_: False, final=True))
+    lines = list(join_quoted_lines([], raw, skip_lines + 1, lambda *_: False, final=True))
     found = Outline(delimiter or _delimiter(lines))
     given: dict[str, Any] = {"skip_lines": skip_lines, "delimiter": delimiter}
     runs = _runs(lines, found.delimiter)
@@ -74,7 +74,7 @@ def outline(text: str, *, skip_lines: int = 0, delimiter: str | None = None) -> 
             {at for row in rows[len(rows) // 2 :][:20] for at, c in enumerate(row) if looks_numeric(c)}
         )
         # Settings beside the first samples end before the samples do.
-        if rows[-1][:2] == ["", ""] and not _is_plain(lines[longest[0]][1], found.delimiter):
+        if rows[-1][:2] == ["", ""] and begins_with_word(lines[longest[0]][1], found.delimiter):
             numeric = [at for at in numeric if at > 1]
         if not numeric:
             return None
@@ -98,10 +98,6 @@ def outline(text: str, *, skip_lines: int = 0, delimiter: str | None = None) -> 
     return found if found.rows else None
 
 
-def is_unit(text: str) -> bool:
-    return bool(_UNIT.fullmatch(text))
-
-
 def _as_written(found: Outline, lines: Lines) -> Outline:
     width = len(found.fields)
     found.rows = [(split_cells(line, found.delimiter) + [""] * width)[:width] for _, line in lines]
@@ -112,10 +108,11 @@ def _as_written(found: Outline, lines: Lines) -> Outline:
 def _read(found: Outline, text: str, columns: Sequence[Field], given: dict[str, Any]) -> None:
     settings = Format(format="csv", **given, **found.keys)
     others = [TIME] if "blocks" in found.keys else []
-    decoder = Decoder(settings, columns, others, lambda *_, **__: None)
+    parser = csv_parser(ParserContext(settings, columns, others, lambda *_, **__: None))
+    message = Message(text.encode(errors="replace"), "sample", "sample", "end")
     found.rows, found.lines = [], []
     width = len(found.fields)
-    for table in decoder.decode([Message(text.encode(errors="replace"), "sample", "sample", "end")]):
+    for table in parser.feed(parser.state_type(), message, final=True):
         if isinstance(table, Columns):
             if others:
                 cells = [table.cells(name) or [""] * len(table) for name in found.fields]
@@ -141,13 +138,11 @@ def _delimiter(lines: Lines) -> str:
     return ";" if one_column or not score(best) else best
 
 
-def _is_plain(line: str, delimiter: str) -> bool:
-    return lead_of(first_cell(line, delimiter)) != "word"
-
-
 def _is_title(line: str, delimiter: str) -> bool:
     return (
-        has_text(line) and len(trimmed(split_cells(line, delimiter))) == 1 and not _is_plain(line, delimiter)
+        has_text(line)
+        and len(trimmed(split_cells(line, delimiter))) == 1
+        and begins_with_word(line, delimiter)
     )
 
 
@@ -168,65 +163,29 @@ def _runs(lines: Lines, delimiter: str) -> list[list[int]]:
 
 def _weight(run: list[int], lines: Lines, delimiter: str) -> int:
     """Rows that begin with a word count for less, as they may be properties."""
-    return len(run) * (5 if _is_plain(_typical(run, lines, delimiter), delimiter) else 1)
+    return len(run) * (5 if not begins_with_word(_typical(run, lines, delimiter), delimiter) else 1)
 
 
 def _typical(run: list[int], lines: Lines, delimiter: str) -> str:
     """The last row, without the properties that may follow the samples."""
-    texts = [lines[at][1] for at in run[-_HEADER_REACH:]]
-    return next((text for text in reversed(texts) if _is_plain(text, delimiter)), texts[-1])
+    texts = [lines[at][1] for at in run[-HEADER_REACH:]]
+    return next((text for text in reversed(texts) if not begins_with_word(text, delimiter)), texts[-1])
 
 
 def _is_like(run: list[int], other: list[int], lines: Lines, delimiter: str) -> bool:
     ends = [_typical(rows, lines, delimiter) for rows in (run, other)]
-    shapes = {(len(trimmed(split_cells(line, delimiter))), _is_plain(line, delimiter)) for line in ends}
+    shapes = {
+        (len(trimmed(split_cells(line, delimiter))), begins_with_word(line, delimiter)) for line in ends
+    }
     return len(shapes) == 1 and (
-        len(run) * 3 >= len(other) or (run[0] <= 1 and _is_plain(ends[0], delimiter))
+        len(run) * 3 >= len(other) or (run[0] <= 1 and not begins_with_word(ends[0], delimiter))
     )
-
-
-def _find_header(
-    lines: Lines, start: int, numeric: list[int], delimiter: str
-) -> tuple[int, list[str], list[str]]:
-    """The header's place, its names, and the units below it."""
-    candidates: list[tuple[int, list[str]]] = []
-    units: list[str] = []
-    for at in reversed(range(max(0, start - _HEADER_REACH), start)):
-        line = lines[at][1]
-        cells = [cell.strip() for cell in split_names(line, delimiter)]
-        if candidates and not cells:
-            break
-        used = [cells[column] for column in numeric if column < len(cells) and cells[column]]
-        if not used or any(map(looks_numeric, used)) or _REMARK.match(line):
-            continue
-        if _UNIT_ROW.fullmatch(cells[0]) or (
-            not candidates and _are_units(used, lines[:at], cells, delimiter)
-        ):
-            units = units or [
-                "" if _UNIT_ROW.fullmatch(c) or c == "(None)" else c.strip("[]()") for c in cells
-            ]
-        elif len(cells) > numeric[-1] and len(used) >= len(numeric) - 1:
-            candidates.append((at, cells))
-    if not candidates:
-        return start, [], units
-    at, names = candidates[0]
-    # Below the names there may be rows of properties, each with its label in the first column.
-    has_properties = not _is_plain(lines[start][1], delimiter) and 0 in numeric
-    if has_properties or _PROPERTY_LABEL.fullmatch(names[0]):
-        labelled = (found for found in candidates if _NAMES_LABEL.fullmatch(found[1][0]))
-        others = (found for found in candidates if not names_a_property(found[1][0]))
-        at, names = next(labelled, None) or next(others, candidates[-1])
-    return at, names, units
 
 
 def _describe_columns(found: Outline, lines: Lines, start: int, numeric: list[int], width: int) -> int:
     """Sets the names, fields and units, and returns where the preamble ends."""
     delimiter = found.delimiter
-    start, names, units = _find_header(lines, start, numeric, delimiter)
-    if not units:
-        above = (split_cells(line, delimiter) for _, line in lines[max(0, start - _HEADER_REACH) : start])
-        row = next((cells for cells in above if cells and _UNIT_ROW.fullmatch(cells[0].strip())), [""])
-        units = ["", *row[1:]] if len(trimmed(row)) > numeric[-1] else []
+    start, names, units = guess_header(lines, start, numeric, delimiter)
     width = max(width, len(names))
     found.names = names + [""] * (width - len(names)) if names else []
     seen: Counter[str] = Counter()
@@ -236,12 +195,6 @@ def _describe_columns(found: Outline, lines: Lines, start: int, numeric: list[in
         found.fields.append(at + 1 if not name else f"{name}#{seen[name]}" if totals[name] > 1 else name)
         found.units.append((units[at].strip() if at < len(units) else "") or _unit_in(name))
     return start
-
-
-def _are_units(used: Iterable[str], above: Lines, cells: list[str], delimiter: str) -> bool:
-    marks = [bool(_UNIT.fullmatch(cell)) for cell in used]
-    has_names = any(len(split_names(line, delimiter)) >= len(cells) for _, line in above[-4:])
-    return has_names and sum(marks) * 2 >= len(marks) + (len(marks) < 3)
 
 
 def _unit_in(name: str) -> str:

@@ -5,12 +5,13 @@ import re
 from collections.abc import Iterable, Iterator
 
 from epagent.ingest import capacity
-from epagent.ingest.format_settings import Format
-from epagent.ingest.formats.cells import DELIMITERS, likely_delimiter, settle_decimal, split_cells, trimmed
-from epagent.ingest.formats.framing import Stream, has_controls, refuse_noise
-from epagent.ingest.formats.headers import Headers
-from epagent.ingest.formats.properties import lead_of, notes_in
-from epagent.ingest.message import Message, Refuse, excerpt, place
+from epagent.ingest.formats.csv.base import CsvParser
+from epagent.ingest.formats.csv.cells import DELIMITERS, likely_delimiter, split_cells, trimmed
+from epagent.ingest.formats.csv.properties import lead_of, notes_in
+from epagent.ingest.formats.csv.state import BlockState
+from epagent.ingest.formats.framing import has_controls, refuse_noise
+from epagent.ingest.formats.waiting import WaitingBytes, waiting_in
+from epagent.ingest.message import Message, excerpt, place
 from epagent.ingest.table import Columns
 from epagent.ingest.values import Exact, looks_numeric, to_seconds
 
@@ -47,17 +48,19 @@ def block_row(line: str, delimiter: str | None) -> tuple[str, str] | None:
     return ("", filled[0]) if cells[-1] else (filled[0], "")
 
 
-class BlockParser:
-    def __init__(self, settings: Format, headers: Headers, refuse: Refuse) -> None:
-        self._settings, self._headers, self._refuse = settings, headers, refuse
+class BlockParser(CsvParser[BlockState]):
+    """Holds the blocks of a trace until it ends, and then lays them side by side as one table."""
 
-    def is_complete(self, stream: Stream, line: str) -> bool:
-        return False
+    state_type = BlockState
 
-    def tables(self, stream: Stream, text: str, message: Message, *, final: bool) -> Iterator[Columns]:
-        return self.read(stream, enumerate(text.split("\n")[:-1], stream.line + 1), message)
+    def waiting(self, stream: BlockState, origin: str) -> WaitingBytes | None:
+        # Each row also had a delimiter and a line end.
+        size = sum(len(time) + len(value) + 2 for rows in stream.blocks.values() for _, time, value in rows)
+        return waiting_in(stream, origin, self._settings.terminator, parsed_size=size)
 
-    def read(self, stream: Stream, lines: Iterable[tuple[int, str]], message: Message) -> Iterator[Columns]:
+    def read(
+        self, stream: BlockState, lines: Iterable[tuple[int, str]], message: Message
+    ) -> Iterator[Columns]:
         for number, line in lines:
             row = block_row(line, self._settings.delimiter)
             if has_controls(line) and (not row or has_controls("".join(row))):
@@ -66,7 +69,9 @@ class BlockParser:
                 if not stream.has_data:
                     stream.delimiter = self._settings.delimiter or likely_delimiter(line)
                     if stream.block in stream.blocks:  # the next trace has begun
-                        yield from self._table(stream, message)
+                        for table in self._table(stream, message):
+                            table.ends_message = True
+                            yield table
                     stream.notes = stream.notes if stream.blocks else stream.notes | stream.coming_notes
                     stream.has_data = True
                 self._add(stream, row, number, message.origin)
@@ -76,7 +81,7 @@ class BlockParser:
                 if stream.block and any(looks_numeric(cell.lstrip("#")) for cell in last):
                     self._skip(place(message.origin, number), f"{excerpt(line)} is taken for no sample")
 
-    def settle(self, stream: Stream, message: Message, *, final: bool) -> Iterator[Columns]:
+    def end_message(self, stream: BlockState, message: Message, *, final: bool) -> Iterator[Columns]:
         if not final:
             return
         if not stream.blocks and stream.line:
@@ -86,7 +91,7 @@ class BlockParser:
         yield from self._table(stream, message)
         stream.block, stream.has_data, stream.notes, stream.coming_notes = "", False, {}, {}
 
-    def _read_text(self, stream: Stream, line: str) -> None:
+    def _read_text(self, stream: BlockState, line: str) -> None:
         notes, key = notes_in(line, self._settings.delimiter or DELIMITERS), self._settings.blocks
         if isinstance(key, str):
             name = next((value for word, value in notes.items() if key_word(word) == key_word(key)), None)
@@ -104,7 +109,7 @@ class BlockParser:
     def _skip(self, where: str, why: str) -> None:
         self._refuse("skipped", f"{where}: {why}")
 
-    def _add(self, stream: Stream, row: tuple[str, str], number: int, origin: str) -> None:
+    def _add(self, stream: BlockState, row: tuple[str, str], number: int, origin: str) -> None:
         where = place(origin, number)
         if not stream.block:  # the block of a variable that nobody watches is like such a column
             if not stream.preamble_sample:
@@ -120,10 +125,10 @@ class BlockParser:
         else:
             rows.append((number, row[0][:100], row[1][:100]))
 
-    def _table(self, stream: Stream, message: Message) -> Iterator[Columns]:
+    def _table(self, stream: BlockState, message: Message) -> Iterator[Columns]:
         blocks, stream.blocks = stream.blocks, {}
         values = [value for rows in blocks.values() for _, _, value in rows[:200]]
-        decimal = self._settings.decimal or settle_decimal(stream, values, " ".join(values))
+        decimal = self._settings.decimal or stream.find_decimal(values, " ".join(values))
         merged: dict[tuple[str, int], tuple[int, list[str]]] = {}
         for column, rows in enumerate(blocks.values(), 1):
             for time, group in itertools.groupby(rows, key=lambda row: row[1]):
@@ -149,5 +154,5 @@ class BlockParser:
             table = Columns(flat, len(header), header, self._headers.places(header), stream.notes)
             table.lines = [number for number, _ in rows_in_order]
             table.origins, table.arrivals = [message.origin] * len(merged), [message.arrived] * len(merged)
-            table.decimal, table.ends_message = decimal, True
+            table.decimal = decimal
             yield table
