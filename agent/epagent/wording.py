@@ -1,4 +1,4 @@
-"""Pieces of messages to the user."""
+"""Phrases that many messages to the user share."""
 
 import difflib
 from collections.abc import Collection
@@ -8,8 +8,16 @@ def counted(count: int, noun: str) -> str:
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
+def time_span(seconds: float) -> str:
+    """In the largest unit that gives a whole number, such as "15 minutes" for 900."""
+    for unit, length in (("day", 86400), ("hour", 3600), ("minute", 60), ("second", 1)):
+        if seconds >= length and seconds % length == 0:
+            return counted(int(seconds // length), unit)
+    return f"{seconds:g} seconds"
+
+
 def nearest(word: str, choices: Collection[str]) -> str:
-    """The tail of a message about a word that is not among the choices."""
+    """Suggests one of the choices for a word that is not among them. It ends a message."""
     if not choices:
         return "there is none"
     close = difflib.get_close_matches(word.lower(), choices, 1, 0.6)

@@ -30,16 +30,16 @@ def test_an_operators_day_at_the_command_line(make_agent, cell, tmp_path):
     assert "monitor grasp: ALARM: Fz is 12 above normal" in shown and "source arm: up" in shown
     assert agent.cli("ack").stdout == "acknowledged: grasp\n"
     assert "did you mean 'grasp'?" in agent.cli("ack", "grsp", status=1).stderr
-    assert "widened by cycle 14" in agent.cli("accept", "grasp", "14").stdout
+    assert "cycle 14" in agent.cli("accept", "grasp", "14").stdout
     assert send(agent, cell.readings("h")) == "."
     agent.cli("export", tmp_path / "wide.json")
     agent.cli("rollback")
-    agent.cli("shelve", "--for", "15m")
+    assert "15 minutes" in agent.cli("shelve", "--for", "15m").stdout
     assert send(agent, cell.readings("h")) == "X"
     assert json.loads(agent.cli("status", "--json").stdout)["monitors"]["grasp"]["shelved_until"]
     agent.cli("import", tmp_path / "wide.json")
     assert send(agent, cell.readings("h")) == "."
-    assert "learns from the next 13 cycles" in agent.cli("relearn").stdout
+    assert "13 cycles" in agent.cli("relearn").stdout
     agent.kill()
 
     actions = [json.loads(line) for line in agent.cli("history", "--actions", "--json").stdout.splitlines()]
@@ -91,7 +91,7 @@ def test_commands_over_mqtt_run_unless_retained(broker, make_agent, cell):
     assert "retained command" in agent.wait_for_log("dropped")["detail"]
     send(agent, cell.learning() + cell.readings("X"))
     plant.publish(topic, "acknowledge")
-    assert "no command 'acknowledge'" in plant.wait_for_latest("/reply", bool)["message"]
+    assert plant.wait_for_latest("/reply", bool)["code"] == "unreadable"
     plant.publish(topic, {"command": "ack", "by": "HMI 2", "id": "r1"})
     assert plant.wait_for_latest("/reply", lambda reply: reply["ok"])["id"] == "r1"
     assert plant.wait_for_events("/alarm", 2)[1]["by"] == "MQTT sink plant (HMI 2)"

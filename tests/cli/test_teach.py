@@ -28,12 +28,12 @@ def test_teaching_and_restoring_while_the_daemon_is_stopped(learned, cell, run, 
     gateway.send(cell.readings("." * 30) + faint(cell, 2) + cell.readings("hh"))
     gateway.stop()
     assert "1 of 1 would pass" in run("accept", "--dry-run")
-    assert "cycles 46, 47: lessons 1, 2" in run("accept", "grasp", "--alarm")
-    assert "cycles 44, 45: lessons 3, 4" in run("reject", 44, 45, "--name", "worn\x1b pad")
+    assert re.search("46, 47 .*good.* 1, 2", run("accept", "grasp", "--alarm"))
+    assert re.search("44, 45 .*bad.* 3, 4", run("reject", 44, 45, "--name", "worn\x1b pad"))
     shown = run("lessons").splitlines()
     assert "3  rejected cycle 44 as 'worn\\x1b pad' at 20" in shown[3] and getpass.getuser() in shown[3]
     run("backup", tmp_path / "backup.db")
-    assert "rid of lessons 1, 2, 3" in run("undo", 1, 2, 3)
+    assert "lessons 1, 2, 3" in run("undo", 1, 2, 3)
     run("undo", "grasp", 4)
     assert "did you mean 'grasp'" in run("accept", "grsp", status=1)
     gateway.restart()
@@ -54,7 +54,7 @@ def test_learning_with_bad_parts(make_gateway, cell, run, tmp_path):
     today.write_bytes(as_csv(cell.readings(".") + faint(cell)))
     bad = "--bad", worn, "--name", "worn pad", "--bad", mixed, "--name", "other"
     shown = run("learn", good, *bad, "-o", tmp_path / "taught.json")
-    assert re.search("in 10 groups, 2[89] of 30 good cycles pass. Left out one by one, 5 of 6 bad", shown)
+    assert re.search("10 groups, 2[89] of 30 good .* one by one, 5 of 6 bad", shown)
     replayed = run("replay", "--json", "--baseline", tmp_path / "taught.json", today)
     assert script_of(map(json.loads, replayed.splitlines())) == ".X"
 

@@ -52,7 +52,7 @@ def test_clear_releases_a_machine_that_the_alarm_has_stopped(learned, cell):
     gateway.send(cell.readings("X"))
     gateway.command("clear")
     assert gateway.state()["state"] == "ok"
-    assert gateway.command("ack")["message"] == "there is nothing to acknowledge"
+    assert "nothing" in gateway.command("ack")["message"]
 
 
 def test_an_invalid_cycle_is_a_fault_and_no_good_cycle(learned, cell):
@@ -90,7 +90,7 @@ def test_shelving_ends_by_itself_even_if_the_clock_was_set_back(learned, cell, m
 def test_a_silent_machine_becomes_stale(learned, cell):
     gateway = learned("stale_after = 100")
     gateway.wait(100)
-    assert (gateway.state()["state"], gateway.state()["reason"]) == ("stale", "no readings for over 100 s")
+    assert gateway.state()["state"] == "stale" and "100 s" in gateway.state()["reason"]
     gateway.send(cell.readings("."))
     assert gateway.state()["state"] == "ok"
 
@@ -120,8 +120,8 @@ def test_another_fault_asks_for_attention_again(learned, cell, later, restarts):
     cause, state = gateway.verdicts[-3], gateway.state()
     assert (state["alarm"]["id"], state["alarm"]["acknowledged"]) == (cause["id"], False)
     assert alarm_reasons(gateway) == [cause["reason"], first["reason"]] and state["reason"] == cause["reason"]
-    gateway.command("ack", ok=False, alarm=first["id"])
-    gateway.command("accept", ok=False, alarm=first["id"])
+    assert gateway.code("ack", alarm=first["id"]) == "other_alarm"
+    assert gateway.code("accept", alarm=first["id"]) == "other_alarm"
     gateway.command("ack", alarm=cause["id"])
     gateway.send(cell.readings("..."))
     steps = [(event, cycle) for cycle in ("14", "16") for event in ("raised", "acknowledged")]

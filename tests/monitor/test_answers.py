@@ -62,9 +62,9 @@ def test_dismissing_teaches_nothing_ends_no_alarm_and_is_bounded(learned, cell, 
     gateway = learned()
     gateway.send(cell.readings(".XX"))
     gateway.command("dismiss", cycle=[14, 15, 16])
-    assert "1 cycle back" in gateway.command("dismiss", cycle=[13, 15], cancel=True)["message"]
-    assert "name the cycles" in gateway.command("dismiss", ok=False)["message"]
-    assert "no cycle '99'" in gateway.command("dismiss", ok=False, cycle=[15, 99])["message"]
+    assert "1 cycle " in gateway.command("dismiss", cycle=[13, 15], cancel=True)["message"]
+    assert gateway.code("dismiss") == "missing_field"
+    assert gateway.code("dismiss", cycle=[15, 99]) == "unknown_cycle"
     gateway.restart()
     assert answered(gateway) == [14, 16]
     assert (gateway.state()["lessons"], gateway.state()["state"]) == (0, "alarm")
@@ -82,7 +82,7 @@ def test_a_rollback_with_a_revision_hits_only_what_was_seen(learned, cell):
     for change in ({"command": "accept"}, {"command": "undo", "lesson": 1}, {"command": "relearn"}):
         seen = gateway.command("lessons")["revision"]
         gateway.command(**change)
-        assert "changed meanwhile" in gateway.command("rollback", False, whole=True, revision=seen)["message"]
+        assert gateway.code("rollback", whole=True, revision=seen) == "changed"
     seen = gateway.command("lessons")["revision"]
     gateway.restart()
     gateway.send(cell.readings("."))
@@ -97,7 +97,7 @@ def test_an_acknowledgement_of_an_earlier_alarm_leaves_the_present_one(learned, 
     first = gateway.state()["alarm"]["id"]
     gateway.command("clear")
     gateway.send(cell.readings("X"))
-    assert "another alarm" in gateway.command("ack", ok=False, alarm=first)["message"]
+    assert gateway.code("ack", alarm=first) == "other_alarm"
     assert not gateway.state()["alarm"]["acknowledged"]
     gateway.command("ack", alarm=gateway.state()["alarm"]["id"])
     assert gateway.state()["alarm"]["acknowledged"]

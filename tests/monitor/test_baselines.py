@@ -24,15 +24,15 @@ def test_a_bad_cycle_during_learning_is_set_aside_and_named(make_gateway, cell):
 def test_accepting_widens_the_baseline_and_rollback_undoes_it(learned, cell):
     gateway = learned()
     assert gateway.send(cell.readings("h")) == "X"
-    assert "widened by cycle 14" in gateway.command("accept")["message"]
+    assert gateway.command("accept")["lessons"][0]["cycle"] == "14"
     assert gateway.alarms == [("raised", "14"), ("cleared", "14")]
     gateway.restart()
     assert gateway.send(cell.readings("hh.X")) == "...X"
-    assert "accepted already" in gateway.command("accept", cycle=14, ok=False)["message"]
-    assert "was judged ok" in gateway.command("accept", cycle="15", ok=False)["message"]
+    assert gateway.code("accept", cycle=14) == "nothing_to_teach"
+    assert gateway.code("accept", cycle="15") == "not_an_alarm"
     gateway.command("rollback")
     assert gateway.send(cell.readings("h.")) == "X."
-    assert "no earlier baseline" in gateway.command("rollback", ok=False)["message"]
+    assert gateway.code("rollback") == "no_earlier_baseline"
 
 
 def test_the_old_baseline_judges_during_relearning(learned, cell):
@@ -106,7 +106,7 @@ def test_an_exported_baseline_gives_the_same_scores_on_another_gateway(learned, 
 def test_a_baseline_that_does_not_fit_is_not_imported(learned, make_gateway, cell):
     exported = learned().command("export")["baseline"]
     other = make_gateway(config().replace('"Fx", ', ""), "other")
-    assert "learned with sensors" in other.command("import", baseline=exported, ok=False)["message"]
+    assert other.code("import", baseline=exported) == "other_settings"
     same = make_gateway(config(), "same")
     too_few = exported | {"cycles": exported["cycles"][:2]}
     assert "there are 2 cycles" in same.command("import", baseline=too_few, ok=False)["message"]
@@ -130,7 +130,7 @@ def test_a_changed_design_never_reuses_the_baseline(learned, cell, old, new, nam
     assert set(gateway.send(cell.readings(".."))) == {"?"}
     gateway.command("relearn")
     assert gateway.send(cell.learning() + cell.readings("...")).lstrip("L").startswith(".")
-    assert "another design" in gateway.command("accept", ok=False)["message"]
+    assert gateway.code("accept") == "other_settings"
 
 
 def test_putting_the_design_back_brings_the_baseline_back(learned, cell):
@@ -188,7 +188,7 @@ def test_like_machines_each_get_a_baseline_up_to_a_limit(make_gateway, cell):
     )
     assert list(gateway.command("status")["monitors"]) == ["grasp:a", "grasp:b%20%23%2B"]
     assert gateway.send(cell.readings("."), "plant/c/ft") == "" and gateway.refused == {"too_many": 15}
-    assert "name one monitor" in gateway.command("relearn", monitor="grasp", ok=False)["message"]
+    assert gateway.code("relearn", monitor="grasp") == "missing_field"
     gateway.command("forget", monitor="grasp:a")
     assert gateway.send(cell.readings("."), "plant/c/ft") == "L"
     assert list(gateway.command("status")["monitors"]) == ["grasp:b%20%23%2B", "grasp:c"]

@@ -1,6 +1,7 @@
 """A command does what it was asked, or says why not."""
 
 import json
+import re
 from typing import get_args
 
 import pytest
@@ -35,29 +36,30 @@ def standing(gateway):
 
 def test_a_field_that_would_change_the_meaning_is_honoured_or_refused(gateway):
     old, before = verdict_id(gateway, 27), standing(gateway)
-    for command, fields, named in [
-        ("rollback", {"lesson": 1}, "`lesson`"),
-        ("rollback", {"cycle": 28}, "`cycle`"),
-        ("rollback", {"cancel": True}, "`cancel`"),
-        ("undo", {"lesson": 1, "cycle": 29}, "`cycle`"),
-        ("accept", {"cancel": True}, "`cancel`"),
-        ("accept", {"seconds": 60}, "`seconds`"),
-        ("accept", {"cycle": 33, "recipe": "a"}, "recipe 'a'"),
-        ("reject", {"cycle": 33, "cancel": True}, "`cancel`"),
-        ("relearn", {"cycle": [30, 31]}, "`cycle`"),
-        ("forget", {"recipe": "b", "lesson": 1}, "`lesson`"),
-        ("restore", {"monitor": "grasp"}, "`monitor`"),
-        ("shelve", {"seconds": 60, "cancel": True}, "`cancel`"),
-        ("shelve", {"seconds": 60, "recipe": "b"}, "`recipe`"),
-        ("shelve", {"seconds": 60, "alarm": old}, "another alarm"),
-        ("clear", {"alarm": old}, "another alarm"),
-        ("clear", {"cycle": 27}, "another alarm"),
-        ("clear", {"recipe": "a"}, "another alarm"),
-        ("clear", {"dry_run": True}, "`dry_run`"),
-        ("ack", {"cycle": 27}, "another alarm"),
-        ("ack", {"cancel": True}, "`cancel`"),
+    for command, fields, expected in [
+        ("rollback", {"lesson": 1}, "lesson"),
+        ("rollback", {"cycle": 28}, "cycle"),
+        ("rollback", {"cancel": True}, "cancel"),
+        ("undo", {"lesson": 1, "cycle": 29}, "cycle"),
+        ("accept", {"cancel": True}, "cancel"),
+        ("accept", {"seconds": 60}, "seconds"),
+        ("accept", {"cycle": 33, "recipe": "a"}, "unknown_cycle"),
+        ("reject", {"cycle": 33, "cancel": True}, "cancel"),
+        ("relearn", {"cycle": [30, 31]}, "cycle"),
+        ("forget", {"recipe": "b", "lesson": 1}, "lesson"),
+        ("restore", {"monitor": "grasp"}, "monitor"),
+        ("shelve", {"seconds": 60, "cancel": True}, "cancel"),
+        ("shelve", {"seconds": 60, "recipe": "b"}, "recipe"),
+        ("shelve", {"seconds": 60, "alarm": old}, "other_alarm"),
+        ("clear", {"alarm": old}, "other_alarm"),
+        ("clear", {"cycle": 27}, "other_alarm"),
+        ("clear", {"recipe": "a"}, "other_alarm"),
+        ("clear", {"dry_run": True}, "dry_run"),
+        ("ack", {"cycle": 27}, "other_alarm"),
+        ("ack", {"cancel": True}, "cancel"),
     ]:
-        assert named in gateway.command(command, ok=False, **fields)["message"], (command, fields)
+        code, details = gateway.refusal(command, **fields)
+        assert code == expected or (code, details["fields"]) == ("wrong_field", [expected]), (command, fields)
         assert standing(gateway) == before
 
     assert gateway.command("accept", recipe="a")["lessons"][0]["cycle"] == "27"
@@ -68,16 +70,17 @@ def test_a_field_that_would_change_the_meaning_is_honoured_or_refused(gateway):
 
 def test_a_field_that_means_nothing_to_a_command_gets_a_warning(gateway):
     reply = gateway.command("ack", seconds=5, name="jam", pause=False, recipe="")
-    assert reply["warnings"] == ["ack does not use `seconds` or `name`."]
+    (warning,) = reply["warnings"]
+    assert re.findall(r"`(\w+)`", warning) == ["seconds", "name"]
     assert gateway.state()["alarm"]["acknowledged"]
-    assert gateway.command("status", lesson=1)["warnings"] == ["status does not use `lesson`."]
+    assert "`lesson`" in gateway.command("status", lesson=1)["warnings"][0]
 
 
 def test_no_command_passes_over_a_field_in_silence(gateway):
     """So a new field or command cannot be left out of the table."""
     for name in get_args(CommandName):
         reply = json.loads(gateway.ask(name, keep_faults=True).result(PATIENCE))
-        assert name == "import" or "`keep_faults`" in json.dumps(reply), name
+        assert name == "import" or "`keep_faults`" in reply["warnings"][0], name
 
 
 @pytest.mark.parametrize("command", ["export", "lessons", "relearn", "rollback"])
@@ -93,8 +96,25 @@ def test_a_payload_cannot_name_another_monitor_than_its_topic(gateway):
         return json.loads(Commands(gateway.engine).run(request, "test", "grasp").result(PATIENCE))
 
     refusal = reply("press")
-    assert (refusal["ok"], refusal["id"]) == (False, "7") and "'press'" in refusal["message"]
+    assert (refusal["code"], refusal["id"], refusal["details"]["named"]) == ("other_monitor", "7", "press")
     assert not gateway.state()["alarm"]["acknowledged"] and reply("grasp")["ok"]
+
+
+def test_a_refusal_quotes_a_name_as_it_was_sent(gateway):
+    reply = gateway.command("ack", ok=False, monitor="{title}{0}")
+    assert (reply["code"], reply["details"]) == ("unknown_monitor", {"monitor": "{title}{0}"})
+    assert "{title}{0}" in reply["message"]
+
+
+def test_a_busy_monitor_says_so_by_code(gateway):
+    with gateway.background_held():
+        gateway.ask("accept", cycle=33)
+        assert gateway.refusal("relearn") == ("busy", {"monitor": "grasp"})
+
+
+def test_a_plugin_cannot_give_a_command_that_the_table_keeps_from_it(gateway):
+    reply = Commands(gateway.engine).run_for_plugin(b"restore", "test", "grasp").result(PATIENCE)
+    assert json.loads(reply)["code"] == "not_allowed"
 
 
 def test_a_baseline_that_could_not_be_imported_is_not_exported(gateway, monkeypatch):

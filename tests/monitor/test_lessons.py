@@ -70,14 +70,14 @@ def test_a_dry_run_counts_what_the_lesson_would_turn_and_changes_nothing(learned
         )
     real = gateway.command("reject", cycle=44)
     assert real["turned"] == 2 and real["warnings"] == trial["warnings"] != []
-    assert "`dry_run`" in gateway.command("rollback", dry_run=True, ok=False)["message"]
+    assert gateway.code("rollback", dry_run=True) == "wrong_field"
 
 
 def test_a_whole_alarm_is_accepted_and_rolled_back_at_once(learned, cell):
     gateway = learned("alarm = { confirm = [2, 3], latch = true }")
     assert gateway.send(cell.readings("X...h.hh.h")) == "X...X.XX.X"
     gateway.restart()
-    assert "latest alarm of grasp is" in gateway.command("accept", alarm="grasp-3-0", ok=False)["message"]
+    assert gateway.code("accept", alarm="grasp-3-0") == "other_alarm"
     reply = gateway.command("accept", alarm=gateway.state()["alarm"]["id"])
     assert [note["cycle"] for note in reply["lessons"]] == ["18", "20", "21", "23"]
     assert gateway.state()["alarm"] is None and gateway.send(cell.readings("hX")) == ".X"
@@ -115,21 +115,21 @@ def test_the_latest_word_on_a_cycle_stands(taught, cell):
 
 def test_a_request_that_cannot_be_met_in_full_changes_nothing(taught, cell):
     assert taught.send(cell.readings("X") + cell.readings(".")[:3] + cell.readings(".")) == "X?."
-    for command, fields, why in [
-        ("reject", {}, "name the bad cycle"),
-        ("reject", {"cycle": [46, 99]}, "no cycle '99'"),
-        ("reject", {"cycle": [46, 47]}, "cycle 47 has no curves"),
-        ("reject", {"cycle": 46, "alarm": True}, "not both"),
-        ("reject", {"cycle": 46, "name": "x" * 101}, "$.name"),
-        ("reject", {"cycle": list(range(51))}, "at most 50"),
-        ("accept", {"cycle": []}, "1 to 200 ids"),
-        ("accept", {"cycle": [46] * 201}, "1 to 200 ids"),
-        ("accept", {"cycle": [46, 48]}, "cycle 48 was judged ok"),
-        ("accept", {"name": "jam"}, "only a rejected cycle"),
-        ("undo", {}, "needs `lesson`"),
-        ("undo", {"lesson": [1, 7]}, "no lesson 7"),
+    for command, fields, code in [
+        ("reject", {}, "missing_field"),
+        ("reject", {"cycle": [46, 99]}, "unknown_cycle"),
+        ("reject", {"cycle": [46, 47]}, "no_curves"),
+        ("reject", {"cycle": 46, "alarm": True}, "wrong_field"),
+        ("reject", {"cycle": 46, "name": "x" * 101}, "unreadable"),
+        ("reject", {"cycle": list(range(51))}, "too_many"),
+        ("accept", {"cycle": []}, "missing_field"),
+        ("accept", {"cycle": [46] * 201}, "too_many"),
+        ("accept", {"cycle": [46, 48]}, "not_an_alarm"),
+        ("accept", {"name": "jam"}, "wrong_field"),
+        ("undo", {}, "missing_field"),
+        ("undo", {"lesson": [1, 7]}, "unknown_lesson"),
     ]:
-        assert why in taught.command(command, ok=False, **fields)["message"]
+        assert taught.code(command, **fields) == code, (command, fields)
     assert listed(taught) == [(1, "accept", "44"), (2, "reject", "45")]
 
 
@@ -137,7 +137,7 @@ def test_each_recipe_has_its_own_lessons(make_gateway, cell):
     gateway = make_gateway(config(monitor='recipe = "part"'))
     gateway.send(cell.learning(part="a") + cell.learning(part="b"))
     assert gateway.send(cell.readings("hh", part="a") + cell.readings("h", part="b")) == "XXX"
-    assert "one recipe at a time" in gateway.command("accept", alarm=True, ok=False)["message"]
+    assert gateway.code("accept", alarm=True) == "mixed_recipes"
     assert gateway.command("accept", alarm=True, recipe="a")["recent"] == 0
     assert gateway.send(cell.readings("h", part="a") + cell.readings("h", part="b")) == ".X"
     assert (len(listed(gateway, recipe="a")), listed(gateway)) == (2, [])
@@ -258,7 +258,7 @@ def test_relearning_keeps_the_faults_that_still_apply(taught, cell):
 
 def test_faults_from_another_design_are_named_and_not_kept(taught, cell):
     taught.restart('"Fx", "Fy"', '"Fy", "Fx"')
-    assert "was learned with sensors" in taught.command("undo", lesson=2, ok=False)["message"]
+    assert taught.code("undo", lesson=2) == "other_settings"
     taught.command("relearn")
     taught.send(cell.learning())
     assert listed(taught) == [] and "leaves out 1 taught fault (lesson 2)" in taught.state()["warnings"][-1]

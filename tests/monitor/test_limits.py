@@ -96,9 +96,9 @@ def test_a_limit_holds_from_the_first_cycle_and_nothing_loosens_it(make_gateway,
     assert send(gateway, *map(stroke, range(2, 12))) == ["learning"] * 10
     assert [event for event, _ in gateway.alarms] == ["raised", "cleared"]
     assert send(gateway, stroke(12), stroke(13, 7.5)) == ["ok", "alarm"]
-    reason = 'limit "peak": the highest force is 7.5, below 8'
-    assert reason in gateway.command("accept", ok=False, cycle="13")["message"]
-    assert reason in gateway.command("accept", ok=False, alarm=True)["message"]
+    code, details = gateway.refusal("accept", cycle="13")
+    assert code == "fixed_limit" and "7.5, below 8" in details["reason"]
+    assert gateway.refusal("accept", alarm=True)[0] == "fixed_limit"
     gateway.command("reject", cycle="13", name="soft")
     gateway.restart()
     assert gateway.state("press")["last"]["measured"] == {"peak": 7.5}

@@ -120,7 +120,7 @@ class Plant:
 
     def reply_to(self, future):
         reply = json.loads(future.result(PATIENCE))
-        assert "internal error" not in reply.get("message", ""), reply
+        assert reply.get("code") != "internal_error", reply
         return reply
 
     def meanwhile(self, command, **fields):

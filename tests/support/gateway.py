@@ -105,6 +105,14 @@ class Gateway:
         assert reply["ok"] == ok, reply
         return reply
 
+    def refusal(self, command, **fields):
+        """Returns the code with which the command is refused, and the details."""
+        reply = self.command(command, ok=False, **fields)
+        return reply["code"], reply.get("details", {})
+
+    def code(self, command, **fields):
+        return self.refusal(command, **fields)[0]
+
     def state(self, monitor="grasp"):
         return self.command("status")["monitors"][monitor]
 

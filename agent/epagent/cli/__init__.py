@@ -1,4 +1,7 @@
-"""The command line. Each command's module has `add_arguments` and `run`, and loads only when it is used."""
+"""The command line.
+
+Each subcommand has a module with `add_arguments` and `run`, which is loaded only when it is used.
+"""
 
 import argparse
 import importlib
@@ -7,12 +10,12 @@ import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
 
-from epagent import __version__
+from epagent import __version__, command_table
 from epagent.cli.credentials import service_credentials
 from epagent.cli.failure import FAILED, USAGE, Failure
 from epagent.remedies import with_remedy
 
-# Command -> its module, and what it does.
+# Each subcommand's module and help. Those that send a request to the daemon come from the table of commands.
 COMMANDS = {
     "init": ("init", "Look at a recording, and write a configuration for it."),
     "check": ("check", "Validate a configuration without connecting to anything."),
@@ -21,27 +24,17 @@ COMMANDS = {
     "demo": ("demo", "Watch a simulated robot cell, or a press with a PLC, end to end."),
     "run": ("run", "Run the daemon."),
     "reload": ("reload", "Have the running daemon read its configuration again, and wait for that."),
-    "status": ("status", "Show how the running daemon's monitors, sources and sinks stand."),
-    "ack": ("operate", "Acknowledge an alarm, or a cycle that could not be judged."),
-    "clear": ("operate", "End an alarm now. The next bad cycle raises a new one."),
-    "shelve": ("operate", "Raise no alarms for a set time. Cycles are still judged."),
-    "unshelve": ("operate", "End shelving early."),
-    "accept": ("teach", "Say that alarmed cycles were good, so that their like pass."),
-    "reject": ("teach", "Say that cycles were bad, so that their like alarm."),
-    "lessons": ("teach", "List the cycles that were accepted or rejected."),
-    "undo": ("teach", "Take lessons back, by their numbers."),
-    "relearn": ("operate", "Learn a new baseline from the next cycles, as after a tool change."),
-    "rollback": ("operate", "Take back the latest accept or reject, or else the latest baseline."),
-    "forget": ("operate", "Delete a recipe's or a machine's baselines, to make room for another."),
+    **{
+        name: (command.cli_module, command.help)
+        for name, command in command_table.COMMANDS.items()
+        if "cli" in command.transports
+    },
+    "backup": ("backup", "Copy the state to a file, also while the daemon runs."),
     "history": ("history", "Print past verdicts, or operators' actions, as CSV."),
     "learn": ("learn", "Learn a baseline from recorded files of good cycles, and of bad ones."),
-    "export": ("transfer", "Write a baseline to a file."),
-    "import": ("transfer", "Install a baseline from a file."),
-    "backup": ("backup", "Copy the state to a file, also while the daemon runs."),
-    "restore": ("backup", "Put a backup's baselines and history back, also while the daemon runs."),
     "fleet": ("fleet", "Show every agent and alarm that the broker knows of."),
 }
-_CONNECTING = ("tap", "fleet")
+_NEED_CREDENTIALS = ("tap", "fleet")
 _EXIT_CODES = "exit status: 0 done, 1 failed, 2 wrong usage or configuration, 3 the daemon is not running"
 
 
@@ -79,7 +72,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        with service_credentials() if options.command in _CONNECTING else nullcontext():
+        with service_credentials() if options.command in _NEED_CREDENTIALS else nullcontext():
             status: int = options.run(options) or 0
         sys.stdout.flush()
         return status

@@ -1,4 +1,4 @@
-"""`backup` and `restore`."""
+"""`epagent backup` and `epagent restore`, which copy the state to a file and back."""
 
 import argparse
 import signal
@@ -10,7 +10,8 @@ from pathlib import Path
 from epagent.cli.client import as_owner_of, reading_state, report, send
 from epagent.cli.common import add_config, add_json, config_of
 from epagent.cli.failure import USAGE, Failure
-from epagent.commands.request import Reply, Request
+from epagent.commands.replies import Reply
+from epagent.commands.request import Request
 from epagent.commands.restore import learning_in
 from epagent.config.settings import Config
 from epagent.store import backup
@@ -55,7 +56,7 @@ def _restore(config: Config, path: Path) -> Reply:
                 warnings = [*staged.warnings, *learning_in(connection)]
             return {"ok": True, "message": f"the whole state is restored from {path}", "warnings": warnings}
         try:
-            reply = send(config, Request("restore"), also_when_stopped=True)
+            reply = send(config, Request("restore"))
         except ConnectionError:
             raise Failure(
                 "the daemon stopped before it answered, and has either the old state or the restored one; "
@@ -66,7 +67,7 @@ def _restore(config: Config, path: Path) -> Reply:
 
 @contextmanager
 def _tidy_when_terminated() -> Iterator[None]:
-    """Ends as with Ctrl-C, which removes the drafts, when the terminal closes or a timeout strikes."""
+    """Treats SIGTERM and SIGHUP like Ctrl-C, so that unfinished files are removed."""
     numbers = [n for n in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(n) == signal.SIG_DFL]
     numbers = numbers if threading.current_thread() is threading.main_thread() else []
     for number in numbers:

@@ -11,9 +11,11 @@ import msgspec
 
 from epagent.cli.common import config_at, print_json, printable
 from epagent.cli.failure import NOT_RUNNING, Failure
+from epagent.command_table import COMMANDS
 from epagent.commands.control_socket import RELOAD, ask, user_name
-from epagent.commands.request import Refused, Reply, Request, parse_request
-from epagent.commands.stopped import execute_while_stopped
+from epagent.commands.execution import execute_while_stopped
+from epagent.commands.replies import Refused, Reply, refusal
+from epagent.commands.request import Request, parse_request
 from epagent.config.reader import state_dir_in
 from epagent.config.sandbox import state_barred_by_sandbox
 from epagent.config.settings import Config
@@ -22,32 +24,33 @@ from epagent.store.folder import Folder, StateError, connect
 from epagent.unit import Unit
 
 
-def send(config: Config, request: Request, *, also_when_stopped: bool = False) -> Reply:
+def send(config: Config, request: Request) -> Reply:
+    """If no daemon runs, it carries out the command here, where the table allows that."""
     data = msgspec.json.encode(request)
     if reply := _ask(config.state_dir, data):
         return reply
     folder = Folder(config.state_dir)
-    if not also_when_stopped or (folder.disk_trouble() and folder.is_in_use()):
+    if not COMMANDS[request.command].when_stopped or (folder.disk_trouble() and folder.is_in_use()):
         raise _not_running(config)
     return msgspec.json.decode(_without_daemon(config, data), type=Reply)
 
 
 def send_to_running(path: Path, request: Request | bytes) -> Reply:
-    """Reaches the daemon even if its configuration has been spoilt since it was read."""
+    """Reaches the daemon even if its configuration file has since been edited and is no longer valid."""
     data = request if isinstance(request, bytes) else msgspec.json.encode(request)
     unit = Unit()
-    of_service = unit.state_dir if unit.runs(path) else None
+    service_state = unit.state_dir if unit.runs(path) else None
     try:
         config = config_at(path)
     except Failure as mistakes:
         from_systemd = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
         folder = state_dir_in(path) or Path(from_systemd or path.parent / "state")
-        if not (reply := _ask(folder, data) or _ask(of_service, data)):
+        if not (reply := _ask(folder, data) or _ask(service_state, data)):
             raise
-        if data != RELOAD:  # whose reply names them
+        if data != RELOAD:  # the reply to a reload names the mistakes itself
             print(f"epagent: the daemon runs on an earlier configuration: {mistakes}", file=sys.stderr)
         return reply
-    if reply := _ask(config.state_dir, data) or _ask(of_service, data):
+    if reply := _ask(config.state_dir, data) or _ask(service_state, data):
         return reply
     raise _not_running(config)
 
@@ -85,6 +88,7 @@ def _not_running(config: Config) -> Failure:
 
 
 def report(reply: Reply, *, as_json: bool) -> None:
+    """Prints a reply, and raises Failure if it is a refusal."""
     if as_json:
         print_json(reply)
     if not reply["ok"]:
@@ -113,13 +117,13 @@ def as_owner_of(folder: Folder) -> Iterator[None]:
 
 @contextmanager
 def reading_state(config: Config) -> Iterator[sqlite3.Connection]:
-    """Works beside a running daemon, and without one."""
+    """Opens the database read-only, whether or not a daemon runs."""
     folder = Folder(config.state_dir)
     if not folder.database.exists():
         raise Failure(f"there is no state in {folder.path} yet")
     try:
         folder.require_known_version(folder.database)
-        with as_owner_of(folder):  # who must own the log's files too
+        with as_owner_of(folder):  # SQLite may create its WAL files, even for reading
             connection = connect(folder.database, "ro")
         with closing(connection):
             yield connection
@@ -133,5 +137,7 @@ def _without_daemon(config: Config, data: bytes) -> bytes:
     with as_owner_of(Folder(config.state_dir)):
         try:
             return msgspec.json.encode(execute_while_stopped(parse_request(data), origin, config))
-        except (Refused, StateError) as error:
+        except Refused as error:
+            return msgspec.json.encode(refusal(error))
+        except StateError as error:
             raise Failure(str(error)) from None

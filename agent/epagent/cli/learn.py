@@ -1,3 +1,5 @@
+"""`epagent learn`, which makes a baseline from recorded cycles."""
+
 import argparse
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,11 +12,12 @@ from tqdm import tqdm
 from epagent.cli.client import report, send
 from epagent.cli.common import add_config, add_json, config_of, require_monitor, write_file
 from epagent.cli.failure import USAGE, Failure
+from epagent.cli.operate import add_table_arguments
 from epagent.cli.recordings import Recordings, add_recordings
-from epagent.cli.transfer import add_target
 from epagent.cli.unused_input import Complaints, remark
 from epagent.clock import timestamp
-from epagent.commands.request import Reply, Request
+from epagent.commands.replies import Reply
+from epagent.commands.request import make_request
 from epagent.config.settings import MAX_LEARN, Config, MonitorSettings
 from epagent.core.detector import NAME_LENGTH
 from epagent.core.lessons.teaching import MOST_FAULTS
@@ -30,15 +33,17 @@ Key = tuple[str, str]  # a monitor's full name, and a recipe
 
 
 class Collected(NamedTuple):
+    """The cycles that were found in the recordings."""
+
     found: dict[Key, list[Recording]]  # the first usable cycles of each baseline
     surplus: int  # how many more there are
-    silence: str  # the cause, should nothing be found and nothing refused
+    silence: str  # the likely cause, if nothing was found and nothing was refused
 
 
 def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
     add_config(parser)
     add_recordings(parser)
-    add_target(parser)
+    add_table_arguments(parser, "import")
     parser.add_argument(
         "--cycles",
         type=int,
@@ -89,8 +94,10 @@ def run(options: argparse.Namespace) -> None:
         if options.output:
             write_file(options.output, msgspec.json.encode(exported))
         else:
-            request = Request("import", monitor, recipe or None, baseline=exported, keep_faults=True)
-            reply = send(config, request, also_when_stopped=True)
+            request = make_request(
+                "import", monitor=monitor, recipe=recipe or None, baseline=exported, keep_faults=True
+            )
+            reply = send(config, request)
         if trial and reply["ok"]:
             good, bad = trial
             reply["message"] += f" {_in_words(good, 'good', 'pass')} {_in_words(bad, 'bad', 'alarm')}"
@@ -132,7 +139,7 @@ def _usable(
     *,
     bad: bool = False,
 ) -> dict[Key, list[Recording]]:
-    """Tells the user what is not used, and fails with `nothing` if that is all."""
+    """Collects cycles, and tells the user of those that are not used. Fails with `nothing` if none is."""
     complaints = Complaints()
     found, surplus, silence = collect(recordings, options, most, complaints, bad=bad)
     complaints.release()
@@ -186,7 +193,7 @@ def collect(
 def calibrated(
     monitor: str, settings: MonitorSettings, material: Material
 ) -> tuple[Reply, tuple[Tried, Tried] | None]:
-    """Also shows that the cycles make a baseline before anything is installed."""
+    """Fits the baseline here, to be sure of it before it is installed, and tries it on left-out cycles."""
     trial = None
     try:
         with _progress(f"learning {monitor}") as progress:
@@ -210,6 +217,6 @@ def _progress(title: str) -> Iterator[Callable[[float], object]]:
 
 def _in_words(tried: Tried, kind: str, verb: str) -> str:
     if not tried.folds:
-        return f"The {kind} cycles are too few to leave any out."
+        return f"The {kind} cycles are too few to test the baseline by leaving some out."
     way = "one by one" if tried.folds == tried.cycles else f"in {tried.folds} groups"
-    return f"Left out {way}, {tried.right} of {tried.cycles} {kind} cycles {verb}."
+    return f"When left out of learning {way}, {tried.right} of {tried.cycles} {kind} cycles {verb}."

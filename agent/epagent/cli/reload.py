@@ -1,3 +1,5 @@
+"""`epagent reload`, which has the running daemon read its configuration again."""
+
 import argparse
 
 from epagent.cli.client import report, send_to_running

@@ -1,3 +1,5 @@
+"""`epagent status`, which prints the state of the running daemon."""
+
 import argparse
 from collections.abc import Iterator
 
@@ -5,14 +7,15 @@ import msgspec
 
 from epagent.cli.client import report, send_to_running
 from epagent.cli.common import add_config, add_json, printable
+from epagent.cli.operate import add_table_arguments
 from epagent.commands.request import Request
 from epagent.plugin import MonitorState, Status
 from epagent.wording import counted, with_fault
 
 
-def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
+def add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
     add_config(parser)
-    parser.add_argument("monitor", nargs="?", help="show only this monitor")
+    add_table_arguments(parser, command)
     add_json(parser)
 
 
@@ -25,7 +28,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def reason_of(monitor: MonitorState) -> str:
-    """What follows the state's name."""
+    """The text that follows the name of a monitor's state."""
     fault = monitor.alarm.fault if monitor.alarm and monitor.state == "alarm" else None
     return f": {with_fault(monitor.reason, fault)}" if monitor.reason else ""
 
@@ -48,7 +51,7 @@ def _lines(agent: str, status: Status) -> Iterator[str]:
 
 
 def other_reasons(monitor: MonitorState) -> list[str]:
-    """Those after the one that gives the monitor its state."""
+    """A line for each reason after the first, which gives the monitor its state."""
     return [f"also {each.state.upper()}: {each.reason}" for each in monitor.reasons[1:]]
 
 

@@ -1,4 +1,4 @@
-"""`export` and `import`."""
+"""`epagent export` and `epagent import`, which write a baseline to a file and install one from a file."""
 
 import argparse
 from pathlib import Path
@@ -8,20 +8,16 @@ import msgspec
 from epagent.cli.client import report, send
 from epagent.cli.common import add_config, add_json, config_of, write_file
 from epagent.cli.failure import Failure
-from epagent.commands.request import Request
+from epagent.cli.operate import add_table_arguments, fields_in
+from epagent.commands.request import make_request
 from epagent.ingest.formats.framing import decode_file
 from epagent.store.exported import MAX_FILE_BYTES, Exported
 
 
-def add_target(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--monitor", help="a monitor, or MONITOR:MACHINE (default: the only one)")
-    parser.add_argument("--recipe", help="the recipe, if the monitor has them")
-
-
-def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
+def add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
     add_config(parser)
     parser.add_argument("file", type=Path, metavar="FILE", help="the baseline, as JSON")
-    add_target(parser)
+    add_table_arguments(parser, command)
     add_json(parser, "the reply")
 
 
@@ -38,8 +34,8 @@ def read_baseline(path: Path) -> Exported:
 
 def run(options: argparse.Namespace) -> None:
     baseline = read_baseline(options.file) if options.command == "import" else None
-    request = Request(options.command, options.monitor, options.recipe, baseline=baseline)
-    reply = send(config_of(options), request, also_when_stopped=True)
+    request = make_request(options.command, baseline=baseline, **fields_in(options))
+    reply = send(config_of(options), request)
     if "baseline" in reply:
         write_file(options.file, msgspec.json.encode(reply.pop("baseline")))
     report(reply, as_json=options.json)

@@ -1,1 +1,1 @@
-"""What an operator can ask for, by whatever way it arrives. Synchronous."""
+"""Carries out the commands that `epagent.command_table` lists. Nothing here uses an event loop."""

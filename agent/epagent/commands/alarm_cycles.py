@@ -1,4 +1,4 @@
-"""Reads an alarm's cycles from the history, and works out whether an accept answers for all of them."""
+"""Reads an alarm's cycles from the history, and works out whether an accept makes all of them pass."""
 
 import sqlite3
 from collections.abc import Collection, Iterator, Sequence
@@ -22,7 +22,7 @@ from epagent.store.records import AlarmSpan, HistoryEntry, Recording, VerdictId
 def cycles_of_alarm(
     connection: sqlite3.Connection, unwritten: Sequence[HistoryEntry], monitor: str, span: AlarmSpan
 ) -> Iterator[HistoryEntry]:
-    """Its bad cycles, newest first. `unwritten` are the monitor's alarmed cycles that await a commit."""
+    """The alarm's bad cycles, newest first. `unwritten` are the alarmed cycles that are not yet stored."""
     ids = {entry.verdict.id for entry in unwritten}
     written = (
         history.entry_at(connection, found.position) or HistoryEntry(found.verdict, None)
@@ -54,25 +54,26 @@ class AlarmReview:
     pipeline's thread, and looks only at those that have come since.
     """
 
-    def __init__(self, order: CommandContext, monitor: Monitor, accepted: Collection[str]) -> None:
-        self._order, self._monitor, self._settings = order, monitor, monitor.settings
+    def __init__(self, context: CommandContext, monitor: Monitor, accepted: Collection[str]) -> None:
+        self._context, self._monitor, self._settings = context, monitor, monitor.settings
         self._detectors = {name: each.detector for name, each in monitor.recipes.items() if each.detector}
         self._copies: dict[str, Detector] = {}
         self._accepted = set(accepted)
         self._span = _active_span(monitor)
-        self._unwritten = order.database.history.unwritten_alarms(monitor.name)
+        self._unwritten = context.database.history.unwritten_alarms(monitor.name)
         self._still_bad: CycleVerdict | None = None
 
     def begin(self, recipe: str, taught: Detector) -> None:
+        """`taught` is the recipe's detector with the new lessons."""
         self._detectors[recipe] = taught
         if self._span:
-            with closing(connect(self._order.stored.folder.database, "ro")) as connection:
+            with closing(connect(self._context.stored.folder.database, "ro")) as connection:
                 cycles = cycles_of_alarm(connection, self._unwritten, self._monitor.name, self._span)
                 self._still_bad = self._first_bad(cycles)
 
     def finish(self) -> Remainder | None:
         """None if no alarm is active."""
-        monitor, database, span = self._monitor, self._order.database, _active_span(self._monitor)
+        monitor, database, span = self._monitor, self._context.database, _active_span(self._monitor)
         if span is None:
             return None
         unwritten = database.history.unwritten_alarms(monitor.name)

@@ -1,84 +1,98 @@
-"""The commands that answer for cycles: they teach a recipe, dismiss cycles, list lessons and take them
-back.
-"""
+"""The commands by which operators say what cycles were: accept, reject and dismiss, and lessons and undo."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from functools import partial
+from typing import Annotated
 
+from msgspec import Meta
 from msgspec.structs import replace
 
 from epagent.clock import timestamp
 from epagent.commands.alarm_cycles import AlarmReview
-from epagent.commands.context import CommandContext, title
-from epagent.commands.request import Refused, Reply, listed
-from epagent.commands.selection import by_name, named_cycles, recent_cycles, recipe_of
+from epagent.commands.context import CommandContext, about, listed, no_baseline, title
+from epagent.commands.replies import Refused, Reply, refusal
+from epagent.commands.selection import named_cycles, named_verdicts, recent_cycles, recipe_of
 from epagent.core.lessons.teaching import MOST_FAULTS
 from epagent.monitor.baseline import Learned
 from epagent.monitor.jobs import Batch, Revised, add_lessons, remove_lessons
 from epagent.monitor.monitor import Monitor
 from epagent.monitor.recipe import Recipe
 from epagent.plugin.outputs import CycleVerdict
-from epagent.store.records import LessonKind, LessonNote, Marked, Recording
+from epagent.store.exported import LessonNumber
+from epagent.store.records import MAX_NAMED, LessonKind, LessonNote, Marked, Recording
 from epagent.wording import counted
 
-_SPELLED_OUT = 5  # cycles or lessons in a message
+LessonNumbers = LessonNumber | Annotated[list[LessonNumber], Meta(min_length=1, max_length=MAX_NAMED)]
+
+_MOST_LISTED = 5  # cycles or lessons in a message
 
 
-def accept(order: CommandContext) -> Future[Reply]:
-    if order.request.name:
-        raise Refused("only a rejected cycle takes a `name`")
-    return _teach(order, "accept")
+def accept(context: CommandContext, alike: bool) -> Future[Reply]:
+    return _teach(context, "accept", alike)
 
 
-def reject(order: CommandContext) -> Future[Reply]:
-    if order.request.cycle is None and not order.request.alarm:
-        raise Refused("name the bad cycle, by its own id or its verdict's")
-    if len(listed(order.request.cycle)) > MOST_FAULTS and not order.request.alike:
-        raise Refused(f"at most {MOST_FAULTS} faults can be taught")
-    return _teach(order, "reject")
+def reject(context: CommandContext, alike: bool, name: str | None) -> Future[Reply]:
+    if context.request.cycle is None and not context.request.alarm:
+        raise Refused("missing_field", "name the bad cycle, by its own id or its verdict's", fields=["cycle"])
+    if len(listed(context.request.cycle)) > MOST_FAULTS and not alike:
+        raise Refused("too_many", "at most {most} bad cycles can be taught", most=MOST_FAULTS)
+    return _teach(context, "reject", alike, name)
 
 
-def list_lessons(order: CommandContext) -> Reply:
-    monitor = order.monitor(only_to_read=True)
-    recipe = order.recipe(monitor)
+def dismiss(context: CommandContext, cancel: bool) -> str:
+    monitor = context.monitor()
+    verdicts = [found.verdict for found in named_verdicts(context, monitor)]
+    recipe, ids = recipe_of(context, monitor, verdicts), [verdict.id for verdict in verdicts]
+    if cancel:
+        back = recipe.answers.undismiss(ids)
+        return f"Put {counted(back, 'cycle')} of {title(monitor, recipe)} back into Review."
+    recipe.answers.add(ids)
+    return f"Dismissed {counted(len(ids), 'cycle')} of {title(monitor, recipe)}. Nothing was taught."
+
+
+def list_lessons(context: CommandContext) -> Reply:
+    monitor = context.monitor(only_to_read=True)
+    recipe = context.recipe(monitor)
     message = f"{title(monitor, recipe)} has {counted(len(recipe.notes), 'lesson')}"
     return {"message": message, "lessons": recipe.notes, "revision": recipe.record.revision}
 
 
-def undo(order: CommandContext) -> Future[Reply]:
-    numbers = listed(order.request.lesson)
-    if not numbers:
-        raise Refused("undo needs `lesson`, a number from `lessons`")
-    monitor = order.monitor()
-    return withdraw(monitor, order.recipe(monitor), numbers)
+def undo(context: CommandContext, lesson: int | list[int]) -> Future[Reply]:
+    monitor = context.monitor()
+    return undo_lessons(monitor, context.recipe(monitor), listed(lesson))
 
 
-def withdraw(monitor: Monitor, recipe: Recipe, numbers: Sequence[int]) -> Future[Reply]:
+def undo_lessons(monitor: Monitor, recipe: Recipe, numbers: Sequence[int]) -> Future[Reply]:
     if unknown := set(numbers) - {note.number for note in recipe.notes}:
-        raise Refused(f"{title(monitor, recipe)} has no lesson {min(unknown)}")
+        template = "{title} has no lesson {lesson}"
+        raise Refused("unknown_lesson", template, lesson=min(unknown), **about(monitor, recipe))
     notes = [note for note in recipe.notes if note.number in numbers]
 
     def finish(revised: Revised) -> Reply:
         recipe.revise(revised.learned, revised.detector, refitted=revised.refitted)
         recipe.answers.withdraw(numbers)
-        after = f", after verdict {monitor.record.last.id}" if monitor.record.last else ""
-        message = f"{title(monitor, recipe)} is rid of {_some('lesson', [n.number for n in notes])}{after}"
+        what = _named("cycle", [note.cycle for note in notes])
+        if len(answers := {_answer(note.kind, note.name) for note in notes}) == 1:
+            what += f", {answers.pop()}"
+        message = f"Removed {_lesson_numbers(notes)} from {title(monitor, recipe)} ({what})."
+        if last := monitor.record.last:
+            message += f" This applies to the cycles after cycle {last.cycle}."
         return {"message": message, "lessons": notes, "warnings": []}
 
-    return _revise(
-        monitor, recipe, partial(remove_lessons, monitor.settings, _learned(recipe), numbers), finish
-    )
+    work = partial(remove_lessons, monitor.settings, _learned(monitor, recipe), numbers)
+    return _revise(monitor, recipe, work, finish)
 
 
-def _teach(order: CommandContext, kind: LessonKind) -> Future[Reply]:
-    request, monitor = order.request, order.monitor()
-    recipe, cycles = named_cycles(order, monitor, kind)
-    learned = _learned(recipe)
-    batch: Batch = "alike" if request.alike else "alarm" if request.alarm else "named"
-    lessons, settled, warnings = _mark(order, kind, cycles, learned, batch)
-    recent = recent_cycles(order, monitor, recipe, ("ok", "alarm"))
-    review = AlarmReview(order, monitor, settled) if kind == "accept" else None
+def _teach(context: CommandContext, kind: LessonKind, alike: bool, name: str | None = None) -> Future[Reply]:
+    """Works out the lessons in the background, and installs them unless the request is a dry run."""
+    request, monitor = context.request, context.monitor()
+    recipe, cycles = named_cycles(context, monitor, kind)
+    learned = _learned(monitor, recipe)
+    batch: Batch = "alike" if alike else "alarm" if request.alarm else "named"
+    lessons, answered, warnings = _plan_lessons(context, kind, name, cycles, learned, batch)
+    recent = recent_cycles(context, monitor, recipe, ("ok", "alarm"))
+    review = AlarmReview(context, monitor, answered) if kind == "accept" else None
 
     def work() -> Revised:
         revised = add_lessons(monitor.settings, learned, lessons, recent, batch)
@@ -87,31 +101,30 @@ def _teach(order: CommandContext, kind: LessonKind) -> Future[Reply]:
         return revised
 
     def finish(revised: Revised) -> Reply:
-        which, notes = _some("cycle", [marked.cycle.id for marked in lessons]), []
+        which, notes = _named("cycle", [marked.cycle.id for marked in lessons]), []
         remainder = review.finish() if review else None
         if request.dry_run:
-            message = f"Nothing was changed by this trial of {which}."
+            message = f"This was a dry run with {which}, so nothing was changed."
             if batch == "alike":
                 message += f" It would take {counted(len(revised.new), 'lesson')}."
         else:
             notes = _install(monitor, recipe, revised)
-            if len(settled) > len(notes):
-                recipe.answers.add(settled, revised.new)
+            if len(answered) > len(notes):
+                recipe.answers.add(answered, revised.new)
             if remainder:
-                monitor.alarm.accept(*remainder, order.origin)
-            if request.name and any(verdict.result == "alarm" for verdict, _ in cycles):
-                monitor.alarm.note_fault_name(request.name.strip())
-            done = "is widened by" if kind == "accept" else "has learned a fault from"
-            message = (
-                f"{title(monitor, recipe)} {done} {which}: {_some('lesson', [n.number for n in notes])}."
-            )
+                monitor.alarm.accept(*remainder, context.origin)
+            if name and any(verdict.result == "alarm" for verdict, _ in cycles):
+                monitor.alarm.note_fault_name(name.strip())
+            done = "Accepted" if kind == "accept" else "Marked"
+            message = f"{done} {which} of {title(monitor, recipe)} as {_answer(kind, name)}"
+            message += f" ({_lesson_numbers(notes)})."
         if revised.recent:
             was, now = ("alarm", "pass") if kind == "accept" else ("pass", "alarm")
             message += (
                 f" Of the other recent cycles that {was}ed, {revised.turned} of {revised.recent} would {now}."
             )
         if remainder:
-            message += _outlook(remainder.still_bad, dry_run=request.dry_run)
+            message += _effect_on_alarm(remainder.still_bad, dry_run=request.dry_run)
         return {
             **({"ends_alarm": remainder.still_bad is None} if remainder else {}),
             "message": message,
@@ -125,46 +138,49 @@ def _teach(order: CommandContext, kind: LessonKind) -> Future[Reply]:
     return _revise(monitor, recipe, work, finish)
 
 
-def _outlook(still_bad: CycleVerdict | None, *, dry_run: bool) -> str:
-    """What an accept does to the active alarm."""
+def _effect_on_alarm(still_bad: CycleVerdict | None, *, dry_run: bool) -> str:
+    """Says what an accept does to the active alarm."""
     if still_bad is None:
         return " The alarm would end." if dry_run else " The alarm has ended."
     stays = "would stay" if dry_run else "stays"
     return f" The alarm {stays} on, as cycle {still_bad.cycle} still counts as bad."
 
 
-def _mark(
-    order: CommandContext,
+def _plan_lessons(
+    context: CommandContext,
     kind: LessonKind,
+    name: str | None,
     cycles: Sequence[tuple[CycleVerdict, Recording]],
     learned: Learned,
     batch: Batch,
 ) -> tuple[list[Marked], list[str], list[str]]:
-    """The lessons to teach, the ids of the verdicts that they settle, and warnings."""
+    """Returns the lessons to teach, the ids of the verdicts that they answer, and warnings."""
     known = {marked.cycle.data: marked.note for marked in learned.material().lessons}
-    lessons, warnings, settled = [], [], []
+    lessons, warnings, answered = [], [], []
     for verdict, cycle in cycles:
         earlier = known.get(cycle.data)
-        if earlier and earlier.kind != kind and batch != "named":  # a word on one outweighs one on many
+        # An answer for many cycles at once does not overrule an earlier lesson.
+        if earlier and earlier.kind != kind and batch != "named":
             warnings.append(f"Cycle {cycle.id} is left out, as lesson {earlier.number} says the opposite.")
             continue
-        settled.append(verdict.id)
+        answered.append(verdict.id)
         if not (earlier and earlier.kind == kind == "accept"):
-            lessons.append(
-                Marked(LessonNote(0, kind, cycle.id, order.request.name, verdict.id, order.origin), cycle)
-            )
+            lessons.append(Marked(LessonNote(0, kind, cycle.id, name, verdict.id, context.origin), cycle))
             if verdict.filled:
                 warnings.append(
                     f"Cycle {cycle.id} is taught with {counted(verdict.filled, 'value')} filled in."
                 )
     if not lessons:
-        which = _some("cycle", [cycle.id for _, cycle in cycles])
-        raise Refused(" ".join(warnings) or f"{which} {'is' if len(cycles) == 1 else 'are'} accepted already")
-    return lessons, settled, warnings
+        ids = [cycle.id for _, cycle in cycles]
+        accepted = f"{_named('cycle', ids)} {'is' if len(ids) == 1 else 'are'} accepted already"
+        raise Refused(
+            "nothing_to_teach", "there is nothing to teach", " ".join(warnings) or accepted, cycles=ids
+        )
+    return lessons, answered, warnings
 
 
 def _install(monitor: Monitor, recipe: Recipe, revised: Revised) -> list[LessonNote]:
-    """Records with the new lessons where they take effect."""
+    """Puts the new lessons in force, and notes in each when and after which verdict that was."""
     time, after = timestamp(), monitor.record.last.id if monitor.record.last else ""
     lessons = [
         replace(each, note=replace(each.note, time=time, after=after))
@@ -176,21 +192,22 @@ def _install(monitor: Monitor, recipe: Recipe, revised: Revised) -> list[LessonN
     return [note for note in recipe.notes if note.number in revised.new]
 
 
-def _learned(recipe: Recipe) -> Learned:
+def _learned(monitor: Monitor, recipe: Recipe) -> Learned:
     learned = recipe.learned()
     if learned is None or recipe.detector is None:
-        raise Refused(recipe.mismatch or recipe.problem or "there is no baseline yet")
+        raise no_baseline(monitor, recipe)
     return learned
 
 
 def _revise(
     monitor: Monitor, recipe: Recipe, work: Callable[[], Revised], finish: Callable[[Revised], Reply]
 ) -> Future[Reply]:
+    """Runs `work` in the background, and then `finish` in the pipeline's thread."""
     reply: Future[Reply] = Future()
 
     def finished(revised: Future[Revised]) -> None:
         if error := revised.exception():
-            reply.set_result({"ok": False, "message": str(error)})
+            reply.set_result(refusal(error))
         else:
             reply.set_result(finish(revised.result()))
 
@@ -198,20 +215,15 @@ def _revise(
     return reply
 
 
-def _some(noun: str, names: Sequence[object]) -> str:
-    if len(names) > _SPELLED_OUT:
+def _named(noun: str, names: Sequence[object]) -> str:
+    if len(names) > _MOST_LISTED:
         return f"{len(names)} {noun}s from {names[0]} to {names[-1]}"
     return f"{noun}{'s' * (len(names) > 1)} {', '.join(map(str, names))}"
 
 
-def dismiss(order: CommandContext) -> str:
-    if order.request.cycle is None:
-        raise Refused("name the cycles to dismiss, by their own ids or their verdicts'")
-    monitor = order.monitor()
-    verdicts = [found.verdict for found in by_name(order, monitor)]
-    recipe, ids = recipe_of(order, monitor, verdicts), [verdict.id for verdict in verdicts]
-    if order.request.cancel:
-        back = recipe.answers.undismiss(ids)
-        return f"{title(monitor, recipe)} has {counted(back, 'cycle')} back for review"
-    recipe.answers.add(ids)
-    return f"dismissed {counted(len(ids), 'cycle')} of {title(monitor, recipe)}; nothing was taught"
+def _lesson_numbers(notes: Sequence[LessonNote]) -> str:
+    return _named("lesson", [note.number for note in notes])
+
+
+def _answer(kind: LessonKind, name: str | None) -> str:
+    return "good" if kind == "accept" else f"bad: {name}" if name else "bad"

@@ -1,4 +1,4 @@
-"""What both ends of the control socket share, and the asking end. A line of JSON goes each way."""
+"""The control socket's client, and what it shares with the server. One line of JSON goes each way."""
 
 import os
 import pwd
@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-RELOAD = b"reload"  # only this socket takes it, and no sink
+RELOAD = b"reload"  # not in the table of commands, as only this socket takes it
 
 
 @contextmanager

@@ -1,54 +1,43 @@
-"""A command as it arrives."""
+"""Reads a request, and checks it against its command's entry in the table."""
 
-from typing import Annotated, Any, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, Literal
 
 import msgspec
 
-from epagent.ingest import capacity
+from epagent.command_table import COMMANDS, Argument, Transport, load
+from epagent.commands.context import Scope
+from epagent.commands.replies import Refused
+from epagent.commands.replies import Reply as Reply
 from epagent.ingest.message import excerpt
-from epagent.plugin import CommandName
-from epagent.store.exported import MAX_FILE_BYTES, Exported, FaultName, LessonNumber
-from epagent.store.records import MAX_NAMED
+from epagent.store.exported import MAX_FILE_BYTES
 from epagent.wording import nearest
 
-Label = Annotated[str, msgspec.Meta(max_length=4 * capacity.LABEL_LENGTH)]
-Reply = dict[str, Any]
-T = TypeVar("T")
-_SEVERAL = msgspec.Meta(min_length=1, max_length=MAX_NAMED)
-MAX_SHELVE_SECONDS = 30 * 86400
 MAX_REQUEST_BYTES = MAX_FILE_BYTES + 2**20  # an imported baseline travels in one
+_ARGUMENTS = {argument.name: argument for command in COMMANDS.values() for argument in command.arguments}
+_WAYS: dict[Transport, str] = {"cli": "on the command line", "http": "over HTTP", "plugin": "from a plugin"}
 
 
-class Request(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
-    command: CommandName
-    monitor: Label | None = None
-    recipe: Label | None = None
-    cycle: Label | int | list[Label | int] | None = None
-    seconds: Annotated[float, msgspec.Meta(gt=0, le=MAX_SHELVE_SECONDS)] | None = None
-    pause: bool = False
-    cancel: bool = False
-    baseline: Exported | None = None
-    by: Label | None = None  # who asks, in their own words
-    id: Label | None = None  # comes back in the reply
-    alarm: bool | Label = False  # all cycles of the latest alarm; its id makes sure of which that is
-    name: FaultName | None = None
-    dry_run: bool = False
-    lesson: LessonNumber | Annotated[list[LessonNumber], _SEVERAL] | None = None
-    whole: bool = False  # rollback goes to the earlier baseline, whatever lessons there are
-    keep_faults: bool = False  # import takes over the faults that were taught here
-    alike: bool = False  # the cycles are of one kind, so only as many are taught as cover them all
-    revision: Label | None = None  # from `lessons`; the command is refused if the recipe has changed since
+def _field(argument: Argument) -> tuple[str, Any, Any]:
+    """A field's name, type and default."""
+    kind = load(argument.type) if isinstance(argument.type, str) else argument.type
+    return (argument.name, bool, False) if kind is bool else (argument.name, kind | None, None)
 
 
-def listed(value: T | list[T] | None) -> list[T]:
-    """A field that takes one value or several."""
-    if value is None:
-        return []
-    return value if isinstance(value, list) else [value]
+# The published schema is one object with the fields of all commands.
+if TYPE_CHECKING:
+    Request = Scope
+else:
+    Request = msgspec.defstruct(
+        "Request",
+        [("command", Literal[tuple(COMMANDS)]), *(_field(each) for each in _ARGUMENTS.values() if each.type)],
+        bases=(Scope,),
+        module=__name__,
+    )
 
 
-class Refused(Exception):
-    """The command cannot be carried out, for the reason given."""
+def make_request(command: str, **fields: Any) -> Request:
+    """For the command line. The values are checked when the request is parsed."""
+    return Request(command, **fields)
 
 
 def parse_request(data: bytes) -> Request:
@@ -57,18 +46,64 @@ def parse_request(data: bytes) -> Request:
         if data.lstrip().startswith(b"{"):
             return msgspec.json.decode(data, type=Request)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
-        raise Refused(f"the command cannot be read: {str(error)[:200]}") from None
+        raise Refused(
+            "unreadable", "the command cannot be read: {problem}", problem=str(error)[:200]
+        ) from None
     word = data[:100].decode(errors="replace").strip().strip('"').lower()
-    if word not in get_args(CommandName):
-        raise Refused(f"no command {excerpt(word)}; {nearest(word, get_args(CommandName))}")
-    return msgspec.convert({"command": word}, Request)
+    if word not in COMMANDS:
+        problem = f"no command {excerpt(word)}"
+        raise Refused("unreadable", "{problem}", nearest(word, COMMANDS), problem=problem)
+    return Request(word)
+
+
+def check_transport(request: Request, transport: Transport) -> None:
+    name = request.command
+    if transport not in (allowed := COMMANDS[name].transports):
+        advice = f"run `epagent {name}` on the gateway" if "cli" in allowed else ""
+        raise Refused("not_allowed", "{command} is not allowed " + _WAYS[transport], advice, command=name)
 
 
 def address(request: Request, monitor: str) -> None:
-    """Puts in the monitor to which the request was sent, as by an MQTT topic. It may name a machine of it."""
+    """Puts in the monitor to which the request was sent, as by an MQTT topic.
+
+    The request may name one machine of that monitor, but no other monitor.
+    """
     named = request.monitor
     if named and named.partition(":")[0] == monitor:
         return
     if named and named not in (monitor, monitor.partition(":")[0]):
-        raise Refused(f"the command was sent to {monitor!r}, but names the monitor {named!r}")
+        raise Refused(
+            "other_monitor",
+            "the command was sent to {monitor!r}, but names the monitor {named!r}",
+            monitor=monitor,
+            named=named,
+        )
     request.monitor = monitor
+
+
+def check_fields(request: Request) -> list[str]:
+    """Refuses a field that would change what the command means. Returns a warning about other unused ones."""
+    name, command = request.command, COMMANDS[request.command]
+    own = [argument.name for argument in command.arguments]
+    unused = [field for field in _ARGUMENTS if field not in own and _is_given(getattr(request, field))]
+    refused = {each.name for each in _ARGUMENTS.values() if each.binding}
+    refused -= {each.name for each in command.ignores}
+    refused |= {each.name for each in command.refuses}
+    if wrong := [field for field in unused if field in refused]:
+        takes = f"it takes {', '.join(own)}" if own else ""
+        template = "{command} cannot take `{fields}`, so nothing was done"
+        raise Refused("wrong_field", template, takes, command=name, fields=wrong)
+    return [f"{name} does not use {' or '.join(f'`{field}`' for field in unused)}."] if unused else []
+
+
+def handler_arguments(request: Request) -> dict[str, Any]:
+    """The keyword arguments for the command's handler. Refuses a request that lacks a required one."""
+    arguments = COMMANDS[request.command].arguments
+    if missing := [a.name for a in arguments if a.required and not _is_given(getattr(request, a.name))]:
+        raise Refused("missing_field", "{command} needs `{fields}`", command=request.command, fields=missing)
+    return {argument.name: getattr(request, argument.name) for argument in arguments if argument.type}
+
+
+def _is_given(value: object) -> bool:
+    """A form sends its empty fields too. A cycle's id can be 0."""
+    return value is not None and value is not False and value != ""

@@ -10,8 +10,9 @@ from collections.abc import Iterator
 from contextlib import closing, suppress
 from urllib.parse import unquote
 
+from epagent.commands.baselines import lost_faults
 from epagent.commands.context import CommandContext
-from epagent.commands.request import Refused, Reply
+from epagent.commands.replies import Refused, Reply, title
 from epagent.monitor.pipeline import Pipeline
 from epagent.monitor.recipe import Recipe, Versions
 from epagent.store import history, records
@@ -26,51 +27,52 @@ Name = tuple[str, str]  # of a monitor and of its recipe
 _MOST_LISTED = 20
 
 
-def restore(order: CommandContext) -> Reply:
+def restore(context: CommandContext) -> Reply:
     """Completes the draft that `epagent restore` has built in the state folder."""
-    folder = order.stored.folder
+    folder = context.stored.folder
     with suppress(FileNotFoundError), in_use(folder.restoring):
         if Draft.is_ready(folder):
-            return _put_in_force(order)
-    raise Refused("use `epagent restore FILE` on the gateway")
+            return _put_in_force(context)
+    raise Refused("not_allowed", "use `epagent restore FILE` on the gateway", command="restore")
 
 
-def _put_in_force(order: CommandContext) -> Reply:
-    folder, pipeline = order.stored.folder, order.pipeline
-    _give_up_lessons_and_imports(pipeline)
+def _put_in_force(context: CommandContext) -> Reply:
+    folder, pipeline = context.stored.folder, context.pipeline
+    _cancel_lessons_and_imports(pipeline)
     before = _loaded_recipes(pipeline)
     try:
-        order.stored.commit()
+        context.stored.commit()
         with closing(Draft(folder)) as draft:
             draft.follow()
             taken, warnings = _choose(draft, before)
             _take(draft, taken)
             stripped_bytes = draft.stripped_bytes()
             draft.finish()
-        order.database.replace_with(draft.path, stripped_bytes)
+        context.database.replace_with(draft.path, stripped_bytes)
     except (sqlite3.Error, OSError) as error:
         if not Draft.is_ready(folder):
             # The monitors no longer match the database, so only a restart from the disk is safe.
             raise sqlite3.OperationalError(f"the restored state could not be opened: {error}") from error
-        raise Refused(f"nothing was restored: {explain(folder, error)}") from None
-    pipeline.configure(order.config, everything=True)
-    warnings += _consequences(pipeline, before, taken)
-    message = f"restored; the state from before is kept as {folder.before_restore}"
+        raise Refused("failed", "nothing was restored: {problem}", problem=explain(folder, error)) from None
+    pipeline.configure(context.config, everything=True)
+    warnings += _warnings_after(pipeline, before, taken)
+    message = f"The backup is restored. The state from before is kept as {folder.before_restore}"
     return {"message": message, "warnings": warnings}
 
 
 def learning_in(connection: sqlite3.Connection) -> list[str]:
-    """Warns of the learning that has come back with a whole state."""
+    """Warns of each recipe that is learning in a state that was restored as a whole."""
     return [_goes_on_learning(name, each) for name, each in _records(State(connection)) if each.learning]
 
 
-def _give_up_lessons_and_imports(pipeline: Pipeline) -> None:
+def _cancel_lessons_and_imports(pipeline: Pipeline) -> None:
     """They were worked out for a baseline that is about to go. The fit that ends learning starts again."""
     for monitor in pipeline.monitors.values():
         if (work := monitor.calibration) and not work.ends_learning:
             monitor.calibration = None
             pipeline.touch(monitor)
-            work.installed.set_exception(ValueError("a restore came first, so nothing was done; try again"))
+            template = "a backup was restored meanwhile, so nothing was done; try again"
+            work.installed.set_exception(Refused("changed", template))
 
 
 def _choose(draft: Draft, loaded: dict[Name, Recipe]) -> tuple[dict[Name, RecipeRecord], list[str]]:
@@ -84,25 +86,29 @@ def _choose(draft: Draft, loaded: dict[Name, Recipe]) -> tuple[dict[Name, Recipe
         if not record.versions:
             if is_empty:
                 taken[name] = record
-        elif own and _is_worth_keeping(own) and (flaw := _flaw(_stored(draft.backup, name), record, own)):
-            warnings.append(f"{_title(name)} keeps its present baseline, as the backup's {flaw}.")
+        elif (
+            own
+            and _is_worth_keeping(own)
+            and (problem := _why_unusable(_stored(draft.backup, name), record, own))
+        ):
+            warnings.append(f"{title(*name)} keeps its present baseline, as the backup's {problem}.")
             del present[name]
         else:
             taken[name] = record
             if record.learning and not (own and own.record.learning and own.record.versions):
-                warnings.append(f"{_title(name)} was relearning in the backup. That was not taken up again.")
-    if kept := [_title(name) for name, record in present.items() if record.versions and name not in taken]:
-        warnings.append(f"The backup has no baseline for these, which keep their own: {_listed(kept)}.")
+                warnings.append(f"{title(*name)} was relearning in the backup. It is not relearning now.")
+    if kept := [title(*name) for name, record in present.items() if record.versions and name not in taken]:
+        warnings.append(f"The backup has no baseline for {_listed(kept)}. Each keeps its present one.")
     return taken, warnings
 
 
 def _is_worth_keeping(recipe: Recipe) -> bool:
-    """Whether it judges, or is being relearned after a change of the settings."""
+    """Whether the recipe can judge, or is being relearned after a change of the settings."""
     return bool(recipe.detector or (recipe.record.versions and recipe.record.learning))
 
 
-def _flaw(stored: StoredRecipe, record: RecipeRecord, present: Recipe) -> str:
-    """Why the backup's baseline could not judge, if so."""
+def _why_unusable(stored: StoredRecipe, record: RecipeRecord, present: Recipe) -> str:
+    """Why the backup's baseline could not judge. Empty if it can."""
     learned, lost = Versions(stored, record).read(record.versions[-1])
     if not learned or lost or record.rebuilt:
         return "is damaged"
@@ -112,7 +118,7 @@ def _flaw(stored: StoredRecipe, record: RecipeRecord, present: Recipe) -> str:
 
 def _take(draft: Draft, taken: dict[Name, RecipeRecord]) -> None:
     state = draft.state
-    # The backup's reason not to learn a recipe that is unknown holds where nothing has been learned since.
+    # If the backup had learning on hold, it stays on hold for monitors that have learned nothing since.
     learned = {monitor.partition(":")[0] for (monitor, _), _ in _records(state)}
     for group, reason in records.holds(draft.backup).items().items():
         if group not in learned:
@@ -142,7 +148,7 @@ def _joined_record(draft: Draft, monitor: str) -> MonitorRecord:
     own = history.Search(monitor, machines=False)
 
     def place(verdict_id: str | None) -> int:
-        """In the joined history. One that has been pruned comes before the rest, but after none at all."""
+        """A verdict's position in the joined history: 0 if it has been pruned, and -1 for no verdict."""
         if verdict_id is None:
             return -1
         found = history.matching(draft.connection, own._replace(name=verdict_id))
@@ -169,22 +175,20 @@ def _joined_record(draft: Draft, monitor: str) -> MonitorRecord:
     return record
 
 
-def _consequences(
+def _warnings_after(
     pipeline: Pipeline, before: dict[Name, Recipe], taken: dict[Name, RecipeRecord]
 ) -> Iterator[str]:
     for name, recipe in _loaded_recipes(pipeline).items():
         if recipe.problem:
-            yield f"{_title(name)}: {recipe.problem}"
+            yield f"{title(*name)}: {recipe.problem}"
         if name in taken and recipe.record.learning:
             yield _goes_on_learning(name, recipe.record)
         if name in taken and (old := before.get(name)):
             if old.record.learning and old.record.versions:
-                yield f"The relearn of {_title(name)} is cancelled, so that the restored baseline stays."
-            known = {(note.cycle, note.verdict) for note in recipe.notes if note.kind == "reject"}
-            faults = [note for note in old.notes if note.kind == "reject"]
-            if gone := [note.cycle for note in faults if (note.cycle, note.verdict) not in known]:
+                yield f"The relearn of {title(*name)} is cancelled, so that the restored baseline stays."
+            if gone := lost_faults(old.notes, recipe):
                 yield (
-                    f"{_title(name)} lacks {counted(len(gone), 'taught fault')} that it had: "
+                    f"{title(*name)} lacks {counted(len(gone), 'taught fault')} that it had: "
                     f"cycle {_listed(gone)}. `reject` teaches them again."
                 )
     held = {monitor.group for monitor in pipeline.monitors.values() if monitor.recipes.hold_reason}
@@ -196,7 +200,7 @@ def _consequences(
 def _goes_on_learning(name: Name, record: RecipeRecord) -> str:
     way_out = "; `relearn --cancel` keeps its baseline" if record.versions else ""
     return (
-        f"{_title(name)} goes on learning, as it did in the backup, so its next cycles must be good{way_out}."
+        f"{title(*name)} goes on learning, as it did in the backup, so its next cycles must be good{way_out}."
     )
 
 
@@ -206,7 +210,7 @@ def _loaded_recipes(pipeline: Pipeline) -> dict[Name, Recipe]:
 
 
 def _records(state: State) -> Iterator[tuple[Name, RecipeRecord]]:
-    """Of all stored recipes, also those of monitors that are not configured just now."""
+    """The records of all stored recipes, including those of monitors that are not configured now."""
     for owner in state.owners("recipe/"):
         _, monitor, recipe = owner.split("/", 2)
         if record := _stored(state, (monitor, recipe)).record.get():
@@ -219,10 +223,6 @@ def _stored(state: State, name: Name) -> StoredRecipe:
 
 def _monitor_record(state: State, monitor: str) -> MonitorRecord:
     return StoredMonitor(state, monitor).record.get() or MonitorRecord()
-
-
-def _title(name: Name) -> str:
-    return f"{name[0]} (recipe {name[1]})" if name[1] else name[0]
 
 
 def _listed(names: list[str]) -> str:

@@ -1,4 +1,4 @@
-"""Takes operators' commands, from the control socket or a plugin, and hands them to the pipeline's thread."""
+"""Serves the control socket, and hands commands from there, the page and plugins to the pipeline."""
 
 import asyncio
 import socket
@@ -10,30 +10,45 @@ from pathlib import Path
 
 import msgspec
 
+from epagent.command_table import Transport
+from epagent.commands.context import unknown_monitor
 from epagent.commands.control_socket import RELOAD, short_address, user_name
 from epagent.commands.execution import execute
-from epagent.commands.fields import check_fields
-from epagent.commands.request import MAX_REQUEST_BYTES, Refused, Reply, Request, address, parse_request
+from epagent.commands.replies import Refused, Reply, internal_error, refusal
+from epagent.commands.request import (
+    MAX_REQUEST_BYTES,
+    Request,
+    address,
+    check_fields,
+    check_transport,
+    parse_request,
+)
 from epagent.daemon.engine import Engine
 from epagent.daemon.jobs import uncancellable
 from epagent.logs import log
-from epagent.wording import nearest
 
 _READ_SECONDS = 30.0
 _FAULT_SECONDS = 4
 
 
 class Commands:
+    """Takes commands from any thread, and has the pipeline's thread carry them out."""
+
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
 
-    def run(self, data: bytes, origin: str, monitor: str | None = None) -> Future[bytes]:
-        """The reply comes once the command's effect and its record are on disk."""
+    def run(
+        self, data: bytes, origin: str, monitor: str | None = None, transport: Transport | None = None
+    ) -> Future[bytes]:
+        """The reply comes once the command's effect and its record are on disk.
+
+        With `transport`, it refuses a command that the table does not allow there.
+        """
         reply: Future[bytes] = uncancellable()
         try:
             request = parse_request(data)
         except Refused as error:
-            reply.set_result(msgspec.json.encode({"ok": False, "message": str(error)}))
+            reply.set_result(msgspec.json.encode(refusal(error)))
             return reply
 
         def answer(fields: Reply) -> None:
@@ -45,30 +60,34 @@ class Commands:
         def failed(job: Future[None]) -> None:
             if error := job.exception():
                 log.error("internal error", command=request.command, exc_info=error)
-                answer({"ok": False, "message": f"internal error: {error!r}"})
+                answer(internal_error(error))
 
         try:
+            if transport:
+                check_transport(request, transport)
             if monitor:
                 address(request, monitor)
-            if request.command != "status" and (fault := self._engine.board.status.health.fault):
-                raise Refused(fault)
+            if request.command == "status":
+                answer(self._status(request))
+            elif fault := self._engine.board.status.health.fault:
+                raise Refused("unavailable", "{problem}", problem=fault)
+            else:
+                job = self._engine.submit(
+                    lambda: execute(request, origin, self._engine.stored, answer_once_stored)
+                )
+                job.add_done_callback(failed)
         except Refused as error:
-            answer({"ok": False, "message": str(error)})
-            return reply
-        if request.command == "status":
-            answer(self._status(request))
-        else:
-            job = self._engine.submit(
-                lambda: execute(request, origin, self._engine.stored, answer_once_stored)
-            )
-            job.add_done_callback(failed)
+            answer(refusal(error))
         return reply
+
+    def run_for_plugin(self, data: bytes, origin: str, monitor: str | None = None) -> Future[bytes]:
+        return self.run(data, origin, monitor, "plugin")
 
     def _status(self, request: Request) -> Reply:
         status, wanted = self._engine.board.status, request.monitor
         monitors = {n: m for n, m in status.monitors.items() if wanted in (None, n, n.partition(":")[0])}
         if wanted and not monitors and wanted not in self._engine.config.monitors:
-            return {"ok": False, "message": f"no monitor {wanted!r}; {nearest(wanted, status.monitors)}"}
+            raise unknown_monitor(wanted, status.monitors)
         warnings = check_fields(request)
         return {
             "ok": True,
@@ -83,7 +102,7 @@ class Commands:
 async def serve_control(
     path: Path, commands: Commands, reload: Callable[[], Awaitable[Reply]], fault: Callable[[], str]
 ) -> AsyncIterator[None]:
-    """`fault` says why the state cannot be stored just now, if so."""
+    """Listens while the block runs. `fault` says why the state cannot be stored now, or is empty."""
 
     async def carry_out(line: bytes, origin: str) -> bytes:
         if line.strip() == RELOAD:
@@ -91,15 +110,15 @@ async def serve_control(
         return await asyncio.wrap_future(await asyncio.to_thread(commands.run, line, origin))
 
     async def unless_the_disk_fails(work: asyncio.Task[bytes]) -> bytes:
-        """Nobody is kept waiting for a disk that stays full. What was asked for stays in the queue."""
+        """Stops waiting for the reply if the disk stays full. The command stays in the queue."""
         seconds = 0
         while seconds < _FAULT_SECONDS:
             if (await asyncio.wait([work], timeout=1))[0]:
                 return work.result()
             seconds = seconds + 1 if (problem := fault()) else 0
         work.cancel()
-        message = f"{problem}\nWhat you asked for is waiting until the state can be stored."
-        return msgspec.json.encode({"ok": False, "message": message})
+        template = "{problem}\nWhat you asked for is waiting until the state can be stored."
+        return msgspec.json.encode(refusal(Refused("queued", template, problem=problem)))
 
     async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         peer = writer.get_extra_info("socket").getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)

@@ -3,32 +3,20 @@
 import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Literal, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol
 
 import msgspec
 from structlog.typing import FilteringBoundLogger
 
+from epagent.command_table import COMMANDS
 from epagent.ingest.message import Message, Reason
 from epagent.plugin.outputs import Event, Status
 
-CommandName = Literal[
-    "status",
-    "ack",
-    "clear",
-    "shelve",
-    "unshelve",
-    "accept",
-    "reject",
-    "dismiss",
-    "lessons",
-    "undo",
-    "relearn",
-    "rollback",
-    "export",
-    "import",
-    "forget",
-    "restore",
-]
+# A type checker cannot work out a Literal from the table.
+if TYPE_CHECKING:
+    CommandName = str
+else:
+    CommandName = Literal[tuple(COMMANDS)]
 
 
 class PluginError(Exception):

@@ -1,19 +1,32 @@
-"""POST /api/v1/command: the one way to change anything."""
+"""POST /api/v1/command, through which the page and programs make every change."""
 
 import asyncio
 
 import msgspec
 from aiohttp import web
 
-from epagent.commands.request import Refused, parse_request
-from epagent.plugin import CommandName
-from epagent.web.auth import Denied, read_body
+from epagent.commands.replies import Refused, refusal
+from epagent.commands.request import check_transport, parse_request
+from epagent.web.auth import read_body
 from epagent.web.site import Site
 
 MAX_COMMAND_BYTES = 256 * 1024
 _REPLY_SECONDS = 120.0
-# These replace or delete what was learned, which is too much for a password that a whole shift knows.
-_NOT_TAKEN: tuple[CommandName, ...] = ("import", "restore", "forget")
+# By a refusal's code. All other refusals get 409.
+_HTTP_STATUS = {
+    "unreadable": 400,
+    "not_allowed": 403,
+    "internal_error": 500,
+    "unavailable": 503,
+    "queued": 504,
+}
+
+
+class _Outcome(msgspec.Struct):
+    """The part of a reply that decides the HTTP status."""
+
+    ok: bool
+    code: str = ""
 
 
 def routes(site: Site) -> list[web.RouteDef]:
@@ -21,30 +34,21 @@ def routes(site: Site) -> list[web.RouteDef]:
         actor = site.gate.actor(request)
         try:
             asked = parse_request(await read_body(request, MAX_COMMAND_BYTES))
+            check_transport(asked, "http")
         except Refused as error:
-            raise Denied(400, str(error)) from None
-        if asked.command in _NOT_TAKEN:
-            raise Denied(403, f"{asked.command} is not taken over HTTP; run `epagent {asked.command}`")
+            return _response(msgspec.json.encode(refusal(error)))
         asked.by = actor.name or asked.by
         try:
             async with asyncio.timeout(_REPLY_SECONDS):
-                reply = await site.command(msgspec.json.encode(asked), actor.origin)
+                return _response(await site.command(msgspec.json.encode(asked), actor.origin))
         except TimeoutError:
-            raise Denied(504, "no reply yet; the command may still be carried out, so see /actions") from None
-        return web.Response(body=reply, status=_status_of(reply, site), content_type="application/json")
+            late = Refused("queued", "no reply yet; the command may still be carried out, so see /actions")
+            return _response(msgspec.json.encode(refusal(late)))
 
     return [web.post("/api/v1/command", command)]
 
 
-class _Outcome(msgspec.Struct):
-    ok: bool
-    message: str = ""
-
-
-def _status_of(reply: bytes, site: Site) -> int:
+def _response(reply: bytes) -> web.Response:
     outcome = msgspec.json.decode(reply, type=_Outcome)
-    if outcome.ok:
-        return 200
-    if outcome.message.startswith("internal error"):
-        return 500
-    return 503 if site.look().status.health.fault else 409
+    status = 200 if outcome.ok else _HTTP_STATUS.get(outcome.code, 409)
+    return web.Response(body=reply, status=status, content_type="application/json")

@@ -1,6 +1,6 @@
-"""What the JSON API takes and gives, beside the MQTT payloads. All of it stays compatible."""
+"""The JSON API's queries and answers, other than the MQTT payloads. They are public, and stay compatible."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from msgspec import UNSET, Meta, Struct, UnsetType
 
@@ -11,27 +11,36 @@ from epagent.web.finding import Cursor, Filters, Text
 
 
 class NoParameters(Struct, frozen=True):
-    pass
+    """The query of a route that takes no parameters."""
 
 
 class VerdictsQuery(Filters, frozen=True):
+    """The parameters of /api/v1/verdicts."""
+
     limit: Annotated[int, Meta(ge=1, le=1000, description="The most verdicts in one answer")] = 100
     cursor: Annotated[Cursor, Meta(description="The `next` of the answer before")] | None = None
 
 
 class CurvesQuery(Struct, frozen=True):
+    """The parameters of /api/v1/curves."""
+
     monitor: Text
     cycle: Annotated[Text, Meta(description="A verdict's id, or a part's id for the latest cycle with it")]
 
 
 class TrendsQuery(Struct, frozen=True):
+    """The parameters of /api/v1/trends."""
+
     monitor: Annotated[Text, Meta(description="A name from the status")]
     span: Annotated[history.Span, Meta(description="The last 8 hours, 7 days or 31 days")] = "shift"
     recipe: Annotated[Text, Meta(description="Without it, all recipes together")] | None = None
 
 
 class Verdicts(Struct):
-    """Newest first. `next` is absent from the last answer. `warnings` tells of filters with unknown names."""
+    """One page of verdicts, newest first.
+
+    `next` is absent from the last page. `warnings` lists the filters that have unknown names.
+    """
 
     verdicts: list[CycleVerdict]
     next: int | UnsetType = UNSET
@@ -39,7 +48,10 @@ class Verdicts(Struct):
 
 
 class Series(Struct):
-    """`unit` is empty where none is configured. `filled` has the samples that were filled in, if any."""
+    """The values of a sensor, or of the axis, in one cycle.
+
+    `unit` is empty where none is configured. `filled` lists the samples that were filled in, if any.
+    """
 
     name: str
     unit: str
@@ -56,13 +68,15 @@ class CycleCurves(Struct):
 
 
 class Spread(Struct):
+    """The mean and the range of a value over the cycles of one step."""
+
     mean: float
     lowest: float
     highest: float
 
 
 class TrendPoint(Struct):
-    """The step that begins at `time`. A cycle's level is its mean, and its peak its highest."""
+    """The cycles of the step that begins at `time`. A cycle's level is its mean, and its peak its maximum."""
 
     time: str
     results: dict[Result, int]
@@ -72,14 +86,14 @@ class TrendPoint(Struct):
 
 
 class Trends(Struct):
-    """Oldest first. A step without cycles has no point."""
+    """A monitor's trends, oldest first. A step without cycles has no point."""
 
     step_seconds: int
     points: list[TrendPoint]
 
 
 class Problem(Struct, omit_defaults=True):
-    """Why there is no answer. `parameter` names the one that is wrong, if any is."""
+    """Why a query has no answer. `parameter` names the parameter that is wrong, if one is."""
 
     ok: bool
     message: str
@@ -87,10 +101,15 @@ class Problem(Struct, omit_defaults=True):
 
 
 class Reply(Struct):
-    """The answer to a command. `status` and `export` add what they were asked for."""
+    """The answer to a command. `status` and `export` add what they were asked for.
+
+    A refusal has a `code`, and may have `details`. Go by those, as the words of `message` may change.
+    """
 
     ok: bool
     message: str = ""
+    code: str = ""
+    details: dict[str, Any] = {}
     id: str = ""
     warnings: list[str] = []
     lessons: list[LessonNote] = []

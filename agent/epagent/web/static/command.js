@@ -15,16 +15,12 @@ export async function send(request) {
     const reply = await post(request);
     if (reply.needsSignIn) {
       if (!(await signIn())) return { ok: false, message: "Nothing was done, as you are not signed in." };
-    } else if (isCalibrating(reply) && Date.now() < deadline) {
+    } else if (reply.code === "busy" && Date.now() < deadline) {
       await new Promise((resolve) => setTimeout(resolve, RETRY_AFTER));
     } else {
       return reply;
     }
   }
-}
-
-function isCalibrating(reply) {
-  return !reply.ok && reply.message.endsWith("is calibrating; try again in a moment");
 }
 
 async function post(request) {
