@@ -1,15 +1,16 @@
-"""The driver alone, against libmodbus."""
+"""The Modbus driver against libmodbus. tests/station/test_drivers.py has what all drivers share."""
 
 import asyncio
 import io
 import itertools
 import logging
 import os
+import re
 import select
 import socket
 import subprocess
-import sys
 import threading
+from pathlib import Path
 from types import SimpleNamespace
 
 import msgspec
@@ -17,25 +18,16 @@ import numpy as np
 import pytest
 import serial
 
+import epagent_plugins.modbus
 from epagent.plugin import BadValue, PluginError
 from epagent_plugins.modbus import ModbusStation
-from tests.support import free_port, wait_for
+from tests.support import wait_for
 from tests.support.plcs.modbus import SIZE, LibmodbusRtu, LibmodbusTcp
+from tests.support.plcs.program import Program
 
+README = Path(epagent_plugins.modbus.__file__).with_name("README.md")
 BOTH = pytest.mark.parametrize("kind", [LibmodbusTcp, LibmodbusRtu])
 ORDERS = list(itertools.product(["big", "little"], repeat=2))
-EXTREMES = {
-    "u16": 65535,
-    "i16": -32768,
-    "u32": 2**32 - 2,
-    "i32": -(2**31) + 1,
-    "u64": 2**64 - 2,
-    "i64": -(2**63) + 1,
-    "f32": -1.5,
-    "f64": 0.47,
-    "text[5]": "Ä-17x",
-    "bool": True,
-}
 
 
 @pytest.fixture
@@ -97,16 +89,6 @@ def requests_for(plc, link, *addresses):
 def mbpoll(plc, *arguments):
     command = ["mbpoll", "-1", "-q", "-p", str(plc.port), *arguments]
     return subprocess.run(command, capture_output=True, text=True, check=True).stdout
-
-
-@BOTH
-def test_every_type_is_read_and_written(kind, make_plc, connect):
-    plc = make_plc({form: form for form in EXTREMES}, kind)
-    link = connect(plc)
-    link.write({plc.addresses[name]: value for name, value in EXTREMES.items()})
-    assert plc.writes() == list(EXTREMES.items())
-    values = link.read(*plc.addresses.values())
-    assert values == list(EXTREMES.values()) and list(map(type, values)) == list(map(type, EXTREMES.values()))
 
 
 def test_the_four_tables_and_a_registers_bits_are_kept_apart(make_plc, connect):
@@ -373,29 +355,18 @@ def test_writes_share_a_request_only_without_a_gap(make_plc, connect):
     ]
 
 
-def test_what_does_not_fit_is_refused_before_anything_is_written(make_plc, connect):
+def test_a_text_that_does_not_fit_and_a_registers_bit_are_not_written(make_plc, connect):
     plc = make_plc()
     link = connect(plc)
-    misfits = [
-        ("0:u16", 65536),
-        ("0:u16", -1),
-        ("0:i16", 1.5),
-        ("0:u16", "7"),
-        ("0:f32", 1e39),
-        ("coil:0", 2),
-    ]
-    for address, value in [*misfits, ("0:text[3]", "ABCD"), ("0:text[3]", "€"), ("0:u32", float("nan"))]:
+    for text in ("ABCD", "€"):
         with pytest.raises(PluginError, match="does not fit"):
-            link.write({"50:u16": 1, address: value})
+            link.write({"50:u16": 1, "0:text[3]": text})
     with pytest.raises(PluginError, match="other bits"):
         link.write({"0:bit1": True})
     assert plc.writes() == []
 
 
-def test_a_failed_connection_names_its_cause(connect, tmp_path):
-    port = free_port()
-    with pytest.raises(PluginError, match=f"127.0.0.1:{port} unit 1: the connection was refused"):
-        connect(host="127.0.0.1", port=port)
+def test_a_serial_port_that_cannot_be_opened_is_explained(connect, tmp_path):
     with pytest.raises(PluginError, match="does not exist"):
         connect(port=str(tmp_path / "ttyUSB0"))
     (tmp_path / "file").touch()
@@ -412,13 +383,6 @@ def test_another_protocol_is_named_and_the_library_logs_nothing(connect, cleanup
     with pytest.raises(PluginError, match="not Modbus TCP; check `port`"):
         link.read("0:u16")
     assert logged.getvalue() == ""
-
-
-def test_a_missing_library_names_the_extra(connect, monkeypatch):
-    monkeypatch.delitem(sys.modules, "epagent_plugins.modbus.client", raising=False)
-    monkeypatch.setitem(sys.modules, "pymodbus.framer", None)
-    with pytest.raises(PluginError, match="install epagent with its modbus extra"):
-        connect(host="127.0.0.1", port=free_port())
 
 
 def test_the_serial_port_is_held_exclusively_until_its_last_source_closes(port, connect):
@@ -529,3 +493,25 @@ def test_a_mistake_in_the_keys_gets_advice(keys, advice):
 def test_neighbouring_bits_and_other_tables_do_not_overlap():
     addresses = ["0:bit0", "0:bit1", "input:0:u16", "coil:0", "discrete:0", "1:text[3]", "3:u16"]
     assert len(settings(host="127.0.0.1", read=dict(zip("abcdefg", addresses, strict=True))).places()) == 7
+
+
+def test_the_readmes_sample_runs_once_tap_has_shown_the_word_order(make_plc, make_agent):
+    points = {"counter": "u16", "part": "u32", "result": "u16", "done": "u16"}
+    plc = make_plc(points | {"force": "f32[50]", "travel": "f32[50]"}, starts={"result": 10, "force": 100})
+    sample = re.search(r"```toml\n(.*?)```", README.read_text(), re.DOTALL)[1]
+    sample, count = re.subn(r"host = .*\nport = 502", f'host = "127.0.0.1"\nport = {plc.port}', sample)
+    assert count == 1
+    agent, ramp = make_agent(sample), np.linspace(1.47, 10, 50)
+    program = Program(plc, lambda: agent.log_path.read_text())
+
+    agent.edit('word_order = "big"', 'word_order = "little"')
+    program.offer(force=ramp**2, travel=ramp, part=70_001)
+    shown = agent.cli("tap", "--source", "plc", "--seconds", 1).stdout
+    assert 'ABCD, word_order = "big", byte_order = "big": 70001\n' in shown and plc.writes() == []
+    agent.start()
+    assert program.answer() == "invalid" and "`epagent tap`" in agent.log_path.read_text()
+
+    agent.edit('word_order = "little"', 'word_order = "big"')
+    agent.cli("reload")
+    assert program.run(force=ramp**2 + 1, travel=ramp + 1, part=70_002) == "learning"
+    assert {name for name, _ in plc.writes()} == {"result", "done"}

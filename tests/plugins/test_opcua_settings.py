@@ -1,23 +1,16 @@
 """What the OPC UA source refuses before it meets a server."""
 
-import json
 import stat
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from cryptography import x509
 
-from epagent.config.reader import ConfigError, load_config
 from epagent.plugin import PluginError, Secret
 from epagent.plugin.standalone_context import LooseContext
 from epagent_plugins.opcua.certificates import own_identity
 from epagent_plugins.opcua.settings import OpcUaSettings
-from tests.support import free_port
 from tests.support.plcs.opcua import write_certificate
-
-MONITOR = '[monitors.m]\nsources = ["plc"]\nsensors = ["F"]\nsamples = 5\ncycle = { by = "message" }\n'
 
 
 def settings(**keys):
@@ -99,26 +92,6 @@ def test_the_password_comes_from_a_file_or_a_credential(tmp_path, monkeypatch):
         by_credential.read_password()
     monkeypatch.setenv("CREDENTIALS_DIRECTORY", str(tmp_path))
     assert by_credential.read_password() == "sésame"
-
-
-def test_a_configuration_is_checked_without_the_library_and_a_start_names_the_extra(tmp_path):
-    path = tmp_path / "a.toml"
-    text = (
-        '[agent]\nname = "a"\n[sources.plc]\ntype = "opcua"\nnamespace = "urn:a"\n'
-        f'host = "127.0.0.1"\nport = {free_port()}\n'
-        'trigger = "n"\nread = { n = "s=N", F = "s=F" }\nwrite = { result = "s=R", done = "s=D" }\n' + MONITOR
-    )
-    path.write_text(text)
-    program = (
-        "import sys; sys.modules['asyncua'] = sys.modules['cryptography'] = None\n"
-        "from epagent.cli import main\n"
-        f"sys.exit(main({json.dumps(['tap', '-c', str(path)])}))"
-    )
-    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert "plc: OPC UA needs the package asyncua: install epagent with its opcua extra" in done.stderr
-    path.write_text(text.replace("s=D", "nsu=urn:a;s=N"))
-    with pytest.raises(ConfigError, match="overlap"):
-        load_config(path)
 
 
 def test_the_certificate_is_made_once_and_its_key_is_private(tmp_path):

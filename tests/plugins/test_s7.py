@@ -1,9 +1,7 @@
 """The S7 driver against python-snap7's server and, with EPAGENT_INTEROP, the original in C++."""
 
 import asyncio
-import os
 import socket
-import sys
 from contextlib import asynccontextmanager
 
 import pytest
@@ -12,29 +10,22 @@ from msgspec.structs import force_setattr
 from epagent.plugin import BadValue, PluginError
 from epagent.plugin.station.buffer import read_buffer
 from epagent.plugin.station.plc import Plc
-from epagent.plugin.testing import check_station
 from epagent_plugins.s7 import S7Station
 from epagent_plugins.s7.settings import S7Settings
-from tests.support import PATIENCE, free_port, wait_for
+from tests.support import PATIENCE
+from tests.support.plcs import INTEROP
 from tests.support.plcs.s7 import PythonSnap7, Snap7Cpp
 from tests.support.plcs.s7_relay import WRITE, Relay
 
-SERVERS = [PythonSnap7, *([Snap7Cpp] if os.environ.get("EPAGENT_INTEROP") else [])]
-EXTREMES = {
-    "u8": 255,
-    "u16": 65534,
-    "u32": 2**32 - 2,
-    "u64": 2**64 - 2,
-    "i8": -128,
-    "i16": -32767,
-    "i32": -(2**31) + 1,
-    "i64": -(2**63) + 1,
-    "f32": -229.015625,
-    "f64": 0.47,
-    "bool": True,
-    "text[20]": "Gehäuse 7",
+SERVERS = [PythonSnap7, *([Snap7Cpp] if INTEROP else [])]
+POINTS = {
+    "u8": "u8",
+    "u16": "u16",
+    "short": "text[20]",
+    "long": "text[254]",
+    "curve": "f32[1000]",
+    "last": "u16",
 }
-POINTS = {kind: kind for kind in EXTREMES} | {"long": "text[254]", "curve": "f32[1000]", "last": "u16"}
 BOTH_CAUSES = 'switch on "Permit access with PUT/GET.*switch off "Optimized block access"'
 
 
@@ -86,18 +77,6 @@ def with_data(reply, data):
     return reply[:8] + len(data).to_bytes(2) + reply[10:14] + data
 
 
-def test_every_type_is_read(plc):
-    plc.set(**EXTREMES)
-    values = read(plc, *(plc.addresses[name] for name in EXTREMES))
-    assert [(value, type(value)) for value in values] == [(value, type(value)) for value in EXTREMES.values()]
-
-
-def test_every_type_is_written_and_nothing_else(plc):
-    before = len(plc.writes())
-    write(plc, {plc.addresses[name]: value for name, value in EXTREMES.items()})
-    assert plc.writes()[before:] == list(EXTREMES.items())
-
-
 def test_the_bytes_are_those_of_a_siemens_plc(plc):
     write(plc, {"MD0:REAL": 1.5, "MW4:INT": -2, "M6:STRING[4]": "AB", "M12:CHAR[3]": "Z"})
     assert plc.peek("M", 0, 15).hex(" ") == "3f c0 00 00 ff fe 04 02 41 42 00 00 5a 00 00"
@@ -132,17 +111,11 @@ def test_neighbours_share_a_write_but_a_gap_is_left_alone(plc):
     assert len(relay.requests) == 4
 
 
-@pytest.mark.parametrize(
-    ("name", "value"),
-    [
-        *[("u16", 65536), ("u16", -1), ("i16", 1.5), ("u16", "7"), ("u16", float("nan")), ("f32", 1e39)],
-        *[("bool", 2), ("bool", "on"), ("text[20]", "x" * 21), ("text[20]", "部品")],
-    ],
-)
-def test_nothing_is_written_if_one_value_does_not_fit(plc, name, value):
+@pytest.mark.parametrize("text", ["x" * 21, "部品"])
+def test_nothing_is_written_if_a_text_does_not_fit(plc, text):
     before = plc.writes()
     with pytest.raises(PluginError, match="does not fit DB10"):
-        write(plc, {plc.addresses["u8"]: 1, plc.addresses[name]: value})
+        write(plc, {plc.addresses["u8"]: 1, plc.addresses["short"]: text})
     assert plc.writes() == before
 
 
@@ -310,11 +283,6 @@ def fails_to_connect(port, words, **keys):
     asyncio.run(run())
 
 
-def test_an_absent_plc():
-    port = free_port()
-    fails_to_connect(port, f"127.0.0.1:{port}: connection refused; check `host` and `port`")
-
-
 def test_a_stalled_plc(plc, cleanup):
     plc.stall()
     cleanup.callback(plc.resume)
@@ -330,88 +298,3 @@ def test_a_plc_that_hangs_up_as_for_a_wrong_slot():
             await hanging_up
 
     asyncio.run(run())
-
-
-def test_a_missing_library_names_the_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "snap7", None)
-    monkeypatch.delitem(sys.modules, "epagent_plugins.s7.link", raising=False)
-    fails_to_connect(free_port(), "install epagent with its s7 extra")
-
-
-@pytest.mark.parametrize("kind", SERVERS)
-def test_conformance(tmp_path, cleanup, kind):
-    inputs = {"counter": "u16", "part": "text[8]", "force": "f32[200]", "a": "i8", "b": "u64", "c": "i32[3]"}
-    outputs = {"result": "i16", "score": "f64", "done": "u16", "alarm": "bool", "notice": "u32"}
-    plc = kind(tmp_path, inputs | outputs).start()
-    cleanup.callback(plc.kill)
-    names = {address: name for name, address in plc.addresses.items()}
-    settings = S7Settings(
-        host="127.0.0.1",
-        port=plc.port,
-        timeout=20,
-        trigger="counter",
-        read={name: plc.addresses[name] for name in inputs},
-        write={name: plc.addresses[name] for name in outputs},
-    )
-    check_station(
-        S7Station,
-        settings,
-        lambda address: plc.get(names[address]),
-        lambda address, value: plc.set(**{names[address]: value}),
-    )
-
-
-STATION = """
-[agent]
-name = "cell7"
-state_dir = "state"
-
-[sources.plc]
-type = "s7"
-host = "127.0.0.1"
-port = {port}
-timeout = 20
-deadline = 60
-trigger = "counter"
-read = {{ counter = "{counter}", stamp = "{stamp}", part = "{part}", force = "{force}" }}
-write = {{ result = "{result}", done = "{done}", part = "{echoed}" }}
-
-[monitors.press]
-sources = ["plc"]
-sensors = ["force"]
-samples = 200
-cycle = {{ by = "message", field = "part" }}
-
-[sinks.log]
-type = "jsonl"
-path = "events.jsonl"
-"""
-
-
-@pytest.mark.parametrize("kind", SERVERS)
-def test_a_station_outlasts_an_absent_plc_a_torn_read_and_a_power_cut(tmp_path, cleanup, make_agent, kind):
-    points = {"counter": "u16", "part": "text[12]", "force": "f32[200]", "stamp": "u16"}
-    plc = kind(tmp_path, points | {"result": "u16", "echoed": "text[12]", "done": "u16"})
-    cleanup.callback(plc.kill)
-
-    def answer(number, stamp):
-        force = [index * (200 - index) + number * (index % 7) for index in range(200)]
-        plc.set(part=f"P{number}", force=force, stamp=stamp, counter=number)
-        wait_for(lambda: plc.get("done") == number, agent.log_path.read_text)
-        return plc.get("result"), plc.get("echoed")
-
-    agent = make_agent(STATION.format(port=plc.port, **plc.addresses)).start()
-    assert f"127.0.0.1:{plc.port}: connection refused" in str(agent.status())
-    plc.start()
-    assert answer(1, stamp=1) == (4, "P1")
-    assert answer(2, stamp=1)[0] == 3
-    assert f"127.0.0.1:{plc.port}" not in str(agent.status())
-    plc.kill()
-    agent.wait_for_status(lambda status: f"127.0.0.1:{plc.port}" in str(status))
-    plc.start()
-    assert answer(3, stamp=3) == (4, "P3")
-    events = agent.events(3)
-    assert [event["result"] for event in events] == ["learning", "invalid", "learning"]
-    assert "torn" in str(events[1])
-    agent.stop()
-    assert [value for name, value in plc.writes() if name in ("done", None)] == [1, 2, 3]

@@ -15,7 +15,8 @@ SAMPLES = 32
 COUNTER = {"counter": "u16", "part": "u32", "force": f"f32[{SAMPLES}]"}, {"result": "u16", "done": "u16"}
 FLAG = {"flag": "bool", "part": "u32", "force": f"f32[{SAMPLES}]"}, {"result": "u16", "done": "bool"}
 HANDSHAKES = {"counter": COUNTER, "flag": FLAG}
-OUTPUTS = {"part_out": "part", "beat_out": "heartbeat"}  # points whose name an input has taken
+# Outputs whose usual name another point has taken.
+OUTPUTS = {"part_out": "part", "beat_out": "heartbeat", "done_bit": "done"}
 PRESS = f"""
 [monitors.press]
 sources = ["plc"]

@@ -3,18 +3,15 @@
 import asyncio
 import errno
 import os
-import socket
-import struct
 import termios
 import time
 from abc import ABC, abstractmethod
 from contextlib import suppress
-from typing import cast
 from weakref import WeakValueDictionary
 
 import serial
 
-from epagent.plugin import PluginError
+from epagent.plugin import PluginError, connect_tcp
 from epagent_plugins.modbus.settings import ModbusSettings
 
 _MOST_RECEIVED = 4096  # many times the longest reply
@@ -66,18 +63,12 @@ class TcpWire(Wire, asyncio.Protocol):
     _transport: asyncio.Transport | None = None
 
     async def open(self, settings: ModbusSettings) -> None:
-        loop = asyncio.get_running_loop()
-        try:
-            async with asyncio.timeout(settings.timeout):
-                await loop.create_connection(lambda: self, settings.host, int(settings.port))
-        except (OSError, UnicodeError) as error:
-            raise PluginError(f"cannot connect to {settings.device}: {_explain_tcp(error)}") from None
+        await connect_tcp(self._connect(settings), settings.device, settings.timeout)
 
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast("asyncio.Transport", transport)
-        # Closing then drops what is unsent. The kernel would go on trying, and deliver a stale write.
-        no_linger = struct.pack("ii", 1, 0)
-        transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, no_linger)
+    async def _connect(self, settings: ModbusSettings) -> asyncio.Transport:
+        loop = asyncio.get_running_loop()
+        self._transport, _ = await loop.create_connection(lambda: self, settings.host, int(settings.port))
+        return self._transport
 
     def data_received(self, data: bytes) -> None:
         self._take(data)
@@ -199,14 +190,3 @@ def _explain_serial(path: str, error: Exception) -> str:
     if code in (errno.EAGAIN, errno.EBUSY):
         return f"{path} is in use by another program, or by a source that is not Modbus"
     return f"cannot open {path} as a serial port with this `baud`, `parity` and `stop_bits`: {error}"
-
-
-def _explain_tcp(error: Exception) -> str:
-    if isinstance(error, TimeoutError):
-        return "no answer; check `host`, the cable and any firewall"
-    if isinstance(error, ConnectionRefusedError):
-        return "the connection was refused; check `port`, and that the PLC's Modbus server is on"
-    if isinstance(error, socket.gaierror | UnicodeError):
-        return "the name is not known; check `host`"
-    code = getattr(error, "errno", None)
-    return f"{os.strerror(code) if code else error}; check `host`, `port` and the network"

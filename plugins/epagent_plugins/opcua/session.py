@@ -4,9 +4,6 @@ asyncua's `connect` is not used. It would start a watchdog with a timeout of its
 """
 
 import asyncio
-import os
-import socket
-import struct
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -16,7 +13,7 @@ from asyncua.client.client import Client
 from asyncua.ua.uaerrors import UaStatusCodeError
 from structlog.typing import FilteringBoundLogger
 
-from epagent.plugin import MESSAGE_BYTES, PluginError
+from epagent.plugin import MESSAGE_BYTES, PluginError, connect_tcp
 from epagent_plugins.opcua.certificates import (
     POLICIES,
     Identity,
@@ -75,7 +72,6 @@ class OpcUaSession:
         await self._ask(self._client.create_session)
         await self._ask(lambda: self._client.activate_session(settings.username, password))
         self._doubt, self._is_open = "", True
-        self._reset_at_close()
         self.repeat(self._renew_channel, max(0.1, _RENEW_AFTER * self._client.secure_channel_timeout / 1000))
 
     async def read(self, request: ua.ReadParameters) -> list[ua.DataValue]:
@@ -138,11 +134,15 @@ class OpcUaSession:
         return client
 
     async def _open_channel(self, doubt: str = "") -> None:
-        await self._ask(self._client.connect_socket)
+        await connect_tcp(self._connect(), self._settings.device, self._settings.timeout)
         self._doubt = "check the port, and that the PLC's OPC UA server is on"
         await self._ask(self._client.send_hello)
         self._doubt = doubt
         await self._ask(self._client.open_secure_channel)
+
+    async def _connect(self) -> asyncio.Transport | None:
+        await self._client.connect_socket()
+        return self._transport
 
     async def _renew_channel(self) -> None:
         await self._ask(lambda: self._client.open_secure_channel(renew=True))
@@ -165,12 +165,7 @@ class OpcUaSession:
         except TimeoutError:
             problem = f"{server} did not answer within {self._settings.timeout:g} s"
         except OSError as error:
-            if error.errno and error.errno > 0:
-                problem = f"no connection to {server}: {os.strerror(error.errno)}"
-            elif str(error).startswith("Multiple exceptions"):  # from asyncio, without their numbers
-                problem = f"no connection to {server}: no address of it can be reached"
-            else:
-                problem = f"no connection to {server}: {error.strerror or 'it was closed'}"
+            problem = f"lost the connection to {server}: {error.strerror or 'it was closed'}"
         except Exception as error:  # the library's parsers and checks raise all kinds
             problem = f"the answer from {server} is not sound OPC UA ({type(error).__name__})"
         self._failure = self._failure or (f"{problem}; {self._doubt}" if self._doubt else problem)
@@ -201,15 +196,11 @@ class OpcUaSession:
             raise PluginError(f"{self._settings.device} gave {len(results or ())} answers for {count} nodes")
         return results
 
-    def _reset_at_close(self) -> None:
-        """After a plain close, or a kill, the kernel would go on trying to send a late write."""
+    @property
+    def _transport(self) -> asyncio.Transport | None:
         protocol = self._client.uaclient.protocol
-        if protocol and (transport := protocol.transport):
-            with suppress(OSError):
-                link = transport.get_extra_info("socket")
-                link.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        return protocol.transport if protocol else None
 
     def _abort(self) -> None:
-        protocol = self._client.uaclient.protocol
-        if protocol and (transport := protocol.transport):
+        if transport := self._transport:
             transport.abort()

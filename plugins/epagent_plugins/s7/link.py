@@ -8,8 +8,6 @@ not compare an item's length with what was asked for.
 
 import asyncio
 import logging
-import os
-import socket
 import struct
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -19,7 +17,7 @@ from snap7 import AsyncClient
 from snap7.datatypes import S7Area, S7WordLen
 from snap7.error import S7Error, S7TimeoutError
 
-from epagent.plugin import PluginError
+from epagent.plugin import PluginError, connect_tcp
 from epagent_plugins.s7.addresses import Area, Item
 from epagent_plugins.s7.settings import S7Settings
 
@@ -48,7 +46,6 @@ T = TypeVar("T")
 _AREAS = {"DB": S7Area.DB, "M": S7Area.MK, "I": S7Area.PE, "Q": S7Area.PA}
 _LARGEST_PDU = 960  # an S7-1500's; the others answer with less
 _WRITE_HEADER = 28
-_RESET_AT_CLOSE = struct.pack("ii", 1, 0)
 
 
 class WrongReply(Exception):
@@ -133,35 +130,32 @@ class S7Connection:
         return self.pdu_size - _WRITE_HEADER
 
     async def open(self) -> None:
+        try:
+            await connect_tcp(self._connect(), self.name, self._settings.timeout)
+        except PluginError:
+            self.abort()
+            raise
+
+    async def _connect(self) -> asyncio.BaseTransport:
         settings = self._settings
         try:
-            async with asyncio.timeout(settings.timeout):
-                await self._client.connect(settings.host, settings.rack, settings.slot, settings.port)
-        except (S7Error, TimeoutError) as error:
-            self.abort()
-            raise PluginError(f"cannot connect to {self.name}: {self._why_not_open(error)}") from None
-        assert self._client.connection and self._client.connection._writer
-        link = self._client.connection._writer.get_extra_info("socket")
-        # After a plain close, or a kill, the kernel would go on trying to send a late write.
-        with suppress(OSError):  # it has been lost already
-            link.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_AT_CLOSE)
-        # Its own limit is fixed at 5 s, costs two tasks for each reply, and can swallow a cancellation.
-        self._client.connection.timeout = None  # type: ignore[assignment]
-
-    def _why_not_open(self, error: Exception) -> str:
-        if isinstance(error, TimeoutError | S7TimeoutError):
-            return "it did not answer in time; check `host`, the cable, and that it is switched on"
-        cause = error.__context__
-        if isinstance(cause, socket.gaierror | UnicodeError):
-            return "that name is not known; check `host`"
-        if isinstance(cause, OSError) and not isinstance(cause, ConnectionResetError):
-            words = os.strerror(cause.errno) if cause.errno else "no address of it can be reached"
-            return f"{words.lower()}; check `host` and `port`, and that it is switched on"
-        return (
-            f"it gave no S7 connection to rack {self._settings.rack}, slot {self._settings.slot}; "
-            "check `rack` and `slot` (1 for an S7-1200 or S7-1500, 2 for an S7-300), "
-            "and that it has a connection to spare"
-        )
+            await self._client.connect(settings.host, settings.rack, settings.slot, settings.port)
+        except S7TimeoutError:
+            raise TimeoutError from None
+        except S7Error as error:
+            cause = error.__context__  # the library wraps the system's error in its own
+            if isinstance(cause, OSError | UnicodeError) and not isinstance(cause, ConnectionResetError):
+                raise cause from None
+            raise PluginError(
+                f"{self.name} gave no S7 connection to rack {settings.rack}, slot {settings.slot}; "
+                "check `rack` and `slot` (1 for an S7-1200 or S7-1500, 2 for an S7-300), "
+                "and that the PLC has a free connection"
+            ) from None
+        connection = self._client.connection
+        assert connection and connection._writer
+        # The library's timeout is fixed at 5 s, costs two tasks for each reply, and can hide a cancellation.
+        connection.timeout = None  # type: ignore[assignment]
+        return connection._writer.transport
 
     async def read(self, items: Sequence[Item]) -> list[bytes | str]:
         """Returns each item's bytes, or the reason why the PLC refused it."""
