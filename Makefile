@@ -3,19 +3,24 @@ PYTHON ?= python3
 WORKERS ?= $(shell echo $$((2 * $$(nproc))))
 KERNEL := pyproject.toml setup.py $(wildcard $(addprefix agent/epagent/core/native/*.,pyx c h))
 
-.PHONY: demo test test-slow test-oldest test-rabbitmq interop chaos system-test lint bench detection paper wheels clean
+.PHONY: demo test test-fast test-slow test-oldest test-rabbitmq interop chaos system-test lint bench detection paper wheels clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/epagent demo $(ARGS)
 
 # No idle threads spin beside the workers, and the hundreds of daemons share their bytecode.
-test test-slow test-oldest interop chaos: export OPENBLAS_NUM_THREADS = 1
-test test-slow test-oldest interop chaos .venv/ready: export PYTHONDONTWRITEBYTECODE =
+test test-fast test-slow test-oldest interop chaos: export OPENBLAS_NUM_THREADS = 1
+test test-fast test-slow test-oldest interop chaos .venv/ready: export PYTHONDONTWRITEBYTECODE =
 # Only `test` saves time by forking its daemons; the others start a new interpreter for each.
 test-slow test-rabbitmq interop chaos: export EPAGENT_NO_FORK = 1
 
 test: .venv/ready
 	.venv/bin/pytest -n $(WORKERS) --dist worksteal -m "not slow" $(ARGS)
+
+# For use while editing: the way from bytes to verdicts, in this process, with few examples of each property.
+test-fast: .venv/ready
+	EPAGENT_EXAMPLES=5 EPAGENT_SEEDS=1 .venv/bin/pytest -q -n auto --dist worksteal --fast -m "not slow" \
+		-k "not numpy" $(addprefix tests/,config core ingest monitor) $(ARGS)
 
 # Installs, the cross-compiled kernel, and the longest end-to-end runs.
 test-slow: .venv/ready
@@ -41,6 +46,7 @@ chaos: .venv/ready
 	EPAGENT_KILLS=1000 .venv/bin/pytest -s tests/daemon/test_faults.py -k kills
 	EPAGENT_PARTS=1000 .venv/bin/pytest -s tests/station/test_kills.py -k LibmodbusTcp
 	EPAGENT_EXAMPLES=5000 .venv/bin/pytest -n auto --dist worksteal --timeout 0 tests/ingest
+	EPAGENT_SEEDS=200 .venv/bin/pytest -n auto tests/monitor/test_plant_model.py
 	.venv/bin/python -m benchmarks.soak
 
 system-test: .venv/ready

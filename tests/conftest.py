@@ -28,6 +28,17 @@ settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--fast", action="store_true", help="only the tests that need no daemon, broker or data")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--fast"):
+        costly = {"make_agent", "make_broker", "each_broker", "data"}
+        config.hook.pytest_deselected(items=[item for item in items if costly & set(item.fixturenames)])
+        items[:] = [item for item in items if not costly & set(item.fixturenames)]
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield
