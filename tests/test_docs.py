@@ -366,11 +366,25 @@ def test_the_architecture_has_the_layers_that_the_linter_holds():
     assert [row.replace("`", "").replace(",", " |") for row in rows] == contract["layers"]
 
 
+def paths_in(text):
+    """The files and folders that the text names. A path starts from the package, or else from the root."""
+    package = ROOT / "agent/epagent"
+    names = re.findall(r"`([\w.-]+/[\w./-]*|\w+\.(?:py|c|toml|md))`", text)
+    return [package / name if (package / name).exists() else ROOT / name for name in names]
+
+
 def test_the_architecture_names_only_files_that_exist():
-    named = set(re.findall(r"`([\w/]+\.(?:py|c))`", PAGES["architecture"].read_text()))
-    code = [path for folder in ("agent", "plugins") for path in (ROOT / folder).rglob("*.*")]
-    missing = {name for name in named if not (ROOT / name).exists() and not any(p.match(name) for p in code)}
-    assert named and not missing
+    paths = paths_in(PAGES["architecture"].read_text())
+    assert paths and [path for path in paths if not path.exists()] == []
+
+
+@pytest.mark.parametrize("heading", ["Add a check", "Add a command", "Add a format", "Add a plugin"])
+def test_the_names_in_a_how_to_are_in_the_files_that_it_gives(heading):
+    section = section_of("architecture", heading)
+    files = [file for path in paths_in(section) for file in (path.glob("*.py") if path.is_dir() else [path])]
+    words = {word for file in files for word in re.findall(r"\w+", file.read_text())}
+    names = set(re.findall(r"`(\w+)`", section))
+    assert names and names - words == set()
 
 
 @pytest.mark.parametrize(("recipe", "sample"), list(zip(RECIPES[::2], RECIPES[1::2], strict=True)))
