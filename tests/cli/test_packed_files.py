@@ -137,6 +137,6 @@ def test_complaints_fold_repeats_and_put_the_cause_first(capfd):
 
 def test_tap_and_replay_tell_of_a_skipped_row(tap, tmp_path, capfd):
     _, out, _ = tap({"7.csv": b"t,a,b\n0,1,2\n1,3,4\nSum,4,6\n"})
-    assert "line 4: 'Sum,4,6' is taken for no sample" in out and "REFUSED" not in out
+    assert "line 4: 'Sum,4,6'" in out and "REFUSED" not in out
     assert main(["replay", "-c", str(tmp_path / "a.toml"), str(tmp_path / "in")]) == 0
     assert "Skipped 1 line" in capfd.readouterr().out

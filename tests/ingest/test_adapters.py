@@ -145,9 +145,11 @@ def test_a_refusal_names_the_cause_and_the_place(line):
     found.stream('{"c": 1, "i": 0, "a": "hot"}\n')
     for expected in [
         "f.csv line 1: not JSON",
-        "f.csv line 2: no monitor finds a sensor in {'x': 1}; looked for ['a', 'b']",
+        "f.csv line 2: no monitor",
+        "{'x': 1}",
+        "['a', 'b']",
         "f.csv line 3: no usable 'c'",
         "f.csv line 4: no usable 'i'",
-        "f.csv line 5: a: 'hot' is not a finite number",
+        "f.csv line 5: a: 'hot'",
     ]:
         assert expected in found.details

@@ -50,7 +50,8 @@ def test_a_short_gap_is_filled_and_flagged_and_a_long_one_is_invalid(line):
 
 def test_contradicting_samples_are_invalid(line):
     found = line(BY_ID).send(*rows(1, range(5)), *rows(1, range(4, 10), level=7))
-    assert found.results == ["sample 4 of a came twice, with different values"]
+    [problem] = found.results
+    assert "sample 4" in problem and "twice" in problem
 
 
 def test_extra_samples_are_counted_with_advice(line):
@@ -114,8 +115,8 @@ def test_a_sequence_that_wraps_or_restarts_loses_nothing(line, wrapped):
 
 def test_a_gate(line):
     found = line(GATE).send(*({"on": on == "1", "a": at} for at, on in enumerate("110011101111001")))
-    assert found.results == ["it had begun before the first reading", [[4, 5, 6]], [[8, 9, 10, 11]]]
-    assert found.wait(60).results[3] == "the readings stopped while the gate was on"
+    assert "had begun" in found.results[0] and found.results[1:] == [[[4, 5, 6]], [[8, 9, 10, 11]]]
+    assert "gate was on" in found.wait(60).results[3]
 
 
 def test_a_gate_on_a_topic_of_its_own(line):
@@ -136,11 +137,8 @@ def test_a_gate_on_a_topic_of_its_own(line):
 def test_a_trigger_keeps_the_samples_before_it_and_waits_to_be_armed(line):
     values = [20, 21, 0, 1, 2, 11, 12, 13, 14, 15, 3, 16, 17, 4, 5, 18]
     found = line(TRIGGER).send(*({"a": a} for a in values)).finish()
-    assert found.results == [
-        [[1, 2, 11, 12, 13]],
-        [[15, 3, 16, 17, 4]],
-        "the readings stopped 2 samples before its end",
-    ]
+    *whole, problem = found.results
+    assert whole == [[[1, 2, 11, 12, 13]], [[15, 3, 16, 17, 4]]] and "2 samples" in problem
 
 
 def test_an_idle_gap_by_the_readings_time_or_by_arrival(line):

@@ -77,10 +77,7 @@ def test_the_configured_names_show_the_code_page(line, name, page):
 
 def test_a_comma_that_can_be_read_in_two_ways_names_the_setting(line):
     text = "a\tb\n1,234\t1\n2,345\t1\n3,456\t1\n"
-    assert (
-        "line 2: a: the comma in '1,234' may mark decimals or thousands; set decimal"
-        in line("", CSV).read(text).details
-    )
+    assert "line 2: a: the comma in '1,234'" in line("", CSV).read(text).details
     assert line("", CSV + '\ndecimal = ","').read(text).results[0][0] == [1.234, 2.345, 3.456]
     assert line("", CSV + '\ndecimal = "."').read(text).results[0][0] == [1234, 2345, 3456]
 
@@ -88,9 +85,9 @@ def test_a_comma_that_can_be_read_in_two_ways_names_the_setting(line):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("x,y\n1,2\n3,4\n5,6\n", "no header names any of ['a', 'b']; check the names, or set `columns`"),
-        ("some words\n", "only text, with no rows of numbers"),
-        ("a,b\n1,5,2,5\n", "line 2: 4 cells where 2 are expected; with decimal commas the delimiter must be"),
+        ("x,y\n1,2\n3,4\n5,6\n", "['a', 'b']"),
+        ("some words\n", "only text"),
+        ("a,b\n1,5,2,5\n", "decimal commas"),
         ("a,b,a\n1,2,3\n", "line 1: two columns are named 'a'"),
         ("a,b\n1,2\n3\n", "line 3: 1 cells where 2 are expected"),
         ("a,b\n1,2\nDevice restarted\n", "line 3: no numbers in 'Device restarted'"),

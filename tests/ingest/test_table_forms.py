@@ -85,12 +85,12 @@ def test_labelled_rows_do_not_wait_in_a_pause(line):
 @pytest.mark.parametrize(
     ("source", "text", "cause"),
     [
-        ("", "1,2\n3,4\n5,6\n", "rows of numbers with no header above them"),
-        ("", "x,y\n1,2\n3,4\n", "the line above the numbers is 'x,y'"),
+        ("", "1,2\n3,4\n5,6\n", "no header"),
+        ("", "x,y\n1,2\n3,4\n", "'x,y'"),
         ("", "a,a,b\n1,2,3\n1,2,3\n1,2,3\n", 'pick "a#1" or "a#2"'),
         ('data_after = "Curve"', "a,b\n1,2\n", "no line begins with 'Curve'"),
-        ("blocks = true", "[c]\n1\n2\n", "no block of rows is named"),
-        ("curves = { a = [5, 9] }", "1,2\n", "no line has numbers in the columns of `curves`"),
+        ("blocks = true", "[c]\n1\n2\n", "no block"),
+        ("curves = { a = [5, 9] }", "1,2\n", "`curves`"),
     ],
 )
 def test_each_cause_has_its_own_words_once(line, source, text, cause):

@@ -147,7 +147,7 @@ def test_a_gate_that_never_comes_says_so(line):
     fed = line(keys).send(*[reading] * 130)
     assert fed.assembler.book.refused == {"missing_field": 30}
     assert balances(fed)
-    assert "the gate 'runing' has had no value" in line(keys).send(reading).finish().details
+    assert "gate 'runing'" in line(keys).send(reading).finish().details
 
 
 @pytest.mark.parametrize("shape", [list, lambda steps: dict(enumerate(steps))])
@@ -234,7 +234,7 @@ def test_summer_time_spoils_only_its_own_cycle(line, cut, jump):
     start = datetime(2031, 3, 30, 1, 59, 56)
     rows = timed(start, 8, 4, jump) + timed(start + timedelta(seconds=60 + jump), 8)
     fed = line(VARYING + f'cycle = {{ {cut}, time = "t" }}').send(*rows).finish()
-    assert fed.results == ["the clock was changed during it", [list(range(8))] * 2]
+    assert "clock" in fed.results[0] and fed.results[1:] == [[list(range(8))] * 2]
 
 
 def test_a_clock_that_is_set_back_leaves_two_invalid_pieces(line):

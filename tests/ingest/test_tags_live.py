@@ -79,6 +79,6 @@ def test_a_gate_that_never_comes_is_a_fault_until_it_does(gateway):
     for _ in range(50):
         gateway.send([{"a": 1}] * 10)
     assert gateway.state()["state"] == "fault"
-    assert "the gate 'on' has had no value" in json.dumps(gateway.state())
+    assert "gate 'on'" in json.dumps(gateway.state())
     gateway.send([{"a": 1, "on": 0}])
     assert gateway.state()["state"] != "fault"

@@ -1,4 +1,4 @@
-"""Runs one source for a command that only looks, beside the daemon if there is one."""
+"""Runs one source for a command that only listens, beside the daemon if there is one."""
 
 import asyncio
 import math

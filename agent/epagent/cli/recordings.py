@@ -19,9 +19,9 @@ from epagent.cli.unused_input import remark
 from epagent.config.settings import Config
 from epagent.ingest.cycles.rows import Run
 from epagent.ingest.intake import Intake
-from epagent.ingest.non_data_files import NOTE_BYTES, find_strays, in_order
+from epagent.ingest.non_data_files import NOTE_BYTES, find_non_data_files, natural_order
 from epagent.ingest.packed import MissingExtra, UnpackedFile, UnpackError, is_packed, unpack
-from epagent.ingest.packed.members import Allowance
+from epagent.ingest.packed.members import UnpackBudget
 from epagent.ingest.reader import side_by_side
 from epagent.logs import as_text
 from epagent.plugin import MESSAGE_BYTES, Message, StationSettings
@@ -47,13 +47,15 @@ def add_recordings(parser: argparse.ArgumentParser, *, required: bool = True) ->
 
 def choose_source(config: Config, name: str | None) -> str:
     if name is None and len(config.sources) > 1:
-        raise Failure(f"say with --source which of {', '.join(config.sources)} is meant", USAGE)
+        raise Failure(f"choose a source with --source: {', '.join(config.sources)}", USAGE)
     if name is not None and name not in config.sources:
         raise Failure(f"no source {name!r}; {nearest(name, config.sources)}", USAGE)
     return name or next(iter(config.sources))
 
 
 class Recordings:
+    """The files named on the command line, each with the source whose format it is in."""
+
     def __init__(self, config: Config, options: argparse.Namespace) -> None:
         self._topics = options.topics
         self.files: list[tuple[str, Path]] = []
@@ -80,11 +82,11 @@ class Recordings:
                     settings.cycle.by == "gap" or settings.resample == "time"
                 ):
                     raise Failure(
-                        f"{monitor} goes by the time of arrival, which a file lacks; set cycle.time", USAGE
+                        f"{monitor} needs times, and a file has no times of arrival; set cycle.time", USAGE
                     )
 
     def messages(self) -> Iterator[tuple[str, list[Message]]]:
-        """With a progress bar on a terminal, if it takes long."""
+        """Yields batches of messages with their source. A terminal shows a progress bar if it takes long."""
         total = sum(path.stat().st_size for _, path in self.files if path.is_file())
         with tqdm(
             total=total or None, unit="B", unit_scale=True, delay=0.5, leave=False, disable=None
@@ -112,7 +114,7 @@ class Recordings:
                 bar.update(max(0, done - bar.n))
 
     def _remark_if_parts_are_unmarked(self, source: str, path: Path) -> None:
-        """A PLC hands over one part at a time. In a table, only an id shows where the next begins."""
+        """Warns if a table of a station's parts lacks the id that shows where each part begins."""
         monitors = self.config.monitors_of(source)
         intake = Intake(source, self.config.sources[source].keys, monitors, lambda *_: None)
         members: list[UnpackedFile] = []
@@ -136,7 +138,7 @@ class Recordings:
         return not self._topics and any(m.long and m.long.name == "$file" for m in monitors)
 
     def _sensor_files(self) -> dict[tuple[str, Path], list[Path]]:
-        """Where there is a file for each sensor, those of each source and folder."""
+        """Groups the files by source and folder, for sources that have a file for each sensor."""
         sources = {source for source in self.config.sources if self._has_sensor_files(source)}
         groups: dict[tuple[str, Path], list[Path]] = {}
         for source, path in self.files:
@@ -149,19 +151,23 @@ class Recordings:
 
 
 def files_in(path: Path) -> list[Path]:
-    """Says what it skips in a folder. A file that is named is never skipped."""
+    """The data files in a folder, with a remark on each other file. A named file is never skipped."""
     if not path.is_dir():
         if path != Path("-") and not path.exists():
             raise Failure(f"{path} does not exist")
         return [path]
-    entries = sorted(path.iterdir(), key=lambda entry: in_order(entry.name))
-    strays = find_strays({file.name: _start_of(file, NOTE_BYTES + 1) for file in entries if file.is_file()})
-    strays |= {entry.name: "it is a folder, or no ordinary file" for entry in entries if not entry.is_file()}
-    for name, why in strays.items():
-        remark(f"skipping {as_text(str(path / name))}: {why}; name it to have it read")
-    files = [file for file in entries if file.name not in strays]
+    entries = sorted(path.iterdir(), key=lambda entry: natural_order(entry.name))
+    not_data = find_non_data_files(
+        {file.name: _start_of(file, NOTE_BYTES + 1) for file in entries if file.is_file()}
+    )
+    not_data |= {
+        entry.name: "it is a folder, or not an ordinary file" for entry in entries if not entry.is_file()
+    }
+    for name, why in not_data.items():
+        remark(f"skipping {as_text(str(path / name))}: {why}; to read it anyway, give its name")
+    files = [file for file in entries if file.name not in not_data]
     if not files:
-        raise Failure(f"{path} holds no files{' of data' if strays else ''}")
+        raise Failure(f"{path} holds no files{' with data' if not_data else ''}")
     return files
 
 
@@ -196,7 +202,7 @@ def _opened(path: Path) -> Iterator[tuple[str, BinaryIO, bool]]:
         if not (isinstance(file, io.BufferedReader) and is_packed(file.peek(8))):
             yield origin, file, True
             return
-        seekable = file if file.seekable() else io.BytesIO(Allowance(origin).read(file))
+        seekable = file if file.seekable() else io.BytesIO(UnpackBudget(origin).read(file))
         members, skipped = unpack(seekable, origin, typed=True)
     for note in skipped:
         remark(note)
@@ -235,7 +241,7 @@ def by_topic(file: BinaryIO) -> Iterator[list[Message]]:
 
 
 def _published(line: bytes) -> Message:
-    """A JSON pair holds what a plain line cannot: a topic with a space, or a message of several lines."""
+    """Reads a topic and a message. A JSON pair holds a topic with a space, or several lines."""
     if line.startswith(b'["'):
         with suppress(ValueError, RecursionError):
             match json.loads(line):

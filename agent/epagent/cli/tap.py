@@ -1,3 +1,5 @@
+"""`epagent tap`: shows each step from the received bytes to the cycles, and judges nothing."""
+
 import argparse
 import asyncio
 import math
@@ -33,15 +35,17 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
     parser.add_argument(
         "--all",
         action="store_true",
-        help="show every reading and refusal, and fold no repeats",
+        help="show every reading and refusal, including repeats",
     )
 
 
-class Enough(Exception):
-    pass
+class _CyclesShown(Exception):
+    """Stops the command once it has shown as many cycles as --cycles asks for."""
 
 
 class Tap:
+    """Prints what is received, parsed, refused and cut into cycles."""
+
     def __init__(self, config: Config, options: argparse.Namespace) -> None:
         self._config, self._cycles_left, self._all = config, options.cycles, options.all
         self._complaints = Complaints(_say_refusal)
@@ -76,12 +80,12 @@ class Tap:
         self._show_cycles(self._reader.each(Assembler.finish))
 
     def note_rate(self, source: str, rate: float) -> None:
-        """It is told at the end, as it would be lost among the readings."""
+        """Keeps the rate of polling for the end, as it would be lost among the readings."""
         settings = self._config.sources[source].settings
         assert isinstance(settings, StationSettings)
         self._rate = f"{rate:.3g} polls a second, of {settings.rate:g} asked for"
 
-    def sum_up(self) -> None:
+    def show_totals(self) -> None:
         self._complaints.release()
         for reason, line in self._complaints.folded():
             _say_refusal(reason, f"... and {line}")
@@ -131,7 +135,7 @@ class Tap:
             if self._cycles_left is not None:
                 self._cycles_left -= 1
                 if self._cycles_left <= 0:
-                    raise Enough
+                    raise _CyclesShown
 
 
 def _show_finding(monitor: MonitorSettings, finding: LimitFinding) -> None:
@@ -157,7 +161,7 @@ def _say(step: str, text: str) -> None:
 
 
 def _say_refusal(reason: str, detail: str) -> None:
-    if reason == "skipped":  # as in a sound file
+    if reason == "skipped":  # good files have such lines too
         _say(reason, detail)
     else:
         _say("REFUSED", f"{reason}: {detail}")
@@ -169,7 +173,7 @@ def run(options: argparse.Namespace) -> None:
     recordings = Recordings(config, options) if options.data else None
     tap = Tap(recordings.config if recordings else config, options)
     try:
-        with suppress(Enough):
+        with suppress(_CyclesShown):
             if recordings:
                 for source, messages in recordings.messages():
                     tap.receive(source, messages)
@@ -182,4 +186,4 @@ def run(options: argparse.Namespace) -> None:
                     listen(config, name, options.seconds, tick, notice, partial(_say, "plc"), note_rate)
                 )
     finally:
-        tap.sum_up()
+        tap.show_totals()

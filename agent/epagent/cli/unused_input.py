@@ -1,4 +1,4 @@
-"""Tells the user what was not used: real causes first, and repeats folded."""
+"""Tells the user which input was not used. Real causes come first, and repeats are summed up."""
 
 import re
 import sys
@@ -12,13 +12,15 @@ from epagent.cli.common import printable
 from epagent.monitor.refusals import Refusals
 
 _CAUSES_OF_A_REASON = 5
-_INCIDENTAL = ("noise", "skipped", "repeated")  # sound files have these too, as in a title
+_INCIDENTAL = ("noise", "skipped", "repeated")  # good files have these too, as in a title
 _CONSEQUENCES = ("invalid", "no_header", "missing_field")  # mostly of another refusal
 _PARTICULARS = re.compile(r"""'[^']*(?:'|$)|"[^"]*(?:"|$)|[-+]?\d[\d.,]*(?:e[-+]?\d+)?""")
 
 
 @dataclass
 class _Cause:
+    """One kind of refusal, with its first message and how often it came."""
+
     reason: str
     first: str
     times: int = 0
@@ -29,12 +31,12 @@ def _rank(reason: str) -> tuple[bool, bool]:
 
 
 def remark(text: str) -> None:
-    """To standard error, above any progress bar."""
+    """Prints a remark to standard error, above any progress bar."""
     tqdm.write(f"epagent: {printable(text)}", file=sys.stderr)
 
 
 class Complaints(Refusals):
-    """Tells each cause once. Incidental ones wait for `release`."""
+    """Reports each cause of refusal once. Those that good files have too wait for `release`."""
 
     def __init__(self, say: Callable[[str, str], None] = lambda _reason, detail: remark(detail)) -> None:
         super().__init__()
@@ -74,7 +76,7 @@ class Complaints(Refusals):
         ]
 
     def blaming(self, outcome: str, otherwise: str = "") -> str:
-        """The outcome, with the first real cause."""
+        """Adds the first real cause to the message of a failure."""
         causes = self._in_order()
         return ": ".join(filter(None, (outcome, printable(causes[0].first) if causes else otherwise)))
 

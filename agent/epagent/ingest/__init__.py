@@ -1,1 +1,1 @@
-"""Bytes to cycles. Pure and synchronous."""
+"""Turns the bytes from a source into cycles. Nothing here does I/O or waits."""

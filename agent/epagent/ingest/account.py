@@ -1,4 +1,4 @@
-"""Where every reading went.
+"""Counts where every reading went.
 
 A source's account ends where the monitors' begin, because a row may feed several monitors, a monitor may have
 several sources, and one record may hold arrays of many samples:
@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 from msgspec import Struct
 
-Survive = Callable[[Exception], None]  # told of a bug that some input has tripped
+Survive = Callable[[Exception], None]  # reports a bug that some input caused, so work can go on
 
 
 def reraise(error: Exception) -> None:
@@ -21,16 +21,16 @@ def reraise(error: Exception) -> None:
 
 
 class Streak(Struct, array_like=True):
-    """Refusals with nothing usable between them."""
+    """Counts refusals that came in a row, with nothing usable between them."""
 
     times: int = 0
     weight: int = 0
     seconds: float = 0.0  # since the first
-    problem: str = ""  # set once they are too many for a mishap
+    problem: str = ""  # set once there are so many that the monitor cannot judge
 
 
 class SourceBook(Struct, array_like=True):
-    """Counts records, lines and frames. A message or line that does not parse is one too."""
+    """Counts one source's records, lines and frames. A message or line that does not parse counts as one."""
 
     received: int = 0
     taken: int = 0  # by at least one monitor
@@ -42,7 +42,7 @@ class SourceBook(Struct, array_like=True):
         self.refused[reason] = self.refused.get(reason, 0) + count
 
     def turn_away(self, reason: str, count: int) -> None:
-        """For input that never became a row. What was lost on the way was not received."""
+        """Counts input that never became a row. Input that was lost on the way was not received."""
         if reason != "lost":
             self.received += count
             self.refuse(reason, count)
@@ -63,7 +63,7 @@ class MonitorBook(Struct, array_like=True):
         self.refused[reason] = self.refused.get(reason, 0) + count
 
     def write_off(self, reason: str, pending: int) -> None:
-        """Refuses whatever was received and is now nowhere."""
+        """Counts as refused every received row that no other count explains."""
         known = self.in_cycles + self.between_cycles + sum(self.refused.values()) + pending
         if self.received > known:
             self.refuse(reason, self.received - known)

@@ -34,6 +34,8 @@ def _bare(cell: object) -> str:
 
 
 class Hex(Struct, frozen=True):
+    """The key `hex`: which digits and bits of a hexadecimal text hold the number."""
+
     first: Annotated[int, Meta(ge=1, le=_LONGEST)] = 1
     digits: Annotated[int, Meta(ge=1, le=_MOST_DIGITS)] | None = None
     signed: bool = False
@@ -75,7 +77,7 @@ class Hex(Struct, frozen=True):
 
 
 def is_good(cell: object, field: str | int, good: Flag | Sequence[Flag] | None = None) -> bool:
-    """No flag is good, as OPC UA leaves it out then. One that is not understood is bad."""
+    """Whether a quality flag means good. A missing flag does, as in OPC UA. An unknown one does not."""
     is_status_code = plain(str(field)).endswith(("statuscode", "statuscode.code"))
     if isinstance(cell, dict):
         parts = {plain(key): value for key, value in cell.items()}

@@ -37,6 +37,8 @@ def compile_pattern(pattern: str) -> Any:
 
 
 class Frame(Struct, frozen=True):
+    """The key `frame`: the fields of a binary frame, and the bytes that mark its start and end."""
+
     fields: Annotated[tuple[str, ...], Meta(min_length=1)]
     byte_order: Literal["little", "big"] = "little"
     start: str = ""
@@ -68,7 +70,7 @@ class Frame(Struct, frozen=True):
 
 
 class Format(Struct, frozen=True, kw_only=True):
-    """Keys of every source, whatever its type."""
+    """The keys that every source has, whatever its type. Each `format` has a parser in `formats`."""
 
     format: Literal["json", "jsonl", "csv", "keyvalue", "number", "text", "binary"] = "json"
     encoding: str | None = None
@@ -87,7 +89,7 @@ class Format(Struct, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         if (self.format == "binary") != (self.frame is not None):
-            raise ValueError('format = "binary" and `frame` go together')
+            raise ValueError('format = "binary" and `frame` must be set together')
         self._check_table()
         if (self.pattern or self.units) and self.format != "text":
             raise ValueError('`pattern` and `units` need format = "text"')

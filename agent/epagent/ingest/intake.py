@@ -1,4 +1,4 @@
-"""One source's way from messages to the runs of each monitor that it feeds. It keeps the source's account."""
+"""Takes one source's messages to the monitors that it feeds, and counts what became of each reading."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -7,11 +7,9 @@ import numpy as np
 
 from epagent.ingest.account import SourceBook, Survive, reraise
 from epagent.ingest.cycles.mapping import Mapper
-from epagent.ingest.cycles.row_outcome import Fates, RowOutcome
-from epagent.ingest.cycles.rows import Run
+from epagent.ingest.cycles.rows import Outcomes, RowOutcome, Run
 from epagent.ingest.format_settings import Format
-from epagent.ingest.formats.decoder import Decoder, Ended, Interrupted, StreamKey
-from epagent.ingest.formats.framing import Stream
+from epagent.ingest.formats.decoder import Decoder, Ended, Interrupted, StoredStream, StreamKey
 from epagent.ingest.formats.waiting import WaitingBytes
 from epagent.ingest.message import Message, Reason, Refuse, excerpt, place
 from epagent.ingest.paths import topic_matches
@@ -20,16 +18,16 @@ from epagent.ingest.table import Records, Table
 
 _CACHED_ORIGINS = 4096
 _REASONS = {
-    RowOutcome.FOREIGN: "missing_field",
+    RowOutcome.NO_SENSOR: "missing_field",
     RowOutcome.INCOMPLETE: "missing_field",
     RowOutcome.TOO_LARGE: "too_large",
     RowOutcome.FAILED: "internal_error",
-    RowOutcome.NO_ROOM: "too_many",
+    RowOutcome.TOO_MANY_MACHINES: "too_many",
 }
 
 
 class Refusal(NamedTuple):
-    """Input that these monitors may have been waiting for."""
+    """Describes refused input, and names the monitors that may have been waiting for it."""
 
     monitors: Sequence[str]
     reason: str
@@ -41,9 +39,10 @@ class Refusal(NamedTuple):
 
 
 class Intake:
-    """`admits` says whether a monitor has room for a run's machine.
+    """Decodes one source's messages, and gives each monitor its rows.
 
-    `skipped` and `waiting` are those of the Decoder.
+    `admits` says whether a monitor can take a run's machine. `missed` is told of each `Refusal`.
+    `skipped` and `waiting` go to the Decoder.
     """
 
     def __init__(
@@ -52,7 +51,7 @@ class Intake:
         settings: Format,
         layouts: Mapping[str, Layout],
         refuse: Refuse,
-        stored: Callable[[StreamKey], Stream | None] = lambda key: None,
+        stored: Callable[[StreamKey], StoredStream | None] = lambda key: None,
         *,
         book: SourceBook | None = None,
         admits: Callable[[str, Run], bool] = lambda monitor, run: True,
@@ -88,9 +87,9 @@ class Intake:
         )
         self._listeners: dict[str, list[str]] = {}
         self._message = Message(b"")  # the one being decoded
-        self._blamed: object = None  # the latest message or file that was reported as missed
+        self._last_failed: object = None  # the latest message or file that was reported as missed
         self._live: set[str] = set()  # the origins of this batch whose streams go on after it
-        self._complaint: tuple[str, str] | None = None  # the latest reason and detail from a mapper
+        self._latest_refusal: tuple[str, str] | None = None  # the latest reason and detail from a mapper
         self.readings = 0
 
     def read(self, messages: Iterable[Message]) -> Iterator[tuple[str, Run | Ended | Interrupted]]:
@@ -112,20 +111,20 @@ class Intake:
     def distribute(self, table: Table) -> Iterator[tuple[str, Run]]:
         self.readings += len(table)
         self.book.received += len(table)
-        fates: Fates = np.zeros(len(table), np.uint8)
+        outcomes: Outcomes = np.zeros(len(table), np.uint8)
         origins = dict.fromkeys(table.origins)
         for name in dict.fromkeys(name for origin in origins for name in self.listening_to(origin)):
-            self._complaint = None
-            runs = self._runs(name, table, fates)
+            self._latest_refusal = None
+            runs = self._runs(name, table, outcomes)
             for run in runs:
                 yield name, run
-            if self._complaint and not runs and name in self._distinct:
-                rows = np.flatnonzero(fates != RowOutcome.FOREIGN).tolist()
-                self._miss_rows(table, rows, *self._complaint, owner=name)
-        taken = fates.tobytes().count(RowOutcome.TAKEN)
+            if self._latest_refusal and not runs and name in self._distinct:
+                rows = np.flatnonzero(outcomes != RowOutcome.NO_SENSOR).tolist()
+                self._miss_rows(table, rows, *self._latest_refusal, owner=name)
+        taken = outcomes.tobytes().count(RowOutcome.TAKEN)
         self.book.taken += taken
         if taken < len(table):
-            self._refuse_rest(table, fates)
+            self._refuse_rest(table, outcomes)
 
     def listening_to(self, origin: str) -> list[str]:
         if origin not in self._listeners:
@@ -147,35 +146,35 @@ class Intake:
                 self._live.add(message.origin)
             yield message
 
-    def _runs(self, name: str, table: Table, fates: Fates) -> list[Run]:
-        """A row that trips a bug costs no other."""
-        before = fates.copy()
+    def _runs(self, name: str, table: Table, outcomes: Outcomes) -> list[Run]:
+        """Maps a table for one monitor. If a row causes a bug, the other rows are still mapped."""
+        before = outcomes.copy()
         try:
-            return list(self._mappers[name].runs(table, fates, lambda run: self._admits(name, run)))
+            return list(self._mappers[name].runs(table, outcomes, lambda run: self._admits(name, run)))
         except Exception as error:
-            fates[:] = before
+            outcomes[:] = before
             if len(table) > 1:
                 rows = range(len(table))
-                return [run for at in rows for run in self._runs(name, table.only(at), fates[at : at + 1])]
+                return [run for at in rows for run in self._runs(name, table.only(at), outcomes[at : at + 1])]
             self._survive(error)
-            self._complaint = "internal_error", repr(error)
-            np.maximum(fates, RowOutcome.FAILED.value, out=fates)
+            self._latest_refusal = "internal_error", repr(error)
+            np.maximum(outcomes, RowOutcome.FAILED.value, out=outcomes)
             return []
 
-    def _refuse_rest(self, table: Table, fates: Fates) -> None:
-        for fate, count in enumerate(np.bincount(fates)[: RowOutcome.TAKEN].tolist()):
+    def _refuse_rest(self, table: Table, outcomes: Outcomes) -> None:
+        for outcome, count in enumerate(np.bincount(outcomes)[: RowOutcome.TAKEN].tolist()):
             if count:
-                self.book.refuse(_REASONS[RowOutcome(fate)], count)
-        complaint = self._complaint
-        if len(foreign := np.flatnonzero(fates == RowOutcome.FOREIGN)):
-            row = int(foreign[0])
+                self.book.refuse(_REASONS[RowOutcome(outcome)], count)
+        refusal = self._latest_refusal
+        if len(without_sensor := np.flatnonzero(outcomes == RowOutcome.NO_SENSOR)):
+            row = int(without_sensor[0])
             where = place(table.origins[row], table.lines[row])
             problem = f"no monitor finds a sensor in {excerpt(table.row(row))}; looked for {self._values[:8]}"
-            complaint = "missing_field", f"{where}: {problem}"
-            self._refuse("missing_field", complaint[1], len(foreign))
-        usable = np.flatnonzero(fates >= RowOutcome.NO_ROOM)
-        if complaint:
-            self._miss_rows(table, range(usable[-1] + 1 if len(usable) else 0, len(table)), *complaint)
+            refusal = "missing_field", f"{where}: {problem}"
+            self._refuse("missing_field", refusal[1], len(without_sensor))
+        usable = np.flatnonzero(outcomes >= RowOutcome.TOO_MANY_MACHINES)
+        if refusal:
+            self._miss_rows(table, range(usable[-1] + 1 if len(usable) else 0, len(table)), *refusal)
 
     def _miss_rows(
         self, table: Table, rows: Iterable[int], reason: str, detail: str, owner: str = ""
@@ -186,25 +185,27 @@ class Intake:
         for origin, times in arrivals.items():
             live = origin in self._live
             count = (
-                len(times) if live else sum(self._is_unblamed(origin, time) for time in dict.fromkeys(times))
+                len(times)
+                if live
+                else sum(self._is_first_failure(origin, time) for time in dict.fromkeys(times))
             )
             monitors = [name for name in self._waiting_for(origin) if owner in ("", name)]
             if count:
                 self._missed(Refusal(monitors, reason, detail, origin, count, live, bool(owner)))
 
-    def _is_unblamed(self, origin: str, arrived: float) -> bool:
-        """A message or a finished file is one mishap, however many lines it has."""
+    def _is_first_failure(self, origin: str, arrived: float) -> bool:
+        """Whether this message or finished file has not failed before. Each counts once, however long."""
         stream = self._message.stream
-        before, self._blamed = self._blamed, (origin, arrived if stream is None else stream)
-        return before != self._blamed
+        before, self._last_failed = self._last_failed, (origin, arrived if stream is None else stream)
+        return before != self._last_failed
 
     def _waiting_for(self, origin: str) -> list[str]:
-        """The listeners, without those whose channels all come from other topics."""
+        """The monitors that listen to this origin, and take at least one channel from it."""
         return [name for name in self.listening_to(origin) if self._mappers[name].reads(origin)]
 
     def _unmapped(self, reason: Reason, detail: str, count: int = 1) -> None:
         if reason != "bad_value":  # such a row still goes into its cycle
-            self._complaint = reason, detail
+            self._latest_refusal = reason, detail
         self._refuse(reason, detail, count)
 
     def _undecoded(self, reason: Reason, detail: str, count: int = 1) -> None:
@@ -212,7 +213,7 @@ class Intake:
         self._turn_away(reason, detail, count)
 
     def _count_skipped(self, detail: str, count: int) -> None:
-        """Sound files have such lines, so they are in the account, but cause no warning and no fault."""
+        """Good files have skipped lines too, so they are counted but cause no warning."""
         self.book.turn_away("skipped", count)
         self._skipped(detail, count)
 
@@ -224,7 +225,7 @@ class Intake:
         self.book.turn_away(reason, count)
         origin = self._message.origin
         live = origin in self._live
-        if reason != "lost" and (live or self._is_unblamed(origin, self._message.arrived)):
+        if reason != "lost" and (live or self._is_first_failure(origin, self._message.arrived)):
             self._missed(
                 Refusal(self._waiting_for(origin), reason, detail, origin, count if live else 1, live)
             )

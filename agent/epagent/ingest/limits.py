@@ -1,4 +1,4 @@
-"""Fixed limits: their keys, and how a curve is held to them.
+"""Fixed limits: their configuration keys, and how a curve is checked against them.
 
 A curve is its readings, joined by straight lines. NaN is a missing reading.
 """
@@ -22,6 +22,8 @@ _LEAST_SCORE, _UNREACHED_SCORE, _TOP_SCORE = 1.01, 2.0, 1e6
 
 
 class Limit(Struct, frozen=True):
+    """The keys of one fixed limit, such as a highest force or a window that the curve must pass through."""
+
     name: Annotated[str, Meta(min_length=1, max_length=64)]
     type: Literal["max", "min", "value", "window", "avoid", "duration"]
     sensor: Word | None = None
@@ -35,7 +37,7 @@ class Limit(Struct, frozen=True):
 
     @property
     def recipes(self) -> tuple[str, ...]:
-        """Empty if it holds for all."""
+        """The recipes that the limit applies to. Empty means all."""
         if self.recipe is None:
             return ()
         return tuple(map(str, self.recipe)) if isinstance(self.recipe, tuple) else (str(self.recipe),)
@@ -56,14 +58,14 @@ class Limit(Struct, frozen=True):
         numbers = {"low": self.low, "high": self.high, "at": self.at, "from": self.start, "to": self.end}
         given = {key for key, value in (numbers | {"sensor": self.sensor}).items() if value is not None}
         box = ("sensor", "from", "to", "low", "high")
-        needed, barred = {
+        needed, forbidden = {
             "value": (("sensor", "at"), ("from", "to")),
             "window": (box, ("at",)),
             "avoid": (box, ("at",)),
             "duration": ((), ("sensor", "at", "from", "to")),
         }.get(self.type, (("sensor",), ("at",)))
         yield from (f'type = "{self.type}" needs `{key}`' for key in needed if key not in given)
-        yield from (f'type = "{self.type}" takes no `{key}`' for key in barred if key in given)
+        yield from (f'type = "{self.type}" takes no `{key}`' for key in forbidden if key in given)
         if "low" not in needed and not given & {"low", "high"}:
             yield "give `low`, `high` or both"
         for key, number in numbers.items():
@@ -87,7 +89,7 @@ def _open_ended(lower: float | None, upper: float | None) -> tuple[float, float]
 
 
 class LimitFinding(Struct, frozen=True, omit_defaults=True):
-    """It is stored with a cycle that waits. `recipes` are the limit's."""
+    """The result of checking one cycle against one limit. It is stored with a cycle that waits."""
 
     name: str
     outcome: Outcome
@@ -99,12 +101,14 @@ class LimitFinding(Struct, frozen=True, omit_defaults=True):
 
 
 class MeasuredValue(NamedTuple):
+    """What a curve measures at the place that a limit looks at."""
+
     value: float | None  # None if nothing was read there
     has_gap: bool = False  # readings are missing where the limit looks
 
 
 def tidy(numbers: Numbers) -> Numbers:
-    """Without the last digits, so that a reading of 3 x 0.1 is not above a bound of 0.3."""
+    """Rounds away the last digits, so that a reading of 3 x 0.1 is not above a bound of 0.3."""
     with np.errstate(divide="ignore", invalid="ignore"):
         scale = 10.0 ** np.clip(_DIGITS - 1 - np.floor(np.log10(np.abs(numbers))), 0, 22)
     tidied: Numbers = np.rint(numbers * scale) / scale
@@ -196,15 +200,17 @@ def assess(limit: Limit, measured: MeasuredValue, unit: str = "", axis_unit: str
     tolerance = high - low if 0 < high - low < math.inf else abs(bound) or 1.0
     score = min(max(1 + abs(value - bound) / tolerance, _LEAST_SCORE), _TOP_SCORE)
     unit = axis_unit if limit.type == "duration" else unit
-    shown = _with_unit(_told_from(value, bound), unit)
+    shown = _with_unit(_with_enough_digits(value, bound), unit)
     if limit.type == "avoid":
         box = _with_unit(f"{low:.12g} to {high:.12g}", unit)
-        return finding("broken", value, f"{limit.sensor} is {shown}{where}, inside the barred {box}", score)
+        return finding(
+            "broken", value, f"{limit.sensor} is {shown}{where}, inside the forbidden range {box}", score
+        )
     subject = {
         "max": f"the highest {limit.sensor} is",
         "min": f"the lowest {limit.sensor} is",
         "value": f"{limit.sensor} is",
-        "window": f"{limit.sensor} comes no nearer than",
+        "window": f"the nearest {limit.sensor} is",
         "duration": "the cycle lasts",
     }[limit.type]
     side = f"{'below' if value < low else 'above'} {_with_unit(f'{bound:.12g}', unit)}"
@@ -230,7 +236,7 @@ def _with_unit(number: str, unit: str) -> str:
     return f"{number} {unit}" if unit else number
 
 
-def _told_from(value: float, bound: float) -> str:
-    """With as many digits as it takes to show on which side of the bound it is."""
+def _with_enough_digits(value: float, bound: float) -> str:
+    """Writes the value with enough digits to show on which side of the bound it is."""
     text = f"{value:.6g}"
     return text if (float(text) - bound) * (value - bound) > 0 else f"{value:.12g}"

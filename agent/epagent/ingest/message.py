@@ -1,4 +1,4 @@
-"""What a source hands to the agent, and how the agent says no."""
+"""The message that a source hands to the agent, and the reasons for which input is refused."""
 
 import time
 from typing import Literal, Protocol

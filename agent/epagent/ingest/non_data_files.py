@@ -21,22 +21,27 @@ _NUMBER = re.compile(r"[-+ ]*+\d[\d.,]*")
 _NOT_PROSE = re.compile(r"[\0-\x08\x0e-\x1f]|\A\s*[{\[]")
 
 
-def in_order(name: str) -> tuple[str, str, str]:
+def natural_order(name: str) -> tuple[str, str, str]:
     """A sort key by which 9.csv comes before 10.csv."""
     folder, _, file = re.sub(r"\d+", lambda digits: digits[0].zfill(20), name).rpartition("/")
     return folder, file, name
 
 
-def find_strays(starts: Mapping[str, bytes]) -> dict[str, str]:
-    """Why each stray is one, from the first NOTE_BYTES + 1 bytes of each file. The user must be told."""
-    strays = {name: why for name in starts if (why := _by_name(PurePosixPath(name.lower())))}
-    others = [name for name in starts if name not in strays]
+def find_non_data_files(starts: Mapping[str, bytes]) -> dict[str, str]:
+    """Names the files that hold no data, each with the reason, which the user must be told.
+
+    `starts` holds the first NOTE_BYTES + 1 bytes of each file.
+    """
+    not_data = {name: why for name in starts if (why := _by_name(PurePosixPath(name.lower())))}
+    others = [name for name in starts if name not in not_data]
     notes = {name: shape for name in others if (shape := _shape_of_note(name, starts[name]))}
     if len(notes) < len(others):
         # Files that are worded alike were written by a machine.
         alike = Counter(notes.values())
-        strays |= {name: "it reads like a note" for name, shape in notes.items() if alike[shape] == 1}
-    return strays
+        not_data |= {
+            name: "it looks like a note, not like data" for name, shape in notes.items() if alike[shape] == 1
+        }
+    return not_data
 
 
 def _by_name(path: PurePosixPath) -> str:
@@ -46,7 +51,7 @@ def _by_name(path: PurePosixPath) -> str:
         return "it is a hidden or system file"
     if _UPLOAD.fullmatch(path.suffix):
         return f"a {path.suffix} file is not finished yet"
-    return f"a {path.suffix} file is no recording" if _DOCUMENT.fullmatch(path.suffix) else ""
+    return f"a {path.suffix} file is not a recording" if _DOCUMENT.fullmatch(path.suffix) else ""
 
 
 def _shape_of_note(name: str, start: bytes) -> str:

@@ -19,12 +19,12 @@ Path = tuple[str | int | None, ...]  # None stands for every item of a list
 
 @lru_cache(4096)
 def plain(name: str) -> str:
-    """A name without the case, spaces and underscores in which people differ."""
+    """Removes the differences in case, spaces and underscores from a name."""
     return re.sub(r"[\s_\ufeff\u200b]+", "", unicodedata.normalize("NFKC", name)).casefold()
 
 
 def spellings(name: str) -> tuple[str, str, str]:
-    """A name as it is, made plain, and also without a unit such as "[N]"; the first that fits wins."""
+    """A name as it is, made plain, and plain without a unit such as "[N]". The first that fits wins."""
     return name, plain(name), plain(_UNIT.sub("", name.strip()) if len(name) < 200 else name)
 
 

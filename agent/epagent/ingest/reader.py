@@ -1,6 +1,4 @@
-"""Turns recorded messages into cycles with nothing stored and nothing judged, for `init`, `learn` and
-`tap`.
-"""
+"""Turns messages into cycles without storing or judging them, for `init`, `learn` and `tap`."""
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -22,11 +20,11 @@ from epagent.ingest.settings import Layout
 
 _LINES = 2  # that one file may be ahead: a rig's open cycles may each take megabytes
 
-Found = tuple[str, str, Cycle]  # with its monitor and machine
+Found = tuple[str, str, Cycle]  # a monitor, a machine and a cycle
 
 
 def side_by_side(files: Sequence[Iterable[list[Message]]]) -> Iterator[list[Message]]:
-    """Takes each file's batches of messages."""
+    """Interleaves several files a few lines at a time, for a recording with a file for each sensor."""
     for turn in itertools.zip_longest(*map(_few_lines_at_a_time, files)):
         yield [message for message in turn if message is not None]
 
@@ -49,6 +47,8 @@ def _few_lines_at_a_time(batches: Iterable[list[Message]]) -> Iterator[Message]:
 
 
 class CycleReader:
+    """Runs an Intake for each source, and an Assembler for each monitor and machine."""
+
     def __init__(
         self,
         formats: Mapping[str, Format],

@@ -34,11 +34,15 @@ class Channel(Struct, frozen=True):
 
 
 class LongForm(Struct, frozen=True):
+    """The key `long`, for readings that each hold one value and the name of its sensor."""
+
     name: Field
     value: Field = "value"
 
 
 class Cut(Struct, frozen=True):
+    """The key `cycle`: how the end of one cycle and the start of the next are found."""
+
     by: Literal["id", "count", "message", "gate", "trigger", "gap"]
     field: Field | None = None
     index: Field | None = None
@@ -56,7 +60,7 @@ class Cut(Struct, frozen=True):
         if self.by in ("id", "gate", "trigger") and self.field is None:
             raise ValueError(f'by = "{self.by}" needs `field`')
         if (self.by == "gap") != (self.gap is not None):
-            raise ValueError('by = "gap" and `gap`, in seconds, go together')
+            raise ValueError('by = "gap" and `gap`, in seconds, must be set together')
         levels = [level for level in (self.above, self.below) if level is not None]
         if levels and self.by not in ("gate", "trigger"):
             raise ValueError('`above` and `below` are for by = "gate" and by = "trigger"')
@@ -72,7 +76,7 @@ class Cut(Struct, frozen=True):
 
 
 class Layout(Struct, frozen=True, kw_only=True):
-    """Keys of a monitor that describe its readings."""
+    """The keys of a monitor that describe its readings."""
 
     sources: Annotated[tuple[str, ...], Meta(min_length=1)]
     sensors: Annotated[tuple[Text, ...], Meta(min_length=1, max_length=capacity.SENSORS)]
@@ -159,7 +163,7 @@ class Layout(Struct, frozen=True, kw_only=True):
 
     @property
     def channels(self) -> tuple[Field, ...]:
-        """The sensors, then whatever else is read as they are."""
+        """The sensors, followed by the axis and the gate or trigger."""
         return tuple(dict.fromkeys(c for c in (*self.sensors, self.axis, self.signal) if c is not None))
 
     def channel(self, name: Field) -> Channel:

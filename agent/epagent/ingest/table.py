@@ -10,7 +10,7 @@ from epagent.ingest.settings import Field
 
 
 class Table(ABC):
-    """Row by row, the lists say where and when a reading arrived."""
+    """Readings by field. `origins`, `lines` and `arrivals` say where and when each row arrived."""
 
     decimal: str | None = None
     is_typed = False  # its file tells text from numbers, so a str that is not `Exact` was saved as text
@@ -52,7 +52,7 @@ class Table(ABC):
 
 
 class Records(Table):
-    """Rows that are dicts or lists, nested at will."""
+    """A table whose rows are dicts or lists, which may be nested."""
 
     def __init__(self, decimal: str | None) -> None:
         super().__init__()
@@ -88,7 +88,7 @@ class Records(Table):
 
 
 class Columns(Table):
-    """Rows of text cells, in one flat list with `stride` cells to a row."""
+    """A table of text cells, kept in one flat list with `stride` cells to a row."""
 
     def __init__(
         self,

@@ -23,7 +23,7 @@ _LIKE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 
 
 class Head(msgspec.Struct, omit_defaults=True):
-    """A sheet has no names, since its header is one of its rows.
+    """Describes a typed table. A sheet has no `names`, since its header is one of its rows.
 
     `lengths` says how many rows each column reaches over, where they differ. With `aligned`, the rows are
     moments in time, and a column is empty at those between its own samples.

@@ -31,7 +31,7 @@ _PER_SECOND = {"days": 1 / DAY, "s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
 class UnusableValue(str):
-    """A cell that may serve as a label, but never as a number. It knows why."""
+    """A cell that may serve as a label but never as a number, together with the reason."""
 
     why: str
 
@@ -43,7 +43,7 @@ class UnusableValue(str):
 
 
 class Exact(str):
-    """The digits of what its file holds as a number. No key or guess about decimal marks applies."""
+    """The digits of a value that its file stores as a number. Decimal marks need no guessing here."""
 
     __slots__ = ()
 
@@ -110,10 +110,10 @@ def _from_text(text: str, decimal: str | None) -> float:
 
 
 def to_seconds(cell: object, unit: str | None, decimal: str | None = None) -> float:
-    """A time in seconds.
+    """Reads a time as seconds.
 
-    Only differences matter, so of a date that is not ISO 8601 only the time of day is read. That
-    settles nothing about day and month order, and needs not.
+    Only differences matter. So of a date that is not ISO 8601 only the time of day is read, and the order of
+    day and month need not be known.
     """
     if not isinstance(cell, str) or not cell.strip() or looks_numeric(cell):
         number = to_number(cell, decimal)

@@ -1,1 +1,1 @@
-"""From a recording to a proposed configuration, for `epagent init`."""
+"""Proposes a configuration for a recording, for `epagent init`."""

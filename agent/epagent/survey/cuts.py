@@ -20,6 +20,8 @@ _PAUSE = 4  # times the usual step between readings
 
 @dataclass
 class ProposedCut:
+    """One way to cut a sheet into cycles, with the configuration keys that give it."""
+
     keys: Keys
     starts: Positions  # the first row of each cycle
     ends: Positions
@@ -31,7 +33,7 @@ class ProposedCut:
 
 
 class Cutter:
-    """`sensors` are the columns that may be sensors. Cuts come in the order in which they are preferred."""
+    """Proposes every way to cut a sheet, the preferred first. `sensors` are the possible sensors."""
 
     def __init__(self, sheet: Sheet, found: Mapping[str, str], sensors: list[Column], hints: Hints) -> None:
         self._sheet, self._roles, self._sensors, self._hints = sheet, found, sensors, hints
@@ -58,7 +60,7 @@ class Cutter:
 
     def by_count(self, samples: int) -> ProposedCut:
         starts = np.flatnonzero(max(self._sensors, key=lambda c: c.present.sum()).present)[::samples]
-        return self._from({"by": "count"}, starts, "", f"counted off by {samples}", is_evident=True)
+        return self._from({"by": "count"}, starts, "", f"one for every {samples} samples", is_evident=True)
 
     def by_row(self) -> ProposedCut:
         """A row of single values for each cycle. A cycle's number that moves on in each row is evidence."""
@@ -160,7 +162,7 @@ class Cutter:
 
     def _by_index(self) -> Iterator[ProposedCut]:
         for column in self._indexes[:_MOST_OF_A_KIND]:
-            keys, in_words = {"by": "count", "index": column.place}, f"each numbered anew by {column.name}"
+            keys, in_words = {"by": "count", "index": column.place}, f"cut where {column.name} starts again"
             # A counter that overflows starts again too.
             overflows = column.levels[-1] in (255, 32767, 65535) and column.name not in field_names.CYCLE
             yield self._from(
@@ -168,11 +170,14 @@ class Cutter:
             )
 
     def _by_restart(self) -> Iterator[ProposedCut]:
-        """A time that starts again in each cycle."""
+        """Proposes cuts where a time starts again in each cycle."""
         axes = [c for c in self._sheet.columns if self._roles.get(c.name) in (roles.TIME, roles.AXIS)]
         for column in axes[:_MOST_OF_A_KIND]:
             if column.numbers is not None and len(starts := _restarts(column)) >= 2:
-                keys, in_words = {"by": "count", "index": column.place}, f"each begun anew by {column.name}"
+                keys, in_words = (
+                    {"by": "count", "index": column.place},
+                    f"cut where {column.name} starts again",
+                )
                 yield self._from(keys, starts, column.name, in_words, is_evident=False, column=column)
 
     def _by_gate(self) -> Iterator[ProposedCut]:

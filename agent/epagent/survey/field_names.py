@@ -1,4 +1,4 @@
-"""What a field's name suggests. Names only support what the values show, or break a tie."""
+"""Recognises what a field's name suggests. A name only supports what the values show, or breaks a tie."""
 
 import re
 import unicodedata
@@ -10,7 +10,7 @@ _WRAPPERS = frozenset(("value", "values", "val", "v", "data", "wert", "valeur", 
 
 
 class Vocabulary:
-    """`words` must stand alone in a name; `stems` may be part of a longer word."""
+    """The names that suggest one role. `words` must stand alone, and `stems` may be part of a word."""
 
     def __init__(self, words: str, stems: str) -> None:
         self._words, self._stems = frozenset(words.split()), re.compile("|".join(stems.split()))

@@ -1,4 +1,4 @@
-"""What a survey is told, and what it answers."""
+"""The hints that go into a survey, and the readings that come out."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -34,7 +34,7 @@ class Reading:
 
 
 class Undecided(ValueError):
-    """No reading fits, or several do."""
+    """Is raised when no way to read the sample fits, or when several do."""
 
     def __init__(self, question: str, readings: Sequence[Reading] = ()) -> None:
         super().__init__(question)

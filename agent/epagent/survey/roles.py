@@ -1,4 +1,4 @@
-"""Which columns are no sensors, and why."""
+"""Finds the columns that are not sensors, and says why."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -19,7 +19,7 @@ _SERIES = 6  # numbered channels
 
 
 def roles_of(columns: Sequence[Column]) -> dict[str, str]:
-    """What can be told before the sample is cut. A column that is not named here may be a sensor."""
+    """The role of each column that is not a sensor, as far as that shows before the sample is cut."""
     roles: dict[str, str] = {}
     firsts: dict[bytes, str] = {}
     for column in columns:
@@ -40,7 +40,7 @@ def takes_turns(column: Column) -> bool:
 
 
 def in_other_records(sensors: Sequence[Column]) -> list[Column]:
-    """Rare ones that never come with the commonest, such as a gateway's reports on itself."""
+    """The rare sensors that never come with the commonest, such as a gateway's reports on itself."""
     main = max(sensors, key=lambda sensor: sensor.present.sum()).present
     rare = (sensor for sensor in sensors if not sensor.is_tag and sensor.present.sum() < 0.5 * main.sum())
     return [sensor for sensor in rare if not (sensor.present & main).any()]
@@ -54,7 +54,7 @@ def is_level_in_cycles(column: Column, cycles: Sequence[Positions]) -> bool:
 
 
 def role_in_cycles(column: Column, sensors: Sequence[Column], cycles: Sequence[Positions]) -> str | None:
-    """What can be told only once the sample is cut."""
+    """Why a column is not a sensor, where that shows only once the sample is cut."""
     if is_level_in_cycles(column, cycles):
         return LEVEL
     curves = [column.held[rows] for rows in cycles[:20] if len(rows) > 4]
@@ -63,7 +63,7 @@ def role_in_cycles(column: Column, sensors: Sequence[Column], cycles: Sequence[P
     if _is_limit(column, sensors, curves, cycles[len(cycles) // 2]):
         return "a limit, the same in every cycle"
     if column.name not in field_names.QUANTITY and _is_uneven_time(curves, is_first=column is sensors[0]):
-        return "rises as a time does"
+        return "rises like a time"
     return None
 
 

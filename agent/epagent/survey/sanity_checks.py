@@ -1,4 +1,4 @@
-"""What speaks against a reading though its cycles look right."""
+"""Finds reasons to reject a proposal whose cycles look right, such as rows in reverse order."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -32,7 +32,7 @@ def check_units(sheet: Sheet) -> None:
 
 
 def check_order(candidate: Candidate) -> None:
-    """Exports from databases often begin with the newest row."""
+    """Refuses rows in reverse order. Exports from databases often begin with the newest row."""
     falling = []
     for column in candidate.sheet.columns:
         if (places := _places(column)) is not None:
@@ -69,13 +69,13 @@ def check_count(counted_off: Candidate, others: Sequence[Candidate], hints: Hint
             is_across = other.cut.choice in field_names.CYCLE and other.length % hints.samples
             if counted_off.shape < 0.5 and (is_across or other.shape > counted_off.shape + 0.4):
                 raise Undecided(
-                    f"--samples {hints.samples} cuts across its cycles, {other.cut.in_words}, "
+                    f"--samples {hints.samples} does not fit its cycles, {other.cut.in_words}, "
                     f"which have about {other.length:.0f} samples. Leave --samples out"
                 )
 
 
 def verdicts(candidate: Candidate) -> Iterator[str]:
-    """A warning for each field by which not all of the cycles are good ones."""
+    """Warns of each field which says that some of the cycles are bad."""
     ends = [int(rows[-1]) for rows in candidate.cycles]
     for column in candidate.sheet.columns:
         if column in candidate.sensors or column is candidate.cut.column or not column.present.any():

@@ -33,10 +33,10 @@ _NO_CUT = (
 
 
 def survey(messages: Sequence[Message], hints: Hints | None = None) -> Reading:
-    """Raises Undecided where no reading fits, or several do."""
+    """Finds how to read the sample. Raises Undecided if no way fits, or several do."""
     hints = hints or Hints()
     if hints.samples is not None and not 0 < hints.samples <= capacity.SAMPLES:
-        raise Undecided(f"--samples goes from 1 to {capacity.SAMPLES}")
+        raise Undecided(f"--samples must be from 1 to {capacity.SAMPLES}")
     problems: list[str] = []
     # Proposals come from the text of a sample. Each is then tried on the sample as it is.
     texts = [structs.replace(message, data=as_csv(message.data)) for message in messages]
@@ -67,7 +67,7 @@ def _in_lines(message: Message, terminator: str) -> Message:
 
 
 def _is_only_header(message: Message) -> bool:
-    """Names, and perhaps a row of units."""
+    """Whether a file holds only names, and perhaps a row of units."""
     lines = decode_file(message.data[: 2**16]).strip().split("\n")
     if len(lines) > 2 or not _HEADER.fullmatch(lines[0].strip()) or message.stream is None:
         return False
@@ -108,7 +108,7 @@ def _have_same_cycles(one: Reading, other: Reading) -> bool:
 
 
 def _fitting(candidates: list[Candidate], hints: Hints) -> list[Candidate]:
-    """Those that nothing speaks against, in the order of preference."""
+    """The candidates that fit the sample and the hints, in the order of preference."""
     if hints.samples:
         asked = [c for c in candidates if abs(c.length - hints.samples) <= 0.1 * hints.samples]
         marked = [c for c in asked if c.cut.choice]

@@ -1,4 +1,4 @@
-"""How well cycles repeat a shape."""
+"""Measures how well cycles repeat a shape."""
 
 from collections.abc import Sequence
 

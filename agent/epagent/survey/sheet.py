@@ -1,4 +1,4 @@
-"""A sample laid out as rows and named columns, as one form of file would have it."""
+"""Holds a sample as rows and named columns, whatever form its files have."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -21,7 +21,7 @@ _GLANCE = 40  # cells that show whether a column is worth reading in full
 
 
 class Column:
-    """`place` is what the configuration calls it, where that is not its name."""
+    """One field of a sample. `place` is what the configuration calls it, where that is not its name."""
 
     def __init__(
         self,
@@ -133,7 +133,7 @@ class Column:
 
 @dataclass
 class Sheet:
-    """`parts` numbers each row's file or record, and `part` says which of them may be a cycle."""
+    """A sample's columns. `parts` numbers each row's file or record, and `part` says which of these it is."""
 
     source: Keys
     columns: list[Column]

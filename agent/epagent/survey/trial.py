@@ -26,11 +26,13 @@ _SCORED_SENSORS = 32
 
 
 class Misfit(Exception):
-    """The reader does not give the cycles that were proposed."""
+    """Is raised when a proposal does not fit the sample, so that the next one is tried."""
 
 
 @dataclass
 class Candidate:
+    """A cut together with its sensors, and how well its cycles repeat a shape."""
+
     sheet: Sheet
     cut: ProposedCut
     sensors: list[Column]

@@ -1,4 +1,4 @@
-"""`epagent init`: takes a sample, has it surveyed, rehearses `learn`, and only then writes."""
+"""`epagent init`: proposes a configuration for a sample, tries `learn` with it, and only then writes it."""
 
 import argparse
 import re
@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
         type=Path,
         default=Path("epagent.toml"),
         metavar="FILE",
-        help="- prints it (default: epagent.toml)",
+        help="the configuration to write; - prints it (default: epagent.toml)",
     )
     parser.add_argument("--force", action="store_true", help="replace the output if it exists")
     parser.add_argument(
@@ -52,10 +52,10 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
     hints.add_argument(
         "--cycle", metavar="FIELD", help="a cycle's id, gate or sample number; or file, line or pause"
     )
-    hints.add_argument("--samples", type=int, metavar="N", help="in a cycle")
-    hints.add_argument("--recipe", metavar="FIELD", help="each of its values gets a baseline of its own")
+    hints.add_argument("--samples", type=int, metavar="N", help="the number of samples in a cycle")
+    hints.add_argument("--recipe", metavar="FIELD", help="a field whose values each get their own baseline")
     formats = [name for name in get_args(get_type_hints(Format)["format"]) if name != "binary"]
-    hints.add_argument("--format", choices=formats, help="of the readings")
+    hints.add_argument("--format", choices=formats, help="the format of the readings")
     source = parser.add_argument_group(
         "where live readings come from (default: files in a folder)", "For a PLC, see docs/station.md."
     )
@@ -66,7 +66,9 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
     source.add_argument("--broker", metavar="HOST[:PORT]", help="for --mqtt (default: 127.0.0.1)")
     source.add_argument("--baud", type=int, metavar="N", help=f"for --serial (default: {live.BAUD})")
     listening = parser.add_argument_group("listening, where there is no SAMPLE")
-    listening.add_argument("--seconds", type=float, default=600, metavar="S", help="at most (default: 600)")
+    listening.add_argument(
+        "--seconds", type=float, default=600, metavar="S", help="the longest time to listen (default: 600)"
+    )
     listening.add_argument(
         "--save",
         type=Path,
@@ -116,7 +118,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _check(options: argparse.Namespace) -> None:
-    """Before the user has waited for a sample."""
+    """Checks the flags before the user has waited for a sample."""
     if not (options.sample or options.mqtt or options.serial):
         raise Failure(
             "give a recording of good cycles, or --mqtt TOPIC or --serial PORT to listen\n"
@@ -130,14 +132,14 @@ def _check(options: argparse.Namespace) -> None:
     if options.baud is not None and not options.serial:
         raise Failure("--baud goes with --serial", USAGE)
     if options.samples is not None and not 0 < options.samples <= capacity.SAMPLES:
-        raise Failure(f"--samples goes from 1 to {capacity.SAMPLES}", USAGE)
+        raise Failure(f"--samples must be from 1 to {capacity.SAMPLES}", USAGE)
     if not options.seconds > 0:
         raise Failure("--seconds must be above 0", USAGE)
     if options.output != Path("-"):
-        _check_room(options.output, force=options.force)
+        _check_writable(options.output, force=options.force)
 
 
-def _check_room(path: Path, *, force: bool) -> None:
+def _check_writable(path: Path, *, force: bool) -> None:
     if path.exists() and not force:
         raise Failure(f"{path} exists already; --force replaces it", USAGE)
     if not path.absolute().parent.is_dir():
@@ -145,13 +147,13 @@ def _check_room(path: Path, *, force: bool) -> None:
 
 
 def _recording(options: argparse.Namespace) -> list[Path]:
-    """What can be read only once is saved, since `learn` reads it again."""
+    """The files to read. A pipe or a live source is saved first, since `learn` reads it again."""
     paths: list[Path] = options.sample
     if paths and not any(path == Path("-") or path.is_fifo() for path in paths):
         return paths
     if len(paths) > 1:
         raise Failure("a pipe must be the only SAMPLE", USAGE)
-    _check_room(options.save, force=options.force)
+    _check_writable(options.save, force=options.force)
     if not paths and (source := live.named_source(options)):
         heard = live.hear(source, options.seconds)
     else:
@@ -179,7 +181,7 @@ def _reading(sample: list[Message], name: str, options: argparse.Namespace) -> R
 
 
 def _stretched(reading: Reading, rehearsal: Rehearsal) -> Reading | None:
-    """Cycles of one length in the sample may vary further on. A few others are only cut off."""
+    """Proposes resampling if many cycles after the sample have another length. Otherwise returns None."""
     beyond_sample = rehearsal.invalid - len(reading.invalid)
     is_fixed = "resample" not in reading.monitor and reading.monitor["cycle"]["by"] in ("id", "message")
     if not is_fixed or beyond_sample <= max(2, _ODD_CYCLES * rehearsal.cycles):
@@ -189,7 +191,7 @@ def _stretched(reading: Reading, rehearsal: Rehearsal) -> Reading | None:
 
 
 def _names(listed: str) -> tuple[str, ...]:
-    """A comma inside brackets is part of a name, as in Zone[1,2]."""
+    """Splits a list of names. A comma inside brackets is part of a name, as in Zone[1,2]."""
     names = (name.strip() for name in re.findall(r"(?:\[[^][]*\]|\([^()]*\)|[^,])+", listed))
     return tuple(dict.fromkeys(filter(None, names)))
 

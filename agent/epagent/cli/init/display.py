@@ -29,7 +29,7 @@ _SENSORS_PER_CHOICE = 2
 
 
 def marks_for(stream: TextIO) -> str:
-    """Python writes UTF-8 in the C locale too, so the locale is asked as well as the stream."""
+    """The characters to plot with. Python writes UTF-8 in the C locale too, so the locale is checked."""
     try:
         for encoding in (stream.encoding or "ascii", locale.getencoding()):
             _BLOCKS.encode(encoding)
@@ -39,7 +39,7 @@ def marks_for(stream: TextIO) -> str:
 
 
 def plot(curves: Sequence[Rows], low: float, high: float, width: int, marks: str) -> list[str]:
-    """`width` is that of each curve."""
+    """Draws the curves side by side as lines of text, each `width` characters wide."""
     panels = [_panel((curve - low) / (high - low or 1), width, marks) for curve in curves]
     return ["   ".join(parts).rstrip() for parts in zip(*panels, strict=True)]
 
@@ -57,7 +57,7 @@ def _panel(shares: Rows, width: int, marks: str) -> list[str]:
 
 
 def show_findings(reading: Reading, rehearsal: Rehearsal, stream: TextIO) -> None:
-    """The figures are those of the whole recording, as `learn` reads it."""
+    """Prints the cycles and sensors of the whole recording, as `learn` reads it."""
     cycles = [cycle.curves.values for cycles in rehearsal.found.values() for cycle in cycles]
     lines = [
         *_count(reading, rehearsal),
@@ -115,7 +115,7 @@ def _cut_in_words(reading: Reading) -> str:
         "message": "one in each file or message",
         "gate": f"one each time that {field} is {level}",
         "trigger": f"each started by {field}",
-        "gap": "parted by pauses",
+        "gap": "separated by pauses",
     }
     return words.get(cut["by"], f"one for each {cut['by']}")
 
@@ -146,7 +146,7 @@ def _listed(names: Sequence[str]) -> str:
 
 
 def choose(undecided: Undecided, sample: str) -> Reading:
-    """Asks on a terminal. Anywhere else it stops, with the flags that choose each reading."""
+    """Asks the user on a terminal. Anywhere else it fails, and lists the flags for each choice."""
     readings = undecided.readings
     if not readings:
         raise Failure(printable(f"{sample}: {undecided}"))
@@ -165,7 +165,9 @@ def choose(undecided: Undecided, sample: str) -> Reading:
         print(f"Which is your machine? (1 to {len(readings)}, or q) ", end="", file=sys.stderr, flush=True)
         line = sys.stdin.buffer.readline().decode("ascii", "replace")
         if not line or line.strip().lower() == "q":
-            raise Failure("nothing was chosen; --cycle, --sensors and --samples describe another reading")
+            raise Failure(
+                "nothing was chosen; --cycle, --sensors and --samples describe another way to read it"
+            )
         if chosen := answers.get(line.strip()):
             _say(f"Next time, {shlex.join(chosen.flags)} gives this answer.", "")
             return chosen

@@ -1,4 +1,4 @@
-"""Where live readings will come from, and a sample of them where there is no recording."""
+"""Chooses the live source for the configuration, and listens to it if there is no recording."""
 
 import argparse
 import asyncio
@@ -30,8 +30,8 @@ _MOST_HEARD = 32 * 2**20
 _LISTED_TOPICS = 8
 
 
-class _Full(Exception):
-    pass
+class _HeardEnough(Exception):
+    """Stops listening once the sample is large enough."""
 
 
 def named_source(options: argparse.Namespace) -> dict[str, Any] | None:
@@ -50,7 +50,7 @@ def source_of_topics(messages: Sequence[Message], broker: str | None) -> dict[st
 
 
 def source_of_files(files: Sequence[Path], folder: str, *, whole: bool) -> dict[str, Any]:
-    """Files like the recording's. A log is packed only when it is put away, so the live one is not."""
+    """A source for files like those recorded. A live log is not yet packed, so .gz is dropped."""
     usual = Counter(file.suffix for file in files).most_common(1)[0][0]
     file = next(file for file in files if file.suffix == usual)
     if usual == ".gz" and not whole:
@@ -67,7 +67,7 @@ def _mqtt(topic: str | list[str], broker: str | None) -> dict[str, Any]:
 
 
 def hear(source: dict[str, Any], seconds: float) -> bytes:
-    """Returns a recording of the source. That of a topic is for `--topics`."""
+    """Listens, and returns a recording. For MQTT it is in the form that `--topics` reads."""
     configure_logging("warning", readable=True)
     name, messages, size = source.get("topic") or source["port"], list[Message](), 0
     notice = printable(f"listening to {name} for {seconds:g} s. Run good cycles; Ctrl-C stops sooner")
@@ -79,10 +79,10 @@ def hear(source: dict[str, Any], seconds: float) -> bytes:
             size += (added := sum(len(message.data) + len(message.origin) for message in arrivals))
             bar.update(added)
             if size > _MOST_HEARD:
-                raise _Full
+                raise _HeardEnough
 
         try:
-            with suppress(KeyboardInterrupt, _Full):
+            with suppress(KeyboardInterrupt, _HeardEnough):
                 asyncio.run(listen(_config(source), SOURCE, seconds, keep, notice))
         except Failure as failure:
             if not any(message.data for message in messages):
@@ -92,7 +92,9 @@ def hear(source: dict[str, Any], seconds: float) -> bytes:
     if heard := _whole_lines(messages) if is_port else b"".join(map(_topic_line, messages)):
         return heard
     advice = (
-        "the cable and --baud, and that the device sends unasked" if is_port else "the topic and --broker"
+        "the cable and --baud, and that the device sends without a request"
+        if is_port
+        else "the topic and --broker"
     )
     raise Failure(printable(f"no reading came from {name}; check {advice}"))
 
@@ -105,7 +107,7 @@ def _config(source: dict[str, Any]) -> Config:
 
 
 def _whole_lines(messages: Sequence[Message]) -> bytes:
-    """Listening may begin and end inside a reading, whose rest would be another number."""
+    """Drops the partial readings at both ends, which would be read as other numbers."""
     everything = b"".join(message.data for message in messages)
     if terminator := terminator_of(everything).encode():
         start = everything.find(terminator) + 1 if messages[0].opening == "busy" else 0

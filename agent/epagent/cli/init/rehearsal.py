@@ -24,6 +24,8 @@ _LISTED_FILES = 3
 
 @dataclass
 class Rehearsal:
+    """What `learn` found when it was tried on the recording with the proposed configuration."""
+
     found: dict[Key, list[Recording]]
     surplus: int  # good cycles beyond those that a baseline holds
     invalid: int
@@ -41,11 +43,13 @@ def loaded(text: str, path: Path) -> Config:
     try:
         return parse_config(text.encode(), path)
     except ConfigError as error:
-        raise Failure(printable(f"nothing was written, as it would be refused: {error}")) from None
+        raise Failure(
+            printable(f"nothing was written, as the configuration would be refused: {error}")
+        ) from None
 
 
 def as_argument(path: Path) -> str:
-    """Which no command takes for a flag, or for SOURCE=DATA."""
+    """Writes a path so that no command takes it for a flag, or for SOURCE=DATA."""
     return f"./{path}" if str(path).startswith(("-", f"{SOURCE}=")) else str(path)
 
 
@@ -66,7 +70,7 @@ def rehearse(config: Config, files: list[Path], *, topics: bool) -> Rehearsal:
         ("recipes", len({recipe for _, recipe in found}), settings.max_recipes),
     ):
         if count > most:
-            raise Failure(f"{_NOT_WRITTEN}: it holds {count} {kind}, and a monitor takes {most}")
+            raise Failure(f"{_NOT_WRITTEN}: it holds {count} {kind}, and a monitor takes at most {most}")
     for key, cycles in found.items():
         if len(cycles) >= MIN_CYCLES:
             try:
@@ -82,7 +86,7 @@ def next_steps(
     output: Path, recording: Sequence[Path], rehearsal: Rehearsal, *, topics: bool
 ) -> Iterator[str]:
     if not rehearsal.learnable:
-        yield f"Wrote {output}. A baseline needs at least {MIN_CYCLES} cycles, which this recording lacks."
+        yield f"Wrote {output}. A baseline needs at least {MIN_CYCLES} cycles, and this recording has fewer."
         yield "Record more, or start the daemon, which learns from the first cycles that it sees."
         return
     yield f"Wrote {output}. Read it, then learn the baseline:"
@@ -98,7 +102,7 @@ def next_steps(
 
 
 def _for_a_shell(paths: Sequence[Path]) -> str:
-    """Many files are named by a pattern, if it gives just these in this order."""
+    """Writes the paths for a shell, as a pattern if there are many and it gives exactly these."""
     folder, suffix = paths[0].parent, paths[0].suffix
     if len(paths) > _LISTED_FILES and suffix[1:].isalnum():
         matches = sorted(path for path in folder.glob(f"*{suffix}") if not path.name.startswith("."))

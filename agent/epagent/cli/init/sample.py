@@ -1,4 +1,4 @@
-"""The beginning of a recording, which is enough to propose a reading."""
+"""Takes as much of a recording as is needed to propose a configuration."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -52,14 +52,14 @@ def sample_of_files(paths: Sequence[Path]) -> list[Message]:
 
 
 def _has_long_lines(member: UnpackedFile) -> bool:
-    """A curve on each line and no header, as where there is a file for each sensor."""
+    """Whether the file has a curve on each line and no header, as where each sensor has a file."""
     cells = re.split(rb"[\s,;]+", as_csv(member.data[:_LONGEST_ROW])[:4096].partition(b"\n")[0].strip())[:-1]
     is_bare = all(re.fullmatch(rb"[-+.\deE]+", cell) for cell in cells[1:])
     return len(cells) >= LONG_LINE and is_bare and member.data.count(b"\n") > MIN_CYCLES
 
 
 def _first_lines(members: list[UnpackedFile]) -> list[UnpackedFile]:
-    """As many of each file, so that they hold the same cycles."""
+    """Takes the same number of lines from each file, so that they hold the same cycles."""
     size = sum(member.data.find(b"\n", _first_row_at(member.data)) + 1 for member in members)
     count = max(2 * MIN_CYCLES, _SAMPLED_BYTES // size)
     return [UnpackedFile(each.name, b"".join(islice(BytesIO(each.data), count))) for each in members]
@@ -78,7 +78,7 @@ def _shortened(member: UnpackedFile, size: int) -> UnpackedFile:
 
 
 def _cut(data: bytes, size: int) -> bytes:
-    """At a line end, so that no number is cut short."""
+    """Shortens the data at a line end, so that no number is cut short."""
     if len(data) <= size:
         return data
     codec = detect_codec(data[:4096])

@@ -1,4 +1,4 @@
-"""The text of the configuration."""
+"""Writes the text of the configuration that `init` proposes."""
 
 import re
 import socket
@@ -52,8 +52,8 @@ path = {log}
 _COMMENTS = {
     "sensors": "the readings that are judged",
     "samples": "in every cycle",
-    "resample": "cycles vary in length, and are stretched to one",
-    "cycle": "how one cycle is told from the next",
+    "resample": "cycles vary in length, and are stretched to the same length",
+    "cycle": "where one cycle ends and the next begins",
     "recipe": "each value gets a baseline of its own",
     "long": "each row holds one sensor",
     "columns": "the file has no header, so name its columns here and under `sensors`",
@@ -87,7 +87,7 @@ def configuration(live: Mapping[str, Any], reading: Reading, state: str, cycles:
 
 
 def for_listening(live: Mapping[str, Any]) -> str:
-    """The least that loads with this source in it."""
+    """The smallest valid configuration that has this source."""
     monitor = {"sources": [SOURCE], "sensors": ["value"], "resample": "index", "cycle": {"by": "message"}}
     return tomlkit.dumps(
         {
@@ -106,7 +106,7 @@ def _lines(keys: Mapping[str, Any]) -> list[str]:
 
 
 def _value(value: Any) -> Item:
-    """On one line, so that each key can have its comment."""
+    """Converts a value to TOML on one line, so that each key can have its comment."""
     if isinstance(value, dict):
         table = tomlkit.inline_table()
         table.update({key: _value(item) for key, item in value.items()})

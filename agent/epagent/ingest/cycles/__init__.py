@@ -1,1 +1,1 @@
-"""Tables to cycles."""
+"""Turns tables into cycles: `mapping` picks the sensors, `cutters` cuts, and `curves` resamples."""

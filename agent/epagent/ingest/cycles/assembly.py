@@ -9,10 +9,10 @@ from epagent.ingest import capacity
 from epagent.ingest.account import MonitorBook, Survive, reraise
 from epagent.ingest.cycles.curves import Curves, Sampler, UnusableCycle
 from epagent.ingest.cycles.curves import Cycle as Cycle
-from epagent.ingest.cycles.held_values import Holder
-from epagent.ingest.cycles.ids import Earlier, fingerprints, is_made_up, make_up_id
+from epagent.ingest.cycles.held_values import ValueHolder
+from epagent.ingest.cycles.ids import EarlierCycle, fingerprints, is_made_up, make_up_id
 from epagent.ingest.cycles.limit_check import LimitChecker
-from epagent.ingest.cycles.progress import REMEMBERED_CYCLES, Closed, Held, Open, Progress, Saved
+from epagent.ingest.cycles.progress import REMEMBERED_CYCLES, Closed, HeldValues, OpenCycle, Progress, Saved
 from epagent.ingest.cycles.rows import TIME, Rows, Run
 from epagent.ingest.formats.decoder import Ended, Interrupted
 from epagent.ingest.limits import LimitFinding
@@ -21,7 +21,10 @@ from epagent.ingest.settings import Layout
 
 
 class Assembler(ABC):
-    """Subclasses decide where cycles begin and end. How rows are batched never changes the result."""
+    """Collects one machine's rows into cycles. Subclasses decide where cycles begin and end.
+
+    How the rows are batched never changes the result.
+    """
 
     def __init__(
         self, layout: Layout, refuse: Refuse, saved: Saved | None = None, survive: Survive = reraise
@@ -30,7 +33,7 @@ class Assembler(ABC):
         self._layout, self._cut, self._refuse = layout, layout.cycle, refuse
         self._width, self._sensors = len(layout.channels) + 2, len(layout.sensors)
         self._sampler = Sampler(layout)
-        self._gauge = LimitChecker(layout, self._sampler) if layout.limits else None
+        self._limits = LimitChecker(layout, self._sampler) if layout.limits else None
         self._state, pieces, closed = saved or Saved(Progress(), {}, [])
         self._sampler.first_index, self._sampler.local_time = self._state.first_index, self._state.local_time
         self._buffers = {
@@ -44,17 +47,17 @@ class Assembler(ABC):
         self._recent: dict[int, tuple[str, Rows | bytes]] = {n: (i, marks) for n, i, marks in sorted(closed)}
         self._latest_with_id = {cycle_id: number for number, (cycle_id, _) in self._recent.items()}
         self._done: list[Cycle] = []
-        self._holder: Holder | None = None
+        self._holder: ValueHolder | None = None
         if layout.hold or (self._state.held and self._state.held.scan):
-            self._state.held = self._state.held or Held()
-            self._holder = Holder(layout, self._state.held, self._absorb)
+            self._state.held = self._state.held or HeldValues()
+            self._holder = ValueHolder(layout, self._state.held, self._absorb)
         else:
             self._state.held = None
         self.book = self._state.book = self._state.book or MonitorBook(received=self.pending)
 
     @property
     def pending(self) -> int:
-        """The readings in open cycles."""
+        """How many readings the open cycles hold."""
         return sum(map(self._held, self._state.open.values())) + (self._holder.pending if self._holder else 0)
 
     @property
@@ -67,14 +70,14 @@ class Assembler(ABC):
         return self._cut.timeout
 
     def is_news(self, run: Run) -> bool:
-        """False for rows that look as if they will be refused as repeats."""
+        """Whether the rows look new, and not like repeats that will be refused."""
         if run.lost < 0:
             return False
         earlier = self._earlier(run.cycle) if run.cycle else None
         return earlier is None or not earlier.has(run.rows).all()
 
     def recover(self) -> list[Cycle]:
-        """To be called after a method has raised. Returns the cycles that had closed by then."""
+        """Repairs the counts after a method has raised, and returns the cycles that had closed by then."""
         self.book.write_off("internal_error", self.pending)
         return self._pop_done()
 
@@ -83,7 +86,9 @@ class Assembler(ABC):
         if self._cut.time is not None and not np.isnan(run.rows[0, TIME]):
             self._state.local_time = self._sampler.local_time = run.local_time
         if run.lost < 0 and self._cut.index is None:
-            self._turn_away("late", f"{run.origin}: a reading came again, or after later ones", len(run.rows))
+            self._refuse_rows(
+                "late", f"{run.origin}: a reading came again, or after later ones", len(run.rows)
+            )
         else:
             if run.lost > 0:
                 self._release()
@@ -117,19 +122,19 @@ class Assembler(ABC):
         return self._pop_done()
 
     def finish(self) -> list[Cycle]:
-        """No more readings will come."""
+        """Closes every open cycle, because no more readings will come."""
         self._release()
         for key in list(self._state.open):
             self._expire(key)
         return self._pop_done()
 
     def give_up(self, cycle_id: str, recipe: str, problem: str) -> list[Cycle]:
-        """Counts a cycle of which no readings were fed."""
+        """Returns an invalid cycle for a part whose readings could not be fed."""
         self._emit(cycle_id, recipe, None, problem, 0)
         return self._pop_done()
 
     def save(self) -> Saved:
-        """What changed since the last call. An open cycle's rows are written once each."""
+        """Returns what changed since the last call. Each row of an open cycle is written only once."""
         saved = Saved(self._state, dict.fromkeys(self._obsolete), [])
         self._obsolete.clear()
         if self._holder:
@@ -161,7 +166,7 @@ class Assembler(ABC):
                 self._cut_run(run)
             else:
                 detail = f"{run.origin}: readings came while the id {self._cut.field!r} had no value"
-                self._turn_away("missing_field", detail, len(run.rows))
+                self._refuse_rows("missing_field", detail, len(run.rows))
 
     def _absorb(self, readings: int) -> None:
         self.book.between_cycles += readings
@@ -176,23 +181,23 @@ class Assembler(ABC):
         pass
 
     def _interrupt(self, why: str) -> None:
-        """Readings were lost. With an index or a time the gap will show; without, open cycles are spoilt."""
+        """Handles lost readings. Without an index or a time to show the gap, open cycles are invalid."""
         if self._cut.index is None and self._cut.time is None:
             for cycle in self._state.open.values():
                 cycle.problem = cycle.problem or f"readings may be missing: {why}"
 
-    def _turn_away(self, reason: Reason, detail: str, count: int) -> None:
+    def _refuse_rows(self, reason: Reason, detail: str, count: int) -> None:
         self.book.refuse(reason, count)
         self._refuse(reason, detail, count)
 
-    def _held(self, cycle: Open) -> int:
+    def _held(self, cycle: OpenCycle) -> int:
         return len(self._buffers[cycle.number]) // (8 * self._width) - cycle.borrowed
 
     def _pop_done(self) -> list[Cycle]:
         done, self._done = self._done, []
         return done
 
-    def _open(self, key: str, cycle_id: str) -> Open:
+    def _open(self, key: str, cycle_id: str) -> OpenCycle:
         state = self._state
         if key not in state.open:
             if len(state.open) >= capacity.OPEN_CYCLES:
@@ -201,11 +206,11 @@ class Assembler(ABC):
                 )
                 self._close(next(iter(state.open)))
             state.opened += 1
-            state.open[key] = Open(state.opened, cycle_id, check_at=self._layout.samples or 0)
+            state.open[key] = OpenCycle(state.opened, cycle_id, check_at=self._layout.samples or 0)
             self._buffers[state.opened] = bytearray()
         return state.open[key]
 
-    def _add(self, key: str, run: Run, rows: Rows, borrowed: int = 0) -> Open:
+    def _add(self, key: str, run: Run, rows: Rows, borrowed: int = 0) -> OpenCycle:
         cycle = self._open(key, run.cycle)
         self._quiet.pop(key, None)
         if len(rows) and cycle.recipe and run.recipe and cycle.recipe != run.recipe:
@@ -222,24 +227,24 @@ class Assembler(ABC):
             cycle.reported, cycle.borrowed = True, 0
         if cycle.reported:
             detail = f"{run.origin}: cycle {cycle.id} has too many readings"
-            self._turn_away("too_large", detail, len(rows) - borrowed)
+            self._refuse_rows("too_large", detail, len(rows) - borrowed)
         else:
             cycle.borrowed += borrowed
             self._buffers[cycle.number] += rows.tobytes()
         return cycle
 
-    def _rows(self, cycle: Open) -> Rows:
+    def _rows(self, cycle: OpenCycle) -> Rows:
         return self._as_rows(bytes(self._buffers[cycle.number]))
 
     def _as_rows(self, data: bytes) -> Rows:
         return np.frombuffer(data).reshape(-1, self._width)
 
-    def _drop_rows(self, cycle: Open) -> None:
+    def _drop_rows(self, cycle: OpenCycle) -> None:
         self._obsolete += ((cycle.number, piece) for piece in range(cycle.pieces))
         self._stored_bytes.pop(cycle.number, None)
         self._buffers[cycle.number], cycle.pieces = bytearray(), 0
 
-    def _discard(self, key: str) -> tuple[Open, Rows]:
+    def _discard(self, key: str) -> tuple[OpenCycle, Rows]:
         cycle = self._state.open.pop(key)
         rows = self._rows(cycle)
         self._drop_rows(cycle)
@@ -255,7 +260,7 @@ class Assembler(ABC):
     def _complete(self, cycle_id: str, recipe: str, rows: Rows, problem: str = "", borrowed: int = 0) -> None:
         if self._is_redelivery(cycle_id, rows):
             return
-        problem = problem or self._objection(cycle_id, rows)
+        problem = problem or self._why_unusable(cycle_id, rows)
         try:
             curves = None if problem else self._sampler.curves(rows)
         except UnusableCycle as error:
@@ -266,13 +271,13 @@ class Assembler(ABC):
         self._emit(cycle_id, recipe, curves, problem, len(rows) - borrowed, rows)
         self._remember(cycle_id, rows)
 
-    def _objection(self, cycle_id: str, rows: Rows) -> str:
+    def _why_unusable(self, cycle_id: str, rows: Rows) -> str:
         """Why a cycle that has closed in the ordinary way cannot be judged."""
         return ""
 
     def _recent_lengths(self, but: str | None = None) -> list[int]:
         return [
-            len(Earlier(self._cut, known) if isinstance(known, bytes) else known)
+            len(EarlierCycle(self._cut, known) if isinstance(known, bytes) else known)
             for cycle_id, known in self._recent.values()
             if cycle_id != but
         ]
@@ -289,10 +294,10 @@ class Assembler(ABC):
         if curves and not recipe and self._layout.holds(self._layout.recipe):
             curves, problem = None, f"its recipe is not known, as {self._layout.recipe!r} has no value yet"
         findings: tuple[LimitFinding, ...] = ()
-        if self._gauge and curves:
+        if self._limits and curves:
             try:
                 assert rows is not None
-                findings = self._gauge.findings(recipe, rows)
+                findings = self._limits.findings(recipe, rows)
             except Exception as error:
                 self._survive(error)
                 curves, problem = None, f"internal error: {error!r}"
@@ -315,7 +320,7 @@ class Assembler(ABC):
         return name
 
     def _is_redelivery(self, cycle_id: str, rows: Rows) -> bool:
-        """Whether the rows only repeat a cycle that has closed, or are stragglers from it."""
+        """Whether the rows only repeat a cycle that has closed, or are late readings of it."""
         return False
 
     def _remember(self, cycle_id: str, rows: Rows) -> None:
@@ -326,12 +331,12 @@ class Assembler(ABC):
         if forgotten and self._latest_with_id[forgotten[0]] == number - REMEMBERED_CYCLES:
             del self._latest_with_id[forgotten[0]]
 
-    def _earlier(self, cycle_id: str) -> Earlier | None:
+    def _earlier(self, cycle_id: str) -> EarlierCycle | None:
         """The latest closed cycle with this id."""
         if cycle_id not in self._latest_with_id:
             return None
         _, known = self._recent[self._latest_with_id[cycle_id]]
-        return Earlier(self._cut, known if isinstance(known, bytes) else fingerprints(self._cut, known))
+        return EarlierCycle(self._cut, known if isinstance(known, bytes) else fingerprints(self._cut, known))
 
     def _closed_since(self, cycle_id: str) -> int:
         return next(reversed(self._recent)) - self._latest_with_id[cycle_id]

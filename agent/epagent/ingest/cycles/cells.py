@@ -1,6 +1,4 @@
-"""Lays a table's cells out with a row for each sample, also where one record holds lists, or lists of
-lists.
-"""
+"""Lays out a table's cells with a row for each sample, also where a record holds nested lists."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -15,7 +13,7 @@ from epagent.ingest.table import Records, Table
 
 
 class Block(NamedTuple):
-    """Cells by field, and for each row of them the table's row that it came from."""
+    """Holds cells by field. `parents` gives the table's row that each row of cells came from."""
 
     table: Table
     cells: Mapping[Field, Sequence[Any]]
@@ -43,8 +41,8 @@ class Block(NamedTuple):
         return self._replace(cells=cells, parents=[self.parents[row] for row in order])
 
 
-def joined(record: dict[Field, Any]) -> dict[Field, Any]:
-    """What a step says once, such as its name, holds for each of its samples."""
+def flatten_steps(record: dict[Field, Any]) -> dict[Field, Any]:
+    """Joins the curves of several steps. A value that a step has once is repeated for each sample."""
     nested = [value for value in record.values() if isinstance(value, list) and list in map(type, value)]
     if not nested:
         return record
@@ -53,7 +51,7 @@ def joined(record: dict[Field, Any]) -> dict[Field, Any]:
     curves = [field for field, value in by_step.items() if list in map(type, value)]
     flat: dict[Field, list[Any]] = {field: [] for field in by_step}
     for at in range(steps):
-        step = joined({field: value[at] for field, value in by_step.items()})
+        step = flatten_steps({field: value[at] for field, value in by_step.items()})
         size = max(_samples(step[field]) for field in curves)
         for field, value in step.items():
             if isinstance(value, list):

@@ -13,7 +13,7 @@ DATED = 1e8  # a smaller time may count from the start of a cycle
 
 _HOUR = 3600.0
 _COUNTER_BITS = (16, 24, 31, 32)
-_LEAST_RESET = 60.0  # seconds back, where the readings are too disorderly to show less
+_LEAST_RESET = 60.0  # seconds; a smaller step back may be only disorder
 _NEAR = 4  # places by which a reading may be overtaken
 
 
@@ -28,7 +28,7 @@ def is_local(cell: object, cut: Cut) -> bool:
 
 
 def summer_time_steps(times: Rows, pause: float) -> Mask:
-    """The steps that are an hour off, on the hour and at night, and would otherwise be no pause."""
+    """Marks the steps that look like a change of summer time: one hour off, on the hour, at night."""
     before, steps = times[:-1], np.diff(times)
     found: Mask = np.abs(steps) > max(pause, _HOUR / 2)
     if found.any():

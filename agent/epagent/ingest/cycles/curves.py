@@ -21,6 +21,8 @@ class UnusableCycle(Exception):
 
 
 class Curves(NamedTuple):
+    """A cycle's values on an even grid, as the detector takes them."""
+
     values: Rows  # samples x sensors
     duration: float | None = None  # where the number of samples does not tell it
     filled: Mask | None = None  # the values that were made up
@@ -29,6 +31,8 @@ class Curves(NamedTuple):
 
 
 class Cycle(NamedTuple):
+    """A closed cycle. It has curves, or else the reason why it cannot be judged."""
+
     id: str
     recipe: str
     curves: Curves | None
@@ -48,6 +52,8 @@ class RawChannel(NamedTuple):
 
 
 class Sampler:
+    """Turns a closed cycle's rows into curves, as the keys `samples` and `resample` ask."""
+
     def __init__(self, layout: Layout) -> None:
         self._layout, self._cut = layout, layout.cycle
         self._sensors = len(layout.sensors)
@@ -59,7 +65,7 @@ class Sampler:
         self.local_time = False  # whether its clock may go to summer time
 
     def regular(self, rows: Rows) -> Curves | None:
-        """The quick way, for a cycle that came complete and in order."""
+        """A shortcut for a cycle that came complete and in order. Returns None for any other."""
         if len(rows) != self._layout.samples or self._layout.resample:
             return None
         if self._cut.index is not None:
@@ -91,7 +97,7 @@ class Sampler:
         channels = [*range(self._sensors), *([] if self._axis is None else [self._axis])]
         series = [self._series(rows, channel) for channel in channels]
         if self._layout.resample is None:
-            curves = self._on_design(series)
+            curves = self._on_fixed_grid(series)
         else:
             curves = self._on_own_grid(series, channels)
         if self._axis is not None:
@@ -102,7 +108,7 @@ class Sampler:
         return curves._replace(span=self._time_span(timed)) if len(timed) == len(curves.values) else curves
 
     def _time_span(self, rows: Rows) -> tuple[float, float] | None:
-        """None unless each row has a time of its own, and they keep an even pace."""
+        """The cycle's span in seconds, or None unless each row has its own time and the pace is even."""
         if self._cut.time is None or len(rows) < 2:
             return None
         times = rows[:, TIME]
@@ -113,8 +119,8 @@ class Sampler:
         off_pace = np.abs(times - times[0] - step * np.arange(len(times))).max()
         return (0.0, seconds) if off_pace <= max(step / 2, _UNEVEN * seconds) else None
 
-    def traces(self, rows: Rows) -> dict[str, RawChannel]:
-        """To be called just after the rows have become curves."""
+    def raw_channels(self, rows: Rows) -> dict[str, RawChannel]:
+        """Each channel as it was read. Call it just after these rows have become curves."""
         layout, by_time, indexed = self._layout, self._by_time(), self._cut.index is not None
         if not self.regular(rows):
             rows = self._in_sequence(rows)
@@ -166,7 +172,7 @@ class Sampler:
         return rows
 
     def _check_clock(self, rows: Rows) -> None:
-        """Raises Unusable if the clock was changed, and the times decide the order or are measured."""
+        """Raises UnusableCycle if the clock was changed, and the times decide the order or are measured."""
         cut, times = self._cut, rows[:, TIME]
         is_measured = self._by_time() or self._has_timed_limit
         if cut.index is not None and not is_measured:
@@ -182,7 +188,7 @@ class Sampler:
             raise UnusableCycle(clock.CHANGED)
 
     def advice_on_time(self, rows: Rows) -> str:
-        """A spreadsheet's date, a count of days since 1900, can also be read as seconds."""
+        """Advises on `time_unit` where the times look like spreadsheet dates that were read as seconds."""
         times = rows[:, TIME]
         if len(rows) < 2 or self._cut.time is None or self._cut.time_unit is not None:
             return ""
@@ -219,7 +225,7 @@ class Sampler:
             return _spread_ties(readings[:, TIME])
         return np.arange(len(readings), dtype=float) if self._cut.index is None else readings[:, INDEX]
 
-    def _on_design(self, series: list[tuple[Rows, Rows]]) -> Curves:
+    def _on_fixed_grid(self, series: list[tuple[Rows, Rows]]) -> Curves:
         samples = self._layout.samples or 0
         places = np.unique(np.concatenate([x for x, _ in series]))
         advice = '; if cycles vary in length, set resample = "index"'
@@ -256,7 +262,7 @@ class Sampler:
         return lowest
 
     def _on_own_grid(self, series: list[tuple[Rows, Rows]], channels: list[int]) -> Curves:
-        """At the resolution of the fastest channel. The detector brings that to the design's."""
+        """Resamples at the resolution of the fastest channel. The detector resamples again later."""
         by_time = self._by_time()
         start, end = min(x[0] for x, _ in series), max(x[-1] for x, _ in series)
         steps = [float(np.median(np.diff(x))) if len(x) > 1 else end - start for x, _ in series]

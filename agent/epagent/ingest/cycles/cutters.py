@@ -1,7 +1,4 @@
-"""The ways to tell where one cycle ends and the next begins: a class for each value of `cycle.by`.
-
-Both cutters go by the readings' own times alone, so that a backlog is cut as it would have been live.
-"""
+"""The ways to tell where one cycle ends and the next begins: a class for each value of `cycle.by`."""
 
 import math
 from abc import ABC, abstractmethod
@@ -13,9 +10,9 @@ from numpy.typing import NDArray
 from epagent.ingest.account import Survive, reraise
 from epagent.ingest.cycles import clock, pieces
 from epagent.ingest.cycles.assembly import Assembler, Cycle
-from epagent.ingest.cycles.ids import Earlier
+from epagent.ingest.cycles.ids import EarlierCycle
 from epagent.ingest.cycles.pieces import UsualLength
-from epagent.ingest.cycles.progress import ONLY, Open, Saved
+from epagent.ingest.cycles.progress import ONLY, OpenCycle, Saved
 from epagent.ingest.cycles.rows import INDEX, TIME, Rows, Run
 from epagent.ingest.message import Refuse
 from epagent.ingest.settings import Layout
@@ -32,7 +29,7 @@ _SIGNAL_OVERDUE = 100  # readings that may come before the gate or trigger first
 
 
 class ByMessage(Assembler):
-    """A message or a file is a cycle, and so is any one record that holds arrays."""
+    """Makes a cycle of each message or file, and of each record that holds arrays."""
 
     def _cut_run(self, run: Run) -> None:
         cycle = self._state.open.get(run.origin)
@@ -42,7 +39,7 @@ class ByMessage(Assembler):
         if run.whole and not self._layout.long:
             self._close(run.origin)
 
-    def _is_next_part(self, cycle: Open, run: Run) -> bool:
+    def _is_next_part(self, cycle: OpenCycle, run: Run) -> bool:
         """Rows without an id may be a part that has none, or the rest of one that names it only once."""
         if run.cycle:
             return True
@@ -57,12 +54,12 @@ class ByMessage(Assembler):
         earlier = self._earlier(cycle_id) if cycle_id else None
         if earlier is None or not earlier.is_repeated_by(rows):
             return False
-        self._turn_away("repeated", f"cycle {cycle_id} came again", len(rows))
+        self._refuse_rows("repeated", f"cycle {cycle_id} came again", len(rows))
         return True
 
 
 class _Numbered(Assembler):
-    """What cutting by id and by a restarting index share: a fixed cycle closes the moment it is complete."""
+    """The base of cutting by id and by index. A cycle of fixed length closes as soon as it is complete."""
 
     def _fill(self, key: str, run: Run, rows: Rows) -> Rows:
         """Adds rows up to the one that completes the cycle, and returns the rest."""
@@ -79,7 +76,7 @@ class _Numbered(Assembler):
                 self._close(key)
         return rows[taken:]
 
-    def _after_adding(self, cycle: Open, rows: Rows) -> None:
+    def _after_adding(self, cycle: OpenCycle, rows: Rows) -> None:
         pass
 
     def _is_redelivery(self, cycle_id: str, rows: Rows) -> bool:
@@ -87,16 +84,16 @@ class _Numbered(Assembler):
             return False
         name = f"cycle {cycle_id}" if cycle_id else "the last cycle"
         if (cycle_id or len(rows) < len(earlier)) and earlier.is_repeated_by(rows):
-            self._turn_away("repeated", f"readings of {name} came again", len(rows))
+            self._refuse_rows("repeated", f"readings of {name} came again", len(rows))
             return True
-        if self._are_stragglers(cycle_id, rows, earlier):
+        if self._are_late_readings(cycle_id, rows, earlier):
             advice = "" if self._layout.resample else '; if cycles vary in length, set resample = "index"'
-            self._turn_away("late", f"readings of {name} came after it had closed{advice}", len(rows))
+            self._refuse_rows("late", f"readings of {name} came after it had closed{advice}", len(rows))
             return True
         return False
 
-    def _are_stragglers(self, cycle_id: str, rows: Rows, earlier: Earlier) -> bool:
-        """A few readings are. More, or a cycle's beginning, mean that the id is in use again."""
+    def _are_late_readings(self, cycle_id: str, rows: Rows, earlier: EarlierCycle) -> bool:
+        """Whether these are a few late readings. Many, or a cycle's beginning, mean that the id is reused."""
         fresh, indexed = rows[~earlier.has(rows)], self._cut.index is not None
         if len(rows) >= len(earlier) / 2:
             # Unless the cycle came again with the samples that it had lacked.
@@ -110,6 +107,8 @@ class _Numbered(Assembler):
 
 
 class ById(_Numbered):
+    """Makes a cycle of the readings that share an id. Several cycles may be open at once."""
+
     def _cut_run(self, run: Run) -> None:
         rows = run.rows
         if (
@@ -123,7 +122,7 @@ class ById(_Numbered):
         while len(rows):
             rows = self._fill(run.cycle, run, rows)
 
-    def _after_adding(self, cycle: Open, rows: Rows) -> None:
+    def _after_adding(self, cycle: OpenCycle, rows: Rows) -> None:
         """Closes each earlier cycle once every sensor has clearly moved on from it."""
         if len(self._state.open) == 1 and not cycle.behind:
             return
@@ -132,21 +131,23 @@ class ById(_Numbered):
         if next(iter(self._state.open.values())) is cycle:
             return
         # A redelivery says nothing of the cycle under way, but it does end an earlier redelivery.
-        echo = self._echo(cycle) - (cycle.count - len(rows))
-        fresh = self._per_sensor(rows[echo:]) if echo > 0 else counts
-        if 0 < echo < len(rows) or (echo == 0 and cycle.count > len(rows)):
+        repeated_rows = self._repeated_rows(cycle) - (cycle.count - len(rows))
+        fresh = self._per_sensor(rows[repeated_rows:]) if repeated_rows > 0 else counts
+        if 0 < repeated_rows < len(rows) or (repeated_rows == 0 and cycle.count > len(rows)):
             # It has just turned out to be new, and without an index that goes for its first rows too.
             fresh = self._per_sensor(self._rows(cycle)) if self._cut.index is None else fresh
         enough = _REORDERING if self._layout.resample else self._layout.samples or 0
         for key, earlier in list(self._state.open.items()):
             if earlier is cycle:
                 break
-            moved_on = counts if echo > 0 and self._echo(earlier) == earlier.count else fresh
+            moved_on = (
+                counts if repeated_rows > 0 and self._repeated_rows(earlier) == earlier.count else fresh
+            )
             earlier.behind = (moved_on + (earlier.behind or 0)).tolist()
             if min(earlier.behind) >= enough:
                 self._close(key)
 
-    def _objection(self, cycle_id: str, rows: Rows) -> str:
+    def _why_unusable(self, cycle_id: str, rows: Rows) -> str:
         earlier = self._earlier(cycle_id) if self._layout.resample else None
         if earlier and pieces.make_one_cycle(len(earlier), len(rows), self._recent_lengths(but=cycle_id)):
             return pieces.SPLIT
@@ -156,13 +157,14 @@ class ById(_Numbered):
         counts: NDArray[np.intp] = (~np.isnan(rows[:, : self._sensors])).sum(axis=0)
         return counts
 
-    def _echo(self, cycle: Open) -> int:
+    def _repeated_rows(self, cycle: OpenCycle) -> int:
+        """How many of the first rows of an open cycle may still prove to be a repeat."""
         earlier = self._earlier(cycle.id)
-        return 0 if earlier is None else earlier.echo(self._rows(cycle))
+        return 0 if earlier is None else earlier.repeated_rows(self._rows(cycle))
 
 
 class ByIndex(_Numbered):
-    """By count, where an index shows when a new cycle has begun."""
+    """Begins a new cycle where the sample index starts again."""
 
     def _cut_run(self, run: Run) -> None:
         state = self._state
@@ -193,7 +195,10 @@ class ByIndex(_Numbered):
 
 
 class _ByTime(Assembler, ABC):
-    """What both cutters share: they look at the steps from one reading's time to the next."""
+    """The base of cutting by count and by pauses, which look at the steps between the readings' times.
+
+    They use only those times, so a backlog is cut as it would have been live.
+    """
 
     def _times(self, rows: Rows) -> Rows:
         """The time before these rows, and then theirs."""
@@ -211,7 +216,7 @@ class _ByTime(Assembler, ABC):
         times = self._rows(self._state.open[ONLY])[:, TIME]
         return not self._starts_over(time) and clock.wrap_period(times, time, self._cut) > 0
 
-    def _may_be_whole(self, cycle: Open) -> bool:
+    def _may_be_whole(self, cycle: OpenCycle) -> bool:
         return False
 
     def _starts_over(self, time: float) -> bool:
@@ -221,7 +226,7 @@ class _ByTime(Assembler, ABC):
 
 
 class ByCount(_ByTime):
-    """Every `samples` readings of each sensor. Only a pause shows where to begin counting."""
+    """Makes a cycle of every `samples` readings of each sensor. A pause shows where to begin counting."""
 
     def _cut_run(self, run: Run) -> None:
         if self._cut.time is None:
@@ -298,7 +303,7 @@ class ByCount(_ByTime):
                     rows, borrowed = np.vstack([later, rows]), borrowed + len(later)
 
     def _skip(self, readings: int) -> None:
-        """The sequence number tells how many readings to leave room for."""
+        """Leaves a blank row for each reading that the sequence number shows to be lost."""
         if self._layout.is_split or self._cut.time:
             super()._skip(readings)
             return
@@ -311,7 +316,7 @@ class ByGap(_ByTime):
     """A cycle is the readings between two pauses.
 
     A clock that jumps looks like a pause too. Where cycles are resampled, the pieces on both sides of it
-    would pass for cycles, so they are held against the lengths of the latest whole ones.
+    would pass for cycles, so they are compared with the lengths of the latest whole ones.
     """
 
     def _cut_run(self, run: Run) -> None:
@@ -331,7 +336,7 @@ class ByGap(_ByTime):
 
     @property
     def _looks_for_pieces(self) -> bool:
-        """A fixed number of samples gives them away by itself."""
+        """Whether pieces of cycles must be looked for. With fixed `samples`, their length shows them."""
         return self._cut.time is not None and self._layout.resample is not None
 
     def _extend(self, run: Run, rows: Rows) -> None:
@@ -358,7 +363,7 @@ class ByGap(_ByTime):
         length, usual = (
             (ended.count, self._usual(ended)) if ended else (rhythm.latest, UsualLength(rhythm.lengths))
         )
-        # It takes more to doubt a cycle that is as long as others, since the doubt delays its verdict.
+        # A cycle of usual length waits only after a very odd pause, since waiting delays its verdict.
         is_odd = abs(times_usual - 1) > 0.1 if length < usual.shortest else times_usual > 3
         may_go_on = (is_reset or is_odd) and usual.may_make_one(length, 1)
         if ended:
@@ -399,17 +404,19 @@ class ByGap(_ByTime):
             rhythm.latest = cycle.count
         super()._close(key, problem)
 
-    def _usual(self, cycle: Open) -> UsualLength:
+    def _usual(self, cycle: OpenCycle) -> UsualLength:
         rhythm = self._state.rhythm
         return UsualLength(rhythm.lengths if rhythm.recipe == cycle.recipe else [])
 
-    def _may_be_whole(self, cycle: Open) -> bool:
+    def _may_be_whole(self, cycle: OpenCycle) -> bool:
         if self._layout.resample is None:
             return self._sampler.missing(self._rows(cycle)) <= 0
         return bool(usual := self._usual(cycle)) and cycle.count >= usual.shortest
 
 
 class _BySignal(Assembler):
+    """The base of cutting by a gate or a trigger. It counts the readings that fall between cycles."""
+
     def _cut_run(self, run: Run) -> None:
         self._outside = len(run.rows)
         self._outside -= self._refuse_overdue(run)
@@ -432,7 +439,7 @@ class _BySignal(Assembler):
         blind = next((at for at, level in enumerate(levels) if level is not None), len(levels))
         state.without_signal = before + blind if blind == len(levels) else None
         if overdue := max(0, before + blind - max(before, _SIGNAL_OVERDUE)):
-            self._turn_away("missing_field", self._no_signal(before + blind), overdue)
+            self._refuse_rows("missing_field", self._no_signal(before + blind), overdue)
         return overdue
 
     def _no_signal(self, readings: int) -> str:
@@ -442,7 +449,7 @@ class _BySignal(Assembler):
     @abstractmethod
     def _follow(self, run: Run) -> None: ...
 
-    def _add(self, key: str, run: Run, rows: Rows, borrowed: int = 0) -> Open:
+    def _add(self, key: str, run: Run, rows: Rows, borrowed: int = 0) -> OpenCycle:
         self._outside -= len(rows) - borrowed
         return super()._add(key, run, rows, borrowed)
 

@@ -1,10 +1,10 @@
-"""Values that are sent only when they change. Each holds until the next."""
+"""Fills in the values that are sent only when they change. Each stays valid until the next comes."""
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from epagent.ingest.cycles.progress import Held
+from epagent.ingest.cycles.progress import HeldValues
 from epagent.ingest.cycles.rows import INDEX, TIME, UNKNOWN, Rows, Run
 from epagent.ingest.settings import Layout
 from epagent.ingest.values import BAD
@@ -12,14 +12,14 @@ from epagent.ingest.values import BAD
 _PATIENCE = 1.0  # seconds for which a scan waits for more of its tags
 
 
-class Holder:
+class ValueHolder:
     """Gives each sample the values and labels that hold at its time.
 
     Where tags come one by one, those of one scan may come in any order, so the latest scan waits for the
-    next. Rows are never merged, which keeps the account whole. `absorb` counts those that only set a value.
+    next. Rows are never merged, so each is counted once. `absorb` counts those that only set a value.
     """
 
-    def __init__(self, layout: Layout, state: Held, absorb: Callable[[int], None]) -> None:
+    def __init__(self, layout: Layout, state: HeldValues, absorb: Callable[[int], None]) -> None:
         self._layout, self._state, self._absorb = layout, state, absorb
         names = layout.channels
         self._width = len(names) + 2

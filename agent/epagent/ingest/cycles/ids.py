@@ -1,5 +1,4 @@
-"""Reads a cycle's id as it was sent, makes one up where there is none, and recognises a cycle that is sent
-again.
+"""Reads a cycle's id, makes one up where there is none, and recognises a cycle that is sent again.
 
 A made-up id ends in a note in brackets. An id that is sent with such an ending gets a further note, so no
 real id can equal a made-up one.
@@ -27,7 +26,7 @@ _MARK = 4
 
 
 def read_id(cell: object, *, is_untyped: bool = False) -> str | None:
-    """None for a cell that is blank, or is neither text nor a number.
+    """Returns the id as it was sent, or None if the cell is blank or is neither text nor a number.
 
     `is_untyped` is for CSV, where a spreadsheet may have saved the number 17 as 17.0.
     """
@@ -48,7 +47,7 @@ def read_id(cell: object, *, is_untyped: bool = False) -> str | None:
 
 
 def make_up_id(number: int, readings: bytes) -> str:
-    """The digest of the readings keeps two cycles apart even if the count has started again."""
+    """Makes an id. Its digest of the readings keeps cycles apart even if the count starts again."""
     return f"(no id {number}, {_digest(readings, 4)})"
 
 
@@ -61,14 +60,14 @@ def _digest(data: bytes, size: int) -> str:
 
 
 def fingerprints(cut: Cut, rows: Rows) -> bytes:
-    """The time of arrival is no part of a reading."""
+    """A short hash of each row. It leaves out the time of arrival, which differs in a repeat."""
     bits = np.ascontiguousarray(rows if cut.time else rows[:, :TIME]).view(np.uint64)
     mixed = (bits ^ bits >> 32) @ _MULTIPLIERS[: bits.shape[1]]
     return bytes((mixed >> 32).astype(np.uint32).tobytes())
 
 
-class Earlier:
-    """A closed cycle, to compare rows with."""
+class EarlierCycle:
+    """The fingerprints of a closed cycle, with which new rows are compared to find repeats."""
 
     def __init__(self, cut: Cut, marks: bytes) -> None:
         self._cut, self._marks = cut, marks
@@ -77,7 +76,7 @@ class Earlier:
         return len(self._marks) // _MARK
 
     def has(self, rows: Rows) -> Mask:
-        """Which of the rows it had too, at any place."""
+        """Marks the rows that the earlier cycle had too, at any place."""
         marks = np.frombuffer(fingerprints(self._cut, rows), np.uint32)
         return np.isin(marks, np.frombuffer(self._marks, np.uint32))
 
@@ -85,7 +84,7 @@ class Earlier:
         marks = np.frombuffer(fingerprints(self._cut, rows), np.uint32)
         return bool(np.isin(np.frombuffer(self._marks, np.uint32), marks).all())
 
-    def echo(self, rows: Rows) -> int:
+    def repeated_rows(self, rows: Rows) -> int:
         """How many of the first rows may yet turn out to be a repeat."""
         if self._cut.index is not None or self._cut.time is not None:
             return int(np.r_[self.has(rows), False].argmin())

@@ -1,4 +1,4 @@
-"""Holds a closed cycle to its monitor's fixed limits, on the readings as they came."""
+"""Checks a closed cycle against its monitor's fixed limits."""
 
 from collections.abc import Mapping
 
@@ -12,13 +12,15 @@ from epagent.ingest.settings import Layout
 
 
 class LimitChecker:
+    """Measures each limit on the readings as they came, before any resampling or filling in."""
+
     def __init__(self, layout: Layout, sampler: Sampler) -> None:
         self._layout, self._sampler = layout, sampler
 
     def findings(self, recipe: str, rows: Rows) -> tuple[LimitFinding, ...]:
-        """A cycle that names no recipe is held to all limits, as `learn --recipe` names it later."""
+        """Checks the limits of a recipe. Without one it checks all, as `learn --recipe` names it later."""
         limits = [each for each in self._layout.limits if not recipe or recipe in (each.recipes or [recipe])]
-        traces = self._sampler.traces(rows) if limits else {}
+        traces = self._sampler.raw_channels(rows) if limits else {}
         return tuple(
             assess(limit, self._measure(limit, traces), self._unit(limit.sensor), self._unit(limit.axis))
             for limit in limits
@@ -56,12 +58,12 @@ def _period(traces: Mapping[str, RawChannel]) -> tuple[float, float]:
 
 
 def _since(start: float, times: Rows) -> Rows:
-    """A date as a double is good for no more than microseconds."""
+    """The times since `start`, rounded, because a date in a double is exact only to microseconds."""
     return np.round(times - start, 6 if start > clock.DATED else 9)
 
 
 def _paired(axis: RawChannel, sensor: RawChannel) -> tuple[Rows, Rows]:
-    """Both at every place at which either was read."""
+    """The values of the axis and the sensor, at every place at which either was read."""
     if np.array_equal(axis.places, sensor.places):
         return axis.values, sensor.values
     places = np.union1d(axis.places, sensor.places)

@@ -11,10 +11,19 @@ from numpy.typing import NDArray
 
 from epagent.ingest import capacity
 from epagent.ingest.cycles import clock, reading_order
-from epagent.ingest.cycles.cells import Block, joined
+from epagent.ingest.cycles.cells import Block, flatten_steps
 from epagent.ingest.cycles.ids import read_id
-from epagent.ingest.cycles.row_outcome import Fates, RowOutcome, raise_to
-from epagent.ingest.cycles.rows import INDEX, TIME, UNKNOWN, Mask, Rows, Run
+from epagent.ingest.cycles.rows import (
+    INDEX,
+    TIME,
+    UNKNOWN,
+    Mask,
+    Outcomes,
+    RowOutcome,
+    Rows,
+    Run,
+    record_outcome,
+)
 from epagent.ingest.encoded_values import Hex, is_good
 from epagent.ingest.message import Refuse, excerpt, place
 from epagent.ingest.paths import MISSING, parse_path, plain, topic_matches, write_path
@@ -28,6 +37,8 @@ _TAKEN = RowOutcome.TAKEN.value
 
 
 class Mapper:
+    """Converts the fields that one monitor reads from one source into rows of numbers."""
+
     def __init__(self, layout: Layout, source: str, refuse: Refuse) -> None:
         self._layout, self._refuse, cut = layout, refuse, layout.cycle
         self._width = len(layout.channels) + 2
@@ -50,12 +61,12 @@ class Mapper:
         channels = (*(channel for _, channel in self._channels), *self._held_labels.values())
         return any(c.topic is None or topic_matches(c.topic, origin) for c in channels)
 
-    def runs(self, table: Table, fates: Fates, admits: Callable[[Run], bool]) -> Iterator[Run]:
-        """Sets the fate of each of the table's rows that has something for this monitor."""
-        for block in self._blocks(table, fates):
+    def runs(self, table: Table, outcomes: Outcomes, admits: Callable[[Run], bool]) -> Iterator[Run]:
+        """Yields this monitor's rows of the table, and records the outcome of each in `outcomes`."""
+        for block in self._blocks(table, outcomes):
             origins = block.per_row(table.origins)
             if (rows := self._few_plain_rows(block, origins)) is not None:
-                yield from self._split(block, origins, rows, None, fates, admits)
+                yield from self._split(block, origins, rows, None, outcomes, admits)
                 continue
             rows = self._channel_rows(block, origins)
             keep: Mask = np.any(~np.isnan(rows[:, :INDEX]), axis=1)
@@ -78,10 +89,10 @@ class Mapper:
                     block = block.reordered(order.tolist())
                     rows, keep, has_sensor = rows[order], keep[order], has_sensor[order]
             if keep.all():
-                yield from self._split(block, origins, rows, None, fates, admits)
+                yield from self._split(block, origins, rows, None, outcomes, admits)
             else:
-                raise_to(RowOutcome.INCOMPLETE, fates, np.asarray(block.parents)[has_sensor])
-                yield from self._split(block, origins, rows, keep.tolist(), fates, admits)
+                record_outcome(RowOutcome.INCOMPLETE, outcomes, np.asarray(block.parents)[has_sensor])
+                yield from self._split(block, origins, rows, keep.tolist(), outcomes, admits)
 
     def _may_be_out_of_order(self, table: Table, rows: Rows) -> bool:
         if not self._sorts or not isinstance(table, Records) or len(rows) < 2 or table.losses:
@@ -89,7 +100,7 @@ class Mapper:
         return self._layout.long is not None or not (rows[1:, TIME] >= rows[:-1, TIME]).all()
 
     def _few_plain_rows(self, block: Block, origins: list[str]) -> Rows | None:
-        """The quick way, for a few readings in which every channel is an ordinary number."""
+        """A shortcut for a few readings in which every channel is an ordinary number."""
         topic, index = self._layout.topic, self._layout.cycle.index
         if not self._is_simple or len(origins) > _FEW_ROWS or block.table.decimal == ",":
             return None
@@ -122,14 +133,14 @@ class Mapper:
             fewest = 1 if self._layout.cycle.index is None else sensors.shape[1] // 2 + 1
             sensors[absent & ((~absent).sum(axis=1, keepdims=True) >= fewest)] = BAD
 
-    def _blocks(self, table: Table, fates: Fates) -> Iterator[Block]:
-        """The table as one block, or in several where records hold arrays, each of which is one."""
+    def _blocks(self, table: Table, outcomes: Outcomes) -> Iterator[Block]:
+        """Yields the table as one block. Where records hold arrays, each record is a block."""
         cells = {field: found for field in self._fields if (found := table.cells(field)) is not None}
         if not isinstance(table, Records) or not any(list in map(type, column) for column in cells.values()):
             yield Block(table, cells, range(len(table)), whole=False)
             return
         for row in range(len(table)):
-            record = joined({field: column[row] for field, column in cells.items()})
+            record = flatten_steps({field: column[row] for field, column in cells.items()})
             self._drop_listed_id(record)
             size = max((len(value) for value in record.values() if isinstance(value, list)), default=None)
             if size is None:
@@ -139,13 +150,13 @@ class Mapper:
                 self._refuse(
                     "too_large", f"{where}: an array of {size} samples is more than a cycle can hold"
                 )
-                raise_to(RowOutcome.TOO_LARGE, fates, slice(row, row + 1))
+                record_outcome(RowOutcome.TOO_LARGE, outcomes, slice(row, row + 1))
             elif size:
                 spread = {field: self._spread(field, value, size) for field, value in record.items()}
                 yield Block(table, spread, [row] * size, whole=True)
 
     def _drop_listed_id(self, record: dict[Field, Any]) -> None:
-        """A list is no id unless it has an item for each sample. Its items could pass for others' ids."""
+        """Drops an id that is a list, unless it has an item for each sample."""
         field = self._labels[1]
         if field is None or field in self._held_labels or not isinstance(items := record.get(field), list):
             return
@@ -293,10 +304,10 @@ class Mapper:
         origins: list[str],
         rows: Rows,
         keep: list[bool] | None,
-        fates: Fates,
+        outcomes: Outcomes,
         admits: Callable[[Run], bool],
     ) -> Iterator[Run]:
-        """Without `keep`, all rows are kept."""
+        """Splits the rows into runs wherever a label changes. Without `keep`, all rows are kept."""
         size, losses = len(rows), block.table.losses
         labels = [
             None if field is None else block.cells.get(field, [MISSING] * size) for field in self._labels
@@ -326,17 +337,17 @@ class Mapper:
                 cycle = _id_in(block, cycle)
             if machine is None or (cycle is None and self._layout.cycle.by == "id"):
                 self._refuse_without(block, self._labels[0 if machine is None else 1], start, end - start)
-                raise_to(RowOutcome.INCOMPLETE, fates, parents)
+                record_outcome(RowOutcome.INCOMPLETE, outcomes, parents)
                 continue
             lost = losses.get(block.parents[start], 0) if losses else 0
             local = times is not None and clock.is_local(times[start], self._layout.cycle)
             origin = origins[start]
             run = Run(machine, cycle or "", recipe or "", origin, rows[start:end], lost, block.whole, local)
             if self._labels[0] is None or admits(run):
-                fates[parents] = _TAKEN
+                outcomes[parents] = _TAKEN
                 yield run
             else:
-                raise_to(RowOutcome.NO_ROOM, fates, parents)
+                record_outcome(RowOutcome.TOO_MANY_MACHINES, outcomes, parents)
 
     def _refuse_without(self, block: Block, field: Field | None, row: int, count: int) -> None:
         found = excerpt(block.table.row(block.parents[row]))
@@ -350,7 +361,7 @@ def _id_in(block: Block, cell: object) -> str | None:
 
 
 def _without_blanks(ids: Sequence[Any]) -> Sequence[Any]:
-    """A sample that lacks the id which all others in its record have must not cut the cycle in pieces."""
+    """Gives the record's id to samples that lack it, so that they do not cut the cycle in pieces."""
     given = [cell for cell, _ in itertools.groupby(ids) if read_id(cell) is not None]
     return (
         given[:1] * len(ids)
@@ -362,7 +373,7 @@ def _without_blanks(ids: Sequence[Any]) -> Sequence[Any]:
 
 
 def _delta_frame(layout: Layout) -> str:
-    """The object that holds all the sensors, if they are held. Where it comes empty, none has changed."""
+    """The path of the object that holds all the held sensors. If it comes empty, none has changed."""
     if layout.is_split or not all(map(layout.holds, layout.sensors)):
         return ""
     paths = [parse_path(layout.channel(name).field or name)[:-1] for name in layout.sensors]
@@ -372,7 +383,7 @@ def _delta_frame(layout: Layout) -> str:
 
 
 def _plain_numbers(cells: Sequence[Any], decimal: str | None) -> Rows | None:
-    """The quick way, for a column of nothing but ordinary numbers."""
+    """A shortcut for a column of only ordinary numbers. Returns None for any other."""
     try:
         if decimal == ",":
             text = "\n".join(cells)

@@ -11,7 +11,7 @@ SPLIT = "it is one of two pieces with this id, with other cycles between them"
 
 
 def make_one_cycle(first: int, second: int, others: list[int]) -> bool:
-    """Otherwise their id was merely used again."""
+    """Whether two runs with the same id are pieces of one cycle. Otherwise the id was only reused."""
     usual = median(others or [0])
     return max(first, second) < 0.85 * usual and 0.75 <= (first + second) / usual <= 1.25
 
@@ -40,7 +40,7 @@ class UsualLength:
 
 
 def without_first_pieces(found: Iterable[tuple[str, str, Cycle]]) -> Iterator[tuple[str, str, Cycle]]:
-    """Looks ahead in a recording, since only the second piece of a cycle gives the first away."""
+    """Marks the first piece of a split cycle as invalid too. It looks ahead to find the second."""
     window: deque[tuple[str, str, Cycle]] = deque()
     for monitor, machine, cycle in found:
         if cycle.problem == SPLIT:

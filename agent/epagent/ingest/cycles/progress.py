@@ -1,4 +1,4 @@
-"""What an assembler needs to go on after a restart."""
+"""The stored state with which an assembler goes on after a restart."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ ONLY = ""  # the key of the open cycle, where there is one at a time
 REMEMBERED_CYCLES = 32
 
 
-class Open(msgspec.Struct):
+class OpenCycle(msgspec.Struct):
     """An open cycle, apart from its rows."""
 
     number: int
@@ -23,14 +23,14 @@ class Open(msgspec.Struct):
     problem: str = ""
     reported: bool = False  # it has had its verdict, and the rest of it is dropped
     pieces: int = 0  # stored so far
-    borrowed: int = 0  # rows that are made up, or are in the account already
+    borrowed: int = 0  # rows that are not new readings: they are filled in, or counted already
     after_reset: bool = False  # the clock was set back just before it, or just after it
     follows: int = 0  # the readings of the cycle before, if only a jump of the clock may have parted the two
     rows_with_id: int = 0
 
 
-class Held(msgspec.Struct):
-    """The latest of what is sent only on change."""
+class HeldValues(msgspec.Struct):
+    """The latest values and labels of the fields that are sent only when they change."""
 
     values: list[float] = []  # by channel
     cycle: str = ""
@@ -39,7 +39,7 @@ class Held(msgspec.Struct):
     scan: bytes = b""  # rows that wait for the other tags of their time
 
 
-class Rhythm(msgspec.Struct, omit_defaults=True):
+class CycleTiming(msgspec.Struct, omit_defaults=True):
     """How the latest cycles were timed. It tells a jump of the machine's clock from a pause."""
 
     began: float | None = None  # the time of the latest cycle's first reading
@@ -56,24 +56,24 @@ class Rhythm(msgspec.Struct, omit_defaults=True):
 
 
 class Progress(msgspec.Struct):
-    """What is stored with every change."""
+    """All of the state except the rows. It is stored with every change."""
 
     opened: int = 0
     closed: int = 0
-    open: dict[str, Open] = {}
+    open: dict[str, OpenCycle] = {}
     first_index: float | None = None
     level: bool | None = None  # of the gate or trigger; None until it is seen
     last: float | None = None  # the latest time or the highest index
     spare: bytes = b""  # rows that wait for a cycle
     book: MonitorBook | None = None  # None in the state of a release that kept no account
-    held: Held | None = None
+    held: HeldValues | None = None
     without_signal: int | None = 0  # readings before the gate or trigger first came; None once it has
     local_time: bool = False  # the readings are timed by a clock that may go to summer time
-    rhythm: Rhythm = msgspec.field(default_factory=Rhythm)
+    rhythm: CycleTiming = msgspec.field(default_factory=CycleTiming)
 
 
 class Closed(NamedTuple):
-    """A recent cycle, by which its repeats are recognised."""
+    """A cycle that closed recently. It is kept so that a repeat of it is recognised."""
 
     number: int  # in the order of closing
     id: str
@@ -81,7 +81,7 @@ class Closed(NamedTuple):
 
 
 class Saved(NamedTuple):
-    """All of it when it is loaded, and what has changed when it is saved."""
+    """An assembler's state: all of it when it is loaded, and what has changed when it is saved."""
 
     progress: Progress
     pieces: dict[tuple[int, int], bytes | None]  # rows, by open cycle and piece; None once they are dropped

@@ -9,7 +9,7 @@ from epagent.ingest.settings import Layout
 
 
 def order_of(rows: Rows, messages: NDArray[np.intp], layout: Layout) -> NDArray[np.intp]:
-    """`messages` numbers each row's message. Within one scan of tags, labels go first and then the gate."""
+    """Sorts the rows within each message by time. In one scan of tags, labels go first, then the gate."""
     order = np.arange(len(rows))
     starts = np.flatnonzero(np.diff(messages, prepend=-1, append=-1))
     for at in np.flatnonzero(np.diff(starts) > 1):
@@ -25,22 +25,22 @@ def _order_within(rows: Rows, layout: Layout) -> NDArray[np.intp]:
     back, forward = times[1:] < times[:-1], times[1:] > times[:-1]
     if layout.long is None and times.max() < clock.DATED and forward.any():
         return np.arange(len(rows))  # the time may start again with each cycle
-    eras = _eras(rows, back, layout) if back.any() else np.zeros(len(rows), np.intp)
+    periods = _clock_periods(rows, back, layout) if back.any() else np.zeros(len(rows), np.intp)
     if layout.long is None:
-        return np.lexsort((times, eras))
+        return np.lexsort((times, periods))
     present = ~np.isnan(rows[:, :INDEX])
     rank = present.any(axis=1).astype(int) + present[:, : len(layout.sensors)].any(axis=1)
-    for era in np.unique(eras):
+    for period in np.unique(periods):
         for channel in present.T:
-            own, counts = np.unique(times[channel & (eras == era)], return_counts=True)
+            own, counts = np.unique(times[channel & (periods == period)], return_counts=True)
             if (counts > 1).any():  # several scans share that time, so only their order tells them apart
-                rank[np.isin(times, own[counts > 1]) & (eras == era)] = 0
-    return np.lexsort((rank, times, eras))
+                rank[np.isin(times, own[counts > 1]) & (periods == period)] = 0
+    return np.lexsort((rank, times, periods))
 
 
-def _eras(rows: Rows, back: Mask, layout: Layout) -> NDArray[np.intp]:
-    """For each row, how often the clock had gone back before it. Only times of one era can be compared."""
-    times, eras = rows[:, TIME], np.full(len(rows), -1)
+def _clock_periods(rows: Rows, back: Mask, layout: Layout) -> NDArray[np.intp]:
+    """For each row, how often the clock had gone back before it. Only times of one period can be compared."""
+    times, periods = rows[:, TIME], np.full(len(rows), -1)
     for values in rows.T[:INDEX]:
         own = np.flatnonzero(np.isfinite(times) & ~np.isnan(values))
         steps = np.diff(times[own])
@@ -48,21 +48,21 @@ def _eras(rows: Rows, back: Mask, layout: Layout) -> NDArray[np.intp]:
             continue
         if not _clock_went_back(times[own], values[own], layout):
             return np.zeros(len(rows), np.intp)
-        eras[own] = np.cumsum(np.r_[False, steps < 0])
-    if eras.max() < 0:
+        periods[own] = np.cumsum(np.r_[False, steps < 0])
+    if periods.max() < 0:
         return np.zeros(len(rows), np.intp)
-    if back.sum() == eras.max():  # all tags are listed in one sequence
+    if back.sum() == periods.max():  # all tags are listed in one sequence
         return np.cumsum(np.r_[False, back])
     # The list is grouped by tag, so a tag whose own times show no change goes with the nearest that do.
-    placed, others = np.flatnonzero(eras >= 0), eras < 0
+    placed, others = np.flatnonzero(periods >= 0), periods < 0
     placed = placed[np.argsort(times[placed], kind="stable")]
     halfway = (times[placed][1:] + times[placed][:-1]) / 2
-    eras[others] = eras[placed[np.searchsorted(halfway, times[others])]]
-    return eras
+    periods[others] = periods[placed[np.searchsorted(halfway, times[others])]]
+    return periods
 
 
 def _clock_went_back(times: Rows, values: Rows, layout: Layout) -> bool:
-    """Otherwise this channel's readings are listed newest first, or out of order."""
+    """Whether a channel's clock was set back. If not, its readings are only listed out of order."""
     steps = np.diff(times)
     drops = steps[steps < 0]
     if len(drops) > 1 and not (steps > 0).any():
@@ -70,7 +70,7 @@ def _clock_went_back(times: Rows, values: Rows, layout: Layout) -> bool:
     if len(drops) == 1 and len(times) > (4 if layout.long else 2):
         # Sorting would hide a small change from the later check, which sees the whole cycle.
         order = np.argsort(times, kind="stable")
-        in_order = np.diff(times[order])
-        seams, usual = in_order[np.diff(order) != 1], np.median(in_order)
+        sorted_steps = np.diff(times[order])
+        seams, usual = sorted_steps[np.diff(order) != 1], np.median(sorted_steps)
         return not (0.75 * usual <= seams.min() <= seams.max() <= 1.25 * usual)
     return bool(drops.max() < -layout.cycle.pause) or clock.was_set_back(times, values)

@@ -27,7 +27,7 @@ class BinaryParser(Parser[StreamState]):
     def waiting(self, stream: StreamState, origin: str) -> WaitingBytes | None:
         if not stream.tail:
             return None
-        problem = f"{origin}: a part of a frame waits for the rest; check the source's `frame`"
+        problem = f"{origin}: only a part of a frame has arrived; check the source's `frame`"
         return WaitingBytes(origin, 0, len(stream.tail), bool(stream.tail.strip()), problem)
 
     def feed(self, stream: StreamState, message: Message, *, final: bool) -> Iterable[Parsed]:
@@ -57,7 +57,8 @@ class BinaryParser(Parser[StreamState]):
             stream.rejoin(mid_line=False)
         if skipped:
             self._refuse(
-                "noise", f"{message.origin}: skipped {skipped} bytes that are no {self._size}-byte frame"
+                "noise",
+                f"{message.origin}: skipped {skipped} bytes that do not form a {self._size}-byte frame",
             )
         frames, names = np.frombuffer(b"".join(bodies), self._body), self._body.names or ()
         rows = zip(*(frames[name].tolist() for name in names), strict=True)

@@ -12,7 +12,7 @@ import msgspec
 from epagent.ingest import capacity, formats
 from epagent.ingest.account import Survive, reraise
 from epagent.ingest.format_settings import Format
-from epagent.ingest.formats.framing import Stream, StreamState
+from epagent.ingest.formats.framing import StreamState
 from epagent.ingest.formats.parser import PARSERS, Parser, ParserContext
 from epagent.ingest.formats.typed import TypedParser, begins_typed_rows
 from epagent.ingest.formats.waiting import WaitingBytes
@@ -29,13 +29,13 @@ _TABLE_BYTES = 2**15  # of messages; a table is read once for each field, so it 
 
 
 class Ended(NamedTuple):
-    """A message or a file is over."""
+    """Marks the end of a message or a file."""
 
     origin: str
 
 
 class Interrupted(NamedTuple):
-    """An unknown number of readings is missing here."""
+    """Marks a place where an unknown number of readings is missing."""
 
     why: str
 
@@ -43,6 +43,7 @@ class Interrupted(NamedTuple):
 Decoded = Table | Ended | Interrupted
 # A byte stream by its source's key for it, or an origin's CSV header or sequence number.
 StreamKey = tuple[Literal["stream", "topic", "sequence"], str]
+StoredStream = dict[str, Any]  # a state as plain data; only its parser knows its fields
 
 
 class _SequenceState(msgspec.Struct, omit_defaults=True):
@@ -80,7 +81,7 @@ class Decoder:
         mark_ends: bool = False,
         mix_origins: bool = True,
         layouts: Collection[Layout] = (),
-        stored: Callable[[StreamKey], Stream | None] = lambda key: None,
+        stored: Callable[[StreamKey], StoredStream | None] = lambda key: None,
         survive: Survive = reraise,
         skipped: Callable[[str, int], None] = lambda detail, count: None,
         waiting: Callable[[str, WaitingBytes | None], None] = lambda stream, waiting: None,
@@ -110,14 +111,14 @@ class Decoder:
                 yield from self._flush()
                 if message.lost:
                     self._refuse("lost", f"{message.origin}: {message.lost}")
-                yield Interrupted(message.lost or "the line was opened again")
+                yield Interrupted(message.lost or "the connection was opened again")
             try:
                 if message.stream is not None:
                     origins[message.stream] = message.origin
                     yield from self._piece(("stream", message.stream), message)
                 elif size > capacity.MESSAGE_BYTES:
                     self._refuse(
-                        "too_large", f"{message.origin}: a message over {capacity.MESSAGE_BYTES} bytes"
+                        "too_large", f"{message.origin}: the message is over {capacity.MESSAGE_BYTES} bytes"
                     )
                 elif size and (records := self._parser.whole_message(message.data)) is not None:
                     if table := self._add(records, message, 0):
@@ -134,7 +135,7 @@ class Decoder:
             stream = self._states.get(("stream", key))
             self._waiting(key, self._parser_of(stream).waiting(stream, origin) if stream else None)
 
-    def save(self) -> dict[StreamKey, Stream | None]:
+    def save(self) -> dict[StreamKey, StoredStream | None]:
         """Returns the states that changed since the last call. Store them before decoding more."""
         changes = {key: _as_stored(self._states[key]) for key in self._changed}
         self._changed.clear()
@@ -185,7 +186,9 @@ class Decoder:
             stream.follow(self._state(("stream", message.follows), message.origin))
         if message.opening:
             if (left := parser.waiting(stream, message.origin)) and left.may_be_reading:
-                self._refuse("unreadable", f"{message.origin}: the line closed in the middle of a reading")
+                self._refuse(
+                    "unreadable", f"{message.origin}: the connection closed in the middle of a reading"
+                )
             stream.rejoin(mid_line=message.opening == "busy")
             stream.live = True
         yield from self._feed(parser, stream, message, final=message.ending == "end")

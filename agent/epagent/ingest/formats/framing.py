@@ -13,7 +13,7 @@ from epagent.ingest import capacity
 from epagent.ingest.message import Message, Refuse, excerpt, place
 
 NOISE_HINT = "it looks like line noise, a wrong baud rate or binary data"
-CUT_LINE = "joined in the middle of this line"
+CUT_LINE = "the agent joined in the middle of this line, so its beginning may be missing"
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
@@ -111,7 +111,7 @@ def detect_codec(start: bytes) -> str:
 
 
 def decode_file(data: bytes) -> str:
-    """A small text file, as any editor may have saved it."""
+    """Decodes a small text file, however an editor has saved it."""
     try:
         text = data.decode(detect_codec(data))
     except UnicodeDecodeError:
@@ -137,7 +137,7 @@ def terminator_of(sample: bytes) -> str:
 
 
 def terminator_hint(data: bytes) -> str:
-    """The remedy for readings that end in something else than a line end."""
+    """Advises what to set where readings end in something other than a line end."""
     if mark := frame_end_in(data[-_NOISE_SAMPLE:])[0]:
         return f"set terminator = {json.dumps(mark)} for the source"
     return "set the source's `terminator` to what ends a reading"
@@ -148,7 +148,7 @@ def has_controls(text: str) -> bool:
 
 
 def refuse_noise(refuse: Refuse, line: str, where: str) -> None:
-    """For a line with control characters, unless its parser finds that they only damage a field."""
+    """Refuses a line that has control characters."""
     hint = terminator_hint(line.encode()) if "\x03\x02" in line else NOISE_HINT
     refuse("noise", f"{where}: {excerpt(line)} is not text; {hint}")
 
@@ -293,7 +293,7 @@ class LineFramer:
 
 
 def _unended_frames(tail: bytes) -> int:
-    """How many readings the unfinished line holds, once they are too many for a mishap."""
+    """How many readings the unfinished line holds, or 0 while they are too few to be sure."""
     recent = tail[-_UNENDED_FRAMES * _NOISE_SAMPLE :]
     if _count_controls(recent) < _UNENDED_FRAMES or frame_end_in(recent)[1] < _UNENDED_FRAMES:
         return 0

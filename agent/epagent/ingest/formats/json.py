@@ -37,7 +37,7 @@ Numbered = Iterator[NumberedRecords]
 
 
 def parse_loosely(text: str) -> object:
-    """Takes `nan`, `ovf`, `12.`, `007`, a missing value and a control character, in a sound structure."""
+    """Also takes `nan`, `ovf`, `12.`, `007`, missing values and control characters as values."""
     try:
         return json.loads(text, strict=False)
     except ValueError:
@@ -79,7 +79,7 @@ def parse_json(text: str) -> Any:
 
 
 def json_records(document: Any, columns: Sequence[str]) -> list[Any]:
-    """A list of objects or of lists holds many records. Anything else is one."""
+    """The records in a document. A list of objects or of lists holds many, and anything else is one."""
     if isinstance(document, dict):
         return [document]
     if not isinstance(document, list):
@@ -182,7 +182,7 @@ class JsonParser(TextParser[JsonState]):
             yield number, json_records(document, self._columns)
 
     def _salvage(self, text: str, error: ValueError, origin: str, number: int) -> Numbered:
-        """A line that was cut off must not take with it the whole lines that follow."""
+        """Refuses a broken document, and reads the whole objects on its later lines."""
         wrong_line = number + getattr(error, "lineno", 1) - 1 if "\n{" not in text else number
         self._refuse_text(text, f"not JSON ({getattr(error, 'msg', error)})", place(origin, wrong_line))
         for later, line in enumerate(text.split("\n")[1:], number + 1):

@@ -69,7 +69,7 @@ class KeyValueParser(LineParser):
 class InstrumentParser(LineParser):
     """Reads lines as instruments print them: labels, status words, and numbers with a sign and a unit."""
 
-    problem = "expected label:value or a number; else set `pattern`"
+    problem = "expected label:value or a number; for other lines, set `pattern`"
     longest_line = capacity.TEXT_LINE
 
     def __init__(self, context: ParserContext) -> None:
@@ -102,14 +102,17 @@ def units_in(lines: Iterable[str]) -> dict[str, str]:
 
 
 class TextLines:
-    """Keeps no state: a unit is held to the configured one, so no restart or new file can change it."""
+    """Splits an instrument's line into fields.
+
+    It keeps no state. Each unit is compared with the configured one, so no restart or new file can change it.
+    """
 
     def __init__(self, units: Mapping[str, str], pattern: str | None = None) -> None:
         self._units = units
         self._pattern = compile_pattern(pattern) if pattern else None
 
     def record(self, line: str) -> dict[str, str]:
-        """Empty if the line cannot be read."""
+        """The line's values by field. It is empty if the line cannot be read."""
         line, damages = _CONTROL.subn("\ufffd", line)
         line = line.strip()
         # Only a label or a pattern shows which field a control character has damaged.

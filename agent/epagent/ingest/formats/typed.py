@@ -106,7 +106,7 @@ class TypedParser(Parser[CsvState]):
         if used and used[0][0] < _SAME_LENGTH * used[-1][0]:
             return (
                 f"{used[0][1]!r} has {used[0][0]} values and {used[-1][1]!r} has {used[-1][0]}, and "
-                "nothing tells which belong together; save them as waveforms, or watch only one rate"
+                "the file does not say which belong together; save them as waveforms, or watch only one rate"
             )
         return self._headers.ambiguity(names)
 

@@ -12,7 +12,7 @@ _GROWING_PIECES = 3  # a file's line that has grown so often is more than a last
 
 
 class WaitingBytes(NamedTuple):
-    """Bytes that have arrived, and are in no count yet.
+    """Describes bytes that have arrived, but are not yet counted as read or refused.
 
     `line` is where they begin, so it stays the same for as long as nothing is read. `problem` is what to tell
     the user if that lasts. It is empty where a long wait is ordinary.

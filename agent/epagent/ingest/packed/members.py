@@ -1,4 +1,4 @@
-"""What comes out of a packed file, and how much may."""
+"""The files that come out of a packed file, and the limit on their size and number."""
 
 from typing import IO, NamedTuple
 
@@ -8,6 +8,8 @@ _PIECE_BYTES = 2**18
 
 
 class UnpackedFile(NamedTuple):
+    """One file from an archive, or one table from a workbook."""
+
     name: str
     data: bytes
 
@@ -17,11 +19,11 @@ class UnpackError(Exception):
 
 
 class MissingExtra(UnpackError):
-    """The file may be sound, but the library that reads it is not installed."""
+    """The file may be good, but the library that reads it is not installed."""
 
 
-class Allowance:
-    """Is shared by all that one file holds, however it is nested."""
+class UnpackBudget:
+    """Limits the bytes and the files that come out of one packed file, including nested archives."""
 
     def __init__(self, name: str) -> None:
         self._name, self._bytes, self._members = name, capacity.UNPACKED_BYTES, capacity.PACKED_MEMBERS

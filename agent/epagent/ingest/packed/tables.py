@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epagent.ingest.formats.csv.blocks import TIME
-from epagent.ingest.packed.members import Allowance, UnpackedFile
+from epagent.ingest.packed.members import UnpackBudget, UnpackedFile
 from epagent.ingest.typed_rows import Head, head_line, row_line
 
 _DEFAULT_STEP = 1.0  # LabVIEW writes this for an array that has no times
@@ -29,7 +29,7 @@ class Timeline(NamedTuple):
 
 
 def timeline_of(properties: Sequence[Mapping[str, Any]], lengths: Sequence[int]) -> Timeline | None:
-    """None if no channel has times. A value goes to the nearest moment of the fastest channel."""
+    """Aligns TDMS channels at the moments of the fastest one. Returns None if no channel has times."""
     steps = {at: step for at, each in enumerate(properties) if (step := _number(each, "wf_increment")) > 0}
     measured = {lengths[at] for at, step in steps.items() if step != _DEFAULT_STEP}
     steps = {at: step for at, step in steps.items() if step != _DEFAULT_STEP or lengths[at] not in measured}
@@ -53,7 +53,7 @@ def timeline_of(properties: Sequence[Mapping[str, Any]], lengths: Sequence[int])
 
 
 def _starts(properties: Mapping[int, Mapping[str, Any]]) -> dict[int, float]:
-    """In seconds after the earliest. The times of day count only if every channel has one."""
+    """When each channel starts, in seconds. Times of day count only if every channel has one."""
     starts = {at: _number(each, "wf_start_offset") for at, each in properties.items()}
     clocks = {
         at: clock
@@ -73,13 +73,13 @@ def _number(properties: Mapping[str, Any], name: str) -> float:
     return float(value) if isinstance(value, int | float) and math.isfinite(value) else 0.0
 
 
-def from_workbook(file: IO[bytes], allowance: Allowance) -> list[UnpackedFile]:
+def from_workbook(file: IO[bytes], budget: UnpackBudget) -> list[UnpackedFile]:
     import openpyxl
 
     warnings.filterwarnings("ignore", module="openpyxl")  # about styles and the like
     workbook = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
     try:
-        return [UnpackedFile(s.title, _table(Head(), _sheet_rows(s), allowance)) for s in workbook.worksheets]
+        return [UnpackedFile(s.title, _table(Head(), _sheet_rows(s), budget)) for s in workbook.worksheets]
     finally:
         workbook.close()
 
@@ -95,33 +95,31 @@ def _sheet_rows(sheet: Any) -> Iterator[Sequence[object]]:
         yield cells + [None] * (width - len(cells)) if cells else cells
 
 
-def from_tdms(file: IO[bytes], allowance: Allowance) -> list[UnpackedFile]:
+def from_tdms(file: IO[bytes], budget: UnpackBudget) -> list[UnpackedFile]:
     """A table for each group."""
     from nptdms import TdmsFile
 
-    allowance.expect(file.seek(0, io.SEEK_END))
+    budget.expect(file.seek(0, io.SEEK_END))
     file.seek(0)
     with TdmsFile.open(file) as tdms:
         if tdms.file_status.incomplete_final_segment:
             raise ValueError("its last segment is cut short")
         groups = {g.name: [channel for channel in g.channels() if len(channel)] for g in tdms.groups()}
-        allowance.expect(2 * sum(len(channel) for channels in groups.values() for channel in channels))
-        return [
-            UnpackedFile(name, _group(channels, allowance)) for name, channels in groups.items() if channels
-        ]
+        budget.expect(2 * sum(len(channel) for channels in groups.values() for channel in channels))
+        return [UnpackedFile(name, _group(channels, budget)) for name, channels in groups.items() if channels]
 
 
-def _group(channels: Sequence[Any], allowance: Allowance) -> bytes:
+def _group(channels: Sequence[Any], budget: UnpackBudget) -> bytes:
     names, lengths = [channel.name for channel in channels], [len(channel) for channel in channels]
     units = [str(channel.properties.get("unit_string") or "") for channel in channels]
     columns = [_channel_cells(channel[:]) for channel in channels]
     timeline = timeline_of([channel.properties for channel in channels], lengths)
     if timeline is None:
-        return _table(Head(names, units, lengths), zip_longest(*columns), allowance)
+        return _table(Head(names, units, lengths), zip_longest(*columns), budget)
     size = len(timeline.seconds)
     lengths = [length if rows is None else size for length, rows in zip(lengths, timeline.rows, strict=True)]
     head = Head([*names, TIME], [*units, "s" * any(units)], lengths, aligned=True)
-    return _table(head, zip_longest(*_spread(columns, timeline)), allowance)
+    return _table(head, zip_longest(*_spread(columns, timeline)), budget)
 
 
 def _channel_cells(data: Any) -> Iterator[object]:
@@ -145,17 +143,17 @@ def _in_rows(cells: Iterable[object], gaps: Iterable[int]) -> Iterator[object]:
         yield cell
 
 
-def from_parquet(file: IO[bytes], allowance: Allowance) -> bytes:
+def from_parquet(file: IO[bytes], budget: UnpackBudget) -> bytes:
     from pyarrow import parquet
 
     table = parquet.ParquetFile(file)
     about = table.metadata
-    allowance.expect(sum(about.row_group(at).total_byte_size for at in range(about.num_row_groups)))
+    budget.expect(sum(about.row_group(at).total_byte_size for at in range(about.num_row_groups)))
     groups = (about.row_group(at) for at in range(about.num_row_groups))
-    allowance.expect(2 * sum(g.column(at).num_values for g in groups for at in range(g.num_columns)))
+    budget.expect(2 * sum(g.column(at).num_values for g in groups for at in range(g.num_columns)))
     batches = table.iter_batches(_BATCH_ROWS, use_threads=False)
     rows = chain.from_iterable(zip(*map(_column_cells, batch.columns), strict=True) for batch in batches)
-    return _table(Head(table.schema_arrow.names), rows, allowance)
+    return _table(Head(table.schema_arrow.names), rows, budget)
 
 
 def _column_cells(column: Any) -> list[object]:
@@ -179,8 +177,8 @@ def _column_cells(column: Any) -> list[object]:
         return [f"a {kind}"] * len(column)
 
 
-def _table(head: Head, rows: Iterable[Iterable[object]], allowance: Allowance) -> bytes:
+def _table(head: Head, rows: Iterable[Iterable[object]], budget: UnpackBudget) -> bytes:
     table = io.BytesIO()
     for line in chain([head_line(head)], map(row_line, rows)):
-        allowance.spend(table.write(line))
+        budget.spend(table.write(line))
     return table.getvalue()

@@ -1,1 +1,1 @@
-"""Proposes forms that a sample may have, each as a sheet."""
+"""Lays out a sample as a sheet, in each form that it may have."""

@@ -1,4 +1,4 @@
-"""Lines that hold each curve as a list in one cell, as time-series archives and database exports do."""
+"""Lays out files that hold each curve as a list in one cell, as database exports do."""
 
 import re
 from collections.abc import Sequence

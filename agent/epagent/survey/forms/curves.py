@@ -1,4 +1,4 @@
-"""Delimited files with a whole cycle on each line, and perhaps a file for each sensor."""
+"""Lays out CSV files that have a whole cycle on each line, and perhaps a file for each sensor."""
 
 import itertools
 import re

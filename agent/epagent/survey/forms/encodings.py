@@ -1,4 +1,4 @@
-"""Values that need more than reading: those with a quality flag, and hexadecimal ones."""
+"""Finds the quality flags and the hexadecimal values in a sheet."""
 
 import re
 from collections import Counter
@@ -18,7 +18,7 @@ _MOST_FLAGS = 300
 
 
 def quality_keys(flag: Column) -> Keys:
-    """The sample is of good cycles, so the commonest value is a good one."""
+    """The keys for a quality flag. The sample is of good cycles, so its commonest value means good."""
     usual = Counter(cell for cell in flag.glance if isinstance(cell, str | int)).most_common(1)
     is_known = not usual or flag.present.mean() < 0.5 or is_good(usual[0][0], flag.place, None)
     return {"quality": flag.place} | ({} if is_known else {"good": usual[0][0]})
@@ -68,7 +68,7 @@ def _belongs_to(flag: Column, column: Column) -> bool:
 
 
 def _marks_single_readings(flag: Column) -> bool:
-    """A verdict on a part has such a name too, but lasts for a whole cycle."""
+    """Whether a flag marks single readings. A verdict on a part lasts for a whole cycle."""
     odd = np.array([str(cell) for cell in flag.cells]) != Counter(map(str, flag.glance)).most_common(1)[0][0]
     spells = np.count_nonzero(np.diff(odd.astype(int), prepend=0) > 0)
     return bool(0 < odd.sum() <= min(4 * spells, 0.1 * len(odd)))

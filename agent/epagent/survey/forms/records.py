@@ -1,4 +1,4 @@
-"""JSON and labelled text: records, which may hold lists of samples."""
+"""Lays out JSON and labelled text, whose records may hold lists of samples."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -54,7 +54,7 @@ def sheet_of_records(source: Keys, messages: Sequence[Message]) -> Sheet | None:
     part_of_row = np.repeat(np.arange(len(rows)) if has_lists else parts[: len(rows)], sizes)
     count = len(np.unique(part_of_row))
     part = "file" if not is_live and count == len(set(origins)) else "message"
-    left_out = {names[path]: "a list apart from the samples" for path in others}
+    left_out = {names[path]: "a list that is separate from the samples" for path in others}
     return Sheet(source, columns, part_of_row, part if count > 1 or has_lists else "", left_out=left_out)
 
 

@@ -1,4 +1,4 @@
-"""Delimited files with a row for each sample."""
+"""Lays out CSV files that have a row for each sample."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ Outlines = Sequence[tuple[Message, Outline]]
 
 
 def outlines_of(messages: Sequence[Message]) -> Outlines:
-    """One for each file that holds numbers. Messages of a line each are taken together."""
+    """The outline of each file that holds numbers. Messages of one line each are taken together."""
     texts = [decode_file(message.data) for message in messages]
     if messages and messages[0].stream is None and not any("\n" in text.strip() for text in texts):
         texts = ["\n".join(text.strip() for text in texts)]
@@ -29,7 +29,7 @@ def outlines_of(messages: Sequence[Message]) -> Outlines:
 
 
 def sheet_of_tables(outlines: Outlines, hints: Hints) -> Sheet | None:
-    """Of the files that have the commonest set of columns."""
+    """Joins the files that have the commonest set of columns into one sheet."""
     if not outlines:
         return None
     _check_units(outlines)

@@ -1,4 +1,4 @@
-"""Readings that each hold one value and name it: gateways' tag lists, a topic for each tag, long tables."""
+"""Lays out readings that each hold one value and its name, such as the tag lists of gateways."""
 
 from dataclasses import replace
 from typing import Any

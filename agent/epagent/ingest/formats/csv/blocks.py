@@ -1,4 +1,4 @@
-"""Delimited text with a block of rows for each variable, which is laid side by side as one table."""
+"""Reads CSV that has a block of rows for each variable, as the traces of PLCs do."""
 
 import itertools
 import re
@@ -20,7 +20,7 @@ _TEXT_START = re.compile(r"[\W\d_]*+(?<!\d)[^\W\d_]")
 
 
 def key_word(key: str) -> str:
-    """Without the number that tells one block's key from the next, as in "0.Variable"."""
+    """A key without the number that tells one block from the next, as in "0.Variable"."""
     return re.sub(r"[\W\d_]", "", key).casefold()
 
 
@@ -79,7 +79,7 @@ class BlockParser(CsvParser[BlockState]):
                 self._read_text(stream, line)
                 last = trimmed(split_cells(line, stream.delimiter))[-1:] if stream.after_block else []
                 if stream.block and any(looks_numeric(cell.lstrip("#")) for cell in last):
-                    self._skip(place(message.origin, number), f"{excerpt(line)} is taken for no sample")
+                    self._skip(place(message.origin, number), f"{excerpt(line)} does not look like a sample")
 
     def end_message(self, stream: BlockState, message: Message, *, final: bool) -> Iterator[Columns]:
         if not final:

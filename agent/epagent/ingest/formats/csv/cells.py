@@ -40,7 +40,7 @@ def split_cells(line: str, delimiter: str) -> list[str]:
 
 
 def trimmed(cells: list[str], keep: int = 0) -> list[str]:
-    """Without the empty cells that spreadsheets add at the end, beyond the first `keep`."""
+    """Drops the empty cells that spreadsheets add at the end, but keeps the first `keep` cells."""
     end = len(cells)
     while end > keep and not cells[end - 1].strip():
         end -= 1
@@ -70,7 +70,7 @@ def _opened(cell: str) -> int:
 
 
 def is_comment(line: str) -> bool:
-    """A row whose first cell is an error, such as #N/A, is still a row."""
+    """Whether the line is a comment. A row whose first cell is an error, such as #N/A, is not."""
     return line.startswith("#") and not _SPREADSHEET_ERROR.match(line)
 
 
@@ -83,7 +83,7 @@ def has_decimal_comma(text: str) -> bool:
 
 
 def likely_delimiter(line: str) -> str:
-    """For a row that no header explains."""
+    """Guesses the delimiter of a row that has no header."""
     for delimiter in "\t;|":
         if delimiter in line:
             return delimiter

@@ -1,4 +1,4 @@
-"""Delimited text in which each line holds a whole cycle."""
+"""Reads CSV in which each line holds a whole cycle."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -109,7 +109,7 @@ class CurveLineParser(CsvParser[CurveLineState]):
         return {name: curve_in(cells, *span) for name, span in self._settings.curves.items()}
 
     def _skip_header(self, line: str, where: str) -> None:
-        self._refuse("skipped", f"{where}: the numbers in {excerpt(line)} are taken for a header")
+        self._refuse("skipped", f"{where}: the numbers in {excerpt(line)} are read as a header")
 
     def _is_header(self, cells: list[str]) -> bool:
         first, last = min(self._settings.curves.values())[0], max(self._settings.curves.values())[1]

@@ -35,6 +35,8 @@ Lines = list[tuple[int, str]]  # each with its line number
 
 
 class Headers:
+    """Recognises a header by the configured fields, and finds the column of each field."""
+
     def __init__(self, delimiter: str | None, values: Collection[Field], others: Collection[Field]) -> None:
         self._delimiter = delimiter
         self.values = [field for field in values if not is_origin_field(field)]
@@ -42,6 +44,7 @@ class Headers:
         self._cached_places = lru_cache(64)(self._find_places)
 
     def places(self, header: Sequence[str]) -> dict[Field, int]:
+        """The column of each configured field that the header has."""
         return self._cached_places(tuple(header))
 
     def find(self, stream: RowState, line: str) -> tuple[str, list[str]] | None:
@@ -74,7 +77,7 @@ class Headers:
         return any(all(c.strip() == str(at) for at, c in enumerate(samples, start)) for start in starts)
 
     def ambiguity(self, header: Sequence[str]) -> str:
-        """Why a field cannot be told from another column, if so."""
+        """Explains which name two columns share, or returns "" if every field is clear."""
         names = [name.strip() for name in header]
         counts = Counter(names)
         for field, at in self.places(header).items():
@@ -84,7 +87,7 @@ class Headers:
         return ""
 
     def why_none(self, stream: RowState) -> str:
-        """What stood in the header's place."""
+        """Explains to the user why no header was found."""
         if stream.header_problem:
             return stream.header_problem
         if not stream.headerless_rows:

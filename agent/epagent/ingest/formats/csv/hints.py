@@ -1,4 +1,4 @@
-"""What shows a row of CSV to be a reading, where a decimal number does not: a tag, an id, or hexadecimal."""
+"""Recognises a row of CSV by a tag, an id or a hexadecimal value, where it has no decimal number."""
 
 from collections.abc import Iterable
 

@@ -1,4 +1,4 @@
-"""What the CSV parser finds in a sample, for proposing a configuration."""
+"""Describes the table in a sample of CSV, so that `init` can propose a configuration."""
 
 import re
 from collections import Counter
@@ -38,7 +38,7 @@ _NAME_KEY = re.compile(r"(?i)variable|signal|channel|name|tag|sensor|kanal")
 
 @dataclass
 class Outline:
-    """Fields, units and each row have an item for each column. So do the names, if there is a header."""
+    """The table in a sample. `fields`, `units`, each row and any `names` have an item for each column."""
 
     delimiter: str
     decimal: str | None = None
@@ -52,7 +52,7 @@ class Outline:
 
 
 def outline(text: str, *, skip_lines: int = 0, delimiter: str | None = None) -> Outline | None:
-    """None if the text holds no rows of numbers."""
+    """Finds the table in the text. Returns None if the text holds no rows of numbers."""
     raw = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")[skip_lines:]
     lines = list(join_quoted_lines([], raw, skip_lines + 1, lambda *_: False, final=True))
     found = Outline(delimiter or _delimiter(lines))
@@ -147,7 +147,7 @@ def _is_title(line: str, delimiter: str) -> bool:
 
 
 def _runs(lines: Lines, delimiter: str) -> list[list[int]]:
-    """Places in `lines` of rows with numbers that no line of text parts."""
+    """Groups the rows of numbers that no line of text separates, as indexes into `lines`."""
     runs: list[list[int]] = [[]]
     for at, (_, line) in enumerate(lines):
         if not has_text(line):
@@ -162,7 +162,7 @@ def _runs(lines: Lines, delimiter: str) -> list[list[int]]:
 
 
 def _weight(run: list[int], lines: Lines, delimiter: str) -> int:
-    """Rows that begin with a word count for less, as they may be properties."""
+    """How likely a run is to be the table. Rows that begin with a word may be properties, so count less."""
     return len(run) * (5 if not begins_with_word(_typical(run, lines, delimiter), delimiter) else 1)
 
 

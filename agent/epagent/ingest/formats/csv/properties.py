@@ -1,4 +1,4 @@
-"""The lines around a table that are no samples: channel properties, a preamble's notes and end marks.
+"""Recognises the lines around a table that are not samples: properties, notes and end marks.
 
 A row such as "Offset;0;0" has numbers where the samples are. Only the lines after it show whether it is a
 sample with a label, so a run of such rows is held until they come. Once data has begun, a full row is data,
@@ -83,7 +83,7 @@ def notes_in(line: str, delimiters: str) -> dict[str, str]:
 
 
 class PropertyFilter:
-    """Tells each line's number, its text, and whether it is known to be no sample."""
+    """Tells rows of properties from rows of samples. It holds lines back until later ones decide."""
 
     def __init__(
         self,
@@ -98,6 +98,7 @@ class PropertyFilter:
         self._is_header, self._has_number, self._uses_first = is_header, has_number, uses_first_column
 
     def classify(self, stream: RowState, lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str, bool]]:
+        """Yields each line's number, its text, and whether it is known not to be a sample."""
         for number, line in lines:
             above_header = self._needs_header and not stream.header
             if stream.live or above_header or (stream.has_data and stream.lead == "word"):
@@ -124,12 +125,12 @@ class PropertyFilter:
                     yield from self._release(stream, "word")
 
     def finish(self, stream: RowState, *, final: bool) -> Iterator[tuple[int, str, bool]]:
-        """At the end, or in a pause, which what looks like properties waits out."""
+        """Decides on the held lines at the end or in a pause. Likely properties wait through a pause."""
         if final or not self._are_properties(stream, "end"):
             yield from self._release(stream, "end")
 
     def _repeats(self, stream: RowState, line: str) -> bool:
-        """A label comes again, and a property does not."""
+        """Whether the line's first word has come before. A label comes again, and a property does not."""
         if not stream.header or not self._has_number(stream, line):
             return False
         return first_cell(line, stream.delimiter) in self._words(stream)

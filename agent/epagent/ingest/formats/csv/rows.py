@@ -1,4 +1,4 @@
-"""CSV as loggers and spreadsheets write it: finds the header, the delimiter and the decimal mark."""
+"""Reads CSV with a row for each reading, as loggers and spreadsheets write it."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -41,7 +41,7 @@ _SEPARATOR_NOTE = re.compile(r'"?sep=(.)"?')
 
 
 class RowParser(CsvParser[RowState]):
-    """Reads a table that has a row for each reading, among whatever preambles, notes and totals."""
+    """Reads a table that has a row for each reading, and passes over its preamble, notes and totals."""
 
     state_type = RowState
 
@@ -123,7 +123,7 @@ class RowParser(CsvParser[RowState]):
         rows: list[list[str]] = []
         numbers: list[int] = []
         for number, line, is_property in lines:
-            if has_controls(line) and not self._is_sound(stream, line):
+            if has_controls(line) and not self._is_still_readable(stream, line):
                 refuse_noise(self._refuse_line, line, place(message.origin, number))
                 continue
             refusals = self._refusals
@@ -148,13 +148,13 @@ class RowParser(CsvParser[RowState]):
                     self._pass_over(stream, line, number, message)
         yield from self._table(stream, rows, numbers, message)
 
-    def _is_sound(self, stream: RowState, line: str) -> bool:
+    def _is_still_readable(self, stream: RowState, line: str) -> bool:
         """Whether a line with control characters is still a row, a header or a note."""
         is_row = self._is_whole_row(stream, line) if stream.header else self._line_has_number(stream, line)
         return is_row or bool(self._headers.find(stream, line)) or self._take_notes(stream, line)
 
     def _pass_over(self, stream: RowState, line: str, number: int, message: Message) -> None:
-        """Every line that is no row, no header and no error ends here."""
+        """Counts a line that is not a row, a header or an error."""
         may_be_reading = self._may_be_reading(stream, line)
         if not stream.has_data and stream.section != "past" and has_text(line):
             stream.preamble_since = stream.preamble_since or message.arrived
@@ -163,7 +163,7 @@ class RowParser(CsvParser[RowState]):
             stream.preamble_rows += may_be_reading  # they are counted once it is known to be a preamble
         elif may_be_reading:
             self._refuse(
-                "skipped", f"{place(message.origin, number)}: {excerpt(line)} is taken for no sample"
+                "skipped", f"{place(message.origin, number)}: {excerpt(line)} does not look like a sample"
             )
 
     def _may_be_reading(self, stream: RowState, line: str) -> bool:
@@ -183,14 +183,14 @@ class RowParser(CsvParser[RowState]):
     def _count_skipped(self, stream: RowState, origin: str) -> None:
         count, stream.preamble_rows = stream.preamble_rows, 0
         if count:
-            self._refuse("skipped", f"{origin}: numbers above the samples are taken for a preamble", count)
+            self._refuse("skipped", f"{origin}: the numbers above the table are not read as samples", count)
 
     def _is_mark(self, line: str) -> bool:
         mark = self._settings.data_after
         return mark is not None and line.lstrip(' \t"').casefold().startswith(mark.strip().casefold())
 
     def _is_outside(self, stream: RowState, line: str, is_property: bool) -> bool:
-        """The table runs from the line of `data_after` to the first title or property below its rows."""
+        """Whether a line is outside the table, which runs from `data_after` to the next title or property."""
         if self._is_mark(line):
             stream.section, stream.has_data = "inside", False
             return True
@@ -215,7 +215,7 @@ class RowParser(CsvParser[RowState]):
         return bool(found)
 
     def _refuse_preamble(self, stream: RowState, origin: str, *, final: bool) -> None:
-        """Lines that never parse look like a preamble, until too many have come with nothing after them."""
+        """Refuses a preamble that has grown too long with no row after it, since its lines never parse."""
         if not stream.header and (final or stream.headerless_rows >= _HEADERLESS_ROWS):
             most = 0
         else:
@@ -243,7 +243,7 @@ class RowParser(CsvParser[RowState]):
         self._refuse(reason, detail, count)
 
     def _regular_table(self, stream: RowState, text: str, message: Message, first: int) -> Columns | None:
-        """The quick way, for a block of rows of one width with nothing else among them."""
+        """A shortcut for rows of one width with nothing else among them. Returns None for other text."""
         if (
             not stream.has_data
             or stream.held
@@ -341,7 +341,7 @@ class RowParser(CsvParser[RowState]):
         return None
 
     def _begins_with_note(self, stream: RowState, cells: Sequence[str]) -> bool:
-        """A note in a later cell, such as "Program: 5" in a column of remarks, leaves a full row a row."""
+        """Whether the first cell names a note. A note in a later cell, such as a remark, does not count."""
         names = list(notes_in(f"{cells[0]}\t0", "\t"))
         return bool(self._places(names)) and not self._has_hinted_reading(stream, cells)
 
@@ -390,7 +390,7 @@ class RowParser(CsvParser[RowState]):
         return found
 
     def _count_headerless_row(self, stream: RowState, line: str, where: str) -> None:
-        """Numbers below text may be a section before the table. With no text above, they lack a header."""
+        """Counts a row of numbers above any header. Below text, it may be a section before the table."""
         if not _is_numbers(line):
             if has_text(line) and not stream.headerless_rows:
                 stream.line_above_rows = line[:200]
