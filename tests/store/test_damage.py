@@ -13,7 +13,7 @@ import pytest
 from epagent.plugin import Message
 from epagent.store import backup, history, outbox
 from epagent.store.folder import Folder, StateError, connect
-from epagent.store.keyvalue import seal
+from epagent.store.keyvalue import with_checksum
 from epagent.store.records import StoredMonitor
 from tests.released import RELEASES
 from tests.support import PATIENCE
@@ -165,7 +165,7 @@ def test_whatever_page_is_damaged(made, database, make_gateway, later, seed):
             assert gateway.state("grasp:a")["lessons"] == 2
         assert script in ("..", "??")
         assert judge(gateway, later.readings(".X", robot=robot)) == ".X"
-    assert all(map(outbox.is_sound, gateway.query("SELECT * FROM outbox")))
+    assert all(map(outbox.is_intact_event, gateway.query("SELECT * FROM outbox")))
     with closing(connect(database, "ro")) as connection:
         assert list(history.matching(connection, history.Search()))
         assert connection.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
@@ -240,7 +240,12 @@ def test_a_damaged_record_faults_its_monitor_alone(
 
 def test_a_record_with_a_good_checksum_that_does_not_decode(database, make_gateway):
     place = "monitor/grasp:a", "record"
-    change(database, "UPDATE state SET value = ? WHERE owner = ? AND key = ?", seal(*place, b"\xc1"), *place)
+    change(
+        database,
+        "UPDATE state SET value = ? WHERE owner = ? AND key = ?",
+        with_checksum(*place, b"\xc1"),
+        *place,
+    )
     assert states(make_gateway(CONFIG)) == {"a": "fault", "b": "ok"}
 
 
@@ -325,6 +330,6 @@ def test_a_state_of_format_1_is_mended_and_then_gets_its_checksums(tmp_path):
         released = connection.execute("SELECT key, value FROM baselines").fetchall()
     zero_part(folder.database, "state", "owner = 'monitor/press'")
     with closing(folder.open()) as connection:
-        sealed = connection.execute("SELECT key, value FROM baselines").fetchall()
-    assert released and sealed == [(key, seal("baselines", key, value)) for key, value in released]
+        checked = connection.execute("SELECT key, value FROM baselines").fetchall()
+    assert released and checked == [(key, with_checksum("baselines", key, value)) for key, value in released]
     assert folder.damage().losses.owners == {"monitor/press"}

@@ -135,7 +135,7 @@ def test_a_full_history_opens_whole_after_an_upgrade_and_shrinks_as_cycles_come(
         fill(upgraded, 520, values=CURVES[:samples])
         assert file_size(upgraded) < 1.1 * at_first
         upgraded.reopen()
-        assert upgraded.database.history.upkeep.room.used <= limit
+        assert upgraded.database.history.upkeep.retention.used <= limit
 
 
 def test_a_limit_that_is_lowered_with_an_upgrade_holds_at_once(past, tmp_path):

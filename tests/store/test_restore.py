@@ -213,10 +213,10 @@ def test_a_restored_history_keeps_to_its_limit(make_gateway, past):
     with staged(gateway, past.folder.database) as (left_out, _):
         gateway.command("restore")
     assert "do not fit in agent.history_mb" in left_out[0] and verdicts(gateway)[-1]["cycle"] == "600"
-    room = gateway.engine.stored.database.history.upkeep.room
+    retention = gateway.engine.stored.database.history.upkeep.retention
     with closing(connect(gateway.engine.folder.database, "ro")) as connection:
-        counted = Upkeep(connection).room
-    assert counted.used <= 1e6 and room.stripped_bytes == counted.stripped_bytes > 0
+        counted = Upkeep(connection).retention
+    assert counted.used <= 1e6 and retention.stripped_bytes == counted.stripped_bytes > 0
 
 
 def test_the_latest_alarm_is_that_of_the_newer_backup(learned, make_gateway, cell, tmp_path):
@@ -258,7 +258,7 @@ def test_a_second_restore_is_refused_and_does_not_disturb_the_first(learned, bac
     gateway = learned()
     with staged(gateway, back_up(gateway, backup)):
         assert main(["restore", "-c", str(gateway.path), str(backup)]) == 1
-        assert "another restore is under way" in capsys.readouterr().err
+        assert "another restore" in capsys.readouterr().err
         gateway.command("restore")
     assert files_of(gateway) == {"state.db", "instance", "before-restore.db"}
     assert "epagent restore FILE" in gateway.command("restore", ok=False)["message"]
@@ -269,7 +269,7 @@ def test_a_restore_that_fails_at_the_last_moment_changes_nothing(learned, cell, 
     back_up(gateway, backup)
     gateway.send(cell.readings("h"))
     gateway.command("accept")
-    monkeypatch.setattr("epagent.store.folder._GATE_SECONDS", 0.05)
+    monkeypatch.setattr("epagent.store.folder._SWAP_LOCK_SECONDS", 0.05)
     with (gateway.engine.folder.path / "instance").open() as gate:
         fcntl.flock(gate, fcntl.LOCK_SH)  # as a reader does that was suspended while it opened the database
         assert "nothing was restored" in restore(gateway, backup, ok=False)["message"]

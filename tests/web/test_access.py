@@ -38,19 +38,6 @@ def acts(site, headers, **options):
     return site.ask(ROUTE, "status", headers=headers, **options).status
 
 
-def test_without_a_password_nothing_can_be_done(make_site):
-    site = make_site(password=None)
-    for headers in ({}, {"Authorization": "Bearer "}, BEARER):
-        answer = site.ask(ROUTE, UNSHELVE, headers=headers)
-        assert answer.status == 403 and "web.password_file or web.password_credential" in answer.text
-    assert sign_in(site, password="").status == 403
-    for path in ("/", "/monitor?name=grasp", "/login", "/actions"):
-        page = site.ask(path)
-        assert page.status == 200 and 'type="password"' not in page.text and "actions.js" not in page.text
-        assert "frame-ancestors" not in page.headers["Content-Security-Policy"]
-    assert site.agent.log("command") == []
-
-
 def test_a_person_signs_in_acts_under_their_own_name_and_signs_out(site):
     answer = sign_in(site, " Night  <b>shift ", after="monitor?name=grasp")
     assert (answer.status, answer.headers["Location"]) == (303, "monitor?name=grasp")

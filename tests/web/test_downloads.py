@@ -156,4 +156,4 @@ def test_the_api_marks_filled_in_samples_and_warns_of_misspelt_names(site):
 
 def test_the_page_says_that_an_old_cycles_filled_in_values_are_not_marked(site):
     pages = [site.get(f"/compare?name=press:left&cycle={part}")[1] for part in (2, 3)]
-    assert ["2 values filled in; where was not stored" in page for page in pages] == [False, True]
+    assert ["had 2 values filled in" in page for page in pages] == [False, True]

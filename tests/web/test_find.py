@@ -44,7 +44,7 @@ def test_parts_are_scanned_one_after_another_and_compared(presses, tablet):
     tablet.get_by_label("Result").select_option("alarm")
     tablet.get_by_label("Result").focus()
     scan(tablet, "42")
-    expect(tablet.locator(".empty")).to_contain_text("not under these filters")
+    expect(tablet.locator(".empty")).to_contain_text("filters hide it")
     tablet.get_by_role("link", name="Show it").tap()
     listed.get_by_role("link", name="42").tap()
     expect(tablet.locator("h2", has_text="Cycle 42")).to_be_visible()

@@ -11,7 +11,7 @@ from playwright.sync_api import expect
 
 from epagent.plugin import MonitorState
 from epagent.plugin.outputs import ActiveAlarm, StateReason
-from epagent.web.tile_state import other_reasons, standing
+from epagent.web.tile_state import other_reasons, shown_state
 from tests.support import wait_for
 from tests.support.browsing import button, press, screenshot, small_targets, word
 from tests.support.cell import LEARN, MQTT_SOURCE, append, config
@@ -129,10 +129,10 @@ def test_a_refresh_disturbs_nothing(site, tablet, cell):
     site.send(cell.learning() + cell.readings("..."))
     open_signed_in(site, tablet)
     tablet.locator("#shown button", has_text="+").tap()
-    tablet.get_by_role("link", name="Hold this one").focus()
+    tablet.get_by_role("link", name="Stay on this cycle").focus()
     site.send(cell.readings("."))
     expect(tablet.locator("#shown h2")).to_contain_text("Cycle 17")
-    expect(tablet.get_by_role("link", name="Hold this one")).to_be_focused()
+    expect(tablet.get_by_role("link", name="Stay on this cycle")).to_be_focused()
     expect(tablet.locator("#shown button", has_text="Reset")).to_be_enabled()  # it is still zoomed
 
     # The finger is down on cycle 17 while cycle 18 comes.
@@ -246,7 +246,7 @@ def test_a_hidden_page_asks_nothing_and_trusts_nothing_when_it_wakes(site, table
 
 
 def test_a_stalled_pipeline_is_not_ok_although_the_status_still_says_so():
-    assert standing(MonitorState("ok", ""), "the pipeline is stalled") == "fault"
+    assert shown_state(MonitorState("ok", ""), "the pipeline is stalled") == "fault"
 
 
 def test_trouble_is_listed_once_and_beside_an_alarm():
@@ -287,14 +287,6 @@ def test_what_must_be_refused_is_not_offered(make_site, cell):
     assert "This was" not in page(17) and "Without its curves" in page(17)
 
 
-def test_without_a_password_the_page_says_how_to_get_actions(make_site, cell):
-    site = make_site(password=None)
-    site.send(cell.learning() + cell.readings("X"))
-    for path in ("/", MONITOR):
-        page = site.get(path)[1]
-        assert "ALARM" in page and "password_file" in page and "data-command" not in page
-
-
 @pytest.mark.slow
 def test_a_busy_monitor_is_asked_again_and_undo_keeps_to_its_recipe(make_site, tablet, cell):
     site = make_site(config(monitor='recipe = "kind"'))
@@ -313,9 +305,9 @@ def test_a_busy_monitor_is_asked_again_and_undo_keeps_to_its_recipe(make_site, t
     site.command("accept", monitor="grasp", cycle="14")
     tablet.route("**/changes*", lambda route: route.fulfill(json={"version": "", "trouble": ""}))
     tablet.goto(site.url + MONITOR + "&cycle=14")
-    button(tablet, "Take it back").tap()
+    button(tablet, "Undo this lesson").tap()
     site.command("rollback", monitor="grasp", recipe="a")  # somebody else was quicker
-    button(tablet.get_by_role("dialog"), "Take it back").tap()
+    button(tablet.get_by_role("dialog"), "Undo this lesson").tap()
     expect(tablet.locator("#reply.refused")).to_contain_text("grasp (recipe a) has no lesson")
 
 

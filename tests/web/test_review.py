@@ -164,16 +164,6 @@ def test_an_engineer_undoes_relearns_and_rolls_back_only_what_was_shown(site, ce
 
 
 @pytest.mark.slow
-def test_without_a_password_both_pages_only_show(make_site, cell):
-    site = make_site(config(monitor='method = "paper"'), password=None)
-    site.send(cell.learning() + cell.readings("XXXX"))
-    assert queue(site)
-    for path in ("/review", "/baseline?name=grasp"):
-        status, text = site.get(path)
-        assert (status, "data-command" in text, "checkbox" in text) == (200, False, False)
-
-
-@pytest.mark.slow
 def test_a_group_beyond_one_request_is_split_and_stays_answered_after_a_restart(site, cell):
     site.send(cell.learning() + cell.readings("h" * 450))
     groups = queue(site)
@@ -216,7 +206,8 @@ def test_alarms_whose_curves_were_pruned_since_they_were_grouped_can_only_be_dis
     def send(count, **options):
         done = len(site.agent.events())
         parts = range(done + 1, done + 1 + count)
-        append(site.agent.folder / "a.in", [stroke(part, samples=400, **options) for part in parts])
+        strokes = [stroke(part, samples=400, **options) for part in parts]
+        append(site.agent.folder / f"{done}.in", strokes)  # a file that changes is read again whole
         site.agent.events(done + count)
 
     send(LEARN)

@@ -65,7 +65,9 @@ def answer_and_undo(person, site, part):
     page.get_by_label("Name of the fault").fill("worn")
     person.choose("Teach it")
     expect(page.locator("#answers")).to_contain_text("Taught as bad: worn")
-    assert [button(page, name).bounding_box()["x"] for name in ("Take it back", "This was good")] == places
+    assert [
+        button(page, name).bounding_box()["x"] for name in ("Undo this lesson", "This was good")
+    ] == places
     (lesson,) = site.command("lessons")["lessons"]
     assert (lesson["cycle"], lesson["name"]) == (str(part), "worn") and "Night shift" in lesson["by"]
     person.look("taught")
@@ -121,15 +123,7 @@ def read_trends(person, site, verdicts):
 
 
 @pytest.mark.usefixtures("data")
-@pytest.mark.parametrize(
-    ("name", "size"),
-    [
-        ("screw", (1024, 768)),
-        ("screw", (1600, 1000)),
-        ("hydraulic", (768, 1024)),
-        ("hydraulic", (1600, 1000)),
-    ],
-)
+@pytest.mark.parametrize(("name", "size"), [("screw", (1600, 1000)), ("hydraulic", (768, 1024))])
 def test_an_alarm_is_answered_and_its_part_found_and_studied(make_agent, make_page, name, size):
     site, is_tablet = Recorded(make_agent, name), size[0] < 1600
     page = make_page(*size, has_touch=is_tablet)

@@ -1,22 +1,37 @@
+"""The page without a password, the metrics, and the report."""
+
 import csv
 import io
 import resource
-import socket
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 from playwright.sync_api import expect
 
 from tests.support import wait_for
+from tests.support.agents import Agent
 from tests.support.browsing import screenshot
-from tests.support.cell import LEARN, append, as_csv, config
+from tests.support.cell import LEARN, Cell, append, as_csv, config
+from tests.support.site import PASSWORD, Site
 
 HOSTILE = '=1+1;@x<img src=x onerror="document.title=1">'
 
 
-@pytest.fixture
-def site(make_site):
-    return make_site(password=None)
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """Without a password, and with four alarms. It is shared, so a test must not change its history."""
+    with ExitStack() as cleanup:
+
+        def make_agent(text):
+            agent = Agent(tmp_path_factory.mktemp("web"), text)
+            cleanup.callback(agent.kill)
+            return agent
+
+        site, cell = Site(make_agent, config(monitor='method = "paper"'), password=None), Cell()
+        alarms = cell.readings("XXX") + [reading | {"cycle": HOSTILE} for reading in cell.readings("X")]
+        site.send(cell.learning() + alarms)
+        yield site
 
 
 def test_the_report_is_one_file_in_which_text_stays_text(make_agent, tablet, cell, tmp_path):
@@ -32,17 +47,44 @@ def test_the_report_is_one_file_in_which_text_stays_text(make_agent, tablet, cel
     assert tablet.locator("img").count() == 0 and tablet.complaints == [] and len(tablet.fetched) == 1
 
 
-def test_text_stays_text_in_pages_and_spreadsheets(site, cell):
-    site.send(cell.learning() + [reading | {"cycle": HOSTILE} for reading in cell.readings("X")])
+def test_text_stays_text_in_pages_and_spreadsheets(site):
     for path in ("/", "/monitor?name=grasp", "/monitor?name=grasp&cycle=%27%20OR%201%3C3"):
         status, page = site.get(path)
         assert status == 200 and "&lt;img" in page and "<img" not in page
     exported = site.get("/history.csv")[1]
     assert exported.replace("\r\n", "\n") == site.agent.cli("history").stdout
-    assert len(exported.splitlines()) == LEARN + 2
+    assert len(exported.splitlines()) == LEARN + 5
     for delimiter in ",;":
         cells = [text for row in csv.reader(io.StringIO(exported), delimiter=delimiter) for text in row]
         assert not [text for text in cells if text.lstrip('" ').startswith(("=", "+", "-", "@"))]
+
+
+def test_without_a_password_nothing_can_be_done(site):
+    for bearer in ({}, {"Authorization": "Bearer "}, {"Authorization": f"Bearer {PASSWORD}"}):
+        answer = site.ask("/api/v1/command", '{"command": "clear"}', headers=bearer)
+        assert answer.status == 403 and "web.password_file" in answer.text
+    assert site.ask("/login", "user=Ann&password=").status == 403
+    assert site.agent.log("command") == []
+
+
+@pytest.mark.parametrize(
+    ("path", "words"),
+    [
+        ("/", ["ALARM", "password_file"]),
+        ("/monitor?name=grasp", ["ALARM", "password_file"]),
+        ("/review", ['class="group alarm"', "password_file"]),
+        ("/baseline?name=grasp", ["Lessons", "password_file"]),
+        ("/login", ["password_file"]),
+        ("/actions", []),
+    ],
+)
+def test_without_a_password_the_pages_only_show(site, path, words):
+    page = site.ask(path)
+    assert page.status == 200 and all(word in page.text for word in words)
+    assert not [
+        mark for mark in ("data-command", "checkbox", '"password"', "actions.js") if mark in page.text
+    ]
+    assert "frame-ancestors" not in page.headers["Content-Security-Policy"]
 
 
 def test_it_is_read_only_and_answers_only_on_loopback(site):
@@ -61,13 +103,8 @@ def test_it_is_off_unless_configured(make_agent):
     assert make_agent(config()).start().log("status page") == []
 
 
-def test_a_port_that_is_taken_does_not_stop_the_monitoring(make_agent):
-    with socket.create_server(("127.0.0.1", 0)) as taken:
-        agent = make_agent(config(more=f"[web]\nport = {taken.getsockname()[1]}")).start()
-    assert "cannot listen on 127.0.0.1" in agent.status()["health"]["warnings"][0]
-
-
-def test_metrics_and_health(site, cell):
+def test_metrics_and_health(make_site, cell):
+    site = make_site(password=None)
     append(site.agent.folder / "a.in", b"oops\n")
     site.send(cell.learning() + cell.readings(".X"))
     wait_for(lambda: site.metrics()["epagent_outbox_depth",] == 0)

@@ -1,4 +1,4 @@
-"""Makes the records agree again after damage, and tells the monitors that have lost something."""
+"""Makes the stored records consistent after damage, and marks the monitors that may have lost some."""
 
 from urllib.parse import unquote
 
@@ -16,47 +16,47 @@ from epagent.store.records import MonitorRecord, RecipeRecord, StoredMonitor, Ve
 from epagent.store.recovery import Losses
 
 _UNREADABLE = "its stored readings were damaged"
-_OF_A_MONITOR = ("monitor", "recipe", "recipes", "cycles", "waiting")
+_MONITOR_OWNERS = ("monitor", "recipe", "recipes", "cycles", "waiting")
 
 
 def make_good(database: Database, config: Config, damage: Damage, refusals: Refusals) -> None:
-    """On what was carried over from a damaged database. It can be done twice."""
+    """Repairs the records that were copied from a damaged database. It is safe to do this twice."""
     state, losses = database.state, damage.losses
     what = f"the state was damaged and is kept as {damage.kept_as}"
     hold = f"{what}; restore a backup, import a baseline, or relearn"
     names = _monitor_names(state)
-    concerned, held = _concerned(losses, config, names)
+    affected, held = _affected(losses, config, names)
     log.error(
         "state damaged",
-        problem=hold if held else f"{what}; what was intact is in use",
-        monitors=sorted(concerned),
+        problem=hold if held else f"{what}; the undamaged part is in use",
+        monitors=sorted(affected),
         incomplete=losses.tables,
     )
     if "outbox" in losses.tables:
-        refusals.add("outbox", "undelivered", f"{what}; unsent events may have gone with it")
+        refusals.add("outbox", "undelivered", f"{what}; unsent events may be lost")
     if losses.unknown_records or losses.owners:
         # A sink that has lost its place gets events again, rather than not at all.
         for sink in config.sinks.keys() - database.outbox.cursors.keys():
             database.outbox.advance(sink, 0)
-    # The machine may be at fault just now, so a recipe that has left no trace is not learned again unasked.
+    # The machine may be making bad parts just now, so a lost recipe is not learned again until somebody asks.
     for group in held:
         records.holds(state).put(group, hold.encode())
     for name in names:
         group, _, machine = name.partition(":")
-        if name in concerned:
+        if name in affected:
             if machine:
                 records.machines(state, group).put(unquote(machine), b"")
             _rebuild_recipes(state, name)
             slot = StoredMonitor(state, name).record
             record = slot.get() or _record_from_history(database, name)
             record.damage = (
-                f"{what}; an alarm or a cycle may be lost or repeated, so look at the machine, then ack"
+                f"{what}; an alarm or a cycle may be lost or repeated, so check the machine, then acknowledge"
             )
             slot.put(record)
 
 
 def close_gaps(state: State, config: Config) -> None:
-    """A cycle that lacks stored readings is called invalid. A stale page can do that and pass all checks."""
+    """Marks cycles that lack stored readings as invalid. A stale page can lose them and pass all checks."""
     for owner in state.owners("cycles/"):
         name = owner.removeprefix("cycles/")
         if settings := config.monitors.get(name.partition(":")[0]):
@@ -73,24 +73,24 @@ def close_gaps(state: State, config: Config) -> None:
 
 
 def _monitor_names(state: State) -> set[str]:
-    return {owner.split("/")[1] for kind in _OF_A_MONITOR for owner in state.owners(f"{kind}/")}
+    return {owner.split("/")[1] for kind in _MONITOR_OWNERS for owner in state.owners(f"{kind}/")}
 
 
-def _concerned(losses: Losses, config: Config, names: set[str]) -> tuple[set[str], set[str]]:
-    """The monitors that may have lost a record, and the configured ones that may have lost a whole recipe."""
+def _affected(losses: Losses, config: Config, names: set[str]) -> tuple[set[str], set[str]]:
+    """Returns the monitors that may have lost a record, and the groups that may have lost a recipe."""
     everyone = names, set(config.monitors)
-    concerned, held = set(), set()
+    affected, held = set(), set()
     for owner in losses.owners - {"outbox"}:
         kind, name, *_ = [*owner.split("/"), ""]
-        if kind in _OF_A_MONITOR and name in names:
-            concerned.add(name)
+        if kind in _MONITOR_OWNERS and name in names:
+            affected.add(name)
             if kind == "recipes":
                 held.add(name.partition(":")[0])
         elif kind in ("source", "decoder") and name in config.sources:
-            concerned |= {each for each in names if each.partition(":")[0] in config.monitors_of(name)}
+            affected |= {each for each in names if each.partition(":")[0] in config.monitors_of(name)}
         else:
             return everyone
-    return everyone if losses.unknown_records else (concerned, held)
+    return everyone if losses.unknown_records else (affected, held)
 
 
 def _rebuild_recipes(state: State, monitor: str) -> None:
@@ -108,7 +108,7 @@ def _rebuild_recipes(state: State, monitor: str) -> None:
 
 
 def _record_from_history(database: Database, name: str) -> MonitorRecord:
-    """So that the verdicts' numbers go on."""
+    """Rebuilds a lost record from the last verdict, so that no verdict's number is used twice."""
     try:
         (last,) = history.page(database.connection, history.Search(name, machines=False), 1).verdicts
         return MonitorRecord(cycles=VerdictId.parse(last.id).number, recipe=last.recipe, last=last)

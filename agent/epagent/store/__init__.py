@@ -1,1 +1,1 @@
-"""All that survives a restart, in one SQLite database."""
+"""Stores everything that must survive a restart, in one SQLite database."""

@@ -8,10 +8,10 @@ from contextlib import closing
 from pathlib import Path
 
 from epagent.store import schema
-from epagent.store.disk_space import remove_if_abandoned, require_room, scratch_folder
+from epagent.store.disk_space import remove_if_abandoned, require_space, scratch_folder
 from epagent.store.folder import Folder, StateError, connect, sync_folder
 from epagent.store.history.upkeep import Upkeep
-from epagent.store.recovery import READ_ERRORS, is_intact, reraise_if_of_the_disk, salvage
+from epagent.store.recovery import READ_ERRORS, is_intact, reraise_if_disk_error, salvage
 
 _DRAFTS = ".epagent-backup-"
 _WRITE_ERRORS = {
@@ -23,9 +23,10 @@ _WRITE_ERRORS = {
 
 
 def copy(connection: sqlite3.Connection, target: Path) -> None:
-    """Writes one consistent moment, as a single file that appears whole or not at all.
+    """Writes a consistent copy of the database, as a single file that appears whole or not at all.
 
-    Trouble with the target is an OSError that names it. An sqlite3.Error is about the database being read.
+    Raises OSError, which names the target, if that cannot be written, and sqlite3.Error if the database
+    cannot be read.
     """
     for leftover in target.parent.glob(f"{_DRAFTS}*"):
         remove_if_abandoned(leftover)
@@ -34,7 +35,7 @@ def copy(connection: sqlite3.Connection, target: Path) -> None:
         "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
     ).fetchone()
     try:
-        require_room(target.parent, size)
+        require_space(target.parent, size)
         with scratch_folder(draft.parent):
             with closing(connect(draft, "rwc")) as destination:
                 connection.backup(destination)
@@ -57,17 +58,17 @@ def prepare(path: Path) -> list[str]:
             if connection.execute("PRAGMA application_id").fetchone() != (schema.APPLICATION_ID,):
                 raise StateError("it is not a backup from epagent")
             connection.execute("PRAGMA journal_mode = DELETE")
-        warnings = [] if is_intact(path) else _mend(path)
+        warnings = [] if is_intact(path) else _repair(path)
         with closing(connect(path, "rw")) as connection:
             schema.migrate(connection)
             Upkeep(connection).catch_up(connection)
     except READ_ERRORS as error:
-        reraise_if_of_the_disk(error)
+        reraise_if_disk_error(error)
         raise StateError(f"it is damaged, or not a backup from epagent ({error})") from None
     return warnings
 
 
-def _mend(path: Path) -> list[str]:
+def _repair(path: Path) -> list[str]:
     draft = path.with_suffix(".new")
     losses = salvage(path, draft)
     if losses.unknown_records or losses.owners or "baselines" in losses.tables:

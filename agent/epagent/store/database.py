@@ -18,11 +18,11 @@ _PRUNING_SECONDS = 0.5
 
 
 class Database:
-    """Changes stay pending until a commit succeeds, so a failed one can be tried again."""
+    """The daemon's open database. Changes stay pending until a commit succeeds, so it can be tried again."""
 
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
-        self._untidy_commits = self._untidy_bytes = 0
+        self._commits_since_checkpoint = self._bytes_since_checkpoint = 0
         self.connection = folder.open()
         self.state = State(self.connection)
         self.outbox = Outbox(self.connection, self.state)
@@ -44,30 +44,35 @@ class Database:
             with contextlib.suppress(sqlite3.Error):
                 connection.rollback()
             raise
-        self._untidy_commits += 1
-        self._untidy_bytes += self.state.pending_bytes + self.history.pending_bytes
+        self._commits_since_checkpoint += 1
+        self._bytes_since_checkpoint += self.state.pending_bytes + self.history.pending_bytes
         self.state.written()
         self.history.written()
         self.outbox.written()
 
     def tidy(self) -> None:
-        """Keeps up the history, and folds in the log now and then. Call it when no alarm waits for it."""
+        """Does the history's upkeep, and now and then a checkpoint. Call it when no verdict is waiting."""
         with contextlib.suppress(sqlite3.OperationalError):  # the next commit will show a failing disk
-            self._untidy_commits += _COMMITS_PER_UPKEEP * self.history.upkeep.keep_up(self.connection)
-        if self._untidy_commits >= _COMMITS_PER_CHECKPOINT or self._untidy_bytes >= _BYTES_PER_CHECKPOINT:
-            self._untidy_commits = self._untidy_bytes = 0
+            self._commits_since_checkpoint += _COMMITS_PER_UPKEEP * self.history.upkeep.keep_up(
+                self.connection
+            )
+        if (
+            self._commits_since_checkpoint >= _COMMITS_PER_CHECKPOINT
+            or self._bytes_since_checkpoint >= _BYTES_PER_CHECKPOINT
+        ):
+            self._commits_since_checkpoint = self._bytes_since_checkpoint = 0
             with contextlib.suppress(sqlite3.OperationalError):
                 self.connection.execute("PRAGMA wal_checkpoint(PASSIVE)")
 
     def catch_up(self, seconds: float) -> None:
-        """Indexes and summarises all that is committed. What the time does not allow is left to `tidy`."""
+        """Indexes and summarises what is committed, for at most this long. `tidy` does the rest later."""
         with contextlib.suppress(sqlite3.OperationalError):
             self.history.upkeep.catch_up(self.connection, seconds)
 
     def recover(self) -> None:
-        """Before another try: a file that was opened read-only stays so, and a full log needs folding in.
+        """Reopens the database after a failed commit, as it may have been read-only or had a full log.
 
-        If the history's limit was lowered, this prunes it, and later commits use the pages that it frees.
+        If the history's limit was lowered, this prunes the history, and later commits use the freed pages.
         """
         upkeep, deadline = self.history.upkeep, time.monotonic() + _PRUNING_SECONDS
         if upkeep.is_far_too_large:
@@ -75,22 +80,22 @@ class Database:
         self.connection.close()
         self._reconnect()
         while True:
-            used, self._untidy_commits = upkeep.room.used, _COMMITS_PER_CHECKPOINT
+            used, self._commits_since_checkpoint = upkeep.retention.used, _COMMITS_PER_CHECKPOINT
             self.tidy()
-            if not upkeep.is_far_too_large or upkeep.room.used >= used or time.monotonic() > deadline:
+            if not upkeep.is_far_too_large or upkeep.retention.used >= used or time.monotonic() > deadline:
                 return
 
     def replace_with(self, path: Path, stripped_bytes: int | None = None) -> None:
-        """Goes on in another file, which has the same outbox. Nothing may be pending.
+        """Switches to another file, which has the same outbox. No change may be pending.
 
-        `stripped_bytes` spares a count, as in `Room`.
+        `stripped_bytes` saves a slow count; see `Retention`.
         """
         self.connection.close()
         try:
             self._folder.replace_database(path)
         finally:
             self._reconnect()
-        self.history.look_again(self.connection, stripped_bytes)
+        self.history.reload(self.connection, stripped_bytes)
 
     def _reconnect(self) -> None:
         self._folder.finish_restore()

@@ -1,6 +1,4 @@
-"""Disk space: the reserve for pruning on a full disk, and scratch folders for the drafts of a backup or a
-restore.
-"""
+"""Manages disk space: a reserve for a full disk, and scratch folders for backups and restores."""
 
 import errno
 import fcntl
@@ -11,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-_MOST_BYTES = 8_000_000  # to fold in a write-ahead log, and to log a step of pruning
+_MOST_BYTES = 8_000_000  # enough for a checkpoint, and for the log of one step of pruning
 _STEP_BYTES = 1_000_000
 _BYTES_TO_OPEN = 128_000  # for the index of the write-ahead log
 
@@ -19,13 +17,16 @@ _LEFT_FREE = 32_000_000  # bytes, for the daemon's own commits; on a tiny disk, 
 
 
 class Reserve:
-    """A file without content. The daemon works without it, so no trouble with it is an error."""
+    """A file that only takes up space, and is deleted when pruning a full disk needs that space.
+
+    The daemon also works without it, so errors with this file are ignored.
+    """
 
     def __init__(self, database: Path) -> None:
         self._database, self._path = database, database.with_name("reserve")
 
     def top_up(self) -> None:
-        """Only while there is space to spare. A small database has little to prune, and gets less."""
+        """Grows the file while there is space to spare. A small database has less to prune, so gets less."""
         with suppress(OSError):
             disk = shutil.disk_usage(self._path.parent)
             wanted = min(_MOST_BYTES, self._database.stat().st_size, disk.total // 8)
@@ -56,7 +57,7 @@ def scratch_folder(path: Path) -> Iterator[None]:
         try:
             yield
         finally:
-            if not _is_shared(descriptor):  # or it counts as abandoned once the other has done with it
+            if not _is_shared(descriptor):  # if it is, the next clean-up removes it
                 shutil.rmtree(path, ignore_errors=True)
 
 
@@ -93,8 +94,8 @@ def _is_shared(descriptor: int) -> bool:
     return False
 
 
-def require_room(folder: Path, size: int) -> None:
-    """Raises OSError unless this many bytes fit, and leave the daemon some room."""
+def require_space(folder: Path, size: int) -> None:
+    """Raises OSError unless this many bytes fit and still leave space for the daemon's commits."""
     disk = shutil.disk_usage(folder)
     if disk.total and disk.free < size + min(_LEFT_FREE, disk.total // 10):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(folder))

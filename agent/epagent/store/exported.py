@@ -1,4 +1,4 @@
-"""A baseline as a file. It holds only cycles; the gateway that imports it calibrates for itself."""
+"""The file of `epagent export`. It holds only cycles, and the gateway that imports it calibrates anew."""
 
 from typing import Annotated, Literal, Self
 
@@ -19,6 +19,8 @@ _Text = Annotated[str, msgspec.Meta(max_length=4000)]
 
 
 class ExportedLesson(msgspec.Struct):
+    """The number and origin of the lesson that an exported cycle belongs to."""
+
     number: LessonNumber
     verdict: _Text = ""
     by: _Text = ""
@@ -26,6 +28,8 @@ class ExportedLesson(msgspec.Struct):
 
 
 class ExportedCycle(msgspec.Struct):
+    """One cycle of an exported baseline. `values` has a row for each sample, with a value for each sensor."""
+
     id: str
     values: Annotated[list[list[float]], msgspec.Meta(min_length=1)]
     duration: float | None = None
@@ -53,7 +57,7 @@ class ExportedCycle(msgspec.Struct):
         return Recording(self.id, width, np.array(self.values, "<f8").tobytes(), self.duration)
 
     def note(self, previous: int) -> LessonNote:
-        """`previous` is the number of the lesson before it."""
+        """Returns this cycle's lesson. `previous` is the number of the lesson before it."""
         if self.accepted and self.rejected:
             raise ValueError(f"cycle {self.id} is both accepted and rejected")
         lesson = self.lesson or ExportedLesson(previous + 1)

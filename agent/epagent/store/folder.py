@@ -1,4 +1,4 @@
-"""The state folder: its lock, its identity, and opening the database in it safely."""
+"""Locks the state folder, and opens, repairs and replaces the database in it safely."""
 
 import fcntl
 import os
@@ -13,23 +13,25 @@ import msgspec
 
 from epagent.store import legacy, schema
 from epagent.store.disk_space import Reserve, remove_if_abandoned
-from epagent.store.recovery import READ_ERRORS, Losses, is_intact, reraise_if_of_the_disk, salvage
+from epagent.store.recovery import READ_ERRORS, Losses, is_intact, reraise_if_disk_error, salvage
 
 _DATABASE, _INSTANCE = "state.db", "instance"
-_GATE_SECONDS = 2.0
-_NO_ROOM_BYTES = 100_000
-_DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_CONSTRAINT")  # the last comes of a stale page
+_SWAP_LOCK_SECONDS = 2.0
+_FULL_BELOW_BYTES = 100_000
+_DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_CONSTRAINT")  # a stale page causes the last
 
 
 class StateError(Exception):
-    """The state cannot be used, and waiting will not help."""
+    """Raised when the state cannot be used, and waiting will not help."""
 
 
 class InUse(StateError):
-    pass
+    """Raised when another process has locked the state folder."""
 
 
 class Damage(msgspec.Struct):
+    """Where a damaged database was moved to, and what could not be copied from it."""
+
     kept_as: str
     losses: Losses
 
@@ -41,7 +43,7 @@ def is_damage(error: Exception) -> bool:
 def connect(path: Path, mode: str) -> sqlite3.Connection:
     uri = f"{path.absolute().as_uri()}?mode={mode}"
     is_beside_a_writer = mode == "ro" and path.name == _DATABASE
-    with _gate(path.parent, fcntl.LOCK_SH) if is_beside_a_writer else nullcontext():
+    with _swap_lock(path.parent, fcntl.LOCK_SH) if is_beside_a_writer else nullcontext():
         connection = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
         try:
             if is_beside_a_writer:
@@ -53,10 +55,10 @@ def connect(path: Path, mode: str) -> sqlite3.Connection:
 
 
 @contextmanager
-def _gate(folder: Path, kind: int) -> Iterator[None]:
-    """Keeps a reader from opening one database and another's log, while a restore exchanges the files.
+def _swap_lock(folder: Path, kind: int) -> Iterator[None]:
+    """Keeps a reader from opening one database with another's log while a restore swaps the files.
 
-    A reader that has opened both goes on undisturbed, with the state from before.
+    A reader that has already opened both goes on with the state from before.
     """
     try:
         file = (folder / _INSTANCE).open("rb")
@@ -64,7 +66,7 @@ def _gate(folder: Path, kind: int) -> Iterator[None]:
         yield
         return
     with file:
-        deadline = time.monotonic() + _GATE_SECONDS
+        deadline = time.monotonic() + _SWAP_LOCK_SECONDS
         while True:
             with suppress(BlockingIOError):
                 fcntl.flock(file, kind | fcntl.LOCK_NB)
@@ -85,6 +87,8 @@ def sync_folder(folder: Path) -> None:
 
 
 class Folder:
+    """The state folder and its files. Every change to them can be finished after a crash."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.database = path / _DATABASE
@@ -95,8 +99,8 @@ class Folder:
         self._restored = path / "state.db.restored"  # finished, and about to take the database's place
         # Outlives a crash between setting a damaged database aside and recording that in the new one.
         self._damage_note = path / "damaged"
-        self._suspicion = path / "suspect"
-        self._mended = path / "state.db.mended"  # finished, and about to take the damaged one's place
+        self._repair_request = path / "suspect"
+        self._repaired = path / "state.db.mended"  # finished, and about to take the damaged one's place
         self._lock: int | None = None
 
     def lock(self) -> None:
@@ -118,7 +122,7 @@ class Folder:
         return self._lock is not None
 
     def is_in_use(self) -> bool:
-        """Whether any process holds the lock. Trying it would keep a daemon from starting at that moment."""
+        """Whether any process holds the lock. Trying the lock instead could fail a daemon's start."""
         with suppress(OSError):
             found, locks = self.path.stat(), Path("/proc/locks").read_text()
             place = f" {os.major(found.st_dev):02x}:{os.minor(found.st_dev):02x}:{found.st_ino} "
@@ -126,12 +130,12 @@ class Folder:
         return False
 
     def disk_trouble(self) -> str:
-        """`full` or `read-only`, if its disk is."""
+        """Returns `full` or `read-only` if the folder's disk is so, and otherwise an empty string."""
         with suppress(OSError):
             disk = os.statvfs(self.path)
             if disk.f_flag & os.ST_RDONLY:
                 return "read-only"
-            if disk.f_bavail * disk.f_frsize < _NO_ROOM_BYTES or (disk.f_files and not disk.f_favail):
+            if disk.f_bavail * disk.f_frsize < _FULL_BELOW_BYTES or (disk.f_files and not disk.f_favail):
                 return "full"
         return ""
 
@@ -141,7 +145,7 @@ class Folder:
             self._lock = None
 
     def instance(self) -> str:
-        """Names this gateway. It is kept outside the database, so that a restored copy is told apart."""
+        """Returns this gateway's random id. It is not in the database, so a restored copy gets its own."""
         path = self.path / _INSTANCE
         if not path.exists() or not path.read_bytes().strip().isalnum():
             self._write(path, secrets.token_hex(4))
@@ -153,16 +157,16 @@ class Folder:
         for name in legacy.LEFTOVER_FILES:
             (self.path / name).unlink(missing_ok=True)
         self.finish_restore()
-        if self.database.exists() and not self._mended.exists() and not self._is_usable():
-            self._mend()
-        if self._mended.exists():
+        if self.database.exists() and not self._repaired.exists() and not self._is_usable():
+            self._repair()
+        if self._repaired.exists():
             damage = self.damage()
             self._swap(
-                self._mended, self.path / (Path(damage.kept_as).name if damage else "state.db.damaged")
+                self._repaired, self.path / (Path(damage.kept_as).name if damage else "state.db.damaged")
             )
         if not self.database.exists():
             self._create()
-        self._suspicion.unlink(missing_ok=True)
+        self._repair_request.unlink(missing_ok=True)
         if resized := schema.resized_copy(self.database):
             self._install(resized, self.database)
         return self.connect_writer()
@@ -184,7 +188,7 @@ class Folder:
 
     @staticmethod
     def require_known_version(database: Path) -> None:
-        """Changes neither the database nor its write-ahead log, which may hold a later version."""
+        """Raises StateError if a newer release wrote the database or its log. It changes neither."""
         with database.open("rb") as file:
             header = file.read(100)
         version = int.from_bytes(header[60:64]) if header[68:72] == schema.APPLICATION_ID.to_bytes(4) else 0
@@ -201,10 +205,10 @@ class Folder:
     def suspect_damage(self) -> None:
         """Makes the next `open` rebuild the database, even if its checks find nothing."""
         with suppress(OSError):
-            self._write(self._suspicion, "")
+            self._write(self._repair_request, "")
 
     def damage(self) -> Damage | None:
-        """What became of a damaged database, until `forget_damage`."""
+        """Returns what became of a damaged database, until `forget_damage` is called."""
         if not self._damage_note.exists():
             return None
         note = self._damage_note.read_bytes()
@@ -217,18 +221,18 @@ class Folder:
         self._damage_note.unlink(missing_ok=True)
 
     def adopt(self, database: Path) -> bool:
-        """Makes a checked copy the database, if there is none. The folder must be locked."""
+        """Makes a checked copy the database if there is none, and says whether it did. Needs the lock."""
         self.finish_restore()
         if adopting := not self.database.exists():
             Path(f"{self.database}-wal").unlink(missing_ok=True)
-            self._mended.unlink(missing_ok=True)
+            self._repaired.unlink(missing_ok=True)
             self._install(database, self.database)
             self.forget_damage()
         return adopting
 
     def replace_database(self, database: Path) -> None:
-        """Keeps the present one as `before_restore`. Its writer must be closed."""
-        with _gate(self.path, fcntl.LOCK_EX):
+        """Installs another database, and keeps this one as `before_restore`. Close its writer first."""
+        with _swap_lock(self.path, fcntl.LOCK_EX):
             for suffix in ("-wal", "-shm"):
                 Path(f"{self.before_restore}{suffix}").unlink(missing_ok=True)
             self._install(database, self._restored)  # from here on, a crash is followed by the new state
@@ -242,21 +246,21 @@ class Folder:
         try:
             self.require_known_version(self.database)
         except READ_ERRORS as error:
-            reraise_if_of_the_disk(error)
+            reraise_if_disk_error(error)
             return False
-        return not self._suspicion.exists() and is_intact(self.database)
+        return not self._repair_request.exists() and is_intact(self.database)
 
-    def _mend(self) -> None:
+    def _repair(self) -> None:
         draft = self.path / "state.db.new"
         losses = salvage(self.database, draft)
         stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
         names = (self.path / f"state.db.damaged-{stamp}{'+' * count}" for count in range(100))
         aside = next(name for name in names if not name.exists())
         self._write(self._damage_note, msgspec.json.encode(Damage(str(aside), losses)).decode())
-        self._install(draft, self._mended)
+        self._install(draft, self._repaired)
 
     def _swap(self, successor: Path, aside: Path) -> None:
-        """Can be taken up again after a crash at any point."""
+        """Moves the database aside and its successor into place. It can be repeated after a crash."""
         for suffix in ("-wal", "-shm", ""):
             if Path(f"{self.database}{suffix}").exists():
                 self._install(Path(f"{self.database}{suffix}"), Path(f"{aside}{suffix}"))

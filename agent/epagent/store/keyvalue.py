@@ -1,6 +1,6 @@
-"""Keyed values with a checksum each, and typed views of them.
+"""Stores values under an owner and a key, each with a checksum, and gives typed views of them.
 
-They read back at once, and reach the disk with the next commit.
+A value that was put can be read back at once, and reaches the disk with the next commit.
 """
 
 import sqlite3
@@ -22,24 +22,24 @@ Converter = Callable[[bytes], bytes | None]  # see legacy.py
 
 
 class Damaged(sqlite3.DatabaseError):
-    """A record is not what was stored."""
+    """Raised when a record is not what was stored."""
 
     sqlite_errorname = "SQLITE_CORRUPT"
 
 
-def seal(owner: str, key: str, value: bytes) -> bytes:
-    """The checksum covers the place too, so a value under another's key does not pass."""
+def with_checksum(owner: str, key: str, value: bytes) -> bytes:
+    """Appends a checksum that also covers the key, so that a value under the wrong key fails it."""
     return value + zlib.crc32(value, zlib.crc32(f"{owner}\0{key}\0".encode())).to_bytes(_SIZE, "little")
 
 
-def unseal(owner: str, key: str, stored: object) -> bytes:
-    if not isinstance(stored, bytes) or seal(owner, key, value := stored[:-_SIZE]) != stored:
+def without_checksum(owner: str, key: str, stored: object) -> bytes:
+    if not isinstance(stored, bytes) or with_checksum(owner, key, value := stored[:-_SIZE]) != stored:
         raise Damaged(f"the record {key!r} of {owner!r} fails its checksum")
     return value
 
 
 class State:
-    """Without a connection, it lives in memory alone."""
+    """The keyed values as bytes, with the changes that await a commit. It can work without a database."""
 
     def __init__(self, connection: sqlite3.Connection | None = None) -> None:
         self.connection = connection
@@ -73,12 +73,12 @@ class State:
         }
 
     def owners(self, prefix: str) -> list[str]:
-        """Of what has been committed."""
+        """Returns the owners that start with the prefix, among the committed values."""
         query = "SELECT DISTINCT owner FROM state WHERE substr(owner, 1, length(?1)) = ?1"
         return [owner for (owner,) in self.connection.execute(query, (prefix,))] if self.connection else []
 
     def put(self, owner: str, key: str, value: bytes | None) -> None:
-        """None deletes."""
+        """Stores a value. None deletes it."""
         self._pending.setdefault(owner, {})[key] = value
 
     def write(self, connection: sqlite3.Connection) -> None:
@@ -102,9 +102,9 @@ class State:
 
 
 class Shelf(Generic[V]):
-    """An owner's values of one type, whose keys share a prefix. All but bytes are stored as MessagePack.
+    """A typed view of one owner's values whose keys share a prefix. All but bytes are MessagePack.
 
-    Reading one that is not as it was stored raises Damaged.
+    Reading a value that is not as it was stored raises Damaged.
     """
 
     __slots__ = ("_convert", "_kind", "_owner", "_prefix", "_state")
@@ -126,10 +126,10 @@ class Shelf(Generic[V]):
         return value
 
     def put(self, key: Key, value: V | None) -> None:
-        """None deletes."""
+        """Stores a value. None deletes it."""
         place = self._owner, f"{self._prefix}{key}"
         data = value if value is None or isinstance(value, bytes) else msgpack.encode(value)
-        self._state.put(*place, None if data is None else seal(*place, data))
+        self._state.put(*place, None if data is None else with_checksum(*place, data))
 
     def items(self) -> dict[str, V]:
         return {key: self._decode(key, stored) for key, stored in self._stored().items()}
@@ -146,7 +146,7 @@ class Shelf(Generic[V]):
         return {key.removeprefix(prefix): value for key, value in stored.items() if key.startswith(prefix)}
 
     def _decode(self, key: Key, stored: bytes) -> V:
-        data = unseal(self._owner, f"{self._prefix}{key}", stored)
+        data = without_checksum(self._owner, f"{self._prefix}{key}", stored)
         try:
             value = cast("V", data) if self._kind is bytes else msgpack.decode(data, type=self._kind)
             # The first reading has checked the record's shape, so the converter can rely on it.
@@ -158,7 +158,7 @@ class Shelf(Generic[V]):
 
 
 class Slot(Generic[V]):
-    """A value under a key of its own."""
+    """A typed view of the value under one key."""
 
     __slots__ = ("_key", "_shelf")
 

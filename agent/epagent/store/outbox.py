@@ -1,4 +1,4 @@
-"""Events that some sink has yet to take."""
+"""Keeps events until every sink has taken them."""
 
 import sqlite3
 import sys
@@ -15,7 +15,7 @@ Row = tuple[int, str, str, str, bytes]  # number, id, monitor, outcome, payload
 NOTICE = "notice"  # the stored outcome of an `ok` verdict that carries one
 
 # At the limit, each group goes entirely, oldest first, before the next is touched.
-_EXPENDABLE = (
+_DROP_ORDER = (
     "outcome IN ('ok', 'learning')",
     "outcome = 'invalid'",
     "outcome = 'alarm'",
@@ -25,15 +25,19 @@ _EXPENDABLE = (
 _OUTCOMES = {*get_args(Result), *get_args(Change), NOTICE}
 
 
-class _Heading(msgspec.Struct):
+class _EventHeading(msgspec.Struct):
+    """The fields that every event has."""
+
     id: str
     monitor: str
 
 
-_decode_heading = msgspec.json.Decoder(_Heading).decode
+_decode_heading = msgspec.json.Decoder(_EventHeading).decode
 
 
 class Outbox:
+    """The queue of events, and a cursor for each sink: the number of the last event that it has taken."""
+
     def __init__(self, connection: sqlite3.Connection, state: State) -> None:
         self._stored = records.sink_cursors(state)
         self.limit = sys.maxsize
@@ -49,7 +53,7 @@ class Outbox:
         self._backlogs_after: dict[int, int] = {}
 
     def set_sinks(self, sinks: Collection[str]) -> None:
-        """A new sink starts with the next event, and a removed one holds back no more."""
+        """A new sink starts with the next event. Events are no longer kept for a removed one."""
         for gone in self.cursors.keys() - set(sinks):
             del self.cursors[gone]
             self._stored.put(gone, None)
@@ -80,7 +84,7 @@ class Outbox:
         self.pending, self.depth, self._backlogs = [], self._depth_after, self._backlogs_after
 
     def _trim(self, connection: sqlite3.Connection, depth: int, added: list[Row]) -> int:
-        """The limit holds between one cursor and the next, so no sink pays for one that is further behind."""
+        """Applies the limit between neighbouring cursors, so that no sink loses events for a slower one."""
         cursors = sorted(set(self.cursors.values()), reverse=True)
         dropped, ahead, end = 0, 0, self.newest
         for cursor in cursors:
@@ -100,24 +104,24 @@ class Outbox:
 
     def _drop(self, connection: sqlite3.Connection, after: int, end: int, surplus: int) -> int:
         dropped = 0
-        for group in _EXPENDABLE:
+        for group in _DROP_ORDER:
             if dropped >= surplus:
                 break
             # Routine verdicts make room ahead, so that not every commit has to search.
-            count = surplus - dropped + (self.limit // 100 if group == _EXPENDABLE[0] else 0)
+            count = surplus - dropped + (self.limit // 100 if group == _DROP_ORDER[0] else 0)
             oldest = f"SELECT number FROM outbox WHERE number > ? AND number <= ? AND {group} ORDER BY number"
             query = f"DELETE FROM outbox WHERE number IN ({oldest} LIMIT ?)"
             dropped += connection.execute(query, (after, end, count)).rowcount
         return dropped
 
 
-def is_sound(row: tuple[Any, ...]) -> bool:
-    """Whether it still reads as an event. JSON has no zero bytes, so a zeroed stretch always shows."""
+def is_intact_event(row: tuple[Any, ...]) -> bool:
+    """Whether the row still reads as an event. JSON has no zero bytes, so zeroed parts always show."""
     _, event_id, monitor, outcome, payload = row
     if not (isinstance(payload, bytes) and isinstance(monitor, str) and outcome in _OUTCOMES):
         return False
     try:
-        return b"\0" not in payload and _decode_heading(payload.decode()) == _Heading(event_id, monitor)
+        return b"\0" not in payload and _decode_heading(payload.decode()) == _EventHeading(event_id, monitor)
     except (msgspec.DecodeError, UnicodeDecodeError):
         return False
 

@@ -1,12 +1,13 @@
-"""The stored format: every record, and the key that it is stored under. schema.py has the tables.
+"""Defines every stored record, and the key that it is stored under. schema.py has the tables.
 
-Each keyed value ends in a checksum. Fields are stored by name.
-One can be added with a default; any other change needs a migration.
+Fields are stored by name, so a field with a default can be added. Any other change needs a migration in
+schema.py or a converter in legacy.py.
 """
 
 import re
 import zlib
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any, Literal, NamedTuple, Self, get_args
 
 import msgspec
@@ -26,11 +27,11 @@ from epagent.store.keyvalue import BASELINES, Shelf, Slot, State
 LessonKind = Literal["accept", "reject"]
 MarkKind = Literal["notice", "accept", "reject", "undo", "learned", "imported", "rollback"]
 MAX_NAMED = 200  # cycles or lessons in one request, and so in one Answer
-_BASELINE_HEAD = 32_000  # bytes, which take in the time at which a baseline was made
+_BASELINE_HEAD = 32_000  # bytes, enough to include the time at which a baseline was made
 
 
 class Design(msgspec.Struct, frozen=True):
-    """All that gives a cycle's numbers their meaning."""
+    """The settings that give a cycle's numbers their meaning. A baseline fits only its own design."""
 
     sensors: tuple[str, ...]
     samples: int | None
@@ -45,16 +46,26 @@ class Design(msgspec.Struct, frozen=True):
         return cls(layout.sensors, layout.samples, layout.resample, layout.resample_range, scaling)
 
     def difference(self, now: "Design") -> str:
-        """Empty if there is none."""
-        for key in self.__struct_fields__:
-            if getattr(self, key) != getattr(now, key):
-                before, after = (msgspec.json.encode(getattr(design, key)).decode() for design in (self, now))
-                return f"{'scale and offset' if key == 'scaling' else key} {before}, but now it is {after}"
+        """Describes the first setting that differs, to follow "learned with". Empty if none does."""
+        for key in ("sensors", "samples", "resample", "resample_range"):
+            if (before := getattr(self, key)) != (after := getattr(now, key)):
+                return f"{key} {_as_setting(before)}, but now it is {_as_setting(after)}"
+        for name, before, after in zip_longest((*self.sensors, self.resample), self.scaling, now.scaling):
+            if before != after:
+                return f"scale and offset {_as_pair(before)} for {name}, but now they are {_as_pair(after)}"
         return ""
 
     @property
     def duration_unit(self) -> str:
         return {None: "samples", "index": "samples", "time": "s"}.get(self.resample, f"of {self.resample}")
+
+
+def _as_setting(value: object) -> str:
+    return "not set" if value is None else msgspec.json.encode(value).decode()
+
+
+def _as_pair(scaling: tuple[float, float] | None) -> str:
+    return "not set" if scaling is None else f"{scaling[0]:.12g} and {scaling[1]:.12g}"
 
 
 class Recording(msgspec.Struct, frozen=True):
@@ -117,7 +128,7 @@ class Baseline(msgspec.Struct, frozen=True):
 
 
 class LessonNote(msgspec.Struct, frozen=True):
-    """Who said what of which cycle. `after` is the id of the last verdict that was given without it."""
+    """Who taught which cycle as good or bad. `after` is the id of the last verdict without this lesson."""
 
     number: int
     kind: LessonKind
@@ -130,13 +141,15 @@ class LessonNote(msgspec.Struct, frozen=True):
 
 
 class StoredLesson(msgspec.Struct, frozen=True):
+    """A lesson of a stored baseline."""
+
     note: LessonNote
     request: int  # the first lesson of the command that gave it; 0 if it came with the baseline
     taught: bytes  # the detector's own record of it
 
 
 class Answer(msgspec.Struct, frozen=True):
-    """Cycles that left the review queue together, by their verdicts' ids. Without lessons, by dismissal."""
+    """Cycles that left the review queue together, by their verdicts' ids. A dismissal has no lessons."""
 
     verdicts: list[str]
     lessons: list[int] = []
@@ -152,7 +165,10 @@ class Marked(NamedTuple):
 
 
 class Material(NamedTuple):
-    """What a baseline is made from. Faults are told apart from the `passed` cycles too."""
+    """The cycles and lessons that a baseline is made from.
+
+    `passed` are recent good cycles, from which the taught faults must also be told apart.
+    """
 
     cycles: Sequence[Recording]
     lessons: Sequence[Marked] = ()
@@ -164,10 +180,12 @@ class Material(NamedTuple):
 
 
 class RecipeRecord(msgspec.Struct, omit_defaults=True):
+    """Which baselines a recipe has, and how far its learning has come."""
+
     versions: list[int] = []  # the last is in force
     made: int = 0
     learning: Design | None = None  # set while cycles are collected
-    paused: bool = False  # the baseline in force does not judge meanwhile
+    paused: bool = False  # the baseline in force does not judge while cycles are collected
     collected: int = 0
     failure: str = ""
     window: tuple[int, int] = (0, 0)  # the range of steps whose profiles are stored
@@ -184,25 +202,27 @@ class RecipeRecord(msgspec.Struct, omit_defaults=True):
 
 
 class AlarmSpan(msgspec.Struct):
-    """An alarm's bad cycles, by their verdicts' ids."""
+    """The range of an alarm's bad cycles, by their verdicts' ids."""
 
     raised_by: str
     last: str
-    earlier: int = 0  # how many before `raised_by` went to confirm it
-    ids: list[str] = []  # by which a command may name it; `raised_by` if there are none
+    earlier: int = 0  # how many bad cycles before `raised_by` counted towards confirming it
+    ids: list[str] = []  # the ids by which a command may name the alarm; if empty, `raised_by`
 
 
 class AlarmCause(msgspec.Struct):
-    """A cycle for which an active alarm has asked for attention."""
+    """A cycle that raised the active alarm, or raised it again with a different fault."""
 
     verdict: CycleVerdict
     symptoms: list[str]
     severity: float
     acknowledged: bool = False
-    accepted: bool = False  # an operator has since said that it, or its like, was good
+    accepted: bool = False  # an operator has since said that it, or a similar cycle, was good
 
 
 class AlarmRecord(msgspec.Struct):
+    """The stored state of one monitor's alarm."""
+
     raised_by: CycleVerdict | None = None  # the cause that is shown, while an alarm is active
     latest_bad: str = ""  # a verdict's id, from format 1
     acknowledged: bool = False
@@ -215,7 +235,7 @@ class AlarmRecord(msgspec.Struct):
 
 
 class VerdictId(NamedTuple):
-    """Written as MONITOR-NUMBER-CHECKSUM."""
+    """The id of a verdict, which is written as MONITOR-NUMBER-CHECKSUM."""
 
     monitor: str
     number: int  # counts the monitor's cycles from 1
@@ -236,6 +256,8 @@ class VerdictId(NamedTuple):
 
 
 class MonitorRecord(msgspec.Struct):
+    """The stored state of one monitor, apart from its recipes and open cycles."""
+
     cutting: bytes = b""  # the settings under which the open cycles were cut
     design: Design | None = None
     design_since: int = 0  # the count of cycles at which that design began
@@ -253,6 +275,8 @@ class MonitorRecord(msgspec.Struct):
 
 
 class WaitingCycle(msgspec.Struct, omit_defaults=True):
+    """A complete cycle that waits for its verdict until a calibration has ended."""
+
     id: str
     recipe: str
     problem: str
@@ -269,6 +293,8 @@ class HistoryEntry(NamedTuple):
 
 
 class Tally(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """The count, sum and range of one figure over some cycles."""
+
     count: int
     total: float
     lowest: float
@@ -276,7 +302,7 @@ class Tally(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
 
 class Summary(msgspec.Struct, array_like=True):
-    """A row of the table `trends`, as MessagePack with a checksum. Its fields are stored by place."""
+    """The cycles of one step of a trend. It is a row of the table `trends`, with fields stored in order."""
 
     results: dict[Result, int] = {}
     score: Tally | None = None
@@ -285,7 +311,7 @@ class Summary(msgspec.Struct, array_like=True):
 
 
 class Mark(msgspec.Struct, frozen=True, omit_defaults=True):
-    """A row of the table `marks`, as JSON."""
+    """An event that is shown on the trends, such as a lesson. It is a row of the table `marks`, as JSON."""
 
     time: str
     monitor: str
@@ -296,7 +322,7 @@ class Mark(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 class Action(msgspec.Struct):
-    """A row of the table `actions`, as JSON."""
+    """A command that somebody gave, and its outcome. It is a row of the table `actions`, as JSON."""
 
     time: str
     origin: str
@@ -307,7 +333,7 @@ class Action(msgspec.Struct):
 
 
 class StoredMonitor:
-    """`name` is MONITOR, or MONITOR:MACHINE."""
+    """Gives access to one monitor's records. `name` is MONITOR, or MONITOR:MACHINE."""
 
     def __init__(self, state: State, name: str) -> None:
         self._state, self._name = state, name
@@ -326,7 +352,7 @@ class StoredMonitor:
 
 
 class StoredRecipe:
-    """A monitor without recipes has one whose name is empty."""
+    """Gives access to one recipe's records. A monitor without recipes has one whose name is empty."""
 
     def __init__(self, state: State, monitor: str, name: str) -> None:
         self._state, self._monitor, self._name = state, monitor, name
@@ -342,7 +368,7 @@ class StoredRecipe:
         return Slot(self._state, BASELINES, key, Baseline, legacy.convert_baseline)
 
     def baseline_mark(self, version: int) -> int | None:
-        """Tells a committed baseline from others that had its number, without reading its cycles."""
+        """Returns a fingerprint that tells this baseline from earlier ones with its number, for caches."""
         connection, key = self._state.connection, f"{self._monitor}/{version}/{self._name}"
         query = "SELECT rowid FROM baselines WHERE key = ?"
         if not connection or not (rows := connection.execute(query, (key,)).fetchall()):
@@ -351,7 +377,7 @@ class StoredRecipe:
             return zlib.crc32(value.read(_BASELINE_HEAD), len(value))
 
     def versions_found(self) -> list[int]:
-        """Those whose baselines are committed, whatever the record says."""
+        """Returns the versions whose baselines are in the database, whatever the recipe's record says."""
         connection = self._state.connection
         keys = connection.execute("SELECT CAST(key AS BLOB) FROM baselines") if connection else ()
         pattern = re.escape(self._monitor.encode()) + rb"/(\d+)/" + re.escape(self._name.encode())
@@ -365,7 +391,7 @@ class StoredRecipe:
 
 
 class StoredOpenCycles:
-    """What a monitor's assembler holds."""
+    """Loads and saves the unfinished cycles of one monitor."""
 
     def __init__(self, state: State, owner: str) -> None:
         self._progress = Slot(state, owner, "state", Progress)
@@ -387,7 +413,7 @@ class StoredOpenCycles:
             self._closed.put(closed.number % REMEMBERED_CYCLES, closed)
 
     def spoil_incomplete(self, problem: str, blank_row: bytes) -> None:
-        """A cycle that lacks some of its rows keeps its place with blanks, and will not be judged."""
+        """Fills a cycle that has lost rows with blanks, so that it ends as before but is not judged."""
         progress, names = self._progress.get(), set(self._pieces.names())
         for cycle in progress.open.values() if progress else ():
             own = {f"{cycle.number}/{piece}" for piece in range(cycle.pieces)}
@@ -398,8 +424,8 @@ class StoredOpenCycles:
                 self._pieces.put(first := f"{cycle.number}/0", blank_row * cycle.count)
                 names.discard(first)
                 self._progress.put(progress)
-        for stray in names:
-            self._pieces.put(stray, None)
+        for unused in names:
+            self._pieces.put(unused, None)
 
     def clear(self) -> None:
         self._progress.put(None)
@@ -408,7 +434,7 @@ class StoredOpenCycles:
 
 
 class StoredStreams:
-    """What a source's decoder holds. Another format starts afresh."""
+    """Loads and saves the state of one source's decoder. A change of format starts with none."""
 
     def __init__(self, state: State, source: str, format_name: str) -> None:
         self._streams = Shelf(state, f"decoder/{source}/{format_name}", Stream)  # by KIND/NAME
@@ -422,27 +448,27 @@ class StoredStreams:
 
 
 def machines(state: State, group: str) -> Shelf[bytes]:
-    """The machines of a configured monitor. The values are empty."""
+    """Lists the machines of a configured monitor, as keys with empty values."""
     return Shelf(state, f"machines/{group}", bytes)
 
 
 def holds(state: State) -> Shelf[bytes]:
-    """By configured monitor, why it must not learn unasked, in UTF-8."""
+    """Holds, by configured monitor, the reason why it must not learn until it is told to, in UTF-8."""
     return Shelf(state, "holds", bytes)
 
 
 def source_books(state: State) -> Shelf[SourceBook]:
-    """By source, its account, unless a monitor's record has a later copy."""
+    """Holds each source's counts of readings. A monitor's record may have a later copy."""
     return Shelf(state, "accounts", SourceBook)
 
 
 def source_positions(state: State, source: str, type_name: str) -> Shelf[bytes]:
-    """As MessagePack, under keys that the plugin chooses."""
+    """Holds how far a source has read, as MessagePack under keys that its plugin chooses."""
     return Shelf(state, f"source/{source}/{type_name}", bytes)
 
 
 def sink_cursors(state: State) -> Shelf[bytes]:
-    """By sink, the number of the last event that it has had, in decimal digits."""
+    """Holds, by sink, the number of the last event that it has taken, in decimal digits."""
     return Shelf(state, "outbox", bytes)
 
 
@@ -461,7 +487,7 @@ _KINDS: tuple[tuple[str, str, Any], ...] = (
 
 
 def check(owner: str, key: str, value: bytes) -> None:
-    """Raises DecodeError or ValueError if it is not what belongs under this key."""
+    """Raises ValueError if the value is not of the type that belongs under this key."""
     if owner == "outbox":
         int(value)
     elif owner == "holds":

@@ -1,4 +1,4 @@
-"""Finds out whether a database is intact, and copies all that can be read of a damaged one into a new one."""
+"""Checks whether a database is intact, and copies what is readable from a damaged one into a new one."""
 
 import sqlite3
 from collections.abc import Iterator
@@ -9,18 +9,18 @@ from typing import Any
 import msgspec
 
 from epagent.store import legacy, outbox, records, schema
-from epagent.store.keyvalue import Damaged, unseal
+from epagent.store.keyvalue import Damaged, without_checksum
 
 # What reading a damaged file may raise. SQLite's message can itself hold bytes of it.
 READ_ERRORS = (sqlite3.DatabaseError, UnicodeDecodeError, MemoryError)
-_OF_THE_DISK = ("SQLITE_IOERR", "SQLITE_FULL", "SQLITE_BUSY", "SQLITE_CANTOPEN", "SQLITE_READONLY")
+_DISK_ERRORS = ("SQLITE_IOERR", "SQLITE_FULL", "SQLITE_BUSY", "SQLITE_CANTOPEN", "SQLITE_READONLY")
 _LAYOUT = "SELECT type, name, tbl_name, sql FROM sqlite_master"
 
 Row = tuple[Any, ...]
 
-_HISTORY_BYTES = 200_000_000  # the latest; more would keep the machine unwatched for too long
+_HISTORY_BYTES = 200_000_000  # the latest are copied; more would delay the monitoring for too long
 _HIGHEST_ROWID = 2**53
-_UNNAMED = ("state", "history_progress", *schema.REBUILT_TABLES)  # among the tables that may lack rows
+_UNREPORTED = ("state", "history_progress", *schema.REBUILT_TABLES)  # left out of Losses.tables
 
 
 @contextmanager
@@ -30,9 +30,9 @@ def reading(path: Path) -> Iterator[sqlite3.Connection]:
         yield connection
 
 
-def reraise_if_of_the_disk(error: Exception) -> None:
-    """That may pass, and says nothing of the file."""
-    if getattr(error, "sqlite_errorname", "").startswith(_OF_THE_DISK):
+def reraise_if_disk_error(error: Exception) -> None:
+    """Raises an error of the disk again, as it may pass and does not mean that the file is damaged."""
+    if getattr(error, "sqlite_errorname", "").startswith(_DISK_ERRORS):
         raise error
 
 
@@ -41,25 +41,25 @@ def is_intact(path: Path) -> bool:
         with reading(path) as connection:
             return _is_intact(connection)
     except READ_ERRORS as error:
-        reraise_if_of_the_disk(error)
+        reraise_if_disk_error(error)
         return False
 
 
 def is_well_formed(connection: sqlite3.Connection, table: str) -> bool:
-    """Whether its pages link up, and its indexes agree with it."""
+    """Whether the table's pages are linked correctly, and its indexes agree with it."""
     try:
         return bool(connection.execute(f"PRAGMA integrity_check({table})").fetchone() == ("ok",))
     except READ_ERRORS as error:
-        reraise_if_of_the_disk(error)
+        reraise_if_disk_error(error)
         return False
 
 
-def is_sound_record(version: int, owner: object, key: object, stored: object) -> bool:
+def is_intact_record(version: int, owner: object, key: object, stored: object) -> bool:
     if not (isinstance(owner, str) and isinstance(key, str) and isinstance(stored, bytes)):
         return False
     try:
         has_checksum = version >= legacy.FIRST_WITH_CHECKSUMS
-        records.check(owner, key, unseal(owner, key, stored) if has_checksum else stored)
+        records.check(owner, key, without_checksum(owner, key, stored) if has_checksum else stored)
     except (Damaged, msgspec.DecodeError, ValueError):
         return False
     return True
@@ -77,19 +77,21 @@ def _is_intact(connection: sqlite3.Connection) -> bool:
         schema.migrate(model, version)
         if not set(model.execute(_LAYOUT)) <= set(connection.execute(_LAYOUT)):
             return False
-    return all(is_sound_record(version, *row) for row in connection.execute("SELECT * FROM state")) and all(
-        map(outbox.is_sound, connection.execute("SELECT * FROM outbox"))
+    return all(is_intact_record(version, *row) for row in connection.execute("SELECT * FROM state")) and all(
+        map(outbox.is_intact_event, connection.execute("SELECT * FROM outbox"))
     )
 
 
 class Losses(msgspec.Struct):
+    """What could not be copied from a damaged database."""
+
     unknown_records: bool = False  # keyed records may be missing, and it is not known whose
     owners: set[str] = set()  # of the keyed records that were found damaged
     tables: list[str] = []  # the other tables that may lack rows
 
 
 def salvage(damaged: Path, draft: Path) -> Losses:
-    """The copy has the same format version, and new indexes."""
+    """Copies what is readable into `draft`, which gets the same format version and new indexes."""
     for leftover in (draft, Path(f"{draft}-journal")):
         leftover.unlink(missing_ok=True)
     losses = Losses()
@@ -97,27 +99,27 @@ def salvage(damaged: Path, draft: Path) -> Losses:
         version = _version_of(source)
         schema.migrate(target, version or schema.VERSION)
         if not version:
-            return Losses(unknown_records=True, tables=[t for t in tables(target) if t not in _UNNAMED])
+            return Losses(unknown_records=True, tables=[t for t in tables(target) if t not in _UNREPORTED])
         target.execute("BEGIN")
         for table in tables(target):
             if table == "state":
                 _copy_records(source, target, version, losses)
             elif table in schema.REBUILT_TABLES:
                 continue
-            elif not _copy_rows(source, target, table) and table not in _UNNAMED:
+            elif not _copy_rows(source, target, table) and table not in _UNREPORTED:
                 losses.tables.append(table)
         target.execute("COMMIT")
     return losses
 
 
 def _version_of(source: sqlite3.Connection) -> int:
-    """0 if nothing can be read."""
+    """Returns the format version, or 0 if nothing can be read."""
     try:
         source.execute("PRAGMA writable_schema = ON")  # reads on although the file is cut short
         source.execute("PRAGMA cell_size_check = ON")
         version = schema.version_of(source)
     except READ_ERRORS as error:
-        reraise_if_of_the_disk(error)
+        reraise_if_disk_error(error)
         return 0
     return version if 0 < version <= schema.VERSION else 0
 
@@ -125,20 +127,20 @@ def _version_of(source: sqlite3.Connection) -> int:
 def _copy_records(
     source: sqlite3.Connection, target: sqlite3.Connection, version: int, losses: Losses
 ) -> None:
-    """Reads from both ends, each as far as the damage."""
+    """Copies the keyed records, reading from both ends of the table up to the damage."""
     losses.unknown_records = not is_well_formed(source, "state")
     for order in ("owner, key", "owner DESC, key DESC"):
         for row in _until_damage(source, f"SELECT owner, key, value FROM state ORDER BY {order}"):
             if row is None:
                 losses.unknown_records = True
-            elif is_sound_record(version, *row):
+            elif is_intact_record(version, *row):
                 target.execute("INSERT OR IGNORE INTO state VALUES (?, ?, ?)", row)
             else:
                 losses.owners.add(str(row[0]))
 
 
 def _copy_rows(source: sqlite3.Connection, target: sqlite3.Connection, table: str) -> bool:
-    """False if some may be missing. After damage it tries again further on, in growing steps."""
+    """Copies a table, and returns whether it is complete. After damage it skips ahead in growing steps."""
     columns = [column[1] for column in target.execute(f"PRAGMA table_info({table})")]
     insert = f"INSERT OR IGNORE INTO {table} VALUES ({', '.join('?' * len(columns))})"
     select = f"SELECT rowid, {', '.join(columns)} FROM {table} NOT INDEXED"
@@ -151,9 +153,9 @@ def _copy_rows(source: sqlite3.Connection, target: sqlite3.Connection, table: st
             if row is None:
                 whole, skipped = False, skipped + 1 + skipped // 8
                 break
-            is_sound = 0 < row[0] < _HIGHEST_ROWID and (table != "outbox" or outbox.is_sound(row[1:]))
-            whole &= is_sound and target.execute(insert, row[1:]).rowcount == 1
-            if is_sound and row[0] > after + skipped:
+            is_good = 0 < row[0] < _HIGHEST_ROWID and (table != "outbox" or outbox.is_intact_event(row[1:]))
+            whole &= is_good and target.execute(insert, row[1:]).rowcount == 1
+            if is_good and row[0] > after + skipped:
                 after, skipped = row[0], 0
         else:
             break
@@ -161,7 +163,7 @@ def _copy_rows(source: sqlite3.Connection, target: sqlite3.Connection, table: st
 
 
 def _until_damage(source: sqlite3.Connection, query: str) -> Iterator[Row | None]:
-    """Ends with None if it met damage."""
+    """Yields the query's rows, and then None if it met damage."""
     count = 0
     try:
         for row in source.execute(query):
@@ -169,9 +171,9 @@ def _until_damage(source: sqlite3.Connection, query: str) -> Iterator[Row | None
             yield row
         return
     except READ_ERRORS as error:
-        reraise_if_of_the_disk(error)
+        reraise_if_disk_error(error)
     try:  # the sqlite3 module withholds the last good row, as it reads one ahead
         yield from source.execute(f"{query} LIMIT 1 OFFSET {count}").fetchall()
     except READ_ERRORS as error:
-        reraise_if_of_the_disk(error)
+        reraise_if_disk_error(error)
     yield None

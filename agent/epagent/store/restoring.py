@@ -16,10 +16,10 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from epagent.store import backup, schema
-from epagent.store.disk_space import require_room, scratch_folder
+from epagent.store.disk_space import require_space, scratch_folder
 from epagent.store.folder import Folder, InUse, StateError, connect, is_damage
 from epagent.store.history import merging, oldest
-from epagent.store.history.rows import one_moment
+from epagent.store.history.rows import one_transaction
 from epagent.store.history.upkeep import Upkeep
 from epagent.store.keyvalue import State
 
@@ -30,12 +30,14 @@ _MOST_ROUNDS = 10
 
 
 class Staged(NamedTuple):
+    """The outcome of `stage`."""
+
     warnings: list[str]
     is_adopted: bool  # the folder had no state, so the backup has become the state, and nothing is left to do
 
 
 class Draft:
-    """The new database, with the backup and the present one attached."""
+    """The new database of a restore, with the backup and the present database attached."""
 
     def __init__(self, folder: Folder, name: str = _READY) -> None:
         self.path = folder.restoring / name
@@ -60,7 +62,7 @@ class Draft:
 
     def copy_records(self) -> None:
         """Makes the keyed records and the outbox equal to the present ones."""
-        with one_moment(self.connection):
+        with one_transaction(self.connection):
             for statement in (
                 "DELETE FROM main.state",
                 "INSERT INTO main.state SELECT * FROM present.state",
@@ -71,12 +73,12 @@ class Draft:
                 self.connection.execute(statement)
 
     def follow(self) -> int:
-        """Takes in what the daemon has stored meanwhile. Returns the bytes of its verdicts."""
+        """Adds what the daemon has stored meanwhile, and returns the size of its verdicts in bytes."""
         self.copy_records()
-        return merging.follow(self.connection, partial(require_room, self._folder.path))
+        return merging.follow(self.connection, partial(require_space, self._folder.path))
 
     def take_recipes(self, recipes: Collection[tuple[str, str]]) -> None:
-        """Gives these, by monitor and name, the backup's records and baselines. All others keep their own."""
+        """Copies the backup's records and baselines for these recipes, given as (monitor, name)."""
 
         def is_taken(key: bytes | None) -> bool:
             monitor, _, rest = (key or b"").decode(errors="replace").partition("/")
@@ -84,7 +86,7 @@ class Draft:
 
         execute, taken = self.connection.execute, "is_taken(CAST(key AS BLOB))"
         self.connection.create_function("is_taken", 1, is_taken)
-        with one_moment(self.connection):
+        with one_transaction(self.connection):
             for owner in (f"recipe/{monitor}/{name}" for monitor, name in recipes):
                 execute("DELETE FROM main.state WHERE owner = ?", (owner,))
                 execute("INSERT INTO main.state SELECT * FROM backup.state WHERE owner = ?", (owner,))
@@ -100,18 +102,18 @@ class Draft:
             )
 
     def highest_number(self, monitor: str) -> int:
-        """Among the ids of its verdicts, as far as they are indexed."""
+        """Returns the highest number in the ids of the monitor's indexed verdicts."""
         of_a_kind = "SELECT max(number) FROM main.history_index WHERE kind = k.kind"
         query = f"SELECT max(({of_a_kind})) FROM main.history_kinds k WHERE monitor = ?"
         return self.connection.execute(query, (monitor,)).fetchall()[0][0] or 0
 
     def stripped_bytes(self) -> int:
-        """Of the verdicts that have lost their curves. `stage` has counted them, to spare the daemon that."""
+        """Returns the size of the verdicts without curves, which `stage` counted to save the daemon time."""
         return int(self.connection.execute("SELECT stripped FROM backup.counted").fetchall()[0][0])
 
     def finish(self) -> None:
         """Writes what was put in `state`, and makes the file fit to be the daemon's database."""
-        with one_moment(self.connection):
+        with one_transaction(self.connection):
             self.state.write(self.connection)
         self.connection.execute("PRAGMA main.journal_mode = WAL")  # later, a reader could be in the way
 
@@ -147,7 +149,7 @@ def stage(
         with suppress(OSError):  # this process then frees the old file's space, which can take a second
             stack.callback(os.close, os.open(folder.before_restore, os.O_PATH))
         yield staged
-        if Path(f"{folder.before_restore}-wal").exists():  # a reader kept the daemon from folding it in
+        if Path(f"{folder.before_restore}-wal").exists():  # a reader prevented the last checkpoint
             with suppress(sqlite3.Error), closing(connect(folder.before_restore, "rw")) as connection:
                 connection.execute("PRAGMA wal_checkpoint(PASSIVE)")
 
@@ -155,32 +157,35 @@ def stage(
 def explain(folder: Folder, error: OSError | sqlite3.Error) -> str:
     """Says why a restore failed, and what to do. Damage to the present state is noted for the next start."""
     if isinstance(error, FileExistsError):
-        return "another restore is under way; wait until it has ended"
+        return "another restore is running; wait until it has ended"
     if getattr(error, "errno", 0) == errno.ENOSPC or getattr(error, "sqlite_errorname", "") == "SQLITE_FULL":
         return (
             f"the disk of {folder.path} is too full; free some space, as a restore needs room for a copy of "
-            "the backup and for the joined state"
+            "the backup and for the restored state"
         )
     if is_damage(error):
         folder.suspect_damage()
         return (
-            f"{folder.database} is damaged ({error}); restart the daemon, which mends it, and restore again"
+            f"{folder.database} is damaged ({error}); restart the daemon, which repairs it, and restore again"
         )
     return f"{error.filename or folder.path}: {error.strerror}" if isinstance(error, OSError) else str(error)
 
 
 def _copy(original: BinaryIO, target: Path) -> None:
-    require_room(target.parent, os.fstat(original.fileno()).st_size)
+    require_space(target.parent, os.fstat(original.fileno()).st_size)
     with target.open("wb") as copy:
         while piece := original.read(_PIECE_BYTES):
-            require_room(target.parent, len(piece))
+            require_space(target.parent, len(piece))
             copy.write(piece)
             copy.flush()
             os.fsync(copy.fileno())
 
 
 def _adopt_or_open(folder: Folder) -> bool:
-    """True if there was no state. That of a stopped daemon is mended and upgraded, as at a start."""
+    """Makes the backup the state if there is none, and says whether it did.
+
+    The state of a stopped daemon is repaired and upgraded, as at a start.
+    """
     own = Folder(folder.path)
     try:
         own.lock()
@@ -195,7 +200,7 @@ def _adopt_or_open(folder: Folder) -> bool:
 
 
 def _build(folder: Folder, history_bytes: int) -> list[str]:
-    """Leaves a draft that is ready for the daemon. Returns warnings."""
+    """Builds a draft that is ready for the daemon. Returns warnings."""
     path = folder.restoring / _UNFINISHED
     with closing(connect(path, "rwc")) as connection:
         connection.execute(f"PRAGMA page_size = {schema.PAGE_BYTES}")
@@ -205,22 +210,24 @@ def _build(folder: Folder, history_bytes: int) -> list[str]:
         for side in ("backup", "present"):
             query = f"SELECT rowid, length(value) FROM {side}.baselines"
             for row, size in connection.execute(query).fetchall():
-                require_room(folder.path, size or 0)
+                require_space(folder.path, size or 0)
                 connection.execute(
                     f"INSERT OR IGNORE INTO main.baselines SELECT * FROM {side}.baselines WHERE rowid = ?",
                     (row,),
                 )
         draft.copy_records()  # the trends need the monitors' designs
-        merging.join(connection, partial(require_room, folder.path))
+        merging.join(connection, partial(require_space, folder.path))
         first, upkeep = oldest(connection), Upkeep(connection)
         upkeep.limit_bytes = history_bytes
         for _ in range(_MOST_ROUNDS):
             while not upkeep.catch_up(connection, 0.2):
-                require_room(folder.path, 0)
+                require_space(folder.path, 0)
             if draft.follow() < _SMALL_LAG_BYTES:
                 break
-            upkeep.look_again(connection, upkeep.room.stripped_bytes)
-        connection.execute(f"CREATE TABLE backup.counted AS SELECT {upkeep.room.stripped_bytes} AS stripped")
+            upkeep.reload(connection, upkeep.retention.stripped_bytes)
+        connection.execute(
+            f"CREATE TABLE backup.counted AS SELECT {upkeep.retention.stripped_bytes} AS stripped"
+        )
         is_whole = first in (None, oldest(connection))
     shutil.copymode(folder.database, path)  # this process may have another umask than the service
     path.replace(folder.restoring / _READY)

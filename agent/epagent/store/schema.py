@@ -1,11 +1,11 @@
-"""The database's tables and page size. Its format version is the number of migrations."""
+"""Creates and upgrades the database's tables. The format version is the number of migrations."""
 
 import os
 import sqlite3
 from contextlib import closing, suppress
 from pathlib import Path
 
-from epagent.store.keyvalue import seal
+from epagent.store.keyvalue import with_checksum
 
 APPLICATION_ID = 0x45504147  # "EPAG"
 
@@ -79,21 +79,21 @@ def version_of(connection: sqlite3.Connection) -> int:
 
 
 def migrate(connection: sqlite3.Connection, target: int = VERSION) -> None:
-    connection.create_function("seal", 3, _seal_row)
+    connection.create_function("seal", 3, _row_with_checksum)
     for version in range(version_of(connection), target):
         stamp = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {version + 1};"
         connection.executescript(f"BEGIN IMMEDIATE; {MIGRATIONS[version]} {stamp} COMMIT;")
 
 
-def _seal_row(owner: str, key: str | bytes | None, value: bytes) -> bytes:
-    """A damaged key need not be text."""
-    return seal(owner, key.decode(errors="replace") if isinstance(key, bytes) else key or "", value)
+def _row_with_checksum(owner: str, key: str | bytes | None, value: bytes) -> bytes:
+    """Serves the SQL function `seal`. A damaged key may be something other than text."""
+    return with_checksum(owner, key.decode(errors="replace") if isinstance(key, bytes) else key or "", value)
 
 
 def resized_copy(database: Path) -> Path | None:
-    """A synced copy with pages of the right size and few unused ones, to take the database's place.
+    """Returns a synced copy that has the right page size and few unused pages, to replace the database.
 
-    None if none is needed, or none can be made just now. The database works as it is.
+    Returns None if no copy is needed or none can be made now. The database also works as it is.
     """
     draft = database.with_name(f"{database.name}.resized")
     with suppress(sqlite3.Error, OSError):
@@ -119,7 +119,7 @@ def resized_copy(database: Path) -> Path | None:
 
 
 def _is_sparse(connection: sqlite3.Connection) -> bool:
-    """As after the history's limit was lowered. SQLite uses free pages again, but never gives them back."""
+    """Whether many pages are unused, as after the history's limit was lowered. SQLite never shrinks."""
     query = "SELECT * FROM pragma_page_count, pragma_freelist_count"
     pages, free = connection.execute(query).fetchone()
     return bool(free > max(pages // 10, _FEW_PAGES))

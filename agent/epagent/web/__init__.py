@@ -1,1 +1,1 @@
-"""The status page, the metrics, and the charts and pages of the report."""
+"""The operator's pages, the JSON API, the metrics and the HTML report."""

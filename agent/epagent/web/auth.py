@@ -1,4 +1,4 @@
-"""Decides who may act: people by their session, and programs by the password.
+"""Decides who may give commands: people with a session, and programs with the password.
 
 It also checks where a request came from.
 """
@@ -23,6 +23,7 @@ from aiohttp.http import HttpProcessingError
 
 from epagent.config.web import WebSettings, is_loopback, origin_of
 from epagent.logs import Brake, log
+from epagent.wording import counted
 
 BODY_SECONDS = 10.0
 
@@ -36,6 +37,8 @@ MAX_SESSIONS = 500
 
 
 class Denied(Exception):
+    """Raised to refuse a request with an HTTP status and a message."""
+
     def __init__(self, status: int, message: str, retry_after: int | None = None) -> None:
         super().__init__(message)
         self.status = status
@@ -44,7 +47,7 @@ class Denied(Exception):
             self.headers["WWW-Authenticate"] = "Bearer"
 
     def response(self) -> web.Response:
-        """In the form of a command's reply."""
+        """Returns the refusal in the form of a command's reply."""
         reply = {"ok": False, "message": str(self)}
         return web.json_response(reply, status=self.status, headers=self.headers)
 
@@ -61,14 +64,17 @@ async def read_body(request: web.Request, limit: int) -> bytes:
                 if len(body) > limit:
                     raise too_large
     except TimeoutError:
-        raise Denied(408, f"the request did not arrive within {BODY_SECONDS:g} s") from None
+        raise Denied(408, f"the request did not arrive within {BODY_SECONDS:g} seconds") from None
     except (OSError, HttpProcessingError, web.RequestPayloadError):
-        raise Denied(400, "the request broke off") from None
+        raise Denied(400, "the request is incomplete") from None
     return body
 
 
 class Guesses:
-    """An address that once gave the right password has only its own limit, so others cannot lock it out."""
+    """Limits wrong passwords, for each address and for all together.
+
+    An address that once gave the right password has only its own limit, so others cannot lock it out.
+    """
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
@@ -76,7 +82,7 @@ class Guesses:
         self._trusted: deque[str] = deque(maxlen=_MAX_TRUSTED)
 
     def wait(self, address: str) -> int:
-        """The seconds until a password from there is looked at again."""
+        """Returns the seconds until a password from this address is checked again."""
         start = self._clock() - WINDOW_SECONDS
         while self._wrong and self._wrong[0][0] <= start:
             self._wrong.popleft()
@@ -94,6 +100,8 @@ class Guesses:
 
 
 class Sessions:
+    """The people who are signed in, by the token in their cookie."""
+
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
         self._open: dict[str, tuple[str, float]] = {}  # by token, the name and the end; oldest first
@@ -127,12 +135,14 @@ def _as_address(text: str) -> str | None:
 
 
 class Origins:
+    """Checks the headers that say where a request came from, so that other sites cannot use a browser."""
+
     def __init__(self, settings: WebSettings) -> None:
         self._settings = settings
         self._public = origin_of(settings.url or "")
 
     def check_host(self, request: web.Request) -> None:
-        """Another site could point its own name at loopback, and so have a browser read this page for it."""
+        """Refuses foreign host names. Another site could point its name at loopback to read these pages."""
         name = _host_in(f"//{request.host}")
         is_public = self._public and name == _host_in(self._public)
         if is_loopback(self._settings.host) and not is_loopback(name) and not is_public:
@@ -148,20 +158,22 @@ class Origins:
         if origin != origin_of(f"{self._settings.scheme}://{request.host}"):
             raise Denied(403, "the request comes from another site; behind a proxy, set web.url")
         if not self._is_own_name(_host_in(origin)):
-            raise Denied(403, f'to act under this name, set web.url = "{origin}"; or use the IP address')
+            raise Denied(
+                403, f'to use actions at this address, set web.url = "{origin}"; or use the IP address'
+            )
 
     def _is_own_name(self, name: str) -> bool:
-        """Not one that a stranger's DNS could point here. Under TLS the certificate sees to that."""
+        """Whether no stranger's DNS could point this name here. Under TLS, the certificate ensures that."""
         is_local = "." not in name or name.endswith(".local") or _as_address(name) is not None
         is_given = name in (self._settings.host.lower(), socket.gethostname().lower())
         return is_local or is_given or self._settings.scheme == "https"
 
     def is_encrypted(self, request: web.Request) -> bool:
-        """From the browser's side, which may be a proxy's."""
+        """Whether the browser uses HTTPS, which may end at a proxy."""
         return request.headers.get("Origin", self._settings.scheme).startswith("https")
 
     def address(self, request: web.Request) -> str:
-        """Only a proxy on this host is believed, and only for the entry that it added itself."""
+        """Returns the client's address. Only a proxy on this host is believed, and only its own entry."""
         peer = request.remote or "unknown"
         if self._public and is_loopback(peer):
             forwarded = ",".join(request.headers.getall("X-Forwarded-For", []))
@@ -170,24 +182,28 @@ class Origins:
 
 
 class Access(NamedTuple):
-    """What a template knows."""
+    """What a template needs to know: whether actions are on, and who is signed in."""
 
     enabled: bool = False
     user: str | None = None
 
 
 class Actor(NamedTuple):
+    """Who gave a command, for the record of actions."""
+
     origin: str
     name: str | None  # of the session, if it is a person
 
 
 def _digest(password: str) -> bytes:
-    """Of one length, so that comparing tells nothing. Keyboards differ in how they compose accents."""
+    """Returns a hash of fixed length, for a safe comparison. Keyboards differ in how they compose accents."""
     text = unicodedata.normalize("NFC", password.strip())
     return hashlib.sha256(text.encode(errors="backslashreplace")).digest()
 
 
 class Gate:
+    """Holds the password and the sessions, and lets a request act or refuses it."""
+
     def __init__(self, settings: WebSettings) -> None:
         self._settings = settings
         self.origins = Origins(settings)
@@ -196,7 +212,7 @@ class Gate:
         self._sessions, self._guesses, self._brake = Sessions(), Guesses(), Brake()
 
     def set_password(self, password: str | None) -> None:
-        """Another one ends all sessions."""
+        """Sets the password. A different one ends all sessions."""
         digest = _digest(password) if password else b""
         if digest != self._password:
             self._password, self._sessions = digest, Sessions()
@@ -236,7 +252,7 @@ class Gate:
         response.del_cookie(self._cookie)
 
     def why_closed(self) -> str:
-        """Empty if actions are on."""
+        """Returns why actions are off, or an empty string if they are on."""
         if self._password:
             return ""
         if self._settings.has_password:
@@ -253,7 +269,7 @@ class Gate:
     def _check(self, password: str, address: str) -> None:
         self.require_open()
         if wait := self._guesses.wait(address):  # even for the right one, or guessing could go on
-            raise Denied(429, f"too many wrong passwords; try again in {wait} s", wait)
+            raise Denied(429, f"too many wrong passwords; try again in {counted(wait, 'second')}", wait)
         right = hmac.compare_digest(_digest(password), self._password)
         self._guesses.note(address, right=right)
         if not right:

@@ -1,6 +1,4 @@
-"""Finds stored cycles by the filters that the page, the API and `epagent history` share, and names a wrong
-filter.
-"""
+"""Reads and checks the filters that the Find page, the API and `epagent history` share."""
 
 import sqlite3
 from collections.abc import Iterable, Iterator
@@ -29,7 +27,7 @@ Cursor = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
 
 
 class Filters(Struct, frozen=True):
-    """A cycle must pass all that are given."""
+    """What to search the history for. A cycle must pass all filters that are given."""
 
     monitor: (
         Annotated[Text, Meta(description="A monitor with all its machines, or MONITOR:MACHINE")] | None
@@ -72,13 +70,15 @@ def searches(connection: sqlite3.Connection, filters: Filters) -> history.Wanted
 
 
 class BadParameter(Exception):
+    """Raised for a parameter of a request that is unknown or has a wrong value."""
+
     def __init__(self, name: str, problem: str) -> None:
         super().__init__(f"{name}: {problem}")
         self.name, self.problem = name, problem
 
 
 def read_parameters(pairs: Iterable[tuple[str, str]], kind: type[S]) -> S:
-    """An empty one counts as absent, as a form sends all of its fields."""
+    """Reads a query into a struct. An empty parameter counts as absent, as a form sends all its fields."""
     fields = {field.encode_name: field for field in msgspec.structs.fields(kind)}
     values: dict[str, Any] = {}
     for name, text in pairs:
@@ -130,7 +130,7 @@ def _moment(text: str) -> datetime:
 
 
 def check_monitor(config: Config, name: str | None) -> None:
-    """A misspelt name must not pass for a monitor without that part. A forgotten machine's cycles stay."""
+    """Refuses a misspelt monitor, which would look like one without the part. Any machine's name passes."""
     if name and name.partition(":")[0] not in config.monitors:
         raise BadParameter(
             "monitor", f"there is no monitor {excerpt(name)}; {nearest(name, config.monitors)}"
@@ -144,7 +144,7 @@ def check_filters(config: Config, filters: Filters) -> None:
 
 
 def unknown_names(connection: sqlite3.Connection, config: Config, filters: Filters) -> Iterator[BadParameter]:
-    """A name is known if it is in use, or if the history still has a cycle with it."""
+    """Yields a problem for each name in the filters that is neither in use nor in the history."""
     state, monitor = State(connection), filters.monitor
     stored = StoredMonitor.names(state)
     monitors = {*config.monitors, *stored}

@@ -1,4 +1,4 @@
-"""The lessons in force, as the pages read them from the store."""
+"""Reads the lessons in force from the store, for the pages."""
 
 import sqlite3
 
@@ -7,7 +7,7 @@ from epagent.store.records import LessonNote, StoredMonitor, StoredRecipe
 
 
 def of_recipe(recipe: StoredRecipe) -> list[LessonNote] | None:
-    """Oldest first, or None if the recipe has no intact baseline."""
+    """Returns the recipe's lessons, oldest first, or None if it has no intact baseline."""
     try:
         record = recipe.record.get()
         if not record or not record.versions:
@@ -21,7 +21,7 @@ def of_recipe(recipe: StoredRecipe) -> list[LessonNote] | None:
 
 
 def by_verdict(connection: sqlite3.Connection, monitor: str | None) -> dict[str, LessonNote]:
-    """Those about the history's cycles: of one machine, of a monitor with all its machines, or of all."""
+    """Returns lessons by their verdicts' ids: of one machine, of a monitor's machines, or of all monitors."""
     state, notes = State(connection), []
     for name in StoredMonitor.names(state):
         if monitor in (None, name, name.partition(":")[0]):

@@ -1,6 +1,6 @@
-"""Accepts connections, and bounds their number and how long one may dawdle.
+"""Accepts connections, and limits their number and how long one may be idle.
 
-aiohttp has no bound on either, and the daemon needs its file descriptors for judging.
+aiohttp limits neither, and the daemon needs its file descriptors for judging.
 """
 
 import asyncio
@@ -23,6 +23,8 @@ IDLE_SECONDS = 30.0  # to send a request's head, and to take any of the answer
 
 @dataclass
 class _Connection:
+    """A client's connection, from before its TLS handshake until it is closed."""
+
     socket: socket.socket
     address: str
     idle_since: float  # infinite while a request is being answered
@@ -38,6 +40,8 @@ class _Connection:
 
 
 class Listener:
+    """The web server's listening sockets and open connections."""
+
     def __init__(self) -> None:
         self.tls: ssl.SSLContext | None = None
         self._sockets: list[socket.socket] = []
@@ -58,7 +62,7 @@ class Listener:
         self._tasks.append(asyncio.create_task(self._drop_idle()))
 
     async def stop(self) -> None:
-        """Connections that are open stay so."""
+        """Stops accepting. Open connections stay open."""
         tasks = [*self._tasks, *(each.opening for each in self._open if each.opening)]
         for task in tasks:
             task.cancel()
@@ -102,7 +106,7 @@ class Listener:
             )
 
     def _make_room(self) -> None:
-        """At the cost of the address that holds the most, so that one client cannot shut out the others."""
+        """At the limit, drops a connection of the address that has the most, so that it shuts out nobody."""
         self._open = [each for each in self._open if each.socket.fileno() >= 0]
         if len(self._open) >= MAX_CONNECTIONS:
             held = Counter(each.address for each in self._open)

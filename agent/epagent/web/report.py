@@ -1,4 +1,4 @@
-"""A replay's report: one file that carries its own style and scripts, and loads nothing."""
+"""Writes a replay's report as one HTML file, which contains its styles and scripts and loads nothing."""
 
 import base64
 import hashlib

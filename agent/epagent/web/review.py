@@ -1,6 +1,4 @@
-"""The review queue: finds a monitor's alarms and near misses that await an answer, and sorts them into
-groups.
-"""
+"""Builds the review queue: finds the alarms and near misses that await an answer, and groups similar ones."""
 
 import sqlite3
 import time
@@ -41,12 +39,14 @@ _DRAWN = 6  # of a group's cycles
 
 
 class ReviewedCycle(NamedTuple):
+    """How one cycle differs from the baseline, and whether it still needs an answer."""
+
     deviation: Floats
     is_settled: bool  # it would now get the other verdict
 
 
 class ReviewDetector:
-    """A copy of the recipe's detector, so that the pipeline's own is never touched."""
+    """Measures cycles with a copy of the recipe's detector, so that the pipeline's is never touched."""
 
     def __init__(self, detector: Detector, baseline: list[Recording]) -> None:
         self._scoring = scoring_of(detector)
@@ -70,6 +70,8 @@ class ReviewDetector:
 
 @dataclass
 class RecipeReview:
+    """What has been worked out for one recipe. It holds until the baseline, lessons or settings change."""
+
     key: Hashable
     since: str  # when the baseline was made; empty without one
     taught: set[str]  # the verdicts' ids
@@ -81,7 +83,7 @@ class RecipeReview:
 
 
 class ReviewCache:
-    """For the page's one thread."""
+    """Keeps the reviews and detectors of the latest recipes. Only the pages' thread may use it."""
 
     def __init__(self) -> None:
         self._reviews: LRUCache[tuple[str, str], RecipeReview] = LRUCache(_CACHED_REVIEWS)
@@ -109,12 +111,11 @@ class ReviewCache:
     def detector(
         self, review: RecipeReview, name: str, settings: MonitorSettings, stored: StoredRecipe
     ) -> ReviewDetector | None:
-        """Call it in the transaction that gave the review."""
+        """Returns the review's detector. Call it in the transaction that returned the review."""
         if review.room is None:
             return None
-        return self._detectors.get(review.key) or self._new_detector(
-            review.key, Recipe(name, settings, stored)
-        )
+        cached = self._detectors.get(review.key)
+        return cached or self._new_detector(review.key, Recipe(name, settings, stored))
 
     def _new_detector(self, key: Hashable, recipe: Recipe) -> ReviewDetector | None:
         if not (recipe.detector and (baseline := recipe.baseline())):
@@ -124,7 +125,7 @@ class ReviewCache:
 
 
 def unanswered(connection: sqlite3.Connection, monitor: str, end: int) -> dict[str, list[Found]]:
-    """By recipe, oldest first."""
+    """Returns the monitor's latest alarms and near misses that have no answer, by recipe and oldest first."""
     stored = StoredMonitor(State(connection), monitor)
     record, known = stored.record.get(), set(stored.recipe_names.names())
     searches = (
@@ -146,7 +147,7 @@ def unanswered(connection: sqlite3.Connection, monitor: str, end: int) -> dict[s
 
 
 class Backlog:
-    """One recipe's share of them, since its baseline was made and without those that are lessons."""
+    """One recipe's unanswered cycles since its baseline was made, which are measured a few at a time."""
 
     def __init__(
         self,
@@ -201,6 +202,8 @@ class Backlog:
 
 
 class Group(NamedTuple):
+    """Similar cycles that an operator can answer together."""
+
     kind: Kind
     members: Sequence[Found]  # oldest first
     deviations: Sequence[Floats]  # empty if they could not be compared, and so cannot be taught
@@ -213,14 +216,14 @@ class Group(NamedTuple):
 
     @property
     def drawn(self) -> list[Found]:
-        """The most typical comes first."""
+        """The cycles to draw, the most typical first."""
         if not self.deviations:
             return list(self.members[-_DRAWN:])
         return [self.members[at] for at in groups.spanning(self.deviations, _DRAWN)]
 
     @property
     def in_words(self) -> tuple[str, str | None]:
-        """What is alike, and the sensor that shows it."""
+        """What the cycles have in common, and the sensor that shows it."""
         typical = self.drawn[0].verdict
         if self.kind != "near":
             return typical.reason, typical.deviation.sensor if typical.deviation else None
@@ -230,7 +233,7 @@ class Group(NamedTuple):
 
 
 def sort_into_groups(backlog: Backlog) -> tuple[list[Group], list[CycleVerdict]]:
-    """The groups, and the cycles that need no answer since they would now get the other verdict."""
+    """Returns the groups, and the cycles that need no answer as they would now get the other verdict."""
     buckets: dict[tuple[Kind, str | None, str | None, bool], list[Found]] = defaultdict(list)
     deviations, settled = {}, []
     for found in backlog.found:

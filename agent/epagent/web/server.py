@@ -46,7 +46,7 @@ _HEADERS = {
     "Referrer-Policy": "same-origin",  # with no-referrer, a form's Origin would be null
     "X-Content-Type-Options": "nosniff",
 }
-# For the errors that come with no words of their own.
+# For the errors that aiohttp raises without a message.
 _EXPLANATIONS = {
     HTTPStatus.NOT_FOUND: "there is no page at this address",
     HTTPStatus.METHOD_NOT_ALLOWED: "this address cannot be opened as a page",
@@ -54,6 +54,8 @@ _EXPLANATIONS = {
 
 
 class WebServer:
+    """The daemon's web server. Every request passes its checks before it reaches a route."""
+
     def __init__(self, settings: WebSettings, look: Callable[[], Snapshot], run_command: RunCommand) -> None:
         self.settings = settings
         self._gate, self._listener = Gate(settings), Listener()
@@ -90,11 +92,11 @@ class WebServer:
         self._site.close()
 
     async def read_certificate(self) -> None:
-        """After a PluginError, the one before stays in use."""
+        """Loads the certificate. After a PluginError, the previous one stays in use."""
         self._listener.tls = await asyncio.to_thread(self.settings.read_certificate)
 
     async def read_password(self) -> None:
-        """After a PluginError, actions are off."""
+        """Loads the password. After a PluginError, actions are off."""
         password = None
         try:
             password = await asyncio.to_thread(self.settings.read_password)
@@ -121,7 +123,7 @@ class WebServer:
             if self._brake.allows(type(error)):
                 log.error("page failed", path=request.path, exc_info=error)
             return _error_page(
-                self._site, request, 500, "this page could not be made; the agent's log says why"
+                self._site, request, 500, "this page could not be shown; the agent's log says why"
             )
 
     async def _answer(self, request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -146,13 +148,13 @@ class WebServer:
 
 
 def _wants_page(request: web.Request) -> bool:
-    """Not once a download has begun."""
+    """Whether an error should be shown as a page: to a browser, and before any download has begun."""
     is_browser = "text/html" in request.headers.get("Accept", "") and not request.path.startswith("/api/")
     return is_browser and not request.writer.output_size
 
 
 def _error_page(site: Site, request: web.Request, code: int, text: str) -> web.Response:
-    """It is filled on the event loop, as the pages' thread may be what is overloaded."""
+    """Renders on the event loop, as the pages' thread may be what is overloaded."""
     status = HTTPStatus(code)
     message = _EXPLANATIONS.get(status, text) if text.startswith(f"{code}: ") else text.strip().rstrip(".")
     can_retry = request.method == "GET" and request.match_info.http_exception is None

@@ -1,4 +1,4 @@
-"""What a page or an API route may use of the daemon."""
+"""Gives the pages and the API routes their access to the daemon."""
 
 import asyncio
 import re
@@ -21,6 +21,8 @@ RunCommand = Callable[[bytes, str], Future[bytes]]
 
 
 class Site:
+    """What a route may use: the daemon's status, the database for reading, commands and templates."""
+
     def __init__(self, look: Callable[[], Snapshot], run_command: RunCommand, gate: Gate) -> None:
         self.look, self.gate, self._run_command = look, gate, run_command
         self._database = Folder(look().config.state_dir).database
@@ -33,11 +35,11 @@ class Site:
         return await asyncio.wrap_future(self._thread.submit(work))
 
     def connect(self) -> sqlite3.Connection:
-        """Read-only, for a download that is read in steps. Call it off the loop."""
+        """Opens the database read-only, for a download that is read in steps. Call it off the event loop."""
         return connect(self._database, "ro")
 
     async def read(self, gather: Callable[[sqlite3.Connection], T]) -> T:
-        """All that `gather` reads is of one moment. An sqlite3.Error that nobody catches becomes a 503."""
+        """Runs `gather` in one read transaction on the pages' thread. An uncaught sqlite3.Error is a 503."""
 
         def work() -> T:
             with closing(self.connect()) as connection:
@@ -47,11 +49,11 @@ class Site:
         return await self.off_loop(work)
 
     async def command(self, request: bytes, origin: str) -> bytes:
-        """The reply, as JSON. Whether the asker may do this is the caller's to check."""
+        """Runs a command, and returns its reply as JSON. The caller checks that the client may do this."""
         return await asyncio.wrap_future(self._run_command(request, origin))
 
     def common_values(self, request: web.Request) -> dict[str, Any]:
-        """What every template gets."""
+        """Returns the values that every template gets."""
         now = self.look()
         return {"access": self.gate.access(request), "agent": now.config.agent.name, "trouble": now.trouble}
 
@@ -62,7 +64,7 @@ class Site:
 
 
 def named_monitor(request: web.Request, now: Snapshot) -> str:
-    """The monitor that `name=` gives, or else a 404."""
+    """Returns the monitor in the parameter `name`, or raises a 404."""
     name = request.query.get("name", "")
     if not now.has(name):
         raise web.HTTPNotFound(text=f"there is no monitor {excerpt(name)}\n")
@@ -70,7 +72,7 @@ def named_monitor(request: web.Request, now: Snapshot) -> str:
 
 
 def whole_number(request: web.Request, key: str) -> int | None:
-    """None if `key=` is not given, and a 400 if it is anything but digits."""
+    """Returns a parameter as a number, or None if it is absent. Anything but digits raises a 400."""
     text = request.query.get(key)
     if text is not None and not re.fullmatch(r"[0-9]{1,18}", text):
         raise web.HTTPBadRequest(text=f"`{key}` must be a whole number, such as 2\n")

@@ -1,4 +1,4 @@
-"""What the page and the metrics get to see of the running daemon."""
+"""What the pages and the metrics see of the running daemon. It can be imported without aiohttp."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,8 @@ from epagent.plugin import Status
 
 @dataclass(frozen=True)
 class Snapshot:
+    """The daemon's configuration and status at one moment."""
+
     config: Config
     status: Status
     trouble: str  # why no cycle can be judged now, if so
@@ -17,9 +19,9 @@ class Snapshot:
     history_end: int  # verdicts that are stored beyond it are not in the status yet
 
     def settings_of(self, monitor: str) -> MonitorSettings:
-        """Of MONITOR or MONITOR:MACHINE."""
+        """Returns the settings of MONITOR or MONITOR:MACHINE."""
         return self.config.monitors[monitor.partition(":")[0]]
 
     def has(self, monitor: str) -> bool:
-        """During a reload, the status may still name one that the configuration has lost."""
+        """Whether the monitor exists. During a reload, the status may name one that was removed."""
         return monitor in self.status.monitors and monitor.partition(":")[0] in self.config.monitors

@@ -1,4 +1,4 @@
-"""CSV in which no cell can act as a formula."""
+"""Writes CSV for downloads and for `epagent history`, in which no cell can act as a formula."""
 
 import csv
 import io
@@ -62,7 +62,7 @@ def take_excel_option(pairs: Iterable[tuple[str, str]]) -> tuple[list[tuple[str,
 
 
 def download_headers(name: str) -> dict[str, str]:
-    """For NAME.csv. The name may be a part's id, so only its letters and digits are kept as they are."""
+    """Returns the headers for NAME.csv. The name may be a part's id, so unusual characters are replaced."""
     name = re.sub(r"[^\w.-]+", "_", name).lstrip(".-")[:_NAME_LENGTH]
     plain = re.sub(r"[^\w.-]", "_", name, flags=re.ASCII)
     return {

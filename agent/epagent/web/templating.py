@@ -30,7 +30,7 @@ CHART_SCRIPTS = (
 
 @cache
 def assets() -> dict[str, Traversable]:
-    """By their names under /static/."""
+    """Returns the scripts and styles, by their names under /static/."""
     own = files("epagent.web") / "static"
     library = files("chartkick") / "django" / "static" / "chartkick" / CHART_LIBRARY
     return {file.name: file for file in own.iterdir() if file.is_file()} | {CHART_LIBRARY: library}

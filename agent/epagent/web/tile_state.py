@@ -1,4 +1,4 @@
-"""The one word that the page has for how a monitor stands, and the reasons that go with it."""
+"""Chooses the one word that a monitor's tile shows, and the reasons that go with it."""
 
 import sqlite3
 
@@ -11,8 +11,8 @@ from epagent.web import lessons
 WORST_FIRST = ("alarm", "fault", "stale", "bad", "shelved", "learning", "ok")
 
 
-def standing(state: MonitorState, trouble: str, connection: sqlite3.Connection | None = None) -> str:
-    """Unlike the status, it is not "ok" while nothing is judged, or while no alarm can be raised.
+def shown_state(state: MonitorState, trouble: str, connection: sqlite3.Connection | None = None) -> str:
+    """Returns the state to show. Unlike the status, it is not "ok" while the monitor cannot raise an alarm.
 
     It is "bad" while the latest cycle is a bad one that raised no alarm, as on a shelved monitor.
     """
@@ -28,7 +28,7 @@ def standing(state: MonitorState, trouble: str, connection: sqlite3.Connection |
 
 
 def other_reasons(state: MonitorState, trouble: str) -> list[StateReason]:
-    """All that is wrong, worst first. The alarm's own reason and the learning are shown in their own ways."""
+    """Returns what else is wrong, worst first. The page shows the alarm's reason and the learning itself."""
     reasons = [StateReason("fault", trouble), *(state.reasons or [StateReason(state.state, state.reason)])]
     shown = StateReason("alarm", state.alarm.reason if state.alarm else "")
     others = (each for each in reasons if each.reason and each.state != "learning" and each != shown)

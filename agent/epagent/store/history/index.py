@@ -1,10 +1,9 @@
-"""What a search can ask for, and the index that answers it.
+"""Defines what a search can ask for, and keeps the index that answers it.
 
-It is filled in batches, so the latest verdicts are not in it yet.
-
-Verdicts that agree in monitor, recipe, result, fault and doubtfulness are of one *kind*. A search picks its
-kinds and merges their lists, so it never steps over verdicts that it does not want.
-A *stretch* is a run of verdicts whose times never go back. In one, a range of time is a range of positions.
+The index is filled in batches, so it lacks the latest verdicts. Verdicts with the same monitor, recipe,
+result, fault and doubtfulness are of one *kind*. A search picks its kinds and merges their lists, so it never
+reads verdicts that it does not want. A *stretch* is a run of verdicts in which the clock never goes back.
+Within one, a range of time is a range of positions.
 """
 
 import heapq
@@ -15,7 +14,7 @@ from typing import NamedTuple
 
 from epagent.plugin.outputs import CycleVerdict, Result
 from epagent.store import legacy, schema
-from epagent.store.history.rows import moment_of, number_in
+from epagent.store.history.rows import number_in, time_of
 
 NEAR_MISS = 0.8  # a cycle that passed with this score or more
 GS1_SEPARATOR = "\x1d"  # between the fields of a barcode; keyboards and many scanners leave it out
@@ -25,12 +24,12 @@ _MOST_INVALID_KINDS = 100
 
 
 def is_doubtful(verdict: CycleVerdict) -> bool:
-    """The index holds the outcome, so a change needs a migration that empties the index."""
+    """Whether it is an alarm or a near miss. The index stores this, so a change must empty the index."""
     return verdict.result == "alarm" or (verdict.result == "ok" and (verdict.score or 0) >= NEAR_MISS)
 
 
 class Search(NamedTuple):
-    """A verdict must meet all that is given."""
+    """The conditions of a search. A verdict must meet all that are given."""
 
     monitor: str | None = None
     name: str | None = None  # a cycle's id or a verdict's
@@ -40,7 +39,7 @@ class Search(NamedTuple):
     recipe: str | None = None
     fault: str | None = None
     doubtful: bool = False  # only alarms and near misses
-    machines: bool = True  # whether a monitor's name takes in its machines
+    machines: bool = True  # whether a monitor's name includes its machines
 
     def matches(self, verdict: CycleVerdict) -> bool:
         group = verdict.monitor.partition(":")[0] if self.machines else verdict.monitor
@@ -51,12 +50,14 @@ class Search(NamedTuple):
             and self.recipe in (None, verdict.recipe)
             and self.fault in (None, verdict.fault)
             and (not self.doubtful or is_doubtful(verdict))
-            and (self.since is None or self.since <= moment_of(verdict))
-            and (self.until is None or moment_of(verdict) < self.until)
+            and (self.since is None or self.since <= time_of(verdict))
+            and (self.until is None or time_of(verdict) < self.until)
         )
 
 
 class Kind(NamedTuple):
+    """What the verdicts in one list of the index have in common."""
+
     monitor: str
     result: str
     recipe: str | None  # None for any
@@ -65,7 +66,7 @@ class Kind(NamedTuple):
 
 
 class Indexer:
-    """Adds one batch."""
+    """Adds one batch of verdicts to the index."""
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
@@ -75,14 +76,14 @@ class Indexer:
         self._rows: list[tuple[int, int, int, float, int, str]] = []
 
     def add(self, position: int, verdict: CycleVerdict | None) -> bool:
-        """Whether its recipe is listed by name. A damaged row is of no kind."""
+        """Returns whether the index lists the verdict's recipe by name. None stands for a damaged row."""
         if verdict is None:
             self._rows.append((position, 0, self._stretch, self._time, 0, ""))
             return False
         kind = Kind(verdict.monitor, verdict.result, verdict.recipe, verdict.fault, is_doubtful(verdict))
         if kind not in self._kinds:
             self._kinds[kind] = self._register(kind)
-        (number, is_listed), time = self._kinds[kind], moment_of(verdict)
+        (number, is_listed), time = self._kinds[kind], time_of(verdict)
         if time < self._time:
             self._stretch += 1
         self._time = time
@@ -117,14 +118,14 @@ def drop(connection: sqlite3.Connection, up_to: int) -> None:
 
 
 def end(connection: sqlite3.Connection) -> int:
-    """The position of the latest verdict in it. 0 in an earlier format, which commands read as it is."""
+    """Returns the last indexed position, or 0 in a database that has not been upgraded yet."""
     if schema.version_of(connection) < legacy.FIRST_WITH_INDEX:
         return 0
     return connection.execute("SELECT max(position) FROM history_index").fetchall()[0][0] or 0
 
 
 def candidates(connection: sqlite3.Connection, wanted: Search, up_to: int) -> Iterator[int]:
-    """The positions of all that match, newest first. Hardly any others are among them."""
+    """Yields the positions of all matching verdicts, newest first, and very few others."""
     for first, last in _ranges(connection, wanted, up_to):
         yield from _merged(connection, wanted, first, last)
 
@@ -137,14 +138,14 @@ def next_of(connection: sqlite3.Connection, monitor: str, after: int) -> int | N
 
 
 def values_of(connection: sqlite3.Connection, column: str, wanted: Search) -> set[str | None]:
-    query = f"SELECT DISTINCT {column} FROM history_kinds WHERE {_of_its_kinds(wanted)}"
+    query = f"SELECT DISTINCT {column} FROM history_kinds WHERE {_kinds_condition(wanted)}"
     return {value for (value,) in connection.execute(query, _parameters(wanted))}
 
 
 def with_separators(connection: sqlite3.Connection, wanted: Search, plain: str) -> Iterator[str]:
-    """`plain` with no separator, and with them wherever a stored id that begins like it has one."""
+    """Yields `plain`, and each form of it with separators where a stored id that begins alike has them."""
     query = (
-        f"SELECT 1 FROM history_kinds k WHERE {_of_its_kinds(wanted)} AND EXISTS ("
+        f"SELECT 1 FROM history_kinds k WHERE {_kinds_condition(wanted)} AND EXISTS ("
         "SELECT 1 FROM history_index INDEXED BY history_by_cycle "
         "WHERE kind = k.kind AND cycle >= :start AND cycle < :beyond) LIMIT 1"
     )
@@ -161,7 +162,7 @@ def with_separators(connection: sqlite3.Connection, wanted: Search, plain: str) 
 
 
 def _ranges(connection: sqlite3.Connection, wanted: Search, up_to: int) -> Iterator[tuple[int, int]]:
-    """The first and last positions of each run of verdicts within the wanted time, newest first."""
+    """Yields the first and last positions of each run of verdicts in the wanted time, newest first."""
     if wanted.since is None and wanted.until is None:
         yield 0, up_to
         return
@@ -187,7 +188,7 @@ def _merged(connection: sqlite3.Connection, wanted: Search, first: int, last: in
             f"SELECT max(position) FROM history_index INDEXED BY {listed} position BETWEEN :first AND :last"
         )
         query = (
-            f"SELECT kind, ({latest} AND kind = k.kind) FROM history_kinds k WHERE {_of_its_kinds(wanted)}"
+            f"SELECT kind, ({latest} AND kind = k.kind) FROM history_kinds k WHERE {_kinds_condition(wanted)}"
         )
         rows = connection.execute(query, values).fetchall()
         heads += [(-position, kind, f"{latest} AND kind = :kind") for kind, position in rows if position]
@@ -203,7 +204,7 @@ def _merged(connection: sqlite3.Connection, wanted: Search, first: int, last: in
 
 
 def _lists(wanted: Search) -> list[str]:
-    """The indexes to look in, each with the beginning of its condition."""
+    """Returns the SQL indexes to search, each with the beginning of its condition."""
     if wanted.name is None:
         return ["history_by_kind WHERE"]
     by_cycle, by_number = (
@@ -213,7 +214,7 @@ def _lists(wanted: Search) -> list[str]:
     return [by_cycle, by_number] if number_in(wanted.name) else [by_cycle]
 
 
-def _of_its_kinds(wanted: Search) -> str:
+def _kinds_condition(wanted: Search) -> str:
     tests = ["1"]
     if wanted.monitor is not None:
         machines = " OR monitor > :monitor || ':' AND monitor < :monitor || ';'" if wanted.machines else ""

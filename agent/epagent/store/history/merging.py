@@ -1,8 +1,8 @@
-"""Joins a backup's history with the present one, in a new database.
+"""Merges a backup's history with the present one, in a new database.
 
-The connection's `main` is the new database. `backup` is a private copy of the backup, which also takes the
-notes of this work, and `present` is the daemon's database, which goes on changing. Only short transactions
-read that, as a long one would keep the daemon from folding in its log.
+The connection's `main` is the new database. `backup` is a private copy of the backup, which also holds the
+working tables. `present` is the daemon's database, which goes on changing. Only short transactions read that,
+as a long one would keep the daemon from checkpointing its log.
 """
 
 import sqlite3
@@ -30,7 +30,7 @@ _COPY = """
 
 
 class Entry(NamedTuple):
-    """A verdict or an action on one side."""
+    """A verdict or an action on one side: in the backup, or in the present database."""
 
     side: str
     place: int  # its position or number there
@@ -67,9 +67,9 @@ def interleave(backup: Iterable[Entry], present: Iterable[Entry]) -> Iterator[En
 
 
 def join(connection: sqlite3.Connection, before_writing: Callable[[int], None]) -> None:
-    """Takes in both sides as they stand now. `before_writing` is told the bytes of each step."""
+    """Copies both sides as they are now. `before_writing` is called with the bytes of each step."""
     execute = connection.execute
-    with rows.one_moment(connection):
+    with rows.one_transaction(connection):
         execute(
             "CREATE TABLE backup.joined AS SELECT "
             "(SELECT coalesce(max(position), 0) FROM present.history) AS position, "
@@ -89,14 +89,14 @@ def join(connection: sqlite3.Connection, before_writing: Callable[[int], None]) 
     for table in ("history", "history_index", "history_kinds"):
         execute(f"DELETE FROM main.{table}")
     write_progress(connection, UpkeepProgress(0, 0, 0))
-    with rows.one_moment(connection):
+    with rows.one_transaction(connection):
         _join_summaries(connection)
 
     ((end,),) = execute("SELECT position FROM joined").fetchall()
     execute("CREATE TABLE backup.ids (id TEXT PRIMARY KEY, position INTEGER) WITHOUT ROWID")
     execute("INSERT OR IGNORE INTO ids SELECT id, position FROM backup.history")
     execute("CREATE TABLE backup.twins (present INTEGER PRIMARY KEY, backup INTEGER UNIQUE)")
-    _find_twins(connection, 0, end)
+    _find_shared(connection, 0, end)
     both = interleave(_verdicts(connection, "backup"), _verdicts(connection, "present", 0, end))
     _append(connection, both, before_writing)
     last = rows.last_position(connection)
@@ -112,10 +112,10 @@ def follow(connection: sqlite3.Connection, before_writing: Callable[[int], None]
         "SELECT position, (SELECT max(position) FROM present.history) FROM joined"
     ).fetchall()
     end = max(after, end or 0)
-    _find_twins(connection, after, end)
+    _find_shared(connection, after, end)
     later = (entry for entry in _verdicts(connection, "present", after, end) if entry.twin is None)
     _append(connection, later, before_writing)
-    with rows.one_moment(connection):
+    with rows.one_transaction(connection):
         execute(  # the upkeep makes the marks of notices from their verdicts
             f"INSERT INTO main.marks ({_MARKS}) SELECT {_MARKS} FROM present.marks WHERE number > "
             "(SELECT mark FROM joined) AND NOT instr(CAST(mark AS TEXT), ?) ORDER BY number",
@@ -133,8 +133,8 @@ def follow(connection: sqlite3.Connection, before_writing: Callable[[int], None]
     return int(end - after)
 
 
-def _find_twins(connection: sqlite3.Connection, after: int, end: int) -> None:
-    """Notes the verdicts that both sides have, by their ids."""
+def _find_shared(connection: sqlite3.Connection, after: int, end: int) -> None:
+    """Records in the table `twins` the verdicts whose ids are on both sides."""
     execute = connection.execute
     page = (
         "SELECT max(position) FROM (SELECT position FROM present.history "
@@ -169,7 +169,7 @@ def _append(
     position = end_of(connection)
     while step := list(_next_step(entries)):
         before_writing(sum(entry.size for entry in step))
-        with rows.one_moment(connection):
+        with rows.one_transaction(connection):
             for entry in step:
                 position += entry.size
                 values = {"position": position, "twin": entry.twin, "place": entry.place}

@@ -1,4 +1,4 @@
-"""Keeps the history within its size on disk. Curves go first, and the verdicts that are left go later."""
+"""Keeps the history within its size on disk. Old verdicts first lose their curves, and later go entirely."""
 
 import sqlite3
 import sys
@@ -32,6 +32,8 @@ _OTHER_TABLES = {
 
 
 class Retention:
+    """Counts the bytes that the history uses, and prunes it. A *stripped* verdict has lost its curves."""
+
     def __init__(
         self, connection: sqlite3.Connection, stripped: int, stripped_bytes: int | None = None
     ) -> None:
@@ -48,14 +50,14 @@ class Retention:
         return self.used - self.limit_bytes + int(min(_FOR_THE_LOG * self.limit_bytes, _LARGEST_LOG))
 
     @contextmanager
-    def charged(self, connection: sqlite3.Connection) -> Iterator[None]:
-        """Counts the pages that are taken and freed within."""
+    def counting_pages(self, connection: sqlite3.Connection) -> Iterator[None]:
+        """Updates `used` by the pages that the statements within take and free."""
         before = self.in_use(connection)
         yield
         self.used += self.in_use(connection) - before
 
     def trim_trends(self, connection: sqlite3.Connection) -> None:
-        """By size and in the order of writing, so that a clock that jumps ahead erases nothing."""
+        """Deletes the first written trends beyond their share. Age is no guide, as the clock can jump."""
         oldest = "SELECT number, length(summary) FROM trends WHERE span = ? ORDER BY number LIMIT 1"
         for span, share in _FOR_TRENDS.items():
             while self.trend_bytes[span] > share * self.limit_bytes:
@@ -69,14 +71,14 @@ class Retention:
     def prune(
         self, connection: sqlite3.Connection, stripped: int, up_to: int, most_bytes: int, *, is_behind: bool
     ) -> tuple[int, bool]:
-        """Returns how far the curves are gone, and whether all that may go has gone.
+        """Returns the position up to which curves are gone, and whether nothing more can be pruned.
 
-        It makes a little room ahead, so that not every cycle has to.
+        It frees a little more than is needed, so that it does not have to run for every cycle.
         """
         slack, before = min(self.limit_bytes // 100, _LARGEST_SLACK), self.used
         while (wanted := min(self.excess + slack, most_bytes - (before - self.used))) > 0:
             surplus = self.stripped_bytes - int(_FOR_STRIPPED * self.limit_bytes)
-            with self.charged(connection):
+            with self.counting_pages(connection):
                 if surplus > 0 and self._delete(connection, stripped, min(surplus, wanted)):
                     continue
                 if (further := self._strip(connection, stripped, up_to, wanted)) > stripped:
@@ -118,7 +120,7 @@ class Retention:
 
 
 def end_of_stripped(connection: sqlite3.Connection) -> int:
-    """The position before the first verdict that has curves to lose. 0 if none has."""
+    """Returns the position before the first verdict that has large curves, or 0 if none has."""
     query = (
         f"SELECT position - 1 FROM history WHERE length(curves) > {_SMALL_CURVES} ORDER BY position LIMIT 1"
     )
@@ -131,7 +133,7 @@ def _size_up_to(connection: sqlite3.Connection, last: int, after: int = 0) -> in
 
 
 def _estimate_of_the_rest(connection: sqlite3.Connection) -> int:
-    """The bytes of the tables that are not history. Not every build of SQLite can count a table's pages."""
+    """Estimates the bytes of the other tables. Not every build of SQLite can count a table's pages."""
     with_overhead = "SELECT total(size + size / 128 + min(size / 2, 256)) FROM (SELECT {1} AS size FROM {0})"
     return sum(
         int(connection.execute(with_overhead.format(*each)).fetchall()[0][0])

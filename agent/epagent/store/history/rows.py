@@ -1,6 +1,6 @@
-"""Reads rows of the tables `history` and `actions`, and how far their upkeep has come.
+"""Decodes rows of the tables `history` and `actions`, and reads how far their upkeep has come.
 
-A damaged row is passed over.
+A damaged row is skipped.
 """
 
 import sqlite3
@@ -24,6 +24,8 @@ _decode_recording = msgspec.msgpack.Decoder(Recording).decode
 
 
 class Found(NamedTuple):
+    """A stored verdict and its position in the history."""
+
     position: int
     verdict: CycleVerdict
 
@@ -97,7 +99,7 @@ def last_position(connection: sqlite3.Connection) -> int:
     return connection.execute("SELECT max(position) FROM history").fetchall()[0][0] or 0
 
 
-def moment_of(verdict: CycleVerdict) -> float:
+def time_of(verdict: CycleVerdict) -> float:
     try:
         return datetime.fromisoformat(verdict.time).timestamp()
     except ValueError:
@@ -105,7 +107,7 @@ def moment_of(verdict: CycleVerdict) -> float:
 
 
 def number_in(verdict_id: str) -> int:
-    """0 if it is not a verdict's id."""
+    """Returns the number in a verdict's id, or 0 if the text is no such id."""
     try:
         number = VerdictId.parse(verdict_id).number
     except ValueError:
@@ -114,8 +116,8 @@ def number_in(verdict_id: str) -> int:
 
 
 @contextmanager
-def one_moment(connection: sqlite3.Connection) -> Iterator[None]:
-    """The queries within see the same commit."""
+def one_transaction(connection: sqlite3.Connection) -> Iterator[None]:
+    """Runs the statements within as one transaction, so that they all see the same commit."""
     connection.execute("SAVEPOINT reading")
     try:
         yield
@@ -125,17 +127,17 @@ def one_moment(connection: sqlite3.Connection) -> Iterator[None]:
 
 
 class UpkeepProgress(NamedTuple):
-    """Positions in the history."""
+    """The positions in the history that the upkeep has reached."""
 
     summarised: int  # the trends and marks include all verdicts up to here
     stripped: int  # those up to here have lost their curves, unless these are small
     inherited: int  # those up to here came with an upgrade, or a restore of an earlier format
 
     def first_spared(self, last: int, limit_bytes: int) -> int | None:
-        """Where pruning must stop for now, so that an upgrade or a restore loses nothing that had fitted.
+        """Returns where pruning must stop for now, so that an upgrade loses nothing that fitted before.
 
-        Earlier formats bounded only the content, which is what positions count, and let it run 1% over.
-        What is spared makes way at twice the pace of new cycles.
+        Earlier formats limited only the content, which is what positions count, and let it run 1% over. The
+        spared verdicts are pruned twice as fast as new ones come.
         """
         spared = limit_bytes + limit_bytes // 50 - 2 * (last - self.inherited)
         return self.inherited - spared if self.inherited and spared > 0 else None
@@ -145,7 +147,7 @@ def read_progress(connection: sqlite3.Connection) -> UpkeepProgress:
     for row in connection.execute("SELECT summarised, stripped, inherited FROM history_progress").fetchall():
         if all(isinstance(position, int) for position in row):
             return UpkeepProgress(*row)
-    # Trends without it mean damage. Better that they lack the last few cycles than count all of them twice.
+    # If there are trends, the row was lost. They should lack a few cycles rather than count all twice.
     has_trends = connection.execute("SELECT 1 FROM trends LIMIT 1").fetchall()
     return UpkeepProgress(last_position(connection) if has_trends else 0, 0, 0)
 

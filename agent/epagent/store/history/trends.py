@@ -1,6 +1,4 @@
-"""A monitor's trends: folds cycles into summaries, notes the events that are marked on them, and reads
-both back.
-"""
+"""Writes and reads a monitor's trends: summaries of its cycles over time, and the events shown on them."""
 
 import math
 import sqlite3
@@ -19,8 +17,8 @@ from msgspec import msgpack
 from epagent.clock import timestamp
 from epagent.plugin.outputs import CycleVerdict, Result
 from epagent.store.history import rows
-from epagent.store.history.rows import UNREADABLE, moment_of, number_in, read_progress, recording_of
-from epagent.store.keyvalue import Damaged, State, seal, unseal
+from epagent.store.history.rows import UNREADABLE, number_in, read_progress, recording_of, time_of
+from epagent.store.keyvalue import Damaged, State, with_checksum, without_checksum
 from epagent.store.records import Design, Mark, StoredMonitor, Summary, Tally
 
 Span = Literal["shift", "week", "month"]
@@ -34,15 +32,17 @@ _decode_mark = msgspec.json.Decoder(Mark).decode
 _RESULTS: tuple[Result, ...] = get_args(Result)
 
 
-class Scale(NamedTuple):
+class SpanLength(NamedTuple):
+    """The length of a trend and of each of its steps, in seconds."""
+
     seconds: int
     step: int
 
 
-SPANS: dict[Span, Scale] = {
-    "shift": Scale(8 * 3600, 120),
-    "week": Scale(7 * 86400, 1800),
-    "month": Scale(31 * 86400, 7200),
+SPANS: dict[Span, SpanLength] = {
+    "shift": SpanLength(8 * 3600, 120),
+    "week": SpanLength(7 * 86400, 1800),
+    "month": SpanLength(31 * 86400, 7200),
 }
 ROW_OVERHEAD = 350  # bytes of keys, indexes, and the unused end of a page
 
@@ -50,14 +50,16 @@ _decode_summary = msgpack.Decoder(Summary).decode
 
 
 class SummaryKey(NamedTuple):
+    """Identifies a row of the table `trends`."""
+
     span: Span
     monitor: str
     start: int
     recipe: str
 
 
-class Figures(NamedTuple):
-    """What the trends take from one cycle."""
+class CycleFigures(NamedTuple):
+    """The figures that the trends take from one cycle."""
 
     monitor: str
     recipe: str
@@ -73,28 +75,31 @@ class Figures(NamedTuple):
 
 
 class LevelMeter:
-    """Measures cycles. Curves do not name their sensors, so only those of the stored design are measured."""
+    """Measures the levels and peaks of cycles.
+
+    Stored curves do not name their sensors, so only cycles of the monitor's present design are measured.
+    """
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._state = State(connection)
         self._designs: dict[str, tuple[dict[str, str], int]] = {}
 
     def sensors(self, monitor: str) -> dict[str, str]:
-        """Their names, by their keys in a summary."""
+        """Returns the sensors' names, by their keys in a summary."""
         return self._design(monitor)[0]
 
-    def measure(self, verdict: CycleVerdict, curves: bytes | None) -> Figures:
-        general = verdict.monitor, verdict.recipe, int(moment_of(verdict)), verdict.result, verdict.score
+    def measure(self, verdict: CycleVerdict, curves: bytes | None) -> CycleFigures:
+        general = verdict.monitor, verdict.recipe, int(time_of(verdict)), verdict.result, verdict.score
         sensors, since = self._design(verdict.monitor)
         cycle = recording_of(curves) if number_in(verdict.id) > since else None
         if not (cycle and cycle.data and cycle.sensors == len(sensors) and cycle.is_intact):
-            return Figures(*general)
+            return CycleFigures(*general)
         by_sensor = np.ascontiguousarray(cycle.curves.values.T)
         with np.errstate(all="ignore"):
             levels = (by_sensor.sum(axis=1) / by_sensor.shape[1]).tolist()
         if not all(map(math.isfinite, levels)):
-            return Figures(*general)
-        return Figures(*general, tuple(sensors), levels, by_sensor.max(axis=1).tolist())
+            return CycleFigures(*general)
+        return CycleFigures(*general, tuple(sensors), levels, by_sensor.max(axis=1).tolist())
 
     def _design(self, monitor: str) -> tuple[dict[str, str], int]:
         if monitor not in self._designs:
@@ -104,8 +109,8 @@ class LevelMeter:
         return self._designs[monitor]
 
 
-def fold(summary: Summary, cycles: Sequence[Figures]) -> None:
-    """The outcome does not depend on how the cycles were split into batches."""
+def fold(summary: Summary, cycles: Sequence[CycleFigures]) -> None:
+    """Adds cycles to a summary. The outcome does not depend on how they were split into batches."""
     by_design = defaultdict(list)
     for cycle in cycles:
         summary.results[cycle.result] = summary.results.get(cycle.result, 0) + 1
@@ -121,8 +126,8 @@ def fold(summary: Summary, cycles: Sequence[Figures]) -> None:
                 tallies[sensor] = _extended(tallies.get(sensor), values)
 
 
-def add_cycles(connection: sqlite3.Connection, cycles: Iterable[Figures]) -> Counter[Span]:
-    """Returns the bytes by which each span has grown."""
+def add_cycles(connection: sqlite3.Connection, cycles: Iterable[CycleFigures]) -> Counter[Span]:
+    """Adds cycles to the stored trends, and returns the bytes by which each span has grown."""
     places = defaultdict(list)
     for cycle in cycles:
         for span in SPANS:
@@ -133,7 +138,7 @@ def add_cycles(connection: sqlite3.Connection, cycles: Iterable[Figures]) -> Cou
         before = stored_at(connection, place)
         summary = decode(place, before)
         fold(summary, alike)
-        after = seal("trends", _key(place), msgpack.encode(summary))
+        after = with_checksum("trends", _key(place), msgpack.encode(summary))
         put(connection, place, after)
         grown[place.span] += len(after) - (-ROW_OVERHEAD if before is None else len(before))
     return grown
@@ -150,9 +155,9 @@ def put(connection: sqlite3.Connection, place: SummaryKey, stored: bytes) -> Non
 
 
 def decode(place: SummaryKey, stored: bytes | None) -> Summary:
-    """An empty one if it is missing or damaged."""
+    """Returns the summary, or an empty one if it is missing or damaged."""
     try:
-        return _decode_summary(unseal("trends", _key(place), stored))
+        return _decode_summary(without_checksum("trends", _key(place), stored))
     except (Damaged, *UNREADABLE):
         return Summary()
 
@@ -168,18 +173,18 @@ def _extended(tally: Tally | None, values: Sequence[float]) -> Tally:
 
 
 def _keys(design: Design) -> dict[str, str]:
-    """A sensor that is scaled anew counts as another."""
+    """Returns the sensors' names by their keys. A sensor with a new scale or offset gets a new key."""
     return {
         name if scaling == (1, 0) else f"{name}\0{scaling[0]}\0{scaling[1]}": name
         for name, scaling in zip(design.sensors, design.scaling, strict=False)
     }
 
 
-def of_notice(verdict: CycleVerdict) -> Mark:
+def notice_event(verdict: CycleVerdict) -> Mark:
     return Mark(verdict.time, verdict.monitor, verdict.recipe, "notice", verdict.notice, verdict.id)
 
 
-def add_marks(connection: sqlite3.Connection, added: Iterable[Mark]) -> None:
+def add_events(connection: sqlite3.Connection, added: Iterable[Mark]) -> None:
     connection.executemany(
         "INSERT INTO marks VALUES (NULL, ?, ?, ?, ?)",
         ((mark.monitor, mark.time, mark.recipe, msgspec.json.encode(_shortened(mark))) for mark in added),
@@ -189,13 +194,13 @@ def add_marks(connection: sqlite3.Connection, added: Iterable[Mark]) -> None:
 def marks(
     connection: sqlite3.Connection, monitor: str, recipe: str | None, since: float, until: float
 ) -> list[Mark]:
-    """The latest, oldest first."""
+    """Returns the latest trend events within the time, oldest first."""
     first, last = timestamp(since), timestamp(until)
     query = (
         "SELECT CAST(mark AS BLOB) FROM marks WHERE monitor = ?1 AND time BETWEEN ?2 AND ?3 "
         "AND (?4 IS NULL OR recipe = ?4) ORDER BY time DESC, number DESC LIMIT ?5"
     )
-    with rows.one_moment(connection):
+    with rows.one_transaction(connection):
         stored = connection.execute(query, (monitor, first, last, recipe, _MOST_SHOWN)).fetchall()
         unsummarised = rows.between(connection, read_progress(connection).summarised, newest_first=True)
         latest = list(islice(unsummarised, _MOST_UNSUMMARISED))
@@ -206,7 +211,7 @@ def marks(
     for _, verdict in reversed(latest):
         is_own = verdict.monitor == monitor and recipe in (None, verdict.recipe)
         if verdict.notice and is_own and first <= verdict.time <= last:
-            found.append(_shortened(of_notice(verdict)))
+            found.append(_shortened(notice_event(verdict)))
     return sorted(found, key=lambda mark: mark.time)[-_MOST_SHOWN:]
 
 
@@ -217,13 +222,15 @@ def _shortened(mark: Mark) -> Mark:
 
 
 class ValueSpread(NamedTuple):
+    """The mean and the range of one figure over the cycles of a step."""
+
     typical: float  # the mean
     lowest: float
     highest: float
 
 
 class Point(NamedTuple):
-    """The cycles of one step. A cycle's level is its mean, and its peak its highest value."""
+    """The cycles of one step of a trend. A cycle's level is its mean, and its peak is its highest value."""
 
     start: int
     results: dict[Result, int]
@@ -235,15 +242,15 @@ class Point(NamedTuple):
 def trend(
     connection: sqlite3.Connection, monitor: str, recipe: str | None, span: Span, now: float
 ) -> list[Point]:
-    """The steps that had cycles, oldest first, with the sensors of the present design."""
-    since, gauge = now - SPANS[span].seconds - SPANS[span].step, LevelMeter(connection)
+    """Returns the steps that had cycles, oldest first, with the sensors of the present design."""
+    since, meter = now - SPANS[span].seconds - SPANS[span].step, LevelMeter(connection)
     query = (
         "SELECT start, recipe, CAST(summary AS BLOB) FROM trends WHERE span = ?1 AND monitor = ?2 "
         "AND start > ?3 AND start <= ?4 AND (?5 IS NULL OR recipe = ?5)"
     )
-    with rows.one_moment(connection):
+    with rows.one_transaction(connection):
         stored = connection.execute(query, (span, monitor, since, now, recipe)).fetchall()
-        latest, sensors = _unsummarised(connection, gauge, monitor), gauge.sensors(monitor)
+        latest, sensors = _unsummarised(connection, meter, monitor), meter.sensors(monitor)
     steps: dict[int, dict[str, Summary]] = defaultdict(lambda: defaultdict(Summary))
     for start, name, summary in stored:
         steps[start][name] = decode(SummaryKey(span, monitor, start, name), summary)
@@ -259,7 +266,7 @@ def trend(
     return [point for point in points if any(point.results.values())]
 
 
-def _unsummarised(connection: sqlite3.Connection, gauge: LevelMeter, monitor: str) -> list[Figures]:
+def _unsummarised(connection: sqlite3.Connection, meter: LevelMeter, monitor: str) -> list[CycleFigures]:
     latest = "SELECT position FROM history WHERE position > ? ORDER BY position DESC LIMIT ?"
     query = (
         "SELECT CAST(verdict AS BLOB), CAST(curves AS BLOB) FROM history "
@@ -267,7 +274,7 @@ def _unsummarised(connection: sqlite3.Connection, gauge: LevelMeter, monitor: st
     )
     found = connection.execute(query, (read_progress(connection).summarised, _MOST_UNSUMMARISED, monitor))
     return [
-        gauge.measure(verdict, curves) for stored, curves in found if (verdict := rows.verdict_of(stored))
+        meter.measure(verdict, curves) for stored, curves in found if (verdict := rows.verdict_of(stored))
     ]
 
 

@@ -1,6 +1,6 @@
-"""Indexes, summarises and prunes the history, in transactions of its own for which no verdict waits.
+"""Indexes, summarises and prunes the history, in separate transactions for which no verdict waits.
 
-Each step takes up where the stored progress ends, which serves for a crash and an upgrade alike.
+Each step continues from the stored progress, so the same code serves after a crash and after an upgrade.
 """
 
 import math
@@ -22,13 +22,15 @@ _CATCHING_UP = 8  # times as much in a step
 
 
 class Upkeep:
+    """Decides when the history needs work, and does it in short steps."""
+
     def __init__(self, connection: sqlite3.Connection) -> None:
         self.limit_bytes = sys.maxsize
-        self.look_again(connection)
+        self.reload(connection)
 
-    def look_again(self, connection: sqlite3.Connection, stripped_bytes: int | None = None) -> None:
-        """After the tables have changed in some other way."""
-        self.room = Retention(connection, read_progress(connection).stripped, stripped_bytes)
+    def reload(self, connection: sqlite3.Connection, stripped_bytes: int | None = None) -> None:
+        """Reads the tables again after something else has changed them."""
+        self.retention = Retention(connection, read_progress(connection).stripped, stripped_bytes)
         self._is_behind = rows.last_position(connection) > index.end(connection)
         self._new_rows = self._new_bytes = 0
         self._stuck_at: tuple[int, int] | None = None
@@ -36,13 +38,13 @@ class Upkeep:
         self._has_failed = False
 
     def note(self, count: int, size: int) -> None:
-        """Of verdicts that have been committed."""
+        """Counts verdicts that have just been committed, and their bytes."""
         self._new_rows += count
         self._new_bytes += size
-        self.room.used += size
+        self.retention.used += size
 
     def keep_up(self, connection: sqlite3.Connection) -> int:
-        """Does what is due, but not much more than the latest commits call for. Returns its commits."""
+        """Does the work that is due, in proportion to the latest commits. Returns the number of steps."""
         most = 1 + self._new_rows // _STEP_ROWS + 2 * self._new_bytes // _STEP_BYTES
         for done in range(most):
             if not (self._new_rows >= _BATCH_ROWS or self._new_bytes >= _BATCH_BYTES or self._has_work):
@@ -51,7 +53,7 @@ class Upkeep:
         return most
 
     def catch_up(self, connection: sqlite3.Connection, seconds: float = math.inf) -> bool:
-        """Leaves nothing for later, if the time is enough. Returns whether it was."""
+        """Does all the work that the time allows, and returns whether it has finished."""
         deadline = time.monotonic() + seconds
         while (self._new_rows or self._has_work) and time.monotonic() < deadline:
             self._step(connection, _CATCHING_UP)
@@ -59,38 +61,38 @@ class Upkeep:
 
     @property
     def is_far_too_large(self) -> bool:
-        """As after the limit was lowered, and unlike a history that has merely grown up to it."""
-        self.room.limit_bytes = self.limit_bytes
-        return self.room.excess > self.limit_bytes // 20 and self._stuck_at != self._fill
+        """Whether the history is well over its limit, as it is after the limit was lowered."""
+        self.retention.limit_bytes = self.limit_bytes
+        return self.retention.excess > self.limit_bytes // 20 and self._stuck_at != self._fill
 
     @property
     def _has_work(self) -> bool:
-        self.room.limit_bytes = self.limit_bytes
-        is_too_large = self.room.excess > 0 and self._stuck_at != self._fill
+        self.retention.limit_bytes = self.limit_bytes
+        is_too_large = self.retention.excess > 0 and self._stuck_at != self._fill
         return self._is_behind or self._has_failed or is_too_large
 
     @property
     def _fill(self) -> tuple[int, int]:
-        """While old verdicts are spared, the history stays too large, and pruning waits for each batch."""
-        return 0 if self._is_sparing else self.room.used, self.limit_bytes
+        """Changes when pruning is worth another try. While old verdicts are spared, it waits for a batch."""
+        return 0 if self._is_sparing else self.retention.used, self.limit_bytes
 
     def _step(self, connection: sqlite3.Connection, size: int) -> None:
         if self._has_failed:
-            self.look_again(connection)
-        room, self._has_failed = self.room, True
-        room.limit_bytes = self.limit_bytes
+            self.reload(connection)
+        retention, self._has_failed = self.retention, True
+        retention.limit_bytes = self.limit_bytes
         try:
             connection.execute("BEGIN")  # IMMEDIATE would also lock the databases that a restore attaches
             progress, last = read_progress(connection), rows.last_position(connection)
-            with room.charged(connection):
-                reached = self._take_in(connection, progress.summarised, size)
-                room.trim_trends(connection)
+            with retention.counting_pages(connection):
+                reached = self._index_and_summarise(connection, progress.summarised, size)
+                retention.trim_trends(connection)
             is_behind = last > reached
             # The page shows the latest cycle, however large it is.
             up_to = reached if is_behind or not self.limit_bytes else reached - 1
             if (spared := progress.first_spared(last, self.limit_bytes)) is not None:
                 up_to = min(up_to, spared)
-            stripped, is_stuck = room.prune(
+            stripped, is_stuck = retention.prune(
                 connection, progress.stripped, up_to, size * _STEP_BYTES, is_behind=is_behind
             )
             summarised = max(progress.summarised, reached)
@@ -104,9 +106,9 @@ class Upkeep:
         self._is_sparing = spared is not None
         self._stuck_at = self._fill if is_stuck else None
 
-    def _take_in(self, connection: sqlite3.Connection, summarised: int, size: int) -> int:
+    def _index_and_summarise(self, connection: sqlite3.Connection, summarised: int, size: int) -> int:
         """Returns the position that the index has reached."""
-        indexer, gauge, cycles, notices = index.Indexer(connection), trends.LevelMeter(connection), [], []
+        indexer, meter, cycles, notices = index.Indexer(connection), trends.LevelMeter(connection), [], []
         query = (
             "SELECT position, CAST(verdict AS BLOB), CASE WHEN position > ? THEN CAST(curves AS BLOB) END "
             "FROM history WHERE position > ? ORDER BY position LIMIT ?"
@@ -118,14 +120,14 @@ class Upkeep:
                 is_listed = indexer.add(position, verdict)
                 if verdict and position > summarised:
                     cycles.append(
-                        gauge.measure(verdict if is_listed else replace(verdict, recipe=""), curves)
+                        meter.measure(verdict if is_listed else replace(verdict, recipe=""), curves)
                     )
                     if verdict.notice:
-                        notices.append(trends.of_notice(verdict))
+                        notices.append(trends.notice_event(verdict))
                 taken += len(curves or b"")
                 if taken >= size * _STEP_BYTES:
                     break
         indexer.write()
-        trends.add_marks(connection, notices)
-        self.room.trend_bytes.update(trends.add_cycles(connection, cycles))
+        trends.add_events(connection, notices)
+        self.retention.trend_bytes.update(trends.add_cycles(connection, cycles))
         return position

@@ -1,4 +1,4 @@
-"""Adds to the history. A verdict waits for this, so all else is left to the upkeep."""
+"""Appends to the history. A verdict waits for this, so all other work is left to upkeep.py."""
 
 import sqlite3
 
@@ -15,6 +15,8 @@ ROW_OVERHEAD = 40  # bytes
 
 
 class History:
+    """Collects new verdicts, actions and trend events until the next commit."""
+
     def __init__(self, connection: sqlite3.Connection) -> None:
         self.upkeep = Upkeep(connection)
         self._position = end_of(connection)
@@ -23,10 +25,10 @@ class History:
         self._marks: list[Mark] = []
         self._grown = 0
 
-    def look_again(self, connection: sqlite3.Connection, stripped_bytes: int | None = None) -> None:
-        """After the tables have changed in some other way."""
+    def reload(self, connection: sqlite3.Connection, stripped_bytes: int | None = None) -> None:
+        """Reads the tables again after something else has changed them."""
         self._position = end_of(connection)
-        self.upkeep.look_again(connection, stripped_bytes)
+        self.upkeep.reload(connection, stripped_bytes)
 
     @property
     def end(self) -> int:
@@ -42,7 +44,7 @@ class History:
         return sum(len(curves) for *_, curves in self._rows if curves)
 
     def add(self, verdict: CycleVerdict, payload: bytes, recording: Recording | None) -> None:
-        """`payload` is the verdict as JSON."""
+        """Adds a verdict. `payload` is the same as JSON."""
         curves = msgspec.msgpack.encode(recording) if recording else None
         size = 2 * len(verdict.monitor) + len(verdict.id) + len(payload) + len(curves or b"")
         self._position += size + ROW_OVERHEAD
@@ -51,7 +53,7 @@ class History:
         )
 
     def unwritten_alarms(self, monitor: str) -> list[HistoryEntry]:
-        """Those that await the next commit, newest first."""
+        """Returns the monitor's alarmed cycles that await the next commit, newest first."""
         alarms = (row for row in self._rows[::-1] if (row[1], row[4]) == (monitor, "alarm"))
         return [entry for row in alarms if (entry := rows.entry_of(row[5], row[6]))]
 
@@ -64,11 +66,11 @@ class History:
     def write(self, connection: sqlite3.Connection) -> None:
         self._grown = 0
         if self._rows or self._marks:
-            before = self.upkeep.room.in_use(connection)
+            before = self.upkeep.retention.in_use(connection)
             connection.executemany("INSERT INTO history VALUES (?, ?, ?, ?, ?, ?, ?)", self._rows)
             if self._marks:
-                trends.add_marks(connection, self._marks)
-            self._grown = self.upkeep.room.in_use(connection) - before
+                trends.add_events(connection, self._marks)
+            self._grown = self.upkeep.retention.in_use(connection) - before
         if self._actions:
             connection.executemany("INSERT INTO actions (action) VALUES (?)", self._actions)
             newest = "SELECT max(number) FROM actions"
@@ -80,5 +82,5 @@ class History:
 
 
 def end_of(connection: sqlite3.Connection) -> int:
-    """No position is given twice, even if the latest rows were pruned or lost."""
+    """Returns the highest position ever used, even if the latest rows were pruned or lost."""
     return max(rows.last_position(connection), *read_progress(connection))

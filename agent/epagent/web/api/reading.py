@@ -66,7 +66,7 @@ Q = TypeVar("Q", bound=msgspec.Struct)
 
 
 class Missing(Exception):
-    """What was asked for is not stored."""
+    """Raised when the cycle or the curves that were asked for are not stored."""
 
 
 def verdicts(connection: sqlite3.Connection, now: Snapshot, query: forms.VerdictsQuery) -> forms.Verdicts:
@@ -99,7 +99,7 @@ def curves(connection: sqlite3.Connection, now: Snapshot, query: forms.CurvesQue
 
 
 def status(now: Snapshot) -> Status:
-    """A stalled pipeline cannot put its own fault into the status."""
+    """Returns the status. A stalled pipeline cannot report that itself, so it is added here."""
     return replace(now.status, health=replace(now.status.health, fault=now.trouble))
 
 
@@ -122,6 +122,7 @@ def trends(connection: sqlite3.Connection, now: Snapshot, query: forms.TrendsQue
 
 
 def document() -> Json:
+    """Returns the OpenAPI document."""
     types = [*(answer for _, _, answer, _ in _READS.values()), forms.Problem, Request, forms.Reply]
     _, schemas = msgspec.json.schema_components(types, ref_template=_REFERENCE)
     paths: Json = {}

@@ -76,7 +76,7 @@ async function carryOut(request, { undoOf = () => null, recipe = "", done = "", 
 
 async function teach(request, what, names) {
   const retry = { label: "Try again", action: () => teach(request, what, names) };
-  showProgress("Trying it on the recent cycles…");
+  showProgress("Testing the lesson on recent cycles…");
   const trial = await tryOut(request);
   if (!trial.ok) return show(trial, retry);
   hide();

@@ -1,4 +1,4 @@
-// Shows whether the page is live. It is served as not live, and only `showLive` here reveals a present state.
+// Shows whether the page is live. It is served as not live, and only `showLive` reveals the monitors' states.
 
 const banner = document.getElementById("lost");
 

@@ -104,7 +104,7 @@ if (found) {
     if (monitor) found.elements.name.value = monitor;
     compare.disabled = !monitor;
     compare.classList.toggle("primary", Boolean(monitor));
-    note.textContent = monitor ? `${ticked.length} of up to ${most} cycles of ${monitor}.` : hint;
+    note.textContent = monitor ? `Ticked: ${ticked.length} of up to ${most} cycles of ${monitor}.` : hint;
   };
   found.addEventListener("change", update);
   addEventListener("pageshow", update);

@@ -10,7 +10,7 @@ const ALARM_WORDS = new Map([
 const dialog = document.getElementById("lesson");
 const fault = dialog.querySelector("input");
 
-// Gives the request to send, or null if the operator thinks better of it.
+// Gives the request to send, or null if the operator cancels.
 export async function agreedLesson(request, trial, what, names) {
   const isBad = request.command === "reject";
   dialog.querySelector("h2").textContent = `Teach ${what} as ${isBad ? "bad" : "good"}?`;
@@ -20,7 +20,7 @@ export async function agreedLesson(request, trial, what, names) {
   part(dialog, "trial").textContent = effect(trial, isBad);
   part(dialog, "alarm").textContent = ALARM_WORDS.get(trial.ends_alarm) ?? "";
   showWarnings(dialog, trial.warnings);
-  // A name is kept until its lesson is taught, so that it outlasts a failure or a reload.
+  // A name is kept until its lesson is taught, so that it survives a failure or a reload.
   const typed = JSON.parse(sessionStorage.getItem("fault"));
   const cycles = JSON.stringify(request.cycle);
   setName(typed?.cycles === cycles ? typed.name : "");

@@ -9,7 +9,7 @@ const ASK_EVERY = 1000;
 const LOST_AFTER = 4000;
 const PAGE_PATIENCE = 10000;
 const AFTER_TOUCH = 600; // a tap's click comes after the finger has left
-const LONGEST_TOUCH = 3000; // a rag on the screen must not hide an alarm
+const LONGEST_TOUCH = 3000; // a cloth on the screen must not hide an alarm
 
 const troubleBanner = document.getElementById("trouble");
 const alarmCount = document.getElementById("alarms");
@@ -85,7 +85,7 @@ async function refresh() {
     }
     shownVersion = news.version;
     lastContact = asked;
-    // Neither an old state nor a button that has done its work may wait for a finger to lift.
+    // An outdated state, or a button that has done its work, is replaced even during a touch.
     showWaiting(document.body.classList.contains("lost") || answered.size > 0);
     if (isOverdue()) return showNoContact();
     showLive(title);
@@ -97,7 +97,7 @@ async function refresh() {
   }
 }
 
-// An error page gives way to the page that was wanted, once that can be had.
+// An error page is replaced by the page that was wanted, as soon as that loads.
 async function retryPage() {
   if (!document.querySelector("[data-retry]")) return;
   try {
@@ -128,7 +128,7 @@ async function fetchPage() {
   }
 }
 
-// What somebody is about to press stays what it was. Only a region that shows a present state cannot wait.
+// A region is not refreshed while somebody is about to press a button in it, unless it shows a monitor's state.
 function isHeld(region) {
   if (region.hasAttribute("data-urgent") || answered.has(region.id)) return false;
   const aimedAt = matchMedia("(hover: hover)").matches ? ":is(:hover, :focus-visible)" : ":focus-visible";

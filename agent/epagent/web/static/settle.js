@@ -1,4 +1,4 @@
-// Nothing that has just appeared or moved takes a tap, as the finger was aiming at what was there before.
+// Ignores taps on a control that has just appeared or moved, as the finger was aiming at what was there before.
 // Such a control has the attribute data-settling, and the style sheet lets no pointer hit it.
 
 const SETTLE = 1000; // longer than a slow double tap

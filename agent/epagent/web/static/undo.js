@@ -1,4 +1,4 @@
-// Keeps the offer to undo the last answer from page to page, for as long as it can be taken up.
+// Keeps the offer to undo the last answer from page to page, for as long as undoing is possible.
 
 import { get, signedInAs } from "./live.js";
 

@@ -1,4 +1,4 @@
-"""/actions: who did what, by whatever way they asked."""
+"""/actions: the commands that were given, by whom, and with what outcome."""
 
 from aiohttp import web
 

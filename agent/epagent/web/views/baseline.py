@@ -21,6 +21,8 @@ _CACHED_RECIPES = 8
 
 
 class Version(NamedTuple):
+    """What the page shows of one stored baseline."""
+
     created: str
     origin: str
     cycles: int
@@ -31,6 +33,8 @@ class Version(NamedTuple):
 
 
 class Description(NamedTuple):
+    """What the page shows of a recipe's baselines. It is slow to make, so it is cached."""
+
     versions: list[Version | None]  # the one in force comes first; None if it is damaged
     chart: charts.CurveChart | None
     problem: str

@@ -1,4 +1,4 @@
-"""/compare: chosen cycles of one monitor, laid over each other."""
+"""/compare: chosen cycles of one monitor, drawn in the same charts."""
 
 import sqlite3
 from collections.abc import Iterable, Sequence
@@ -70,7 +70,7 @@ def _latest_good(
     bad: Iterable[str],
     count: int,
 ) -> list[HistoryEntry]:
-    """Of the first chosen cycle's recipe. `bad` are those that were taught so, though some passed."""
+    """Returns good cycles of the first chosen cycle's recipe, without those that were taught as `bad`."""
     recipe = next((entry.verdict.recipe for entry in chosen.values()), None)
     search = history.Search(name, results=("ok",), recipe=recipe or None)
     left_out = {*chosen, *bad}

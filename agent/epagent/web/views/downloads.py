@@ -26,6 +26,8 @@ from epagent.wording import counted
 
 
 class _HistoryQuery(Struct, frozen=True):
+    """The parameters of /history.csv."""
+
     name: Text | None = None
 
 
@@ -97,7 +99,7 @@ async def _curves(site: Site, request: web.Request) -> web.Response:
 def _columns(
     connection: sqlite3.Connection, cycle: forms.CycleCurves
 ) -> Iterator[tuple[str, Sequence[float]]]:
-    """The marks of filled-in values come last and are numbers, so that programs read the file as before."""
+    """Yields headings and values. Columns for filled-in values come last, so that the others never move."""
     for series in (cycle.axis, *cycle.sensors):
         yield f"{series.name} ({series.unit})" if series.unit else series.name, series.values
     if not cycle.verdict.filled:

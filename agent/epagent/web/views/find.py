@@ -1,4 +1,4 @@
-"""The page that finds cycles, and its list as CSV."""
+"""/find and /find.csv: the stored cycles that pass some filters."""
 
 import re
 import sqlite3
@@ -30,6 +30,8 @@ _WITHOUT_ZONE = re.compile(r"[\d-]+T[\d:.]+")
 
 
 class _FindQuery(Filters, frozen=True):
+    """The filters, and the page of results to show."""
+
     cursor: Cursor | None = None
 
 
@@ -120,7 +122,7 @@ def _gather(connection: sqlite3.Connection, now: Snapshot, query: _FindQuery | N
 
 
 def _times(request: web.Request) -> dict[str, str]:
-    """In UTC. Each is read by itself, so that the form keeps it when something else is refused."""
+    """Returns the times in UTC. Each is read alone, so that the form keeps it if another field is wrong."""
     times = {}
     for key, text in _as_in_api(request.query.items()):
         if key in ("since", "until"):

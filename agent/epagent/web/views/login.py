@@ -28,7 +28,7 @@ def routes(site: Site) -> list[web.RouteDef]:
             fields = dict(parse_qsl((await read_body(request, _MAX_FORM_BYTES)).decode(errors="replace")))
             name, password = _person(fields.get("user", "")), fields.get("password", "")
             if name == password.strip():  # names are logged and shown
-                raise Denied(400, "give your own name, and not the password, as the name")
+                raise Denied(400, "type your name in the name field, and not the password")
             response = _done(request, f"signed in as {name}", _own_path(fields.get("next", "")))
             site.gate.sign_in(request, response, name, password)
         except Denied as denied:
@@ -60,10 +60,10 @@ def _done(request: web.Request, message: str, after: str) -> web.Response:
 def _person(typed: str) -> str:
     name = " ".join(typed.split())
     if not 0 < len(name) <= _MAX_NAME or not name.isprintable():
-        raise Denied(400, f"give your name, in at most {_MAX_NAME} letters")
+        raise Denied(400, f"type your name, with at most {_MAX_NAME} characters")
     return name
 
 
 def _own_path(path: str) -> str:
-    """A link to the sign-in must not lead on to another site."""
+    """Returns the path if it is one of these pages. Signing in must not lead on to another site."""
     return path if re.fullmatch(r"(?:\.?/)?[a-z]*(?:\?[!-~]{0,2000})?", path) and path else "./"

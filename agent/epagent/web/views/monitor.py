@@ -1,4 +1,4 @@
-"""`/monitor`: how one machine stands, and one of its cycles with the answers that it can be given."""
+"""/monitor: one monitor's state, and one of its cycles with the answers that it can be given."""
 
 import sqlite3
 from typing import Any
@@ -14,7 +14,7 @@ from epagent.store.records import HistoryEntry, StoredMonitor, VerdictId
 from epagent.web import charts, lessons
 from epagent.web.site import Site, named_monitor
 from epagent.web.snapshot import Snapshot
-from epagent.web.tile_state import standing
+from epagent.web.tile_state import shown_state
 
 _CHARTED = 120
 _LISTED = 15
@@ -40,7 +40,7 @@ def gather(connection: sqlite3.Connection, now: Snapshot, name: str, cycle: str 
     return {
         "name": name,
         "state": state,
-        "standing": standing(state, now.trouble, connection),
+        "display": shown_state(state, now.trouble, connection),
         "verdicts": verdicts,
         "alarmed": alarmed,
         "of_alarm": _of_alarm(state.alarm, alarmed) if state.alarm else [],

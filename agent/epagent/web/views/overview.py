@@ -1,4 +1,4 @@
-"""`/`: a tile for each monitor, the worst first."""
+"""The first page: a tile for each monitor, the worst first."""
 
 import math
 import sqlite3
@@ -11,15 +11,17 @@ from epagent.plugin import MonitorState
 from epagent.store import history
 from epagent.web.site import Site, whole_number
 from epagent.web.snapshot import Snapshot
-from epagent.web.tile_state import WORST_FIRST, standing
+from epagent.web.tile_state import WORST_FIRST, shown_state
 
 TILES_ON_A_PAGE = 48
 _LISTED_ALARMS = 10
 
 
 class Tile(NamedTuple):
+    """One monitor on the overview. `display` is the state that its tile shows."""
+
     name: str
-    standing: str
+    display: str
     state: MonitorState
 
 
@@ -39,14 +41,14 @@ def routes(site: Site) -> list[web.RouteDef]:
 def gather(
     connection: sqlite3.Connection | None, now: Snapshot, match: str = "", only: str = "", page: int = 1
 ) -> dict[str, Any]:
-    """`match` is a part of the names to show, and `only` their standing."""
+    """Returns the template's values. `match` and `only` choose tiles by a part of their name and by state."""
     tiles = _tiles(connection, now)
-    wanted = [t for t in tiles if only in ("", t.standing) and match.casefold() in t.name.casefold()]
+    wanted = [t for t in tiles if only in ("", t.display) and match.casefold() in t.name.casefold()]
     pages = max(1, math.ceil(len(wanted) / TILES_ON_A_PAGE))
     page = min(page, pages)
     return {
         "tiles": wanted[(page - 1) * TILES_ON_A_PAGE : page * TILES_ON_A_PAGE],
-        "counts": Counter(tile.standing for tile in tiles),
+        "counts": Counter(tile.display for tile in tiles),
         "total": len(tiles),
         "match": match,
         "only": only,
@@ -60,11 +62,11 @@ def gather(
 
 def _tiles(connection: sqlite3.Connection | None, now: Snapshot) -> list[Tile]:
     states = now.status.monitors.items()
-    tiles = (Tile(name, standing(state, now.trouble, connection), state) for name, state in states)
+    tiles = (Tile(name, shown_state(state, now.trouble, connection), state) for name, state in states)
     return sorted(tiles, key=_urgency)
 
 
 def _urgency(tile: Tile) -> tuple[int, str, bool, str]:
     """Alarms keep the order in which they came, so that no new one takes the place of one being answered."""
     since = tile.state.alarm.since if tile.state.alarm else ""
-    return WORST_FIRST.index(tile.standing), since, not tile.state.notices, tile.name
+    return WORST_FIRST.index(tile.display), since, not tile.state.notices, tile.name

@@ -1,4 +1,4 @@
-"""/review: the alarms and near misses that await an answer, in groups of like ones."""
+"""/review: the alarms and near misses that await an answer, in groups of similar ones."""
 
 import math
 import sqlite3
@@ -20,6 +20,8 @@ _SETTLED = 50  # that are listed
 
 
 class Card(NamedTuple):
+    """What the page shows of one group."""
+
     group: Group
     words: str
     drawn: list[str]  # the verdicts' ids
@@ -65,7 +67,7 @@ def _most_urgent_first(now: Snapshot) -> list[str]:
 async def _queue(
     site: Site, cache: ReviewCache, now: Snapshot, monitors: list[str]
 ) -> tuple[list[Group], list[CycleVerdict]]:
-    """In short turns, so that other pages get theirs and no transaction lasts."""
+    """Builds the queue in short steps, so that other pages get their turn and no transaction is long."""
     groups: list[Group] = []
     settled: list[CycleVerdict] = []
     for monitor in monitors:

@@ -1,4 +1,4 @@
-"""/trends: how one monitor has fared over a shift, a week or a month."""
+"""/trends: one monitor's results and levels over a shift, a week or a month."""
 
 import sqlite3
 import time
@@ -15,7 +15,7 @@ from epagent.web.finding import Filters, unknown_names
 from epagent.web.site import Site, named_monitor
 from epagent.web.snapshot import Snapshot
 
-_LISTED_MARKS = 100
+_LISTED_EVENTS = 100
 
 
 def routes(site: Site) -> list[web.RouteDef]:
@@ -41,7 +41,7 @@ def gather(
     recipe: str | None,
     sensor: str | None,
 ) -> dict[str, Any]:
-    """Without a `recipe` it is the latest cycle's. An empty one stands for all."""
+    """Returns the template's values. A `recipe` of None is the latest cycle's, and an empty one is all."""
     until, length = time.time(), history.SPANS[span]
     since, recipes = until - length.seconds, history.recipes(connection, name)
     for unknown in unknown_names(connection, now.config, Filters(name, recipe=recipe or None)):
@@ -50,7 +50,7 @@ def gather(
         last = now.status.monitors[name].last
         recipe = last.recipe if last else ""
     points = history.trend(connection, name, recipe or None, span, until)
-    marks = history.marks(connection, name, recipe or None, since, until)
+    events = history.marks(connection, name, recipe or None, since, until)
     # Levels of different recipes would show the order of the jobs, not wear.
     is_mixed = not recipe and len(recipes) > 1
     units = {} if is_mixed else charts.units_of(now.settings_of(name))
@@ -65,7 +65,7 @@ def gather(
         "is_mixed": is_mixed,
         "until": timestamp(),
         "results": results,
-        "marks": marks[::-1][:_LISTED_MARKS],
-        "unlisted": max(len(marks) - _LISTED_MARKS, 0),
-        "chart": trend_chart(points, marks, units, until, length.step, sensor) if points else None,
+        "events": events[::-1][:_LISTED_EVENTS],
+        "unlisted": max(len(events) - _LISTED_EVENTS, 0),
+        "chart": trend_chart(points, events, units, until, length.step, sensor) if points else None,
     }
