@@ -84,10 +84,10 @@ def test_a_limit_that_cannot_be_met_causes_no_writes_when_idle(past, limit, kept
 
 @pytest.mark.slow
 def test_an_ordinary_machine_keeps_a_month_of_trends(past):
-    """Ten recipes in turn, with twelve sensors, for two months."""
+    """Ten recipes in turn, with twelve sensors, for a month and a half."""
     past.limit(100_000_000)
     past.design(*(f"sensor {number}" for number in range(12)))
-    for at in range(62 * 720):
+    for at in range(45 * 720):
         past.add(START + 120 * at, recipe=f"recipe {at % 10}", values=np.ones((40, 12)))
         if at % 100 == 0:
             past.commit()

@@ -23,10 +23,10 @@ def test_nothing_is_written_while_idle(learned, cell):
 def test_the_database_levels_off(make_gateway, cell):
     gateway, sizes = make_gateway(config(agent="history_mb = 0.3\noutbox_limit = 100")), []
     for _ in range(8):
-        gateway.deliver([Message(as_lines(cell.readings("." * 10))) for _ in range(20)])
+        gateway.deliver([Message(as_lines(cell.readings("." * 10))) for _ in range(30)])
         sizes.append(gateway.query("PRAGMA page_count")[0][0] * gateway.query("PRAGMA page_size")[0][0])
     assert sizes[-1] <= 1.02 * sizes[4] < 1.5e6
-    assert gateway.query("SELECT cycle FROM history ORDER BY position DESC LIMIT 1") == [("1600",)]
+    assert gateway.query("SELECT cycle FROM history ORDER BY position DESC LIMIT 1") == [("2400",)]
     assert gateway.query("SELECT count(*) FROM state")[0][0] < 60
 
 

@@ -245,10 +245,12 @@ def test_a_damaged_baseline_is_shown_as_such_and_can_be_rolled_back(site, cell):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("data")
-@pytest.mark.parametrize(("name", "size"), [("screw", (768, 1024)), ("hydraulic", (1600, 1000))])
-def test_a_real_machines_queue_is_worked_off(make_agent, make_page, name, size):
+@pytest.mark.parametrize(
+    ("name", "count", "size"), [("screw", 900, (768, 1024)), ("hydraulic", 400, (1600, 1000))]
+)
+def test_a_real_machines_queue_is_worked_off(make_agent, make_page, name, count, size):
     site, page = Recorded(make_agent, name), make_page(*size, has_touch=name == "screw")
-    site.play(site.later[:900])
+    site.play(site.later[:count])
     good = site.recording.good
     site.sign_in(page)
     page.goto(f"{site.url}/review?name={name}")

@@ -75,7 +75,6 @@ class Recording(msgspec.Struct, frozen=True):
     sensors: int
     data: bytes
     duration: float | None = None
-    accepted: bool = False  # only in a baseline from format 1
     checksum: int | None = None  # of `data`, for the history, whose rows have none
     span: tuple[float, float] | msgspec.UnsetType = msgspec.UNSET  # as in Curves
     filled: bytes | msgspec.UnsetType = msgspec.UNSET  # a bit for each value, set if it was filled in
@@ -224,7 +223,6 @@ class AlarmRecord(msgspec.Struct):
     """The stored state of one monitor's alarm."""
 
     raised_by: CycleVerdict | None = None  # the cause that is shown, while an alarm is active
-    latest_bad: str = ""  # a verdict's id, from format 1
     acknowledged: bool = False
     recent: int = 0  # a bit for each judged cycle, the newest lowest; 1 is bad
     good_run: int = 0
@@ -281,7 +279,6 @@ class WaitingCycle(msgspec.Struct, omit_defaults=True):
     recipe: str
     problem: str
     recording: Recording | None
-    filled: bytes | None = None  # a byte for each value, from releases whose recordings lacked it
     findings: tuple[LimitFinding, ...] = ()
 
 
