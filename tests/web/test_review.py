@@ -159,7 +159,7 @@ def test_an_engineer_undoes_relearns_and_rolls_back_only_what_was_shown(site, ce
     tap(earlier, "Roll back")
     confirm(desktop, "Roll back", "0 accepted cycles and 1 taught fault")
     expect(earlier.locator("time")).to_have_count(1)
-    expect(desktop.locator("#lessons")).to_contain_text("None")
+    expect(desktop.locator("#lessons tr")).to_have_count(0)
     assert ["409" in complaint for complaint in desktop.complaints] == [True]  # the refusal
 
 
