@@ -292,7 +292,7 @@ def test_a_busy_monitor_is_asked_again_and_undo_keeps_to_its_recipe(make_site, t
     site = make_site(config(monitor='recipe = "kind"'))
     site.send(cell.learning(kind="a") + cell.readings("h", kind="a") + cell.learning(kind="b"))
     open_signed_in(site, tablet, MONITOR + "&cycle=14")
-    busy = {"ok": False, "message": "grasp is calibrating; try again in a moment"}
+    busy = {"ok": False, "code": "busy", "message": "grasp is busy"}
     tablet.route("**/command", lambda route: route.fulfill(status=409, json=busy), times=2)
     button(tablet, "This was good").tap()
     button(tablet, "Teach it").tap()

@@ -48,7 +48,7 @@ class Denied(Exception):
 
     def response(self) -> web.Response:
         """Returns the refusal in the form of a command's reply."""
-        reply = {"ok": False, "message": str(self)}
+        reply = {"ok": False, "message": str(self), "code": "denied"}
         return web.json_response(reply, status=self.status, headers=self.headers)
 
 

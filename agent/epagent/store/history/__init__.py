@@ -13,7 +13,6 @@ from epagent.store.history.search import (
     faults,
     find,
     ids_like,
-    latest_positions,
     matching,
     neighbours,
     oldest,
@@ -29,6 +28,6 @@ from epagent.store.records import Mark
 __all__ = [
     "NEAR_MISS", "SPANS", "Found", "History", "Mark", "Page", "Point", "Search", "Span", "ValueSpread",
     "Wanted", "actions", "all_verdicts", "decode_verdict", "entry_at", "faults", "find", "ids_like",
-    "latest_positions", "marks", "matching", "neighbours", "oldest", "oldest_first", "page", "recent_alarms",
+    "marks", "matching", "neighbours", "oldest", "oldest_first", "page", "recent_alarms",
     "recipes", "recording_at", "trend",
 ]  # fmt: skip

@@ -7,7 +7,7 @@ import heapq
 import sqlite3
 import sys
 from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import groupby, islice
 from operator import attrgetter
 from typing import Literal, NamedTuple
@@ -140,18 +140,6 @@ def actions(
 
 def all_verdicts(connection: sqlite3.Connection, monitor: str | None) -> Iterator[bytes]:
     return map(msgspec.json.encode, oldest_first(connection, Search(monitor)))
-
-
-def latest_positions(
-    connection: sqlite3.Connection,
-    monitor: str,
-    is_wanted: Callable[[CycleVerdict], bool],
-    count: int,
-    end: int,
-) -> list[int]:
-    """Returns the positions of the wanted ones among the monitor's last 5000 cycles, oldest first."""
-    recent = islice(matching(connection, Search(monitor, machines=False), end), 5000)
-    return list(islice((position for position, verdict in recent if is_wanted(verdict)), count))[::-1]
 
 
 def _matching_one(connection: sqlite3.Connection, wanted: Search, end: int) -> Iterator[Found]:
