@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from epagent.ingest.cycles.curves import Curves
+from epagent.plugin.outputs import Deviation
 from epagent.store import history
 from epagent.store.history import Point, ValueSpread
 from epagent.web import charts
@@ -20,13 +21,16 @@ from tests.support.strokes import LIMITS, press_config, stroke
 ALONG_TRAVEL = 'resample = "travel"\nsamples = 41'
 
 
-def shown(gateway, cycle, *, as_released=False, monitor="press"):
+def shown(gateway, cycle, *, as_released=False, bare_deviation=False, monitor="press"):
     """The chart, its drawing, and the axis. The last release stored no span."""
     settings = gateway.engine.config
     with closing(sqlite3.connect(gateway.path.parent / "state/state.db")) as connection:
         entry = history.find(connection, monitor, str(cycle))
         if as_released:
             entry = entry._replace(recording=msgspec.structs.replace(entry.recording, span=msgspec.UNSET))
+        if bare_deviation:
+            bare = Deviation(*msgspec.structs.astuple(entry.verdict.deviation)[:4])
+            entry = entry._replace(verdict=msgspec.structs.replace(entry.verdict, deviation=bare))
         chart = charts.stored_cycle(connection, settings, entry)
     axis = charts.axis_of(settings.monitors[monitor], entry.recording.curves)
     return chart, json.loads(chart.drawing or "null"), (axis.name, axis.unit, *axis.values[[0, -1]].round(6))
@@ -57,13 +61,33 @@ def test_the_axis_is_the_real_one_or_else_samples(make_gateway, keys, readings, 
     assert shown(gateway, 1, as_released=True)[2] == released
 
 
-def test_a_deviation_is_placed_in_real_units(make_gateway):
-    gateway = make_gateway(press_config(ALONG_TRAVEL))
-    gateway.send([stroke(part) for part in range(13)])
-    assert gateway.send([stroke(13, bump=slice(18, 23))]) == "X"
+@pytest.mark.parametrize(
+    ("keys", "readings", "place"),
+    [
+        (ALONG_TRAVEL, {}, "travel 9.0-11.0 mm"),
+        ("samples = 41", {"t": EVEN}, "time 1.8-2.2 s"),
+        ("samples = 41", {}, "samples 18-22"),
+    ],
+)
+def test_a_deviation_is_placed_in_real_units(make_gateway, keys, readings, place):
+    gateway = make_gateway(press_config(keys, timed="t" in readings))
+    gateway.send([stroke(part) | readings for part in range(13)])
+    assert gateway.send([stroke(13, bump=slice(18, 23)) | readings]) == "X"
     chart, drawing, _ = shown(gateway, 13)
-    assert chart.where == "force deviates at travel 9.0-11.0 mm (samples 18-22)"
+    reason, deviation = (gateway.verdicts[-1][key] for key in ("reason", "deviation"))
+    assert " 3 kN " in reason and reason.endswith(place)
+    assert (deviation["code"], deviation["size"]) == ("local", pytest.approx(3, abs=0.05))
+    assert (place in chart.where) == ("samples" not in place)
     assert (drawing["sensors"][0]["name"], drawing["sensors"][0]["marked"]) == ("force", [18, 22])
+
+
+def test_verdicts_with_only_the_fields_of_the_last_release_are_drawn_alike(make_gateway):
+    gateway = make_gateway(press_config(f'{ALONG_TRAVEL}\nrecipe = "job"\n{LIMITS}'))
+    strokes = [*map(stroke, range(13)), stroke(13, bump=slice(28, 33)), stroke(14, gain=0.5)]
+    assert gateway.send([each | {"job": "A"} for each in strokes]).endswith("XX")
+    assert gateway.verdicts[-1]["deviation"]["limits"] == ["grip"]
+    for cycle in (13, 14):
+        assert shown(gateway, cycle, bare_deviation=True) == shown(gateway, cycle)
 
 
 def test_the_sensors_that_the_reason_names_come_first(make_gateway, cell):

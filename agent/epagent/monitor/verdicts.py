@@ -8,7 +8,6 @@ from msgspec import UNSET
 
 from epagent import Detector
 from epagent.clock import timestamp
-from epagent.core.checks.units import Units
 from epagent.ingest.cycles.assembly import Cycle
 from epagent.ingest.cycles.curves import Curves
 from epagent.ingest.limits import LimitFinding
@@ -42,6 +41,8 @@ class Symptoms(NamedTuple):
 
 
 class Judgement(NamedTuple):
+    """What judging a cycle found, before `conclude` makes a verdict of it."""
+
     result: Result
     reason: str
     score: float | None = None
@@ -51,10 +52,11 @@ class Judgement(NamedTuple):
     symptoms: Symptoms = Symptoms()
 
 
-def judge_curves(detector: Detector, curves: Curves, layout: Layout | None = None) -> Judgement:
+def judge_curves(detector: Detector, curves: Curves, layout: Layout) -> Judgement:
     """Judges a cycle by its baseline. The reason is worded in the units and along the axis of `layout`."""
-    units = partial(cycle_units, layout, curves) if layout else Units
-    found = detector.judge(curves.values, curves.duration, curves.filled, units)
+    found = detector.judge(
+        curves.values, curves.duration, curves.filled, partial(cycle_units, layout, curves)
+    )
     if not found.alarm:
         return Judgement("ok", "", found.score, notice=found.notice)
     first, last = found.samples or (None, None)
@@ -66,6 +68,7 @@ def judge_curves(detector: Detector, curves: Curves, layout: Layout | None = Non
 
 
 def conclude(monitor: str, record: MonitorRecord, cycle: Cycle, judgement: Judgement) -> CycleVerdict:
+    """Makes the cycle's verdict, and counts it in the monitor's record."""
     result, reason, curves = judgement.result, judgement.reason, cycle.curves
     record.cycles += 1
     record.results[result] += 1
@@ -99,20 +102,20 @@ def broke_a_limit(verdict: CycleVerdict | None) -> bool:
 
 
 def fails_a_limit(verdict: CycleVerdict) -> bool:
-    """One is broken or could not be measured, which no lesson changes."""
+    """Whether a fixed limit is broken or could not be measured. No lesson changes that."""
     return broke_a_limit(verdict) or None in (verdict.measured or {}).values()
 
 
 def objections(findings: Sequence[LimitFinding]) -> str:
-    """Empty if every limit is kept. The worst comes first."""
+    """Says which fixed limits the cycle does not keep, the worst first. It is empty if all are kept."""
     worst_first = sorted(findings, key=lambda finding: -finding.score)
     return "; ".join(finding.reason for finding in worst_first if finding.outcome != "kept")
 
 
 def judge_objected(
-    findings: Sequence[LimitFinding], detector: Detector | None, curves: Curves, layout: Layout | None = None
+    findings: Sequence[LimitFinding], detector: Detector | None, curves: Curves, layout: Layout
 ) -> Judgement:
-    """For a cycle with a limit that is broken, or that cannot be measured."""
+    """Judges a cycle with a fixed limit that is broken, or that cannot be measured."""
     reason, worst = objections(findings), max(findings, key=lambda finding: finding.score)
     learned = _without_a_trace(detector, curves, layout) if detector else None
     if worst.outcome == "broken":
@@ -131,8 +134,8 @@ def judge_objected(
     return Judgement("invalid", reason)
 
 
-def _without_a_trace(detector: Detector, curves: Curves, layout: Layout | None) -> Judgement:
-    """The cycle stays out of the chart's window and the trends."""
+def _without_a_trace(detector: Detector, curves: Curves, layout: Layout) -> Judgement:
+    """Judges a cycle by the baseline, but keeps it out of the EP chart's window and the trends."""
     (steps, profiles), trends = detector.checkpoint(), detector.trends()
     profiles = profiles.copy()
     try:
