@@ -16,6 +16,8 @@ from epagent.core.arrays import Floats
 
 
 class Outcome(NamedTuple):
+    """A peer's verdict on one cycle."""
+
     alarm: bool
 
 

@@ -15,6 +15,8 @@ RUN_LENGTH = 370  # in control, for the competitors; one of the paper's choices
 
 
 class Method(Protocol):
+    """What a study needs of a chart."""
+
     def __init__(self, baseline: Floats, window: int, seed: int) -> None: ...
 
     def alarms(self, profiles: Floats) -> Flags:
@@ -24,6 +26,8 @@ class Method(Protocol):
 
 
 class Converged:
+    """The EP chart with the converged eigenvector."""
+
     early_stop: float | None = None
 
     def __init__(self, baseline: Floats, window: int, seed: int) -> None:
@@ -35,6 +39,8 @@ class Converged:
 
 
 class Printed(Converged):
+    """The EP chart as the paper prints it, which stops its power iteration early."""
+
     early_stop = 1e-3
 
 
@@ -57,6 +63,8 @@ class Default:
 
 
 class DefaultOnRobot(Default):
+    """The product's detector on the robot's six sensors."""
+
     sensors = 6
 
 

@@ -15,13 +15,15 @@ Draw = Callable[[int], Floats]  # a count -> that many profiles
 
 
 class Process(NamedTuple):
+    """A simulated process, which draws good and bad profiles."""
+
     good: Draw
     bad: Draw
 
 
 @dataclass(frozen=True)
 class Noise:
-    """Of unit variance, where it has one."""
+    """A kind of noise, scaled to unit variance if it has a variance."""
 
     freedom: float = math.inf  # of a t distribution
     autocorrelation: float = 0.0

@@ -23,6 +23,8 @@ Processes = tuple[Draw, dict[str, Draw]]  # the good profiles, and the bad ones 
 
 @dataclass(frozen=True)
 class Cell:
+    """One combination of settings in a simulated study."""
+
     name: str
     processes: Callable[[Rng], Processes]
     m: int
@@ -142,6 +144,8 @@ def difficult() -> Iterator[Cell]:
 
 @dataclass(frozen=True)
 class RobotCell:
+    """One combination of settings in the study of the robot's recording."""
+
     m: int
     w: int
 

@@ -1,4 +1,4 @@
-"""The chart, the detector and calibration."""
+"""Times the EP chart, the detector and calibration."""
 
 import math
 from collections.abc import Callable, Iterator

@@ -145,10 +145,7 @@ def test_a_fault_that_has_been_passing_for_long_can_still_be_taught(missed):
     alarms(detector, [*press.cycles(200), *map(FAINT["chatter"], press.cycles(missed))])
     lesson = reject_a_missed(detector, press, FAINT["chatter"])
     assert alarms(detector, map(FAINT["chatter"], press.cycles(100))) >= 0.9
-    assert (
-        lesson.turned >= 0.7 * min(missed, 199)
-        and f"turned {lesson.turned} of the last" in lesson.warnings[0]
-    )
+    assert lesson.turned >= 0.7 * min(missed, 199) and f"{lesson.turned} of the last" in lesson.warnings[0]
 
 
 def test_a_taught_fault_is_still_caught_after_an_accepted_change():
@@ -178,7 +175,7 @@ def test_good_cycles_that_are_rejected_by_mistake_do_little_harm(count):
     detector = Detector.fit([arm.grasp() for _ in range(count)], sensors=ARM)
     alarms(detector, [arm.grasp() for _ in range(200)])
     lessons = [detector.reject(arm.grasp()) for _ in range(5)]
-    assert sum("can hardly be told" in " ".join(lesson.warnings) for lesson in lessons) >= 4
+    assert sum("still pass" in " ".join(lesson.warnings) for lesson in lessons) >= 4
     # Each limit stands beyond 199 of the 200 cycles that passed, so a wrong one costs about 0.5%.
     assert alarms(detector, [arm.grasp() for _ in range(1000)]) <= 0.0075 * len(lessons)
 
@@ -188,7 +185,7 @@ def test_the_latest_word_on_a_cycle_stands_with_a_warning():
     cycle = CHANGES["offset"](press.cycle())
     detector.accept(cycle)
     assert "Lesson 1 said the opposite" in detector.reject(cycle).warnings[0] and detector.judge(cycle).alarm
-    assert "this fault's like now pass" in detector.accept(CHANGES["offset"](press.cycle())).warnings[0]
+    assert "now pass" in detector.accept(CHANGES["offset"](press.cycle())).warnings[0]
     assert [(lesson.number, lesson.kind) for lesson in detector.lessons] == [(2, "reject"), (3, "accept")]
 
 

@@ -30,16 +30,15 @@ from epagent.web.report import Chapter, report
 from epagent.wording import counted, with_fault
 
 _MOST_STRETCHES = 1000  # on the chart of scores
-_DRAWN = 20
+_DRAWN = 20  # bad cycles in the report, and as many with a notice
+_LISTED = 20  # bad cycles in the terminal
 
 Cycle = tuple[CycleVerdict, Curves | None]
 
-_LISTED = 20
-
 
 @dataclass
-class _Kept:
-    """One monitor's excerpts. Its chart of scores covers the whole replay, however long that is."""
+class _MonitorExcerpts:
+    """What the report shows of one monitor. Its chart of scores covers the whole replay, however long."""
 
     results: Counter[str] = field(default_factory=Counter)
     notices: int = 0
@@ -86,9 +85,7 @@ class _Kept:
         ]
         note = f"Drawn below: {', '.join(below + ['the last good cycle'] * len(self.good))}."
         if self.stretch > 1:
-            note += (
-                f" The chart has those, and of every {self.stretch} cycles the highest score of each kind."
-            )
+            note += f" The chart also shows each result's highest score in every {self.stretch} cycles."
         return note
 
 
@@ -96,7 +93,7 @@ class Excerpts:
     """Takes a replay's verdicts one by one, and then writes the report."""
 
     def __init__(self) -> None:
-        self._kept: defaultdict[str, _Kept] = defaultdict(_Kept)
+        self._kept: defaultdict[str, _MonitorExcerpts] = defaultdict(_MonitorExcerpts)
 
     def add(self, verdict: CycleVerdict, curves: Curves | None) -> None:
         self._kept[verdict.monitor].add(verdict, curves)
@@ -132,6 +129,8 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
 
 
 class ReplayOutput:
+    """Takes a replay's verdicts and alarms, and counts them for the summary."""
+
     def __init__(self, *, as_json: bool, excerpts: Excerpts | None) -> None:
         self._as_json, self._excerpts = as_json, excerpts
         self._unprinted: list[CycleVerdict] = []
@@ -172,24 +171,24 @@ def run(options: argparse.Namespace) -> None:
     configure_logging("error", readable=True)
     recordings = Recordings(config_of(options), options)
     excerpts = Excerpts() if options.report else None
-    tally, complaints = ReplayOutput(as_json=options.json, excerpts=excerpts), Complaints()
-    pipeline = Pipeline(recordings.config, Services(State(), tally, complaints, at_once))
+    output, complaints = ReplayOutput(as_json=options.json, excerpts=excerpts), Complaints()
+    pipeline = Pipeline(recordings.config, Services(State(), output, complaints, at_once))
     if options.baseline:
         _install(pipeline, options.baseline)
     for source, messages in recordings.messages():
         pipeline.receive(source, messages)
-        tally.flush()
+        output.flush()
     pipeline.finish()
     complaints.release()
-    tally.flush()
-    summary = [*_summary(pipeline, tally), complaints.summary(), _skipped(pipeline)]
-    lines = summary if options.json else [*_notable(tally), *summary]
+    output.flush()
+    summary = [*_summary(pipeline, output), complaints.summary(), _skipped(pipeline)]
+    lines = summary if options.json else [*_notable(output), *summary]
     print(
         "\n".join(printable(line) for line in lines if line), file=sys.stderr if options.json else sys.stdout
     )
     if excerpts:
         write_file(options.report, excerpts.page(pipeline, summary).encode())
-    if not tally.results and complaints.counts:
+    if not output.results and complaints.counts:
         raise Failure(complaints.blaming("no cycle could be read"))
 
 
@@ -199,7 +198,7 @@ def _install(pipeline: Pipeline, path: Path) -> None:
     fitting = [monitor for monitor in plain if Design.of(monitor.settings) == exported.design]
     if not fitting:
         why = f"was learned with {exported.design.difference(Design.of(plain[0].settings))}" if plain else ""
-        raise Failure(f"{path} {why or 'can serve only a monitor without `recipe` and `machine`'}")
+        raise Failure(f"{path} {why or 'fits only a monitor without `recipe` and `machine`'}")
     try:
         for monitor in fitting:
             if recipe := monitor.recipes.edit(""):
@@ -208,11 +207,11 @@ def _install(pipeline: Pipeline, path: Path) -> None:
         raise Failure(f"{path}: {error}") from None
 
 
-def _notable(tally: ReplayOutput) -> list[str]:
+def _notable(output: ReplayOutput) -> list[str]:
     lines = [
-        f"{v.monitor} cycle {v.cycle}: {v.result}: {with_fault(v.reason, v.fault)}" for v in tally.notable
+        f"{v.monitor} cycle {v.cycle}: {v.result}: {with_fault(v.reason, v.fault)}" for v in output.notable
     ]
-    more = sum(results["alarm"] + results["invalid"] for results in tally.results.values()) - len(lines)
+    more = sum(results["alarm"] + results["invalid"] for results in output.results.values()) - len(lines)
     if more:
         lines.append(f"... and {more} more; --json prints them all")
     return lines
@@ -224,27 +223,27 @@ def _skipped(pipeline: Pipeline) -> str:
     return f"Skipped {lines} of properties, totals or comments; `epagent tap` shows them." if count else ""
 
 
-def _summary(pipeline: Pipeline, tally: ReplayOutput) -> list[str]:
+def _summary(pipeline: Pipeline, output: ReplayOutput) -> list[str]:
     lines = []
-    for name, results in tally.results.items():
+    for name, results in output.results.items():
         kinds = ", ".join(f"{results[result]} {result}" for result in ("learning", "ok", "alarm", "invalid"))
         lines.append(
             f"{name}: {counted(results.total(), 'cycle')}: {kinds}; "
-            f"{counted(tally.raised[name], 'alarm')} raised"
+            f"{counted(output.raised[name], 'alarm')} raised"
         )
         state = describe(pipeline.monitors[name], "")
-        for (recipe, limit), (lowest, highest) in tally.measured.get(name, {}).items():
+        for (recipe, limit), (lowest, highest) in output.measured.get(name, {}).items():
             whose = f", recipe {recipe}" if recipe else ""
             lines.append(f'  Limit "{limit}"{whose}: measured {amounts(lowest, highest, digits=6)}')
         if state.lessons:
             lines.append(f"  {counted(state.lessons, 'lesson')} in force")
-        for verdict in tally.noticed.get(name, ()):
+        for verdict in output.noticed.get(name, ()):
             recipe = f", recipe {verdict.recipe}" if verdict.recipe else ""
             lines.append(f"  Notice at cycle {verdict.cycle}{recipe}: {verdict.notice}")
         lines += (f"  Warning: {warning}" for warning in state.warnings)
         if state.learning:
             lines.append(
                 f"  Still learning: {state.learning.cycles} of {state.learning.needed} cycles. "
-                "`learn` sets how many."
+                "The key `learn` sets how many are needed."
             )
     return lines or ["No cycles were found."]

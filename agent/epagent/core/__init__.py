@@ -1,1 +1,1 @@
-"""The statistics. No I/O, asyncio or configuration."""
+"""The statistics that learn good cycles and judge the next ones. They use no I/O and no configuration."""

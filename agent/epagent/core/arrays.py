@@ -45,7 +45,7 @@ def as_profiles(values: ArrayLike, name: str) -> Floats:
 
 
 def as_cycle(values: ArrayLike, name: str, sensors: int | None = None) -> Floats:
-    """Samples x sensors. A flat array is one sensor."""
+    """Checks a cycle, and returns it as samples x sensors. A flat array is one sensor."""
     cycle = as_floats(values, name)
     if cycle.ndim == 1:
         cycle = cycle[:, None]
@@ -60,7 +60,7 @@ def as_cycle(values: ArrayLike, name: str, sensors: int | None = None) -> Floats
 
 
 def evenly(rows: Floats, most: int) -> Floats:
-    """At most so many of the rows, spread over them all."""
+    """Picks at most `most` of the rows, evenly spaced."""
     count = min(len(rows), most)
     return rows[np.arange(count) * len(rows) // count]
 

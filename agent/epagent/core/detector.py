@@ -21,18 +21,19 @@ from epagent.core.checks.units import Units
 from epagent.core.lessons.teaching import Lesson, Teaching
 from epagent.core.tuning import CURRENT, Tuning
 
-REMEMBERED = 200  # cycles that passed, against which a fault is taught
+REMEMBERED = 200  # so many passed cycles are kept, to tell a taught fault from
 NAME_LENGTH = 100
 
 
 class Verdict(msgspec.Struct, frozen=True, gc=False):
-    """`alarm` is true exactly when `score` is above 1. The other fields say why, and are empty otherwise.
+    """The detector's verdict on one cycle.
 
-    `samples` are the first and the last that are concerned, counted from 0 in the cycle as it was given.
-    `fault` is the name of a taught fault that an alarm clearly resembles. `notice` is no alarm: it tells of a
-    slow change, on the one cycle at which that becomes certain. `also_off` are the sensors beside `sensor`
-    that failed a check. `code` says what was seen, such as "level" or "stuck", and `size` how much of it;
-    docs/method.md lists the codes.
+    `alarm` is true exactly when `score` is above 1. The other fields say why, and are empty otherwise.
+    `code` says what was seen, such as "level" or "stuck", and `size` how much of it; docs/method.md lists
+    the codes. `samples` are the first and the last that are concerned, counted from 0 in the cycle as it was
+    given. `also_off` are the sensors beside `sensor` that failed a check. `fault` is the name of a taught
+    fault that an alarm clearly resembles. `notice` is no alarm: it tells of a slow change, on the one cycle
+    at which that becomes certain.
     """
 
     alarm: bool
@@ -168,8 +169,9 @@ class Detector:
         filled: ArrayLike | None = None,
         _units: Callable[[], Units] = Units,
     ) -> Verdict:
-        """A cycle of the wrong width, or with NaN or infinity, raises ValueError and changes nothing.
+        """Judges the machine's next cycle.
 
+        A cycle of the wrong width, or with NaN or infinity, raises ValueError and changes nothing.
         `filled` marks values that were never measured; they are taken to follow the baseline.
         `_units` is not public. It is called only if there is a reason or a notice to put into words.
         """
@@ -202,7 +204,7 @@ class Detector:
         )
 
     def accept(self, cycle: ArrayLike, *, duration: float | None = None, label: str = "") -> Lesson:
-        """The cycle alarmed, but was good. Its like pass from now on, and nothing else does that did not.
+        """Teaches that a cycle which alarmed was good. Similar cycles pass from now on, and no others.
 
         `label` says which cycle it was, for the list of `lessons`.
         """
@@ -211,7 +213,7 @@ class Detector:
     def reject(
         self, cycle: ArrayLike, name: str | None = None, *, duration: float | None = None, label: str = ""
     ) -> Lesson:
-        """The cycle was bad, whatever its verdict. Its like alarm from now on.
+        """Teaches that a cycle was bad, whatever its verdict. Similar cycles alarm from now on.
 
         `name` is the plant's word for the fault. The fault is told apart from the baseline and from the
         cycles that have passed lately, so teach the detector that has been judging them.
@@ -222,7 +224,7 @@ class Detector:
 
     @property
     def lessons(self) -> list[Lesson]:
-        """Those in force, oldest first."""
+        """The lessons in force, oldest first."""
         return [Lesson.of(taught) for taught in self._teaching.lessons.taught]
 
     def undo(self, number: int) -> Lesson:
@@ -230,13 +232,13 @@ class Detector:
         return self._teaching.undo(number)
 
     def keep_faults_of(self, earlier: "Detector") -> list[str]:
-        """After relearning, takes over the taught faults that still apply. Says which do not."""
+        """After relearning, keeps the taught faults that still apply. Returns warnings about the others."""
         return self._teaching.carry_over(earlier._teaching.lessons)
 
     @property
     def notices(self) -> list[str]:
-        """Those that have been given of changes that still last."""
-        return self._scoring.watch.standing if self._scoring.watch else []
+        """The notices whose slow change still lasts."""
+        return self._scoring.watch.lasting if self._scoring.watch else []
 
     def reset(self) -> None:
         """Forgets the cycles that were judged. The lessons stay."""
@@ -246,7 +248,7 @@ class Detector:
         self._teaching.forget_alarms()
 
     def to_bytes(self) -> bytes:
-        """What was learned and taught. Later releases read it."""
+        """Returns all that was learned and taught, in a form that later releases can read."""
         return model.encode(msgspec.structs.replace(self._model, lessons=self._teaching.lessons))
 
     @classmethod
@@ -258,19 +260,23 @@ class Detector:
         checks_off: Collection[str] = (),
         remember: int = REMEMBERED,
     ) -> Self:
-        """`remember` is how many passed cycles are kept for later lessons. 0 saves that memory."""
+        """Loads a detector that `to_bytes` stored.
+
+        `remember` is how many passed cycles are kept for later lessons. 0 saves that memory.
+        """
         return cls(model.decode(data), sensitivity, checks_off, whole_number("remember", remember, 0, 1000))
 
     def trends(self) -> bytes:
-        """What has added up towards notices. With a `checkpoint`, it is all that later verdicts depend on."""
+        """Returns the sums that lead to notices. Later verdicts depend only on these and a `checkpoint`."""
         return self._scoring.watch.save() if self._scoring.watch else b""
 
     def restore_trends(self, data: bytes) -> None:
+        """Goes on from what `trends` returned."""
         if self._scoring.watch:
             self._scoring.watch.restore(data)
 
     def checkpoint(self) -> tuple[int, Floats]:
-        """The EP chart's window: a count of cycles, and a row for each of the last few."""
+        """Returns the EP chart's window: a count of cycles, and a row for each of the last few."""
         if self._window is None:
             return 0, np.empty((0, self._model.alignment.guide.size))
         return self._window.steps, self._window.recent()
@@ -285,7 +291,7 @@ class Detector:
         return Recorded(values, len(values) if duration is None else _positive(duration))
 
     def _refilled(self, cycle: ArrayLike, filled: ArrayLike) -> Floats:
-        """A straight line across a gap would stand out wherever the normal curve bends."""
+        """Fills gaps along the normal curve, as a straight line would stand out where that curve bends."""
         values = as_cycle(cycle, "the cycle", len(self._model.sensors)).copy()
         missing = np.asarray(filled, bool).reshape(values.shape)
         normal = stretch(self._model.curves.mean(axis=0).T, len(values))[0]
@@ -305,7 +311,7 @@ def lessons_of(detector: Detector) -> Lessons:
 
 
 def give_lessons(detector: Detector, lessons: Lessons) -> None:
-    """In place of its own, those of another detector that was fitted to the same cycles."""
+    """Replaces a detector's lessons with those of another that was fitted to the same cycles."""
     detector._teaching.replace_all(lessons)
 
 

@@ -18,16 +18,19 @@ from epagent.core.checks.traits import PARTS, ROWS, Trait, by_row, finest_spread
 _WORDS = {  # for less than usual, and for more
     Measure.OFFSET: ("is low", "is high"),
     Measure.GAIN: ("swings less than usual", "swings more than usual"),
-    Measure.SPIKE: ("is unusually even", "has a spike"),
-    Measure.BUMP: ("is unusually even", "has a bump"),
+    Measure.SPIKE: ("is smoother than usual", "has a spike"),
+    Measure.BUMP: ("is smoother than usual", "has a bump"),
     Measure.ROUGHNESS: ("moves less than usual", "moves more than usual"),
-    Measure.FLAT: ("rests less than usual", "stays at one value for long"),
-    Measure.TIMING: ("is unusually punctual", "is early or late"),
+    Measure.FLAT: ("stays at one value less than usual", "stays at one value for a long time"),
+    Measure.TIMING: ("varies less in timing than usual", "is early or late"),
 }
 
 
 class Likeness:
-    """`good` are the baseline's cycles, for a model that has not kept their traits."""
+    """Measures how cycles deviate from one baseline, and how far two may differ and still be alike.
+
+    `good` are the baseline's cycles. They are needed only for a model that has not kept their traits.
+    """
 
     def __init__(self, scoring: Scoring, good: Iterable[Recorded] = ()) -> None:
         self._scoring, traits = scoring, scoring.model.traits
@@ -42,12 +45,15 @@ class Likeness:
         self.room = np.array([(each, scoring.model.tuning.group_share) for each in least])
 
     def deviation(self, cycle: Recorded) -> Floats:
-        """Its size does not depend on the cycle's length."""
+        """The cycle's traits, in spreads from the baseline's. Every cycle has the same number of them."""
         return in_spreads(self._scoring.measure(cycle).traits, self._centre, self._weight)
 
 
 def group(deviations: Sequence[Floats], room: Floats) -> list[list[int]]:
-    """Positions in `deviations`. A cycle joins the group that it fits best, and moves no earlier cycle."""
+    """Returns the groups, as positions in `deviations`.
+
+    Each cycle joins the group that it fits best, and moves no earlier cycle.
+    """
     if not len(deviations):
         return []
     apart = _apart(np.array(deviations, float), room)
@@ -65,7 +71,7 @@ def group(deviations: Sequence[Floats], room: Floats) -> list[list[int]]:
 
 
 def _each_against_the_rest(traits: Floats, finest: Floats) -> Floats:
-    """Deviations as if each good cycle were new, since a small baseline would flatter itself."""
+    """Each good cycle's deviation from the others. Left in, it would look more typical than it is."""
     count, centred = len(traits), traits - traits.mean(axis=0)
     gaps = centred * count / (count - 1)
     variance = ((centred**2).sum(axis=0) - gaps * centred).clip(min=0) / (count - 2)
@@ -74,7 +80,7 @@ def _each_against_the_rest(traits: Floats, finest: Floats) -> Floats:
 
 
 def _apart(deviations: Floats, room: Floats) -> Floats:
-    """For every pair, by the aspect in which they differ most. Up to 1 is alike."""
+    """The distance of every pair, in the aspect in which they differ most. Up to 1 is alike."""
     apart = np.zeros((len(deviations), len(deviations)))
     for aspect, (least, share) in zip(_aspects(deviations), room, strict=True):
         sizes = (aspect**2).sum(axis=1)
@@ -94,7 +100,7 @@ def _aspects(deviations: Floats) -> Iterator[Floats]:
 
 
 def spanning(deviations: Sequence[Floats], count: int) -> list[int]:
-    """The most typical cycle, then each time the one least like those so far, so that an odd one shows."""
+    """Picks the most typical cycle, and then each time the one least like those picked, to show odd ones."""
     rows = np.array(deviations, float)
     chosen = [int(((rows - np.median(rows, axis=0)) ** 2).sum(axis=1).argmin())]
     nearest = np.full(len(rows), np.inf)
@@ -106,7 +112,7 @@ def spanning(deviations: Sequence[Floats], count: int) -> list[int]:
 
 
 def describe(deviations: Sequence[Floats], sensors: Sequence[str]) -> tuple[str, str | None]:
-    """The largest deviation that the cycles share, in words, and its sensor."""
+    """Returns the largest deviation that the cycles share, in words, and its sensor."""
     shared = np.median(deviations, axis=0)
     at = int(np.abs(shared).argmax())
     trait, is_more = Trait.at(at, len(sensors)), bool(shared[at] > 0)

@@ -1,4 +1,4 @@
-"""From good cycles to a model."""
+"""Fits a model to good cycles, and writes the report on them."""
 
 from collections.abc import Callable, Sequence
 
@@ -21,6 +21,7 @@ from epagent.core.tuning import Tuning
 
 
 def design_length(cycles: Sequence[Recorded], tuning: Tuning) -> int:
+    """Chooses the number of samples to which every cycle is stretched."""
     lengths = [len(cycle.values) for cycle in cycles]
     usual, shorter = int(np.median(lengths)), tuning.most_samples_if_stretched
     if np.ptp(np.quantile(lengths, [0.2, 0.8])) > 0:
@@ -32,7 +33,7 @@ def design_length(cycles: Sequence[Recorded], tuning: Tuning) -> int:
 
 
 def learn_paper(cycles: Sequence[Recorded], samples: int | None, sensors: list[str], seed: int) -> Model:
-    """The paper's chart and limit, on cycles that are only stretched to one length."""
+    """Fits only the paper's chart and limit, to cycles that are stretched to one length but not aligned."""
     samples = samples or int(np.median([len(cycle.values) for cycle in cycles]))
     ones = np.ones(len(sensors))
     alignment = Alignment(np.zeros((len(sensors), samples)), ones, ones, [0] * len(sensors))
@@ -64,10 +65,11 @@ def learn(
     tuning: Tuning,
     progress: Callable[[float], object],
 ) -> Model:
-    fit, strangers = screening.screen(
+    """Sets the outliers aside, and fits the checks and the EP chart to the other cycles."""
+    fit, outliers = screening.screen(
         cycles, samples or design_length(cycles, tuning), tuning, lambda share: progress(0.8 * share)
     )
-    kept = [cycle for at, cycle in enumerate(cycles) if at not in strangers]
+    kept = [cycle for at, cycle in enumerate(cycles) if at not in outliers]
     curves = fit.baseline.curves
     traits = np.array([traits_of(c.values, m) for c, m in zip(kept, fit.baseline.measures, strict=True)])
     traits = evenly(traits, tuning.kept_traits)
@@ -85,8 +87,8 @@ def learn(
         tuning=tuning,
     )
     allowance = allowances(traits, centre_and_spread(model, fit.limits)[1], fit.reference, fit.limits, tuning)
-    rare, warnings = _sort_strangers(model, {at: cycles[at] for at in strangers}, names, units)
-    set_aside = [at for at in strangers if at not in rare]
+    rare, warnings = _sort_outliers(model, {at: cycles[at] for at in outliers}, names, units)
+    set_aside = [at for at in outliers if at not in rare]
     warnings += screening.warnings(fit, kept, sensors, has_chart=model.chart is not None)
     report = Report(screening.summary(len(cycles) - len(set_aside)), warnings, set_aside)
     extra_checks = fit_extra_checks(model, kept)
@@ -100,22 +102,22 @@ def learn(
     )
 
 
-def _sort_strangers(
-    model: Model, strangers: dict[int, Recorded], names: Sequence[str], units: Sequence[Units]
+def _sort_outliers(
+    model: Model, outliers: dict[int, Recorded], names: Sequence[str], units: Sequence[Units]
 ) -> tuple[list[int], list[str]]:
-    """The positions of those whose kind recurs, and what the user should know of them all."""
-    if not strangers:
+    """Returns the positions of the outliers that are a rare kind of good cycle, and warnings about all."""
+    if not outliers:
         return [], []
     scoring = Scoring(model, 1.0, (), 0)
     examples = Examples(scoring)
-    curves = np.array([scoring.measure(cycle).curves[0] for cycle in strangers.values()])
+    curves = np.array([scoring.measure(cycle).curves[0] for cycle in outliers.values()])
 
     def reason(at: int) -> str:
-        scoring.scorer.score(strangers[at].values, strangers[at].duration)
-        return scoring.explain(strangers[at].values).in_words(units[at], model.duration_unit)
+        scoring.scorer.score(outliers[at].values, outliers[at].duration)
+        return scoring.explain(outliers[at].values).in_words(units[at], model.duration_unit)
 
     rare, warnings = [], []
-    for at, own in zip(strangers, curves, strict=True):
+    for at, own in zip(outliers, curves, strict=True):
         from_baseline = overall(examples.distances(own, model.curves)).min()
         alike = overall(examples.distances(own, curves)) < model.tuning.alike * from_baseline
         if alike.sum() >= model.tuning.fewest_of_a_kind:

@@ -1,4 +1,4 @@
-"""What the agent tells the world. The JSON form of these is the MQTT payloads."""
+"""The verdicts, alarms and status that the agent publishes. Their JSON form is the MQTT payloads."""
 
 from collections.abc import Collection
 from typing import Literal
@@ -68,7 +68,7 @@ class AlarmChange(Struct, frozen=True):
 
 
 class ActiveAlarm(Struct, frozen=True):
-    """`reason` and `fault` are those of the verdict that raised it.
+    """A monitor's alarm that has not been cleared. `reason` and `fault` are from the verdict that raised it.
 
     Of several alarms, this is the worst that is not acknowledged, or else the worst.
     """
@@ -88,6 +88,8 @@ class StateReason(Struct, frozen=True):
 
 
 class Learning(Struct, frozen=True):
+    """How far a monitor is with learning a recipe: it has `cycles` of the `needed` ones."""
+
     recipe: str
     cycles: int
     needed: int
@@ -120,7 +122,7 @@ class MonitorAccount(Struct, frozen=True):
 
 
 class MonitorState(Struct, frozen=True):
-    """`ready` says that the monitor has a baseline, its sources are up, and nothing is at fault.
+    """A monitor's present state. `ready` says that it has a baseline, its sources are up, and it can judge.
 
     `notices` are those whose change still lasts. `lessons` counts those in force, over all recipes.
     `reasons` has every reason why the state is not `ok`. The first of them gives `state` and `reason`.
@@ -143,7 +145,7 @@ class MonitorState(Struct, frozen=True):
 
 
 class Link(Struct, frozen=True):
-    """A source or a sink. Counters start at 0 with the daemon.
+    """The state of a source or a sink. Counters start at 0 with the daemon.
 
     `rate` is the polls a second that a source reaches, if it polls a PLC without a handshake.
     """
@@ -155,7 +157,7 @@ class Link(Struct, frozen=True):
 
 
 class Health(Struct, frozen=True):
-    """The agent as a whole. `run` is new at every start. `started` says that every source has been tried.
+    """The state of the whole agent. `run` is new at every start. `started` says that every source was tried.
 
     `waiting_bytes` has, by source, the bytes that have arrived and are not yet a whole reading.
     """
@@ -175,6 +177,8 @@ class Health(Struct, frozen=True):
 
 
 class Status(Struct, frozen=True):
+    """The agent's health and each monitor's state, at one moment."""
+
     health: Health = Health()
     monitors: dict[str, MonitorState] = {}
 

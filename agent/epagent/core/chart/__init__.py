@@ -1,1 +1,1 @@
-"""The paper: the Eigenvector Perturbation chart and its bootstrap limit."""
+"""The Eigenvector Perturbation (EP) chart and its bootstrap limit, as the paper describes them."""

@@ -64,7 +64,7 @@ def distinct_picks(rng: np.random.Generator, trials: int, size: int, pool: int) 
 
 
 def _renumbered(picks: Indices) -> Indices:
-    """In the same order, with no number left out."""
+    """Renumbers the picks in the same order, so that no number is unused."""
     ranks: Indices = np.cumsum(np.bincount(picks.ravel()) > 0, dtype=np.intc)
     return ranks[picks] - 1
 

@@ -1,1 +1,1 @@
-"""What correlation cannot see: alignment, measures, their limits, and the reasons for an alarm."""
+"""The checks for what the EP chart cannot see: alignment, measures, limits, and reasons for alarms."""

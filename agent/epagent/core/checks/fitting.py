@@ -18,28 +18,32 @@ _VALUES_AT_ONCE = 2**16  # of a baseline, so that no step needs a second copy of
 
 
 class Aligned(NamedTuple):
+    """Several cycles, stretched to one length, aligned and measured."""
+
     curves: Floats  # the means: cycles x sensors x samples
     extremes: Floats  # the highest and lowest readings: cycles x 2 x sensors x samples
     measures: Floats  # cycles x measures
 
     def layers(self) -> Iterator[Floats]:
-        """For each cycle, 3 x sensors x samples."""
+        """Yields each cycle's mean, highest and lowest readings, as 3 x sensors x samples."""
         for curves, extremes in zip(self.curves, self.extremes, strict=True):
             yield np.concatenate([curves[None], extremes])
 
 
 class Fit(NamedTuple):
+    """The sensor checks as they were fitted, and the aligned baseline that they were fitted to."""
+
     alignment: Alignment
     reference: Reference
     limits: Limits
     baseline: Aligned
 
     def without_extremes(self) -> "Fit":
-        """The baseline's take two thirds of the memory, and are not needed once the limits are set."""
+        """Drops the baseline's extremes. They take two thirds of the memory, and only set the limits."""
         return self._replace(baseline=self.baseline._replace(extremes=np.empty(0)))
 
     def scores_of(self, aligned: Aligned) -> Floats:
-        """Completes the measures in `aligned` on the way."""
+        """Scores each measure of other cycles. This also completes the measures in `aligned`."""
         known = self.baseline.curves
         for curves, measures in zip(aligned.layers(), aligned.measures, strict=True):
             _measure_against(known, np.ones(len(known), bool), curves, self.reference, measures)
@@ -60,7 +64,7 @@ def align(alignment: Alignment, cycles: Sequence[Recorded]) -> Aligned:
 
 
 def mean_curves(alignment: Alignment, cycles: Sequence[Recorded]) -> Floats:
-    """Cycles x sensors x samples, aligned."""
+    """Aligns the cycles, and returns their mean curves as cycles x sensors x samples."""
     aligner, curves = kernel.Aligner(alignment), np.empty((len(cycles), *alignment.guide.shape))
     for at, cycle in enumerate(cycles):
         aligner.align(cycle.values, cycle.duration)
@@ -74,7 +78,7 @@ def timing_varies(cycles: Sequence[Recorded], samples: int, tuning: Tuning) -> b
 
 
 def _prepare(cycles: Sequence[Recorded], samples: int, tuning: Tuning) -> tuple[Alignment, Floats, Floats]:
-    """The alignment, and by sensor the least spread and the resolution."""
+    """Returns the alignment, each sensor's least spread, and each sensor's resolution."""
     stretched = np.empty((len(cycles), cycles[0].values.shape[1], samples))
     for at, cycle in enumerate(cycles):
         stretched[at] = stretch(cycle.values, samples)[0]
@@ -86,6 +90,7 @@ def _prepare(cycles: Sequence[Recorded], samples: int, tuning: Tuning) -> tuple[
 
 
 def fit_checks(cycles: Sequence[Recorded], samples: int, tuning: Tuning) -> Fit:
+    """Aligns the cycles, measures each against the others, and sets the limits from those measures."""
     alignment, floor, resolution = _prepare(cycles, samples, tuning)
     baseline = align(alignment, cycles)
 
@@ -105,7 +110,7 @@ def fit_checks(cycles: Sequence[Recorded], samples: int, tuning: Tuning) -> Fit:
 
 
 def _widened(curves: Floats, sensors: NDArray[np.bool_]) -> Floats:
-    """These sensors' extremes reach a place further, as an aligned edge may still be that far off."""
+    """Widens these sensors' extremes by one place, as an aligned edge may still be that far off."""
     if not sensors.any():
         return curves
     widened, high, low = curves.copy(), curves[1, sensors], curves[2, sensors]
@@ -118,7 +123,7 @@ def _widened(curves: Floats, sensors: NDArray[np.bool_]) -> Floats:
 def _measure_against(
     known: Floats, allowed: NDArray[np.bool_], curves: Floats, reference: Reference, measures: Floats
 ) -> None:
-    """Each sensor's neighbour is the nearest of the `known` mean curves that are `allowed`."""
+    """Fills in `measures`, comparing each sensor with the nearest of the `known` curves that is `allowed`."""
     distances, step = np.empty(known.shape[:2]), max(1, _VALUES_AT_ONCE // curves[0].size)
     for start in range(0, len(known), step):
         gaps = np.abs(known[start : start + step] - curves[0])
@@ -129,10 +134,10 @@ def _measure_against(
 
 
 def _resolution(readings: Floats, swing: Floats) -> Floats:
-    """By sensor, the smallest step that it has shown."""
+    """The smallest step that each sensor has shown."""
     steps = np.array([np.diff(np.unique(sensor)).min(initial=np.inf) for sensor in readings.T])
     constant = np.isinf(steps)
-    # A sensor that never moved shows no step. Among counts it is taken to count too.
+    # A sensor that never moved shows no step. If the others read whole numbers, it probably does too.
     counts = (readings == readings.round()).all()
     guess = np.maximum(0.01 * np.abs(readings[0]), 1.0 if counts and not constant.all() else 1e-3)
     # For a signal that only switches, one step is its whole swing, and no rounding.

@@ -33,7 +33,7 @@ def wander(values: Floats, tuning: Tuning) -> Floats:
 
 
 def _bound(excess: Floats, tail: float) -> Floats:
-    """From the spread on the upper side alone, since measures are skewed."""
+    """A Student prediction bound. It uses the spread on the upper side alone, since measures are skewed."""
     count = len(excess)
     spread: Floats = np.sqrt(2 * (np.maximum(excess, 0) ** 2).sum(axis=0) / (count - 1) * (1 + 1 / count))
     return student_quantile(tail, count - 1) * spread
@@ -45,7 +45,7 @@ def _room_by_ratio(values: Floats, centre: Floats, tail: float) -> Floats:
 
 
 def chart_limit(statistics: Floats, bootstrapped: float, tuning: Tuning) -> tuple[float, float]:
-    """The EP statistic's typical value and limit."""
+    """Returns the EP statistic's typical value and its limit."""
     values = statistics[:, None]
     centre = np.median(values, axis=0)
     room = np.maximum(_bound(values - centre, tuning.tail), tuning.margin * (values.max() - centre)) * wander(
@@ -56,7 +56,7 @@ def chart_limit(statistics: Floats, bootstrapped: float, tuning: Tuning) -> tupl
 
 
 def _without_lone_extremes(measures: Floats, tuning: Tuning) -> Floats:
-    """One cycle among many may be a fault that nobody noticed, so it alone sets no limit."""
+    """Clips a lone extreme. One cycle among many may be a fault that nobody noticed."""
     if len(measures) < tuning.many_cycles:
         return measures
     ordered = np.sort(measures, axis=0)
@@ -72,7 +72,7 @@ def _without_lone_extremes(measures: Floats, tuning: Tuning) -> Floats:
 
 
 def sensor_limits(measures: Floats, reference: Reference, resolution: Floats, tuning: Tuning) -> Limits:
-    """`measures` has a row for each baseline cycle, in the order of recording."""
+    """Sets every measure's limit. `measures` has a row for each baseline cycle, in the order of recording."""
     sensors, samples = reference.gain_direction.shape
     measures = _without_lone_extremes(measures, tuning)
     centre, drift = np.median(measures, axis=0), wander(measures, tuning)

@@ -1,4 +1,4 @@
-"""What is learned from a baseline. Curves are arrays of sensors x samples."""
+"""What is learned from a baseline, and its stored form. Curves are arrays of sensors x samples."""
 
 from enum import IntEnum
 from typing import Any, TypeAlias, TypeVar
@@ -36,6 +36,8 @@ def by_sensor(measures: Array) -> Array:
 
 
 class Alignment(msgspec.Struct, frozen=True):
+    """How a cycle's curves are shifted in time to match the baseline's."""
+
     guide: Array  # the typical curves
     weight: Array  # by sensor, 1 / spread around them
     resolution: Array  # by sensor, the smallest step that counts
@@ -43,7 +45,10 @@ class Alignment(msgspec.Struct, frozen=True):
 
 
 class Reference(msgspec.Struct, frozen=True):
-    """`expected` and `weight` (1 / spread) have three layers: mean, highest and lowest reading."""
+    """The normal curves, and how far good cycles spread around them.
+
+    `expected` and `weight` (1 / spread) have three layers: the mean, highest and lowest reading.
+    """
 
     expected: Array
     weight: Array
@@ -53,7 +58,7 @@ class Reference(msgspec.Struct, frozen=True):
 
 
 class Limits(msgspec.Struct, frozen=True):
-    """For each measure, its typical value and how far above and below it may go."""
+    """The limits of the checks: each measure's typical value, and how far above and below it may go."""
 
     centre: Array
     above: Array
@@ -91,7 +96,7 @@ class Rule(msgspec.Struct, frozen=True):
 
 
 class Taught(msgspec.Struct, frozen=True):
-    """What an operator said of a cycle."""
+    """One lesson: what an operator said of a cycle, and the rules that follow from it."""
 
     number: int
     cycle: Recorded
@@ -103,11 +108,15 @@ class Taught(msgspec.Struct, frozen=True):
 
 
 class Lessons(msgspec.Struct, frozen=True):
+    """A detector's lessons, oldest first."""
+
     taught: tuple[Taught, ...] = ()
-    given: int = 0  # so that no number is used twice
+    given: int = 0  # the highest number so far, so that none is used twice
 
 
 class Model(msgspec.Struct, frozen=True, kw_only=True):
+    """All that a detector has learned and been taught. `Detector.to_bytes` stores it."""
+
     sensors: list[str]
     duration_unit: str
     seed: int
@@ -119,7 +128,7 @@ class Model(msgspec.Struct, frozen=True, kw_only=True):
     report: Report
     accepted: int = 0  # in format 1, how many of the curves, at the beginning, an operator added
     traits: Array | None = None  # of baseline cycles; None in format 1 and for the paper's chart
-    allowance: Array | None = None  # for each watched trait, the change that is no news
+    allowance: Array | None = None  # for each watched trait, the change that leads to no notice
     rare: tuple[Recorded, ...] = ()  # baseline cycles of a kind that is unlike the rest, and recurs
     lessons: Lessons = Lessons()
     tuning: Tuning = Tuning()  # release 0.2.0 and earlier ones stored none

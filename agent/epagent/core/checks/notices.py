@@ -26,7 +26,10 @@ _NEVER = 1e30
 def allowances(
     traits: Floats, spread: Floats, reference: Reference, limits: Limits, tuning: Tuning
 ) -> Floats:
-    """In spreads, for the traits after the steps. `traits` has a row for each baseline cycle, in order."""
+    """How far each watched trait may move without a notice, in spreads. The steps are not watched.
+
+    `traits` has a row for each baseline cycle, in the order of recording.
+    """
     (sensors, _), count = reference.gain_direction.shape, len(traits)
     rooms = np.full(len(spread), np.inf)
     rows, above = by_row(rooms, sensors), by_sensor(limits.above)
@@ -42,14 +45,19 @@ def allowances(
     return allowance[PARTS * sensors :].clip(max=_NEVER)
 
 
-class _Stored(msgspec.Struct, array_like=True):
+class _StoredSums(msgspec.Struct, array_like=True):
+    """The stored form of a DriftWatch."""
+
     totals: bytes
     ages: bytes
     reported: dict[int, str]
 
 
-class Watch:
-    """A sensor that has had its notice gets no other until the trait that caused it is back to normal."""
+class DriftWatch:
+    """Holds the cumulative sums that the kernel adds to, and turns them into notices.
+
+    A sensor that has had a notice gets no other until the trait that caused it is back to normal.
+    """
 
     def __init__(self, model: Model, spread: Floats) -> None:
         assert model.allowance is not None
@@ -65,11 +73,12 @@ class Watch:
         self._set_bounds()
 
     @property
-    def standing(self) -> list[str]:
+    def lasting(self) -> list[str]:
+        """The notices whose change still lasts."""
         return list(dict.fromkeys(self._reported.values()))
 
     def notice(self, units: Units) -> str:
-        """To be called when the sums have news. Empty if that is only a return to normal."""
+        """Words a notice when a sum has crossed a bound. It is empty if a trait is only back to normal."""
         totals, text = self.sums.totals, ""
         for at in [at for at in self._reported if totals[at] == 0]:
             del self._reported[at]
@@ -91,14 +100,14 @@ class Watch:
 
     def save(self) -> bytes:
         totals, ages = (array.astype("<f4").tobytes() for array in self.sums[:2])
-        return msgspec.msgpack.encode(_Stored(totals, ages, self._reported))
+        return msgspec.msgpack.encode(_StoredSums(totals, ages, self._reported))
 
     def restore(self, data: bytes) -> None:
-        """Empty data starts afresh."""
+        """Goes on from what `save` returned. Empty data starts afresh."""
         self.sums.totals[:] = self.sums.ages[:] = 0
         self._reported = {}
         if data:
-            stored = msgspec.msgpack.decode(data, type=_Stored)
+            stored = msgspec.msgpack.decode(data, type=_StoredSums)
             self.sums.totals[:] = np.frombuffer(stored.totals, "<f4")
             self.sums.ages[:] = np.frombuffer(stored.ages, "<f4")
             self._reported = stored.reported

@@ -76,7 +76,7 @@ def measure(curves: Floats, reference: Reference, neighbours: Array, measures: F
 
 
 def score(measures: Floats, centre: Floats, above: Floats, below: Floats) -> Floats:
-    """`above` and `below` are 1 / the room on that side."""
+    """Scores each measure. `above` and `below` are 1 / the distance to the limit on that side."""
     scores: Floats = np.maximum((measures - centre) * above, (centre - measures) * below)
     # Where half the sensors fall quiet and yet still move, the machine is calm and no sensor is stuck.
     drop = by_sensor(centre - measures)[Measure.ROUGHNESS]
@@ -87,7 +87,10 @@ def score(measures: Floats, centre: Floats, above: Floats, below: Floats) -> Flo
 
 
 class Aligner:
-    """Lays a cycle on the design. Its results stay in `curves`, `paths` and `measures` until the next."""
+    """Stretches a cycle to the baseline's length, and aligns it.
+
+    The results stay in `curves`, `paths` and `measures` until the next cycle.
+    """
 
     def __init__(self, alignment: Alignment) -> None:
         self._alignment = alignment
@@ -152,7 +155,7 @@ class Checks:
         self.scores: Floats = np.zeros(len(aligner.measures))
 
     def check(self) -> float:
-        """The highest score."""
+        """Fills in `scores`, and returns the highest."""
         measure(self._aligner.curves, self._reference, self._neighbours, self._aligner.measures)
         self.scores[:] = score(self._aligner.measures, *self._scales)
         return max(0.0, float(self.scores.max()))
@@ -194,7 +197,7 @@ def worst_stretch(residual: Floats) -> tuple[int, int, float]:
 
 
 class Deviations:
-    """Of the cycle that the aligner holds now."""
+    """Works out how each sensor deviates in the cycle that the aligner holds now."""
 
     def __init__(self, aligner: Aligner, reference: Reference) -> None:
         self._reference, self._residuals = reference, residuals(aligner.curves[0], reference)
@@ -202,13 +205,13 @@ class Deviations:
         self._energies = (self._residuals**2).sum(axis=1).tolist()
 
     def suspects(self, scores: Floats) -> list[int]:
-        """Those that failed a check. A stuck sensor is the likeliest cause; then the furthest from normal."""
+        """The sensors that failed a check: stuck ones first, then those furthest from normal."""
         failed = by_sensor(scores) > 1
         sensors: list[int] = np.flatnonzero(failed.any(axis=0)).tolist()
         return sorted(sensors, key=lambda sensor: (not failed[Measure.FLAT, sensor], -self._energies[sensor]))
 
     def describe(self, sensor: int) -> tuple[Any, ...]:
-        """The fields of a Deviation."""
+        """Returns the fields of a SensorDeviation."""
         reference, residual = self._reference, self._residuals[sensor]
         curve, weight = reference.expected[0, sensor], reference.weight[0, sensor]
         difference, direction = residual / weight, reference.gain_direction[sensor]
@@ -240,7 +243,7 @@ class Deviations:
 
 
 class Example(NamedTuple):
-    """An unusual good cycle, and the room around it."""
+    """An unusual good cycle, and the limits within which similar cycles pass."""
 
     curves: Floats  # 3 x sensors x samples, aligned
     scales: Floats  # for each of `measures_against`: its centre, 1 / the room above, and 1 / the room below
@@ -248,7 +251,7 @@ class Example(NamedTuple):
 
 
 def measures_against(curves: Floats, measures: Floats, other: Floats, reference: Reference) -> Floats:
-    """A cycle's measures with `other` curves as the normal ones. CURVE is a distance, not a log."""
+    """Measures a cycle as if `other` were the normal curves. CURVE is a distance here, not its log."""
     residual, width = (curves - other) * reference.weight, reference.bump_width
     sums = np.zeros((len(residual[0]), residual.shape[2] + 1))
     np.cumsum(residual[0], axis=1, out=sums[:, 1:])
@@ -270,11 +273,13 @@ def scores_against(aligner: Aligner, example: Example, reference: Reference) -> 
 
 
 def highest_by_sensor(scores: Floats) -> Floats:
-    """And the duration's, last."""
+    """Each sensor's highest score, followed by the duration's score."""
     return np.append(by_sensor(scores).max(axis=0), scores[DURATION])
 
 
 class Comparer:
+    """Scores a cycle that has failed once more, against each of the unusual good cycles."""
+
     def __init__(
         self, aligner: Aligner, reference: Reference, noise: Floats, examples: Sequence[Example]
     ) -> None:
@@ -320,19 +325,22 @@ class Comparer:
 
 
 class Sums(NamedTuple):
-    """A cumulative sum for each of the last so many traits. The tracer and its owner share the arrays."""
+    """The cumulative sums behind notices, one for each watched trait. Tracer and DriftWatch share them."""
 
     totals: Singles
     ages: Singles  # cycles since the total was last 0
     allowance: Singles  # so much of each cycle's trait does not count
     cap: Singles  # and no more than this does
-    lowest: Singles  # a total whose size is outside these two is news
+    lowest: Singles  # a total whose size is outside these two sets `has_news`
     highest: Singles
     most: float  # the largest size of a total
 
 
 class Tracer:
-    """`passed` is a ring of the traits of the latest of the `remembered` cycles."""
+    """Works out a cycle's traits, applies the taught rules to them, and adds them to the sums.
+
+    `passed` is a ring buffer of the latest good cycles' traits. `remembered` counts all that went into it.
+    """
 
     def __init__(
         self, aligner: Aligner, centre: Floats, weight: Floats, capacity: int, sums: Sums | None
@@ -348,7 +356,7 @@ class Tracer:
         self._rules = rules
 
     def trace(self, cycle: Floats) -> float:
-        """The highest score by a rule, which is then `rule`."""
+        """Returns the highest score by any rule, and sets `rule` to that rule's row."""
         self.values[:] = in_spreads(traits_of(cycle, self._aligner.measures), self._centre, self._weight)
         if not len(self._rules):
             return 0.0
@@ -362,7 +370,7 @@ class Tracer:
             self.remembered += 1
 
     def add_up(self) -> bool:
-        """Whether there is news."""
+        """Adds the traits to the sums. Returns whether a sum has crossed one of its bounds."""
         if (sums := self._sums) is None:
             return False
         values = self.values[-len(sums.totals) :].astype(np.float32)
@@ -375,10 +383,11 @@ class Tracer:
 
 
 class Scorer:
-    """The window's statistic counts from `centre`, times `scale`.
+    """Scores a cycle by the checks, the EP chart, the accepted cycles and the taught rules.
 
-    After `score`, `example` is the one that the cycle was judged by or -1, `by_rule` says that nothing but a
-    taught rule found fault, and `has_news` that the tracer's sums have.
+    The chart's score is its statistic less `centre`, times `scale`. After `score`, `example` is the accepted
+    cycle that it was judged by or -1, `by_rule` says that only a taught rule failed, and `has_news` that one
+    of the tracer's sums has crossed a bound.
     """
 
     def __init__(
@@ -421,7 +430,7 @@ class Scorer:
         return (self._window.update(curves.ravel()) - self._centre) * self._scale
 
     def _score_shape_anew(self, curves: Floats) -> float:
-        """In an empty window, and in the place of the step that was just taken."""
+        """Scores the shape again in an empty window, in place of the step that was just taken."""
         assert self._window
         self._window.resume(self._window.steps - 1, np.empty((0, curves.size)))
         return self._score_shape(curves)

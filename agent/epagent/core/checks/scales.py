@@ -1,4 +1,4 @@
-"""The checks by name, and how limits, sensitivity and the checks that are off make a measure's score."""
+"""Names the checks, and turns limits, sensitivity and the checks that are off into scales for scoring."""
 
 from collections.abc import Collection
 from typing import Literal, get_args

@@ -1,4 +1,4 @@
-"""Sets the kernel up for a model, and says why it found fault with a cycle."""
+"""Sets the kernel up for a model, scores cycles with it, and explains their alarms."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,7 +15,7 @@ from epagent.core.chart.ep_chart import replacement_counts
 from epagent.core.checks import kernel
 from epagent.core.checks.extra import ExtraChecks
 from epagent.core.checks.model import Limits, Measure, Model, Recorded, Reference
-from epagent.core.checks.notices import Watch
+from epagent.core.checks.notices import DriftWatch
 from epagent.core.checks.numpy_kernel import Example, residuals
 from epagent.core.checks.reasons import AlarmReason, Explainer
 from epagent.core.checks.scales import scales_of
@@ -24,6 +24,8 @@ from epagent.core.checks.traits import centre_and_spread, traits_of
 
 
 class MeasuredCycle(NamedTuple):
+    """One cycle as the kernel has aligned and measured it."""
+
     curves: Floats  # 3 x sensors x samples, aligned
     measures: Floats
     traits: Floats
@@ -31,7 +33,7 @@ class MeasuredCycle(NamedTuple):
 
 
 class Scoring:
-    """`scorer` judges the machine's cycles. The tracer keeps the traits of the last `remember` that pass."""
+    """The kernel's parts for one model. The tracer keeps the traits of the last `remember` good cycles."""
 
     def __init__(self, model: Model, sensitivity: float, off: Collection[str], remember: int) -> None:
         self.model, self.sensitivity, self.off = model, sensitivity, off
@@ -44,7 +46,7 @@ class Scoring:
         )
         self.window = self._make_window()
         self.centre, self.spread = centre_and_spread(model, self.limits)
-        self.watch = None if model.allowance is None else Watch(model, self.spread)
+        self.watch = None if model.allowance is None else DriftWatch(model, self.spread)
         self.tracer = kernel.Tracer(
             self.aligner, self.centre, 1 / self.spread, remember, self.watch.sums if self.watch else None
         )
@@ -73,7 +75,7 @@ class Scoring:
 
     @contextmanager
     def _not_counted_as_passed(self) -> Iterator[None]:
-        """The kernel remembers a cycle that passes its own checks, and adds it to the trends. Undoes that."""
+        """Keeps the kernel from remembering a cycle as good, and from adding it to the trends."""
         arrays = [self.tracer.passed, *(self.watch.sums[:2] if self.watch else ())]
         before, remembered = [array.copy() for array in arrays], self.tracer.remembered
         yield
@@ -100,7 +102,7 @@ class Scoring:
         return traits
 
     def measure(self, cycle: Recorded) -> MeasuredCycle:
-        """Of its measures, CURVE may be too high where it is within its limit."""
+        """Aligns and measures a cycle. The measure CURVE may be too high where it is within its limit."""
         checks = self._make_scorer(None, None).score(cycle.values, cycle.duration)
         measures = self.aligner.measures.copy()
         return MeasuredCycle(self.aligner.curves.copy(), measures, traits_of(cycle.values, measures), checks)
@@ -108,7 +110,7 @@ class Scoring:
     def scores_alone(
         self, cycles: Sequence[Recorded], *, with_rules: bool = True, with_examples: bool = True
     ) -> list[float]:
-        """Of each as the first after an alarm. It leaves no trace."""
+        """Scores each cycle with an empty EP window, as after an alarm. No later verdict changes."""
         tracer = kernel.Tracer(self.aligner, self.centre, 1 / self.spread, 0, None)
         tracer.set_rules(self._rules)
         scorer, scores = self._make_scorer(self._spare_window, tracer if with_rules else None), []
@@ -123,7 +125,7 @@ class Scoring:
         return scores
 
     def fails_shape(self, curves: Floats) -> bool:
-        """Whether a run of cycles like this one would."""
+        """Whether repeating this cycle fails the shape check."""
         window, chart = self._spare_window, self.model.chart
         if window is None or chart is None:
             return False
@@ -132,7 +134,7 @@ class Scoring:
         return (statistic - chart.centre) * self.sensitivity > chart.limit - chart.centre
 
     def explain(self, cycle: ArrayLike) -> AlarmReason:
-        """For the cycle that `scorer` has just found fault with: against the good cycles most like it."""
+        """Says why the cycle that was just scored has failed, compared with the good cycles most like it."""
         if self._extra_reason:
             return self._extra_reason
         model, scores = self.model, self._checks.scores
@@ -177,7 +179,7 @@ class Scoring:
 
 
 def _reference_and_limits(model: Model) -> tuple[Reference, Limits]:
-    """For the paper's chart alone, ones that find no fault."""
+    """The model's own, or for the paper's chart alone, ones that every cycle passes."""
     if model.reference and model.limits:
         return model.reference, model.limits
     expected, count = np.tile(model.curves.mean(axis=0), (3, 1, 1)), len(model.sensors)

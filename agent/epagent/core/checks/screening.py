@@ -22,7 +22,7 @@ FEW_CYCLES = 40
 def screen(
     cycles: Sequence[Recorded], samples: int, tuning: Tuning, progress: Callable[[float], object]
 ) -> tuple[Fit, list[int]]:
-    """The fit, and the positions of the cycles that were left out of it.
+    """Fits the checks without the outliers. Returns the fit, and the outliers' positions.
 
     Bad cycles widen the limits that should expose them, so suspects are found without those limits. A
     suspect is left out if a fit to the rest then finds it well past a limit.
@@ -36,15 +36,18 @@ def screen(
         rest = [cycle for at, cycle in enumerate(cycles) if at not in suspects]
         fit = fit_checks(rest, samples, tuning).without_extremes()
         scores = fit.scores_of(align(fit.alignment, [cycles[at] for at in suspects]))
-        strange = (scores.max(axis=1) > tuning.outlier_score) & ~_from_an_erratic_sensor(scores, tuning)
-        if strange.all():
+        outlying = (scores.max(axis=1) > tuning.outlier_score) & ~_from_an_erratic_sensor(scores, tuning)
+        if outlying.all():
             return fit, suspects
-        suspects = [at for at, is_strange in zip(suspects, strange, strict=True) if is_strange]
+        suspects = [at for at, is_outlying in zip(suspects, outlying, strict=True) if is_outlying]
     return whole, []
 
 
 def _from_an_erratic_sensor(scores: Floats, tuning: Tuning) -> NDArray[np.bool_]:
-    """Which suspects are off in few sensors, and most in one in which another such suspect is off too."""
+    """Marks the suspects that an erratic sensor explains.
+
+    They are off in few sensors, and another such suspect is off in their worst sensor too.
+    """
     worst = by_sensor(scores).max(axis=1)
     local = (worst > 1).mean(axis=1) <= tuning.few_sensors
     recurs = (worst[local] > 1).sum(axis=0) >= 2

@@ -13,7 +13,7 @@ from epagent.core.tuning import Tuning
 
 
 def profiles_of(curves: Floats) -> Floats:
-    """Cycles x sensors x samples as the EP chart's rows."""
+    """Flattens cycles x sensors x samples into the EP chart's rows."""
     return np.ascontiguousarray(curves).reshape(len(curves), curves.shape[1] * curves.shape[2])
 
 

@@ -1,4 +1,4 @@
-"""The far tail of Student's t. Loading SciPy for it would hold up the first verdict after learning."""
+"""Quantiles of Student's t. Loading SciPy for them would hold up the first verdict after learning."""
 
 import math
 from functools import lru_cache

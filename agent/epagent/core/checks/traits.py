@@ -17,7 +17,7 @@ _FURTHEST = 1e12
 
 
 class Trait(NamedTuple):
-    """What one of the numbers stands for."""
+    """What one of a cycle's traits stands for."""
 
     sensor: int | None  # None for the duration
     measure: Measure | None = None
@@ -58,7 +58,7 @@ def finest_spreads(model: Model, limits: Limits) -> Floats:
 
 
 def centre_and_spread(model: Model, limits: Limits) -> tuple[Floats, Floats]:
-    """Of each trait in the baseline."""
+    """Each trait's mean and spread in the baseline."""
     finest, traits = finest_spreads(model, limits).clip(max=1e100), model.traits
     if traits is None:  # only the scale matters then
         return traits_of(model.curves.mean(axis=0).T, limits.centre), finest

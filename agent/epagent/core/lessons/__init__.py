@@ -1,1 +1,1 @@
-"""What operators teach: good cycles that alarmed, and faults."""
+"""Applies what operators teach: good cycles that alarmed, and faults."""

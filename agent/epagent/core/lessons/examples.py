@@ -1,4 +1,4 @@
-"""Makes room around unusual good cycles for their like, and for nothing else.
+"""Lets cycles pass that are like an unusual good cycle, and no others.
 
 A sensor that fails a check is checked once more with the example's curve as the normal one. The room around
 an example follows the baseline's, until two examples of one kind show that this kind scatters more.
@@ -21,6 +21,8 @@ _ON_CURVES = slice(Measure.CURVE, Measure.BUMP + 1)
 
 @dataclass
 class _Member:
+    """An unusual good cycle, and what is needed to set the limits around it."""
+
     cycle: Recorded
     measured: MeasuredCycle
     from_baseline: Floats  # by sensor, the distance to the nearest baseline cycle
@@ -31,6 +33,8 @@ class _Member:
 
 
 class Examples:
+    """A detector's unusual good cycles: the accepted ones, and the baseline's rare kinds."""
+
     def __init__(self, scoring: Scoring) -> None:
         self._scoring, self._reference, self._tuning = scoring, scoring.reference, scoring.model.tuning
         self._members: list[_Member] = []
@@ -53,7 +57,7 @@ class Examples:
         self._join(self._member(cycle))
 
     def start_over(self, cycles: Sequence[Recorded]) -> None:
-        """As if these alone had been added."""
+        """Replaces the examples, as if only these cycles had been added."""
         known, self._members = {id(member.cycle): member for member in self._members}, []
         for cycle in cycles:
             self._join(known.get(id(cycle)) or self._member(cycle))
@@ -122,7 +126,7 @@ class Examples:
         return scatter
 
     def _unexplained(self, one: MeasuredCycle, other: MeasuredCycle) -> Floats:
-        """More or less of the same deviation is drift or another setting, and does not count as scatter."""
+        """How two cycles differ, apart from having more or less of one deviation, which is only drift."""
         normal, weight = self._reference.expected[0], self._reference.weight[0]
         shared = (one.curves[0] + other.curves[0] - 2 * normal) * weight
         gap = (one.curves[0] - other.curves[0]) * weight
@@ -140,13 +144,13 @@ class Examples:
 
 
 def overall(distances: Floats) -> Floats:
-    """From distances by sensor."""
+    """Combines the distances of all sensors into one."""
     length: Floats = np.linalg.norm(distances, axis=-1)
     return length
 
 
 def _limits_on_differences(limits: Limits, share: float) -> Limits:
-    """The baseline's, for `measures_against`."""
+    """Converts the baseline's limits for `measures_against`, and keeps this share of their width."""
     centre, above = limits.centre.copy(), limits.above.copy()
     typical, rooms = by_sensor(centre), by_sensor(above)
     typical[Measure.CURVE] = np.exp(typical[Measure.CURVE])

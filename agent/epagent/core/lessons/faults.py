@@ -1,4 +1,4 @@
-"""The taught faults that are in force: their rules for the kernel, and which of them an alarm resembles."""
+"""Applies the taught faults: gives the kernel their rules, and finds the one that an alarm resembles."""
 
 from collections.abc import Sequence
 
@@ -19,7 +19,9 @@ def signature(deviation: Floats, sensors: int) -> Floats:
     return np.concatenate([sizes, 2 * np.copysign(sizes[measures], deviation[measures])])
 
 
-class Namer:
+class FaultNamer:
+    """Finds the named fault whose signature is nearest to a cycle's."""
+
     def __init__(
         self, names: Sequence[str], deviations: Sequence[Floats], sensors: int, tuning: Tuning
     ) -> None:
@@ -45,12 +47,15 @@ class Namer:
 
 
 def clear_winner(names: Sequence[str], distances: Sequence[float], tuning: Tuning) -> str | None:
+    """The nearest name, unless another name is nearly as near."""
     nearest, name = min(zip(distances, names, strict=True))
     rivals = [distance for distance, other in zip(distances, names, strict=True) if other != name]
     return name if all(distance > tuning.name_lead * nearest for distance in rivals) else None
 
 
 class Faults:
+    """The taught faults in force. `rows` are their rules in the form that the kernel takes."""
+
     def __init__(self, scoring: Scoring, taught: Sequence[Taught]) -> None:
         self._scoring = scoring
         self.taught = [lesson for lesson in taught if not lesson.is_good]
@@ -67,7 +72,7 @@ class Faults:
         names = [fault.name for fault in self.taught if fault.name]
         deviations = [fault.deviation / scoring.spread for fault in self.taught if fault.name]
         self._namer = (
-            Namer(names, deviations, len(scoring.model.sensors), scoring.model.tuning) if names else None
+            FaultNamer(names, deviations, len(scoring.model.sensors), scoring.model.tuning) if names else None
         )
 
     def explain(self, length: int) -> AlarmReason:
@@ -88,7 +93,10 @@ class Faults:
         return AlarmReason([found._replace(code="lesson_local", sensor=name, samples=samples)])
 
     def name(self) -> str | None:
-        """For the cycle that has just alarmed. A faint fault's signature can only confirm its rule."""
+        """Names the fault of the cycle that has just alarmed, if one clearly fits.
+
+        Where only a rule failed, the fault is faint, and its signature can only confirm that rule.
+        """
         values = self._scoring.tracer.values
         if self._namer is None:
             return None

@@ -1,4 +1,4 @@
-"""Turns one bad cycle into a rule that catches its like.
+"""Turns one bad cycle into a rule that catches similar cycles.
 
 A rule has up to three parts. A matched filter looks for the fault's whole pattern, in the directions in which
 good cycles vary least. The stretch of a curve that showed the fault best gets a limit of its own. So does
@@ -25,8 +25,8 @@ _STRETCHES = np.array(
 )
 
 
-class Goods(NamedTuple):
-    """Traits, with a row for each cycle."""
+class GoodCycles(NamedTuple):
+    """The traits of the good cycles that a fault is told apart from, with a row for each cycle."""
 
     known: Floats  # the baseline's, and those that were accepted
     passed: Floats  # recent ones, among which there may be faults that were missed too
@@ -38,9 +38,11 @@ class Goods(NamedTuple):
         return np.vstack([self.known, self.passed])
 
 
-class Derived(NamedTuple):
+class DerivedRule(NamedTuple):
+    """A fault's rule, and how clearly it tells the fault from good cycles."""
+
     rule: Rule
-    clearance: float  # the score that the fault's like can expect; up to 1, it is lost among good cycles
+    clearance: float  # the expected score of a similar fault; up to 1, it is lost among good cycles
 
 
 def scores_by(rule: Rule, traits: Floats) -> Floats:
@@ -48,8 +50,8 @@ def scores_by(rule: Rule, traits: Floats) -> Floats:
     return scores
 
 
-def rule_for_cycle(traits: Floats, goods: Goods, tuning: Tuning) -> Derived:
-    """The passed cycles count as good, unless most of them have the fault too."""
+def rule_for_cycle(traits: Floats, goods: GoodCycles, tuning: Tuning) -> DerivedRule:
+    """Makes the rule for a bad cycle. Passed cycles count as good, unless most have the fault too."""
     derived = rule_for(traits - np.median(goods.all, axis=0), goods, tuning)
     if derived.clearance <= 1 and len(goods.passed) and len(goods.known) > 1:
         only_known = goods._replace(passed=goods.passed[:0])
@@ -59,8 +61,8 @@ def rule_for_cycle(traits: Floats, goods: Goods, tuning: Tuning) -> Derived:
     return derived
 
 
-def rule_for(deviation: Floats, goods: Goods, tuning: Tuning) -> Derived:
-    """Each limit is at least halfway to the fault."""
+def rule_for(deviation: Floats, goods: GoodCycles, tuning: Tuning) -> DerivedRule:
+    """Makes the rule for a fault's deviation. Each of its limits is at least halfway to the fault."""
     rows = goods.all
     usual = np.median(rows, axis=0)
     rows -= usual
@@ -85,7 +87,7 @@ def rule_for(deviation: Floats, goods: Goods, tuning: Tuning) -> Derived:
     best, weight, clearance = _clearest(np.vstack([fault, rows])[:, measures], known, tuning)
     weights[2, by_part + best] = weight
     clearances.append(clearance)
-    return Derived(Rule(usual, weights / spread), max(clearances))
+    return DerivedRule(Rule(usual, weights / spread), max(clearances))
 
 
 def _clearest(values: Floats, known: int, tuning: Tuning) -> tuple[int, float, float]:
@@ -100,7 +102,7 @@ def _clearest(values: Floats, known: int, tuning: Tuning) -> tuple[int, float, f
 
 
 def _matched_filter(rows: Floats, fault: Floats, tuning: Tuning) -> tuple[Floats, Floats, float]:
-    """The direction, each good cycle's score as if it were new, and the score of the fault's like."""
+    """Returns the direction, each good cycle's score as if it were new, and a similar fault's score."""
     ridge = tuning.rule_shrinkage * len(rows)
     inverse = np.linalg.inv(rows @ rows.T + ridge * np.eye(len(rows)))
     direction = fault - rows.T @ (inverse @ (rows @ fault))
@@ -111,7 +113,7 @@ def _matched_filter(rows: Floats, fault: Floats, tuning: Tuning) -> tuple[Floats
 
 
 def _limits(scores: Floats, expected: Floats, known: int, tuning: Tuning) -> Floats:
-    """For each column: just beyond the good cycles.
+    """Sets each column's limit just beyond the good cycles.
 
     Passed cycles may hold faults that were missed too, so they cannot push a limit close to a clear fault.
     """

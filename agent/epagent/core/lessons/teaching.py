@@ -22,10 +22,10 @@ _KEPT_BYTES = 2**19  # of one of them
 
 
 class Lesson(msgspec.Struct, frozen=True):
-    """`kind` is "accept" or "reject", and `name` the plant's word for a fault.
+    """One thing that a detector was taught. `kind` is "accept" or "reject", and `name` names a fault.
 
-    Only a lesson that has just been given has the last three: of the `recent` cycles that it could turn, how
-    many it would have `turned`, and what the operator should know.
+    Only a lesson that has just been given has the last three fields. Of `recent` cycles that had the opposite
+    verdict, it would have changed that of `turned`. `warnings` are for the operator.
     """
 
     number: int
@@ -42,6 +42,8 @@ class Lesson(msgspec.Struct, frozen=True):
 
 
 class Teaching:
+    """Adds and withdraws a detector's lessons, and keeps its kernel up to date with them."""
+
     def __init__(self, scoring: Scoring, *, keep_alarms: bool) -> None:
         self._scoring, self.lessons = scoring, scoring.model.lessons
         self._tuning = scoring.model.tuning
@@ -57,7 +59,7 @@ class Teaching:
         self._alarmed.clear()
 
     def accept(self, cycle: Recorded, label: str) -> Lesson:
-        warnings = list(self._make_way(cycle, is_good=True))
+        warnings = list(self._withdraw_for(cycle, is_good=True))
         self._examples.add(cycle)
         traits, changed, lost = self._examples.traits[-1], {}, []
         for fault in self.faults.taught:
@@ -73,7 +75,9 @@ class Teaching:
         taught = self._append(Taught(0, cycle, True, label, rules=changed))
         for fault in lost:
             if self._passes_the_checks(fault.cycle):
-                warnings.append(f"It is so like {_title(fault)} that most of this fault's like now pass.")
+                warnings.append(
+                    f"It is very similar to {_title(fault)}. Most cycles with that fault will now pass."
+                )
         others = [other for other in self._alarmed if not _is_same(other, cycle)]
         scores_now = self._scoring.scores_alone(others)
         self._alarmed.clear()
@@ -87,10 +91,10 @@ class Teaching:
             raise ValueError('method "paper" is the EP chart alone, and cannot be taught a fault')
         if len(self._goods(without=traits).all) < _FEWEST_GOODS:
             raise ValueError(
-                "too few good cycles are known to tell a fault from: "
-                f"fit the detector again, or have it judge {_FEWEST_GOODS} first"
+                "too few good cycles are known to compare the fault with: "
+                f"fit the detector again, or let it judge {_FEWEST_GOODS} good cycles first"
             )
-        warnings = list(self._make_way(cycle, is_good=False))
+        warnings = list(self._withdraw_for(cycle, is_good=False))
         goods = self._goods(without=traits)
         rule, clearance = rules.rule_for_cycle(traits, goods, self._tuning)
         number = self.lessons.given + 1
@@ -99,13 +103,12 @@ class Teaching:
         turned = int((scores > 1).sum())
         if turned:
             warnings.append(
-                f"It would have turned {turned} of the last {len(scores)} cycles that passed into alarms. "
-                "If those were good, undo it."
+                f"With this lesson, {turned} of the last {len(scores)} cycles that passed would have "
+                "alarmed. If those were good, undo the lesson."
             )
         if clearance <= 1 and self._passes_the_checks(cycle):
             warnings.append(
-                "The cycle can hardly be told from those that were learned or accepted as good, "
-                "so most of its like will still pass."
+                "This cycle looks almost the same as the good cycles, so most similar cycles will still pass."
             )
         return replace(Lesson.of(taught), turned=turned, recent=len(scores), warnings=tuple(warnings))
 
@@ -117,25 +120,25 @@ class Teaching:
         return Lesson.of(taught)
 
     def replace_all(self, lessons: Lessons) -> None:
-        """With those of another detector that was fitted to the same cycles."""
+        """Replaces the lessons with those of another detector that was fitted to the same cycles."""
         self.lessons = lessons
         self._rebuild()
 
     def carry_over(self, earlier: Lessons) -> list[str]:
-        """Takes on the faults of another baseline, as deviations from this one. Says which it leaves."""
+        """Takes over another baseline's faults. Returns a warning for each that it cannot keep."""
         self.lessons = replace(self.lessons, given=max(self.lessons.given, earlier.given))
         left, goods, has_own = [], self._goods(), bool(self.lessons.taught)
         for fault in earlier.taught:
             if fault.is_good:
                 continue
             if self._scoring.model.reference is None or fault.deviation.shape != goods.finest.shape:
-                left.append(f"The new baseline cannot take over {_title(fault)}.")
+                left.append(f"The new baseline cannot keep {_title(fault)}.")
                 continue
             rule, clearance = rules.rule_for(fault.deviation, goods, self._tuning)
             itself = self._scoring.measure(fault.cycle).traits
             if min(clearance, rules.rule_for_cycle(itself, goods, self._tuning).clearance) <= 1:
                 left.append(
-                    f"The new baseline's cycles look like {_title(fault)}, which is no longer taught."
+                    f"The new baseline's cycles look like {_title(fault)}, so that lesson was removed."
                 )
                 continue
             number = self.lessons.given + 1 if has_own else fault.number
@@ -144,8 +147,8 @@ class Teaching:
         self._put_in_force()
         return left
 
-    def _goods(self, without: Floats | None = None) -> rules.Goods:
-        """Without the rejected cycles, which may have passed, or been learned from."""
+    def _goods(self, without: Floats | None = None) -> rules.GoodCycles:
+        """The known good cycles. Rejected ones are left out, though they may have passed or been learned."""
         scoring, model = self._scoring, self._scoring.model
         baseline = [] if model.traits is None else list(model.traits)
         known = np.array([*baseline, *self._examples.traits]).reshape(-1, len(scoring.centre))
@@ -160,23 +163,23 @@ class Teaching:
             ]
             if sum(map(len, others)) >= _FEWEST_GOODS:  # or else the good ones are the same as the bad
                 known, passed = others
-        return rules.Goods(known, passed, finest_spreads(model, scoring.limits), len(model.sensors))
+        return rules.GoodCycles(known, passed, finest_spreads(model, scoring.limits), len(model.sensors))
 
     def _passes_the_checks(self, cycle: Recorded) -> bool:
         return self._scoring.scores_alone([cycle], with_rules=False)[0] <= 1
 
-    def _make_way(self, cycle: Recorded, *, is_good: bool) -> Iterator[str]:
-        """The latest word on a cycle stands, and the oldest lesson goes when there are too many."""
+    def _withdraw_for(self, cycle: Recorded, *, is_good: bool) -> Iterator[str]:
+        """Withdraws an earlier lesson on this cycle, and the oldest one if there are too many."""
         for taught in self.lessons.taught:
             if _is_same(taught.cycle, cycle):
                 self._remove(taught)
                 if taught.is_good != is_good:
-                    yield f"Lesson {taught.number} said the opposite of this cycle, and is withdrawn."
+                    yield f"Lesson {taught.number} said the opposite about this cycle, so it was removed."
         alike = [taught for taught in self.lessons.taught if taught.is_good == is_good]
         if len(alike) >= (most := MOST_ACCEPTED if is_good else MOST_FAULTS):
             self._remove(alike[0])
             what = "accepted cycles" if is_good else "faults"
-            yield f"Only {most} {what} are kept, so lesson {alike[0].number} is withdrawn."
+            yield f"Only {most} {what} are kept, so lesson {alike[0].number} was removed."
 
     def _append(self, taught: Taught) -> Taught:
         taught = replace(taught, number=self.lessons.given + 1)

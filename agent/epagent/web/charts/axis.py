@@ -12,6 +12,7 @@ _STROKE = 2.5  # times its range is the most that a stroke travels: out, back, a
 
 
 def spans_of(layout: Layout, curves: Curves) -> Spans:
+    """Where the cycle begins and ends, along its real axis and in samples."""
     axis = axis_of(layout, curves)
     return {axis.key: (axis.first, axis.last), "samples": (0, axis.samples - 1)}
 

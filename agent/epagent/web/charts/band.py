@@ -60,7 +60,10 @@ def _evenly(span: tuple[float, float], curves: Curves) -> _Placed:
 def _over_strokes(
     layout: Layout, cycles: Sequence[Curves], without: Collection[str]
 ) -> dict[str, list[Strip]]:
-    """The way out and the way back have a strip each. A page has room for few axes, so limits' come first."""
+    """The band along each sensor that can serve as an axis, with a strip for the way out and the way back.
+
+    A page has space for only a few such axes, so those of the fixed limits come first.
+    """
     names = [limit.along for limit in layout.limits if limit.along in layout.sensors]
     names += (name for curves in cycles[:5] for name in strokes(layout, curves.values))
     names = [name for name in dict.fromkeys(names) if sensor_key(name) not in without]
@@ -80,7 +83,7 @@ def _over_strokes(
 
 
 def _strips(cycles: Sequence[_Placed], places: int) -> list[Strip]:
-    """One, unless there are positions in between that no cycle covers."""
+    """Returns one strip, or several if there are positions in between that no cycle covers."""
     first, last = min(each.min() for each, _ in cycles), max(each.max() for each, _ in cycles)
     grid = np.linspace(first, last, places if first < last else 1)
     low, high = np.full((2, len(grid), cycles[0][1].shape[1]), np.nan)

@@ -1,4 +1,4 @@
-"""A chart for each sensor, of one cycle or of several."""
+"""Works out a chart for each sensor, of one cycle or of several."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -24,13 +24,15 @@ _SMALL_POINTS = 160
 
 
 class Drawn(NamedTuple):
+    """A cycle to draw, and its label in the legend."""
+
     label: str
     curves: Curves
     address: str = ""  # from which a chart can fetch what was thinned out
 
 
 class CurveChart(NamedTuple):
-    """`drawing` is for the script, and is empty if there are no curves. The rest is text."""
+    """What a page shows of some curves. `drawing` is JSON for the script, and is empty without curves."""
 
     drawing: str = ""
     notes: Sequence[str] = ()
@@ -51,6 +53,7 @@ def cycle(
     sensor: str | None = None,
     address: str = "",
 ) -> CurveChart:
+    """The chart of one cycle, with its deviation and its fixed limits."""
     drawn = [Drawn(f"cycle {verdict.cycle}", curves, address)]
     return _Figure(layout, drawn, band, verdict.recipe, verdict).chart(sensor, small=small)
 
@@ -64,7 +67,7 @@ def overlay(
     sensor: str | None = None,
     recipe: str | None = None,
 ) -> CurveChart:
-    """With a `recipe`, its fixed limits are drawn too."""
+    """The chart of several cycles laid over each other. With a `recipe`, its fixed limits are drawn too."""
     if not cycles:
         return CurveChart(notes=["There are no curves to show."], small=small)
     room = _POINTS_IN_ALL // (_FEWEST_POINTS * len(layout.sensors))
@@ -77,6 +80,8 @@ def overlay(
 
 
 class _Figure:
+    """Builds a CurveChart from the cycles, the baseline's band and the verdict."""
+
     def __init__(
         self,
         layout: Layout,
@@ -127,14 +132,14 @@ class _Figure:
         }
         notes = self._notes(own_axis, points)
         if any(s.along and s.along not in self._spans[0] and s.type != "duration" for s in shapes):
-            notes.append("Limits along a sensor hold only on the outward stroke.")
+            notes.append("Limits along a sensor apply only to the outward stroke.")
         columns = ["all cycles"] if self._is_crowd else [drawn.label for drawn in self._cycles]
         columns += ["baseline"] if self._band else []
         ranges = [(name, self._ranges(name)) for name in sensors]
         return CurveChart(as_json(drawing), notes, small, self._where(), limits, columns, ranges)
 
     def _axes(self, *, small: bool) -> dict[str, tuple[str, str]]:
-        """By key, each one's name and unit. The cycles' own axis is the first."""
+        """The name and unit of each axis that the chart offers, by key. The cycles' own axis is first."""
         layout, axis = self._layout, self._axis
         axes = {axis.key: (axis.name, axis.unit)} if all(axis.key in own for own in self._spans) else {}
         axes["samples"] = "sample", ""
@@ -149,7 +154,7 @@ class _Figure:
 
     @property
     def _stretches_band(self) -> bool:
-        """A cycle is judged against the baseline stretched to its own length, unless that is its fault."""
+        """Whether to stretch the band to this cycle, as judging does. That would hide a wrong duration."""
         return self._verdict is not None and not (self._deviation and self._deviation.check == "duration")
 
     def _strips(self, axis: str) -> list[Strip]:
@@ -207,11 +212,11 @@ class _Figure:
             lacking = self._layout.axis or "evenly spaced time"
             notes.append(f"The axis counts samples, as no {lacking} was stored with these curves.")
         if any(len(drawn.curves.values) > points and not drawn.address for drawn in self._cycles):
-            notes.append("Long curves are thinned to their highest and lowest points; ≈ marks an estimate.")
+            notes.append("Long curves show only their highest and lowest points; ≈ marks an estimate.")
         return notes
 
     def _how_stretched(self, usual: Spans) -> str:
-        """Empty if this cycle is about as long as the baseline's."""
+        """Says how the band was stretched. It is empty if this cycle is about as long as the baseline's."""
         axis, samples = self._axis, round(usual["samples"][1]) + 1
         if abs(axis.samples - samples) > samples / 20:
             return f", stretched from {samples} samples to this cycle's {axis.samples}"

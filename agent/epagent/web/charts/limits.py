@@ -1,4 +1,4 @@
-"""Fixed limits as shapes on a chart, and in words."""
+"""Shows fixed limits as shapes on a chart, and in words."""
 
 from collections.abc import Collection
 from typing import Literal, NamedTuple
@@ -17,7 +17,10 @@ _EXACT = 12  # digits
 
 
 class LimitShape(msgspec.Struct, omit_defaults=True):
-    """`along` is the key of the axis that its positions are on. Without one, it holds all along the curve."""
+    """A fixed limit as the script draws it.
+
+    `along` is the key of the axis that its positions are on. Without one, it applies to the whole curve.
+    """
 
     name: str
     type: str
@@ -33,6 +36,8 @@ class LimitShape(msgspec.Struct, omit_defaults=True):
 
 
 class ShownLimit(NamedTuple):
+    """A row of the table of fixed limits, and the limit's shape if it can be drawn."""
+
     name: str
     rule: str
     measured: str
@@ -74,13 +79,13 @@ def _shown(layout: Layout, limit: Limit, axes: Collection[str], verdict: CycleVe
 
 
 def _measured_in_words(limit: Limit, value: float, unit: str) -> str:
-    """With enough digits to show on which side of each bound it lies."""
+    """Formats the value with enough digits to show on which side of each bound it lies."""
     bounds = (bound for bound in (limit.low, limit.high) if bound is not None)
     return amount(value, unit, max(digits_to_tell(value, bound, 7) for bound in bounds))
 
 
 def _outcome(limit: Limit, verdict: CycleVerdict | None) -> Outcome:
-    """As it was judged then, whatever the bounds are now."""
+    """The limit's outcome when the cycle was judged, whatever its bounds are now."""
     if not verdict or not verdict.measured or limit.name not in verdict.measured:
         return ""
     if _was_broken(limit.name, verdict):
@@ -107,6 +112,7 @@ def _shape(layout: Layout, limit: Limit) -> LimitShape:
 
 
 def _obstacle(layout: Layout, limit: Limit, shape: LimitShape, axes: Collection[str]) -> str:
+    """Says why the limit cannot be drawn. It is empty if it can."""
     if limit.sensor and limit.sensor not in layout.sensors:
         return f"{limit.sensor} has no chart of its own"
     if shape.along == "samples" and layout.resample not in (None, "index"):

@@ -1,4 +1,4 @@
-"""Curves as short lists of numbers."""
+"""Shortens curves and numbers for a page."""
 
 import math
 
@@ -22,7 +22,7 @@ class ChartLine(msgspec.Struct, omit_defaults=True):
 
 
 def line_of(curves: Curves, sensor: int, most: int | None = None, stretch: slice = slice(None)) -> ChartLine:
-    """With at most `most` points, or else with all."""
+    """One sensor's line, with at most `most` points if that is given."""
     values = curves.values[stretch, sensor]
     line = thinned(values, most or len(values), stretch.start or 0)
     if curves.filled is not None:

@@ -13,6 +13,8 @@ _RESULTS = {"ok": "ok", "alarm": "alarmed", "learning": "learning", "invalid": "
 
 
 class ScoreChart(NamedTuple):
+    """The chart of scores as JSON for the script, and a summary of it in words."""
+
     drawing: str
     summary: str
 
@@ -20,7 +22,7 @@ class ScoreChart(NamedTuple):
 def score_chart(
     verdicts: Sequence[CycleVerdict], chosen: str = "", *, replayed: Mapping[str, int] | None = None
 ) -> ScoreChart:
-    """`verdicts` are one monitor's, oldest first.
+    """Charts one monitor's verdicts, which come oldest first.
 
     For a report they may be a selection, and `replayed` counts all of its cycles by result.
     """

@@ -1,10 +1,11 @@
-"""Charts of what the history holds."""
+"""Makes charts of the cycles in the history."""
 
 import sqlite3
 import threading
-from collections import OrderedDict
 from collections.abc import Hashable, Sequence
 from urllib.parse import urlencode
+
+from cachetools import LRUCache
 
 from epagent.config.settings import Config, MonitorSettings
 from epagent.ingest.cycles.curves import Curves
@@ -16,13 +17,12 @@ from epagent.web.charts.band import Band
 from epagent.web.charts.curves import MOST_OVERLAID, CurveChart, Drawn, cycle, overlay
 from epagent.wording import counted
 
-_KEPT_BANDS = 32  # each has at most 500 kB
-_bands: OrderedDict[Hashable, Band | None] = OrderedDict()
+_bands: LRUCache[Hashable, Band | None] = LRUCache(32)  # each has at most 500 kB
 _bands_lock = threading.Lock()
 
 
 def curves_of(connection: sqlite3.Connection, config: Config, entry: HistoryEntry) -> Curves | str:
-    """Or why there are none."""
+    """Returns the cycle's stored curves, or a sentence that says why there are none."""
     verdict, recording = entry.verdict, entry.recording
     settings = config.monitors.get(verdict.monitor.partition(":")[0])
     if not recording:
@@ -35,14 +35,14 @@ def curves_of(connection: sqlite3.Connection, config: Config, entry: HistoryEntr
         or record.predates_design(verdict)
         or recording.sensors != len(settings.sensors)
     ):
-        return f"Cycle {verdict.cycle} was recorded with other sensors or settings than those in force."
+        return f"Cycle {verdict.cycle} was recorded with other sensors or settings than the present ones."
     return recording.curves
 
 
 def stored_band(
     connection: sqlite3.Connection, settings: MonitorSettings, monitor: str, recipe: str
 ) -> Band | None:
-    """Of the baseline in force. It is worked out again only when that or its lessons have changed."""
+    """The band of the baseline in force. It is cached until that baseline or its lessons change."""
     stored = StoredMonitor(State(connection), monitor).recipe(recipe)
     record = stored.record.get()
     if not record or not record.versions:
@@ -53,9 +53,6 @@ def stored_band(
     with _bands_lock:
         if key not in _bands:
             _bands[key] = Band.of(settings, Recipe(recipe, settings, stored).good_cycles())
-            if len(_bands) > _KEPT_BANDS:
-                _bands.popitem(last=False)
-        _bands.move_to_end(key)
         return _bands[key]
 
 
@@ -84,7 +81,7 @@ def stored_overlay(
     small: bool = False,
     sensor: str | None = None,
 ) -> CurveChart:
-    """`entries` are one monitor's."""
+    """Lays stored cycles of one monitor over each other."""
     drawn, verdicts, notes = [], [], []
     for entry in entries[:MOST_OVERLAID]:
         verdict, curves = entry.verdict, curves_of(connection, config, entry)
@@ -109,10 +106,10 @@ def stored_overlay(
 
 
 def _unmarked(verdict: CycleVerdict, curves: Curves) -> list[str]:
-    """Earlier releases stored only how many values were filled in."""
+    """A note for a cycle from an earlier release, which stored only how many values were filled in."""
     if not verdict.filled or curves.filled is not None:
         return []
-    return [f"Cycle {verdict.cycle} had {counted(verdict.filled, 'value')} filled in; where was not stored."]
+    return [f"Cycle {verdict.cycle} had {counted(verdict.filled, 'value')} filled in, at unknown places."]
 
 
 def _address(verdict: CycleVerdict) -> str:

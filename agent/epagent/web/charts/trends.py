@@ -1,4 +1,4 @@
-"""Score, alarm rate, and each sensor's level and peak, over a span of time."""
+"""Charts the score, the alarm rate, and each sensor's level and peak over a span of time."""
 
 from collections.abc import Mapping, Sequence
 from datetime import datetime
@@ -17,7 +17,7 @@ _GROUP_OF_MARK = {"notice": "notice", "accept": "lesson", "reject": "lesson", "u
 
 
 class TrendSeries(NamedTuple):
-    """`early` and `late` are the medians of the first and the last quarter of its steps."""
+    """One line of the chart. `early` and `late` are the medians of its first and its last quarter."""
 
     key: str
     name: str
@@ -40,12 +40,16 @@ class TrendSeries(NamedTuple):
 
 
 class SensorTrend(NamedTuple):
+    """The two lines of one sensor."""
+
     name: str
     level: TrendSeries
     peak: TrendSeries
 
 
 class TrendChart(NamedTuple):
+    """The chart of trends as JSON for the script, and its lines for the table beside it."""
+
     drawing: str
     overall: list[TrendSeries]
     sensors: list[SensorTrend]  # those that have moved most come first
@@ -60,7 +64,10 @@ def trend_chart(
     step: int,
     first: str | None = None,
 ) -> TrendChart:
-    """`points` must not be empty. `units` names the sensors to show, and `first` is drawn in any case."""
+    """Charts the points, of which there must be at least one.
+
+    `units` names the sensors to show, and `first` is drawn in any case.
+    """
     score = _series("score", "Score", "", [point.score for point in points])
     rate = _series("rate", "Alarm rate", "%", [_alarm_rate(point) for point in points])
     overall, sensors = [series for series in (score, rate) if series], []

@@ -111,6 +111,7 @@ function legendEntry(cycle, at) {
   return make("li", "", swatch, make("b", "", letterOf(at)), cycle.label);
 }
 
+/** Shows a plot for each sensor, with one zoom and one choice of axis for all. */
 class CurvesView {
   constructor() {
     this.zoom = new Zoom(() => this.draw());
@@ -380,7 +381,7 @@ class CurvesView {
         ),
       beyond.length ? `Far off this chart: ${beyond.map(({ name }) => `“${name}”`).join(", ")}.` : "",
       sensor.edges.length && !band.length ? `The band is not drawn over ${axis.name}.` : "",
-      lacksDetail ? "The detail could not be fetched, so this curve is thinned." : "",
+      lacksDetail ? "The full curve could not be loaded, so some points are left out." : "",
     ];
     return {
       name: `${withUnit(sensor)} over ${withUnit(axis)}`,

@@ -18,7 +18,7 @@ function mountCharts() {
     if (drawing) Object.assign(view, { text }).update(drawing);
   }
   for (const [id, view] of chartViews) {
-    // A zoomed view waits out a cycle that has no curves.
+    // A zoomed view is kept while the page shows a cycle that has no curves.
     if (!view.root.isConnected && !view.zoom.part && chartViews.delete(id)) view.remove();
   }
   // A plot that has moved to another place has lost the focus.

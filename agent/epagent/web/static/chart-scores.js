@@ -26,6 +26,7 @@ function scoreScale(top) {
   };
 }
 
+/** Shows each cycle's score as a mark that opens the cycle. */
 class ScoresView {
   constructor() {
     this.zoom = new Zoom(() => this.plot.draw());

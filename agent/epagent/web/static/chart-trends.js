@@ -24,6 +24,7 @@ function clockScale([from, to]) {
   return { type: "time", time: { unit }, afterBuildTicks, ticks: { callback, autoSkipPadding: 16 } };
 }
 
+/** Shows a plot for each series, with one zoom for all. */
 class TrendsView {
   constructor() {
     this.zoom = new Zoom(() => this.plots.forEach((plot) => plot.draw()));
