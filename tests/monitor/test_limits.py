@@ -132,7 +132,7 @@ def test_a_recipe_that_may_be_misspelt_is_warned_of():
         press.judge(stroke(part, type=name))
         return describe(press.pipeline.monitors["press"], "").warnings
 
-    assert "no limit names recipe 'bush', and limits name 'Bush'" in warnings(1, "bush")[0]
+    assert re.search("'bush'.*'Bush'", warnings(1, "bush")[0])
     assert warnings(2, "Bush") == warnings(3, "pin") == []
 
 

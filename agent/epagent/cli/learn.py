@@ -22,7 +22,7 @@ from epagent.config.settings import MAX_LEARN, Config, MonitorSettings
 from epagent.core.detector import NAME_LENGTH
 from epagent.core.lessons.teaching import MOST_FAULTS
 from epagent.ingest.reader import CycleReader
-from epagent.monitor.baseline import Tried, calibrate, leave_out_in_turn
+from epagent.monitor.baseline import LeftOutResult, calibrate, leave_out_in_turn
 from epagent.monitor.pipeline import machine_monitor
 from epagent.monitor.verdicts import objections
 from epagent.store.exported import Exported
@@ -192,7 +192,7 @@ def collect(
 
 def calibrated(
     monitor: str, settings: MonitorSettings, material: Material
-) -> tuple[Reply, tuple[Tried, Tried] | None]:
+) -> tuple[Reply, tuple[LeftOutResult, LeftOutResult] | None]:
     """Fits the baseline here, to be sure of it before it is installed, and tries it on left-out cycles."""
     trial = None
     try:
@@ -215,7 +215,7 @@ def _progress(title: str) -> Iterator[Callable[[float], object]]:
         yield lambda share: bar.update(share - bar.n)
 
 
-def _in_words(tried: Tried, kind: str, verb: str) -> str:
+def _in_words(tried: LeftOutResult, kind: str, verb: str) -> str:
     if not tried.folds:
         return f"The {kind} cycles are too few to test the baseline by leaving some out."
     way = "one by one" if tried.folds == tried.cycles else f"in {tried.folds} groups"

@@ -15,7 +15,7 @@ from epagent.commands.replies import Refused, Reply, refusal
 from epagent.commands.selection import named_cycles, named_verdicts, recent_cycles, recipe_of
 from epagent.core.lessons.teaching import MOST_FAULTS
 from epagent.monitor.baseline import Learned
-from epagent.monitor.jobs import Batch, Revised, add_lessons, remove_lessons
+from epagent.monitor.jobs import Batch, LessonResult, add_lessons, remove_lessons
 from epagent.monitor.monitor import Monitor
 from epagent.monitor.recipe import Recipe
 from epagent.plugin.outputs import CycleVerdict
@@ -69,7 +69,7 @@ def undo_lessons(monitor: Monitor, recipe: Recipe, numbers: Sequence[int]) -> Fu
         raise Refused("unknown_lesson", template, lesson=min(unknown), **about(monitor, recipe))
     notes = [note for note in recipe.notes if note.number in numbers]
 
-    def finish(revised: Revised) -> Reply:
+    def finish(revised: LessonResult) -> Reply:
         recipe.revise(revised.learned, revised.detector, refitted=revised.refitted)
         recipe.answers.withdraw(numbers)
         what = _named("cycle", [note.cycle for note in notes])
@@ -94,13 +94,13 @@ def _teach(context: CommandContext, kind: LessonKind, alike: bool, name: str | N
     recent = recent_cycles(context, monitor, recipe, ("ok", "alarm"))
     review = AlarmReview(context, monitor, answered) if kind == "accept" else None
 
-    def work() -> Revised:
+    def work() -> LessonResult:
         revised = add_lessons(monitor.settings, learned, lessons, recent, batch)
         if review:
             review.begin(recipe.name, revised.detector)
         return revised
 
-    def finish(revised: Revised) -> Reply:
+    def finish(revised: LessonResult) -> Reply:
         which, notes = _named("cycle", [marked.cycle.id for marked in lessons]), []
         remainder = review.finish() if review else None
         if request.dry_run:
@@ -179,7 +179,7 @@ def _plan_lessons(
     return lessons, answered, warnings
 
 
-def _install(monitor: Monitor, recipe: Recipe, revised: Revised) -> list[LessonNote]:
+def _install(monitor: Monitor, recipe: Recipe, revised: LessonResult) -> list[LessonNote]:
     """Puts the new lessons in force, and notes in each when and after which verdict that was."""
     time, after = timestamp(), monitor.record.last.id if monitor.record.last else ""
     lessons = [
@@ -200,12 +200,15 @@ def _learned(monitor: Monitor, recipe: Recipe) -> Learned:
 
 
 def _revise(
-    monitor: Monitor, recipe: Recipe, work: Callable[[], Revised], finish: Callable[[Revised], Reply]
+    monitor: Monitor,
+    recipe: Recipe,
+    work: Callable[[], LessonResult],
+    finish: Callable[[LessonResult], Reply],
 ) -> Future[Reply]:
     """Runs `work` in the background, and then `finish` in the pipeline's thread."""
     reply: Future[Reply] = Future()
 
-    def finished(revised: Future[Revised]) -> None:
+    def finished(revised: Future[LessonResult]) -> None:
         if error := revised.exception():
             reply.set_result(refusal(error))
         else:

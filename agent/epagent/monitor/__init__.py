@@ -1,1 +1,1 @@
-"""From cycles to verdicts and alarms. Synchronous."""
+"""Turns cycles into verdicts and alarms. Nothing here uses an event loop."""

@@ -24,13 +24,13 @@ class Alarm:
         self, settings: AlarmSettings, record: AlarmRecord, announce: Callable[[AlarmChange], None]
     ) -> None:
         self._settings, self._record, self._announce = settings, record, announce
-        # Only a restart asks the wall clock, and a wrong one cannot lengthen the time that was set.
+        # The wall clock is read only at a start. If it is wrong, shelving still lasts no longer than was set.
         left = min(max((record.shelved_until or 0) - time.time(), 0), record.shelved_for)
         self._shelf_ends = time.monotonic() + left
 
     @property
     def causes(self) -> list[CycleVerdict]:
-        """Those that nobody has accepted. The unacknowledged come first, and then the worst."""
+        """The causes that nobody has accepted. Unacknowledged ones come first, and then the worst."""
         ranked = sorted(
             (cause for cause in self._record.causes if not cause.accepted),
             key=lambda cause: (cause.acknowledged, not broke_a_limit(cause.verdict), -cause.severity),
@@ -49,7 +49,7 @@ class Alarm:
         return None if self._record.shelved_until is None else timestamp(self._record.shelved_until)
 
     def is_latest(self, alarm_id: str) -> bool:
-        """Whether someone who names this alarm has seen the latest, be it active or cleared."""
+        """Whether this id belongs to the latest alarm, which may be active or cleared."""
         span = self._record.latest
         return span is not None and alarm_id in (span.ids or [span.raised_by])
 
@@ -78,7 +78,7 @@ class Alarm:
             self._raise(verdict, symptoms)
 
     def observe_unjudged(self, verdict: CycleVerdict) -> None:
-        """It has kept the fixed limits, which counts as good only if limits alone raised the alarm."""
+        """Takes a cycle that met only the fixed limits. It counts as good if only limits raised the alarm."""
         if self._record.raised_by and all(map(broke_a_limit, self.causes)):
             self.observe(verdict, Symptoms())
 
@@ -115,7 +115,7 @@ class Alarm:
             self._raise(still_bad, _symptoms_in(still_bad))
 
     def note_fault_name(self, name: str) -> None:
-        """An operator has just named the fault, so the next cycle that gets this name is no news."""
+        """An operator has just named the fault, so the next cycle with this name raises no new alarm."""
         for cause in self._record.causes:
             cause.symptoms = sorted({*cause.symptoms, Symptoms.of_fault(name)})
 
@@ -169,7 +169,7 @@ def _cause(verdict: CycleVerdict, symptoms: Symptoms) -> AlarmCause:
 
 
 def _symptoms_in(verdict: CycleVerdict) -> Symptoms:
-    """As far as a stored verdict tells them. It does not say which limits broke, so all of them count."""
+    """The symptoms that a stored verdict shows. If any limit broke, all limits count as broken."""
     main = [Symptoms.of_sensor(verdict.deviation.sensor if verdict.deviation else None)]
     if verdict.fault:
         main.append(Symptoms.of_fault(verdict.fault))

@@ -1,4 +1,4 @@
-"""Which of a recipe's cycles an operator has answered for, beyond those that became lessons."""
+"""Remembers the cycles that an operator has answered and that did not become lessons."""
 
 from collections.abc import Collection
 
@@ -11,16 +11,18 @@ KEPT = 4000  # cycles; several times what the review queue looks back on
 
 
 class Answers:
+    """One recipe's stored answers, which keep Review from asking about a cycle again."""
+
     def __init__(self, stored: StoredRecipe, record: RecipeRecord) -> None:
         self._slot, self._record = stored.answers, record
 
     def verdicts(self) -> set[str]:
-        """The ids of those whose answer stands. One that taught holds only for its own baseline."""
+        """The ids of the answered verdicts. An answer with lessons counts only under its own baseline."""
         in_force = (0, *self._record.versions[-1:])
         return {each for answer in self._read() if answer.version in in_force for each in answer.verdicts}
 
     def add(self, verdicts: Collection[str], lessons: Collection[int] = ()) -> None:
-        """Without lessons, they are dismissed."""
+        """Stores an answer for these verdicts. Without lessons, it means that they were dismissed."""
         answers = [
             *self._read(),
             Answer([*verdicts], [*lessons], self._record.versions[-1] if lessons else 0),
@@ -31,14 +33,14 @@ class Answers:
         self._slot.put(answers)
 
     def withdraw(self, lessons: Collection[int]) -> None:
-        """An answer falls with any of its lessons."""
+        """Removes each answer that made one of these lessons."""
         answers, version = self._read(), self._record.versions[-1]
         kept = [each for each in answers if each.version != version or set(each.lessons).isdisjoint(lessons)]
         if len(kept) < len(answers):
             self._slot.put(kept)
 
     def undismiss(self, verdicts: Collection[str]) -> int:
-        """Returns how many of them had been dismissed."""
+        """Puts dismissed verdicts back into Review, and returns how many of these had been dismissed."""
         wanted, found, kept = set(verdicts), set(), []
         for answer in self._read():
             own = set() if answer.lessons else wanted.intersection(answer.verdicts)

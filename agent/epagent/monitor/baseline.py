@@ -1,6 +1,4 @@
-"""A baseline with its lessons: how it is fitted and taught, and how it is tried on cycles that it has not
-seen.
-"""
+"""Fits a baseline, teaches it lessons, and tests it on cycles that it has not seen."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -21,10 +19,13 @@ from epagent.monitor.units import cycle_units
 from epagent.store.records import Baseline, Design, LessonNote, Marked, Material, Recording, StoredLesson
 from epagent.wording import counted
 
-ONE_BY_ONE, FOLDS = 20, 10  # more cycles than the first are left out in so many groups
+ONE_BY_ONE = 20  # a test leaves out up to this many cycles singly
+FOLDS = 10  # and more of them in this many groups
 
 
 class Learned(NamedTuple):
+    """A baseline with its lessons, from which a detector is made."""
+
     baseline: Baseline
     lessons: Sequence[StoredLesson]
     given: int  # the highest number that a lesson has had
@@ -50,7 +51,7 @@ class Learned(NamedTuple):
         return detector
 
     def material(self) -> Material:
-        """What it can be made from again."""
+        """The cycles and lessons from which it can be fitted again."""
         marked = [Marked(lesson.note, cycle_in(lesson), lesson.request) for lesson in self.lessons]
         return Material(self.baseline.learning_cycles, self.baseline.fitted_lessons + marked)
 
@@ -81,7 +82,7 @@ def calibrate(
     earlier: Learned | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> Learned:
-    """The faults of `earlier` are kept where they still apply, and the report's warnings name the others."""
+    """Fits a baseline. It keeps the taught faults of `earlier` that still apply, and warns of the others."""
     design, curves = Design.of(settings), [cycle.curves for cycle in material.cycles]
     fitted = Detector.fit(
         [each.values for each in curves],
@@ -102,7 +103,7 @@ def calibrate(
 
 
 def refit(settings: MonitorSettings, learned: Learned) -> Learned:
-    """The same cycles and lessons, under the present method and format."""
+    """Fits the same cycles and lessons again, with the present method and format."""
     again = calibrate(settings, learned.material(), learned.baseline.origin)
     baseline = replace(again.baseline, created=learned.baseline.created)
     return again._replace(baseline=baseline, given=max(again.given, learned.given))
@@ -113,7 +114,7 @@ def with_lessons(settings: MonitorSettings, baseline: Baseline, material: Materi
         return Learned(baseline, [], 0)
     detector = Learned(baseline, [], 0).detector(settings, REMEMBERED)
     for cycle in material.passed:
-        alarms(detector, cycle)
+        would_alarm(detector, cycle)
     warnings: list[str] = []
     for marked in material.lessons:
         if lessons_of(detector).given != marked.note.number - 1:
@@ -131,7 +132,7 @@ def teach(detector: Detector, marked: Marked) -> Lesson:
     return detector.reject(curves.values, note.name, duration=curves.duration, label=note.cycle)
 
 
-def alarms(detector: Detector, cycle: Recording) -> bool:
+def would_alarm(detector: Detector, cycle: Recording) -> bool:
     return detector.judge(cycle.curves.values, cycle.duration).alarm
 
 
@@ -141,10 +142,10 @@ def _keep_faults(settings: MonitorSettings, learned: Learned, earlier: Learned) 
     surplus = max(0, len(faults) + len(learned.faults) - MOST_FAULTS)
     left = []
     if faults and (difference := earlier.baseline.design.difference(learned.baseline.design)):
-        left.append(f"{_no_longer(faults)}, as the earlier baseline was learned with {difference}.")
+        left.append(f"{_left_out(faults)}, as the earlier baseline was learned with {difference}.")
         faults = []
     elif surplus:
-        left.append(f"{_no_longer(faults[:surplus])}, as only {MOST_FAULTS} faults are kept.")
+        left.append(f"{_left_out(faults[:surplus])}, as only {MOST_FAULTS} faults are kept.")
         faults = faults[surplus:]
     detector, source = learned.detector(settings), earlier._replace(lessons=faults).detector(settings)
     left += detector.keep_faults_of(source)
@@ -158,13 +159,16 @@ def _keep_faults(settings: MonitorSettings, learned: Learned, earlier: Learned) 
     return Learned(baseline, [*learned.lessons, *kept], lessons.given, learned.warnings)
 
 
-def _no_longer(faults: list[StoredLesson]) -> str:
+def _left_out(faults: list[StoredLesson]) -> str:
     numbers = ", ".join(str(fault.note.number) for fault in faults)
     return f"The new baseline leaves out {counted(len(faults), 'taught fault')} (lesson {numbers})"
 
 
-class Tried(NamedTuple):
-    """`folds` equals `cycles` where they were left out one by one. It is 0 if none can be spared."""
+class LeftOutResult(NamedTuple):
+    """How many cycles got the right verdict from a baseline that was made without them.
+
+    `folds` equals `cycles` if they were left out one by one. It is 0 if there are too few to leave any out.
+    """
 
     right: int
     cycles: int
@@ -173,8 +177,8 @@ class Tried(NamedTuple):
 
 def leave_out_in_turn(
     settings: MonitorSettings, material: Material, baseline: Baseline, progress: Callable[[float], object]
-) -> tuple[Tried, Tried]:
-    """For the good cycles, and for the bad ones, which are all the lessons. `baseline` is fitted to it."""
+) -> tuple[LeftOutResult, LeftOutResult]:
+    """Tests the good cycles, and then the lessons, which must all be bad. `baseline` is the full fit."""
     good, bad = list(material.cycles), list(material.lessons)
     good_folds, bad_folds = _folds(len(good)) if len(good) > MIN_CYCLES else 0, _folds(len(bad))
     passed = caught = 0
@@ -183,7 +187,7 @@ def leave_out_in_turn(
         detector, count = learned.detector(settings), 0
         for cycle in cycles:
             detector.reset()
-            count += alarms(detector, cycle)
+            count += would_alarm(detector, cycle)
         return count
 
     for fold in range(good_folds):
@@ -196,7 +200,7 @@ def leave_out_in_turn(
         learned = with_lessons(settings, baseline, material._replace(lessons=taught))
         caught += count_alarms(learned, [marked.cycle for marked in bad[fold::bad_folds]])
         progress((good_folds + fold + 1) / (good_folds + bad_folds))
-    return Tried(passed, len(good), good_folds), Tried(caught, len(bad), bad_folds)
+    return LeftOutResult(passed, len(good), good_folds), LeftOutResult(caught, len(bad), bad_folds)
 
 
 def _folds(count: int) -> int:

@@ -1,4 +1,4 @@
-"""Keeps the sources' accounts across restarts, and knows whose input is refused or held up."""
+"""Counts each source's readings across restarts, and finds the monitors whose input is refused or stuck."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -20,22 +20,24 @@ Groups = Mapping[str, Mapping[str, Monitor]]  # by configured monitor and machin
 
 @dataclass
 class _Backlog:
-    """The bytes that one stream holds back, and for how long the first of them has waited."""
+    """The bytes of an unfinished reading in one stream, and how long the first of them has waited."""
 
     waiting: WaitingBytes
     taken: int  # the source's count when they came
     seconds: float = 0.0
 
 
-class Accounts:
-    """A row of its own would cost each commit a page of flash, so a source's account rides in the record of a
-    monitor that is written anyway. The copy that has received most is the latest.
+class InputHealth:
+    """Keeps each source's counts of readings, and each monitor's problems with its input.
+
+    A row of its own would cost each commit a page of flash. So a source's counts are stored in the record of
+    a monitor that is written anyway. At a start, the copy with the highest count is the latest.
     """
 
     def __init__(self, state: State, groups: Groups) -> None:
         self._shelf, self._groups = records.source_books(state), groups
         self.books = self._shelf.items()
-        self.concerned: set[str] = set()  # the configured monitors whose problem has come or gone
+        self.changed_monitors: set[str] = set()  # configured names; a problem has begun or ended
         self._saved: dict[str, int] = {}
         self._backlogs: dict[tuple[str, str], _Backlog] = {}  # by source and stream
         for name in records.StoredMonitor.names(state):
@@ -48,7 +50,7 @@ class Accounts:
         for (source, stream), backlog in list(self._backlogs.items()):
             old, new = self._config.sources[source], config.sources.get(source)
             if new != old:  # the remedy may have been applied, which the next bytes will show
-                self.concerned.update(config.monitors_of(source))
+                self.changed_monitors.update(config.monitors_of(source))
                 backlog.waiting, backlog.seconds = backlog.waiting._replace(problem=""), 0.0
             if not new or (new.settings, new.keys.format) != (old.settings, old.keys.format):
                 del self._backlogs[source, stream]
@@ -56,23 +58,23 @@ class Accounts:
         for source in config.sources:
             book, fed = self.books.setdefault(source, SourceBook()), config.monitors_of(source)
             book.streaks = {key: streak for key, streak in book.streaks.items() if key[0] in fed}
-        self.settle()
+        self.store_separately()
 
-    def settle(self) -> None:
-        """To be called when a monitor's record may have been replaced or erased."""
+    def store_separately(self) -> None:
+        """Stores the counts in their own rows. Call it when a monitor's record may have been erased."""
         for source, book in self.books.items():
             self._saved[source] = book.received
             if book.received and book != self._shelf.get(source):
                 self._shelf.put(source, book)
 
     def save(self, sources: Iterable[str], changed: Iterable[Monitor]) -> None:
-        """To be called before the changed monitors are saved."""
+        """Call it before the changed monitors are saved, as it may put counts into their records."""
         for source in sources:
             book = self.books[source]
             if book.received != self._saved[source]:
                 self._saved[source] = book.received
-                if carrier := next((each for each in changed if source in each.settings.sources), None):
-                    carrier.record.source_books[source] = book
+                if monitor := next((each for each in changed if source in each.settings.sources), None):
+                    monitor.record.source_books[source] = book
                 else:
                     self._shelf.put(source, book)
 
@@ -95,7 +97,7 @@ class Accounts:
             )
             self._backlogs[source, stream] = _Backlog(waiting, self.books[source].taken, seconds)
         if before and before.seconds:
-            self.concerned.update(self._overdue(source, before))
+            self.changed_monitors.update(self._overdue(source, before))
 
     def refused(self, source: str, refusal: Refusal) -> None:
         weight = refusals.LINE if refusal.in_stream else refusals.MESSAGE
@@ -107,17 +109,20 @@ class Accounts:
                 continue
             streak = self.books[source].streaks.setdefault((group, machine, refusal.is_theirs), Streak())
             before, patience = streak.problem, self._config.monitors[group].stale_after
-            refusals.lengthen(streak, refusal.reason, refusal.detail, weight * refusal.times, patience)
+            refusals.extend_streak(streak, refusal.reason, refusal.detail, weight * refusal.times, patience)
             if streak.problem != before:
-                self.concerned.add(group)
+                self.changed_monitors.add(group)
 
     def taken(self, source: str, taker: str, origin: str, listeners: Iterable[str]) -> None:
-        """A usable row also clears the others that listen there, unless what was refused was theirs."""
+        """Ends the run of refusals for the monitor that took a row.
+
+        It also ends the runs of other monitors that listen there, unless the refused input was theirs.
+        """
         for group, is_theirs in [(taker, True), *((group, False) for group in listeners)]:
             for machine in {"", self._machine(group, origin)}:
                 streak = self.books[source].streaks.pop((group, machine, is_theirs), None)
                 if streak and streak.problem:
-                    self.concerned.add(group)
+                    self.changed_monitors.add(group)
 
     def wait(self, seconds: float) -> None:
         for book in self.books.values():
@@ -126,10 +131,10 @@ class Accounts:
         for (source, _), backlog in self._backlogs.items():
             if backlog.waiting.problem:
                 before = self._overdue(source, backlog)
-                # One odd file is no fault while readings come from the others.
+                # One odd file is no problem while readings come from the others.
                 is_stuck = backlog.taken == self.books[source].taken
                 backlog.seconds = backlog.seconds + seconds if is_stuck else 0.0
-                self.concerned.update(self._overdue(source, backlog) ^ before)
+                self.changed_monitors.update(self._overdue(source, backlog) ^ before)
 
     def problems_of(self, monitor: Monitor) -> Iterator[str]:
         """For each of its sources, why the input keeps being refused or is never complete."""
@@ -157,7 +162,7 @@ class Accounts:
         }
 
     def _machine(self, group: str, origin: str) -> str:
-        """Empty unless the topic or the file's name tells it."""
+        """The machine that the topic or the file's name shows. Empty if it shows none."""
         field = self._config.monitors[group].machine
         if field is None or not origin or not is_origin_field(field):
             return ""

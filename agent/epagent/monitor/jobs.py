@@ -1,6 +1,4 @@
-"""What a monitor works out in the background, a new baseline or new lessons, and the cycles that wait for
-it.
-"""
+"""A monitor's background jobs, which fit a baseline or work out lessons, and the cycles that wait."""
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 from concurrent.futures import Future
@@ -13,20 +11,22 @@ from epagent.core.detector import REMEMBERED, lessons_of, scoring_of
 from epagent.core.lessons.teaching import MOST_ACCEPTED, MOST_FAULTS
 from epagent.ingest.cycles.assembly import Cycle
 from epagent.logs import log
-from epagent.monitor.baseline import Learned, alarms, as_recorded, calibrate, refit, stored_lesson, teach
+from epagent.monitor.baseline import Learned, as_recorded, calibrate, refit, stored_lesson, teach, would_alarm
 from epagent.monitor.recipe import Recipe
 from epagent.monitor.services import Background
 from epagent.store.keyvalue import Shelf
 from epagent.store.records import LessonNote, Marked, Material, Recording, WaitingCycle
 from epagent.wording import counted
 
-ALWAYS_TAUGHT = 10  # of an alarm's cycles; the rest only where these do not cover them
+ALWAYS_TAUGHT = 10  # of an alarm's cycles; a later one is taught only if these do not cover it
 
-# Cycles that were each named, those of one alarm, or a group of like ones.
+# Cycles that were each named, those of one alarm, or a group of similar ones.
 Batch = Literal["named", "alarm", "alike"]
 
 
 class Calibration:
+    """Fits a recipe's next baseline in the background."""
+
     def __init__(
         self,
         recipe: Recipe,
@@ -50,7 +50,7 @@ class Calibration:
         return self._baseline.done()
 
     def install(self, monitor: str) -> bool:
-        """Waits for the baseline, and puts it in force. False if there is none."""
+        """Waits for the baseline, and puts it in force. Returns False if the fit failed."""
         recipe = self.recipe
         if self.ends_learning:
             recipe.stop_learning()
@@ -70,31 +70,33 @@ class Calibration:
         return True
 
 
-class Revised(NamedTuple):
+class LessonResult(NamedTuple):
+    """A recipe's baseline and detector after lessons were added or removed."""
+
     learned: Learned
     detector: Detector
     refitted: bool
     new: Collection[int] = ()  # the numbers of the lessons that were added
-    turned: int = 0
-    recent: int = 0
+    turned: int = 0  # how many of `recent` now get the other verdict
+    recent: int = 0  # how many other recent cycles had the verdict that was corrected
     warnings: Sequence[str] = ()
 
 
-class Revision:
-    """Takes a calibration's place in its monitor, and holds no cycle back."""
+class LessonJob:
+    """Adds or removes lessons in the background. Its monitor goes on judging meanwhile."""
 
     ends_learning = False
 
-    def __init__(self, recipe: Recipe, revised: Future[Revised]) -> None:
+    def __init__(self, recipe: Recipe, revised: Future[LessonResult]) -> None:
         self.recipe, self._revised = recipe, revised
-        self.installed: Future[Revised] = Future()  # its callback runs between two cycles
+        self.installed: Future[LessonResult] = Future()  # its callback runs between two cycles
 
     @property
     def is_done(self) -> bool:
         return self._revised.done()
 
     def install(self, _monitor: str) -> bool:
-        """False, as there is no new baseline."""
+        """Hands the result to whoever waits on `installed`. Returns False, as there is no new baseline."""
         if error := self._revised.exception():
             self.installed.set_exception(error)
         else:
@@ -108,8 +110,8 @@ def add_lessons(
     lessons: Sequence[Marked],
     recent: Callable[[], Iterable[Recording]],
     batch: Batch,
-) -> Revised:
-    """The lessons are of one kind. `recent` gives the recipe's latest cycles, oldest first."""
+) -> LessonResult:
+    """Teaches lessons of one kind to a copy. `recent` gives the recipe's latest cycles, oldest first."""
     if refitted := learned.baseline.needs_refit:
         learned = refit(settings, learned)
     material, is_accept = learned.material(), lessons[0].note.kind == "accept"
@@ -118,17 +120,17 @@ def add_lessons(
 
     def judge_recent() -> list[bool]:
         scratch.reset()
-        return [alarms(scratch, cycle) for cycle in recent() if cycle.data not in known]
+        return [would_alarm(scratch, cycle) for cycle in recent() if cycle.data not in known]
 
     notes: dict[int, LessonNote] = {}
     before, warnings = judge_recent(), list(learned.warnings)
     always = {"named": len(lessons), "alarm": ALWAYS_TAUGHT, "alike": 1}[batch]
-    most = _share_of_the_room(learned, lessons[0]) if batch == "alike" else len(lessons)
+    most = _most_lessons_at_once(learned, lessons[0]) if batch == "alike" else len(lessons)
 
     def is_covered(marked: Marked) -> bool:
         if batch != "alike":
-            return alarms(scratch, marked.cycle) != is_accept
-        # Judging it would count a bad cycle that passes among the good, against which the next is taught.
+            return would_alarm(scratch, marked.cycle) != is_accept
+        # `judge` would remember a bad cycle that passes as a good one, and the next lesson would use that.
         (score,) = scoring_of(scratch).scores_alone([as_recorded(marked.cycle)])
         return (score > 1) != is_accept
 
@@ -142,7 +144,7 @@ def add_lessons(
     if batch == "alike" and (left := sum(not is_covered(marked) for marked in lessons)):
         warnings.append(
             f"With {counted(len(notes), 'lesson')}, {left} of these {len(lessons)} would still "
-            + ("alarm. If the machine has changed for good, relearn." if is_accept else "pass.")
+            + ("alarm. If the machine has changed permanently, relearn." if is_accept else "pass.")
         )
     # The history may have lost its oldest cycles meanwhile, so the two runs are matched from the end.
     pairs = zip(reversed(before), reversed(judge_recent()), strict=False)
@@ -150,25 +152,27 @@ def add_lessons(
     taught, old = lessons_of(scratch), {lesson.note.number: lesson for lesson in learned.lessons}
     stored = [old.get(t.number) or stored_lesson(t, notes[t.number], min(notes)) for t in taught.taught]
     learned = Learned(learned.baseline, stored, taught.given)
-    return Revised(
+    return LessonResult(
         learned, learned.detector(settings), refitted, set(notes), sum(turned), len(turned), warnings
     )
 
 
-def _share_of_the_room(learned: Learned, marked: Marked) -> int:
-    """Half of what is free, so that one answer does not push out the lessons of others."""
+def _most_lessons_at_once(learned: Learned, marked: Marked) -> int:
+    """Half of the free places, so that one answer does not push out the lessons of others."""
     room = MOST_ACCEPTED if marked.note.kind == "accept" else MOST_FAULTS
     return max(1, (room - sum(note.kind == marked.note.kind for note in learned.notes)) // 2)
 
 
-def remove_lessons(settings: MonitorSettings, learned: Learned, numbers: Collection[int]) -> Revised:
+def remove_lessons(settings: MonitorSettings, learned: Learned, numbers: Collection[int]) -> LessonResult:
     if refitted := learned.baseline.needs_refit:
         learned = refit(settings, learned)
     learned = learned._replace(lessons=[kept for kept in learned.lessons if kept.note.number not in numbers])
-    return Revised(learned, learned.detector(settings), refitted)
+    return LessonResult(learned, learned.detector(settings), refitted)
 
 
 class WaitingCycles:
+    """The stored queue of cycles that wait for a baseline to be fitted."""
+
     def __init__(self, stored: Shelf[WaitingCycle]) -> None:
         self._stored = stored
         numbers = sorted(map(int, stored.names()))
@@ -185,13 +189,14 @@ class WaitingCycles:
         self._end += 1
 
     def pop(self) -> Cycle:
-        """The oldest."""
+        """Removes and returns the oldest."""
         stored = self._stored[self._first]
         self._stored.put(self._first, None)
         self._first += 1
         curves = stored.recording.curves if stored.recording else None
         return Cycle(stored.id, stored.recipe, curves, stored.problem, stored.findings)
 
-    def spoil(self, problem: str) -> None:
+    def invalidate(self, problem: str) -> None:
+        """Drops the curves of all waiting cycles, so that they are judged `invalid`."""
         for _ in range(len(self)):
             self.add(self.pop()._replace(curves=None, problem=problem, findings=()))

@@ -1,4 +1,4 @@
-"""One machine's monitor: leads each cycle to its recipe, and each verdict to its alarm."""
+"""Cuts one machine's readings into cycles, judges each by its recipe, and passes the verdicts on."""
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
@@ -20,7 +20,7 @@ from epagent.logs import log
 from epagent.monitor import refusals
 from epagent.monitor.alarm import Alarm
 from epagent.monitor.baseline import Learned
-from epagent.monitor.jobs import Calibration, Revised, Revision, WaitingCycles
+from epagent.monitor.jobs import Calibration, LessonJob, LessonResult, WaitingCycles
 from epagent.monitor.recipe import Recipe, Recipes, TrendEventWriter
 from epagent.monitor.services import Services
 from epagent.monitor.verdicts import Judgement, conclude, judge_curves, judge_objected, objections
@@ -33,24 +33,30 @@ _MOST_WAITING = 256  # then the pipeline waits for the calibration, which pushes
 
 
 class Monitor:
+    """Watches one machine. `group` is its name in the configuration, which many machines may share."""
+
     def __init__(self, name: str, group: str, settings: MonitorSettings, services: Services) -> None:
         self.name, self.group, self.settings, self._services = name, group, settings, services
         self._stored = stored = StoredMonitor(services.state, name)
         self.record = record = stored.record.get() or MonitorRecord()
         self.alarm = Alarm(settings.alarm, record.alarm, services.output.alarm)
         self.recipes = Recipes(
-            group, settings, stored, records.holds(services.state), TrendEventWriter(name, services.keep_mark)
+            group,
+            settings,
+            stored,
+            records.holds(services.state),
+            TrendEventWriter(name, services.add_trend_event),
         )
-        self.calibration: Calibration | Revision | None = None
-        record.source_books = {}  # the pipeline has read them, and those of a backup do not hold here
+        self.calibration: Calibration | LessonJob | None = None
+        record.source_books = {}  # the pipeline has read them, and a backup's counts do not apply here
         self._waiting = WaitingCycles(stored.waiting)
         self._report = partial(services.refusals.add, f"monitors.{group}")
         self._survive = partial(services.refusals.survive, f"monitors.{group}")
         self._latest_repeat = ""
         saved = stored.open_cycles.load()
-        if record.cutting not in (b"", _cutting(settings)):
+        if record.cutting not in (b"", _cutting_settings(settings)):
             saved = self._drop_unjudged_cycles(saved)
-        record.cutting = _cutting(settings)
+        record.cutting = _cutting_settings(settings)
         if record.design != Design.of(settings):
             record.design, record.design_since = Design.of(settings), record.cycles
         self.assembler = make_assembler(settings, self._refuse, saved, self._survive)
@@ -73,7 +79,7 @@ class Monitor:
             cycles = step(argument)
         except Exception as error:
             self._survive(error)
-            self._lengthen_streak("internal_error", repr(error), refusals.MESSAGE)
+            self._extend_streak("internal_error", repr(error), refusals.MESSAGE)
             cycles = self.assembler.recover()
         if cycles or book.between_cycles != between:
             book.streak = None
@@ -82,16 +88,16 @@ class Monitor:
             self.judge(cycles)
 
     def pass_time(self, seconds: float) -> bool:
-        """True if the silence has just become too long."""
+        """Counts time without readings. Returns True if the monitor has just become stale."""
         if self._book.streak:
             self._book.streak.seconds += seconds
         before, self.silent_for = self.silent_for, self.silent_for + seconds
         return before < self.settings.stale_after <= self.silent_for
 
     def judge(self, cycles: Iterable[Cycle]) -> None:
-        """Each gets its verdict now, or once the calibration that it has to wait for is done."""
+        """Judges each cycle now, or queues it until the baseline that it needs is fitted."""
         for cycle in cycles:
-            if self.holds_back:
+            if self.cycles_must_wait:
                 self._waiting.add(cycle)
                 if len(self._waiting) >= _MOST_WAITING:
                     self.poll(wait=True)
@@ -101,12 +107,12 @@ class Monitor:
                     self.poll()
 
     def judge_waiting(self) -> None:
-        """For cycles that cannot wait for the calibration after all."""
+        """Judges the queued cycles without waiting for the baseline, as a station must answer now."""
         while self._waiting:
             self._judge_now(self._waiting.pop())
 
     def judge_unusable(self, cycle_id: str, recipe: str, problem: str) -> None:
-        """For a cycle that is known to have run, and of which no usable readings came."""
+        """Gives the verdict `invalid` to a cycle that is known to have run, but sent no usable readings."""
         self.silent_for = 0.0
         for cycle in self.assembler.give_up(cycle_id, recipe, problem):
             self._judge_now(cycle)
@@ -120,7 +126,7 @@ class Monitor:
                 self.recalibrate(
                     due, Material(due.collected()), "learned", ends_learning=True, keeps_faults=True
                 )
-            elif self._waiting and not self.holds_back:
+            elif self._waiting and not self.cycles_must_wait:
                 self._judge_now(self._waiting.pop())
             else:
                 return
@@ -139,9 +145,9 @@ class Monitor:
         )
         return calibration.installed
 
-    def revise(self, recipe: Recipe, work: Callable[[], Revised]) -> Future[Revised]:
-        self.calibration = revision = Revision(recipe, self._services.background(work))
-        return revision.installed
+    def revise(self, recipe: Recipe, work: Callable[[], LessonResult]) -> Future[LessonResult]:
+        self.calibration = job = LessonJob(recipe, self._services.background(work))
+        return job.installed
 
     def save(self) -> None:
         self._book.silent_for = self.silent_for
@@ -163,16 +169,16 @@ class Monitor:
     def _refuse(self, reason: Reason, detail: str, count: int = 1) -> None:
         self._report(reason, detail, count)
         if reason not in ("too_many", "unusable_id"):  # these refuse no reading
-            # One cycle polled again and again, or a backlog of single readings, proves nothing at once.
+            # The same refusal again adds no weight. It may be one cycle that is polled many times.
             is_another, self._latest_repeat = detail != self._latest_repeat, detail
-            self._lengthen_streak(reason, detail, refusals.REPEAT if is_another else 0)
+            self._extend_streak(reason, detail, refusals.REPEAT if is_another else 0)
 
-    def _lengthen_streak(self, reason: str, detail: str, weight: int) -> None:
+    def _extend_streak(self, reason: str, detail: str, weight: int) -> None:
         self._book.streak = streak = self._book.streak or Streak()
-        refusals.lengthen(streak, reason, detail, weight, self.settings.stale_after)
+        refusals.extend_streak(streak, reason, detail, weight, self.settings.stale_after)
 
     @property
-    def holds_back(self) -> bool:
+    def cycles_must_wait(self) -> bool:
         """Whether cycles wait for a baseline that is being fitted, or whose fit is next in line."""
         if self.calibration is None:
             return False
@@ -203,7 +209,7 @@ class Monitor:
             and known.record.learning
         ):
             self.recipes.edit(known.name)
-            known.uncollect(cycle.id)  # the first piece passed for a whole cycle
+            known.uncollect(cycle.id)  # its first piece was taken for a whole cycle
         if cycle.curves is None:
             return Judgement("invalid", cycle.problem)
         recipe = self.recipes.for_cycle(cycle.recipe)
@@ -222,24 +228,24 @@ class Monitor:
             return judge_curves(detector, cycle.curves, self.settings)
         return Judgement("learning", f"learning: {recipe.record.collected} of {self.settings.learn}")
 
-    def _install(self, calibration: Calibration | Revision) -> None:
+    def _install(self, calibration: Calibration | LessonJob) -> None:
         self.calibration = None
         self.recipes.edit(calibration.recipe.name)
         if calibration.install(self.name):
             self.record.unjudged = ""
 
     def _drop_unjudged_cycles(self, saved: Saved) -> Saved:
-        """Returns what outlasts them."""
+        """Drops the open and the waiting cycles, and returns only the counters."""
         if saved.pieces:
-            self._report("lost", f"{self.name}: an unfinished cycle was cut under other settings")
+            self._report("lost", f"{self.name}: an unfinished cycle was dropped, as the settings changed")
         if book := saved.progress.book:
             book.write_off("lost", pending=0)
         self._stored.open_cycles.clear()
-        self._waiting.spoil("the monitor's settings changed before it was judged")
+        self._waiting.invalidate("the monitor's settings changed before it was judged")
         return Saved(Progress(book=book), {}, [])
 
 
-def _cutting(settings: MonitorSettings) -> bytes:
+def _cutting_settings(settings: MonitorSettings) -> bytes:
     """All the settings that an open cycle's rows depend on."""
     cut, channels = settings.cycle, map(settings.channel, settings.channels)
     scaling = [(channel.scale, channel.offset) for channel in channels]

@@ -1,4 +1,4 @@
-"""Messages in, verdicts out. `run`, `replay` and `demo` all go through here."""
+"""Turns the sources' messages into verdicts. `run`, `replay` and `demo` all use it."""
 
 from collections.abc import Iterable
 from functools import partial
@@ -8,7 +8,7 @@ from epagent.config.settings import Config
 from epagent.ingest.cycles.rows import Run
 from epagent.ingest.formats.decoder import Ended, Interrupted
 from epagent.ingest.intake import Intake, Refusal
-from epagent.monitor.input_health import Accounts
+from epagent.monitor.input_health import InputHealth
 from epagent.monitor.monitor import Monitor
 from epagent.monitor.services import Services
 from epagent.monitor.status import describe
@@ -17,16 +17,18 @@ from epagent.store import records
 
 
 def machine_monitor(group: str, machine: str) -> str:
-    """A monitor's name, in which the machine's cannot act as a topic level or a wildcard."""
+    """The full name of a machine's monitor. It is quoted, so that it is safe in an MQTT topic."""
     return f"{group}:{quote(machine, safe='')}" if machine else group
 
 
 class Pipeline:
+    """Owns the monitors, and gives each the readings of its sources. Only one thread may use it."""
+
     def __init__(self, config: Config, services: Services) -> None:
         self._services, self._state = services, services.state
         self.monitors: dict[str, Monitor] = {}
         self.intakes: dict[str, Intake] = {}
-        self.outages: dict[str, str] = {}  # by source; empty text until its first attempt is over
+        self.outages: dict[str, str] = {}  # by source; the text is empty until it has tried to connect
         self._unreadable: dict[str, str] = {}  # by source, why some of its input is out of reach
         self._groups: dict[str, dict[str, Monitor]] = {}
         self._changed: set[Monitor] = set()
@@ -34,12 +36,12 @@ class Pipeline:
         self._used_intakes: set[str] = set()
         # Few of many monitors are busy at once, so each turn looks at these alone.
         self._in_a_cycle: set[Monitor] = set()
-        self._calibrating: dict[Monitor, None] = {}  # in the order of asking
-        self.accounts = Accounts(self._state, self._groups)
+        self._calibrating: dict[Monitor, None] = {}  # in the order in which their jobs began
+        self.accounts = InputHealth(self._state, self._groups)
         self.configure(config)
 
     def configure(self, config: Config, *, everything: bool = False) -> None:
-        """Rebuilds from the state whatever differs from the configuration so far, which must be saved."""
+        """Loads the monitors whose settings have changed from the state again. Call `save` first."""
         for group, members in list(self._groups.items()):
             if everything or config.monitors.get(group) != self.config.monitors[group]:
                 for monitor in members.values():
@@ -77,13 +79,15 @@ class Pipeline:
         self._take(source, self.intakes[source].read(messages))
 
     def receive_record(self, source: str, record: object) -> None:
-        """For values that need no decoding."""
+        """Takes values that need no decoding, such as those read from a PLC."""
         self._take(source, self.intakes[source].read_record(record, source))
 
     def is_fitting(self, source: str) -> bool:
         """Whether a cycle from this source may have to wait for a baseline."""
         self.poll()
-        return any(monitor.holds_back and source in monitor.settings.sources for monitor in self._calibrating)
+        return any(
+            monitor.cycles_must_wait and source in monitor.settings.sources for monitor in self._calibrating
+        )
 
     def _take(self, source: str, items: Iterable[tuple[str, Run | Ended | Interrupted]]) -> None:
         self._used_intakes.add(source)
@@ -100,18 +104,18 @@ class Pipeline:
             survive(f"sources.{source}", error)
 
     def refuse(self, source: str, reason: str, detail: str, count: int) -> None:
-        """For what a source received and did not deliver."""
+        """Counts messages that a source received and did not deliver."""
         self._services.refusals.add(f"sources.{source}", reason, detail, count)
         if source in self.intakes:
             self._used_intakes.add(source)
             self.intakes[source].book.turn_away(reason, count)
-            # Without an origin, it is known whose input it was only if the source feeds one monitor.
+            # They have no origin, so they count against a monitor only if the source feeds no other.
             fed = list(self.config.monitors_of(source))
             if len(fed) == 1 and reason not in ("lost", "skipped", "repeated"):
                 self.accounts.refused(source, Refusal(fed, reason, detail, times=count))
 
     def monitor(self, group: str, machine: str) -> Monitor | None:
-        """Adds a machine that is new. None if there is no room."""
+        """A machine's monitor, which is added if it is new. None if `max_machines` is reached."""
         members = self._groups[group]
         if machine not in members:
             if len(members) >= self.config.monitors[group].max_machines:
@@ -126,9 +130,10 @@ class Pipeline:
         self._unload(members.pop(machine))
         records.machines(self._state, monitor.group).put(machine, None)
         monitor.erase()
-        self.accounts.settle()
+        self.accounts.store_separately()
 
     def touch(self, monitor: Monitor) -> None:
+        """Has the next `save` store this monitor."""
         self._changed.add(monitor)
 
     def set_outage(self, source: str, problem: str | None) -> None:
@@ -158,7 +163,7 @@ class Pipeline:
 
     @property
     def pace(self) -> float:
-        """How soon `wait` should be called again."""
+        """The seconds after which `wait` should be called again."""
         return max(0.01, min([1.0, *(monitor.assembler.patience / 4 for monitor in self._in_a_cycle)]))
 
     def wait(self, seconds: float) -> None:
@@ -186,8 +191,8 @@ class Pipeline:
         for source in self._used_intakes & self.intakes.keys():
             self._streams(source).save(self.intakes[source].decoder.save())
         self.accounts.save(self._used_intakes, self._changed)
-        while self.accounts.concerned:
-            self._to_describe.update(self._groups.get(self.accounts.concerned.pop(), {}).values())
+        while self.accounts.changed_monitors:
+            self._to_describe.update(self._groups.get(self.accounts.changed_monitors.pop(), {}).values())
         for monitor in self._changed:
             monitor.save()
             self._note_if_busy(monitor)
@@ -252,7 +257,9 @@ class Pipeline:
 
     def _unload(self, monitor: Monitor) -> None:
         if monitor.calibration:
-            monitor.calibration.installed.set_exception(ValueError("the monitor was reloaded meanwhile"))
+            monitor.calibration.installed.set_exception(
+                ValueError("the monitor's settings were reloaded meanwhile, so nothing was done; try again")
+            )
         del self.monitors[monitor.name]
         self._calibrating.pop(monitor, None)
         for monitors in (self._changed, self._to_describe, self._in_a_cycle):

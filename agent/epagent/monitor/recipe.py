@@ -1,4 +1,4 @@
-"""A monitor's recipes. Each has its baseline and lessons, earlier ones, and the cycles for the next."""
+"""A monitor's recipes, with their baselines, their lessons and the cycles collected for learning."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TypeVar
@@ -32,6 +32,8 @@ KEPT_BASELINES = 5
 
 
 class TrendEventWriter:
+    """Records changes of baselines and lessons, which the trend charts show."""
+
     def __init__(self, monitor: str = "", keep: Callable[[Mark], None] | None = None) -> None:
         self._monitor, self._keep = monitor, keep
 
@@ -40,7 +42,7 @@ class TrendEventWriter:
             self._keep(Mark(timestamp(), self._monitor, recipe, kind, text, verdict))
 
     def lessons(self, recipe: str, before: Sequence[LessonNote], after: Sequence[LessonNote]) -> None:
-        """One mark stands for all the cycles of a command."""
+        """Records the lessons that one command added or removed, as one event."""
         known, kept = {note.number for note in before}, {note.number for note in after}
         if given := [note for note in after if note.number not in known]:
             self.mark(recipe, given[-1].kind, _in_words(given), given[-1].verdict)
@@ -57,13 +59,15 @@ def _in_words(notes: Sequence[LessonNote]) -> str:
 
 
 class Versions:
+    """Reads and writes a recipe's stored baselines and their lessons, by version number."""
+
     def __init__(self, stored: StoredRecipe, record: RecipeRecord) -> None:
         self._stored, self._record = stored, record
 
     def read(self, version: int) -> tuple[Learned | None, int]:
-        """What is intact of it, and how many of its lessons are not."""
-        baseline, numbers = _intact(self._stored.baseline(version)), self._lesson_numbers(version)
-        lessons = [lesson for n in numbers if (lesson := _intact(self._stored.lesson(version, n)))]
+        """Returns what is intact of this version, and how many of its lessons are damaged."""
+        baseline, numbers = _unless_damaged(self._stored.baseline(version)), self._lesson_numbers(version)
+        lessons = [lesson for n in numbers if (lesson := _unless_damaged(self._stored.lesson(version, n)))]
         lost = max(len(numbers), self._record.lesson_counts.get(version, 0)) - len(lessons)
         given = max([self._record.lessons_given, *numbers])
         return Learned(baseline, lessons, given) if baseline else None, lost
@@ -83,10 +87,10 @@ class Versions:
         self.store_lessons(version, [])
 
     def _lesson_numbers(self, version: int) -> list[int]:
-        return _intact(self._stored.lesson_numbers(version)) or []
+        return _unless_damaged(self._stored.lesson_numbers(version)) or []
 
 
-def _intact(slot: Slot[V]) -> V | None:
+def _unless_damaged(slot: Slot[V]) -> V | None:
     try:
         return slot.get()
     except Damaged:
@@ -94,22 +98,24 @@ def _intact(slot: Slot[V]) -> V | None:
 
 
 class Recipe:
+    """What a monitor has learned for one kind of part. A monitor without recipes has one, named ""."""
+
     def __init__(
         self,
         name: str,
         settings: MonitorSettings,
         stored: StoredRecipe,
-        marker: TrendEventWriter | None = None,
+        trend_events: TrendEventWriter | None = None,
     ) -> None:
-        self._marker = marker or TrendEventWriter()
+        self._trend_events = trend_events or TrendEventWriter()
         self.name, self._settings, self._stored = name, settings, stored
         self.design = Design.of(settings)
         self.record = stored.record.get() or RecipeRecord()
         self._versions = Versions(stored, self.record)
         self.answers = Answers(stored, self.record)
         self.detector: Detector | None = None
-        self.damage = ""
-        self.mismatch = ""
+        self.damage = ""  # what is damaged in the stored baseline, if anything
+        self.mismatch = ""  # why the stored baseline cannot be used, which may be that damage
         self.notes: list[LessonNote] = []
         self._saved_trends = stored.trends.get() or b""
         if self.record.learning not in (None, self.design) or self._lacks_collected():
@@ -118,14 +124,14 @@ class Recipe:
 
     @property
     def problem(self) -> str:
-        """Why it can neither judge nor learn, if so."""
+        """Why the recipe can neither judge nor learn. Empty if it can."""
         if self.detector or self.record.learning:
             return ""
         return self.mismatch or self.record.failure or "there is no baseline; relearn or import one"
 
     @property
     def active_detector(self) -> Detector | None:
-        """The one that judges the next cycle."""
+        """The detector that judges the next cycle. None while judging is paused for a relearn."""
         return None if self.record.paused else self.detector
 
     @property
@@ -137,18 +143,18 @@ class Recipe:
         return learned.baseline if learned else None
 
     def learned(self) -> Learned | None:
-        """None if there is none, or if it is damaged. Then the recipe judges no more."""
+        """Reads the baseline in force. None if there is none, or if it is damaged, which ends judging."""
         if not self.record.versions:
             return None
         learned, lost = self._versions.read(self.record.versions[-1])
         if learned and not lost and not self.record.rebuilt:
             return learned
         if not learned:
-            self._give_up("the stored baseline")
+            self._note_damage("the stored baseline")
         elif lost:
-            self._give_up("a stored lesson")
+            self._note_damage("a stored lesson")
         else:
-            self._give_up("the record of its baselines")
+            self._note_damage("the record of its baselines")
         return None
 
     def is_readable(self, version: int) -> bool:
@@ -178,7 +184,7 @@ class Recipe:
         self.record.collected += 1
 
     def uncollect(self, cycle_id: str) -> None:
-        """Takes back the latest collected cycle with this id, if there is one."""
+        """Removes the latest collected cycle with this id, if there is one."""
         cycles = self.collected()
         if places := [at for at, cycle in enumerate(cycles) if cycle.id == cycle_id]:
             for at, cycle in enumerate([*cycles[places[-1] + 1 :], None], places[-1]):
@@ -196,11 +202,11 @@ class Recipe:
         if len(record.versions) > KEPT_BASELINES:
             self._versions.delete(record.versions.pop(0))
         self._replace(learned)
-        self._marker.mark(self.name, "imported" if learned.baseline.origin == "imported" else "learned")
+        self._trend_events.mark(self.name, "imported" if learned.baseline.origin == "imported" else "learned")
 
     def revise(self, learned: Learned, detector: Detector, *, refitted: bool) -> None:
         """Puts other lessons in force from the next cycle on. `detector` has them already."""
-        self._marker.lessons(self.name, self.notes, learned.notes)
+        self._trend_events.lessons(self.name, self.notes, learned.notes)
         if refitted:
             self._replace(learned)
             return
@@ -212,11 +218,14 @@ class Recipe:
 
     def roll_back(self) -> None:
         self._versions.delete(self.record.versions.pop())
-        self._start_afresh()
-        self._marker.mark(self.name, "rollback")
+        self._reload()
+        self._trend_events.mark(self.name, "rollback")
 
     def fall_back(self) -> int | None:
-        """To the latest baseline that is intact. Returns how many lessons that lacks, or None without one."""
+        """Goes back to the latest intact baseline.
+
+        Returns how many of its lessons are lost, or None if no baseline is intact.
+        """
         versions = self.record.versions
         for at in reversed(range(len(versions))):
             learned, lost = self._versions.read(versions[at])
@@ -225,7 +234,7 @@ class Recipe:
                     self._versions.delete(versions.pop())
                 self.record.rebuilt = False
                 self._replace(learned)
-                self._marker.mark(self.name, "rollback")
+                self._trend_events.mark(self.name, "rollback")
                 return lost
         return None
 
@@ -261,9 +270,9 @@ class Recipe:
         self._stored.baseline(version).put(learned.baseline)
         self._versions.store_lessons(version, learned.lessons)
         self.record.lessons_given = max(self.record.lessons_given, learned.given)
-        self._start_afresh()
+        self._reload()
 
-    def _start_afresh(self) -> None:
+    def _reload(self) -> None:
         self._forget_window()
         self._load()
 
@@ -283,10 +292,10 @@ class Recipe:
             return False
         return True
 
-    def _give_up(self, what: str) -> None:
+    def _note_damage(self, what: str) -> None:
         self.detector, self.notes = None, []
         self.damage = self.mismatch = (
-            f"{what} is damaged; rollback to what is intact, restore a backup, import a baseline, or relearn"
+            f"{what} is damaged; use rollback, restore a backup, import a baseline, or relearn"
         )
 
     def _load(self) -> None:
@@ -295,7 +304,7 @@ class Recipe:
             return
         self.notes = learned.notes
         if difference := learned.baseline.design.difference(self.design):
-            self.mismatch = f"the baseline was learned with {difference}; relearn, or restore the setting"
+            self.mismatch = f"the baseline was learned with {difference}; relearn, or change the setting back"
             return
         if learned.baseline.method != self._settings.method:
             self._refit(learned)
@@ -303,7 +312,7 @@ class Recipe:
         try:
             self.detector = learned.detector(self._settings)
         except ValueError:  # it was damaged before it got its checksum
-            self._give_up("the stored baseline")
+            self._note_damage("the stored baseline")
             return
         try:
             stored = [self._stored.window[step] for step in range(*self.record.window)]
@@ -315,7 +324,7 @@ class Recipe:
             self.detector = learned.detector(self._settings)
 
     def _refit(self, learned: Learned) -> None:
-        """Under the method that is now configured."""
+        """Fits the baseline again with the method that is now configured."""
         try:
             refitted = refit(self._settings, learned)
         except ValueError as error:
@@ -325,16 +334,18 @@ class Recipe:
 
 
 class Recipes(Mapping[str, Recipe]):
+    """A monitor's recipes, by name."""
+
     def __init__(
         self,
         group: str,
         settings: MonitorSettings,
         stored: StoredMonitor,
         holds: Shelf[bytes],
-        marker: TrendEventWriter,
+        trend_events: TrendEventWriter,
     ) -> None:
         self._group, self._settings, self._stored, self._holds = group, settings, stored, holds
-        self._marker = marker
+        self._trend_events = trend_events
         self._known = {name: self._load(name) for name in stored.recipe_names.names()}
         self._unsaved = set(self._known.values())
 
@@ -349,11 +360,11 @@ class Recipes(Mapping[str, Recipe]):
 
     @property
     def hold_reason(self) -> str:
-        """Why no new recipe may be learned unasked, if so."""
+        """Why new recipes are not learned until someone asks for it. Empty if they are."""
         return (self._holds.get(self._group) or b"").decode()
 
     def edit(self, name: str) -> Recipe | None:
-        """The recipe, which the next `save` stores. It is added if it is new. None if there is no room."""
+        """Returns the recipe, and has the next `save` store it. Adds a new one, up to `max_recipes`."""
         if name not in self._known:
             if len(self._known) >= self._settings.max_recipes:
                 return None
@@ -390,4 +401,4 @@ class Recipes(Mapping[str, Recipe]):
         self._unsaved.clear()
 
     def _load(self, name: str) -> Recipe:
-        return Recipe(name, self._settings, self._stored.recipe(name), self._marker)
+        return Recipe(name, self._settings, self._stored.recipe(name), self._trend_events)

@@ -1,4 +1,4 @@
-"""Counts whatever is dropped or refused, and turns repeated input errors into a monitor fault."""
+"""Counts what is dropped or refused, and decides when refused input means that a monitor cannot judge."""
 
 import sqlite3
 from collections import Counter
@@ -7,13 +7,13 @@ from epagent.ingest.account import Streak
 from epagent.ingest.cycles.progress import REMEMBERED_CYCLES
 from epagent.logs import Brake, log
 
-# A streak is a fault at this weight. The others say how many of their kind that takes.
+# Each refusal adds a weight to the run of refusals. At the limit, the monitor goes to the state `fault`.
 _LIMIT = 3300
 MESSAGE = _LIMIT // 10
 LINE = _LIMIT // 30
 FOREIGN = _LIMIT // 100  # it parses but names no sensor, as a heartbeat between cycles would
 REPEAT = _LIMIT // (REMEMBERED_CYCLES + 1)  # a redelivery can repeat each remembered cycle once
-_FEWEST = 3  # of any weight, if they go on for `stale_after`
+_FEWEST = 3  # this many refusals of any weight are enough, if they go on for `stale_after`
 
 _REMEDIES = {
     "unreadable": "check the source's `format` against what `epagent tap` shows",
@@ -29,7 +29,8 @@ _REMEDIES = {
 _EVENTS = {"lost": "readings lost", "outbox_full": "dropped", "undelivered": "dropped"}
 
 
-def lengthen(streak: Streak, reason: str, detail: str, weight: int, patience: float) -> None:
+def extend_streak(streak: Streak, reason: str, detail: str, weight: int, patience: float) -> None:
+    """Adds a refusal to an unbroken run of them, and sets the run's `problem` once it is too long."""
     streak.times += 1
     streak.weight += weight
     if streak.weight >= _LIMIT or (streak.times >= _FEWEST and streak.seconds >= patience):
@@ -52,7 +53,10 @@ class Refusals:
         self._tell(where, reason, detail)
 
     def survive(self, where: str, error: Exception) -> None:
-        """Input that trips a bug would come again after a crash, and stop every monitor for good."""
+        """Logs and counts a bug, so that the pipeline can go on.
+
+        After a crash, the input that caused it would come again, and no monitor would ever judge.
+        """
         if isinstance(error, sqlite3.Error):
             raise error
         if self._brake.allows(where):
@@ -60,6 +64,7 @@ class Refusals:
         self.add(where, "internal_error", repr(error))
 
     def _tell(self, where: str, reason: str, detail: str) -> None:
+        """Logs a refusal. The command line overrides this to print it."""
         if self._brake.allows((where, reason)):
             write = log.info if reason == "repeated" else log.warning
             event = _EVENTS.get(reason, "refused")

@@ -15,10 +15,14 @@ T = TypeVar("T")
 
 
 class Background(Protocol):
+    """Runs slow work outside the pipeline's thread."""
+
     def __call__(self, work: Callable[[], T], /) -> Future[T]: ...
 
 
 class Output(Protocol):
+    """Takes the monitors' verdicts and alarms."""
+
     def verdict(self, verdict: CycleVerdict, curves: Curves | None) -> None: ...
 
     def alarm(self, change: AlarmChange) -> None: ...
@@ -26,15 +30,17 @@ class Output(Protocol):
 
 @dataclass(frozen=True)
 class Services:
+    """The state, the output and the background worker that all monitors of a pipeline share."""
+
     state: State
     output: Output
     refusals: Refusals
     background: Background
-    keep_mark: Callable[[Mark], None] | None = None
+    add_trend_event: Callable[[Mark], None] | None = None
 
 
 def at_once(work: Callable[[], T]) -> Future[T]:
-    """Stands in for a background thread where nothing else is waiting."""
+    """A `Background` that does the work at once, for commands that run without a daemon."""
     future: Future[T] = Future()
     try:
         future.set_result(work())

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from epagent.core.detector import lessons_of
 from epagent.monitor.monitor import Monitor
 from epagent.plugin.outputs import Condition, Learning, MonitorAccount, MonitorState, StateReason
+from epagent.wording import time_span
 
 
 def describe(
     monitor: Monitor, outages: Sequence[str] = (), input_problems: Sequence[str] = ()
 ) -> MonitorState:
-    """`outages` name this monitor's sources that are down, and `input_problems` those that are of no use."""
+    """`outages` say which of its sources are down, and `input_problems` which give nothing usable."""
     record, book = monitor.record, monitor.assembler.book
     # Until a cycle names a known recipe, any baseline shows that the monitor can judge.
     recipe = monitor.recipes.get(record.recipe) or next(
@@ -22,7 +23,7 @@ def describe(
         faults.append(record.unjudged)
     faults = [fault for fault in (*faults, record.damage) if fault]
     stale_after = monitor.settings.stale_after
-    silence = [f"no readings for over {stale_after:g} s"] if monitor.silent_for >= stale_after else []
+    silence = [f"no readings for over {time_span(stale_after)}"] if monitor.silent_for >= stale_after else []
     learning = None
     if recipe.record.learning if recipe else not faults:
         learning = Learning(record.recipe, recipe.record.collected if recipe else 0, monitor.settings.learn)
@@ -42,7 +43,7 @@ def describe(
         if warning
     ]
     if monitor.settings.limits:
-        warnings += _doubts_about_limits(monitor)
+        warnings += _warn_of_misspelt_recipes(monitor)
     notices = [
         _of_recipe(name, notice)
         for name, each in monitor.recipes.items()
@@ -76,7 +77,7 @@ def describe(
     )
 
 
-def _doubts_about_limits(monitor: Monitor) -> list[str]:
+def _warn_of_misspelt_recipes(monitor: Monitor) -> list[str]:
     """A misspelt recipe would leave its parts unchecked, and only the cycles can show that."""
     named = {name for limit in monitor.settings.limits for name in limit.recipes}
     latest = monitor.record.recipe
@@ -84,7 +85,8 @@ def _doubts_about_limits(monitor: Monitor) -> list[str]:
     if not latest or latest in named or not unknown:
         return []
     return [
-        f"no limit names recipe {latest!r}, and limits name {unknown}, not seen so far; check the spelling"
+        f"recipe {latest!r} has no limits of its own, and there are limits for {unknown}, "
+        "which no cycle has had so far; check the spelling"
     ]
 
 

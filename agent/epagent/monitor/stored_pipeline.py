@@ -1,4 +1,4 @@
-"""The pipeline on its state folder, for the daemon and for commands that run without one."""
+"""Connects the pipeline to the state folder, for the daemon and for commands that run without one."""
 
 import errno
 import os
@@ -22,12 +22,14 @@ from epagent.store.folder import Folder
 from epagent.store.outbox import NOTICE, Row
 from epagent.store.records import Recording
 
-# What an operator looks at. Counts of readings can wait.
-_STANDING = attrgetter("reasons", "ready", "alarm", "shelved_until", "learning", "notices", "lessons")
-_CATCH_UP_AT_A_START, _CATCH_UP_AT_A_RELOAD = 60, 0.2  # seconds; systemd allows a start 300
+# A change in one of these is committed at once, as operators watch them. Counts of readings can wait.
+_URGENT_FIELDS = attrgetter("reasons", "ready", "alarm", "shelved_until", "learning", "notices", "lessons")
+_CATCH_UP_AT_START, _CATCH_UP_AT_RELOAD = 60, 0.2  # seconds; systemd allows a start 300
 
 
-class Recorder:
+class EventRecorder:
+    """Puts verdicts and alarms into the outbox and the history, and logs them once they are stored."""
+
     def __init__(self, database: Database) -> None:
         self._database = database
         self._encode = msgspec.json.Encoder().encode
@@ -51,7 +53,7 @@ class Recorder:
         self._unlogged.append(change)
 
     def write_log(self) -> None:
-        """To be called once the alarms and notices are stored and on their way."""
+        """Logs the alarms and notices. Call it once they are stored and have been handed to the sinks."""
         for news in self._unlogged:
             if isinstance(news, CycleVerdict):
                 recipe = {"recipe": news.recipe} if news.recipe else {}
@@ -69,7 +71,7 @@ class Recorder:
 
 @dataclass
 class News:
-    """What commits have stored since the last look."""
+    """The events and monitor states that were committed since the last `pop_news`."""
 
     events: list[Row] = field(default_factory=list)
     states: dict[str, MonitorState] = field(default_factory=dict)
@@ -77,13 +79,15 @@ class News:
 
 
 class StoredPipeline:
+    """A pipeline with its database. A commit stores all of its changes in one transaction."""
+
     def __init__(self, config: Config, folder: Folder, refusals: Refusals, background: Background) -> None:
-        """Locks the folder, which its owner unlocks."""
+        """Locks the folder. The caller must unlock it."""
         self.folder, self._refusals, self._news = folder, refusals, News()
         folder.lock()
         _require_writable(folder)
         self.database = Database(folder)
-        self._catch_up(config, _CATCH_UP_AT_A_START)
+        self._catch_up(config, _CATCH_UP_AT_START)
         if damage := folder.damage():
             make_good(self.database, config, damage, refusals)
             self.database.commit()
@@ -91,15 +95,15 @@ class StoredPipeline:
         self.newest_unusual_event = self.database.outbox.newest  # any but an `ok` or `learning` verdict
         self._apply_agent_settings(config)
         close_gaps(self.database.state, config)
-        self.recorder = Recorder(self.database)
+        self.recorder = EventRecorder(self.database)
         services = Services(
             self.database.state, self.recorder, refusals, background, self.database.history.add_mark
         )
         self.pipeline = Pipeline(config, services)
 
     def configure(self, config: Config) -> None:
-        """To be called just after a commit."""
-        self._catch_up(config, _CATCH_UP_AT_A_RELOAD)
+        """Applies a new configuration. Call it just after a commit."""
+        self._catch_up(config, _CATCH_UP_AT_RELOAD)
         if config.monitors.keys() - self.pipeline.config.monitors.keys():
             close_gaps(self.database.state, config)
         self.pipeline.configure(config)
@@ -118,12 +122,12 @@ class StoredPipeline:
             return True
         self.stage()
         return any(
-            name not in shown or _STANDING(state) != _STANDING(shown[name])
+            name not in shown or _URGENT_FIELDS(state) != _URGENT_FIELDS(shown[name])
             for name, state in self._news.states.items()
         )
 
     def commit(self) -> None:
-        """If it raises, all stays pending, and it can be called again."""
+        """Stores all changes. If it raises, they stay pending, and it can be called again."""
         database, outbox = self.database, self.database.outbox
         self.stage()
         if not database.changed:
@@ -148,7 +152,7 @@ class StoredPipeline:
         self.database.outbox.set_sinks(config.sinks)
 
     def _catch_up(self, config: Config, seconds: float) -> None:
-        """Before the monitors take up the configuration, as the trends need the design that a cycle had."""
+        """Updates the history's index and trends. They need the old settings, so this goes first."""
         self.limit_history(config.agent.history_mb)
         self.database.catch_up(seconds)
 

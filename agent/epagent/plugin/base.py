@@ -36,7 +36,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
         return table
 
     def held_alone(self) -> Sequence[str]:
-        """Names what no other sink may use too, such as "line 17 of /dev/gpiochip0"."""
+        """Names what only this sink may use, such as "line 17 of /dev/gpiochip0"."""
         return ()
 
 
@@ -60,16 +60,20 @@ class Secret:
 
 
 class Context(Protocol):
+    """What the agent tells every plugin."""
+
     name: str  # of this source or sink
     agent: str
     log: FilteringBoundLogger
 
     @property
     def instance(self) -> str:
-        """The same on every start, and different on every gateway."""
+        """An id that is the same on every start, and different on every gateway."""
 
 
 class SourceContext(Context, Protocol):
+    """What a source uses to hand its messages to the agent."""
+
     temporary: bool  # true under `epagent tap`, which must leave no trace and take nothing from the daemon
     is_text: bool  # false where the format is binary
     whole_cycles: bool  # whether a monitor takes each message or file as one cycle
@@ -98,13 +102,15 @@ class SourceContext(Context, Protocol):
         """Counts and logs messages that this source received and does not deliver."""
 
     def cannot_read(self, problem: str) -> None:
-        """Some input stays out of reach although the link is up. An empty text withdraws it.
+        """Reports input that cannot be read although the link is up. An empty text withdraws it.
 
-        Meanwhile the monitors that this source feeds are at `fault`, and not ready.
+        Meanwhile the monitors that this source feeds are in the state `fault`, and not ready.
         """
 
 
 class SinkContext(Context, Protocol):
+    """What a sink uses to read the agent's status, pass on commands and report problems."""
+
     @property
     def status(self) -> Status: ...
 
@@ -123,8 +129,9 @@ class SinkContext(Context, Protocol):
 
 
 class Plugin(ABC):
-    """The agent makes a new object for every attempt, and tries again whenever a method raises.
+    """The base of sources and sinks.
 
+    The agent makes a new object for every attempt, and tries again whenever a method raises.
     Plugins of one class share a thread and an event loop, which they must not block.
     """
 
@@ -139,11 +146,11 @@ class Plugin(ABC):
         """Works until it is cancelled. Raises when the link is lost."""
 
     async def stop(self) -> None:  # noqa: B027
-        """Lets go of everything. Also called after a `start` that failed."""
+        """Releases all that it holds. Also called after a `start` that failed."""
 
 
 class Source(Plugin):
-    """Brings in bytes."""
+    """A plugin that receives messages and delivers their bytes to the agent."""
 
     def __init__(self, settings: Any, context: SourceContext) -> None:
         self.settings = settings
@@ -151,10 +158,10 @@ class Source(Plugin):
 
 
 class Sink(Plugin):
-    """Passes on events, which wait on disk until it has, and shows the current status."""
+    """A plugin that sends out events and shows the status. Events wait on disk until they are sent."""
 
     batch_size: ClassVar[int] = 256
-    successors: Sequence[Settings] = ()  # at a reload's `stop`: of the sinks of this class that start next
+    successors: Sequence[Settings] = ()  # set before a reload's `stop`: this class's next sinks
 
     def __init__(self, settings: Any, context: SinkContext) -> None:
         self.settings = settings
