@@ -32,6 +32,7 @@ def test_an_entry_and_a_handler_make_a_command_on_every_transport(broker, make_a
     assert post(command="greet") == (409, "missing_field")
     assert post(command="greet", times=1, dry_run=True) == (409, "wrong_field")
     assert post(command="greet", times="twice") == (400, "unreadable")
+    assert post(command="greet", times=2**62) == (500, "internal_error")  # too long for a string
     assert post(command="forget") == (403, "not_allowed")
     request = site.ask("/api/v1/openapi.json").json["components"]["schemas"]["Request"]["properties"]
     assert "greet" in request["command"]["enum"] and "times" in request

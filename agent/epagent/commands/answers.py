@@ -225,7 +225,10 @@ def _named(noun: str, names: Sequence[object]) -> str:
 
 
 def _lesson_numbers(notes: Sequence[LessonNote]) -> str:
-    return _named("lesson", [note.number for note in notes])
+    numbers = [note.number for note in notes]
+    if len(numbers) > _MOST_LISTED and numbers[-1] - numbers[0] == len(numbers) - 1:
+        return f"lessons {numbers[0]} to {numbers[-1]}"
+    return _named("lesson", numbers)
 
 
 def _answer(kind: LessonKind, name: str | None) -> str:

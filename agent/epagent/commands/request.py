@@ -36,7 +36,7 @@ else:
 
 
 def make_request(command: str, **fields: Any) -> Request:
-    """For the command line. The values are checked when the request is parsed."""
+    """Builds a request with fields that a type checker cannot see. `parse_request` checks the values."""
     return Request(command, **fields)
 
 
