@@ -305,9 +305,9 @@ def test_a_busy_monitor_is_asked_again_and_undo_keeps_to_its_recipe(make_site, t
     site.command("accept", monitor="grasp", cycle="14")
     tablet.route("**/changes*", lambda route: route.fulfill(json={"version": "", "trouble": ""}))
     tablet.goto(site.url + MONITOR + "&cycle=14")
-    button(tablet, "Undo this lesson").tap()
+    button(tablet, "Undo lesson").tap()
     site.command("rollback", monitor="grasp", recipe="a")  # somebody else was quicker
-    button(tablet.get_by_role("dialog"), "Undo this lesson").tap()
+    button(tablet.get_by_role("dialog"), "Undo lesson").tap()
     expect(tablet.locator("#reply.refused")).to_contain_text("grasp (recipe a) has no lesson")
 
 

@@ -65,9 +65,7 @@ def answer_and_undo(person, site, part):
     page.get_by_label("Name of the fault").fill("worn")
     person.choose("Teach it")
     expect(page.locator("#answers")).to_contain_text("Taught as bad: worn")
-    assert [
-        button(page, name).bounding_box()["x"] for name in ("Undo this lesson", "This was good")
-    ] == places
+    assert [button(page, name).bounding_box()["x"] for name in ("Undo lesson", "This was good")] == places
     (lesson,) = site.command("lessons")["lessons"]
     assert (lesson["cycle"], lesson["name"]) == (str(part), "worn") and "Night shift" in lesson["by"]
     person.look("taught")
