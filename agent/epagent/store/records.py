@@ -16,8 +16,7 @@ import numpy as np
 from epagent.ingest.account import SourceBook
 from epagent.ingest.cycles.curves import Curves
 from epagent.ingest.cycles.progress import REMEMBERED_CYCLES, Closed, Progress, Saved
-from epagent.ingest.formats.decoder import StreamKey
-from epagent.ingest.formats.framing import Stream
+from epagent.ingest.formats.decoder import StoredStream, StreamKey
 from epagent.ingest.limits import LimitFinding
 from epagent.ingest.settings import Layout
 from epagent.plugin.outputs import CycleVerdict, Result
@@ -434,12 +433,12 @@ class StoredStreams:
     """Loads and saves the state of one source's decoder. A change of format starts with none."""
 
     def __init__(self, state: State, source: str, format_name: str) -> None:
-        self._streams = Shelf(state, f"decoder/{source}/{format_name}", Stream)  # by KIND/NAME
+        self._streams = Shelf(state, f"decoder/{source}/{format_name}", StoredStream)  # by KIND/NAME
 
-    def load(self, key: StreamKey) -> Stream | None:
+    def load(self, key: StreamKey) -> StoredStream | None:
         return self._streams.get("/".join(key))
 
-    def save(self, changes: dict[StreamKey, Stream | None]) -> None:
+    def save(self, changes: dict[StreamKey, StoredStream | None]) -> None:
         for key, stream in changes.items():
             self._streams.put("/".join(key), stream)
 
@@ -478,7 +477,7 @@ _KINDS: tuple[tuple[str, str, Any], ...] = (
     ("cycles/", "closed/", Closed),
     ("monitor/", "record", MonitorRecord),
     ("waiting/", "", WaitingCycle),
-    ("decoder/", "", Stream),
+    ("decoder/", "", StoredStream),
     ("source/", "", Any),
 )
 

@@ -5,7 +5,7 @@ import json
 import re
 from collections.abc import Collection
 from operator import itemgetter
-from typing import Any, Literal
+from typing import Literal
 
 import msgspec
 
@@ -45,9 +45,6 @@ _STX = b"\x02"
 _FRAME_END = re.compile(rb"(?<=[!-~])[ ]*+([\0\x03\x04\x0c\x17\x1e])(?!\1)")  # as devices end their readings
 _UNENDED_FRAMES = 30  # so many in one line show that no line end will come
 _CHECKSUM_BYTES = 2
-
-
-Stream = dict[str, Any]  # a parser's state as it is stored
 
 
 class StreamState(msgspec.Struct, omit_defaults=True):
