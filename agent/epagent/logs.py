@@ -1,4 +1,4 @@
-"""Logs for people on a terminal and for machines elsewhere, and a brake for repeated complaints."""
+"""Sets up the log, which is readable on a terminal and JSON elsewhere, and limits repeated messages."""
 
 import json
 import logging
@@ -18,7 +18,7 @@ _QUIET_SECONDS = 60.0
 
 
 class _Stderr:
-    """A full disk under the log must not stop the monitor."""
+    """Writes log lines and ignores errors, as a full disk under the log must not stop the monitor."""
 
     def msg(self, line: str) -> None:
         with suppress(OSError, ValueError):
@@ -46,7 +46,7 @@ def _json_line(_logger: object, level: str, event: EventDict) -> str:
 
 
 def with_priority(level: str, line: str) -> str:
-    """The journal takes a line's priority from its prefix."""
+    """Adds the prefix from which the journal takes a line's priority."""
     return f"<{_PRIORITY.get(level, _PRIORITY['error'])}>{line}"
 
 
@@ -80,7 +80,7 @@ def configure_logging(level: str, *, readable: bool | None = None) -> None:
 
 
 class Brake:
-    """Lets each kind of complaint through once a minute."""
+    """Lets each kind of message through at most once a minute."""
 
     def __init__(self) -> None:
         self._next: dict[object, float] = {}

@@ -1,6 +1,6 @@
-"""Adds its remedy to a problem, also where the cause is the unit's sandbox.
+"""Adds advice to the message of a system error, also where the cause is the service's sandbox.
 
-It goes by the system's words for an error, since those survive a plugin's or a library's own wrapping.
+It recognises an error by the system's words for it, since those survive a plugin's or a library's wrapping.
 """
 
 import os
@@ -40,18 +40,18 @@ _ANYWHERE = {
     "Exec format error": "start the script with a line such as #!/bin/sh",
     "No such file or directory": "check the path, and that its disk or device is connected",
     "Is a directory": "give the path of a file",
-    "Not a directory": "check the path, a part of which is a file",
+    "Not a directory": "check the path: one of its folders is really a file",
 }
 
 
 def with_remedy(problem: str) -> str:
-    """The problem as it is, if no remedy is known."""
+    """Returns the problem with its remedy, or unchanged if no remedy is known."""
     remedy = "" if _MARK in problem else next(_remedies(problem), "")
     return f"{problem.rstrip('.')}{_MARK}{remedy}" if remedy else problem
 
 
 def _remedies(problem: str) -> Iterator[str]:
-    """The most telling comes first."""
+    """Yields the remedies that fit, the most specific first."""
 
     def says(*phrases: str) -> bool:
         return any(phrase.lower() in problem.lower() for phrase in phrases)
@@ -136,7 +136,7 @@ def _writing_advice(path: Path | None) -> str:
 
 def _allow_device(path: Path) -> str:
     kind = f"char-{driver}" if (driver := _driver_of(path)) else path
-    return f"the service's sandbox bars this kind of device; add `DeviceAllow={kind} rw` {_EDIT}"
+    return f"the service's sandbox blocks this kind of device; add `DeviceAllow={kind} rw` {_EDIT}"
 
 
 def _driver_of(path: Path) -> str:

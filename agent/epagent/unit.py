@@ -15,7 +15,7 @@ def is_service() -> bool:
 
 
 class Unit:
-    """It has no settings where none is installed."""
+    """The settings of the installed systemd unit. It is empty if no unit is installed."""
 
     def __init__(self) -> None:
         self._settings: dict[str, list[str]] = {}

@@ -38,7 +38,7 @@ def load(tmp_path):
         ('"Fy"', '"Fx"', "`sensors` lists 'Fx' twice"),
         ('field = "cycle", ', "", 'by = "id" needs `field`'),
         ("samples = 15", "", "give `samples`"),
-        ("plant/arm/ft", "plant/#/ft", "is no topic filter"),
+        ("plant/arm/ft", "plant/#/ft", "topic filter"),
         ("[sinks.plant]", '[sources.b]\ntopic = "b"', "sources.b: no monitor lists it"),
         ("learn = 13", 'checks_off = ["spikes"]', "did you mean 'spike'?"),
         ("learn = 13", "alarm = { confirm = [3, 2] }", "1 <= k <= n"),

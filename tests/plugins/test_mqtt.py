@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from epagent.plugin import MESSAGE_BYTES
-from epagent_plugins.mqtt import inlet
+from epagent_plugins.mqtt import packets
 from tests.support import wait_for
 from tests.support.brokers import Cable
 from tests.support.cell import BY_ID, LEARN, MQTT_SINK, MQTT_SOURCE, as_lines, config, script_of
@@ -209,9 +209,9 @@ def packet(body):
     sizes=st.lists(st.sampled_from([0, 1, 127, 128, 200, 201, 20_000]), max_size=6),
     step=st.sampled_from([1, 3, 150, 10**6]),
 )
-def test_the_inlet_passes_whole_packets_and_cuts_only_oversized_ones(monkeypatch, sizes, step):
-    monkeypatch.setattr(inlet, "KEPT_BYTES", 200)
-    head, pipe = b"\0\1t\0\7\2xx", inlet.Inlet(has_properties=True)
+def test_the_splitter_passes_whole_packets_and_cuts_only_oversized_ones(monkeypatch, sizes, step):
+    monkeypatch.setattr(packets, "KEPT_BYTES", 200)
+    head, pipe = b"\0\1t\0\7\2xx", packets.PacketSplitter(has_properties=True)
     data = b"".join(packet(head + b"\xff" * size) + b"\xd0\0" for size in sizes)
     passed = [found for at in range(0, len(data), step) for found in pipe.feed(data[at : at + step])]
     assert [found[:3] for found in passed[::2]] == [
@@ -224,8 +224,8 @@ def test_the_inlet_passes_whole_packets_and_cuts_only_oversized_ones(monkeypatch
     pieces=st.lists(st.binary(max_size=6) | st.sampled_from([b"\x30\3", b"\x32\5\0\0"])),
     version_5=st.booleans(),
 )
-def test_the_inlet_meets_any_bytes_with_packets_or_a_refusal(pieces, version_5):
-    pipe, taken = inlet.Inlet(has_properties=version_5), 0
+def test_the_splitter_meets_any_bytes_with_packets_or_a_refusal(pieces, version_5):
+    pipe, taken = packets.PacketSplitter(has_properties=version_5), 0
     with suppress(ValueError):
         for piece in pieces:
             taken += sum(

@@ -11,7 +11,7 @@ from structlog.testing import capture_logs
 
 from epagent.plugin import PluginError
 from epagent_plugins.mqtt.connection import MqttSession, connect
-from epagent_plugins.mqtt.outlet import Experience, Outlet
+from epagent_plugins.mqtt.publisher import KnownRefusals, Publisher
 from epagent_plugins.mqtt.settings import BrokerSettings
 from tests.support import PATIENCE, free_port, wait_for
 from tests.support.agents import epagent
@@ -89,12 +89,12 @@ def test_a_state_that_outgrows_the_packet_limit_does_not_stay_ok(make_broker, ma
 def through_outlet(port, messages, version="auto"):
     async def publish():
         settings = BrokerSettings(port=port, version=version)
-        outlet = Outlet(settings, MqttSession("test", print), Experience(), lambda: None)
+        publisher = Publisher(settings, MqttSession("test", print), KnownRefusals(), lambda: None)
         try:
-            await outlet.open()
-            return await outlet.publish(messages)
+            await publisher.open()
+            return await publisher.publish(messages)
         finally:
-            outlet.close()
+            publisher.close()
 
     return asyncio.run(asyncio.wait_for(publish(), PATIENCE))
 
@@ -145,10 +145,10 @@ def test_passing_trouble_is_no_refusal(trouble):
         return b"\x40\3" + packet[-4:-2] + b"\x97" if trouble == "a full queue" else None
 
     async def work(settings):
-        outlet = Outlet(settings, MqttSession("test", print), Experience(), lambda: None)
-        await outlet.open()
+        publisher = Publisher(settings, MqttSession("test", print), KnownRefusals(), lambda: None)
+        await publisher.open()
         with pytest.raises(PluginError, match=r"was lost|Quota"):
-            await outlet.publish([("m/alarm", b"x")])
+            await publisher.publish([("m/alarm", b"x")])
 
     with_mock(answer, work)
 

@@ -4,8 +4,8 @@ import zlib
 import pytest
 
 from epagent.plugin.standalone_context import apply_positions
-from epagent_plugins.mqtt.inlet import Publication
-from epagent_plugins.mqtt.source import AcknowledgementWindow, Latest, RedeliveryFilter, _unshared
+from epagent_plugins.mqtt.packets import Publication
+from epagent_plugins.mqtt.source import AcknowledgementWindow, RedeliveryFilter, RetainedFilter, _unshared
 from tests.support.cell import MQTT_SOURCE, config, script_of
 
 TOPIC = "plant/arm/ft"
@@ -64,7 +64,7 @@ def test_the_ledger_is_bounded():
 
 
 def test_only_a_retained_message_can_be_old_news():
-    latest, kept = Latest({}), new(1)._replace(retained=True)
+    latest, kept = RetainedFilter({}), new(1)._replace(retained=True)
     packets = [kept, kept, new(2), new(3, b"1"), kept, kept._replace(payload=b"2")]
     assert list(map(latest.is_news, packets)) == [True, False, True, True, False, True]
 

@@ -171,7 +171,7 @@ async def test_an_unusable_node_says_why_and_spoils_no_other(plc):
         "s=Structure": "a structure",
         "s=Time": "DateTime",
         "s=Names": "an array of String",
-        "s=Folder": "no variable",
+        "s=Folder": "not a variable",
         "s=Gone": "BadNodeIdUnknown",
     }
     async with connected(plc) as driver:
@@ -323,8 +323,8 @@ async def test_an_unchecked_server_gets_no_password_and_the_refusal_has_the_line
 @in_a_loop
 async def test_a_refused_login_is_explained(locked, plc, state_dir):
     problem = await refusal(locked, state_dir, username="monitor", password=Secret("hunter2"))
-    assert "does not let in the user 'monitor'" in problem and "hunter2" not in problem
-    assert "lets in no guests" in await refusal(locked, state_dir)
+    assert "login of the user 'monitor'" in problem and "hunter2" not in problem
+    assert "no anonymous login" in await refusal(locked, state_dir)
 
 
 class Wiretap:

@@ -48,8 +48,8 @@ def test_nodes_that_only_look_alike_are_apart():
     ("keys", "words"),
     [
         ({"read": {"F": "ns=2;s=F"}}, "read.F: ns=2 may be another.*`namespace`.*'nsu=URI;s=F'"),
-        ({"read": {"F": "Force"}}, "is no node id"),
-        ({"read": {"F": "s="}}, "is no node id"),
+        ({"read": {"F": "Force"}}, "not a node id"),
+        ({"read": {"F": "s="}}, "not a node id"),
         ({"read": {"F": "i=4294967296"}}, "whole number from 0"),
         ({"read": {"F": "i=-1"}}, "whole number from 0"),
         ({"read": {"F": "g=12"}}, "a GUID"),

@@ -219,7 +219,7 @@ def test_a_plc_that_forbids_access_gets_the_remedy(plc, change):
 WRONG_REPLIES = {
     "belongs to another request": lambda reply: reply[:5] + bytes([reply[5] - 1]) + reply[6:],
     "is cut short": lambda reply: reply[:11],
-    "is no S7 reply": lambda reply: b"\x72" + reply[1:],
+    "not an S7 reply": lambda reply: b"\x72" + reply[1:],
     "not what its header says": lambda reply: reply[:-1],
     "another function": lambda reply: reply[:12] + b"\5" + reply[13:],
     "number of items": lambda reply: reply[:13] + b"\2" + reply[14:],

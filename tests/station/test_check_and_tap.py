@@ -47,7 +47,7 @@ MISTAKES = {
         'read.part = "1:u32"',
         'read.part = "20:text[12]"\nwrite.part = "40:text[11]"',
     ),
-    "write.part gives back read.part": ("read.part", "write.part"),
+    "read.part, which is missing": ("read.part", "write.part"),
     "does not go with a flag": beside('handshake = "flag"\nread.stamp = "20:u16"'),
     "no output 'redy'; did you mean 'ready'": beside('write.redy = "20:u16"'),
     "write.done is missing": (DONE, ""),

@@ -40,7 +40,10 @@ def config_of(options: argparse.Namespace) -> Config:
 
 
 def config_at(path: Path) -> Config:
-    """The service's file means the service's state, unless a run by hand has left some beside it."""
+    """Loads a configuration.
+
+    The service's own file gets the service's state folder, unless a run by hand has left one beside the file.
+    """
     unit = Unit()
     if unit.state_dir and unit.runs(path) and not os.access(path.parent / "state", os.F_OK):
         os.environ.setdefault("STATE_DIRECTORY", str(unit.state_dir))
@@ -51,7 +54,7 @@ def config_at(path: Path) -> Config:
 
 
 def require_monitor(config: Config, name: str | None) -> None:
-    """Takes MONITOR:MACHINE too, and no name at all."""
+    """Fails unless the monitor exists. `name` may be MONITOR, MONITOR:MACHINE or None."""
     if name and name.partition(":")[0] not in config.monitors:
         raise Failure(f"no monitor {name!r}; {nearest(name, config.monitors)}", USAGE)
 
@@ -62,12 +65,15 @@ def print_json(value: object) -> None:
 
 
 def printable(text: str) -> str:
-    """Text from readings must not steer the terminal."""
+    """Escapes control characters, so that text from readings cannot control the terminal."""
     return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def write_file(path: Path, data: bytes, *, for_service: bool = False) -> None:
-    """A file that is replaced keeps its owner and mode. One `for_service` is readable whatever the umask."""
+    """Writes a file safely. A replaced file keeps its owner and mode.
+
+    With `for_service`, the service can read it whatever the umask.
+    """
     try:
         if path.exists() and not _can_be_replaced(path):
             with path.open("wb") as file:
@@ -78,11 +84,13 @@ def write_file(path: Path, data: bytes, *, for_service: bool = False) -> None:
         else:
             _replace(Path(os.path.realpath(path)), data, for_service)
     except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None  # the user knows no draft
+        raise OSError(
+            error.errno, error.strerror, str(path)
+        ) from None  # name the real file, not the temporary one
 
 
 def _can_be_replaced(path: Path) -> bool:
-    """Not a pipe or /dev/stdout, a file that is write-protected, or one whose folder is."""
+    """False for a pipe, /dev/stdout, and a write-protected file or folder."""
     is_stream = not path.is_file() or path.absolute().parent in (Path("/dev"), Path("/dev/fd"))
     return not is_stream and os.access(path, os.W_OK) and os.access(path.resolve().parent, os.W_OK)
 

@@ -13,7 +13,10 @@ _VARIABLE = "CREDENTIALS_DIRECTORY"
 
 @contextmanager
 def service_credentials() -> Iterator[None]:
-    """They are links, so no secret is copied, and the files' own permissions decide who reads them."""
+    """Offers the unit's credentials in a temporary folder.
+
+    They are links, so no secret is copied, and the files' own permissions decide who reads them.
+    """
     files = dict(value.split(":", 1) for value in Unit().values("LoadCredential") if ":/" in value)
     if _VARIABLE in os.environ or not files:
         yield

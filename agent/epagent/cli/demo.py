@@ -1,3 +1,5 @@
+"""`epagent demo`: runs the agent on a simulated robot cell or press."""
+
 import argparse
 import importlib.util
 import shlex
@@ -14,15 +16,15 @@ from epagent.demo.station import PressStation, station_story
 
 def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
     parser.add_argument(
-        "--station", action="store_true", help="a press whose PLC asks for each part's verdict"
+        "--station", action="store_true", help="simulate a press whose PLC waits for each verdict"
     )
-    parser.add_argument("--keep", action="store_true", help="go on until Ctrl-C, to try the page")
+    parser.add_argument("--keep", action="store_true", help="keep running until Ctrl-C, to try the page")
     parser.add_argument(
         "--report",
         type=Path,
         default=Path("demo-report.html"),
         metavar="FILE",
-        help="(default: demo-report.html)",
+        help="where to write the report (default: demo-report.html)",
     )
 
 
@@ -48,7 +50,7 @@ def _show(story: Story[Cycle], stage: Stage[Cycle], options: argparse.Namespace)
     say(page)
     tell(story, stage)
     stage.write_report(options.report)
-    say(f"The charts are in {options.report.absolute()}, where these cycles are judged with the lesson.")
+    say(f"The charts are in {options.report.absolute()}. They show these cycles as judged after the lesson.")
     if not options.keep:
         flags = "--station --keep" if options.station else "--keep"
         commands = f"epagent demo {flags}, or make demo ARGS={shlex.quote(flags)}"

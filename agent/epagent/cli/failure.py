@@ -1,3 +1,5 @@
+"""The error that ends a command, and the commands' exit codes."""
+
 FAILED, USAGE, NOT_RUNNING = 1, 2, 3
 
 

@@ -1,3 +1,5 @@
+"""`epagent fleet`: shows every agent on a broker, from the agents' retained messages."""
+
 import argparse
 import asyncio
 import sys
@@ -18,27 +20,29 @@ from epagent.wording import counted
 
 _TOPICS = ("epagent/+/status", "epagent-link/+", "epagent/+/health", "epagent/+/+/state")
 _LONGEST_WAIT = 10  # times --wait, for a fleet that never pauses
-_BY_NAME = "Name each with --agent if the broker, like RabbitMQ, sends nothing retained to wildcards."
+_BY_NAME = "Some brokers, such as RabbitMQ, cannot list agents. Then name each agent with --agent."
 
 
 def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
     add_config(parser)
-    parser.add_argument("--host", help="a broker that needs no login, in place of the configuration's")
-    parser.add_argument("--port", type=int, help="its port")
+    parser.add_argument("--host", help="use this broker, without a login, instead of the configured one")
+    parser.add_argument("--port", type=int, help="the port of that broker")
     parser.add_argument(
         "--agent",
         action="append",
         default=[],
         metavar="NAME",
-        help="also ask for this one by name; repeatable",
+        help="also ask for this agent by name; can be repeated",
     )
     parser.add_argument(
-        "--wait", type=float, default=1.0, metavar="S", help="for more retained messages (default: 1)"
+        "--wait", type=float, default=1.0, metavar="S", help="seconds to wait for more messages (default: 1)"
     )
     add_json(parser)
 
 
 class FleetAgent(msgspec.Struct):
+    """What one agent last published about itself."""
+
     status: str = "unknown"
     reachable: bool = True  # false while the bridge from its broker is down
     health: Health | None = None
@@ -46,6 +50,8 @@ class FleetAgent(msgspec.Struct):
 
 
 class Fleet:
+    """Collects the retained messages of all agents, and prints their summary."""
+
     def __init__(self) -> None:
         self.agents: dict[str, FleetAgent] = {}
         self.topics: set[str] = set()
@@ -85,7 +91,7 @@ class Fleet:
                 current += 1
                 yield f"{name}: online"
             else:
-                yield f"{name}: {status} (below is what it last said)"
+                yield f"{name}: {status} (its last known state follows)"
             if health := member.health:
                 down = [
                     f"{n} is down: {link.problem}"
@@ -138,7 +144,7 @@ def _is_level(name: str) -> bool:
 
 
 async def _survey(options: argparse.Namespace, fleet: Fleet) -> None:
-    """Asks by wildcard, and then by name for what that did not bring."""
+    """Subscribes by wildcard, and then by name to whatever that did not bring."""
 
     async def ask(topics: Sequence[str]) -> None:
         if unheard := tuple(topic for topic in topics if topic not in fleet.topics):

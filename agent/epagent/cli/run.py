@@ -1,3 +1,5 @@
+"""`epagent run`: runs the daemon until it is stopped."""
+
 import argparse
 import asyncio
 import os

@@ -31,7 +31,7 @@ from epagent.remedies import with_remedy
 from epagent.wording import nearest
 
 _KINDS: tuple[discovery.Kind, ...] = ("sources", "sinks")
-# A PLC's values are not decoded. `format` is let through for a message of its own.
+# A PLC's values are not decoded. `format` is accepted here, and refused later with a clearer message.
 _COMMON_TO_STATIONS = ["restart_after", "sequence", "format"]
 
 MAX_BYTES = 4 * 2**20
@@ -40,99 +40,61 @@ _SECTIONS = ("agent", "sources", "monitors", "sinks", "web")
 T = TypeVar("T")
 
 
-def mistakes_in_limits(monitor: str, layout: Layout) -> Iterator[str]:
-    for at, limit in enumerate(layout.limits):
-        mistakes = [*limit.mistakes(), *_limit_misfits(limit, layout)]
-        if any(_clash(limit, earlier) for earlier in layout.limits[:at]):
-            mistakes.append("another limit has this name; only limits of different recipes may share one")
-        yield from (f"monitors.{monitor}.limits[{at}] ({limit.name!r}): {mistake}" for mistake in mistakes)
+class ConfigError(Exception):
+    """A configuration cannot be used. The message has a line for each mistake."""
+
+    def __init__(self, path: Path, problems: list[str]) -> None:
+        super().__init__("\n".join(f"{path}: {problem}" for problem in dict.fromkeys(problems)))
 
 
-def _clash(one: Limit, other: Limit) -> bool:
-    apart = one.recipes and other.recipes and set(one.recipes).isdisjoint(other.recipes)
-    return one.name == other.name and not apart
+def load_config(path: Path) -> Config:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise ConfigError(path, [with_remedy(f"cannot be read: {error.strerror}")]) from None
+    return parse_config(data, path)
 
 
-def _limit_misfits(limit: Limit, layout: Layout) -> Iterator[str]:
-    if limit.sensor is not None and limit.sensor not in layout.sampled:
-        yield f"no sensor {limit.sensor!r}; {nearest(limit.sensor, layout.sampled)}"
-    if limit.recipes and layout.recipe is None:
-        yield "`recipe` needs the monitor's own `recipe`, the field that names it"
-    if limit.axis in layout.sampled:
-        if limit.axis == limit.sensor and limit.along:
-            yield "`along` is the sensor itself"
-    elif limit.axis == "time":
-        if layout.cycle.time is None and layout.resample != "time":
-            yield 'the readings have no time; set `cycle.time`, or along = "samples"'
-        if min(limit.at or 0, limit.end or 0) < 0:
-            yield "time counts from 0, at the cycle's first reading"
-    elif limit.axis != "samples":
-        choices = ["samples", "time", *layout.sampled]
-        yield f"`along` cannot be {limit.axis!r}; {nearest(limit.axis, choices)}"
-    elif limit.along:
-        yield from _misfits_along_samples(limit, layout)
+def parse_config(data: bytes, path: Path) -> Config:
+    """Reads `data` as if it were the file at `path`."""
+    if len(data) > MAX_BYTES:
+        raise ConfigError(path, [f"the file is larger than {MAX_BYTES >> 20} MiB"])
+    text = decode_file(data)
+    try:
+        document = tomli.loads(text)
+    except RecursionError:
+        raise ConfigError(path, ["the file is nested too deeply"]) from None
+    except ValueError as error:
+        raise ConfigError(path, [f"not valid TOML: {error}{_syntax_hint(text, error)}"]) from None
+    return _config_from(path, document)
 
 
-def _misfits_along_samples(limit: Limit, layout: Layout) -> Iterator[str]:
-    if layout.resample == "time" and any(
-        map(layout.holds, [limit.sensor] if limit.sensor else layout.sensors)
-    ):
-        yield 'a sensor that is sent only on change has no samples to count; set along = "time"'
-    if min(limit.at or 0, limit.end or 0) < 0:
-        yield "samples count from 0"
-    if layout.resample is None and layout.samples:
-        if max(limit.at or 0, limit.start or 0) > layout.samples - 1:
-            yield f"the position is past the last sample, which is {layout.samples - 1}"
-        if limit.type == "duration":
-            yield f"every cycle has {layout.samples} samples, so their number tells nothing"
+def state_dir_in(path: Path) -> Path | None:
+    """Finds `agent.state_dir` even in a file that has mistakes."""
+    with suppress(OSError, ValueError), path.open("rb") as file:
+        text = decode_file(file.read(MAX_BYTES))
+        for setting in re.finditer(r"""^[^#\n]*?\b(state_dir\s*=\s*(?:".*?"|'.*?'))""", text, re.MULTILINE):
+            return path.absolute().parent / str(tomli.loads(setting[1])["state_dir"])
+    return None
 
 
-def mistakes_in_stations(
-    sources: Mapping[str, SourceConfig], monitors: Mapping[str, MonitorSettings]
-) -> Iterator[str]:
-    stations = {name: s.settings for name, s in sources.items() if isinstance(s.settings, StationSettings)}
-    for source, station in stations.items():
-        if sources[source].keys.format != "json":
-            yield f"sources.{source}.format: a PLC's values have no format; leave it out"
-        for name, monitor in monitors.items():
-            if source in monitor.sources:
-                yield from (
-                    f"monitors.{name}: {mistake}" for mistake in _station_misfits(source, station, monitor)
-                )
-    for (one, first), (other, second) in itertools.combinations(stations.items(), 2):
-        if first.device and type(first) is type(second) and first.device == second.device:
-            for key, other_key in _clashes(first, second):
-                yield f"sources.{one}.{key} and sources.{other}.{other_key} overlap in the same PLC"
-
-
-def _clashes(one: StationSettings, other: StationSettings) -> Iterator[tuple[str, str]]:
-    """Two stations may read the same place, but neither may write where the other reads or writes."""
-    pairs = itertools.product(one.places().items(), other.places().items())
-    for (key, place), (other_key, other_place) in pairs:
-        is_written = key.startswith("write.") or other_key.startswith("write.")
-        if is_written and overlap(place, other_place):
-            yield key, other_key
-
-
-def _station_misfits(source: str, station: StationSettings, monitor: MonitorSettings) -> Iterator[str]:
-    if station.trigger is not None:
-        if monitor.cycle.by != "message":
-            yield f'source {source} has a trigger, and gives whole cycles; set cycle.by = "message"'
-        if len(monitor.sources) > 1:
-            yield f"source {source} has a trigger, and must be the monitor's only source"
-        for key in ("long", "hold", "topic"):
-            if getattr(monitor, key):
-                yield f"`{key}` does not go with source {source}, which has a trigger"
-    if len(monitor.sources) == 1:
-        names = [name for name in station.read if name not in station.inputs]
-        record = dict.fromkeys(names if station.trigger else [*names, "time"], 0)
-        for field in (*monitor.value_fields, *monitor.other_fields):
-            if not is_origin_field(field) and look_up(record, field) is MISSING:
-                yield f"sources.{source}.read has no value {field!r}; {nearest(str(field), names)}"
+def _syntax_hint(text: str, error: ValueError) -> str:
+    """Suggests the cause of a syntax error. It never quotes the line, which may hold a password."""
+    number = re.search(r"line (\d+)", str(error))
+    line = text.split("\n")[int(number[1]) - 1] if number else ""
+    if re.search("[\u2018-\u201e]", line):
+        return '; use straight quotes (") in place of curly ones'
+    if re.search("[\xa0\u200b\u3000]", line):
+        return "; the line has an invisible special space, so type it again"
+    return "; put text with backslashes in single quotes" if "\\" in line else ""
 
 
 class PluginTables:
-    """A table named after a plugin type, such as [mqtt], holds keys for all of that type."""
+    """Converts the tables of sources and sinks to their plugins' settings.
+
+    A table named after a plugin type, such as [mqtt], holds keys for all plugins of that type.
+    """
 
     def __init__(self, document: Table, converter: Converter) -> None:
         self._document, self._converter = document, converter
@@ -195,54 +157,6 @@ class PluginTables:
             return None
 
 
-class ConfigError(Exception):
-    def __init__(self, path: Path, problems: list[str]) -> None:
-        super().__init__("\n".join(f"{path}: {problem}" for problem in dict.fromkeys(problems)))
-
-
-def load_config(path: Path) -> Config:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise ConfigError(path, [with_remedy(f"cannot be read: {error.strerror}")]) from None
-    return parse_config(data, path)
-
-
-def parse_config(data: bytes, path: Path) -> Config:
-    """As if a file at `path` held `data`."""
-    if len(data) > MAX_BYTES:
-        raise ConfigError(path, [f"the file is larger than {MAX_BYTES >> 20} MiB"])
-    text = decode_file(data)
-    try:
-        document = tomli.loads(text)
-    except RecursionError:
-        raise ConfigError(path, ["the file is nested too deeply"]) from None
-    except ValueError as error:
-        raise ConfigError(path, [f"not valid TOML: {error}{_syntax_hint(text, error)}"]) from None
-    return _config_from(path, document)
-
-
-def state_dir_in(path: Path) -> Path | None:
-    """What a file with mistakes still says of `agent.state_dir`."""
-    with suppress(OSError, ValueError), path.open("rb") as file:
-        text = decode_file(file.read(MAX_BYTES))
-        for setting in re.finditer(r"""^[^#\n]*?\b(state_dir\s*=\s*(?:".*?"|'.*?'))""", text, re.MULTILINE):
-            return path.absolute().parent / str(tomli.loads(setting[1])["state_dir"])
-    return None
-
-
-def _syntax_hint(text: str, error: ValueError) -> str:
-    """Never quotes the line, which may hold a password."""
-    number = re.search(r"line (\d+)", str(error))
-    line = text.split("\n")[int(number[1]) - 1] if number else ""
-    if re.search("[\u2018-\u201e]", line):
-        return '; use straight quotes (") in place of curly ones'
-    if re.search("[\xa0\u200b\u3000]", line):
-        return "; the line has an invisible special space, so type it again"
-    return "; put text with backslashes in single quotes" if "\\" in line else ""
-
-
 def _config_from(path: Path, document: Table) -> Config:
     converter = Converter(path.absolute().parent)
     plugins, problems = PluginTables(document, converter), converter.problems
@@ -256,11 +170,11 @@ def _config_from(path: Path, document: Table) -> Config:
     }
     web = converter.convert(document["web"], WebSettings, "web") if "web" in document else None
     for name, monitor in _valid(monitors).items():
-        problems += mistakes_in_limits(name, monitor)
+        problems += _limit_mistakes(name, monitor)
     problems += _unknown_sources(monitors, sources)
     if not problems:
         problems += _unused_sources(_valid(monitors), sources)
-    problems += mistakes_in_stations(_valid(sources), _valid(monitors))
+    problems += _station_mistakes(_valid(sources), _valid(monitors))
     problems += _unknown_monitors(_valid(sinks), monitors)
     problems += _used_twice(_valid(sinks))
     if problems or agent is None:
@@ -280,7 +194,7 @@ def _check_top_level(document: Table, plugins: PluginTables, problems: list[str]
 
 
 def _named(document: Table, section: str, problems: list[str]) -> Iterator[tuple[str, Table]]:
-    """The tables [section.NAME]."""
+    """Yields the name and the table of each [section.NAME]."""
     tables = document.get(section)
     if not isinstance(tables, dict):
         return
@@ -324,6 +238,100 @@ def _used_twice(sinks: Mapping[str, PluginConfig[Sink]]) -> Iterator[str]:
         for thing in sink.settings.held_alone():
             if holders.setdefault(thing, name) != name:
                 yield f"sinks.{name}: sinks.{holders[thing]} uses {thing} too; give each its own"
+
+
+def _limit_mistakes(monitor: str, layout: Layout) -> Iterator[str]:
+    for at, limit in enumerate(layout.limits):
+        mistakes = [*limit.mistakes(), *_limit_conflicts_with_monitor(limit, layout)]
+        if any(_share_a_name(limit, earlier) for earlier in layout.limits[:at]):
+            mistakes.append("another limit has this name; only limits of different recipes may share one")
+        yield from (f"monitors.{monitor}.limits[{at}] ({limit.name!r}): {mistake}" for mistake in mistakes)
+
+
+def _share_a_name(one: Limit, other: Limit) -> bool:
+    apart = one.recipes and other.recipes and set(one.recipes).isdisjoint(other.recipes)
+    return one.name == other.name and not apart
+
+
+def _limit_conflicts_with_monitor(limit: Limit, layout: Layout) -> Iterator[str]:
+    if limit.sensor is not None and limit.sensor not in layout.sampled:
+        yield f"no sensor {limit.sensor!r}; {nearest(limit.sensor, layout.sampled)}"
+    if limit.recipes and layout.recipe is None:
+        yield "`recipe` needs the monitor's own `recipe`, the field that names it"
+    if limit.axis in layout.sampled:
+        if limit.axis == limit.sensor and limit.along:
+            yield "`along` is the sensor itself"
+    elif limit.axis == "time":
+        if layout.cycle.time is None and layout.resample != "time":
+            yield 'the readings have no time; set `cycle.time`, or along = "samples"'
+        if min(limit.at or 0, limit.end or 0) < 0:
+            yield "time counts from 0, at the cycle's first reading"
+    elif limit.axis != "samples":
+        choices = ["samples", "time", *layout.sampled]
+        yield f"`along` cannot be {limit.axis!r}; {nearest(limit.axis, choices)}"
+    elif limit.along:
+        yield from _sample_position_mistakes(limit, layout)
+
+
+def _sample_position_mistakes(limit: Limit, layout: Layout) -> Iterator[str]:
+    if layout.resample == "time" and any(
+        map(layout.holds, [limit.sensor] if limit.sensor else layout.sensors)
+    ):
+        yield 'a sensor that is sent only on change has no samples to count; set along = "time"'
+    if min(limit.at or 0, limit.end or 0) < 0:
+        yield "samples count from 0"
+    if layout.resample is None and layout.samples:
+        if max(limit.at or 0, limit.start or 0) > layout.samples - 1:
+            yield f"the position is past the last sample, which is {layout.samples - 1}"
+        if limit.type == "duration":
+            yield f"every cycle has {layout.samples} samples, so a limit on their number can never fail"
+
+
+def _station_mistakes(
+    sources: Mapping[str, SourceConfig], monitors: Mapping[str, MonitorSettings]
+) -> Iterator[str]:
+    stations = {name: s.settings for name, s in sources.items() if isinstance(s.settings, StationSettings)}
+    for source, station in stations.items():
+        if sources[source].keys.format != "json":
+            yield f"sources.{source}.format: a PLC's values have no format; leave it out"
+        for name, monitor in monitors.items():
+            if source in monitor.sources:
+                yield from (
+                    f"monitors.{name}: {mistake}"
+                    for mistake in _station_conflicts_with_monitor(source, station, monitor)
+                )
+    for (one, first), (other, second) in itertools.combinations(stations.items(), 2):
+        if first.device and type(first) is type(second) and first.device == second.device:
+            for key, other_key in _overlapping_keys(first, second):
+                yield f"sources.{one}.{key} and sources.{other}.{other_key} overlap in the same PLC"
+
+
+def _overlapping_keys(one: StationSettings, other: StationSettings) -> Iterator[tuple[str, str]]:
+    """Two stations may read the same place, but neither may write where the other reads or writes."""
+    pairs = itertools.product(one.places().items(), other.places().items())
+    for (key, place), (other_key, other_place) in pairs:
+        is_written = key.startswith("write.") or other_key.startswith("write.")
+        if is_written and overlap(place, other_place):
+            yield key, other_key
+
+
+def _station_conflicts_with_monitor(
+    source: str, station: StationSettings, monitor: MonitorSettings
+) -> Iterator[str]:
+    if station.trigger is not None:
+        if monitor.cycle.by != "message":
+            yield f'source {source} has a trigger, and gives whole cycles; set cycle.by = "message"'
+        if len(monitor.sources) > 1:
+            yield f"source {source} has a trigger, and must be the monitor's only source"
+        for key in ("long", "hold", "topic"):
+            if getattr(monitor, key):
+                yield f"`{key}` does not go with source {source}, which has a trigger"
+    if len(monitor.sources) == 1:
+        names = [name for name in station.read if name not in station.inputs]
+        record = dict.fromkeys(names if station.trigger else [*names, "time"], 0)
+        for field in (*monitor.value_fields, *monitor.other_fields):
+            if not is_origin_field(field) and look_up(record, field) is MISSING:
+                yield f"sources.{source}.read has no value {field!r}; {nearest(str(field), names)}"
 
 
 def _valid(items: dict[str, T | None]) -> dict[str, T]:

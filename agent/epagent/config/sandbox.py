@@ -1,4 +1,4 @@
-"""Finds the paths of a configuration that the unit's sandbox keeps from the service."""
+"""Finds the paths in a configuration that the service's sandbox blocks."""
 
 from pathlib import Path
 
@@ -10,7 +10,7 @@ from epagent.unit import Unit
 
 
 def barred_by_sandbox(config: Config, *, only_hidden: bool = False) -> list[str]:
-    """Each with its remedy. There are none unless the installed unit runs this file."""
+    """Describes each blocked path and its remedy, if the installed unit runs this file."""
     unit, found = Unit(), []
     if not unit.runs(config.path):
         return []

@@ -26,6 +26,8 @@ def require_name(name: str) -> None:
 
 
 class AgentSettings(Struct, frozen=True):
+    """The keys of [agent]."""
+
     name: str
     state_dir: Path | None = None
     history_mb: Annotated[float, Meta(ge=0, le=10**6)] = 100.0
@@ -39,6 +41,8 @@ class AgentSettings(Struct, frozen=True):
 
 
 class AlarmSettings(Struct, frozen=True):
+    """The keys of a monitor's `alarm`, which say when an alarm is raised and when it clears."""
+
     latch: bool = False
     clear_after: Annotated[int, Meta(ge=1)] = 3
     confirm: tuple[int, int] = (1, 1)
@@ -49,6 +53,8 @@ class AlarmSettings(Struct, frozen=True):
 
 
 class MonitorSettings(Layout, frozen=True, kw_only=True):
+    """The keys of [monitors.NAME]: how to cut cycles, and how to learn and judge them."""
+
     learn: Annotated[int, Meta(ge=MIN_CYCLES, le=MAX_LEARN)] = ADVISED_CYCLES
     sensitivity: Annotated[float, Meta(ge=0.1, le=10)] = 1.0
     checks_off: tuple[Check, ...] = ()
@@ -62,15 +68,19 @@ class MonitorSettings(Layout, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         super().__post_init__()
         if set(self.checks_off) >= ({"shape"} if self.method == "paper" else set(CHECKS)):
-            raise ValueError("`checks_off` leaves no check to judge with")
+            raise ValueError("`checks_off` turns off every check; leave at least one on")
 
 
 class SourceKeys(Format, frozen=True, kw_only=True):
+    """The keys that every source has, whatever its plugin."""
+
     restart_after: Seconds | None = None
 
 
 @dataclass(frozen=True)
 class PluginConfig(Generic[P]):
+    """One configured source or sink: its plugin class and its settings."""
+
     type_name: str
     plugin: type[P]
     settings: Settings
@@ -78,11 +88,15 @@ class PluginConfig(Generic[P]):
 
 @dataclass(frozen=True)
 class SourceConfig(PluginConfig[Source]):
+    """One configured source, with the keys that the agent itself uses."""
+
     keys: SourceKeys
 
 
 @dataclass(frozen=True)
 class Config:
+    """A whole configuration file that has passed all checks."""
+
     path: Path
     agent: AgentSettings
     sources: dict[str, SourceConfig]
@@ -99,12 +113,12 @@ class Config:
         return {name: monitor for name, monitor in self.monitors.items() if source in monitor.sources}
 
     def limit_names(self, monitor: str | None) -> list[str]:
-        """Of MONITOR or MONITOR:MACHINE, or else of all."""
+        """Returns the names of the limits of MONITOR or MONITOR:MACHINE, or of all monitors."""
         wanted = (each for name, each in self.monitors.items() if name == (monitor or name).partition(":")[0])
         return list(dict.fromkeys(limit.name for settings in wanted for limit in settings.limits))
 
     def connection_of(self, source: str) -> object:
-        """All that a running source depends on. Other keys can change without stopping it."""
+        """Returns all that a running source depends on. A reload restarts it only if this changes."""
         found = self.sources.get(source)
         if found is None:
             return None

@@ -29,7 +29,7 @@ def keys_of(kind: type) -> list[str]:
 
 
 class Converter:
-    """Gathers `problems` and goes on, so that all mistakes are named at once."""
+    """Converts tables to settings. It collects `problems` and goes on, so that all are reported at once."""
 
     def __init__(self, folder: Path) -> None:
         """Relative paths start from `folder`."""
@@ -43,7 +43,7 @@ class Converter:
         )
 
     def _check_words(self, value: Any, kind: inspect.Type, where: str) -> None:
-        """Unknown keys and unknown choices, at any depth."""
+        """Reports unknown keys and unknown choices, at any depth."""
         if isinstance(kind, inspect.UnionType):
             members = [member for member in kind.types if not isinstance(member, inspect.LiteralType)]
             words: Any = [
@@ -72,7 +72,10 @@ class Converter:
     def convert(
         self, table: Any, kind: type[T], where: str, inherited: dict[str, str] | None = None
     ) -> T | None:
-        """`inherited` gives the place of each key that came from another table."""
+        """Returns the settings, or None after a problem.
+
+        `inherited` gives the place of each key that came from another table.
+        """
         before = len(self.problems)
         if kind not in self._types:
             self._types[kind] = inspect.type_info(kind)
@@ -89,7 +92,7 @@ class Converter:
             return None
 
     def _with_key(self, path: str, table: Table, kind: type, error: Exception) -> str:
-        """msgspec writes [...] for a key of the user's own. The one at fault fails the same way alone."""
+        """Replaces the [...] that msgspec writes for a key of the user's own, by trying each key alone."""
         if not (unnamed := re.match(r"\.(\w+)\[\.\.\.\]", path)):
             return path
         field = unnamed[1]

@@ -24,7 +24,7 @@ def is_loopback(host: str) -> bool:
 
 
 def origin_of(url: str) -> str | None:
-    """As a browser writes it in `Origin`. None if it is more or less than a scheme, a host and a port."""
+    """Returns the URL as a browser writes `Origin`, or None if it is not just a scheme, host and port."""
     if not (match := _URL.fullmatch(url.lower())):
         return None
     scheme, host, port = match.groups()
@@ -33,6 +33,8 @@ def origin_of(url: str) -> str | None:
 
 
 class WebSettings(Struct, frozen=True):
+    """The keys of [web], which turn on the operator's page and the HTTP API."""
+
     host: Annotated[str, Meta(min_length=1)] = "127.0.0.1"
     port: Annotated[int, Meta(ge=1, le=65535)] = 8080
     password_file: Path | None = None
@@ -63,7 +65,7 @@ class WebSettings(Struct, frozen=True):
         return "https" if self.cert_file else "http"
 
     def exposure(self) -> str:
-        """A warning if the password would cross the network as plain text."""
+        """Returns a warning if the password would cross the network as plain text."""
         ways_in = [] if self.cert_file else [self.host]
         if (origin := origin_of(self.url or "")) and (plain := re.match(r"http://(\[.*\]|[^:]*)", origin)):
             ways_in.append(plain[1].strip("[]"))
@@ -75,7 +77,7 @@ class WebSettings(Struct, frozen=True):
         )
 
     def read_password(self) -> str | None:
-        """None if there is to be none. Raises PluginError for one that cannot be used."""
+        """Returns the password, or None if none is configured. Raises PluginError if it is unusable."""
         key = "web.password_credential" if self.password_credential else "web.password_file"
         try:
             password = read_password(self.password_file, self.password_credential)
@@ -87,11 +89,11 @@ class WebSettings(Struct, frozen=True):
             if len(password) > _MAX_PASSWORD or not password.isprintable():
                 raise PluginError(f"the password must be one line of at most {_MAX_PASSWORD} characters")
         except PluginError as error:
-            raise PluginError(f"the page's actions are off: {key}: {error}; mend it and reload") from None
+            raise PluginError(f"the page's actions are off: {key}: {error}; correct it and reload") from None
         return password
 
     def read_certificate(self) -> ssl.SSLContext | None:
-        """None without TLS. Raises PluginError for a certificate or key that cannot be used."""
+        """Returns the TLS context, or None without TLS. Raises PluginError if it is unusable."""
         if not self.cert_file:
             return None
         key_name = "web.key_credential" if self.key_credential else "web.key_file"
@@ -118,7 +120,7 @@ class WebSettings(Struct, frozen=True):
         return context
 
     def warnings(self) -> list[str]:
-        """Of all that would keep the page or its actions off, or leave them exposed."""
+        """Lists all that would keep the page or its actions off, or leave them exposed."""
         found = [self.exposure()]
         for read in (self.read_password, self.read_certificate):
             try:
@@ -129,7 +131,7 @@ class WebSettings(Struct, frozen=True):
 
 
 def _require_pem(key: str, path: Path, kind: str, remedy: str) -> None:
-    """OpenSSL's own errors say neither which file is at fault nor why."""
+    """Checks a PEM file first, as OpenSSL's own errors say neither which file is wrong nor why."""
     try:
         with path.open("rb") as file:
             text = file.read(2**20)

@@ -1,1 +1,1 @@
-"""Threads, plugin supervision, the control socket and systemd."""
+"""The running agent: its threads, plugin supervision, the control socket and systemd."""

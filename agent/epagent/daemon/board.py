@@ -1,4 +1,4 @@
-"""The latest status and events, shared between threads."""
+"""Shares the latest status and events between threads."""
 
 import itertools
 import threading
@@ -16,6 +16,7 @@ _RECENT_EVENTS = 512
 
 
 def _headline(state: MonitorState | None) -> object:
+    """Returns the parts of a monitor's state whose change the sinks must show at once."""
     return state and (
         state.state,
         [each.state for each in state.reasons],
@@ -36,27 +37,30 @@ class CommitCounts(NamedTuple):
 
 
 class Board:
-    """`status` is replaced as a whole. `urgency` grows with every change that is more than a counter's."""
+    """Holds the latest status and events, which the pipeline writes and the sinks and the page read.
+
+    `status` is replaced as a whole. `urgency` grows with every change to more than a counter.
+    """
 
     def __init__(self, health: Health) -> None:
         self.status = Status(health)
         self.urgency = 0
         self.newest_event = 0
         self.listeners: set[Callable[[], None]] = set()
-        self._tally = CommitCounts({}, None, 0)
+        self._counts = CommitCounts({}, None, 0)
         self._monitors: dict[str, MonitorState] = {}
         self._recent: deque[Row] = deque(maxlen=_RECENT_EVENTS)
         self._lock = threading.RLock()
 
     def publish(
-        self, news: News, names: Collection[str], tally: CommitCounts | None = None, **changes: Any
+        self, news: News, names: Collection[str], counts: CommitCounts | None = None, **changes: Any
     ) -> None:
         """Shows all that a commit did in one step, so that no status contradicts itself.
 
         `names` are all the monitors that there are, and `changes` are to the health.
         """
         with self._lock:
-            self._tally = tally or self._tally
+            self._counts = counts or self._counts
             health, before = replace(self.status.health, **changes), self._monitors
             if not (news.events or news.states or len(before) != len(names) or health != self.status.health):
                 return
@@ -78,12 +82,12 @@ class Board:
         self._tell_listeners()  # outside the lock, which is the first thing that they need
 
     def look(self) -> tuple[Status, CommitCounts]:
-        """Both are of the same commit."""
+        """Returns the status and the counts, both from the same commit."""
         with self._lock:
-            return self.status, self._tally
+            return self.status, self._counts
 
     def events_after(self, number: int, count: int) -> list[Row] | None:
-        """None if they have to be read from disk."""
+        """Returns up to `count` events after that number, or None if they must be read from disk."""
         with self._lock:
             behind = self.newest_event - number
             if behind > len(self._recent):
@@ -91,7 +95,7 @@ class Board:
             return list(itertools.islice(reversed(self._recent), max(0, behind)))[::-1][:count]
 
     def forget_events(self, newest: int) -> None:
-        """From here on, whatever is not newer than this is read from disk."""
+        """From now on, events up to number `newest` are read from disk."""
         with self._lock:
             self._recent.clear()
             self.newest_event = newest

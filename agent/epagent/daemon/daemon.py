@@ -1,4 +1,4 @@
-"""Starts and stops the parts in order, and answers to signals and to systemd."""
+"""Starts and stops the daemon's parts in order, reloads them, and reports to systemd."""
 
 import asyncio
 import importlib
@@ -38,11 +38,11 @@ _READY_SECONDS = 2.0  # systemd hears READY by then, whether or not a broker ans
 _BIND_AGAIN_SECONDS = 2.0
 _LISTEN_AGAIN_SECONDS = 0.1
 _FINISH_RELOAD_SECONDS = 5.0
-_TEND_SECONDS = 2.0
+_MAINTAIN_SECONDS = 2.0
 
 
 def summary(status: Status) -> str:
-    """One line on how things stand."""
+    """Sums up the status in one line, for `systemctl status`."""
     health = status.health
     states = Counter(monitor.state for monitor in status.monitors.values())
     down = [name for links in (health.sources, health.sinks) for name, link in links.items() if link.problem]
@@ -63,6 +63,8 @@ async def _problem_of(reading: Awaitable[None]) -> str:
 
 
 class Daemon:
+    """The whole running agent: the pipeline, the plugins, the control socket and the web server."""
+
     def __init__(self, config: Config) -> None:
         self._board = Board(Health(__version__, socket.gethostname(), run=secrets.token_hex(4)))
         self._engine = Engine(config, self._board)
@@ -96,7 +98,12 @@ class Daemon:
         self._engine.start()
         finished = asyncio.wrap_future(self._engine.finished)
         async with AsyncExitStack() as servers:
-            duties = self._serve(servers), self._keep_watch(), self._heed_hangups(), self._tend_folder()
+            duties = (
+                self._serve(servers),
+                self._watch_health(),
+                self._reload_on_sighup(),
+                self._maintain_folder(),
+            )
             tasks = [asyncio.create_task(work) for work in (stop.wait(), *duties)]
             endings: list[asyncio.Future[Any]] = [finished, *tasks]
             await asyncio.wait(endings, return_when=asyncio.FIRST_COMPLETED)
@@ -142,7 +149,7 @@ class Daemon:
         await asyncio.wait(tried, timeout=_READY_SECONDS)
         self._notifier.send("READY=1", f"STATUS={summary(self._board.status)}")
         await asyncio.wait(tried, timeout=10)
-        await asyncio.wrap_future(engine.turn())  # the monitors now show how their sources stand
+        await asyncio.wrap_future(engine.turn())  # the monitors now show whether their sources are up
         self._board.set_health(started=True)
         log.info("ready")
         while True:
@@ -175,7 +182,7 @@ class Daemon:
         return True
 
     async def _await_reload(self) -> None:
-        """Meanwhile tries the page's port again, if it could not be had."""
+        """Waits until a reload is asked for. Meanwhile it retries the page's port if that was taken."""
         while self._engine.config.web and not self._web and not self._reload_asked.is_set():
             with suppress(TimeoutError):
                 async with asyncio.timeout(_BIND_AGAIN_SECONDS):
@@ -184,12 +191,12 @@ class Daemon:
         await self._reload_asked.wait()
 
     async def _check_sandbox(self, config: Config) -> None:
-        """A folder that the sandbox hides gives no error: it merely looks empty."""
+        """Warns of folders that the sandbox hides, as they give no error and merely look empty."""
         if is_service():
             hidden = await asyncio.to_thread(barred_by_sandbox, config, only_hidden=True)
             self._warn("sandbox check", "; ".join(hidden))
 
-    async def _heed_hangups(self) -> None:
+    async def _reload_on_sighup(self) -> None:
         while await self._hangup.wait():
             self._hangup.clear()
             await self._read_config()
@@ -246,7 +253,7 @@ class Daemon:
         return {"ok": True, "message": f"{new.path} is in force", "warnings": warnings}
 
     async def _serve_web(self, settings: WebSettings | None) -> None:
-        """A port that is taken, or a bad certificate or password, does not stop the monitoring."""
+        """Starts, updates or stops the web server. A failure is a warning, and monitoring goes on."""
         if self._web and self._web.settings != settings:
             await self._web.stop()
             self._web = None
@@ -263,7 +270,7 @@ class Daemon:
             log.warning("actions without TLS", problem=exposure)
 
     async def _start_web(self, settings: WebSettings) -> str:
-        """Returns the problem, if there is one."""
+        """Starts the web server. Returns the problem, if there is one."""
         module = await asyncio.to_thread(importlib.import_module, "epagent.web.server")
         web, where = (
             module.WebServer(settings, self._snapshot, self._commands.run),
@@ -280,15 +287,15 @@ class Daemon:
         return ""
 
     def _snapshot(self) -> Snapshot:
-        engine, (status, tally) = self._engine, self._board.look()
+        engine, (status, counts) = self._engine, self._board.look()
         return Snapshot(
             config=engine.config,
             status=status,
             trouble=engine.trouble(status),
             ages=self._supervisor.ages(),
-            readings=tally.readings,
-            outbox_depth=tally.outbox_depth,
-            history_end=tally.history_end,
+            readings=counts.readings,
+            outbox_depth=counts.outbox_depth,
+            history_end=counts.history_end,
         )
 
     def _warn(self, subject: str, problem: str) -> None:
@@ -296,22 +303,22 @@ class Daemon:
             log.error(f"{subject} failed", problem=problem)
 
     def _show_warning(self, subject: str, warning: str) -> bool:
-        """In the status. Returns whether it is news."""
+        """Puts the warning in the status. Returns whether it is new."""
         before, self._warnings[subject] = self._warnings.get(subject, ""), warning
         self._board.replace_warning(before, warning)
         return warning not in ("", before)
 
-    async def _tend_folder(self) -> None:
+    async def _maintain_folder(self) -> None:
         """Removes what a restore that was killed has left, and sets space aside for a full disk."""
         folder = self._engine.folder
         await asyncio.wrap_future(self._engine.opened)
         while True:
             await asyncio.to_thread(remove_if_abandoned, folder.restoring)
             await asyncio.to_thread(folder.reserve.top_up)
-            await asyncio.sleep(_TEND_SECONDS)
+            await asyncio.sleep(_MAINTAIN_SECONDS)
 
-    async def _keep_watch(self) -> None:
-        """The watchdog is fed only when the pipeline has taken a turn since it was last fed."""
+    async def _watch_health(self) -> None:
+        """Feeds systemd's watchdog while the pipeline makes progress, and checks the plugins' threads."""
         period = self._notifier.watchdog_seconds
         pause = min(1.0, period / 4) if period else 1.0
         line, status, checked = "", None, time.monotonic()

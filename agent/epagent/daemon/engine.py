@@ -1,4 +1,4 @@
-"""The thread that owns the pipeline and the database. Nothing leaves it before it is on disk."""
+"""The thread that owns the pipeline and the database. No result leaves it before it is on disk."""
 
 import errno
 import math
@@ -29,7 +29,7 @@ from epagent.store.keyvalue import Shelf
 
 T = TypeVar("T")
 
-_PASSING_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno.EIO)
+_TEMPORARY_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno.EIO)
 
 _STALLED_SECONDS = 10.0
 _RETRY_SECONDS = 1.0
@@ -37,52 +37,11 @@ _CURSOR_SECONDS = 60.0
 _UNKNOWN = MonitorState("fault", "starting")
 
 
-class Calibrator:
-    def __init__(self, on_done: Callable[[], object]) -> None:
-        self._on_done = on_done
-        self._thread = ThreadPoolExecutor(1, "calibration")
-        self._has_worked = False
-
-    def submit(self, work: Callable[[], T]) -> Future[T]:
-        future, self._has_worked = self._thread.submit(work), True
-        future.add_done_callback(lambda _: self._on_done())
-        return future
-
-    def release_memory(self) -> None:
-        """For a quiet moment. A fit takes much for a short time."""
-        if self._has_worked:
-            self._has_worked = False
-            memory.release_free_memory()
-
-    def stop(self) -> None:
-        self._thread.shutdown(wait=False, cancel_futures=True)
-
-
-def persist(
-    folder: Folder, action: Callable[[], object], recover: Callable[[], None], wait: Callable[[str], bool]
-) -> bool:
-    """Repeats the action until it works. `wait` is told each problem, and returns False to give up."""
-    failed = False
-    while True:
-        try:
-            if failed:
-                recover()
-            action()
-            return True
-        except sqlite3.OperationalError as error:
-            # Where SQLite cannot make the index of its log, it only says "disk I/O error".
-            problem = "database or disk is full" if folder.disk_trouble() == "full" else str(error)
-        except OSError as error:
-            if error.errno not in _PASSING_ERRORS:
-                raise StateError(f"cannot use {error.filename or folder.path}: {error.strerror}") from None
-            problem = str(error.strerror)
-        failed = True
-        if not wait(problem):
-            return False
-
-
 class Engine:
-    """`tried` is set after the first try to open the state, `opened` on success, `finished` at the end."""
+    """Runs jobs on the pipeline in batches, commits each batch, and publishes the new status.
+
+    `tried` is set after the first try to open the state, `opened` on success, and `finished` at the end.
+    """
 
     stored: StoredPipeline
 
@@ -105,7 +64,7 @@ class Engine:
         self._stopping = threading.Event()
 
     def trouble(self, status: Status) -> str:
-        """Why no cycle can be judged now, if so."""
+        """Returns why no cycle can be judged now, or an empty text."""
         if fault := status.health.fault:
             return fault
         return "the pipeline is stalled" if time.monotonic() - self.last_turn > _STALLED_SECONDS else ""
@@ -122,7 +81,7 @@ class Engine:
         return self._jobs.submit(job)
 
     def turn(self) -> Future[None]:
-        """Done once all that was submitted before is."""
+        """Returns a future that is done once all earlier jobs are."""
         return self.submit(lambda: None)
 
     def deliver(
@@ -157,7 +116,7 @@ class Engine:
         return self.submit(job)
 
     def report_source(self, source: str, link: Link) -> Future[None]:
-        """The link shows in the same status as what it means for the monitors."""
+        """Records a source's link. The link and its effect on the monitors show in the same status."""
 
         def job() -> None:
             self._sources = self._sources | {source: link}
@@ -187,7 +146,7 @@ class Engine:
 
     def _main(self) -> None:
         try:
-            if persist(self.folder, self._open, self._make_room_to_open, self._wait_for_disk):
+            if _retry_on_disk_trouble(self.folder, self._open, self._make_room_to_open, self._wait_for_disk):
                 try:
                     self._commit()
                     self.opened.set_result(None)
@@ -216,13 +175,13 @@ class Engine:
         self._adopt_sources()
 
     def _make_room_to_open(self) -> None:
-        """Once only, or another program that is filling the disk would get the whole reserve."""
+        """Frees some reserved space, but only once: another program that fills the disk would get it all."""
         if not self._has_made_room and self.folder.disk_trouble() == "full":
             self._has_made_room = True
             self.folder.reserve.release_enough_to_open()
 
     def _adopt_sources(self) -> None:
-        """A new source is down until it reports."""
+        """Takes the sources from the configuration. A new source is down until it reports."""
         self._sources = {name: self._sources.get(name, Link()) for name in self.config.sources}
         for name, link in self._sources.items():
             if not link.up:
@@ -244,7 +203,7 @@ class Engine:
             pipeline.poll()
             self.last_turn = now = time.monotonic()
             if now - last_wait >= pace:
-                # Time in which this thread was held up is no silence of the machine's.
+                # Time in which this thread was held up must not count as silence from the machine.
                 pipeline.wait(min(now - last_wait, 1.5 * pace))
                 last_wait = now
             if self._commit_can_wait():
@@ -260,13 +219,13 @@ class Engine:
             self._jobs.release()
 
     def _commit_can_wait(self) -> bool:
-        """Whether only readings in mid-cycle are unstored. Until their commit, nothing new is shown."""
+        """Whether only readings of unfinished cycles are unstored. They are not shown until their commit."""
         if not time.monotonic() < self._jobs.due < math.inf or self.refusals.changed:
             return False
         return not (self.stored.has_news(self.board.status.monitors) or self._sink_passed_an_alarm())
 
     def _sink_passed_an_alarm(self) -> bool:
-        """Or anything else that should not be sent again after a crash, if that can be helped."""
+        """Whether a sink has sent an alarm or another unusual event, which a crash should not repeat."""
         stored = self.stored.database.outbox.cursors
         return any(
             stored.get(sink, number) < min(number, self.stored.newest_unusual_event)
@@ -274,7 +233,7 @@ class Engine:
         )
 
     def _advance_cursors(self) -> None:
-        """Routine progress goes along with another commit, which halves the commits of a steady machine."""
+        """Stores the sinks' progress. Routine progress waits for another commit, to spare the flash."""
         stored, now = self.stored, time.monotonic()
         stored.stage()
         is_due = now >= self._cursors_due or self._stopping.is_set() or self._sink_passed_an_alarm()
@@ -285,23 +244,23 @@ class Engine:
                     outbox.advance(sink, number)
 
     def _commit(self) -> bool:
-        """False if the daemon was stopped before it could."""
+        """Stores and publishes all changes. Returns False if the daemon was stopped before it could."""
         stored, outbox = self.stored, self.stored.database.outbox
         self._advance_cursors()
-        if not persist(self.folder, stored.commit, self._recover, self._wait_for_disk):
+        if not _retry_on_disk_trouble(self.folder, stored.commit, self._recover, self._wait_for_disk):
             return False
         health: dict[str, Any] = {"fault": "", "sources": self._sources}
         health["accounts"] = stored.pipeline.accounts.shown()
         health["waiting_bytes"] = stored.pipeline.accounts.waiting_bytes()
         if self.refusals.changed:
             self.refusals.changed = False
-            health["refused"] = {where: dict(counts) for where, counts in self.refusals.counts.items()}
+            health["refused"] = {where: dict(each) for where, each in self.refusals.counts.items()}
         if self.board.status.health.fault:
             log.info("the state can be stored again")
         readings = {name: intake.readings for name, intake in stored.pipeline.intakes.items()}
         unsent = outbox.newest - min(self.cursors.copy().values(), default=outbox.newest)
-        tally = CommitCounts(readings, min(outbox.depth, unsent), stored.database.history.end)
-        self.board.publish(stored.pop_news(), stored.pipeline.monitors, tally, **health)
+        counts = CommitCounts(readings, min(outbox.depth, unsent), stored.database.history.end)
+        self.board.publish(stored.pop_news(), stored.pipeline.monitors, counts, **health)
         return True
 
     def _recover(self) -> None:
@@ -320,3 +279,52 @@ class Engine:
     def _mark_tried(self) -> None:
         if not self.tried.done():
             self.tried.set_result(None)
+
+
+class Calibrator:
+    """Fits baselines and works out lessons in a thread of its own, so that the pipeline is not held up."""
+
+    def __init__(self, on_done: Callable[[], object]) -> None:
+        self._on_done = on_done
+        self._thread = ThreadPoolExecutor(1, "calibration")
+        self._has_worked = False
+
+    def submit(self, work: Callable[[], T]) -> Future[T]:
+        future, self._has_worked = self._thread.submit(work), True
+        future.add_done_callback(lambda _: self._on_done())
+        return future
+
+    def release_memory(self) -> None:
+        """Returns the memory that a fit used to the system. Call it when the pipeline is idle."""
+        if self._has_worked:
+            self._has_worked = False
+            memory.release_free_memory()
+
+    def stop(self) -> None:
+        self._thread.shutdown(wait=False, cancel_futures=True)
+
+
+def _retry_on_disk_trouble(
+    folder: Folder, action: Callable[[], object], recover: Callable[[], None], wait: Callable[[str], bool]
+) -> bool:
+    """Repeats the action while the disk is full or failing. Returns whether it succeeded.
+
+    `wait` is called with each problem, and returns False to give up.
+    """
+    failed = False
+    while True:
+        try:
+            if failed:
+                recover()
+            action()
+            return True
+        except sqlite3.OperationalError as error:
+            # Where SQLite cannot make the index of its log, it only says "disk I/O error".
+            problem = "database or disk is full" if folder.disk_trouble() == "full" else str(error)
+        except OSError as error:
+            if error.errno not in _TEMPORARY_ERRORS:
+                raise StateError(f"cannot use {error.filename or folder.path}: {error.strerror}") from None
+            problem = str(error.strerror)
+        failed = True
+        if not wait(problem):
+            return False

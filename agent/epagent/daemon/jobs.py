@@ -1,4 +1,4 @@
-"""The queue through which other threads give work to the pipeline's."""
+"""The queue through which other threads give work to the pipeline's thread."""
 
 import math
 import queue
@@ -16,13 +16,15 @@ _BATCH_SECONDS = 0.05  # of work, before a commit lets its results out
 
 
 def uncancellable() -> Future[T]:
-    """A future that no waiter's cancellation reaches."""
+    """Returns a future that stays alive when one of its waiters is cancelled."""
     future: Future[T] = Future()
     future.set_running_or_notify_cancel()
     return future
 
 
 class Jobs:
+    """Runs queued jobs in batches, and holds back their results until the batch is committed."""
+
     def __init__(self) -> None:
         self._queue: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any], float]] = queue.SimpleQueue()
         self._withheld: list[Callable[[], None]] = []
@@ -33,7 +35,7 @@ class Jobs:
         return self._queue.empty()
 
     def submit(self, job: Callable[[], T], patience: float = 0.0) -> Future[T]:
-        """`patience` is the seconds for which the job's result may wait."""
+        """Queues a job. Its result may be held back for `patience` seconds."""
         future: Future[T] = uncancellable()
         self._queue.put((job, future, time.monotonic() + patience))
         return future

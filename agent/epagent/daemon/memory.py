@@ -1,4 +1,4 @@
-"""Keeps the collector's pauses short and, where the C library is glibc, resident memory near its use."""
+"""Keeps the garbage collector's pauses short, and returns unused memory to the system under glibc."""
 
 import ctypes
 import gc
@@ -8,7 +8,7 @@ _M_ARENA_MAX = -8
 
 
 def share_one_heap() -> None:
-    """Otherwise each thread keeps its own high-water mark."""
+    """Makes all threads share one heap. Otherwise each would hold on to the most that it ever used."""
     if hasattr(_LIBC, "mallopt"):
         _LIBC.mallopt(_M_ARENA_MAX, 1)
 
@@ -19,6 +19,6 @@ def release_free_memory() -> None:
 
 
 def exempt_from_collection() -> None:
-    """What is imported stays for good, and searching it for garbage would hold up an alarm."""
+    """Excludes all that is imported from garbage collection, as searching it would delay an alarm."""
     gc.collect()
     gc.freeze()

@@ -27,22 +27,23 @@ from epagent.remedies import with_remedy
 from epagent.store import outbox
 from epagent.store.folder import connect
 
+T = TypeVar("T")
 P = TypeVar("P", bound=Plugin)
 Commands = Callable[[bytes, str, str | None], Future[bytes]]
 
 _FIRST_DELAY, _LONGEST_DELAY = 0.1, 5.0
 _STOP_SECONDS = 3.0
-_COUNTER_SECONDS = 0.5  # between statuses that differ only in counters
-
-T = TypeVar("T")
-
+_COUNTER_SECONDS = 0.5  # the least time between statuses that differ only in counters
 _SAME_RATE = 0.05  # a smaller change is not worth a new status
-_SLOW_SHARE = 0.9
+_SLOW_SHARE = 0.9  # polling below this share of `rate` gets a warning
 _LOOK_SECONDS = 0.05
 
 
 class Runner(ABC, Generic[P]):
-    """Also serves as the plugin's context. All but `retire` runs on the plugin's event loop."""
+    """Keeps one plugin running, and serves as its context.
+
+    Every method but `retire` runs on the plugin's event loop.
+    """
 
     kind: Literal["sources", "sinks"]
 
@@ -72,7 +73,7 @@ class Runner(ABC, Generic[P]):
         return await asyncio.wrap_future(self._commands(request, origin, monitor))
 
     def retire(self) -> None:
-        """Cuts off a plugin that hangs, so that it does no harm if it wakes beside its successor."""
+        """Disconnects a plugin that hangs, so that it does no harm if it wakes after it was replaced."""
         self._retired = True
 
     async def begin(self) -> None:
@@ -87,8 +88,8 @@ class Runner(ABC, Generic[P]):
     async def _create(self) -> P: ...
 
     @abstractmethod
-    async def _attend(self, plugin: P) -> None:
-        """Runs beside the plugin's own `run`."""
+    async def _serve(self, plugin: P) -> None:
+        """Does the runner's own work while the plugin's `run` is running."""
 
     @abstractmethod
     def _show(self, link: Link) -> None:
@@ -115,9 +116,9 @@ class Runner(ABC, Generic[P]):
         plugin = await self._create()
         tasks: list[asyncio.Task[None]] = []
         try:
-            await self._patiently(plugin, plugin.start(), "start")
+            await self._with_timeout(plugin, plugin.start(), "starting")
             self._came_up()
-            tasks = [asyncio.create_task(plugin.run()), asyncio.create_task(self._attend(plugin))]
+            tasks = [asyncio.create_task(plugin.run()), asyncio.create_task(self._serve(plugin))]
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             for finished in sorted(done, key=tasks.index):
                 finished.result()
@@ -131,14 +132,14 @@ class Runner(ABC, Generic[P]):
             with suppress(Exception):
                 await asyncio.wait_for(plugin.stop(), _STOP_SECONDS)
 
-    async def _patiently(self, plugin: P, work: Awaitable[None], what: str) -> None:
+    async def _with_timeout(self, plugin: P, work: Awaitable[None], what: str) -> None:
         try:
             async with asyncio.timeout(plugin.patience) as limit:
                 await work
         except TimeoutError:
             if not limit.expired():
                 raise
-            raise PluginError(f"{what} hung for {plugin.patience:g} s") from None
+            raise PluginError(f"{what} did not finish in {plugin.patience:g} s") from None
 
     def _came_up(self) -> None:
         if self._outage_logged or not self.link.restarts:
@@ -166,6 +167,8 @@ class Runner(ABC, Generic[P]):
 
 
 class SourceRunner(Runner[Source]):
+    """Runs a source, and passes what it delivers to the pipeline."""
+
     kind = "sources"
 
     def __init__(
@@ -222,14 +225,14 @@ class SourceRunner(Runner[Source]):
         self.positions = await asyncio.wrap_future(self._engine.positions(self.name))
         return self.config.plugin(self.config.settings, self)
 
-    async def _attend(self, plugin: Source) -> None:
+    async def _serve(self, plugin: Source) -> None:
         if self._restart_after is None:
             await asyncio.Event().wait()
         while self._restart_after:
             before = self.last_message
             await asyncio.sleep(self._restart_after)
             if self.last_message == before and not self._delivering:
-                raise PluginError(f"nothing came for {self._restart_after:g} s")
+                raise PluginError(f"no data arrived for {self._restart_after:g} s")
 
     def _show(self, link: Link) -> None:
         if link != self._shown:
@@ -238,6 +241,8 @@ class SourceRunner(Runner[Source]):
 
 
 class SinkRunner(Runner[Sink]):
+    """Runs a sink, and feeds it events from the outbox and each new status."""
+
     kind = "sinks"
 
     def __init__(
@@ -276,7 +281,7 @@ class SinkRunner(Runner[Sink]):
         self.plugin = self.config.plugin(self.config.settings, self)
         return self.plugin
 
-    async def _attend(self, plugin: Sink) -> None:
+    async def _serve(self, plugin: Sink) -> None:
         loop, changed = asyncio.get_running_loop(), asyncio.Event()
 
         def wake() -> None:
@@ -291,7 +296,7 @@ class SinkRunner(Runner[Sink]):
                 sent = self._shown is not None and await self._send_next(plugin)
                 if self.status is not self._shown and (self._board.urgency != urgency or loop.time() >= due):
                     urgency, status = self._board.urgency, self.status
-                    await self._patiently(plugin, plugin.show(status), "showing the status")
+                    await self._with_timeout(plugin, plugin.show(status), "showing the status")
                     self._shown, due = status, loop.time() + _COUNTER_SECONDS
                 elif not sent:
                     with suppress(TimeoutError):
@@ -314,7 +319,7 @@ class SinkRunner(Runner[Sink]):
                 batch.append(event)
             if len(batch) >= plugin.batch_size or number == rows[-1][0]:
                 if batch:
-                    await self._patiently(plugin, plugin.send(batch), "sending")
+                    await self._with_timeout(plugin, plugin.send(batch), "sending")
                 self._engine.cursors[self.name], batch = number, []
         if not rows:
             self._engine.cursors[self.name] = newest
@@ -326,7 +331,7 @@ class SinkRunner(Runner[Sink]):
 
 
 class StationRunner(SourceRunner):
-    """Connects even while the disk fails, as the PLC must then be told that its parts are not judged."""
+    """Runs a PLC driver. It connects even while the disk fails, to tell the PLC that parts are not judged."""
 
     _loading: asyncio.Task[None] | None = None  # of the positions
 

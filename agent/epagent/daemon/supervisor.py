@@ -1,4 +1,4 @@
-"""Gives each plugin class a thread, so that one that blocks holds up no other."""
+"""Gives each plugin class a thread, so that a plugin that blocks holds up no other kind."""
 
 import asyncio
 import threading
@@ -19,8 +19,8 @@ _END_SECONDS = 7.0
 _DRAIN_SECONDS = 2.0
 
 
-class Host:
-    """An event loop in a thread."""
+class PluginThread:
+    """The thread and event loop that the plugins of one class share."""
 
     def __init__(self, name: str) -> None:
         self._loop = asyncio.new_event_loop()
@@ -36,9 +36,11 @@ class Host:
 
 
 class Supervisor:
+    """Starts and stops the sources and sinks, and replaces a plugin thread that hangs."""
+
     def __init__(self, engine: Engine, commands: Commands) -> None:
         self._engine, self._commands = engine, commands
-        self._hosts: dict[type, Host] = {}
+        self._threads: dict[type, PluginThread] = {}
         self.sources: dict[str, SourceRunner] = {}
         self.sinks: dict[str, SinkRunner] = {}
 
@@ -46,18 +48,18 @@ class Supervisor:
         config = self._engine.config.sources[name]
         kind = StationRunner if issubclass(config.plugin, Station) else SourceRunner
         self.sources[name] = runner = kind(name, config, self._engine, link or Link(), self._commands)
-        self._host(runner).run(runner.begin())
+        self._thread_of(runner).run(runner.begin())
 
     def start_sink(self, name: str, link: Link | None = None) -> None:
         config = self._engine.config.sinks[name]
         self.sinks[name] = runner = SinkRunner(name, config, self._engine, link or Link(), self._commands)
-        self._host(runner).run(runner.begin())
+        self._thread_of(runner).run(runner.begin())
 
     async def stop_sources(self, names: Iterable[str]) -> None:
         await self._end([self.sources.pop(name) for name in list(names)])
 
     async def stop_sinks(self, names: Iterable[str], successors: Sequence[PluginConfig[Sink]] = ()) -> None:
-        """Gives them a moment to catch up. What is left waits in the outbox."""
+        """Stops the sinks after a moment to catch up. Unsent events wait in the outbox."""
         runners = [self.sinks.pop(name) for name in list(names)]
         deadline = time.monotonic() + _DRAIN_SECONDS
         while any(runner.is_behind for runner in runners) and time.monotonic() < deadline:
@@ -75,31 +77,31 @@ class Supervisor:
         return {name: None if last is None else time.monotonic() - last for name, last in lasts.items()}
 
     def check(self) -> None:
-        """To be called every second. Replaces a thread that has stopped answering."""
-        for plugin, host in list(self._hosts.items()):
-            if host.unanswered <= getattr(plugin, "patience", 0):
-                host.ping()
+        """Replaces any thread that has stopped answering. Call it once a second."""
+        for plugin, thread in list(self._threads.items()):
+            if thread.unanswered <= getattr(plugin, "patience", 0):
+                thread.ping()
                 continue
-            del self._hosts[plugin]
+            del self._threads[plugin]
             for runners, start in ((self.sources, self.start_source), (self.sinks, self.start_sink)):
                 for runner in [r for r in runners.values() if r.config.plugin is plugin]:
-                    problem = f"it blocked its thread for {host.unanswered} s"
+                    problem = f"it blocked its thread for {thread.unanswered} s"
                     log.error(f"{runner.kind[:-1]} hangs", name=runner.name, problem=problem)
                     runner.retire()
-                    host.run(runner.end())
+                    thread.run(runner.end())
                     start(runner.name, Link(False, problem, runner.link.restarts + 1))
 
-    def _host(self, runner: AnyRunner) -> Host:
+    def _thread_of(self, runner: AnyRunner) -> PluginThread:
         plugin = runner.config.plugin
-        if plugin not in self._hosts:
-            self._hosts[plugin] = Host(plugin.__name__)
-        return self._hosts[plugin]
+        if plugin not in self._threads:
+            self._threads[plugin] = PluginThread(plugin.__name__)
+        return self._threads[plugin]
 
     async def _end(self, runners: Iterable[AnyRunner]) -> None:
         runners = list(runners)
         with suppress(TimeoutError):
             await asyncio.wait_for(
-                asyncio.gather(*(self._host(r).run(r.end()) for r in runners)), _END_SECONDS
+                asyncio.gather(*(self._thread_of(r).run(r.end()) for r in runners)), _END_SECONDS
             )
         for runner in runners:
             runner.retire()

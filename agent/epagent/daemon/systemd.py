@@ -11,6 +11,8 @@ from epagent.logs import configure_logging, logs_to_journal, with_priority
 
 
 class Notifier:
+    """Sends readiness, status and watchdog messages to systemd, if systemd started the daemon."""
+
     def __init__(self) -> None:
         # Taken out of the environment, so that a hook cannot speak for the daemon.
         address = os.environ.pop("NOTIFY_SOCKET", "")
@@ -34,7 +36,7 @@ def configure_daemon_log(level: str) -> None:
 
 
 def plain_lines(_logger: object, level: str, event: EventDict) -> str:
-    """One line, and those of a traceback. Each starts with its priority."""
+    """Formats a log event for the journal: one line and any traceback, each with its priority."""
     name, problem, traceback = (str(event.pop(key, "")) for key in ("event", "problem", "exception"))
     details = ", ".join(f"{key}={value}" for key, value in event.items() if value not in (None, "", []))
     line = name + (f" ({details})" if details else "") + (f": {problem}" if problem else "")
@@ -42,5 +44,5 @@ def plain_lines(_logger: object, level: str, event: EventDict) -> str:
 
 
 def _escaped(text: str) -> str:
-    """Text from readings must not start a line of its own."""
+    """Escapes control characters, so that text from readings cannot start a line of its own."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

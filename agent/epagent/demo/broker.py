@@ -1,4 +1,4 @@
-"""An MQTT 3.1.1 broker on loopback, for want of Mosquitto: python -m epagent.demo.broker PORT"""
+"""An MQTT 3.1.1 broker on loopback, so the demo needs no Mosquitto: python -m epagent.demo.broker PORT"""
 
 import asyncio
 import logging

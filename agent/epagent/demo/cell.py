@@ -1,4 +1,4 @@
-"""The robot cell: a broker, an arm that publishes its cycles, and a subscriber that hears the agent."""
+"""The robot cell's demo: a broker, an arm that publishes its cycles, and a subscriber to the verdicts."""
 
 import json
 import queue
@@ -63,6 +63,8 @@ type = "mqtt"
 
 
 class Cell(Stage[Floats]):
+    """Runs the broker and the agent, and publishes the cycles of the simulated arm."""
+
     def __init__(self, stack: ExitStack) -> None:
         super().__init__(stack, "grasp")
         self._heard: queue.SimpleQueue[tuple[str, bytes]] = queue.SimpleQueue()

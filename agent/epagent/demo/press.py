@@ -1,4 +1,4 @@
-"""A press that seats a pin in a bore."""
+"""Simulates a press that seats a pin in a bore."""
 
 from typing import NamedTuple
 
@@ -12,11 +12,15 @@ _STROKE, _CONTACT, _SHOULDER = 20.0, 4.0, 18.5  # mm
 
 
 class Stroke(NamedTuple):
+    """The force over the travel of one press stroke."""
+
     travel: Floats  # mm
     force: Floats  # kN
 
 
 class Press:
+    """Makes good strokes, and strokes with several kinds of fault."""
+
     def __init__(self, seed: int = 0) -> None:
         self._rng = np.random.default_rng(seed)
 

@@ -1,4 +1,4 @@
-"""A robot arm's wrist sensor over an approach, a grasp and a lift."""
+"""Simulates a robot arm's wrist sensor during an approach, a grasp and a lift."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ _NOISE = np.array([0.8, 0.8, 1.2, 0.5, 0.5, 0.3])
 
 
 class RobotArm:
-    """Each cycle is an array of samples x sensors."""
+    """Makes good cycles and cycles with several kinds of fault, each an array of samples x sensors."""
 
     def __init__(self, seed: int = 0, samples: int = SAMPLES) -> None:
         self._rng = np.random.default_rng(seed)

@@ -1,4 +1,4 @@
-"""What both demos have: a story in steps, a temporary folder, and the agent with its page."""
+"""What both demos share: a story in steps, a temporary folder, and the agent with its page."""
 
 import itertools
 import json
@@ -37,7 +37,7 @@ _TIME_TO_ANSWER = 20.0  # seconds; the next good cycles end an alarm
 
 
 class DemoError(Exception):
-    pass
+    """The demo cannot go on. The message says why."""
 
 
 def say(text: str) -> None:
@@ -51,7 +51,10 @@ def _free_port() -> int:
 
 
 class Stage(ABC, Generic[Cycle]):
-    """All that it starts ends with `stack`."""
+    """A simulated machine with the real agent, on which a story is played.
+
+    All processes that it starts end when `stack` is closed.
+    """
 
     def __init__(self, stack: ExitStack, monitor: str) -> None:
         self._stack, self._monitor = stack, monitor
@@ -74,11 +77,11 @@ class Stage(ABC, Generic[Cycle]):
 
     @abstractmethod
     def _perform(self, cycle: Cycle) -> None:
-        """Returns once the agent has judged it."""
+        """Runs one cycle, and returns once the agent has judged it."""
 
     @abstractmethod
     def _show_verdict(self) -> Verdict:
-        """Of the cycle that was performed last."""
+        """Prints and returns the verdict of the latest cycle."""
 
     def learn(self, cycle: Cycle) -> None:
         self._number += 1
@@ -100,7 +103,7 @@ class Stage(ABC, Generic[Cycle]):
             say(f"  {line}")
 
     def write_report(self, path: Path) -> None:
-        """Of the cycles that were shown, judged again with the lesson."""
+        """Writes a report of the cycles that were shown, judged again after the lesson."""
         baseline = str(self._folder / "taught.json")
         self._command("export", baseline)
         self._command("replay", "--baseline", baseline, "--report", str(path), self._recording.name)
@@ -127,7 +130,7 @@ class Stage(ABC, Generic[Cycle]):
                     log = (self._folder / f"{name}.log").read_text()
                     raise DemoError(f"the {name} stopped:\n{log[-2000:]}")
             yield
-        raise DemoError(f"waited {_PATIENCE:g} s in vain for {awaited}")
+        raise DemoError(f"gave up after waiting {_PATIENCE:g} s for {awaited}")
 
     def _spawn(self, name: str, *arguments: str) -> None:
         with (self._folder / f"{name}.log").open("wb") as log:
@@ -137,6 +140,8 @@ class Stage(ABC, Generic[Cycle]):
 
 
 class Step(NamedTuple, Generic[Cycle]):
+    """One cycle of a story, with the text that announces it and the verdict that it should get."""
+
     make: Callable[[], Cycle]
     news: str = ""
     result: str = "ok"
@@ -145,13 +150,15 @@ class Step(NamedTuple, Generic[Cycle]):
 
 
 class Story(NamedTuple, Generic[Cycle]):
+    """The cycles that a demo learns from, and the steps that it then shows."""
+
     good: Callable[[], Cycle]
     steps: Sequence[Step[Cycle]]
     afterwards: Sequence[Step[Cycle]]  # repeated for as long as the demo is kept running
 
 
 def tell(story: Story[Cycle], stage: Stage[Cycle]) -> bool:
-    """Returns whether every verdict was the one that the story meant."""
+    """Plays the story. Returns whether every verdict was the expected one."""
     say(f"\nThe agent learns from {LEARN} good cycles.")
     for _ in range(LEARN):
         stage.learn(story.good())
@@ -160,7 +167,7 @@ def tell(story: Story[Cycle], stage: Stage[Cycle]) -> bool:
         verdict = _play(step, stage)
         if (verdict["result"], verdict["fault"]) != (step.result, step.fault):
             surprises.append(verdict["cycle"])
-            say(f"    That is not as planned, which was: {step.result} {step.fault or ''}".rstrip())
+            say(f"    The demo expected: {step.result} {step.fault or ''}".rstrip())
         if step.rejected_as:
             say("\nInspection finds that part bad, and the operator tells the agent:")
             stage.reject(verdict["cycle"], step.rejected_as)
@@ -172,7 +179,7 @@ def tell(story: Story[Cycle], stage: Stage[Cycle]) -> bool:
 
 
 def keep_running(story: Story[Cycle], stage: Stage[Cycle]) -> None:
-    """No verdict is expected here, as whoever uses the page may teach the agent anything."""
+    """Repeats the last steps for ever. No verdict is checked, as a user may teach the agent anything."""
     for step in itertools.cycle(story.afterwards):
         time.sleep(_KEPT_PACE)
         if _play(step, stage)["result"] == "alarm":

@@ -23,14 +23,15 @@ _UNIT, _HOLDING = 1, 3
 _OK = 1
 _SCAN_SECONDS = 0.001
 _TIMEOUT = 15.0  # longer than the agent's deadline
+_LOOK_SECONDS = 0.02
+_FAULT = "bent pin"
 
 T = TypeVar("T")
 
-_FAULT = "bent pin"
-_LOOK_SECONDS = 0.02
-
 
 class ReceivedResult(NamedTuple):
+    """The agent's answer as the PLC read it, and how long it took."""
+
     result: int
     score: float
     seconds: float
@@ -41,7 +42,7 @@ class ReceivedResult(NamedTuple):
 
 
 class PressPlc:
-    """All its methods run on one event loop."""
+    """A Modbus server that plays the PLC's side of the handshake. All its methods run on one event loop."""
 
     async def start(self, port: int) -> None:
         from pymodbus.server import ModbusTcpServer  # the robot's demo runs without it
@@ -68,7 +69,7 @@ class PressPlc:
         triggered = time.monotonic()
         while await self._get(DONE, "H") != counter:
             if time.monotonic() - triggered > _TIMEOUT:
-                raise DemoError(f"the PLC waited {_TIMEOUT:g} s in vain for the answer to part {part}")
+                raise DemoError(f"the PLC got no answer for part {part} in {_TIMEOUT:g} s")
             await asyncio.sleep(_SCAN_SECONDS)
         seconds = time.monotonic() - triggered
         return ReceivedResult(int(await self._get(RESULT, "H")), await self._get(SCORE, "f"), seconds)
@@ -143,6 +144,8 @@ path = "events.jsonl"
 
 
 class PressStation(Stage[Stroke]):
+    """Runs the simulated PLC and the agent, and offers each stroke as a part."""
+
     def __init__(self, stack: ExitStack) -> None:
         super().__init__(stack, "press")
         self._plc, self._loop = PressPlc(), asyncio.new_event_loop()
@@ -175,7 +178,7 @@ class PressStation(Stage[Stroke]):
         return self._verdict_at_the_sink()
 
     def _verdict_at_the_sink(self) -> Verdict:
-        """The PLC gets only numbers. The words go to the sinks."""
+        """Reads the whole verdict from the sink, as the PLC gets only numbers."""
         events = self._folder / "events.jsonl"
         for _ in self._while_patient(f"the verdict on part {self._number}"):
             finished_lines = events.read_text().split("\n")[:-1] if events.exists() else []

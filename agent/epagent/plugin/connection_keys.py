@@ -17,7 +17,7 @@ _MAX_BYTES = 2**17
 
 
 def check_host(host: str) -> None:
-    """Raises ValueError unless it is a name or an IP address. Never quotes what may hold a password."""
+    """Raises ValueError unless `host` is a name or an IP address. It never quotes a possible password."""
     with suppress(ValueError):
         ipaddress.ip_address(host)
         return
@@ -28,7 +28,7 @@ def check_host(host: str) -> None:
     # The system would take 192.168.001.010 for 192.168.1.8, and 192.168.10 for 192.168.0.10.
     if re.fullmatch(r"[0-9.]+", host):
         raise ValueError(
-            f"`host` {host!r} is no IP address; write four numbers from 0 to 255, without leading zeros"
+            f"`host` {host!r} is not an IP address; write four numbers from 0 to 255, without leading zeros"
         )
 
 
@@ -41,7 +41,10 @@ def secret_path(file: Path | None, credential: str | None) -> Path | None:
 
 
 def read_password(file: Path | None, credential: str | None) -> str | None:
-    """Without the line end and the byte order mark that editors add. None if neither is given."""
+    """Returns the password without the line end or byte order mark that an editor adds.
+
+    Returns None if neither a file nor a credential is given.
+    """
     path = secret_path(file, credential)
     if path is None:
         return None

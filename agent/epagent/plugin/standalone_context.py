@@ -1,4 +1,4 @@
-"""Runs a source without the daemon, and stores nothing."""
+"""Lets a source run without the daemon, as in `epagent tap` and the conformance tests."""
 
 import asyncio
 import secrets
@@ -20,7 +20,7 @@ def apply_positions(positions: dict[str, Any], changes: Mapping[str, Any] | None
 
 
 class LooseContext:
-    """A `SourceContext` that hands each delivery to a function."""
+    """A `SourceContext` that hands each delivery to a function, and stores nothing."""
 
     def __init__(self, name: str, agent: str, receive: Callable[[Sequence[Message]], object]) -> None:
         self.name, self.agent, self._receive = name, agent, receive

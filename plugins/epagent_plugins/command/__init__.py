@@ -1,3 +1,5 @@
+"""The sink that runs a program for each event."""
+
 from epagent_plugins.command.sink import CommandSink
 
 __all__ = ["CommandSink"]

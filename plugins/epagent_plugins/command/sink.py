@@ -17,44 +17,12 @@ from epagent.plugin import Event, Outcome, PluginError, Settings, Sink, SinkCont
 _KEPT_BYTES = 400
 _PIPE_BYTES = 2**16
 _SYSTEM_ERRORS = [*map(os.strerror, errno.errorcode), "no new privileges", "command not found"]
-
 _RETRY_SECONDS = 1.0
 
 
-class ProgramOutput:
-    """Reads on for as long as a child that the program left behind writes, and waits for none."""
-
-    def __init__(self) -> None:
-        self._reading, self.descriptor = os.pipe()
-        self._tail = b""
-        self._loop = asyncio.get_running_loop()
-        os.set_blocking(self._reading, False)
-        self._loop.add_reader(self._reading, self._read)
-
-    def close(self) -> None:
-        os.close(self.descriptor)
-        self._read()
-
-    def _read(self) -> None:
-        with suppress(BlockingIOError):
-            if data := os.read(self._reading, _PIPE_BYTES):
-                self._tail = (self._tail + data)[-_KEPT_BYTES:]
-            else:
-                self._loop.remove_reader(self._reading)
-                os.close(self._reading)
-
-    @property
-    def text(self) -> str:
-        return " ".join(self._tail.decode(errors="replace").split())
-
-    @property
-    def system_error(self) -> str:
-        """The system's own words hold no secret."""
-        text = self.text
-        return max((words for words in _SYSTEM_ERRORS if words in text), key=len, default="")
-
-
 class CommandSettings(Settings, frozen=True, kw_only=True):
+    """The keys of a command sink."""
+
     command: Annotated[tuple[str, ...], Meta(min_length=1)]
     on: tuple[Outcome | Literal["notice"], ...] = ("raised",)
     timeout: Annotated[float, Meta(gt=0, le=3600)] = 10.0
@@ -70,6 +38,8 @@ class CommandSettings(Settings, frozen=True, kw_only=True):
 
 
 class CommandSink(Sink):
+    """Runs the program once for each event, with a timeout and retries."""
+
     settings_type = CommandSettings
     settings: CommandSettings
     batch_size = 1
@@ -107,7 +77,7 @@ class CommandSink(Sink):
         return bool(shutil.which(self.settings.folder / program if "/" in program else program))
 
     def _what_is_missing(self) -> str:
-        """The system says that a script does not exist when it means the script's interpreter."""
+        """Names what is missing. The system reports a missing interpreter as a missing script."""
         program, folder = self.settings.command[0], self.settings.folder
         if not self._is_installed():
             return f"{program} is not found, or is not executable; give its full path, and chmod +x it"
@@ -119,7 +89,10 @@ class CommandSink(Sink):
         )
 
     async def _run(self, event: Event) -> str:
-        """What went wrong, if anything. Arguments and output may hold secrets, so neither is told unasked."""
+        """Runs the program, and returns what went wrong, if anything.
+
+        Arguments and output may hold secrets, so they are left out unless `show_output` is set.
+        """
         with closing(ProgramOutput()) as output:
             problem = await self._execute(event, output.descriptor)
         if not problem or not output.text:
@@ -152,3 +125,39 @@ class CommandSink(Sink):
                     os.killpg(process.pid, signal.SIGKILL)
                 await process.wait()
         return f"ended with status {process.returncode}" if process.returncode else ""
+
+
+class ProgramOutput:
+    """Keeps the end of a program's output.
+
+    It goes on reading while a child of the program writes, but never waits for that child.
+    """
+
+    def __init__(self) -> None:
+        self._reading, self.descriptor = os.pipe()
+        self._tail = b""
+        self._loop = asyncio.get_running_loop()
+        os.set_blocking(self._reading, False)
+        self._loop.add_reader(self._reading, self._read)
+
+    def close(self) -> None:
+        os.close(self.descriptor)
+        self._read()
+
+    def _read(self) -> None:
+        with suppress(BlockingIOError):
+            if data := os.read(self._reading, _PIPE_BYTES):
+                self._tail = (self._tail + data)[-_KEPT_BYTES:]
+            else:
+                self._loop.remove_reader(self._reading)
+                os.close(self._reading)
+
+    @property
+    def text(self) -> str:
+        return " ".join(self._tail.decode(errors="replace").split())
+
+    @property
+    def system_error(self) -> str:
+        """The text of a system error in the output. Unlike the rest, it cannot hold a secret."""
+        text = self.text
+        return max((words for words in _SYSTEM_ERRORS if words in text), key=len, default="")

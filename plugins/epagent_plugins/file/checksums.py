@@ -1,6 +1,4 @@
-"""Reads an open file at any offset, and keeps checksums that can say later whether what was read is still
-there.
-"""
+"""Keeps checksums of what was read of a file, to tell later whether it is still there."""
 
 import os
 import re
@@ -21,7 +19,9 @@ _RECENT_LINES = 2048
 _DIGIT = re.compile(rb"\d")
 
 
-class View:
+class OpenFile:
+    """An open file that can be read at any offset, with its size and time at the moment of opening."""
+
     def __init__(self, descriptor: int) -> None:
         self._descriptor, self._frozen = descriptor, b""
         self.stamp = stamp_of(os.fstat(descriptor))
@@ -41,12 +41,14 @@ class View:
 
 
 @contextmanager
-def view_of(path: str) -> Iterator[View]:
+def open_file(path: str) -> Iterator[OpenFile]:
     with Path(path).open("rb") as file:
-        yield View(file.fileno())
+        yield OpenFile(file.fileno())
 
 
 class LastLine(IntEnum):
+    """Whether the last line that was read had its line end, and if not, what it held."""
+
     FINISHED = 0
     WORDS = 1  # unfinished, and with no digit, so no reading
     NUMBERS = 2  # unfinished
@@ -54,10 +56,11 @@ class LastLine(IntEnum):
 
 
 class ReadChecksums:
-    """Marks at line ends. Each has its offset, its line's number and a checksum that runs on from the last.
+    """Checksums of the part of a file that has been read.
 
-    So any stretch between two marks can be checked by itself, and any mark can be left out. A trace in use
-    has a mark for each line. A stored one has a few, closer together towards both ends.
+    They are kept as marks at line ends. Each mark has its offset, its line number and a running checksum, so
+    any stretch between two marks can be checked by itself, and any mark can be left out. In memory there is a
+    mark for each line. Only a few are stored, closer together towards both ends.
     """
 
     def __init__(self, stored: Sequence[int] = (), last_line: int = 0) -> None:
@@ -73,7 +76,7 @@ class ReadChecksums:
         return len(self.offsets) - 1
 
     def stored(self) -> list[int]:
-        marks = sorted(self._landmarks() - {0})
+        marks = sorted(self._marks_to_store() - {0})
         return [column[mark] for mark in marks for column in (self.offsets, self.lines, self.sums)]
 
     def extend(self, data: bytes) -> None:
@@ -94,7 +97,7 @@ class ReadChecksums:
         if not data.endswith((b"\n", b"\r")):
             self.last_line = LastLine.NUMBERS if had_numbers or _DIGIT.search(lines[-1]) else LastLine.WORDS
         if self.end > COMPARED_BYTES and self.last > 2 * _RECENT_LINES:
-            kept = sorted({*self._landmarks(), *range(self.last - _RECENT_LINES, self.last)})
+            kept = sorted({*self._marks_to_store(), *range(self.last - _RECENT_LINES, self.last)})
             self.offsets, self.lines, self.sums = (
                 array("q", [column[mark] for mark in kept])
                 for column in (self.offsets, self.lines, self.sums)
@@ -107,7 +110,7 @@ class ReadChecksums:
                 del column[mark + 1 :]
             self.last_line = LastLine.FINISHED
 
-    def pass_over(self, file: View, end: int) -> None:
+    def pass_over(self, file: OpenFile, end: int) -> None:
         """Counts all up to `end` as read. Of a long stretch, it looks only at the edges."""
         if end - self.end > COMPARED_BYTES + 2 * _EDGE_BYTES:
             self.extend(file.read(_EDGE_BYTES, self.end))
@@ -123,7 +126,7 @@ class ReadChecksums:
     def holds(self, data: bytes, first: int, last: int) -> bool:
         return zlib.crc32(data, self.sums[first]) == self.sums[last]
 
-    def edges_are_in(self, file: View) -> bool:
+    def edges_are_in(self, file: OpenFile) -> bool:
         """The cheap check: whether the first and the last lines are still in their places."""
         if not self.last:
             return True
@@ -131,17 +134,17 @@ class ReadChecksums:
         tail = min(self.last - 1, bisect_left(self.offsets, self.end - _EDGE_BYTES))
         return all(self._is_in(file, *marks) is not False for marks in {(0, head), (tail, self.last)})
 
-    def is_in(self, file: View) -> bool:
-        """As thorough as the size allows."""
+    def is_in(self, file: OpenFile) -> bool:
+        """Whether the file still holds what was read. Of a large file, only the edges are checked."""
         return (
             bool(self._is_in(file, 0, self.last)) if self.end <= COMPARED_BYTES else self.edges_are_in(file)
         )
 
-    def compare(self, file: View, size: int) -> list[bool | None]:
+    def compare(self, file: OpenFile, size: int) -> list[bool | None]:
         """For each stretch that the file is long enough for: whether it is the same, or None if too long."""
         return list(self._compared(file, bisect_right(self.offsets, size) - 1))
 
-    def _compared(self, file: View, count: int) -> Iterator[bool | None]:
+    def _compared(self, file: OpenFile, count: int) -> Iterator[bool | None]:
         data, start = b"", 0
         for mark in range(count):
             first, end = self.offsets[mark], self.offsets[mark + 1]
@@ -152,13 +155,13 @@ class ReadChecksums:
                 data, start = file.read(max(end - first, 4 * _EDGE_BYTES), first), first
             yield self.holds(data[first - start : end - start], mark, mark + 1)
 
-    def _is_in(self, file: View, first: int, last: int) -> bool | None:
+    def _is_in(self, file: OpenFile, first: int, last: int) -> bool | None:
         length = self.offsets[last] - self.offsets[first]
         if length > COMPARED_BYTES:
             return None
         return self.holds(file.read(length, self.offsets[first]), first, last)
 
-    def _landmarks(self) -> set[int]:
+    def _marks_to_store(self) -> set[int]:
         total = self.lines[-1]
         steps = [step for step in (0, 1, 2, *(4**power for power in range(1, 8))) if step <= total]
         wanted = [*steps, total // 2, *(total - step for step in steps)]

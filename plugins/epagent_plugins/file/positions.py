@@ -1,4 +1,4 @@
-"""Where each file stands, and the messages that bring the agent to the same point."""
+"""Tracks how far each file has been read, and collects the messages of the next batch."""
 
 import os
 import zlib
@@ -7,53 +7,56 @@ from typing import Any, Literal, NamedTuple
 from urllib.parse import quote, unquote_to_bytes
 
 from epagent.plugin import Message, as_text
-from epagent_plugins.file.checksums import ReadChecksums, View
+from epagent_plugins.file.checksums import OpenFile, ReadChecksums
 
-_WITNESS_BYTES = 1024
+_EDGE_BYTES = 1024
 _PIECE_BYTES = 2**18
 
 
 class Position(NamedTuple):
-    """Release 0.1.0 stored the first six fields, and no marks."""
+    """How far one file has been read, and how to recognise it again.
+
+    It is stored as a list, so new fields go last. Release 0.1.0 stored only the first six.
+    """
 
     stream: int
     inode: int = 0
     offset: int = 0
-    witness: int = 0  # a checksum of the first and last bytes before `offset`
+    edge_checksum: int = 0  # a checksum of the first and last bytes before `offset`
     modified: int = 0
     ended: bool = False
-    marks: tuple[int, ...] = ()  # of a file that is tailed, its stored trace
+    marks: tuple[int, ...] = ()  # of a file that is tailed, its stored `ReadChecksums`
     last_line: int = 0
     checksum: int | None = None  # of a file that is read whole, over all before `offset`
     rotated: bool = False  # followed under a name outside the pattern
     cursor: int = 0  # in a ring buffer, where the next record is due
-    in_doubt: bool = False  # its last change could not be understood
+    is_unclear: bool = False  # its last change could not be understood
     pieces: int = 0  # sent so far of a packed file, whose `offset` moves only at its end
     typed: bool = False  # those pieces are of typed tables; release 0.2.0 sent CSV
 
     @property
     def is_blank(self) -> bool:
-        """At most a header has been read, which any successor would begin with too."""
+        """Whether at most a header has been read, with which the next file would begin too."""
         return not self.offset or len(self.marks) == 3
 
-    def trace(self) -> ReadChecksums:
+    def checksums(self) -> ReadChecksums:
         return ReadChecksums(self.marks, self.last_line)
 
-    def is_in(self, file: View) -> bool:
+    def is_in(self, file: OpenFile) -> bool:
         """Whether the file begins with what has been read."""
-        if file.stamp.size < self.offset or witness_of(file, self.offset) != self.witness:
+        if file.stamp.size < self.offset or edge_checksum_of(file, self.offset) != self.edge_checksum:
             return False
         if self.checksum is None:
-            return self.trace().edges_are_in(file)
+            return self.checksums().edges_are_in(file)
         return checksum_of(file, self.offset) == self.checksum
 
 
-def witness_of(file: View, offset: int) -> int:
-    length = min(offset, _WITNESS_BYTES)
+def edge_checksum_of(file: OpenFile, offset: int) -> int:
+    length = min(offset, _EDGE_BYTES)
     return zlib.crc32(file.read(length, 0) + file.read(length, offset - length))
 
 
-def checksum_of(file: View, end: int) -> int:
+def checksum_of(file: OpenFile, end: int) -> int:
     checksum = 0
     for start in range(0, end, _PIECE_BYTES):
         checksum = zlib.crc32(file.read(min(_PIECE_BYTES, end - start), start), checksum)
@@ -65,12 +68,14 @@ def _key_of(path: str) -> str:
 
 
 class Batch(NamedTuple):
+    """The messages of one delivery, and the positions to store with them."""
+
     messages: list[Message]
     positions: dict[str, Any]
 
 
 class FilePositions:
-    """The stored positions, as the batch in the making changes them."""
+    """The stored positions, with the changes of the batch that is being collected."""
 
     def __init__(self, stored: Mapping[str, Any]) -> None:
         self._stored = stored
@@ -104,7 +109,7 @@ class FilePositions:
             self.batch.positions[_key_of(path)] = position and tuple(position)
 
     def begin(self, path: str, after: Position | None = None) -> Position:
-        """A new stream. The writer of a rotated file may not repeat its header."""
+        """Starts a new stream. One that follows a rotated file keeps that file's header."""
         position = Position((self.value("streams") or 0) + 1)
         self.batch.positions["streams"] = position.stream
         self.put(path, position)
@@ -124,7 +129,7 @@ class FilePositions:
         lost: str = "",
         mid_line: bool = False,
     ) -> None:
-        """After a loss the unfinished line is dropped, as its end will never come."""
+        """Adds a message to the batch. After a loss, the unfinished line is dropped."""
         opening: Literal["quiet", "busy"] | None = ("busy" if mid_line else "quiet") if lost else None
         self.batch.messages.append(Message(data, as_text(path), str(position.stream), ending, opening, lost))
 

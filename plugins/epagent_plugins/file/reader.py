@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from epagent.plugin import MissingExtra, as_text
-from epagent_plugins.file.checksums import View, view_of
-from epagent_plugins.file.content import PIECE_BYTES, TRACED_FILES, Content
+from epagent_plugins.file.checksums import OpenFile, open_file
+from epagent_plugins.file.content import CLOSELY_CHECKED_FILES, PIECE_BYTES, ContentReader
 from epagent_plugins.file.positions import Batch, FilePositions
 from epagent_plugins.file.rotation import Rotations
 from epagent_plugins.file.scanner import Scanner, Stamp, look_at
@@ -22,14 +22,17 @@ _LOCKED_SECONDS = 60.0
 
 
 class Reader:
-    """Blocks, so it runs in a thread. `positions` must show each batch before the next is asked for."""
+    """Turns changes in the watched files into batches. It blocks, so it runs in a thread.
+
+    `positions` must include each batch before the next is asked for.
+    """
 
     def __init__(
         self, settings: FileSettings, positions: Mapping[str, Any], *, whole: bool, is_text: bool
     ) -> None:
         self._settings, self._whole = settings, whole
-        self._scanner, self._ledger = Scanner(settings.path), FilePositions(positions)
-        self._content = Content(self._ledger, whole=whole, is_text=is_text)
+        self._scanner, self._positions = Scanner(settings.path), FilePositions(positions)
+        self._content = ContentReader(self._positions, whole=whole, is_text=is_text)
         # Files to read, oldest first, and since when each is unchanged.
         self._due: dict[str, tuple[Stamp, float]] = {}
         self._resting: dict[str, float] = {}  # read to the end, and not yet reported idle
@@ -41,7 +44,7 @@ class Reader:
         self._first_scan = self._is_skipping = True
         self._errors: dict[str, OSError | MissingExtra] = {}
         self._failing_since: dict[str, float] = {}
-        self._in_doubt: set[str] = set()
+        self._unclear: set[str] = set()
         self.problem = ""  # why some input stays out of reach
         self.has_more = False
         self.can_be_read_again = False  # the last batch is lines added to files, so a crash would not lose it
@@ -49,24 +52,24 @@ class Reader:
     @property
     def refusals(self) -> list[tuple[Literal["unreadable", "skipped"], str]]:
         """What the last batch leaves out, and why."""
-        return self._ledger.refusals
+        return self._positions.refusals
 
     def next_batch(self) -> Batch:
-        self._ledger.refusals, self.can_be_read_again = [], not self._whole
-        self._ledger.batch, now = Batch([], {}), time.monotonic()
+        self._positions.refusals, self.can_be_read_again = [], not self._whole
+        self._positions.batch, now = Batch([], {}), time.monotonic()
         if not self.has_more:
             self._scan(now)
         self._read_due(now)
         if not self.has_more:
             self._tidy(now)
         self.problem = self._lasting_problem(now)
-        return self._ledger.batch
+        return self._positions.batch
 
     def _scan(self, now: float) -> None:
         changed, gone = self._scanner.scan()
         for path in self._scanner.abandoned():
             why = "has the name of an unfinished upload; rename it, or end `path` with its extension"
-            self._ledger.refusals.append(("skipped", f"{as_text(path)} {why}"))
+            self._positions.refusals.append(("skipped", f"{as_text(path)} {why}"))
         if self._first_scan:
             gone = self._recall(now)
         for path, (before, _) in list(self._rotated.items()):
@@ -75,18 +78,18 @@ class Reader:
                 del self._rotated[path]
             elif stamp != before:
                 changed[path], self._rotated[path] = stamp, (stamp, now)
-        rotations = Rotations(self._ledger, changed, whole=self._whole)
+        rotations = Rotations(self._positions, changed, whole=self._whole)
         rotations.follow(gone)
         for path in gone:
             for waiting in (self._due, self._rewriting, self._content.holes):
                 waiting.pop(path, None)
-            if self._ledger.get(path):
+            if self._positions.get(path):
                 self._missing[path] = now
         self._queue(changed, now)
         for path in reversed(rotations.moved):  # their ends come before their successors
-            if (position := self._ledger.get(path)) and (stamp := look_at(path)):
+            if (position := self._positions.get(path)) and (stamp := look_at(path)):
                 self._missing.pop(path, None)
-                self._ledger.put(path, position._replace(rotated=not self._scanner.has(path)))
+                self._positions.put(path, position._replace(rotated=not self._scanner.has(path)))
                 if not self._scanner.has(path):
                     self._rotated[path] = stamp, now
                 if not position.ended:
@@ -97,11 +100,11 @@ class Reader:
     def _recall(self, now: float) -> set[str]:
         """Takes up the stored positions, and returns the files that are no longer in the pattern."""
         gone = set()
-        for path in self._ledger.stored_paths():
-            if position := self._ledger.get(path):
-                self._ledger.by_inode[position.inode] = path
-                if position.in_doubt and not position.rotated:
-                    self._in_doubt.add(path)
+        for path in self._positions.stored_paths():
+            if position := self._positions.get(path):
+                self._positions.by_inode[position.inode] = path
+                if position.is_unclear and not position.rotated:
+                    self._unclear.add(path)
                 if self._scanner.has(path):
                     continue
                 if position.rotated:
@@ -114,10 +117,10 @@ class Reader:
         paths = sorted(changed, key=lambda path: (path not in self._rotated, changed[path].modified, path))
         self._skip_old({path: changed[path] for path in paths if path not in self._rotated})
         # The newest files are looked at even if unchanged, so as to know them well when they do change.
-        newest = set(paths[-TRACED_FILES:])
+        newest = set(paths[-CLOSELY_CHECKED_FILES:])
         for path in paths:
             self._missing.pop(path, None)
-            stamp, position = changed[path], self._ledger.get(path)
+            stamp, position = changed[path], self._positions.get(path)
             if position and (position.inode, position.offset, position.modified) == stamp:
                 if not position.ended and len(self._resting) < _BATCH_FILES:
                     self._resting[path] = now
@@ -133,7 +136,7 @@ class Reader:
         age = self._settings.skip_older_than
         if not (age and self._is_skipping):
             return
-        stored = self._ledger.value("skipped")
+        stored = self._positions.value("skipped")
         oldest, had_any = stored[1:] if stored and stored[0] == age else (time.time() - age, False)
         self._too_old = {
             hash((path, stamp.size, stamp.modified))
@@ -142,13 +145,13 @@ class Reader:
         }
         self._is_skipping = had_any and not changed  # the share may not be mounted yet
         if (record := [age, oldest, had_any or bool(self._too_old)]) != stored:
-            self._ledger.batch.positions["skipped"] = record
+            self._positions.batch.positions["skipped"] = record
 
     def _read_due(self, now: float) -> None:
         self.has_more = False
         waiting: set[str] = set()
         while path := next((path for path in self._due if path not in waiting), ""):
-            messages = self._ledger.batch.messages
+            messages = self._positions.batch.messages
             size = sum(len(message.data) for message in messages)
             if len(messages) >= _BATCH_FILES or size >= PIECE_BYTES or self.refusals:
                 self.has_more = True
@@ -157,7 +160,7 @@ class Reader:
             if self._whole and now - since < self._settings.settle:
                 return  # those after it changed later still
             try:
-                with view_of(path) as file:
+                with open_file(path) as file:
                     if self._read(path, file, stamp, now):
                         waiting.add(path)
                 self._errors.pop(path, None)
@@ -167,14 +170,14 @@ class Reader:
                 waiting.add(path)
                 self._errors[path] = error
 
-    def _read(self, path: str, file: View, expected: Stamp, now: float) -> bool:
+    def _read(self, path: str, file: OpenFile, expected: Stamp, now: float) -> bool:
         """Reads one piece. True if the file has to wait for a later scan."""
-        stamp, position = file.stamp, self._ledger.get(path)
+        stamp, position = file.stamp, self._positions.get(path)
         if self._whole and stamp != expected:
             self._due[path] = stamp, now
             return True
         is_intact = not position or self._content.is_intact(file, position)
-        if stamp.inode != expected.inode or (not is_intact and self._is_in_motion(path, stamp, now)):
+        if stamp.inode != expected.inode or (not is_intact and self._is_being_rewritten(path, stamp, now)):
             self._scanner.forget(path)  # a scan must see first whether it was rotated
             if path in self._rotated:
                 self._rotated[path] = None, now
@@ -184,26 +187,26 @@ class Reader:
             self._forget(path)  # another file has its name, such as a copy of what is still being read
             del self._due[path]
             return False
-        sent = len(self._ledger.batch.messages)
+        sent = len(self._positions.batch.messages)
         if position is None:
-            position = self._ledger.begin(path)
+            position = self._positions.begin(path)
         elif not is_intact:
             self.can_be_read_again = False
             position = self._content.recover(path, file, position)
-            self._ledger.put(path, position)
+            self._positions.put(path, position)
         elif stamp.size > position.offset and stamp.modified != position.modified:
-            position = position._replace(in_doubt=False, cursor=0)
+            position = position._replace(is_unclear=False, cursor=0)
         position, done = self._content.read(path, file, position)
-        self._ledger.put(path, position)
-        if position.in_doubt and not position.rotated:
-            self._in_doubt.add(path)
-        if len(self._ledger.batch.messages) > sent and not position.ended:
+        self._positions.put(path, position)
+        if position.is_unclear and not position.rotated:
+            self._unclear.add(path)
+        if len(self._positions.batch.messages) > sent and not position.ended:
             self._resting[path] = now
         if done:
             del self._due[path]
-        return not done and path in self._content.holes and len(self._ledger.batch.messages) == sent
+        return not done and path in self._content.holes and len(self._positions.batch.messages) == sent
 
-    def _is_in_motion(self, path: str, stamp: Stamp, now: float) -> bool:
+    def _is_being_rewritten(self, path: str, stamp: Stamp, now: float) -> bool:
         """A rewrite is read once two scans have seen the same, or late if the writer never pauses."""
         if self._whole:
             return False
@@ -211,16 +214,16 @@ class Reader:
         waited = now - self._rewriting.setdefault(path, now)
         if stamp != self._due[path][0]:
             return is_first_look or waited < 2 * self._settings.settle
-        position = self._ledger.get(path)
+        position = self._positions.get(path)
         is_in_place = position is not None and position.inode == stamp.inode and stamp.size >= position.offset
         is_fresh = abs(time.time() - stamp.modified / 1e9) < self._settings.poll_every
         return is_in_place and (is_first_look or is_fresh) and waited < self._settings.settle
 
     def _tidy(self, now: float) -> None:
         for path in _take_older(self._resting, now - self._settings.settle):
-            if (position := self._ledger.get(path)) and not (position.ended or position.pieces):
-                self._ledger.send(path, position, ending="idle")
-        streams = {path: position for path in self._rotated if (position := self._ledger.get(path))}
+            if (position := self._positions.get(path)) and not (position.ended or position.pieces):
+                self._positions.send(path, position, ending="idle")
+        streams = {path: position for path in self._rotated if (position := self._positions.get(path))}
         kept = sorted(streams, key=lambda path: streams[path].modified)[-_KEPT_ROTATIONS:]
         for path, (_, since) in list(self._rotated.items()):
             if path not in streams or (path not in kept and now - since >= _FORGET_SECONDS):
@@ -232,21 +235,21 @@ class Reader:
             self._forget(path)
 
     def _forget(self, path: str) -> None:
-        if position := self._ledger.get(path):
-            self._ledger.end(path, position)
-            self._ledger.put(path, None)
+        if position := self._positions.get(path):
+            self._positions.end(path, position)
+            self._positions.put(path, None)
 
     def _lasting_problem(self, now: float) -> str:
         self._errors = {path: error for path, error in self._errors.items() if path in self._due}
         errors = self._scanner.errors | self._errors
         self._failing_since = {path: self._failing_since.get(path, now) for path in errors}
-        self._in_doubt = {
-            path for path in self._in_doubt if (position := self._ledger.get(path)) and position.in_doubt
+        self._unclear = {
+            path for path in self._unclear if (position := self._positions.get(path)) and position.is_unclear
         }
         problems = [
             f"{as_text(path)} is rewritten in place in a way that cannot be followed; "
             'have its writer append, set mode = "whole" if it holds one cycle, or move it away'
-            for path in sorted(self._in_doubt - self._missing.keys())
+            for path in sorted(self._unclear - self._missing.keys())
         ]
         for path, error in errors.items():
             if isinstance(error, MissingExtra):

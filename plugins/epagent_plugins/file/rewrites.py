@@ -3,18 +3,18 @@
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
-from epagent_plugins.file.checksums import COMPARED_BYTES, LastLine, ReadChecksums, View
+from epagent_plugins.file.checksums import COMPARED_BYTES, LastLine, OpenFile, ReadChecksums
 
 _PROOF_BYTES = 4096  # a common beginning of this length is more than a header
 _ENDING_BYTES = 256
 
 
 class Replaced(NamedTuple):
-    """It is another file."""
+    """Another file has taken the name."""
 
 
 class Rewound(NamedTuple):
-    """It is the same up to `mark`, and all from `resume` on is new. What lies between may be either."""
+    """The file is the same up to `mark`, and new from `resume` on. What lies between may be either."""
 
     mark: int
     resume: int
@@ -39,47 +39,51 @@ Rewrite = Replaced | Rewound | Overwritten | Unclear
 
 
 def explain(
-    file: View, size: int, trace: ReadChecksums, *, cursor: int, same_inode: bool, is_text: bool
+    file: OpenFile, size: int, checksums: ReadChecksums, *, cursor: int, same_inode: bool, is_text: bool
 ) -> Rewrite:
-    same = trace.compare(file, size)
+    same = checksums.compare(file, size)
     first = same.index(False) if False in same else len(same)
-    kept = trace.offsets[first]
+    kept = checksums.offsets[first]
     if first == len(same):
-        is_known = kept >= _PROOF_BYTES or (same_inode and trace.lines[first] > 1)
+        is_known = kept >= _PROOF_BYTES or (same_inode and checksums.lines[first] > 1)
         return Rewound(first, size) if is_known else Replaced()
     if not is_text or not (same_inode or kept >= _PROOF_BYTES):
         return Replaced()
     # In UTF-16 and UTF-32 the marks are not between characters.
     by_line = b"\0" not in file.read(8, 0)
-    survivors = sum(trace.offsets[at + 1] - trace.offsets[at] for at in range(first, len(same)) if same[at])
-    is_ring = size == trace.end and cursor > 0
-    if is_ring or (size >= trace.end and survivors and _is_ring_like(trace, same, first, survivors)):
-        ring = by_line and size <= COMPARED_BYTES and _overwritten(file, trace, same, cursor)
-        return ring or Unclear(trace.end)
-    if by_line and (moved := _find_ending(file, size, trace)):
+    survivors = sum(
+        checksums.offsets[at + 1] - checksums.offsets[at] for at in range(first, len(same)) if same[at]
+    )
+    is_ring = size == checksums.end and cursor > 0
+    if is_ring or (size >= checksums.end and survivors and _is_ring_like(checksums, same, first, survivors)):
+        ring = by_line and size <= COMPARED_BYTES and _overwritten(file, checksums, same, cursor)
+        return ring or Unclear(checksums.end)
+    if by_line and (moved := _find_ending(file, size, checksums)):
         return Unclear(moved)
-    if kept < _PROOF_BYTES and trace.lines[first] < max(2, trace.lines[-1] // 2):
+    if kept < _PROOF_BYTES and checksums.lines[first] < max(2, checksums.lines[-1] // 2):
         return Replaced()
     if not by_line:
         return Unclear(size)
-    if not trace.is_one_line(first):
-        return Rewound(first, trace.offsets[first + 1])
-    return Rewound(first, kept, first + 1 == trace.last and trace.last_line <= LastLine.WORDS)
+    if not checksums.is_one_line(first):
+        return Rewound(first, checksums.offsets[first + 1])
+    return Rewound(first, kept, first + 1 == checksums.last and checksums.last_line <= LastLine.WORDS)
 
 
-def _is_ring_like(trace: ReadChecksums, same: list[bool | None], first: int, survivors: int) -> bool:
+def _is_ring_like(checksums: ReadChecksums, same: list[bool | None], first: int, survivors: int) -> bool:
     """Whether more has stayed in place after the first change than chance would leave."""
-    return (bool(same[-1]) and survivors >= 16) or 4 * survivors >= trace.end - trace.offsets[first]
+    return (bool(same[-1]) and survivors >= 16) or 4 * survivors >= checksums.end - checksums.offsets[first]
 
 
-def _overwritten(file: View, trace: ReadChecksums, same: list[bool | None], cursor: int) -> Rewrite | None:
+def _overwritten(
+    file: OpenFile, checksums: ReadChecksums, same: list[bool | None], cursor: int
+) -> Rewrite | None:
     """Records must have one width, and follow on from the last ones, going round at the end."""
     changed = [mark for mark, is_same in enumerate(same) if not is_same]
-    if trace.last_line or not all(map(trace.is_one_line, changed)):
+    if checksums.last_line or not all(map(checksums.is_one_line, changed)):
         return None
-    data, offsets = file.read(trace.end, 0), trace.offsets
+    data, offsets = file.read(checksums.end, 0), checksums.offsets
     breaks = [at for at, (one, other) in enumerate(pairwise(changed), 1) if other != one + 1]
-    wraps = len(breaks) == 1 and changed[-1] + 1 == trace.last
+    wraps = len(breaks) == 1 and changed[-1] + 1 == checksums.last
     order = changed[breaks[0] :] + changed[: breaks[0]] if wraps else changed
     records = [data[offsets[mark] : offsets[mark + 1]] for mark in order]
     width = len(records[0])
@@ -87,23 +91,30 @@ def _overwritten(file: View, trace: ReadChecksums, same: list[bool | None], curs
     if wraps:
         follows_on = at_top and cursor in (0, offsets[order[0]])
     else:
-        follows_on = not breaks and (offsets[order[0]] == cursor or (at_top and cursor in (0, trace.end)))
+        follows_on = not breaks and (offsets[order[0]] == cursor or (at_top and cursor in (0, checksums.end)))
     are_lines = all(len(line) == width and line.endswith((b"\n", b"\r")) for line in records)
-    went_round = at_top and not breaks and changed[-1] + 1 == trace.last
+    went_round = at_top and not breaks and changed[-1] + 1 == checksums.last
     after = offsets[order[-1] + 1]
     if follows_on and are_lines and not went_round and len(b"".join(records).splitlines()) == len(records):
         return Overwritten(b"".join(records), after)
-    return Unclear(trace.end, after)
+    return Unclear(checksums.end, after)
 
 
-def _find_ending(file: View, size: int, trace: ReadChecksums) -> int | None:
+def _find_ending(file: OpenFile, size: int, checksums: ReadChecksums) -> int | None:
     """Where the last lines that were read end now, if lines before them were added or taken out."""
-    starts = (mark for mark in range(trace.last, 0, -1) if trace.end - trace.offsets[mark] >= _ENDING_BYTES)
-    if not (mark := next(starts, 0)) or (length := trace.end - trace.offsets[mark]) > 16 * _ENDING_BYTES:
+    starts = (
+        mark
+        for mark in range(checksums.last, 0, -1)
+        if checksums.end - checksums.offsets[mark] >= _ENDING_BYTES
+    )
+    if (
+        not (mark := next(starts, 0))
+        or (length := checksums.end - checksums.offsets[mark]) > 16 * _ENDING_BYTES
+    ):
         return None
     start = max(0, size - COMPARED_BYTES)
     data = file.read(size - start, start)
     for end in accumulate(map(len, data.splitlines(keepends=True))):
-        if end >= length and trace.holds(data[end - length : end], mark, trace.last):
+        if end >= length and checksums.holds(data[end - length : end], mark, checksums.last):
             return start + end
     return None

@@ -1,4 +1,4 @@
-"""Finds where files have gone. A file is known by its content; its inode and name say where to look."""
+"""Follows files that were renamed or rotated. It searches by inode and name, and confirms by content."""
 
 import os
 import re
@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from epagent.plugin import as_text
-from epagent_plugins.file.checksums import view_of
+from epagent_plugins.file.checksums import open_file
 from epagent_plugins.file.positions import FilePositions, Position
 from epagent_plugins.file.scanner import Stamp, is_unfinished, look_at
 
@@ -18,21 +18,21 @@ _PACKED = r"\.(gz|bz2|xz|zst|zip)$"
 
 
 class Rotations:
-    """One scan's search. Afterwards `moved` holds the new names, oldest file first."""
+    """Searches for the files that moved since the last scan. `moved` gets their new names, oldest first."""
 
-    def __init__(self, ledger: FilePositions, changed: Mapping[str, Stamp], *, whole: bool) -> None:
-        self._ledger, self._changed, self._whole = ledger, changed, whole
+    def __init__(self, positions: FilePositions, changed: Mapping[str, Stamp], *, whole: bool) -> None:
+        self._positions, self._changed, self._whole = positions, changed, whole
         self._by_inode = {stamp.inode: path for path, stamp in changed.items()}
         self._folders: dict[Path, list[tuple[str, int]]] = {}
         self._displaced: dict[str, Position] = {}
-        self._homes: dict[str, str] = {}  # from the new name to the old
+        self._old_names: dict[str, str] = {}  # from the new name to the old
         self.moved: list[str] = []
 
     def follow(self, gone: Iterable[str]) -> None:
-        ledger = self._ledger
-        earlier_names = {ledger.by_inode.get(stamp.inode, path) for path, stamp in self._changed.items()}
+        positions = self._positions
+        earlier_names = {positions.by_inode.get(stamp.inode, path) for path, stamp in self._changed.items()}
         for path in sorted({*gone, *self._changed, *earlier_names}):
-            if (position := ledger.get(path)) and self._may_have_left(path, position):
+            if (position := positions.get(path)) and self._may_have_left(path, position):
                 self._displaced[path] = position
         # Files with content to show for it claim their new names first.
         for is_blank, search in (
@@ -41,11 +41,11 @@ class Rotations:
             (True, self._first_rotation),
             (True, self._renamed),
         ):
-            found = set(self._homes.values())
+            found = set(self._old_names.values())
             for path, position in self._displaced.items():
                 is_sought = position.is_blank == is_blank and path not in found
-                if is_sought and (home := next(search(path, position), None)):
-                    self._homes[home] = path
+                if is_sought and (new_name := next(search(path, position), None)):
+                    self._old_names[new_name] = path
         between = {path: self._rotated_since(path, position) for path, position in self._displaced.items()}
         self._move(between)
 
@@ -58,7 +58,7 @@ class Rotations:
         return (position.is_blank and not position.rotated) or not self._holds(path, position)
 
     def _holds(self, path: str, position: Position) -> bool:
-        with suppress(OSError), view_of(path) as file:
+        with suppress(OSError), open_file(path) as file:
             # A new file can get the inode of a deleted one, and the same content too; not its time.
             if position.ended and file.stamp.modified != position.modified:
                 return False
@@ -66,11 +66,13 @@ class Rotations:
         return False
 
     def _is_free(self, path: str) -> bool:
-        if path in self._homes:
+        if path in self._old_names:
             return False
-        if (position := self._ledger.get(path)) is None or not position.inode:
+        if (position := self._positions.get(path)) is None or not position.inode:
             return True
-        return path in self._displaced and (path in self._homes.values() or not self._holds(path, position))
+        return path in self._displaced and (
+            path in self._old_names.values() or not self._holds(path, position)
+        )
 
     def _beside(self, path: str) -> list[tuple[str, int]]:
         folder = Path(path).parent
@@ -85,10 +87,10 @@ class Rotations:
         if not (names or position.ended or self._is_mass_change):
             names = [other for other, inode in self._beside(path) if inode == position.inode]
         for other in names:
-            is_stranger = not Path(other).name.startswith(Path(path).name.partition(".")[0])
-            if position.is_blank and position.rotated and is_stranger:
+            has_other_name = not Path(other).name.startswith(Path(path).name.partition(".")[0])
+            if position.is_blank and position.rotated and has_other_name:
                 continue  # its inode may have been given to another file
-            if other != path and other not in self._homes and self._holds(other, position):
+            if other != path and other not in self._old_names and self._holds(other, position):
                 yield other
 
     @property
@@ -113,7 +115,7 @@ class Rotations:
             yield from (other for other, _ in self._relatives(path, position) if self._holds(other, position))
 
     def _first_rotation(self, path: str, position: Position) -> Iterator[str]:
-        """Where the content says nothing, the name and the time must."""
+        """Finds a rotated file by its name and time, where too little was read to know its content."""
         for other, stamp in self._relatives(path, position):
             is_later = stamp.modified > position.modified and _is_rotation(path, other)
             is_finished = is_later and not (re.search(_PACKED, other) or _begins_with(path, other))
@@ -122,11 +124,11 @@ class Rotations:
 
     def _rotated_since(self, path: str, position: Position) -> list[str]:
         """The files that had this name after the one that was being read, and have lost it again."""
-        home = next((new for new, old in self._homes.items() if old == path), None)
-        if home is None and self._holds(path, position):
+        new_name = next((new for new, old in self._old_names.items() if old == path), None)
+        if new_name is None and self._holds(path, position):
             return []
-        stamp = look_at(home) if home else None
-        since = _age(path, home, stamp) if home and stamp else (position.modified, 0)
+        stamp = look_at(new_name) if new_name else None
+        since = _age(path, new_name, stamp) if new_name and stamp else (position.modified, 0)
         return [
             other
             for other, stamp in self._relatives(path, position)
@@ -135,30 +137,34 @@ class Rotations:
         ]
 
     def _move(self, between: Mapping[str, list[str]]) -> None:
-        ledger, left = self._ledger, set(self._homes.values())
+        positions, left = self._positions, set(self._old_names.values())
         for path in left:
-            ledger.put(path, None)
-        for home, path in self._homes.items():
-            self._clear(home)
-            ledger.put(home, self._displaced[path])
-        self.moved = sorted(self._homes, key=lambda home: self._displaced[self._homes[home]].stream)
+            positions.put(path, None)
+        for new_name, path in self._old_names.items():
+            self._clear(new_name)
+            positions.put(new_name, self._displaced[path])
+        self.moved = sorted(
+            self._old_names, key=lambda new_name: self._displaced[self._old_names[new_name]].stream
+        )
         for path, position in self._displaced.items():
             for other in between[path]:
                 if not re.search(_PACKED, other):
                     self._clear(other)
-                    ledger.begin(other, after=position)
+                    positions.begin(other, after=position)
                     self.moved.append(other)
                 elif path in left:
-                    ledger.send(path, position, lost=f"{as_text(other)} was packed before it could be read")
-            if path in left and not (position.ended or position.rotated or ledger.get(path)):
+                    positions.send(
+                        path, position, lost=f"{as_text(other)} was packed before it could be read"
+                    )
+            if path in left and not (position.ended or position.rotated or positions.get(path)):
                 stamp = look_at(path) or Stamp(0, 0, 0)
-                successor = ledger.begin(path, after=position)
-                ledger.put(path, successor._replace(inode=stamp.inode, modified=position.modified))
+                successor = positions.begin(path, after=position)
+                positions.put(path, successor._replace(inode=stamp.inode, modified=position.modified))
 
     def _clear(self, path: str) -> None:
-        if position := self._ledger.get(path):
-            self._ledger.end(path, position, "" if position.rotated or not position.offset else REPLACED)
-            self._ledger.put(path, None)
+        if position := self._positions.get(path):
+            self._positions.end(path, position, "" if position.rotated or not position.offset else REPLACED)
+            self._positions.put(path, None)
 
 
 def _is_rotation(path: str, other: str) -> bool:

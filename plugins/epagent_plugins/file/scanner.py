@@ -1,4 +1,4 @@
-"""Notices which files may have changed, by looking. Network shares send no events."""
+"""Finds the files that may have changed by scanning, as network shares send no events."""
 
 import fnmatch
 import glob
@@ -36,6 +36,8 @@ _ABANDONED_SECONDS = 600.0
 
 
 class Stamp(NamedTuple):
+    """A file's inode, size and time, which together show whether it has changed."""
+
     inode: int
     size: int
     modified: int
@@ -57,7 +59,10 @@ def look_at(path: str) -> Stamp | None:
 
 
 class Scanner:
-    """Each scan looks at new files, the most recently changed ones, and a share of the rest in turn."""
+    """Watches the files that match a pattern.
+
+    Each scan looks at new files, the most recently changed ones, and a share of the rest in turn.
+    """
 
     def __init__(self, pattern: Path) -> None:
         if pattern.is_dir():

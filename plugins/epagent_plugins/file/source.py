@@ -14,6 +14,8 @@ _BATCH_OVERHEAD = 256
 
 
 class FileSource(Source):
+    """Delivers the batches that a `Reader` takes from the files in a thread."""
+
     settings_type = FileSettings
     settings: FileSettings
     patience = _HUNG_SECONDS + 10

@@ -16,12 +16,12 @@ if TYPE_CHECKING:
 # For each configured path: the label first found there, and whether no other chip had it too.
 _first_seen: dict[Path, tuple[str, bool]] = {}
 
-if TYPE_CHECKING:
-    import gpiod
-
 
 def open_chip(path: Path) -> "gpiod.Chip":
-    """A chip that is plugged in again may get another number, and its old one may go to a stranger."""
+    """Opens a chip, and follows it by its label.
+
+    A chip that is plugged in again may get another number, and another chip may get its old one.
+    """
     import gpiod
 
     found = _find_again(path) if path in _first_seen and not path.is_symlink() else path
@@ -77,7 +77,10 @@ def free_offset(chip: "gpiod.Chip", line: LineId, ours: Collection[int]) -> int:
 
 
 class HeldLine:
-    """A pulse is timed from the moment its edge was driven, so a late thread only makes it longer."""
+    """One output line that the agent holds, with its level and its pulses.
+
+    A pulse is timed from the moment its edge was driven, so a late thread only makes it longer.
+    """
 
     def __init__(self, chip: "gpiod.Chip", offset: int, *, active_low: bool, on: bool) -> None:
         self.offset, self._active_low, self.on = offset, active_low, on

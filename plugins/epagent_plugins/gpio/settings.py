@@ -1,3 +1,5 @@
+"""The keys of a GPIO sink."""
+
 import importlib.util
 import os
 import re
@@ -14,21 +16,29 @@ Seconds = Annotated[float, Meta(ge=0.01, le=3600)]
 
 
 class LineKeys(Settings, frozen=True, kw_only=True):
+    """The keys that every output line has."""
+
     line: LineId
     active_low: bool = False
 
 
 class AlarmLine(LineKeys, frozen=True, kw_only=True):
+    """The keys of the line that signals an alarm."""
+
     mode: Literal["level", "unacknowledged", "pulse"] = "level"
     seconds: Seconds = 0.5  # of a pulse, and the least that a level lasts
     at_exit: Literal["off", "on"] = "off"
 
 
 class HeartbeatLine(LineKeys, frozen=True, kw_only=True):
+    """The keys of the line that toggles while the agent works."""
+
     seconds: Seconds = 1.0
 
 
 class GpioSettings(Settings, frozen=True, kw_only=True):
+    """The chip of a GPIO sink, its lines and the monitors that it shows."""
+
     chip: Path = Path("/dev/gpiochip0")
     alarm: AlarmLine | None = None
     ready: LineKeys | None = None
@@ -52,7 +62,7 @@ class GpioSettings(Settings, frozen=True, kw_only=True):
 
     @classmethod
     def spell_out(cls, table: dict[str, Any]) -> dict[str, Any]:
-        """`gpiodetect` prints a chip's name without its folder."""
+        """Accepts a chip's name without /dev, as `gpiodetect` prints it."""
         chip = table.get("chip")
         is_name = isinstance(chip, str) and re.fullmatch(r"gpiochip\d+", chip)
         return table | {"chip": f"/dev/{chip}"} if is_name else table

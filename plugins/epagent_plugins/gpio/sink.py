@@ -28,6 +28,8 @@ _handed_over: dict[GpioSettings, dict[int, HeldLine]] = {}
 
 
 class GpioSink(Sink):
+    """Keeps the lines at the levels that the monitors' states ask for."""
+
     settings_type = GpioSettings
     settings: GpioSettings
 
@@ -107,7 +109,7 @@ class GpioSink(Sink):
         return event.outcome == "raised" and self._watches(event.monitor)
 
     async def send(self, events: Sequence[Event]) -> None:
-        """An alarm that has cleared again by now still shows for a moment."""
+        """Pulses the alarm line, so that an alarm that has already cleared still shows for a moment."""
         alarm = self.settings.alarm
         if not alarm:
             return
@@ -129,7 +131,10 @@ class GpioSink(Sink):
         self._changed.set()
 
     def _is_past(self, event: Event) -> bool:
-        """Raised well before the lines were taken, and cleared by now. A pulse would hit another part."""
+        """Whether the alarm was raised well before the sink started, and has cleared.
+
+        A pulse for it now would reject another part.
+        """
         change = msgspec.json.decode(event.payload)
         monitor = self.context.status.monitors.get(event.monitor)
         if monitor and monitor.alarm and monitor.alarm.id == change["alarm"]:
@@ -145,7 +150,7 @@ class GpioSink(Sink):
         return [state for name, state in self._status.monitors.items() if self._watches(name)]
 
     def _level_of(self, line: LineKeys) -> bool:
-        """Apart from pulses."""
+        """Returns the level that the line should have, apart from pulses."""
         if isinstance(line, HeartbeatLine):
             return self._beat
         monitors = self._watched()
@@ -157,7 +162,7 @@ class GpioSink(Sink):
         return line.mode == "level" and bool(alarms)
 
     def _drive(self) -> float | None:
-        """Returns the time of a pulse's next edge."""
+        """Sets all lines. Returns the time of a pulse's next edge, if there is one."""
         next_edge = None
         with self._naming_the_chip():
             for line, held in self._lines.items():

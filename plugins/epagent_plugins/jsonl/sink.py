@@ -16,6 +16,8 @@ _ID = re.compile(rb'^\{"id":"([^"]*)".*\n', re.MULTILINE)
 
 
 class JsonLinesSettings(Settings, frozen=True, kw_only=True):
+    """The keys of a JSON Lines sink."""
+
     path: Path
     on: tuple[Outcome | Literal["notice"], ...] = (
         "learning",
@@ -30,6 +32,8 @@ class JsonLinesSettings(Settings, frozen=True, kw_only=True):
 
 
 class JsonLinesSink(Sink):
+    """Writes each event once, as one line, and starts a new file at `max_mb`."""
+
     settings_type = JsonLinesSettings
     settings: JsonLinesSettings
 
@@ -50,7 +54,7 @@ class JsonLinesSink(Sink):
             await asyncio.to_thread(self._append, b"".join(lines))
 
     def _recover(self) -> None:
-        """After a crash the last events come again, and the last line may be unfinished."""
+        """Removes an unfinished last line, and notes the last events, which come again after a crash."""
         self.settings.path.parent.mkdir(parents=True, exist_ok=True)
         with self.settings.path.open("a+b") as file:
             size = file.seek(0, os.SEEK_END)

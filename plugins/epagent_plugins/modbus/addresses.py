@@ -1,4 +1,4 @@
-"""The notation of addresses, such as 100:f32[15], and how a list of them fits into few requests."""
+"""Parses Modbus addresses, such as 100:f32[15], and packs a list of them into few requests."""
 
 import re
 from collections.abc import Sequence
@@ -22,12 +22,14 @@ _MEANINGS = {
     1: "the PLC does not offer this function for this table",
     2: "the PLC has no such address, or protects it",
     3: "the PLC does not take this value, or this many registers at once (see `max_registers`)",
-    4: "the PLC failed to carry it out",
+    4: "the PLC could not carry out the request",
     **dict.fromkeys(_BUSY, "the PLC is busy"),
 }
 
 
 class DataTable(NamedTuple):
+    """One of Modbus's four tables, such as the holding registers."""
+
     name: str
     noun: str
     digit: int  # the first of a number such as 40001
@@ -42,6 +44,8 @@ _TABLES = {table.name: table for table in (HOLDING, INPUT, COIL, DISCRETE)}
 
 
 class ModbusAddress(NamedTuple):
+    """A parsed address: its table, its first register or bit, and its type."""
+
     table: DataTable
     start: int
     type: str
@@ -50,7 +54,7 @@ class ModbusAddress(NamedTuple):
 
     @property
     def width(self) -> int:
-        """The registers or bits that no request may part."""
+        """The registers or bits of one value, which must be read in one request."""
         return _REGISTERS.get(self.type, 1)
 
     @property
@@ -72,9 +76,9 @@ class ModbusAddress(NamedTuple):
 
 
 def parse(text: str) -> ModbusAddress:
-    """Raises ValueError."""
+    """Parses an address. Raises ValueError with advice."""
     if not (match := _FORM.fullmatch(":".join(part.strip() for part in text.lower().split(":")))):
-        raise ValueError(f"{text!r} is no Modbus address; write one like {_EXAMPLES}")
+        raise ValueError(f"{text!r} is not a Modbus address; write one like {_EXAMPLES}")
     name, number, kind, length = match.groups()
     if not (table := _TABLES.get(name or "holding")):
         raise ValueError(f"{text!r}: Modbus has no table {name!r}; there are {', '.join(_TABLES)}")
@@ -116,7 +120,7 @@ def _bare(address: ModbusAddress) -> str:
 
 
 def in_words(table: DataTable, start: int, end: int) -> str:
-    """In both notations, as manuals use either."""
+    """Describes a range in both notations, as manuals use either."""
     digits = 4 if end <= 9999 else 5
     first, last = (f"{table.digit}{number:0{digits}}" for number in (start + 1, end))
     if end - start == 1:
@@ -125,7 +129,7 @@ def in_words(table: DataTable, start: int, end: int) -> str:
 
 
 def numbering_hint(address: ModbusAddress) -> str:
-    """For an address that seems to be a manual's number, such as 40001. Otherwise empty."""
+    """Returns a hint if the address looks like a manual's number, such as 40001."""
     for table in (HOLDING, INPUT, DISCRETE):
         for scale, most in ((10_000, 9999), (100_000, _SIZE)):
             start = address.start - table.digit * scale - 1
@@ -136,24 +140,26 @@ def numbering_hint(address: ModbusAddress) -> str:
 
 
 class RefusedError(Exception):
+    """The PLC answered a request with an exception code."""
+
     def __init__(self, code: int) -> None:
         super().__init__(code)
         self.code = code
 
     @property
-    def is_passing(self) -> bool:
-        """Whether it says nothing about the addresses."""
+    def is_busy(self) -> bool:
+        """Whether the PLC is only busy, which says nothing about the addresses."""
         return self.code in _BUSY
 
     def explain(self, address: ModbusAddress, end: int | None = None) -> str:
         meaning = _MEANINGS.get(self.code, "see the PLC's manual")
-        hint = "" if self.is_passing else numbering_hint(address)
+        hint = "" if self.is_busy else numbering_hint(address)
         where = in_words(address.table, address.start, end or address.end)
         return f"{where}: refused with exception {self.code}: {meaning}{hint}"
 
 
 class Packing(IntEnum):
-    """From the fewest requests to the kind that any PLC takes."""
+    """How addresses may share requests, from the fewest requests to the form that any PLC takes."""
 
     ACROSS_GAPS = 0
     NEIGHBOURS = 1
@@ -170,6 +176,8 @@ class AddressPart(NamedTuple):
 
 @dataclass
 class ReadRequest:
+    """One request for a range of registers or bits, and the addresses that it serves."""
+
     table: DataTable
     start: int
     end: int
@@ -177,6 +185,8 @@ class ReadRequest:
 
 
 class Plan(NamedTuple):
+    """The requests that read a list of addresses."""
+
     addresses: Sequence[ModbusAddress]
     packing: Packing
     requests: list[ReadRequest]

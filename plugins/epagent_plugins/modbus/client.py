@@ -1,4 +1,4 @@
-"""One request and its reply at a time, in pymodbus's frames, with Modbus's exception replies in words.
+"""Sends one Modbus request at a time and checks its reply. pymodbus builds and parses the frames.
 
 The library's own clients are not used. They hide why a connection failed, notice a lost one only at the
 timeout, and connect again by themselves, which could carry a stale answer to a PLC that has restarted.
@@ -31,13 +31,13 @@ _READS: dict[DataTable, type[ModbusPDU]] = {
     DISCRETE: bit_message.ReadDiscreteInputsRequest,
 }
 _ERROR_BIT = 0x80
-_GLITCHES = (0x00, 0xFF)  # no unit's id; an RS-485 line gives them as it changes direction
+_GLITCHES = (0x00, 0xFF)  # never a unit id; an RS-485 line produces them when it changes direction
 _FRAMING_BYTES = 8  # at most, around the data of a reply
 _SECOND_REPLY_SECONDS = 0.1
 
 
 class Client:
-    """Raises RefusedError for an exception reply. After a PluginError it sends nothing more."""
+    """A Modbus connection. An exception reply raises RefusedError, and a PluginError closes it."""
 
     def __init__(self, settings: ModbusSettings) -> None:
         self._settings, self._is_serial = settings, isinstance(settings.port, str)
@@ -61,13 +61,13 @@ class Client:
             await wire.close()
 
     async def read(self, table: DataTable, start: int, count: int) -> bytes:
-        """Two bytes for each register, or one for each bit."""
+        """Returns two bytes for each register, or one for each bit."""
         size = (count + 7) // 8 if table.has_bits else 2 * count
         data = await self._ask(_READS[table](address=start, count=count), bytes([size]), size)
         return bytes(data[bit // 8] >> bit % 8 & 1 for bit in range(count)) if table.has_bits else data
 
     async def write(self, table: DataTable, start: int, data: bytes) -> None:
-        """Whole registers, or one coil."""
+        """Writes whole registers, or one coil."""
         request: ModbusPDU
         if table.has_bits:
             request = bit_message.WriteSingleCoilRequest(address=start, bits=[bool(data[0])])
@@ -106,7 +106,7 @@ class Client:
             while not (reply := self._take_reply(wire.received)):
                 await wire.more()
         if not self._is_in_step:
-            # RTU numbers no request, so only a second reply shows that the first was for an earlier link.
+            # RTU requests have no numbers, so only a second reply shows that the first was an old one.
             await asyncio.sleep(_SECOND_REPLY_SECONDS + on_the_line)
             if len(wire.received) >= self._framer.MIN_SIZE:
                 raise ConnectionError(
@@ -116,7 +116,7 @@ class Client:
         return reply
 
     def _take_reply(self, received: bytearray) -> bytes:
-        """Empty until the reply is whole."""
+        """Takes the reply out of `received`. Returns no bytes until it is complete."""
         while received:
             if self._is_serial and received[0] in _GLITCHES:
                 del received[0]

@@ -14,6 +14,8 @@ _LINE_KEYS = {"baud": 9600, "parity": "none", "stop_bits": 1}
 
 
 class ModbusSettings(StationSettings, frozen=True, kw_only=True):
+    """Where a Modbus PLC is, over TCP or a serial line, and how it orders words and bytes."""
+
     host: str = ""
     port: Annotated[int, Meta(ge=1, le=65535)] | str = 502
     unit_id: Annotated[int, Meta(ge=0, le=255)] = 1
@@ -70,7 +72,7 @@ class ModbusSettings(StationSettings, frozen=True, kw_only=True):
 
     @property
     def device(self) -> str:
-        """As messages name it."""
+        """Names the PLC in messages."""
         if not self.host:
             return f"{self.port} unit {self.unit_id}"
         host = f"[{self.host}]" if ":" in self.host else self.host

@@ -1,4 +1,4 @@
-"""A PLC's registers and coils, over Modbus TCP or RTU."""
+"""Reads and writes a PLC's registers and coils, over Modbus TCP or RTU."""
 
 import asyncio
 from collections.abc import Mapping, Sequence
@@ -27,6 +27,8 @@ _SHOWN_SAMPLES = 4
 
 
 class ModbusStation(Station):
+    """The Modbus driver. It reads in as few requests as the PLC takes, and checks the order of floats."""
+
     settings_type = ModbusSettings
     settings: ModbusSettings
 
@@ -93,7 +95,7 @@ class ModbusStation(Station):
         return list(zip(current.addresses, contents, strict=True))
 
     async def _follow(self, current: Plan) -> list[bytes | BadValue] | None:
-        """None if a refusal may be due to a gap, or to only some of a request's addresses."""
+        """Sends the plan's requests. Returns None if the PLC refused one that serves several addresses."""
         assert self._client
         parts: list[list[bytes]] = [[] for _ in current.addresses]
         refused: dict[int, BadValue] = {}
@@ -101,7 +103,7 @@ class ModbusStation(Station):
             try:
                 data = await self._client.read(request.table, request.start, request.end - request.start)
             except RefusedError as refusal:
-                if len(request.pieces) > 1 and not refusal.is_passing:
+                if len(request.pieces) > 1 and not refusal.is_busy:
                     return None
                 for piece in request.pieces:
                     refused[piece.owner] = BadValue(refusal.explain(current.addresses[piece.owner]))
@@ -113,9 +115,9 @@ class ModbusStation(Station):
 
     def _value(self, address: ModbusAddress, data: bytes) -> Value:
         if address.type.startswith("f") and address not in self._proven:
-            doubt, is_certain = examine(address, data, self._orders)
-            if doubt:
-                problem = f"{in_words(address.table, address.start, address.end)}: {doubt}"
+            suspicion, is_certain = examine(address, data, self._orders)
+            if suspicion:
+                problem = f"{in_words(address.table, address.start, address.end)}: {suspicion}"
                 if is_certain or address in self._refused:
                     self._refused.add(address)
                     return BadValue(problem)
@@ -127,7 +129,7 @@ class ModbusStation(Station):
         return decode(address, data, self._orders)
 
     def _writes(self, values: Mapping[str, Scalar]) -> list[tuple[ModbusAddress, int, bytes]]:
-        """Each request's first address, end and data. Only registers that follow without a gap share one."""
+        """Returns each request's first address, end and data. Only adjacent registers share a request."""
         writes: list[tuple[ModbusAddress, int, bytes]] = []
         most = min(_MOST_WRITTEN, self.settings.max_registers)
         for text, value in values.items():

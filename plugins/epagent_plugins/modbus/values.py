@@ -1,4 +1,4 @@
-"""Between values and the bytes of their registers."""
+"""Converts between values and the bytes of their registers."""
 
 import struct
 from array import array
@@ -13,6 +13,8 @@ _CHARACTERS = "latin-1"  # every byte is one, so an id goes back as it came
 
 
 class Orders(NamedTuple):
+    """The order of the words and bytes in a number, and of the characters in a register."""
+
     word: Order = "big"
     byte: Order = "big"
     text: Order = "big"

@@ -20,6 +20,8 @@ _SHORTEST_PAUSE = 0.00175  # between two frames, by the standard
 
 
 class Wire(ABC):
+    """Sends frames to a PLC, and collects the bytes that come back."""
+
     def __init__(self) -> None:
         self.turn = asyncio.Lock()
         self.received = bytearray()
@@ -60,6 +62,8 @@ class Wire(ABC):
 
 
 class TcpWire(Wire, asyncio.Protocol):
+    """A TCP connection to one PLC."""
+
     _transport: asyncio.Transport | None = None
 
     async def open(self, settings: ModbusSettings) -> None:
@@ -88,7 +92,7 @@ class TcpWire(Wire, asyncio.Protocol):
 
 
 class SerialWire(Wire):
-    """The sources on one line share it, and take turns."""
+    """A serial line, which all sources on that port share by taking turns."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -14,12 +14,17 @@ _TELLING_SHARE = 0.25
 
 
 class WordOrderFinding(NamedTuple):
-    doubt: str = ""
-    is_certain: bool = False  # that the order is wrong if there is a doubt, and otherwise that it is right
+    """What some floats show about the configured order."""
+
+    suspicion: str = ""
+    is_certain: bool = False  # with a suspicion the order is then wrong, and without one it is right
 
 
 def examine(address: ModbusAddress, data: bytes, orders: Orders) -> WordOrderFinding:
-    """Odd values alone prove nothing: a filter decays to them. Another order must also make sense of all."""
+    """Checks whether the floats are plausible in the configured order.
+
+    Odd values alone prove nothing, as a filter decays to them. Another order must also make all plausible.
+    """
     values = {value for value in numbers(address, data, orders) if value and math.isfinite(value)}
     odd = [value for value in values if not _is_plausible(value)]
     if not odd:
@@ -29,14 +34,14 @@ def examine(address: ModbusAddress, data: bytes, orders: Orders) -> WordOrderFin
     if not any(all(map(_is_plausible, numbers(address, data, other))) for other in NUMBER_ORDERS.values()):
         if len(odd) < _TELLING_VALUES:
             return WordOrderFinding()
-        return WordOrderFinding(_doubt(odd[0], "the type or the address may be wrong"))
+        return WordOrderFinding(_describe(odd[0], "the type or the address may be wrong"))
     cause = "`word_order` or `byte_order` is wrong, or the address is off by one"
-    return WordOrderFinding(_doubt(odd[0], cause), is_certain=len(odd) >= _TELLING_VALUES)
+    return WordOrderFinding(_describe(odd[0], cause), is_certain=len(odd) >= _TELLING_VALUES)
 
 
 def _is_plausible(value: float) -> bool:
     return value == 0 or _SMALLEST <= abs(value) <= _LARGEST
 
 
-def _doubt(value: float, cause: str) -> str:
-    return f"{value:.3g} is hardly a reading: {cause}; run `epagent tap` to see all four orders"
+def _describe(value: float, cause: str) -> str:
+    return f"{value:.3g} is unlikely to be a real reading: {cause}; run `epagent tap` to see all four orders"

@@ -1,4 +1,4 @@
-"""One connection to a broker, with its TLS and its version of MQTT.
+"""Opens one connection to a broker, and negotiates its TLS and its version of MQTT.
 
 paho speaks the protocol, and asyncio carries the bytes.
 """
@@ -23,16 +23,16 @@ from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from epagent.plugin import PluginError
-from epagent_plugins.mqtt.inlet import Inlet, Publication, acknowledgement
+from epagent_plugins.mqtt.packets import PacketSplitter, Publication, acknowledgement
 from epagent_plugins.mqtt.settings import BrokerSettings
 
 _CONNECT_SECONDS = 10.0
-_VERSION_SECONDS = 3.0  # some brokers meet MQTT 5 with silence
+_VERSION_SECONDS = 3.0  # some brokers do not answer MQTT 5 at all
 _USUAL_WINDOW = 20  # what a broker that does not state its own is assumed to take
 _FILTERS_AT_ONCE = 8  # AWS IoT takes no more
 _PINGREQ, _PINGRESP, _PUBREL, _PUBCOMP = b"\xc0\0", b"\xd0\0", b"\x62", b"\x70\x02"
 LASTING_REFUSALS = ("Not authorized", "Topic name invalid", "Payload format invalid")
-_PASSING_TROUBLES = (
+_TEMPORARY_FAILURES = (
     "Quota exceeded",
     "Message rate too high",
     "Server busy",
@@ -43,7 +43,7 @@ _PASSING_TROUBLES = (
 
 
 class RefusedSubscription(PluginError):
-    pass
+    """The broker refused a subscription, and kept the connection."""
 
 
 class HungUp(PluginError):
@@ -51,19 +51,19 @@ class HungUp(PluginError):
 
 
 class OldBroker(PluginError):
-    """It may speak only MQTT 3.1.1."""
+    """The broker refused MQTT 5, and may speak only 3.1.1."""
 
 
-class NoLogin(OldBroker):
-    """It hung up without a reason, which may be the version, the will, or a restart."""
+class ClosedBeforeLogin(OldBroker):
+    """The broker closed the connection without a reason, which may be the version, the will or a restart."""
 
 
 class RefusedWill(PluginError):
-    pass
+    """The broker refused the will's QoS or its retain flag."""
 
 
 class SocketBuffers:
-    """The socket as paho sees it: two buffers."""
+    """Two buffers that paho takes for its socket."""
 
     def __init__(self) -> None:
         self.incoming = io.BytesIO()
@@ -86,6 +86,8 @@ class SocketBuffers:
 
 
 class BufferedClient(paho.Client):
+    """A paho client that uses `SocketBuffers` in place of a socket."""
+
     wire: SocketBuffers
 
     def _create_socket(self) -> Any:
@@ -117,6 +119,8 @@ def tls_context(settings: BrokerSettings) -> ssl.SSLContext | None:
 
 @dataclass(frozen=True)
 class MqttSession:
+    """What a client asks for when it connects, and where its messages go."""
+
     client_id: str
     on_message: Callable[[Publication], None]
     keep_seconds: int = 0  # 0 for a clean session
@@ -126,7 +130,7 @@ class MqttSession:
 
 @dataclass(frozen=True)
 class BrokerLimits:
-    """What a broker takes. MQTT 5 states it; with 3.1.1, only a refused will gives it away."""
+    """What a broker accepts. MQTT 5 states it; with 3.1.1, only a refused will shows it."""
 
     qos: int = 1
     retain: bool = True
@@ -135,7 +139,10 @@ class BrokerLimits:
 
 
 class Connection(asyncio.Protocol):
-    """It never reconnects: its owner makes a new one with `connect`, so no packet outlives its link."""
+    """One connection to a broker.
+
+    It never reconnects. Its owner makes a new one with `connect`, so no packet outlives its link.
+    """
 
     def __init__(
         self,
@@ -147,7 +154,7 @@ class Connection(asyncio.Protocol):
         self._settings, self._session, self._version = settings, session, version
         self._where = "{}:{}".format(*settings.address)
         self._loop = asyncio.get_running_loop()
-        self._wire, self._inlet = SocketBuffers(), Inlet(has_properties=version == paho.MQTTv5)
+        self._wire, self._splitter = SocketBuffers(), PacketSplitter(has_properties=version == paho.MQTTv5)
         self._transport: asyncio.Transport | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._accepted: asyncio.Future[Any] = self._loop.create_future()
@@ -195,7 +202,7 @@ class Connection(asyncio.Protocol):
                 if self._version == paho.MQTTv5 and settings.version == "auto":
                     await asyncio.wait([self._accepted], timeout=_VERSION_SECONDS)
                     if not self._accepted.done():
-                        raise NoLogin
+                        raise ClosedBeforeLogin
                 await self._answer(self._accepted)
         except TimeoutError:
             raise PluginError(f"{self._where} did not answer in {_CONNECT_SECONDS:g} s") from None
@@ -239,7 +246,7 @@ class Connection(asyncio.Protocol):
         `on_answer` gets each message's place, and why it is refused for good, or "" if it was taken.
         Without it, a refusal ends the connection.
         """
-        answer, limits = on_answer or self._insist, self.limits
+        answer, limits = on_answer or self._fail_on_refusal, self.limits
         unanswered = []
         for place, (topic, payload) in enumerate(messages):
             await self._until(lambda: len(self._unconfirmed) < limits.window)
@@ -278,7 +285,7 @@ class Connection(asyncio.Protocol):
             self._transport.pause_reading()
 
     def close(self) -> None:
-        """A broker that has heard this sends no will."""
+        """Disconnects cleanly, so that the broker does not send the will."""
         self.on_failure = lambda: None
         if self._transport and not self.failure:
             self.failure = PluginError("the connection is closed")
@@ -292,7 +299,7 @@ class Connection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         try:
-            for packet in self._inlet.feed(data):
+            for packet in self._splitter.feed(data):
                 if self.failure:
                     return
                 if isinstance(packet, Publication):
@@ -319,7 +326,7 @@ class Connection(asyncio.Protocol):
             self._fail(HungUp(f"the connection to {self._where} was lost"))
         else:
             hint = "it may want a client certificate" if self._settings.uses_tls else "it may want TLS"
-            self._fail(NoLogin(f"{self._where} closed the connection before the login; {hint}"))
+            self._fail(ClosedBeforeLogin(f"{self._where} closed the connection before the login; {hint}"))
 
     def _flush(self) -> None:
         if self._client.want_write():
@@ -335,7 +342,7 @@ class Connection(asyncio.Protocol):
             self._client.loop_misc()
             self._flush()
 
-    def _insist(self, _place: int, refusal: str) -> None:
+    def _fail_on_refusal(self, _place: int, refusal: str) -> None:
         if refusal:
             self._fail(PluginError(f"the broker refused a message: {refusal}"))
 
@@ -408,14 +415,14 @@ class Connection(asyncio.Protocol):
             return
         kind: type[PluginError] = PluginError
         if not self._accepted.done():
-            kind = NoLogin
-        elif code not in _PASSING_TROUBLES:
+            kind = ClosedBeforeLogin
+        elif code not in _TEMPORARY_FAILURES:
             kind = HungUp
         self._fail(kind(f"the connection to {self._where} ended: {code}"))
 
     def _on_publish(self, _client: Any, _data: Any, number: int, code: ReasonCode, _properties: Any) -> None:
         if code.is_failure and code not in LASTING_REFUSALS:
-            kind = PluginError if code in _PASSING_TROUBLES else HungUp
+            kind = PluginError if code in _TEMPORARY_FAILURES else HungUp
             self._fail(kind(f"the broker refused a message: {code}"))
         elif answer := self._unconfirmed.pop(number, None):
             answer(str(code) if code.is_failure else "")
@@ -436,13 +443,13 @@ def _reason_of(error: OSError) -> str:
 
 
 def _packet_bytes(topic: str, payload: bytes, qos: int) -> int:
-    """Of an MQTT 5 PUBLISH without properties."""
+    """Returns the size of an MQTT 5 PUBLISH packet without properties."""
     body = 2 + len(topic.encode()) + 2 * qos + 1 + len(payload)
     return 1 + (body.bit_length() + 6) // 7 + body
 
 
 async def connect(settings: BrokerSettings, session: MqttSession) -> Connection:
-    """With MQTT 5 where the broker has it, and with the best will that it takes."""
+    """Connects with MQTT 5 if the broker has it, and with the best will that the broker accepts."""
     connection, guessed = await _negotiate(settings, session)
     if guessed and session.will:
         # A broker that was only starting looks the same. It is up now, so its next answers count.
@@ -452,7 +459,7 @@ async def connect(settings: BrokerSettings, session: MqttSession) -> Connection:
 
 
 async def _negotiate(settings: BrokerSettings, session: MqttSession) -> tuple[Connection, bool]:
-    """Also returns whether a better offer failed without a reason."""
+    """Tries each version and will. Also returns whether a better one failed without a reason."""
     versions = {"auto": [paho.MQTTv5, paho.MQTTv311], "5": [paho.MQTTv5], "3.1.1": [paho.MQTTv311]}
     offers = [BrokerLimits()]
     if session.will:
@@ -468,9 +475,9 @@ async def _negotiate(settings: BrokerSettings, session: MqttSession) -> tuple[Co
                 if not isinstance(error, OldBroker | RefusedWill):
                     raise
                 failures.append(error)
-                may_be_the_will = RefusedWill if version == paho.MQTTv5 else NoLogin
+                may_be_the_will = RefusedWill if version == paho.MQTTv5 else ClosedBeforeLogin
                 if not isinstance(error, may_be_the_will):
                     break
             else:
-                return connection, any(isinstance(failure, NoLogin) for failure in failures)
+                return connection, any(isinstance(failure, ClosedBeforeLogin) for failure in failures)
     raise failures[-1]

@@ -1,3 +1,5 @@
+"""The keys of the MQTT source and sink."""
+
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -10,6 +12,8 @@ Result = Literal["learning", "ok", "alarm", "invalid"]
 
 
 class BrokerSettings(Settings, frozen=True, kw_only=True):
+    """The keys that the source and the sink share: the broker's address, the login and TLS."""
+
     host: Text = "127.0.0.1"
     port: Annotated[int, Meta(ge=1, le=65535)] | None = None
     version: Literal["auto", "5", "3.1.1"] = "auto"
@@ -58,6 +62,8 @@ def _is_filter(topic: str) -> bool:
 
 
 class SourceSettings(BrokerSettings, frozen=True, kw_only=True):
+    """The keys of an MQTT source."""
+
     topic: Text | Annotated[tuple[Text, ...], Meta(min_length=1)]
     client_id: Text | None = None
     retained: bool = False
@@ -70,7 +76,7 @@ class SourceSettings(BrokerSettings, frozen=True, kw_only=True):
         for topic in self.topics:
             if not _is_filter(topic):
                 raise ValueError(
-                    f"{topic!r} is no topic filter: + is a whole level, and # the whole last one"
+                    f"{topic!r} is no topic filter: + must be a whole level, and # the whole last level"
                 )
 
     @property
@@ -79,6 +85,8 @@ class SourceSettings(BrokerSettings, frozen=True, kw_only=True):
 
 
 class SinkSettings(BrokerSettings, frozen=True, kw_only=True):
+    """The keys of an MQTT sink."""
+
     commands: bool | tuple[CommandName, ...] = False
     verdicts: tuple[Result, ...] = ("learning", "ok", "alarm", "invalid")
     notices: bool = True

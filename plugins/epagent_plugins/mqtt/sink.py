@@ -12,20 +12,20 @@ import msgspec
 
 from epagent.plugin import Event, Health, PluginError, Sink, SinkContext, Status
 from epagent_plugins.mqtt.connection import MqttSession
-from epagent_plugins.mqtt.inlet import Publication
-from epagent_plugins.mqtt.outlet import Experience, Outlet
+from epagent_plugins.mqtt.packets import Publication
+from epagent_plugins.mqtt.publisher import KnownRefusals, Publisher
 from epagent_plugins.mqtt.settings import SinkSettings
 
 _WAITING_COMMANDS = 100
 _REMEMBERED_RUNS = 1000
 _NAMED_TOPICS = 3
-_CHORE_SECONDS = 10.0
+_TIDY_SECONDS = 10.0
 _OWN_TOPICS = ("monitors", "health", "status")
 _Names = list[Annotated[str, msgspec.Meta(pattern=r"^[^/+#\x00]+$", max_length=10_000)]]
 
 
-class _Asked(msgspec.Struct):
-    """As much of a command as it takes to refuse it."""
+class _CommandHeader(msgspec.Struct):
+    """The fields of a command that are needed to refuse it."""
 
     command: str = ""
     id: str | None = None
@@ -33,18 +33,20 @@ class _Asked(msgspec.Struct):
 
 @dataclass
 class _SinkMemory:
-    """What outlives a connection."""
+    """What a sink remembers from one connection to the next."""
 
-    experience: Experience = field(default_factory=Experience)
-    sightings: Counter[str] = field(default_factory=Counter)  # by foreign run
-    namesake: str = ""
-    refused: dict[str, str] = field(default_factory=dict)  # why, by topic
+    refusals: KnownRefusals = field(default_factory=KnownRefusals)
+    sightings: Counter[str] = field(default_factory=Counter)  # how often each other agent's run id was seen
+    name_warning: str = ""
+    refused: dict[str, str] = field(default_factory=dict)  # the reason, by topic
 
 
 _memories: defaultdict[tuple[str, str, SinkSettings], _SinkMemory] = defaultdict(_SinkMemory)
 
 
 class MqttSink(Sink):
+    """Sends events, keeps the retained states up to date, and runs the commands that arrive."""
+
     settings_type = SinkSettings
     settings: SinkSettings
 
@@ -56,7 +58,7 @@ class MqttSink(Sink):
         client_id = settings.client_id or f"epagent-{context.agent}-{context.name}-out-{instance}"
         session = MqttSession(client_id, self._on_message, will=(f"{self._root}/status", b"offline"))
         self._wake = asyncio.Event()
-        self._outlet = Outlet(settings, session, self._memory.experience, self._wake.set)
+        self._publisher = Publisher(settings, session, self._memory.refusals, self._wake.set)
         self._subscribed_on = 0  # the number of the connection
         self._no_commands = False
         self._warning: str | None = None
@@ -70,16 +72,16 @@ class MqttSink(Sink):
         self._commands: deque[Publication] = deque()
 
     async def start(self) -> None:
-        await self._outlet.open()
+        await self._publisher.open()
         await self._subscribe()
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
-        chores_due = loop.time() + _CHORE_SECONDS
+        tidy_at = loop.time() + _TIDY_SECONDS
         while True:
             self._wake.clear()
-            await self._outlet.check()
-            if self._subscribed_on != self._outlet.connections:
+            await self._publisher.check()
+            if self._subscribed_on != self._publisher.connections:
                 await self._subscribe()
                 # The will has gone out, and a broker that restarted may have lost the rest.
                 async with self._showing:
@@ -87,22 +89,24 @@ class MqttSink(Sink):
             elif self._shown and (self._owed or self._found):
                 await self._show_changes(None)
             elif self._commands:
-                await self._obey(self._commands.popleft())
-            elif loop.time() >= chores_due:
-                await self._do_chores()
-                chores_due = loop.time() + _CHORE_SECONDS
+                await self._run_command(self._commands.popleft())
+            elif loop.time() >= tidy_at:
+                await self._tidy_up()
+                tidy_at = loop.time() + _TIDY_SECONDS
             else:
                 with suppress(TimeoutError):
-                    async with asyncio.timeout_at(chores_due):
+                    async with asyncio.timeout_at(tidy_at):
                         await self._wake.wait()
 
     async def stop(self) -> None:
         try:
-            if self._outlet.connections:
+            if self._publisher.connections:
                 with suppress(PluginError):  # then the will says it
-                    await self._outlet.connection.publish([(f"{self._root}/status", b"offline")], retain=True)
+                    await self._publisher.connection.publish(
+                        [(f"{self._root}/status", b"offline")], retain=True
+                    )
         finally:
-            self._outlet.close()
+            self._publisher.close()
 
     def wants(self, event: Event) -> bool:
         return self._is_published(event) or (event.has_notice and self.settings.notices)
@@ -118,23 +122,23 @@ class MqttSink(Sink):
             await self._show_changes(status)
 
     async def _subscribe(self) -> None:
-        """An account that may only publish does without."""
+        """Subscribes to commands and to the agent's own topics. The sink also works if that is refused."""
         commands = f"{self._root}/+/command"
         watched = ["health", "status", *(["monitors", "+/state"] if self._watching_states else [])]
         filters = {f"{self._root}/{topic}": False for topic in watched}
         if self.settings.commands:
             filters[commands] = True
-        self._no_commands = commands in await self._outlet.subscribe(filters)
-        self._subscribed_on = self._outlet.connections
+        self._no_commands = commands in await self._publisher.subscribe(filters)
+        self._subscribed_on = self._publisher.connections
         self._warn()
 
-    async def _do_chores(self) -> None:
+    async def _tidy_up(self) -> None:
         self._owed |= self._withheld - {"monitors"}
         if self._watching_states:  # the retained ones have come, and the rest are only our own
             self._watching_states = False
-            await self._outlet.unsubscribe(f"{self._root}/+/state")
+            await self._publisher.unsubscribe(f"{self._root}/+/state")
 
-    async def _obey(self, packet: Publication) -> None:
+    async def _run_command(self, packet: Publication) -> None:
         monitor = packet.topic.split("/")[2]
         reply = self._refusal(packet.payload) or await self.context.command(
             packet.payload, f"MQTT sink {self.context.name}", monitor
@@ -142,14 +146,14 @@ class MqttSink(Sink):
         await self._send_or_drop([(f"{monitor}/reply", reply)])
 
     def _refusal(self, payload: bytes) -> bytes | None:
-        """The reply to whatever is not clearly one of the commands that `commands` lists."""
+        """Returns a refusal unless the payload is clearly one of the commands that `commands` lists."""
         allowed = self.settings.commands
         if isinstance(allowed, bool):
             return None
         try:
-            asked = msgspec.json.decode(payload, type=_Asked)
+            asked = msgspec.json.decode(payload, type=_CommandHeader)
         except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
-            asked = _Asked(payload[:100].decode(errors="replace").strip().strip('"').lower())
+            asked = _CommandHeader(payload[:100].decode(errors="replace").strip().strip('"').lower())
         if asked.command in allowed:
             return None
         message = f"sinks.{self.context.name} takes only these commands: {', '.join(allowed)}"
@@ -165,7 +169,7 @@ class MqttSink(Sink):
         return [*(f"{name}/state" for name in status.monitors), *_OWN_TOPICS] if status else []
 
     async def _show_changes(self, status: Status | None) -> None:
-        """Without a status, publishes what is owed of the latest."""
+        """Publishes the retained topics that changed or are owed. Without a status, it uses the latest."""
         async with self._showing:
             before, status = self._shown, status or self._shown
             assert status
@@ -195,11 +199,11 @@ class MqttSink(Sink):
         outdated = [(f"{self._root}/{topic}", b"") for topic in refused if topic not in self._withheld]
         self._withheld = (self._withheld - set(changes)) | set(refused)
         if outdated:
-            await self._outlet.publish(outdated, retain=True)
+            await self._publisher.publish(outdated, retain=True)
 
     async def _publish(self, messages: Sequence[tuple[str, bytes]], *, retain: bool) -> list[str]:
         whole = [(f"{self._root}/{topic}", payload) for topic, payload in messages]
-        answers = await self._outlet.publish(whole, retain=retain)
+        answers = await self._publisher.publish(whole, retain=retain)
         for (topic, _), why in zip(messages, answers, strict=True):
             if why and topic != "monitors":  # an access list need not know this one
                 self._memory.refused[topic] = why
@@ -209,8 +213,8 @@ class MqttSink(Sink):
         return answers
 
     def _warn(self) -> None:
-        limits, refused = self._outlet.connection.limits, self._memory.refused
-        problems = [self._memory.namesake] if self._memory.namesake else []
+        limits, refused = self._publisher.connection.limits, self._memory.refused
+        problems = [self._memory.name_warning] if self._memory.name_warning else []
         lacks = []
         if refused:
             named = [f"{self._root}/{topic} ({why})" for topic, why in islice(refused.items(), _NAMED_TOPICS)]
@@ -230,17 +234,17 @@ class MqttSink(Sink):
             self.context.warn(warning)
 
     def _is_published(self, event: Event) -> bool:
-        """On the topic of its kind."""
+        """Whether the event goes to the verdict or the alarm topic."""
         return event.kind == "alarm" or event.outcome in self.settings.verdicts
 
     def _on_message(self, packet: Publication) -> None:
-        self._outlet.connection.acknowledge([packet])
+        self._publisher.connection.acknowledge([packet])
         topic = packet.topic.removeprefix(f"{self._root}/")
         if not packet.payload:
             return
         if topic == "health":
-            self._look_for_namesake(packet)
-        elif topic == "status":  # a namesake's, or a late will of our own
+            self._check_for_same_name(packet)
+        elif topic == "status":  # from another agent with this name, or our own late will
             if packet.payload == b"offline" and not packet.retained and self._shown:
                 self._owed.add("status")
         elif topic == "monitors":  # for brokers that send nothing retained to a wildcard
@@ -252,14 +256,16 @@ class MqttSink(Sink):
             if packet.retained:
                 self._found.add(topic.removesuffix("/state"))
         elif packet.retained:
-            self.context.dropped(f"a retained command on {packet.topic} is never run; publish it unretained")
+            self.context.dropped(
+                f"a retained command on {packet.topic} is never run; publish it without the retain flag"
+            )
         elif len(self._commands) >= _WAITING_COMMANDS:
             self.context.dropped(f"more than {_WAITING_COMMANDS} commands are waiting")
         else:
             self._commands.append(packet)
         self._wake.set()
 
-    def _look_for_namesake(self, packet: Publication) -> None:
+    def _check_for_same_name(self, packet: Publication) -> None:
         try:
             other = msgspec.json.decode(packet.payload, type=Health)
         except (msgspec.DecodeError, UnicodeDecodeError):
@@ -276,7 +282,7 @@ class MqttSink(Sink):
         # One sighting may be what an earlier run left retained. Only a live agent answers our own health.
         sightings[other.run] += 1
         if sightings[other.run] == 2:
-            self._memory.namesake = (
+            self._memory.name_warning = (
                 f"another agent is named {self.context.agent!r} too (host {other.host[:64]}, instance "
                 f"{other.instance[:16]}); give each its own agent.name"
             )

@@ -1,4 +1,4 @@
-"""Readings from a persistent MQTT session, acknowledged only once they are stored."""
+"""Takes readings from a persistent MQTT session, and acknowledges them only once they are stored."""
 
 import asyncio
 import re
@@ -12,7 +12,7 @@ from typing import Any
 
 from epagent.plugin import Message, PluginError, Source, SourceContext
 from epagent_plugins.mqtt.connection import Connection, MqttSession, connect
-from epagent_plugins.mqtt.inlet import Publication
+from epagent_plugins.mqtt.packets import Publication
 from epagent_plugins.mqtt.settings import SourceSettings
 
 _MARK = struct.Struct("<2sI")
@@ -25,157 +25,16 @@ _LATEST = "latest/"
 
 _GRACE_SECONDS = 0.1  # after which a message is overdue
 _SLOWEST_PACE = 1.0  # seconds between messages; a slower machine's next one is not waited for
-_FIRST_DOUBT, _LONGEST_DOUBT = 2.0, 3600.0
+_FIRST_CAUTION_SECONDS, _LONGEST_CAUTION_SECONDS = 2.0, 3600.0
 
 _BACKLOG_MESSAGES = 2000
 _BACKLOG_BYTES = 2**19
 _PACKET_OVERHEAD = 100
 
 
-def _checksum(packet: Publication) -> int:
-    return zlib.crc32(packet.payload, zlib.crc32(packet.topic.encode()))
-
-
-def _pages(positions: Mapping[str, Any], prefix: str) -> dict[int, bytes]:
-    found = ((int(key[len(prefix) :]), page) for key, page in positions.items() if key.startswith(prefix))
-    return dict(sorted(found))
-
-
-class RedeliveryFilter:
-    """The packet ids and checksums of stored messages whose acknowledgement the broker may have missed.
-
-    The DUP flag of a message does not say whether it was stored, but this does, even for readings that
-    carry no id. There is one for each connection. `pop_changes` gives the positions to store.
-    """
-
-    def __init__(self, positions: Mapping[str, Any], *, session_present: bool) -> None:
-        bare, pages = _pages(positions, _BARE_MARKS), _pages(positions, _MARKS)
-        self._number = max(pages, default=0)
-        self._page = pages.get(self._number, b"")
-        self._keys = {key for key in positions if key.startswith((_MARKS, _BARE_MARKS))}
-        self._changes: dict[str, Any] = {}
-        self._unwritten: list[bytes] = []
-        self._awaits_repeats = True
-        self._repeats: list[bytes] = []  # the marks of all that came again on this connection
-        self._known: dict[bytes, tuple[int, bool]] = {}  # by id, the checksum and whether it is bare
-        if session_present:
-            self._recall(b"".join(bare.values()), is_bare=True)
-            self._recall(b"".join(pages.values()), is_bare=False)
-        else:
-            self._start_afresh()
-
-    def sift(self, packets: Sequence[Publication]) -> list[Publication]:
-        """Marks the packets, and returns those that are not stored yet."""
-        fresh = []
-        for packet in packets:
-            if packet.number:
-                mark = _MARK.pack(packet.number, _checksum(packet))
-                if self._awaits_repeats and not packet.repeat:
-                    self._start_afresh()  # a broker sends its repeats first, so it has had all the rest
-                if self._awaits_repeats:
-                    self._repeats.append(mark)
-                    if self._is_stored(packet):
-                        continue
-                self._unwritten.append(mark)
-            fresh.append(packet)
-        return fresh
-
-    def pop_changes(self) -> dict[str, Any]:
-        changes, self._changes = self._changes, {}
-        if self._unwritten:
-            marks, self._unwritten = self._page + b"".join(self._unwritten), []
-            for start in range(0, len(marks), _PAGE_BYTES):
-                if start:
-                    self._number += 1
-                key, oldest = f"{_MARKS}{self._number}", f"{_MARKS}{self._number - _PAGES}"
-                changes[key] = self._page = marks[start : start + _PAGE_BYTES]
-                self._keys.add(key)
-                if oldest in self._keys:
-                    self._keys.remove(oldest)
-                    changes[oldest] = None
-        return changes
-
-    def _recall(self, marks: bytes, *, is_bare: bool) -> None:
-        for number, checksum in _MARK.iter_unpack(marks):
-            # An id in use again was acknowledged, and so was everything before it.
-            while number in self._known:
-                del self._known[next(iter(self._known))]
-            self._known[number] = checksum, is_bare
-
-    def _is_stored(self, packet: Publication) -> bool:
-        checksum, is_bare = self._known.pop(packet.number, (None, False))
-        return checksum == (zlib.crc32(packet.payload) if is_bare else _checksum(packet))
-
-    def _start_afresh(self) -> None:
-        self._changes |= dict.fromkeys(self._keys)
-        self._keys, self._known, self._number, self._page = set(), {}, 0, b""
-        self._unwritten, self._repeats, self._awaits_repeats = self._repeats, [], False
-
-
-class Latest:
-    """Each topic's latest message and latest retained one, as every subscription brings the latter again."""
-
-    def __init__(self, positions: Mapping[str, Any]) -> None:
-        self._checksums = {key: value for key, value in positions.items() if key.startswith(_LATEST)}
-        self._changes: dict[str, Any] = {}
-
-    def is_news(self, packet: Publication) -> bool:
-        """Takes note of the packet too."""
-        key, checksum = _LATEST + packet.topic, _checksum(packet)
-        latest, retained = self._checksums.pop(key, (None, None))
-        self._changes[key] = self._checksums[key] = [checksum, checksum if packet.retained else retained]
-        if len(self._checksums) > _TOPICS:
-            oldest = next(iter(self._checksums))
-            del self._checksums[oldest]
-            self._changes[oldest] = None
-        return not packet.retained or checksum not in (latest, retained)
-
-    def pop_changes(self) -> dict[str, Any]:
-        changes, self._changes = self._changes, {}
-        return changes
-
-
-class AcknowledgementWindow:
-    """A broker stops at some count of unacknowledged messages, and does not say which.
-
-    So a pause in the machine's pace is taken for a full window. For a while after it, longer with each
-    time, nothing is held at that count.
-    """
-
-    def __init__(self, most: int, *, is_known: bool) -> None:
-        self._most, self._is_known = most, is_known
-        self._gaps: deque[float] = deque(maxlen=8)
-        self._arrived: float | None = None
-        self._doubts: dict[int, tuple[float, float]] = {}  # by count, since when and for how long
-
-    def note_arrival(self, held: int, now: float) -> None:
-        if self._arrived is not None:
-            self._gaps.append(now - self._arrived)
-        self._arrived = now
-        self._doubts = {count: doubt for count, doubt in self._doubts.items() if count >= held}
-
-    def note_pause(self, held: int, now: float) -> None:
-        _, before = self._doubts.get(held, (0.0, 0.0))
-        self._doubts[held] = now, min(max(_FIRST_DOUBT, 8 * before), _LONGEST_DOUBT)
-
-    def may_be_full(self, held: int, now: float) -> bool:
-        since, seconds = self._doubts.get(held, (now, 0.0))
-        return held >= self._most or now < since + seconds
-
-    def overdue_at(self, held: int) -> float | None:
-        """When silence begins to look like a full window, if ever."""
-        if self._is_known or not held or self._arrived is None:
-            return None
-        pace = sorted(self._gaps)[len(self._gaps) // 4] if self._gaps else 0.0
-        return self._arrived + _GRACE_SECONDS + (pace if pace <= _SLOWEST_PACE else 0.0)
-
-
-def _unshared(topics: list[str]) -> list[str]:
-    """A member of a shared subscription takes its messages from the others."""
-    return list(dict.fromkeys(re.sub(r"^(\$share/[^/]+|\$queue)/", "", topic) for topic in topics))
-
-
 class MqttSource(Source):
+    """Subscribes to the configured topics, and delivers each message once."""
+
     settings_type = SourceSettings
     settings: SourceSettings
 
@@ -189,7 +48,7 @@ class MqttSource(Source):
         self._held_numbers = self._held_bytes = 0
         most = min(settings.receive_maximum, settings.broker_window or settings.receive_maximum)
         self._window = AcknowledgementWindow(most, is_known=settings.broker_window is not None)
-        self._latest = Latest(context.positions)
+        self._retained = RetainedFilter(context.positions)
         self._changed = asyncio.Event()
         self._storing: asyncio.Task[None] | None = None
         self._stopping = False
@@ -203,8 +62,8 @@ class MqttSource(Source):
         session = MqttSession(client_id, self._on_message, keep, settings.receive_maximum)
         self._connection = connection = await connect(settings, session)
         connection.on_failure = self._changed.set
-        self._ledger = RedeliveryFilter(context.positions, session_present=connection.session_present)
-        if forgotten := self._ledger.pop_changes():
+        self._redeliveries = RedeliveryFilter(context.positions, session_present=connection.session_present)
+        if forgotten := self._redeliveries.pop_changes():
             await context.deliver([], forgotten)
         before = context.positions.get("topics", [])
         if before and not connection.session_present:
@@ -287,12 +146,12 @@ class MqttSource(Source):
             self._window.note_arrival(self._held_numbers, time.monotonic())
 
     def _sift(self, packets: list[Publication]) -> tuple[list[Publication], dict[str, Any]]:
-        """The readings among the packets, and the positions to store with them. The rest is counted."""
-        unstored = self._ledger.sift(packets)
+        """Returns the new readings among the packets, and the positions to store. It counts the rest."""
+        unstored = self._redeliveries.sift(packets)
         if repeats := len(packets) - len(unstored):
             self.context.refused("repeated", "the broker sent stored messages again", repeats)
         if self.settings.retained:
-            fresh = [packet for packet in unstored if self._latest.is_news(packet)]
+            fresh = [packet for packet in unstored if self._retained.is_news(packet)]
             if repeats := len(unstored) - len(fresh):
                 self.context.refused("repeated", "a retained message came again", repeats)
         else:
@@ -301,7 +160,7 @@ class MqttSource(Source):
                 topic = next(packet.topic for packet in unstored if packet.retained)
                 detail = f"{topic}: a retained message; set `retained = true` to take it as a reading"
                 self.context.refused("skipped", detail, skipped)
-        return fresh, self._ledger.pop_changes() | self._latest.pop_changes()
+        return fresh, self._redeliveries.pop_changes() | self._retained.pop_changes()
 
     def _acknowledge_stored(self, connection: Connection) -> None:
         packets: list[Publication] = []
@@ -313,3 +172,147 @@ class MqttSource(Source):
         self._held_numbers -= len(packets)
         if packets:
             connection.acknowledge(packets)
+
+
+class RedeliveryFilter:
+    """Drops messages that the broker sends again although they are stored.
+
+    The DUP flag does not say whether a message was stored. So this keeps the packet ids and checksums of
+    stored messages, which works even for readings without an id. Each connection has its own filter, and
+    `pop_changes` gives the positions to store.
+    """
+
+    def __init__(self, positions: Mapping[str, Any], *, session_present: bool) -> None:
+        bare, pages = _pages(positions, _BARE_MARKS), _pages(positions, _MARKS)
+        self._number = max(pages, default=0)
+        self._page = pages.get(self._number, b"")
+        self._keys = {key for key in positions if key.startswith((_MARKS, _BARE_MARKS))}
+        self._changes: dict[str, Any] = {}
+        self._unwritten: list[bytes] = []
+        self._awaits_repeats = True
+        self._repeats: list[bytes] = []  # the marks of all that came again on this connection
+        self._known: dict[bytes, tuple[int, bool]] = {}  # by id, the checksum and whether it is bare
+        if session_present:
+            self._recall(b"".join(bare.values()), is_bare=True)
+            self._recall(b"".join(pages.values()), is_bare=False)
+        else:
+            self._start_afresh()
+
+    def sift(self, packets: Sequence[Publication]) -> list[Publication]:
+        """Marks the packets, and returns those that are not stored yet."""
+        fresh = []
+        for packet in packets:
+            if packet.number:
+                mark = _MARK.pack(packet.number, _checksum(packet))
+                if self._awaits_repeats and not packet.repeat:
+                    self._start_afresh()  # a broker sends its repeats first, so it has had all the rest
+                if self._awaits_repeats:
+                    self._repeats.append(mark)
+                    if self._is_stored(packet):
+                        continue
+                self._unwritten.append(mark)
+            fresh.append(packet)
+        return fresh
+
+    def pop_changes(self) -> dict[str, Any]:
+        changes, self._changes = self._changes, {}
+        if self._unwritten:
+            marks, self._unwritten = self._page + b"".join(self._unwritten), []
+            for start in range(0, len(marks), _PAGE_BYTES):
+                if start:
+                    self._number += 1
+                key, oldest = f"{_MARKS}{self._number}", f"{_MARKS}{self._number - _PAGES}"
+                changes[key] = self._page = marks[start : start + _PAGE_BYTES]
+                self._keys.add(key)
+                if oldest in self._keys:
+                    self._keys.remove(oldest)
+                    changes[oldest] = None
+        return changes
+
+    def _recall(self, marks: bytes, *, is_bare: bool) -> None:
+        for number, checksum in _MARK.iter_unpack(marks):
+            # An id in use again was acknowledged, and so was everything before it.
+            while number in self._known:
+                del self._known[next(iter(self._known))]
+            self._known[number] = checksum, is_bare
+
+    def _is_stored(self, packet: Publication) -> bool:
+        checksum, is_bare = self._known.pop(packet.number, (None, False))
+        return checksum == (zlib.crc32(packet.payload) if is_bare else _checksum(packet))
+
+    def _start_afresh(self) -> None:
+        self._changes |= dict.fromkeys(self._keys)
+        self._keys, self._known, self._number, self._page = set(), {}, 0, b""
+        self._unwritten, self._repeats, self._awaits_repeats = self._repeats, [], False
+
+
+class RetainedFilter:
+    """Drops a retained message that was already taken, as every subscription brings it again."""
+
+    def __init__(self, positions: Mapping[str, Any]) -> None:
+        self._checksums = {key: value for key, value in positions.items() if key.startswith(_LATEST)}
+        self._changes: dict[str, Any] = {}
+
+    def is_news(self, packet: Publication) -> bool:
+        """Whether the packet is new. It also records the packet."""
+        key, checksum = _LATEST + packet.topic, _checksum(packet)
+        latest, retained = self._checksums.pop(key, (None, None))
+        self._changes[key] = self._checksums[key] = [checksum, checksum if packet.retained else retained]
+        if len(self._checksums) > _TOPICS:
+            oldest = next(iter(self._checksums))
+            del self._checksums[oldest]
+            self._changes[oldest] = None
+        return not packet.retained or checksum not in (latest, retained)
+
+    def pop_changes(self) -> dict[str, Any]:
+        changes, self._changes = self._changes, {}
+        return changes
+
+
+class AcknowledgementWindow:
+    """Guesses when the broker has stopped sending because too many messages are unacknowledged.
+
+    A broker does not say at which count it stops, so a pause in the usual pace is taken for a full window.
+    For a while after that, longer each time, no acknowledgement is delayed at that count.
+    """
+
+    def __init__(self, most: int, *, is_known: bool) -> None:
+        self._most, self._is_known = most, is_known
+        self._gaps: deque[float] = deque(maxlen=8)
+        self._arrived: float | None = None
+        self._pauses: dict[int, tuple[float, float]] = {}  # by count, since when and for how long
+
+    def note_arrival(self, held: int, now: float) -> None:
+        if self._arrived is not None:
+            self._gaps.append(now - self._arrived)
+        self._arrived = now
+        self._pauses = {count: pause for count, pause in self._pauses.items() if count >= held}
+
+    def note_pause(self, held: int, now: float) -> None:
+        _, before = self._pauses.get(held, (0.0, 0.0))
+        self._pauses[held] = now, min(max(_FIRST_CAUTION_SECONDS, 8 * before), _LONGEST_CAUTION_SECONDS)
+
+    def may_be_full(self, held: int, now: float) -> bool:
+        since, seconds = self._pauses.get(held, (now, 0.0))
+        return held >= self._most or now < since + seconds
+
+    def overdue_at(self, held: int) -> float | None:
+        """When silence begins to look like a full window, if ever."""
+        if self._is_known or not held or self._arrived is None:
+            return None
+        pace = sorted(self._gaps)[len(self._gaps) // 4] if self._gaps else 0.0
+        return self._arrived + _GRACE_SECONDS + (pace if pace <= _SLOWEST_PACE else 0.0)
+
+
+def _checksum(packet: Publication) -> int:
+    return zlib.crc32(packet.payload, zlib.crc32(packet.topic.encode()))
+
+
+def _pages(positions: Mapping[str, Any], prefix: str) -> dict[int, bytes]:
+    found = ((int(key[len(prefix) :]), page) for key, page in positions.items() if key.startswith(prefix))
+    return dict(sorted(found))
+
+
+def _unshared(topics: list[str]) -> list[str]:
+    """Removes the prefix of a shared subscription, as `tap` must not take messages from its members."""
+    return list(dict.fromkeys(re.sub(r"^(\$share/[^/]+|\$queue)/", "", topic) for topic in topics))

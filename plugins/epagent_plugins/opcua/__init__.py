@@ -1,4 +1,4 @@
-"""A station on a PLC's OPC UA server."""
+"""The PLC driver for OPC UA."""
 
 from epagent_plugins.opcua.station import OpcUaStation
 

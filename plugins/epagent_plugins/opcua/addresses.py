@@ -1,4 +1,4 @@
-"""Node ids as they are written in the configuration."""
+"""Parses OPC UA node ids as they are written in the configuration."""
 
 import base64
 import re
@@ -13,7 +13,7 @@ _KINDS = {"i": "a whole number from 0 to 4294967295", "g": "a GUID", "b": "Base6
 
 
 class NodeAddress(NamedTuple):
-    """Equal for all spellings of one node."""
+    """A node's namespace and identifier, which are equal for all spellings of its id."""
 
     namespace: str
     identifier: str | int | UUID | bytes
@@ -23,7 +23,7 @@ def parse_address(text: str, namespace: str | None) -> NodeAddress:
     form = _FORM.fullmatch(text)
     if not form:
         raise ValueError(
-            f"{text!r} is no node id; write it like 's=Counter', 'i=1001' or 'nsu=URI;s=Counter'"
+            f"{text!r} is not a node id; write it like 's=Counter', 'i=1001' or 'nsu=URI;s=Counter'"
         )
     short = f"{form['kind']}={form['id']}"
     if form["uri"]:

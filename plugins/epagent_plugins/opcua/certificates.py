@@ -1,4 +1,4 @@
-"""The agent's own certificate and key, and the choice and check of a server's."""
+"""Makes or loads the agent's certificate, chooses the server's endpoint, and checks its certificate."""
 
 import hashlib
 import os
@@ -28,6 +28,9 @@ from epagent_plugins.opcua.settings import OpcUaSettings
 _VALID_FROM, _VALID_UNTIL = datetime(1970, 1, 1, tzinfo=UTC), datetime(2049, 12, 31, tzinfo=UTC)
 _making = threading.Lock()  # all sources share one identity, and start at once
 
+# A device's certificate may break small rules, and the library would say so in the middle of the log.
+warnings.filterwarnings("ignore", category=CryptographyDeprecationWarning)
+
 # The best first. Basic128Rsa15 and Basic256 rest on SHA-1, and the standard has withdrawn them.
 POLICIES = {
     policy.URI: policy
@@ -40,6 +43,8 @@ POLICIES = {
 
 
 class Identity(NamedTuple):
+    """The certificate and key with which the agent identifies itself to a server."""
+
     certificate: x509.Certificate
     key: rsa.RSAPrivateKey
     uri: str
@@ -47,7 +52,7 @@ class Identity(NamedTuple):
 
 
 def own_identity(settings: OpcUaSettings, context: SourceContext) -> Identity:
-    """Blocks."""
+    """Loads the agent's identity, and makes one at the first use. It blocks."""
     if settings.cert_file and settings.key_file:
         return _load(settings.cert_file, settings.key_file)
     state_dir: Path | None = getattr(context, "state_dir", None)  # only a station's context has it
@@ -76,7 +81,7 @@ def own_identity(settings: OpcUaSettings, context: SourceContext) -> Identity:
 
 
 class _Unusable(PluginError):
-    pass
+    """A certificate or key file was read, but cannot be used."""
 
 
 def _load(cert_file: Path, key_file: Path) -> Identity:
@@ -146,7 +151,7 @@ def _make(agent: str) -> Identity:
 
 
 def _keep(identity: Identity, path: Path) -> None:
-    """One file holds both, so that a power cut cannot leave a key without its certificate."""
+    """Saves the key and the certificate in one file, so that a power cut cannot separate them."""
     pem = serialization.Encoding.PEM
     key = identity.key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
     path.parent.mkdir(exist_ok=True)
@@ -170,10 +175,6 @@ def _sync(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
-
-
-# A device's certificate may break small rules, and the library would say so in the middle of the log.
-warnings.filterwarnings("ignore", category=CryptographyDeprecationWarning)
 
 
 def choose_endpoint(
@@ -203,15 +204,15 @@ def _require_login(endpoint: ua.EndpointDescription, settings: OpcUaSettings) ->
     logins = {policy.TokenType for policy in endpoint.UserIdentityTokens or ()}
     if logins and settings.username and ua.UserTokenType.UserName not in logins:
         raise PluginError(
-            f"{settings.device} has no login by name; leave out `username`, or add a user there"
+            f"{settings.device} allows no login with a user name; leave out `username`, or add a user there"
         )
     if logins and not settings.username and ua.UserTokenType.Anonymous not in logins:
-        raise PluginError(f"{settings.device} lets in no guests; give `username` and `password_file`")
+        raise PluginError(f"{settings.device} allows no anonymous login; give `username` and `password_file`")
     return endpoint
 
 
 def trusted_certificate(chain: bytes, settings: OpcUaSettings) -> x509.Certificate:
-    """The server's own certificate, if it is the pinned one. Its issuers may follow it in `chain`."""
+    """Returns the server's certificate if it is the pinned one. Its issuers may follow it in `chain`."""
     encoded = chain[: 4 + int.from_bytes(chain[2:4])]
     try:
         certificate = x509.load_der_x509_certificate(encoded)

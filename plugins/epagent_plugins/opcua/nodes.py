@@ -22,35 +22,39 @@ _BY_DATA_TYPE: dict[object, ua.VariantType] = {ua.NodeId(ua.Int32(kind.value)): 
 
 
 class NodeType(NamedTuple):
+    """A node's data type, as the server gives it."""
+
     type: ua.VariantType
     is_array: bool
 
 
 class Nodes:
+    """The configured nodes of one session, with their types and the server's limits."""
+
     def __init__(self, session: OpcUaSession, settings: OpcUaSettings) -> None:
         self._session, self._settings = session, settings
         self._namespaces: list[str] = []
         self._read_limit = self._write_limit = _MOST_NODES
         self._items: dict[str, ua.ReadValueId] = {}
-        self._shapes: dict[str, NodeType] = {}
+        self._types: dict[str, NodeType] = {}
 
     async def survey(self) -> None:
         """Learns what may have changed since the last connection: namespaces, limits and types."""
         self._namespaces = await self._read_namespaces()
         self._read_limit = await self._limit(_READ_LIMIT)
         self._write_limit = await self._limit(_WRITE_LIMIT)
-        await self._learn_shapes([*self._settings.read.values(), *self._settings.write.values()])
+        await self._learn_types([*self._settings.read.values(), *self._settings.write.values()])
         # This also keeps the session alive between slow polls.
         self._session.repeat(self._require_same_namespaces, self._session.idle_limit / 3)
 
     async def require_fitting_nodes(self) -> None:
-        """Finds now what would otherwise fail with a part waiting, or only when the counter is large."""
-        await self._require_shapes(self._settings.write.values())
+        """Checks the nodes' types now, so that a write cannot fail later while a part waits."""
+        await self._require_types(self._settings.write.values())
         for mistake in self._settings.mistakes(self._typed_places()):
             raise PluginError(f"by the types of the nodes at {self._settings.device}, {mistake}")
 
     def type_name(self, address: str) -> str:
-        return self._shapes[address].type.name if address in self._shapes else ""
+        return self._types[address].type.name if address in self._types else ""
 
     async def read(self, addresses: Sequence[str]) -> list[Value]:
         results = await self._read([self._item(address) for address in addresses])
@@ -61,8 +65,8 @@ class Nodes:
         ]
 
     async def write(self, values: Mapping[str, Scalar]) -> None:
-        """Sends nothing unless every value fits."""
-        await self._require_shapes(values)
+        """Writes the values, but only if every one fits its node."""
+        await self._require_types(values)
         writes = [(address, self._write_item(address, value)) for address, value in values.items()]
         for start in range(0, len(writes), self._write_limit):
             batch = dict(writes[start : start + self._write_limit])
@@ -71,28 +75,32 @@ class Nodes:
                 if not is_good(status):
                     raise self._cannot_write(address, explain(status))
 
-    async def _require_shapes(self, outputs: Iterable[str]) -> None:
+    async def _require_types(self, outputs: Iterable[str]) -> None:
         for address in outputs:
-            if address not in self._shapes and (problems := await self._learn_shapes([address])):
+            if address not in self._types and (problems := await self._learn_types([address])):
                 raise self._cannot_write(address, problems[address])
 
     def _typed_places(self) -> dict[str, Place]:
         places = self._settings.places()
         for table, addresses in (("read", self._settings.read), ("write", self._settings.write)):
             for name, address in addresses.items():
-                if shape := self._shapes.get(address):
+                if node_type := self._types.get(address):
                     key = f"{table}.{name}"
-                    places[key] = places[key]._replace(type=TYPES[shape.type], is_array=shape.is_array)
+                    places[key] = places[key]._replace(
+                        type=TYPES[node_type.type], is_array=node_type.is_array
+                    )
         return places
 
     def _write_item(self, address: str, value: Scalar) -> ua.WriteValue:
-        shape = self._shapes[address]
-        if shape.is_array:
+        node_type = self._types[address]
+        if node_type.is_array:
             raise self._cannot_write(address, "the node is an array")
         try:
-            encoded = encode(value, shape.type)
+            encoded = encode(value, node_type.type)
         except ValueError:
-            raise self._cannot_write(address, f"{value!r} does not fit its type, {shape.type.name}") from None
+            raise self._cannot_write(
+                address, f"{value!r} does not fit its type, {node_type.type.name}"
+            ) from None
         return ua.WriteValue(self._item(address).NodeId, AttributeIds.Value, Value=encoded)
 
     def _cannot_write(self, address: str, why: str) -> PluginError:
@@ -122,10 +130,10 @@ class Nodes:
                 self._read_limit = len(batch) // 2  # the server has a limit that it does not state
         return results
 
-    async def _learn_shapes(self, addresses: list[str]) -> dict[str, str]:
-        """Returns why a node has no usable type, by address.
+    async def _learn_types(self, addresses: list[str]) -> dict[str, str]:
+        """Learns the nodes' types. Returns, by address, why a node has no usable type.
 
-        A maker's own type, such as WORD, shows what it is made of only in a value.
+        A vendor's own type, such as WORD, shows its base type only in a value.
         """
         items = [self._item(address) for address in addresses]
         values = await self._read(items)
@@ -135,7 +143,7 @@ class Nodes:
             variant = result.Value or ua.Variant()
             kind = _BY_DATA_TYPE.get(declared.Value.Value if declared.Value else None, variant.VariantType)
             if kind in TYPES:
-                self._shapes[address] = NodeType(kind, bool(variant.is_array))
+                self._types[address] = NodeType(kind, bool(variant.is_array))
             elif isinstance(value := decode(result), BadValue):
                 problems[address] = value.why
         return problems

@@ -1,4 +1,4 @@
-"""One connection and its session.
+"""Opens and keeps one connection to an OPC UA server, with its session.
 
 asyncua's `connect` is not used. It would start a watchdog with a timeout of its own, and trust any server.
 """
@@ -29,9 +29,9 @@ T = TypeVar("T")
 _SESSION_SECONDS = 10.0  # for which a broken link holds one of the PLC's few places
 _CHANNEL_SECONDS = 3600.0
 _RENEW_AFTER = 0.7  # of the lifetime of the channel's keys
-_FAREWELL_SECONDS = 1.0
+_CLOSE_SECONDS = 1.0
 _LOGIN_REFUSALS = ("BadUserAccessDenied", "BadIdentityTokenRejected", "BadIdentityTokenInvalid")
-_CROWDED = (
+_TOO_MANY_CLIENTS = (
     "BadTooManySessions",
     "BadMaxConnectionsReached",
     "BadTcpServerTooBusy",
@@ -40,7 +40,7 @@ _CROWDED = (
 
 
 class ServerRefusal(PluginError):
-    """The server turned a whole request down."""
+    """The server refused a whole request."""
 
     def __init__(self, words: str, status: str) -> None:
         super().__init__(words)
@@ -48,13 +48,15 @@ class ServerRefusal(PluginError):
 
 
 class OpcUaSession:
+    """A session with a server. After a failure it sends nothing more."""
+
     def __init__(self, settings: OpcUaSettings, identity: Identity | None, log: FilteringBoundLogger) -> None:
         self._settings, self._identity, self._log = settings, identity, log
         self._client = self._new_client()
-        self._chores: list[asyncio.Task[None]] = []
+        self._periodic: list[asyncio.Task[None]] = []
         self._failure = ""
         self._is_open = False
-        self._doubt = ""  # what a hang-up most likely means just now
+        self._hint = ""  # what to check if the server closes the connection at this step
 
     @property
     def idle_limit(self) -> float:
@@ -68,10 +70,10 @@ class OpcUaSession:
         if self._identity:
             await self._hang_up()
             self._client = self._secure_client(endpoint, self._identity)
-            await self._open_channel(doubt=self._how_to_trust())
+            await self._open_channel(hint=self._how_to_trust())
         await self._ask(self._client.create_session)
         await self._ask(lambda: self._client.activate_session(settings.username, password))
-        self._doubt, self._is_open = "", True
+        self._hint, self._is_open = "", True
         self.repeat(self._renew_channel, max(0.1, _RENEW_AFTER * self._client.secure_channel_timeout / 1000))
 
     async def read(self, request: ua.ReadParameters) -> list[ua.DataValue]:
@@ -82,25 +84,25 @@ class OpcUaSession:
         results = await self._ask(lambda: self._client.uaclient.write(request))
         return self._one_each(results, len(request.NodesToWrite))
 
-    def repeat(self, chore: Callable[[], Awaitable[None]], seconds: float) -> None:
-        """Until the session closes. If the chore fails, so does the next request."""
+    def repeat(self, task: Callable[[], Awaitable[None]], seconds: float) -> None:
+        """Repeats a task until the session closes. If the task fails, so does the next request."""
 
         async def keep_doing() -> None:
             try:
                 while True:
                     await asyncio.sleep(seconds)
-                    await chore()
+                    await task()
             except PluginError as error:
                 self._failure = self._failure or str(error)
 
-        self._chores.append(asyncio.create_task(keep_doing()))
+        self._periodic.append(asyncio.create_task(keep_doing()))
 
     async def close(self) -> None:
-        for chore in self._chores:
-            chore.cancel()
+        for task in self._periodic:
+            task.cancel()
         try:
             with suppress(Exception):
-                async with asyncio.timeout(_FAREWELL_SECONDS):
+                async with asyncio.timeout(_CLOSE_SECONDS):
                     await self._client.uaclient.close_session(True)
                     await self._hang_up()
         finally:
@@ -133,11 +135,11 @@ class OpcUaSession:
         client.uaclient.set_security(client.security_policy)
         return client
 
-    async def _open_channel(self, doubt: str = "") -> None:
+    async def _open_channel(self, hint: str = "") -> None:
         await connect_tcp(self._connect(), self._settings.device, self._settings.timeout)
-        self._doubt = "check the port, and that the PLC's OPC UA server is on"
+        self._hint = "check the port, and that the PLC's OPC UA server is on"
         await self._ask(self._client.send_hello)
-        self._doubt = doubt
+        self._hint = hint
         await self._ask(self._client.open_secure_channel)
 
     async def _connect(self) -> asyncio.Transport | None:
@@ -167,19 +169,19 @@ class OpcUaSession:
         except OSError as error:
             problem = f"lost the connection to {server}: {error.strerror or 'it was closed'}"
         except Exception as error:  # the library's parsers and checks raise all kinds
-            problem = f"the answer from {server} is not sound OPC UA ({type(error).__name__})"
-        self._failure = self._failure or (f"{problem}; {self._doubt}" if self._doubt else problem)
+            problem = f"the answer from {server} is not valid OPC UA ({type(error).__name__})"
+        self._failure = self._failure or (f"{problem}; {self._hint}" if self._hint else problem)
         self._abort()
         raise PluginError(self._failure)
 
     def _explain_refusal(self, status: str) -> str:
         server, user = self._settings.device, self._settings.username
-        if status in _CROWDED:
+        if status in _TOO_MANY_CLIENTS:
             return f"{server} has no place for another client ({status}); close one, or raise its limit"
         if not self._is_open:
             if status in _LOGIN_REFUSALS:
-                who = f"the user {user!r}" if user else "a guest"
-                return f"{server} does not let in {who} ({status}); check `username` and the password"
+                who = f"the user {user!r}" if user else "an anonymous user"
+                return f"{server} refused the login of {who} ({status}); check `username` and the password"
             if self._identity and status.startswith(("BadCertificate", "BadSecurityChecks")):
                 return f"{server} refuses the agent's certificate ({status}); {self._how_to_trust()}"
         return f"{server} refused a request: {status}"

@@ -1,4 +1,4 @@
-"""The OPC UA source's own keys."""
+"""The keys of an OPC UA source."""
 
 import re
 from pathlib import Path
@@ -16,6 +16,8 @@ _USUAL_PORT = 4840
 
 
 class OpcUaSettings(StationSettings, frozen=True, kw_only=True):
+    """Where an OPC UA server is, and how the agent secures the connection and logs in."""
+
     host: Text | None = None
     port: Annotated[int, Meta(ge=1, le=65535)] | None = None
     url: Text | None = None
@@ -66,7 +68,7 @@ class OpcUaSettings(StationSettings, frozen=True, kw_only=True):
         return read_password(self.password_file, self.password_credential)
 
     def _check_server(self) -> None:
-        """Never quotes the URL, which may hold a password."""
+        """Checks `host` or `url`. It never quotes the URL, which may hold a password."""
         if self.url is None:
             if self.host is None:
                 raise ValueError("give the PLC's `host`, or its `url`")

@@ -1,4 +1,4 @@
-"""The driver. asyncua is slow to import, so it is loaded only when the source starts."""
+"""Reads and writes a PLC's nodes over OPC UA."""
 
 import asyncio
 import importlib
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 
 class OpcUaStation(Station):
+    """The OPC UA driver. asyncua is optional and slow to import, so it is loaded only at the start."""
+
     settings_type = OpcUaSettings
     settings: OpcUaSettings
     _nodes: "Nodes"

@@ -1,4 +1,4 @@
-"""Between OPC UA's values and the station's."""
+"""Converts between OPC UA's values and the station's."""
 
 import struct
 
@@ -25,7 +25,7 @@ TYPES = {
 }
 _HINTS = {
     "BadNodeIdUnknown": "the PLC has no such node; check its spelling, and that it is published for OPC UA",
-    "BadAttributeIdInvalid": "this node is no variable",
+    "BadAttributeIdInvalid": "this node is not a variable",
     "BadNotReadable": "allow reading it over OPC UA",
     "BadNotWritable": "allow writing it over OPC UA",
     "BadUserAccessDenied": "give this user the right to it in the PLC",
@@ -37,7 +37,7 @@ def is_good(status: ua.StatusCode | None) -> bool:
 
 
 def status_name(code: int) -> str:
-    """The low half of a code holds only flags."""
+    """Names a status code. Its low half holds only flags."""
     if known := code_to_name_doc.get(code & 0xFFFF0000):
         return str(known[0])
     return f"{('Good', 'Uncertain', 'Bad', 'Bad')[code >> 30]} (0x{code:08X})"
@@ -58,7 +58,7 @@ def decode(result: ua.DataValue) -> Value:
     if kind == _Type.ExtensionObject:
         return BadValue("the node is a structure; give each member's own node")
     if kind not in TYPES:
-        return BadValue(f"the node's type is {kind.name}, which is no number, bit or String")
+        return BadValue(f"the node's type is {kind.name}, which is not a number, a bit or a String")
     value: Value = variant.Value
     if not variant.is_array:
         return "" if value is None else value
@@ -73,7 +73,7 @@ def decode(result: ua.DataValue) -> Value:
 
 
 def encode(value: Scalar, kind: ua.VariantType) -> ua.DataValue:
-    """With no status and no timestamps, which some PLCs refuse. Raises ValueError if it does not fit."""
+    """Converts a value, or raises ValueError. It adds no status or timestamp, as some PLCs refuse them."""
     return ua.DataValue(ua.Variant(_convert(value, TYPES[kind]), kind), StatusCode=None)
 
 

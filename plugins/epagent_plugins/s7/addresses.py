@@ -1,6 +1,4 @@
-"""Addresses in our notation and in TIA Portal's, the bytes of their values, and how they fit into few
-requests.
-"""
+"""Parses S7 addresses, converts their values, and packs them into few requests."""
 
 import re
 import struct
@@ -65,6 +63,8 @@ _WIDEST_GAP = 16  # reading this many unwanted bytes costs what another item doe
 
 
 class Area(NamedTuple):
+    """A data block, or the PLC's markers, inputs or outputs."""
+
     kind: str  # "DB", "M", "I" or "Q"
     block: int = 0
 
@@ -73,6 +73,8 @@ class Area(NamedTuple):
 
 
 class S7Address(NamedTuple):
+    """A parsed address, whether it was written in our notation or in TIA Portal's."""
+
     area: Area
     start: int
     bit: int
@@ -81,7 +83,7 @@ class S7Address(NamedTuple):
 
     @property
     def value_size(self) -> int:
-        """The bytes that belong in one request. All of a text does."""
+        """The bytes of one number or one whole text, which belong in one request."""
         if self.type in NUMBER_FORMATS:
             return struct.calcsize(f">{NUMBER_FORMATS[self.type]}")
         return (self.length or 1) + (STRING_HEADER if self.type == "text" else 0)
@@ -108,7 +110,7 @@ def _parse(text: str) -> S7Address:
     found = _LOCATION.fullmatch(location.upper())
     if not found:
         raise ValueError(
-            'is no S7 address; write the block, the offset and the type, as in "DB10.0:INT", '
+            'is not an S7 address; write the block, the offset and the type, as in "DB10.0:INT", '
             '"DB10.100:REAL[15]", "DB10.DBX4.3" or "MW20:UINT". Tag names cannot be used'
         )
     width, bit = found["width"], None if found["bit"] is None else int(found["bit"])
@@ -183,7 +185,7 @@ def decode(address: S7Address, data: bytes) -> Value:
 
 
 def string_problem(address: S7Address, header: bytes) -> str:
-    """Memory that was never set is all zeros, and counts as an empty STRING."""
+    """Says what is wrong with the header of a STRING. Zeros count as an empty STRING."""
     declared, used = header[:STRING_HEADER]
     if declared in (0, address.length) and used <= declared:
         return ""
@@ -216,7 +218,7 @@ def encode(address: S7Address, value: Scalar) -> bytes:
 
 @dataclass
 class Item:
-    """A run of bytes, which the PLC gives or refuses as a whole."""
+    """A range of bytes in a read request, which the PLC gives or refuses as a whole."""
 
     area: Area
     start: int
@@ -229,12 +231,17 @@ class Item:
 
 
 class ItemPart(NamedTuple):
+    """The bytes of one item that belong to an address."""
+
     item: int  # counted through all the requests
     within: slice
 
 
 class ReadPlan:
-    """A number is never split between two items. A text is only if no reply could hold it."""
+    """The requests that read a list of addresses.
+
+    A number is never split between two items. A text is split only if no reply could hold it.
+    """
 
     def __init__(self, addresses: Sequence[S7Address], pdu_size: int, *, share: bool) -> None:
         self.addresses = addresses

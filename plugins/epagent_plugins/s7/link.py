@@ -1,4 +1,4 @@
-"""One connection to an S7.
+"""Exchanges requests and replies with an S7 over one connection.
 
 python-snap7 opens it and builds the requests, and this module checks the replies.
 
@@ -40,81 +40,29 @@ _ITEM_REFUSALS = {
     0x07: "the type does not match",
     0x0A: "it has no such block or area",
 }
-
-T = TypeVar("T")
-
 _AREAS = {"DB": S7Area.DB, "M": S7Area.MK, "I": S7Area.PE, "Q": S7Area.PA}
 _LARGEST_PDU = 960  # an S7-1500's; the others answer with less
 _WRITE_HEADER = 28
 
-
-class WrongReply(Exception):
-    """Nothing more on this link can be trusted."""
-
-
-class RequestRefused(Exception):
-    def __init__(self, code: int) -> None:
-        super().__init__(f"error {code:#06x}; {ACCESS_REMEDY}")
-
-
-def refusal(code: int) -> str:
-    """Why one item was refused. An optimized block is refused just as a short or a missing one is."""
-    return (
-        f"{_ITEM_REFUSALS.get(code, 'it gives no known reason')} (code {code:#04x}). "
-        f"Check the block's number and length; {ACCESS_REMEDY}"
-    )
-
-
-def body(request: bytes, reply: bytes) -> bytes:
-    if len(reply) < _HEADER.size:
-        raise WrongReply("it is cut short")
-    protocol, kind, _, reference, parameter_size, data_size, error = _HEADER.unpack_from(reply)
-    if protocol != _PROTOCOL or kind not in _REPLY_TYPES:
-        raise WrongReply("it is no S7 reply")
-    if reference != request[4:6]:
-        raise WrongReply("it belongs to another request")
-    if error:
-        raise RequestRefused(error)
-    if len(reply) != _HEADER.size + parameter_size + data_size:
-        raise WrongReply("its length is not what its header says")
-    data_start = _HEADER.size + parameter_size
-    if reply[_HEADER.size : data_start] != request[10:12]:
-        raise WrongReply("it has another function or number of items than the request")
-    return reply[data_start:]
-
-
-def read_items(data: bytes, sizes: Sequence[int]) -> list[bytes | int]:
-    """Each item's bytes, or the code with which it was refused."""
-    items: list[bytes | int] = []
-    end = 0
-    for size in sizes:
-        start = end + end % 2 + _ITEM.size
-        if start > len(data):
-            raise WrongReply("an item is missing")
-        code, unit, length = _ITEM.unpack_from(data, start - _ITEM.size)
-        if code != ACCEPTED:  # no bytes follow, whatever its length says
-            items.append(code)
-            end = start
-            continue
-        if length != (size * 8 if unit in _SIZED_IN_BITS else size):
-            raise WrongReply(f"an item does not have the {size} bytes that were asked for")
-        end = start + size
-        items.append(data[start:end])
-    if len(data) not in (end, end + end % 2):
-        raise WrongReply("its items do not add up to its length")
-    return items
-
-
-def write_code(data: bytes) -> int:
-    if len(data) != 1:
-        raise WrongReply("it does not confirm exactly one item")
-    return data[0]
-
+T = TypeVar("T")
 
 logging.getLogger("snap7").setLevel(logging.CRITICAL + 1)
 
 
+class WrongReply(Exception):
+    """A reply does not fit its request, so nothing more on this link can be trusted."""
+
+
+class RequestRefused(Exception):
+    """The PLC refused a whole request."""
+
+    def __init__(self, code: int) -> None:
+        super().__init__(f"error {code:#06x}; {ACCESS_REMEDY}")
+
+
 class S7Connection:
+    """A connection to an S7 that sends one request at a time, and closes after any failure."""
+
     def __init__(self, settings: S7Settings) -> None:
         self._settings, self._client = settings, AsyncClient()
         self._client.pdu_length = _LARGEST_PDU
@@ -167,7 +115,7 @@ class S7Connection:
         return [refusal(item) if isinstance(item, int) else item for item in found]
 
     async def write(self, area: Area, start: int, bit: int | None, data: bytes, what: str) -> None:
-        """With a `bit`, the PLC changes that one alone."""
+        """Writes bytes. With a `bit`, the PLC changes only that bit."""
         unit, position = (S7WordLen.BYTE, start) if bit is None else (S7WordLen.BIT, start * 8 + bit)
         request = self._client.protocol.build_write_request(
             _AREAS[area.kind], area.block, position, unit, data
@@ -218,3 +166,58 @@ class S7Connection:
                 async with asyncio.timeout(self._settings.timeout):
                     await connection.disconnect()
         self._client.connection = None
+
+
+def refusal(code: int) -> str:
+    """Explains why an item was refused. An optimized block gets the same code as a short or missing one."""
+    return (
+        f"{_ITEM_REFUSALS.get(code, 'it gives no known reason')} (code {code:#04x}). "
+        f"Check the block's number and length; {ACCESS_REMEDY}"
+    )
+
+
+def body(request: bytes, reply: bytes) -> bytes:
+    """Checks a reply's header against the request, and returns its data."""
+    if len(reply) < _HEADER.size:
+        raise WrongReply("it is cut short")
+    protocol, kind, _, reference, parameter_size, data_size, error = _HEADER.unpack_from(reply)
+    if protocol != _PROTOCOL or kind not in _REPLY_TYPES:
+        raise WrongReply("it is not an S7 reply")
+    if reference != request[4:6]:
+        raise WrongReply("it belongs to another request")
+    if error:
+        raise RequestRefused(error)
+    if len(reply) != _HEADER.size + parameter_size + data_size:
+        raise WrongReply("its length is not what its header says")
+    data_start = _HEADER.size + parameter_size
+    if reply[_HEADER.size : data_start] != request[10:12]:
+        raise WrongReply("it has another function or number of items than the request")
+    return reply[data_start:]
+
+
+def read_items(data: bytes, sizes: Sequence[int]) -> list[bytes | int]:
+    """Each item's bytes, or the code with which it was refused."""
+    items: list[bytes | int] = []
+    end = 0
+    for size in sizes:
+        start = end + end % 2 + _ITEM.size
+        if start > len(data):
+            raise WrongReply("an item is missing")
+        code, unit, length = _ITEM.unpack_from(data, start - _ITEM.size)
+        if code != ACCEPTED:  # no bytes follow, whatever its length says
+            items.append(code)
+            end = start
+            continue
+        if length != (size * 8 if unit in _SIZED_IN_BITS else size):
+            raise WrongReply(f"an item does not have the {size} bytes that were asked for")
+        end = start + size
+        items.append(data[start:end])
+    if len(data) not in (end, end + end % 2):
+        raise WrongReply("its items do not add up to its length")
+    return items
+
+
+def write_code(data: bytes) -> int:
+    if len(data) != 1:
+        raise WrongReply("it does not confirm exactly one item")
+    return data[0]

@@ -1,3 +1,5 @@
+"""The keys of an S7 source."""
+
 from typing import Annotated
 
 from msgspec import Meta
@@ -7,6 +9,8 @@ from epagent_plugins.s7.addresses import parse
 
 
 class S7Settings(StationSettings, frozen=True, kw_only=True):
+    """Where an S7 is: its host and port, and the rack and slot of its CPU."""
+
     host: Annotated[str, Meta(min_length=1, max_length=253)]
     port: Annotated[int, Meta(ge=1, le=65535)] = 102
     rack: Annotated[int, Meta(ge=0, le=7)] = 0
@@ -17,7 +21,7 @@ class S7Settings(StationSettings, frozen=True, kw_only=True):
         super().__post_init__()
 
     def place(self, address: str, *, written: bool) -> Place:
-        """Counted in bits."""
+        """Says where an address lies, counted in bits."""
         found = parse(address)
         if written and found.area.kind == "I":
             raise ValueError(f"{address!r} is an input, which the PLC overwrites; write to a data block")

@@ -1,4 +1,4 @@
-"""The driver: reads by a plan, and writes only the bytes and bits that it is given."""
+"""Reads and writes the data blocks and other areas of a Siemens S7."""
 
 import asyncio
 import importlib
@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 @dataclass
 class _Write:
+    """The bytes, or the one bit, that one request writes."""
+
     area: Area
     start: int
     bit: int | None
@@ -34,6 +36,8 @@ class _Write:
 
 
 class S7Station(Station):
+    """The S7 driver. It reads in few requests, and writes only the bytes and bits that it is given."""
+
     settings_type = S7Settings
     settings: S7Settings
     _link: "S7Connection"
@@ -58,36 +62,36 @@ class S7Station(Station):
             await self._link.close()
 
     async def read(self, addresses: Sequence[str]) -> list[Value]:
-        values, in_doubt = await self._read(tuple(addresses), share=True)
-        if in_doubt:  # an address must not be blamed for its neighbour
-            again, _ = await self._read(tuple(addresses[index] for index in in_doubt), share=False)
-            for index, value in zip(in_doubt, again, strict=True):
+        values, shared_refusals = await self._read(tuple(addresses), share=True)
+        if shared_refusals:  # an address must not be blamed for its neighbour
+            again, _ = await self._read(tuple(addresses[index] for index in shared_refusals), share=False)
+            for index, value in zip(shared_refusals, again, strict=True):
                 values[index] = value
         return values
 
     async def _read(self, texts: tuple[str, ...], *, share: bool) -> tuple[list[Value], list[int]]:
-        """Also gives the places of those that were refused together with another."""
+        """Returns the values, and the indexes of those that were refused in an item shared with others."""
         plan = self._plans.get((texts, share))
         if plan is None:
             plan = ReadPlan([parse(text) for text in texts], self._link.pdu_size, share=share)
             self._plans[texts, share] = plan
         items = [item for request in plan.requests if request for item in await self._link.read(request)]
         values: list[Value] = []
-        in_doubt = []
+        shared_refusals = []
         for text, address, pieces in zip(texts, plan.addresses, plan.pieces, strict=True):
             parts = []
             for piece in pieces:
                 item = items[piece.item]
                 if isinstance(item, str):
                     if plan.items[piece.item].is_shared:
-                        in_doubt.append(len(values))
+                        shared_refusals.append(len(values))
                     values.append(BadValue(f"the PLC refused {text}: {item}"))
                     break
                 parts.append(item[piece.within])
             else:
                 value = decode(address, b"".join(parts))
                 values.append(BadValue(f"{text}: {value.why}") if isinstance(value, BadValue) else value)
-        return values, in_doubt
+        return values, shared_refusals
 
     async def write(self, values: Mapping[str, Scalar]) -> None:
         """Each request has one item, as some servers carry out only the first. Neighbours share it."""
@@ -116,7 +120,7 @@ class S7Station(Station):
         )
 
     async def _check_string(self, text: str, address: S7Address) -> None:
-        """If the PLC's STRING is shorter than ours, a write would run into whatever follows it."""
+        """Checks the STRING's length in the PLC. If it is shorter, a write would overwrite what follows."""
         (header,) = await self._link.read([Item(address.area, address.start, address.start + STRING_HEADER)])
         if problem := header if isinstance(header, str) else string_problem(address, header):
             raise PluginError(f"cannot write to {text} in {self._link.name}: {problem}")

@@ -1,4 +1,4 @@
-"""Bytes from a serial port, or from anything that pyserial has a URL for."""
+"""Reads bytes from a serial port, or from anything that pyserial has a URL for."""
 
 import asyncio
 import errno
@@ -24,6 +24,8 @@ _MESSAGE_OVERHEAD = 200
 
 
 class SerialSettings(Settings, frozen=True, kw_only=True):
+    """The keys of a serial source."""
+
     port: Annotated[str, Meta(min_length=1)]
     baud: Annotated[int, Meta(ge=50, le=20_000_000)] = 9600
     data_bits: Literal[5, 6, 7, 8] = 8
@@ -44,7 +46,7 @@ class SerialSettings(Settings, frozen=True, kw_only=True):
 
 
 class SerialSource(Source):
-    """A thread reads without pause, as the port's own buffer would overflow during a slow commit."""
+    """Reads the port in a thread that never pauses, as the port's buffer would overflow in a slow commit."""
 
     settings_type = SerialSettings
     settings: SerialSettings
@@ -170,7 +172,7 @@ def _ask(port: serial.Serial, request: bytes) -> None:
 
 
 def _read_chunk(port: serial.Serial, seconds: float) -> bytes:
-    """All that is waiting, or nothing after that long. Line by line, pyserial is slow and cuts lines."""
+    """Returns all waiting bytes, or none after `seconds`. Reading by line would be slow, and cut lines."""
     if port.timeout:
         first = port.read(1)
         return first + port.read(port.in_waiting)

@@ -1,1 +1,1 @@
-"""An in-line station: all that is the same for every kind of PLC. See docs/station.md."""
+"""The handshake, polling and signals that all PLC drivers share. See docs/station.md."""

@@ -14,7 +14,7 @@ from epagent.plugin.station.contract import BadValue, Scalar, StationContext, Va
 from epagent.plugin.station.handshake import Handshake
 from epagent.plugin.station.panel import Panel
 from epagent.plugin.station.plc import Plc, run_together
-from epagent.plugin.station.polling import Polling, watch
+from epagent.plugin.station.polling import Polling, watch_parts
 from epagent.plugin.station.settings import StationSettings
 
 _SHOWN_SAMPLES = 4
@@ -23,10 +23,11 @@ _RESET_AT_CLOSE = struct.pack("ii", 1, 0)  # SO_LINGER on, for no time
 
 
 class Station(Source):
-    """A driver gives `connect`, `read`, `write` and `close`. The handshake and polling are done here.
+    """A source that reads a PLC and answers it. A driver implements `connect`, `read`, `write` and `close`.
 
-    No two calls overlap. A driver gives up on each request after `settings.timeout`, and never sends one
-    again by itself. When the link fails it raises, and the agent makes a new object.
+    This class does the handshake and the polling, and no two calls to the driver overlap. A driver gives up
+    on each request after `settings.timeout`, and never sends one again by itself. When the link fails it
+    raises, and the agent makes a new object.
     """
 
     settings_type: ClassVar[type[StationSettings]] = StationSettings
@@ -41,17 +42,17 @@ class Station(Source):
 
     @abstractmethod
     async def read(self, addresses: Sequence[str]) -> Sequence[Value]:
-        """One value for each address, fresh from the PLC. An array is a list."""
+        """Returns one value for each address, fresh from the PLC. An array is a list."""
 
     @abstractmethod
     async def write(self, values: Mapping[str, Scalar]) -> None:
         """Converts each value to its address's type. Returns once the PLC has confirmed them all."""
 
     async def close(self) -> None:
-        """Also called after a `connect` that failed or never began."""
+        """Drops the connection. It is also called after a `connect` that failed or never began."""
 
     async def describe(self, address: str) -> Sequence[str]:
-        """Lines on what is at the address now, for `epagent tap`."""
+        """Returns lines that describe the present value at the address, for `epagent tap`."""
         (value,) = await self.read([address])
         if isinstance(value, BadValue):
             return [f"BAD: {value.why}"]
@@ -73,7 +74,9 @@ class Station(Source):
                 for name, address in addresses.items():
                     for line in await self.describe(address):
                         context.show(f"{table}.{name} ({address}): {line}")
-            await (Polling(plc, context, None).run() if settings.trigger is None else watch(plc, context))
+            await (
+                Polling(plc, context, None).run() if settings.trigger is None else watch_parts(plc, context)
+            )
             return
         self.__panel = panel = Panel(plc, context)
         work = Polling(plc, context, panel) if settings.trigger is None else Handshake(plc, context, panel)

@@ -1,4 +1,4 @@
-"""Reads one part's values, and tells whether they can be trusted."""
+"""Reads one part's values from the PLC, and checks whether they can be trusted."""
 
 import hashlib
 import time
@@ -11,34 +11,37 @@ from epagent.plugin.station.plc import Plc, first_problem
 
 
 class Buffer(NamedTuple):
+    """One part's values as they were read, with any reason not to trust them."""
+
     trigger: int
     read_at: float  # when the read began, on the monotonic clock
-    guarded_at: float  # when the trigger was asked for again
+    rechecked_at: float  # when the second read of the trigger began
     values: dict[str, Value]  # with the arrays cut to `length`
     problem: str
     is_torn: bool
-    is_awaited: bool  # the trigger still stood after the last value was read
+    is_awaited: bool  # the trigger was unchanged after the last value was read
     curves: bytes  # a digest, empty if there are no arrays
     identity: bytes  # a digest that tells this part from the next
 
 
 async def read_buffer(plc: Plc, trigger: int) -> Buffer:
+    """Reads the values and then the trigger again, to see whether the PLC moved on during the read."""
     settings, began = plc.settings, time.monotonic()
     assert settings.trigger is not None
     guards = [settings.trigger, *(["stamp"] if "stamp" in settings.read else [])]
     values = await plc.read([name for name in settings.read if name not in (*guards, *settings.inputs)])
-    guarded_at = time.monotonic()
+    rechecked_at = time.monotonic()
     after = await plc.read(guards)
     is_awaited = after[settings.trigger] == trigger
     torn = first_problem(after) or _torn(trigger, after)
-    # Of the whole arrays, since `length` may go on changing over a buffer that no longer does.
+    # The digest covers the whole arrays, as a PLC may still change `length` after it stops refilling them.
     curves = _digest(_arrays(values)) if _arrays(values) else b""
     identity = _digest((curves, values.get("part"), values.get("length")) if curves else values)
     problem = torn or first_problem(values) or _cut_to_length(values)
     if not problem and curves and not any(map(any, _arrays(values).values())):
         problem = "the buffer is empty: it holds no values, or only zeros"
     values[settings.trigger] = trigger
-    return Buffer(trigger, began, guarded_at, values, problem, bool(torn), is_awaited, curves, identity)
+    return Buffer(trigger, began, rechecked_at, values, problem, bool(torn), is_awaited, curves, identity)
 
 
 def _arrays(values: dict[str, Value]) -> dict[str, list[float] | list[int]]:
@@ -56,7 +59,7 @@ def _torn(trigger: Value, after: dict[str, Value]) -> str:
 
 
 def _cut_to_length(values: dict[str, Value]) -> str:
-    """Returns what is wrong with `length`, if anything."""
+    """Shortens the arrays to `length`. Returns what is wrong with `length`, if anything."""
     length = values.get("length")
     if length is None:
         return ""

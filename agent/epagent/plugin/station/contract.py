@@ -1,4 +1,4 @@
-"""What passes between a driver, the station and the agent."""
+"""The types that pass between a PLC driver, the station and the daemon."""
 
 import asyncio
 from collections.abc import Coroutine, Mapping, Sequence
@@ -26,18 +26,22 @@ Value: TypeAlias = Scalar | list[float] | list[int] | BadValue
 
 
 class Driver(Protocol):
+    """The part of a driver that the station calls once it is connected."""
+
     async def read(self, addresses: Sequence[str]) -> Sequence[Value]: ...
 
     async def write(self, values: Mapping[str, Scalar]) -> None: ...
 
 
 class PartResult(Struct, frozen=True):
+    """The result and score that the PLC gets for one part."""
+
     result: Result
     score: float | None = None
 
 
 class Kept(Struct, frozen=True):
-    """The latest part. It is stored with its verdict, so that a crash cannot part the two."""
+    """The record of the latest part. It is stored in one transaction with the verdict, so the two agree."""
 
     trigger: int
     identity: bytes  # a digest of its curves and its id
@@ -47,7 +51,7 @@ class Kept(Struct, frozen=True):
 
 
 class Part(Struct, frozen=True):
-    """One trigger's values. With a `problem`, or after `due` on the monotonic clock, it is `invalid`."""
+    """One part to judge. It is `invalid` if it has a `problem`, or after `due` on the monotonic clock."""
 
     values: dict[str, Value]
     kept: Kept
@@ -58,7 +62,10 @@ class Part(Struct, frozen=True):
 
 
 class StationContext(SourceContext, Protocol):
-    """The daemon's side. `epagent tap`, which is `temporary`, has only `show`, `reached` and `state_dir`."""
+    """What a station needs of the daemon, beyond what any source gets.
+
+    Under `epagent tap`, where `temporary` is true, it adds only `show`, `reached` and `state_dir`.
+    """
 
     @property
     def state_dir(self) -> Path | None:
@@ -70,7 +77,7 @@ class StationContext(SourceContext, Protocol):
 
     @property
     def monitors(self) -> Mapping[str, MonitorState]:
-        """Those that this source feeds."""
+        """The states of the monitors that this source feeds."""
 
     async def judge(self, part: Part, *, patient: bool) -> PartResult | None:
         """Returns once the verdicts are on disk. Cancelling the wait does not take the part back.
@@ -79,7 +86,10 @@ class StationContext(SourceContext, Protocol):
         """
 
     def see_through(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
-        """The work outlasts a lost link. The next link is not `alive` until `positions` has its outcome."""
+        """Runs work that must finish even if the link is lost.
+
+        The next link is not `alive` until the outcome of that work is in `positions`.
+        """
 
     async def command(self, request: bytes, origin: str, monitor: str | None = None) -> bytes: ...
 

@@ -14,21 +14,23 @@ from epagent.plugin.station.plc import ECHO, Pace, Plc, first_problem
 CODES: dict[Result, int] = {"ok": 1, "alarm": 2, "invalid": 3, "learning": 4}
 _NO_RESULT, _NO_SCORE = 0, -1.0
 _HIGHEST_SCORE = 1e30  # it must fit an f32
-_FRESH_SECONDS = 0.01  # a counter that was read this lately is not read again, as its echo names the part
-_BLIND_SECONDS = 0.05  # in a longer hold-up, the PLC may have given up on a part and gone on to the next
+_FRESH_SECONDS = 0.01  # a counter read this recently is not read again, as its echo identifies the part
+_HELD_UP_SECONDS = 0.05  # in a longer delay, the PLC may have given up on a part and begun the next
 
 
 class Handshake:
+    """Polls a PLC's trigger over one link, and answers each part while the PLC still waits for it."""
+
     def __init__(self, plc: Plc, context: StationContext, panel: Panel) -> None:
         self._plc, self._context, self._panel, self._settings = plc, context, panel, plc.settings
         assert plc.settings.trigger is not None
         self._trigger = plc.settings.trigger
-        self._ledger = PartJudge(plc.settings, context)
+        self._judge = PartJudge(plc.settings, context)
         self._is_flag = False
-        self._answered: int | None = None  # the trigger that this link has answered, while it stands
-        self._look_due = math.inf
-        self._was_away = True  # then the next trigger may have stood for any time
-        self._quickest_read: float | None = None  # of the buffer: what this link takes without a hold-up
+        self._answered: int | None = None  # the trigger that this link has answered, until it changes
+        self._next_poll_at = math.inf
+        self._missed_polls = True  # if so, the next trigger may be of any age
+        self._quickest_read: float | None = None  # the seconds that a buffer takes without delays
 
     async def run(self) -> None:
         pace, names = Pace(self._settings.period), [self._trigger, ECHO, *self._settings.inputs]
@@ -40,13 +42,13 @@ class Handshake:
                 await self._step(values[self._trigger], values[ECHO], asked)
                 await pace.wait()
         finally:
-            self._ledger.close()
+            self._judge.close()
 
     async def _step(self, trigger: Value, echo: Value, asked: float) -> None:
         if not (isinstance(trigger, int) and isinstance(echo, int)):
             problem = first_problem({self._trigger: trigger, ECHO: echo})
             self._panel.set_unreadable(problem or f"{self._trigger} and {ECHO} must be whole numbers or bits")
-            self._look_due, self._was_away = math.inf, True
+            self._next_poll_at, self._missed_polls = math.inf, True
             return
         self._panel.set_unreadable("")
         reply_took = time.monotonic() - asked  # a trigger may have risen unseen since the question
@@ -54,33 +56,36 @@ class Handshake:
         if trigger != self._answered:
             self._answered = None
         if self._is_flag and not trigger:
-            await self._ledger.flag_fell()
+            await self._judge.flag_fell()
             if echo:
                 await self._plc.write({"result": _NO_RESULT})
                 await self._plc.write({"done": False})
         elif not self._is_flag and trigger == echo:
-            self._ledger.counter_rests(trigger)
+            self._judge.counter_is_answered(trigger)
         elif self._answered is None and not (self._is_flag and echo):
             await self._serve(trigger, echo)
-        self._look_due = time.monotonic() - reply_took + self._settings.period
-        self._was_away = self._was_held_up(asked)
+        self._next_poll_at = time.monotonic() - reply_took + self._settings.period
+        self._missed_polls = self._was_held_up(asked)
 
     async def _serve(self, trigger: int, echo: int) -> None:
-        # The PLC has been waiting also while this process stood still, so that time counts.
-        seen = min(time.monotonic(), self._look_due)
+        # The PLC also waited while this process was paused, so that time counts against the deadline.
+        seen = min(time.monotonic(), self._next_poll_at)
         due = seen + self._settings.deadline
         buffer = await self._read_steady(trigger, seen)
-        part, answer = None, self._ledger.stored_answer(buffer, is_flag=self._is_flag)
+        part, answer = None, self._judge.stored_answer(buffer, is_flag=self._is_flag)
         if answer is None:
-            part = self._ledger.new_part(buffer, echo, due, is_flag=self._is_flag)
-            answer = await self._ledger.judge(part)
+            part = self._judge.new_part(buffer, echo, due, is_flag=self._is_flag)
+            answer = await self._judge.judge(part)
         if buffer.is_awaited and await self._answer(buffer, part, answer):
             self._answered = trigger
 
     async def _answer(self, buffer: Buffer, part: Part | None, answer: PartResult) -> bool:
-        """False if the PLC no longer waits for it. `part` is None for one that was judged earlier."""
-        is_fresh = not self._is_flag and time.monotonic() - buffer.guarded_at < _FRESH_SECONDS
-        confirmed = buffer.guarded_at if is_fresh else await self._confirm(buffer, buffer.read_at)
+        """Writes the result and the echo. Returns False if the PLC no longer waits for them.
+
+        `part` is None if the part was judged earlier.
+        """
+        is_fresh = not self._is_flag and time.monotonic() - buffer.rechecked_at < _FRESH_SECONDS
+        confirmed = buffer.rechecked_at if is_fresh else await self._confirm(buffer, buffer.read_at)
         answer = self._in_time(part, answer)
         if confirmed is not None:
             await self._write_result(answer, buffer)
@@ -92,17 +97,20 @@ class Handshake:
         if confirmed is not None:
             await self._plc.write({"done": True if self._is_flag else buffer.trigger})
         elif part:
-            detail = f"{self._trigger} {int(buffer.trigger)}: the PLC went on without an answer"
+            detail = f"{self._trigger} {int(buffer.trigger)}: the PLC moved on before it got an answer"
             self._context.refused("late", detail)
         return confirmed is not None
 
     def _in_time(self, part: Part | None, answer: PartResult) -> PartResult:
         if part and answer.result != "invalid" and time.monotonic() > part.due:
-            return self._ledger.take_back(part)
+            return self._judge.take_back(part)
         return answer
 
     async def _confirm(self, buffer: Buffer, since: float) -> float | None:
-        """A moment at which the PLC still waited for this part, as it did at `since`. None if it went on."""
+        """Returns a time at which the PLC still waited for this part, or None if it has moved on.
+
+        `since` is the last time at which it was known to wait.
+        """
         asked = time.monotonic()
         if (await self._plc.read([self._trigger]))[self._trigger] != buffer.trigger:
             return None
@@ -112,10 +120,13 @@ class Handshake:
         return again.read_at if again.is_awaited and again.identity == buffer.identity else None
 
     async def _read_steady(self, trigger: int, seen: float) -> Buffer:
-        """Reads an old trigger's buffer twice, as a PLC that has given up may be filling it for the next."""
+        """Reads the buffer, and reads it again if the trigger may be old.
+
+        A PLC that has given up waiting may be filling the buffer for the next part.
+        """
         is_first = self._quickest_read is None
         first = await self._read(trigger)
-        if first.is_torn or not (is_first or self._was_away or self._was_held_up(seen)):
+        if first.is_torn or not (is_first or self._missed_polls or self._was_held_up(seen)):
             return first
         await asyncio.sleep(min(self._settings.period, self._settings.deadline / 10))
         second = await self._read(trigger)
@@ -127,12 +138,12 @@ class Handshake:
     async def _read(self, trigger: int) -> Buffer:
         buffer = await read_buffer(self._plc, trigger)
         if not buffer.is_torn:
-            took = buffer.guarded_at - buffer.read_at
+            took = buffer.rechecked_at - buffer.read_at
             self._quickest_read = min(took, self._quickest_read or took)
         return buffer
 
     def _was_held_up(self, since: float) -> bool:
-        return time.monotonic() - since > _BLIND_SECONDS + 2 * (self._quickest_read or 0.0)
+        return time.monotonic() - since > _HELD_UP_SECONDS + 2 * (self._quickest_read or 0.0)
 
     async def _write_result(self, answer: PartResult, buffer: Buffer) -> None:
         values: dict[str, Scalar] = {

@@ -1,4 +1,4 @@
-"""The signals beside the handshake: lamps and a heartbeat out, buttons and the PLC's heartbeat in."""
+"""Handles a PLC's optional signals: lamps, buttons and the two heartbeats."""
 
 import asyncio
 import time
@@ -20,6 +20,8 @@ _LESSONS = ("accept", "reject")
 
 
 class Panel:
+    """Shows the monitors' state on the PLC's lamps, and turns its buttons into commands."""
+
     def __init__(self, plc: Plc, context: StationContext) -> None:
         self._plc, self._context = plc, context
         self._has_lamps = any(name in plc.settings.write for name in LAMPS)
@@ -39,7 +41,7 @@ class Panel:
             await asyncio.wait_for(self._plc.write({"ready": False}), _SWITCH_OFF_SECONDS)
 
     def changed_lamps(self) -> dict[str, Scalar]:
-        """The caller must write them."""
+        """Returns the lamps that changed since the last call. The caller must write them."""
         if not self._has_lamps:
             return {}
         monitors = self._context.monitors.values()
@@ -57,7 +59,7 @@ class Panel:
             self._context.cannot_read(problem or self._input_problem)
 
     def take_inputs(self, values: Mapping[str, Value]) -> None:
-        """A button counts when it is seen off and then on, so never at the first look."""
+        """Handles one poll of the inputs. A button counts when it is seen off and then on."""
         before, self._levels = self._levels, {name: values[name] for name in self._inputs}
         for name, level in self._levels.items():
             if name in BUTTONS and before.get(name) == 0 and level and not isinstance(level, BadValue):
@@ -66,7 +68,7 @@ class Panel:
         if "heartbeat" not in self._levels or self._levels["heartbeat"] != before.get("heartbeat"):
             self._beat_seen = now
         elif not problem and now - self._beat_seen > max(_SILENT_SECONDS, 10 * self._plc.settings.period):
-            problem = "the PLC's heartbeat stands still; is its program running?"
+            problem = "the PLC's heartbeat has stopped changing; check that its program is running"
         if problem != self._input_problem:
             self._input_problem = problem
             self._context.cannot_read(self._unreadable or problem)
@@ -83,7 +85,7 @@ class Panel:
             await asyncio.sleep(_LOOK_SECONDS)
 
     def _press(self, button: str) -> None:
-        """The cycle is named now, so that a part that comes meanwhile is not taught in its place."""
+        """Queues a button's commands. They name the cycle now, as another part may come before they run."""
         requests = list(self._requests(button))
         if not requests:
             self._context.log.warning("there is no cycle for this input", input=button)
@@ -118,7 +120,7 @@ class Panel:
 
 
 def _with_latest_part(monitors: Mapping[str, MonitorState]) -> dict[str, MonitorState]:
-    """Where a monitor has several machines, only the one that made the latest part."""
+    """Where a monitor has several machines, keeps only the one that made the latest part."""
     oldest_first = sorted((monitor.last.time, name) for name, monitor in monitors.items() if monitor.last)
     latest = {name.partition(":")[0]: name for _, name in oldest_first}
     return {name: monitors[name] for name in latest.values()}

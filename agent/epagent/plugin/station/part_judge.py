@@ -1,6 +1,4 @@
-"""Gets each part its verdict in time, notices skipped counts, and remembers the latest part across a
-restart.
-"""
+"""Gets each part its verdict before the deadline, and never judges a part twice."""
 
 import asyncio
 import time
@@ -15,14 +13,14 @@ from epagent.plugin.station.contract import LAST_PART, Kept, Part, PartResult, S
 from epagent.plugin.station.settings import StationSettings
 
 _RANGES = (2**15, 2**16, 2**31, 2**32)
-_NEAR_THE_END = 100  # a counter that falls from further away was reset
+_NEAR_THE_END = 100  # a counter that falls from further below its maximum was reset, and did not wrap
 
 _ASK_AGAIN_SECONDS = 0.01
 _INVALID = PartResult("invalid")
 
 
 def skipped_counts(earlier: Iterable[int], counter: int) -> int:
-    """The fewest counts that can lie between any of the `earlier` values and this one."""
+    """Returns the fewest counts that can lie between any of the `earlier` values and this one."""
     gaps = [gap for before in earlier if (gap := _gap(before, counter)) is not None]
     return min(gaps, default=0)
 
@@ -32,12 +30,14 @@ def _gap(before: int, counter: int) -> int | None:
         return max(0, counter - before - 1)
     for size in _RANGES:
         if 0 < counter + size - before <= _NEAR_THE_END:
-            passed_zero = counter > 0  # many programs leave it out
+            passed_zero = counter > 0  # many PLC programs skip 0
             return max(0, counter + size - before - 1 - passed_zero)
     return None
 
 
 class PartJudge:
+    """Hands parts to the daemon, and remembers the latest one across a lost link or a restart."""
+
     def __init__(self, settings: StationSettings, context: StationContext) -> None:
         self._settings, self._context = settings, context
         self._known: Kept | None = None
@@ -45,7 +45,7 @@ class PartJudge:
 
     @property
     def _last(self) -> Kept | None:
-        """On a link that was made while the disk failed, the stored part can only be read later."""
+        """The latest part. It is loaded late, as the link may have been made while the disk was failing."""
         if self._known is None and (stored := self._context.positions.get(LAST_PART)) is not None:
             self._known = msgspec.convert(stored, Kept)
         return self._known
@@ -54,8 +54,8 @@ class PartJudge:
     def _last(self, kept: Kept) -> None:
         self._known = kept
 
-    def counter_rests(self, counter: int) -> None:
-        """No answer is owed. Storing that can wait, as the next part comes under another count."""
+    def counter_is_answered(self, counter: int) -> None:
+        """Notes that the counter equals its echo. Storing that can wait, as the next part has a new count."""
         last = self._last
         if last is None or (last.closed and last.trigger == counter):
             return
@@ -66,7 +66,10 @@ class PartJudge:
             self._store_soon()
 
     async def flag_fell(self) -> None:
-        """Stores the end at once. After a crash, a buffer that was not refilled would pass for this part."""
+        """Stores at once that the handshake is over.
+
+        Otherwise, after a crash, a buffer that was not refilled would be taken for this part.
+        """
         if self._last and not self._last.closed:
             self._last = replace(self._last, closed=True)
             with suppress(TimeoutError):
@@ -78,7 +81,7 @@ class PartJudge:
             self._store_soon()
 
     def stored_answer(self, buffer: Buffer, *, is_flag: bool) -> PartResult | None:
-        """None unless this very part has been judged."""
+        """Returns the earlier answer if this same part has been judged, and otherwise None."""
         last = self._last
         if last is None or last.trigger != buffer.trigger or (is_flag and last.closed):
             return None
@@ -105,7 +108,7 @@ class PartJudge:
         )
 
     async def judge(self, part: Part) -> PartResult:
-        """Waits half of the deadline for a baseline that is being fitted, and then does without it."""
+        """Returns the part's result. It waits at most half the deadline for a baseline to be fitted."""
         self._last, self._is_end_unstored = part.kept, False
         if not self._context.alive:
             return self._give_up(part, "the agent could not store a verdict in time")
@@ -126,11 +129,11 @@ class PartJudge:
     def take_back(self, part: Part) -> PartResult:
         """Follows a verdict that came too late with an `invalid` one, which is what the PLC gets."""
         deadline = self._settings.deadline
-        problem = f"the verdict before this one missed the deadline of {deadline:g} s, and does not count"
+        problem = f"the previous verdict missed the deadline of {deadline:g} s, and does not count"
         return self._give_up(replace(part, skipped=0), problem)
 
     async def _settle(self, part: Part, judging: asyncio.Task[PartResult | None]) -> None:
-        """The history must end up saying what the PLC was told."""
+        """Once a late verdict arrives, makes the history agree with the `invalid` that the PLC got."""
         answer = await judging
         if answer is None:
             self._give_up(part, "its deadline passed before it was judged")
@@ -138,7 +141,10 @@ class PartJudge:
             self.take_back(part)
 
     def _give_up(self, part: Part, problem: str) -> PartResult:
-        """Does not wait for the disk. The curves are left behind, as many such parts may queue up."""
+        """Records the part as `invalid` without waiting for the disk.
+
+        Its curves are left out, as many such parts may queue up.
+        """
         assert self._last
         if (self._last.trigger, self._last.identity) == (part.kept.trigger, part.kept.identity):
             self._last = replace(self._last, answer=_INVALID)

@@ -1,6 +1,4 @@
-"""Reads and writes a driver's addresses by their configured names, one call at a time, and paces the loops
-that do so.
-"""
+"""Lets the station's loops share one driver, and keeps each loop to its rate."""
 
 import asyncio
 from collections.abc import Coroutine, Mapping, Sequence
@@ -13,7 +11,7 @@ from epagent.plugin.station.settings import StationSettings
 T = TypeVar("T")
 
 ECHO = "write.done"  # the name under which the agent reads back its own echo
-_HUNG_SECONDS = 120.0  # for a driver with no timeout of its own; a long curve on a slow line takes many
+_HUNG_SECONDS = 120.0  # for a driver without a timeout; it allows for a long curve on a slow line
 
 
 class Pace:
@@ -30,7 +28,7 @@ class Pace:
 
 
 async def run_together(*loops: Coroutine[Any, Any, None]) -> None:
-    """When one fails the others end, and its error is raised as it is."""
+    """Runs the loops until one ends or fails, and then cancels the others. An error is raised unchanged."""
     tasks = [asyncio.create_task(loop) for loop in loops]
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -42,6 +40,8 @@ async def run_together(*loops: Coroutine[Any, Any, None]) -> None:
 
 
 class Plc:
+    """Reads and writes a driver's addresses by their configured names, one call at a time."""
+
     def __init__(self, driver: Driver, settings: StationSettings) -> None:
         self._driver, self.settings = driver, settings
         self._readable = settings.read | ({ECHO: settings.write["done"]} if settings.trigger else {})
@@ -55,7 +55,7 @@ class Plc:
         return dict(zip(names, values, strict=True))
 
     async def write(self, values: Mapping[str, Scalar]) -> None:
-        """Leaves out the outputs that are not configured."""
+        """Writes the outputs that are configured, and leaves out the others."""
         addresses = self.settings.write
         if wanted := {addresses[name]: value for name, value in values.items() if name in addresses}:
             async with self._lock:
@@ -70,7 +70,7 @@ class Plc:
                 await asyncio.wait([self._call], timeout=seconds)
 
     async def _settle(self) -> None:
-        """A call whose caller was cancelled must end first, or its reply could pass for the next one's.
+        """Waits for a call whose caller was cancelled, as its reply could be taken for the next call's.
 
         After a call that failed, this raises again, so that nothing more goes over that link.
         """

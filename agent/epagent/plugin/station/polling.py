@@ -1,6 +1,4 @@
-"""Reads a PLC without answering it: at a set rate where there is no handshake, or beside one for `epagent
-tap`.
-"""
+"""Reads a PLC without answering it: at a set rate where there is no trigger, and for `epagent tap`."""
 
 import asyncio
 import statistics
@@ -17,11 +15,13 @@ from epagent.plugin.station.plc import Pace, Plc, first_problem
 
 _MOST_UNSTORED = 20_000  # more than the fastest rate gives in the longest `commit_within`
 _REPORT_SECONDS = 2.0
-_GAP_POLLS = 4  # then more are missing than a cycle may have filled in
+_GAP_POLLS = 4  # a longer pause leaves more readings missing than a cycle may fill in
 _SHORTEST_GAP = 0.05  # any busy computer pauses for less than this
 
 
 class Polling:
+    """Delivers the PLC's values at a set rate, and reports the polls that were missed."""
+
     def __init__(self, plc: Plc, context: StationContext, panel: Panel | None) -> None:
         self._plc, self._context, self._panel = plc, context, panel
         self._intervals: deque[float] = deque([plc.settings.period], maxlen=15)
@@ -80,8 +80,8 @@ class Polling:
             await self._unstored.popleft()
 
 
-async def watch(plc: Plc, context: StationContext) -> None:
-    """A trigger that stands at the start counts too, so that there is something to see at once."""
+async def watch_parts(plc: Plc, context: StationContext) -> None:
+    """Shows each triggered part to `epagent tap`, including one that is already waiting."""
     settings, pace = plc.settings, Pace(plc.settings.period)
     assert settings.trigger is not None
     seen: Value = 0

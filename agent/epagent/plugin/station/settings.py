@@ -43,7 +43,10 @@ def overlap(one: Place, other: Place) -> bool:
 
 
 class StationSettings(Settings, frozen=True, kw_only=True):
-    """A driver adds its own keys. If it has a `__post_init__`, that must call this one."""
+    """The keys that all stations share, to which a driver adds its own.
+
+    If the driver has a `__post_init__`, that must call this one.
+    """
 
     read: Addresses
     write: Addresses = {}  # noqa: RUF012
@@ -58,21 +61,24 @@ class StationSettings(Settings, frozen=True, kw_only=True):
             raise ValueError(mistake)
 
     def mistakes(self, places: dict[str, Place]) -> Iterator[str]:
-        """A driver that learns the types from its PLC can ask again with those."""
+        """Yields each mistake. A driver that learns the types from its PLC can check again with those."""
         mode = self._polling_mistakes() if self.trigger is None else self._handshake_mistakes(places)
-        return itertools.chain(self._unknown_outputs(), mode, _overlaps(places), _misfits(places))
+        return itertools.chain(self._unknown_outputs(), mode, _overlaps(places), _type_mistakes(places))
 
     def place(self, address: str, *, written: bool) -> Place:
-        """Raises ValueError if it is no address, or one that cannot be written without touching others."""
+        """Says where an address lies.
+
+        Raises ValueError if it is not an address, or cannot be written without changing others.
+        """
         return Place(address)
 
     @property
     def device(self) -> str:
-        """Equal for two sources on the same PLC, whose addresses are then checked against each other."""
+        """Names the PLC. Two sources with the same `device` are checked for overlapping addresses."""
         return ""
 
     def places(self) -> dict[str, Place]:
-        """By key, such as "read.counter"."""
+        """Returns the place of every address, by a key such as "read.counter"."""
         places = {}
         for table, addresses in (("read", self.read), ("write", self.write)):
             for name, address in addresses.items():
@@ -84,12 +90,12 @@ class StationSettings(Settings, frozen=True, kw_only=True):
 
     @property
     def period(self) -> float:
-        """The seconds between two looks at the PLC."""
+        """The seconds between two polls of the PLC."""
         return 1 / (self.rate or _TRIGGER_RATE)
 
     @property
     def inputs(self) -> list[str]:
-        """The names in `read` that speak to the agent, and are no readings."""
+        """The names in `read` that are buttons or the heartbeat, and not readings."""
         return [name for name in INPUTS if name in self.read and name != self.trigger]
 
     def _unknown_outputs(self) -> Iterator[str]:
@@ -116,9 +122,9 @@ class StationSettings(Settings, frozen=True, kw_only=True):
             if name not in self.write:
                 yield f"write.{name} is missing; a handshake needs `result` and `done`"
         trigger = f"read.{self.trigger}"
-        yield from _need(places, trigger, ("bool", *_WHOLE), "a whole number or a bit")
+        yield from _require_type(places, trigger, ("bool", *_WHOLE), "a whole number or a bit")
         for key in ("read.length", "read.stamp"):
-            yield from _need(places, key, _WHOLE, "a whole number")
+            yield from _require_type(places, key, _WHOLE, "a whole number")
         if "part" in self.write:
             yield from _id_mistakes(places.get("read.part"), places["write.part"])
         copies = [("read.part", "write.part")]
@@ -128,13 +134,13 @@ class StationSettings(Settings, frozen=True, kw_only=True):
             yield "read.stamp is a copy of the counter, so it does not go with a flag"
         for original, copy in copies:
             if original in places and (kind := places[original].type):
-                yield from _need(places, copy, (kind,), f"of the same type as {original}, {kind}")
+                yield from _require_type(places, copy, (kind,), f"of the same type as {original}, {kind}")
 
     def is_flag(self, trigger_is_bit: bool) -> bool:
         return self.handshake == "flag" if self.handshake else trigger_is_bit or self.trigger == "flag"
 
 
-def _need(places: dict[str, Place], key: str, types: tuple[str, ...], words: str) -> Iterator[str]:
+def _require_type(places: dict[str, Place], key: str, types: tuple[str, ...], words: str) -> Iterator[str]:
     if place := places.get(key):
         if place.is_array:
             yield f"{key} must be one value, not an array"
@@ -144,7 +150,7 @@ def _need(places: dict[str, Place], key: str, types: tuple[str, ...], words: str
 
 def _id_mistakes(original: Place | None, copy: Place) -> Iterator[str]:
     if original is None:
-        yield "write.part gives back read.part, which is missing"
+        yield "write.part returns the value of read.part, which is missing"
     elif 0 < copy.characters < original.characters:
         yield (
             f"write.part is shorter than read.part: it holds {copy.characters} characters, "
@@ -158,8 +164,8 @@ def _overlaps(places: dict[str, Place]) -> Iterator[str]:
             yield f"{one} and {other} overlap; give each its own addresses"
 
 
-def _misfits(places: dict[str, Place]) -> Iterator[str]:
-    yield from _need(places, "write.result", _WHOLE, "a whole number")
-    yield from _need(places, "write.score", _FLOATS, "f32 or f64")
+def _type_mistakes(places: dict[str, Place]) -> Iterator[str]:
+    yield from _require_type(places, "write.result", _WHOLE, "a whole number")
+    yield from _require_type(places, "write.score", _FLOATS, "f32 or f64")
     for key in (*(f"write.{name}" for name in ("done", *LAMPS)), *(f"read.{name}" for name in INPUTS)):
-        yield from _need(places, key, ("bool", *_WHOLE), "a bit or a whole number")
+        yield from _require_type(places, key, ("bool", *_WHOLE), "a bit or a whole number")

@@ -26,6 +26,7 @@ def require(condition: object, rule: str) -> None:
 
 @asynccontextmanager
 async def running(make: Callable[[], P]) -> AsyncIterator[tuple[P, asyncio.Task[None]]]:
+    """Starts and runs a plugin, and checks that it stops cleanly and never blocks its event loop."""
     longest = 0.0
 
     async def watch_the_loop() -> None:
@@ -65,11 +66,16 @@ async def until(condition: Callable[[], object], task: asyncio.Task[None], rule:
 def check_sink(
     plugin: type[Sink], settings: Settings, received: Callable[[], Collection[str]] | None = None
 ) -> None:
-    """`received` returns the ids of the events that have reached the far end, if events can be told there."""
+    """Checks that a sink follows the rules, also when it gets the same events again.
+
+    `received` returns the ids of the events that have arrived, if the receiving end can tell them.
+    """
     asyncio.run(_check_sink(plugin, settings, received))
 
 
 class _SinkContext(LooseContext):
+    """Stands in for the daemon, and fails the test if the sink drops an event or warns."""
+
     alive = True
 
     def __init__(self) -> None:
@@ -117,14 +123,16 @@ async def _check_sink(
 
 
 def check_source(plugin: type[Source], settings: Settings, send: Callable[[bytes], object]) -> None:
-    """`send` plays the machine: it makes one line of JSON reach the running source.
+    """Checks that a source delivers each line once and in order, also across a restart.
 
-    The source must deliver each line once and in order, also across a restart.
+    `send` plays the machine: it makes one line of JSON reach the running source.
     """
     asyncio.run(_check_source(plugin, settings, send))
 
 
 class _SourceContext(LooseContext):
+    """Stands in for the daemon, and collects the bytes that the source delivers."""
+
     def __init__(self) -> None:
         self.data = bytearray()
         super().__init__(

@@ -31,7 +31,9 @@ def check_station(
     get: Callable[[str], Any],
     put: Callable[[str, Any], object],
 ) -> None:
-    """`get(address)` and `put(address, value)` play the PLC's program, and must not go through the driver.
+    """Checks a driver's reads and writes, and a whole handshake.
+
+    `get(address)` and `put(address, value)` play the PLC's program, and must not go through the driver.
 
     `get` gives a bool, int, float, str or list, as `read` must. The settings need a `trigger`, and an array
     in `read`. Give them every type that the driver knows, side by side, so that a stray write shows.
@@ -144,7 +146,7 @@ async def _check_write(driver: Station, memory: _PlcMemory, values: dict[str, An
 
 
 async def _without_blocking(call: Awaitable[T], name: str) -> T:
-    """A blocking call is too quick to notice until the day that the PLC stops answering."""
+    """Fails if the call blocks. That would otherwise show only when the PLC stops answering."""
     loop_ran = asyncio.Event()
     asyncio.get_running_loop().call_soon(loop_ran.set)
     async with asyncio.timeout(PATIENCE):
@@ -176,7 +178,7 @@ async def _check_handshake(plugin: type[Station], settings: StationSettings, mem
 
 
 def _fill_buffer(settings: StationSettings, memory: _PlcMemory, number: int) -> dict[str, list[float]]:
-    """Returns the curves."""
+    """Puts a new part's values into the PLC, and returns its curves."""
     values = {name: memory.invent(address, number) for name, address in settings.read.items()}
     curves = {name: value for name, value in values.items() if isinstance(value, list)}
     require(curves, "the settings must have an array in `read`")

@@ -1,6 +1,6 @@
-"""Splits the bytes from a broker into packets, and reads those that carry messages.
+"""Splits the bytes from a broker into packets, and parses those that carry messages.
 
-paho would hold a packet of up to 256 MB, and takes longer over a message than all the rest of its way.
+paho would buffer a packet of up to 256 MB, and takes longer to parse a message than all later steps together.
 """
 
 import time
@@ -14,6 +14,8 @@ _PUBLISH = 3
 
 
 class Publication(NamedTuple):
+    """One message from the broker."""
+
     topic: str
     payload: bytes
     number: bytes  # the packet id; empty at QoS 0
@@ -24,7 +26,7 @@ class Publication(NamedTuple):
 
 
 def acknowledgement(message: Publication) -> bytes:
-    """PUBACK or PUBREC. Until it has either, the broker keeps the message."""
+    """Returns the PUBACK or PUBREC packet. Until it has that, the broker keeps the message."""
     if not message.number:
         return b""
     return (b"\x50\x02" if message.qos_2 else b"\x40\x02") + message.number
@@ -42,8 +44,8 @@ def _length_at(data: bytes | bytearray, at: int) -> tuple[int, int]:
     raise ValueError("a length of more than four bytes")
 
 
-class Inlet:
-    """The end of an oversized packet is cut off unread."""
+class PacketSplitter:
+    """Cuts a stream of bytes into packets. The end of an oversized packet is dropped unread."""
 
     def __init__(self, *, has_properties: bool) -> None:
         self._has_properties = has_properties
@@ -51,7 +53,7 @@ class Inlet:
         self._discard = 0
 
     def feed(self, data: bytes) -> list[Publication | bytes]:
-        """The packets that are now whole. Raises ValueError for what is not MQTT."""
+        """Returns the packets that are now complete. Raises ValueError if the bytes are not MQTT."""
         skipped, now = min(self._discard, len(data)), time.monotonic()
         self._discard -= skipped
         buffer, start = self._buffer, 0

@@ -1,4 +1,4 @@
-"""The sink's way to a broker. What the broker refuses is skipped, so that it holds up nothing else.
+"""Publishes for the sink, and skips what the broker refuses, so that it holds up nothing else.
 
 Many brokers refuse by hanging up, just as a link fails. So a message counts as refused only if it alone ends
 several new connections in a row, and the broker then keeps a connection that is without it.
@@ -24,12 +24,12 @@ from epagent_plugins.mqtt.settings import BrokerSettings
 
 _TRIES = 3
 _CALM_SECONDS = 0.1  # that a connection must last, to show that the link is not to blame
-_SHUN_SECONDS = 60.0
-_HANGS_UP = "it hangs up"
+_SKIP_SECONDS = 60.0
+_HANGS_UP = "it closes the connection"
 
 
-class Shunned(NamedTuple):
-    """A topic that makes the broker hang up. The cause may be the size, so smaller messages are tried."""
+class RefusedTopic(NamedTuple):
+    """A topic that makes the broker disconnect. The cause may be the size, so smaller messages are tried."""
 
     size: int
     until: float
@@ -37,10 +37,10 @@ class Shunned(NamedTuple):
 
 
 @dataclass
-class Experience:
-    """What hang-ups have taught. It outlives a connection."""
+class KnownRefusals:
+    """The topics and filters that made the broker disconnect. They are kept across connections."""
 
-    topics: dict[str, Shunned] = field(default_factory=dict)
+    topics: dict[str, RefusedTopic] = field(default_factory=dict)
     filters: set[str] = field(default_factory=set)
 
 
@@ -48,19 +48,21 @@ def _is_alarm(topic: str) -> bool:
     return topic.endswith("/alarm")
 
 
-class Outlet:
+class Publisher:
+    """The sink's connection to a broker, which tells a refusal from an outage."""
+
     connection: Connection
 
     def __init__(
         self,
         settings: BrokerSettings,
         session: MqttSession,
-        experience: Experience,
+        refusals: KnownRefusals,
         on_change: Callable[[], None],
     ) -> None:
         """`on_change` is called when a connection has ended."""
         self._settings, self._session, self._on_change = settings, session, on_change
-        self._experience = experience
+        self._refusals = refusals
         self._lock = asyncio.Lock()
         self.connections = 0
 
@@ -69,8 +71,8 @@ class Outlet:
         try:
             self.connection = await connect(self._settings, self._session)
         except PluginError:
-            self._experience.topics.clear()  # it may come back with other rules
-            self._experience.filters.clear()
+            self._refusals.topics.clear()  # it may come back with other rules
+            self._refusals.filters.clear()
             raise
         self.connections += 1
         self.connection.on_failure = self._on_change
@@ -89,13 +91,13 @@ class Outlet:
         """Takes each filter with whether it keeps the retain flag, and returns those that are refused."""
         async with self._lock:
             while True:
-                refused = self._experience.filters & set(filters)
+                refused = self._refusals.filters & set(filters)
                 connections = self.connections
                 for topic in [topic for topic in filters if topic not in refused]:
                     request = partial(self._subscribe, topic, filters[topic])
                     try:
                         if await self._hangs_up_on(request):
-                            self._experience.filters.add(topic)
+                            self._refusals.filters.add(topic)
                     except RefusedSubscription:
                         refused.add(topic)
                 if self.connections == connections:  # or else the earlier ones went with their connection
@@ -110,7 +112,9 @@ class Outlet:
         async with self._lock:
             if self.connection.failure:
                 raise self.connection.failure
-            answers = {place: why for place, each in enumerate(messages) if (why := self._shuns(*each))}
+            answers = {
+                place: why for place, each in enumerate(messages) if (why := self._known_refusal(*each))
+            }
 
             async def send(places: Sequence[int]) -> None:
                 places = [place for place in places if place not in answers]
@@ -128,7 +132,7 @@ class Outlet:
                         await self.connection.ping()  # Mosquitto 2.0.11 gives its reason, and then hangs up
                 except HungUp:
                     for place in forbidden():
-                        self._shun(messages[place][0], 0, answers[place])
+                        self._remember_refusal(messages[place][0], 0, answers[place])
                     raise
 
             def unanswered() -> list[int]:
@@ -146,23 +150,23 @@ class Outlet:
     async def _subscribe(self, topic: str, keep_retain_flag: bool) -> None:
         await self.connection.subscribe([topic], keep_retain_flag=keep_retain_flag)
 
-    def _shuns(self, topic: str, payload: bytes) -> str:
-        known = self._experience.topics.get(topic)
+    def _known_refusal(self, topic: str, payload: bytes) -> str:
+        known = self._refusals.topics.get(topic)
         if known and len(payload) >= known.size and time.monotonic() < known.until:
             return known.why
         return ""
 
     async def _try_alone(self, topic: str, payload: bytes, send: Callable[[], Awaitable[None]]) -> str:
-        if why := self._shuns(topic, payload):
+        if why := self._known_refusal(topic, payload):
             return why
         if not await self._hangs_up_on(send):
             return ""
-        self._shun(topic, len(payload), _HANGS_UP)
+        self._remember_refusal(topic, len(payload), _HANGS_UP)
         return _HANGS_UP
 
-    def _shun(self, topic: str, size: int, why: str) -> None:
+    def _remember_refusal(self, topic: str, size: int, why: str) -> None:
         if not _is_alarm(topic):  # each alarm is worth a try
-            self._experience.topics[topic] = Shunned(size, time.monotonic() + _SHUN_SECONDS, why)
+            self._refusals.topics[topic] = RefusedTopic(size, time.monotonic() + _SKIP_SECONDS, why)
 
     async def _hangs_up_on(self, request: Callable[[], Awaitable[None]]) -> bool:
         for _ in range(_TRIES):
