@@ -48,7 +48,7 @@ def test_the_arm_crashes_and_its_faint_fault_is_missed_and_taught_and_caught(tmp
     shown = epagent("demo", cwd=tmp_path).stdout
     alarms = re.findall(r"cycle (\d+): ALARM.*\n +(.*)", shown)
     assert [cycle for cycle, _ in alarms] == ["103", "109"] and len(re.findall(r"cycle \d+: ok", shown)) == 8
-    assert re.match(r"Fz is \d+ .*below normal at samples", alarms[0][1])
+    assert re.match(r"Fz is \d+ N below normal", alarms[0][1])
     assert "epagent reject grasp 106" in shown
     assert alarms[1][1].endswith('resembles "loose gripper"') and AS_PLANNED in shown
     report = (tmp_path / "demo-report.html").read_text()

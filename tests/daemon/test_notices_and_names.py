@@ -52,7 +52,7 @@ class Screens:
         self.metrics = {(s.name, *s.labels.values()): s.value for f in families for s in f.samples}
         with closing(connect(engine.folder.database, "ro")) as connection:
             self.pages = main_pages(connection, now, "grasp")
-            self.csv = list(csv_lines(VERDICT_COLUMNS, history.all_verdicts(connection, None)))
+            self.csv = list(csv_lines(VERDICT_COLUMNS, history.oldest_first(connection, history.Search())))
         plant, state = fleet.Fleet(), msgspec.json.encode(self.status.monitors["grasp"])
         plant.receive(
             [Message(b"online", "epagent/cell7/status"), Message(state, "epagent/cell7/grasp/state")]
@@ -212,4 +212,4 @@ def test_a_verdict_stored_without_the_later_fields_reads_and_exports():
     stored = json.dumps(fields | {"reason": "", "recipe": "", "filled": 0, "deviation": None}).encode()
     verdict = history.decode_verdict(stored)
     assert (verdict.notice, verdict.fault) == ("", None)
-    assert list(csv_lines(VERDICT_COLUMNS, [stored]))[1] == "t,a,1,,ok,0.5,,a-1-0,,\r\n"
+    assert list(csv_lines(VERDICT_COLUMNS, [verdict]))[1] == "t,a,1,,ok,0.5,,a-1-0,,\r\n"

@@ -62,8 +62,8 @@ def test_each_way_to_write_an_address_means_the_same(forms, place):
         ("DB1.0:REAL[99999999999]", "beyond byte 65535"),
         ('"Press".force', "Tag names"),
         ("%IW64:P", "unknown type"),
-        ("40001:u16", "no S7 address"),
-        ("", "no S7 address"),
+        ("40001:u16", "not an S7 address"),
+        ("", "not an S7 address"),
     ],
 )
 def test_an_address_that_could_be_misread_is_refused(address, words):

@@ -12,7 +12,7 @@ from contextlib import AsyncExitStack, suppress
 from typing import TYPE_CHECKING, Any
 
 from epagent import __version__
-from epagent.commands.request import Reply
+from epagent.commands.replies import Reply
 from epagent.config.reader import ConfigError, load_config
 from epagent.config.sandbox import barred_by_sandbox
 from epagent.config.settings import Config
@@ -69,7 +69,7 @@ class Daemon:
         self._board = Board(Health(__version__, socket.gethostname(), run=secrets.token_hex(4)))
         self._engine = Engine(config, self._board)
         self._commands = Commands(self._engine)
-        self._supervisor = Supervisor(self._engine, self._commands.run)
+        self._supervisor = Supervisor(self._engine, self._commands.run_for_plugin)
         self._notifier = Notifier()
         self._hangup = asyncio.Event()
         self._reading = asyncio.Lock()
@@ -215,7 +215,7 @@ class Daemon:
                 raise ConfigError(old.path, ["a new agent.name or agent.state_dir needs a restart"])
         except ConfigError as error:
             self._warn("reload", f"the old configuration keeps running: {error}")
-            reply.set_result({"ok": False, "message": self._warnings["reload"]})
+            reply.set_result({"ok": False, "code": "failed", "message": self._warnings["reload"]})
             return reply
         self._warn("reload", "")
         self._next_config, self._engine.history_mb = new, new.agent.history_mb

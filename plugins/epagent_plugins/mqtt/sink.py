@@ -158,7 +158,8 @@ class MqttSink(Sink):
             return None
         message = f"sinks.{self.context.name} takes only these commands: {', '.join(allowed)}"
         self.context.dropped(f"refused the command {asked.command[:100]!r}, as {message}")
-        return msgspec.json.encode({"ok": False, "message": message} | ({"id": asked.id} if asked.id else {}))
+        reply = {"ok": False, "code": "not_allowed", "message": message}
+        return msgspec.json.encode(reply | ({"id": asked.id} if asked.id else {}))
 
     async def _send_or_drop(self, messages: Sequence[tuple[str, bytes]]) -> None:
         for (topic, _), why in zip(messages, await self._publish(messages, retain=False), strict=True):
