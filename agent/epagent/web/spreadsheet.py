@@ -8,7 +8,6 @@ from operator import attrgetter
 from urllib.parse import quote
 
 from epagent.plugin.outputs import CycleVerdict
-from epagent.store.history import decode_verdict
 from epagent.store.records import Action
 from epagent.web.finding import BadParameter
 
@@ -32,13 +31,12 @@ def as_text(cell: object) -> object:
 
 
 def csv_lines(
-    columns: Sequence[str], records: Iterable[CycleVerdict | Action | bytes], limits: Sequence[str] = ()
+    columns: Sequence[str], records: Iterable[CycleVerdict | Action], limits: Sequence[str] = ()
 ) -> Iterator[str]:
     """Yields the heading and a line for each record. Each of `limits` adds a column of measured values."""
     yield _line([*columns, *(f"limit {name}" for name in limits)])
     cells_of = attrgetter(*columns)
-    for each in records:
-        record = decode_verdict(each) if isinstance(each, bytes) else each
+    for record in records:
         measured = getattr(record, "measured", None) or {}
         yield _line([*cells_of(record), *map(measured.get, limits)])
 

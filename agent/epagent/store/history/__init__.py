@@ -9,7 +9,6 @@ from epagent.store.history.search import (
     Page,
     Wanted,
     actions,
-    all_verdicts,
     faults,
     find,
     ids_like,
@@ -27,7 +26,6 @@ from epagent.store.records import Mark
 
 __all__ = [
     "NEAR_MISS", "SPANS", "Found", "History", "Mark", "Page", "Point", "Search", "Span", "ValueSpread",
-    "Wanted", "actions", "all_verdicts", "decode_verdict", "entry_at", "faults", "find", "ids_like",
-    "marks", "matching", "neighbours", "oldest", "oldest_first", "page", "recent_alarms",
-    "recipes", "recording_at", "trend",
+    "Wanted", "actions", "decode_verdict", "entry_at", "faults", "find", "ids_like", "marks", "matching",
+    "neighbours", "oldest", "oldest_first", "page", "recent_alarms", "recipes", "recording_at", "trend",
 ]  # fmt: skip

@@ -12,8 +12,6 @@ from itertools import groupby, islice
 from operator import attrgetter
 from typing import Literal, NamedTuple
 
-import msgspec
-
 from epagent.plugin.outputs import CycleVerdict
 from epagent.store.history import index, rows
 from epagent.store.history.index import GS1_SEPARATOR, Search
@@ -136,10 +134,6 @@ def actions(
     stored = connection.execute(query, (sys.maxsize if before is None else before, count + 1)).fetchall()
     intact = {number: action for number, data in stored[:count] if (action := rows.action_of(data))}
     return ActionPage(intact, stored[count - 1][0] if len(stored) > count else None)
-
-
-def all_verdicts(connection: sqlite3.Connection, monitor: str | None) -> Iterator[bytes]:
-    return map(msgspec.json.encode, oldest_first(connection, Search(monitor)))
 
 
 def _matching_one(connection: sqlite3.Connection, wanted: Search, end: int) -> Iterator[Found]:
