@@ -106,7 +106,7 @@ def test_mqtt_takes_only_the_commands_that_are_listed(broker, make_agent, cell):
     for payload in (" RELEARN ", '{"command": "ack", "command": "clear"}', {"command": "forget", "id": "r1"}):
         plant.publish(topic, payload)
     refusal = plant.wait_for_latest("/reply", lambda reply: reply.get("id") == "r1")
-    assert not refusal["ok"] and "ack, status" in refusal["message"]
+    assert refusal["code"] == "not_allowed" and "ack, status" in refusal["message"]
     plant.publish(topic, "Ack")
     plant.wait_for_latest("/reply", lambda reply: reply["ok"])
     assert [entry["command"] for entry in agent.log("command")] == ["ack"]

@@ -7,7 +7,6 @@ import msgspec
 from epagent.command_table import COMMANDS, Argument, Transport, load
 from epagent.commands.context import Scope
 from epagent.commands.replies import Refused
-from epagent.commands.replies import Reply as Reply
 from epagent.ingest.message import excerpt
 from epagent.store.exported import MAX_FILE_BYTES
 from epagent.wording import nearest
