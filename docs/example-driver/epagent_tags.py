@@ -8,7 +8,16 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from epagent.plugin import MESSAGE_BYTES, BadValue, PluginError, Scalar, Station, StationSettings, Value
+from epagent.plugin import (
+    MESSAGE_BYTES,
+    BadValue,
+    PluginError,
+    Scalar,
+    Station,
+    StationSettings,
+    Value,
+    connect_tcp,
+)
 
 
 class TagSettings(StationSettings, frozen=True, kw_only=True):
@@ -21,11 +30,7 @@ class TagStation(Station):
     _writer: asyncio.StreamWriter | None = None
 
     async def connect(self) -> None:
-        opening = asyncio.open_connection(self.settings.host, self.settings.port, limit=MESSAGE_BYTES)
-        try:
-            self._reader, self._writer = await asyncio.wait_for(opening, self.settings.timeout)
-        except OSError as error:
-            raise self._failure(f"cannot be reached: {error!r}") from None
+        await connect_tcp(self._open(), f"{self.settings.host}:{self.settings.port}", self.settings.timeout)
 
     async def read(self, addresses: Sequence[str]) -> list[Value]:
         tags = await self._ask({"get": list(addresses)})
@@ -38,6 +43,11 @@ class TagStation(Station):
     async def close(self) -> None:
         if self._writer:
             self._writer.transport.abort()
+
+    async def _open(self) -> asyncio.BaseTransport:
+        host, port = self.settings.host, self.settings.port
+        self._reader, self._writer = await asyncio.open_connection(host, port, limit=MESSAGE_BYTES)
+        return self._writer.transport
 
     async def _ask(self, request: object) -> Any:
         assert self._writer
