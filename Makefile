@@ -11,8 +11,8 @@ demo: .venv-demo/ready
 # No idle threads spin beside the workers, and the hundreds of daemons share their bytecode.
 test test-fast test-slow test-oldest interop chaos: export OPENBLAS_NUM_THREADS = 1
 test test-fast test-slow test-oldest interop chaos .venv/ready: export PYTHONDONTWRITEBYTECODE =
-# Only `test` saves time by forking its daemons; the others start a new interpreter for each.
-test-slow test-rabbitmq interop chaos: export EPAGENT_NO_FORK = 1
+# The other targets save time by forking their daemons; these start a new interpreter for each.
+test-rabbitmq interop chaos: export EPAGENT_NO_FORK = 1
 
 test: .venv/ready
 	.venv/bin/pytest -n $(WORKERS) --dist worksteal -m "not slow" $(ARGS)
@@ -47,6 +47,7 @@ chaos: .venv/ready
 	EPAGENT_PARTS=1000 .venv/bin/pytest -s tests/station/test_kills.py -k LibmodbusTcp
 	EPAGENT_EXAMPLES=5000 .venv/bin/pytest -n auto --dist worksteal --timeout 0 tests/ingest
 	EPAGENT_SEEDS=200 .venv/bin/pytest -n auto tests/monitor/test_plant_model.py
+	EPAGENT_STORIES=40 .venv/bin/pytest tests/cli/test_demo.py -k seed
 	.venv/bin/python -m benchmarks.soak
 
 system-test: .venv/ready

@@ -79,7 +79,7 @@ def configure_logging(level: str, *, readable: bool | None = None) -> None:
     )
 
 
-class Brake:
+class RateLimit:
     """Lets each kind of message through at most once a minute."""
 
     def __init__(self) -> None:

@@ -11,7 +11,7 @@ import pytest
 
 from epagent.cli import main
 from epagent.cli.recordings import files_in, read_sample
-from epagent.cli.unused_input import Complaints
+from epagent.cli.unused_input import UnusedInput
 from epagent.ingest import capacity
 from epagent.ingest.packed import UnpackError, unpack
 from tests.support.packing import parquet, tdms, workbook, zipped
@@ -123,7 +123,7 @@ def test_strays_are_skipped_aloud_and_data_never(tmp_path, capfd):
 
 
 def test_complaints_fold_repeats_and_put_the_cause_first(capfd):
-    complaints = Complaints()
+    complaints = UnusedInput()
     complaints.add("m", "invalid", "cycle 1 is left out: it has 2 samples")
     for number in range(50):
         complaints.add(

@@ -6,7 +6,7 @@ import time
 import pytest
 
 from epagent.monitor.station_parts import judge_part
-from epagent.plugin.station.contract import BadValue, Kept, Part
+from epagent.plugin.station.contract import BadValue, LastPart, Part
 
 CUTS = {
     "message": 'by = "message"',
@@ -118,7 +118,7 @@ def test_a_station_s_parts_get_made_up_ids_that_outlast_other_settings(make_gate
     )
 
     def offer(name, **keys):
-        part = Part({"part": name, "a": [1, 2, 3]}, Kept(1, b"", b""), time.monotonic() + 1000, **keys)
+        part = Part({"part": name, "a": [1, 2, 3]}, LastPart(1, b"", b""), time.monotonic() + 1000, **keys)
         return gateway.do(
             lambda: judge_part(gateway.engine.stored.pipeline, gateway.engine.refusals, "plc", part)
         )

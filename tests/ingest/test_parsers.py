@@ -11,7 +11,7 @@ from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.decoder import Decoder
 from epagent.ingest.formats.parser import PARSERS
 from epagent.plugin import Message
-from epagent.store.keyvalue import Shelf, State
+from epagent.store.keyvalue import RecordMap, State
 from epagent.store.records import StoredStreams
 
 TOY_FORMAT = """
@@ -35,7 +35,7 @@ class Source:
 
     def __init__(self, keys, stored=None):
         self._keys, self.refused, state = keys, [], State()
-        Shelf(state, f"decoder/s/{keys.format}", dict).put("stream/1", stored)
+        RecordMap(state, f"decoder/s/{keys.format}", dict).put("stream/1", stored)
         self._streams = StoredStreams(state, "s", keys.format)
 
     def read(self, data, ending=None):

@@ -14,7 +14,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from epagent.plugin import BadValue, PluginError, Secret
-from epagent.plugin.standalone_context import LooseContext
+from epagent.plugin.standalone_context import StandaloneContext
 from epagent_plugins.opcua import OpcUaStation, session
 from epagent_plugins.opcua.settings import OpcUaSettings
 from tests.support import PATIENCE, free_port, wait_for
@@ -89,7 +89,7 @@ def settings_for(plc, **keys):
 
 @asynccontextmanager
 async def connected(plc, state_dir=None, **keys):
-    context = LooseContext("plc", "cell7", print)
+    context = StandaloneContext("plc", "cell7", print)
     context.state_dir, context.temporary = state_dir, False
     driver = OpcUaStation(settings_for(plc, **keys), context)
     try:

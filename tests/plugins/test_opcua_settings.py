@@ -7,7 +7,7 @@ import pytest
 from cryptography import x509
 
 from epagent.plugin import PluginError, Secret
-from epagent.plugin.standalone_context import LooseContext
+from epagent.plugin.standalone_context import StandaloneContext
 from epagent_plugins.opcua.certificates import own_identity
 from epagent_plugins.opcua.settings import OpcUaSettings
 from tests.support.plcs.opcua import write_certificate
@@ -19,7 +19,7 @@ def settings(**keys):
 
 
 def context(state_dir, temporary=False):
-    made = LooseContext("plc", "cell7", print)
+    made = StandaloneContext("plc", "cell7", print)
     made.state_dir, made.temporary = state_dir, temporary
     return made
 

@@ -15,7 +15,7 @@ import pytest
 
 from epagent.config.reader import parse_config
 from epagent.plugin import PluginError
-from epagent.plugin.standalone_context import LooseContext
+from epagent.plugin.standalone_context import StandaloneContext
 from epagent.plugin.testing import check_station
 from tests.support import free_port
 from tests.support.cell import timeless
@@ -101,7 +101,7 @@ def with_driver(source, work=None):
     """Connects, and returns what `work(driver)` gives."""
 
     async def run():
-        driver = source.plugin(source.settings, LooseContext("plc", "line1", print))
+        driver = source.plugin(source.settings, StandaloneContext("plc", "line1", print))
         try:
             await driver.connect()
             return work and await work(driver)

@@ -6,14 +6,14 @@ from msgspec import msgpack, to_builtins
 
 from epagent.ingest.cycles.curves import Curves
 from epagent.plugin.outputs import CycleVerdict, Deviation
-from epagent.store.keyvalue import BASELINES, Damaged, Shelf, State
+from epagent.store.keyvalue import BASELINES, Damaged, RecordMap, State
 from epagent.store.records import AlarmCause, AlarmSpan, Design, Recording, StoredMonitor
 
 CYCLE = {"id": "7", "sensors": 2, "data": np.arange(10.0).tobytes()}
 
 
 def monitor_with(owner, key, record):
-    Shelf(state := State(), owner, bytes).put(key, msgpack.encode(record))
+    RecordMap(state := State(), owner, bytes).put(key, msgpack.encode(record))
     return StoredMonitor(state, "press")
 
 

@@ -22,7 +22,8 @@ TYPES = {
 
 
 def schema(topic):
-    return {"$schema": "https://json-schema.org/draft/2020-12/schema"} | msgspec.json.schema(TYPES[topic])
+    described = json.loads(json.dumps(msgspec.json.schema(TYPES[topic])))  # a tuple's default becomes a list
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema"} | described
 
 
 if __name__ == "__main__":

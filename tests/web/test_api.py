@@ -41,8 +41,7 @@ def parts(site, **filters):
 
 
 def test_the_published_document_is_current_and_served(presses):
-    assert reading.document() == PUBLISHED, "run python -m tests.support.schemas"
-    assert presses.ask("/api/v1/openapi.json").json == PUBLISHED
+    assert presses.ask("/api/v1/openapi.json").json == PUBLISHED, "run python -m tests.support.schemas"
 
 
 def test_verdicts_are_the_payloads_that_the_sinks_got(presses):

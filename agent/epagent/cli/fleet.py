@@ -15,7 +15,7 @@ from epagent.cli.status import other_reasons, reason_of
 from epagent.config.settings import PluginConfig
 from epagent.logs import configure_logging
 from epagent.plugin import Health, Message, MonitorState, PluginError, Source, discovery
-from epagent.plugin.standalone_context import LooseContext
+from epagent.plugin.standalone_context import StandaloneContext
 from epagent.wording import counted
 
 _TOPICS = ("epagent/+/status", "epagent-link/+", "epagent/+/health", "epagent/+/+/state")
@@ -194,7 +194,7 @@ def _source(options: argparse.Namespace, fleet: Fleet, topics: tuple[str, ...]) 
         settings = plugin.settings_type(**keys | {"topic": topics, "retained": True})
     except ValueError as error:
         raise Failure(str(error), USAGE) from None
-    return plugin(settings, LooseContext("fleet", "fleet", fleet.receive))
+    return plugin(settings, StandaloneContext("fleet", "fleet", fleet.receive))
 
 
 async def _gather(source: Source, fleet: Fleet, wait: float) -> None:

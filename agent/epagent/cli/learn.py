@@ -14,7 +14,7 @@ from epagent.cli.common import add_config, add_json, config_of, require_monitor,
 from epagent.cli.failure import USAGE, Failure
 from epagent.cli.operate import add_table_arguments
 from epagent.cli.recordings import Recordings, add_recordings
-from epagent.cli.unused_input import Complaints, remark
+from epagent.cli.unused_input import UnusedInput, remark
 from epagent.clock import timestamp
 from epagent.commands.replies import Reply
 from epagent.commands.request import make_request
@@ -140,7 +140,7 @@ def _usable(
     bad: bool = False,
 ) -> dict[Key, list[Recording]]:
     """Collects cycles, and tells the user of those that are not used. Fails with `nothing` if none is."""
-    complaints = Complaints()
+    complaints = UnusedInput()
     found, surplus, silence = collect(recordings, options, most, complaints, bad=bad)
     complaints.release()
     if surplus:
@@ -156,7 +156,7 @@ def collect(
     recordings: Recordings,
     options: argparse.Namespace,
     most: int,
-    complaints: Complaints,
+    complaints: UnusedInput,
     *,
     bad: bool = False,
 ) -> Collected:

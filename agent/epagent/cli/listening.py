@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from epagent.cli.failure import Failure
 from epagent.config.settings import Config
 from epagent.plugin import Message, PluginError
-from epagent.plugin.standalone_context import LooseContext
+from epagent.plugin.standalone_context import StandaloneContext
 from epagent.remedies import with_remedy
 
 TICK_SECONDS = 0.05
@@ -29,7 +29,7 @@ async def listen(
     `show` gets the lines in which a station tells what it finds in its PLC, and `reached` its polls a second.
     """
     arrivals: list[Message] = []
-    context, source = LooseContext(name, config.agent.name, arrivals.extend), config.sources[name]
+    context, source = StandaloneContext(name, config.agent.name, arrivals.extend), config.sources[name]
     context.is_text, context.whole_cycles = source.keys.format != "binary", config.takes_whole_cycles(name)
     context.show, context.state_dir = show or context.show, config.state_dir
     context.reached = reached or context.reached

@@ -13,7 +13,7 @@ from epagent.cli.common import add_config, add_json, config_of, printable, write
 from epagent.cli.failure import Failure
 from epagent.cli.recordings import Recordings, add_recordings
 from epagent.cli.transfer import read_baseline
-from epagent.cli.unused_input import Complaints
+from epagent.cli.unused_input import UnusedInput
 from epagent.ingest.cycles.curves import Curves
 from epagent.logs import configure_logging
 from epagent.monitor.baseline import calibrate
@@ -171,7 +171,7 @@ def run(options: argparse.Namespace) -> None:
     configure_logging("error", readable=True)
     recordings = Recordings(config_of(options), options)
     excerpts = Excerpts() if options.report else None
-    output, complaints = ReplayOutput(as_json=options.json, excerpts=excerpts), Complaints()
+    output, complaints = ReplayOutput(as_json=options.json, excerpts=excerpts), UnusedInput()
     pipeline = Pipeline(recordings.config, Services(State(), output, complaints, at_once))
     if options.baseline:
         _install(pipeline, options.baseline)

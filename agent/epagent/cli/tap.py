@@ -10,7 +10,7 @@ from functools import partial
 from epagent.cli.common import add_config, config_of, printable
 from epagent.cli.listening import TICK_SECONDS, listen
 from epagent.cli.recordings import Recordings, add_recordings, choose_source
-from epagent.cli.unused_input import Complaints
+from epagent.cli.unused_input import UnusedInput
 from epagent.config.settings import Config, MonitorSettings
 from epagent.ingest.cycles.assembly import Assembler
 from epagent.ingest.cycles.rows import INDEX, TIME, Run
@@ -48,7 +48,7 @@ class Tap:
 
     def __init__(self, config: Config, options: argparse.Namespace) -> None:
         self._config, self._cycles_left, self._all = config, options.cycles, options.all
-        self._complaints = Complaints(_say_refusal)
+        self._complaints = UnusedInput(_say_refusal)
         self._rate = ""
         self._waiting: dict[str, WaitingBytes | None] = {}
         self._reader = CycleReader(

@@ -35,7 +35,7 @@ def remark(text: str) -> None:
     tqdm.write(f"epagent: {printable(text)}", file=sys.stderr)
 
 
-class Complaints(Refusals):
+class UnusedInput(Refusals):
     """Reports each cause of refusal once. Those that good files have too wait for `release`."""
 
     def __init__(self, say: Callable[[str, str], None] = lambda _reason, detail: remark(detail)) -> None:

@@ -25,7 +25,7 @@ from epagent.plugin.station.contract import LAST_PART, Part, PartResult
 from epagent.remedies import with_remedy
 from epagent.store import records
 from epagent.store.folder import Folder, StateError, is_damage
-from epagent.store.keyvalue import Shelf
+from epagent.store.keyvalue import RecordMap
 
 T = TypeVar("T")
 
@@ -140,7 +140,7 @@ class Engine:
 
         return self.submit(job)
 
-    def _positions(self, source: str) -> Shelf[bytes]:
+    def _positions(self, source: str) -> RecordMap[bytes]:
         type_name = self.config.sources[source].type_name
         return records.source_positions(self.stored.database.state, source, type_name)
 

@@ -17,7 +17,7 @@ from epagent.config.settings import PluginConfig, SourceConfig
 from epagent.daemon.engine import Engine
 from epagent.daemon.jobs import uncancellable
 from epagent.ingest.message import Reason
-from epagent.logs import Brake, log
+from epagent.logs import RateLimit, log
 from epagent.plugin import Event, Message, MonitorState, PluginError, Sink, Source, Status
 from epagent.plugin.base import Plugin
 from epagent.plugin.outputs import Link
@@ -56,7 +56,7 @@ class Runner(ABC, Generic[P]):
         self.log = log.bind(**{self.kind[:-1]: name})
         self.tried: Future[None] = uncancellable()
         self._retired = False
-        self._brake = Brake()
+        self._rate_limit = RateLimit()
         self._outage_logged = bool(link.problem)
         self._task: asyncio.Task[None] | None = None
         self._report(link)
@@ -151,7 +151,9 @@ class Runner(ABC, Generic[P]):
         expected = isinstance(error, PluginError | OSError)
         problem = (with_remedy(str(error)) if expected else repr(error)) or type(error).__name__
         news = problem != self.link.problem or not self._outage_logged
-        if news and self._brake.allows(re.sub(r"\w*\d\w*", "", problem)):  # numbers may differ every time
+        if news and self._rate_limit.allows(
+            re.sub(r"\w*\d\w*", "", problem)
+        ):  # numbers may differ every time
             traceback = {} if expected else {"exc_info": error}
             self.log.error(f"{self.kind[:-1]} is down", problem=problem, **traceback)
             self._outage_logged = True
@@ -216,7 +218,7 @@ class SourceRunner(Runner[Source]):
     def cannot_read(self, problem: str) -> None:
         problem = with_remedy(problem)
         if problem != self._unreadable and not self._retired:
-            if problem and self._brake.allows("unreadable"):
+            if problem and self._rate_limit.allows("unreadable"):
                 self.log.error("input cannot be read", problem=problem)
             self._unreadable = problem
             self._engine.report_unreadable(self.name, problem)
@@ -369,7 +371,7 @@ class StationRunner(SourceRunner):
         shown, asked = self.link.rate or 0.0, getattr(self.config.settings, "rate", rate)
         if abs(rate - shown) > _SAME_RATE * shown:
             rate = float(f"{rate:.3g}")
-            if rate < _SLOW_SHARE * asked and self._brake.allows("slow"):
+            if rate < _SLOW_SHARE * asked and self._rate_limit.allows("slow"):
                 self.log.warning("polling is slower than `rate`", reached=rate, rate=asked)
             elif not shown:
                 self.log.info("polling", reached=rate, rate=asked)

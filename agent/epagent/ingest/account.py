@@ -20,7 +20,7 @@ def reraise(error: Exception) -> None:
     raise error
 
 
-class Streak(Struct, array_like=True):
+class RefusalStreak(Struct, array_like=True):
     """Counts refusals that came in a row, with nothing usable between them."""
 
     times: int = 0
@@ -29,14 +29,14 @@ class Streak(Struct, array_like=True):
     problem: str = ""  # set once there are so many that the monitor cannot judge
 
 
-class SourceBook(Struct, array_like=True):
+class SourceCounts(Struct, array_like=True):
     """Counts one source's records, lines and frames. A message or line that does not parse counts as one."""
 
     received: int = 0
     taken: int = 0  # by at least one monitor
     refused: dict[str, int] = {}
     # By monitor, machine (empty for all), and whether the input was surely meant for that monitor.
-    streaks: dict[tuple[str, str, bool], Streak] = {}
+    streaks: dict[tuple[str, str, bool], RefusalStreak] = {}
 
     def refuse(self, reason: str, count: int) -> None:
         self.refused[reason] = self.refused.get(reason, 0) + count
@@ -48,14 +48,14 @@ class SourceBook(Struct, array_like=True):
             self.refuse(reason, count)
 
 
-class MonitorBook(Struct, array_like=True):
+class MonitorCounts(Struct, array_like=True):
     """Counts one machine's rows of samples. What is pending is not counted, but found in the open cycles."""
 
     received: int = 0
     in_cycles: int = 0
     between_cycles: int = 0
     refused: dict[str, int] = {}
-    streak: Streak | None = None
+    streak: RefusalStreak | None = None
     silent_for: float = 0.0
     made_up_ids: int = 0  # counts cycles, and so is no part of the sum
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epagent.ingest.account import SourceBook, Survive, reraise
+from epagent.ingest.account import SourceCounts, Survive, reraise
 from epagent.ingest.cycles.mapping import Mapper
 from epagent.ingest.cycles.rows import Outcomes, RowOutcome, Run
 from epagent.ingest.format_settings import Format
@@ -53,7 +53,7 @@ class Intake:
         refuse: Refuse,
         stored: Callable[[StreamKey], StoredStream | None] = lambda key: None,
         *,
-        book: SourceBook | None = None,
+        book: SourceCounts | None = None,
         admits: Callable[[str, Run], bool] = lambda monitor, run: True,
         missed: Callable[[Refusal], None] = lambda refusal: None,
         survive: Survive = reraise,
@@ -62,7 +62,7 @@ class Intake:
     ) -> None:
         self._layouts, self._refuse, self._skipped = layouts, refuse, skipped
         self._admits, self._missed, self._survive = admits, missed, survive
-        self.book = book or SourceBook()
+        self.book = book or SourceCounts()
         self._mappers = {name: Mapper(layout, source, self._unmapped) for name, layout in layouts.items()}
         values = [field for layout in layouts.values() for field in dict.fromkeys(layout.value_fields)]
         self._values = list(dict.fromkeys(values))

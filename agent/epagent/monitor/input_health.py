@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 from epagent.config.settings import Config
-from epagent.ingest.account import SourceBook, Streak
+from epagent.ingest.account import RefusalStreak, SourceCounts
 from epagent.ingest.formats.waiting import WaitingBytes
 from epagent.ingest.intake import Refusal
 from epagent.ingest.paths import from_origin, is_origin_field, topic_matches
@@ -56,7 +56,7 @@ class InputHealth:
                 del self._backlogs[source, stream]
         self._config: Config = config
         for source in config.sources:
-            book, fed = self.books.setdefault(source, SourceBook()), config.monitors_of(source)
+            book, fed = self.books.setdefault(source, SourceCounts()), config.monitors_of(source)
             book.streaks = {key: streak for key, streak in book.streaks.items() if key[0] in fed}
         self.store_separately()
 
@@ -107,7 +107,9 @@ class InputHealth:
             machine = self._machine(group, refusal.origin)
             if machine and machine not in self._groups[group]:
                 continue
-            streak = self.books[source].streaks.setdefault((group, machine, refusal.is_theirs), Streak())
+            streak = self.books[source].streaks.setdefault(
+                (group, machine, refusal.is_theirs), RefusalStreak()
+            )
             before, patience = streak.problem, self._config.monitors[group].stale_after
             refusals.extend_streak(streak, refusal.reason, refusal.detail, weight * refusal.times, patience)
             if streak.problem != before:

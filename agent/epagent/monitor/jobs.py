@@ -14,7 +14,7 @@ from epagent.logs import log
 from epagent.monitor.baseline import Learned, as_recorded, calibrate, refit, stored_lesson, teach, would_alarm
 from epagent.monitor.recipe import Recipe
 from epagent.monitor.services import Background
-from epagent.store.keyvalue import Shelf
+from epagent.store.keyvalue import RecordMap
 from epagent.store.records import LessonNote, Marked, Material, Recording, WaitingCycle
 from epagent.wording import counted
 
@@ -173,7 +173,7 @@ def remove_lessons(settings: MonitorSettings, learned: Learned, numbers: Collect
 class WaitingCycles:
     """The stored queue of cycles that wait for a baseline to be fitted."""
 
-    def __init__(self, stored: Shelf[WaitingCycle]) -> None:
+    def __init__(self, stored: RecordMap[WaitingCycle]) -> None:
         self._stored = stored
         numbers = sorted(map(int, stored.names()))
         self._first, self._end = (numbers[0], numbers[-1] + 1) if numbers else (0, 0)

@@ -8,11 +8,11 @@ from typing import TypeVar
 from msgspec import msgpack
 
 from epagent.config.settings import MonitorSettings
-from epagent.ingest.account import Streak
+from epagent.ingest.account import RefusalStreak
 from epagent.ingest.cycles import pieces
 from epagent.ingest.cycles.assembly import Cycle
 from epagent.ingest.cycles.cutters import make_assembler
-from epagent.ingest.cycles.progress import Progress, Saved
+from epagent.ingest.cycles.progress import Progress, SavedCycles
 from epagent.ingest.cycles.rows import Run
 from epagent.ingest.formats.decoder import Ended
 from epagent.ingest.message import Reason
@@ -174,7 +174,7 @@ class Monitor:
             self._extend_streak(reason, detail, refusals.REPEAT if is_another else 0)
 
     def _extend_streak(self, reason: str, detail: str, weight: int) -> None:
-        self._book.streak = streak = self._book.streak or Streak()
+        self._book.streak = streak = self._book.streak or RefusalStreak()
         refusals.extend_streak(streak, reason, detail, weight, self.settings.stale_after)
 
     @property
@@ -234,7 +234,7 @@ class Monitor:
         if calibration.install(self.name):
             self.record.unjudged = ""
 
-    def _drop_unjudged_cycles(self, saved: Saved) -> Saved:
+    def _drop_unjudged_cycles(self, saved: SavedCycles) -> SavedCycles:
         """Drops the open and the waiting cycles, and returns only the counters."""
         if saved.pieces:
             self._report("lost", f"{self.name}: an unfinished cycle was dropped, as the settings changed")
@@ -242,7 +242,7 @@ class Monitor:
             book.write_off("lost", pending=0)
         self._stored.open_cycles.clear()
         self._waiting.invalidate("the monitor's settings changed before it was judged")
-        return Saved(Progress(book=book), {}, [])
+        return SavedCycles(Progress(book=book), {}, [])
 
 
 def _cutting_settings(settings: MonitorSettings) -> bytes:

@@ -12,18 +12,18 @@ from epagent.ingest.cycles.curves import Curves
 from epagent.logs import log
 from epagent.monitor.answers import Answers
 from epagent.monitor.baseline import Learned, refit
-from epagent.store.keyvalue import Damaged, Shelf, Slot
+from epagent.store.keyvalue import Damaged, RecordMap, Slot
 from epagent.store.records import (
     Baseline,
     Design,
     LessonNote,
-    Mark,
-    MarkKind,
     RecipeRecord,
     Recording,
     StoredLesson,
     StoredMonitor,
     StoredRecipe,
+    TrendEvent,
+    TrendEventKind,
 )
 
 V = TypeVar("V")
@@ -34,12 +34,12 @@ KEPT_BASELINES = 5
 class TrendEventWriter:
     """Records changes of baselines and lessons, which the trend charts show."""
 
-    def __init__(self, monitor: str = "", keep: Callable[[Mark], None] | None = None) -> None:
+    def __init__(self, monitor: str = "", keep: Callable[[TrendEvent], None] | None = None) -> None:
         self._monitor, self._keep = monitor, keep
 
-    def mark(self, recipe: str, kind: MarkKind, text: str = "", verdict: str = "") -> None:
+    def mark(self, recipe: str, kind: TrendEventKind, text: str = "", verdict: str = "") -> None:
         if self._keep:
-            self._keep(Mark(timestamp(), self._monitor, recipe, kind, text, verdict))
+            self._keep(TrendEvent(timestamp(), self._monitor, recipe, kind, text, verdict))
 
     def lessons(self, recipe: str, before: Sequence[LessonNote], after: Sequence[LessonNote]) -> None:
         """Records the lessons that one command added or removed, as one event."""
@@ -341,7 +341,7 @@ class Recipes(Mapping[str, Recipe]):
         group: str,
         settings: MonitorSettings,
         stored: StoredMonitor,
-        holds: Shelf[bytes],
+        holds: RecordMap[bytes],
         trend_events: TrendEventWriter,
     ) -> None:
         self._group, self._settings, self._stored, self._holds = group, settings, stored, holds

@@ -3,9 +3,9 @@
 import sqlite3
 from collections import Counter
 
-from epagent.ingest.account import Streak
+from epagent.ingest.account import RefusalStreak
 from epagent.ingest.cycles.progress import REMEMBERED_CYCLES
-from epagent.logs import Brake, log
+from epagent.logs import RateLimit, log
 
 # Each refusal adds a weight to the run of refusals. At the limit, the monitor goes to the state `fault`.
 _LIMIT = 3300
@@ -29,7 +29,7 @@ _REMEDIES = {
 _EVENTS = {"lost": "readings lost", "outbox_full": "dropped", "undelivered": "dropped"}
 
 
-def extend_streak(streak: Streak, reason: str, detail: str, weight: int, patience: float) -> None:
+def extend_streak(streak: RefusalStreak, reason: str, detail: str, weight: int, patience: float) -> None:
     """Adds a refusal to an unbroken run of them, and sets the run's `problem` once it is too long."""
     streak.times += 1
     streak.weight += weight
@@ -45,7 +45,7 @@ class Refusals:
         self.counts: dict[str, Counter[str]] = {}
         self.changed = False
         self.latest = ""  # the detail of the latest
-        self._brake = Brake()
+        self._rate_limit = RateLimit()
 
     def add(self, where: str, reason: str, detail: str, count: int = 1) -> None:
         self.counts.setdefault(where, Counter())[reason] += count
@@ -59,13 +59,13 @@ class Refusals:
         """
         if isinstance(error, sqlite3.Error):
             raise error
-        if self._brake.allows(where):
+        if self._rate_limit.allows(where):
             log.error("internal error", where=where, exc_info=error)
         self.add(where, "internal_error", repr(error))
 
     def _tell(self, where: str, reason: str, detail: str) -> None:
         """Logs a refusal. The command line overrides this to print it."""
-        if self._brake.allows((where, reason)):
+        if self._rate_limit.allows((where, reason)):
             write = log.info if reason == "repeated" else log.warning
             event = _EVENTS.get(reason, "refused")
             write(event, where=where, reason=reason, detail=detail, total=self.counts[where][reason])

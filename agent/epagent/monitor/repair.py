@@ -19,7 +19,7 @@ _UNREADABLE = "its stored readings were damaged"
 _MONITOR_OWNERS = ("monitor", "recipe", "recipes", "cycles", "waiting")
 
 
-def make_good(database: Database, config: Config, damage: Damage, refusals: Refusals) -> None:
+def repair_after_damage(database: Database, config: Config, damage: Damage, refusals: Refusals) -> None:
     """Repairs the records that were copied from a damaged database. It is safe to do this twice."""
     state, losses = database.state, damage.losses
     what = f"the state was damaged and is kept as {damage.kept_as}"

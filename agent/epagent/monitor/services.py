@@ -9,7 +9,7 @@ from epagent.ingest.cycles.curves import Curves
 from epagent.monitor.refusals import Refusals
 from epagent.plugin.outputs import AlarmChange, CycleVerdict
 from epagent.store.keyvalue import State
-from epagent.store.records import Mark
+from epagent.store.records import TrendEvent
 
 T = TypeVar("T")
 
@@ -36,7 +36,7 @@ class Services:
     output: Output
     refusals: Refusals
     background: Background
-    add_trend_event: Callable[[Mark], None] | None = None
+    add_trend_event: Callable[[TrendEvent], None] | None = None
 
 
 def at_once(work: Callable[[], T]) -> Future[T]:

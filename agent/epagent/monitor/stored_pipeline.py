@@ -10,10 +10,10 @@ import msgspec
 
 from epagent.config.settings import Config
 from epagent.ingest.cycles.curves import Curves
-from epagent.logs import Brake, log
+from epagent.logs import RateLimit, log
 from epagent.monitor.pipeline import Pipeline
 from epagent.monitor.refusals import Refusals
-from epagent.monitor.repair import close_gaps, make_good
+from epagent.monitor.repair import close_gaps, repair_after_damage
 from epagent.monitor.services import Background, Services
 from epagent.plugin import MonitorState
 from epagent.plugin.outputs import AlarmChange, CycleVerdict
@@ -33,7 +33,7 @@ class EventRecorder:
     def __init__(self, database: Database) -> None:
         self._database = database
         self._encode = msgspec.json.Encoder().encode
-        self._brake = Brake()
+        self._rate_limit = RateLimit()
         self._unlogged: list[AlarmChange | CycleVerdict] = []
 
     def verdict(self, verdict: CycleVerdict, curves: Curves | None) -> None:
@@ -43,7 +43,7 @@ class EventRecorder:
         self._database.history.add(verdict, payload, Recording.of(verdict.cycle, curves) if curves else None)
         if verdict.notice:
             self._unlogged.append(verdict)
-        if verdict.result == "invalid" and self._brake.allows(verdict.monitor):
+        if verdict.result == "invalid" and self._rate_limit.allows(verdict.monitor):
             log.warning(
                 "cycle not judged", monitor=verdict.monitor, cycle=verdict.cycle, reason=verdict.reason
             )
@@ -89,7 +89,7 @@ class StoredPipeline:
         self.database = Database(folder)
         self._catch_up(config, _CATCH_UP_AT_START)
         if damage := folder.damage():
-            make_good(self.database, config, damage, refusals)
+            repair_after_damage(self.database, config, damage, refusals)
             self.database.commit()
             folder.forget_damage()
         self.newest_unusual_event = self.database.outbox.newest  # any but an `ok` or `learning` verdict
@@ -97,7 +97,7 @@ class StoredPipeline:
         close_gaps(self.database.state, config)
         self.recorder = EventRecorder(self.database)
         services = Services(
-            self.database.state, self.recorder, refusals, background, self.database.history.add_mark
+            self.database.state, self.recorder, refusals, background, self.database.history.add_trend_event
         )
         self.pipeline = Pipeline(config, services)
 

@@ -19,7 +19,7 @@ def apply_positions(positions: dict[str, Any], changes: Mapping[str, Any] | None
             positions[key] = value
 
 
-class LooseContext:
+class StandaloneContext:
     """A `SourceContext` that hands each delivery to a function, and stores nothing."""
 
     def __init__(self, name: str, agent: str, receive: Callable[[Sequence[Message]], object]) -> None:

@@ -101,7 +101,7 @@ class State:
         self._pending = {}
 
 
-class Shelf(Generic[V]):
+class RecordMap(Generic[V]):
     """A typed view of one owner's values whose keys share a prefix. All but bytes are MessagePack.
 
     Reading a value that is not as it was stored raises Damaged.
@@ -165,7 +165,7 @@ class Slot(Generic[V]):
     def __init__(
         self, state: State, owner: str, key: str, kind: type[V], convert: Converter | None = None
     ) -> None:
-        self._shelf, self._key = Shelf(state, owner, kind, convert=convert), key
+        self._shelf, self._key = RecordMap(state, owner, kind, convert=convert), key
 
     def get(self) -> V | None:
         return self._shelf.get(self._key)

@@ -13,18 +13,18 @@ from typing import Any, Literal, NamedTuple, Self, get_args
 import msgspec
 import numpy as np
 
-from epagent.ingest.account import SourceBook
+from epagent.ingest.account import SourceCounts
 from epagent.ingest.cycles.curves import Curves
-from epagent.ingest.cycles.progress import REMEMBERED_CYCLES, Closed, Progress, Saved
+from epagent.ingest.cycles.progress import REMEMBERED_CYCLES, ClosedCycle, Progress, SavedCycles
 from epagent.ingest.formats.decoder import StoredStream, StreamKey
 from epagent.ingest.limits import LimitFinding
 from epagent.ingest.settings import Layout
 from epagent.plugin.outputs import CycleVerdict, Result
 from epagent.store import legacy
-from epagent.store.keyvalue import BASELINES, Shelf, Slot, State
+from epagent.store.keyvalue import BASELINES, RecordMap, Slot, State
 
 LessonKind = Literal["accept", "reject"]
-MarkKind = Literal["notice", "accept", "reject", "undo", "learned", "imported", "rollback"]
+TrendEventKind = Literal["notice", "accept", "reject", "undo", "learned", "imported", "rollback"]
 MAX_NAMED = 200  # cycles or lessons in one request, and so in one Answer
 _BASELINE_HEAD = 32_000  # bytes, enough to include the time at which a baseline was made
 
@@ -265,7 +265,7 @@ class MonitorRecord(msgspec.Struct):
     unjudged: str = ""  # why the latest cycle was invalid, until that is acknowledged
     alarm: AlarmRecord = msgspec.field(default_factory=AlarmRecord)
     damage: str = ""  # what it lost with a damaged database, until that is acknowledged
-    source_books: dict[str, SourceBook] = {}  # see `source_books` below
+    source_books: dict[str, SourceCounts] = {}  # see `source_books` below
 
     def predates_design(self, verdict: CycleVerdict) -> bool:
         return VerdictId.parse(verdict.id).number <= self.design_since
@@ -306,13 +306,13 @@ class Summary(msgspec.Struct, array_like=True):
     peaks: dict[str, Tally] = {}
 
 
-class Mark(msgspec.Struct, frozen=True, omit_defaults=True):
+class TrendEvent(msgspec.Struct, frozen=True, omit_defaults=True):
     """An event that is shown on the trends, such as a lesson. It is a row of the table `marks`, as JSON."""
 
     time: str
     monitor: str
     recipe: str
-    kind: MarkKind
+    kind: TrendEventKind
     text: str = ""
     verdict: str = ""  # the id of one that it is about
 
@@ -334,9 +334,9 @@ class StoredMonitor:
     def __init__(self, state: State, name: str) -> None:
         self._state, self._name = state, name
         self.record = Slot(state, f"monitor/{name}", "record", MonitorRecord, legacy.convert_monitor)
-        self.recipe_names = Shelf(state, f"recipes/{name}", bytes)  # the values are empty
+        self.recipe_names = RecordMap(state, f"recipes/{name}", bytes)  # the values are empty
         # The keys are numbers, in the order of arrival.
-        self.waiting = Shelf(state, f"waiting/{name}", WaitingCycle, convert=legacy.convert_waiting_cycle)
+        self.waiting = RecordMap(state, f"waiting/{name}", WaitingCycle, convert=legacy.convert_waiting_cycle)
         self.open_cycles = StoredOpenCycles(state, f"cycles/{name}")
 
     @staticmethod
@@ -354,8 +354,8 @@ class StoredRecipe:
         self._state, self._monitor, self._name = state, monitor, name
         owner = f"recipe/{monitor}/{name}"
         self.record = Slot(state, owner, "record", RecipeRecord)
-        self.collected = Shelf(state, owner, Recording, "learn/")  # by number, from 0
-        self.window = Shelf(state, owner, bytes, "window/")  # by step, a profile as little-endian doubles
+        self.collected = RecordMap(state, owner, Recording, "learn/")  # by number, from 0
+        self.window = RecordMap(state, owner, bytes, "window/")  # by step, a profile as little-endian doubles
         self.trends = Slot(state, owner, "trends", bytes)  # from Detector.trends
         self.answers = Slot(state, owner, "answers", list[Answer])  # oldest first
 
@@ -363,7 +363,7 @@ class StoredRecipe:
         key = f"{self._monitor}/{version}/{self._name}"
         return Slot(self._state, BASELINES, key, Baseline, legacy.convert_baseline)
 
-    def baseline_mark(self, version: int) -> int | None:
+    def baseline_fingerprint(self, version: int) -> int | None:
         """Returns a fingerprint that tells this baseline from earlier ones with its number, for caches."""
         connection, key = self._state.connection, f"{self._monitor}/{version}/{self._name}"
         query = "SELECT rowid FROM baselines WHERE key = ?"
@@ -391,17 +391,17 @@ class StoredOpenCycles:
 
     def __init__(self, state: State, owner: str) -> None:
         self._progress = Slot(state, owner, "state", Progress)
-        self._pieces = Shelf(state, owner, bytes, "rows/")  # by CYCLE/PIECE, rows of doubles
-        self._closed = Shelf(state, owner, Closed, "closed/")  # a ring
+        self._pieces = RecordMap(state, owner, bytes, "rows/")  # by CYCLE/PIECE, rows of doubles
+        self._closed = RecordMap(state, owner, ClosedCycle, "closed/")  # a ring
 
-    def load(self) -> Saved:
+    def load(self) -> SavedCycles:
         pieces: dict[tuple[int, int], bytes | None] = {}
         for key, rows in self._pieces.items().items():
             cycle, piece = key.split("/")
             pieces[int(cycle), int(piece)] = rows
-        return Saved(self._progress.get() or Progress(), pieces, list(self._closed.items().values()))
+        return SavedCycles(self._progress.get() or Progress(), pieces, list(self._closed.items().values()))
 
-    def save(self, changes: Saved) -> None:
+    def save(self, changes: SavedCycles) -> None:
         self._progress.put(changes.progress)
         for (cycle, piece), rows in changes.pieces.items():
             self._pieces.put(f"{cycle}/{piece}", rows)
@@ -433,7 +433,7 @@ class StoredStreams:
     """Loads and saves the state of one source's decoder. A change of format starts with none."""
 
     def __init__(self, state: State, source: str, format_name: str) -> None:
-        self._streams = Shelf(state, f"decoder/{source}/{format_name}", StoredStream)  # by KIND/NAME
+        self._streams = RecordMap(state, f"decoder/{source}/{format_name}", StoredStream)  # by KIND/NAME
 
     def load(self, key: StreamKey) -> StoredStream | None:
         return self._streams.get("/".join(key))
@@ -443,29 +443,29 @@ class StoredStreams:
             self._streams.put("/".join(key), stream)
 
 
-def machines(state: State, group: str) -> Shelf[bytes]:
+def machines(state: State, group: str) -> RecordMap[bytes]:
     """Lists the machines of a configured monitor, as keys with empty values."""
-    return Shelf(state, f"machines/{group}", bytes)
+    return RecordMap(state, f"machines/{group}", bytes)
 
 
-def holds(state: State) -> Shelf[bytes]:
+def holds(state: State) -> RecordMap[bytes]:
     """Holds, by configured monitor, the reason why it must not learn until it is told to, in UTF-8."""
-    return Shelf(state, "holds", bytes)
+    return RecordMap(state, "holds", bytes)
 
 
-def source_books(state: State) -> Shelf[SourceBook]:
+def source_books(state: State) -> RecordMap[SourceCounts]:
     """Holds each source's counts of readings. A monitor's record may have a later copy."""
-    return Shelf(state, "accounts", SourceBook)
+    return RecordMap(state, "accounts", SourceCounts)
 
 
-def source_positions(state: State, source: str, type_name: str) -> Shelf[bytes]:
+def source_positions(state: State, source: str, type_name: str) -> RecordMap[bytes]:
     """Holds how far a source has read, as MessagePack under keys that its plugin chooses."""
-    return Shelf(state, f"source/{source}/{type_name}", bytes)
+    return RecordMap(state, f"source/{source}/{type_name}", bytes)
 
 
-def sink_cursors(state: State) -> Shelf[bytes]:
+def sink_cursors(state: State) -> RecordMap[bytes]:
     """Holds, by sink, the number of the last event that it has taken, in decimal digits."""
-    return Shelf(state, "outbox", bytes)
+    return RecordMap(state, "outbox", bytes)
 
 
 # How the owner and the key start, for the values that are MessagePack.
@@ -474,7 +474,7 @@ _KINDS: tuple[tuple[str, str, Any], ...] = (
     ("recipe/", "learn/", Recording),
     ("recipe/", "answers", list[Answer]),
     ("cycles/", "state", Progress),
-    ("cycles/", "closed/", Closed),
+    ("cycles/", "closed/", ClosedCycle),
     ("monitor/", "record", MonitorRecord),
     ("waiting/", "", WaitingCycle),
     ("decoder/", "", StoredStream),

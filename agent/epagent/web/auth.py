@@ -22,7 +22,7 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from epagent.config.web import WebSettings, is_loopback, origin_of
-from epagent.logs import Brake, log
+from epagent.logs import RateLimit, log
 from epagent.wording import counted
 
 BODY_SECONDS = 10.0
@@ -209,7 +209,7 @@ class Gate:
         self.origins = Origins(settings)
         self._cookie = f"epagent-{settings.port}"  # a browser keeps one set for all ports of a host
         self._password = b""  # its digest; empty while actions are off
-        self._sessions, self._guesses, self._brake = Sessions(), Guesses(), Brake()
+        self._sessions, self._guesses, self._rate_limit = Sessions(), Guesses(), RateLimit()
 
     def set_password(self, password: str | None) -> None:
         """Sets the password. A different one ends all sessions."""
@@ -273,6 +273,6 @@ class Gate:
         right = hmac.compare_digest(_digest(password), self._password)
         self._guesses.note(address, right=right)
         if not right:
-            if self._brake.allows("wrong password"):
+            if self._rate_limit.allows("wrong password"):
                 log.warning("wrong password", address=address)
             raise Denied(401, "the password is wrong")

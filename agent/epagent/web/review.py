@@ -93,7 +93,10 @@ class ReviewCache:
         self, monitor: str, name: str, settings: MonitorSettings, stored: StoredRecipe
     ) -> RecipeReview:
         record = stored.record.get()
-        state = record and (record.revision, [stored.baseline_mark(each) for each in record.versions[-1:]])
+        state = record and (
+            record.revision,
+            [stored.baseline_fingerprint(each) for each in record.versions[-1:]],
+        )
         judging = Design.of(settings), settings.method, settings.sensitivity, tuple(settings.checks_off)
         key = monitor, name, repr(state), judging
         review = self._reviews.get((monitor, name))

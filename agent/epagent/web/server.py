@@ -10,7 +10,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from epagent.config.web import WebSettings
-from epagent.logs import Brake, log
+from epagent.logs import RateLimit, log
 from epagent.plugin import PluginError
 from epagent.web import metrics
 from epagent.web.api import command, reading
@@ -60,7 +60,7 @@ class WebServer:
         self.settings = settings
         self._gate, self._listener = Gate(settings), Listener()
         self._site = Site(look, run_command, self._gate)
-        self._unanswered, self._brake = 0, Brake()
+        self._unanswered, self._rate_limit = 0, RateLimit()
 
         @web.middleware
         async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -120,7 +120,7 @@ class WebServer:
         except Exception as error:
             if not _wants_page(request):
                 raise
-            if self._brake.allows(type(error)):
+            if self._rate_limit.allows(type(error)):
                 log.error("page failed", path=request.path, exc_info=error)
             return _error_page(
                 self._site, request, 500, "this page could not be shown; the agent's log says why"

@@ -11,7 +11,7 @@ from epagent.cli.failure import Failure
 from epagent.cli.init.template import SOURCE
 from epagent.cli.learn import Key, calibrated, collect
 from epagent.cli.recordings import Recordings
-from epagent.cli.unused_input import Complaints
+from epagent.cli.unused_input import UnusedInput
 from epagent.config.reader import ConfigError, parse_config
 from epagent.config.settings import MAX_LEARN, Config
 from epagent.core.checks.screening import MIN_CYCLES
@@ -57,7 +57,7 @@ def rehearse(config: Config, files: list[Path], *, topics: bool) -> Rehearsal:
     data = [as_argument(file) for file in files]
     options = argparse.Namespace(data=data, topics=topics, source=None, monitor=None, recipe=None)
     told: list[str] = []
-    complaints = Complaints(lambda _reason, detail: told.append(detail))
+    complaints = UnusedInput(lambda _reason, detail: told.append(detail))
     found, surplus, silence = collect(Recordings(config, options), options, MAX_LEARN, complaints)
     complaints.release()
     if not found:

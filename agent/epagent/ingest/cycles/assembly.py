@@ -6,13 +6,20 @@ from collections.abc import Iterable
 import numpy as np
 
 from epagent.ingest import capacity
-from epagent.ingest.account import MonitorBook, Survive, reraise
+from epagent.ingest.account import MonitorCounts, Survive, reraise
 from epagent.ingest.cycles.curves import Curves, Sampler, UnusableCycle
 from epagent.ingest.cycles.curves import Cycle as Cycle
 from epagent.ingest.cycles.held_values import ValueHolder
 from epagent.ingest.cycles.ids import EarlierCycle, fingerprints, is_made_up, make_up_id
 from epagent.ingest.cycles.limit_check import LimitChecker
-from epagent.ingest.cycles.progress import REMEMBERED_CYCLES, Closed, HeldValues, OpenCycle, Progress, Saved
+from epagent.ingest.cycles.progress import (
+    REMEMBERED_CYCLES,
+    ClosedCycle,
+    HeldValues,
+    OpenCycle,
+    Progress,
+    SavedCycles,
+)
 from epagent.ingest.cycles.rows import TIME, Rows, Run
 from epagent.ingest.formats.decoder import Ended, Interrupted
 from epagent.ingest.limits import LimitFinding
@@ -27,14 +34,14 @@ class Assembler(ABC):
     """
 
     def __init__(
-        self, layout: Layout, refuse: Refuse, saved: Saved | None = None, survive: Survive = reraise
+        self, layout: Layout, refuse: Refuse, saved: SavedCycles | None = None, survive: Survive = reraise
     ) -> None:
         self._survive = survive
         self._layout, self._cut, self._refuse = layout, layout.cycle, refuse
         self._width, self._sensors = len(layout.channels) + 2, len(layout.sensors)
         self._sampler = Sampler(layout)
         self._limits = LimitChecker(layout, self._sampler) if layout.limits else None
-        self._state, pieces, closed = saved or Saved(Progress(), {}, [])
+        self._state, pieces, closed = saved or SavedCycles(Progress(), {}, [])
         self._sampler.first_index, self._sampler.local_time = self._state.first_index, self._state.local_time
         self._buffers = {
             cycle.number: bytearray().join(pieces[cycle.number, n] or b"" for n in range(cycle.pieces))
@@ -53,7 +60,7 @@ class Assembler(ABC):
             self._holder = ValueHolder(layout, self._state.held, self._absorb)
         else:
             self._state.held = None
-        self.book = self._state.book = self._state.book or MonitorBook(received=self.pending)
+        self.book = self._state.book = self._state.book or MonitorCounts(received=self.pending)
 
     @property
     def pending(self) -> int:
@@ -133,9 +140,9 @@ class Assembler(ABC):
         self._emit(cycle_id, recipe, None, problem, 0)
         return self._pop_done()
 
-    def save(self) -> Saved:
+    def save(self) -> SavedCycles:
         """Returns what changed since the last call. Each row of an open cycle is written only once."""
-        saved = Saved(self._state, dict.fromkeys(self._obsolete), [])
+        saved = SavedCycles(self._state, dict.fromkeys(self._obsolete), [])
         self._obsolete.clear()
         if self._holder:
             self._holder.save()
@@ -149,7 +156,7 @@ class Assembler(ABC):
             if not isinstance(rows, bytes):
                 marks = fingerprints(self._cut, rows)
                 self._recent[number] = cycle_id, marks
-                saved.closed.append(Closed(number, cycle_id, marks))
+                saved.closed.append(ClosedCycle(number, cycle_id, marks))
         self._state.first_index = self._sampler.first_index
         return saved
 

@@ -12,7 +12,7 @@ from epagent.ingest.cycles import clock, pieces
 from epagent.ingest.cycles.assembly import Assembler, Cycle
 from epagent.ingest.cycles.ids import EarlierCycle
 from epagent.ingest.cycles.pieces import UsualLength
-from epagent.ingest.cycles.progress import ONLY, OpenCycle, Saved
+from epagent.ingest.cycles.progress import ONLY, OpenCycle, SavedCycles
 from epagent.ingest.cycles.rows import INDEX, TIME, Rows, Run
 from epagent.ingest.message import Refuse
 from epagent.ingest.settings import Layout
@@ -540,7 +540,7 @@ class ByTrigger(_BySignal):
 
 
 def make_assembler(
-    layout: Layout, refuse: Refuse, saved: Saved | None = None, survive: Survive = reraise
+    layout: Layout, refuse: Refuse, saved: SavedCycles | None = None, survive: Survive = reraise
 ) -> Assembler:
     kinds: dict[str, type[Assembler]] = {
         "id": ById,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from epagent.ingest.account import MonitorBook
+from epagent.ingest.account import MonitorCounts
 
 ONLY = ""  # the key of the open cycle, where there is one at a time
 # An id that closed longer ago than this many cycles belongs to a new cycle.
@@ -65,14 +65,14 @@ class Progress(msgspec.Struct):
     level: bool | None = None  # of the gate or trigger; None until it is seen
     last: float | None = None  # the latest time or the highest index
     spare: bytes = b""  # rows that wait for a cycle
-    book: MonitorBook | None = None  # None in the state of a release that kept no account
+    book: MonitorCounts | None = None  # None in the state of a release that kept no account
     held: HeldValues | None = None
     without_signal: int | None = 0  # readings before the gate or trigger first came; None once it has
     local_time: bool = False  # the readings are timed by a clock that may go to summer time
     rhythm: CycleTiming = msgspec.field(default_factory=CycleTiming)
 
 
-class Closed(NamedTuple):
+class ClosedCycle(NamedTuple):
     """A cycle that closed recently. It is kept so that a repeat of it is recognised."""
 
     number: int  # in the order of closing
@@ -80,9 +80,9 @@ class Closed(NamedTuple):
     fingerprints: bytes  # four bytes for each row
 
 
-class Saved(NamedTuple):
+class SavedCycles(NamedTuple):
     """An assembler's state: all of it when it is loaded, and what has changed when it is saved."""
 
     progress: Progress
     pieces: dict[tuple[int, int], bytes | None]  # rows, by open cycle and piece; None once they are dropped
-    closed: list[Closed]
+    closed: list[ClosedCycle]

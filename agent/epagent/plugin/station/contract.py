@@ -13,7 +13,7 @@ from epagent.plugin.outputs import MonitorState, Result
 T = TypeVar("T")
 
 Scalar: TypeAlias = bool | int | float | str
-LAST_PART = "part"  # the key of a `Kept` among the source's positions
+LAST_PART = "part"  # the key of a `LastPart` among the source's positions
 
 
 class BadValue(Struct, frozen=True):
@@ -40,7 +40,7 @@ class PartResult(Struct, frozen=True):
     score: float | None = None
 
 
-class Kept(Struct, frozen=True):
+class LastPart(Struct, frozen=True):
     """The record of the latest part. It is stored in one transaction with the verdict, so the two agree."""
 
     trigger: int
@@ -54,7 +54,7 @@ class Part(Struct, frozen=True):
     """One part to judge. It is `invalid` if it has a `problem`, or after `due` on the monotonic clock."""
 
     values: dict[str, Value]
-    kept: Kept
+    kept: LastPart
     due: float
     problem: str = ""
     label: str = ""  # in place of an id that cannot be trusted

@@ -9,7 +9,7 @@ import msgspec
 from msgspec.structs import replace
 
 from epagent.plugin.station.buffer import Buffer
-from epagent.plugin.station.contract import LAST_PART, Kept, Part, PartResult, StationContext
+from epagent.plugin.station.contract import LAST_PART, LastPart, Part, PartResult, StationContext
 from epagent.plugin.station.settings import StationSettings
 
 _RANGES = (2**15, 2**16, 2**31, 2**32)
@@ -40,18 +40,18 @@ class PartJudge:
 
     def __init__(self, settings: StationSettings, context: StationContext) -> None:
         self._settings, self._context = settings, context
-        self._known: Kept | None = None
+        self._known: LastPart | None = None
         self._is_end_unstored = False
 
     @property
-    def _last(self) -> Kept | None:
+    def _last(self) -> LastPart | None:
         """The latest part. It is loaded late, as the link may have been made while the disk was failing."""
         if self._known is None and (stored := self._context.positions.get(LAST_PART)) is not None:
-            self._known = msgspec.convert(stored, Kept)
+            self._known = msgspec.convert(stored, LastPart)
         return self._known
 
     @_last.setter
-    def _last(self, kept: Kept) -> None:
+    def _last(self, kept: LastPart) -> None:
         self._known = kept
 
     def counter_is_answered(self, counter: int) -> None:
@@ -62,7 +62,7 @@ class PartJudge:
         if last.trigger == counter:
             self._last, self._is_end_unstored = replace(last, closed=True), True
         else:  # the PLC began again, so the same count will mean another part
-            self._last = Kept(counter, b"", last.curves, closed=True)
+            self._last = LastPart(counter, b"", last.curves, closed=True)
             self._store_soon()
 
     async def flag_fell(self) -> None:
@@ -100,7 +100,7 @@ class PartJudge:
         curves = last.curves if last and buffer.problem else buffer.curves
         return Part(
             buffer.values,
-            Kept(int(trigger), buffer.identity, curves),
+            LastPart(int(trigger), buffer.identity, curves),
             due,
             problem,
             label="" if buffer.is_awaited else f"{self._settings.trigger} {int(trigger)}",

@@ -11,7 +11,7 @@ import msgspec
 from epagent.plugin import Event, Health, Message, MonitorState, Settings, Sink, Source, Status
 from epagent.plugin.base import Plugin
 from epagent.plugin.outputs import ActiveAlarm, AlarmChange, CycleVerdict
-from epagent.plugin.standalone_context import LooseContext
+from epagent.plugin.standalone_context import StandaloneContext
 
 P = TypeVar("P", bound=Plugin)
 
@@ -73,7 +73,7 @@ def check_sink(
     asyncio.run(_check_sink(plugin, settings, received))
 
 
-class _SinkContext(LooseContext):
+class _SinkContext(StandaloneContext):
     """Stands in for the daemon, and fails the test if the sink drops an event or warns."""
 
     alive = True
@@ -130,7 +130,7 @@ def check_source(plugin: type[Source], settings: Settings, send: Callable[[bytes
     asyncio.run(_check_source(plugin, settings, send))
 
 
-class _SourceContext(LooseContext):
+class _SourceContext(StandaloneContext):
     """Stands in for the daemon, and collects the bytes that the source delivers."""
 
     def __init__(self) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from typing import Any, TypeVar
 
 from epagent.plugin import MonitorState, Station, StationSettings
-from epagent.plugin.standalone_context import LooseContext
+from epagent.plugin.standalone_context import StandaloneContext
 from epagent.plugin.station.contract import LAST_PART, Part, PartResult
 from epagent.plugin.testing.plugins import PATIENCE, require, running, until
 
@@ -45,7 +45,7 @@ def check_station(
     asyncio.run(_check_handshake(plugin, settings, memory))
 
 
-class _Context(LooseContext):
+class _Context(StandaloneContext):
     """Stands in for the daemon, and calls every part an alarm."""
 
     alive = True

@@ -22,10 +22,34 @@ from epagent.store.history.search import (
 )
 from epagent.store.history.trends import SPANS, Point, Span, ValueSpread, marks, trend
 from epagent.store.history.writer import History
-from epagent.store.records import Mark
+from epagent.store.records import TrendEvent
 
 __all__ = [
-    "NEAR_MISS", "SPANS", "Found", "History", "Mark", "Page", "Point", "Search", "Span", "ValueSpread",
-    "Wanted", "actions", "decode_verdict", "entry_at", "faults", "find", "ids_like", "marks", "matching",
-    "neighbours", "oldest", "oldest_first", "page", "recent_alarms", "recipes", "recording_at", "trend",
+    "NEAR_MISS",
+    "SPANS",
+    "Found",
+    "History",
+    "Page",
+    "Point",
+    "Search",
+    "Span",
+    "TrendEvent",
+    "ValueSpread",
+    "Wanted",
+    "actions",
+    "decode_verdict",
+    "entry_at",
+    "faults",
+    "find",
+    "ids_like",
+    "marks",
+    "matching",
+    "neighbours",
+    "oldest",
+    "oldest_first",
+    "page",
+    "recent_alarms",
+    "recipes",
+    "recording_at",
+    "trend",
 ]  # fmt: skip

@@ -19,7 +19,7 @@ from epagent.plugin.outputs import CycleVerdict, Result
 from epagent.store.history import rows
 from epagent.store.history.rows import UNREADABLE, number_in, read_progress, recording_of, time_of
 from epagent.store.keyvalue import Damaged, State, with_checksum, without_checksum
-from epagent.store.records import Design, Mark, StoredMonitor, Summary, Tally
+from epagent.store.records import Design, StoredMonitor, Summary, Tally, TrendEvent
 
 Span = Literal["shift", "week", "month"]
 
@@ -27,7 +27,7 @@ _MOST_SHOWN = 500
 _MOST_UNSUMMARISED = 1000  # there are more only while a large history is being upgraded
 _LONGEST_TEXT = 300
 
-_decode_mark = msgspec.json.Decoder(Mark).decode
+_decode_mark = msgspec.json.Decoder(TrendEvent).decode
 
 _RESULTS: tuple[Result, ...] = get_args(Result)
 
@@ -180,11 +180,11 @@ def _keys(design: Design) -> dict[str, str]:
     }
 
 
-def notice_event(verdict: CycleVerdict) -> Mark:
-    return Mark(verdict.time, verdict.monitor, verdict.recipe, "notice", verdict.notice, verdict.id)
+def notice_event(verdict: CycleVerdict) -> TrendEvent:
+    return TrendEvent(verdict.time, verdict.monitor, verdict.recipe, "notice", verdict.notice, verdict.id)
 
 
-def add_events(connection: sqlite3.Connection, added: Iterable[Mark]) -> None:
+def add_events(connection: sqlite3.Connection, added: Iterable[TrendEvent]) -> None:
     connection.executemany(
         "INSERT INTO marks VALUES (NULL, ?, ?, ?, ?)",
         ((mark.monitor, mark.time, mark.recipe, msgspec.json.encode(_shortened(mark))) for mark in added),
@@ -193,7 +193,7 @@ def add_events(connection: sqlite3.Connection, added: Iterable[Mark]) -> None:
 
 def marks(
     connection: sqlite3.Connection, monitor: str, recipe: str | None, since: float, until: float
-) -> list[Mark]:
+) -> list[TrendEvent]:
     """Returns the latest trend events within the time, oldest first."""
     first, last = timestamp(since), timestamp(until)
     query = (
@@ -215,7 +215,7 @@ def marks(
     return sorted(found, key=lambda mark: mark.time)[-_MOST_SHOWN:]
 
 
-def _shortened(mark: Mark) -> Mark:
+def _shortened(mark: TrendEvent) -> TrendEvent:
     if len(mark.text) <= _LONGEST_TEXT:
         return mark
     return msgspec.structs.replace(mark, text=f"{mark.text[:_LONGEST_TEXT]}...")

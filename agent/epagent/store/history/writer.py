@@ -8,7 +8,7 @@ from epagent.plugin.outputs import CycleVerdict
 from epagent.store.history import rows, trends
 from epagent.store.history.rows import read_progress
 from epagent.store.history.upkeep import Upkeep
-from epagent.store.records import Action, HistoryEntry, Mark, Recording
+from epagent.store.records import Action, HistoryEntry, Recording, TrendEvent
 
 KEPT_ACTIONS = 10_000
 ROW_OVERHEAD = 40  # bytes
@@ -22,7 +22,7 @@ class History:
         self._position = end_of(connection)
         self._rows: list[tuple[int, str, str, str, str, bytes, bytes | None]] = []
         self._actions: list[tuple[bytes]] = []
-        self._marks: list[Mark] = []
+        self._marks: list[TrendEvent] = []
         self._grown = 0
 
     def reload(self, connection: sqlite3.Connection, stripped_bytes: int | None = None) -> None:
@@ -60,7 +60,7 @@ class History:
     def add_action(self, action: Action) -> None:
         self._actions.append((msgspec.json.encode(action),))
 
-    def add_mark(self, mark: Mark) -> None:
+    def add_trend_event(self, mark: TrendEvent) -> None:
         self._marks.append(mark)
 
     def write(self, connection: sqlite3.Connection) -> None:

@@ -49,7 +49,7 @@ def stored_band(
         return None
     version = record.versions[-1]
     lessons = tuple(stored.lesson_numbers(version).get() or ())
-    key = monitor, recipe, stored.baseline_mark(version), lessons, Design.of(settings), settings.method
+    key = monitor, recipe, stored.baseline_fingerprint(version), lessons, Design.of(settings), settings.method
     with _bands_lock:
         if key not in _bands:
             _bands[key] = Band.of(settings, Recipe(recipe, settings, stored).good_cycles())

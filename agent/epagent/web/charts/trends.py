@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epagent.core.arrays import Floats
-from epagent.store.history import Mark, Point, ValueSpread
+from epagent.store.history import Point, TrendEvent, ValueSpread
 from epagent.web.charts.lines import amount, amounts, as_json, rounded
 
 MOST_SENSORS = 12  # that are drawn at once
@@ -58,7 +58,7 @@ class TrendChart(NamedTuple):
 
 def trend_chart(
     points: Sequence[Point],
-    marks: Sequence[Mark],
+    marks: Sequence[TrendEvent],
     units: Mapping[str, str],
     until: float,
     step: int,

@@ -55,7 +55,7 @@ def routes(site: Site) -> list[web.RouteDef]:
         recipe = asked or (last.recipe if last and last.recipe in recipes else recipes[0])
         stored = monitor.recipe(recipe)
         record = stored.record.get() or RecipeRecord()
-        fingerprints = tuple(map(stored.baseline_mark, record.versions))
+        fingerprints = tuple(map(stored.baseline_fingerprint, record.versions))
         key = name, recipe, record.revision, record.failure, fingerprints, Design.of(settings)
         if key not in described:
             described[key] = _describe(recipe, settings, stored)
