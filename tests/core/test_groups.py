@@ -3,6 +3,8 @@ import pytest
 
 from epagent import Detector
 from epagent.core.checks.model import Recorded
+from epagent.core.checks.traits import PARTS, ROWS, Trait
+from epagent.core.checks.units import Axis, Units
 from epagent.core.detector import scoring_of
 from epagent.core.groups import Likeness, describe, group, spanning
 
@@ -57,6 +59,15 @@ def test_the_odd_one_is_drawn_and_the_shared_deviation_is_told(likeness, cycle):
     found = deviations(likeness, [cycle(travel=-12 if at == 17 else -9) for at in range(30)])
     assert spanning(found, 3)[1] == 17
     assert sorted(spanning(found[:1] * 3, 8)) == [0, 1, 2]
-    words, sensor = describe(found, ["force", "travel"])
+    words, sensor = describe(found, ["force", "travel"], Units())
     assert sensor == "travel"
     assert words.startswith(("travel is low", "travel has a bump"))
+
+
+def test_a_groups_place_is_given_on_the_real_axis_if_there_is_one():
+    deviation = np.zeros(ROWS + 1)
+    deviation[PARTS // 2] = 5
+    assert Trait.at(PARTS // 2, 1).part == PARTS // 2
+    along_travel = Units(axis=Axis("sensor:travel", "travel", "mm", 0, 20, 21))
+    assert describe([deviation], ["force"], along_travel)[0].endswith("near travel 11 mm")
+    assert describe([deviation], ["force"], Units())[0].endswith("about 53% into the cycle")

@@ -14,6 +14,7 @@ from epagent.core.arrays import Floats
 from epagent.core.checks.model import DURATION, Measure, Recorded
 from epagent.core.checks.scoring import Scoring
 from epagent.core.checks.traits import PARTS, ROWS, Trait, by_row, finest_spreads, in_spreads
+from epagent.core.checks.units import Units
 
 _WORDS = {  # for less than usual, and for more
     Measure.OFFSET: ("is low", "is high"),
@@ -111,7 +112,7 @@ def spanning(deviations: Sequence[Floats], count: int) -> list[int]:
     return chosen
 
 
-def describe(deviations: Sequence[Floats], sensors: Sequence[str]) -> tuple[str, str | None]:
+def describe(deviations: Sequence[Floats], sensors: Sequence[str], units: Units) -> tuple[str, str | None]:
     """Returns the largest deviation that the cycles share, in words, and its sensor."""
     shared = np.median(deviations, axis=0)
     at = int(np.abs(shared).argmax())
@@ -123,5 +124,5 @@ def describe(deviations: Sequence[Floats], sensors: Sequence[str]) -> tuple[str,
         words = _WORDS[trait.measure][is_more]
     else:
         words = _WORDS[Measure.ROUGHNESS if trait.is_step else Measure.OFFSET][is_more]
-        words += f" about {(trait.part + 0.5) / PARTS:.0%} into the cycle"
+        words += f" {units.near((trait.part + 0.5) / PARTS)}"
     return f"{sensors[trait.sensor]} {words}", sensors[trait.sensor]

@@ -16,11 +16,13 @@ from epagent.clock import timestamp
 from epagent.config.settings import MonitorSettings
 from epagent.core import groups
 from epagent.core.arrays import Floats
+from epagent.core.checks.units import Units
 from epagent.core.detector import scoring_of
 from epagent.core.groups import Likeness
 from epagent.monitor.answers import Answers
 from epagent.monitor.baseline import as_recorded
 from epagent.monitor.recipe import Recipe
+from epagent.monitor.units import cycle_units
 from epagent.monitor.verdicts import fails_a_limit
 from epagent.plugin.outputs import CycleVerdict
 from epagent.store import history
@@ -43,6 +45,7 @@ class ReviewedCycle(NamedTuple):
 
     deviation: Floats
     is_settled: bool  # it would now get the other verdict
+    units: Units
 
 
 class ReviewDetector:
@@ -53,7 +56,7 @@ class ReviewDetector:
         self._likeness = Likeness(self._scoring, map(as_recorded, baseline))
         self.room = self._likeness.room
 
-    def measure(self, verdict: CycleVerdict, recording: Recording) -> ReviewedCycle:
+    def measure(self, verdict: CycleVerdict, recording: Recording, units: Units) -> ReviewedCycle:
         cycle = as_recorded(recording)
         (score,) = self._scoring.scores_alone([cycle])
         if verdict.filled:  # it was judged with other values than were stored
@@ -65,7 +68,7 @@ class ReviewDetector:
             is_settled = score <= 1 < self._scoring.scores_alone([cycle], with_examples=False)[0]
         else:
             is_settled = score <= 1
-        return ReviewedCycle(self._likeness.deviation(cycle).astype(np.float32), is_settled)
+        return ReviewedCycle(self._likeness.deviation(cycle).astype(np.float32), is_settled, units)
 
 
 @dataclass
@@ -198,7 +201,9 @@ class Backlog:
                 and (cycle := history.recording_at(connection, found.position))
                 and cycle.is_intact
             ):
-                measured = self._detector.measure(found.verdict, cycle)
+                measured = self._detector.measure(
+                    found.verdict, cycle, cycle_units(self.settings, cycle.curves)
+                )
             self.measured[found.verdict.id] = measured
             if time.monotonic() > until:
                 return
@@ -212,6 +217,7 @@ class Group(NamedTuple):
     deviations: Sequence[Floats]  # empty if they could not be compared, and so cannot be taught
     sensors: Sequence[str]
     fault_names: Sequence[str]  # those that the recipe has been taught
+    units: Units  # of the first cycle
 
     @property
     def verdicts(self) -> list[CycleVerdict]:
@@ -232,7 +238,7 @@ class Group(NamedTuple):
             return typical.reason, typical.deviation.sensor if typical.deviation else None
         if not self.deviations:
             return "close to the limit", None
-        return groups.describe(self.deviations, self.sensors)
+        return groups.describe(self.deviations, self.sensors, self.units)
 
 
 def sort_into_groups(backlog: Backlog) -> tuple[list[Group], list[CycleVerdict]]:
@@ -261,6 +267,8 @@ def sort_into_groups(backlog: Backlog) -> tuple[list[Group], list[CycleVerdict]]
             for start in range(0, len(alike), MAX_NAMED):  # as many as one request can name
                 members = [bucket[at] for at in alike[start : start + MAX_NAMED]]
                 own = [deviations[member.verdict.id] for member in members if is_measured]
-                sorted_groups.append(Group(kind, members, own, backlog.settings.sensors, review.names))
+                first = backlog.measured[members[0].verdict.id]
+                units = first.units if first else Units()
+                sorted_groups.append(Group(kind, members, own, backlog.settings.sensors, review.names, units))
     review.grouped = grouped
     return sorted_groups, settled

@@ -138,11 +138,7 @@ class DriftWatch:
             return f"the cycle's length has {way} by {amount(100 * abs(math.expm1(size)))}%"
         name, weight = self._model.sensors[trait.sensor], reference.weight[0, trait.sensor]
         if trait.part is not None:
-            share = (trait.part + 0.5) / PARTS
-            where = f"about {100 * share:.0f}% into the cycle"
-            if units.axis:
-                sample = int(share * units.axis.samples)
-                where = f"near {units.place(sample, sample)}"
+            where = units.near((trait.part + 0.5) / PARTS)
             return f"{name} has {way} by {units.with_unit(amount(abs(size)), name)} {where}"
         if trait.measure == Measure.OFFSET:
             return f"{name} has {way} by {units.with_unit(amount(abs(size) / weight.mean()), name)}"

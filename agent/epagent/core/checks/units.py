@@ -58,6 +58,13 @@ class Units(NamedTuple):
             return self.axis.place(first, last)
         return f"sample {first}" if first == last else f"samples {first}-{last}"
 
+    def near(self, share: float) -> str:
+        """Says roughly where a place is, from the share of the cycle that comes before it."""
+        if self.axis:
+            sample = int(share * self.axis.samples)
+            return f"near {self.axis.place(sample, sample)}"
+        return f"about {share:.0%} into the cycle"
+
 
 def amount(value: float) -> str:
     """Formats a number with two significant digits, or with all of those before the point."""
