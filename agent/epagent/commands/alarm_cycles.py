@@ -3,7 +3,7 @@
 import sqlite3
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing
-from itertools import chain, dropwhile, takewhile
+from itertools import chain, dropwhile, islice, takewhile
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -36,7 +36,7 @@ def cycles_of_alarm(
             return
         yield entry
         if entry.verdict.id == span.raised_by:
-            yield from (confirming for _, confirming in zip(range(span.earlier), entries, strict=False))
+            yield from islice(entries, span.earlier)  # those that went to confirm it
             return
 
 

@@ -97,8 +97,8 @@ def conclude(monitor: str, record: MonitorRecord, cycle: Cycle, judgement: Judge
     return record.last
 
 
-def broke_a_limit(verdict: CycleVerdict | None) -> bool:
-    return verdict is not None and verdict.deviation is not None and verdict.deviation.check == CHECK
+def broke_a_limit(verdict: CycleVerdict) -> bool:
+    return verdict.deviation is not None and verdict.deviation.check == CHECK
 
 
 def fails_a_limit(verdict: CycleVerdict) -> bool:
