@@ -1,4 +1,4 @@
-"""Once data has begun, a full row is data, and no guess drops a row uncounted."""
+"""An odd id does not turn a reading into a property, and each row that is left out is counted."""
 
 import msgspec
 import pytest

@@ -1,4 +1,4 @@
-"""Every reading is accounted for, no guess loses or changes one, and lasting refusals are a fault."""
+"""Every reading is accounted for, none is altered on its way, and lasting refusals are a fault."""
 
 import io
 import json

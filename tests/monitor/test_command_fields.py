@@ -1,4 +1,4 @@
-"""A command does what it was asked, or says why not."""
+"""Each field of a request is used, refused or named in a warning."""
 
 import json
 import re

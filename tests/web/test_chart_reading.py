@@ -118,7 +118,7 @@ def limit_labels(page):
     )
 
 
-def test_compared_strokes_are_read_at_the_same_position_on_the_same_stroke(site, desktop):
+def test_compared_strokes_are_compared_by_position_and_direction(site, desktop):
     force, readout = compare_over_travel(desktop, site, "slow", "quick", "shallow", "strong")
     read = point_at(desktop, force, readout, 18.8, 9.4)
     for letter, part in zip("ABCD", ("slow", "quick", "shallow", "strong"), strict=True):

@@ -1,4 +1,4 @@
-"""Nothing that has just appeared or moved takes a tap."""
+"""A control ignores taps for its first second in a new place."""
 
 import re
 from datetime import datetime, timedelta

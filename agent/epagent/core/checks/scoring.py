@@ -125,7 +125,7 @@ class Scoring:
         return scores
 
     def fails_shape(self, curves: Floats) -> bool:
-        """Whether repeating this cycle fails the shape check."""
+        """Whether the EP chart would alarm if its whole window held these curves."""
         window, chart = self._spare_window, self.model.chart
         if window is None or chart is None:
             return False

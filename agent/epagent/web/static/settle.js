@@ -1,4 +1,4 @@
-// Ignores taps on a control that has just appeared or moved, as the finger was aiming at what was there before.
+// Ignores taps on a control that is new in its place, as the finger was aiming at what was there before.
 // Such a control has the attribute data-settling, and the style sheet lets no pointer hit it.
 
 const SETTLE = 1000; // longer than a slow double tap

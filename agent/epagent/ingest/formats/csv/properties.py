@@ -1,7 +1,7 @@
 """Recognises the lines around a table that are not samples: properties, notes and end marks.
 
 A row such as "Offset;0;0" has numbers where the samples are. Only the lines after it show whether it is a
-sample with a label, so a run of such rows is held until they come. Once data has begun, a full row is data,
+sample with a label, so a run of such rows is held until they come. Later, a complete row is a reading,
 unless it belongs to the next segment's preamble or is a total below the table.
 """
 
