@@ -74,11 +74,18 @@ class ChartSettings(msgspec.Struct, frozen=True):
 
 
 class Report(msgspec.Struct, frozen=True):
-    """What learning found, in plain words. `set_aside` holds positions in the cycles given to `fit`."""
+    """What learning found, in plain words.
+
+    `set_aside` holds the positions, among the cycles given to `fit`, of those that did not fit the others.
+    They and similar cycles alarm until someone accepts them. `set_aside_reasons` says how each one differs.
+    `doubt` says why the baseline should not be trusted yet, and is empty if it can be.
+    """
 
     summary: str
     warnings: list[str]
     set_aside: list[int]
+    set_aside_reasons: list[str] = []  # release 0.2.0 and earlier ones stored none
+    doubt: str = ""
 
 
 class Recorded(msgspec.Struct, frozen=True):
