@@ -46,7 +46,7 @@ class Screens:
 
     def __init__(self, gateway):
         engine = gateway.engine
-        self.status, tally = engine.board.look()
+        self.status, tally = engine.board.status_and_counts()
         now = Snapshot(engine.config, self.status, "", {}, {}, tally.outbox_depth, tally.history_end)
         families = text_string_to_metric_families(Metrics(now).text().decode())
         self.metrics = {(s.name, *s.labels.values()): s.value for f in families for s in f.samples}

@@ -33,7 +33,7 @@ cycle = { by = "message" }
 
 class RecordingBoard(Board):
     def __init__(self, health):
-        self.shown, self.looks = [], []
+        self.shown, self.published = [], []
         super().__init__(health)
 
     def __setattr__(self, name, value):
@@ -43,7 +43,7 @@ class RecordingBoard(Board):
 
     def publish(self, *arguments, **changes):
         super().publish(*arguments, **changes)
-        self.looks.append(self.look())
+        self.published.append(self.status_and_counts())
 
 
 @pytest.fixture
@@ -99,9 +99,9 @@ def test_every_status_is_of_one_moment(gateway, cell):
         assert_links_and_monitors_agree(status)
     assert {status.monitors["grasp"].state for status in opened} == {"stale", "learning", "ok", "fault"}
     assert opened[-1].monitors["grasp"].cycles == LIMIT + 4
-    for status, tally in board.looks[1:]:
+    for status, counts in board.published[1:]:
         cycles = status.monitors["grasp"].cycles
-        assert (tally.readings, tally.outbox_depth) == ({"arm": 15 * cycles}, min(cycles, LIMIT))
+        assert (counts.readings, counts.outbox_depth) == ({"arm": 15 * cycles}, min(cycles, LIMIT))
 
 
 def test_the_metrics_count_no_reading_before_the_status_does(gateway, cell):
@@ -109,11 +109,11 @@ def test_the_metrics_count_no_reading_before_the_status_does(gateway, cell):
     with failing_disk(gateway):
         stored = gateway.engine.deliver("arm", spoiled_cycle(cell), {})
         wait_for(lambda: board.status.health.fault)
-        status, tally = board.look()
-        assert (status.monitors["grasp"].cycles, tally.readings) == (0, {"arm": 0})
+        status, counts = board.status_and_counts()
+        assert (status.monitors["grasp"].cycles, counts.readings) == (0, {"arm": 0})
     stored.result(PATIENCE)
-    status, tally = board.look()
-    assert (status.monitors["grasp"].cycles, tally.readings) == (1, {"arm": 15})
+    status, counts = board.status_and_counts()
+    assert (status.monitors["grasp"].cycles, counts.readings) == (1, {"arm": 15})
 
 
 def test_a_source_that_a_reload_adds_is_down_until_it_reports(gateway):
@@ -128,8 +128,8 @@ def test_a_source_that_a_reload_adds_is_down_until_it_reports(gateway):
 
 def test_a_page_shows_no_verdict_that_its_status_lacks(gateway, cell):
     def now():
-        status, tally = gateway.engine.board.look()
-        return Snapshot(gateway.engine.config, status, "", {}, **tally._asdict())
+        status, counts = gateway.engine.board.status_and_counts()
+        return Snapshot(gateway.engine.config, status, "", {}, **counts._asdict())
 
     def pages(snapshot):
         with closing(connect(gateway.engine.folder.database, "ro")) as connection:

@@ -26,7 +26,11 @@ def test_readings_wait_for_their_verdict_and_it_waits_for_nothing(make_gateway, 
     wait_for(lambda: engine.stored.pipeline.intakes["arm"].readings == 14)
     turn = engine.last_turn
     wait_for(lambda: engine.last_turn > turn)
-    assert not first.done() and not stored_position(gateway) and engine.board.look()[1].readings == {"arm": 0}
+    assert (
+        not first.done()
+        and not stored_position(gateway)
+        and engine.board.status_and_counts()[1].readings == {"arm": 0}
+    )
     unhurried(gateway, readings[14:]).result(PATIENCE)
     assert first.done() and stored_position(gateway) == [14] and len(gateway.verdicts) == 1
 
@@ -43,7 +47,9 @@ def test_only_an_alarm_that_was_sent_is_worth_a_commit_of_its_own(learned, cell)
         gateway.send(cell.readings(script))
         gateway.engine.cursors["log"] = gateway.engine.board.newest_event
         gateway.do(lambda: None)
-        assert bool(gateway.events) == waiting and gateway.engine.board.look()[1].outbox_depth == 0
+        assert (
+            bool(gateway.events) == waiting and gateway.engine.board.status_and_counts()[1].outbox_depth == 0
+        )
     gateway.stop()
     assert not gateway.events
 

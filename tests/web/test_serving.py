@@ -149,7 +149,7 @@ def test_a_crowd_from_one_address_shuts_out_nobody(site, cleanup):
 
 def test_a_page_that_fails_offers_a_retry_and_is_logged(make_gateway, monkeypatch):
     engine, port = make_gateway(config()).engine, free_port()
-    status, tally = engine.board.look()
+    status, tally = engine.board.status_and_counts()
     now = Snapshot(engine.config, status, "", {}, **tally._asdict())
     monkeypatch.setattr("epagent.web.views.monitor.gather", lambda *_: 1 / 0)
 

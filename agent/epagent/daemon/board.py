@@ -81,7 +81,7 @@ class Board:
                 self.newest_event = news.events[-1][0]
         self._tell_listeners()  # outside the lock, which is the first thing that they need
 
-    def look(self) -> tuple[Status, CommitCounts]:
+    def status_and_counts(self) -> tuple[Status, CommitCounts]:
         """Returns the status and the counts, both from the same commit."""
         with self._lock:
             return self.status, self._counts

@@ -287,7 +287,7 @@ class Daemon:
         return ""
 
     def _snapshot(self) -> Snapshot:
-        engine, (status, counts) = self._engine, self._board.look()
+        engine, (status, counts) = self._engine, self._board.status_and_counts()
         return Snapshot(
             config=engine.config,
             status=status,

@@ -22,10 +22,10 @@ Samples = dict[tuple[str, ...], float]
 def routes(site: Site) -> list[web.RouteDef]:
     async def metrics(_request: web.Request) -> web.Response:
         headers = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
-        return web.Response(body=await asyncio.to_thread(Metrics(site.look()).text), headers=headers)
+        return web.Response(body=await asyncio.to_thread(Metrics(site.snapshot()).text), headers=headers)
 
     async def health(_request: web.Request) -> web.Response:
-        trouble = site.look().trouble
+        trouble = site.snapshot().trouble
         return web.Response(status=503 if trouble else 200, text=f"{trouble or 'ok'}\n")
 
     return [web.get("/metrics", metrics), web.get("/healthz", health)]

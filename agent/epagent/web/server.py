@@ -56,10 +56,12 @@ _EXPLANATIONS = {
 class WebServer:
     """The daemon's web server. Every request passes its checks before it reaches a route."""
 
-    def __init__(self, settings: WebSettings, look: Callable[[], Snapshot], run_command: RunCommand) -> None:
+    def __init__(
+        self, settings: WebSettings, snapshot: Callable[[], Snapshot], run_command: RunCommand
+    ) -> None:
         self.settings = settings
         self._gate, self._listener = Gate(settings), Listener()
-        self._site = Site(look, run_command, self._gate)
+        self._site = Site(snapshot, run_command, self._gate)
         self._unanswered, self._rate_limit = 0, RateLimit()
 
         @web.middleware

@@ -23,9 +23,9 @@ RunCommand = Callable[[bytes, str], Future[bytes]]
 class Site:
     """What a route may use: the daemon's status, the database for reading, commands and templates."""
 
-    def __init__(self, look: Callable[[], Snapshot], run_command: RunCommand, gate: Gate) -> None:
-        self.look, self.gate, self._run_command = look, gate, run_command
-        self._database = Folder(look().config.state_dir).database
+    def __init__(self, snapshot: Callable[[], Snapshot], run_command: RunCommand, gate: Gate) -> None:
+        self.snapshot, self.gate, self._run_command = snapshot, gate, run_command
+        self._database = Folder(snapshot().config.state_dir).database
         self._thread = ThreadPoolExecutor(1, "page")  # one, so that no crowd of viewers starves the pipeline
 
     def close(self) -> None:
@@ -54,7 +54,7 @@ class Site:
 
     def common_values(self, request: web.Request) -> dict[str, Any]:
         """Returns the values that every template gets."""
-        now = self.look()
+        now = self.snapshot()
         return {"access": self.gate.access(request), "agent": now.config.agent.name, "trouble": now.trouble}
 
     async def page(self, request: web.Request, template: str, /, **values: Any) -> web.Response:

@@ -179,7 +179,7 @@ def _content(body: type) -> Json:
 def routes(site: Site) -> list[web.RouteDef]:
     def from_history(kind: type[Q], answer: Callable[[sqlite3.Connection, Snapshot, Q], object]) -> Handler:
         async def handle(request: web.Request) -> web.Response:
-            query, now = read_parameters(request.query.items(), kind), site.look()
+            query, now = read_parameters(request.query.items(), kind), site.snapshot()
             return _json(
                 await site.read(lambda connection: msgspec.json.encode(answer(connection, now, query)))
             )
@@ -188,7 +188,7 @@ def routes(site: Site) -> list[web.RouteDef]:
 
     async def show_status(request: web.Request) -> web.Response:
         read_parameters(request.query.items(), forms.NoParameters)
-        return _json(msgspec.json.encode(status(site.look())))
+        return _json(msgspec.json.encode(status(site.snapshot())))
 
     async def schema(_request: web.Request) -> web.Response:
         return _json(await asyncio.to_thread(_schema))

@@ -12,7 +12,7 @@ def routes(site: Site) -> list[web.RouteDef]:
     async def show(request: web.Request) -> web.Response:
         before = whole_number(request, "before")
         page = await site.read(lambda connection: history.actions(connection, _LISTED, before))
-        monitors = site.look().status.monitors
+        monitors = site.snapshot().status.monitors
         return await site.page(
             request, "who-did-what", page=page, is_newest=before is None, monitors=monitors
         )

@@ -62,7 +62,7 @@ def routes(site: Site) -> list[web.RouteDef]:
         return values | {"recipe": recipe, "record": record} | described[key]._asdict()
 
     async def show(request: web.Request) -> web.Response:
-        now, asked = site.look(), request.query.get("recipe") or None
+        now, asked = site.snapshot(), request.query.get("recipe") or None
         name = named_monitor(request, now)
         values = await site.read(lambda connection: gather(connection, now, name, asked))
         if asked is None and values.get("recipe"):

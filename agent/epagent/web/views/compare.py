@@ -18,7 +18,7 @@ _MOST_NAMED = 50
 
 def routes(site: Site) -> list[web.RouteDef]:
     async def show(request: web.Request) -> web.Response:
-        now, good = site.look(), request.query.get("good", "0")
+        now, good = site.snapshot(), request.query.get("good", "0")
         name = named_monitor(request, now)
         cycles = [cycle for cycle in request.query.getall("cycle", []) if cycle]
         if good not in map(str, range(charts.MOST_OVERLAID + 1)):

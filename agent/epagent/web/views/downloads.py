@@ -37,7 +37,7 @@ def routes(site: Site) -> list[web.RouteDef]:
 
 async def _history(site: Site, request: web.Request) -> web.StreamResponse:
     """Sends all stored verdicts, or those of one monitor."""
-    config = site.look().config
+    config = site.snapshot().config
     try:
         pairs, byte_order_mark = take_excel_option(request.query.items())
         name = read_parameters(_meant_for_us(pairs), _HistoryQuery).name
@@ -76,7 +76,7 @@ def _meant_for_us(pairs: Iterable[tuple[str, str]]) -> Iterator[tuple[str, str]]
 
 async def _curves(site: Site, request: web.Request) -> web.Response:
     """Sends one cycle's curves."""
-    now = site.look()
+    now = site.snapshot()
 
     def write(connection: sqlite3.Connection) -> web.Response:
         given, byte_order_mark = take_excel_option(request.query.items())

@@ -37,7 +37,7 @@ class _FindQuery(Filters, frozen=True):
 
 def routes(site: Site) -> list[web.RouteDef]:
     async def page(request: web.Request) -> web.StreamResponse:
-        now = site.look()
+        now = site.snapshot()
         try:
             query, problem = _query(request.query.items(), now), ""
         except BadParameter as error:
@@ -54,7 +54,7 @@ def routes(site: Site) -> list[web.RouteDef]:
         return response
 
     async def listing(request: web.Request) -> web.StreamResponse:
-        now = site.look()
+        now = site.snapshot()
         try:
             pairs, byte_order_mark = take_excel_option(request.query.items())
             query = _query(pairs, now)

@@ -22,7 +22,7 @@ _LISTED = 15
 
 def routes(site: Site) -> list[web.RouteDef]:
     async def monitor(request: web.Request) -> web.Response:
-        now, cycle = site.look(), request.query.get("cycle")
+        now, cycle = site.snapshot(), request.query.get("cycle")
         name = named_monitor(request, now)
         values = await site.read(lambda connection: gather(connection, now, name, cycle))
         return await site.page(request, "monitor", **values)

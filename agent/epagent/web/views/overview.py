@@ -27,7 +27,7 @@ class Tile(NamedTuple):
 
 def routes(site: Site) -> list[web.RouteDef]:
     async def overview(request: web.Request) -> web.Response:
-        now, query = site.look(), request.query
+        now, query = site.snapshot(), request.query
         choice = query.get("match", "").strip(), query.get("state", ""), whole_number(request, "page") or 1
         try:
             values = await site.read(lambda connection: gather(connection, now, *choice))

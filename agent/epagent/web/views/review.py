@@ -32,7 +32,7 @@ def routes(site: Site) -> list[web.RouteDef]:
     cache = ReviewCache()
 
     async def show(request: web.Request) -> web.Response:
-        now, page = site.look(), whole_number(request, "page") or 1
+        now, page = site.snapshot(), whole_number(request, "page") or 1
         name = named_monitor(request, now) if request.query.get("name") else None
         monitors = [name] if name else _most_urgent_first(now)
         groups, settled = await _queue(site, cache, now, monitors[:_MONITORS])

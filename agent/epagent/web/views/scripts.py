@@ -58,7 +58,7 @@ def _compressed_with_etag(name: str) -> tuple[bytes, str]:
 
 async def _changes(site: Site, request: web.Request) -> web.Response:
     """Tells a page whether to refresh. Every open page asks each second, so this reads no database."""
-    now = site.look()
+    now = site.snapshot()
     health, state = now.status.health, now.status.monitors.get(request.query.get("name", ""))
     _, digest_of_all, alarms = _summary(now.status)
     monitors = _digest(state) if state else digest_of_all
@@ -103,7 +103,7 @@ async def _curve(site: Site, request: web.Request) -> web.Response:
 
     With `first` and `last`, it sends only that range of samples, thinned out.
     """
-    now, query = site.look(), request.query
+    now, query = site.snapshot(), request.query
     name = named_monitor(request, now)
     sensors = now.settings_of(name).sensors
     if query.get("sensor") not in sensors:

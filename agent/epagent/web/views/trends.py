@@ -20,7 +20,7 @@ _LISTED_EVENTS = 100
 
 def routes(site: Site) -> list[web.RouteDef]:
     async def show(request: web.Request) -> web.Response:
-        now, query = site.look(), request.query
+        now, query = site.snapshot(), request.query
         name = named_monitor(request, now)
         span = next((span for span in history.SPANS if span == query.get("span", "shift")), None)
         if span is None:
