@@ -17,7 +17,7 @@ from epagent.cli.init import sample
 from epagent.cli.init.display import plot
 from epagent.cli.init.template import configuration
 from epagent.cli.recordings import files_in
-from epagent.survey.findings import Reading
+from epagent.survey.proposal import Proposal
 from tests.support import PATIENCE
 from tests.support.agents import EPAGENT, epagent
 from tests.support.cell import as_csv, as_lines
@@ -87,7 +87,7 @@ def test_the_plot_suits_the_locale_and_names_stay_text(locale, mark):
 @pytest.mark.parametrize("name", ['a"b', "a\\b", "a'\\b", "x\n[web]", "\x7f\x1b\0", "a.b", "{0}", "\u2028é"])
 def test_any_name_comes_back_from_the_written_text(name):
     keys = {"sensors": [name], "fields": {name: {"field": name, "scale": 1e-9}}}
-    reading = Reading({"units": {name: name}}, keys, [], [], {name: name}, {name: name}, "", ())
+    reading = Proposal({"units": {name: name}}, keys, [], [], {name: name}, {name: name}, "", ())
     document = tomli.loads(configuration({"path": name}, reading, "state", 9))
     assert document["monitors"] == {"cycle": {"sources": ["machine"], "learn": 9, **keys}}
     assert document["sources"] == {"machine": {"path": name, "units": {name: name}}}
@@ -194,7 +194,7 @@ def test_it_asks_on_a_terminal_and_elsewhere_names_the_flags(answers, status):
 
 def listening(send, *arguments):
     """Runs `init` until it has heard what `send` sends, of which the last is more than it keeps."""
-    small = "from epagent.cli import main; from epagent.cli.init import live; live._MOST_HEARD = 100_000"
+    small = "from epagent.cli import main; from epagent.cli.init import sample as s; s._MOST_HEARD = 100_000"
     command = [EPAGENT[0], "-c", f"{small}; raise SystemExit(main())", "init", *map(str, arguments)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
         assert "listening to" in process.stderr.readline()

@@ -38,7 +38,7 @@ def test_an_unusable_id_is_made_up_counted_and_equals_no_other(line, cut):
     assert fed.results == [[[10 * n, 10 * n + 1, 10 * n + 2]] for n in range(len(ids))]
     assert [fed.ids[0], *fed.ids[-2:]] == ["2", "1", "3"] and len(set(fed.ids)) == len(ids)
     assert all(name.startswith("(no id ") for name in fed.ids[1:-2])
-    assert fed.refused == {"unusable_id": len(UNUSABLE)} and fed.assembler.book.made_up_ids == len(UNUSABLE)
+    assert fed.refused == {"unusable_id": len(UNUSABLE)} and fed.assembler.counts.made_up_ids == len(UNUSABLE)
     assert send(line(monitor(CUTS[cut])), ids, whole=cut == "message").finish().ids == fed.ids
 
 
@@ -49,7 +49,9 @@ def test_long_ids_stay_apart_and_no_real_id_equals_a_made_up_one(line, cut, more
     fed = send(line(monitor(cut, more)), [longest, longest + "1", longest + "2", longest + "1", "\ud800"])
     fed = send(fed, fed.ids[1:2] + send(line(monitor(CUTS["count"])), [""]).ids, first=5).finish()
     assert fed.ids[0] == longest and fed.ids[1] == fed.ids[3] and len(set(fed.ids)) == 6
-    assert all(len(name.encode().decode()) <= 200 for name in fed.ids) and fed.assembler.book.made_up_ids == 6
+    assert (
+        all(len(name.encode().decode()) <= 200 for name in fed.ids) and fed.assembler.counts.made_up_ids == 6
+    )
 
 
 @pytest.mark.parametrize("cut", CUTS)
@@ -88,7 +90,7 @@ def test_ids_stay_as_they_were_sent(line):
 
 def test_a_monitor_without_an_id_field_numbers_its_cycles(line):
     fed = send(line('sensors = ["a"]'), ["", "A", None])
-    assert (fed.ids, fed.refused, fed.assembler.book.made_up_ids) == (["1", "2", "3"], {}, 0)
+    assert (fed.ids, fed.refused, fed.assembler.counts.made_up_ids) == (["1", "2", "3"], {}, 0)
 
 
 @pytest.mark.parametrize("cut", ["count", "index", "gap"])

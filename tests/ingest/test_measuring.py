@@ -9,7 +9,8 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from epagent.ingest.limits import Limit, assess, measure
+from epagent.ingest.cycles.limit_check import assess, measure
+from epagent.ingest.limits import Limit
 
 
 def plainly(limit, points):

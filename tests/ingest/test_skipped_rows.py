@@ -22,8 +22,8 @@ def read(monitor, source, text, step):
     intake, data = Intake("s", settings, {"m": layout}, lambda *_: None), text.encode()
     pieces = [Message(data[at : at + step], "f", "f") for at in range(0, len(data), step)]
     items = list(intake.read([*pieces, Message(b"", "f", "f", "end")]))
-    assert intake.book.received == intake.book.taken + sum(intake.book.refused.values())
-    return [v for _, run in items if isinstance(run, Run) for v in run.rows[:, 0].tolist()], intake.book
+    assert intake.counts.received == intake.counts.taken + sum(intake.counts.refused.values())
+    return [v for _, run in items if isinstance(run, Run) for v in run.rows[:, 0].tolist()], intake.counts
 
 
 @pytest.mark.parametrize("step", [3, 10_000])
@@ -41,8 +41,8 @@ def read(monitor, source, text, step):
 )
 def test_a_part_with_a_name_like_a_property_is_a_part(monitor, parts, step):
     rows = [f"{part},{at},7\n" for at, part in enumerate(parts.split())]
-    values, book = read(monitor, CSV, "part,a,b\n" + "".join(rows), step)
-    assert (values, book.refused) == (list(range(len(rows))), {})
+    values, counts = read(monitor, CSV, "part,a,b\n" + "".join(rows), step)
+    assert (values, counts.refused) == (list(range(len(rows))), {})
 
 
 @pytest.mark.parametrize("after", ["", "part,a,b,c\n", "Offset,8,8,8\n"])
@@ -54,8 +54,8 @@ def test_any_word_can_be_an_id(line, after):
 
 
 def test_a_spreadsheets_total_below_the_ids_is_no_part():
-    values, book = read(BY_PART, CSV, "part,time,a\n17,10:00:01,1\nTotal,,1\n", 100)
-    assert (values, book.refused) == ([1], {"skipped": 1})
+    values, counts = read(BY_PART, CSV, "part,time,a\n17,10:00:01,1\nTotal,,1\n", 100)
+    assert (values, counts.refused) == ([1], {"skipped": 1})
 
 
 def test_a_remark_that_looks_like_a_note_costs_no_row():
@@ -85,8 +85,8 @@ GUESSES = {
 @pytest.mark.parametrize("guess", GUESSES)
 def test_what_a_guess_skips_is_in_the_account(guess, step):
     source, text, taken, skipped = GUESSES[guess]
-    values, book = read(COUNTED, source, text, step)
-    assert (values, book.refused) == (taken, {"skipped": skipped} if skipped else {})
+    values, counts = read(COUNTED, source, text, step)
+    assert (values, counts.refused) == (taken, {"skipped": skipped} if skipped else {})
 
 
 @pytest.mark.parametrize("remark", ["a is too high", "# a is too high", "# a, zeroed"])
@@ -95,5 +95,5 @@ def test_a_remark_that_names_a_sensor_is_no_header(remark):
 
 
 def test_a_row_is_counted_once_where_no_header_comes():
-    _, book = read(COUNTED, CSV, "x,y\n1,2\n3,4\n5,6\n", 100)
-    assert book.refused == {"no_header": 4}
+    _, counts = read(COUNTED, CSV, "x,y\n1,2\n3,4\n5,6\n", 100)
+    assert counts.refused == {"no_header": 4}

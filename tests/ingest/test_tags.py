@@ -24,9 +24,9 @@ def stroke(start):
 
 
 def balances(fed):
-    book = fed.assembler.book
-    placed = book.in_cycles + book.between_cycles + sum(book.refused.values())
-    return book.received == placed + fed.assembler.pending
+    counts = fed.assembler.counts
+    placed = counts.in_cycles + counts.between_cycles + sum(counts.refused.values())
+    return counts.received == placed + fed.assembler.pending
 
 
 @pytest.mark.parametrize(
@@ -145,7 +145,7 @@ def test_held_values_are_steps_in_time(line):
 def test_a_gate_that_never_comes_says_so(line):
     keys, reading = 'cycle = { by = "gate", field = "runing" }', {"a": 1, "b": 2, "running": 1}
     fed = line(keys).send(*[reading] * 130)
-    assert fed.assembler.book.refused == {"missing_field": 30}
+    assert fed.assembler.counts.refused == {"missing_field": 30}
     assert balances(fed)
     assert "gate 'runing'" in line(keys).send(reading).finish().details
 

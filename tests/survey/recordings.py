@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from epagent.ingest.message import Message
-from epagent.survey.findings import Hints
+from epagent.survey.proposal import Hints
 
 NAMES = [
     ["force", "travel", "pressure", "current"],

@@ -9,7 +9,7 @@ from epagent.cli import main
 from epagent.cli.init import sample as sampling
 from epagent.ingest import capacity
 from epagent.ingest.formats.csv import headers
-from epagent.survey.findings import Hints, Undecided
+from epagent.survey.proposal import Hints, Undecided
 from epagent.survey.search import survey
 from tests.survey.recordings import are_same, files, lines
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from epagent.survey.findings import Hints, Undecided
+from epagent.survey.proposal import Hints, Undecided
 from epagent.survey.search import survey
 from tests.survey import recordings
 from tests.survey.recordings import KINDS, Plant, are_same, files, lines

@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 from msgspec import Struct
 
-Survive = Callable[[Exception], None]  # reports a bug that some input caused, so work can go on
+ReportBug = Callable[[Exception], None]  # reports a bug that some input caused, so work can go on
 
 
 def reraise(error: Exception) -> None:
@@ -41,7 +41,7 @@ class SourceCounts(Struct, array_like=True):
     def refuse(self, reason: str, count: int) -> None:
         self.refused[reason] = self.refused.get(reason, 0) + count
 
-    def turn_away(self, reason: str, count: int) -> None:
+    def refuse_unread(self, reason: str, count: int) -> None:
         """Counts input that never became a row. Input that was lost on the way was not received."""
         if reason != "lost":
             self.received += count
@@ -62,7 +62,7 @@ class MonitorCounts(Struct, array_like=True):
     def refuse(self, reason: str, count: int) -> None:
         self.refused[reason] = self.refused.get(reason, 0) + count
 
-    def write_off(self, reason: str, pending: int) -> None:
+    def refuse_unexplained(self, reason: str, pending: int) -> None:
         """Counts as refused every received row that no other count explains."""
         known = self.in_cycles + self.between_cycles + sum(self.refused.values()) + pending
         if self.received > known:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epagent.ingest.account import SourceCounts, Survive, reraise
+from epagent.ingest.account import ReportBug, SourceCounts, reraise
 from epagent.ingest.cycles.mapping import Mapper
 from epagent.ingest.cycles.rows import Outcomes, RowOutcome, Run
 from epagent.ingest.format_settings import Format
@@ -35,13 +35,13 @@ class Refusal(NamedTuple):
     origin: str = ""
     times: int = 1  # lines of a stream, or else messages and files
     in_stream: bool = False
-    is_theirs: bool = False  # it names their sensors, and nobody else's
+    is_for_them: bool = False  # it names their sensors, and nobody else's
 
 
 class Intake:
     """Decodes one source's messages, and gives each monitor its rows.
 
-    `admits` says whether a monitor can take a run's machine. `missed` is told of each `Refusal`.
+    `admits` says whether a monitor can take a run's machine. `refused_for` is told of each `Refusal`.
     `skipped` and `waiting` go to the Decoder.
     """
 
@@ -53,16 +53,16 @@ class Intake:
         refuse: Refuse,
         stored: Callable[[StreamKey], StoredStream | None] = lambda key: None,
         *,
-        book: SourceCounts | None = None,
+        counts: SourceCounts | None = None,
         admits: Callable[[str, Run], bool] = lambda monitor, run: True,
-        missed: Callable[[Refusal], None] = lambda refusal: None,
-        survive: Survive = reraise,
+        refused_for: Callable[[Refusal], None] = lambda refusal: None,
+        report_bug: ReportBug = reraise,
         skipped: Callable[[str, int], None] = lambda detail, count: None,
         waiting: Callable[[str, WaitingBytes | None], None] = lambda stream, waiting: None,
     ) -> None:
         self._layouts, self._refuse, self._skipped = layouts, refuse, skipped
-        self._admits, self._missed, self._survive = admits, missed, survive
-        self.book = book or SourceCounts()
+        self._admits, self._refused_for, self._report_bug = admits, refused_for, report_bug
+        self.counts = counts or SourceCounts()
         self._mappers = {name: Mapper(layout, source, self._unmapped) for name, layout in layouts.items()}
         values = [field for layout in layouts.values() for field in dict.fromkeys(layout.value_fields)]
         self._values = list(dict.fromkeys(values))
@@ -81,7 +81,7 @@ class Intake:
             mix_origins=mix,
             layouts=layouts.values(),
             stored=stored,
-            survive=self._decoder_failed,
+            report_bug=self._decoder_failed,
             skipped=self._count_skipped,
             waiting=waiting,
         )
@@ -110,7 +110,7 @@ class Intake:
 
     def distribute(self, table: Table) -> Iterator[tuple[str, Run]]:
         self.readings += len(table)
-        self.book.received += len(table)
+        self.counts.received += len(table)
         outcomes: Outcomes = np.zeros(len(table), np.uint8)
         origins = dict.fromkeys(table.origins)
         for name in dict.fromkeys(name for origin in origins for name in self.listening_to(origin)):
@@ -122,7 +122,7 @@ class Intake:
                 rows = np.flatnonzero(outcomes != RowOutcome.NO_SENSOR).tolist()
                 self._miss_rows(table, rows, *self._latest_refusal, owner=name)
         taken = outcomes.tobytes().count(RowOutcome.TAKEN)
-        self.book.taken += taken
+        self.counts.taken += taken
         if taken < len(table):
             self._refuse_rest(table, outcomes)
 
@@ -156,7 +156,7 @@ class Intake:
             if len(table) > 1:
                 rows = range(len(table))
                 return [run for at in rows for run in self._runs(name, table.only(at), outcomes[at : at + 1])]
-            self._survive(error)
+            self._report_bug(error)
             self._latest_refusal = "internal_error", repr(error)
             np.maximum(outcomes, RowOutcome.FAILED.value, out=outcomes)
             return []
@@ -164,7 +164,7 @@ class Intake:
     def _refuse_rest(self, table: Table, outcomes: Outcomes) -> None:
         for outcome, count in enumerate(np.bincount(outcomes)[: RowOutcome.TAKEN].tolist()):
             if count:
-                self.book.refuse(_REASONS[RowOutcome(outcome)], count)
+                self.counts.refuse(_REASONS[RowOutcome(outcome)], count)
         refusal = self._latest_refusal
         if len(without_sensor := np.flatnonzero(outcomes == RowOutcome.NO_SENSOR)):
             row = int(without_sensor[0])
@@ -191,7 +191,7 @@ class Intake:
             )
             monitors = [name for name in self._waiting_for(origin) if owner in ("", name)]
             if count:
-                self._missed(Refusal(monitors, reason, detail, origin, count, live, bool(owner)))
+                self._refused_for(Refusal(monitors, reason, detail, origin, count, live, bool(owner)))
 
     def _is_first_failure(self, origin: str, arrived: float) -> bool:
         """Whether this message or finished file has not failed before. Each counts once, however long."""
@@ -210,22 +210,22 @@ class Intake:
 
     def _undecoded(self, reason: Reason, detail: str, count: int = 1) -> None:
         self._refuse(reason, detail, count)
-        self._turn_away(reason, detail, count)
+        self._count_unread(reason, detail, count)
 
     def _count_skipped(self, detail: str, count: int) -> None:
         """Good files have skipped lines too, so they are counted but cause no warning."""
-        self.book.turn_away("skipped", count)
+        self.counts.refuse_unread("skipped", count)
         self._skipped(detail, count)
 
     def _decoder_failed(self, error: Exception) -> None:
-        self._survive(error)
-        self._turn_away("internal_error", repr(error), 1)
+        self._report_bug(error)
+        self._count_unread("internal_error", repr(error), 1)
 
-    def _turn_away(self, reason: str, detail: str, count: int) -> None:
-        self.book.turn_away(reason, count)
+    def _count_unread(self, reason: str, detail: str, count: int) -> None:
+        self.counts.refuse_unread(reason, count)
         origin = self._message.origin
         live = origin in self._live
         if reason != "lost" and (live or self._is_first_failure(origin, self._message.arrived)):
-            self._missed(
+            self._refused_for(
                 Refusal(self._waiting_for(origin), reason, detail, origin, count if live else 1, live)
             )

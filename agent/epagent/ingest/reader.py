@@ -8,7 +8,8 @@ from typing import Any
 from msgspec.structs import replace
 
 from epagent.ingest import capacity
-from epagent.ingest.cycles.assembly import Assembler, Cycle
+from epagent.ingest.cycles.assembly import Assembler
+from epagent.ingest.cycles.curves import Cycle
 from epagent.ingest.cycles.cutters import make_assembler
 from epagent.ingest.cycles.pieces import without_first_pieces
 from epagent.ingest.cycles.rows import Run

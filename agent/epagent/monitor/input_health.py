@@ -101,14 +101,14 @@ class InputHealth:
 
     def refused(self, source: str, refusal: Refusal) -> None:
         weight = refusals.LINE if refusal.in_stream else refusals.MESSAGE
-        if refusal.reason == "missing_field" and not refusal.is_theirs:
+        if refusal.reason == "missing_field" and not refusal.is_for_them:
             weight = refusals.FOREIGN
         for group in refusal.monitors:
             machine = self._machine(group, refusal.origin)
             if machine and machine not in self._groups[group]:
                 continue
             streak = self.books[source].streaks.setdefault(
-                (group, machine, refusal.is_theirs), RefusalStreak()
+                (group, machine, refusal.is_for_them), RefusalStreak()
             )
             before, patience = streak.problem, self._config.monitors[group].stale_after
             refusals.extend_streak(streak, refusal.reason, refusal.detail, weight * refusal.times, patience)

@@ -9,7 +9,7 @@ from epagent import Detector
 from epagent.config.settings import MonitorSettings
 from epagent.core.detector import REMEMBERED, lessons_of, scoring_of
 from epagent.core.lessons.teaching import MOST_ACCEPTED, MOST_FAULTS
-from epagent.ingest.cycles.assembly import Cycle
+from epagent.ingest.cycles.curves import Cycle
 from epagent.logs import log
 from epagent.monitor.baseline import Learned, as_recorded, calibrate, refit, stored_lesson, teach, would_alarm
 from epagent.monitor.recipe import Recipe

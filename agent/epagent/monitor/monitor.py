@@ -10,7 +10,7 @@ from msgspec import msgpack
 from epagent.config.settings import MonitorSettings
 from epagent.ingest.account import RefusalStreak
 from epagent.ingest.cycles import pieces
-from epagent.ingest.cycles.assembly import Cycle
+from epagent.ingest.cycles.curves import Cycle
 from epagent.ingest.cycles.cutters import make_assembler
 from epagent.ingest.cycles.progress import Progress, SavedCycles
 from epagent.ingest.cycles.rows import Run
@@ -60,14 +60,14 @@ class Monitor:
         if record.design != Design.of(settings):
             record.design, record.design_since = Design.of(settings), record.cycles
         self.assembler = make_assembler(settings, self._refuse, saved, self._survive)
-        self._book = self.assembler.book
+        self._book = self.assembler.counts
         self.silent_for = self._book.silent_for
         for recipe in self.recipes.values():
             if recipe.mismatch:
                 log.error("baseline does not fit", monitor=name, recipe=recipe.name, problem=recipe.mismatch)
 
     def feed(self, run: Run) -> None:
-        if self.silent_for and self.assembler.is_news(run) and not self._keeps_being_refused:
+        if self.silent_for and self.assembler.has_new_rows(run) and not self._keeps_being_refused:
             self.silent_for = 0.0
         self.cut(self.assembler.feed, run)
 
@@ -114,7 +114,7 @@ class Monitor:
     def judge_unusable(self, cycle_id: str, recipe: str, problem: str) -> None:
         """Gives the verdict `invalid` to a cycle that is known to have run, but sent no usable readings."""
         self.silent_for = 0.0
-        for cycle in self.assembler.give_up(cycle_id, recipe, problem):
+        for cycle in self.assembler.invalid_cycle(cycle_id, recipe, problem):
             self._judge_now(cycle)
 
     def poll(self, *, wait: bool = False) -> None:
@@ -238,11 +238,11 @@ class Monitor:
         """Drops the open and the waiting cycles, and returns only the counters."""
         if saved.pieces:
             self._report("lost", f"{self.name}: an unfinished cycle was dropped, as the settings changed")
-        if book := saved.progress.book:
-            book.write_off("lost", pending=0)
+        if book := saved.progress.counts:
+            book.refuse_unexplained("lost", pending=0)
         self._stored.open_cycles.clear()
         self._waiting.invalidate("the monitor's settings changed before it was judged")
-        return SavedCycles(Progress(book=book), {}, [])
+        return SavedCycles(Progress(counts=book), {}, [])
 
 
 def _cutting_settings(settings: MonitorSettings) -> bytes:

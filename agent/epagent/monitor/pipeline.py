@@ -67,11 +67,11 @@ class Pipeline:
                 config.monitors_of(name),
                 refuse,
                 stored,
-                book=self.accounts.books[name],
+                counts=self.accounts.books[name],
                 admits=self._admits,
-                missed=partial(self.accounts.refused, name),
+                refused_for=partial(self.accounts.refused, name),
                 waiting=partial(self.accounts.note_waiting, name),
-                survive=partial(self._services.refusals.survive, f"sources.{name}"),
+                report_bug=partial(self._services.refusals.survive, f"sources.{name}"),
             )
             self.intakes[name].readings = counts.get(name, 0)
 
@@ -94,7 +94,7 @@ class Pipeline:
         intake, survive = self.intakes[source], self._services.refusals.survive
         try:
             for group, item in items:
-                if intake.book.streaks and isinstance(item, Run):
+                if intake.counts.streaks and isinstance(item, Run):
                     self.accounts.taken(source, group, item.origin, intake.listening_to(item.origin))
                 try:
                     self._route(group, item)
@@ -108,7 +108,7 @@ class Pipeline:
         self._services.refusals.add(f"sources.{source}", reason, detail, count)
         if source in self.intakes:
             self._used_intakes.add(source)
-            self.intakes[source].book.turn_away(reason, count)
+            self.intakes[source].counts.refuse_unread(reason, count)
             # They have no origin, so they count against a monitor only if the source feeds no other.
             fed = list(self.config.monitors_of(source))
             if len(fed) == 1 and reason not in ("lost", "skipped", "repeated"):

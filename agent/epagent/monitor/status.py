@@ -12,7 +12,7 @@ def describe(
     monitor: Monitor, outages: Sequence[str] = (), input_problems: Sequence[str] = ()
 ) -> MonitorState:
     """`outages` say which of its sources are down, and `input_problems` which give nothing usable."""
-    record, book = monitor.record, monitor.assembler.book
+    record, book = monitor.record, monitor.assembler.counts
     # Until a cycle names a known recipe, any baseline shows that the monitor can judge.
     recipe = monitor.recipes.get(record.recipe) or next(
         (r for r in monitor.recipes.values() if r.active_detector), None

@@ -8,8 +8,7 @@ from msgspec import UNSET
 
 from epagent import Detector
 from epagent.clock import timestamp
-from epagent.ingest.cycles.assembly import Cycle
-from epagent.ingest.cycles.curves import Curves
+from epagent.ingest.cycles.curves import Curves, Cycle
 from epagent.ingest.limits import LimitFinding
 from epagent.ingest.settings import Layout
 from epagent.monitor.units import cycle_units

@@ -9,7 +9,7 @@ import numpy as np
 from epagent.ingest.cycles.rows import Mask, Rows
 from epagent.ingest.values import DAY
 from epagent.survey import field_names, roles
-from epagent.survey.findings import Hints
+from epagent.survey.proposal import Hints
 from epagent.survey.shape import smoothness
 from epagent.survey.sheet import Column, Keys, Positions, Sheet
 
@@ -32,7 +32,7 @@ class ProposedCut:
     is_quiet_between: bool = True
 
 
-class Cutter:
+class CutFinder:
     """Proposes every way to cut a sheet, the preferred first. `sensors` are the possible sensors."""
 
     def __init__(self, sheet: Sheet, found: Mapping[str, str], sensors: list[Column], hints: Hints) -> None:

@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from epagent.ingest.cycles.rows import Rows
-from epagent.ingest.formats.csv.headers import is_unit
+from epagent.ingest.formats.csv.outline import is_unit
 from epagent.ingest.paths import plain
 from epagent.ingest.values import to_label
 from epagent.survey import field_names, roles
-from epagent.survey.findings import Hints, Undecided
+from epagent.survey.proposal import Hints, Undecided
 from epagent.survey.sheet import Column, Sheet, latest_rows
 from epagent.survey.trial import Candidate
 from epagent.wording import counted

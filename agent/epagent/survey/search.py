@@ -15,9 +15,9 @@ from epagent.ingest.paths import spellings
 from epagent.ingest.typed_rows import as_csv
 from epagent.ingest.values import looks_numeric
 from epagent.survey import field_names, roles, sanity_checks
-from epagent.survey.cuts import Cutter, ProposedCut
-from epagent.survey.findings import Hints, Reading, Undecided
+from epagent.survey.cuts import CutFinder, ProposedCut
 from epagent.survey.forms.formats import sheets_of
+from epagent.survey.proposal import Hints, Proposal, Undecided
 from epagent.survey.sheet import Column, Sheet
 from epagent.survey.trial import Candidate, Misfit, try_out
 from epagent.wording import nearest
@@ -32,7 +32,7 @@ _NO_CUT = (
 )
 
 
-def survey(messages: Sequence[Message], hints: Hints | None = None) -> Reading:
+def survey(messages: Sequence[Message], hints: Hints | None = None) -> Proposal:
     """Finds how to read the sample. Raises Undecided if no way fits, or several do."""
     hints = hints or Hints()
     if hints.samples is not None and not 0 < hints.samples <= capacity.SAMPLES:
@@ -74,14 +74,14 @@ def _is_only_header(message: Message) -> bool:
     return not any(looks_numeric(word) for line in lines for word in re.split(r"[,;\t|:=]", line))
 
 
-def _decide(candidates: list[Candidate], messages: Sequence[Message], hints: Hints) -> Reading:
+def _decide(candidates: list[Candidate], messages: Sequence[Message], hints: Hints) -> Proposal:
     fitting = _fitting(candidates, hints)
     if not fitting:
         raise Misfit(f"--cycle {hints.cycle} does not cut it into cycles" if hints.cycle else _NO_CUT)
     sanity_checks.check_order(fitting[0])
     if not fitting[0].cut.choice:
         sanity_checks.check_count(fitting[0], candidates, hints)
-    found: list[tuple[Candidate, Reading]] = []
+    found: list[tuple[Candidate, Proposal]] = []
     misfits: list[Misfit] = []
     for candidate in fitting:
         if len(found) + len(misfits) < _MOST_TRIALS and not any(candidate.is_like(c) for c, _ in found):
@@ -91,7 +91,7 @@ def _decide(candidates: list[Candidate], messages: Sequence[Message], hints: Hin
                 misfits.append(misfit)
     if not found:
         raise misfits[0]
-    readings: list[Reading] = []
+    readings: list[Proposal] = []
     for candidate, reading in found:
         reading.warnings += sanity_checks.verdicts(candidate)
         if not any(reading.flags == other.flags or _have_same_cycles(reading, other) for other in readings):
@@ -102,7 +102,7 @@ def _decide(candidates: list[Candidate], messages: Sequence[Message], hints: Hin
     return readings[0]
 
 
-def _have_same_cycles(one: Reading, other: Reading) -> bool:
+def _have_same_cycles(one: Proposal, other: Proposal) -> bool:
     ones, others = ({cycle.tobytes() for cycle in reading.cycles} for reading in (one, other))
     return len(ones & others) >= 0.7 * max(len(ones), len(others))
 
@@ -190,7 +190,7 @@ def _candidates(sheet: Sheet, hints: Hints) -> Iterator[Candidate]:
                 f"rows with different values of {column.name} take turns, as those of several machines do. "
                 "Give a recording of one, or name the readings with --sensors if the rows belong together"
             )
-    cutter = Cutter(sheet, found, sensors, hints)
+    cutter = CutFinder(sheet, found, sensors, hints)
     measured = np.flatnonzero(cutter.measured)
     for cut in _cuts(cutter, sheet, hints):
         spans = zip(*np.searchsorted(measured, (cut.starts, cut.ends)).tolist(), strict=True)
@@ -210,7 +210,7 @@ def _candidates(sheet: Sheet, hints: Hints) -> Iterator[Candidate]:
             yield Candidate(sheet, cut, kept[: capacity.SENSORS], cycles, left_out)
 
 
-def _cuts(cutter: Cutter, sheet: Sheet, hints: Hints) -> Iterator[ProposedCut]:
+def _cuts(cutter: CutFinder, sheet: Sheet, hints: Hints) -> Iterator[ProposedCut]:
     for cut in cutter.cuts():
         if hints.cycle in (None, cut.choice) and np.median(cut.ends - cut.starts) > 1:
             yield cut

@@ -10,13 +10,13 @@ import numpy as np
 from epagent.ingest import capacity
 from epagent.ingest.cycles.rows import Rows
 from epagent.ingest.format_settings import Format
-from epagent.ingest.formats.csv.blocks import TIME
+from epagent.ingest.formats.csv.blocks import TIME_FIELD
 from epagent.ingest.message import Message
 from epagent.ingest.reader import CycleReader, side_by_side
 from epagent.ingest.settings import Layout
 from epagent.survey import field_names, roles
 from epagent.survey.cuts import ProposedCut
-from epagent.survey.findings import Hints, Reading
+from epagent.survey.proposal import Hints, Proposal
 from epagent.survey.shape import likeness
 from epagent.survey.sheet import Column, Keys, Positions, Sheet
 from epagent.wording import counted
@@ -60,7 +60,7 @@ class Candidate:
         return shared >= _ENOUGH * min(len(self.spans), len(other.spans))
 
 
-def try_out(candidate: Candidate, messages: Sequence[Message], hints: Hints) -> Reading:
+def try_out(candidate: Candidate, messages: Sequence[Message], hints: Hints) -> Proposal:
     sheet, sensors = candidate.sheet, candidate.sensors
     monitor = _monitor_keys(candidate, hints)
     cycles, invalid, complaints = _read(sheet.source, monitor, messages)
@@ -81,7 +81,7 @@ def try_out(candidate: Candidate, messages: Sequence[Message], hints: Hints) -> 
     )
     in_use = {column.name for column in sheet.columns if column.place in used}
     choice = ("--cycle", candidate.cut.choice) if candidate.cut.choice else ("--samples", str(hints.samples))
-    return Reading(
+    return Proposal(
         sheet.source,
         monitor,
         cycles,
@@ -151,7 +151,7 @@ def _recipe(candidate: Candidate, hints: Hints) -> Column | None:
 def _length_keys(candidate: Candidate, hints: Hints) -> Keys:
     """A fixed length only where whatever differs from it is plainly a piece of a cycle."""
     cut, lengths = candidate.cut, candidate.lengths
-    if candidate.sheet.time == TIME:
+    if candidate.sheet.time == TIME_FIELD:
         return {"resample": "time"}
     usual = Counter(lengths).most_common(1)[0][0]
     if cut.keys == {"by": "count"} or usual == 1:

@@ -10,17 +10,16 @@ from typing import Any, get_args, get_type_hints
 
 from epagent.cli.common import printable, write_file
 from epagent.cli.failure import USAGE, Failure
-from epagent.cli.init import live
 from epagent.cli.init.display import choose, show_findings
 from epagent.cli.init.rehearsal import Rehearsal, loaded, next_steps, rehearse
-from epagent.cli.init.sample import sample_of_files, sample_of_topics
-from epagent.cli.init.template import configuration
+from epagent.cli.init.sample import hear, sample_of_files, sample_of_topics
+from epagent.cli.init.template import BAUD, configuration, named_source, source_of_files, source_of_topics
 from epagent.cli.recordings import files_in
 from epagent.cli.unused_input import remark
 from epagent.ingest import capacity
 from epagent.ingest.format_settings import Format
 from epagent.plugin import Message
-from epagent.survey.findings import Hints, Reading, Undecided
+from epagent.survey.proposal import Hints, Proposal, Undecided
 from epagent.survey.search import survey
 
 _SERVICE_STATE, _SERVICE_SPOOL = "/var/lib/epagent", "/var/spool/epagent"
@@ -64,7 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
     kinds.add_argument("--mqtt", metavar="TOPIC", help="a topic or a filter, such as 'press/#'")
     kinds.add_argument("--serial", metavar="PORT", help="a serial port")
     source.add_argument("--broker", metavar="HOST[:PORT]", help="for --mqtt (default: 127.0.0.1)")
-    source.add_argument("--baud", type=int, metavar="N", help=f"for --serial (default: {live.BAUD})")
+    source.add_argument("--baud", type=int, metavar="N", help=f"for --serial (default: {BAUD})")
     listening = parser.add_argument_group("listening, where there is no SAMPLE")
     listening.add_argument(
         "--seconds", type=float, default=600, metavar="S", help="the longest time to listen (default: 600)"
@@ -91,7 +90,7 @@ def run(options: argparse.Namespace) -> None:
     state, folder = (_SERVICE_STATE, _SERVICE_SPOOL) if for_service else ("state", "incoming")
     source = _live_source(options, files, sample, reading, folder)
 
-    def rehearsed(reading: Reading) -> Rehearsal:
+    def rehearsed(reading: Proposal) -> Rehearsal:
         config = loaded(configuration(source, reading, state, len(reading.cycles)), output)
         return rehearse(config, files, topics=topics)
 
@@ -154,8 +153,8 @@ def _recording(options: argparse.Namespace) -> list[Path]:
     if len(paths) > 1:
         raise Failure("a pipe must be the only SAMPLE", USAGE)
     _check_writable(options.save, force=options.force)
-    if not paths and (source := live.named_source(options)):
-        heard = live.hear(source, options.seconds)
+    if not paths and (source := named_source(options)):
+        heard = hear(source, options.seconds)
     else:
         heard = sys.stdin.buffer.read() if paths[0] == Path("-") else paths[0].read_bytes()
     write_file(options.save, heard)
@@ -164,7 +163,7 @@ def _recording(options: argparse.Namespace) -> list[Path]:
     return [options.save]
 
 
-def _reading(sample: list[Message], name: str, options: argparse.Namespace) -> Reading:
+def _reading(sample: list[Message], name: str, options: argparse.Namespace) -> Proposal:
     if not any(message.data.strip() for message in sample):
         raise Failure(printable(f"{name} is empty"))
     hints = Hints(
@@ -180,7 +179,7 @@ def _reading(sample: list[Message], name: str, options: argparse.Namespace) -> R
         return choose(undecided, name)
 
 
-def _stretched(reading: Reading, rehearsal: Rehearsal) -> Reading | None:
+def _stretched(reading: Proposal, rehearsal: Rehearsal) -> Proposal | None:
     """Proposes resampling if many cycles after the sample have another length. Otherwise returns None."""
     beyond_sample = rehearsal.invalid - len(reading.invalid)
     is_fixed = "resample" not in reading.monitor and reading.monitor["cycle"]["by"] in ("id", "message")
@@ -197,14 +196,14 @@ def _names(listed: str) -> tuple[str, ...]:
 
 
 def _live_source(
-    options: argparse.Namespace, files: list[Path], sample: list[Message], reading: Reading, folder: str
+    options: argparse.Namespace, files: list[Path], sample: list[Message], reading: Proposal, folder: str
 ) -> dict[str, Any]:
-    if source := live.named_source(options):
+    if source := named_source(options):
         return source
     if options.topics:
-        return live.source_of_topics(sample, options.broker)
+        return source_of_topics(sample, options.broker)
     if not options.watch:
-        return live.source_of_files(files, folder, whole=reading.monitor["cycle"]["by"] == "message")
+        return source_of_files(files, folder, whole=reading.monitor["cycle"]["by"] == "message")
     # A pattern starts from the configuration's folder.
     is_beside = options.output != Path("-") and options.output.absolute().parent == Path.cwd()
     return {"type": "file", "path": options.watch if is_beside else str(Path(options.watch).absolute())}

@@ -14,7 +14,7 @@ from epagent.cli.common import printable
 from epagent.cli.failure import Failure
 from epagent.cli.init.rehearsal import Rehearsal
 from epagent.ingest.cycles.rows import Rows
-from epagent.survey.findings import Reading, Undecided
+from epagent.survey.proposal import Proposal, Undecided
 from epagent.wording import counted
 
 ROWS = 3
@@ -56,7 +56,7 @@ def _panel(shares: Rows, width: int, marks: str) -> list[str]:
     return ["".join(marks[cell] for cell in row) for row in (lit[::2] + 2 * lit[1::2])[::-1]]
 
 
-def show_findings(reading: Reading, rehearsal: Rehearsal, stream: TextIO) -> None:
+def show_findings(reading: Proposal, rehearsal: Rehearsal, stream: TextIO) -> None:
     """Prints the cycles and sensors of the whole recording, as `learn` reads it."""
     cycles = [cycle.curves.values for cycles in rehearsal.found.values() for cycle in cycles]
     lines = [
@@ -70,7 +70,7 @@ def show_findings(reading: Reading, rehearsal: Rehearsal, stream: TextIO) -> Non
         print(printable(line), file=stream)
 
 
-def sensor_lines(reading: Reading, cycles: Sequence[Rows], stream: TextIO, plotted: int) -> Iterator[str]:
+def sensor_lines(reading: Proposal, cycles: Sequence[Rows], stream: TextIO, plotted: int) -> Iterator[str]:
     lows = np.min([cycle.min(axis=0) for cycle in cycles], axis=0)
     highs = np.max([cycle.max(axis=0) for cycle in cycles], axis=0)
     # The first, a middle one and the last, since a recording that is cut wrongly shows it at its ends.
@@ -91,7 +91,7 @@ def _span(low: float, high: float) -> str:
     return f"{low:.{digits}g} to {high:.{digits}g}"
 
 
-def _count(reading: Reading, rehearsal: Rehearsal) -> Iterator[str]:
+def _count(reading: Proposal, rehearsal: Rehearsal) -> Iterator[str]:
     samples = reading.monitor.get("samples")
     length = counted(samples, "sample") if samples and "resample" not in reading.monitor else "varying length"
     yield f"Found {counted(rehearsal.cycles, 'cycle')} of {length}, {_cut_in_words(reading)}."
@@ -104,7 +104,7 @@ def _count(reading: Reading, rehearsal: Rehearsal) -> Iterator[str]:
         yield f"Each of these gets a baseline of its own: {_listed(kinds)}."
 
 
-def _cut_in_words(reading: Reading) -> str:
+def _cut_in_words(reading: Proposal) -> str:
     cut = reading.monitor["cycle"]
     field = cut.get("field")
     if cut["by"] == "count":
@@ -131,7 +131,7 @@ def _left_out(reasons: dict[str, str]) -> Iterator[str]:
         yield from textwrap.wrap(line, width, initial_indent="  ", subsequent_indent="    ")
 
 
-def _problems(reading: Reading, rehearsal: Rehearsal) -> Iterator[str]:
+def _problems(reading: Proposal, rehearsal: Rehearsal) -> Iterator[str]:
     if rehearsal.unused:
         yield from ("", rehearsal.unused)
         yield from (f"  {complaint}" for complaint in rehearsal.complaints)
@@ -145,7 +145,7 @@ def _listed(names: Sequence[str]) -> str:
     return ", ".join(names[:_NAMED]) + more
 
 
-def choose(undecided: Undecided, sample: str) -> Reading:
+def choose(undecided: Undecided, sample: str) -> Proposal:
     """Asks the user on a terminal. Anywhere else it fails, and lists the flags for each choice."""
     readings = undecided.readings
     if not readings:

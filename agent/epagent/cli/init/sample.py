@@ -1,24 +1,40 @@
-"""Takes as much of a recording as is needed to propose a configuration."""
+"""Gets the sample for `init`: the beginning of a recording, or what a live source sends."""
 
+import asyncio
+import json
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from io import BytesIO
 from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 
+from tqdm import tqdm
+
+from epagent.cli.common import printable
+from epagent.cli.failure import USAGE, Failure
+from epagent.cli.init.template import SOURCE, for_listening
+from epagent.cli.listening import listen
 from epagent.cli.recordings import by_topic, read_sample
+from epagent.cli.unused_input import remark
+from epagent.config.reader import ConfigError, parse_config
+from epagent.config.settings import Config
 from epagent.core.checks.screening import ADVISED_CYCLES, MIN_CYCLES
 from epagent.ingest import capacity
 from epagent.ingest.formats.csv.outline import LONG_LINE
 from epagent.ingest.formats.framing import detect_codec, terminator_of
 from epagent.ingest.packed import UnpackedFile
 from epagent.ingest.typed_rows import as_csv, is_typed
+from epagent.logs import configure_logging
 from epagent.plugin import MESSAGE_BYTES, Message
 
 _SAMPLED_BYTES = 4 * 2**20
 _MOST_FILES = 2 * ADVISED_CYCLES
 _MOST_LONG_FILES = 32
 _LONGEST_ROW = 2**18
+
+_MOST_HEARD = 32 * 2**20
 
 
 def sample_of_topics(paths: Sequence[Path]) -> list[Message]:
@@ -87,3 +103,73 @@ def _cut(data: bytes, size: int) -> bytes:
         if (at := data.rfind(ending, 0, size)) >= 0:
             return data[: at + len(ending)]
     return data[:size]
+
+
+class _HeardEnough(Exception):
+    """Stops listening once the sample is large enough."""
+
+
+def hear(source: dict[str, Any], seconds: float) -> bytes:
+    """Listens, and returns a recording. For MQTT it is in the form that `--topics` reads."""
+    configure_logging("warning", readable=True)
+    name, messages, size = source.get("topic") or source["port"], list[Message](), 0
+    notice = printable(f"listening to {name} for {seconds:g} s. Run good cycles; Ctrl-C stops sooner")
+    with tqdm(desc="heard", unit="B", unit_scale=True, delay=1, leave=False, disable=None) as bar:
+
+        def keep(arrivals: Sequence[Message]) -> None:
+            nonlocal size
+            messages.extend(arrivals)
+            size += (added := sum(len(message.data) + len(message.origin) for message in arrivals))
+            bar.update(added)
+            if size > _MOST_HEARD:
+                raise _HeardEnough
+
+        try:
+            with suppress(KeyboardInterrupt, _HeardEnough):
+                asyncio.run(listen(_config(source), SOURCE, seconds, keep, notice))
+        except Failure as failure:
+            if not any(message.data for message in messages):
+                raise
+            remark(f"{failure}; going on with what was heard")
+    is_port = source["type"] == "serial"
+    if heard := _whole_lines(messages) if is_port else b"".join(map(_topic_line, messages)):
+        return heard
+    advice = (
+        "the cable and --baud, and that the device sends without a request"
+        if is_port
+        else "the topic and --broker"
+    )
+    raise Failure(printable(f"no reading came from {name}; check {advice}"))
+
+
+def _config(source: dict[str, Any]) -> Config:
+    try:
+        return parse_config(for_listening(source).encode(), Path("init"))
+    except ConfigError as error:
+        raise Failure(printable(str(error)), USAGE) from None
+
+
+def _whole_lines(messages: Sequence[Message]) -> bytes:
+    """Drops the partial readings at both ends, which would be read as other numbers."""
+    everything = b"".join(message.data for message in messages)
+    if terminator := terminator_of(everything).encode():
+        start = everything.find(terminator) + 1 if messages[0].opening == "busy" else 0
+        return everything[start : everything.rfind(terminator) + 1]
+    heard = bytearray()
+    for message in messages:
+        heard += message.data
+        if message.ending == "idle" and heard[-1:] not in b"\r\n":
+            heard += b"\n"
+    first_end = re.search(rb"[\r\n]+", heard)
+    start = first_end.end() if first_end and messages[0].opening == "busy" else 0
+    return bytes(heard[start : max(heard.rfind(b"\n"), heard.rfind(b"\r")) + 1])
+
+
+def _topic_line(message: Message) -> bytes:
+    """As from mosquitto_sub -v. What that form cannot hold is written as a JSON pair."""
+    topic, payload = message.origin, message.data.rstrip(b"\r\n")
+    if not payload:
+        return b""
+    if re.search(r'\s|^\["', topic) or b"\n" in payload:
+        return json.dumps([topic, payload.decode("utf-8", "surrogateescape")]).encode() + b"\n"
+    return b"%b %b\n" % (topic.encode(), payload)

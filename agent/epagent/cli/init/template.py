@@ -1,18 +1,26 @@
 """Writes the text of the configuration that `init` proposes."""
 
+import argparse
 import re
 import socket
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from itertools import takewhile
+from pathlib import Path
 from typing import Any
 
 import tomlkit
 from tomlkit.items import Item
 
 from epagent.cli.common import printable
+from epagent.cli.recordings import is_packed_file
 from epagent.core.checks.screening import ADVISED_CYCLES, MIN_CYCLES
-from epagent.survey.findings import Reading
+from epagent.plugin import Message
+from epagent.survey.proposal import Proposal
 
 SOURCE = "machine"
+BAUD = 115200
+_LISTED_TOPICS = 8
 _LONGEST_COMMENT = 500
 _TEMPLATE = """\
 # Written by `epagent init`. docs/configuration.md leads to every key.
@@ -60,7 +68,7 @@ _COMMENTS = {
 }
 
 
-def configuration(live: Mapping[str, Any], reading: Reading, state: str, cycles: int) -> str:
+def configuration(live: Mapping[str, Any], reading: Proposal, state: str, cycles: int) -> str:
     """`live` holds the source's own keys, and `cycles` is how many the recording has."""
     host = re.sub(r"[^\w-]", "", socket.gethostname().partition(".")[0]).lstrip("-")[:64]
     notes = {
@@ -119,3 +127,35 @@ def _value(value: Any) -> Item:
         return tomlkit.string(value, literal=True)  # a pattern reads better without doubled backslashes
     scalar: Item = tomlkit.item(value)
     return scalar
+
+
+def named_source(options: argparse.Namespace) -> dict[str, Any] | None:
+    if options.serial:
+        return {"type": "serial", "port": options.serial, "baud": options.baud or BAUD}
+    return _mqtt(options.mqtt, options.broker) if options.mqtt else None
+
+
+def source_of_topics(messages: Sequence[Message], broker: str | None) -> dict[str, Any]:
+    topics = sorted({message.origin for message in messages if message.origin})
+    levels = zip(*(topic.split("/") for topic in topics), strict=False)
+    shared = [names[0] for names in takewhile(lambda names: len(set(names)) == 1, levels)]
+    if len(topics) > _LISTED_TOPICS and shared:
+        return _mqtt("/".join([*shared, "#"]), broker)
+    return _mqtt(topics[0] if len(topics) == 1 else topics, broker)
+
+
+def source_of_files(files: Sequence[Path], folder: str, *, whole: bool) -> dict[str, Any]:
+    """A source for files like those recorded. A live log is not yet packed, so .gz is dropped."""
+    usual = Counter(file.suffix for file in files).most_common(1)[0][0]
+    file = next(file for file in files if file.suffix == usual)
+    if usual == ".gz" and not whole:
+        return {"type": "file", "path": f"{folder}/*{Path(file.stem).suffix}"}
+    source = {"type": "file", "path": f"{folder}/*{usual}"}
+    return source | {"mode": "whole"} if is_packed_file(file) and not whole else source
+
+
+def _mqtt(topic: str | list[str], broker: str | None) -> dict[str, Any]:
+    source: dict[str, Any] = {"type": "mqtt", "topic": topic}
+    if broker and (parts := re.fullmatch(r"(\[.+\]|[^:]+):([0-9]{1,5})", broker)):
+        return source | {"host": parts[1].strip("[]"), "port": int(parts[2])}
+    return source | {"host": broker.strip("[]")} if broker else source

@@ -6,9 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from epagent.ingest import capacity
-from epagent.ingest.account import MonitorCounts, Survive, reraise
-from epagent.ingest.cycles.curves import Curves, Sampler, UnusableCycle
-from epagent.ingest.cycles.curves import Cycle as Cycle
+from epagent.ingest.account import MonitorCounts, ReportBug, reraise
+from epagent.ingest.cycles.curves import Curves, Cycle, Sampler, UnusableCycle
 from epagent.ingest.cycles.held_values import ValueHolder
 from epagent.ingest.cycles.ids import EarlierCycle, fingerprints, is_made_up, make_up_id
 from epagent.ingest.cycles.limit_check import LimitChecker
@@ -34,9 +33,13 @@ class Assembler(ABC):
     """
 
     def __init__(
-        self, layout: Layout, refuse: Refuse, saved: SavedCycles | None = None, survive: Survive = reraise
+        self,
+        layout: Layout,
+        refuse: Refuse,
+        saved: SavedCycles | None = None,
+        report_bug: ReportBug = reraise,
     ) -> None:
-        self._survive = survive
+        self._report_bug = report_bug
         self._layout, self._cut, self._refuse = layout, layout.cycle, refuse
         self._width, self._sensors = len(layout.channels) + 2, len(layout.sensors)
         self._sampler = Sampler(layout)
@@ -60,7 +63,7 @@ class Assembler(ABC):
             self._holder = ValueHolder(layout, self._state.held, self._absorb)
         else:
             self._state.held = None
-        self.book = self._state.book = self._state.book or MonitorCounts(received=self.pending)
+        self.counts = self._state.counts = self._state.counts or MonitorCounts(received=self.pending)
 
     @property
     def pending(self) -> int:
@@ -76,7 +79,7 @@ class Assembler(ABC):
         """The seconds of silence after which an open cycle is closed."""
         return self._cut.timeout
 
-    def is_news(self, run: Run) -> bool:
+    def has_new_rows(self, run: Run) -> bool:
         """Whether the rows look new, and not like repeats that will be refused."""
         if run.lost < 0:
             return False
@@ -85,11 +88,11 @@ class Assembler(ABC):
 
     def recover(self) -> list[Cycle]:
         """Repairs the counts after a method has raised, and returns the cycles that had closed by then."""
-        self.book.write_off("internal_error", self.pending)
+        self.counts.refuse_unexplained("internal_error", self.pending)
         return self._pop_done()
 
     def feed(self, run: Run) -> list[Cycle]:
-        self.book.received += len(run.rows)
+        self.counts.received += len(run.rows)
         if self._cut.time is not None and not np.isnan(run.rows[0, TIME]):
             self._state.local_time = self._sampler.local_time = run.local_time
         if run.lost < 0 and self._cut.index is None:
@@ -135,7 +138,7 @@ class Assembler(ABC):
             self._expire(key)
         return self._pop_done()
 
-    def give_up(self, cycle_id: str, recipe: str, problem: str) -> list[Cycle]:
+    def invalid_cycle(self, cycle_id: str, recipe: str, problem: str) -> list[Cycle]:
         """Returns an invalid cycle for a part whose readings could not be fed."""
         self._emit(cycle_id, recipe, None, problem, 0)
         return self._pop_done()
@@ -176,7 +179,7 @@ class Assembler(ABC):
                 self._refuse_rows("missing_field", detail, len(run.rows))
 
     def _absorb(self, readings: int) -> None:
-        self.book.between_cycles += readings
+        self.counts.between_cycles += readings
 
     def _expire(self, key: str) -> None:
         self._close(key)
@@ -194,7 +197,7 @@ class Assembler(ABC):
                 cycle.problem = cycle.problem or f"readings may be missing: {why}"
 
     def _refuse_rows(self, reason: Reason, detail: str, count: int) -> None:
-        self.book.refuse(reason, count)
+        self.counts.refuse(reason, count)
         self._refuse(reason, detail, count)
 
     def _held(self, cycle: OpenCycle) -> int:
@@ -273,7 +276,7 @@ class Assembler(ABC):
         except UnusableCycle as error:
             curves, problem = None, f"{error}{self._sampler.advice_on_time(rows)}"
         except Exception as error:
-            self._survive(error)
+            self._report_bug(error)
             curves, problem = None, f"internal error: {error!r}"
         self._emit(cycle_id, recipe, curves, problem, len(rows) - borrowed, rows)
         self._remember(cycle_id, rows)
@@ -306,9 +309,9 @@ class Assembler(ABC):
                 assert rows is not None
                 findings = self._limits.findings(recipe, rows)
             except Exception as error:
-                self._survive(error)
+                self._report_bug(error)
                 curves, problem = None, f"internal error: {error!r}"
-        self.book.in_cycles += readings
+        self.counts.in_cycles += readings
         self._state.closed += 1
         self._done.append(Cycle(self._name(cycle_id, rows), recipe, curves, problem, findings))
 
@@ -319,9 +322,9 @@ class Assembler(ABC):
             return cycle_id or str(self._state.closed)
         if cycle_id and not is_made_up(cycle_id):
             return cycle_id
-        self.book.made_up_ids += 1
+        self.counts.made_up_ids += 1
         readings = b"" if rows is None else fingerprints(self._cut, rows)
-        name = cycle_id or make_up_id(self.book.made_up_ids, readings)
+        name = cycle_id or make_up_id(self.counts.made_up_ids, readings)
         wanted = f"a number, or text of 1 to {capacity.LABEL_LENGTH} characters"
         self._refuse("unusable_id", f"a cycle's {field!r} is not {wanted}, so it is recorded as {name!r}")
         return name

@@ -7,9 +7,10 @@ from statistics import median
 import numpy as np
 from numpy.typing import NDArray
 
-from epagent.ingest.account import Survive, reraise
+from epagent.ingest.account import ReportBug, reraise
 from epagent.ingest.cycles import clock, pieces
-from epagent.ingest.cycles.assembly import Assembler, Cycle
+from epagent.ingest.cycles.assembly import Assembler
+from epagent.ingest.cycles.curves import Cycle
 from epagent.ingest.cycles.ids import EarlierCycle
 from epagent.ingest.cycles.pieces import UsualLength
 from epagent.ingest.cycles.progress import ONLY, OpenCycle, SavedCycles
@@ -421,7 +422,7 @@ class _BySignal(Assembler):
         self._outside = len(run.rows)
         self._outside -= self._refuse_overdue(run)
         self._follow(run)
-        self.book.between_cycles += self._outside
+        self.counts.between_cycles += self._outside
 
     def finish(self) -> list[Cycle]:
         cycles = super().finish()
@@ -540,7 +541,7 @@ class ByTrigger(_BySignal):
 
 
 def make_assembler(
-    layout: Layout, refuse: Refuse, saved: SavedCycles | None = None, survive: Survive = reraise
+    layout: Layout, refuse: Refuse, saved: SavedCycles | None = None, report_bug: ReportBug = reraise
 ) -> Assembler:
     kinds: dict[str, type[Assembler]] = {
         "id": ById,
@@ -550,4 +551,4 @@ def make_assembler(
         "trigger": ByTrigger,
         "gap": ByGap,
     }
-    return kinds[layout.cycle.by](layout, refuse, saved, survive)
+    return kinds[layout.cycle.by](layout, refuse, saved, report_bug)

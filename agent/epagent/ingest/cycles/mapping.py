@@ -2,16 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from epagent.ingest import capacity
-from epagent.ingest.cycles import clock, reading_order
-from epagent.ingest.cycles.cells import Block, flatten_steps
+from epagent.ingest.cycles import clock
 from epagent.ingest.cycles.ids import read_id
 from epagent.ingest.cycles.rows import (
     INDEX,
@@ -34,6 +33,35 @@ from epagent.ingest.values import BAD, to_label, to_number, to_seconds
 _FURTHEST = 2.0**53  # of an index or a time
 _FEW_ROWS = 32  # up to here, calling NumPy for each column costs more than the work
 _TAKEN = RowOutcome.TAKEN.value
+
+
+class Block(NamedTuple):
+    """Holds cells by field. `parents` gives the table's row that each row of cells came from."""
+
+    table: Table
+    cells: Mapping[Field, Sequence[Any]]
+    parents: Sequence[int]
+    whole: bool
+
+    def place(self, row: int) -> str:
+        parent = self.parents[row]
+        return place(self.table.origins[parent], self.table.lines[parent])
+
+    def per_row(self, column: list[Any]) -> list[Any]:
+        if self.whole:
+            return [column[self.parents[0]]] * len(self.parents)
+        return column if self.parents == range(len(column)) else [column[parent] for parent in self.parents]
+
+    def messages(self) -> NDArray[np.intp]:
+        """A number for each row, shared by those that came in one message or on one line."""
+        if self.whole:
+            return np.zeros(len(self.parents), np.intp)
+        assert isinstance(self.table, Records)
+        return np.array(self.per_row(self.table.documents))
+
+    def reordered(self, order: list[int]) -> "Block":
+        cells = {field: [column[row] for row in order] for field, column in self.cells.items()}
+        return self._replace(cells=cells, parents=[self.parents[row] for row in order])
 
 
 class Mapper:
@@ -84,7 +112,7 @@ class Mapper:
                 self._mark_holes(rows[:, : len(self._layout.sensors)])
             self._add_positions(block, rows, keep)
             if self._may_be_out_of_order(table, rows):
-                order = reading_order.order_of(rows, block.messages(), self._layout)
+                order = clock.order_in_time(rows, block.messages(), self._layout)
                 if (np.diff(order) < 0).any():  # the rows of a message share their origin
                     block = block.reordered(order.tolist())
                     rows, keep, has_sensor = rows[order], keep[order], has_sensor[order]
@@ -140,7 +168,7 @@ class Mapper:
             yield Block(table, cells, range(len(table)), whole=False)
             return
         for row in range(len(table)):
-            record = flatten_steps({field: column[row] for field, column in cells.items()})
+            record = _flatten_steps({field: column[row] for field, column in cells.items()})
             self._drop_listed_id(record)
             size = max((len(value) for value in record.values() if isinstance(value, list)), default=None)
             if size is None:
@@ -354,6 +382,32 @@ class Mapper:
         if field == self._layout.id_field and (self._layout.long or block.whole):
             found += "; if it is a tag, or is sent only on change, name it in `hold`"
         self._refuse("missing_field", f"{block.place(row)}: no usable {field!r} in {found}", count)
+
+
+def _flatten_steps(record: dict[Field, Any]) -> dict[Field, Any]:
+    """Joins the curves of several steps. A value that a step has once is repeated for each sample."""
+    nested = [value for value in record.values() if isinstance(value, list) and list in map(type, value)]
+    if not nested:
+        return record
+    steps = max(map(len, nested))
+    by_step = {f: value for f, value in record.items() if isinstance(value, list) and len(value) == steps}
+    curves = [field for field, value in by_step.items() if list in map(type, value)]
+    flat: dict[Field, list[Any]] = {field: [] for field in by_step}
+    for at in range(steps):
+        step = _flatten_steps({field: value[at] for field, value in by_step.items()})
+        size = max(_samples(step[field]) for field in curves)
+        for field, value in step.items():
+            if isinstance(value, list):
+                flat[field] += value + [MISSING] * (size - len(value))
+            elif field in curves:  # one value where other steps have a curve is one sample
+                flat[field] += [value, *[MISSING] * size][:size]
+            else:
+                flat[field] += [value] * size
+    return record | flat
+
+
+def _samples(value: Any) -> int:
+    return len(value) if isinstance(value, list) else int(value is not MISSING and value is not None)
 
 
 def _id_in(block: Block, cell: object) -> str | None:

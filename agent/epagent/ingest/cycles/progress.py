@@ -65,7 +65,7 @@ class Progress(msgspec.Struct):
     level: bool | None = None  # of the gate or trigger; None until it is seen
     last: float | None = None  # the latest time or the highest index
     spare: bytes = b""  # rows that wait for a cycle
-    book: MonitorCounts | None = None  # None in the state of a release that kept no account
+    counts: MonitorCounts | None = msgspec.field(default=None, name="book")  # None in older states
     held: HeldValues | None = None
     without_signal: int | None = 0  # readings before the gate or trigger first came; None once it has
     local_time: bool = False  # the readings are timed by a clock that may go to summer time

@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 import msgspec
 
 from epagent.ingest import capacity, formats
-from epagent.ingest.account import Survive, reraise
+from epagent.ingest.account import ReportBug, reraise
 from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.framing import StreamState
 from epagent.ingest.formats.parser import PARSERS, Parser, ParserContext
@@ -82,11 +82,11 @@ class Decoder:
         mix_origins: bool = True,
         layouts: Collection[Layout] = (),
         stored: Callable[[StreamKey], StoredStream | None] = lambda key: None,
-        survive: Survive = reraise,
+        report_bug: ReportBug = reraise,
         skipped: Callable[[str, int], None] = lambda detail, count: None,
         waiting: Callable[[str, WaitingBytes | None], None] = lambda stream, waiting: None,
     ) -> None:
-        self._survive, self._skipped, self._waiting = survive, skipped, waiting
+        self._report_bug, self._skipped, self._waiting = report_bug, skipped, waiting
         self._settings, self._refuse, self._mark_ends, self._stored = settings, refuse, mark_ends, stored
         self._mix_origins = mix_origins
         others = [*others, settings.sequence] if settings.sequence else others
@@ -126,7 +126,7 @@ class Decoder:
                 elif size:
                     yield from self._whole(message)
             except Exception as error:
-                self._survive(error)
+                self._report_bug(error)
             if self._mark_ends and (message.stream is None or message.ending == "end"):
                 yield from self._flush()
                 yield Ended(message.origin)

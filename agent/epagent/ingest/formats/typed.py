@@ -7,7 +7,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from epagent.ingest.formats.csv import csv_parser
-from epagent.ingest.formats.csv.blocks import TIME
+from epagent.ingest.formats.csv.blocks import TIME_FIELD
 from epagent.ingest.formats.csv.cells import TypedList, TypedRow
 from epagent.ingest.formats.csv.headers import Headers
 from epagent.ingest.formats.csv.state import CsvState, RowState
@@ -19,7 +19,7 @@ from epagent.ingest.table import Columns, Table
 from epagent.ingest.typed_rows import MARK, Head, cell_text, is_typed, read_head, read_row
 from epagent.ingest.values import Exact
 
-Rows = list[tuple[int, str, list[Any]]]  # each row's number, its line as it came, and its cells
+_NumberedRows = list[tuple[int, str, list[Any]]]  # each row's number, its line as it came, and its cells
 
 _CONTROLS = re.compile(r"[\0-\x1f]")
 _SAME_LENGTH = 0.9  # a recording may stop between the writes of two channels
@@ -75,7 +75,7 @@ class TypedParser(Parser[CsvState]):
         finally:
             rows_state.undecided = [(n, r.sent) for n, r in rows_state.undecided if isinstance(r, TypedRow)]
 
-    def _rows(self, stream: CsvState, message: Message, final: bool) -> Rows:
+    def _rows(self, stream: CsvState, message: Message, final: bool) -> _NumberedRows:
         lines = self._framer.lines(stream, message, final=final).split("\n")[:-1]
         first, stream.line = stream.line + 1, stream.line + len(lines)
         rows = []
@@ -110,13 +110,13 @@ class TypedParser(Parser[CsvState]):
             )
         return self._headers.ambiguity(names)
 
-    def _named_columns(self, stream: CsvState, rows: Rows, message: Message) -> Iterator[Table]:
+    def _named_columns(self, stream: CsvState, rows: _NumberedRows, message: Message) -> Iterator[Table]:
         if stream.header_problem:
             if rows:
                 self._refuse("no_header", f"{message.origin}: {stream.header_problem}", len(rows))
             return
         places, width = self._headers.places(stream.header), len(stream.header)
-        used = [at for field, at in places.items() if field != TIME]
+        used = [at for field, at in places.items() if field != TIME_FIELD]
         flat: list[Any] = []
         numbers: list[int] = []
         for number, _, cells in rows:

@@ -10,7 +10,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from epagent.ingest.formats.csv.blocks import TIME
+from epagent.ingest.formats.csv.blocks import TIME_FIELD
 from epagent.ingest.packed.members import UnpackBudget, UnpackedFile
 from epagent.ingest.typed_rows import Head, head_line, row_line
 
@@ -118,7 +118,7 @@ def _group(channels: Sequence[Any], budget: UnpackBudget) -> bytes:
         return _table(Head(names, units, lengths), zip_longest(*columns), budget)
     size = len(timeline.seconds)
     lengths = [length if rows is None else size for length, rows in zip(lengths, timeline.rows, strict=True)]
-    head = Head([*names, TIME], [*units, "s" * any(units)], lengths, aligned=True)
+    head = Head([*names, TIME_FIELD], [*units, "s" * any(units)], lengths, aligned=True)
     return _table(head, zip_longest(*_spread(columns, timeline)), budget)
 
 

@@ -1,7 +1,11 @@
-"""Lays out CSV files that have a whole cycle on each line, and perhaps a file for each sensor."""
+"""Lays out CSV files that have a whole cycle on each line.
+
+A curve may take a column for each sample, or be a list in one cell. Each sensor may have a file of its own.
+"""
 
 import itertools
 import re
+from collections.abc import Sequence
 from pathlib import PurePosixPath
 from typing import Literal, NamedTuple
 
@@ -9,10 +13,14 @@ import numpy as np
 
 from epagent.ingest import capacity
 from epagent.ingest.cycles.rows import Rows
+from epagent.ingest.formats.csv.cells import has_text, split_cells
+from epagent.ingest.formats.csv.curve_lines import curve_in
 from epagent.ingest.formats.csv.outline import LONG_LINE, Outline
+from epagent.ingest.formats.framing import decode_file
+from epagent.ingest.message import Message
 from epagent.survey import field_names, roles
-from epagent.survey.findings import Hints
 from epagent.survey.forms.tables import Outlines
+from epagent.survey.proposal import Hints
 from epagent.survey.shape import likeness, smoothness
 from epagent.survey.sheet import Column, Keys, Sheet, column_name
 
@@ -21,8 +29,11 @@ _LABELS = 8  # columns at either end of a line that may be something else than s
 _PROBE_ROWS = 60
 _NUMBER_IN_NAME = re.compile(r"[\W_]*\d+(?:\.\d+)?[\])]?")
 
+_SHORTEST_LIST = 12
+_DATA_MARK = re.compile(r"(?im)^@data[ \t]*$")
 
-class _Wide(NamedTuple):
+
+class _WideFile(NamedTuple):
     """A file whose lines may be curves."""
 
     stem: str
@@ -42,14 +53,14 @@ class _Wide(NamedTuple):
         return curve[:, ~np.isnan(curve).any(axis=0)]
 
 
-def curves_in(outlines: Outlines, table: Sheet | None, hints: Hints) -> tuple[Sheet | None, bool]:
+def curves_in_columns(outlines: Outlines, table: Sheet | None, hints: Hints) -> tuple[Sheet | None, bool]:
     """The sheet, and whether it is likelier than a row for each sample."""
     if hints.cycle not in (None, "line") or (
         outlines and not _spans(outlines[0][1], hints) and len(outlines) > 40
     ):
         return None, False
     files = [
-        _Wide(PurePosixPath(message.origin).stem, found, spans, _starts_with_axis(found, spans))
+        _WideFile(PurePosixPath(message.origin).stem, found, spans, _starts_with_axis(found, spans))
         for message, found in outlines
         if len(found.rows) > 1 and (spans := _spans(found, hints))
     ]
@@ -65,7 +76,7 @@ def curves_in(outlines: Outlines, table: Sheet | None, hints: Hints) -> tuple[Sh
     return _sheet(files, hints), is_likelier or hints.cycle == "line"
 
 
-def _fit(file: _Wide, hints: Hints) -> Literal["plain", "possible"] | None:
+def _fit(file: _WideFile, hints: Hints) -> Literal["plain", "possible"] | None:
     """How much its lines look like curves."""
     probe = file.probe()
     if (width := probe.shape[1]) < 3:
@@ -85,7 +96,7 @@ def _fit(file: _Wide, hints: Hints) -> Literal["plain", "possible"] | None:
     return "plain"
 
 
-def _holds_labels(file: _Wide) -> bool:
+def _holds_labels(file: _WideFile) -> bool:
     """A few whole numbers for each cycle, beside the sensors' files."""
     if len(file.table.fields) > 2 * _LABELS or file.stem in field_names.QUANTITY:
         return False
@@ -93,7 +104,7 @@ def _holds_labels(file: _Wide) -> bool:
     return bool((probe == probe.round()).all() and len(np.unique(probe, axis=0)) <= len(probe) / 2)
 
 
-def _has_marks(table: Sheet, file: _Wide) -> bool:
+def _has_marks(table: Sheet, file: _WideFile) -> bool:
     """Whether columns beside the curves are readings too, or one numbers cycles of several rows."""
     inside = {at for span in file.spans.values() for at in span}
     beside = [column for at, column in enumerate(table.columns) if at not in inside]
@@ -178,7 +189,7 @@ def _starts_with_axis(table: Outline, spans: dict[str, range]) -> bool:
     return not table.names and is_axis == [True, False]
 
 
-def _sheet(files: list[_Wide], hints: Hints) -> Sheet:
+def _sheet(files: list[_WideFile], hints: Hints) -> Sheet:
     first = files[0]
     width = len(first.table.fields)
     # Counted from the end, the last column fits lines of any length.
@@ -221,7 +232,7 @@ def _sheet(files: list[_Wide], hints: Hints) -> Sheet:
     )
 
 
-def _are_portions(stems: list[str]) -> bool:
+def _are_one_recording(stems: list[str]) -> bool:
     """Names that differ only in an ending such as TRAIN and TEST, or day1 and day2."""
     endings = ["".join(field_names.words_of(stem)[-1:]) for stem in stems]
     if not all(ending in field_names.PORTION for ending in endings):
@@ -229,13 +240,13 @@ def _are_portions(stems: list[str]) -> bool:
     return len({stem.lower().rpartition(end)[0] for stem, end in zip(stems, endings, strict=True)}) == 1
 
 
-def _are_sensors(files: list[_Wide], hints: Hints) -> bool:
+def _are_sensors(files: list[_WideFile], hints: Hints) -> bool:
     """Files of the same cycles, and not of one sensor on several days."""
     if not 1 < len(files) <= capacity.SENSORS or any(len(file.spans) > 1 for file in files):
         return False
     if hints.sensors:
         return any(file.stem in hints.sensors for file in files)
-    if _are_portions([file.stem for file in files]):
+    if _are_one_recording([file.stem for file in files]):
         return False
     counts = [len(file.table.rows) for file in files]
     are_alike = likeness([file.probe().mean(axis=0)[:, None] for file in files]) > 0.9
@@ -243,3 +254,50 @@ def _are_sensors(files: list[_Wide], hints: Hints) -> bool:
     if are_alike:
         return len(set(counts)) == 1 and (not are_numbered or files[0].stem in field_names.QUANTITY)
     return max(counts) - min(counts) <= 1 or not are_numbered
+
+
+def curves_in_cells(messages: Sequence[Message]) -> Sheet | None:
+    first = decode_file(messages[0].data) if messages else ""
+    mark = _DATA_MARK.search(first)
+    skipped = first.count("\n", 0, mark.end()) + 1 if mark else 0
+    head = [line for line in first.split("\n", skipped + 9)[skipped : skipped + 9] if has_text(line)]
+    for delimiter in (":" if mark else ",;\t") if len(head) > 1 else "":
+        cells, above = split_cells(head[1], delimiter), split_cells(head[0], delimiter)
+        is_row = 1 < len(cells) == len(above) <= capacity.SENSORS
+        if is_row and (places := [at for at in range(len(cells)) if _is_curve(cells, at)]):
+            has_header = not _is_curve(above, places[0])
+            names = {
+                at: above[at].strip() if has_header else f"value{n if len(places) > 1 else ''}"
+                for n, at in enumerate(places, 1)
+            }
+            names = {at: name for at, name in names.items() if name and name not in field_names.TIME}
+            lines = (line for m in messages for line in decode_file(m.data).split("\n")[skipped:])
+            rows = [split_cells(line, delimiter) for line in lines if has_text(line)]
+            source: Keys = {"format": "csv", "delimiter": delimiter}
+            if mark:
+                source["skip_lines"] = skipped
+            source["curves"] = {name: [at + 1, at + 1] for at, name in names.items()}
+            rows = [row for row in rows if len(row) == len(cells) and not (has_header and row == above)]
+            return _sheet_of_lists(source, names, rows) if names and rows else None
+    return None
+
+
+def _is_curve(cells: list[str], at: int) -> bool:
+    samples = curve_in(cells, at + 1, at + 1)
+    if len(samples) < _SHORTEST_LIST or (numbers := Column("", samples).numbers) is None:
+        return False
+    # A list that nothing encloses may be a row's own cells, below another delimiter.
+    return not np.isnan(numbers).any() and (len(cells) > 2 or smoothness(numbers) > 0.5)
+
+
+def _sheet_of_lists(source: Keys, names: dict[int, str], rows: list[list[str]]) -> Sheet:
+    curves = {name: [curve_in(row, at + 1, at + 1) for row in rows] for at, name in names.items()}
+    sizes = [max(map(len, line)) for line in zip(*curves.values(), strict=True)]
+    columns = [
+        Column(
+            name, [c for curve, size in zip(lines, sizes, strict=True) for c in (curve + [""] * size)[:size]]
+        )
+        for name, lines in curves.items()
+    ]
+    parts = np.repeat(np.arange(len(rows)), sizes)
+    return Sheet(source, columns, parts, "line", only_by_part=True, has_empty_cells=True)

@@ -9,13 +9,12 @@ import numpy as np
 from epagent.ingest.formats.framing import decode_file, detect_codec
 from epagent.ingest.formats.text import units_in
 from epagent.ingest.message import Message
-from epagent.survey.findings import Hints, Undecided
-from epagent.survey.forms.cell_lists import packed_curves
-from epagent.survey.forms.curves import curves_in
+from epagent.survey.forms.curves import curves_in_cells, curves_in_columns
 from epagent.survey.forms.encodings import read_hexadecimal, read_quality
 from epagent.survey.forms.records import sheet_of_records
 from epagent.survey.forms.tables import outlines_of, sheet_of_tables
 from epagent.survey.forms.tags import by_tag
+from epagent.survey.proposal import Hints, Undecided
 from epagent.survey.sheet import Column, Keys, Sheet
 
 _JSON = re.compile(r"\s*(\{|\[\s*([\[{]|$)|\[[-\d\s.,eE+]*(\]\s*)?$)")
@@ -49,13 +48,13 @@ def _plain_sheets(messages: Sequence[Message], hints: Hints) -> Iterator[Sheet]:
         yield from filter(None, [sheet_of_records({"format": "text", "pattern": pattern}, messages)])
         return
     kind = hints.format or _kind(lines, messages)
-    if kind != "json" and hints.format in (None, "csv") and (sheet := packed_curves(messages)):
+    if kind != "json" and hints.format in (None, "csv") and (sheet := curves_in_cells(messages)):
         yield sheet
         return
     if kind == "csv":
         outlines = outlines_of(messages)
         table = sheet_of_tables(outlines, hints)
-        curves, is_likelier = curves_in(outlines, table, hints)
+        curves, is_likelier = curves_in_columns(outlines, table, hints)
         yield from filter(None, (curves,) if is_likelier else (table, curves))
         if table or curves or hints.format:
             return

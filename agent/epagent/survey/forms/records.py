@@ -14,7 +14,7 @@ from epagent.ingest.message import Message
 from epagent.ingest.paths import MISSING, Path, write_path
 from epagent.ingest.table import Table
 from epagent.survey import field_names
-from epagent.survey.findings import Undecided
+from epagent.survey.proposal import Undecided
 from epagent.survey.shape import smoothness
 from epagent.survey.sheet import NO_CHANGE, Column, Keys, Sheet
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from epagent.ingest import capacity
-from epagent.ingest.formats.csv.blocks import TIME
+from epagent.ingest.formats.csv.blocks import TIME_FIELD
 from epagent.ingest.formats.csv.outline import Outline, outline
 from epagent.ingest.formats.framing import decode_file
 from epagent.ingest.message import Message
 from epagent.ingest.paths import spellings
 from epagent.survey import field_names
-from epagent.survey.findings import Hints, Undecided
+from epagent.survey.proposal import Hints, Undecided
 from epagent.survey.sheet import Column, Sheet, column_name
 
 Outlines = Sequence[tuple[Message, Outline]]
@@ -51,8 +51,8 @@ def sheet_of_tables(outlines: Outlines, hints: Hints) -> Sheet | None:
     part = "" if len(tables) == 1 else "message" if outlines[0][0].stream is None else "file"
     sheet = Sheet({"format": "csv", **first.keys}, columns, parts, part, has_empty_cells=True)
     _leave_out_side_notes(sheet)
-    if TIME in cells and any(c.numbers is not None and not c.present.all() for c in columns):
-        sheet.time = TIME  # channels of different rates
+    if TIME_FIELD in cells and any(c.numbers is not None and not c.present.all() for c in columns):
+        sheet.time = TIME_FIELD  # channels of different rates
     sheet.block = _block_length(tables)
     for key in first.preamble:
         is_wanted = (

@@ -5,7 +5,8 @@ from typing import Literal, NamedTuple
 
 import msgspec
 
-from epagent.ingest.limits import Limit, MeasuredValue, assess
+from epagent.ingest.cycles.limit_check import MeasuredValue, assess
+from epagent.ingest.limits import Limit
 from epagent.ingest.settings import Layout
 from epagent.monitor.units import sensor_key
 from epagent.monitor.verdicts import broke_a_limit

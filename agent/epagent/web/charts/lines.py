@@ -7,7 +7,7 @@ import numpy as np
 
 from epagent.core.arrays import Floats
 from epagent.ingest.cycles.curves import Curves
-from epagent.ingest.limits import tidy
+from epagent.ingest.cycles.limit_check import tidy
 
 MOST_POINTS = 2000
 _SAMPLE_DIGITS = 7  # of a curve's range, for a value that was resampled or scaled

@@ -15,7 +15,7 @@ from epagent.ingest.message import Message, excerpt, place
 from epagent.ingest.table import Columns
 from epagent.ingest.values import Exact, looks_numeric, to_seconds
 
-TIME = "$time"
+TIME_FIELD = "$time"
 _TEXT_START = re.compile(r"[\W\d_]*+(?<!\d)[^\W\d_]")
 
 
@@ -149,7 +149,7 @@ class BlockParser(CsvParser[BlockState]):
                 )
                 return
         if rows_in_order:
-            header = [TIME, *blocks]
+            header = [TIME_FIELD, *blocks]
             flat = [cell for _, cells in rows_in_order for cell in cells]
             table = Columns(flat, len(header), header, self._headers.places(header), stream.notes)
             table.lines = [number for number, _ in rows_in_order]

@@ -23,7 +23,7 @@ from epagent.ingest.settings import Field
 from epagent.ingest.table import Records
 from epagent.ingest.values import Exact, looks_numeric
 
-LINE = "$line"
+LINE_FIELD = "$line"
 _PROBE = 50  # cells of a curve that show whether it holds numbers
 
 
@@ -101,7 +101,7 @@ class CurveLineParser(CsvParser[CurveLineState]):
         places = self._headers.places(self._settings.columns or stream.header)
         places = places | {field: field - 1 for field in self._headers.fields if isinstance(field, int)}
         record: dict[Field, Any] = {field: cells[at] for field, at in places.items() if at < len(cells)}
-        record[LINE] = number - stream.header_line
+        record[LINE_FIELD] = number - stream.header_line
         record.update(curves.items())
         return record
 

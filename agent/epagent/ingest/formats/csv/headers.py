@@ -6,12 +6,11 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import lru_cache
 
 from epagent.ingest import capacity
-from epagent.ingest.formats.csv.cells import DELIMITERS, split_cells, split_names, trimmed
-from epagent.ingest.formats.csv.properties import begins_with_word, names_a_property
+from epagent.ingest.formats.csv.cells import DELIMITERS, split_cells, split_names
 from epagent.ingest.formats.csv.state import RowState
 from epagent.ingest.message import excerpt
 from epagent.ingest.paths import is_origin_field, spellings
@@ -21,17 +20,6 @@ from epagent.ingest.values import looks_numeric
 _NOTE = re.compile(r"[^,;|\t(\[]*:[\s,;]")  # such as "Channels: Fx, Fy"
 _NUMBERED = re.compile(r"(.+)#([1-9]\d{0,3})")  # "X#2" is the second column named X
 _INDICES = 4  # a first line that counts 0, 1, 2, ... for this long is a header
-HEADER_REACH = 100  # lines above the rows
-_UNIT = re.compile(
-    r"[\[(].*[\])]|[mkµμunMhc]?(s|m|N|Nm|V|A|W|g|Pa|Hz|bar|l|J)([/·*^²³].*)?|"
-    r"°.?|%|-|deg|rad|rpm|psi|lbf?|in|sec|(?i:seconds?|volts?)|min|1/\w+"
-)
-_UNIT_ROW = re.compile(r"(?i)(y[ _]?|vertical )?(units?|einheit)([ _]label)?:?")
-_REMARK = re.compile(r"[^,;|\t(\[]*:\s[^,;|\t]")
-_PROPERTY_LABEL = re.compile(r"(?i)(data.?)?type|comment|description|symbol.*")
-_NAMES_LABEL = re.compile(r"(?i)((channel|signal) ?)?names?:?")
-
-Lines = list[tuple[int, str]]  # each with its line number
 
 
 class Headers:
@@ -126,62 +114,3 @@ def _columns_named(field: str, known: Sequence[Mapping[str, list[int]]]) -> list
         if wanted in names:
             return names[wanted]
     return []
-
-
-def guess_header(
-    lines: Lines, start: int, numeric: list[int], delimiter: str
-) -> tuple[int, list[str], list[str]]:
-    """Finds the header of the rows that begin at `lines[start]`, when no names are configured yet.
-
-    `numeric` are the columns that hold numbers. Returns the header's index in `lines`, the names and the
-    units. Without a header, the index is `start` and there are no names.
-    """
-    start, names, units = _names_and_units(lines, start, numeric, delimiter)
-    if not units:
-        above = (split_cells(line, delimiter) for _, line in lines[max(0, start - HEADER_REACH) : start])
-        row = next((cells for cells in above if cells and _UNIT_ROW.fullmatch(cells[0].strip())), [""])
-        units = ["", *row[1:]] if len(trimmed(row)) > numeric[-1] else []
-    return start, names, units
-
-
-def _names_and_units(
-    lines: Lines, start: int, numeric: list[int], delimiter: str
-) -> tuple[int, list[str], list[str]]:
-    candidates: list[tuple[int, list[str]]] = []
-    units: list[str] = []
-    for at in reversed(range(max(0, start - HEADER_REACH), start)):
-        line = lines[at][1]
-        cells = [cell.strip() for cell in split_names(line, delimiter)]
-        if candidates and not cells:
-            break
-        used = [cells[column] for column in numeric if column < len(cells) and cells[column]]
-        if not used or any(map(looks_numeric, used)) or _REMARK.match(line):
-            continue
-        if _UNIT_ROW.fullmatch(cells[0]) or (
-            not candidates and _are_units(used, lines[:at], cells, delimiter)
-        ):
-            units = units or [
-                "" if _UNIT_ROW.fullmatch(c) or c == "(None)" else c.strip("[]()") for c in cells
-            ]
-        elif len(cells) > numeric[-1] and len(used) >= len(numeric) - 1:
-            candidates.append((at, cells))
-    if not candidates:
-        return start, [], units
-    at, names = candidates[0]
-    # Below the names there may be rows of properties, each with its label in the first column.
-    has_properties = begins_with_word(lines[start][1], delimiter) and 0 in numeric
-    if has_properties or _PROPERTY_LABEL.fullmatch(names[0]):
-        labelled = (found for found in candidates if _NAMES_LABEL.fullmatch(found[1][0]))
-        others = (found for found in candidates if not names_a_property(found[1][0]))
-        at, names = next(labelled, None) or next(others, candidates[-1])
-    return at, names, units
-
-
-def _are_units(used: Iterable[str], above: Lines, cells: list[str], delimiter: str) -> bool:
-    marks = [bool(_UNIT.fullmatch(cell)) for cell in used]
-    has_names = any(len(split_names(line, delimiter)) >= len(cells) for _, line in above[-4:])
-    return has_names and sum(marks) * 2 >= len(marks) + (len(marks) < 3)
-
-
-def is_unit(text: str) -> bool:
-    return bool(_UNIT.fullmatch(text))

@@ -2,26 +2,27 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from epagent.ingest import capacity
 from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.csv import csv_parser
-from epagent.ingest.formats.csv.blocks import TIME, block_row, key_word, lone_name
+from epagent.ingest.formats.csv.blocks import TIME_FIELD, block_row, key_word, lone_name
 from epagent.ingest.formats.csv.cells import (
     DELIMITERS,
     has_text,
     join_quoted_lines,
     split_cells,
+    split_names,
     trimmed,
 )
 from epagent.ingest.formats.csv.curve_lines import curve_in
-from epagent.ingest.formats.csv.headers import HEADER_REACH, Lines, guess_header
 from epagent.ingest.formats.csv.properties import (
     begins_with_word,
     is_end_mark,
+    names_a_property,
     notes_in,
 )
 from epagent.ingest.formats.parser import ParserContext
@@ -34,6 +35,16 @@ LONG_LINE = 30  # so many numbers without a header are rather a curve than as ma
 _PROBE_LINES = 600
 _UNIT_IN_NAME = re.compile(r".+[\[(]([^\d\[\]()][^\[\]()]*|1/\w+)[\])]")
 _NAME_KEY = re.compile(r"(?i)variable|signal|channel|name|tag|sensor|kanal")
+_HEADER_REACH = 100  # lines above the rows
+_UNIT = re.compile(
+    r"[\[(].*[\])]|[mkµμunMhc]?(s|m|N|Nm|V|A|W|g|Pa|Hz|bar|l|J)([/·*^²³].*)?|"
+    r"°.?|%|-|deg|rad|rpm|psi|lbf?|in|sec|(?i:seconds?|volts?)|min|1/\w+"
+)
+_UNIT_ROW = re.compile(r"(?i)(y[ _]?|vertical )?(units?|einheit)([ _]label)?:?")
+_REMARK = re.compile(r"[^,;|\t(\[]*:\s[^,;|\t]")
+_PROPERTY_LABEL = re.compile(r"(?i)(data.?)?type|comment|description|symbol.*")
+_NAMES_LABEL = re.compile(r"(?i)((channel|signal) ?)?names?:?")
+Lines = list[tuple[int, str]]  # each with its line number
 
 
 @dataclass
@@ -65,7 +76,7 @@ def outline(text: str, *, skip_lines: int = 0, delimiter: str | None = None) -> 
     columns: list[Field]
     if blocks := _blocks(lines, runs, found.delimiter):
         found.keys["blocks"], names, start = blocks
-        found.names = [TIME, *names]
+        found.names = [TIME_FIELD, *names]
         found.fields, found.units = [*found.names], [_unit_in(name) for name in found.names]
         columns = [*names]
     else:
@@ -107,7 +118,7 @@ def _as_written(found: Outline, lines: Lines) -> Outline:
 
 def _read(found: Outline, text: str, columns: Sequence[Field], given: dict[str, Any]) -> None:
     settings = Format(format="csv", **given, **found.keys)
-    others = [TIME] if "blocks" in found.keys else []
+    others = [TIME_FIELD] if "blocks" in found.keys else []
     parser = csv_parser(ParserContext(settings, columns, others, lambda *_, **__: None))
     message = Message(text.encode(errors="replace"), "sample", "sample", "end")
     found.rows, found.lines = [], []
@@ -168,7 +179,7 @@ def _weight(run: list[int], lines: Lines, delimiter: str) -> int:
 
 def _typical(run: list[int], lines: Lines, delimiter: str) -> str:
     """The last row, without the properties that may follow the samples."""
-    texts = [lines[at][1] for at in run[-HEADER_REACH:]]
+    texts = [lines[at][1] for at in run[-_HEADER_REACH:]]
     return next((text for text in reversed(texts) if not begins_with_word(text, delimiter)), texts[-1])
 
 
@@ -185,7 +196,7 @@ def _is_like(run: list[int], other: list[int], lines: Lines, delimiter: str) -> 
 def _describe_columns(found: Outline, lines: Lines, start: int, numeric: list[int], width: int) -> int:
     """Sets the names, fields and units, and returns where the preamble ends."""
     delimiter = found.delimiter
-    start, names, units = guess_header(lines, start, numeric, delimiter)
+    start, names, units = _guess_header(lines, start, numeric, delimiter)
     width = max(width, len(names))
     found.names = names + [""] * (width - len(names)) if names else []
     seen: Counter[str] = Counter()
@@ -195,6 +206,65 @@ def _describe_columns(found: Outline, lines: Lines, start: int, numeric: list[in
         found.fields.append(at + 1 if not name else f"{name}#{seen[name]}" if totals[name] > 1 else name)
         found.units.append((units[at].strip() if at < len(units) else "") or _unit_in(name))
     return start
+
+
+def _guess_header(
+    lines: Lines, start: int, numeric: list[int], delimiter: str
+) -> tuple[int, list[str], list[str]]:
+    """Finds the header of the rows that begin at `lines[start]`, when no names are configured yet.
+
+    `numeric` are the columns that hold numbers. Returns the header's index in `lines`, the names and the
+    units. Without a header, the index is `start` and there are no names.
+    """
+    start, names, units = _names_and_units(lines, start, numeric, delimiter)
+    if not units:
+        above = (split_cells(line, delimiter) for _, line in lines[max(0, start - _HEADER_REACH) : start])
+        row = next((cells for cells in above if cells and _UNIT_ROW.fullmatch(cells[0].strip())), [""])
+        units = ["", *row[1:]] if len(trimmed(row)) > numeric[-1] else []
+    return start, names, units
+
+
+def _names_and_units(
+    lines: Lines, start: int, numeric: list[int], delimiter: str
+) -> tuple[int, list[str], list[str]]:
+    candidates: list[tuple[int, list[str]]] = []
+    units: list[str] = []
+    for at in reversed(range(max(0, start - _HEADER_REACH), start)):
+        line = lines[at][1]
+        cells = [cell.strip() for cell in split_names(line, delimiter)]
+        if candidates and not cells:
+            break
+        used = [cells[column] for column in numeric if column < len(cells) and cells[column]]
+        if not used or any(map(looks_numeric, used)) or _REMARK.match(line):
+            continue
+        if _UNIT_ROW.fullmatch(cells[0]) or (
+            not candidates and _are_units(used, lines[:at], cells, delimiter)
+        ):
+            units = units or [
+                "" if _UNIT_ROW.fullmatch(c) or c == "(None)" else c.strip("[]()") for c in cells
+            ]
+        elif len(cells) > numeric[-1] and len(used) >= len(numeric) - 1:
+            candidates.append((at, cells))
+    if not candidates:
+        return start, [], units
+    at, names = candidates[0]
+    # Below the names there may be rows of properties, each with its label in the first column.
+    has_properties = begins_with_word(lines[start][1], delimiter) and 0 in numeric
+    if has_properties or _PROPERTY_LABEL.fullmatch(names[0]):
+        labelled = (found for found in candidates if _NAMES_LABEL.fullmatch(found[1][0]))
+        others = (found for found in candidates if not names_a_property(found[1][0]))
+        at, names = next(labelled, None) or next(others, candidates[-1])
+    return at, names, units
+
+
+def _are_units(used: Iterable[str], above: Lines, cells: list[str], delimiter: str) -> bool:
+    marks = [bool(_UNIT.fullmatch(cell)) for cell in used]
+    has_names = any(len(split_names(line, delimiter)) >= len(cells) for _, line in above[-4:])
+    return has_names and sum(marks) * 2 >= len(marks) + (len(marks) < 3)
+
+
+def is_unit(text: str) -> bool:
+    return bool(_UNIT.fullmatch(text))
 
 
 def _unit_in(name: str) -> str:

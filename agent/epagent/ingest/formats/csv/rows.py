@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
 from epagent.ingest import capacity
+from epagent.ingest.encoded_values import is_hexadecimal
 from epagent.ingest.formats.csv.base import CsvParser
 from epagent.ingest.formats.csv.cells import (
     DELIMITERS,
@@ -14,7 +15,6 @@ from epagent.ingest.formats.csv.cells import (
     split_cells,
     trimmed,
 )
-from epagent.ingest.formats.csv.hints import ColumnHints
 from epagent.ingest.formats.csv.properties import (
     PropertyFilter,
     first_cell,
@@ -29,6 +29,8 @@ from epagent.ingest.formats.framing import CUT_LINE, has_controls, refuse_noise
 from epagent.ingest.formats.parser import ParserContext
 from epagent.ingest.formats.waiting import WaitingBytes, waiting_in
 from epagent.ingest.message import Message, Reason, excerpt, place
+from epagent.ingest.paths import plain
+from epagent.ingest.settings import Field, Layout
 from epagent.ingest.table import Columns
 from epagent.ingest.values import looks_numeric
 
@@ -40,6 +42,28 @@ _IN_NUMBERS = b"0123456789+-.,eE "
 _SEPARATOR_NOTE = re.compile(r'"?sep=(.)"?')
 
 
+class _ColumnHints:
+    """What the monitors' settings say about a table's columns. `labels` hold ids, recipes and machines."""
+
+    def __init__(self, layouts: Iterable[Layout] = ()) -> None:
+        self._tags: dict[Field, set[str]] = {}
+        self._hexadecimal: set[Field] = set()
+        self.labels: set[Field] = set()
+        for layout in layouts:
+            self.labels.update(filter(None, (layout.id_field, layout.recipe, layout.machine)))
+            channels = [layout.channel(name) for name in (*layout.channels, *layout.held_labels)]
+            if not layout.long:
+                self._hexadecimal.update(c.field for c in channels if c.hex and c.field)
+            elif layout.hold or layout.signal or any(c.hex or c.quality for c in channels):
+                self._tags.setdefault(layout.long.name, set()).update(plain(str(c.field)) for c in channels)
+        self.fields = [*self._tags, *self._hexadecimal]
+
+    def shows_reading(self, field: Field, cell: str) -> bool:
+        if field in self._hexadecimal:  # a header such as "ADC" is made of hexadecimal digits too
+            return is_hexadecimal(cell) and plain(cell) != plain(str(field))
+        return field in self._tags and plain(cell) in self._tags[field]
+
+
 class RowParser(CsvParser[RowState]):
     """Reads a table that has a row for each reading, and passes over its preamble, notes and totals."""
 
@@ -47,7 +71,7 @@ class RowParser(CsvParser[RowState]):
 
     def __init__(self, context: ParserContext) -> None:
         super().__init__(context)
-        settings, self._hints = context.settings, ColumnHints(context.layouts)
+        settings, self._hints = context.settings, _ColumnHints(context.layouts)
         self._refusals = 0
         self._values, self._places = self._headers.values, self._headers.places
         self._labels = [f for f in self._headers.fields if isinstance(f, str) and f not in self._values]

@@ -1,4 +1,4 @@
-"""The hints that go into a survey, and the readings that come out."""
+"""The hints that go into a survey, and the proposal or the question that comes out."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -19,7 +19,7 @@ class Hints:
 
 
 @dataclass
-class Reading:
+class Proposal:
     """One way to read a sample. `source` and `monitor` are keys for the configuration."""
 
     source: dict[str, Any]
@@ -36,6 +36,6 @@ class Reading:
 class Undecided(ValueError):
     """Is raised when no way to read the sample fits, or when several do."""
 
-    def __init__(self, question: str, readings: Sequence[Reading] = ()) -> None:
+    def __init__(self, question: str, readings: Sequence[Proposal] = ()) -> None:
         super().__init__(question)
         self.readings = list(readings)
