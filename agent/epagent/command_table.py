@@ -119,7 +119,7 @@ _NOT_OVER_HTTP: tuple[Transport, ...] = ("cli", "plugin")
 
 COMMANDS = {
     "status": Command(
-        "Show the state of the running daemon's monitors, sources and sinks.",
+        "Show the state of the running agent's monitors, sources and sinks.",
         "",  # the daemon answers by itself, so that there is an answer when the pipeline is stuck
         "viewer",
         MONITOR.on_cli("monitor", "show only this monitor", nargs="?"),
@@ -253,7 +253,7 @@ COMMANDS = {
         cli_module="transfer",
     ),
     "restore": Command(
-        "Put a backup's baselines and history back, also while the daemon runs.",
+        "Put a backup's baselines and history back, also while the agent runs.",
         ".restore:restore",
         "setter",
         transports=("cli",),

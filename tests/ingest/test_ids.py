@@ -5,7 +5,6 @@ import time
 
 import pytest
 
-from epagent.monitor.station_parts import judge_part
 from epagent.plugin.station.contract import BadValue, LastPart, Part
 
 CUTS = {
@@ -121,9 +120,7 @@ def test_a_station_s_parts_get_made_up_ids_that_outlast_other_settings(make_gate
 
     def offer(name, **keys):
         part = Part({"part": name, "a": [1, 2, 3]}, LastPart(1, b"", b""), time.monotonic() + 1000, **keys)
-        return gateway.do(
-            lambda: judge_part(gateway.engine.stored.pipeline, gateway.engine.refusals, "plc", part)
-        )
+        return gateway.do(lambda: gateway.engine.stored.pipeline.judge_part("plc", part))
 
     offer(2)
     assert offer("").result == offer([65, 66]).result == offer("y" * 201).result == "learning"

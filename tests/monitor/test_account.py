@@ -63,7 +63,7 @@ class Plant:
 
     @property
     def source(self):
-        return self.pipeline.accounts.shown()["s"]
+        return self.pipeline.input_health.accounts()["s"]
 
     @property
     def faults(self):
@@ -295,7 +295,7 @@ def test_every_byte_that_waits_is_seen(tmp_path, form):
     for start, stop in pairwise(edges):
         plant.send(Message(data[start:stop], "f", "f"))
         unfinished = len(data[:stop].rpartition(end)[2])
-        assert plant.pipeline.accounts.waiting_bytes().get("s", 0) == unfinished
+        assert plant.pipeline.input_health.waiting_bytes().get("s", 0) == unfinished
     plant.send(*[Message(b"9", "f", "f")] * 3)  # a line that keeps growing, and never ends
     plant.wait(301)
     assert plant.faults == {"a"}

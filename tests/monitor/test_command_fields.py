@@ -6,6 +6,8 @@ from typing import get_args
 
 import pytest
 
+from epagent.commands.replies import Refused
+from epagent.commands.request import parse_request
 from epagent.daemon.control import Commands
 from epagent.plugin import CommandName
 from epagent.store import exported
@@ -123,3 +125,17 @@ def test_a_baseline_that_could_not_be_imported_is_not_exported(gateway, monkeypa
     assert exported.MAX_VALUES >= 500 * 20 * 2000
     monkeypatch.setattr(exported, "MAX_VALUES", 1000)
     assert "epagent backup" in gateway.command("export", ok=False, recipe="a")["message"]
+
+
+@pytest.mark.parametrize(
+    ("fields", "words"),
+    [
+        ({"lesson": 0}, "`lesson` must be a whole number, at least 1"),
+        ({"lesson": "x"}, "`lesson` must be a whole number or a list"),
+        ({"lesson": 1, "by": 7}, "`by` must be text"),
+        ({"lessn": 1}, "no field `lessn`"),
+    ],
+)
+def test_a_value_that_does_not_fit_is_named_in_plain_words(fields, words):
+    with pytest.raises(Refused, match=f"{words}$"):
+        parse_request(json.dumps({"command": "undo", **fields}).encode())

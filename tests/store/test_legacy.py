@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from msgspec import msgpack, to_builtins
 
+from epagent.config.settings import AlarmSettings
 from epagent.ingest.cycles.curves import Curves
+from epagent.monitor.alarm import Alarm
 from epagent.plugin.outputs import CycleVerdict, Deviation
 from epagent.store.keyvalue import BASELINES, Damaged, RecordMap, State
 from epagent.store.records import AlarmCause, AlarmSpan, Design, Recording, StoredMonitor
@@ -33,11 +35,12 @@ def test_an_active_alarm_gets_its_span_and_its_cause(fields, symptoms):
     old = {"raised_by": verdict, "latest_bad": "press-9-0", "acknowledged": True}
     alarm = monitor_with("monitor/press", "record", {"alarm": old}).record.get().alarm
     assert alarm.latest == AlarmSpan("press-7-0", "press-9-0")
-    assert alarm.causes == [AlarmCause(verdict, symptoms, 2.5, acknowledged=True)]
 
     span = AlarmSpan("press-7-0", "press-11-0", 2)
     later = monitor_with("monitor/press", "record", {"alarm": old | {"latest": span}}).record.get().alarm
     assert (later.latest, later.causes) == (span, alarm.causes)
+    Alarm(AlarmSettings(), alarm, print)
+    assert alarm.causes == [AlarmCause(verdict, symptoms, 2.5, acknowledged=True)]
 
 
 def test_a_waiting_cycle_keeps_the_places_of_its_filled_values():

@@ -23,7 +23,7 @@ COMMANDS = {
     "replay": ("replay", "Run recorded files through the monitors, touching no state and no sink."),
     "demo": ("demo", "Watch a simulated robot cell, or a press with a PLC, end to end."),
     "run": ("run", "Run the daemon."),
-    "reload": ("reload", "Have the running daemon read its configuration again, and wait for that."),
+    "reload": ("operate", "Have the running daemon read its configuration again, and wait for that."),
     **{
         name: (command.cli_module, command.help)
         for name, command in command_table.COMMANDS.items()

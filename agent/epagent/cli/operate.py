@@ -1,4 +1,4 @@
-"""Gives the commands of `command_table.py` their flags, sends them, and prints the reply."""
+"""Gives `reload` and the commands of `command_table.py` their flags, sends them, and prints the reply."""
 
 import argparse
 from typing import Any
@@ -6,12 +6,14 @@ from typing import Any
 from epagent.cli.client import report, send, send_to_running
 from epagent.cli.common import add_config, add_json, config_of
 from epagent.command_table import COMMANDS
+from epagent.commands.control_socket import RELOAD
 from epagent.commands.request import make_request
 
 
 def add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
     add_config(parser)
-    add_table_arguments(parser, command)
+    if command != "reload":
+        add_table_arguments(parser, command)
     add_json(parser, "the reply")
 
 
@@ -38,9 +40,10 @@ def fields_in(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def run(options: argparse.Namespace) -> None:
-    request = make_request(options.command, **fields_in(options))
-    if COMMANDS[options.command].when_stopped:
-        reply = send(config_of(options), request)
+    if options.command == "reload":
+        reply = send_to_running(options.config, RELOAD)
+    elif COMMANDS[options.command].when_stopped:
+        reply = send(config_of(options), make_request(options.command, **fields_in(options)))
     else:
-        reply = send_to_running(options.config, request)
+        reply = send_to_running(options.config, make_request(options.command, **fields_in(options)))
     report(reply, as_json=options.json)

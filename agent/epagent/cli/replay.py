@@ -218,7 +218,7 @@ def _notable(output: ReplayOutput) -> list[str]:
 
 
 def _skipped(pipeline: Pipeline) -> str:
-    count = sum(account.refused.get("skipped", 0) for account in pipeline.accounts.shown().values())
+    count = sum(account.refused.get("skipped", 0) for account in pipeline.input_health.accounts().values())
     lines = counted(count, "line")
     return f"Skipped {lines} of properties, totals or comments; `epagent tap` shows them." if count else ""
 

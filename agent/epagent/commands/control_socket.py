@@ -37,5 +37,5 @@ def ask(path: Path, request: bytes, timeout: float = 300) -> bytes:
         with client.makefile("rb") as replies:
             reply = replies.readline()
     if not reply:
-        raise ConnectionResetError("the daemon stopped before it answered")
+        raise ConnectionResetError("the agent stopped before it answered")
     return reply

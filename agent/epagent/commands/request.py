@@ -1,5 +1,6 @@
 """Reads a request, and checks it against its command's entry in the table."""
 
+import re
 from typing import TYPE_CHECKING, Any, Literal
 
 import msgspec
@@ -14,6 +15,25 @@ from epagent.wording import nearest
 MAX_REQUEST_BYTES = MAX_FILE_BYTES + 2**20  # an imported baseline travels in one
 _ARGUMENTS = {argument.name: argument for command in COMMANDS.values() for argument in command.arguments}
 _WAYS: dict[Transport, str] = {"cli": "on the command line", "http": "over HTTP", "plugin": "from a plugin"}
+# How msgspec words a value that does not fit, and what a user reads instead.
+_PLAIN_WORDS = (
+    (r"^Expected (.*) - at `\$\.(.*)`$", r"`\2` must be \1"),
+    (r"^Object contains unknown field", "there is no field"),
+    (r"^Object missing required field", "it lacks the field"),
+    (r"^Invalid enum value (.*) - at `\$\.command`$", r"there is no command \1"),
+    (r" \| null|, got `.*`$", ""),
+    (r"`(\w+) \| (\w+)", r"`\1` or `\2"),
+    (r"`(\w+) \| (\w+)", r"`\1` or `\2"),
+    (r"`int`", "a whole number"),
+    (r"`float`", "a number"),
+    (r"`str`", "text"),
+    (r"`bool`", "true or false"),
+    (r"`array`", "a list"),
+    (r" >= ", ", at least "),
+    (r" <= ", ", at most "),
+    (r" > ", " above "),
+    (r" of length,", " with a length of"),
+)
 
 
 def _field(argument: Argument) -> tuple[str, Any, Any]:
@@ -46,13 +66,19 @@ def parse_request(data: bytes) -> Request:
             return msgspec.json.decode(data, type=Request)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise Refused(
-            "unreadable", "the command cannot be read: {problem}", problem=str(error)[:200]
+            "unreadable", "the command cannot be read: {problem}", problem=_in_plain_words(str(error))[:200]
         ) from None
     word = data[:100].decode(errors="replace").strip().strip('"').lower()
     if word not in COMMANDS:
         problem = f"no command {excerpt(word)}"
         raise Refused("unreadable", "{problem}", nearest(word, COMMANDS), problem=problem)
     return Request(word)
+
+
+def _in_plain_words(problem: str) -> str:
+    for pattern, words in _PLAIN_WORDS:
+        problem = re.sub(pattern, words, problem)
+    return problem
 
 
 def check_transport(request: Request, transport: Transport) -> None:

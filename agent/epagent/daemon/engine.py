@@ -17,7 +17,6 @@ from epagent.daemon.board import Board, CommitCounts
 from epagent.daemon.jobs import Jobs, uncancellable
 from epagent.logs import log
 from epagent.monitor.refusals import Refusals
-from epagent.monitor.station_parts import judge_part
 from epagent.monitor.stored_pipeline import News, StoredPipeline
 from epagent.plugin import Message
 from epagent.plugin.outputs import Link, MonitorState, Status
@@ -102,7 +101,7 @@ class Engine:
             pipeline = self.stored.pipeline
             if patient and pipeline.is_fitting(source):
                 return None
-            answer = judge_part(pipeline, self.refusals, source, part)
+            answer = pipeline.judge_part(source, part)
             kept = part.kept if part.problem else msgspec.structs.replace(part.kept, answer=answer)
             self._positions(source).put(LAST_PART, msgspec.msgpack.encode(kept))
             return answer
@@ -250,8 +249,8 @@ class Engine:
         if not _retry_on_disk_trouble(self.folder, stored.commit, self._recover, self._wait_for_disk):
             return False
         health: dict[str, Any] = {"fault": "", "sources": self._sources}
-        health["accounts"] = stored.pipeline.accounts.shown()
-        health["waiting_bytes"] = stored.pipeline.accounts.waiting_bytes()
+        health["accounts"] = stored.pipeline.input_health.accounts()
+        health["waiting_bytes"] = stored.pipeline.input_health.waiting_bytes()
         if self.refusals.changed:
             self.refusals.changed = False
             health["refused"] = {where: dict(each) for where, each in self.refusals.counts.items()}

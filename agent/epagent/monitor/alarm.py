@@ -24,6 +24,8 @@ class Alarm:
         self, settings: AlarmSettings, record: AlarmRecord, announce: Callable[[AlarmChange], None]
     ) -> None:
         self._settings, self._record, self._announce = settings, record, announce
+        for cause in record.causes:  # release 0.2.0 and earlier ones stored no symptoms
+            cause.symptoms = cause.symptoms or Symptoms.of_verdict(cause.verdict).labels
         # The wall clock is read only at a start. If it is wrong, shelving still lasts no longer than was set.
         left = min(max((record.shelved_until or 0) - time.time(), 0), record.shelved_for)
         self._shelf_ends = time.monotonic() + left
@@ -112,7 +114,7 @@ class Alarm:
         if self.causes:
             self._show_first_cause()
         else:  # the lesson does not cover this cycle, so it is a different fault
-            self._raise(still_bad, _symptoms_in(still_bad))
+            self._raise(still_bad, Symptoms.of_verdict(still_bad))
 
     def note_fault_name(self, name: str) -> None:
         """An operator has just named the fault, so the next cycle with this name raises no new alarm."""
@@ -146,7 +148,7 @@ class Alarm:
         return not known.issuperset(symptoms.main) or symptoms.severity >= FAR_WORSE * worst
 
     def _raise(self, verdict: CycleVerdict, symptoms: Symptoms) -> None:
-        self._record.causes.append(_cause(verdict, symptoms))
+        self._record.causes.append(AlarmCause(verdict, symptoms.labels, symptoms.severity))
         self._show_first_cause()
         self._change("raised", "", verdict)
 
@@ -162,17 +164,3 @@ class Alarm:
         self._announce(
             AlarmChange(f"{cause.id}-{event}", cause.monitor, event, timestamp(), cause.id, by, cause)
         )
-
-
-def _cause(verdict: CycleVerdict, symptoms: Symptoms) -> AlarmCause:
-    return AlarmCause(verdict, sorted({*symptoms.main, *symptoms.lesser}), symptoms.severity)
-
-
-def _symptoms_in(verdict: CycleVerdict) -> Symptoms:
-    """The symptoms that a stored verdict shows. If any limit broke, all limits count as broken."""
-    main = [Symptoms.of_sensor(verdict.deviation.sensor if verdict.deviation else None)]
-    if verdict.fault:
-        main.append(Symptoms.of_fault(verdict.fault))
-    if broke_a_limit(verdict):
-        main += map(Symptoms.of_limit, verdict.measured or ())
-    return Symptoms(tuple(main), severity=verdict.score or 1.0)

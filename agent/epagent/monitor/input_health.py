@@ -35,16 +35,16 @@ class InputHealth:
     """
 
     def __init__(self, state: State, groups: Groups) -> None:
-        self._shelf, self._groups = records.source_books(state), groups
-        self.books = self._shelf.items()
+        self._stored, self._groups = records.source_counts(state), groups
+        self.counts = self._stored.items()
         self.changed_monitors: set[str] = set()  # configured names; a problem has begun or ended
         self._saved: dict[str, int] = {}
         self._backlogs: dict[tuple[str, str], _Backlog] = {}  # by source and stream
         for name in records.StoredMonitor.names(state):
             record = records.StoredMonitor(state, name).record.get()
-            for source, book in record.source_books.items() if record else ():
-                if book.received > self.books.setdefault(source, book).received:
-                    self.books[source] = book
+            for source, counts in record.source_books.items() if record else ():
+                if counts.received > self.counts.setdefault(source, counts).received:
+                    self.counts[source] = counts
 
     def configure(self, config: Config) -> None:
         for (source, stream), backlog in list(self._backlogs.items()):
@@ -56,31 +56,34 @@ class InputHealth:
                 del self._backlogs[source, stream]
         self._config: Config = config
         for source in config.sources:
-            book, fed = self.books.setdefault(source, SourceCounts()), config.monitors_of(source)
-            book.streaks = {key: streak for key, streak in book.streaks.items() if key[0] in fed}
+            counts, fed = self.counts.setdefault(source, SourceCounts()), config.monitors_of(source)
+            counts.streaks = {key: streak for key, streak in counts.streaks.items() if key[0] in fed}
         self.store_separately()
 
     def store_separately(self) -> None:
         """Stores the counts in their own rows. Call it when a monitor's record may have been erased."""
-        for source, book in self.books.items():
-            self._saved[source] = book.received
-            if book.received and book != self._shelf.get(source):
-                self._shelf.put(source, book)
+        for source, counts in self.counts.items():
+            self._saved[source] = counts.received
+            if counts.received and counts != self._stored.get(source):
+                self._stored.put(source, counts)
 
     def save(self, sources: Iterable[str], changed: Iterable[Monitor]) -> None:
         """Call it before the changed monitors are saved, as it may put counts into their records."""
         for source in sources:
-            book = self.books[source]
-            if book.received != self._saved[source]:
-                self._saved[source] = book.received
+            counts = self.counts[source]
+            if counts.received != self._saved[source]:
+                self._saved[source] = counts.received
                 if monitor := next((each for each in changed if source in each.settings.sources), None):
-                    monitor.record.source_books[source] = book
+                    monitor.record.source_books[source] = counts
                 else:
-                    self._shelf.put(source, book)
+                    self._stored.put(source, counts)
 
-    def shown(self) -> dict[str, SourceAccount]:
-        books = ((source, self.books[source]) for source in self._config.sources)
-        return {name: SourceAccount(book.received, book.taken, book.refused.copy()) for name, book in books}
+    def accounts(self) -> dict[str, SourceAccount]:
+        each_source = ((source, self.counts[source]) for source in self._config.sources)
+        return {
+            name: SourceAccount(counts.received, counts.taken, counts.refused.copy())
+            for name, counts in each_source
+        }
 
     def waiting_bytes(self) -> dict[str, int]:
         """By source, the bytes that have arrived and are not yet a whole reading. Empty where none wait."""
@@ -95,7 +98,7 @@ class InputHealth:
             seconds = (
                 before.seconds if before and waiting.problem and before.waiting.line == waiting.line else 0.0
             )
-            self._backlogs[source, stream] = _Backlog(waiting, self.books[source].taken, seconds)
+            self._backlogs[source, stream] = _Backlog(waiting, self.counts[source].taken, seconds)
         if before and before.seconds:
             self.changed_monitors.update(self._overdue(source, before))
 
@@ -107,7 +110,7 @@ class InputHealth:
             machine = self._machine(group, refusal.origin)
             if machine and machine not in self._groups[group]:
                 continue
-            streak = self.books[source].streaks.setdefault(
+            streak = self.counts[source].streaks.setdefault(
                 (group, machine, refusal.is_for_them), RefusalStreak()
             )
             before, patience = streak.problem, self._config.monitors[group].stale_after
@@ -122,26 +125,26 @@ class InputHealth:
         """
         for group, is_theirs in [(taker, True), *((group, False) for group in listeners)]:
             for machine in {"", self._machine(group, origin)}:
-                streak = self.books[source].streaks.pop((group, machine, is_theirs), None)
+                streak = self.counts[source].streaks.pop((group, machine, is_theirs), None)
                 if streak and streak.problem:
                     self.changed_monitors.add(group)
 
     def wait(self, seconds: float) -> None:
-        for book in self.books.values():
-            for streak in book.streaks.values():
+        for counts in self.counts.values():
+            for streak in counts.streaks.values():
                 streak.seconds += seconds
         for (source, _), backlog in self._backlogs.items():
             if backlog.waiting.problem:
                 before = self._overdue(source, backlog)
                 # One odd file is no problem while readings come from the others.
-                is_stuck = backlog.taken == self.books[source].taken
+                is_stuck = backlog.taken == self.counts[source].taken
                 backlog.seconds = backlog.seconds + seconds if is_stuck else 0.0
                 self.changed_monitors.update(self._overdue(source, backlog) ^ before)
 
     def problems_of(self, monitor: Monitor) -> Iterator[str]:
         """For each of its sources, why the input keeps being refused or is never complete."""
         for source in monitor.settings.sources:
-            for (group, machine, _), streak in self.books[source].streaks.items():
+            for (group, machine, _), streak in self.counts[source].streaks.items():
                 meant = group == monitor.group and (
                     not machine or self._groups[group].get(machine) is monitor
                 )

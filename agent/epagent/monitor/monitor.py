@@ -60,8 +60,8 @@ class Monitor:
         if record.design != Design.of(settings):
             record.design, record.design_since = Design.of(settings), record.cycles
         self.assembler = make_assembler(settings, self._refuse, saved, self._survive)
-        self._book = self.assembler.counts
-        self.silent_for = self._book.silent_for
+        self._counts = self.assembler.counts
+        self.silent_for = self._counts.silent_for
         for recipe in self.recipes.values():
             if recipe.mismatch:
                 log.error("baseline does not fit", monitor=name, recipe=recipe.name, problem=recipe.mismatch)
@@ -73,24 +73,23 @@ class Monitor:
 
     def cut(self, step: Callable[[T], list[Cycle]], argument: T) -> None:
         """Takes a step of the assembler, and judges the cycles that it closes."""
-        book = self._book
-        between = book.between_cycles
+        between = self._counts.between_cycles
         try:
             cycles = step(argument)
         except Exception as error:
             self._survive(error)
             self._extend_streak("internal_error", repr(error), refusals.MESSAGE)
             cycles = self.assembler.recover()
-        if cycles or book.between_cycles != between:
-            book.streak = None
+        if cycles or self._counts.between_cycles != between:
+            self._counts.streak = None
             if self.silent_for and isinstance(argument, Run | Ended):  # a timeout is no sign of life
                 self.silent_for = 0.0
             self.judge(cycles)
 
     def pass_time(self, seconds: float) -> bool:
         """Counts time without readings. Returns True if the monitor has just become stale."""
-        if self._book.streak:
-            self._book.streak.seconds += seconds
+        if self._counts.streak:
+            self._counts.streak.seconds += seconds
         before, self.silent_for = self.silent_for, self.silent_for + seconds
         return before < self.settings.stale_after <= self.silent_for
 
@@ -150,7 +149,7 @@ class Monitor:
         return job.installed
 
     def save(self) -> None:
-        self._book.silent_for = self.silent_for
+        self._counts.silent_for = self.silent_for
         self._stored.open_cycles.save(self.assembler.save())
         self.recipes.save()
         self._stored.record.put(self.record)
@@ -164,7 +163,7 @@ class Monitor:
 
     @property
     def _keeps_being_refused(self) -> bool:
-        return bool(self._book.streak and self._book.streak.problem)
+        return bool(self._counts.streak and self._counts.streak.problem)
 
     def _refuse(self, reason: Reason, detail: str, count: int = 1) -> None:
         self._report(reason, detail, count)
@@ -174,7 +173,7 @@ class Monitor:
             self._extend_streak(reason, detail, refusals.REPEAT if is_another else 0)
 
     def _extend_streak(self, reason: str, detail: str, weight: int) -> None:
-        self._book.streak = streak = self._book.streak or RefusalStreak()
+        self._counts.streak = streak = self._counts.streak or RefusalStreak()
         refusals.extend_streak(streak, reason, detail, weight, self.settings.stale_after)
 
     @property

@@ -1,19 +1,29 @@
 """Turns the sources' messages into verdicts. `run`, `replay` and `demo` all use it."""
 
+import time
 from collections.abc import Iterable
 from functools import partial
 from urllib.parse import quote
 
 from epagent.config.settings import Config
+from epagent.ingest.cycles.ids import read_id
 from epagent.ingest.cycles.rows import Run
 from epagent.ingest.formats.decoder import Ended, Interrupted
 from epagent.ingest.intake import Intake, Refusal
+from epagent.ingest.paths import look_up
+from epagent.ingest.settings import Field
+from epagent.ingest.values import to_label
 from epagent.monitor.input_health import InputHealth
 from epagent.monitor.monitor import Monitor
 from epagent.monitor.services import Services
 from epagent.monitor.status import describe
 from epagent.plugin import Message, MonitorState
+from epagent.plugin.outputs import CycleVerdict
+from epagent.plugin.station.contract import Part, PartResult
 from epagent.store import records
+from epagent.wording import counted
+
+_WORST_FIRST = ("alarm", "invalid", "learning", "ok")
 
 
 def machine_monitor(group: str, machine: str) -> str:
@@ -37,7 +47,7 @@ class Pipeline:
         # Few of many monitors are busy at once, so each turn looks at these alone.
         self._in_a_cycle: set[Monitor] = set()
         self._calibrating: dict[Monitor, None] = {}  # in the order in which their jobs began
-        self.accounts = InputHealth(self._state, self._groups)
+        self.input_health = InputHealth(self._state, self._groups)
         self.configure(config)
 
     def configure(self, config: Config, *, everything: bool = False) -> None:
@@ -54,7 +64,7 @@ class Pipeline:
                 self._groups[group] = {}
                 for machine in records.machines(self._state, group).names() if settings.machine else [""]:
                     self._load(group, machine)
-        self.accounts.configure(config)
+        self.input_health.configure(config)
         self._unreadable = {name: why for name, why in self._unreadable.items() if name in config.sources}
         counts = {name: intake.readings for name, intake in self.intakes.items()}
         self.intakes = {}
@@ -67,10 +77,10 @@ class Pipeline:
                 config.monitors_of(name),
                 refuse,
                 stored,
-                counts=self.accounts.books[name],
+                counts=self.input_health.counts[name],
                 admits=self._admits,
-                refused_for=partial(self.accounts.refused, name),
-                waiting=partial(self.accounts.note_waiting, name),
+                refused_for=partial(self.input_health.refused, name),
+                waiting=partial(self.input_health.note_waiting, name),
                 report_bug=partial(self._services.refusals.survive, f"sources.{name}"),
             )
             self.intakes[name].readings = counts.get(name, 0)
@@ -81,6 +91,51 @@ class Pipeline:
     def receive_record(self, source: str, record: object) -> None:
         """Takes values that need no decoding, such as those read from a PLC."""
         self._take(source, self.intakes[source].read_record(record, source))
+
+    def judge_part(self, source: str, part: Part) -> PartResult:
+        """Gives a station's part one verdict from each monitor, at once and whatever is wrong with it.
+
+        Returns the worst of the verdicts, and the highest of the scores.
+        """
+        refusals = self._services.refusals
+        if part.skipped:
+            detail = f"the counter skipped {counted(part.skipped, 'part')} before {part.kept.trigger}"
+            refusals.add(f"sources.{source}", "lost", f"{source}: {detail}", part.skipped)
+        problem = part.problem or (
+            "its deadline passed before it was judged" if time.monotonic() > part.due else ""
+        )
+        configured, verdicts = self.config.monitors_of(source), list[CycleVerdict]()
+
+        def label(field: Field | None) -> str:
+            return "" if field is None else to_label(look_up(part.values, field)) or ""
+
+        monitors = [
+            self.monitor(group, label(settings.machine))
+            if label(settings.machine) or not settings.machine
+            else None
+            for group, settings in configured.items()
+        ]
+        counts = {monitor: monitor.record.cycles for monitor in monitors if monitor}
+        refusals.latest = ""
+        if not problem:
+            self.receive_record(source, part.values)
+        elif len(counts) < len(monitors):
+            detail = f"a part came from an unknown machine: {problem}"
+            refusals.add(f"sources.{source}", "missing_field", f"{source}: {detail}")
+        for monitor, count in counts.items():
+            self.touch(monitor)
+            monitor.judge_waiting()
+            if monitor.record.cycles == count:
+                settings = monitor.settings
+                why = problem or refusals.latest or "it has no readings for this monitor"
+                monitor.judge_unusable(_id_of(part, settings.id_field), label(settings.recipe), why)
+            assert monitor.record.last
+            verdicts.append(monitor.record.last)
+        results = [verdict.result for verdict in verdicts]
+        if len(counts) < len(monitors):
+            results.append("invalid")
+        scores = [verdict.score for verdict in verdicts if verdict.score is not None]
+        return PartResult(min(results, key=_WORST_FIRST.index), max(scores, default=None))
 
     def is_fitting(self, source: str) -> bool:
         """Whether a cycle from this source may have to wait for a baseline."""
@@ -95,7 +150,7 @@ class Pipeline:
         try:
             for group, item in items:
                 if intake.counts.streaks and isinstance(item, Run):
-                    self.accounts.taken(source, group, item.origin, intake.listening_to(item.origin))
+                    self.input_health.taken(source, group, item.origin, intake.listening_to(item.origin))
                 try:
                     self._route(group, item)
                 except Exception as error:
@@ -112,7 +167,7 @@ class Pipeline:
             # They have no origin, so they count against a monitor only if the source feeds no other.
             fed = list(self.config.monitors_of(source))
             if len(fed) == 1 and reason not in ("lost", "skipped", "repeated"):
-                self.accounts.refused(source, Refusal(fed, reason, detail, times=count))
+                self.input_health.refused(source, Refusal(fed, reason, detail, times=count))
 
     def monitor(self, group: str, machine: str) -> Monitor | None:
         """A machine's monitor, which is added if it is new. None if `max_machines` is reached."""
@@ -130,7 +185,7 @@ class Pipeline:
         self._unload(members.pop(machine))
         records.machines(self._state, monitor.group).put(machine, None)
         monitor.erase()
-        self.accounts.store_separately()
+        self.input_health.store_separately()
 
     def touch(self, monitor: Monitor) -> None:
         """Has the next `save` store this monitor."""
@@ -174,7 +229,7 @@ class Pipeline:
                 monitor.cut(monitor.assembler.wait, seconds)
                 if monitor.assembler.open_cycles != opened:
                     self._changed.add(monitor)
-        self.accounts.wait(seconds)
+        self.input_health.wait(seconds)
         for monitor in self.monitors.values():
             if monitor.pass_time(seconds):
                 self._changed.add(monitor)  # stored once, so that a restart does not end it
@@ -190,9 +245,9 @@ class Pipeline:
         """Puts all changes in the state, and describes the monitors concerned."""
         for source in self._used_intakes & self.intakes.keys():
             self._streams(source).save(self.intakes[source].decoder.save())
-        self.accounts.save(self._used_intakes, self._changed)
-        while self.accounts.changed_monitors:
-            self._to_describe.update(self._groups.get(self.accounts.changed_monitors.pop(), {}).values())
+        self.input_health.save(self._used_intakes, self._changed)
+        while self.input_health.changed_monitors:
+            self._to_describe.update(self._groups.get(self.input_health.changed_monitors.pop(), {}).values())
         for monitor in self._changed:
             monitor.save()
             self._note_if_busy(monitor)
@@ -220,7 +275,7 @@ class Pipeline:
 
     def _input_problems_of(self, monitor: Monitor) -> list[str]:
         unreadable = (self._unreadable.get(source, "") for source in monitor.settings.sources)
-        return [*unreadable, *self.accounts.problems_of(monitor)]
+        return [*unreadable, *self.input_health.problems_of(monitor)]
 
     def _admits(self, group: str, run: Run) -> bool:
         if self.monitor(group, run.machine):
@@ -264,3 +319,10 @@ class Pipeline:
         self._calibrating.pop(monitor, None)
         for monitors in (self._changed, self._to_describe, self._in_a_cycle):
             monitors.discard(monitor)
+
+
+def _id_of(part: Part, field: Field | None) -> str:
+    """The part's id, or empty to have one made up. A labelled part's values may hold the next part's id."""
+    if field is None:
+        return part.label
+    return "" if part.label else read_id(look_up(part.values, field)) or ""

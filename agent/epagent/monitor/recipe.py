@@ -11,7 +11,7 @@ from epagent.config.settings import MonitorSettings
 from epagent.ingest.cycles.curves import Curves
 from epagent.logs import log
 from epagent.monitor.answers import Answers
-from epagent.monitor.baseline import Learned, refit
+from epagent.monitor.baseline import Learned, cycle_in, refit
 from epagent.store.keyvalue import Damaged, RecordMap, Slot
 from epagent.store.records import (
     Baseline,
@@ -166,9 +166,8 @@ class Recipe:
         learned, report = self.learned(), self.detector and self.detector.report
         if not learned or not report:
             return []
-        material = learned.material()
-        kept = [cycle for at, cycle in enumerate(material.cycles) if at not in report.set_aside]
-        kept += (marked.cycle for marked in material.lessons if marked.note.kind == "accept")
+        kept = [cycle for at, cycle in enumerate(learned.baseline.cycles) if at not in report.set_aside]
+        kept += (cycle_in(lesson) for lesson in learned.lessons if lesson.note.kind == "accept")
         return [cycle.curves for cycle in kept]
 
     def start_learning(self, *, paused: bool = False) -> None:

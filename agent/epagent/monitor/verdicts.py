@@ -16,7 +16,7 @@ from epagent.plugin.outputs import CycleVerdict, Deviation, Result
 from epagent.store.records import MonitorRecord, VerdictId
 from epagent.wording import counted
 
-CHECK = "limit"
+_LIMIT_CHECK = "limit"
 
 
 class Symptoms(NamedTuple):
@@ -25,6 +25,21 @@ class Symptoms(NamedTuple):
     main: tuple[str, ...] = ()  # the limits that it broke, its worst sensor, and the fault that it resembles
     lesser: tuple[str, ...] = ()  # other sensors that are off
     severity: float = 0.0  # its highest score, by the limits or by the baseline
+
+    @property
+    def labels(self) -> list[str]:
+        return sorted({*self.main, *self.lesser})
+
+    @classmethod
+    def of_verdict(cls, verdict: CycleVerdict) -> "Symptoms":
+        """What a stored verdict shows. If it does not say which limits broke, all of them count."""
+        deviation = verdict.deviation or Deviation("", None, None, None)
+        main = [cls.of_sensor(deviation.sensor)]
+        if verdict.fault:
+            main.append(cls.of_fault(verdict.fault))
+        if broke_a_limit(verdict):
+            main += map(cls.of_limit, deviation.limits or verdict.measured or ())
+        return cls(tuple(main), tuple(map(cls.of_sensor, deviation.also_off)), verdict.score or 1.0)
 
     @staticmethod
     def of_sensor(name: str | None) -> str:
@@ -97,7 +112,7 @@ def conclude(monitor: str, record: MonitorRecord, cycle: Cycle, judgement: Judge
 
 
 def broke_a_limit(verdict: CycleVerdict) -> bool:
-    return verdict.deviation is not None and verdict.deviation.check == CHECK
+    return verdict.deviation is not None and verdict.deviation.check == _LIMIT_CHECK
 
 
 def fails_a_limit(verdict: CycleVerdict) -> bool:
@@ -119,7 +134,9 @@ def judge_objected(
     learned = _without_a_trace(detector, curves, layout) if detector else None
     if worst.outcome == "broken":
         broken = [finding for finding in findings if finding.outcome == "broken"]
-        deviation = Deviation(CHECK, worst.sensor, None, None, limits=tuple(each.name for each in broken))
+        deviation = Deviation(
+            _LIMIT_CHECK, worst.sensor, None, None, limits=tuple(each.name for each in broken)
+        )
         by_baseline = learned.symptoms if learned else Symptoms()
         symptoms = Symptoms(
             (*(Symptoms.of_limit(finding.name) for finding in broken), *by_baseline.main),

@@ -5,8 +5,6 @@ tables. The records in them are converted here each time that they are read. A c
 MessagePack, and returns it in today's form, or None if it has that form already.
 """
 
-from typing import Any
-
 import msgspec
 import numpy as np
 from msgspec import msgpack
@@ -61,20 +59,9 @@ def convert_monitor(data: bytes) -> bytes | None:
     if not alarm.get("latest"):
         alarm["latest"] = {"raised_by": verdict["id"], "last": alarm.get("latest_bad", "")}
     if not alarm.get("causes"):
-        cause = {"verdict": verdict, "symptoms": _symptoms(verdict), "severity": verdict["score"] or 1.0}
+        cause = {"verdict": verdict, "symptoms": [], "severity": verdict["score"] or 1.0}
         alarm["causes"] = [cause | {"acknowledged": alarm.get("acknowledged", False)}]
     return msgpack.encode(record)
-
-
-def _symptoms(verdict: dict[str, Any]) -> list[str]:
-    """Returns `AlarmCause.symptoms`. A verdict does not say which limits broke, so all of them count."""
-    deviation = verdict.get("deviation") or {}
-    labels = ["duration" if deviation.get("sensor") is None else f"sensor {deviation['sensor']}"]
-    if verdict.get("fault"):
-        labels.append(f"fault {verdict['fault']}")
-    if deviation.get("check") == "limit":
-        labels += (f"limit {name}" for name in verdict.get("measured", ()))
-    return sorted(labels)
 
 
 def convert_waiting_cycle(data: bytes) -> bytes | None:

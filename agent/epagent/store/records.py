@@ -265,7 +265,7 @@ class MonitorRecord(msgspec.Struct):
     unjudged: str = ""  # why the latest cycle was invalid, until that is acknowledged
     alarm: AlarmRecord = msgspec.field(default_factory=AlarmRecord)
     damage: str = ""  # what it lost with a damaged database, until that is acknowledged
-    source_books: dict[str, SourceCounts] = {}  # see `source_books` below
+    source_books: dict[str, SourceCounts] = {}  # see `source_counts` below
 
     def predates_design(self, verdict: CycleVerdict) -> bool:
         return VerdictId.parse(verdict.id).number <= self.design_since
@@ -453,7 +453,7 @@ def holds(state: State) -> RecordMap[bytes]:
     return RecordMap(state, "holds", bytes)
 
 
-def source_books(state: State) -> RecordMap[SourceCounts]:
+def source_counts(state: State) -> RecordMap[SourceCounts]:
     """Holds each source's counts of readings. A monitor's record may have a later copy."""
     return RecordMap(state, "accounts", SourceCounts)
 
