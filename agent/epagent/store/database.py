@@ -11,8 +11,8 @@ from epagent.store.keyvalue import State
 from epagent.store.outbox import Outbox
 
 _COMMITS_PER_CHECKPOINT = 512
-_COMMITS_PER_UPKEEP = 4  # a step of it writes about as much
-# Long curves fill the log sooner, and SQLite would then fold it in within a commit, while a verdict waits.
+_COMMITS_PER_UPKEEP = 4  # one step of the upkeep writes about as much as this many commits
+# Long curves fill the log sooner. SQLite would then do a checkpoint in a commit, while a verdict waits.
 _BYTES_PER_CHECKPOINT = 2_000_000
 _PRUNING_SECONDS = 0.5
 
@@ -53,9 +53,8 @@ class Database:
     def tidy(self) -> None:
         """Does the history's upkeep, and now and then a checkpoint. Call it when no verdict is waiting."""
         with contextlib.suppress(sqlite3.OperationalError):  # the next commit will show a failing disk
-            self._commits_since_checkpoint += _COMMITS_PER_UPKEEP * self.history.upkeep.keep_up(
-                self.connection
-            )
+            steps = self.history.upkeep.keep_up(self.connection)
+            self._commits_since_checkpoint += _COMMITS_PER_UPKEEP * steps
         if (
             self._commits_since_checkpoint >= _COMMITS_PER_CHECKPOINT
             or self._bytes_since_checkpoint >= _BYTES_PER_CHECKPOINT

@@ -9,11 +9,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-_MOST_BYTES = 8_000_000  # enough for a checkpoint, and for the log of one step of pruning
+_RESERVE_BYTES = 8_000_000  # enough for a checkpoint, and for the log of one step of pruning
 _STEP_BYTES = 1_000_000
 _BYTES_TO_OPEN = 128_000  # for the index of the write-ahead log
 
-_LEFT_FREE = 32_000_000  # bytes, for the daemon's own commits; on a tiny disk, a tenth of it
+_LEFT_FREE = 32_000_000  # bytes for the daemon's own commits, but at most a tenth of the disk
 
 
 class Reserve:
@@ -29,7 +29,7 @@ class Reserve:
         """Grows the file while there is space to spare. A small database has less to prune, so gets less."""
         with suppress(OSError):
             disk = shutil.disk_usage(self._path.parent)
-            wanted = min(_MOST_BYTES, self._database.stat().st_size, disk.total // 8)
+            wanted = min(_RESERVE_BYTES, self._database.stat().st_size, disk.total // 8)
             wanted -= wanted % _STEP_BYTES
             if self._size < wanted <= disk.free // 2:
                 with self._path.open("ab") as file:
@@ -66,7 +66,7 @@ def in_use(path: Path) -> Iterator[int]:
     """Keeps the folder from being removed. The lock ends with the process, also in a kill."""
     descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
     try:
-        with suppress(OSError):  # a share without locks, where nothing is ever taken for abandoned
+        with suppress(OSError):  # some network drives have no locks; nothing there counts as abandoned
             fcntl.flock(descriptor, fcntl.LOCK_SH)
         yield descriptor
     finally:
@@ -74,7 +74,7 @@ def in_use(path: Path) -> Iterator[int]:
 
 
 def remove_if_abandoned(path: Path) -> None:
-    """Removes the drafts of a process that was killed."""
+    """Removes a scratch folder that no process is using, as when its process was killed."""
     with suppress(OSError):
         descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
         try:

@@ -37,16 +37,18 @@ class Damage(msgspec.Struct):
 
 
 def is_damage(error: Exception) -> bool:
+    """Whether the error means that the database file is damaged."""
     return getattr(error, "sqlite_errorname", "").startswith(_DAMAGE)
 
 
 def connect(path: Path, mode: str) -> sqlite3.Connection:
+    """Opens a database in SQLite's mode `ro`, `rw` or `rwc`. A reader waits while a restore swaps files."""
     uri = f"{path.absolute().as_uri()}?mode={mode}"
-    is_beside_a_writer = mode == "ro" and path.name == _DATABASE
-    with _swap_lock(path.parent, fcntl.LOCK_SH) if is_beside_a_writer else nullcontext():
+    is_live_state = mode == "ro" and path.name == _DATABASE
+    with _swap_lock(path.parent, fcntl.LOCK_SH) if is_live_state else nullcontext():
         connection = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
         try:
-            if is_beside_a_writer:
+            if is_live_state:
                 connection.execute("PRAGMA schema_version")  # opens the log's files too
         except BaseException:
             connection.close()
@@ -78,7 +80,7 @@ def _swap_lock(folder: Path, kind: int) -> Iterator[None]:
 
 
 def sync_folder(folder: Path) -> None:
-    with suppress(OSError):  # some shares cannot, and the file is whole either way
+    with suppress(OSError):  # some network drives cannot do this, and the file is complete anyway
         descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
         try:
             os.fsync(descriptor)
@@ -87,7 +89,7 @@ def sync_folder(folder: Path) -> None:
 
 
 class Folder:
-    """The state folder and its files. Every change to them can be finished after a crash."""
+    """The state folder and its files. If a crash interrupts a change, the next start completes it."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -97,7 +99,7 @@ class Folder:
         self.restoring = path / "restoring"  # a scratch folder
         self.before_restore = path / "before-restore.db"
         self._restored = path / "state.db.restored"  # finished, and about to take the database's place
-        # Outlives a crash between setting a damaged database aside and recording that in the new one.
+        # This file remembers the damage until it has been recorded in the new database.
         self._damage_note = path / "damaged"
         self._repair_request = path / "suspect"
         self._repaired = path / "state.db.mended"  # finished, and about to take the damaged one's place
@@ -179,7 +181,7 @@ class Folder:
             connection.execute("PRAGMA secure_delete = FAST")  # or some builds write zeros over pruned rows
             connection.execute("PRAGMA cache_size = -512")  # kB; the kernel caches the file too
             connection.execute("PRAGMA journal_size_limit = 6000000")
-            connection.execute("PRAGMA wal_autocheckpoint = 16000")  # a backstop for Database.tidy
+            connection.execute("PRAGMA wal_autocheckpoint = 16000")  # in case Database.tidy does not run
             schema.migrate(connection)
         except BaseException:
             connection.close()
@@ -278,6 +280,7 @@ class Folder:
         self._install(draft, self.database)
 
     def _write(self, path: Path, text: str) -> None:
+        """Writes a small file, which appears complete or not at all."""
         draft = path.with_suffix(".new")
         with draft.open("w") as file:
             file.write(text)
@@ -286,6 +289,7 @@ class Folder:
         self._install(draft, path)
 
     def _install(self, draft: Path, path: Path) -> None:
+        """Renames a file, and syncs the folder so that the new name survives a power cut."""
         draft.replace(path)
         if self._lock is not None:
             os.fsync(self._lock)

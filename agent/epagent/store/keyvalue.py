@@ -10,10 +10,10 @@ from typing import Generic, TypeVar, cast
 
 from msgspec import msgpack
 
-_SIZE = 4
+_CHECKSUM_BYTES = 4
 
 BASELINES = "baselines"  # an owner whose large values get a table of their own
-# An update in place dirties only the pages that differ, where a replacement frees and takes pages.
+# An update writes only the pages that differ. REPLACE would free all of the pages and take new ones.
 _PUT = "INSERT INTO state VALUES (?, ?, ?) ON CONFLICT (owner, key) DO UPDATE SET value = excluded.value"
 
 V = TypeVar("V")
@@ -29,11 +29,13 @@ class Damaged(sqlite3.DatabaseError):
 
 def with_checksum(owner: str, key: str, value: bytes) -> bytes:
     """Appends a checksum that also covers the key, so that a value under the wrong key fails it."""
-    return value + zlib.crc32(value, zlib.crc32(f"{owner}\0{key}\0".encode())).to_bytes(_SIZE, "little")
+    checksum = zlib.crc32(value, zlib.crc32(f"{owner}\0{key}\0".encode()))
+    return value + checksum.to_bytes(_CHECKSUM_BYTES, "little")
 
 
 def without_checksum(owner: str, key: str, stored: object) -> bytes:
-    if not isinstance(stored, bytes) or with_checksum(owner, key, value := stored[:-_SIZE]) != stored:
+    value = stored[:-_CHECKSUM_BYTES] if isinstance(stored, bytes) else b""
+    if with_checksum(owner, key, value) != stored:
         raise Damaged(f"the record {key!r} of {owner!r} fails its checksum")
     return value
 
@@ -160,15 +162,15 @@ class RecordMap(Generic[V]):
 class Slot(Generic[V]):
     """A typed view of the value under one key."""
 
-    __slots__ = ("_key", "_shelf")
+    __slots__ = ("_key", "_records")
 
     def __init__(
         self, state: State, owner: str, key: str, kind: type[V], convert: Converter | None = None
     ) -> None:
-        self._shelf, self._key = RecordMap(state, owner, kind, convert=convert), key
+        self._records, self._key = RecordMap(state, owner, kind, convert=convert), key
 
     def get(self) -> V | None:
-        return self._shelf.get(self._key)
+        return self._records.get(self._key)
 
     def put(self, value: V | None) -> None:
-        self._shelf.put(self._key, value)
+        self._records.put(self._key, value)

@@ -12,9 +12,9 @@ from epagent.store import records
 from epagent.store.keyvalue import State
 
 Row = tuple[int, str, str, str, bytes]  # number, id, monitor, outcome, payload
-NOTICE = "notice"  # the stored outcome of an `ok` verdict that carries one
+NOTICE = "notice"  # the stored outcome of an `ok` verdict that has a notice
 
-# At the limit, each group goes entirely, oldest first, before the next is touched.
+# A full outbox drops events in this order, the oldest first. It drops all of one group before the next.
 _DROP_ORDER = (
     "outcome IN ('ok', 'learning')",
     "outcome = 'invalid'",
@@ -45,10 +45,10 @@ class Outbox:
         self.depth, newest = connection.execute("SELECT count(*), max(number) FROM outbox").fetchone()
         self.newest: int = max([newest or 0, *self.cursors.values()])
         self.pending: list[Row] = []
-        self._depth_after = self.depth
-        self.dropped_now = 0
-        self.lost_now: dict[str, int] = {}  # by sink, how many of those it had not had
-        # By cursor, the events after it. Kept while the outbox is full, to spare a count in each commit.
+        self._depth_after = self.depth  # values named `_after` take effect if the commit succeeds
+        self.dropped_now = 0  # how many events the latest commit dropped
+        self.lost_now: dict[str, int] = {}  # by sink, how many of those it had not taken yet
+        # By cursor, the number of events after it. A full outbox would otherwise count them in each commit.
         self._backlogs: dict[int, int] = {}
         self._backlogs_after: dict[int, int] = {}
 
@@ -107,7 +107,7 @@ class Outbox:
         for group in _DROP_ORDER:
             if dropped >= surplus:
                 break
-            # Routine verdicts make room ahead, so that not every commit has to search.
+            # Some extra good verdicts are dropped, so that the next commits need not drop any.
             count = surplus - dropped + (self.limit // 100 if group == _DROP_ORDER[0] else 0)
             oldest = f"SELECT number FROM outbox WHERE number > ? AND number <= ? AND {group} ORDER BY number"
             query = f"DELETE FROM outbox WHERE number IN ({oldest} LIMIT ?)"

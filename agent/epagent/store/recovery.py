@@ -11,20 +11,20 @@ import msgspec
 from epagent.store import legacy, outbox, records, schema
 from epagent.store.keyvalue import Damaged, without_checksum
 
-# What reading a damaged file may raise. SQLite's message can itself hold bytes of it.
+# Reading a damaged file may raise these. SQLite's message can hold bytes of the file that are not UTF-8.
 READ_ERRORS = (sqlite3.DatabaseError, UnicodeDecodeError, MemoryError)
 _DISK_ERRORS = ("SQLITE_IOERR", "SQLITE_FULL", "SQLITE_BUSY", "SQLITE_CANTOPEN", "SQLITE_READONLY")
 _LAYOUT = "SELECT type, name, tbl_name, sql FROM sqlite_master"
 
 Row = tuple[Any, ...]
 
-_HISTORY_BYTES = 200_000_000  # the latest are copied; more would delay the monitoring for too long
+_HISTORY_BYTES = 200_000_000  # of the latest verdicts; copying more would delay the start for too long
 _HIGHEST_ROWID = 2**53
 _UNREPORTED = ("state", "history_progress", *schema.REBUILT_TABLES)  # left out of Losses.tables
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[sqlite3.Connection]:
+def _reading(path: Path) -> Iterator[sqlite3.Connection]:
     with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)) as connection:
         connection.text_factory = lambda text: text.decode(errors="replace")
         yield connection
@@ -38,14 +38,14 @@ def reraise_if_disk_error(error: Exception) -> None:
 
 def is_intact(path: Path) -> bool:
     try:
-        with reading(path) as connection:
+        with _reading(path) as connection:
             return _is_intact(connection)
     except READ_ERRORS as error:
         reraise_if_disk_error(error)
         return False
 
 
-def is_well_formed(connection: sqlite3.Connection, table: str) -> bool:
+def _is_well_formed(connection: sqlite3.Connection, table: str) -> bool:
     """Whether the table's pages are linked correctly, and its indexes agree with it."""
     try:
         return bool(connection.execute(f"PRAGMA integrity_check({table})").fetchone() == ("ok",))
@@ -54,7 +54,7 @@ def is_well_formed(connection: sqlite3.Connection, table: str) -> bool:
         return False
 
 
-def is_intact_record(version: int, owner: object, key: object, stored: object) -> bool:
+def _is_intact_record(version: int, owner: object, key: object, stored: object) -> bool:
     if not (isinstance(owner, str) and isinstance(key, str) and isinstance(stored, bytes)):
         return False
     try:
@@ -65,7 +65,7 @@ def is_intact_record(version: int, owner: object, key: object, stored: object) -
     return True
 
 
-def tables(connection: sqlite3.Connection) -> list[str]:
+def _tables(connection: sqlite3.Connection) -> list[str]:
     return [name for kind, name, _, _ in connection.execute(_LAYOUT) if kind == "table"]
 
 
@@ -73,13 +73,13 @@ def _is_intact(connection: sqlite3.Connection) -> bool:
     version = schema.version_of(connection)
     if version < 1 or connection.execute("PRAGMA integrity_check(1)").fetchone() != ("ok",):
         return False
-    with closing(sqlite3.connect(":memory:", isolation_level=None)) as model:
-        schema.migrate(model, version)
-        if not set(model.execute(_LAYOUT)) <= set(connection.execute(_LAYOUT)):
+    with closing(sqlite3.connect(":memory:", isolation_level=None)) as empty:
+        schema.migrate(empty, version)
+        if not set(empty.execute(_LAYOUT)) <= set(connection.execute(_LAYOUT)):
             return False
-    return all(is_intact_record(version, *row) for row in connection.execute("SELECT * FROM state")) and all(
-        map(outbox.is_intact_event, connection.execute("SELECT * FROM outbox"))
-    )
+    if not all(_is_intact_record(version, *row) for row in connection.execute("SELECT * FROM state")):
+        return False
+    return all(map(outbox.is_intact_event, connection.execute("SELECT * FROM outbox")))
 
 
 class Losses(msgspec.Struct):
@@ -95,13 +95,13 @@ def salvage(damaged: Path, draft: Path) -> Losses:
     for leftover in (draft, Path(f"{draft}-journal")):
         leftover.unlink(missing_ok=True)
     losses = Losses()
-    with closing(sqlite3.connect(draft, isolation_level=None)) as target, reading(damaged) as source:
+    with closing(sqlite3.connect(draft, isolation_level=None)) as target, _reading(damaged) as source:
         version = _version_of(source)
         schema.migrate(target, version or schema.VERSION)
         if not version:
-            return Losses(unknown_records=True, tables=[t for t in tables(target) if t not in _UNREPORTED])
+            return Losses(unknown_records=True, tables=[t for t in _tables(target) if t not in _UNREPORTED])
         target.execute("BEGIN")
-        for table in tables(target):
+        for table in _tables(target):
             if table == "state":
                 _copy_records(source, target, version, losses)
             elif table in schema.REBUILT_TABLES:
@@ -128,12 +128,12 @@ def _copy_records(
     source: sqlite3.Connection, target: sqlite3.Connection, version: int, losses: Losses
 ) -> None:
     """Copies the keyed records, reading from both ends of the table up to the damage."""
-    losses.unknown_records = not is_well_formed(source, "state")
+    losses.unknown_records = not _is_well_formed(source, "state")
     for order in ("owner, key", "owner DESC, key DESC"):
         for row in _until_damage(source, f"SELECT owner, key, value FROM state ORDER BY {order}"):
             if row is None:
                 losses.unknown_records = True
-            elif is_intact_record(version, *row):
+            elif _is_intact_record(version, *row):
                 target.execute("INSERT OR IGNORE INTO state VALUES (?, ?, ?)", row)
             else:
                 losses.owners.add(str(row[0]))
@@ -147,19 +147,19 @@ def _copy_rows(source: sqlite3.Connection, target: sqlite3.Connection, table: st
     after = skipped = 0
     if table == "history" and (last := next(_until_damage(source, "SELECT max(rowid) FROM history"), None)):
         after = max(0, (last[0] or 0) - _HISTORY_BYTES) if (last[0] or 0) < _HIGHEST_ROWID else 0
-    whole = not after
+    is_complete = not after
     while after + skipped < _HIGHEST_ROWID:
         for row in _until_damage(source, f"{select} WHERE rowid > {after + skipped} ORDER BY rowid"):
             if row is None:
-                whole, skipped = False, skipped + 1 + skipped // 8
+                is_complete, skipped = False, skipped + 1 + skipped // 8
                 break
             is_good = 0 < row[0] < _HIGHEST_ROWID and (table != "outbox" or outbox.is_intact_event(row[1:]))
-            whole &= is_good and target.execute(insert, row[1:]).rowcount == 1
+            is_complete &= is_good and target.execute(insert, row[1:]).rowcount == 1
             if is_good and row[0] > after + skipped:
                 after, skipped = row[0], 0
         else:
             break
-    return whole
+    return is_complete
 
 
 def _until_damage(source: sqlite3.Connection, query: str) -> Iterator[Row | None]:

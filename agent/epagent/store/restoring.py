@@ -23,8 +23,9 @@ from epagent.store.history.rows import one_transaction
 from epagent.store.history.upkeep import Upkeep
 from epagent.store.keyvalue import State
 
-_COPY, _UNFINISHED, _READY = "backup.db", "unfinished.db", "ready.db"
+_COPY, _UNFINISHED, _READY = "backup.db", "unfinished.db", "ready.db"  # in the scratch folder
 _PIECE_BYTES = 4_000_000  # each is synced, as a large backlog of writes would hold up the daemon's commits
+# The draft catches up with the running daemon in rounds, until little is left for the daemon to add.
 _SMALL_LAG_BYTES = 1_000_000
 _MOST_ROUNDS = 10
 
@@ -51,7 +52,7 @@ class Draft:
             ("present", folder.database, "ro"),
         ):
             connection.execute(f"ATTACH ? AS {side}", (f"{path.absolute().as_uri()}?mode={mode}",))
-        # A draft that fails is thrown away whole.
+        # No journal is needed, because a draft that fails is deleted.
         for setting in ("main.journal_mode = OFF", "backup.journal_mode = OFF", "backup.synchronous = OFF"):
             connection.execute(f"PRAGMA {setting}")
         connection.execute("PRAGMA main.secure_delete = FAST")
@@ -75,7 +76,7 @@ class Draft:
     def follow(self) -> int:
         """Adds what the daemon has stored meanwhile, and returns the size of its verdicts in bytes."""
         self.copy_records()
-        return merging.follow(self.connection, partial(require_space, self._folder.path))
+        return merging.add_latest(self.connection, partial(require_space, self._folder.path))
 
     def take_recipes(self, recipes: Collection[tuple[str, str]]) -> None:
         """Copies the backup's records and baselines for these recipes, given as (monitor, name)."""
@@ -160,14 +161,12 @@ def explain(folder: Folder, error: OSError | sqlite3.Error) -> str:
         return "another restore is running; wait until it has ended"
     if getattr(error, "errno", 0) == errno.ENOSPC or getattr(error, "sqlite_errorname", "") == "SQLITE_FULL":
         return (
-            f"the disk of {folder.path} is too full; free some space, as a restore needs room for a copy of "
+            f"the disk of {folder.path} is too full; free some space, as a restore needs space for a copy of "
             "the backup and for the restored state"
         )
     if is_damage(error):
         folder.suspect_damage()
-        return (
-            f"{folder.database} is damaged ({error}); restart the daemon, which repairs it, and restore again"
-        )
+        return f"{folder.database} is damaged ({error}); restart the agent to repair it, and restore again"
     return f"{error.filename or folder.path}: {error.strerror}" if isinstance(error, OSError) else str(error)
 
 

@@ -52,4 +52,4 @@ __all__ = [
     "recipes",
     "recording_at",
     "trend",
-]  # fmt: skip
+]

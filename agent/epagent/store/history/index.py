@@ -19,7 +19,8 @@ from epagent.store.history.rows import number_in, time_of
 NEAR_MISS = 0.8  # a cycle that passed with this score or more
 GS1_SEPARATOR = "\x1d"  # between the fields of a barcode; keyboards and many scanners leave it out
 
-# A recipe field that holds the part's id makes every cycle invalid under another name. Those share one kind.
+# If the recipe field holds a part's id by mistake, each cycle is invalid and has a recipe of its own.
+# Beyond this many, such cycles share one kind.
 _MOST_INVALID_KINDS = 100
 
 
@@ -60,7 +61,7 @@ class Kind(NamedTuple):
 
     monitor: str
     result: str
-    recipe: str | None  # None for any
+    recipe: str | None  # None if the kind is shared by many recipes
     fault: str | None
     doubtful: bool
 
@@ -110,6 +111,7 @@ class Indexer:
 
 
 def drop(connection: sqlite3.Connection, up_to: int) -> None:
+    """Removes the verdicts up to this position, and the kinds that are then unused."""
     query = "SELECT DISTINCT kind FROM history_index NOT INDEXED WHERE position <= ?"
     kinds = connection.execute(query, (up_to,)).fetchall()
     connection.execute("DELETE FROM history_index WHERE position <= ?", (up_to,))
@@ -131,6 +133,7 @@ def candidates(connection: sqlite3.Connection, wanted: Search, up_to: int) -> It
 
 
 def next_of(connection: sqlite3.Connection, monitor: str, after: int) -> int | None:
+    """Returns the position of the monitor's next indexed verdict."""
     following = "SELECT min(position) FROM history_index WHERE kind = k.kind AND position > ?"
     query = f"SELECT min(({following})) FROM history_kinds k WHERE monitor = ?"
     position: int | None = connection.execute(query, (after, monitor)).fetchall()[0][0]
@@ -143,7 +146,7 @@ def values_of(connection: sqlite3.Connection, column: str, wanted: Search) -> se
 
 
 def with_separators(connection: sqlite3.Connection, wanted: Search, plain: str) -> Iterator[str]:
-    """Yields `plain`, and each form of it with separators where a stored id that begins alike has them."""
+    """Yields `plain`, and each form of it with GS1 separators at places where stored ids have them."""
     query = (
         f"SELECT 1 FROM history_kinds k WHERE {_kinds_condition(wanted)} AND EXISTS ("
         "SELECT 1 FROM history_index INDEXED BY history_by_cycle "
@@ -181,6 +184,7 @@ def _ranges(connection: sqlite3.Connection, wanted: Search, up_to: int) -> Itera
 
 
 def _merged(connection: sqlite3.Connection, wanted: Search, first: int, last: int) -> Iterator[int]:
+    """Yields the positions in the wanted kinds' lists, newest first. A heap holds the next one of each."""
     values = _parameters(wanted) | {"first": first, "last": last}
     heads = []
     for listed in _lists(wanted):
@@ -196,7 +200,7 @@ def _merged(connection: sqlite3.Connection, wanted: Search, first: int, last: in
     given = None
     while heads:
         negated, kind, query = heapq.heappop(heads)
-        if -negated != given:  # a cycle can be named like its verdict
+        if -negated != given:  # both lists have it if the cycle is named like its verdict
             yield (given := -negated)
         values["kind"], values["last"] = kind, -negated - 1
         if position := connection.execute(query, values).fetchall()[0][0]:

@@ -18,7 +18,7 @@ from epagent.store.history.upkeep import Upkeep
 from epagent.store.history.writer import ROW_OVERHEAD, end_of
 
 _TRENDS = "span, monitor, start, recipe, summary"
-_MARKS = "monitor, time, recipe, mark"
+_EVENTS = "monitor, time, recipe, mark"
 _PAGE_ROWS, _STEP_BYTES = 500, 4_000_000
 _SIZE = f"2 * length(monitor) + length(id) + length(verdict) + coalesce(length(curves), 0) + {ROW_OVERHEAD}"
 # The same verdict may have lost its curves on one side only.
@@ -34,13 +34,13 @@ class Entry(NamedTuple):
 
     side: str
     place: int  # its position or number there
-    twin: int | None  # its place on the other side, if both have it
+    twin: int | None  # its place on the other side, if both sides have it
     time: str
     size: int = 0
 
 
 def interleave(backup: Iterable[Entry], present: Iterable[Entry]) -> Iterator[Entry]:
-    """Gives each entry once, and keeps each side's own order.
+    """Yields each entry once, and keeps each side's own order.
 
     The clock decides only where the shared entries do not. If it is behind the backup's, as on a new gateway
     that has not been set yet, the backup comes first.
@@ -84,7 +84,7 @@ def join(connection: sqlite3.Connection, before_writing: Callable[[int], None]) 
             (progress.summarised,),
         )
         _join_actions(connection)
-    # The present trends lack the latest few verdicts, which is made up for before the backup's join them.
+    # The present trends lack the latest few verdicts. These are added first, and then the backup's trends.
     Upkeep(connection).catch_up(connection)
     for table in ("history", "history_index", "history_kinds"):
         execute(f"DELETE FROM main.{table}")
@@ -105,7 +105,7 @@ def join(connection: sqlite3.Connection, before_writing: Callable[[int], None]) 
     write_progress(connection, UpkeepProgress(last, end_of_stripped(connection), inherited))
 
 
-def follow(connection: sqlite3.Connection, before_writing: Callable[[int], None]) -> int:
+def add_latest(connection: sqlite3.Connection, before_writing: Callable[[int], None]) -> int:
     """Adds what the present has stored since `join` or the last call. Returns the bytes of its verdicts."""
     execute = connection.execute
     ((after, end),) = execute(
@@ -116,8 +116,8 @@ def follow(connection: sqlite3.Connection, before_writing: Callable[[int], None]
     later = (entry for entry in _verdicts(connection, "present", after, end) if entry.twin is None)
     _append(connection, later, before_writing)
     with rows.one_transaction(connection):
-        execute(  # the upkeep makes the marks of notices from their verdicts
-            f"INSERT INTO main.marks ({_MARKS}) SELECT {_MARKS} FROM present.marks WHERE number > "
+        execute(  # notices are left out, because the upkeep makes their events from the verdicts
+            f"INSERT INTO main.marks ({_EVENTS}) SELECT {_EVENTS} FROM present.marks WHERE number > "
             "(SELECT mark FROM joined) AND NOT instr(CAST(mark AS TEXT), ?) ORDER BY number",
             ('"kind":"notice"',),
         )
@@ -203,15 +203,15 @@ def _join_summaries(connection: sqlite3.Connection) -> None:
     execute = connection.execute
     for *key, stored in execute(f"SELECT {_TRENDS} FROM backup.trends"):
         place = SummaryKey(*key)
-        # Where both have a step, one has usually grown out of the other.
+        # If both sides have a step, the one with more cycles usually includes the other.
         if _cycles(place, stored) > _cycles(place, trends.stored_at(connection, place)):
             trends.put(connection, place, stored)
     execute(
-        f"INSERT INTO main.marks ({_MARKS}) SELECT {_MARKS} FROM backup.marks "
-        f"EXCEPT SELECT {_MARKS} FROM main.marks"
+        f"INSERT INTO main.marks ({_EVENTS}) SELECT {_EVENTS} FROM backup.marks "
+        f"EXCEPT SELECT {_EVENTS} FROM main.marks"
     )
     # The lowest numbers are pruned first.
-    for table, columns, order in (("trends", _TRENDS, "start"), ("marks", _MARKS, "time")):
+    for table, columns, order in (("trends", _TRENDS, "start"), ("marks", _EVENTS, "time")):
         execute(f"CREATE TABLE backup.unsorted AS SELECT {columns} FROM main.{table}")
         execute(f"CREATE INDEX backup.sorted ON unsorted ({order})")
         execute(f"DELETE FROM main.{table}")

@@ -13,14 +13,14 @@ from epagent.store.history.trends import ROW_OVERHEAD, Span
 _FOR_THE_LOG = 0.06  # the write-ahead log is in the folder too
 _FOR_STRIPPED = 0.25
 _FOR_TRENDS: dict[Span, float] = {"shift": 0.02, "week": 0.05, "month": 0.06}
-_FOR_MARKS = 0.02
+_FOR_EVENTS = 0.02
 
-_SMALL_CURVES = 2000  # bytes; these stay with their verdict, as the gaps that they left would wear the flash
-_ROW_SIZE = "600 + coalesce(length(curves), 0)"  # about, with its index
-_MARK_BYTES = 500
+_SMALL_CURVES = 2000  # bytes; these are never stripped, as the small gaps would wear the flash
+_ROW_SIZE = "600 + coalesce(length(curves), 0)"  # an estimate, which includes the index
+_EVENT_BYTES = 500
 _LARGEST_LOG = 10_000_000
 _LARGEST_SLACK = 500_000
-# By way of bytes, as damaged text would not decode.
+# Rows are copied as bytes, because damaged text would not decode.
 _AS_BYTES = ", ".join(f"CAST({column} AS BLOB)" for column in ("monitor", "id", "cycle", "result", "verdict"))
 _PUT_BACK = f"INSERT INTO history VALUES (?, {'CAST(? AS TEXT), ' * 4}?, NULL)"
 _OTHER_TABLES = {
@@ -47,6 +47,7 @@ class Retention:
 
     @property
     def excess(self) -> int:
+        """The bytes by which the history is over its limit. It is negative while there is space."""
         return self.used - self.limit_bytes + int(min(_FOR_THE_LOG * self.limit_bytes, _LARGEST_LOG))
 
     @contextmanager
@@ -65,7 +66,7 @@ class Retention:
                     break
                 connection.execute("DELETE FROM trends WHERE number = ?", (rows[0][0],))
                 self.trend_bytes[span] -= rows[0][1] + ROW_OVERHEAD
-        kept = int(_FOR_MARKS * self.limit_bytes / _MARK_BYTES)
+        kept = int(_FOR_EVENTS * self.limit_bytes / _EVENT_BYTES)
         connection.execute("DELETE FROM marks WHERE number <= (SELECT max(number) FROM marks) - ?", (kept,))
 
     def prune(
@@ -88,6 +89,7 @@ class Retention:
         return stripped, False
 
     def _strip(self, connection: sqlite3.Connection, after: int, up_to: int, wanted: int) -> int:
+        """Removes about `wanted` bytes of the oldest curves, and returns the position that it reached."""
         query = "SELECT min(position) FROM history WHERE position > ? AND position <= ?"
         ((first,),) = connection.execute(query, (after, up_to)).fetchall()
         if first is None:
@@ -102,6 +104,7 @@ class Retention:
         return last
 
     def _delete(self, connection: sqlite3.Connection, up_to: int, wanted: int) -> bool:
+        """Deletes about `wanted` bytes of the oldest verdicts, and returns whether there were any."""
         query, last = f"SELECT position, {_ROW_SIZE} FROM history WHERE position <= ? ORDER BY position", 0
         with closing(connection.execute(query, (up_to,))) as oldest:
             for position, size in oldest:
@@ -114,6 +117,7 @@ class Retention:
         return last > 0
 
     def in_use(self, connection: sqlite3.Connection) -> int:
+        """Returns the bytes of the whole database, without its free pages."""
         ((pages,),) = connection.execute("PRAGMA page_count").fetchall()
         ((free,),) = connection.execute("PRAGMA freelist_count").fetchall()
         return int((pages - free) * self._page_bytes)

@@ -129,15 +129,15 @@ def one_transaction(connection: sqlite3.Connection) -> Iterator[None]:
 class UpkeepProgress(NamedTuple):
     """The positions in the history that the upkeep has reached."""
 
-    summarised: int  # the trends and marks include all verdicts up to here
+    summarised: int  # the trends and their events include all verdicts up to here
     stripped: int  # those up to here have lost their curves, unless these are small
     inherited: int  # those up to here came with an upgrade, or a restore of an earlier format
 
     def first_spared(self, last: int, limit_bytes: int) -> int | None:
-        """Returns where pruning must stop for now, so that an upgrade loses nothing that fitted before.
+        """Returns where pruning must stop for now, so that an upgrade does not delete many verdicts at once.
 
-        Earlier formats limited only the content, which is what positions count, and let it run 1% over. The
-        spared verdicts are pruned twice as fast as new ones come.
+        Earlier formats did not count their indexes, and could be 1% over the limit, so an upgraded history is
+        too large. Its old verdicts are pruned gradually, twice as fast as new ones come.
         """
         spared = limit_bytes + limit_bytes // 50 - 2 * (last - self.inherited)
         return self.inherited - spared if self.inherited and spared > 0 else None

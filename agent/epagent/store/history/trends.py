@@ -23,12 +23,12 @@ from epagent.store.records import Design, StoredMonitor, Summary, Tally, TrendEv
 
 Span = Literal["shift", "week", "month"]
 
-_MOST_SHOWN = 500
+_MOST_SHOWN = 500  # events
 _MOST_UNSUMMARISED = 1000  # there are more only while a large history is being upgraded
 _LONGEST_TEXT = 300
 
-_decode_mark = msgspec.json.Decoder(TrendEvent).decode
-
+_decode_event = msgspec.json.Decoder(TrendEvent).decode
+_decode_summary = msgpack.Decoder(Summary).decode
 _RESULTS: tuple[Result, ...] = get_args(Result)
 
 
@@ -45,8 +45,6 @@ SPANS: dict[Span, SpanLength] = {
     "month": SpanLength(31 * 86400, 7200),
 }
 ROW_OVERHEAD = 350  # bytes of keys, indexes, and the unused end of a page
-
-_decode_summary = msgpack.Decoder(Summary).decode
 
 
 class SummaryKey(NamedTuple):
@@ -109,7 +107,7 @@ class LevelMeter:
         return self._designs[monitor]
 
 
-def fold(summary: Summary, cycles: Sequence[CycleFigures]) -> None:
+def _add_to_summary(summary: Summary, cycles: Sequence[CycleFigures]) -> None:
     """Adds cycles to a summary. The outcome does not depend on how they were split into batches."""
     by_design = defaultdict(list)
     for cycle in cycles:
@@ -137,7 +135,7 @@ def add_cycles(connection: sqlite3.Connection, cycles: Iterable[CycleFigures]) -
         place = SummaryKey(*key)
         before = stored_at(connection, place)
         summary = decode(place, before)
-        fold(summary, alike)
+        _add_to_summary(summary, alike)
         after = with_checksum("trends", _key(place), msgpack.encode(summary))
         put(connection, place, after)
         grown[place.span] += len(after) - (-ROW_OVERHEAD if before is None else len(before))
@@ -168,7 +166,7 @@ def _key(place: SummaryKey) -> str:
 
 def _extended(tally: Tally | None, values: Sequence[float]) -> Tally:
     tally = tally or Tally(0, 0.0, math.inf, -math.inf)
-    total = reduce(add, values, tally.total)  # `sum` compensates, so it would round by the batch
+    total = reduce(add, values, tally.total)  # with `sum`, the rounding would depend on the batches
     return Tally(tally.count + len(values), total, min(tally.lowest, *values), max(tally.highest, *values))
 
 
@@ -187,14 +185,14 @@ def notice_event(verdict: CycleVerdict) -> TrendEvent:
 def add_events(connection: sqlite3.Connection, added: Iterable[TrendEvent]) -> None:
     connection.executemany(
         "INSERT INTO marks VALUES (NULL, ?, ?, ?, ?)",
-        ((mark.monitor, mark.time, mark.recipe, msgspec.json.encode(_shortened(mark))) for mark in added),
+        ((each.monitor, each.time, each.recipe, msgspec.json.encode(_shortened(each))) for each in added),
     )
 
 
 def marks(
     connection: sqlite3.Connection, monitor: str, recipe: str | None, since: float, until: float
 ) -> list[TrendEvent]:
-    """Returns the latest trend events within the time, oldest first."""
+    """Returns the latest events that are marked on the trends within this time, oldest first."""
     first, last = timestamp(since), timestamp(until)
     query = (
         "SELECT CAST(mark AS BLOB) FROM marks WHERE monitor = ?1 AND time BETWEEN ?2 AND ?3 "
@@ -205,20 +203,20 @@ def marks(
         unsummarised = rows.between(connection, read_progress(connection).summarised, newest_first=True)
         latest = list(islice(unsummarised, _MOST_UNSUMMARISED))
     found = []
-    for (mark,) in reversed(stored):
+    for (data,) in reversed(stored):
         with suppress(*rows.UNREADABLE):
-            found.append(_decode_mark(mark))
+            found.append(_decode_event(data))
     for _, verdict in reversed(latest):
         is_own = verdict.monitor == monitor and recipe in (None, verdict.recipe)
         if verdict.notice and is_own and first <= verdict.time <= last:
             found.append(_shortened(notice_event(verdict)))
-    return sorted(found, key=lambda mark: mark.time)[-_MOST_SHOWN:]
+    return sorted(found, key=lambda event: event.time)[-_MOST_SHOWN:]
 
 
-def _shortened(mark: TrendEvent) -> TrendEvent:
-    if len(mark.text) <= _LONGEST_TEXT:
-        return mark
-    return msgspec.structs.replace(mark, text=f"{mark.text[:_LONGEST_TEXT]}...")
+def _shortened(event: TrendEvent) -> TrendEvent:
+    if len(event.text) <= _LONGEST_TEXT:
+        return event
+    return msgspec.structs.replace(event, text=f"{event.text[:_LONGEST_TEXT]}...")
 
 
 class ValueSpread(NamedTuple):
@@ -259,7 +257,7 @@ def trend(
         if since < cycle.start(span) <= now and recipe in (None, cycle.recipe):
             batches[cycle.start(span), cycle.recipe].append(cycle)
     for (start, name), cycles in batches.items():
-        fold(steps[start][name], cycles)
+        _add_to_summary(steps[start][name], cycles)
     points = (
         _point(start, [step[name] for name in sorted(step)], sensors) for start, step in sorted(steps.items())
     )

@@ -15,10 +15,10 @@ from epagent.store.history import index, rows, trends
 from epagent.store.history.retention import Retention
 from epagent.store.history.rows import UpkeepProgress, read_progress, write_progress
 
-# A batch spares the flash, and readers go through the verdicts that wait for it one by one.
+# Larger batches would spare the flash, but each search reads all the verdicts that are not indexed yet.
 _BATCH_ROWS, _BATCH_BYTES = 32, 500_000
 _STEP_ROWS, _STEP_BYTES = 256, 2_000_000
-_CATCHING_UP = 8  # times as much in a step
+_CATCHING_UP = 8  # the factor by which steps are larger in `catch_up`
 
 
 class Upkeep:
@@ -33,11 +33,11 @@ class Upkeep:
         self.retention = Retention(connection, read_progress(connection).stripped, stripped_bytes)
         self._is_behind = rows.last_position(connection) > index.end(connection)
         self._new_rows = self._new_bytes = 0
-        self._stuck_at: tuple[int, int] | None = None
-        self._is_sparing = False
+        self._stuck_at: tuple[int, int] | None = None  # `_fill` when nothing more could be pruned
+        self._is_sparing = False  # see UpkeepProgress.first_spared
         self._has_failed = False
 
-    def note(self, count: int, size: int) -> None:
+    def count_commit(self, count: int, size: int) -> None:
         """Counts verdicts that have just been committed, and their bytes."""
         self._new_rows += count
         self._new_bytes += size

@@ -6,7 +6,6 @@ import msgspec
 
 from epagent.plugin.outputs import CycleVerdict
 from epagent.store.history import rows, trends
-from epagent.store.history.rows import read_progress
 from epagent.store.history.upkeep import Upkeep
 from epagent.store.records import Action, HistoryEntry, Recording, TrendEvent
 
@@ -19,25 +18,20 @@ class History:
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self.upkeep = Upkeep(connection)
-        self._position = end_of(connection)
+        self.end = end_of(connection)  # the position of the latest verdict
         self._rows: list[tuple[int, str, str, str, str, bytes, bytes | None]] = []
         self._actions: list[tuple[bytes]] = []
-        self._marks: list[TrendEvent] = []
-        self._grown = 0
+        self._events: list[TrendEvent] = []
+        self._grown = 0  # the bytes that the latest write added
 
     def reload(self, connection: sqlite3.Connection, stripped_bytes: int | None = None) -> None:
         """Reads the tables again after something else has changed them."""
-        self._position = end_of(connection)
+        self.end = end_of(connection)
         self.upkeep.reload(connection, stripped_bytes)
 
     @property
-    def end(self) -> int:
-        """The position of the latest verdict."""
-        return self._position
-
-    @property
     def changed(self) -> bool:
-        return bool(self._rows or self._actions or self._marks)
+        return bool(self._rows or self._actions or self._events)
 
     @property
     def pending_bytes(self) -> int:
@@ -47,9 +41,9 @@ class History:
         """Adds a verdict. `payload` is the same as JSON."""
         curves = msgspec.msgpack.encode(recording) if recording else None
         size = 2 * len(verdict.monitor) + len(verdict.id) + len(payload) + len(curves or b"")
-        self._position += size + ROW_OVERHEAD
+        self.end += size + ROW_OVERHEAD
         self._rows.append(
-            (self._position, verdict.monitor, verdict.id, verdict.cycle, verdict.result, payload, curves)
+            (self.end, verdict.monitor, verdict.id, verdict.cycle, verdict.result, payload, curves)
         )
 
     def unwritten_alarms(self, monitor: str) -> list[HistoryEntry]:
@@ -60,16 +54,16 @@ class History:
     def add_action(self, action: Action) -> None:
         self._actions.append((msgspec.json.encode(action),))
 
-    def add_trend_event(self, mark: TrendEvent) -> None:
-        self._marks.append(mark)
+    def add_trend_event(self, event: TrendEvent) -> None:
+        self._events.append(event)
 
     def write(self, connection: sqlite3.Connection) -> None:
         self._grown = 0
-        if self._rows or self._marks:
+        if self._rows or self._events:
             before = self.upkeep.retention.in_use(connection)
             connection.executemany("INSERT INTO history VALUES (?, ?, ?, ?, ?, ?, ?)", self._rows)
-            if self._marks:
-                trends.add_events(connection, self._marks)
+            if self._events:
+                trends.add_events(connection, self._events)
             self._grown = self.upkeep.retention.in_use(connection) - before
         if self._actions:
             connection.executemany("INSERT INTO actions (action) VALUES (?)", self._actions)
@@ -77,10 +71,10 @@ class History:
             connection.execute(f"DELETE FROM actions WHERE number <= ({newest}) - ?", (KEPT_ACTIONS,))
 
     def written(self) -> None:
-        self.upkeep.note(len(self._rows) + len(self._marks), self._grown)
-        self._rows, self._actions, self._marks = [], [], []
+        self.upkeep.count_commit(len(self._rows) + len(self._events), self._grown)
+        self._rows, self._actions, self._events = [], [], []
 
 
 def end_of(connection: sqlite3.Connection) -> int:
     """Returns the highest position ever used, even if the latest rows were pruned or lost."""
-    return max(rows.last_position(connection), *read_progress(connection))
+    return max(rows.last_position(connection), *rows.read_progress(connection))
