@@ -6,7 +6,7 @@ from tests.support.cell import append, config
 def test_reload_waits_and_fails_if_the_daemon_refuses_the_file(make_agent):
     agent = make_agent(config()).start()
     agent.edit("[sinks.log]", "[sinks.record]")
-    assert "is in force" in agent.cli("reload").stdout
+    assert "Reloaded" in agent.cli("reload").stdout
     assert list(agent.status()["health"]["sinks"]) == ["record"]
     agent.edit('"cell7"', '"cell8"')  # valid, so only the daemon can refuse it
     assert "needs a restart" in agent.cli("reload", status=1).stderr

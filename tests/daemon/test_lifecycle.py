@@ -10,7 +10,7 @@ from contextlib import closing
 
 import pytest
 
-from epagent.daemon.systemd import plain_lines
+from epagent.logs import plain_lines
 from tests.support import PATIENCE, wait_for
 from tests.support.cell import LEARN, MQTT_SINK, MQTT_SOURCE, append, as_csv, as_lines, config, script_of
 

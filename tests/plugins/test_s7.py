@@ -171,7 +171,7 @@ def test_a_curve_that_changes_between_two_requests_is_found_torn(plc):
 
     plc.set(u16=1, curve=[1] * 1000, last=1)
     buffer = asyncio.run(run())
-    assert set(buffer.values["force"]) == {1, 2} and "torn" in buffer.problem
+    assert set(buffer.values["force"]) == {1, 2} and buffer.has_changed
 
 
 def test_many_small_items_do_not_overrun_the_request(plc):

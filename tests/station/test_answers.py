@@ -68,7 +68,7 @@ def test_a_buffer_that_cannot_be_trusted_is_invalid_and_the_next_part_is_judged(
         ("not refilled", lambda: {"force": stroke(line.number)}),
         ("not refilled", lambda: {"force": stroke(line.number), "part": line.number}),
         ("came again", lambda: {"force": stroke(line.number - 2), "part": line.number - 2}),
-        ("torn: stamp was 999", lambda: {"stamp": 999}),
+        ("stamp was 999", lambda: {"stamp": 999}),
         ("empty: length is 0", lambda: {"length": 0}),
         ("only zeros", lambda: {"force": [0] * SAMPLES}),
         ("length is 33, but force holds only 32", lambda: {"length": SAMPLES + 1}),

@@ -88,7 +88,7 @@ def test_a_good_answer_that_the_plc_gave_up_on_never_reaches_the_next_part(make_
     world = make_world()
     first, second, third, fourth = run_with(world, stall(GIVES_UP + 0.1), step)
     assert (first, second, fourth) == (ALARM, None, OK) and third in (ALARM, INVALID)
-    assert "late" in world.refusals or "torn" in world.history[1][2]
+    assert "late" in world.refusals or "during the read" in world.history[1][2]
     assert results_of(world, 2)[-1:] != ["ok"]
 
 
@@ -97,13 +97,13 @@ def test_a_trigger_that_moves_during_the_read_is_recorded_as_torn_under_no_part_
     run_with(world, lambda world: world.memory.update(trigger=0), "read b")
     label, result, problem = world.history[1]
     assert (label, result) == ("trigger 1" if world.is_flag else "trigger 2", "invalid")
-    assert "torn: trigger was 0 after it" in problem and ("done", 2) not in world.writes
+    assert "trigger was 0 after" in problem and ("done", 2) not in world.writes
 
 
 def test_a_buffer_that_is_being_refilled_under_an_old_trigger_is_torn(make_world):
     world = make_world()
     run_with(world, stall(GIVES_UP + (0.1 if world.is_flag else 0)), "read a")
-    assert "torn: the buffer is changing" in world.history[1][2] or "torn: trigger" in world.history[1][2]
+    assert "during the read" in world.history[1][2]
     assert world.history[1][1] == "invalid"
 
 

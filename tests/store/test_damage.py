@@ -279,7 +279,7 @@ def test_damage_met_while_running_is_mended_at_the_next_start(made, database, ma
     engine = gateway.engine
     zero_part(database, "state", "owner = 'cycles/grasp:a' AND key GLOB 'rows/*'")
     engine.submit(StoredMonitor(engine.stored.database.state, "grasp:a").open_cycles.load)
-    with pytest.raises(StateError, match="the next start mends it"):
+    with pytest.raises(StateError, match="next start"):
         engine.finished.result(PATIENCE)
     gateway.engine = None
     gateway.restart()

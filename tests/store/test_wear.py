@@ -24,8 +24,8 @@ def test_readings_wait_for_their_verdict_and_it_waits_for_nothing(make_gateway, 
     monkeypatch.setattr(engine._jobs, "submit", lambda job, patience=0: submit(job, 1000 * patience))
     first = unhurried(gateway, readings[:14])
     wait_for(lambda: engine.stored.pipeline.intakes["arm"].readings == 14)
-    turn = engine.last_turn
-    wait_for(lambda: engine.last_turn > turn)
+    turn = engine.last_progress
+    wait_for(lambda: engine.last_progress > turn)
     assert (
         not first.done()
         and not stored_position(gateway)

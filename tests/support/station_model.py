@@ -160,7 +160,7 @@ class Daemon:
     alive: bool = True
     temporary: bool = False
 
-    def see_through(self, work):
+    def run_to_completion(self, work):
         self.unfinished.add(task := asyncio.create_task(work))
         task.add_done_callback(self.unfinished.discard)
         return task
@@ -171,18 +171,20 @@ class Daemon:
         async with self.turn:
             self.positions = msgspec.to_builtins(self.world.positions, builtin_types=[bytes])
 
-    async def judge(self, part, *, patient):
+    async def judge(self, part, *, can_wait):
         async with self.turn:
             world = self.world
             is_fitting = world.now < world.fitted_at
-            if patient and is_fitting:
+            if can_wait and is_fitting:
                 return None
             result = "invalid" if part.problem or world.now > part.due else None
             if not result:
                 assert part.values["a"] == part.values["b"] == [part.values["part"]], "a torn read was judged"
                 result = "learning" if is_fitting else world.truth(part.values["part"])
             answer = PartResult(result)
-            if await self._commit("judge", part.kept if part.problem else replace(part.kept, answer=answer)):
+            if await self._commit(
+                "judge", part.record if part.problem else replace(part.record, answer=answer)
+            ):
                 world.history.append((part.label or part.values["part"], result, part.problem))
             return answer
 

@@ -1,4 +1,4 @@
-"""`epagent run`: runs the daemon until it is stopped."""
+"""`epagent run`: runs the agent until it is stopped."""
 
 import argparse
 import asyncio
@@ -9,8 +9,7 @@ import signal
 from epagent.cli.common import add_config, config_of
 from epagent.cli.failure import FAILED
 from epagent.daemon.daemon import Daemon
-from epagent.daemon.systemd import configure_daemon_log
-from epagent.logs import log
+from epagent.logs import configure_daemon_log, log
 from epagent.remedies import with_remedy
 from epagent.store.folder import StateError
 
@@ -20,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the daemon takes it, a reload must not kill
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # so that an early reload does not end the process
     config = config_of(options)
     configure_daemon_log(config.agent.log_level)
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)

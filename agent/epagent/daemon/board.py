@@ -15,7 +15,7 @@ from epagent.store.outbox import Row
 _RECENT_EVENTS = 512
 
 
-def _headline(state: MonitorState | None) -> object:
+def _urgent_parts(state: MonitorState | None) -> object:
     """Returns the parts of a monitor's state whose change the sinks must show at once."""
     return state and (
         state.state,
@@ -33,18 +33,19 @@ class CommitCounts(NamedTuple):
 
     readings: dict[str, int]  # by source
     outbox_depth: int | None  # None until the state is open
-    history_end: int
+    history_end: int  # the page shows no verdict beyond this point of the history
 
 
 class Board:
     """Holds the latest status and events, which the pipeline writes and the sinks and the page read.
 
-    `status` is replaced as a whole. `urgency` grows with every change to more than a counter.
+    `status` is replaced as a whole. `urgent_changes` counts the changes that a sink must show at once, which
+    are all but those of counters.
     """
 
     def __init__(self, health: Health) -> None:
         self.status = Status(health)
-        self.urgency = 0
+        self.urgent_changes = 0
         self.newest_event = 0
         self.listeners: set[Callable[[], None]] = set()
         self._counts = CommitCounts({}, None, 0)
@@ -57,7 +58,7 @@ class Board:
     ) -> None:
         """Shows all that a commit did in one step, so that no status contradicts itself.
 
-        `names` are all the monitors that there are, and `changes` are to the health.
+        `names` are all the monitors that there are, and `changes` are fields of the health.
         """
         with self._lock:
             self._counts = counts or self._counts
@@ -68,7 +69,10 @@ class Board:
             if len(self._monitors) != len(names):
                 self._monitors = {name: self._monitors[name] for name in names}
             urgent = (
-                any(_headline(state) != _headline(before.get(name)) for name, state in news.states.items())
+                any(
+                    _urgent_parts(state) != _urgent_parts(before.get(name))
+                    for name, state in news.states.items()
+                )
                 or len(before) != len(names)
                 or health.fault != self.status.health.fault
             )
@@ -79,7 +83,7 @@ class Board:
                 self._recent.extend(news.events)
             if news.events:
                 self.newest_event = news.events[-1][0]
-        self._tell_listeners()  # outside the lock, which is the first thing that they need
+        self._tell_listeners()  # outside the lock, as they take it as soon as they wake
 
     def status_and_counts(self) -> tuple[Status, CommitCounts]:
         """Returns the status and the counts, both from the same commit."""
@@ -108,6 +112,7 @@ class Board:
                 self._tell_listeners()
 
     def set_sink(self, name: str, link: Link | None) -> None:
+        """Shows a sink's link. None removes the sink from the status."""
         with self._lock:
             links = self.status.health.sinks | {name: link}
             self.set_health(sinks={name: link for name, link in links.items() if link}, urgent=False)
@@ -118,6 +123,7 @@ class Board:
             self.set_health(warnings=[*kept, new] if new else kept)
 
     def _show(self, health: Health, *, urgent: bool) -> None:
+        """Replaces the status. While the state cannot be stored, every monitor is in the state `fault`."""
         monitors = self._monitors
         if health.fault:
             first = StateReason("fault", health.fault)
@@ -127,7 +133,7 @@ class Board:
             }
         self.status = Status(health, monitors)
         if urgent:
-            self.urgency += 1
+            self.urgent_changes += 1
 
     def _tell_listeners(self) -> None:
         for listener in list(self.listeners):

@@ -27,8 +27,9 @@ from epagent.daemon.engine import Engine
 from epagent.daemon.jobs import uncancellable
 from epagent.logs import log
 
+_PEER = struct.Struct("iII")
 _READ_SECONDS = 30.0
-_FAULT_SECONDS = 4
+_FAULT_SECONDS = 4  # how long a command waits for a failing disk before its client is told
 
 
 class Commands:
@@ -40,7 +41,7 @@ class Commands:
     def run(
         self, data: bytes, origin: str, monitor: str | None = None, transport: Transport | None = None
     ) -> Future[bytes]:
-        """The reply comes once the command's effect and its record are on disk.
+        """Runs a command. The JSON reply comes once the command's effect and its record are on disk.
 
         With `transport`, it refuses a command that the table does not allow there.
         """
@@ -55,9 +56,9 @@ class Commands:
             reply.set_result(msgspec.json.encode(fields | ({"id": request.id} if request.id else {})))
 
         def answer_once_stored(fields: Reply) -> None:
-            self._engine.turn().add_done_callback(lambda _: answer(fields))
+            self._engine.flush().add_done_callback(lambda _: answer(fields))
 
-        def failed(job: Future[None]) -> None:
+        def report_failure(job: Future[None]) -> None:
             if error := job.exception():
                 log.error("internal error", command=request.command, exc_info=error)
                 answer(internal_error(error))
@@ -75,7 +76,7 @@ class Commands:
                 job = self._engine.submit(
                     lambda: execute(request, origin, self._engine.stored, answer_once_stored)
                 )
-                job.add_done_callback(failed)
+                job.add_done_callback(report_failure)
         except Refused as error:
             answer(refusal(error))
         return reply
@@ -109,23 +110,24 @@ async def serve_control(
             return msgspec.json.encode(await reload())
         return await asyncio.wrap_future(await asyncio.to_thread(commands.run, line, origin))
 
-    async def unless_the_disk_fails(work: asyncio.Task[bytes]) -> bytes:
-        """Stops waiting for the reply if the disk stays full. The command stays in the queue."""
+    async def wait_for_reply(work: asyncio.Task[bytes]) -> bytes:
+        """Gives up if the disk stays full. The command then stays in the queue."""
         seconds = 0
         while seconds < _FAULT_SECONDS:
             if (await asyncio.wait([work], timeout=1))[0]:
                 return work.result()
             seconds = seconds + 1 if (problem := fault()) else 0
         work.cancel()
-        template = "{problem}\nWhat you asked for is waiting until the state can be stored."
+        template = "{problem}\nThe command is waiting until the state can be stored."
         return msgspec.json.encode(refusal(Refused("queued", template, problem=problem)))
 
     async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        peer = writer.get_extra_info("socket").getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
-        origin = f"user {user_name(struct.unpack('iII', peer)[1])} on the control socket"
+        peer = writer.get_extra_info("socket").getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _PEER.size)
+        _pid, uid, _gid = _PEER.unpack(peer)
+        origin = f"user {user_name(uid)} on the control socket"
         with suppress(OSError, ValueError, asyncio.CancelledError):
             line = await asyncio.wait_for(reader.readline(), _READ_SECONDS)
-            reply = await unless_the_disk_fails(asyncio.create_task(carry_out(line, origin)))
+            reply = await wait_for_reply(asyncio.create_task(carry_out(line, origin)))
             writer.write(reply + b"\n")
             await writer.drain()
         writer.close()

@@ -33,13 +33,14 @@ _TEMPORARY_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno
 _STALLED_SECONDS = 10.0
 _RETRY_SECONDS = 1.0
 _CURSOR_SECONDS = 60.0
-_UNKNOWN = MonitorState("fault", "starting")
+_STARTING = MonitorState("fault", "starting")
 
 
 class Engine:
     """Runs jobs on the pipeline in batches, commits each batch, and publishes the new status.
 
-    `tried` is set after the first try to open the state, `opened` on success, and `finished` at the end.
+    The future `open_attempted` is done after the first attempt to open the state, `opened` once that has
+    succeeded, and `finished` when the thread ends.
     """
 
     stored: StoredPipeline
@@ -48,44 +49,45 @@ class Engine:
         self.config, self.board = config, board
         self.folder = Folder(config.state_dir)
         self.refusals = Refusals()
-        self.tried: Future[None] = uncancellable()
+        self.open_attempted: Future[None] = uncancellable()
         self.opened: Future[None] = uncancellable()
         self.finished: Future[None] = uncancellable()
-        self.last_turn = time.monotonic()
-        self.cursors: dict[str, int] = {}  # sinks write here; it is stored with the next commit
+        self.last_progress = time.monotonic()
+        self.cursors: dict[str, int] = {}  # each sink's last sent event, which the next commit stores
         # A reload writes here first, as no job runs on a full disk, and a lower limit is the way out.
         self.history_mb = config.agent.history_mb
         self._has_made_room = False
         self._cursors_due = 0.0
         self._sources: dict[str, Link] = {}
         self._jobs = Jobs()
-        self._calibrator = Calibrator(self.turn)
+        self._calibrator = Calibrator(self.flush)
         self._stopping = threading.Event()
 
     def trouble(self, status: Status) -> str:
         """Returns why no cycle can be judged now, or an empty text."""
         if fault := status.health.fault:
             return fault
-        return "the pipeline is stalled" if time.monotonic() - self.last_turn > _STALLED_SECONDS else ""
+        return "the pipeline is stalled" if time.monotonic() - self.last_progress > _STALLED_SECONDS else ""
 
     def start(self) -> None:
         threading.Thread(target=self._main, name="pipeline", daemon=True).start()
 
     def stop(self) -> None:
         self._stopping.set()
-        self.turn()
+        self.flush()
 
     def submit(self, job: Callable[[], T]) -> Future[T]:
-        """Runs the job in this thread. Its result comes once what it changed is committed and shown."""
+        """Runs the job in the pipeline's thread. Its result comes after the commit and the new status."""
         return self._jobs.submit(job)
 
-    def turn(self) -> Future[None]:
-        """Returns a future that is done once all earlier jobs are."""
+    def flush(self) -> Future[None]:
+        """Returns a future that is done once all earlier jobs are done and committed."""
         return self.submit(lambda: None)
 
     def deliver(
         self, source: str, messages: Sequence[Message], positions: Mapping[str, Any], *, hurried: bool = True
     ) -> Future[None]:
+        """Hands messages to the pipeline. Unless `hurried`, the commit may wait for `commit_within`."""
         encoded = [(key, None if v is None else msgspec.msgpack.encode(v)) for key, v in positions.items()]
 
         def job() -> None:
@@ -96,14 +98,16 @@ class Engine:
 
         return self._jobs.submit(job, 0.0 if hurried else self.config.agent.commit_within)
 
-    def judge(self, source: str, part: Part, *, patient: bool) -> Future[PartResult | None]:
+    def judge(self, source: str, part: Part, *, can_wait: bool) -> Future[PartResult | None]:
+        """Judges a station's part. With `can_wait`, the result is None while a baseline is being fitted."""
+
         def job() -> PartResult | None:
             pipeline = self.stored.pipeline
-            if patient and pipeline.is_fitting(source):
+            if can_wait and pipeline.is_fitting(source):
                 return None
             answer = pipeline.judge_part(source, part)
-            kept = part.kept if part.problem else msgspec.structs.replace(part.kept, answer=answer)
-            self._positions(source).put(LAST_PART, msgspec.msgpack.encode(kept))
+            record = part.record if part.problem else msgspec.structs.replace(part.record, answer=answer)
+            self._positions(source).put(LAST_PART, msgspec.msgpack.encode(record))
             return answer
 
         return self.submit(job)
@@ -134,8 +138,8 @@ class Engine:
             self._commit()
             self.config = config
             self.stored.configure(config)
-            self._adopt_sources()
-            self._adopt_cursors()
+            self._update_sources()
+            self._update_cursors()
 
         return self.submit(job)
 
@@ -145,18 +149,18 @@ class Engine:
 
     def _main(self) -> None:
         try:
-            if _retry_on_disk_trouble(self.folder, self._open, self._make_room_to_open, self._wait_for_disk):
+            if self._retry_on_disk_trouble(self._open, self._make_room_to_open):
                 try:
                     self._commit()
                     self.opened.set_result(None)
-                    self._mark_tried()
+                    self._mark_open_attempted()
                     self._serve()
                 finally:
                     self.stored.database.close()
         except BaseException as error:
             if isinstance(error, Exception) and is_damage(error):
                 self.folder.suspect_damage()
-                error = StateError(f"{self.folder.database} is damaged ({error}); the next start mends it")
+                error = StateError(f"{self.folder.database} is damaged ({error}); the next start repairs it")
             self.finished.set_exception(error)
         else:
             self.finished.set_result(None)
@@ -165,13 +169,13 @@ class Engine:
             self.folder.unlock()
 
     def _open(self) -> None:
-        self.board.publish(News(states=dict.fromkeys(self.config.monitors, _UNKNOWN)), self.config.monitors)
+        self.board.publish(News(states=dict.fromkeys(self.config.monitors, _STARTING)), self.config.monitors)
         self.stored = StoredPipeline(self.config, self.folder, self.refusals, self._calibrator.submit)
         self.board.set_health(instance=self.folder.instance())
-        self._adopt_cursors()
+        self._update_cursors()
         outbox = self.stored.database.outbox
         self.board.forget_events(outbox.newest - len(outbox.pending))
-        self._adopt_sources()
+        self._update_sources()
 
     def _make_room_to_open(self) -> None:
         """Frees some reserved space, but only once: another program that fills the disk would get it all."""
@@ -179,14 +183,15 @@ class Engine:
             self._has_made_room = True
             self.folder.reserve.release_enough_to_open()
 
-    def _adopt_sources(self) -> None:
+    def _update_sources(self) -> None:
         """Takes the sources from the configuration. A new source is down until it reports."""
         self._sources = {name: self._sources.get(name, Link()) for name in self.config.sources}
         for name, link in self._sources.items():
             if not link.up:
                 self.stored.pipeline.set_outage(name, link.problem)
 
-    def _adopt_cursors(self) -> None:
+    def _update_cursors(self) -> None:
+        """Makes `cursors` list the same sinks as the outbox. Progress that is not stored yet is kept."""
         stored = self.stored.database.outbox.cursors
         for sink in self.cursors.keys() - stored.keys():
             del self.cursors[sink]
@@ -194,13 +199,14 @@ class Engine:
             self.cursors.setdefault(sink, number)
 
     def _serve(self) -> None:
+        """Runs batches of jobs and commits them, until the agent stops."""
         pipeline, last_wait = self.stored.pipeline, time.monotonic()
         while not (self._stopping.is_set() and self._jobs.is_empty):
             pace = pipeline.pace
             until = min(last_wait + pace, self._jobs.due)
             had_work = self._jobs.run_batch(timeout=max(0.0, until - time.monotonic()))
             pipeline.poll()
-            self.last_turn = now = time.monotonic()
+            self.last_progress = now = time.monotonic()
             if now - last_wait >= pace:
                 # Time in which this thread was held up must not count as silence from the machine.
                 pipeline.wait(min(now - last_wait, 1.5 * pace))
@@ -221,10 +227,13 @@ class Engine:
         """Whether only readings of unfinished cycles are unstored. They are not shown until their commit."""
         if not time.monotonic() < self._jobs.due < math.inf or self.refusals.changed:
             return False
-        return not (self.stored.has_news(self.board.status.monitors) or self._sink_passed_an_alarm())
+        return not (self.stored.has_news(self.board.status.monitors) or self._alarm_was_sent())
 
-    def _sink_passed_an_alarm(self) -> bool:
-        """Whether a sink has sent an alarm or another unusual event, which a crash should not repeat."""
+    def _alarm_was_sent(self) -> bool:
+        """Whether a sink has sent an alarm or other unusual event since its progress was last stored.
+
+        That progress is stored at once, so that a crash does not repeat the event.
+        """
         stored = self.stored.database.outbox.cursors
         return any(
             stored.get(sink, number) < min(number, self.stored.newest_unusual_event)
@@ -235,7 +244,7 @@ class Engine:
         """Stores the sinks' progress. Routine progress waits for another commit, to spare the flash."""
         stored, now = self.stored, time.monotonic()
         stored.stage()
-        is_due = now >= self._cursors_due or self._stopping.is_set() or self._sink_passed_an_alarm()
+        is_due = now >= self._cursors_due or self._stopping.is_set() or self._alarm_was_sent()
         if is_due or stored.database.changed:
             self._cursors_due, outbox = now + _CURSOR_SECONDS, stored.database.outbox
             for sink, number in self.cursors.copy().items():
@@ -243,14 +252,17 @@ class Engine:
                     outbox.advance(sink, number)
 
     def _commit(self) -> bool:
-        """Stores and publishes all changes. Returns False if the daemon was stopped before it could."""
+        """Stores and publishes all changes. Returns False if the agent was stopped before it could."""
         stored, outbox = self.stored, self.stored.database.outbox
         self._advance_cursors()
-        if not _retry_on_disk_trouble(self.folder, stored.commit, self._recover, self._wait_for_disk):
+        if not self._retry_on_disk_trouble(stored.commit, self._recover):
             return False
-        health: dict[str, Any] = {"fault": "", "sources": self._sources}
-        health["accounts"] = stored.pipeline.input_health.accounts()
-        health["waiting_bytes"] = stored.pipeline.input_health.waiting_bytes()
+        health: dict[str, Any] = {
+            "fault": "",
+            "sources": self._sources,
+            "accounts": stored.pipeline.input_health.accounts(),
+            "waiting_bytes": stored.pipeline.input_health.waiting_bytes(),
+        }
         if self.refusals.changed:
             self.refusals.changed = False
             health["refused"] = {where: dict(each) for where, each in self.refusals.counts.items()}
@@ -266,18 +278,39 @@ class Engine:
         self.stored.limit_history(self.history_mb)
         self.stored.database.recover()
 
-    def _wait_for_disk(self, problem: str) -> bool:
+    def _retry_on_disk_trouble(self, action: Callable[[], object], recover: Callable[[], None]) -> bool:
+        """Repeats the action while the disk is full or failing. Returns False if the agent stops first."""
+        folder, has_failed = self.folder, False
+        while True:
+            try:
+                if has_failed:
+                    recover()
+                action()
+                return True
+            except sqlite3.OperationalError as error:
+                # Where SQLite cannot make the index of its log, it only says "disk I/O error".
+                problem = "database or disk is full" if folder.disk_trouble() == "full" else str(error)
+            except OSError as error:
+                if error.errno not in _TEMPORARY_ERRORS:
+                    path = error.filename or folder.path
+                    raise StateError(f"cannot use {path}: {error.strerror}") from None
+                problem = str(error.strerror)
+            has_failed = True
+            self._show_disk_trouble(problem)
+            if self._stopping.wait(_RETRY_SECONDS):
+                return False
+
+    def _show_disk_trouble(self, problem: str) -> None:
         if not self.board.status.health.fault:
             fault = with_remedy(f"cannot store the state in {self.folder.path}: {problem}")
             log.error("cannot store the state", folder=str(self.folder.path), problem=fault)
             self.board.set_health(fault=fault)
-        self._mark_tried()
-        self.last_turn = time.monotonic()
-        return not self._stopping.wait(_RETRY_SECONDS)
+        self._mark_open_attempted()
+        self.last_progress = time.monotonic()  # or systemd's watchdog would kill the waiting agent
 
-    def _mark_tried(self) -> None:
-        if not self.tried.done():
-            self.tried.set_result(None)
+    def _mark_open_attempted(self) -> None:
+        if not self.open_attempted.done():
+            self.open_attempted.set_result(None)
 
 
 class Calibrator:
@@ -301,29 +334,3 @@ class Calibrator:
 
     def stop(self) -> None:
         self._thread.shutdown(wait=False, cancel_futures=True)
-
-
-def _retry_on_disk_trouble(
-    folder: Folder, action: Callable[[], object], recover: Callable[[], None], wait: Callable[[str], bool]
-) -> bool:
-    """Repeats the action while the disk is full or failing. Returns whether it succeeded.
-
-    `wait` is called with each problem, and returns False to give up.
-    """
-    failed = False
-    while True:
-        try:
-            if failed:
-                recover()
-            action()
-            return True
-        except sqlite3.OperationalError as error:
-            # Where SQLite cannot make the index of its log, it only says "disk I/O error".
-            problem = "database or disk is full" if folder.disk_trouble() == "full" else str(error)
-        except OSError as error:
-            if error.errno not in _TEMPORARY_ERRORS:
-                raise StateError(f"cannot use {error.filename or folder.path}: {error.strerror}") from None
-            problem = str(error.strerror)
-        failed = True
-        if not wait(problem):
-            return False

@@ -7,7 +7,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import closing, suppress
-from functools import cached_property
 from pathlib import Path
 from typing import Any, Generic, Literal, TypeVar
 
@@ -29,33 +28,34 @@ from epagent.store.folder import connect
 
 T = TypeVar("T")
 P = TypeVar("P", bound=Plugin)
-Commands = Callable[[bytes, str, str | None], Future[bytes]]
+PluginCommands = Callable[[bytes, str, str | None], Future[bytes]]
 
 _FIRST_DELAY, _LONGEST_DELAY = 0.1, 5.0
 _STOP_SECONDS = 3.0
 _COUNTER_SECONDS = 0.5  # the least time between statuses that differ only in counters
-_SAME_RATE = 0.05  # a smaller change is not worth a new status
+_RATE_TOLERANCE = 0.05  # a smaller relative change is not worth a new status
 _SLOW_SHARE = 0.9  # polling below this share of `rate` gets a warning
-_LOOK_SECONDS = 0.05
+_POLL_SECONDS = 0.05
+_EVENTS_AT_ONCE = 256
 
 
 class Runner(ABC, Generic[P]):
     """Keeps one plugin running, and serves as its context.
 
-    Every method but `retire` runs on the plugin's event loop.
+    Every method but `abandon` runs on the plugin's event loop.
     """
 
-    kind: Literal["sources", "sinks"]
+    kind: Literal["source", "sink"]
 
     def __init__(
-        self, name: str, config: PluginConfig[P], engine: Engine, link: Link, commands: Commands
+        self, name: str, config: PluginConfig[P], engine: Engine, link: Link, commands: PluginCommands
     ) -> None:
         self.name, self.config, self._engine, self.link = name, config, engine, link
         self._commands = commands
         self.agent = engine.config.agent.name
-        self.log = log.bind(**{self.kind[:-1]: name})
-        self.tried: Future[None] = uncancellable()
-        self._retired = False
+        self.log = log.bind(**{self.kind: name})
+        self.start_attempted: Future[None] = uncancellable()
+        self._abandoned = False
         self._rate_limit = RateLimit()
         self._outage_logged = bool(link.problem)
         self._task: asyncio.Task[None] | None = None
@@ -72,14 +72,14 @@ class Runner(ABC, Generic[P]):
     async def command(self, request: bytes, origin: str, monitor: str | None = None) -> bytes:
         return await asyncio.wrap_future(self._commands(request, origin, monitor))
 
-    def retire(self) -> None:
+    def abandon(self) -> None:
         """Disconnects a plugin that hangs, so that it does no harm if it wakes after it was replaced."""
-        self._retired = True
+        self._abandoned = True
 
-    async def begin(self) -> None:
+    async def start(self) -> None:
         self._task = asyncio.create_task(self._supervise())
 
-    async def end(self) -> None:
+    async def stop(self) -> None:
         if self._task:
             self._task.cancel()
             await asyncio.wait([self._task])
@@ -97,7 +97,7 @@ class Runner(ABC, Generic[P]):
 
     async def _supervise(self) -> None:
         delay, task = _FIRST_DELAY, asyncio.current_task()
-        while not self._retired:
+        while not self._abandoned:
             began = time.monotonic()
             try:
                 await self._attempt()
@@ -105,14 +105,12 @@ class Runner(ABC, Generic[P]):
                 if task and task.cancelling():
                     return
                 self._went_down(error)
-            delay = (
-                _FIRST_DELAY
-                if time.monotonic() - began > 2 * _LONGEST_DELAY
-                else min(2 * delay, _LONGEST_DELAY)
-            )
+            ran_long = time.monotonic() - began > 2 * _LONGEST_DELAY
+            delay = _FIRST_DELAY if ran_long else min(2 * delay, _LONGEST_DELAY)
             await asyncio.sleep(delay)
 
     async def _attempt(self) -> None:
+        """Creates, starts and runs the plugin once. It always ends with an exception."""
         plugin = await self._create()
         tasks: list[asyncio.Task[None]] = []
         try:
@@ -126,6 +124,7 @@ class Runner(ABC, Generic[P]):
         finally:
             for running in tasks:
                 running.cancel()
+                # Reading the exception keeps asyncio from logging that nobody did.
                 running.add_done_callback(lambda ended: ended.cancelled() or ended.exception())
             if tasks:
                 await asyncio.wait(tasks, timeout=_STOP_SECONDS)
@@ -143,38 +142,37 @@ class Runner(ABC, Generic[P]):
 
     def _came_up(self) -> None:
         if self._outage_logged or not self.link.restarts:
-            self.log.info(f"{self.kind[:-1]} is up")
+            self.log.info(f"{self.kind} is up")
         self._outage_logged = False
         self._report(Link(True, "", self.link.restarts))
 
     def _went_down(self, error: BaseException) -> None:
         expected = isinstance(error, PluginError | OSError)
         problem = (with_remedy(str(error)) if expected else repr(error)) or type(error).__name__
-        news = problem != self.link.problem or not self._outage_logged
-        if news and self._rate_limit.allows(
-            re.sub(r"\w*\d\w*", "", problem)
-        ):  # numbers may differ every time
+        is_new = problem != self.link.problem or not self._outage_logged
+        without_numbers = re.sub(r"\w*\d\w*", "", problem)  # they may differ at every attempt
+        if is_new and self._rate_limit.allows(without_numbers):
             traceback = {} if expected else {"exc_info": error}
-            self.log.error(f"{self.kind[:-1]} is down", problem=problem, **traceback)
+            self.log.error(f"{self.kind} is down", problem=problem, **traceback)
             self._outage_logged = True
         restarts = self.link.restarts + 1 if self.link.up else self.link.restarts
         self._report(Link(False, problem, restarts))
 
     def _report(self, link: Link) -> None:
-        if not self._retired:
+        if not self._abandoned:
             self.link = link
             self._show(link)
-        if (link.up or link.problem) and not self.tried.done():
-            self.tried.set_result(None)
+        if (link.up or link.problem) and not self.start_attempted.done():
+            self.start_attempted.set_result(None)
 
 
 class SourceRunner(Runner[Source]):
     """Runs a source, and passes what it delivers to the pipeline."""
 
-    kind = "sources"
+    kind = "source"
 
     def __init__(
-        self, name: str, config: SourceConfig, engine: Engine, link: Link, commands: Commands
+        self, name: str, config: SourceConfig, engine: Engine, link: Link, commands: PluginCommands
     ) -> None:
         self._shown: Link | None = None
         super().__init__(name, config, engine, link, commands)
@@ -188,7 +186,7 @@ class SourceRunner(Runner[Source]):
         engine.report_unreadable(name, "")  # what an earlier runner said no longer holds
 
     async def deliver(self, messages: Sequence[Message], positions: Mapping[str, Any] | None = None) -> None:
-        stored = self._hand_over(messages, positions, hurried=True)
+        stored = self._submit(messages, positions, hurried=True)
         self._delivering += 1
         try:
             await stored
@@ -198,12 +196,12 @@ class SourceRunner(Runner[Source]):
     def deliver_unhurried(
         self, messages: Sequence[Message], positions: Mapping[str, Any] | None = None
     ) -> asyncio.Future[None]:
-        return self._hand_over(messages, positions, hurried=False)
+        return self._submit(messages, positions, hurried=False)
 
-    def _hand_over(
+    def _submit(
         self, messages: Sequence[Message], positions: Mapping[str, Any] | None, *, hurried: bool
     ) -> asyncio.Future[None]:
-        if self._retired:
+        if self._abandoned:
             raise asyncio.CancelledError
         stored = self._engine.deliver(self.name, list(messages), positions or {}, hurried=hurried)
         apply_positions(self.positions, positions)
@@ -212,12 +210,12 @@ class SourceRunner(Runner[Source]):
         return asyncio.wrap_future(stored)
 
     def refused(self, reason: Reason, detail: str, count: int = 1) -> None:
-        if not self._retired:
+        if not self._abandoned:
             self._engine.report_refusal(self.name, reason, detail, count)
 
     def cannot_read(self, problem: str) -> None:
         problem = with_remedy(problem)
-        if problem != self._unreadable and not self._retired:
+        if problem != self._unreadable and not self._abandoned:
             if problem and self._rate_limit.allows("unreadable"):
                 self.log.error("input cannot be read", problem=problem)
             self._unreadable = problem
@@ -228,6 +226,7 @@ class SourceRunner(Runner[Source]):
         return self.config.plugin(self.config.settings, self)
 
     async def _serve(self, plugin: Source) -> None:
+        """Restarts the source if it has been silent for `restart_after` seconds."""
         if self._restart_after is None:
             await asyncio.Event().wait()
         while self._restart_after:
@@ -242,13 +241,78 @@ class SourceRunner(Runner[Source]):
             self._engine.report_source(self.name, link)
 
 
+class StationRunner(SourceRunner):
+    """Runs a PLC driver. It connects even while the disk fails, to tell the PLC that parts are not judged."""
+
+    def __init__(
+        self, name: str, config: SourceConfig, engine: Engine, link: Link, commands: PluginCommands
+    ) -> None:
+        super().__init__(name, config, engine, link, commands)
+        self._loading: asyncio.Task[None] | None = None  # loads the positions
+        self._unfinished: set[asyncio.Task[Any]] = set()
+
+    @property
+    def alive(self) -> bool:
+        return super().alive and self._loading is not None and self._loading.done()
+
+    @property
+    def state_dir(self) -> Path:
+        return self._engine.config.state_dir
+
+    @property
+    def monitors(self) -> Mapping[str, MonitorState]:
+        fed, states = self._engine.config.monitors_of(self.name), self._engine.board.status.monitors
+        return {name: state for name, state in states.items() if name.partition(":")[0] in fed}
+
+    async def judge(self, part: Part, *, can_wait: bool) -> PartResult | None:
+        if self._abandoned:
+            raise asyncio.CancelledError
+        self.last_message = time.monotonic()
+        return await asyncio.wrap_future(self._engine.judge(self.name, part, can_wait=can_wait))
+
+    def run_to_completion(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        task = asyncio.create_task(work)
+        self._unfinished.add(task)
+        task.add_done_callback(self._unfinished.discard)
+        return task
+
+    async def stop(self) -> None:
+        await super().stop()
+        if self._loading:
+            self._loading.cancel()
+
+    def reached(self, rate: float) -> None:
+        shown, asked = self.link.rate or 0.0, getattr(self.config.settings, "rate", rate)
+        if abs(rate - shown) > _RATE_TOLERANCE * shown:
+            rate = float(f"{rate:.3g}")
+            if rate < _SLOW_SHARE * asked and self._rate_limit.allows("slow"):
+                self.log.warning("polling is slower than `rate`", reached=rate, rate=asked)
+            elif not shown:
+                self.log.info("polling", reached=rate, rate=asked)
+            self._report(replace(self.link, rate=rate))
+
+    async def _create(self) -> Source:
+        """Waits for the stored positions only while the pipeline works, as the PLC needs answers anyway."""
+        if self._loading is None or self._loading.done():
+            self.positions = {}
+            self._loading = asyncio.create_task(self._load_positions())
+        while not self._loading.done() and super().alive:
+            await asyncio.wait([self._loading], timeout=_POLL_SECONDS)
+        return self.config.plugin(self.config.settings, self)
+
+    async def _load_positions(self) -> None:
+        while self._unfinished:
+            await asyncio.wait(self._unfinished)
+        self.positions = await asyncio.wrap_future(self._engine.positions(self.name))
+
+
 class SinkRunner(Runner[Sink]):
     """Runs a sink, and feeds it events from the outbox and each new status."""
 
-    kind = "sinks"
+    kind = "sink"
 
     def __init__(
-        self, name: str, config: PluginConfig[Sink], engine: Engine, link: Link, commands: Commands
+        self, name: str, config: PluginConfig[Sink], engine: Engine, link: Link, commands: PluginCommands
     ) -> None:
         super().__init__(name, config, engine, link, commands)
         self._board = engine.board
@@ -265,8 +329,8 @@ class SinkRunner(Runner[Sink]):
 
     @property
     def is_behind(self) -> bool:
-        events = self._engine.cursors.get(self.name, 0) < self._board.newest_event
-        return self.link.up and (events or self._shown is not self.status)
+        has_unsent = self._engine.cursors.get(self.name, 0) < self._board.newest_event
+        return self.link.up and (has_unsent or self._shown is not self.status)
 
     def dropped(self, why: str) -> None:
         why = with_remedy(why)
@@ -284,6 +348,7 @@ class SinkRunner(Runner[Sink]):
         return self.plugin
 
     async def _serve(self, plugin: Sink) -> None:
+        """Shows the status first, and from then on sends events and new statuses as they come."""
         loop, changed = asyncio.get_running_loop(), asyncio.Event()
 
         def wake() -> None:
@@ -292,12 +357,13 @@ class SinkRunner(Runner[Sink]):
 
         self._board.listeners.add(wake)
         try:
-            self._shown, urgency, due = None, -1, 0.0
-            while not self._retired:
+            self._shown, urgent_changes, due = None, -1, 0.0
+            while not self._abandoned:
                 changed.clear()
                 sent = self._shown is not None and await self._send_next(plugin)
-                if self.status is not self._shown and (self._board.urgency != urgency or loop.time() >= due):
-                    urgency, status = self._board.urgency, self.status
+                is_due = self._board.urgent_changes != urgent_changes or loop.time() >= due
+                if is_due and self.status is not self._shown:
+                    urgent_changes, status = self._board.urgent_changes, self.status
                     await self._with_timeout(plugin, plugin.show(status), "showing the status")
                     self._shown, due = status, loop.time() + _COUNTER_SECONDS
                 elif not sent:
@@ -308,10 +374,11 @@ class SinkRunner(Runner[Sink]):
             self._board.listeners.discard(wake)
 
     async def _send_next(self, plugin: Sink) -> bool:
+        """Sends the next events from the outbox. Returns False if there were none."""
         cursor, newest = self._engine.cursors.get(self.name), self._board.newest_event
         if cursor is None or cursor >= newest:
             return False
-        rows = self._board.events_after(cursor, 256)
+        rows = self._board.events_after(cursor, _EVENTS_AT_ONCE)
         if rows is None:
             rows = await asyncio.to_thread(self._read_from_disk, cursor)
         batch: list[Event] = []
@@ -329,67 +396,4 @@ class SinkRunner(Runner[Sink]):
 
     def _read_from_disk(self, cursor: int) -> list[outbox.Row]:
         with closing(connect(self._engine.folder.database, "ro")) as connection:
-            return outbox.read_after(connection, cursor, 256)
-
-
-class StationRunner(SourceRunner):
-    """Runs a PLC driver. It connects even while the disk fails, to tell the PLC that parts are not judged."""
-
-    _loading: asyncio.Task[None] | None = None  # of the positions
-
-    @property
-    def alive(self) -> bool:
-        return super().alive and self._loading is not None and self._loading.done()
-
-    @property
-    def state_dir(self) -> Path:
-        return self._engine.config.state_dir
-
-    @property
-    def monitors(self) -> Mapping[str, MonitorState]:
-        fed, states = self._engine.config.monitors_of(self.name), self._engine.board.status.monitors
-        return {name: state for name, state in states.items() if name.partition(":")[0] in fed}
-
-    async def judge(self, part: Part, *, patient: bool) -> PartResult | None:
-        if self._retired:
-            raise asyncio.CancelledError
-        self.last_message = time.monotonic()
-        return await asyncio.wrap_future(self._engine.judge(self.name, part, patient=patient))
-
-    def see_through(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
-        task = asyncio.create_task(work)
-        self._unfinished.add(task)
-        task.add_done_callback(self._unfinished.discard)
-        return task
-
-    async def end(self) -> None:
-        await super().end()
-        if self._loading:
-            self._loading.cancel()
-
-    def reached(self, rate: float) -> None:
-        shown, asked = self.link.rate or 0.0, getattr(self.config.settings, "rate", rate)
-        if abs(rate - shown) > _SAME_RATE * shown:
-            rate = float(f"{rate:.3g}")
-            if rate < _SLOW_SHARE * asked and self._rate_limit.allows("slow"):
-                self.log.warning("polling is slower than `rate`", reached=rate, rate=asked)
-            elif not shown:
-                self.log.info("polling", reached=rate, rate=asked)
-            self._report(replace(self.link, rate=rate))
-
-    @cached_property
-    def _unfinished(self) -> set[asyncio.Task[Any]]:
-        return set()
-
-    async def _create(self) -> Source:
-        if self._loading is None or self._loading.done():
-            self.positions = {}
-            self._loading = asyncio.create_task(self._load_positions())
-        while not self._loading.done() and super().alive:
-            await asyncio.wait([self._loading], timeout=_LOOK_SECONDS)
-        return self.config.plugin(self.config.settings, self)
-
-    async def _load_positions(self) -> None:
-        while self._unfinished:
-            await asyncio.wait(self._unfinished)
-        self.positions = await asyncio.wrap_future(self._engine.positions(self.name))
+            return outbox.read_after(connection, cursor, _EVENTS_AT_ONCE)

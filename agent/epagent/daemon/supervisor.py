@@ -9,13 +9,14 @@ from typing import Any
 
 from epagent.config.settings import PluginConfig
 from epagent.daemon.engine import Engine
-from epagent.daemon.runners import Commands, SinkRunner, SourceRunner, StationRunner
+from epagent.daemon.runners import PluginCommands, SinkRunner, SourceRunner, StationRunner
 from epagent.logs import log
 from epagent.plugin import Sink, Station
+from epagent.plugin.base import Plugin
 from epagent.plugin.outputs import Link
 
 AnyRunner = SourceRunner | SinkRunner
-_END_SECONDS = 7.0
+_STOP_SECONDS = 7.0
 _DRAIN_SECONDS = 2.0
 
 
@@ -24,7 +25,7 @@ class PluginThread:
 
     def __init__(self, name: str) -> None:
         self._loop = asyncio.new_event_loop()
-        self.unanswered = 0
+        self.unanswered = 0  # pings since the loop last ran
         threading.Thread(target=self._loop.run_forever, name=name, daemon=True).start()
 
     def run(self, work: Coroutine[Any, Any, None]) -> asyncio.Future[None]:
@@ -38,9 +39,9 @@ class PluginThread:
 class Supervisor:
     """Starts and stops the sources and sinks, and replaces a plugin thread that hangs."""
 
-    def __init__(self, engine: Engine, commands: Commands) -> None:
+    def __init__(self, engine: Engine, commands: PluginCommands) -> None:
         self._engine, self._commands = engine, commands
-        self._threads: dict[type, PluginThread] = {}
+        self._threads: dict[type[Plugin], PluginThread] = {}
         self.sources: dict[str, SourceRunner] = {}
         self.sinks: dict[str, SinkRunner] = {}
 
@@ -48,15 +49,15 @@ class Supervisor:
         config = self._engine.config.sources[name]
         kind = StationRunner if issubclass(config.plugin, Station) else SourceRunner
         self.sources[name] = runner = kind(name, config, self._engine, link or Link(), self._commands)
-        self._thread_of(runner).run(runner.begin())
+        self._thread_of(runner).run(runner.start())
 
     def start_sink(self, name: str, link: Link | None = None) -> None:
         config = self._engine.config.sinks[name]
         self.sinks[name] = runner = SinkRunner(name, config, self._engine, link or Link(), self._commands)
-        self._thread_of(runner).run(runner.begin())
+        self._thread_of(runner).run(runner.start())
 
     async def stop_sources(self, names: Iterable[str]) -> None:
-        await self._end([self.sources.pop(name) for name in list(names)])
+        await self._stop([self.sources.pop(name) for name in list(names)])
 
     async def stop_sinks(self, names: Iterable[str], successors: Sequence[PluginConfig[Sink]] = ()) -> None:
         """Stops the sinks after a moment to catch up. Unsent events wait in the outbox."""
@@ -65,30 +66,28 @@ class Supervisor:
         while any(runner.is_behind for runner in runners) and time.monotonic() < deadline:
             await asyncio.sleep(0.01)
         for runner in runners:
-            if runner.plugin:
-                runner.plugin.successors = [
-                    s.settings for s in successors if s.plugin is runner.config.plugin
-                ]
-        await self._end(runners)
+            if sink := runner.plugin:
+                sink.successors = [new.settings for new in successors if new.plugin is runner.config.plugin]
+        await self._stop(runners)
 
     def ages(self) -> dict[str, float | None]:
-        """For each source, the seconds since it last delivered."""
-        lasts = {name: runner.last_message for name, runner in self.sources.copy().items()}
-        return {name: None if last is None else time.monotonic() - last for name, last in lasts.items()}
+        """Returns, for each source, the seconds since it last delivered."""
+        times = {name: runner.last_message for name, runner in self.sources.copy().items()}
+        return {name: None if last is None else time.monotonic() - last for name, last in times.items()}
 
     def check(self) -> None:
         """Replaces any thread that has stopped answering. Call it once a second."""
         for plugin, thread in list(self._threads.items()):
-            if thread.unanswered <= getattr(plugin, "patience", 0):
+            if thread.unanswered <= plugin.patience:
                 thread.ping()
                 continue
             del self._threads[plugin]
             for runners, start in ((self.sources, self.start_source), (self.sinks, self.start_sink)):
                 for runner in [r for r in runners.values() if r.config.plugin is plugin]:
                     problem = f"it blocked its thread for {thread.unanswered} s"
-                    log.error(f"{runner.kind[:-1]} hangs", name=runner.name, problem=problem)
-                    runner.retire()
-                    thread.run(runner.end())
+                    log.error(f"{runner.kind} hangs", name=runner.name, problem=problem)
+                    runner.abandon()
+                    thread.run(runner.stop())
                     start(runner.name, Link(False, problem, runner.link.restarts + 1))
 
     def _thread_of(self, runner: AnyRunner) -> PluginThread:
@@ -97,11 +96,10 @@ class Supervisor:
             self._threads[plugin] = PluginThread(plugin.__name__)
         return self._threads[plugin]
 
-    async def _end(self, runners: Iterable[AnyRunner]) -> None:
-        runners = list(runners)
+    async def _stop(self, runners: Sequence[AnyRunner]) -> None:
         with suppress(TimeoutError):
             await asyncio.wait_for(
-                asyncio.gather(*(self._thread_of(r).run(r.end()) for r in runners)), _END_SECONDS
+                asyncio.gather(*(self._thread_of(r).run(r.stop()) for r in runners)), _STOP_SECONDS
             )
         for runner in runners:
-            runner.retire()
+            runner.abandon()

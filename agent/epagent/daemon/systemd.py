@@ -1,20 +1,18 @@
-"""Talks to systemd: its notification socket, and plain lines for its journal."""
+"""Tells systemd that the agent is ready and alive, and how it is doing."""
 
 import os
 import socket
+from collections import Counter
 from contextlib import suppress
 
-import structlog
-from structlog.typing import EventDict
-
-from epagent.logs import configure_logging, logs_to_journal, with_priority
+from epagent.plugin import Status
 
 
 class Notifier:
-    """Sends readiness, status and watchdog messages to systemd, if systemd started the daemon."""
+    """Sends readiness, status and watchdog messages to systemd, if systemd started the agent."""
 
     def __init__(self) -> None:
-        # Taken out of the environment, so that a hook cannot speak for the daemon.
+        # Taken out of the environment, so that a program that a sink starts cannot send these messages.
         address = os.environ.pop("NOTIFY_SOCKET", "")
         self._address = f"\0{address[1:]}" if address.startswith("@") else address
         period, owner = os.environ.pop("WATCHDOG_USEC", ""), os.environ.pop("WATCHDOG_PID", "")
@@ -28,21 +26,13 @@ class Notifier:
                 sender.sendto("\n".join(" ".join(line.split()) for line in lines).encode(), self._address)
 
 
-def configure_daemon_log(level: str) -> None:
-    as_json = os.environ.get("EPAGENT_LOG_FORMAT") == "json"
-    configure_logging(level, readable=False if as_json else None)
-    if logs_to_journal() and not as_json:
-        structlog.configure(processors=[structlog.processors.format_exc_info, plain_lines])
-
-
-def plain_lines(_logger: object, level: str, event: EventDict) -> str:
-    """Formats a log event for the journal: one line and any traceback, each with its priority."""
-    name, problem, traceback = (str(event.pop(key, "")) for key in ("event", "problem", "exception"))
-    details = ", ".join(f"{key}={value}" for key, value in event.items() if value not in (None, "", []))
-    line = name + (f" ({details})" if details else "") + (f": {problem}" if problem else "")
-    return "\n".join(with_priority(level, _escaped(text)) for text in (line, *traceback.splitlines()))
-
-
-def _escaped(text: str) -> str:
-    """Escapes control characters, so that text from readings cannot start a line of its own."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+def summary(status: Status) -> str:
+    """Sums up the status in one line, for `systemctl status`."""
+    health = status.health
+    states = Counter(monitor.state for monitor in status.monitors.values())
+    monitors = ", ".join(f"{count} {state}" for state, count in sorted(states.items()))
+    down = [name for links in (health.sources, health.sinks) for name, link in links.items() if link.problem]
+    parts = [health.fault, *health.warnings, monitors or "no machine seen yet"]
+    if down:
+        parts.append(f"down: {', '.join(down)}")
+    return "; ".join(filter(None, parts))

@@ -99,7 +99,7 @@ class Pipeline:
         """
         refusals = self._services.refusals
         if part.skipped:
-            detail = f"the counter skipped {counted(part.skipped, 'part')} before {part.kept.trigger}"
+            detail = f"the counter skipped {counted(part.skipped, 'part')} before {part.record.trigger}"
             refusals.add(f"sources.{source}", "lost", f"{source}: {detail}", part.skipped)
         problem = part.problem or (
             "its deadline passed before it was judged" if time.monotonic() > part.due else ""

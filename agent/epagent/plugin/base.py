@@ -36,7 +36,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
         return table
 
     def held_alone(self) -> Sequence[str]:
-        """Names what only this sink may use, such as "line 17 of /dev/gpiochip0"."""
+        """Names the resources that no other sink may use, such as "line 17 of /dev/gpiochip0"."""
         return ()
 
 
@@ -74,7 +74,7 @@ class Context(Protocol):
 class SourceContext(Context, Protocol):
     """What a source uses to hand its messages to the agent."""
 
-    temporary: bool  # true under `epagent tap`, which must leave no trace and take nothing from the daemon
+    temporary: bool  # true under `epagent tap`, which must leave no trace and take nothing from the agent
     is_text: bool  # false where the format is binary
     whole_cycles: bool  # whether a monitor takes each message or file as one cycle
 
@@ -161,7 +161,7 @@ class Sink(Plugin):
     """A plugin that sends out events and shows the status. Events wait on disk until they are sent."""
 
     batch_size: ClassVar[int] = 256
-    successors: Sequence[Settings] = ()  # set before a reload's `stop`: this class's next sinks
+    successors: Sequence[Settings] = ()  # set before a reload's `stop`: the settings that replace it
 
     def __init__(self, settings: Any, context: SinkContext) -> None:
         self.settings = settings

@@ -33,6 +33,7 @@ def check_host(host: str) -> None:
 
 
 def secret_path(file: Path | None, credential: str | None) -> Path | None:
+    """Returns the systemd credential's file if one is named, and otherwise `file`."""
     if not credential:
         return file
     if "CREDENTIALS_DIRECTORY" not in os.environ:

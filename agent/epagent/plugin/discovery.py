@@ -15,6 +15,7 @@ def installed(kind: Kind) -> dict[str, EntryPoint]:
 
 @cache
 def load(kind: Kind, name: str) -> type[Plugin]:
+    """Imports an installed plugin's class. Raises PluginError if that fails."""
     try:
         plugin = installed(kind)[name].load()
     except Exception as error:

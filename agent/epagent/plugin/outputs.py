@@ -145,7 +145,7 @@ class MonitorState(Struct, frozen=True):
 
 
 class Link(Struct, frozen=True):
-    """The state of a source or a sink. Counters start at 0 with the daemon.
+    """The state of a source or a sink. Counters are 0 when the agent starts.
 
     `rate` is the polls a second that a source reaches, if it polls a PLC without a handshake.
     """

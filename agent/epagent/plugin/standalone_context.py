@@ -1,4 +1,4 @@
-"""Lets a source run without the daemon, as in `epagent tap` and the conformance tests."""
+"""Lets a source run without a running agent, as in `epagent tap` and the conformance tests."""
 
 import asyncio
 import secrets
@@ -12,6 +12,7 @@ from epagent.ingest.message import Message, Reason
 
 
 def apply_positions(positions: dict[str, Any], changes: Mapping[str, Any] | None) -> None:
+    """Updates a source's positions. None deletes one."""
     for key, value in (changes or {}).items():
         if value is None:
             positions.pop(key, None)
@@ -29,8 +30,8 @@ class StandaloneContext:
         self.is_text, self.whole_cycles, self.temporary = True, False, True
         self.positions: dict[str, Any] = {}
         self.state_dir: Path | None = None
-        self.show: Callable[[str], object] = self.log.info  # what a station sees in its PLC
-        self.reached: Callable[[float], object] = lambda rate: None  # its polls a second
+        self.show: Callable[[str], object] = self.log.info  # prints what a station sees in its PLC
+        self.reached: Callable[[float], object] = lambda rate: None  # gets a station's polls a second
 
     async def deliver(self, messages: Sequence[Message], positions: Mapping[str, Any] | None = None) -> None:
         apply_positions(self.positions, positions)

@@ -74,9 +74,10 @@ class Station(Source):
                 for name, address in addresses.items():
                     for line in await self.describe(address):
                         context.show(f"{table}.{name} ({address}): {line}")
-            await (
-                Polling(plc, context, None).run() if settings.trigger is None else watch_parts(plc, context)
-            )
+            if settings.trigger is None:
+                await Polling(plc, context, None).run()
+            else:
+                await watch_parts(plc, context)
             return
         self.__panel = panel = Panel(plc, context)
         work = Polling(plc, context, panel) if settings.trigger is None else Handshake(plc, context, panel)

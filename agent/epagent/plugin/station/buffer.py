@@ -18,8 +18,8 @@ class Buffer(NamedTuple):
     rechecked_at: float  # when the second read of the trigger began
     values: dict[str, Value]  # with the arrays cut to `length`
     problem: str
-    is_torn: bool
-    is_awaited: bool  # the trigger was unchanged after the last value was read
+    has_changed: bool  # the PLC changed the buffer during the read
+    plc_is_waiting: bool  # the trigger was unchanged after the last value was read
     curves: bytes  # a digest, empty if there are no arrays
     identity: bytes  # a digest that tells this part from the next
 
@@ -32,28 +32,31 @@ async def read_buffer(plc: Plc, trigger: int) -> Buffer:
     values = await plc.read([name for name in settings.read if name not in (*guards, *settings.inputs)])
     rechecked_at = time.monotonic()
     after = await plc.read(guards)
-    is_awaited = after[settings.trigger] == trigger
-    torn = first_problem(after) or _torn(trigger, after)
+    plc_is_waiting = after[settings.trigger] == trigger
+    change = first_problem(after) or _describe_change(trigger, after)
     # The digest covers the whole arrays, as a PLC may still change `length` after it stops refilling them.
-    curves = _digest(_arrays(values)) if _arrays(values) else b""
+    arrays = _arrays(values)
+    curves = _digest(arrays) if arrays else b""
     identity = _digest((curves, values.get("part"), values.get("length")) if curves else values)
-    problem = torn or first_problem(values) or _cut_to_length(values)
+    problem = change or first_problem(values) or _cut_to_length(values)
     if not problem and curves and not any(map(any, _arrays(values).values())):
         problem = "the buffer is empty: it holds no values, or only zeros"
     values[settings.trigger] = trigger
-    return Buffer(trigger, began, rechecked_at, values, problem, bool(torn), is_awaited, curves, identity)
+    return Buffer(
+        trigger, began, rechecked_at, values, problem, bool(change), plc_is_waiting, curves, identity
+    )
 
 
 def _arrays(values: dict[str, Value]) -> dict[str, list[float] | list[int]]:
     return {name: value for name, value in values.items() if isinstance(value, list)}
 
 
-def _torn(trigger: Value, after: dict[str, Value]) -> str:
+def _describe_change(trigger: Value, after: dict[str, Value]) -> str:
     for name, value in after.items():
         if value != trigger:
             return (
-                f"the read was torn: {name} was {value} after it, and the trigger {trigger} before it; "
-                "the PLC must hold its buffer until `done` answers"
+                f"the buffer changed during the read: the trigger was {trigger} before it, "
+                f"and {name} was {value} after it; the PLC must hold its buffer until `done` answers"
             )
     return ""
 

@@ -1,4 +1,4 @@
-"""The types that pass between a PLC driver, the station and the daemon."""
+"""The types that pass between a PLC driver, the station and the agent."""
 
 import asyncio
 from collections.abc import Coroutine, Mapping, Sequence
@@ -54,15 +54,15 @@ class Part(Struct, frozen=True):
     """One part to judge. It is `invalid` if it has a `problem`, or after `due` on the monotonic clock."""
 
     values: dict[str, Value]
-    kept: LastPart
+    record: LastPart  # is stored with the verdict
     due: float
     problem: str = ""
-    label: str = ""  # in place of an id that cannot be trusted
-    skipped: int = 0  # counts before this one that were never seen
+    label: str = ""  # names the part if its id cannot be trusted
+    skipped: int = 0  # how many values the counter skipped before this part
 
 
 class StationContext(SourceContext, Protocol):
-    """What a station needs of the daemon, beyond what any source gets.
+    """What a station needs of the agent, beyond what any source gets.
 
     Under `epagent tap`, where `temporary` is true, it adds only `show`, `reached` and `state_dir`.
     """
@@ -79,13 +79,13 @@ class StationContext(SourceContext, Protocol):
     def monitors(self) -> Mapping[str, MonitorState]:
         """The states of the monitors that this source feeds."""
 
-    async def judge(self, part: Part, *, patient: bool) -> PartResult | None:
+    async def judge(self, part: Part, *, can_wait: bool) -> PartResult | None:
         """Returns once the verdicts are on disk. Cancelling the wait does not take the part back.
 
-        If it is `patient` and a baseline is being fitted, nothing is done, and None says to ask again.
+        With `can_wait`, it does nothing while a baseline is being fitted, and returns None: ask again later.
         """
 
-    def see_through(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+    def run_to_completion(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         """Runs work that must finish even if the link is lost.
 
         The next link is not `alive` until the outcome of that work is in `positions`.
@@ -96,4 +96,5 @@ class StationContext(SourceContext, Protocol):
     def reached(self, rate: float) -> None:
         """Shows how many polls a second there really are."""
 
-    def show(self, line: str) -> None: ...
+    def show(self, line: str) -> None:
+        """Prints a line for the user of `epagent tap`."""

@@ -12,11 +12,11 @@ from epagent.plugin.station.contract import BadValue, Scalar, StationContext, Va
 from epagent.plugin.station.plc import Plc, first_problem, run_together
 from epagent.plugin.station.settings import BUTTONS, LAMPS
 
-_LOOK_SECONDS = 0.05
+_POLL_SECONDS = 0.05
 _BEAT_SECONDS = 0.5  # all lamps are written again at each beat, as a PLC that restarts forgets them
-_SILENT_SECONDS = 10.0  # of the PLC's heartbeat
+_SILENT_SECONDS = 10.0  # after this long without a change, the PLC's heartbeat counts as stopped
 _SWITCH_OFF_SECONDS = 1.0
-_LESSONS = ("accept", "reject")
+_LESSON_BUTTONS = ("accept", "reject")
 
 
 class Panel:
@@ -34,7 +34,7 @@ class Panel:
         context.cannot_read("")
 
     async def run(self) -> None:
-        await run_together(self._send_commands(), *([self._keep_lamps()] if self._has_lamps else []))
+        await run_together(self._send_commands(), *([self._update_lamps()] if self._has_lamps else []))
 
     async def switch_off(self) -> None:
         with suppress(Exception):  # the link may be the very reason for stopping
@@ -73,7 +73,7 @@ class Panel:
             self._input_problem = problem
             self._context.cannot_read(self._unreadable or problem)
 
-    async def _keep_lamps(self) -> None:
+    async def _update_lamps(self) -> None:
         beat, beat_due = False, 0.0
         while True:
             values = self.changed_lamps()
@@ -82,7 +82,7 @@ class Panel:
                 beat = not beat if self._context.alive else beat
                 values = self._lamps | {"heartbeat": beat}
             await self._plc.write(values)
-            await asyncio.sleep(_LOOK_SECONDS)
+            await asyncio.sleep(_POLL_SECONDS)
 
     def _press(self, button: str) -> None:
         """Queues a button's commands. They name the cycle now, as another part may come before they run."""
@@ -94,8 +94,9 @@ class Panel:
                 self._presses.put_nowait(request)
 
     def _requests(self, button: str) -> Iterator[tuple[str, dict[str, str]]]:
+        """Yields each monitor that the button applies to, with its command."""
         monitors = self._context.monitors
-        for name, monitor in (_with_latest_part(monitors) if button in _LESSONS else monitors).items():
+        for name, monitor in (_with_latest_part(monitors) if button in _LESSON_BUTTONS else monitors).items():
             last = monitor.last
             if button == "acknowledge":
                 yield name, {"command": "ack"}

@@ -15,7 +15,7 @@ _HUNG_SECONDS = 120.0  # for a driver without a timeout; it allows for a long cu
 
 
 class Pace:
-    """Keeps a loop to its rate. Turns that were missed are not made up for."""
+    """Keeps a loop to its rate. It does not hurry to make up for a delay."""
 
     def __init__(self, period: float) -> None:
         self._period, self._loop = period, asyncio.get_running_loop()
@@ -50,7 +50,7 @@ class Plc:
 
     async def read(self, names: Sequence[str]) -> dict[str, Value]:
         async with self._lock:
-            await self._settle()
+            await self._finish_earlier_call()
             values = await self._run(self._driver.read([self._readable[name] for name in names]))
         return dict(zip(names, values, strict=True))
 
@@ -59,7 +59,7 @@ class Plc:
         addresses = self.settings.write
         if wanted := {addresses[name]: value for name, value in values.items() if name in addresses}:
             async with self._lock:
-                await self._settle()
+                await self._finish_earlier_call()
                 await self._run(self._driver.write(wanted))
 
     async def finish(self, seconds: float) -> None:
@@ -69,7 +69,7 @@ class Plc:
             if self._call.cancel():
                 await asyncio.wait([self._call], timeout=seconds)
 
-    async def _settle(self) -> None:
+    async def _finish_earlier_call(self) -> None:
         """Waits for a call whose caller was cancelled, as its reply could be taken for the next call's.
 
         After a call that failed, this raises again, so that nothing more goes over that link.
@@ -92,4 +92,5 @@ async def _unless_hung(call: Coroutine[Any, Any, T]) -> T:
 
 
 def first_problem(values: Mapping[str, Value]) -> str:
+    """Describes the first value that the PLC could not give, or returns an empty text."""
     return next((f"{name}: {value.why}" for name, value in values.items() if isinstance(value, BadValue)), "")

@@ -27,7 +27,7 @@ class Polling:
         self._intervals: deque[float] = deque([plc.settings.period], maxlen=15)
         self._clock_offset = time.time() - time.monotonic()  # so that setting the clock cuts no cycle
         self._unstored: deque[asyncio.Future[None]] = deque()
-        self._lost = ""
+        self._lost = ""  # why readings are missing before the next one
         self._is_first = True
 
     async def run(self) -> None:
@@ -88,11 +88,8 @@ async def watch_parts(plc: Plc, context: StationContext) -> None:
     while True:
         trigger = (await plc.read([settings.trigger]))[settings.trigger]
         is_new, seen = trigger != seen, trigger
-        if (
-            is_new
-            and isinstance(trigger, int)
-            and (trigger or not settings.is_flag(isinstance(trigger, bool)))
-        ):
+        is_lowered_flag = not trigger and settings.is_flag(isinstance(trigger, bool))
+        if is_new and isinstance(trigger, int) and not is_lowered_flag:
             buffer = await read_buffer(plc, trigger)
             if buffer.problem:
                 context.show(f"{settings.trigger} {trigger} would be invalid: {buffer.problem}")

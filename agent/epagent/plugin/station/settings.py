@@ -15,7 +15,7 @@ ANSWER = ("result", "score", "part", "done")
 LAMPS = ("ready", "alarm", "notice", "heartbeat")
 
 _MOST_ADDRESSES = 500
-_TRIGGER_RATE = 100.0
+_TRIGGER_RATE = 100.0  # polls a second, where `rate` is not given
 _WHOLE = ("u8", "i8", "u16", "i16", "u32", "i32", "u64", "i64")
 _FLOATS = ("f32", "f64")
 
@@ -98,6 +98,10 @@ class StationSettings(Settings, frozen=True, kw_only=True):
         """The names in `read` that are buttons or the heartbeat, and not readings."""
         return [name for name in INPUTS if name in self.read and name != self.trigger]
 
+    def is_flag(self, trigger_is_bit: bool) -> bool:
+        """Whether the trigger is a flag, and not a counter."""
+        return self.handshake == "flag" if self.handshake else trigger_is_bit or self.trigger == "flag"
+
     def _unknown_outputs(self) -> Iterator[str]:
         for name in self.write:
             if name not in (*ANSWER, *LAMPS):
@@ -135,9 +139,6 @@ class StationSettings(Settings, frozen=True, kw_only=True):
         for original, copy in copies:
             if original in places and (kind := places[original].type):
                 yield from _require_type(places, copy, (kind,), f"of the same type as {original}, {kind}")
-
-    def is_flag(self, trigger_is_bit: bool) -> bool:
-        return self.handshake == "flag" if self.handshake else trigger_is_bit or self.trigger == "flag"
 
 
 def _require_type(places: dict[str, Place], key: str, types: tuple[str, ...], words: str) -> Iterator[str]:

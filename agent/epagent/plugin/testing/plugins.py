@@ -74,7 +74,7 @@ def check_sink(
 
 
 class _SinkContext(StandaloneContext):
-    """Stands in for the daemon, and fails the test if the sink drops an event or warns."""
+    """Stands in for the agent, and fails the test if the sink drops an event or warns."""
 
     alive = True
 
@@ -131,7 +131,7 @@ def check_source(plugin: type[Source], settings: Settings, send: Callable[[bytes
 
 
 class _SourceContext(StandaloneContext):
-    """Stands in for the daemon, and collects the bytes that the source delivers."""
+    """Stands in for the agent, and collects the bytes that the source delivers."""
 
     def __init__(self) -> None:
         self.data = bytearray()
@@ -157,10 +157,10 @@ class _SourceContext(StandaloneContext):
 async def _check_source(plugin: type[Source], settings: Settings, send: Callable[[bytes], object]) -> None:
     require(type(settings) is plugin.settings_type, "`settings_type` must be the class of the settings")
     context, sent = _SourceContext(), bytearray()
-    for life in range(2):
+    for run in range(2):
         async with running(lambda: plugin(settings, context)) as (_, task):
             for number in range(20):
-                sent += (line := b'{"life":%d,"number":%d}\n' % (life, number))
+                sent += (line := b'{"life":%d,"number":%d}\n' % (run, number))
                 await asyncio.to_thread(send, line)
             last = line.strip()
             await until(lambda: last in context.data, task, "the source must deliver what is sent")  # noqa: B023

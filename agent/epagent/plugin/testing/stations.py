@@ -46,7 +46,7 @@ def check_station(
 
 
 class _Context(StandaloneContext):
-    """Stands in for the daemon, and calls every part an alarm."""
+    """Stands in for the agent, and calls every part an alarm."""
 
     alive = True
     monitors: Mapping[str, MonitorState] = {}
@@ -56,12 +56,12 @@ class _Context(StandaloneContext):
         self.temporary = False
         self.parts: list[Part] = []
 
-    async def judge(self, part: Part, *, patient: bool) -> PartResult:
+    async def judge(self, part: Part, *, can_wait: bool) -> PartResult:
         self.parts.append(part)
-        self.positions[LAST_PART] = part.kept
+        self.positions[LAST_PART] = part.record
         return PartResult("alarm", 2.5)
 
-    def see_through(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+    def run_to_completion(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         return asyncio.create_task(work)
 
     async def command(self, request: bytes, origin: str, monitor: str | None = None) -> bytes:
@@ -82,9 +82,9 @@ class _PlcMemory:
     def contents(self) -> dict[str, Any]:
         return {address: self.get(address) for address in self.addresses}
 
-    def invent(self, address: str, turn: int) -> Any:
-        """A value of the address's type, which differs from its neighbours' and from the last turn's."""
-        seed, present = 7 * self.addresses.index(address) + turn, self.get(address)
+    def make_value(self, address: str, round_number: int) -> Any:
+        """Returns a value of the address's type, which differs from its neighbours' and the last round's."""
+        seed, present = 7 * self.addresses.index(address) + round_number, self.get(address)
         if isinstance(present, list):
             return [self._scalar(address, each, seed + at) for at, each in enumerate(present)]
         return self._scalar(address, present, seed)
@@ -102,14 +102,14 @@ class _PlcMemory:
 async def _check_calls(driver: Station, memory: _PlcMemory) -> None:
     try:
         await asyncio.wait_for(driver.connect(), PATIENCE)
-        for turn in range(_ROUNDS):
+        for round_number in range(_ROUNDS):
             for address in memory.addresses:
-                memory.put(address, memory.invent(address, turn))
+                memory.put(address, memory.make_value(address, round_number))
             await _check_reads(driver, memory)
             for address in memory.outputs:
-                await _check_write(driver, memory, {address: memory.invent(address, turn + 2)})
+                await _check_write(driver, memory, {address: memory.make_value(address, round_number + 2)})
             await _check_write(
-                driver, memory, {each: memory.invent(each, turn + 5) for each in memory.outputs}
+                driver, memory, {each: memory.make_value(each, round_number + 5) for each in memory.outputs}
             )
     finally:
         await asyncio.wait_for(driver.close(), PATIENCE)
@@ -179,7 +179,7 @@ async def _check_handshake(plugin: type[Station], settings: StationSettings, mem
 
 def _fill_buffer(settings: StationSettings, memory: _PlcMemory, number: int) -> dict[str, list[float]]:
     """Puts a new part's values into the PLC, and returns its curves."""
-    values = {name: memory.invent(address, number) for name, address in settings.read.items()}
+    values = {name: memory.make_value(address, number) for name, address in settings.read.items()}
     curves = {name: value for name, value in values.items() if isinstance(value, list)}
     require(curves, "the settings must have an array in `read`")
     values |= {"stamp": number, "length": min(map(len, curves.values()))}
