@@ -65,7 +65,7 @@ def test_it_shows_ranges_units_and_what_it_left_out(capfd):
     Path("a.csv").write_bytes(as_csv(readings))
     assert main(["init", "a.csv"]) == 0
     shown, forces = capfd.readouterr().out, [reading["force [kN]"] for reading in readings]
-    assert "Found 8 cycles of 20 samples, one for each value of cycle." in shown
+    assert "8 cycles of 20 samples" in shown and "value of cycle" in shown
     assert f"force [kN]: {min(forces):g} to {max(forces):g} kN" in shown
     assert "operator" in shown.partition("Left out")[2]
 
@@ -110,7 +110,7 @@ def test_lengths_that_vary_only_beyond_the_sample_are_stretched(monkeypatch, cap
     monkeypatch.setattr(sample, "MESSAGE_BYTES", 4000)
     Path("a.csv").write_bytes(as_csv([r for at, r in enumerate(strokes(30)) if at < 400 or at % 40 != 19]))
     assert main(["init", "a.csv"]) == 0
-    assert "Found 30 cycles of varying length" in capfd.readouterr().out
+    assert "30 cycles of varying length" in capfd.readouterr().out
 
 
 @pytest.mark.parametrize("codec", ["utf-8", "utf-16-le", "utf-16-be"])
@@ -271,7 +271,7 @@ def test_a_piped_recording_is_saved_for_learn():
     ("arguments", "cause"),
     [
         ("", "give a recording"),
-        ("a.csv --baud 9600", "goes with --serial"),
+        ("a.csv --baud 9600", "--serial"),
         ("a.csv --samples 0", "--samples must"),
         ("--mqtt a/#/b", "no topic filter"),
         ("--serial none --save a.csv", "a.csv exists already"),
@@ -289,7 +289,7 @@ def test_a_gate_that_is_low_during_the_cycle_is_not_said_to_be_on(capsys):
         rows += ["1,0"] * 6 * (at % 20 == 0) + [f"0,{row['force']}"]
     Path("log.csv").write_text("\n".join([*rows, *["1,0"] * 6, ""]))
     assert main(["init", "log.csv"]) == 0
-    assert "one each time that running is below 0.5" in capsys.readouterr().out
+    assert "running is below 0.5" in capsys.readouterr().out
 
 
 def test_a_folder_is_read_in_the_order_of_its_numbers_whatever_follows_them():

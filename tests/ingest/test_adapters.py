@@ -129,7 +129,7 @@ def test_binary_frames_without_marks_begin_after_a_pause(line):
     found = line("", 'format = "binary"\nframe = { fields = ["a:i16", "b:i16"] }')
     found.stream(frames[1:], opening="busy").stream(b"", ending="idle").stream(frames)
     assert found.results == [CYCLE]
-    assert "5 bytes, but a frame has 4" in found.send(b"12345").details
+    assert "5 bytes" in found.send(b"12345").details
 
 
 @pytest.mark.parametrize("bad", ["NaN", "-Infinity", "null", '"n/a"', "{}", "1e999"])

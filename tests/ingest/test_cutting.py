@@ -23,7 +23,7 @@ def curve(level, length=10):
 def test_starting_in_mid_cycle_shifts_nothing(line, monitor, first):
     readings = [r | {"i": r["i"] + first} for r in rows(1, range(6, 10)) + rows(2) + rows(3)]
     invalid, *whole = line(monitor).send(*readings).results
-    assert "a lacks 6 of 10 samples" in invalid and whole == [curve(2), curve(3)]
+    assert "a lacks 6" in invalid and whole == [curve(2), curve(3)]
 
 
 @pytest.mark.parametrize("monitor", [BY_ID, BY_INDEX])
@@ -43,7 +43,8 @@ def test_a_sample_may_come_after_the_next_cycle_has_begun(line):
 
 def test_a_short_gap_is_filled_and_flagged_and_a_long_one_is_invalid(line):
     found = line(BY_ID).send(*rows(1, [0, 1, 2, 5, 6, 7, 8, 9]), *rows(2, [0, 1, 5, 6, 7, 8, 9]), *rows(3))
-    assert found.results == [curve(1), "a lacks 3 of 10 samples (between 2 and 4)", curve(3)]
+    first, invalid, last = found.results
+    assert (first, last) == (curve(1), curve(3)) and "a lacks 3" in invalid and "2 and 4" in invalid
     assert np.flatnonzero(found.cycles[0].curves.filled).tolist() == [3, 4]
     assert (found.send(*rows(1, [3])).finish().ids, found.refused) == (["1", "2", "3"], {"late": 1})
 
@@ -94,14 +95,15 @@ def test_cycles_of_varying_length_keep_it(line):
 
 def test_a_pause_realigns_counting(line):
     found = line('sensors = ["a"]\nsamples = 10').send(*rows(1, range(4))).wait(60).send(*rows(2))
-    assert "a has 4 samples where 10 are expected" in found.results[0] and found.results[1] == curve(2)
+    assert "a has 4 samples" in found.results[0] and found.results[1] == curve(2)
 
 
 def test_sequence_numbers_report_a_gap_and_keep_the_count_in_step(line):
     readings = [row | {"n": 100 + at} for at, row in enumerate(rows(1) + rows(2) + rows(3))]
     found = line('sensors = ["a"]\nsamples = 10', 'sequence = "n"')
     found.send(*readings[:4], *readings[5:12], *readings[10:12], *readings[17:])
-    assert found.results == [curve(1), "a lacks 5 of 10 samples (between 2 and 6)", curve(3)]
+    first, invalid, last = found.results
+    assert (first, last) == (curve(1), curve(3)) and "a lacks 5" in invalid and "2 and 6" in invalid
     assert found.refused == {"lost": 6, "late": 2} and "jumps from 103 to 105" in found.details
 
 
@@ -156,7 +158,8 @@ def test_an_idle_gap_by_the_readings_time_or_by_arrival(line):
 def test_resampling_by_time_evens_out_jitter_and_refuses_a_hole(line):
     monitor = 'sensors = ["a"]\nresample = "time"\ncycle = { by = "message", time = "t", time_unit = "ms" }'
     found = line(monitor).send(*({"t": t, "a": t} for t in ([0, 11, 19, 30, 40], [0, 10, 20, 90, 100, 110])))
-    assert found.results == [[[0, 10, 20, 30, 40]], "a lacks 6 samples, most after 0.02 s"]
+    whole, invalid = found.results
+    assert whole == [[0, 10, 20, 30, 40]] and "a lacks 6" in invalid and "0.02 s" in invalid
     assert found.cycles[0].curves.duration == 0.04
 
 

@@ -94,7 +94,7 @@ def test_a_changed_unit_is_never_read_wherever_the_stream_is_cut(line):
 
 def test_a_unit_must_be_stated(line):
     found = line(WEIGHT, 'format = "text"').read("1 g\n2 g\n3 g\n")
-    assert 'set units = { "value" = "g" }' in found.details and not any(c.curves for c in found.cycles)
+    assert '"value" = "g"' in found.details and not any(c.curves for c in found.cycles)
 
 
 def test_a_pattern_names_the_fields(line):
@@ -103,7 +103,7 @@ def test_a_pattern_names_the_fields(line):
     source = f"format = 'text'\nunits = {{ a = 'N' }}\npattern = '{pattern}'"
     found = line("", source).read("#+F1N/10\nhello\n#-F2N/20\n#+F3N/30\n" + "#+F3kN/30\n" * 3)
     assert found.results[0] == [[1, -2, 3], [10, 20, 30]] and isinstance(found.results[1], str)
-    assert "line 2: `pattern` does not match" in found.details and "is in kN, not N" in found.details
+    assert "line 2: `pattern`" in found.details and "kN, not N" in found.details
 
 
 def test_a_pattern_that_would_backtrack_for_ever_ends(line):

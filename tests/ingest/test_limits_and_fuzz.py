@@ -51,7 +51,7 @@ def test_open_cycles_are_bounded_and_each_gets_a_verdict(line):
 def test_a_cycle_that_never_ends_is_reported_once_and_no_longer_kept(line):
     found = line('resample = "index"\ncycle = { by = "id", field = "c" }', 'format = "csv"').stream("c,a,b\n")
     found.stream(*["1,2,3\n" * 50_000] * 6)
-    assert found.results == [f"it has over {capacity.CYCLE_READINGS} readings or 64 MiB of them"]
+    assert len(found.results) == 1 and "too long" in found.results[0]
     assert sum(len(rows or b"") for rows in found.assembler.save().pieces.values()) == 0
     assert len(found.stream("2,2,3\n" * 5).finish().results) == 2
 

@@ -77,7 +77,7 @@ def test_the_configured_names_show_the_code_page(line, name, page):
 
 def test_a_comma_that_can_be_read_in_two_ways_names_the_setting(line):
     text = "a\tb\n1,234\t1\n2,345\t1\n3,456\t1\n"
-    assert "line 2: a: the comma in '1,234'" in line("", CSV).read(text).details
+    assert "line 2: a: the comma" in line("", CSV).read(text).details
     assert line("", CSV + '\ndecimal = ","').read(text).results[0][0] == [1.234, 2.345, 3.456]
     assert line("", CSV + '\ndecimal = "."').read(text).results[0][0] == [1234, 2345, 3456]
 

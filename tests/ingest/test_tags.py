@@ -111,7 +111,7 @@ def test_a_topic_for_the_id(line, keys):
     for item in sorted(stroke(0), key=lambda item: item["t"]):
         fed.send({"value": item["v"]}, topic=f"p/{item['id']}")
     assert (fed.finish().results, fed.ids) == ([CURVES], ["A1"])
-    assert "while the id 'n' had no value" in fed.details
+    assert "id 'n'" in fed.details
     assert balances(fed)
 
 

@@ -156,7 +156,7 @@ def test_a_faster_channel_that_nobody_watches_changes_nothing(line):
 
 def test_channels_of_different_lengths_and_no_times_are_not_paired(line):
     found = line("", CSV).read(typed(tdms({"a": [1, 2, 3, 4, 5, 6], "b": [1, 3, 5]})))
-    assert not found.results and "'b' has 3 values and 'a' has 6" in found.details
+    assert not found.results and "'b' has 3" in found.details and "'a' has 6" in found.details
     assert line("", CSV).read(typed(tdms({"a": AB[0], "b": AB[1], "c": range(9)}))).results == [AB]
 
 

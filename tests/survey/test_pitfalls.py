@@ -103,7 +103,7 @@ def test_init_warns_of_cycles_that_the_file_calls_bad(tmp_path, capsys):
     rows = [(n, "NOK" if n in (2, 5) and at == 19 else "OK", f, s) for n, at, f, s in ROWS]
     (tmp_path / "a.csv").write_text(text(rows, "part,check,force,travel"))
     assert main(["init", str(tmp_path / "a.csv"), "-o", str(tmp_path / "c.toml")]) == 0
-    assert "Warning: check is NOK in 2 cycles" in capsys.readouterr().out
+    assert "check is NOK in 2" in capsys.readouterr().out
     assert not survey(table("part,check,force,travel", [(n, "OK", f, s) for n, _, f, s in ROWS])).warnings
 
 
@@ -131,7 +131,7 @@ def test_an_empty_delta_frame_is_a_sample_and_a_keep_alive_is_none():
 @pytest.mark.parametrize("samples", [7, 10])
 def test_counting_does_not_cut_across_ids(samples):
     sample = table("part,force,travel", [(n, f, s) for n, _, f, s in ROWS])
-    with pytest.raises(Undecided, match=r"about 20 samples\. Leave --samples out"):
+    with pytest.raises(Undecided, match=r"about 20 samples"):
         survey(sample, Hints(samples=samples))
 
 

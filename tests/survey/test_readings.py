@@ -25,7 +25,10 @@ def test_two_readings_are_both_offered_and_each_flag_decides():
     sample = files([plant.table(rows)])
     with pytest.raises(Undecided, match="--cycle part") as question:
         survey(sample)
-    assert {reading.flags for reading in question.value.readings} == {("--cycle", "part"), ("--cycle", "job")}
+    assert {reading.flags for reading in question.value.proposals} == {
+        ("--cycle", "part"),
+        ("--cycle", "job"),
+    }
     assert are_same(survey(sample, Hints(cycle="Part")).cycles, plant.cycles)
 
 
@@ -78,7 +81,7 @@ def test_it_asks_where_nothing_marks_a_cycle_or_hexadecimal_holds_several_values
     plant = Plant(5)
     with pytest.raises(Undecided, match="Give --samples") as question:
         survey(files([plant.table([values for *_, values in plant.samples()])]))
-    assert not question.value.readings
+    assert not question.value.proposals
     packed = lines({"pd": f"{37 * n:04X}00FF{91 * n:04X}"} for n in range(100))
     with pytest.raises(Undecided, match="give their digits"):
         survey(packed, Hints(samples=10))

@@ -1,4 +1,4 @@
-"""Runs one source for a command that only listens, beside the daemon if there is one."""
+"""Runs one source for a command that only listens, also while the agent is running."""
 
 import asyncio
 import math
@@ -24,9 +24,10 @@ async def listen(
     show: Callable[[str], None] | None = None,
     reached: Callable[[float], None] | None = None,
 ) -> None:
-    """`tick` gets what has arrived, even if that is nothing. `notice` is shown once the source is up.
+    """Runs the source `name`, and calls `tick` regularly with what has arrived, even if that is nothing.
 
-    `show` gets the lines in which a station tells what it finds in its PLC, and `reached` its polls a second.
+    `notice` is printed once the source is up. For a PLC, `show` gets the lines that describe what was found
+    in it, and `reached` gets the polls per second.
     """
     arrivals: list[Message] = []
     context, source = StandaloneContext(name, config.agent.name, arrivals.extend), config.sources[name]

@@ -19,6 +19,7 @@ from epagent.cli.unused_input import remark
 from epagent.config.settings import Config
 from epagent.ingest.cycles.rows import Run
 from epagent.ingest.intake import Intake
+from epagent.ingest.message import ignore_refusal
 from epagent.ingest.non_data_files import NOTE_BYTES, find_non_data_files, natural_order
 from epagent.ingest.packed import MissingExtra, UnpackedFile, UnpackError, is_packed, unpack
 from epagent.ingest.packed.members import UnpackBudget
@@ -72,7 +73,7 @@ class Recordings:
                     source, keys=replace(source.keys, format="csv")
                 )
                 if not isinstance(source.settings, StationSettings):
-                    remark(f"reading CSV files, though the format of {name} is JSON")
+                    remark(f"reading CSV files, although the format of {name} is JSON")
                 elif source.settings.trigger is not None:
                     self._remark_if_parts_are_unmarked(name, paths[0])
             if paths and not self._topics and "json" in source.keys.format and _has_topics(paths[0]):
@@ -92,7 +93,7 @@ class Recordings:
             total=total or None, unit="B", unit_scale=True, delay=0.5, leave=False, disable=None
         ) as bar:
             for (source, _), paths in self._sensor_files().items():
-                for messages in _in_step(paths):
+                for messages in _interleaved(paths):
                     yield source, messages
                     bar.update(sum(len(message.data) for message in messages))
             done = bar.n
@@ -116,7 +117,7 @@ class Recordings:
     def _remark_if_parts_are_unmarked(self, source: str, path: Path) -> None:
         """Warns if a table of a station's parts lacks the id that shows where each part begins."""
         monitors = self.config.monitors_of(source)
-        intake = Intake(source, self.config.sources[source].keys, monitors, lambda *_: None)
+        intake = Intake(source, self.config.sources[source].keys, monitors, ignore_refusal)
         members: list[UnpackedFile] = []
         with suppress(Failure):  # it is reported when the file is read
             members = read_sample(path, _PIECE_BYTES) if path.is_file() else []
@@ -127,10 +128,8 @@ class Recordings:
             if (field := monitors[monitor].cycle.field) is None:
                 cause, advice = f"{monitor} has no cycle.field", "set that to the column of the part's id"
             else:
-                cause, advice = (
-                    f"{path} has no column {field!r}",
-                    "give the column of the part's id that name",
-                )
+                cause = f"{path} has no column {field!r}"
+                advice = "give that name to the column of the part's id"
             remark(f"{as_text(cause)}, so a whole file is one part; if it holds several, {advice}")
 
     def _has_sensor_files(self, source: str) -> bool:
@@ -196,7 +195,7 @@ def _start_of(path: Path, size: int) -> bytes:
 
 
 def _opened(path: Path) -> Iterator[tuple[str, BinaryIO, bool]]:
-    """A name, the bytes, and whether they are the file's own."""
+    """Yields the file, or each file that is packed in it: its name, its bytes, and whether it is plain."""
     origin = as_text(str(path))
     with nullcontext(sys.stdin.buffer) if path == Path("-") else path.open("rb") as file:
         if not (isinstance(file, io.BufferedReader) and is_packed(file.peek(8))):
@@ -210,7 +209,7 @@ def _opened(path: Path) -> Iterator[tuple[str, BinaryIO, bool]]:
         yield member.name, io.BytesIO(member.data), False
 
 
-def _in_step(paths: list[Path]) -> Iterator[list[Message]]:
+def _interleaved(paths: list[Path]) -> Iterator[list[Message]]:
     with ExitStack() as stack:
         files: list[tuple[str, BinaryIO]] = []
         for path in paths:

@@ -87,7 +87,7 @@ class Tap:
 
     def show_totals(self) -> None:
         self._complaints.release()
-        for reason, line in self._complaints.folded():
+        for reason, line in self._complaints.repeats():
             _say_refusal(reason, f"... and {line}")
         if summary := self._complaints.summary():
             _say("total", summary)
@@ -143,12 +143,12 @@ def _show_finding(monitor: MonitorSettings, finding: LimitFinding) -> None:
         limit = next(
             each for each in monitor.limits if (each.name, each.recipes) == (finding.name, finding.recipes)
         )
-        _say("holds", f'limit "{finding.name}": measured {finding.value:.6g}, {_demand(limit)}')
+        _say("holds", f'limit "{finding.name}": measured {finding.value:.6g}, {_allowed_range(limit)}')
     else:
         _say("BROKEN" if finding.outcome == "broken" else "UNKNOWN", finding.reason)
 
 
-def _demand(limit: Limit) -> str:
+def _allowed_range(limit: Limit) -> str:
     if limit.low is None:
         return f"at most {limit.high:.12g}"
     if limit.high is None:

@@ -12,9 +12,9 @@ from epagent.cli.common import printable
 from epagent.monitor.refusals import Refusals
 
 _CAUSES_OF_A_REASON = 5
-_INCIDENTAL = ("noise", "skipped", "repeated")  # good files have these too, as in a title
-_CONSEQUENCES = ("invalid", "no_header", "missing_field")  # mostly of another refusal
-_PARTICULARS = re.compile(r"""'[^']*(?:'|$)|"[^"]*(?:"|$)|[-+]?\d[\d.,]*(?:e[-+]?\d+)?""")
+_HARMLESS = ("noise", "skipped", "repeated")  # good files have these too, as in a title
+_CONSEQUENCES = ("invalid", "no_header", "missing_field")  # these mostly follow from another refusal
+_VALUES = re.compile(r"""'[^']*(?:'|$)|"[^"]*(?:"|$)|[-+]?\d[\d.,]*(?:e[-+]?\d+)?""")
 
 
 @dataclass
@@ -27,7 +27,7 @@ class _Cause:
 
 
 def _rank(reason: str) -> tuple[bool, bool]:
-    return reason in _INCIDENTAL, reason in _CONSEQUENCES
+    return reason in _HARMLESS, reason in _CONSEQUENCES
 
 
 def remark(text: str) -> None:
@@ -41,24 +41,25 @@ class UnusedInput(Refusals):
     def __init__(self, say: Callable[[str, str], None] = lambda _reason, detail: remark(detail)) -> None:
         super().__init__()
         self._say = say
-        self._causes: dict[str, dict[str, _Cause]] = {}  # by reason, and by the words around the particulars
+        self._causes: dict[str, dict[str, _Cause]] = {}  # by reason, and by the words around the values
         self._held: list[tuple[str, str]] = []
 
     def _tell(self, where: str, reason: str, detail: str) -> None:
         causes = self._causes.setdefault(reason, {})
-        words = _PARTICULARS.sub("", detail.partition(": ")[2][:300] or detail[:300])[:40]
+        words = _VALUES.sub("", detail.partition(": ")[2][:300] or detail[:300])[:40]
         if words not in causes and len(causes) >= _CAUSES_OF_A_REASON:
             words = ""
         cause = causes.setdefault(words, _Cause(reason, detail))
         cause.times += 1
         if cause.times > 1:
             return
-        if reason in _INCIDENTAL:
+        if reason in _HARMLESS:
             self._held.append((reason, detail))
         else:
             self._say(reason, detail)
 
     def release(self) -> None:
+        """Reports the harmless causes that were held back."""
         for reason, detail in self._held:
             self._say(reason, detail)
         self._held.clear()
@@ -67,7 +68,7 @@ class UnusedInput(Refusals):
         causes = (cause for causes in self._causes.values() for cause in causes.values())
         return sorted(causes, key=lambda cause: _rank(cause.reason))
 
-    def folded(self) -> list[tuple[str, str]]:
+    def repeats(self) -> list[tuple[str, str]]:
         """The reason and a line for each cause that came again."""
         return [
             (cause.reason, f"{cause.times - 1} more like {cause.first}")

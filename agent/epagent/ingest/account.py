@@ -21,7 +21,7 @@ def reraise(error: Exception) -> None:
 
 
 class RefusalStreak(Struct, array_like=True):
-    """Counts refusals that came in a row, with nothing usable between them."""
+    """Counts the refusals that came in a row, with nothing usable between them."""
 
     times: int = 0
     weight: int = 0

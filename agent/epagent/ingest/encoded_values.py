@@ -22,7 +22,7 @@ Flag = bool | int | str
 _GOOD_WORDS = ("true", "ok", "valid", "yes")
 _NUMBER = re.compile(r"-?\d{1,12}(?:\.0+)?|0x[0-9a-f]{1,8}")
 _OPC_DA_GOOD = 0xC0  # both bits, in the low byte; the high byte is the vendor's
-_OPC_UA_GOOD = range(0x10000, 0x40000000)  # and 0, which nearly everywhere else means bad
+_OPC_UA_GOOD = range(0x10000, 0x40000000)  # 0 is good too, but only in a field that is called a status code
 
 
 def is_hexadecimal(cell: str) -> bool:
@@ -49,7 +49,7 @@ class Hex(Struct, frozen=True):
             raise ValueError("`signed` needs `digits` or `bits`, which tell where the sign is")
 
     def read(self, cell: object, decimal: str | None = None) -> float:
-        """NaN for a missing or empty cell. Raises ValueError for anything else that does not fit."""
+        """Returns NaN for a missing or empty cell. Raises ValueError for any other that does not fit."""
         if cell is MISSING or (isinstance(cell, str) and not cell.strip()):
             return math.nan
         digits = self._digits_of(cell)
@@ -77,7 +77,7 @@ class Hex(Struct, frozen=True):
 
 
 def is_good(cell: object, field: str | int, good: Flag | Sequence[Flag] | None = None) -> bool:
-    """Whether a quality flag means good. A missing flag does, as in OPC UA. An unknown one does not."""
+    """Whether a quality flag means good. A missing flag is good, as in OPC UA. An unknown flag is not."""
     is_status_code = plain(str(field)).endswith(("statuscode", "statuscode.code"))
     if isinstance(cell, dict):
         parts = {plain(key): value for key, value in cell.items()}

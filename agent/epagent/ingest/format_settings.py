@@ -29,7 +29,7 @@ def compile_pattern(pattern: str) -> Any:
     except re2.error as error:
         cause = error.args[0].decode(errors="replace") if isinstance(error.args[0], bytes) else error
         raise ValueError(
-            f"`pattern` cannot be used ({cause}); it is RE2, without look-around and back-references"
+            f"`pattern` cannot be used ({cause}); its syntax is RE2, with no look-around or back-references"
         ) from None
     if not compiled.groupindex:
         raise ValueError("`pattern` needs a named group for each field, such as (?P<force>[-0-9.]+)")

@@ -63,20 +63,22 @@ class Intake:
         self._layouts, self._refuse, self._skipped = layouts, refuse, skipped
         self._admits, self._refused_for, self._report_bug = admits, refused_for, report_bug
         self.counts = counts or SourceCounts()
-        self._mappers = {name: Mapper(layout, source, self._unmapped) for name, layout in layouts.items()}
+        self._mappers = {
+            name: Mapper(layout, source, self._mapper_refused) for name, layout in layouts.items()
+        }
         values = [field for layout in layouts.values() for field in dict.fromkeys(layout.value_fields)]
         self._values = list(dict.fromkeys(values))
         shared = {field for field in self._values if values.count(field) > 1}
         self._distinct = {name for name, layout in layouts.items() if shared.isdisjoint(layout.value_fields)}
         others = {field: None for layout in layouts.values() for field in layout.other_fields}
         by_message = any(layout.cycle.by == "message" for layout in layouts.values())
-        # Otherwise each of many monitors would sift a shared table for its own few rows.
+        # Where monitors have different topics, a shared table would make each search it for its own rows.
         mix = len({layout.topic for layout in layouts.values()}) == 1
         self.decoder = Decoder(
             settings,
             self._values,
             others,
-            self._undecoded,
+            self._decoder_refused,
             mark_ends=by_message,
             mix_origins=mix,
             layouts=layouts.values(),
@@ -87,14 +89,14 @@ class Intake:
         )
         self._listeners: dict[str, list[str]] = {}
         self._message = Message(b"")  # the one being decoded
-        self._last_failed: object = None  # the latest message or file that was reported as missed
+        self._last_failed: object = None  # the latest message or file that was reported as refused
         self._live: set[str] = set()  # the origins of this batch whose streams go on after it
         self._latest_refusal: tuple[str, str] | None = None  # the latest reason and detail from a mapper
         self.readings = 0
 
     def read(self, messages: Iterable[Message]) -> Iterator[tuple[str, Run | Ended | Interrupted]]:
-        """Yields a monitor's name and what is for it."""
-        for item in self.decoder.decode(self._noting(messages)):
+        """Yields each run of rows, and each end or interruption, with the name of the monitor it is for."""
+        for item in self.decoder.decode(self._tracked(messages)):
             if isinstance(item, Table):
                 yield from self.distribute(item)
             else:
@@ -109,6 +111,7 @@ class Intake:
         yield from ((name, Ended(origin)) for name in self.listening_to(origin))
 
     def distribute(self, table: Table) -> Iterator[tuple[str, Run]]:
+        """Gives each monitor its rows of the table, and counts the rows that none takes."""
         self.readings += len(table)
         self.counts.received += len(table)
         outcomes: Outcomes = np.zeros(len(table), np.uint8)
@@ -120,7 +123,7 @@ class Intake:
                 yield name, run
             if self._latest_refusal and not runs and name in self._distinct:
                 rows = np.flatnonzero(outcomes != RowOutcome.NO_SENSOR).tolist()
-                self._miss_rows(table, rows, *self._latest_refusal, owner=name)
+                self._report_rows(table, rows, *self._latest_refusal, owner=name)
         taken = outcomes.tobytes().count(RowOutcome.TAKEN)
         self.counts.taken += taken
         if taken < len(table):
@@ -137,7 +140,8 @@ class Intake:
             ]
         return self._listeners[origin]
 
-    def _noting(self, messages: Iterable[Message]) -> Iterator[Message]:
+    def _tracked(self, messages: Iterable[Message]) -> Iterator[Message]:
+        """Yields the messages, and notes which one is being decoded and which streams stay open."""
         self._live = set()
         ended = {m.stream for m in messages if m.ending == "end"} if isinstance(messages, Sequence) else ()
         for message in messages:
@@ -174,21 +178,21 @@ class Intake:
             self._refuse("missing_field", refusal[1], len(without_sensor))
         usable = np.flatnonzero(outcomes >= RowOutcome.TOO_MANY_MACHINES)
         if refusal:
-            self._miss_rows(table, range(usable[-1] + 1 if len(usable) else 0, len(table)), *refusal)
+            self._report_rows(table, range(usable[-1] + 1 if len(usable) else 0, len(table)), *refusal)
 
-    def _miss_rows(
+    def _report_rows(
         self, table: Table, rows: Iterable[int], reason: str, detail: str, owner: str = ""
     ) -> None:
+        """Reports refused rows to the monitors that wait for their origin, or only to `owner`."""
         arrivals: dict[str, list[float]] = {}
         for row in rows:
             arrivals.setdefault(table.origins[row], []).append(table.arrivals[row])
         for origin, times in arrivals.items():
             live = origin in self._live
-            count = (
-                len(times)
-                if live
-                else sum(self._is_first_failure(origin, time) for time in dict.fromkeys(times))
-            )
+            if live:
+                count = len(times)
+            else:
+                count = sum(self._is_first_failure(origin, time) for time in dict.fromkeys(times))
             monitors = [name for name in self._waiting_for(origin) if owner in ("", name)]
             if count:
                 self._refused_for(Refusal(monitors, reason, detail, origin, count, live, bool(owner)))
@@ -203,12 +207,12 @@ class Intake:
         """The monitors that listen to this origin, and take at least one channel from it."""
         return [name for name in self.listening_to(origin) if self._mappers[name].reads(origin)]
 
-    def _unmapped(self, reason: Reason, detail: str, count: int = 1) -> None:
+    def _mapper_refused(self, reason: Reason, detail: str, count: int = 1) -> None:
         if reason != "bad_value":  # such a row still goes into its cycle
             self._latest_refusal = reason, detail
         self._refuse(reason, detail, count)
 
-    def _undecoded(self, reason: Reason, detail: str, count: int = 1) -> None:
+    def _decoder_refused(self, reason: Reason, detail: str, count: int = 1) -> None:
         self._refuse(reason, detail, count)
         self._count_unread(reason, detail, count)
 

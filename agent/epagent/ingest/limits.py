@@ -1,7 +1,4 @@
-"""Fixed limits: their configuration keys, and how a curve is checked against them.
-
-A curve is its readings, joined by straight lines. NaN is a missing reading.
-"""
+"""Fixed limits: their configuration keys, and the result of checking one. `cycles/limit_check` checks."""
 
 import math
 from collections.abc import Iterator
@@ -49,6 +46,7 @@ class Limit(Struct, frozen=True):
         return _open_ended(self.start, self.end)
 
     def mistakes(self) -> Iterator[str]:
+        """Yields a message for each key that is missing, not allowed, or out of range."""
         numbers = {"low": self.low, "high": self.high, "at": self.at, "from": self.start, "to": self.end}
         given = {key for key, value in (numbers | {"sensor": self.sensor}).items() if value is not None}
         box = ("sensor", "from", "to", "low", "high")

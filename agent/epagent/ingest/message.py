@@ -53,6 +53,10 @@ class Refuse(Protocol):
     def __call__(self, reason: Reason, detail: str, count: int = 1) -> None: ...
 
 
+def ignore_refusal(reason: Reason, detail: str, count: int = 1) -> None:
+    """A `Refuse` for trial runs, whose refusals nobody needs to hear of."""
+
+
 def place(origin: str, line: int) -> str:
     return f"{origin} line {line}" if line else origin
 

@@ -1,4 +1,4 @@
-"""Tells the recordings in a folder or an archive from what else lies there."""
+"""Tells the recordings in a folder or an archive from other files, such as notes and lock files."""
 
 import re
 from collections import Counter
@@ -45,6 +45,7 @@ def find_non_data_files(starts: Mapping[str, bytes]) -> dict[str, str]:
 
 
 def _by_name(path: PurePosixPath) -> str:
+    """Why the file's name shows that it is not data. It is empty if the name does not."""
     if path.name.startswith(("~$", ".~lock.")):
         return "it is an office program's lock file"
     if path.name.startswith(".") or path.name in _SYSTEM_FILES or "__macosx" in path.parts:
@@ -55,7 +56,7 @@ def _by_name(path: PurePosixPath) -> str:
 
 
 def _shape_of_note(name: str, start: bytes) -> str:
-    """The text without its numbers, or nothing if it may be data."""
+    """Returns a note's text without its numbers, or "" if the file may be data."""
     path = PurePosixPath(name.lower())
     if len(start) > NOTE_BYTES or _DATA.fullmatch(path.suffix):
         return ""

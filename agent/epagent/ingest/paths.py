@@ -14,7 +14,7 @@ _STEP = re.compile(r"""\[(-?\d{1,9}|\*)\]|\[("(?:[^"\\]|\\.)*+"|'[^']*+')\]|([^.
 _UNIT = re.compile(r"(?<=\S)\s*(\[[^\[\]]*\]|\([^()]*\))$")
 _ORIGIN = re.compile(r"\$(file|topic)(?:\[(-?\d{1,3})\])?")
 
-Path = tuple[str | int | None, ...]  # None stands for every item of a list
+Path = tuple[str | int | None, ...]  # the steps to a field; None stands for every item of a list
 
 
 @lru_cache(4096)
@@ -24,7 +24,7 @@ def plain(name: str) -> str:
 
 
 def spellings(name: str) -> tuple[str, str, str]:
-    """A name as it is, made plain, and plain without a unit such as "[N]". The first that fits wins."""
+    """Returns a name as it is, then made plain, then plain and without a unit such as "[N]"."""
     return name, plain(name), plain(_UNIT.sub("", name.strip()) if len(name) < 200 else name)
 
 
@@ -63,6 +63,7 @@ def write_path(steps: Iterable[str | int | None]) -> str:
 
 @lru_cache(8192)
 def from_origin(origin: str, field: str) -> str | float:
+    """The value of a field such as $file or $topic[2], for a reading from this origin."""
     match = _ORIGIN.fullmatch(field)
     assert match
     if match[1] == "file":
@@ -75,7 +76,7 @@ def from_origin(origin: str, field: str) -> str | float:
 
 @lru_cache(8192)
 def topic_matches(pattern: str, topic: str) -> bool:
-    """With MQTT's wildcards: + is one level and # all that follow."""
+    """Whether the topic fits an MQTT filter, in which + is one level and # is all that follow."""
     wanted, levels = pattern.split("/"), topic.split("/")
     if wanted[-1] == "#":
         wanted, levels = wanted[:-1], levels[: len(wanted) - 1]
@@ -83,7 +84,7 @@ def topic_matches(pattern: str, topic: str) -> bool:
 
 
 def look_up(record: Any, field: str | int) -> Any:
-    """The value, a list of values where the path crosses a list, or MISSING."""
+    """Returns a field's value, a list of values if its path crosses a list, or MISSING."""
     if not isinstance(record, dict) or isinstance(field, int):
         return _follow(record, parse_path(field))
     found = _follow(record, (field,))

@@ -81,6 +81,7 @@ class CycleReader:
         yield from self.each(Assembler.finish)
 
     def route(self, monitor: str, item: Run | Ended | Interrupted) -> Iterator[Found]:
+        """Gives one item from an Intake to the monitor's assemblers, and returns the cycles that close."""
         if isinstance(item, Run):
             if (key := (monitor, item.machine)) not in self._assemblers:
                 self._assemblers[key] = make_assembler(self._layouts[monitor], partial(self._refuse, monitor))
@@ -88,6 +89,7 @@ class CycleReader:
         return self.each(lambda assembler: assembler.notice(item), monitor)
 
     def each(self, step: Callable[[Assembler], list[Cycle]], monitor: str | None = None) -> Iterator[Found]:
+        """Calls `step` on every assembler, or on those of one monitor, and yields the cycles that close."""
         for key, assembler in self._assemblers.items():
             if monitor in (None, key[0]):
                 yield from ((*key, cycle) for cycle in step(assembler))

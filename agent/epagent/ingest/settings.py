@@ -17,7 +17,7 @@ Count = Annotated[int, Meta(ge=0, le=capacity.CYCLE_READINGS)]
 
 
 class Channel(Struct, frozen=True):
-    """Where one sensor's numbers are, and how to convert them."""
+    """One entry of the key `fields`: where a sensor's numbers are, and how to convert them."""
 
     field: Field | None = None
     scale: float = 1.0
@@ -141,7 +141,7 @@ class Layout(Struct, frozen=True, kw_only=True):
 
     @property
     def sampled(self) -> tuple[str, ...]:
-        """The sensors and the axis, with which `channels` begin."""
+        """The sensors and the axis. They are the first of `channels`."""
         return tuple(dict.fromkeys(name for name in (*self.sensors, self.axis) if name))
 
     @property
@@ -167,6 +167,7 @@ class Layout(Struct, frozen=True, kw_only=True):
         return tuple(dict.fromkeys(c for c in (*self.sensors, self.axis, self.signal) if c is not None))
 
     def channel(self, name: Field) -> Channel:
+        """A channel's entry in `fields`, with the defaults filled in."""
         given = self.fields.get(str(name), name)
         if not isinstance(given, Channel):
             return Channel(given, quality=self.quality)

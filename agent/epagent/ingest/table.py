@@ -1,10 +1,11 @@
-"""Decoded readings, by column. Every format ends in a Table, so assembly knows of no format."""
+"""Holds decoded readings by column. Every format ends in a Table, so later steps need not know formats."""
 
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
+from epagent.ingest.message import Message
 from epagent.ingest.paths import from_origin, is_origin_field, look_up
 from epagent.ingest.settings import Field
 
@@ -13,7 +14,7 @@ class Table(ABC):
     """Readings by field. `origins`, `lines` and `arrivals` say where and when each row arrived."""
 
     decimal: str | None = None
-    is_typed = False  # its file tells text from numbers, so a str that is not `Exact` was saved as text
+    is_typed = False  # its file has types, as Excel does, so a str that is not `Exact` is real text
     ends_message = False  # it is a whole recording, though its file may hold more
 
     def __init__(self) -> None:
@@ -37,11 +38,11 @@ class Table(ABC):
         part, rows = copy.copy(self), slice(row, row + 1)
         part.origins, part.lines, part.arrivals = self.origins[rows], self.lines[rows], self.arrivals[rows]
         part.losses = {0: self.losses[row]} if row in self.losses else {}
-        part._keep(row)
+        part._keep_only(row)
         return part
 
     @abstractmethod
-    def _keep(self, row: int) -> None: ...
+    def _keep_only(self, row: int) -> None: ...
 
     @abstractmethod
     def _cells(self, field: Field) -> Sequence[Any] | None: ...
@@ -72,7 +73,7 @@ class Records(Table):
             self.lines.append(line)
             self.arrivals.append(arrived)
 
-    def _keep(self, row: int) -> None:
+    def _keep_only(self, row: int) -> None:
         self._records, self.documents = [self._records[row]], [0]
 
     def _cells(self, field: Field) -> Sequence[Any]:
@@ -88,7 +89,10 @@ class Records(Table):
 
 
 class Columns(Table):
-    """A table of text cells, kept in one flat list with `stride` cells to a row."""
+    """A table of text cells, kept in one flat list with `stride` cells to a row.
+
+    `places` gives each field's column. `notes` are values from above the table, which hold for every row.
+    """
 
     def __init__(
         self,
@@ -96,13 +100,17 @@ class Columns(Table):
         stride: int,
         header: Sequence[str],
         places: Mapping[Field, int],
+        message: Message,
+        lines: list[int],
         notes: Mapping[str, str] | None = None,
     ) -> None:
         super().__init__()
         self._flat, self._stride, self._header, self._places = flat, stride, header, places
         self._notes = notes or {}
+        self.lines = lines
+        self.origins, self.arrivals = [message.origin] * len(lines), [message.arrived] * len(lines)
 
-    def _keep(self, row: int) -> None:
+    def _keep_only(self, row: int) -> None:
         self._flat = self._flat[row * self._stride : (row + 1) * self._stride]
 
     def _cells(self, field: Field) -> Sequence[str] | None:

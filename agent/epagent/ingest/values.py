@@ -23,7 +23,7 @@ _GROUPED = re.compile(
 )
 _ACCOUNTING = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")
 _WHOLE = re.compile(r"(\d+)[.,]0{1,2}")
-_TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _CLOCK = re.compile(
     r"(?<![\d:])(\d{1,2}):(\d\d)(?::(\d\d))?(?:[.,:](\d+))?\s*(?:([ap])\.?m\b)?", re.IGNORECASE
 )
@@ -36,7 +36,7 @@ class UnusableValue(str):
     why: str
 
     def __new__(cls, text: str, why: str) -> Self:
-        # Quick paths hand cells to float(), which must fail too.
+        # The shortcuts pass cells straight to float(), so the text must not be a number.
         cell = super().__new__(cls, f"{text} (overload)" if looks_numeric(text) else text)
         cell.why = why
         return cell
@@ -67,13 +67,13 @@ def decimal_mark(cell: str) -> str | None:
     """The decimal mark, if this number can be read in only one way."""
     text = "" if isinstance(cell, Exact) else _tidy(cell)
     marks = [character for character in text if character in ".,"]
-    if marks and marks.count(marks[-1]) == 1 and looks_numeric(text) and not _TWO_READINGS.fullmatch(text):
+    if marks and marks.count(marks[-1]) == 1 and looks_numeric(text) and not _AMBIGUOUS.fullmatch(text):
         return marks[-1]
     return None
 
 
 def to_number(cell: object, decimal: str | None = None) -> float:
-    """NaN for a missing or empty cell. Raises ValueError for anything else that is no finite number."""
+    """Returns NaN for a missing or empty cell. Raises ValueError for one that is not a finite number."""
     if cell is MISSING:
         return math.nan
     if isinstance(cell, str):
@@ -95,7 +95,7 @@ def to_number(cell: object, decimal: str | None = None) -> float:
 
 
 def _from_text(text: str, decimal: str | None) -> float:
-    if _TWO_READINGS.fullmatch(text):
+    if _AMBIGUOUS.fullmatch(text):
         mark = text[-4]
         if mark == "," and decimal is None:
             raise ValueError(
@@ -144,7 +144,7 @@ def _unit_by_size(unix_time: float) -> str:
 
 
 def to_label(cell: object) -> str | None:
-    """A cycle id, recipe or machine as text, so that 17, 17.0 and "17" are one. None if unusable."""
+    """Returns a cycle id, recipe or machine as text, or None. 17, 17.0 and "17" give the same text."""
     if isinstance(cell, float):
         if not math.isfinite(cell):
             return None

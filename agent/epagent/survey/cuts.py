@@ -27,9 +27,9 @@ class ProposedCut:
     ends: Positions
     choice: str  # what --cycle calls it
     in_words: str
-    is_evident: bool  # the file says so, and the cycles need not prove it by their shape
+    is_evident: bool  # the file marks these cycles clearly, so their shapes need not be alike
     column: Column | None = None
-    is_quiet_between: bool = True
+    is_quiet_between: bool = True  # the sensors rest in the rows that belong to no cycle
 
 
 class CutFinder:
@@ -42,7 +42,9 @@ class CutFinder:
             if roles.marks_no_change(column, sensors):
                 self.measured |= column.present
         times = [c for c in sheet.columns if found.get(c.name) == roles.TIME or c.name == sheet.time]
-        self._times = sorted(times[:_MOST_OF_A_KIND], key=lambda c: (c.name != sheet.time, -_variety(c)))
+        self._times = sorted(
+            times[:_MOST_OF_A_KIND], key=lambda c: (c.name != sheet.time, -_share_of_changes(c))
+        )
         self._indexes = [c for c in sheet.columns if found.get(c.name) == roles.COUNTER and _is_index(c)]
 
     def cuts(self) -> Iterator[ProposedCut]:
@@ -60,10 +62,10 @@ class CutFinder:
 
     def by_count(self, samples: int) -> ProposedCut:
         starts = np.flatnonzero(max(self._sensors, key=lambda c: c.present.sum()).present)[::samples]
-        return self._from({"by": "count"}, starts, "", f"one for every {samples} samples", is_evident=True)
+        return self._cut_at({"by": "count"}, starts, "", f"one for every {samples} samples", is_evident=True)
 
     def by_row(self) -> ProposedCut:
-        """A row of single values for each cycle. A cycle's number that moves on in each row is evidence."""
+        """Proposes a cycle for each row. It is evident if the rows are slow, or each has a new id."""
         rows = np.arange(len(self._sheet))
         clock = next((c for c in self._times if c.is_clock or c.levels[0] > roles.EPOCH), None)
         steps = np.diff(clock.seconds) if clock and clock.seconds is not None else np.zeros(0)
@@ -77,14 +79,14 @@ class CutFinder:
                 if counts and len(np.unique(column.codes)) == len(rows):
                     keys = {"by": "id", "field": column.place}
                     is_evident = is_slow or smooth < 0.6  # a controller counts its scans as cycles too
-                    return self._from(
+                    return self._cut_at(
                         keys, rows, "line", "one in each row", is_evident=is_evident, column=column
                     )
-        return self._from(
+        return self._cut_at(
             {"by": "count"}, rows, "line", "one in each row", is_evident=is_slow and smooth < 0.5
         )
 
-    def _from(
+    def _cut_at(
         self,
         keys: Keys,
         starts: Positions,
@@ -116,7 +118,7 @@ class CutFinder:
         field = column.place if column else "$file" if sheet.part == "file" else None
         keys = {"by": "message"} | ({"field": field} if field else {})
         choice = "file" if sheet.part == "file" else "line"
-        return self._from(keys, starts, choice, f"one in each {sheet.part}", is_evident=True, column=column)
+        return self._cut_at(keys, starts, choice, f"one in each {sheet.part}", is_evident=True, column=column)
 
     def _by_id(self) -> Iterator[ProposedCut]:
         found = 0
@@ -129,7 +131,7 @@ class CutFinder:
                 self._roles.get(column.name) in (roles.EMPTY, roles.CONSTANT) or found >= _MOST_OF_A_KIND
             ):
                 continue
-            if self._roles.get(column.name) == roles.TIME and _variety(column) > 0.4:
+            if self._roles.get(column.name) == roles.TIME and _share_of_changes(column) > 0.4:
                 continue
             starts = _changes(column.codes)
             if not 0 < len(starts) <= self.measured.sum() / 2.5:
@@ -150,10 +152,10 @@ class CutFinder:
                     keys.setdefault("index", index.place)
             found += 1
             in_words = f"one for each value of {column.name}"
-            yield self._from(keys, starts, column.name, in_words, is_evident=is_evident, column=column)
+            yield self._cut_at(keys, starts, column.name, in_words, is_evident=is_evident, column=column)
 
     def _by_message_if_whole(self, cut: ProposedCut) -> ProposedCut:
-        """By its id, a cycle that varies in length would get its verdict only when the next one begins."""
+        """Cuts by message in place of id where both agree, so that the verdict need not wait."""
         sheet, varies = self._sheet, np.ptp(cut.ends - cut.starts) > 0
         is_whole = sheet.part == "message" and np.array_equal(cut.starts[1:], _changes(sheet.parts))
         if varies and is_whole and not sheet.is_tagged:
@@ -165,7 +167,7 @@ class CutFinder:
             keys, in_words = {"by": "count", "index": column.place}, f"cut where {column.name} starts again"
             # A counter that overflows starts again too.
             overflows = column.levels[-1] in (255, 32767, 65535) and column.name not in field_names.CYCLE
-            yield self._from(
+            yield self._cut_at(
                 keys, _restarts(column), column.name, in_words, is_evident=not overflows, column=column
             )
 
@@ -174,11 +176,9 @@ class CutFinder:
         axes = [c for c in self._sheet.columns if self._roles.get(c.name) in (roles.TIME, roles.AXIS)]
         for column in axes[:_MOST_OF_A_KIND]:
             if column.numbers is not None and len(starts := _restarts(column)) >= 2:
-                keys, in_words = (
-                    {"by": "count", "index": column.place},
-                    f"cut where {column.name} starts again",
-                )
-                yield self._from(keys, starts, column.name, in_words, is_evident=False, column=column)
+                keys = {"by": "count", "index": column.place}
+                in_words = f"cut where {column.name} starts again"
+                yield self._cut_at(keys, starts, column.name, in_words, is_evident=False, column=column)
 
     def _by_gate(self) -> Iterator[ProposedCut]:
         columns = [
@@ -200,21 +200,21 @@ class CutFinder:
         if not 2 <= len(starts) <= (on & self.measured).sum() / 3:
             return
         others = [sensor for sensor in self._sensors[:32] if sensor is not column]
-        unrest = float(np.median([_spread(s, ~on) / (_spread(s, on) or 1e-12) for s in others] or [1]))
+        idle_motion = float(np.median([_spread(s, ~on) / (_spread(s, on) or 1e-12) for s in others] or [1]))
         is_plain = side == "above" and len(column.levels) == 2 and column.levels[0] == 0
         is_named = column.name in field_names.GATE or column.name == self._hints.cycle
-        if unrest > (2 if is_plain else 0.5):
+        if idle_motion > (2 if is_plain else 0.5):
             return
         is_step = self._roles.get(column.name) == roles.STEP or column.name in field_names.STEPS
-        is_rest = side == "above" and column.levels[0] == 0 and level < column.levels[1] and unrest < 0.2
+        is_rest = side == "above" and column.levels[0] == 0 and level < column.levels[1] and idle_motion < 0.2
         if is_step and len(column.levels) > 2 and not is_rest and column.name != self._hints.cycle:
             return  # a quiet step is still part of the cycle
         keys = {"by": "gate", "field": column.place}
         if (side, level) != ("above", 0.5):
             keys[side] = level
         in_words = f"while {column.name} is {'on' if is_plain else f'{side} {level:g}'}"
-        is_evident = is_plain and (is_named or unrest < 0.5)
-        yield ProposedCut(keys, starts, ends, column.name, in_words, is_evident, column, unrest < 0.5)
+        is_evident = is_plain and (is_named or idle_motion < 0.5)
+        yield ProposedCut(keys, starts, ends, column.name, in_words, is_evident, column, idle_motion < 0.5)
 
     def _by_pause(self) -> Iterator[ProposedCut]:
         for column in self._times[:2]:
@@ -231,11 +231,11 @@ class CutFinder:
                 starts = rows[1:][steps > gap]
                 if 2 <= len(starts) <= len(rows) / 3:
                     in_words = f"between pauses in {column.name}"
-                    yield self._from(keys, starts, "pause", in_words, is_evident=True, column=column)
+                    yield self._cut_at(keys, starts, "pause", in_words, is_evident=True, column=column)
 
 
 def _gaps(steps: Rows) -> list[float]:
-    """Lengths that no step comes near, with the pauses above them."""
+    """Proposes values for `gap`: lengths between the usual steps and the pauses, far from both."""
     if not steps.any():
         return []
     usual = np.median(steps[steps > 0])
@@ -252,7 +252,7 @@ def _spread(sensor: Column, rows: Mask) -> float:
     return float(np.abs(values - np.median(values)).mean()) if len(values) else 0.0
 
 
-def _variety(column: Column) -> float:
+def _share_of_changes(column: Column) -> float:
     """The share of the first rows in which it changes."""
     cells = column.cells[:2000]
     return sum(a != b for a, b in pairwise(cells)) / len(cells)

@@ -23,7 +23,7 @@ class Vocabulary:
 
 @lru_cache(8192)
 def words_of(name: str) -> tuple[str, ...]:
-    """The words of a path's last telling step, without accents or a unit."""
+    """The words of a path's last meaningful step, without accents or a unit."""
     bare = unicodedata.normalize("NFKD", _UNIT.sub("", name[-200:])).encode("ascii", "ignore").decode()
     for step in reversed(re.split(r"[./]", bare)):
         words = tuple(word.lower() for word in _WORD.findall(step))

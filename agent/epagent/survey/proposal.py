@@ -36,6 +36,6 @@ class Proposal:
 class Undecided(ValueError):
     """Is raised when no way to read the sample fits, or when several do."""
 
-    def __init__(self, question: str, readings: Sequence[Proposal] = ()) -> None:
+    def __init__(self, question: str, proposals: Sequence[Proposal] = ()) -> None:
         super().__init__(question)
-        self.readings = list(readings)
+        self.proposals = list(proposals)

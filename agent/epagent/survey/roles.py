@@ -33,7 +33,7 @@ def roles_of(columns: Sequence[Column]) -> dict[str, str]:
 
 
 def takes_turns(column: Column) -> bool:
-    """Whether it is text that goes round a few names, row by row."""
+    """Whether the column is text that changes between a few names in nearly every row."""
     if column.numbers is not None or not 1 < len(set(map(str, column.cells[:200]))) <= _FEW_LEVELS:
         return False
     return len(column.cells) > 4 * _FEW_LEVELS and bool((np.abs(np.diff(column.codes)) > 0).mean() > 0.97)
@@ -86,7 +86,7 @@ def _is_limit(column: Column, sensors: Sequence[Column], curves: list[Rows], row
 
 
 def _is_uneven_time(curves: list[Rows], *, is_first: bool) -> bool:
-    """It runs on through all cycles, or leads the row and counts up from exactly 0 in each."""
+    """Whether the curves rise through all cycles, or are the first column and count from 0 in each."""
     steps = np.concatenate([np.diff(curve) for curve in curves])
     usual = np.median(steps)
     if not usual > 0 or (np.abs(steps - usual) < usual).mean() < 0.8:
@@ -99,7 +99,7 @@ def _is_uneven_time(curves: list[Rows], *, is_first: bool) -> bool:
 
 
 def quiet_channels(columns: Sequence[Column], left_out: Mapping[str, str]) -> list[Column]:
-    """In a numbered series of sensors, those that are constant or binary are sensors too."""
+    """The constant or binary columns in a numbered series of sensors. They are sensors too."""
     series: dict[str, list[Column]] = {}
     for column in columns:
         if column.name not in field_names.ANY_COLUMN and not column.is_property:
@@ -114,10 +114,10 @@ def quiet_channels(columns: Sequence[Column], left_out: Mapping[str, str]) -> li
 
 
 def marks_no_change(column: Column, sensors: Sequence[Column]) -> bool:
-    """Whether it is the object that holds all the sensors, where that comes empty."""
+    """Whether the column is the object that holds all sensors, which comes empty if none has changed."""
     depth = len(column.path)
     holds_all = depth > 0 and all(sensor.path[:depth] == column.path for sensor in sensors)
-    return holds_all and column.glance[:1] == [NO_CHANGE]
+    return holds_all and column.preview[:1] == [NO_CHANGE]
 
 
 def is_stepwise(values: Rows) -> bool:
@@ -127,8 +127,8 @@ def is_stepwise(values: Rows) -> bool:
 def _role(column: Column) -> str | None:
     if not column.present.any():
         return EMPTY
-    if column.doubt:
-        return column.doubt
+    if column.problem:
+        return column.problem
     if column.numbers is None:
         return TIME if column.is_clock else "text"
     if len(column.levels) == 1:
@@ -137,7 +137,7 @@ def _role(column: Column) -> str | None:
         return TIME if _is_time(column) else "one value for a whole cycle"
     if _is_time(column):
         return TIME
-    return _by_course(column) or _by_levels(column) or _by_name(column)
+    return _by_rise(column) or _by_levels(column) or _by_name(column)
 
 
 def _is_time(column: Column) -> bool:
@@ -156,8 +156,8 @@ def _is_time(column: Column) -> bool:
     )
 
 
-def _by_course(column: Column) -> str | None:
-    """Counters and axes rise without noise, and may start again."""
+def _by_rise(column: Column) -> str | None:
+    """Recognises counters and axes, which rise without noise and may start again."""
     values, steps = column.values, np.diff(column.values)
     if len(steps) < 3 or (
         column.name in field_names.QUANTITY and column.name not in field_names.NUMBER and (steps < 0).any()
@@ -171,17 +171,17 @@ def _by_course(column: Column) -> str | None:
             return COUNTER
     both = (steps[1:] > 0) & (steps[:-1] > 0)
     if len(rises) > 0.7 * len(steps) and both.sum() > 2:
-        bends, grain = np.abs(np.diff(steps))[both], _grain(column.levels)
+        bends, resolution = np.abs(np.diff(steps))[both], _resolution(column.levels)
         usual = np.median(rises)
-        if (bends <= max(1.01 * grain if usual > 8 * grain else 0, 1e-4 * usual)).mean() > 0.93:
+        if (bends <= max(1.01 * resolution if usual > 8 * resolution else 0, 1e-4 * usual)).mean() > 0.93:
             return AXIS
     if not len(falls) and len(rises) > 20 and column.name not in field_names.QUANTITY:
         return "only ever rises, as a clock or a counter does"
     return None
 
 
-def _grain(levels: Rows) -> float:
-    """The last decimal place that is written."""
+def _resolution(levels: Rows) -> float:
+    """The value of the last decimal place that is written."""
     some = levels[:: len(levels) // 200 + 1]
     return next((10.0**-n for n in range(9) if np.abs(some - some.round(n)).max() < 1e-11), 0.0)
 
@@ -189,12 +189,12 @@ def _grain(levels: Rows) -> float:
 def _by_levels(column: Column) -> str | None:
     if len(column.levels) > _FEW_LEVELS or not column.is_whole:
         return None
-    if isinstance(column.glance[0], bool) or str(column.glance[0]).strip().isalpha():
+    if isinstance(column.preview[0], bool) or str(column.preview[0]).strip().isalpha():
         return ON_OFF
     if column.name in field_names.QUANTITY or not is_stepwise(column.held[~np.isnan(column.held)]):
         return None
     if (
-        any(mark in str(cell) for cell in column.glance for mark in ".,")
+        any(mark in str(cell) for cell in column.preview for mark in ".,")
         and column.name not in field_names.GATE
     ):
         return None

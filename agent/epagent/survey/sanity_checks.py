@@ -44,7 +44,7 @@ def check_order(candidate: Candidate) -> None:
                 falling.append(column.name)
     if falling:
         raise Undecided(
-            f"{falling[0]} runs backwards, so each cycle would too. Sort the rows with the oldest first"
+            f"{falling[0]} runs backwards, so each cycle would be reversed. Sort the rows oldest first"
         )
 
 
@@ -62,19 +62,19 @@ def _places(column: Column) -> Rows | None:
     return column.numbers if is_time or is_number else None
 
 
-def check_count(counted_off: Candidate, others: Sequence[Candidate], hints: Hints) -> None:
-    """Counting must not cut across the cycles that the recording marks itself."""
+def check_count(by_count: Candidate, others: Sequence[Candidate], hints: Hints) -> None:
+    """Refuses --samples if it would cut across the cycles that the recording marks itself."""
     for other in others:
         if other.cut.is_evident and other.cut.column and len(other.cycles) > 2 and hints.samples:
             is_across = other.cut.choice in field_names.CYCLE and other.length % hints.samples
-            if counted_off.shape < 0.5 and (is_across or other.shape > counted_off.shape + 0.4):
+            if by_count.shape < 0.5 and (is_across or other.shape > by_count.shape + 0.4):
                 raise Undecided(
                     f"--samples {hints.samples} does not fit its cycles, {other.cut.in_words}, "
-                    f"which have about {other.length:.0f} samples. Leave --samples out"
+                    f"which have about {other.length:.0f} samples. Run it without --samples"
                 )
 
 
-def verdicts(candidate: Candidate) -> Iterator[str]:
+def bad_cycle_warnings(candidate: Candidate) -> Iterator[str]:
     """Warns of each field which says that some of the cycles are bad."""
     ends = [int(rows[-1]) for rows in candidate.cycles]
     for column in candidate.sheet.columns:
@@ -92,6 +92,6 @@ def verdicts(candidate: Candidate) -> Iterator[str]:
         if odd:
             some = counted(sum(counts[label] for label in odd), "cycle")
             yield (
-                f"{column.name} is {' or '.join(odd)} in {some} "
-                f"of the first {len(ends)}. `learn` does not read it: take bad cycles out of the recording."
+                f"{column.name} is {' or '.join(odd)} in {some} of the first {len(ends)}. "
+                "`learn` does not read this field, so remove the bad cycles from the recording."
             )

@@ -1,4 +1,4 @@
-"""Weighs every proposed reading of a sample, and answers with the one that fits, or with a question."""
+"""Compares the ways to read a sample, and returns the one that fits or asks the user to choose."""
 
 import re
 import shlex
@@ -10,7 +10,7 @@ from msgspec import structs
 
 from epagent.ingest import capacity
 from epagent.ingest.formats.framing import LineFramer, StreamState, decode_file, terminator_of
-from epagent.ingest.message import Message
+from epagent.ingest.message import Message, ignore_refusal
 from epagent.ingest.paths import spellings
 from epagent.ingest.typed_rows import as_csv
 from epagent.ingest.values import looks_numeric
@@ -19,7 +19,7 @@ from epagent.survey.cuts import CutFinder, ProposedCut
 from epagent.survey.forms.formats import sheets_of
 from epagent.survey.proposal import Hints, Proposal, Undecided
 from epagent.survey.sheet import Column, Sheet
-from epagent.survey.trial import Candidate, Misfit, try_out
+from epagent.survey.trial import Candidate, DoesNotFit, try_out
 from epagent.wording import nearest
 
 _CLEAR_SHAPE = 0.5
@@ -28,15 +28,13 @@ _MOST_TRIALS = 8
 _HEADER = re.compile(r'[#" ]*[^\W\d][^,;\t|\0]*+([,;\t|][^,;\t|\0]*+)++|\w+')
 _NO_CUT = (
     "nothing in it shows where a cycle ends: no cycle number, sample number, gate or pause. "
-    "Give --samples, name the field that does with --cycle, or give a folder with a file for each cycle"
+    "Give --samples, or name such a field with --cycle, or give a folder with a file for each cycle"
 )
 
 
 def survey(messages: Sequence[Message], hints: Hints | None = None) -> Proposal:
     """Finds how to read the sample. Raises Undecided if no way fits, or several do."""
     hints = hints or Hints()
-    if hints.samples is not None and not 0 < hints.samples <= capacity.SAMPLES:
-        raise Undecided(f"--samples must be from 1 to {capacity.SAMPLES}")
     problems: list[str] = []
     # Proposals come from the text of a sample. Each is then tried on the sample as it is.
     texts = [structs.replace(message, data=as_csv(message.data)) for message in messages]
@@ -48,21 +46,21 @@ def survey(messages: Sequence[Message], hints: Hints | None = None) -> Proposal:
             sheet.source = sheet.source | framing
             try:
                 sanity_checks.check_units(sheet)
-                told = _in_names_of(sheet, hints)
-                candidates = list(_candidates(sheet, told))
-                if sheet.block and not (told.samples or told.cycle or _fitting(candidates, told)):
-                    told = replace(told, samples=sheet.block)
-                    candidates = list(_candidates(sheet, told))
-                return _decide(candidates, messages, told)
-            except Misfit as misfit:
-                problems.append(str(misfit))
+                named = _in_names_of(sheet, hints)
+                candidates = list(_candidates(sheet, named))
+                if sheet.block and not (named.samples or named.cycle or _fitting(candidates, named)):
+                    named = replace(named, samples=sheet.block)
+                    candidates = list(_candidates(sheet, named))
+                return _decide(candidates, messages, named)
+            except DoesNotFit as problem:
+                problems.append(str(problem))
     if messages and all(map(_is_only_header, texts)):
         raise Undecided("it has a header, but no rows of numbers below it. Record some cycles first")
     raise Undecided(problems[0] if problems else "it is not CSV, JSON or lines of text with numbers")
 
 
 def _in_lines(message: Message, terminator: str) -> Message:
-    framer = LineFramer(None, (), lambda *_, **__: None, terminator)
+    framer = LineFramer(None, (), ignore_refusal, terminator)
     return structs.replace(message, data=framer.lines(StreamState(), message, final=True).encode())
 
 
@@ -75,35 +73,38 @@ def _is_only_header(message: Message) -> bool:
 
 
 def _decide(candidates: list[Candidate], messages: Sequence[Message], hints: Hints) -> Proposal:
+    """Tries out the candidates that fit. Raises Undecided if several give different cycles."""
     fitting = _fitting(candidates, hints)
     if not fitting:
-        raise Misfit(f"--cycle {hints.cycle} does not cut it into cycles" if hints.cycle else _NO_CUT)
+        raise DoesNotFit(f"--cycle {hints.cycle} does not cut it into cycles" if hints.cycle else _NO_CUT)
     sanity_checks.check_order(fitting[0])
     if not fitting[0].cut.choice:
         sanity_checks.check_count(fitting[0], candidates, hints)
     found: list[tuple[Candidate, Proposal]] = []
-    misfits: list[Misfit] = []
+    problems: list[DoesNotFit] = []
     for candidate in fitting:
-        if len(found) + len(misfits) < _MOST_TRIALS and not any(candidate.is_like(c) for c, _ in found):
+        if len(found) + len(problems) < _MOST_TRIALS and not any(candidate.is_like(c) for c, _ in found):
             try:
                 found.append((candidate, try_out(candidate, messages, hints)))
-            except Misfit as misfit:
-                misfits.append(misfit)
+            except DoesNotFit as problem:
+                problems.append(problem)
     if not found:
-        raise misfits[0]
-    readings: list[Proposal] = []
-    for candidate, reading in found:
-        reading.warnings += sanity_checks.verdicts(candidate)
-        if not any(reading.flags == other.flags or _have_same_cycles(reading, other) for other in readings):
-            readings.append(reading)
-    if len(readings) > 1:
-        choices = "; or ".join(f"{shlex.join(r.flags)} for {r.summary}" for r in readings)
-        raise Undecided(f"it can be read in {len(readings)} ways. Give {choices}", readings)
-    return readings[0]
+        raise problems[0]
+    proposals: list[Proposal] = []
+    for candidate, proposal in found:
+        proposal.warnings += sanity_checks.bad_cycle_warnings(candidate)
+        if not any(
+            proposal.flags == other.flags or _have_same_cycles(proposal, other) for other in proposals
+        ):
+            proposals.append(proposal)
+    if len(proposals) > 1:
+        choices = "; or ".join(f"{shlex.join(p.flags)} for {p.summary}" for p in proposals)
+        raise Undecided(f"it can be read in {len(proposals)} ways. Give {choices}", proposals)
+    return proposals[0]
 
 
 def _have_same_cycles(one: Proposal, other: Proposal) -> bool:
-    ones, others = ({cycle.tobytes() for cycle in reading.cycles} for reading in (one, other))
+    ones, others = ({cycle.tobytes() for cycle in proposal.cycles} for proposal in (one, other))
     return len(ones & others) >= 0.7 * max(len(ones), len(others))
 
 
@@ -112,17 +113,22 @@ def _fitting(candidates: list[Candidate], hints: Hints) -> list[Candidate]:
     if hints.samples:
         asked = [c for c in candidates if abs(c.length - hints.samples) <= 0.1 * hints.samples]
         marked = [c for c in asked if c.cut.choice]
-        # Counting off is the last resort: one lost reading would shift every later cycle.
+        # Cutting by count is the last resort: one lost reading would shift every later cycle.
         candidates = _best(marked, hints) or [c for c in asked if not c.cut.choice]
     curves = _best([c for c in candidates if c.length > 1], hints)
-    shots = [c for c in candidates if c.length == 1 and (c.cut.is_evident or hints.cycle or hints.samples)]
-    if shots and not any(c.shape >= _CLEAR_SHAPE for c in curves):
+    single_rows = [
+        c for c in candidates if c.length == 1 and (c.cut.is_evident or hints.cycle or hints.samples)
+    ]
+    if single_rows and not any(c.shape >= _CLEAR_SHAPE for c in curves):
         # Files, orders and pauses group single shots too, but give them no shape.
-        return shots if shots[0].cut.column or hints.samples or hints.cycle else curves + shots
+        return (
+            single_rows if single_rows[0].cut.column or hints.samples or hints.cycle else curves + single_rows
+        )
     return curves
 
 
 def _best(candidates: list[Candidate], hints: Hints) -> list[Candidate]:
+    """Keeps the candidates that the file marks clearly, or whose cycles are most alike."""
     fit = [c for c in candidates if c.cut.is_evident or hints.cycle or (c.shape >= 0.7 and len(c.cycles) > 3)]
     if any(c.cut.is_evident and c.shape >= _CLEAR_SHAPE for c in fit):
         fit = [c for c in fit if c.cut.is_evident or c.cut.keys["by"] != "gate"]  # any step has a shape
@@ -148,11 +154,13 @@ def _is_named_gate(candidate: Candidate) -> bool:
 
 
 def _is_made_of(coarse: Candidate, fine: Candidate) -> bool:
+    """Whether each cycle of `coarse` holds several of `fine`."""
     is_sure = fine.shape >= _CLEAR_SHAPE or (fine.cut.is_evident and fine.cut.choice in field_names.CYCLE)
     return is_sure and len(fine.cycles) >= 1.8 * len(coarse.cycles) and fine.shape >= coarse.shape - 0.1
 
 
 def _only_adds_rests(other: Candidate, gate: Candidate) -> bool:
+    """Whether `other` has the gate's cycles, together with the rests between them."""
     is_as_many = abs(len(other.cycles) - len(gate.cycles)) <= 2
     if other.cut.keys["by"] not in ("id", "gap") or not is_as_many or other.is_like(gate):
         return False
@@ -162,12 +170,12 @@ def _only_adds_rests(other: Candidate, gate: Candidate) -> bool:
 
 
 def _sensors_and_roles(sheet: Sheet, hints: Hints) -> tuple[list[Column], dict[str, str]]:
-    """The columns that may be sensors, and why each of the others is none."""
+    """The columns that may be sensors, and why each of the others is not one."""
     found = roles.roles_of(sheet.columns)
     if hints.sensors:
         sensors = list(dict.fromkeys(_named(sheet, name, "--sensors") for name in hints.sensors))
         if text := [sensor.name for sensor in sensors if sensor.numbers is None]:
-            raise Misfit(f"{text[0]} holds no numbers, so it cannot be one of --sensors")
+            raise DoesNotFit(f"{text[0]} holds no numbers, so it cannot be one of --sensors")
         found = {c.name: found.get(c.name, "not in --sensors") for c in sheet.columns if c not in sensors}
     else:
         sensors = [column for column in sheet.columns if column.name not in found]
@@ -175,10 +183,10 @@ def _sensors_and_roles(sheet: Sheet, hints: Hints) -> tuple[list[Column], dict[s
             found[sensor.name] = "comes in records of another kind"
             sensors.remove(sensor)
     if not sensors:
-        if doubted := [column for column in sheet.columns if column.doubt]:
-            raise Misfit(f"{doubted[0].name} holds {doubted[0].doubt}")
+        if unreadable := [column for column in sheet.columns if column.problem]:
+            raise DoesNotFit(f"{unreadable[0].name} holds {unreadable[0].problem}")
         reasons = ", ".join(f"{name} ({why})" for name, why in list(found.items())[:8])
-        raise Misfit(f"it has no column of readings, only {reasons}. Name the readings with --sensors")
+        raise DoesNotFit(f"it has no column of readings, only {reasons}. Name the sensors with --sensors")
     return sensors, found
 
 
@@ -186,9 +194,9 @@ def _candidates(sheet: Sheet, hints: Hints) -> Iterator[Candidate]:
     sensors, found = _sensors_and_roles(sheet, hints)
     for column in sheet.columns if not sheet.is_tagged and not hints.sensors else ():
         if roles.takes_turns(column):
-            raise Misfit(
-                f"rows with different values of {column.name} take turns, as those of several machines do. "
-                "Give a recording of one, or name the readings with --sensors if the rows belong together"
+            raise DoesNotFit(
+                f"rows with different values of {column.name} take turns, as if from several machines. "
+                "Give a recording of one machine. If the rows belong together, give --sensors"
             )
     cutter = CutFinder(sheet, found, sensors, hints)
     measured = np.flatnonzero(cutter.measured)
@@ -205,7 +213,10 @@ def _candidates(sheet: Sheet, hints: Hints) -> Iterator[Candidate]:
                 if column is not cut.column and column.name != hints.recipe:
                     del left_out[column.name]
             kept = [column for column in sheet.columns if column.name not in left_out]
-        left_out |= {sensor.name: f"beyond {capacity.SENSORS} sensors" for sensor in kept[capacity.SENSORS :]}
+        left_out |= {
+            sensor.name: f"over the limit of {capacity.SENSORS} sensors"
+            for sensor in kept[capacity.SENSORS :]
+        }
         if kept and cycles:
             yield Candidate(sheet, cut, kept[: capacity.SENSORS], cycles, left_out)
 
@@ -229,15 +240,16 @@ def _cuts(cutter: CutFinder, sheet: Sheet, hints: Hints) -> Iterator[ProposedCut
 
 
 def _in_names_of(sheet: Sheet, hints: Hints) -> Hints:
+    """The hints, with each field spelled as the sheet spells it."""
     if hints.cycle and hints.cycle not in ("file", "line", "pause"):
         hints = replace(hints, cycle=_named(sheet, hints.cycle, "--cycle").name)
     return replace(hints, recipe=_named(sheet, hints.recipe, "--recipe").name) if hints.recipe else hints
 
 
 def _named(sheet: Sheet, name: str, flag: str) -> Column:
-    """As the configuration finds a field: by its exact name if possible, and else by a plainer one."""
+    """Finds a column as the configuration would: by its exact name, or else by a plainer spelling."""
     for kind in range(3):
         for column in sheet.columns:
             if spellings(column.name)[kind] == spellings(name)[min(kind, 1)] or column.place == name:
                 return column
-    raise Misfit(f"{flag}: there is no field {name!r}; {nearest(name, [c.name for c in sheet.columns])}")
+    raise DoesNotFit(f"{flag}: there is no field {name!r}; {nearest(name, [c.name for c in sheet.columns])}")

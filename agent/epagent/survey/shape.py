@@ -11,7 +11,7 @@ _CYCLES = 60
 
 
 def likeness(cycles: Sequence[Rows]) -> float:
-    """From 0, where a cycle says nothing about the next, to 1, where they are all the same.
+    """How alike the cycles are, from 0 for unrelated to 1 for all the same.
 
     Each is compared with its neighbour, so that drift, a change of recipe and a few bad cycles cost little.
     """
@@ -26,7 +26,7 @@ def likeness(cycles: Sequence[Rows]) -> float:
 
 
 def smoothness(values: Rows) -> float:
-    """Near 1 for a curve along the first axis, and near 0 for values in no order."""
+    """Returns nearly 1 for a curve along the first axis, and nearly 0 for values in no order."""
     if len(values) < 3:
         return 0.0
     spread = np.atleast_1d(values.var(axis=0))

@@ -17,7 +17,7 @@ Positions: TypeAlias = NDArray[np.intp]
 Keys: TypeAlias = dict[str, Any]
 
 NO_CHANGE = "{}"  # the cell of an empty object, as in a delta frame
-_GLANCE = 40  # cells that show whether a column is worth reading in full
+_PREVIEW = 40  # cells that show whether a column is worth reading in full
 
 
 class Column:
@@ -38,7 +38,7 @@ class Column:
         self.place = name if place is None else place
         self.is_property = is_property  # of a whole file or record, and not of a sample
         self.path, self.is_tag = path, False
-        self.doubt = ""  # why it cannot be read without help
+        self.problem = ""  # why it cannot be read without help
         self.channel: Keys = {}  # keys that it needs under `fields`
 
     @classmethod
@@ -67,13 +67,14 @@ class Column:
         return np.array([cell is not MISSING and cell != "" for cell in self.cells], bool)
 
     @cached_property
-    def glance(self) -> list[Any]:
+    def preview(self) -> list[Any]:
+        """A few of the cells that are not empty, from all over the column."""
         rows = np.flatnonzero(self.present)
-        return [self.cells[row] for row in rows[:: len(rows) // _GLANCE + 1]]
+        return [self.cells[row] for row in rows[:: len(rows) // _PREVIEW + 1]]
 
     @cached_property
     def numbers(self) -> Rows | None:
-        """NaN where a cell is empty or bad. None unless nearly all of the others are numbers."""
+        """The cells as numbers, with NaN for empty or bad ones. None unless nearly all are numbers."""
         try:
             cells = self.cells
             if self.decimal == ",":
@@ -86,7 +87,7 @@ class Column:
 
     @cached_property
     def values(self) -> Rows:
-        """The numbers alone."""
+        """The numbers, without the NaNs."""
         return np.zeros(0) if self.numbers is None else self.numbers[~np.isnan(self.numbers)]
 
     @cached_property
@@ -100,7 +101,7 @@ class Column:
     @cached_property
     def is_clock(self) -> bool:
         """Whether it is text that tells a time."""
-        return self.numbers is None and _mostly_read(self.glance, lambda cell: to_seconds(cell, None))
+        return self.numbers is None and _mostly_read(self.preview, lambda cell: to_seconds(cell, None))
 
     @cached_property
     def seconds(self) -> Rows | None:
@@ -111,13 +112,13 @@ class Column:
 
     @cached_property
     def held(self) -> Rows:
-        """The numbers, each lasting until the next."""
+        """The numbers, with each gap filled by the number before it."""
         assert self.numbers is not None
         return self.numbers[latest_rows(~np.isnan(self.numbers))]
 
     @cached_property
     def codes(self) -> Rows:
-        """A number for each different value, text too, lasting until the next."""
+        """A number for each different value, including text. Gaps are filled as in `held`."""
         if self.numbers is not None and np.abs(self.levels).max() < 2**53:
             return self.held
         known: dict[str | None, float] = {None: math.nan}
@@ -125,7 +126,7 @@ class Column:
         return codes[latest_rows(~np.isnan(codes))]
 
     def _read(self, read: Callable[[Any], float]) -> Rows | None:
-        if not _mostly_read(self.glance, read):
+        if not _mostly_read(self.preview, read):
             return None
         numbers = np.array([_or_nan(read, cell) for cell in self.cells])
         return numbers if np.isfinite(numbers).sum() > 0.8 * self.present.sum() else None
@@ -143,7 +144,7 @@ class Sheet:
     left_out: dict[str, str] = field(default_factory=dict)
     time: str | None = None  # the column that must be `cycle.time`, whatever the cut
     is_tagged: bool = False  # each reading holds one value, and names it
-    only_by_part: bool = False
+    only_by_part: bool = False  # each line is a cycle, so no other cut is proposed
     block: int | None = None  # the rows between blank lines or titles, where they are always as many
     has_empty_cells: bool = False  # an absent value is a missing one, and not one that stayed the same
 

@@ -1,4 +1,4 @@
-"""Turns a cut into configuration keys, and reads the sample with them as the daemon would."""
+"""Turns a cut into configuration keys, and reads the sample with them as the agent would."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -21,11 +21,11 @@ from epagent.survey.shape import likeness
 from epagent.survey.sheet import Column, Keys, Positions, Sheet
 from epagent.wording import counted
 
-_ENOUGH = 0.7  # of the cycles that a cut promises must come out of the reader
+_ENOUGH = 0.7  # the share of the proposed cycles that the reader must find too
 _SCORED_SENSORS = 32
 
 
-class Misfit(Exception):
+class DoesNotFit(Exception):
     """Is raised when a proposal does not fit the sample, so that the next one is tried."""
 
 
@@ -61,14 +61,17 @@ class Candidate:
 
 
 def try_out(candidate: Candidate, messages: Sequence[Message], hints: Hints) -> Proposal:
+    """Reads the sample with the candidate's keys. Raises DoesNotFit unless that gives its cycles."""
     sheet, sensors = candidate.sheet, candidate.sensors
     monitor = _monitor_keys(candidate, hints)
     cycles, invalid, complaints = _read(sheet.source, monitor, messages)
     if not cycles:
-        raise Misfit(f"no whole cycle was found{''.join(f': {why}' for why in (complaints + invalid)[:1])}")
+        raise DoesNotFit(
+            f"no whole cycle was found{''.join(f': {why}' for why in (complaints + invalid)[:1])}"
+        )
     if (agreed := _agreement(candidate, cycles)) < _ENOUGH * max(len(candidate.cycles) - 2, len(cycles), 1):
         why = "".join(f": {why}" for why in (invalid + complaints)[:1])
-        raise Misfit(
+        raise DoesNotFit(
             f"only {agreed} of {len(candidate.cycles)} cycles {candidate.cut.in_words} can be read{why}"
         )
     lengths = sorted({len(cycle) for cycle in cycles})
@@ -115,6 +118,7 @@ def _monitor_keys(candidate: Candidate, hints: Hints) -> Keys:
 
 
 def _sent_on_change(candidate: Candidate, *, has_held_label: bool) -> list[Column]:
+    """The sensors that seem to be sent only when they change."""
     if candidate.sheet.has_empty_cells:
         return []
     rows = np.concatenate(candidate.cycles)
@@ -149,7 +153,7 @@ def _recipe(candidate: Candidate, hints: Hints) -> Column | None:
 
 
 def _length_keys(candidate: Candidate, hints: Hints) -> Keys:
-    """A fixed length only where whatever differs from it is plainly a piece of a cycle."""
+    """Chooses `samples` if every cycle of another length is clearly incomplete, or else `resample`."""
     cut, lengths = candidate.cut, candidate.lengths
     if candidate.sheet.time == TIME_FIELD:
         return {"resample": "time"}
@@ -176,7 +180,7 @@ def _read(
         formats = {"sample": msgspec.convert(source, Format)}
         layouts = {"sample": msgspec.convert(monitor | {"sources": ["sample"]}, Layout)}
     except msgspec.ValidationError as error:
-        raise Misfit(str(error)) from None
+        raise DoesNotFit(str(error)) from None
     reader = CycleReader(formats, layouts, lambda where, reason, detail, count=1: complaints.append(detail))
     is_by_sensor = monitor.get("long", {}).get("name") == "$file"
     batches = side_by_side([[[message]] for message in messages]) if is_by_sensor else [list(messages)]
@@ -190,11 +194,11 @@ def _agreement(candidate: Candidate, cycles: Sequence[Rows]) -> int:
     at, pace = max(enumerate(candidate.sensors), key=lambda pair: pair[1].present.sum())
     assert pace.numbers is not None
     proposed = [pace.numbers[rows] for rows in candidate.cycles]
-    marks = {_mark(values[~np.isnan(values)]) for values in proposed}
+    signatures = {_signature(values[~np.isnan(values)]) for values in proposed}
     # Where the reader fills in or holds values, only their range can be compared.
     is_whole = not candidate.sheet.is_tagged and not np.isnan(pace.numbers).any()
     if is_whole:
-        return sum(_mark(cycle[:, at]) in marks for cycle in cycles)
+        return sum(_signature(cycle[:, at]) in signatures for cycle in cycles)
     low, high = pace.levels[[0, -1]]
     slack, shortest, longest = 1e-6 * (high - low), min(candidate.lengths), max(map(len, candidate.cycles))
     return sum(
@@ -204,5 +208,5 @@ def _agreement(candidate: Candidate, cycles: Sequence[Rows]) -> int:
     )
 
 
-def _mark(values: Rows) -> tuple[int, str]:
+def _signature(values: Rows) -> tuple[int, str]:
     return len(values), f"{np.abs(np.sort(values)).sum():.9g}"

@@ -11,7 +11,7 @@ from typing import Any, get_args, get_type_hints
 from epagent.cli.common import printable, write_file
 from epagent.cli.failure import USAGE, Failure
 from epagent.cli.init.display import choose, show_findings
-from epagent.cli.init.rehearsal import Rehearsal, loaded, next_steps, rehearse
+from epagent.cli.init.rehearsal import Rehearsal, checked_config, next_steps, rehearse
 from epagent.cli.init.sample import hear, sample_of_files, sample_of_topics
 from epagent.cli.init.template import BAUD, configuration, named_source, source_of_files, source_of_topics
 from epagent.cli.recordings import files_in
@@ -73,7 +73,7 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
         type=Path,
         default=Path("epagent-sample.txt"),
         metavar="FILE",
-        help="keeps what was heard, for `learn` (default: epagent-sample.txt)",
+        help="where to save what was received, for `learn` (default: epagent-sample.txt)",
     )
 
 
@@ -84,26 +84,26 @@ def run(options: argparse.Namespace) -> None:
     recording = _recording(options)
     files = [file for path in recording for file in files_in(path)]
     sample = sample_of_topics(files) if topics else sample_of_files(files)
-    reading = _reading(sample, str(recording[0]), options)
+    proposal = _proposal(sample, str(recording[0]), options)
 
     for_service = output.absolute().is_relative_to("/etc")
     state, folder = (_SERVICE_STATE, _SERVICE_SPOOL) if for_service else ("state", "incoming")
-    source = _live_source(options, files, sample, reading, folder)
+    source = _live_source(options, files, sample, proposal, folder)
 
-    def rehearsed(reading: Proposal) -> Rehearsal:
-        config = loaded(configuration(source, reading, state, len(reading.cycles)), output)
+    def rehearsed(proposal: Proposal) -> Rehearsal:
+        config = checked_config(configuration(source, proposal, state, len(proposal.cycles)), output)
         return rehearse(config, files, topics=topics)
 
-    rehearsal = rehearsed(reading)
-    if not options.samples and (stretched := _stretched(reading, rehearsal)):
-        again = rehearsed(stretched)
+    rehearsal = rehearsed(proposal)
+    if not options.samples and (resampled := _resampled(proposal, rehearsal)):
+        again = rehearsed(resampled)
         if 2 * again.invalid < rehearsal.invalid:
-            reading, rehearsal = stretched, again
+            proposal, rehearsal = resampled, again
     # Only `learn = ` differs from what was rehearsed, and the command does not read that.
-    text = configuration(source, reading, state, max(map(len, rehearsal.found.values())))
-    loaded(text, output)
+    text = configuration(source, proposal, state, max(map(len, rehearsal.found.values())))
+    checked_config(text, output)
 
-    show_findings(reading, rehearsal, sys.stderr if printing else sys.stdout)
+    show_findings(proposal, rehearsal, sys.stderr if printing else sys.stdout)
     if printing:
         sys.stdout.flush()
         sys.stdout.buffer.write(text.encode())
@@ -125,11 +125,13 @@ def _check(options: argparse.Namespace) -> None:
             USAGE,
         )
     if options.topics and (options.serial or options.watch):
-        raise Failure("--topics is for a recording of MQTT, and does not go with --serial or --watch", USAGE)
+        raise Failure(
+            "--topics is for a recording of MQTT, so it cannot be used with --serial or --watch", USAGE
+        )
     if options.broker and not (options.mqtt or options.topics):
-        raise Failure("--broker goes with --mqtt or --topics", USAGE)
+        raise Failure("--broker needs --mqtt or --topics", USAGE)
     if options.baud is not None and not options.serial:
-        raise Failure("--baud goes with --serial", USAGE)
+        raise Failure("--baud needs --serial", USAGE)
     if options.samples is not None and not 0 < options.samples <= capacity.SAMPLES:
         raise Failure(f"--samples must be from 1 to {capacity.SAMPLES}", USAGE)
     if not options.seconds > 0:
@@ -163,7 +165,7 @@ def _recording(options: argparse.Namespace) -> list[Path]:
     return [options.save]
 
 
-def _reading(sample: list[Message], name: str, options: argparse.Namespace) -> Proposal:
+def _proposal(sample: list[Message], name: str, options: argparse.Namespace) -> Proposal:
     if not any(message.data.strip() for message in sample):
         raise Failure(printable(f"{name} is empty"))
     hints = Hints(
@@ -179,14 +181,14 @@ def _reading(sample: list[Message], name: str, options: argparse.Namespace) -> P
         return choose(undecided, name)
 
 
-def _stretched(reading: Proposal, rehearsal: Rehearsal) -> Proposal | None:
+def _resampled(proposal: Proposal, rehearsal: Rehearsal) -> Proposal | None:
     """Proposes resampling if many cycles after the sample have another length. Otherwise returns None."""
-    beyond_sample = rehearsal.invalid - len(reading.invalid)
-    is_fixed = "resample" not in reading.monitor and reading.monitor["cycle"]["by"] in ("id", "message")
+    beyond_sample = rehearsal.invalid - len(proposal.invalid)
+    is_fixed = "resample" not in proposal.monitor and proposal.monitor["cycle"]["by"] in ("id", "message")
     if not is_fixed or beyond_sample <= max(2, _ODD_CYCLES * rehearsal.cycles):
         return None
-    keys = {key: value for key, value in reading.monitor.items() if key != "samples"}
-    return replace(reading, monitor=keys | {"resample": "index"})
+    keys = {key: value for key, value in proposal.monitor.items() if key != "samples"}
+    return replace(proposal, monitor=keys | {"resample": "index"})
 
 
 def _names(listed: str) -> tuple[str, ...]:
@@ -196,14 +198,14 @@ def _names(listed: str) -> tuple[str, ...]:
 
 
 def _live_source(
-    options: argparse.Namespace, files: list[Path], sample: list[Message], reading: Proposal, folder: str
+    options: argparse.Namespace, files: list[Path], sample: list[Message], proposal: Proposal, folder: str
 ) -> dict[str, Any]:
     if source := named_source(options):
         return source
     if options.topics:
         return source_of_topics(sample, options.broker)
     if not options.watch:
-        return source_of_files(files, folder, whole=reading.monitor["cycle"]["by"] == "message")
+        return source_of_files(files, folder, whole=proposal.monitor["cycle"]["by"] == "message")
     # A pattern starts from the configuration's folder.
     is_beside = options.output != Path("-") and options.output.absolute().parent == Path.cwd()
     return {"type": "file", "path": options.watch if is_beside else str(Path(options.watch).absolute())}

@@ -1,4 +1,4 @@
-"""Shows what `init` found in a recording, and lets the user choose between readings that fit equally well."""
+"""Shows what `init` found in a recording, and lets the user choose between proposals that fit equally."""
 
 import locale
 import shlex
@@ -28,7 +28,7 @@ _NAMED = 12
 _SENSORS_PER_CHOICE = 2
 
 
-def marks_for(stream: TextIO) -> str:
+def _plot_characters(stream: TextIO) -> str:
     """The characters to plot with. Python writes UTF-8 in the C locale too, so the locale is checked."""
     try:
         for encoding in (stream.encoding or "ascii", locale.getencoding()):
@@ -38,14 +38,14 @@ def marks_for(stream: TextIO) -> str:
     return _BLOCKS
 
 
-def plot(curves: Sequence[Rows], low: float, high: float, width: int, marks: str) -> list[str]:
+def plot(curves: Sequence[Rows], low: float, high: float, width: int, characters: str) -> list[str]:
     """Draws the curves side by side as lines of text, each `width` characters wide."""
-    panels = [_panel((curve - low) / (high - low or 1), width, marks) for curve in curves]
+    panels = [_panel((curve - low) / (high - low or 1), width, characters) for curve in curves]
     return ["   ".join(parts).rstrip() for parts in zip(*panels, strict=True)]
 
 
-def _panel(shares: Rows, width: int, marks: str) -> list[str]:
-    """Each column spans all the values that fall in it, so that no spike is lost."""
+def _panel(shares: Rows, width: int, characters: str) -> list[str]:
+    """Draws one curve. Each column spans all the values that fall in it, so that no spike is lost."""
     edges = np.linspace(0, len(shares) - 1, width + 1)
     at_edges = np.interp(edges, np.arange(len(shares)), shares)
     lit = np.zeros((2 * ROWS, width), int)
@@ -53,34 +53,34 @@ def _panel(shares: Rows, width: int, marks: str) -> list[str]:
         inside = shares[int(np.ceil(edges[column])) : int(edges[column + 1]) + 1]
         levels = (np.append(inside, at_edges[column : column + 2]) * 2 * ROWS).clip(0, 2 * ROWS - 1)
         lit[int(levels.min()) : int(levels.max()) + 1, column] = 1
-    return ["".join(marks[cell] for cell in row) for row in (lit[::2] + 2 * lit[1::2])[::-1]]
+    return ["".join(characters[cell] for cell in row) for row in (lit[::2] + 2 * lit[1::2])[::-1]]
 
 
-def show_findings(reading: Proposal, rehearsal: Rehearsal, stream: TextIO) -> None:
+def show_findings(proposal: Proposal, rehearsal: Rehearsal, stream: TextIO) -> None:
     """Prints the cycles and sensors of the whole recording, as `learn` reads it."""
     cycles = [cycle.curves.values for cycles in rehearsal.found.values() for cycle in cycles]
     lines = [
-        *_count(reading, rehearsal),
+        *_count(proposal, rehearsal),
         "",
-        *sensor_lines(reading, cycles, stream, _PLOTTED_SENSORS),
-        *_left_out(reading.left_out),
-        *_problems(reading, rehearsal),
+        *sensor_lines(proposal, cycles, stream, _PLOTTED_SENSORS),
+        *_left_out(proposal.left_out),
+        *_problems(proposal, rehearsal),
     ]
     for line in lines:
         print(printable(line), file=stream)
 
 
-def sensor_lines(reading: Proposal, cycles: Sequence[Rows], stream: TextIO, plotted: int) -> Iterator[str]:
+def sensor_lines(proposal: Proposal, cycles: Sequence[Rows], stream: TextIO, plotted: int) -> Iterator[str]:
     lows = np.min([cycle.min(axis=0) for cycle in cycles], axis=0)
     highs = np.max([cycle.max(axis=0) for cycle in cycles], axis=0)
     # The first, a middle one and the last, since a recording that is cut wrongly shows it at its ends.
     picked = [cycles[at] for at in np.unique(np.linspace(0, len(cycles) - 1, _PLOTTED_CYCLES).astype(int))]
     width = int(np.clip((shutil.get_terminal_size().columns - 12) // _PLOTTED_CYCLES, 4, 30))
-    for at, sensor in enumerate(reading.monitor["sensors"]):
-        low, high, unit = lows[at], highs[at], reading.units.get(sensor, "")
+    for at, sensor in enumerate(proposal.monitor["sensors"]):
+        low, high, unit = lows[at], highs[at], proposal.units.get(sensor, "")
         yield f"  {sensor}: {_span(low, high)} {unit}".rstrip()
         if at < plotted and low < high and any(len(cycle) > 1 for cycle in picked):
-            rows = plot([cycle[:, at] for cycle in picked], low, high, width, marks_for(stream))
+            rows = plot([cycle[:, at] for cycle in picked], low, high, width, _plot_characters(stream))
             yield from (f"    {row}".rstrip() for row in rows)
 
 
@@ -91,10 +91,12 @@ def _span(low: float, high: float) -> str:
     return f"{low:.{digits}g} to {high:.{digits}g}"
 
 
-def _count(reading: Proposal, rehearsal: Rehearsal) -> Iterator[str]:
-    samples = reading.monitor.get("samples")
-    length = counted(samples, "sample") if samples and "resample" not in reading.monitor else "varying length"
-    yield f"Found {counted(rehearsal.cycles, 'cycle')} of {length}, {_cut_in_words(reading)}."
+def _count(proposal: Proposal, rehearsal: Rehearsal) -> Iterator[str]:
+    samples = proposal.monitor.get("samples")
+    length = (
+        counted(samples, "sample") if samples and "resample" not in proposal.monitor else "varying length"
+    )
+    yield f"Found {counted(rehearsal.cycles, 'cycle')} of {length}, {_cut_in_words(proposal)}."
     if rehearsal.surplus:
         yield f"`learn` takes the first {rehearsal.cycles - rehearsal.surplus} of them."
     if len(rehearsal.found) > 1:
@@ -104,8 +106,8 @@ def _count(reading: Proposal, rehearsal: Rehearsal) -> Iterator[str]:
         yield f"Each of these gets a baseline of its own: {_listed(kinds)}."
 
 
-def _cut_in_words(reading: Proposal) -> str:
-    cut = reading.monitor["cycle"]
+def _cut_in_words(proposal: Proposal) -> str:
+    cut = proposal.monitor["cycle"]
     field = cut.get("field")
     if cut["by"] == "count":
         return f"cut where {cut['index']} starts again" if "index" in cut else "cut by counting"
@@ -117,7 +119,7 @@ def _cut_in_words(reading: Proposal) -> str:
         "trigger": f"each started by {field}",
         "gap": "separated by pauses",
     }
-    return words.get(cut["by"], f"one for each {cut['by']}")
+    return words[cut["by"]]
 
 
 def _left_out(reasons: dict[str, str]) -> Iterator[str]:
@@ -131,11 +133,11 @@ def _left_out(reasons: dict[str, str]) -> Iterator[str]:
         yield from textwrap.wrap(line, width, initial_indent="  ", subsequent_indent="    ")
 
 
-def _problems(reading: Proposal, rehearsal: Rehearsal) -> Iterator[str]:
+def _problems(proposal: Proposal, rehearsal: Rehearsal) -> Iterator[str]:
     if rehearsal.unused:
         yield from ("", rehearsal.unused)
         yield from (f"  {complaint}" for complaint in rehearsal.complaints)
-    if warnings := reading.warnings + rehearsal.warnings:
+    if warnings := proposal.warnings + rehearsal.warnings:
         yield ""
         yield from (f"Warning: {warning}" for warning in warnings)
 
@@ -147,26 +149,26 @@ def _listed(names: Sequence[str]) -> str:
 
 def choose(undecided: Undecided, sample: str) -> Proposal:
     """Asks the user on a terminal. Anywhere else it fails, and lists the flags for each choice."""
-    readings = undecided.readings
-    if not readings:
+    proposals = undecided.proposals
+    if not proposals:
         raise Failure(printable(f"{sample}: {undecided}"))
     if not (sys.stdin and sys.stdin.isatty() and sys.stderr.isatty()):
-        problem = printable(f"{sample} can be read in {len(readings)} ways. Choose one with its flags:")
-        choices = (printable(f"  {shlex.join(each.flags)}: {each.summary}") for each in readings)
+        problem = printable(f"{sample} can be read in {len(proposals)} ways. Choose one with its flags:")
+        choices = (printable(f"  {shlex.join(each.flags)}: {each.summary}") for each in proposals)
         raise Failure("\n".join([problem, *choices]))
     _say("The recording can be read in more than one way.")
-    for number, reading in enumerate(readings, 1):
-        _say("", f"{number}) {reading.summary}")
-        if reading.cycles:
-            _say(*sensor_lines(reading, reading.cycles, sys.stderr, _SENSORS_PER_CHOICE))
+    for number, proposal in enumerate(proposals, 1):
+        _say("", f"{number}) {proposal.summary}")
+        if proposal.cycles:
+            _say(*sensor_lines(proposal, proposal.cycles, sys.stderr, _SENSORS_PER_CHOICE))
     _say("")
-    answers = {str(number): reading for number, reading in enumerate(readings, 1)}
+    answers = {str(number): proposal for number, proposal in enumerate(proposals, 1)}
     while True:
-        print(f"Which is your machine? (1 to {len(readings)}, or q) ", end="", file=sys.stderr, flush=True)
+        print(f"Which is your machine? (1 to {len(proposals)}, or q) ", end="", file=sys.stderr, flush=True)
         line = sys.stdin.buffer.readline().decode("ascii", "replace")
         if not line or line.strip().lower() == "q":
             raise Failure(
-                "nothing was chosen; --cycle, --sensors and --samples describe another way to read it"
+                "nothing was chosen; to read it in another way, use --cycle, --sensors or --samples"
             )
         if chosen := answers.get(line.strip()):
             _say(f"Next time, {shlex.join(chosen.flags)} gives this answer.", "")

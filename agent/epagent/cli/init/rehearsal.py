@@ -17,7 +17,7 @@ from epagent.config.settings import MAX_LEARN, Config
 from epagent.core.checks.screening import MIN_CYCLES
 from epagent.store.records import Material, Recording
 
-_NOT_WRITTEN = "nothing was written, as `learn` would fail"
+_NOT_WRITTEN = "nothing was written, because `learn` would fail"
 
 _LISTED_FILES = 3
 
@@ -39,12 +39,12 @@ class Rehearsal:
         return sum(map(len, self.found.values())) + self.surplus
 
 
-def loaded(text: str, path: Path) -> Config:
+def checked_config(text: str, path: Path) -> Config:
     try:
         return parse_config(text.encode(), path)
     except ConfigError as error:
         raise Failure(
-            printable(f"nothing was written, as the configuration would be refused: {error}")
+            printable(f"nothing was written, because the configuration would be refused: {error}")
         ) from None
 
 
@@ -87,7 +87,7 @@ def next_steps(
 ) -> Iterator[str]:
     if not rehearsal.learnable:
         yield f"Wrote {output}. A baseline needs at least {MIN_CYCLES} cycles, and this recording has fewer."
-        yield "Record more, or start the daemon, which learns from the first cycles that it sees."
+        yield "Record more, or start the agent, which learns from the first cycles that it sees."
         return
     yield f"Wrote {output}. Read it, then learn the baseline:"
     command = f"  epagent learn -c {shlex.quote(as_argument(output))} {_for_a_shell(recording)}"
@@ -98,7 +98,7 @@ def next_steps(
     for monitor, recipe in rehearsal.learnable:
         only = [f"--monitor={monitor}", f"--recipe={recipe}"] if recipe else [f"--monitor={monitor}"]
         yield f"{command} {shlex.join(only)}"
-    yield f"The others have fewer than {MIN_CYCLES} cycles here, and the daemon learns them as they come."
+    yield f"The others have fewer than {MIN_CYCLES} cycles here, and the agent learns them as they come."
 
 
 def _for_a_shell(paths: Sequence[Path]) -> str:

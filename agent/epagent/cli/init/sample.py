@@ -48,7 +48,7 @@ def sample_of_topics(paths: Sequence[Path]) -> list[Message]:
 
 
 def sample_of_files(paths: Sequence[Path]) -> list[Message]:
-    """A message for each file. Files of one cycle must be whole, and long ones may hold a sensor each."""
+    """Returns a message for each file. Short files stay whole, because each may be one cycle."""
     members, taken = _members(paths), list[UnpackedFile]()
     for member in islice(members, _MOST_FILES):
         taken.append(member)
@@ -113,8 +113,8 @@ def hear(source: dict[str, Any], seconds: float) -> bytes:
     """Listens, and returns a recording. For MQTT it is in the form that `--topics` reads."""
     configure_logging("warning", readable=True)
     name, messages, size = source.get("topic") or source["port"], list[Message](), 0
-    notice = printable(f"listening to {name} for {seconds:g} s. Run good cycles; Ctrl-C stops sooner")
-    with tqdm(desc="heard", unit="B", unit_scale=True, delay=1, leave=False, disable=None) as bar:
+    notice = printable(f"listening to {name} for {seconds:g} s. Run good cycles; Ctrl-C stops earlier")
+    with tqdm(desc="received", unit="B", unit_scale=True, delay=1, leave=False, disable=None) as bar:
 
         def keep(arrivals: Sequence[Message]) -> None:
             nonlocal size
@@ -130,7 +130,7 @@ def hear(source: dict[str, Any], seconds: float) -> bytes:
         except Failure as failure:
             if not any(message.data for message in messages):
                 raise
-            remark(f"{failure}; going on with what was heard")
+            remark(f"{failure}; continuing with what was received")
     is_port = source["type"] == "serial"
     if heard := _whole_lines(messages) if is_port else b"".join(map(_topic_line, messages)):
         return heard
@@ -166,7 +166,7 @@ def _whole_lines(messages: Sequence[Message]) -> bytes:
 
 
 def _topic_line(message: Message) -> bytes:
-    """As from mosquitto_sub -v. What that form cannot hold is written as a JSON pair."""
+    """Writes a message as mosquitto_sub -v does, or as a JSON pair if that form cannot hold it."""
     topic, payload = message.origin, message.data.rstrip(b"\r\n")
     if not payload:
         return b""

@@ -1,4 +1,4 @@
-"""Writes the text of the configuration that `init` proposes."""
+"""Writes the configuration that `init` proposes, and chooses its live source."""
 
 import argparse
 import re
@@ -23,7 +23,7 @@ BAUD = 115200
 _LISTED_TOPICS = 8
 _LONGEST_COMMENT = 500
 _TEMPLATE = """\
-# Written by `epagent init`. docs/configuration.md leads to every key.
+# Written by `epagent init`. For all keys, see docs/configuration.md.
 
 [agent]
 name = {name}
@@ -68,12 +68,12 @@ _COMMENTS = {
 }
 
 
-def configuration(live: Mapping[str, Any], reading: Proposal, state: str, cycles: int) -> str:
+def configuration(live: Mapping[str, Any], proposal: Proposal, state: str, cycles: int) -> str:
     """`live` holds the source's own keys, and `cycles` is how many the recording has."""
     host = re.sub(r"[^\w-]", "", socket.gethostname().partition(".")[0]).lstrip("-")[:64]
     notes = {
-        "Units": [f"{sensor} in {unit}" for sensor, unit in reading.units.items()],
-        "Not used": [f"{field} ({why})" for field, why in reading.left_out.items()],
+        "Units": [f"{sensor} in {unit}" for sensor, unit in proposal.units.items()],
+        "Not used": [f"{field} ({why})" for field, why in proposal.left_out.items()],
     }
     comments = [
         f"# {title}: {printable(', '.join(items))[:_LONGEST_COMMENT]}"
@@ -85,8 +85,8 @@ def configuration(live: Mapping[str, Any], reading: Proposal, state: str, cycles
         name=_value(host or "gateway").as_string(),
         state=_value(state).as_string(),
         source_name=SOURCE,
-        source="\n".join(_lines({**live, **reading.source})),
-        monitor="\n".join([*_lines(reading.monitor), *comments]),
+        source="\n".join(_lines({**live, **proposal.source})),
+        monitor="\n".join([*_lines(proposal.monitor), *comments]),
         learn=ADVISED_CYCLES if cycles < MIN_CYCLES else min(cycles, ADVISED_CYCLES),
         advised=ADVISED_CYCLES,
         log=_value(f"{state}/events.jsonl").as_string(),
@@ -130,6 +130,7 @@ def _value(value: Any) -> Item:
 
 
 def named_source(options: argparse.Namespace) -> dict[str, Any] | None:
+    """The keys of the source that --serial or --mqtt names, if any."""
     if options.serial:
         return {"type": "serial", "port": options.serial, "baud": options.baud or BAUD}
     return _mqtt(options.mqtt, options.broker) if options.mqtt else None

@@ -54,13 +54,15 @@ class Assembler(ABC):
         self._obsolete: list[tuple[int, int]] = []
         self._quiet: dict[str, float] = {}
         # Closing number -> id and rows, or the rows' fingerprints once those are stored.
-        self._recent: dict[int, tuple[str, Rows | bytes]] = {n: (i, marks) for n, i, marks in sorted(closed)}
+        self._recent: dict[int, tuple[str, Rows | bytes]] = {
+            c.number: (c.id, c.fingerprints) for c in sorted(closed)
+        }
         self._latest_with_id = {cycle_id: number for number, (cycle_id, _) in self._recent.items()}
         self._done: list[Cycle] = []
         self._holder: ValueHolder | None = None
         if layout.hold or (self._state.held and self._state.held.scan):
             self._state.held = self._state.held or HeldValues()
-            self._holder = ValueHolder(layout, self._state.held, self._absorb)
+            self._holder = ValueHolder(layout, self._state.held, self._count_between_cycles)
         else:
             self._state.held = None
         self.counts = self._state.counts = self._state.counts or MonitorCounts(received=self.pending)
@@ -68,7 +70,9 @@ class Assembler(ABC):
     @property
     def pending(self) -> int:
         """How many readings the open cycles hold."""
-        return sum(map(self._held, self._state.open.values())) + (self._holder.pending if self._holder else 0)
+        return sum(map(self._held_rows, self._state.open.values())) + (
+            self._holder.pending if self._holder else 0
+        )
 
     @property
     def open_cycles(self) -> int:
@@ -92,6 +96,7 @@ class Assembler(ABC):
         return self._pop_done()
 
     def feed(self, run: Run) -> list[Cycle]:
+        """Takes a run of rows, and returns the cycles that it closes."""
         self.counts.received += len(run.rows)
         if self._cut.time is not None and not np.isnan(run.rows[0, TIME]):
             self._state.local_time = self._sampler.local_time = run.local_time
@@ -113,6 +118,7 @@ class Assembler(ABC):
         return self._pop_done()
 
     def notice(self, event: Ended | Interrupted) -> list[Cycle]:
+        """Takes the end of a message or a loss of readings, and returns the cycles that it closes."""
         if self._cut.by == "message" or not isinstance(event, Ended):
             self._release()
         if isinstance(event, Ended):
@@ -157,16 +163,18 @@ class Assembler(ABC):
                 self._stored_bytes[cycle.number] = len(buffer)
         for number, (cycle_id, rows) in self._recent.items():
             if not isinstance(rows, bytes):
-                marks = fingerprints(self._cut, rows)
-                self._recent[number] = cycle_id, marks
-                saved.closed.append(ClosedCycle(number, cycle_id, marks))
+                hashes = fingerprints(self._cut, rows)
+                self._recent[number] = cycle_id, hashes
+                saved.closed.append(ClosedCycle(number, cycle_id, hashes))
         self._state.first_index = self._sampler.first_index
         return saved
 
     @abstractmethod
-    def _cut_run(self, run: Run) -> None: ...
+    def _cut_run(self, run: Run) -> None:
+        """Adds the rows to open cycles, and closes the cycles that they end."""
 
     def _release(self) -> None:
+        """Cuts the rows that wait for the other tags of their scan."""
         if self._holder:
             self._cut_held(self._holder.release())
 
@@ -178,7 +186,7 @@ class Assembler(ABC):
                 detail = f"{run.origin}: readings came while the id {self._cut.field!r} had no value"
                 self._refuse_rows("missing_field", detail, len(run.rows))
 
-    def _absorb(self, readings: int) -> None:
+    def _count_between_cycles(self, readings: int) -> None:
         self.counts.between_cycles += readings
 
     def _expire(self, key: str) -> None:
@@ -200,7 +208,7 @@ class Assembler(ABC):
         self.counts.refuse(reason, count)
         self._refuse(reason, detail, count)
 
-    def _held(self, cycle: OpenCycle) -> int:
+    def _held_rows(self, cycle: OpenCycle) -> int:
         return len(self._buffers[cycle.number]) // (8 * self._width) - cycle.borrowed
 
     def _pop_done(self) -> list[Cycle]:
@@ -221,6 +229,7 @@ class Assembler(ABC):
         return state.open[key]
 
     def _add(self, key: str, run: Run, rows: Rows, borrowed: int = 0) -> OpenCycle:
+        """Adds rows to an open cycle. The first `borrowed` rows have been counted already."""
         cycle = self._open(key, run.cycle)
         self._quiet.pop(key, None)
         if len(rows) and cycle.recipe and run.recipe and cycle.recipe != run.recipe:
@@ -230,9 +239,9 @@ class Assembler(ABC):
         held = sum(map(len, self._buffers.values())) + rows.nbytes
         if not cycle.reported and (cycle.count > capacity.CYCLE_READINGS or held > capacity.OPEN_BYTES):
             problem = (
-                f"it has over {capacity.CYCLE_READINGS} readings or {capacity.OPEN_BYTES >> 20} MiB of them"
+                f"it is too long: over {capacity.CYCLE_READINGS} readings or {capacity.OPEN_BYTES >> 20} MiB"
             )
-            self._emit(cycle.id, cycle.recipe, None, problem, self._held(cycle))
+            self._emit(cycle.id, cycle.recipe, None, problem, self._held_rows(cycle))
             self._drop_rows(cycle)
             cycle.reported, cycle.borrowed = True, 0
         if cycle.reported:
@@ -268,6 +277,7 @@ class Assembler(ABC):
             self._complete(cycle.id, cycle.recipe, rows, cycle.problem or problem, cycle.borrowed)
 
     def _complete(self, cycle_id: str, recipe: str, rows: Rows, problem: str = "", borrowed: int = 0) -> None:
+        """Turns the rows of a cycle that has ended into curves, unless they only repeat an earlier one."""
         if self._is_redelivery(cycle_id, rows):
             return
         problem = problem or self._why_unusable(cycle_id, rows)
@@ -301,8 +311,9 @@ class Assembler(ABC):
         readings: int,
         rows: Rows | None = None,
     ) -> None:
+        """Checks the fixed limits, counts the readings, and queues the cycle for the caller."""
         if curves and not recipe and self._layout.holds(self._layout.recipe):
-            curves, problem = None, f"its recipe is not known, as {self._layout.recipe!r} has no value yet"
+            curves, problem = None, f"its recipe is not known: {self._layout.recipe!r} has no value yet"
         findings: tuple[LimitFinding, ...] = ()
         if self._limits and curves:
             try:

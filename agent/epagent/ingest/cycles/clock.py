@@ -10,12 +10,12 @@ from epagent.ingest.settings import Cut, Layout
 from epagent.ingest.values import DAY, looks_numeric, to_seconds
 
 CHANGED = "the clock was changed during it"
-DATED = 1e8  # a smaller time may count from the start of a cycle
+DATED = 1e8  # seconds; a larger time is a date, and a smaller one may count from the start of a cycle
 
 _HOUR = 3600.0
 _COUNTER_BITS = (16, 24, 31, 32)
 _LEAST_RESET = 60.0  # seconds; a smaller step back may be only disorder
-_NEAR = 4  # places by which a reading may be overtaken
+_NEAR = 4  # a reading that is out of order is at most this many places off
 
 
 def is_local(cell: object, cut: Cut) -> bool:
@@ -86,8 +86,8 @@ def was_set_back(times: Rows, values: Rows) -> bool:
     order = np.argsort(times, kind="stable")
     steps, apart = np.diff(times[order]), np.abs(np.diff(order))
     usual, seams = steps[apart == 1], steps[apart > 1]
-    against_the_run = min(backward, int((arrived > 0).sum()))
-    if against_the_run <= max(1, len(times) // 8) and len(seams):
+    fewer_way = min(backward, int((arrived > 0).sum()))
+    if fewer_way <= max(1, len(times) // 8) and len(seams):
         if len(seams) > 3 * backward + 2:  # a stretch that merely came late makes three
             return True
         if len(usual) >= 3 and usual.any():
@@ -117,7 +117,7 @@ def order_in_time(rows: Rows, messages: NDArray[np.intp], layout: Layout) -> NDA
 
 def _order_within(rows: Rows, layout: Layout) -> NDArray[np.intp]:
     times = rows[:, TIME].copy()
-    for at in np.flatnonzero(np.isnan(times)):  # one without a time stays behind its neighbour
+    for at in np.flatnonzero(np.isnan(times)):  # a row without a time stays after the row before it
         times[at] = times[at - 1] if at else -np.inf
     back, forward = times[1:] < times[:-1], times[1:] > times[:-1]
     if layout.long is None and times.max() < DATED and forward.any():

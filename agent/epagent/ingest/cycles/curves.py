@@ -9,8 +9,9 @@ from epagent.ingest.cycles.rows import INDEX, TIME, Mask, Rows
 from epagent.ingest.limits import LimitFinding
 from epagent.ingest.settings import Layout
 
+RESAMPLE_ADVICE = '; if cycles vary in length, set resample = "index"'
 _MOST_FILLED = 0.2  # of one sensor's samples
-_HELD_SAMPLES = 2000  # to which a few changes may be spread
+_HELD_SAMPLES = 2000  # the most samples for a cycle whose sensors are all sent only on change
 _FINEST_STEP = 1e-12
 _LARGEST = 1e100  # squares of values must not overflow
 _UNEVEN = 0.01  # of the cycle's time, by which a sample may be off an even pace
@@ -24,9 +25,9 @@ class Curves(NamedTuple):
     """A cycle's values on an even grid, as the detector takes them."""
 
     values: Rows  # samples x sensors
-    duration: float | None = None  # where the number of samples does not tell it
-    filled: Mask | None = None  # the values that were made up
-    # For charts alone: where the first and the last sample lie along the axis channel, or else in seconds.
+    duration: float | None = None  # set where the number of samples does not give it
+    filled: Mask | None = None  # the values that were missing, and are interpolated
+    # Only for charts: where the first and the last sample lie along the axis channel, or else in seconds.
     span: tuple[float, float] | None = None
 
 
@@ -48,7 +49,7 @@ class RawChannel(NamedTuple):
 
     places: Rows  # on a scale that all channels share
     values: Rows
-    times: Rows  # NaN where they are not known, and all over if they do not run forward
+    times: Rows  # NaN where they are not known, and everywhere if they do not run forward
 
 
 class Sampler:
@@ -91,6 +92,7 @@ class Sampler:
         return (self._layout.samples or 0) - int(present.sum(axis=0).min())
 
     def curves(self, rows: Rows) -> Curves:
+        """Returns the cycle's curves, or raises UnusableCycle."""
         if regular := self.regular(rows):
             return regular
         rows = self._in_sequence(rows)
@@ -205,16 +207,15 @@ class Sampler:
         return self._places(rows), rows[:, channel]
 
     def _readings(self, rows: Rows, channel: int) -> Rows:
+        """The rows that have this channel, in order and without repeats."""
         name, rows = self._layout.channels[channel], rows[~np.isnan(rows[:, channel])]
         if self._cut.index is not None:
             rows = rows[np.lexsort((np.isinf(rows[:, channel]), rows[:, INDEX]))]
             again = np.flatnonzero(np.diff(rows[:, INDEX]) == 0) + 1
-            for row in again[
-                (rows[again, channel] != rows[again - 1, channel]) & np.isfinite(rows[again, channel])
-            ]:
-                raise UnusableCycle(
-                    f"sample {rows[row, INDEX]:g} of {name} came twice, with different values"
-                )
+            differs = (rows[again, channel] != rows[again - 1, channel]) & np.isfinite(rows[again, channel])
+            if differs.any():
+                index = rows[again[differs][0], INDEX]
+                raise UnusableCycle(f"sample {index:g} of {name} came twice, with different values")
             rows = np.delete(rows, again, axis=0)
         if not np.isfinite(rows[:, channel]).any():
             raise UnusableCycle(f"{name} has no {'usable ' if len(rows) else ''}readings")
@@ -226,13 +227,15 @@ class Sampler:
         return np.arange(len(readings), dtype=float) if self._cut.index is None else readings[:, INDEX]
 
     def _on_fixed_grid(self, series: list[tuple[Rows, Rows]]) -> Curves:
+        """Lays the readings on `samples` places, for a monitor that does not resample."""
         samples = self._layout.samples or 0
         places = np.unique(np.concatenate([x for x, _ in series]))
-        advice = '; if cycles vary in length, set resample = "index"'
         if self._cut.index is None:
             for name, (x, _) in zip(self._layout.sensors, series, strict=True):
                 if len(x) != samples:
-                    raise UnusableCycle(f"{name} has {len(x)} samples where {samples} are expected{advice}")
+                    raise UnusableCycle(
+                        f"{name} has {len(x)} samples where {samples} are expected{RESAMPLE_ADVICE}"
+                    )
         if len(places) == samples and len(set(np.diff(places).round(9))) <= 1:
             grid = places
         else:
@@ -241,7 +244,7 @@ class Sampler:
             if not np.isin(places, grid).all():
                 span = f"{places[0]:g} to {places[-1]:g}"
                 raise UnusableCycle(
-                    f"the samples run from {span}, which does not fit {samples} samples{advice}"
+                    f"the samples run from {span}, which does not fit {samples} samples{RESAMPLE_ADVICE}"
                 )
         values, filled = np.empty((samples, self._sensors)), np.zeros((samples, self._sensors), bool)
         for at, (name, (x, y)) in enumerate(zip(self._layout.sensors, series, strict=True)):
@@ -286,7 +289,7 @@ class Sampler:
                 x, y = grid, y[np.maximum(np.searchsorted(x, grid + step / 100, "right") - 1, 0)]
             x, y = x[np.isfinite(y)], y[np.isfinite(y)]
             edges = np.r_[start - step, x, grid[-1] + step]
-            missed = np.maximum(np.floor(np.diff(edges) / step + 0.25) - 1, 0)
+            missed = _missing_between(edges, step)
             if missed.max() > self._cut.fill or missed.sum() > _MOST_FILLED * (len(x) + missed.sum()):
                 gap = int(missed.argmax())
                 where = (
@@ -321,9 +324,16 @@ class Sampler:
         return Curves(np.column_stack(curves), float(reached[-1] - reached[0]), filled, span)
 
 
+def _missing_between(places: Rows, step: float) -> Rows:
+    """How many samples are missing between each place and the next."""
+    missing: Rows = np.maximum(np.floor(np.diff(places) / step + 0.25) - 1, 0)
+    return missing
+
+
 def _with_gaps(x: Rows, y: Rows, start: float, end: float, step: float) -> tuple[Rows, Rows]:
+    """Inserts a NaN for each sample that is missing between `start` and `end`."""
     edges = np.r_[start - step, x, end + step]
-    missed = np.maximum(np.floor(np.diff(edges) / step + 0.25) - 1, 0).astype(int)
+    missed = _missing_between(edges, step).astype(int)
     if not missed.any():
         return x, y
     numbers = np.r_[0, np.cumsum(missed + 1)]
@@ -333,13 +343,13 @@ def _with_gaps(x: Rows, y: Rows, start: float, end: float, step: float) -> tuple
 
 
 def _as_stairs(x: Rows, y: Rows, end: float) -> tuple[Rows, Rows]:
-    """Each value lasts until the next."""
+    """Adds points so that each value lasts until the next."""
     until = np.maximum(np.r_[np.nextafter(x[1:], -np.inf), end], x)
     return np.column_stack([x, until]).ravel(), np.repeat(y, 2)
 
 
 def _in_time_order(rows: Rows) -> Rows:
-    """Drops repeats too, unless the clock is so coarse that different samples share a time."""
+    """Sorts the rows by time. It drops repeats, unless different samples share a time."""
     rows = rows[np.argsort(rows[:, TIME], kind="stable")]
     distinct = rows[np.sort(np.unique(np.nan_to_num(rows, nan=-np.inf), axis=0, return_index=True)[1])]
     for channel in distinct.T[:INDEX]:

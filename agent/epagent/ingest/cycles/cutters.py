@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from epagent.ingest.account import ReportBug, reraise
 from epagent.ingest.cycles import clock, pieces
 from epagent.ingest.cycles.assembly import Assembler
-from epagent.ingest.cycles.curves import Cycle
+from epagent.ingest.cycles.curves import RESAMPLE_ADVICE, Cycle
 from epagent.ingest.cycles.ids import EarlierCycle
 from epagent.ingest.cycles.pieces import UsualLength
 from epagent.ingest.cycles.progress import ONLY, OpenCycle, SavedCycles
@@ -22,7 +22,7 @@ from epagent.ingest.values import BAD
 _REORDERING = 4  # readings of the next cycle that may overtake the last of one that varies in length
 
 _WAITING = "waiting"  # the key of a cycle that has ended, unless the open one turns out to be the rest of it
-_IN_PIECES = "it is a piece of a cycle: the clock jumped, or the readings paused in mid-cycle"
+_IN_PIECES = "it is only a piece of a cycle: the clock jumped, or the readings paused during the cycle"
 _LENGTHS_KEPT, _PAUSES_KEPT = 16, 5
 _REALIGNMENTS = 4  # if so many in a row have not helped, the machine's pace has changed
 
@@ -36,12 +36,14 @@ class ByMessage(Assembler):
         cycle = self._state.open.get(run.origin)
         if cycle and run.cycle != cycle.id and self._is_next_part(cycle, run):
             self._close(run.origin)
-        self._add(run.origin, run, run.rows).rows_with_id += len(run.rows) if run.cycle else 0
+        cycle = self._add(run.origin, run, run.rows)
+        if run.cycle:
+            cycle.rows_with_id += len(run.rows)
         if run.whole and not self._layout.long:
             self._close(run.origin)
 
     def _is_next_part(self, cycle: OpenCycle, run: Run) -> bool:
-        """Rows without an id may be a part that has none, or the rest of one that names it only once."""
+        """Whether the run begins another part. Rows without an id may be the rest of the open one."""
         if run.cycle:
             return True
         is_fixed = self._layout.resample is None and not self._layout.is_split
@@ -88,7 +90,7 @@ class _Numbered(Assembler):
             self._refuse_rows("repeated", f"readings of {name} came again", len(rows))
             return True
         if self._are_late_readings(cycle_id, rows, earlier):
-            advice = "" if self._layout.resample else '; if cycles vary in length, set resample = "index"'
+            advice = "" if self._layout.resample else RESAMPLE_ADVICE
             self._refuse_rows("late", f"readings of {name} came after it had closed{advice}", len(rows))
             return True
         return False
@@ -180,12 +182,15 @@ class ByIndex(_Numbered):
             self._fill(ONLY, run, row)
 
     def _contradicts(self, row: Rows) -> bool:
+        """Whether the open cycle already has this index, with another value."""
         held = self._rows(self._state.open[ONLY])
-        twins = held[held[:, INDEX] == row[0, INDEX], :INDEX]
-        return bool((np.isfinite(twins) & np.isfinite(row[0, :INDEX]) & (twins != row[0, :INDEX])).any())
+        same_index = held[held[:, INDEX] == row[0, INDEX], :INDEX]
+        return bool(
+            (np.isfinite(same_index) & np.isfinite(row[0, :INDEX]) & (same_index != row[0, :INDEX])).any()
+        )
 
     def _restart(self, run: Run) -> None:
-        """The index began again early. Readings since then that looked like repeats are the new cycle's."""
+        """Ends the cycle because the index began again early. Rows since then go to the new cycle."""
         cycle, rows = self._discard(ONLY)
         drops = np.flatnonzero(np.diff(rows[:, INDEX]) < 0) + 1
         split = drops[-1] if len(drops) and rows[drops[-1], INDEX] == rows[:, INDEX].min() else len(rows)
@@ -202,13 +207,13 @@ class _ByTime(Assembler, ABC):
     """
 
     def _times(self, rows: Rows) -> Rows:
-        """The time before these rows, and then theirs."""
+        """The time of the reading before these rows, followed by their own times."""
         before = rows[0, TIME] if self._state.last is None else self._state.last
         self._state.last = float(rows[-1, TIME])
         return np.concatenate([[before], rows[:, TIME]])
 
     def _goes_on(self, before: float, time: float) -> bool:
-        """Whether the open cycle goes on over a long step, as that is a counter's overflow or summer time."""
+        """Whether a long step is only a counter's overflow or summer time, so that the cycle goes on."""
         if ONLY not in self._state.open or self._cut.time is None:
             return False
         if self._state.local_time:
@@ -222,7 +227,7 @@ class _ByTime(Assembler, ABC):
 
     def _starts_over(self, time: float) -> bool:
         """Whether the time is back where the latest cycle began, as if it counts from the start of each."""
-        began = self._state.rhythm.began
+        began = self._state.timing.began
         return began is not None and time < clock.DATED and abs(time - began) <= (self._cut.gap or 0)
 
 
@@ -249,39 +254,40 @@ class ByCount(_ByTime):
 
     @property
     def _least_pause(self) -> float:
-        """While the count may be out of step, even the machine's short rest between cycles realigns it."""
-        rhythm = self._state.rhythm
-        if 0 < rhythm.out_of_step <= _REALIGNMENTS and rhythm.rest:
-            return min(self._cut.timeout, math.sqrt(rhythm.longest_step * rhythm.rest))
+        """The shortest step that restarts the count. It is shorter while the count may be out of step."""
+        timing = self._state.timing
+        if 0 < timing.out_of_step <= _REALIGNMENTS and timing.rest:
+            return min(self._cut.timeout, math.sqrt(timing.longest_step * timing.rest))
         return self._cut.timeout
 
     def _realigns(self, before: float, time: float, step: float) -> bool:
+        """Whether this step is a pause, at which the count starts again."""
         if abs(step) <= self._least_pause or self._goes_on(before, time):
             return False
         # Going back is no pause. If no later rest would put the count right, it is best to keep counting.
-        return step > 0 or self._state.rhythm.rest > 0 or self._starts_over(time)
+        return step > 0 or self._state.timing.rest > 0 or self._starts_over(time)
 
     def _note_beginning(self, time: float, step: float) -> None:
-        rhythm = self._state.rhythm
-        if rhythm.longest_step and not rhythm.out_of_step:
-            if abs(step) <= 2 * rhythm.longest_step:
-                rhythm.rest = 0.0
+        timing = self._state.timing
+        if timing.longest_step and not timing.out_of_step:
+            if abs(step) <= 2 * timing.longest_step:
+                timing.rest = 0.0
             elif step > 0 or self._starts_over(time):
-                rhythm.rest = min(abs(step), self._cut.timeout)
+                timing.rest = min(abs(step), self._cut.timeout)
             else:  # the device may have restarted, and come back in mid-cycle
-                rhythm.out_of_step = 1
-        rhythm.began = time
+                timing.out_of_step = 1
+        timing.began = time
 
     def _complete(self, cycle_id: str, recipe: str, rows: Rows, problem: str = "", borrowed: int = 0) -> None:
         super()._complete(cycle_id, recipe, rows, problem, borrowed)
         if self._cut.time is not None:
-            rhythm = self._state.rhythm
-            rhythm.out_of_step = rhythm.out_of_step + 1 if self._done[-1].curves is None else 0
-            if not rhythm.out_of_step:
-                rhythm.longest_step = float(np.diff(rows[:, TIME]).max(initial=0)) or rhythm.longest_step
+            timing = self._state.timing
+            timing.out_of_step = timing.out_of_step + 1 if self._done[-1].curves is None else 0
+            if not timing.out_of_step:
+                timing.longest_step = float(np.diff(rows[:, TIME]).max(initial=0)) or timing.longest_step
 
     def _count(self, run: Run, rows: Rows, borrowed: int = 0) -> None:
-        """The first `borrowed` rows are no new readings."""
+        """Adds rows, and closes each cycle that is full. The first `borrowed` rows are not new readings."""
         samples = self._layout.samples or 0
         while len(rows):
             cycle = self._open(ONLY, run.cycle)
@@ -344,7 +350,7 @@ class ByGap(_ByTime):
         if not len(rows):
             return
         if self._cut.time and not (ONLY in self._state.open and self._state.open[ONLY].count):
-            self._state.rhythm.began = float(rows[0, TIME])
+            self._state.timing.began = float(rows[0, TIME])
         cycle = self._add(ONLY, run, rows)
         waiting = self._state.open.get(_WAITING)
         if waiting and not self._usual(waiting).may_make_one(waiting.count, cycle.count):
@@ -352,20 +358,19 @@ class ByGap(_ByTime):
 
     def _pause(self, run: Run, time: float, step: float) -> None:
         """Ends the cycle before a long step, and opens the one after it."""
-        state, rhythm = self._state, self._state.rhythm
-        is_reset, times_usual = False, 1.0
+        state, timing = self._state, self._state.timing
+        is_reset, pause_ratio = False, 1.0
         if self._looks_for_pieces and step < 0:
-            is_reset = not (self._starts_over(time) and (rhythm.steps_back > 1 or not rhythm.pauses))
-            rhythm.steps_back += 1
+            is_reset = not (self._starts_over(time) and (timing.steps_back > 1 or not timing.pauses))
+            timing.steps_back += 1
         elif self._looks_for_pieces:
-            times_usual = step / median(rhythm.pauses) if len(rhythm.pauses) > 1 else 1.0
-            rhythm.pauses, rhythm.steps_back = [*rhythm.pauses, step][-_PAUSES_KEPT:], 0
+            pause_ratio = step / median(timing.pauses) if len(timing.pauses) > 1 else 1.0
+            timing.pauses, timing.steps_back = [*timing.pauses, step][-_PAUSES_KEPT:], 0
         ended = state.open.get(ONLY)
-        length, usual = (
-            (ended.count, self._usual(ended)) if ended else (rhythm.latest, UsualLength(rhythm.lengths))
-        )
+        length = ended.count if ended else timing.latest
+        usual = self._usual(ended) if ended else UsualLength(timing.lengths)
         # A cycle of usual length waits only after a very odd pause, since waiting delays its verdict.
-        is_odd = abs(times_usual - 1) > 0.1 if length < usual.shortest else times_usual > 3
+        is_odd = abs(pause_ratio - 1) > 0.1 if length < usual.shortest else pause_ratio > 3
         may_go_on = (is_reset or is_odd) and usual.may_make_one(length, 1)
         if ended:
             self._close_waiting()
@@ -391,23 +396,23 @@ class ByGap(_ByTime):
 
     def _close(self, key: str, problem: str = "") -> None:
         if self._looks_for_pieces:
-            cycle, rhythm = self._state.open[key], self._state.rhythm
+            cycle, timing = self._state.open[key], self._state.timing
             usual = self._usual(cycle)
             # If no length is known and the time keeps going back, these are recordings in no order.
-            if cycle.after_reset and not self._may_be_whole(cycle) and (usual or rhythm.steps_back < 3):
+            if cycle.after_reset and not self._may_be_whole(cycle) and (usual or timing.steps_back < 3):
                 problem = clock.CHANGED
             elif cycle.follows and usual.make_one(cycle.follows, cycle.count):
                 # The next pauses count as usual. Otherwise a fault that halves each cycle would never alarm.
-                problem, rhythm.pauses = _IN_PIECES, []
+                problem, timing.pauses = _IN_PIECES, []
             if not problem and not cycle.problem:
-                known = rhythm.lengths if rhythm.recipe == cycle.recipe else []
-                rhythm.lengths, rhythm.recipe = [*known, cycle.count][-_LENGTHS_KEPT:], cycle.recipe
-            rhythm.latest = cycle.count
+                known = timing.lengths if timing.recipe == cycle.recipe else []
+                timing.lengths, timing.recipe = [*known, cycle.count][-_LENGTHS_KEPT:], cycle.recipe
+            timing.latest = cycle.count
         super()._close(key, problem)
 
     def _usual(self, cycle: OpenCycle) -> UsualLength:
-        rhythm = self._state.rhythm
-        return UsualLength(rhythm.lengths if rhythm.recipe == cycle.recipe else [])
+        timing = self._state.timing
+        return UsualLength(timing.lengths if timing.recipe == cycle.recipe else [])
 
     def _may_be_whole(self, cycle: OpenCycle) -> bool:
         if self._layout.resample is None:
@@ -436,11 +441,11 @@ class _BySignal(Assembler):
         if state.without_signal is None or state.level is not None:
             state.without_signal = None
             return 0
-        before, levels = state.without_signal, self._levels(run.rows)
-        blind = next((at for at, level in enumerate(levels) if level is not None), len(levels))
-        state.without_signal = before + blind if blind == len(levels) else None
-        if overdue := max(0, before + blind - max(before, _SIGNAL_OVERDUE)):
-            self._refuse_rows("missing_field", self._no_signal(before + blind), overdue)
+        before, levels = state.without_signal, self._signal_states(run.rows)
+        unknown = next((at for at, level in enumerate(levels) if level is not None), len(levels))
+        state.without_signal = before + unknown if unknown == len(levels) else None
+        if overdue := max(0, before + unknown - max(before, _SIGNAL_OVERDUE)):
+            self._refuse_rows("missing_field", self._no_signal(before + unknown), overdue)
         return overdue
 
     def _no_signal(self, readings: int) -> str:
@@ -454,7 +459,7 @@ class _BySignal(Assembler):
         self._outside -= len(rows) - borrowed
         return super()._add(key, run, rows, borrowed)
 
-    def _levels(self, rows: Rows) -> list[bool | None]:
+    def _signal_states(self, rows: Rows) -> list[bool | None]:
         """For each row, whether the signal is past its level. None where the row does not have it."""
         assert self._layout.signal is not None
         signal = rows[:, self._layout.channels.index(self._layout.signal)]
@@ -471,7 +476,7 @@ class ByGate(_BySignal):
 
     def _follow(self, run: Run) -> None:
         state, start = self._state, 0
-        for at, level in enumerate(self._levels(run.rows)):
+        for at, level in enumerate(self._signal_states(run.rows)):
             if level is None or level == state.level:
                 continue
             if level:
@@ -500,9 +505,9 @@ class ByTrigger(_BySignal):
         state, length = self._state, self._cut.length or self._layout.samples or 0
         counted = (~np.isnan(run.rows[:, 0])).tolist()  # the first sensor sets the pace
         start = 0
-        for at, level in enumerate(self._levels(run.rows)):
+        for at, level in enumerate(self._signal_states(run.rows)):
             if level and state.level is False and ONLY not in state.open:
-                lead = self._lead(run.rows[start:at])
+                lead = self._before_trigger(run.rows[start:at])
                 cycle, start, state.spare = self._add(ONLY, run, lead, len(lead)), at, b""
                 cycle.check_at = length - self._cut.before
                 if (~np.isnan(lead[:, 0])).sum() < self._cut.before:
@@ -517,13 +522,13 @@ class ByTrigger(_BySignal):
                     end = at if self._layout.is_split else at + 1
                     rows = self._rows(self._add(ONLY, run, run.rows[start:end]))
                     self._close(ONLY)
-                    state.spare, start = self._lead(rows).tobytes(), end
+                    state.spare, start = self._before_trigger(rows).tobytes(), end
         if ONLY in state.open:
             self._add(ONLY, run, run.rows[start:])
         else:
-            state.spare = self._lead(run.rows[start:]).tobytes()
+            state.spare = self._before_trigger(run.rows[start:]).tobytes()
 
-    def _lead(self, rows: Rows) -> Rows:
+    def _before_trigger(self, rows: Rows) -> Rows:
         """The last `before` samples of the spare rows and these."""
         if not self._cut.before:
             return rows[:0]
@@ -543,6 +548,7 @@ class ByTrigger(_BySignal):
 def make_assembler(
     layout: Layout, refuse: Refuse, saved: SavedCycles | None = None, report_bug: ReportBug = reraise
 ) -> Assembler:
+    """Returns the assembler for the monitor's `cycle.by`."""
     kinds: dict[str, type[Assembler]] = {
         "id": ById,
         "count": ByCount if layout.cycle.index is None else ByIndex,

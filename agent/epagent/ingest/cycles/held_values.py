@@ -23,8 +23,7 @@ class ValueHolder:
         self._layout, self._state, self._absorb = layout, state, absorb
         names = layout.channels
         self._width = len(names) + 2
-        sampled = [names.index(name) for name in dict.fromkeys((*layout.sensors, layout.axis)) if name]
-        self._sampled = sampled
+        self._sampled = sampled = [names.index(name) for name in layout.sampled]
         self._held = [at for at in sampled if layout.holds(names[at])]
         self._pacing = [at for at in sampled if at not in self._held] or sampled
         self._holds_id, self._holds_recipe = layout.holds(layout.id_field), layout.holds(layout.recipe)
@@ -67,12 +66,13 @@ class ValueHolder:
             yield from self.release()
 
     def wait(self, seconds: float) -> Iterator[Run]:
-        # The first stretch began before the latest reading came.
+        # The first wait does not count, because it began before the latest reading came.
         self._quiet = 0.0 if self._quiet < 0 else self._quiet + seconds
         if self._quiet >= _PATIENCE:
             yield from self.release()
 
     def release(self) -> Iterator[Run]:
+        """Ends the scan that is waiting, and yields its rows with the held values filled in."""
         if not self._scan:
             return
         state, rows, self._scan = self._state, np.array(self._scan), []

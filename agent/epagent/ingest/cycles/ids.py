@@ -22,7 +22,7 @@ _WHOLE_NUMBER = re.compile(r"([0-9]+)[.,]0{1,2}")
 _KEPT_CHARACTERS = 160  # of an id that is too long
 
 _MULTIPLIERS = np.cumprod(np.full(capacity.SENSORS + 4, 0x9E3779B97F4A7C15, np.uint64))
-_MARK = 4
+_HASH_BYTES = 4
 
 
 def read_id(cell: object, *, is_untyped: bool = False) -> str | None:
@@ -69,38 +69,40 @@ def fingerprints(cut: Cut, rows: Rows) -> bytes:
 class EarlierCycle:
     """The fingerprints of a closed cycle, with which new rows are compared to find repeats."""
 
-    def __init__(self, cut: Cut, marks: bytes) -> None:
-        self._cut, self._marks = cut, marks
+    def __init__(self, cut: Cut, hashes: bytes) -> None:
+        self._cut, self._hashes = cut, hashes
 
     def __len__(self) -> int:
-        return len(self._marks) // _MARK
+        return len(self._hashes) // _HASH_BYTES
 
     def has(self, rows: Rows) -> Mask:
         """Marks the rows that the earlier cycle had too, at any place."""
-        marks = np.frombuffer(fingerprints(self._cut, rows), np.uint32)
-        return np.isin(marks, np.frombuffer(self._marks, np.uint32))
+        hashes = np.frombuffer(fingerprints(self._cut, rows), np.uint32)
+        return np.isin(hashes, np.frombuffer(self._hashes, np.uint32))
 
     def is_within(self, rows: Rows) -> bool:
-        marks = np.frombuffer(fingerprints(self._cut, rows), np.uint32)
-        return bool(np.isin(np.frombuffer(self._marks, np.uint32), marks).all())
+        hashes = np.frombuffer(fingerprints(self._cut, rows), np.uint32)
+        return bool(np.isin(np.frombuffer(self._hashes, np.uint32), hashes).all())
 
     def repeated_rows(self, rows: Rows) -> int:
         """How many of the first rows may yet turn out to be a repeat."""
         if self._cut.index is not None or self._cut.time is not None:
             return int(np.r_[self.has(rows), False].argmin())
-        marks = fingerprints(self._cut, rows)
-        copies = self._marks * (len(rows) // max(1, len(self)) + 2)
-        return bisect_left(range(len(rows)), True, key=lambda row: marks[: (row + 1) * _MARK] not in copies)
+        hashes = fingerprints(self._cut, rows)
+        copies = self._hashes * (len(rows) // max(1, len(self)) + 2)
+        return bisect_left(
+            range(len(rows)), True, key=lambda row: hashes[: (row + 1) * _HASH_BYTES] not in copies
+        )
 
     def is_repeated_by(self, rows: Rows) -> bool:
         """Whether the rows are this cycle, or a stretch of it, in order."""
-        marks = fingerprints(self._cut, rows)
-        if marks == self._marks * (len(rows) // max(1, len(self))):
+        hashes = fingerprints(self._cut, rows)
+        if hashes == self._hashes * (len(rows) // max(1, len(self))):
             return True
         if self._cut.index is not None:  # then each row carries its place
             return bool(self.has(rows).all())
-        distinct = len(np.unique(np.frombuffer(marks, np.uint32)))
+        distinct = len(np.unique(np.frombuffer(hashes, np.uint32)))
         if self._cut.time is not None and distinct == len(rows):
             return bool(self.has(rows).all())
         # A dead sensor looks like the stretch in which the machine rested.
-        return marks in self._marks and (distinct > 1 or len(rows) <= self._cut.fill)
+        return hashes in self._hashes and (distinct > 1 or len(rows) <= self._cut.fill)

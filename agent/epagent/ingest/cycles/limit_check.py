@@ -1,4 +1,7 @@
-"""Checks a closed cycle against its monitor's fixed limits."""
+"""Checks a closed cycle against its monitor's fixed limits.
+
+A curve is its readings, joined by straight lines. NaN is a missing reading.
+"""
 
 import math
 from collections.abc import Mapping
@@ -48,11 +51,9 @@ class LimitChecker:
             if limit.axis == "samples":
                 return MeasuredValue(max(len(trace.values) for trace in traces.values()))
             start, end = _period(traces)
-            return (
-                MeasuredValue(float(_since(start, np.array([end]))[0]))
-                if end >= start
-                else MeasuredValue(None, True)
-            )
+            if end >= start:
+                return MeasuredValue(float(_since(start, np.array([end]))[0]))
+            return MeasuredValue(None, has_gap=True)
         trace = traces[limit.sensor or limit.axis]
         if limit.along and limit.along in traces:
             positions, values = _paired(traces[limit.along], trace)
@@ -91,9 +92,10 @@ def tidy(numbers: Rows) -> Rows:
 
 
 def measure(limit: Limit, positions: Rows, values: Rows) -> MeasuredValue:
+    """Measures a curve at the place that the limit looks at. Only the outward stroke counts."""
     placed = ~np.isnan(positions)
     if not placed.any():
-        return MeasuredValue(None, True)
+        return MeasuredValue(None, has_gap=True)
     if limit.type == "duration":
         return MeasuredValue(float(np.ptp(positions[placed])), not placed.all())
     # A reading without a position is no measurement. Its neighbours tell where the gap is.
@@ -126,7 +128,7 @@ def _value_at(position: float, x: Rows, y: Rows) -> MeasuredValue:
     value = y[at]
     if side[at]:
         value = y[at - 1] + (y[at] - y[at - 1]) * ((position - x[at - 1]) / (x[at] - x[at - 1]))
-    return MeasuredValue(None, True) if math.isnan(value) else MeasuredValue(float(value))
+    return MeasuredValue(None, has_gap=True) if math.isnan(value) else MeasuredValue(float(value))
 
 
 def _within_stretch(limit: Limit, x: Rows, y: Rows) -> MeasuredValue:
@@ -154,12 +156,14 @@ def _within_stretch(limit: Limit, x: Rows, y: Rows) -> MeasuredValue:
 
 
 def assess(limit: Limit, measured: MeasuredValue, unit: str = "", axis_unit: str = "") -> LimitFinding:
+    """Decides whether a measured value keeps the limit, and words the reason if it does not."""
+
     def finding(outcome: Outcome, value: float | None, text: str = "", score: float = 0.0) -> LimitFinding:
         reason = text and f'limit "{limit.name}": {text}'
         return LimitFinding(limit.name, outcome, value, reason, score, limit.sensor, limit.recipes)
 
     where = _where(limit, axis_unit)
-    unknown = finding("unknown", None, f"cannot be measured, as readings are missing{where}")
+    unknown = finding("unknown", None, f"cannot be measured, because readings are missing{where}")
     if measured.value is None:
         if measured.has_gap:
             return unknown
@@ -167,7 +171,7 @@ def assess(limit: Limit, measured: MeasuredValue, unit: str = "", axis_unit: str
     value = float(tidy(np.array([measured.value]))[0])
     low, high = limit.bounds
     is_inside = low <= value <= high
-    if measured.has_gap and not _is_settled(limit, value, low, high):
+    if measured.has_gap and not _is_certain(limit, value, low, high):
         return unknown
     if is_inside != (limit.type == "avoid"):
         return finding("kept", value)
@@ -192,8 +196,8 @@ def assess(limit: Limit, measured: MeasuredValue, unit: str = "", axis_unit: str
     return finding("broken", value, f"{subject} {shown}{where}, {side}", score)
 
 
-def _is_settled(limit: Limit, value: float, low: float, high: float) -> bool:
-    """Whether the outcome stands, whatever the missing readings were."""
+def _is_certain(limit: Limit, value: float, low: float, high: float) -> bool:
+    """Whether the outcome would be the same, whatever the missing readings were."""
     if limit.type in ("max", "duration"):
         return value > high or (value >= low and limit.high is None)
     if limit.type == "min":

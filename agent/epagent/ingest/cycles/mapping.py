@@ -30,7 +30,7 @@ from epagent.ingest.settings import Channel, Field, Layout
 from epagent.ingest.table import Columns, Records, Table
 from epagent.ingest.values import BAD, to_label, to_number, to_seconds
 
-_FURTHEST = 2.0**53  # of an index or a time
+_LARGEST_POSITION = 2.0**53  # of an index or a time
 _FEW_ROWS = 32  # up to here, calling NumPy for each column costs more than the work
 _TAKEN = RowOutcome.TAKEN.value
 
@@ -41,7 +41,7 @@ class Block(NamedTuple):
     table: Table
     cells: Mapping[Field, Sequence[Any]]
     parents: Sequence[int]
-    whole: bool
+    whole: bool  # the cells are the arrays of one record
 
     def place(self, row: int) -> str:
         parent = self.parents[row]
@@ -72,20 +72,21 @@ class Mapper:
         self._width = len(layout.channels) + 2
         channels = enumerate(layout.channel(name) for name in layout.channels)
         self._channels = [(at, channel) for at, channel in channels if channel.source in (None, source)]
-        self._sampled = [layout.channels.index(name) for name in (*layout.sensors, layout.axis) if name]
+        self._sampled = [layout.channels.index(name) for name in layout.sampled]
         self._by_name = {plain(str(channel.field)): at for at, channel in self._channels}
         self._labels = (layout.machine, layout.id_field, layout.recipe)
-        self._source = source
+        self._id_field, self._source = layout.id_field, source
         self._held_labels = {name: layout.channel(name) for name in layout.held_labels}
         self._fields = list(dict.fromkeys(layout.value_fields + layout.other_fields))
-        self._frame = _delta_frame(layout)
-        self._fields += [self._frame] if self._frame else []
+        self._delta_frame = _delta_frame(layout)
+        self._fields += [self._delta_frame] if self._delta_frame else []
         self._expects_all = not layout.is_split and layout.resample != "time" and not layout.hold
         self._is_simple = not layout.is_split and cut.time is None and len(self._channels) == self._width - 2
         self._is_simple &= not (layout.hold or any(c.hex or c.quality for _, c in self._channels))
         self._sorts = cut.index is None and cut.by != "message" and bool(cut.time or layout.long)
 
     def reads(self, origin: str) -> bool:
+        """Whether the monitor takes any channel, id or recipe from this origin."""
         channels = (*(channel for _, channel in self._channels), *self._held_labels.values())
         return any(c.topic is None or topic_matches(c.topic, origin) for c in channels)
 
@@ -98,9 +99,9 @@ class Mapper:
                 continue
             rows = self._channel_rows(block, origins)
             keep: Mask = np.any(~np.isnan(rows[:, :INDEX]), axis=1)
-            if self._frame in block.cells:
+            if self._delta_frame in block.cells:
                 mine = self._on_topic(
-                    Channel(), origins, np.array([c == {} for c in block.cells[self._frame]])
+                    Channel(), origins, np.array([c == {} for c in block.cells[self._delta_frame]])
                 )
                 keep |= False if mine is None else mine
             if self._held_labels:
@@ -116,11 +117,10 @@ class Mapper:
                 if (np.diff(order) < 0).any():  # the rows of a message share their origin
                     block = block.reordered(order.tolist())
                     rows, keep, has_sensor = rows[order], keep[order], has_sensor[order]
-            if keep.all():
-                yield from self._split(block, origins, rows, None, outcomes, admits)
-            else:
+            kept = None if keep.all() else keep.tolist()
+            if kept:
                 record_outcome(RowOutcome.INCOMPLETE, outcomes, np.asarray(block.parents)[has_sensor])
-                yield from self._split(block, origins, rows, keep.tolist(), outcomes, admits)
+            yield from self._split(block, origins, rows, kept, outcomes, admits)
 
     def _may_be_out_of_order(self, table: Table, rows: Rows) -> bool:
         if not self._sorts or not isinstance(table, Records) or len(rows) < 2 or table.losses:
@@ -145,16 +145,18 @@ class Mapper:
             ]
         except (KeyError, TypeError, ValueError, OverflowError):
             return None
-        if not math.isfinite(sum(values)) or (index is not None and not sum(map(abs, places)) < _FURTHEST):
+        if not math.isfinite(sum(values)) or (
+            index is not None and not sum(map(abs, places)) < _LARGEST_POSITION
+        ):
             return None
         return (
             np.array(values + places + block.per_row(block.table.arrivals)).reshape(self._width, -1).T.copy()
         )
 
     def _mark_holes(self, sensors: Rows) -> None:
-        """A reading that lacks a sensor must hold its place, and its cycle need not wait for that value.
+        """Marks the sensors that a reading lacks as BAD, so that its cycle does not wait for them.
 
-        With an index, a reading of few sensors may be one of several that share the sample.
+        With an index, a reading that has few sensors may be one of several that share the sample.
         """
         absent = np.isnan(sensors)
         if absent.any():
@@ -185,7 +187,7 @@ class Mapper:
 
     def _drop_listed_id(self, record: dict[Field, Any]) -> None:
         """Drops an id that is a list, unless it has an item for each sample."""
-        field = self._labels[1]
+        field = self._id_field
         if field is None or field in self._held_labels or not isinstance(items := record.get(field), list):
             return
         others = (value for other, value in record.items() if other != field)
@@ -200,6 +202,7 @@ class Mapper:
         return [value] * size
 
     def _channel_rows(self, block: Block, origins: list[str]) -> Rows:
+        """Reads each channel's cells as numbers, with its scale and offset applied."""
         rows = np.full((len(origins), self._width), np.nan)
         long = self._layout.long
         if long:
@@ -263,7 +266,7 @@ class Mapper:
             mine &= channel.source in (None, self._source)
             if (on_topic := self._on_topic(channel, origins, None)) is not None:
                 mine &= on_topic
-            read = partial(_id_in, block) if name == self._labels[1] else to_label
+            read = partial(_id_in, block) if name == self._id_field else to_label
             labels = [read(v) or UNKNOWN if is_mine else "" for v, is_mine in zip(values, mine, strict=True)]
             # A flag that the sensors of a row share says nothing of the row's label.
             alone = mine & ~keep if channel.quality == self._layout.quality else mine
@@ -281,6 +284,7 @@ class Mapper:
         picked: Sequence[int],
         read: Callable[[object, str | None], float],
     ) -> Rows:
+        """Reads the picked cells as numbers. A cell that cannot be read is refused, and becomes BAD."""
         if len(picked) < len(cells):
             cells = [cells[row] for row in picked]
         if read is to_number and (numbers := _plain_numbers(cells, block.table.decimal)) is not None:
@@ -298,6 +302,7 @@ class Mapper:
         return numbers
 
     def _add_positions(self, block: Block, rows: Rows, keep: Mask) -> None:
+        """Fills in each row's index and time. A row that lacks one is taken out of `keep`."""
         cut = self._layout.cycle
 
         def seconds(cell: object, decimal: str | None) -> float:
@@ -317,10 +322,10 @@ class Mapper:
             rows[keep, column] = self._numbers(block, field, cells, picked, read)
             if column == INDEX and block.whole and cells[0] is MISSING:
                 rows[:, INDEX] = np.arange(len(rows))
-            if not (np.abs(rows[:, column]) < _FURTHEST).all():
+            if not (np.abs(rows[:, column]) < _LARGEST_POSITION).all():
                 # A gate's own readings need no place among the samples.
                 placed = ~np.isnan(rows[:, self._sampled]).all(axis=1)
-                rows[np.abs(rows[:, column]) >= _FURTHEST, column] = math.nan
+                rows[np.abs(rows[:, column]) >= _LARGEST_POSITION, column] = math.nan
                 absent = np.flatnonzero(keep & placed & np.isnan(rows[:, column]))
                 if len(absent):
                     self._refuse_without(block, field, int(absent[0]), len(absent))
@@ -341,7 +346,7 @@ class Mapper:
             None if field is None else block.cells.get(field, [MISSING] * size) for field in self._labels
         ]
         times = None if self._layout.cycle.time is None else block.cells.get(self._layout.cycle.time)
-        holds_id = self._labels[1] in self._held_labels
+        holds_id = self._id_field in self._held_labels
         if block.whole and labels[1] is not None and not holds_id and self._layout.cycle.by == "message":
             labels[1] = _without_blanks(labels[1])
         edges = {0, size}
@@ -371,7 +376,7 @@ class Mapper:
             local = times is not None and clock.is_local(times[start], self._layout.cycle)
             origin = origins[start]
             run = Run(machine, cycle or "", recipe or "", origin, rows[start:end], lost, block.whole, local)
-            if self._labels[0] is None or admits(run):
+            if self._layout.machine is None or admits(run):
                 outcomes[parents] = _TAKEN
                 yield run
             else:
@@ -417,13 +422,9 @@ def _id_in(block: Block, cell: object) -> str | None:
 def _without_blanks(ids: Sequence[Any]) -> Sequence[Any]:
     """Gives the record's id to samples that lack it, so that they do not cut the cycle in pieces."""
     given = [cell for cell, _ in itertools.groupby(ids) if read_id(cell) is not None]
-    return (
-        given[:1] * len(ids)
-        if given and given.count(given[0]) == len(given)
-        else ids
-        if given
-        else [""] * len(ids)
-    )
+    if not given:
+        return [""] * len(ids)
+    return given[:1] * len(ids) if given.count(given[0]) == len(given) else ids
 
 
 def _delta_frame(layout: Layout) -> str:

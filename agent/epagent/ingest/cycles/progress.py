@@ -18,14 +18,14 @@ class OpenCycle(msgspec.Struct):
     id: str
     recipe: str = ""
     count: int = 0
-    check_at: int = 0  # the count before which it cannot be complete
-    behind: list[int] = []  # by sensor, readings for later cycles since its own last
+    check_at: int = 0  # it cannot be complete before it has this many rows
+    behind: list[int] = []  # for each sensor, how many readings of later cycles came after its last one
     problem: str = ""
     reported: bool = False  # it has had its verdict, and the rest of it is dropped
-    pieces: int = 0  # stored so far
+    pieces: int = 0  # how many pieces of its rows are stored
     borrowed: int = 0  # rows that are not new readings: they are filled in, or counted already
     after_reset: bool = False  # the clock was set back just before it, or just after it
-    follows: int = 0  # the readings of the cycle before, if only a jump of the clock may have parted the two
+    follows: int = 0  # the length of the cycle before, if both may be one cycle, cut by a jump of the clock
     rows_with_id: int = 0
 
 
@@ -64,12 +64,12 @@ class Progress(msgspec.Struct):
     first_index: float | None = None
     level: bool | None = None  # of the gate or trigger; None until it is seen
     last: float | None = None  # the latest time or the highest index
-    spare: bytes = b""  # rows that wait for a cycle
+    spare: bytes = b""  # the latest rows between cycles, kept for the samples before a trigger
     counts: MonitorCounts | None = msgspec.field(default=None, name="book")  # None in older states
     held: HeldValues | None = None
     without_signal: int | None = 0  # readings before the gate or trigger first came; None once it has
     local_time: bool = False  # the readings are timed by a clock that may go to summer time
-    rhythm: CycleTiming = msgspec.field(default_factory=CycleTiming)
+    timing: CycleTiming = msgspec.field(default_factory=CycleTiming, name="rhythm")
 
 
 class ClosedCycle(NamedTuple):

@@ -1,4 +1,4 @@
-"""Readings as numbers on their way from a table to a cycle, and what became of each row."""
+"""The types for readings as numbers, on their way from a table to a cycle."""
 
 from enum import IntEnum
 from typing import NamedTuple, TypeAlias

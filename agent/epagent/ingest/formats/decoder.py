@@ -115,7 +115,7 @@ class Decoder:
             try:
                 if message.stream is not None:
                     origins[message.stream] = message.origin
-                    yield from self._piece(("stream", message.stream), message)
+                    yield from self._stream_piece(("stream", message.stream), message)
                 elif size > capacity.MESSAGE_BYTES:
                     self._refuse(
                         "too_large", f"{message.origin}: the message is over {capacity.MESSAGE_BYTES} bytes"
@@ -124,7 +124,7 @@ class Decoder:
                     if table := self._add(records, message, 0):
                         yield table
                 elif size:
-                    yield from self._whole(message)
+                    yield from self._whole_message(message)
             except Exception as error:
                 self._report_bug(error)
             if self._mark_ends and (message.stream is None or message.ending == "end"):
@@ -167,7 +167,7 @@ class Decoder:
         self._changed.add(key)
         return state
 
-    def _whole(self, message: Message) -> Iterator[Decoded]:
+    def _whole_message(self, message: Message) -> Iterator[Decoded]:
         parser = self._typed_parser if self._parser.is_text and is_typed(message.data) else self._parser
         if parser.remembers_topics:
             stream = self._state(("topic", message.origin), message.origin)
@@ -176,7 +176,7 @@ class Decoder:
             stream = parser.state_type()
         return self._feed(parser, stream, message, final=True)
 
-    def _piece(self, key: StreamKey, message: Message) -> Iterator[Decoded]:
+    def _stream_piece(self, key: StreamKey, message: Message) -> Iterator[Decoded]:
         stream = self._state(key, message.origin)
         parser = self._parser_of(stream)
         if not stream.codec and parser.is_text and begins_typed_rows(stream, message):
@@ -206,7 +206,7 @@ class Decoder:
                     yield Ended(message.origin)
             else:
                 yield from self._flush()
-                yield self._sequenced(parsed)
+                yield self._mark_losses(parsed)
                 if self._mark_ends and parsed.ends_message:
                     yield Ended(message.origin)
 
@@ -224,9 +224,9 @@ class Decoder:
         if not self._records.origins:
             return ()
         table, self._records = self._records, Records(self._settings.decimal)
-        return (self._sequenced(table),)
+        return (self._mark_losses(table),)
 
-    def _sequenced(self, table: Table) -> Table:
+    def _mark_losses(self, table: Table) -> Table:
         """Marks the rows at which the sequence number jumps."""
         field = self._settings.sequence
         for row, cell in enumerate(table.cells(field) or () if field else ()):

@@ -15,13 +15,13 @@ from epagent.ingest.message import Message, Refuse, excerpt, place
 NOISE_HINT = "it looks like line noise, a wrong baud rate or binary data"
 CUT_LINE = "the agent joined in the middle of this line, so its beginning may be missing"
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
     (codecs.BOM_UTF16_LE, "utf-16-le"),
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
-# Western first. Another is taken only if it alone spells a configured name.
+# The first is the default. Another is used only if more of the configured names are found with it.
 _CODE_PAGES = (
     "cp1252",
     "cp1250",
@@ -38,12 +38,12 @@ _CONTROLS = bytes(set(range(32)) - set(b"\t\n"))
 _CONTROL = re.compile(f"[{re.escape(_CONTROLS.decode())}]")
 _PADDING = "\0\x02\x03\x0c\x1a\ufeff"
 _NOISE_SAMPLE = 1024
-_NOISY_CONTROLS = 5  # so many different ones are no accident in a field
+_NOISY_CONTROLS = 5  # a line with this many different control characters is noise
 _HOLE = "\0" * 256  # as a power cut leaves in a file, where it may join two rows
 _AS_DAMAGE = {0x0B: 0xFFFD, 0x0C: 0xFFFD}  # float() would take these for spaces
 _STX = b"\x02"
 _FRAME_END = re.compile(rb"(?<=[!-~])[ ]*+([\0\x03\x04\x0c\x17\x1e])(?!\1)")  # as devices end their readings
-_UNENDED_FRAMES = 30  # so many in one line show that no line end will come
+_UNENDED_FRAMES = 30  # this many readings in one line show that no line end will come
 _CHECKSUM_BYTES = 2
 
 
@@ -95,7 +95,7 @@ class StreamState(msgspec.Struct, omit_defaults=True):
 
 
 def detect_codec(start: bytes) -> str:
-    for mark, codec in _MARKS:
+    for mark, codec in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
             return codec
     if (
@@ -163,7 +163,7 @@ class LineFramer:
 
     def lines(self, stream: StreamState, message: Message, *, final: bool) -> str:
         """The lines that this message completes, each with a line feed. Plain noise becomes an empty line."""
-        data, unfinished = self._unwiden(stream, message, final), b""
+        data, unfinished = self._wide_to_utf8(stream, message, final), b""
         if self._terminator:
             data, unfinished = self._frames_as_lines(stream, stream.tail + data, message.origin, final)
             stream.tail = b""
@@ -237,7 +237,7 @@ class LineFramer:
                 stream.code_page = max(found, key=found.__getitem__) if any(found.values()) else ""
             return line.decode(stream.code_page or _CODE_PAGES[0], "replace")
 
-    def _unwiden(self, stream: StreamState, message: Message, final: bool) -> bytes:
+    def _wide_to_utf8(self, stream: StreamState, message: Message, final: bool) -> bytes:
         """Recodes UTF-16 and UTF-32 to UTF-8, in which a line end is one byte."""
         data, stream.undecoded = stream.undecoded + message.data, b""
         if not stream.codec:

@@ -1,4 +1,7 @@
-"""The formats "json" and "jsonl". JSON as firmware prints it is mended, so one odd value costs no other."""
+"""The formats "json" and "jsonl".
+
+Firmware often prints invalid JSON. It is repaired, so that one odd value does not lose the whole reading.
+"""
 
 import json
 import re
@@ -32,8 +35,6 @@ _decode_strictly = msgspec.json.Decoder().decode
 _STRING = re.compile(_STRING_PATTERN, re.DOTALL)
 _NOT_BRACKETS = re.compile(r"[^\[\]{}]+")
 _OPENS_LIST = re.compile(r"\[\s*($|[\[{])")
-
-Numbered = Iterator[NumberedRecords]
 
 
 def parse_loosely(text: str) -> object:
@@ -130,7 +131,9 @@ class JsonParser(TextParser[JsonState]):
     def waiting(self, stream: JsonState, origin: str) -> WaitingBytes | None:
         return waiting_in(stream, origin, self._settings.terminator, held=stream.held, closer="bracket")
 
-    def parse(self, stream: JsonState, text: str, message: Message, *, final: bool) -> Numbered:
+    def parse(
+        self, stream: JsonState, text: str, message: Message, *, final: bool
+    ) -> Iterator[NumberedRecords]:
         first, lines = stream.line + 1, text.split("\n")[:-1]
         for number, line in enumerate(lines, first):
             if stream.held and line.startswith("{") and self._stands_alone(stream):
@@ -142,11 +145,11 @@ class JsonParser(TextParser[JsonState]):
         if final and stream.held:
             yield from self._held_document(stream, message.origin, first + len(lines))
 
-    def _held_document(self, stream: JsonState, origin: str, next_line: int) -> Numbered:
+    def _held_document(self, stream: JsonState, origin: str, next_line: int) -> Iterator[NumberedRecords]:
         start = next_line - len(stream.held)
         return self._document(stream.release(), origin, start)
 
-    def _json_line(self, stream: JsonState, line: str, origin: str, number: int) -> Numbered:
+    def _json_line(self, stream: JsonState, line: str, origin: str, number: int) -> Iterator[NumberedRecords]:
         if not stream.held:
             line = line.strip()
             if not line:
@@ -171,17 +174,19 @@ class JsonParser(TextParser[JsonState]):
         before = stream.held[-1].rstrip()
         return not (before.endswith(("[", "},")) or (stream.held[0].startswith("[") and before[-1:] in ","))
 
-    def _document(self, text: str, origin: str, number: int) -> Numbered:
+    def _document(self, text: str, origin: str, number: int) -> Iterator[NumberedRecords]:
         try:
             document = parse_json(text)
         except OverflowError as error:
             self._refuse("too_large", f"{place(origin, number)}: {error}")
         except ValueError as error:
-            yield from self._salvage(text, error, origin, number)
+            yield from self._read_around_error(text, error, origin, number)
         else:
             yield number, json_records(document, self._columns)
 
-    def _salvage(self, text: str, error: ValueError, origin: str, number: int) -> Numbered:
+    def _read_around_error(
+        self, text: str, error: ValueError, origin: str, number: int
+    ) -> Iterator[NumberedRecords]:
         """Refuses a broken document, and reads the whole objects on its later lines."""
         wrong_line = number + getattr(error, "lineno", 1) - 1 if "\n{" not in text else number
         self._refuse_text(text, f"not JSON ({getattr(error, 'msg', error)})", place(origin, wrong_line))

@@ -210,6 +210,7 @@ def _no_reading(text: str) -> UnusableValue:
 
 
 def _unlabelled(line: str) -> dict[str, str]:
+    """The fields of a line that has no colon or equals sign."""
     if _SPACED_THOUSANDS.fullmatch(line):
         return {}  # one number or two
     line = _ADDRESS.sub("", line)
@@ -240,6 +241,7 @@ def _unlabelled(line: str) -> dict[str, str]:
 
 
 def _single(line: str, number: str, before: list[str], after: list[str]) -> dict[str, str]:
+    """The fields of a line that has one number, given the words before and after it."""
     unit = after[:1] if after and (after[0][0].isalpha() or after[0][0] in "%°") else []
     words = [*before, *after[len(unit) :]]
     # Beside a unit, HI and LO are a checkweigher's verdicts.

@@ -126,9 +126,8 @@ class TypedParser(Parser[CsvState]):
                 flat += cells
                 numbers.append(number)
         if numbers:
-            table = Columns(flat, width, stream.header, places)
-            table.lines, table.decimal = numbers, self._settings.decimal
-            table.origins, table.arrivals = [message.origin] * len(numbers), [message.arrived] * len(numbers)
+            table = Columns(flat, width, stream.header, places, message, numbers)
+            table.decimal = self._settings.decimal
             yield table
 
 

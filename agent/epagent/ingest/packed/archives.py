@@ -29,7 +29,7 @@ class Unpacked(NamedTuple):
     """The data files in a packed file, and a note on each other file in it."""
 
     members: list[UnpackedFile]
-    skipped: list[str]  # what else it holds, in words
+    skipped: list[str]  # a sentence for each file that was left out
 
 
 def is_packed(start: bytes) -> bool:
@@ -64,7 +64,9 @@ class _Unpacker:
         file.seek(0)
         kind = next((kind for mark, kind in _MARKS.items() if start.startswith(mark)), "packed")
         if depth > _DEPTH:
-            raise UnpackError(f"{name} has archives nested more than {_DEPTH} deep; unpack it first")
+            raise UnpackError(
+                f"{name} has more than {_DEPTH} levels of archives inside archives; unpack it first"
+            )
         try:
             opened = self._open(kind, file, name)
         except (UnpackError, MemoryError):

@@ -29,6 +29,7 @@ class UnpackBudget:
         self._name, self._bytes, self._members = name, capacity.UNPACKED_BYTES, capacity.PACKED_MEMBERS
 
     def expect(self, size: int) -> None:
+        """Raises UnpackError if this many more bytes would be over the limit."""
         if size > self._bytes:
             raise UnpackError(
                 f"{self._name} unpacks to more than {capacity.UNPACKED_BYTES / 2**20:g} MiB; "

@@ -96,14 +96,14 @@ def _sheet_rows(sheet: Any) -> Iterator[Sequence[object]]:
 
 
 def from_tdms(file: IO[bytes], budget: UnpackBudget) -> list[UnpackedFile]:
-    """A table for each group."""
+    """Returns a table for each group of channels."""
     from nptdms import TdmsFile
 
     budget.expect(file.seek(0, io.SEEK_END))
     file.seek(0)
     with TdmsFile.open(file) as tdms:
         if tdms.file_status.incomplete_final_segment:
-            raise ValueError("its last segment is cut short")
+            raise ValueError("its last segment is incomplete")
         groups = {g.name: [channel for channel in g.channels() if len(channel)] for g in tdms.groups()}
         budget.expect(2 * sum(len(channel) for channels in groups.values() for channel in channels))
         return [UnpackedFile(name, _group(channels, budget)) for name, channels in groups.items() if channels]

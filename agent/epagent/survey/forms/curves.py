@@ -54,7 +54,7 @@ class _WideFile(NamedTuple):
 
 
 def curves_in_columns(outlines: Outlines, table: Sheet | None, hints: Hints) -> tuple[Sheet | None, bool]:
-    """The sheet, and whether it is likelier than a row for each sample."""
+    """Returns the sheet for a column for each sample, and whether that is likelier than `table`."""
     if hints.cycle not in (None, "line") or (
         outlines and not _spans(outlines[0][1], hints) and len(outlines) > 40
     ):
@@ -67,17 +67,17 @@ def curves_in_columns(outlines: Outlines, table: Sheet | None, hints: Hints) -> 
     files = [file for file in files if not _holds_labels(file)] or files
     if not files or 2 * len(files) < len(outlines) or files[0].probe().shape[1] < 3:
         return None, False
-    # Among a rig's sensors some only drift, so one file of plain curves speaks for the others.
-    judges = files if _are_sensors(files, hints) else files[:1]
-    fits = [fit for file in judges if (fit := _fit(file, hints))]
+    # Among a rig's sensors some only drift, so one file of plain curves decides for all.
+    deciding = files if _are_sensors(files, hints) else files[:1]
+    fits = [fit for file in deciding if (fit := _fit(file, hints))]
     if not fits:
         return None, False
-    is_likelier = "plain" in fits and not (table and _has_marks(table, files[0]))
+    is_likelier = "plain" in fits and not (table and _has_signs_of_rows(table, files[0]))
     return _sheet(files, hints), is_likelier or hints.cycle == "line"
 
 
 def _fit(file: _WideFile, hints: Hints) -> Literal["plain", "possible"] | None:
-    """How much its lines look like curves."""
+    """How much the file's lines look like curves."""
     probe = file.probe()
     if (width := probe.shape[1]) < 3:
         return None
@@ -97,15 +97,15 @@ def _fit(file: _WideFile, hints: Hints) -> Literal["plain", "possible"] | None:
 
 
 def _holds_labels(file: _WideFile) -> bool:
-    """A few whole numbers for each cycle, beside the sensors' files."""
+    """Whether the file holds only a few whole numbers for each cycle, such as its class."""
     if len(file.table.fields) > 2 * _LABELS or file.stem in field_names.QUANTITY:
         return False
     probe = file.probe()
     return bool((probe == probe.round()).all() and len(np.unique(probe, axis=0)) <= len(probe) / 2)
 
 
-def _has_marks(table: Sheet, file: _WideFile) -> bool:
-    """Whether columns beside the curves are readings too, or one numbers cycles of several rows."""
+def _has_signs_of_rows(table: Sheet, file: _WideFile) -> bool:
+    """Whether other columns are sensors too, or one of them numbers cycles of several rows."""
     inside = {at for span in file.spans.values() for at in span}
     beside = [column for at, column in enumerate(table.columns) if at not in inside]
     if len(inside) <= 2 * _LABELS and len(beside) - len(roles.roles_of(beside)) > 2:
@@ -120,6 +120,7 @@ def _has_marks(table: Sheet, file: _WideFile) -> bool:
 
 
 def _spans(table: Outline, hints: Hints) -> dict[str, range]:
+    """The columns of each curve."""
     if len(table.fields) < _SHORTEST:
         return {}
     if table.names:
@@ -163,7 +164,7 @@ def _without_labels(table: Outline, samples: int | None) -> range:
 
 
 def _is_label(inward: list[Column], *, has_fractions: bool) -> bool:
-    """Whether the first of these columns is no part of the curve that the others go on with."""
+    """Whether the first of these columns is a label, and not a sample of the curve that follows."""
     edge = inward[0]
     if edge.numbers is None:
         return bool(edge.present.any())
@@ -233,7 +234,7 @@ def _sheet(files: list[_WideFile], hints: Hints) -> Sheet:
 
 
 def _are_one_recording(stems: list[str]) -> bool:
-    """Names that differ only in an ending such as TRAIN and TEST, or day1 and day2."""
+    """Whether the names differ only in an ending, such as TRAIN and TEST, or day1 and day2."""
     endings = ["".join(field_names.words_of(stem)[-1:]) for stem in stems]
     if not all(ending in field_names.PORTION for ending in endings):
         return False
@@ -241,7 +242,7 @@ def _are_one_recording(stems: list[str]) -> bool:
 
 
 def _are_sensors(files: list[_WideFile], hints: Hints) -> bool:
-    """Files of the same cycles, and not of one sensor on several days."""
+    """Whether each file is one sensor of the same cycles, and not the same sensor on another day."""
     if not 1 < len(files) <= capacity.SENSORS or any(len(file.spans) > 1 for file in files):
         return False
     if hints.sensors:
@@ -257,6 +258,7 @@ def _are_sensors(files: list[_WideFile], hints: Hints) -> bool:
 
 
 def curves_in_cells(messages: Sequence[Message]) -> Sheet | None:
+    """Returns the sheet for curves that are each a list in one cell, as databases export them."""
     first = decode_file(messages[0].data) if messages else ""
     mark = _DATA_MARK.search(first)
     skipped = first.count("\n", 0, mark.end()) + 1 if mark else 0

@@ -19,7 +19,7 @@ _MOST_FLAGS = 300
 
 def quality_keys(flag: Column) -> Keys:
     """The keys for a quality flag. The sample is of good cycles, so its commonest value means good."""
-    usual = Counter(cell for cell in flag.glance if isinstance(cell, str | int)).most_common(1)
+    usual = Counter(cell for cell in flag.preview if isinstance(cell, str | int)).most_common(1)
     is_known = not usual or flag.present.mean() < 0.5 or is_good(usual[0][0], flag.place, None)
     return {"quality": flag.place} | ({} if is_known else {"good": usual[0][0]})
 
@@ -52,7 +52,7 @@ def read_quality(sheet: Sheet) -> Sheet:
 
 def _is_flag(column: Column) -> bool:
     is_called_so = column.name in field_names.QUALITY and not column.is_property
-    return is_called_so and bool(column.glance) and len(set(map(str, column.glance))) <= 6
+    return is_called_so and bool(column.preview) and len(set(map(str, column.preview))) <= 6
 
 
 def _belongs_to(flag: Column, column: Column) -> bool:
@@ -69,7 +69,7 @@ def _belongs_to(flag: Column, column: Column) -> bool:
 
 def _marks_single_readings(flag: Column) -> bool:
     """Whether a flag marks single readings. A verdict on a part lasts for a whole cycle."""
-    odd = np.array([str(cell) for cell in flag.cells]) != Counter(map(str, flag.glance)).most_common(1)[0][0]
+    odd = np.array([str(cell) for cell in flag.cells]) != Counter(map(str, flag.preview)).most_common(1)[0][0]
     spells = np.count_nonzero(np.diff(odd.astype(int), prepend=0) > 0)
     return bool(0 < odd.sum() <= min(4 * spells, 0.1 * len(odd)))
 
@@ -83,8 +83,8 @@ def read_hexadecimal(sheet: Sheet) -> Sheet:
 
 
 def _hex_digits(column: Column) -> list[str] | None:
-    """Text with 0x, or of one width with letters among its digits, that changes as a reading does."""
-    some = column.glance
+    """Each cell's digits, if the column is hexadecimal text that changes as a sensor does."""
+    some = column.preview
     if not some or not all(isinstance(cell, str) and _HEX.fullmatch(cell.replace(" ", "")) for cell in some):
         return None
     if any(
@@ -107,7 +107,7 @@ def _hex_digits(column: Column) -> list[str] | None:
 
 
 def _words_in(column: Column, digits: list[str]) -> list[Column]:
-    """A reading of 16 or 32 bits. Where the text holds more, only the device's manual can tell its parts."""
+    """Decodes a number of 16 or 32 bits. Longer text may hold several, which the user must describe."""
     width = max(map(len, digits))
     numbers = [int(cell, 16) if cell else None for cell in digits]
     known = [number for number in numbers if number is not None]
@@ -116,7 +116,7 @@ def _words_in(column: Column, digits: list[str]) -> list[Column]:
     is_signed = _roughness(signed) < 0.7 * _roughness(known)
     best = signed if is_signed else known
     if width > 2 * _WORD_DIGITS or (width > _WORD_DIGITS and max(map(abs, best)) >= 16 ** (_WORD_DIGITS + 1)):
-        column.doubt = "several values packed in hexadecimal; give their digits with `hex` under `fields`"
+        column.problem = "several values packed in hexadecimal; give their digits with `hex` under `fields`"
         return [column]
     is_padded = all(len(cell) in (0, width) for cell in digits)
     size: Keys = {"digits": width} if is_padded else {"bits": [0, 4 * width - 1]}

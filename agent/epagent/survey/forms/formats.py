@@ -31,6 +31,7 @@ _PROBE_BYTES = 2**16
 
 
 def sheets_of(messages: Sequence[Message], hints: Hints) -> Iterator[Sheet]:
+    """Yields a sheet for each format that the sample may be in."""
     for sheet in _plain_sheets(messages, hints):
         if not sheet.only_by_part:
             sheet = by_tag(sheet) or read_quality(sheet)
@@ -67,7 +68,7 @@ def _plain_sheets(messages: Sequence[Message], hints: Hints) -> Iterator[Sheet]:
 
 
 def _sentence_pattern(lines: list[str]) -> str | None:
-    """For lines that end in a checksum, as `$PRS,5.2,0.1*3F` does. It fits the commonest kind of them."""
+    """A `pattern` for the commonest kind of line, if lines end in a checksum, as `$PRS,5.2*3F` does."""
     rows = [found[1].split(",") for line in lines if (found := _SENTENCE.fullmatch(line.strip()))]
     if len(rows) <= 0.7 * len(lines):
         return None
@@ -78,7 +79,7 @@ def _sentence_pattern(lines: list[str]) -> str | None:
 
 
 def _hexadecimal_lines(lines: list[str], messages: Sequence[Message]) -> Sheet | None:
-    """Nothing but one word on each line. Read as text, 01AF would be 1 in a unit AF."""
+    """The sheet for one hexadecimal word on each line. As text, 01AF would be 1 in a unit AF."""
     some = [line.strip() for line in lines[1:-1][:_PROBE_LINES]]
     if len(set(map(len, some))) != 1 or not all(map(_HEX.fullmatch, some)):
         return None
@@ -96,7 +97,7 @@ def _probe(messages: Sequence[Message]) -> list[str]:
 
 
 def _beginning(data: bytes) -> str:
-    """UTF-8 that is cut inside a character would be taken for a code page, so it is cut at a line end."""
+    """The start of a file, cut at a line end. UTF-8 cut inside a character looks like a code page."""
     start = data[:_PROBE_BYTES]
     if len(data) > _PROBE_BYTES and detect_codec(start) == "utf-8":
         start = start.rpartition(b"\n")[0] or start

@@ -10,7 +10,7 @@ import numpy as np
 from epagent.ingest import capacity
 from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.decoder import Decoder
-from epagent.ingest.message import Message
+from epagent.ingest.message import Message, ignore_refusal
 from epagent.ingest.paths import MISSING, Path, write_path
 from epagent.ingest.table import Table
 from epagent.survey import field_names
@@ -49,7 +49,7 @@ def sheet_of_records(source: Keys, messages: Sequence[Message]) -> Sheet | None:
             cells = _spread(cells, sizes) if sampled else cells
             columns.append(Column(name, cells, None, place, unit, is_property=is_property, path=path))
     is_live = messages[0].stream is None
-    if is_live and (level := _telling_level(origins[: len(rows)])):
+    if is_live and (level := _distinguishing_level(origins[: len(rows)])):
         columns.append(Column("topic", _spread(level[1], sizes), place=level[0]))
     part_of_row = np.repeat(np.arange(len(rows)) if has_lists else parts[: len(rows)], sizes)
     count = len(np.unique(part_of_row))
@@ -61,7 +61,7 @@ def sheet_of_records(source: Keys, messages: Sequence[Message]) -> Sheet | None:
 def _decoded(source: Keys, messages: Sequence[Message]) -> tuple[list[Any], list[str], list[int]]:
     """The records, and each one's origin and message."""
     try:
-        decoder = Decoder(msgspec.convert(source, Format), [], [], lambda *_, **__: None, mark_ends=True)
+        decoder = Decoder(msgspec.convert(source, Format), [], [], ignore_refusal, mark_ends=True)
     except msgspec.ValidationError as error:
         raise Undecided(f"--format: {error}") from None
     records: list[Any] = []
@@ -79,6 +79,7 @@ def _decoded(source: Keys, messages: Sequence[Message]) -> tuple[list[Any], list
 
 
 def _leaves(value: Any, path: Path, labels: dict[Path, str]) -> Leaves:
+    """Flattens a record into its values by path. It adds the names of named arrays to `labels`."""
     found: Leaves = {}
     if value == {} and path:
         found[path] = NO_CHANGE
@@ -110,7 +111,7 @@ def _leaves(value: Any, path: Path, labels: dict[Path, str]) -> Leaves:
 
 
 def _name_inner_items(items: list[Leaves]) -> None:
-    """A tag with a list of timed values lends its name to each of them."""
+    """Repeats a tag's name for each of its timed values."""
     for item in items:
         inner = [
             cell
@@ -131,7 +132,7 @@ def _is_trace(path: Path, cell: Any) -> bool:
 
 
 def _channel_names(items: list[Any], path: Path) -> list[str]:
-    """Where each item has a name and one array, all as long, they are sensors and not a curve's steps."""
+    """The items' names, if each has a name and one array of the same length. They are then sensors."""
     if not path or str(path[-1]) in field_names.STEPS or not 1 < len(items) <= capacity.SENSORS:
         return []
     sizes = set()
@@ -148,7 +149,7 @@ def _channel_names(items: list[Any], path: Path) -> list[str]:
 
 
 def _split_vectors(rows: list[Leaves]) -> None:
-    """An array may be one reading of several axes, and no run of samples."""
+    """Gives each item its own path, where an array is one reading of several axes."""
     arrays = [path for path, cell in rows[0].items() if isinstance(cell, list)] if rows else []
     for path in arrays:
         is_bare = path == (None,)  # the whole record is an array
@@ -173,7 +174,7 @@ def _are_vectors(arrays: list[list[Any]], *, is_bare: bool) -> bool:
 
 
 def _sampled(rows: list[Leaves], paths: list[Path]) -> tuple[set[Path], set[Path]]:
-    """The lists that hold the samples, and the others. The longest do, with those that go along with them."""
+    """Splits the lists into those that hold samples, which are the longest, and the others."""
     sizes: Counter[Path] = Counter()
     for row in rows:
         for path, cell in row.items():
@@ -205,7 +206,7 @@ def _place(path: Path) -> str:
 
 
 def _short_names(paths: list[Path], labels: dict[Path, str]) -> dict[Path, str]:
-    """The last telling step of each path, or all of it where that is not enough."""
+    """Names each path by its last meaningful step, or in full if that would not be unique."""
 
     def last(path: Path) -> str:
         keys = [step for step in path if isinstance(step, str)]
@@ -213,8 +214,8 @@ def _short_names(paths: list[Path], labels: dict[Path, str]) -> dict[Path, str]:
             return "value"
         if path in labels or not keys or isinstance(path[-1], int):
             return labels.get(path, _place(path))
-        telling = next((key for key in reversed(keys) if field_names.words_of(key)), keys[-1])
-        return telling if len(path) == 1 else telling.rpartition("/")[2] or telling
+        meaningful = next((key for key in reversed(keys) if field_names.words_of(key)), keys[-1])
+        return meaningful if len(path) == 1 else meaningful.rpartition("/")[2] or meaningful
 
     short = {path: last(path) for path in paths}
     counts = Counter(short.values())
@@ -229,7 +230,7 @@ def _unit_beside(row: Leaves, path: Path) -> str:
     return ""
 
 
-def _telling_level(topics: list[str]) -> tuple[str, list[str]] | None:
+def _distinguishing_level(topics: list[str]) -> tuple[str, list[str]] | None:
     """The field that tells the topics apart, and its cells."""
     different = set(topics)
     if len(different) < 2:

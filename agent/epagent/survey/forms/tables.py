@@ -80,6 +80,7 @@ def _check_units(outlines: Outlines) -> None:
 
 
 def _block_length(tables: Sequence[Outline]) -> int | None:
+    """The number of rows between blank lines or titles, if that is always the same."""
     sizes: list[int] = []
     for table in tables:
         starts = np.flatnonzero(np.diff(table.lines, prepend=-1) > 1)
@@ -89,7 +90,7 @@ def _block_length(tables: Sequence[Outline]) -> int | None:
 
 
 def _leave_out_side_notes(sheet: Sheet) -> None:
-    """Settings may stand beside the first samples, each with its label to the left."""
+    """Drops columns of settings that stand beside the first samples, with labels to their left."""
     for label, column in zip(list(sheet.columns), sheet.columns[1:], strict=False):
         is_label = label.numbers is None and label.present.any() and not label.is_clock
         is_beside = is_label and isinstance(column.place, int) and not label.present.all()

@@ -18,7 +18,7 @@ _MOST_CELLS = 4_000_000
 
 
 def by_tag(sheet: Sheet) -> Sheet | None:
-    """The sheet with a column for each tag and a row for each scan, if its readings are of this kind."""
+    """Returns a sheet with a column for each tag and a row for each scan, or None if there are no tags."""
     if len(sheet.columns) > _MOST_COLUMNS:
         return None
     found = roles.roles_of(sheet.columns)
@@ -82,7 +82,7 @@ def _is_called_value(column: Column) -> bool:
 
 
 def _names_tags(column: Column, time: Column | None, *, is_likely: bool) -> bool:
-    """Tags take turns. So do the steps of a cycle, but those follow one another in time."""
+    """Whether the column holds the names of tags. Tags take turns, while a cycle's steps follow in time."""
     is_called_so = column.name in field_names.TAG
     if (column.numbers is not None and not (is_called_so and column.is_whole)) or column.present.mean() < 0.9:
         return False
@@ -91,7 +91,11 @@ def _names_tags(column: Column, time: Column | None, *, is_likely: bool) -> bool
         for kind in (field_names.STATE, field_names.QUALITY, field_names.STEPS, field_names.GATE)
     ):
         return False
-    if column.numbers is None and not is_called_so and any(str(cell)[:1].isdigit() for cell in column.glance):
+    if (
+        column.numbers is None
+        and not is_called_so
+        and any(str(cell)[:1].isdigit() for cell in column.preview)
+    ):
         return False  # numbers that could not be read
     codes = column.codes
     changes, kinds = np.flatnonzero(np.abs(np.diff(codes)) > 0), len(np.unique(codes[~np.isnan(codes)]))

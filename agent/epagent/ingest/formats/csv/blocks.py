@@ -79,7 +79,8 @@ class BlockParser(CsvParser[BlockState]):
                 self._read_text(stream, line)
                 last = trimmed(split_cells(line, stream.delimiter))[-1:] if stream.after_block else []
                 if stream.block and any(looks_numeric(cell.lstrip("#")) for cell in last):
-                    self._skip(place(message.origin, number), f"{excerpt(line)} does not look like a sample")
+                    where = place(message.origin, number)
+                    self._refuse("skipped", f"{where}: {excerpt(line)} does not look like a sample")
 
     def end_message(self, stream: BlockState, message: Message, *, final: bool) -> Iterator[Columns]:
         if not final:
@@ -106,14 +107,11 @@ class BlockParser(CsvParser[BlockState]):
             if isinstance(field, str) and field not in self._headers.values:
                 stream.coming_notes[field] = list(notes.values())[at]
 
-    def _skip(self, where: str, why: str) -> None:
-        self._refuse("skipped", f"{where}: {why}")
-
     def _add(self, stream: BlockState, row: tuple[str, str], number: int, origin: str) -> None:
         where = place(origin, number)
         if not stream.block:  # the block of a variable that nobody watches is like such a column
             if not stream.preamble_sample:
-                self._skip(where, "no line above this row names a block")
+                self._refuse("skipped", f"{where}: no line above this row names a block")
             return
         if stream.after_block:
             problem = f"text came between this row and the block of {stream.block!r}; check `blocks`"
@@ -151,8 +149,8 @@ class BlockParser(CsvParser[BlockState]):
         if rows_in_order:
             header = [TIME_FIELD, *blocks]
             flat = [cell for _, cells in rows_in_order for cell in cells]
-            table = Columns(flat, len(header), header, self._headers.places(header), stream.notes)
-            table.lines = [number for number, _ in rows_in_order]
-            table.origins, table.arrivals = [message.origin] * len(merged), [message.arrived] * len(merged)
+            lines = [number for number, _ in rows_in_order]
+            places = self._headers.places(header)
+            table = Columns(flat, len(header), header, places, message, lines, stream.notes)
             table.decimal = decimal
             yield table

@@ -24,10 +24,11 @@ from epagent.ingest.table import Records
 from epagent.ingest.values import Exact, looks_numeric
 
 LINE_FIELD = "$line"
+_LONGEST_PREAMBLE = 1000  # lines
 _PROBE = 50  # cells of a curve that show whether it holds numbers
 
 
-class _Curves(Records):
+class _CurveRecords(Records):
     """Records whose keys are whole fields, so that a position or a dotted name is not taken for a path."""
 
     def _cells(self, field: Field) -> Sequence[Any]:
@@ -49,7 +50,7 @@ class CurveLineParser(CsvParser[CurveLineState]):
     def read(
         self, stream: CurveLineState, lines: Iterable[tuple[int, str]], message: Message
     ) -> Iterator[Records]:
-        table = _Curves(None)
+        table = _CurveRecords(None)
         for number, line in lines:
             if has_text(line) and not is_end_mark(line):
                 record = self._record(stream, line, number, place(message.origin, number))
@@ -78,7 +79,11 @@ class CurveLineParser(CsvParser[CurveLineState]):
         if has_controls(line) and (not numeric or any(has_controls("".join(c)) for c in curves.values())):
             refuse_noise(self._refuse, line, where)
             return None
-        if not stream.has_data and stream.preamble < _PROBE * 20 and (not numeric or self._is_header(cells)):
+        if (
+            not stream.has_data
+            and stream.preamble < _LONGEST_PREAMBLE
+            and (not numeric or self._is_header(cells))
+        ):
             stream.header = split_names(line, stream.delimiter)[: capacity.CSV_COLUMNS]
             stream.header_line, stream.preamble_sample = number, excerpt(line)
             if numeric:

@@ -1,8 +1,4 @@
-"""Finds the header of a table, and the configured fields in it.
-
-`Headers` knows a header by the names that the configuration uses. Before there is a configuration,
-`guess_header` knows it by its place above the numbers.
-"""
+"""Finds a table's header by the names that the configuration uses, and the column of each field."""
 
 import re
 from collections import Counter

@@ -1,4 +1,8 @@
-"""Describes the table in a sample of CSV, so that `init` can propose a configuration."""
+"""Describes the table in a sample of CSV, so that `init` can propose a configuration.
+
+The parsers find a header by the configured names. Here no names are known yet, so the header is guessed from
+its place above the numbers. The rows are then read by the real parser, with the guessed names.
+"""
 
 import re
 from collections import Counter
@@ -26,12 +30,12 @@ from epagent.ingest.formats.csv.properties import (
     notes_in,
 )
 from epagent.ingest.formats.parser import ParserContext
-from epagent.ingest.message import Message
+from epagent.ingest.message import Message, ignore_refusal
 from epagent.ingest.settings import Field
 from epagent.ingest.table import Columns
 from epagent.ingest.values import looks_numeric
 
-LONG_LINE = 30  # so many numbers without a header are rather a curve than as many sensors
+LONG_LINE = 30  # a line of this many numbers, with no header, is more likely a curve than a row of sensors
 _PROBE_LINES = 600
 _UNIT_IN_NAME = re.compile(r".+[\[(]([^\d\[\]()][^\[\]()]*|1/\w+)[\])]")
 _NAME_KEY = re.compile(r"(?i)variable|signal|channel|name|tag|sensor|kanal")
@@ -110,6 +114,7 @@ def outline(text: str, *, skip_lines: int = 0, delimiter: str | None = None) -> 
 
 
 def _as_written(found: Outline, lines: Lines) -> Outline:
+    """Takes the rows straight from the lines, for curves that the parser of rows cannot read."""
     width = len(found.fields)
     found.rows = [(split_cells(line, found.delimiter) + [""] * width)[:width] for _, line in lines]
     found.lines = [number for number, _ in lines]
@@ -117,9 +122,10 @@ def _as_written(found: Outline, lines: Lines) -> Outline:
 
 
 def _read(found: Outline, text: str, columns: Sequence[Field], given: dict[str, Any]) -> None:
+    """Sets the outline's rows by running the real parser on the text."""
     settings = Format(format="csv", **given, **found.keys)
     others = [TIME_FIELD] if "blocks" in found.keys else []
-    parser = csv_parser(ParserContext(settings, columns, others, lambda *_, **__: None))
+    parser = csv_parser(ParserContext(settings, columns, others, ignore_refusal))
     message = Message(text.encode(errors="replace"), "sample", "sample", "end")
     found.rows, found.lines = [], []
     width = len(found.fields)
@@ -184,6 +190,7 @@ def _typical(run: list[int], lines: Lines, delimiter: str) -> str:
 
 
 def _is_like(run: list[int], other: list[int], lines: Lines, delimiter: str) -> bool:
+    """Whether a run of rows is part of the same table as `other`, which is the main run."""
     ends = [_typical(rows, lines, delimiter) for rows in (run, other)]
     shapes = {
         (len(trimmed(split_cells(line, delimiter))), begins_with_word(line, delimiter)) for line in ends
@@ -272,7 +279,7 @@ def _unit_in(name: str) -> str:
 
 
 def _blocks(lines: Lines, runs: list[list[int]], delimiter: str) -> tuple[str | bool, list[str], int] | None:
-    """The value of `blocks`, the variables, and where the first is named."""
+    """For a trace in blocks: the value of `blocks`, the variables, and the line that names the first."""
     runs = [[at for at in run if block_row(lines[at][1], None)] for run in runs]
     runs = [run for run in runs if len(run) > 2]
     if len(runs) < 2 or any(

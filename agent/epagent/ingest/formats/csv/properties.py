@@ -147,11 +147,12 @@ class PropertyFilter:
         yield from ((number, line, False) for number, line in rows)
 
     def _release(self, stream: RowState, ending: str) -> Iterator[tuple[int, str, bool]]:
-        verdict = self._are_properties(stream, ending)
+        are_properties = self._are_properties(stream, ending)
         held, stream.undecided = stream.undecided, []
-        yield from ((number, line, verdict) for number, line in held)
+        yield from ((number, line, are_properties) for number, line in held)
 
     def _are_properties(self, stream: RowState, ending: str) -> bool:
+        """Whether the held lines are properties. `ending` says what kind of line came after them."""
         if ending == "word" or not (words := self._words(stream)):
             return False
         known = sum(map(names_a_property, words))

@@ -43,7 +43,7 @@ _SEPARATOR_NOTE = re.compile(r'"?sep=(.)"?')
 
 
 class _ColumnHints:
-    """What the monitors' settings say about a table's columns. `labels` hold ids, recipes and machines."""
+    """Recognises a row by a tag, an id or a hexadecimal value, where it has no decimal number."""
 
     def __init__(self, layouts: Iterable[Layout] = ()) -> None:
         self._tags: dict[Field, set[str]] = {}
@@ -77,7 +77,9 @@ class RowParser(CsvParser[RowState]):
         self._labels = [f for f in self._headers.fields if isinstance(f, str) and f not in self._values]
         self._needs_header = not settings.columns and any(isinstance(f, str) for f in self._values)
         self._properties = PropertyFilter(
-            lambda stream, line: self._is_mark(line) or self._headers.find(stream, line) is not None,
+            lambda stream, line: (
+                self._is_data_after_line(line) or self._headers.find(stream, line) is not None
+            ),
             self._line_has_number,
             self._uses_first_column,
             self._is_labelled_row,
@@ -92,9 +94,8 @@ class RowParser(CsvParser[RowState]):
     def _is_labelled_row(self, stream: RowState, line: str) -> bool:
         """Whether it is a full row that begins with an id, a recipe or a machine, which may be any word."""
         places, cells = self._places(stream.header), split_cells(line, stream.delimiter)
-        if all(places.get(field) != 0 for field in self._hints.labels) or not self._is_whole_row(
-            stream, line
-        ):
+        begins_with_label = any(places.get(field) == 0 for field in self._hints.labels)
+        if not (begins_with_label and self._is_whole_row(stream, line)):
             return False
         # A spreadsheet's total leaves the columns of text empty.
         return not is_total(cells[0]) or all(map(str.strip, cells[: len(stream.header)]))
@@ -107,10 +108,8 @@ class RowParser(CsvParser[RowState]):
         """Whether a line that has not ended already has every cell that is used, in full."""
         if not stream.has_data or stream.held or stream.undecided:
             return False
-        return (
-            len(split_cells(line, stream.delimiter))
-            > max(self._places(stream.header).values(), default=0) + 1
-        )
+        last_used = max(self._places(stream.header).values(), default=0)
+        return len(split_cells(line, stream.delimiter)) > last_used + 1
 
     def waiting(self, stream: RowState, origin: str) -> WaitingBytes | None:
         size = sum(len(line) + 1 for _, line in stream.undecided)
@@ -129,14 +128,14 @@ class RowParser(CsvParser[RowState]):
         return self._read(stream, self._properties.classify(stream, lines), message)
 
     def end_message(self, stream: RowState, message: Message, *, final: bool) -> Iterator[Columns]:
-        trickles = (
+        is_slow = (
             stream.live
             or message.ending == "idle"
             or (stream.preamble > 0 and abs(message.arrived - stream.preamble_since) > _PREAMBLE_SECONDS)
         )
-        if stream.undecided and (final or trickles):
+        if stream.undecided and (final or is_slow):
             yield from self._read(stream, self._properties.finish(stream, final=final), message)
-        if stream.preamble > stream.preamble_refused and (final or trickles):
+        if stream.preamble > stream.preamble_refused and (final or is_slow):
             self._refuse_preamble(stream, message.origin, final=final)
         if final:
             self._count_skipped(stream, message.origin)
@@ -209,13 +208,13 @@ class RowParser(CsvParser[RowState]):
         if count:
             self._refuse("skipped", f"{origin}: the numbers above the table are not read as samples", count)
 
-    def _is_mark(self, line: str) -> bool:
+    def _is_data_after_line(self, line: str) -> bool:
         mark = self._settings.data_after
         return mark is not None and line.lstrip(' \t"').casefold().startswith(mark.strip().casefold())
 
     def _is_outside(self, stream: RowState, line: str, is_property: bool) -> bool:
         """Whether a line is outside the table, which runs from `data_after` to the next title or property."""
-        if self._is_mark(line):
+        if self._is_data_after_line(line):
             stream.section, stream.has_data = "inside", False
             return True
         if (
@@ -287,8 +286,8 @@ class RowParser(CsvParser[RowState]):
             return None
         if stream.lead != "word" and _has_word(flat[::stride]):
             return None
-        witness = next(places[field] for field in self._values if field in places)
-        cells = flat[witness::stride]
+        first_sensor = next(places[field] for field in self._values if field in places)
+        cells = flat[first_sensor::stride]
         if "" in cells or "".join(cells).encode().translate(None, _IN_NUMBERS):
             return None
         return self._columns(stream, flat, stride, list(range(first, first + count)), message, text)
@@ -377,7 +376,7 @@ class RowParser(CsvParser[RowState]):
         return all(looks_numeric(cells[places[field]]) for field in self._values if field in places)
 
     def _adopt_first_row(self, stream: RowState, line: str) -> None:
-        """With columns given by position, the first row of numbers shows the delimiter."""
+        """Takes the delimiter and width from the first row of numbers, for a table without a header."""
         for delimiter in self._settings.delimiter or DELIMITERS:
             cells = trimmed(split_cells(line, delimiter))
             header = list(self._settings.columns) or [f"#{at + 1}" for at in range(len(cells))]
@@ -399,6 +398,7 @@ class RowParser(CsvParser[RowState]):
     def _better_header(
         self, stream: RowState, line: str, origin: str, number: int
     ) -> tuple[str, list[str]] | None:
+        """The delimiter and names, if the line is a header that should replace the one so far."""
         if not self._needs_header or not line.strip():
             return None
         if not stream.header and (note := _SEPARATOR_NOTE.fullmatch(line)):
@@ -441,10 +441,7 @@ class RowParser(CsvParser[RowState]):
         self, stream: RowState, flat: list[str], stride: int, numbers: list[int], message: Message, text: str
     ) -> Columns:
         places = self._places(stream.header)
-        table = Columns(flat, stride, stream.header, places, stream.notes)
-        table.lines = numbers
-        table.origins = [message.origin] * len(numbers)
-        table.arrivals = [message.arrived] * len(numbers)
+        table = Columns(flat, stride, stream.header, places, message, numbers, stream.notes)
         cells = (cell for field in self._values for cell in (table.cells(field) or ())[:200])
         table.decimal = self._settings.decimal or stream.find_decimal(cells, text)
         return table
