@@ -7,8 +7,8 @@ import msgspec
 
 from epagent.commands.request import Request
 from epagent.plugin.outputs import AlarmChange, CycleVerdict, Health, MonitorState
-from epagent.web.api import reading
-from epagent.web.api.forms import Reply
+from epagent.web.api import openapi
+from epagent.web.api.payloads import Reply
 
 FOLDER = Path(__file__).parents[2] / "docs/schemas"
 TYPES = {
@@ -29,4 +29,4 @@ def schema(topic):
 if __name__ == "__main__":
     for topic in TYPES:
         (FOLDER / f"{topic}.json").write_text(json.dumps(schema(topic), indent=1) + "\n")
-    (FOLDER / "openapi.json").write_text(json.dumps(reading.document(), indent=1) + "\n")
+    (FOLDER / "openapi.json").write_text(json.dumps(openapi.document(), indent=1) + "\n")

@@ -146,7 +146,7 @@ def test_the_wait_after_guesses_ends():
     now = [1000.0]
     limit = Guesses(lambda: now[0])
     for _ in range(BY_ADDRESS):
-        limit.note("a", right=False)
+        limit.record("a", right=False)
         now[0] += 1
     assert (limit.wait("a"), limit.wait("b")) == (55, 0)
     now[0] += 55

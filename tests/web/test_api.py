@@ -13,7 +13,7 @@ import pytest
 
 from epagent.cli import main
 from epagent.plugin import Status
-from epagent.web.api import reading
+from epagent.web.api import routes
 from epagent.web.snapshot import Snapshot
 from tests.support import schemas
 from tests.support.presses import FAULT, HOSTILE
@@ -144,7 +144,7 @@ def test_status_and_trends(presses):
 
 def test_the_status_tells_of_a_stalled_pipeline():
     now = Snapshot(**dict.fromkeys(Snapshot.__annotations__) | {"status": Status(), "trouble": "stalled"})
-    assert reading.status(now).health.fault == "stalled"
+    assert routes.status(now).health.fault == "stalled"
 
 
 def test_replies_to_commands_fit_the_document(presses):

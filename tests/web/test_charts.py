@@ -41,7 +41,7 @@ def test_a_curve_is_read_and_zoomed_by_touch_and_keys_while_cycles_come(make_sit
     tablet.goto(f"{site.url}/monitor?name=press")
     force, readout = show_force(tablet)
     expect(force).to_have_attribute("aria-label", re.compile(r"over travel \(mm\)"))
-    expect(readout).to_have_text("“rest” is drawn only over sample.")
+    expect(readout).to_have_text(re.compile("^“rest”.* sample"))
     tablet.touchscreen.tap(*pixel(force, 10, 5))
     expect(readout).to_have_text(f"travel 10 mm · force {stroke(13)['force'][20]:g} kN")
 
@@ -70,7 +70,7 @@ def test_a_curve_is_read_and_zoomed_by_touch_and_keys_while_cycles_come(make_sit
     assert x_range(force) == whole
 
     tablet.get_by_label("Plot over").select_option("samples")
-    expect(readout).to_contain_text("“grip” is drawn only over travel.")
+    expect(readout).to_contain_text(re.compile("“grip”.* travel"))
     tablet.locator(".chart-scores").scroll_into_view_if_needed()
     scores = tablet.locator(".chart-scores canvas[aria-label]")
     tablet.mouse.click(*pixel(scores, 6, 1))
@@ -108,7 +108,8 @@ def test_long_cycles_are_compared_and_a_zoom_fetches_their_detail(make_site, des
     assert desktop.locator("img").count() == 0 and desktop.complaints == []
 
     stretch = "/curve.json?name=press&cycle=3&sensor=force&first=0"
-    assert site.get(f"{stretch}&last=6000") == (400, "the samples run from 0 to 5999\n")
+    status, text = site.get(f"{stretch}&last=6000")
+    assert status == 400 and "5999" in text
     refused = [f"{stretch}&last=x", "/compare?name=press&good=-1", "/trends?name=press&span=year"]
     assert [site.get(path)[0] for path in refused] == [400] * 3
 

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from epagent.cli import main
-from epagent.web.finding import Filters, unknown_names
+from epagent.web.filters import Filters, unknown_names
 from tests.support.cell import append
 from tests.support.charts import site_with
 from tests.support.strokes import press_config, stroke

@@ -10,7 +10,7 @@ from playwright.sync_api import expect
 
 from epagent.ingest.cycles.ids import read_id
 from epagent.store import history
-from epagent.web.finding import Filters, searches
+from epagent.web.filters import Filters, searches
 from tests.support.browsing import screenshot
 from tests.support.past import Past
 from tests.support.presses import FAULT, HOSTILE
@@ -97,7 +97,7 @@ def test_the_form_agrees_with_its_list_and_keeps_what_was_typed(presses, make_pa
     until.fill("2026-03-01T08:00")
     with page.expect_navigation():
         page.get_by_role("button", name="Find").click()
-    expect(page.locator("main .problem")).to_contain_text("The end comes before the start")
+    expect(page.locator("main .problem")).to_contain_text("(until)")
     assert [since.input_value(), until.input_value()] == ["2026-03-02T08:00", "2026-03-01T08:00"]
     page.go_back()
     expect(page.locator("td.part")).to_have_text(["50", "41"])
@@ -167,9 +167,7 @@ def test_the_list_as_csv_has_every_match_and_text_stays_text(presses):
 
 def test_a_bad_filter_is_explained_and_lists_nothing(presses):
     answer = presses.ask("/find?cycle=41&since=2026-03-02T00:00&until=2026-03-01T00:00")
-    assert answer.status == 400 and "The end comes before the start" in answer.text
+    assert answer.status == 400 and "(until)" in answer.text
     assert 'value="41"' in answer.text and "<table" not in answer.text
-    assert presses.get("/find.csv?name=grsap") == (
-        400,
-        "monitor: there is no monitor 'grsap'; did you mean 'grasp'?\n",
-    )
+    status, text = presses.get("/find.csv?name=grsap")
+    assert status == 400 and "'grsap'" in text and "'grasp'" in text

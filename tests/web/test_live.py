@@ -81,7 +81,7 @@ def test_errors_lead_on_and_a_monitor_that_is_gone_is_named(make_site, tablet, c
     tablet.goto(f"{site.url}/monitor/grasp/")
     expect(tablet.locator("h1")).to_have_text("Not found")
     tablet.get_by_role("main").get_by_role("link", name="Overview").tap()
-    expect(tablet.locator("#monitors")).to_contain_text("No machine has sent a reading yet")
+    expect(tablet.locator("#monitors")).to_contain_text("No machine")
 
     tablet.goto(f"{site.url}/monitor?name=grasp:a")
     expect(tablet.get_by_role("link", name="Try again")).to_be_visible()

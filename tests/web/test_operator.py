@@ -11,7 +11,7 @@ from playwright.sync_api import expect
 
 from epagent.plugin import MonitorState
 from epagent.plugin.outputs import ActiveAlarm, StateReason
-from epagent.web.tile_state import other_reasons, shown_state
+from epagent.web.snapshot import other_reasons, shown_state
 from tests.support import wait_for
 from tests.support.browsing import button, press, screenshot, small_targets, word
 from tests.support.cell import LEARN, MQTT_SOURCE, append, config

@@ -15,7 +15,7 @@ from epagent.cli.failure import USAGE, Failure
 from epagent.plugin.outputs import CycleVerdict, Result
 from epagent.store import history
 from epagent.store.records import Action
-from epagent.web.finding import Filters, searches, unknown_names
+from epagent.web.filters import Filters, searches, unknown_names
 from epagent.web.spreadsheet import ACTION_COLUMNS, BYTE_ORDER_MARK, VERDICT_COLUMNS, csv_lines
 
 

@@ -26,7 +26,7 @@ from epagent.store.keyvalue import State
 from epagent.store.records import Design, VerdictId
 from epagent.web import charts
 from epagent.web.charts.lines import amounts
-from epagent.web.report import Chapter, report
+from epagent.web.templating import Chapter, report
 from epagent.wording import counted, with_fault
 
 _MOST_STRETCHES = 1000  # on the chart of scores

@@ -27,6 +27,7 @@ from epagent.wording import counted
 
 BODY_SECONDS = 10.0
 
+# So many wrong passwords are allowed within the window, from one address and from all together.
 WINDOW_SECONDS = 60
 BY_ADDRESS = 5
 OVERALL = 20
@@ -78,7 +79,7 @@ class Guesses:
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
-        self._wrong: deque[tuple[float, str]] = deque()  # the limits bound it
+        self._wrong: deque[tuple[float, str]] = deque()  # when, and from which address
         self._trusted: deque[str] = deque(maxlen=_MAX_TRUSTED)
 
     def wait(self, address: str) -> int:
@@ -92,7 +93,7 @@ class Guesses:
             blocking.append(self._wrong[-OVERALL][0])
         return math.ceil(max(blocking, default=start) - start)
 
-    def note(self, address: str, *, right: bool) -> None:
+    def record(self, address: str, *, right: bool) -> None:
         if not right:
             self._wrong.append((self._clock(), address))
         elif address not in self._trusted:
@@ -271,7 +272,7 @@ class Gate:
         if wait := self._guesses.wait(address):  # even for the right one, or guessing could go on
             raise Denied(429, f"too many wrong passwords; try again in {counted(wait, 'second')}", wait)
         right = hmac.compare_digest(_digest(password), self._password)
-        self._guesses.note(address, right=right)
+        self._guesses.record(address, right=right)
         if not right:
             if self._rate_limit.allows("wrong password"):
                 log.warning("wrong password", address=address)

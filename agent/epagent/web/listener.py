@@ -18,7 +18,7 @@ from dataclasses import dataclass
 from aiohttp import web
 
 MAX_CONNECTIONS = 128
-IDLE_SECONDS = 30.0  # to send a request's head, and to take any of the answer
+IDLE_SECONDS = 30.0  # for a client to send a request's head, or to take more of the reply
 
 
 @dataclass
@@ -87,7 +87,7 @@ class Listener:
         while True:
             try:
                 accepted, peer = await asyncio.get_running_loop().sock_accept(listening)
-            except OSError:  # out of descriptors, say
+            except OSError:  # such as when there are no free file descriptors
                 await asyncio.sleep(0.1)
                 continue
             self._make_room()
@@ -106,7 +106,7 @@ class Listener:
             )
 
     def _make_room(self) -> None:
-        """At the limit, drops a connection of the address that has the most, so that it shuts out nobody."""
+        """At the limit, drops a connection of the address with the most, so that it cannot block others."""
         self._open = [each for each in self._open if each.socket.fileno() >= 0]
         if len(self._open) >= MAX_CONNECTIONS:
             held = Counter(each.address for each in self._open)

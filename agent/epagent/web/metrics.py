@@ -50,7 +50,7 @@ def _accounts(status: Status) -> Iterator[Metric]:
     )
     yield _family(
         "source_accounted_total",
-        "What became of them: taken, or the reason for refusing them.",
+        "Records by what became of them: taken, or the reason for refusing them.",
         ["source", "fate"],
         {(name, fate): n for name, a in sources for fate, n in {"taken": a.taken, **a.refused}.items()},
     )
@@ -62,16 +62,14 @@ def _accounts(status: Status) -> Iterator[Metric]:
     )
     yield _family(
         "monitor_accounted_total",
-        "What became of them: in_cycles, between_cycles, or the reason for refusing them.",
+        "Readings by what became of them: in_cycles, between_cycles, or the reason for refusing them.",
         ["monitor", "fate"],
         {
             (name, fate): count
             for name, a in monitors
-            for fate, count in {
-                "in_cycles": a.in_cycles,
-                "between_cycles": a.between_cycles,
-                **a.refused,
-            }.items()
+            for fate, count in dict(
+                in_cycles=a.in_cycles, between_cycles=a.between_cycles, **a.refused
+            ).items()
         },
     )
     yield _family(
@@ -105,7 +103,7 @@ class Metrics(Collector):
         }
         yield _family("info", "Which release runs.", ["version", "kernel"], {(health.version, KERNEL): 1})
         yield _family(
-            "healthy", "1 while the pipeline turns and the state can be stored.", [], {(): not now.trouble}
+            "healthy", "1 while the agent can judge cycles and store its state.", [], {(): not now.trouble}
         )
         yield _family(
             "readings_total",
@@ -127,7 +125,7 @@ class Metrics(Collector):
         )
         yield _family(
             "refused_total",
-            "Whatever was refused, lost or dropped.",
+            "Input and events that were refused, lost or dropped.",
             ["where", "reason"],
             {(where, reason): n for where, counts in health.refused.items() for reason, n in counts.items()},
         )
@@ -144,7 +142,7 @@ class Metrics(Collector):
         )
         yield _family(
             "score",
-            "Of the latest cycle; above 1 is an alarm. Absent if it was not judged.",
+            "The score of the latest cycle; above 1 is an alarm. Absent if it was not judged.",
             ["monitor"],
             {(name,): m.last.score for name, m in monitors if m.last and m.last.score is not None},
         )
@@ -156,7 +154,7 @@ class Metrics(Collector):
         )
         yield _family(
             "notices",
-            "Slow changes that have had their notice, and still last.",
+            "Slow changes that were reported and still last.",
             ["monitor"],
             {(name,): len(monitor.notices) for name, monitor in monitors},
         )
@@ -183,7 +181,7 @@ class Metrics(Collector):
         )
         yield _family(
             "restarts_total",
-            "Times that it went down.",
+            "How often the source or sink went down.",
             ["kind", "name"],
             {k: v.restarts for k, v in links.items()},
         )

@@ -13,14 +13,13 @@ from epagent.config.web import WebSettings
 from epagent.logs import RateLimit, log
 from epagent.plugin import PluginError
 from epagent.web import metrics
-from epagent.web.api import command, reading
+from epagent.web.api import routes as api
 from epagent.web.auth import Denied, Gate
 from epagent.web.listener import MAX_CONNECTIONS, Listener
 from epagent.web.site import RunCommand, Site
 from epagent.web.snapshot import Snapshot
 from epagent.web.templating import render
 from epagent.web.views import (
-    actions,
     baseline,
     compare,
     downloads,
@@ -33,9 +32,9 @@ from epagent.web.views import (
     trends,
 )
 
-# Each has a function `routes(site)`.
-_PAGES = actions, baseline, compare, downloads, find, login, monitor, overview, review, scripts, trends
-_FOR_PROGRAMS = command, metrics, reading
+# Each of these modules has a function `routes(site)`.
+_PAGES = baseline, compare, downloads, find, login, monitor, overview, review, scripts, trends
+_FOR_PROGRAMS = api, metrics
 
 _HEADERS = {
     "Content-Security-Policy": (
@@ -129,7 +128,7 @@ class WebServer:
             )
 
     async def _answer(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        if self._unanswered >= MAX_CONNECTIONS:  # work outlives a client that hangs up
+        if self._unanswered >= MAX_CONNECTIONS:  # the work goes on even if its client has hung up
             raise Denied(503, "too many requests are waiting", retry_after=1)
         self._unanswered += 1
         try:
@@ -145,7 +144,7 @@ class WebServer:
     async def _add_headers(self, _request: web.Request, response: web.StreamResponse) -> None:
         for name, value in _HEADERS.items():
             response.headers.setdefault(name, value)
-        if self.settings.has_password:  # a page without buttons may stand in an HMI's frame
+        if self.settings.has_password:  # a page without buttons may be shown in an HMI's frame
             response.headers["Content-Security-Policy"] += "; frame-ancestors 'none'"
 
 

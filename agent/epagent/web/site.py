@@ -26,7 +26,7 @@ class Site:
     def __init__(self, snapshot: Callable[[], Snapshot], run_command: RunCommand, gate: Gate) -> None:
         self.snapshot, self.gate, self._run_command = snapshot, gate, run_command
         self._database = Folder(snapshot().config.state_dir).database
-        self._thread = ThreadPoolExecutor(1, "page")  # one, so that no crowd of viewers starves the pipeline
+        self._thread = ThreadPoolExecutor(1, "page")  # only one, or many viewers would slow the pipeline
 
     def close(self) -> None:
         self._thread.shutdown(wait=False, cancel_futures=True)

@@ -9,7 +9,7 @@ from urllib.parse import quote
 
 from epagent.plugin.outputs import CycleVerdict
 from epagent.store.records import Action
-from epagent.web.finding import BadParameter
+from epagent.web.filters import BadParameter
 
 # Without it Excel reads UTF-8 as the local code page. Many programs would take it for part of the first
 # heading, so it is written only on request.

@@ -1,15 +1,19 @@
-"""Fills the templates, and finds the scripts and styles that they load. All text is escaped."""
+"""Fills the templates of the pages and of a replay's report. All text is escaped."""
 
+import base64
+import hashlib
+from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib.resources import files
 from importlib.resources.abc import Traversable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 
 from epagent.core.detector import NAME_LENGTH
+from epagent.plugin.outputs import CycleVerdict
 from epagent.web import charts
-from epagent.web.tile_state import other_reasons
+from epagent.web.snapshot import other_reasons
 from epagent.wording import counted, with_fault
 
 CHART_LIBRARY = "Chart.bundle.js"
@@ -59,3 +63,30 @@ def _environment() -> jinja2.Environment:
 
 def render(template: str, **values: Any) -> str:
     return _environment().get_template(f"{template}.html").render(**values)
+
+
+class Chapter(NamedTuple):
+    """One monitor's part of the report: a chart of its scores, and the curves of some cycles."""
+
+    monitor: str
+    verdicts: Sequence[CycleVerdict]  # for the chart of scores
+    results: Mapping[str, int]  # of all its cycles
+    cycles: Sequence[tuple[CycleVerdict, charts.CurveChart]]
+    note: str
+
+
+def report(agent: str, summary: Sequence[str], chapters: Sequence[Chapter]) -> str:
+    """Returns a replay's report as one HTML file, which contains its styles and scripts and loads nothing."""
+    style, script = _joined(("style.css", "charts.css")), _joined(CHART_SCRIPTS)
+    policy = f"default-src 'none'; style-src {_hash(style)}; script-src {_hash(script)}; img-src data:"
+    return render(
+        "report", agent=agent, summary=summary, chapters=chapters, style=style, script=script, policy=policy
+    )
+
+
+def _joined(names: Sequence[str]) -> str:
+    return "\n".join(assets()[name].read_text("utf-8") for name in names)
+
+
+def _hash(text: str) -> str:
+    return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"

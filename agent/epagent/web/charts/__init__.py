@@ -1,6 +1,5 @@
 """What the charts show. templates/charts.html puts it in a page, and static/chart-*.js draw it."""
 
-from epagent.monitor.units import axis_of, units_of
 from epagent.web.charts.band import Band
 from epagent.web.charts.curves import MOST_OVERLAID, CurveChart, cycle, overlay
 from epagent.web.charts.scores import score_chart
@@ -10,7 +9,6 @@ __all__ = [
     "MOST_OVERLAID",
     "Band",
     "CurveChart",
-    "axis_of",
     "curves_of",
     "cycle",
     "overlay",
@@ -18,5 +16,4 @@ __all__ = [
     "stored_band",
     "stored_cycle",
     "stored_overlay",
-    "units_of",
 ]

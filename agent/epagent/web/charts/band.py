@@ -1,4 +1,4 @@
-"""The range that a baseline's cycles cover, along each axis that a chart can take."""
+"""Finds the axes that a cycle can be drawn along, and the band that a baseline's cycles cover on each."""
 
 from collections.abc import Collection, Sequence
 from typing import NamedTuple, Self
@@ -8,13 +8,14 @@ import numpy as np
 from epagent.core.arrays import Floats
 from epagent.ingest.cycles.curves import Curves
 from epagent.ingest.settings import Layout
-from epagent.monitor.units import sensor_key
-from epagent.web.charts.axis import Spans, spans_of, strokes, turning_point
+from epagent.monitor.units import axis_of, sensor_key
 
 _MOST_PLACES = 600
 _MOST_VALUES = 6000  # in one edge, over all sensors
 _STROKE_PLACES = 40, 200  # the fewest and the most
+_STROKE = 2.5  # a stroke travels at most this many times its range: out, back, and some noise
 
+Spans = dict[str, tuple[float, float]]  # by an axis's key, its values at the first sample and the last
 _Placed = tuple[Floats, Floats]  # a cycle or a stroke: each sample's position, and samples x sensors
 
 
@@ -53,6 +54,27 @@ class Band(NamedTuple):
         return cls(stretched, along | _over_strokes(layout, cycles, without=along), usual)
 
 
+def spans_of(layout: Layout, curves: Curves) -> Spans:
+    """Where the cycle begins and ends, along its real axis and in samples."""
+    axis = axis_of(layout, curves)
+    return {axis.key: (axis.first, axis.last), "samples": (0, axis.samples - 1)}
+
+
+def strokes(layout: Layout, values: Floats) -> list[str]:
+    """The sensors that others can be plotted over: they start at one end, go out, and at most come back."""
+    lowest, highest = values.min(axis=0), values.max(axis=0)
+    reach = highest - lowest
+    starts_at_an_end = np.minimum(values[0] - lowest, highest - values[0]) < reach / 10
+    steps = np.abs(np.diff(values, axis=0))
+    is_smooth = (steps.sum(axis=0) < _STROKE * reach) & (steps.max(axis=0, initial=0) < reach / 3)
+    return [layout.sensors[at] for at in np.flatnonzero(starts_at_an_end & is_smooth)]
+
+
+def _turning_point(positions: Floats) -> int:
+    """The last sample of the outward stroke, which is the last that lies furthest from the start."""
+    return len(positions) - 1 - int(np.abs(positions - positions[0])[::-1].argmax())
+
+
 def _evenly(span: tuple[float, float], curves: Curves) -> _Placed:
     return np.linspace(*span, len(curves.values)), curves.values
 
@@ -67,14 +89,14 @@ def _over_strokes(
     names = [limit.along for limit in layout.limits if limit.along in layout.sensors]
     names += (name for curves in cycles[:5] for name in strokes(layout, curves.values))
     names = [name for name in dict.fromkeys(names) if sensor_key(name) not in without]
-    room, (fewest, most) = _MOST_VALUES // len(layout.sensors), _STROKE_PLACES
-    names = names[: max(room // fewest, 2)] if len(layout.sensors) > 1 else []
+    budget, (fewest, most) = _MOST_VALUES // len(layout.sensors), _STROKE_PLACES
+    names = names[: max(budget // fewest, 2)] if len(layout.sensors) > 1 else []
     strips = {}
     for name in names:
-        out, back, places = [], [], min(max(room // len(names), fewest), most)
+        out, back, places = [], [], min(max(budget // len(names), fewest), most)
         for curves in cycles:
             positions = curves.values[:, layout.sensors.index(name)]
-            turn = turning_point(positions)
+            turn = _turning_point(positions)
             out.append((positions[: turn + 1], curves.values[: turn + 1]))
             if turn < len(positions) - 1:
                 back.append((positions[turn:], curves.values[turn:]))

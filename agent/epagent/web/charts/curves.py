@@ -11,12 +11,11 @@ from epagent.ingest.cycles.curves import Curves
 from epagent.ingest.settings import Layout
 from epagent.monitor.units import axis_of, sensor_key
 from epagent.plugin.outputs import CycleVerdict
-from epagent.web.charts.axis import Spans, spans_of, strokes
-from epagent.web.charts.band import Band, Strip
+from epagent.web.charts.band import Band, Spans, Strip, spans_of, strokes
 from epagent.web.charts.limits import ShownLimit, shown_limits
 from epagent.web.charts.lines import MOST_POINTS, amounts, as_json, line_of, rounded
 
-MOST_OVERLAID = 8  # that can be told apart; more are drawn alike, as a crowd
+MOST_OVERLAID = 8  # cycles can be told apart; more are all drawn in one style, which is called a crowd
 _MOST_IN_CROWD = 40
 _POINTS_IN_ALL = 16_000
 _FEWEST_POINTS = 40
@@ -28,7 +27,7 @@ class Drawn(NamedTuple):
 
     label: str
     curves: Curves
-    address: str = ""  # from which a chart can fetch what was thinned out
+    address: str = ""  # from which the chart can fetch all of the values
 
 
 class CurveChart(NamedTuple):
@@ -70,8 +69,8 @@ def overlay(
     """The chart of several cycles laid over each other. With a `recipe`, its fixed limits are drawn too."""
     if not cycles:
         return CurveChart(notes=["There are no curves to show."], small=small)
-    room = _POINTS_IN_ALL // (_FEWEST_POINTS * len(layout.sensors))
-    count = min(len(cycles), _MOST_IN_CROWD, max(room, MOST_OVERLAID + 1))
+    fitting = _POINTS_IN_ALL // (_FEWEST_POINTS * len(layout.sensors))
+    count = min(len(cycles), _MOST_IN_CROWD, max(fitting, MOST_OVERLAID + 1))
     picked = np.linspace(0, len(cycles) - 1, count).round().astype(int)
     chart = _Figure(layout, [Drawn(*cycles[at]) for at in picked], band, recipe).chart(sensor, small=small)
     if len(picked) < len(cycles):

@@ -13,7 +13,7 @@ from epagent.web.charts.lines import amount, amounts, as_json, rounded
 MOST_SENSORS = 12  # that are drawn at once
 _FEWEST_STEPS = 8  # to tell a move from noise
 _CLEAR_MOVE = 3  # times the usual difference between one step and the next
-_GROUP_OF_MARK = {"notice": "notice", "accept": "lesson", "reject": "lesson", "undo": "lesson"}
+_MARK_OF_EVENT = {"notice": "notice", "accept": "lesson", "reject": "lesson", "undo": "lesson"}
 
 
 class TrendSeries(NamedTuple):
@@ -25,7 +25,7 @@ class TrendSeries(NamedTuple):
     spreads: list[ValueSpread | None]
     early: float
     late: float
-    move: float  # in units of what would be a clear one; 0 if it is not clear
+    move: float  # the change, divided by the least that stands out from the noise; 0 if it is less
 
     @property
     def change(self) -> str:
@@ -58,7 +58,7 @@ class TrendChart(NamedTuple):
 
 def trend_chart(
     points: Sequence[Point],
-    marks: Sequence[TrendEvent],
+    events: Sequence[TrendEvent],
     units: Mapping[str, str],
     until: float,
     step: int,
@@ -85,10 +85,10 @@ def trend_chart(
     # A machine whose cycles take longer than a step has not stopped between them.
     usual_pause = float(np.median(np.diff(starts))) if len(starts) >= _FEWEST_STEPS else step
     marked = [
-        (datetime.fromisoformat(mark.time).timestamp(), _GROUP_OF_MARK.get(mark.kind, "baseline"))
-        for mark in marks
+        (datetime.fromisoformat(event.time).timestamp(), _MARK_OF_EVENT.get(event.kind, "baseline"))
+        for event in events
     ]
-    # The axis begins with the first cycle or mark, or a new machine's few would be a speck at its end.
+    # The axis begins with the first cycle or event. Otherwise a new machine's cycles would be hard to see.
     until = max(until, starts[-1] + step)
     since = min(starts[0], until - _FEWEST_STEPS * step, *(time for time, _ in marked))
     drawing = {

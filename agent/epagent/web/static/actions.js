@@ -1,4 +1,4 @@
-// Carries out the buttons of actions.html, shows the reply, and offers to undo.
+// Carries out the buttons of buttons.html, shows the reply, and offers to undo.
 
 import { send } from "./command.js";
 import { isLost } from "./contact.js";
@@ -60,7 +60,7 @@ async function showKeptOffer() {
   else hide();
 }
 
-// `done` stands in for the daemon's message, where that is in an engineer's words.
+// `done` stands in for the agent's message, which has more detail than an operator needs.
 // `retry` is offered if the command fails.
 async function carryOut(request, { undoOf = () => null, recipe = "", done = "", retry = null } = {}) {
   showProgress("Working…");

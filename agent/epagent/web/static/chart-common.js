@@ -26,7 +26,7 @@ function amount(value, unit = "") {
   return `${value} ${unit}`.trim();
 }
 
-/** For a value that was worked out here: to `digits` of the range that it lies in. */
+/** Rounds a calculated value to `digits` of the range that it lies in. */
 function rounded(value, range, digits = 5) {
   if (!range) return Number(value.toPrecision(12));
   return Number(value.toFixed(Math.min(Math.max(digits - Math.floor(Math.log10(range)), 0), 100)));

@@ -15,7 +15,7 @@ const letterOf = (cycle) => String.fromCharCode(65 + cycle);
 const sampleOf = (line, index) => line.at?.[index] ?? index;
 const withUnit = ({ name, unit }) => (unit ? `${name} (${unit})` : name);
 
-/** Between the samples that were kept, on a straight line. */
+/** Returns the value at a sample. Between the samples that were kept, it is interpolated. */
 function valueAt(line, sample) {
   if (!line.at && sample in line.y) return line.y[sample];
   let [low, high] = [0, line.y.length - 1];
@@ -101,13 +101,7 @@ class Curve {
 function legendEntry(cycle, at) {
   const [colour, dash] = LINE_STYLES[at];
   const swatch = Object.assign(make("canvas"), { width: 52, height: 10 });
-  new Pen({ ctx: swatch.getContext("2d") }).pixels(
-    [
-      [0, 5],
-      [52, 5],
-    ],
-    { colour, dash, width: 2 },
-  );
+  new Pen({ ctx: swatch.getContext("2d") }).line(0, 5, 52, 5, { colour, dash, width: 2 });
   return make("li", "", swatch, make("b", "", letterOf(at)), cycle.label);
 }
 
@@ -256,7 +250,7 @@ class CurvesView {
       : null;
   }
 
-  /** With every real value, once those have been fetched. */
+  /** Returns a sensor's line in one cycle, with all of its values once these have been fetched. */
   lineOf(sensor, cycle) {
     return this.fetched.get(this.addressOf(sensor, cycle))?.line ?? sensor.lines[cycle];
   }
@@ -301,7 +295,7 @@ class CurvesView {
     return curve;
   }
 
-  /** Null if the deviation is the whole cycle, as marking that would only tint the chart. */
+  /** Returns the range that deviates. It is null if that is the whole cycle, as it would only tint the chart. */
   markedStretch({ sensor, axis }, points) {
     const [first, last] = sensor.marked ?? [];
     if (!sensor.marked || (first === 0 && last === points.at(-1).sample)) return null;

@@ -64,22 +64,9 @@ function drawMark(pen, { type, side, name, broken, label, xs, ys }, way, isZoome
   const within = (pixel, least, most) => Math.min(Math.max(pixel, least - 20), most + 20);
   const [left, right] = xs.map((x) => within(pen.x(within(x, -1e100, 1e100)), area.left, area.right));
   const [bottom, top] = ys.map((y) => within(pen.y(within(y, -1e100, 1e100)), area.top, area.bottom));
-  const line = (x1, y1, x2, y2, own = style) =>
-    pen.pixels(
-      [
-        [x1, y1],
-        [x2, y2],
-      ],
-      own,
-    );
+  const line = (x1, y1, x2, y2, own = style) => pen.line(x1, y1, x2, y2, own);
   if (type === "window" || type === "avoid") {
-    const corners = [
-      [left, top],
-      [right, top],
-      [right, bottom],
-      [left, bottom],
-    ];
-    pen.pixels(corners, { ...style, fill: colour + (type === "avoid" ? "22" : "00") });
+    pen.box(left, top, right, bottom, { ...style, fill: colour + (type === "avoid" ? "22" : "00") });
     if (type === "avoid") {
       line(left, top, right, bottom, { colour });
       line(left, bottom, right, top, { colour });

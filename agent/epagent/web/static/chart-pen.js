@@ -30,44 +30,30 @@ class Pen {
   }
 
   path(points, style) {
-    this.pixels(
-      points.map(([x, y]) => [this.x(x), this.y(y)]),
-      style,
-    );
+    this.pixels(points.map(([x, y]) => [this.x(x), this.y(y)]), style);
   }
 
-  upright(x, style) {
-    this.pixels(
-      [
-        [this.x(x), this.area.top],
-        [this.x(x), this.area.bottom],
-      ],
-      style,
-    );
+  /** `line` and `box` take pixels. */
+  line(x1, y1, x2, y2, style) {
+    this.pixels([[x1, y1], [x2, y2]], style);
   }
 
-  level(y, style) {
-    this.pixels(
-      [
-        [this.area.left, this.y(y)],
-        [this.area.right, this.y(y)],
-      ],
-      style,
-    );
+  box(left, top, right, bottom, style) {
+    this.pixels([[left, top], [right, top], [right, bottom], [left, bottom]], style);
   }
 
+  vertical(x, style) {
+    this.line(this.x(x), this.area.top, this.x(x), this.area.bottom, style);
+  }
+
+  horizontal(y, style) {
+    this.line(this.area.left, this.y(y), this.area.right, this.y(y), style);
+  }
+
+  /** Marks a range of the x axis. */
   stretch(from, to, style) {
     const [left, right] = [Math.min(this.x(from), this.x(to)) - 1, Math.max(this.x(from), this.x(to)) + 1];
-    const [top, bottom] = [this.area.top - 2, this.area.bottom + 2];
-    this.pixels(
-      [
-        [left, top],
-        [right, top],
-        [right, bottom],
-        [left, bottom],
-      ],
-      style,
-    );
+    this.box(left, this.area.top - 2, right, this.area.bottom + 2, style);
   }
 
   dot({ x, y }, colour, fill = colour) {
@@ -84,7 +70,7 @@ class Pen {
     this.path([...out, ...back.reverse()], { colour, fill: colour, width: 1.5 });
   }
 
-  /** At a pixel, or as near to it as the frame and the earlier labels allow. */
+  /** Writes text at a pixel, or as near to it as the frame and the earlier labels allow. */
   label(text, x, y, colour, bold = false) {
     const { context, area } = this;
     context.font = `${bold ? 700 : 500} 13px system-ui, sans-serif`;

@@ -119,7 +119,7 @@ class Plot {
       afterDatasetsDraw: clipped((pen) => {
         this.shown.over?.(pen);
         const stop = this.shown.stops[this.index];
-        if (stop) pen.upright(stop.x, { colour: COLOURS.blue, width: 1.5 });
+        if (stop) pen.vertical(stop.x, { colour: COLOURS.blue, width: 1.5 });
         if (stop && this.shown.turnsBack) pen.dot(stop, COLOURS.blue);
         if (this.drag?.isWide)
           pen.stretch(this.drag.from, this.drag.to, { fill: "#15569e26", colour: COLOURS.blue });
@@ -144,7 +144,10 @@ class Plot {
     setText(this.readout, index < 0 ? (this.shown.hint ?? "") : this.shown.read(index));
   }
 
-  /** Mostly by x; y decides where a curve turns back. A stop's `pull` draws a finger from that many pixels away. */
+  /**
+   * Returns the index of the stop nearest to the pointer. Only x counts, unless the curve turns back.
+   * A stop's `pull` makes it win from that many pixels away.
+   */
   nearest(event) {
     const pen = new Pen(this.chart);
     const [min, max] = this.zoom.range;

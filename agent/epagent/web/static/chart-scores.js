@@ -11,7 +11,7 @@ const SCORE_MARKS = {
 };
 
 function drawScoreLimit(pen) {
-  pen.level(1, { colour: COLOURS.bad, width: 1.5, dash: [7, 4] });
+  pen.horizontal(1, { colour: COLOURS.bad, width: 1.5, dash: [7, 4] });
   pen.label("limit", 0, pen.y(1) - 5, COLOURS.bad);
 }
 
@@ -104,15 +104,7 @@ class ScoresView {
       over(pen) {
         if (chosen < 0) return;
         const [x, y] = [pen.x(cycles[chosen].x), pen.y(cycles[chosen].y)];
-        pen.pixels(
-          [
-            [x - 9, y - 10],
-            [x + 9, y - 10],
-            [x + 9, y + 8],
-            [x - 9, y + 8],
-          ],
-          { colour: COLOURS.ink, fill: "#0000", width: 1.5 },
-        );
+        pen.box(x - 9, y - 10, x + 9, y + 8, { colour: COLOURS.ink, fill: "#0000", width: 1.5 });
       },
     };
   }

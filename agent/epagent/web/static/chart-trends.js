@@ -78,13 +78,7 @@ class TrendsView {
     const [from, to] = this.zoom.range;
     const seen = stops.filter(({ x }) => x >= from && x <= to);
     const isScore = series.key === "score";
-    const top =
-      extent(
-        [1],
-        seen.map((stop) => stop.high),
-      )[1] > 1.5
-        ? TOP_SCORE
-        : 1.5;
+    const top = seen.some((stop) => stop.high > 1.5) ? TOP_SCORE : 1.5;
     const height = (y) => (isScore ? Math.min(y, TOP_SCORE) : y);
     const scale = isScore
       ? { ...scoreScale(top), title: "" }
@@ -154,14 +148,7 @@ class TrendsView {
             y > scale.max
               ? [pen.x(x), pen.area.top, pen.area.top + 8]
               : [pen.x(x), pen.area.bottom, pen.area.bottom - 8];
-          pen.pixels(
-            [
-              [across, tip],
-              [across - 5, base],
-              [across + 5, base],
-            ],
-            { fill: COLOURS.ink },
-          );
+          pen.pixels([[across, tip], [across - 5, base], [across + 5, base]], { fill: COLOURS.ink });
         }
         const drawnAt = {};
         for (const [time, kind] of marks) {
@@ -169,7 +156,7 @@ class TrendsView {
           if (x < pen.area.left || x > pen.area.right || Math.abs(x - drawnAt[kind]) < 12) continue;
           drawnAt[kind] = x;
           const colour = kind === "notice" ? COLOURS.blue : COLOURS.soft;
-          pen.upright(1000 * time, { colour, dash: [2, 4] });
+          pen.vertical(1000 * time, { colour, dash: [2, 4] });
           pen.label(MARK_SIGNS[kind], x - 5, 0, colour, true);
         }
       },
@@ -194,7 +181,7 @@ function pooled(stops) {
   );
 }
 
-/** Until it is zoomed it leaves out a few far means, as one crash would flatten a slow drift. */
+/** Returns the y range. Without a zoom it leaves out a few far means, as one crash would hide a slow drift. */
 function trendScale(series, stops, isZoomed) {
   const means = stops.map(({ y }) => y);
   if (!series.low) {

@@ -54,7 +54,7 @@ class Zoom {
     this.changed();
   }
 
-  /** About the cursor if that is in view, or else about the point of interest. */
+  /** Zooms around the cursor if that is in view, or else around the point of interest. */
   scale(factor) {
     const [from, to] = this.range;
     const middle =

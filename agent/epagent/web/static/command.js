@@ -1,12 +1,16 @@
-// Sends one command, and always gives a reply that can be shown.
+// Sends one command, and always returns a reply that can be shown. If needed, it first asks to sign in.
 
 import { isLost } from "./contact.js";
-import { signIn } from "./sign-in.js";
+import { answerTo } from "./dialogs.js";
+import { refreshAfterAction } from "./live.js";
 
 const PATIENCE = 120000;
 const RETRY_AFTER = 700;
 const NO_CONTACT = "Nothing was done, as there is no contact with the agent.";
 const NO_ANSWER = 'The agent did not answer. Look under "Who did what" before you try again.';
+const dialog = document.getElementById("sign-in");
+const form = dialog.querySelector("form");
+const problem = dialog.querySelector(".problem");
 
 export async function send(request) {
   const deadline = Date.now() + PATIENCE;
@@ -40,3 +44,37 @@ async function post(request) {
     return { ok: false, message: request.dry_run ? NO_CONTACT : NO_ANSWER };
   }
 }
+
+// Signs in without leaving the page, so that the command can be sent again.
+async function signIn() {
+  problem.hidden = true;
+  const answer = await answerTo(dialog);
+  form.elements.password.value = "";
+  if (answer) await refreshAfterAction();
+  return Boolean(answer);
+}
+
+async function submit() {
+  try {
+    const body = new URLSearchParams(new FormData(form));
+    const response = await fetch("login", { method: "POST", body, headers: { Accept: "application/json" } });
+    return await response.json();
+  } catch {
+    return { ok: false, message: "No contact with the agent." };
+  }
+}
+
+form.addEventListener("submit", async (event) => {
+  event.preventDefault();
+  const reply = await submit();
+  if (reply.ok) return dialog.close("yes");
+  problem.textContent = reply.message;
+  problem.hidden = false;
+  form.elements.password.select();
+});
+
+document.addEventListener("click", (event) => {
+  if (!event.target.closest("[data-sign-in]")) return;
+  event.preventDefault();
+  signIn();
+});

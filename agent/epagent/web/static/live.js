@@ -3,7 +3,6 @@
 import { isLost, revealPresent, setText, showLive, showLost, showStarting } from "./contact.js";
 import { patch } from "./patch.js";
 import { watchControls } from "./settle.js";
-import { localise, localText } from "./times.js";
 
 const ASK_EVERY = 1000;
 const LOST_AFTER = 4000;
@@ -11,6 +10,9 @@ const PAGE_PATIENCE = 10000;
 const AFTER_TOUCH = 600; // a tap's click comes after the finger has left
 const LONGEST_TOUCH = 3000; // a cloth on the screen must not hide an alarm
 
+const CLOCK = { timeStyle: "medium", hourCycle: "h23" }; // as on the charts
+const clock = new Intl.DateTimeFormat(undefined, CLOCK);
+const dayAndClock = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", ...CLOCK });
 const troubleBanner = document.getElementById("trouble");
 const alarmCount = document.getElementById("alarms");
 const session = document.getElementById("session"); // absent without a password
@@ -34,6 +36,21 @@ export async function refreshAfterAction() {
 
 export function signedInAs() {
   return session.querySelector("span").textContent;
+}
+
+function localText(date) {
+  const isToday = date.toDateString() === new Date().toDateString();
+  return (isToday ? clock : dayAndClock).format(date);
+}
+
+// Shows each <time> in the browser's own time zone.
+function localise(root) {
+  for (const time of root.querySelectorAll("time[datetime]")) {
+    const date = new Date(time.dateTime);
+    if (Number.isNaN(date.getTime())) continue;
+    const text = localText(date);
+    if (time.textContent !== text) time.textContent = text;
+  }
 }
 
 function isOverdue() {

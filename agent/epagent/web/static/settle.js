@@ -17,7 +17,7 @@ export function watchControls() {
   places = measure("a[href]");
   markChanges();
   observer.observe(document.body, { subtree: true, childList: true, characterData: true, attributes: true });
-  // Whoever scrolls or turns the screen expects things to move.
+  // Somebody who scrolls or turns the screen expects things to move.
   for (const type of ["scroll", "resize"]) {
     addEventListener(type, () => (places = measure(CONTROLS)), { capture: true, passive: true });
   }

@@ -66,7 +66,7 @@ def routes(site: Site) -> list[web.RouteDef]:
         name = named_monitor(request, now)
         values = await site.read(lambda connection: gather(connection, now, name, asked))
         if asked is None and values.get("recipe"):
-            # Or else the page would turn to another recipe with the next cycle, under the operator's finger.
+            # With no recipe in its address, the page could switch to another one with the next cycle.
             raise web.HTTPFound(
                 "baseline?" + request.rel_url.update_query(recipe=values["recipe"]).raw_query_string
             )

@@ -56,7 +56,7 @@ def gather(
         "problems": problems,
         "chosen": [(chosen[own].verdict, _address(name, (k for k in chosen if k != own))) for own in chosen],
         "taught": taught,
-        "room": charts.MOST_OVERLAID - len(chosen),
+        "free_places": charts.MOST_OVERLAID - len(chosen),
         "address": _address(name, chosen),
         "chart": charts.stored_overlay(connection, now.config, entries) if entries else None,
     }

@@ -12,8 +12,9 @@ from aiohttp import web
 from msgspec import Struct
 
 from epagent.store import history
-from epagent.web.api import forms, reading
-from epagent.web.finding import BadParameter, Filters, Text, read_parameters, unknown_names
+from epagent.web.api import payloads
+from epagent.web.api import routes as api
+from epagent.web.filters import BadParameter, Filters, Text, read_parameters, unknown_names
 from epagent.web.site import Site
 from epagent.web.spreadsheet import (
     VERDICT_COLUMNS,
@@ -46,11 +47,7 @@ async def _history(site: Site, request: web.Request) -> web.StreamResponse:
             raise unknown[0]
     except BadParameter as error:
         raise web.HTTPBadRequest(text=f"{error}\n") from None
-    headers = {
-        "Content-Type": "text/csv; charset=utf-8",
-        "Content-Disposition": "attachment; filename=history.csv",
-    }
-    response = web.StreamResponse(headers=headers)
+    response = web.StreamResponse(headers=download_headers("history"))
     with closing(await site.off_loop(site.connect)) as connection:
         lines = csv_lines(
             VERDICT_COLUMNS,
@@ -81,7 +78,7 @@ async def _curves(site: Site, request: web.Request) -> web.Response:
     def write(connection: sqlite3.Connection) -> web.Response:
         given, byte_order_mark = take_excel_option(request.query.items())
         pairs = [("monitor" if key == "name" else key, text) for key, text in given]
-        cycle = reading.curves(connection, now, read_parameters(pairs, forms.CurvesQuery))
+        cycle = api.curves(connection, now, read_parameters(pairs, payloads.CurvesQuery))
         headings, columns = zip(*_columns(connection, cycle), strict=True)
         return web.Response(
             body=(byte_order_mark + columns_as_csv(headings, columns)).encode(),
@@ -92,12 +89,12 @@ async def _curves(site: Site, request: web.Request) -> web.Response:
         return await site.read(write)
     except BadParameter as error:
         raise web.HTTPBadRequest(text=f"{error}\n") from None
-    except reading.Missing as error:
+    except api.Missing as error:
         raise web.HTTPNotFound(text=f"{error}\n") from None
 
 
 def _columns(
-    connection: sqlite3.Connection, cycle: forms.CycleCurves
+    connection: sqlite3.Connection, cycle: payloads.CycleCurves
 ) -> Iterator[tuple[str, Sequence[float]]]:
     """Yields headings and values. Columns for filled-in values come last, so that the others never move."""
     for series in (cycle.axis, *cycle.sensors):
@@ -110,6 +107,6 @@ def _columns(
         heading = f"{counted(cycle.verdict.filled, 'value')} filled in (places not stored)"
         yield heading, [math.nan] * len(cycle.axis.values)
         return
-    for series, marks in zip(cycle.sensors, filled.T, strict=True):
-        if marks.any():
-            yield f"{series.name} filled in", marks.astype(int).tolist()
+    for series, places in zip(cycle.sensors, filled.T, strict=True):
+        if places.any():
+            yield f"{series.name} filled in", places.astype(int).tolist()

@@ -12,7 +12,7 @@ from epagent.clock import timestamp
 from epagent.plugin.outputs import Result
 from epagent.store import history
 from epagent.web import charts, lessons
-from epagent.web.finding import (
+from epagent.web.filters import (
     BadParameter,
     Cursor,
     Filters,

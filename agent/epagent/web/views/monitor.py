@@ -13,8 +13,7 @@ from epagent.store.keyvalue import State
 from epagent.store.records import HistoryEntry, StoredMonitor, VerdictId
 from epagent.web import charts, lessons
 from epagent.web.site import Site, named_monitor
-from epagent.web.snapshot import Snapshot
-from epagent.web.tile_state import shown_state
+from epagent.web.snapshot import Snapshot, shown_state
 
 _CHARTED = 120
 _LISTED = 15

@@ -1,4 +1,4 @@
-"""The first page: a tile for each monitor, the worst first."""
+"""The pages about the whole agent: / has a tile for each monitor, and /actions lists who did what."""
 
 import math
 import sqlite3
@@ -10,11 +10,11 @@ from aiohttp import web
 from epagent.plugin import MonitorState
 from epagent.store import history
 from epagent.web.site import Site, whole_number
-from epagent.web.snapshot import Snapshot
-from epagent.web.tile_state import WORST_FIRST, shown_state
+from epagent.web.snapshot import WORST_FIRST, Snapshot, shown_state
 
 TILES_ON_A_PAGE = 48
 _LISTED_ALARMS = 10
+_LISTED_ACTIONS = 50
 
 
 class Tile(NamedTuple):
@@ -35,7 +35,12 @@ def routes(site: Site) -> list[web.RouteDef]:
             values = await site.off_loop(lambda: gather(None, now, *choice))
         return await site.page(request, "overview", **values)
 
-    return [web.get("/", overview)]
+    async def who_did_what(request: web.Request) -> web.Response:
+        before, monitors = whole_number(request, "before"), site.snapshot().status.monitors
+        page = await site.read(lambda connection: history.actions(connection, _LISTED_ACTIONS, before))
+        return await site.page(request, "actions", page=page, is_newest=before is None, monitors=monitors)
+
+    return [web.get("/", overview), web.get("/actions", who_did_what)]
 
 
 def gather(

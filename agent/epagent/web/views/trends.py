@@ -8,10 +8,10 @@ from typing import Any
 from aiohttp import web
 
 from epagent.clock import timestamp
+from epagent.monitor.units import units_of
 from epagent.store import history
-from epagent.web import charts
 from epagent.web.charts.trends import trend_chart
-from epagent.web.finding import Filters, unknown_names
+from epagent.web.filters import Filters, unknown_names
 from epagent.web.site import Site, named_monitor
 from epagent.web.snapshot import Snapshot
 
@@ -53,7 +53,7 @@ def gather(
     events = history.marks(connection, name, recipe or None, since, until)
     # Levels of different recipes would show the order of the jobs, not wear.
     is_mixed = not recipe and len(recipes) > 1
-    units = {} if is_mixed else charts.units_of(now.settings_of(name))
+    units = {} if is_mixed else units_of(now.settings_of(name))
     results: Counter[str] = Counter()
     for point in points:
         results.update(point.results)

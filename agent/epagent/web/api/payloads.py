@@ -1,4 +1,4 @@
-"""The JSON API's queries and answers, other than the MQTT payloads. They are public, and stay compatible."""
+"""The JSON API's queries and replies, other than the MQTT payloads. They are public, and stay compatible."""
 
 from typing import Annotated, Any
 
@@ -7,7 +7,7 @@ from msgspec import UNSET, Meta, Struct, UnsetType
 from epagent.plugin.outputs import CycleVerdict, Result
 from epagent.store import history
 from epagent.store.records import LessonNote
-from epagent.web.finding import Cursor, Filters, Text
+from epagent.web.filters import Cursor, Filters, Text
 
 
 class NoParameters(Struct, frozen=True):

@@ -21,25 +21,23 @@ from epagent.wording import nearest
 
 Text = Annotated[str, Meta(max_length=1000)]
 Moment = Annotated[datetime, Meta(tz=True)]
+Cursor = Annotated[int, Meta(ge=0, le=2**62)]
+_Monitor = Annotated[Text, Meta(description="A monitor with all its machines, or MONITOR:MACHINE")]
+_Fault = Annotated[Text, Meta(description="A fault that the cycle resembled, or was taught as")]
 
-S = TypeVar("S", bound=msgspec.Struct)
-Cursor = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
+S = TypeVar("S", bound=Struct)
 
 
 class Filters(Struct, frozen=True):
     """What to search the history for. A cycle must pass all filters that are given."""
 
-    monitor: (
-        Annotated[Text, Meta(description="A monitor with all its machines, or MONITOR:MACHINE")] | None
-    ) = None
+    monitor: _Monitor | None = None
     cycle: Annotated[Text, Meta(description="A part's id, or a verdict's")] | None = None
     since: Annotated[Moment, Meta(description="Judged at this time or later")] | None = None
     until: Annotated[Moment, Meta(description="Judged before this time")] | None = None
     result: Result | None = None
     recipe: Text | None = None
-    fault: Annotated[Text, Meta(description="A fault that the cycle resembled, or was taught as")] | None = (
-        None
-    )
+    fault: _Fault | None = None
 
 
 def searches(connection: sqlite3.Connection, filters: Filters) -> history.Wanted:
@@ -108,7 +106,7 @@ def _value(text: str, annotation: Any) -> object:
         case inspect.DateTimeType():
             return _moment(text)
         case inspect.LiteralType(values=choices) if text not in choices:
-            raise ValueError(f"{excerpt(text)} is none of {', '.join(map(str, choices))}")
+            raise ValueError(f"{excerpt(text)} is not one of {', '.join(map(str, choices))}")
         case inspect.IntType(ge=int(least), le=int(most)):
             if not (text.isascii() and text.isdigit() and len(text) < 20 and least <= int(text) <= most):
                 raise ValueError(f"{excerpt(text)} is not a whole number from {least} to {most}")
