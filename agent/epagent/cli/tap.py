@@ -123,9 +123,8 @@ class Tap:
         for monitor, machine, cycle in cycles:
             name = f"{machine_monitor(monitor, machine)}: cycle {cycle.id}"
             if cycle.curves:
-                filled = (
-                    "" if cycle.curves.filled is None else f", {cycle.curves.filled.sum()} values filled in"
-                )
+                missing = 0 if cycle.curves.filled is None else int(cycle.curves.filled.sum())
+                filled = f", {counted(missing, 'value')} filled in" if missing else ""
                 samples, sensors = cycle.curves.values.shape
                 _say("CYCLE", f"{name}: {samples} samples x {sensors} sensors{filled}")
             else:

@@ -1,11 +1,13 @@
-"""Values that must be decoded before they are numbers: hexadecimal ones, and those with a quality flag."""
+"""Values that are not plain measurements: hexadecimal ones, quality flags, and numbers for "no value"."""
 
 import math
 import re
 from collections.abc import Sequence
 from typing import Annotated, Literal
 
+import numpy as np
 from msgspec import Meta, Struct
+from numpy.typing import NDArray
 
 from epagent.ingest.message import excerpt
 from epagent.ingest.paths import MISSING, plain
@@ -23,6 +25,8 @@ _GOOD_WORDS = ("true", "ok", "valid", "yes")
 _NUMBER = re.compile(r"-?\d{1,12}(?:\.0+)?|0x[0-9a-f]{1,8}")
 _OPC_DA_GOOD = 0xC0  # both bits, in the low byte; the high byte is the vendor's
 _OPC_UA_GOOD = range(0x10000, 0x40000000)  # 0 is good too, but only in a field that is called a status code
+_FLOAT32_ROUNDING = 2.0**-24
+_HUGE, _HUGE_ROUNDING = 1e30, 1e-3  # manuals write 3.4e38 for the largest 32-bit float, 3.4028235e38
 
 
 def is_hexadecimal(cell: str) -> bool:
@@ -98,3 +102,12 @@ def _as_flag(cell: object) -> int | str:
     if _NUMBER.fullmatch(text):
         return int(text, 16) if "x" in text else int(float(text))
     return text
+
+
+def is_no_value(numbers: NDArray[np.float64], listed: Sequence[float]) -> NDArray[np.bool_]:
+    """Marks the numbers that equal a listed one, also after they were stored as 32-bit floats."""
+    found = np.zeros(len(numbers), bool)
+    for number in listed:
+        margin = abs(number) * (_HUGE_ROUNDING if abs(number) >= _HUGE else _FLOAT32_ROUNDING)
+        found |= (numbers >= number - margin) & (numbers <= number + margin)
+    return found & np.isfinite(numbers)

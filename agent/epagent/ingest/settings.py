@@ -27,10 +27,18 @@ class Channel(Struct, frozen=True):
     unit: Annotated[str, Meta(max_length=capacity.LABEL_LENGTH)] = ""
     hex: bool | Hex = False
     quality: Field | None = None
+    no_value: float | tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         if self.scale == 0 or not math.isfinite(self.scale + self.offset):
             raise ValueError("scale and offset must be finite, and scale cannot be 0")
+        if not all(map(math.isfinite, self.no_values)):
+            raise ValueError("`no_value` takes finite numbers; NaN and infinity always count as missing")
+
+    @property
+    def no_values(self) -> tuple[float, ...]:
+        """The numbers that the device sends when it has no measurement."""
+        return self.no_value if isinstance(self.no_value, tuple) else (self.no_value,)
 
 
 class LongForm(Struct, frozen=True):
@@ -129,6 +137,8 @@ class Layout(Struct, frozen=True, kw_only=True):
             if name not in self.channels and name not in self.held_labels:
                 advice = "; name it in `hold` if it is a tag of its own" if name in known else ""
                 raise ValueError(f"`fields` has {name!r}, which is not one of {list(self.channels)}{advice}")
+            if name not in self.channels and self.channel(name).no_values:
+                raise ValueError(f"{name!r} is an id or a recipe, so it cannot have `no_value`")
             if self.channel(name).source not in (None, *self.sources):
                 raise ValueError(f"the source of {name!r} is not one of {list(self.sources)}")
         for field in self.value_fields + self.other_fields:

@@ -9,6 +9,7 @@ import numpy as np
 
 from epagent.ingest import capacity
 from epagent.ingest.cycles.rows import Rows
+from epagent.ingest.encoded_values import is_no_value
 from epagent.ingest.format_settings import Format
 from epagent.ingest.formats.csv.blocks import TIME_FIELD
 from epagent.ingest.message import Message
@@ -23,6 +24,11 @@ from epagent.wording import counted
 
 _ENOUGH = 0.7  # the share of the proposed cycles that the reader must find too
 _SCORED_SENSORS = 32
+_TYPICAL_NO_VALUES = (
+    *(-999, -999.9, -9999, 9999, -9999.9, 9999.9, -99999, 99999),
+    *(-32768, -32767, 32767, 65535, -(2**31), 2**31 - 1, 2**32 - 1),
+    *(-3.4e38, 3.4e38, 9.9e37, 9.91e37),
+)
 
 
 class DoesNotFit(Exception):
@@ -84,7 +90,7 @@ def try_out(candidate: Candidate, messages: Sequence[Message], hints: Hints) -> 
     )
     in_use = {column.name for column in sheet.columns if column.place in used}
     choice = ("--cycle", candidate.cut.choice) if candidate.cut.choice else ("--samples", str(hints.samples))
-    return Proposal(
+    proposal = Proposal(
         sheet.source,
         monitor,
         cycles,
@@ -94,6 +100,39 @@ def try_out(candidate: Candidate, messages: Sequence[Message], hints: Hints) -> 
         f"{counted(len(cycles), 'cycle')} of {size}, {candidate.cut.in_words}, with {names}",
         choice,
     )
+    _propose_no_values(proposal, sensors, messages)
+    return proposal
+
+
+def _propose_no_values(proposal: Proposal, sensors: Sequence[Column], messages: Sequence[Message]) -> None:
+    """Sets `no_value` for the sensors that seem to need it, unless too few cycles would stay valid."""
+    found = {sensor: listed for sensor in sensors if (listed := _no_values_in(sensor))}
+    if not found:
+        return
+    fields = {s.name: {"field": s.place, **s.channel, "no_value": listed} for s, listed in found.items()}
+    monitor = proposal.monitor | {"fields": proposal.monitor.get("fields", {}) | fields}
+    cycles, invalid, _ = _read(proposal.source, monitor, messages)
+    if len(cycles) >= _ENOUGH * len(proposal.cycles):
+        proposal.monitor, proposal.cycles, proposal.invalid = monitor, cycles, invalid
+        advice = "It is set as `no_value`. Remove that key if it is a real measurement."
+    else:
+        advice = "If it means that nothing was measured, set `no_value`. Many cycles are then invalid."
+    for sensor, listed in found.items():
+        numbers = " or ".join(f"{number:.10g}" for number in listed)
+        readings = counted(int(is_no_value(sensor.values, listed).sum()), "reading")
+        proposal.warnings.append(
+            f"{sensor.name} is {numbers} in {readings}, far from its other values. {advice}"
+        )
+
+
+def _no_values_in(sensor: Column) -> list[float]:
+    """The typical numbers for "no value" that the sensor has, far outside the range of its other values."""
+    others = sensor.levels[~is_no_value(sensor.levels, _TYPICAL_NO_VALUES)]
+    if len(others) < 2 or len(others) == len(sensor.levels):
+        return []
+    margin = 2 * np.ptp(others)
+    far = sensor.levels[(sensor.levels < others[0] - margin) | (sensor.levels > others[-1] + margin)]
+    return [number for number in _TYPICAL_NO_VALUES if is_no_value(far, [number]).any()]
 
 
 def _monitor_keys(candidate: Candidate, hints: Hints) -> Keys:

@@ -23,7 +23,7 @@ from epagent.ingest.cycles.rows import (
     Run,
     record_outcome,
 )
-from epagent.ingest.encoded_values import Hex, is_good
+from epagent.ingest.encoded_values import Hex, is_good, is_no_value
 from epagent.ingest.message import Refuse, excerpt, place
 from epagent.ingest.paths import MISSING, parse_path, plain, topic_matches, write_path
 from epagent.ingest.settings import Channel, Field, Layout
@@ -82,7 +82,9 @@ class Mapper:
         self._fields += [self._delta_frame] if self._delta_frame else []
         self._expects_all = not layout.is_split and layout.resample != "time" and not layout.hold
         self._is_simple = not layout.is_split and cut.time is None and len(self._channels) == self._width - 2
-        self._is_simple &= not (layout.hold or any(c.hex or c.quality for _, c in self._channels))
+        self._is_simple &= not (
+            layout.hold or any(c.hex or c.quality or c.no_values for _, c in self._channels)
+        )
         self._sorts = cut.index is None and cut.by != "message" and bool(cut.time or layout.long)
 
     def reads(self, origin: str) -> bool:
@@ -220,11 +222,22 @@ class Mapper:
             picked = range(len(origins)) if mine is None else np.flatnonzero(mine).tolist()
             read = (Hex() if channel.hex is True else channel.hex).read if channel.hex else to_number
             numbers = self._numbers(block, channel.field, cells, picked, read)
+            if channel.no_values:
+                self._mark_no_values(block, channel, numbers, picked)
             if channel.scale != 1 or channel.offset:
                 with np.errstate(over="ignore"):
                     numbers = numbers * channel.scale + channel.offset
             rows[slice(None) if mine is None else mine, at] = numbers
         return rows
+
+    def _mark_no_values(self, block: Block, channel: Channel, numbers: Rows, picked: Sequence[int]) -> None:
+        """Counts the numbers that mean "no value", and replaces them by BAD."""
+        found = np.flatnonzero(is_no_value(numbers, channel.no_values))
+        if len(found):
+            problem = f"{numbers[found[0]]:.10g} is listed in `no_value`, so it counts as missing"
+            where = block.place(picked[found[0]])
+            self._refuse("bad_value", f"{where}: {channel.field}: {problem}", len(found))
+            numbers[found] = BAD
 
     def _owners(self, names: Sequence[Any]) -> NDArray[np.intp]:
         """The channel that each row names, or -1. A whole curve has one name, which is read once."""
