@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from epagent.cli import main
-from epagent.demo.press import Press
+from epagent.demo.station import Press
 from epagent.plugin.station.handshake import CODES
 from epagent.plugin.station.settings import ANSWER, INPUTS, LAMPS
 from tests.support import free_port, wait_for

@@ -18,11 +18,12 @@ _EDIT = "under [Service] with `systemctl edit epagent`, and restart it"
 _PATH = re.compile(r"(?<![\w/:.])/[^\s'\":,;]+")
 _MARK = ". Remedy: "
 _BINDS = ("BindPaths", "BindReadOnlyPaths")
+_OWN_FOLDERS = {"State": "/var/lib", "Logs": "/var/log", "Cache": "/var/cache", "Runtime": "/run"}
 _NO_PRIVILEGES = (
     "the service's sandbox allows no sudo and no privileged call; `systemctl cat epagent` shows it"
 )
 _HIGHER_PORT = "choose a port from 1024 up, as lower ones need privileges"
-_ANYWHERE = {
+_BY_ERROR = {
     "Read-only file system": "choose a folder that can be written; `dmesg` shows whether the disk has failed",
     "No space left on device": "free some space on that disk",
     "database or disk is full": "free some space on that disk, or lower agent.history_mb and reload",
@@ -67,15 +68,15 @@ def _remedies(problem: str) -> Iterator[str]:
             yield _NO_PRIVILEGES
         if says("Address family not supported"):
             yield f"add the kind of socket, as in RestrictAddressFamilies=AF_CAN, {_EDIT}"
-        if path and says("No such file", "not found") and (hidden := if_hidden(path, Unit())):
+        if path and says("No such file", "not found") and (hidden := remedy_if_hidden(path, Unit())):
             yield hidden
     if says("Permission denied"):
         yield _HIGHER_PORT if says("listen on", "bind on") else _allow_user(path)
-    yield from (remedy for phrase, remedy in _ANYWHERE.items() if says(phrase))
+    yield from (remedy for phrase, remedy in _BY_ERROR.items() if says(phrase))
 
 
-def if_hidden(path: Path, unit: Unit) -> str:
-    """The remedy, if the service cannot see this path."""
+def remedy_if_hidden(path: Path, unit: Unit) -> str:
+    """Returns advice if the service cannot see this path."""
     shared = [word.lstrip("-").partition(":")[0] for key in _BINDS for word in unit.words(key)]
     private = unit.value("PrivateTmp") not in ("", "no", "false", "off", "0")
     if not private or not _is_within(path, ["/tmp", "/var/tmp"]) or _is_within(path, shared):
@@ -86,29 +87,23 @@ def if_hidden(path: Path, unit: Unit) -> str:
     )
 
 
-def if_read_only(path: Path, unit: Unit) -> str:
-    """The remedy, if the service cannot write to this path."""
+def remedy_if_read_only(path: Path, unit: Unit) -> str:
+    """Returns advice if the service cannot write to this path."""
     writable = [
         word.lstrip("-+").split(":")[0] for word in unit.words("ReadWritePaths") + unit.words("BindPaths")
     ]
-    for key, root in (
-        ("State", "/var/lib"),
-        ("Logs", "/var/log"),
-        ("Cache", "/var/cache"),
-        ("Runtime", "/run"),
-    ):
+    for key, root in _OWN_FOLDERS.items():
         writable += [f"{root}/{name}" for name in unit.words(f"{key}Directory")]
     if unit.value("ProtectSystem") != "strict" or _is_within(path, [*writable, "/dev", "/tmp", "/var/tmp"]):
         return ""
     return _writing_advice(path)
 
 
-def if_device_barred(path: Path, unit: Unit) -> str:
-    """The remedy, if the service cannot open this device."""
+def remedy_if_device_blocked(path: Path, unit: Unit) -> str:
+    """Returns advice if the service cannot open this device."""
     driver, allowed = _driver_of(path), unit.words("DeviceAllow")
-    if (
-        not driver or driver == "mem" or unit.value("DevicePolicy") != "closed"
-    ):  # mem is /dev/null and its like
+    # The driver "mem" has /dev/null and similar devices, which are always allowed.
+    if not driver or driver == "mem" or unit.value("DevicePolicy") != "closed":
         return ""
     if any(fnmatch(f"char-{driver}", kind) for kind in allowed) or _is_within(path, allowed):
         return ""
@@ -121,7 +116,7 @@ def _is_within(path: Path, folders: list[str]) -> bool:
 
 
 def _allow_writing(path: Path | None, unit: Unit) -> str:
-    if path and unit.value("ProtectSystem") and not if_read_only(path, unit):
+    if path and unit.value("ProtectSystem") and not remedy_if_read_only(path, unit):
         return "the sandbox allows this, so see in `dmesg` whether the disk has failed"
     return _writing_advice(path)
 
@@ -140,6 +135,7 @@ def _allow_device(path: Path) -> str:
 
 
 def _driver_of(path: Path) -> str:
+    """Returns the name of a character device's driver, such as "ttyUSB", or an empty text."""
     with suppress(OSError, ValueError):
         found = path.stat()
         if stat.S_ISCHR(found.st_mode):

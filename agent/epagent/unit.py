@@ -1,11 +1,14 @@
-"""Reads the installed systemd unit, with its drop-ins."""
+"""Reads the installed systemd unit, with its drop-ins and its credentials."""
 
 import os
 import re
-from contextlib import suppress
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _NAME = "epagent.service"
+_CREDENTIALS = "CREDENTIALS_DIRECTORY"
 _FOLDERS = "/etc/systemd/system:/run/systemd/system:/usr/local/lib/systemd/system:/usr/lib/systemd/system"
 
 
@@ -35,13 +38,16 @@ class Unit:
         return self._settings.get(key, [])
 
     def value(self, key: str) -> str:
+        """Returns the key's last value, or an empty text."""
         return "".join(self.values(key)[-1:])
 
     def words(self, key: str) -> list[str]:
+        """Splits all of the key's values at spaces, except within quotes."""
         found = (re.findall(r'"([^"]*)"|(\S+)', value) for value in self.values(key))
         return [quoted or bare for words in found for quoted, bare in words]
 
     def runs(self, config: Path) -> bool:
+        """Whether the unit starts the agent with this configuration file."""
         paths = (word.removeprefix("--config=") for word in self.words("ExecStart"))
         return os.path.realpath(config) in (os.path.realpath(path) for path in paths if path.startswith("/"))
 
@@ -49,3 +55,23 @@ class Unit:
     def state_dir(self) -> Path | None:
         names = self.words("StateDirectory")
         return Path("/var/lib", names[0]) if names else None
+
+
+@contextmanager
+def service_credentials() -> Iterator[None]:
+    """Lets a command find the credentials that systemd gives the service, in a temporary folder.
+
+    They are links, so no secret is copied, and the files' own permissions decide who reads them.
+    """
+    files = dict(value.split(":", 1) for value in Unit().values("LoadCredential") if ":/" in value)
+    if _CREDENTIALS in os.environ or not files:
+        yield
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        for name, file in files.items():
+            Path(folder, Path(name).name).symlink_to(file)
+        os.environ[_CREDENTIALS] = folder
+        try:
+            yield
+        finally:
+            del os.environ[_CREDENTIALS]

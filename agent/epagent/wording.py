@@ -9,7 +9,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def time_span(seconds: float) -> str:
-    """In the largest unit that gives a whole number, such as "15 minutes" for 900."""
+    """Writes a time in the largest unit that gives a whole number, such as "15 minutes" for 900."""
     for unit, length in (("day", 86400), ("hour", 3600), ("minute", 60), ("second", 1)):
         if seconds >= length and seconds % length == 0:
             return counted(int(seconds // length), unit)
@@ -28,5 +28,5 @@ def nearest(word: str, choices: Collection[str]) -> str:
 
 
 def with_fault(reason: str, fault: str | None) -> str:
-    """An alarm's reason, and the taught fault that it resembles."""
+    """Adds the taught fault that an alarm resembles, if any, to its reason."""
     return f'{reason}; resembles "{fault}"' if fault else reason

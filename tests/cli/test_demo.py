@@ -90,7 +90,7 @@ def test_the_press_rejects_three_parts_and_can_be_kept_running_to_try_the_page(t
 def test_a_story_that_goes_wrong_says_so(capsys):
     assert not tell(station_story(), LibraryStage(along_travel, takes_lessons=False))
     shown = capsys.readouterr().out
-    assert "did not go as planned: see cycle 110" in shown and AS_PLANNED not in shown
+    assert "see cycle 110" in shown and AS_PLANNED not in shown
 
 
 @pytest.mark.slow

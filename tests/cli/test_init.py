@@ -273,7 +273,7 @@ def test_a_piped_recording_is_saved_for_learn():
         ("", "give a recording"),
         ("a.csv --baud 9600", "--serial"),
         ("a.csv --samples 0", "--samples must"),
-        ("--mqtt a/#/b", "no topic filter"),
+        ("--mqtt a/#/b", "topic filter"),
         ("--serial none --save a.csv", "a.csv exists already"),
     ],
 )

@@ -12,8 +12,8 @@ import pytest
 
 from epagent.cli import main
 from epagent.cli.common import write_file
-from epagent.cli.credentials import service_credentials
 from epagent.remedies import with_remedy
+from epagent.unit import service_credentials
 from epagent_plugins.mqtt.settings import BrokerSettings
 from tests.support import wait_for
 from tests.support.cell import append, as_csv, config

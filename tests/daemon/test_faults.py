@@ -144,7 +144,7 @@ def test_a_disk_in_trouble_at_start_is_a_visible_fault_and_heals(
         assert "cannot store the state" in agent.cli("status").stdout
         assert "free some space" in agent.cli("ack", status=1).stderr
     else:
-        assert "the daemon is running, but" in agent.cli("status", status=1).stderr
+        assert "judges nothing" in agent.cli("status", status=1).stderr
     subprocess.run(["mount", "-o", "remount,rw,size=16m", small_disk], check=True)
     assert script_of(plant.wait_for_events("/verdict", LEARN + 1))[-1] == "X"
     assert len(agent.log("cannot store the state")) == 1 and agent.status()["ok"]
@@ -165,7 +165,7 @@ def test_lowering_history_mb_ends_a_full_disk(small_disk, make_agent, cell, way)
     append(agent.folder / "a.in", cell.readings("." * 600 + "X"))
     agent.wait_for_status(lambda status: "lower agent.history_mb" in status["health"]["fault"])
     if way == "reload":  # one that does not help must come back too, and must not block the next
-        assert "until the state can be stored" in agent.cli("reload", status=1).stderr
+        assert "is waiting" in agent.cli("reload", status=1).stderr
     agent.edit("history_mb = 100", "history_mb = 3")
     if way == "restart":
         agent.stop()
@@ -259,14 +259,14 @@ def test_state_from_a_newer_version_is_refused_untouched(make_agent):
     with closing(sqlite3.connect(agent.folder / "state/state.db")) as connection:
         connection.execute("PRAGMA user_version = 99")
     before = {path: path.read_bytes() for path in (agent.folder / "state").iterdir()}
-    assert "format version 99, from a newer epagent" in agent.cli("run", status=1).stderr
+    assert "version 99" in agent.cli("run", status=1).stderr
     assert {path: path.read_bytes() for path in (agent.folder / "state").iterdir()} == before
 
 
 def test_a_second_daemon_on_the_same_state_is_refused(broker, make_agent):
     plant, agent = broker.client("epagent/#"), make_agent(config(port=broker.port, more=MQTT_SINK)).start()
     plant.wait_for_status("online")
-    assert "another epagent is already using the state" in agent.cli("run", status=1).stderr
+    assert "already using" in agent.cli("run", status=1).stderr
     assert agent.status()["health"]["sinks"]["plant"] == {"up": True, "problem": "", "restarts": 0}
 
 

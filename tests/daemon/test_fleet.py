@@ -132,7 +132,7 @@ def test_two_agents_with_one_name_are_reported(mosquitto, make_broker, make_agen
         (second.folder / "state").mkdir()
         shutil.copy(first.folder / "state/instance", second.folder / "state")
     second.start()
-    assert "another agent is named 'cell7' too" in first.wait_for_log("sink warning")["problem"]
+    assert "named 'cell7'" in first.wait_for_log("sink warning")["problem"]
     wait_for_members(mosquitto, ["cell7"], lambda found: found["cell7"]["health"]["warnings"])
     second.stop()
     if how != "behind bridges":

@@ -12,7 +12,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from epagent.cli import fleet, main, replay, status
-from epagent.cli.replay import Excerpts
+from epagent.cli.replay_report import ReplayReport
 from epagent.plugin import Event, Message
 from epagent.store import history, outbox
 from epagent.store.folder import connect
@@ -46,8 +46,8 @@ class Screens:
 
     def __init__(self, gateway):
         engine = gateway.engine
-        self.status, tally = engine.board.status_and_counts()
-        now = Snapshot(engine.config, self.status, "", {}, {}, tally.outbox_depth, tally.history_end)
+        self.status, counts = engine.board.status_and_counts()
+        now = Snapshot(engine.config, self.status, "", {}, {}, counts.outbox_depth, counts.history_end)
         families = text_string_to_metric_families(Metrics(now).text().decode())
         self.metrics = {(s.name, *s.labels.values()): s.value for f in families for s in f.samples}
         with closing(connect(engine.folder.database, "ro")) as connection:
@@ -190,12 +190,12 @@ def test_a_taught_fault_is_named_everywhere_and_its_name_stays_text(learned, cel
     assert state["lessons"] == screens.metrics["epagent_lessons", "grasp"] == 1
     assert screens.metrics["epagent_taught_fault", NAME, "grasp"] == 1
 
-    tally = replay.ReplayOutput(as_json=False, excerpts=(excerpts := Excerpts()))
-    tally.verdict(screens.status.monitors["grasp"].last, None)
-    report = gateway.do(lambda: excerpts.page(gateway.engine.stored.pipeline, []))
+    output = replay.ReplayOutput(as_json=False, html=(selection := ReplayReport()))
+    output.verdict(screens.status.monitors["grasp"].last, None)
+    report = gateway.do(lambda: selection.page(gateway.engine.stored.pipeline, []))
     for page in (*screens.pages, report):
         assert f'resembles "{NAME}"' in html.unescape(page) and "<img" not in page
-    assert all(f'resembles "{NAME}"' in text for text in (*screens.terminals, *replay._notable(tally)))
+    assert all(f'resembles "{NAME}"' in text for text in (*screens.terminals, *replay._bad_cycles(output)))
     assert all("1 lesson in force" in text for text in screens.terminals)
     assert "Lessons in force</dt><dd>1<" in screens.pages[1]
     assert "worn" in list(csv.DictReader(screens.csv))[-1]["fault"]

@@ -9,7 +9,7 @@ from epagent.plugin.testing import check_sink, check_source
 from epagent_plugins.command import CommandSink
 from epagent_plugins.file import FileSource
 from epagent_plugins.gpio import GpioSink
-from epagent_plugins.gpio.sink import AlarmLine
+from epagent_plugins.gpio.settings import AlarmLine
 from epagent_plugins.jsonl import JsonLinesSink
 from epagent_plugins.mqtt import MqttSink, MqttSource
 from epagent_plugins.serial import SerialSource

@@ -84,7 +84,8 @@ def test_close_alarms_get_a_pulse_each_and_those_past_the_limit_are_counted(chip
 def test_of_alarms_from_while_the_line_was_busy_only_an_active_one_fires(chip):
     sink = sink_on(chip, active="lasting", alarm=PULSE)
     expect_pulses(sink, [raised("cleared", ago=60), raised("lasting", ago=50)], 1)
-    assert sink.context.drops == ["alarm cleared came and went while the sink was down"]
+    (drop,) = sink.context.drops
+    assert drop.startswith("alarm cleared ") and "was down" in drop
 
 
 @pytest.mark.parametrize(

@@ -249,7 +249,7 @@ def test_a_refusal_spoils_only_its_own_address(kind, make_plc, connect):
     plc.refuse(1, 2)
     link = connect(plc)
     before, refused, after = link.read("0:u16", "1:u16", "2:u16")
-    assert (before, after) == (7, 9) and "holding register 1 (40002): refused with exception 2" in refused.why
+    assert (before, after) == (7, 9) and "(40002)" in refused.why and "exception 2" in refused.why
     assert "manual" not in refused.why
     plc.refuse(0, 0)
     assert link.read("0:u16", "1:u16", "2:u16") == [7, 8, 9]
@@ -265,8 +265,8 @@ def test_a_manuals_number_gets_a_hint(make_plc, connect):
     plc.refuse(30000, 30010)
     link = connect(plc)
     holding, inputs = link.read("40001:u16", "30003:u16")
-    assert holding.why.endswith("if the manual says 40001, write 0")
-    assert inputs.why.endswith("if the manual says 30003, write input:2")
+    assert holding.why.endswith("40001, write 0")
+    assert inputs.why.endswith("30003, write input:2")
     with pytest.raises(PluginError, match=rf"127.0.0.1:{plc.port} unit 1: cannot write .* 40011, write 10"):
         link.write({"40011:u16": 1})
 

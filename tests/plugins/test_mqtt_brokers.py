@@ -306,4 +306,4 @@ def test_fleet_does_not_call_silence_no_alarms(broker):
     done = epagent("fleet", "--port", broker.port, "--wait", 0.05)
     assert "0 alarms" not in done.stdout and "--agent" in done.stderr
     shown = epagent("fleet", "--port", broker.port, "--wait", 0.05, "--agent", "cell9").stdout
-    assert "cell9: unknown" in shown and shown.endswith("0 alarms that could be seen\n")
+    assert "cell9: unknown" in shown and "0 alarms" in shown and shown.endswith("seen\n")

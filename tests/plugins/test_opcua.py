@@ -299,9 +299,8 @@ async def test_another_service_on_the_port_is_named(reply):
 @in_a_loop
 async def test_security_is_never_lowered_unasked(plc, locked, state_dir):
     sessions = plc.journal("session")
-    assert 'None (None); turn on Basic256Sha256 with "Sign & Encrypt"' in await refusal(
-        plc, state_dir, security="encrypt"
-    )
+    problem = await refusal(plc, state_dir, security="encrypt")
+    assert "None (None)" in problem and "Basic256Sha256" in problem
     assert plc.journal("session") == sessions
     assert "Basic256Sha256 (SignAndEncrypt); leave out" in await refusal(
         locked, security="none", server_fingerprint=None

@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from epagent.plugin import Place
-from epagent_plugins.s7.addresses import ReadPlan, parse
+from epagent_plugins.s7.addresses import parse
+from epagent_plugins.s7.requests import ReadPlan
 from epagent_plugins.s7.settings import S7Settings
 
 

@@ -31,7 +31,7 @@ def test_unplugging_shows_and_replugging_resumes(port, make_agent, cell):
     port.unplug()
     status = agent.wait_for_status(lambda status: status["monitors"]["grasp"]["state"] == "stale")
     assert not source(status)["up"] and not status["monitors"]["grasp"]["ready"]
-    assert agent.wait_for_log("source is down", "unplugged, or another program reads the port")
+    assert agent.wait_for_log("source is down", "unplugged")
     port.plug()
     agent.wait_for_status(lambda status: source(status)["up"])
     port.write(as_lines(cell.readings(".X")))

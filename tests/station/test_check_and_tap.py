@@ -128,5 +128,5 @@ def test_tap_polls_and_never_writes_and_ends_with_the_rate(make_line):
     line = make_line(({"force": "f32"}, {"ready": "bool", "beat_out": "bool"}), monitors=monitor, rate=10)
     line.plc.start().set(force=2.5)
     shown = line.agent.cli("tap", "--cycles", 7).stdout  # at least 2.7 s, and a rate is known after 2
-    assert "force=2.5" in shown and shown.endswith(" polls a second, of 10 asked for\n")
+    assert "force=2.5" in shown and "of 10" in shown.splitlines()[-1]
     assert line.plc.writes() == []

@@ -127,7 +127,7 @@ def test_the_history_command_warns_of_a_misspelt_name_and_writes_for_excel(site,
 
 
 def test_the_reports_score_chart_has_every_cycle_that_is_drawn(make_agent, tmp_path, monkeypatch):
-    monkeypatch.setattr("epagent.cli.replay._MOST_STRETCHES", 20)
+    monkeypatch.setattr("epagent.cli.replay_report._MOST_STRETCHES", 20)
     bad = [*range(14, 39), 140]
     strokes = [stroke(part, bump=slice(5, 9 * (part in bad))) for part in range(150)]
     append(tmp_path / "a.jsonl", strokes)

@@ -11,31 +11,31 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 
 from epagent import __version__, command_table
-from epagent.cli.credentials import service_credentials
 from epagent.cli.failure import FAILED, USAGE, Failure
 from epagent.remedies import with_remedy
+from epagent.unit import service_credentials
 
-# Each subcommand's module and help. Those that send a request to the daemon come from the table of commands.
+# Each subcommand's module and help. Those that send a request to the agent come from the table of commands.
 COMMANDS = {
     "init": ("init", "Look at a recording, and write a configuration for it."),
-    "check": ("check", "Validate a configuration without connecting to anything."),
+    "check": ("check", "Check a configuration without connecting to anything."),
     "tap": ("tap", "Show what a source or a file delivers, and how it is parsed and cut."),
-    "replay": ("replay", "Run recorded files through the monitors, touching no state and no sink."),
+    "replay": ("replay", "Judge recorded files. The state is not changed, and no sink is used."),
     "demo": ("demo", "Watch a simulated robot cell, or a press with a PLC, end to end."),
-    "run": ("run", "Run the daemon."),
-    "reload": ("operate", "Have the running daemon read its configuration again, and wait for that."),
+    "run": ("run", "Run the agent."),
+    "reload": ("operate", "Make the running agent read its configuration again, and wait for that."),
     **{
         name: (command.cli_module, command.help)
         for name, command in command_table.COMMANDS.items()
         if "cli" in command.transports
     },
-    "backup": ("backup", "Copy the state to a file, also while the daemon runs."),
+    "backup": ("backup", "Copy the state to a file, also while the agent runs."),
     "history": ("history", "Print past verdicts, or operators' actions, as CSV."),
     "learn": ("learn", "Learn a baseline from recorded files of good cycles, and of bad ones."),
     "fleet": ("fleet", "Show every agent and alarm that the broker knows of."),
 }
 _NEED_CREDENTIALS = ("tap", "fleet")
-_EXIT_CODES = "exit status: 0 done, 1 failed, 2 wrong usage or configuration, 3 the daemon is not running"
+_EXIT_CODES = "exit status: 0 done, 1 failed, 2 wrong usage or configuration, 3 the agent is not running"
 
 
 def _parser(chosen: str | None) -> argparse.ArgumentParser:

@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
 def run(options: argparse.Namespace) -> None:
     config = config_of(options)
     carry_out = _back_up if options.command == "backup" else _restore
-    with _tidy_when_terminated():
+    with _clean_up_on_signals():
         reply = carry_out(config, options.file)
     report(reply, as_json=options.json)
 
@@ -42,7 +42,7 @@ def _back_up(config: Config, path: Path) -> Reply:
 
 
 def _restore(config: Config, path: Path) -> Reply:
-    """The long part of the work is done here, so that the daemon goes on judging."""
+    """Prepares the new state in this process, so that the agent can go on judging meanwhile."""
     folder = Folder(config.state_dir)
     with ExitStack() as stack:
         try:
@@ -59,14 +59,14 @@ def _restore(config: Config, path: Path) -> Reply:
             reply = send(config, Request("restore"))
         except ConnectionError:
             raise Failure(
-                "the daemon stopped before it answered, and has either the old state or the restored one; "
+                "the agent stopped before it answered, and has either the old state or the restored one; "
                 "restore again to be sure"
             ) from None
     return reply | {"warnings": [*staged.warnings, *reply.get("warnings", ())]}
 
 
 @contextmanager
-def _tidy_when_terminated() -> Iterator[None]:
+def _clean_up_on_signals() -> Iterator[None]:
     """Treats SIGTERM and SIGHUP like Ctrl-C, so that unfinished files are removed."""
     numbers = [n for n in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(n) == signal.SIG_DFL]
     numbers = numbers if threading.current_thread() is threading.main_thread() else []

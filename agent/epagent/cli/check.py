@@ -6,31 +6,11 @@ from collections.abc import Iterator
 from importlib import metadata
 
 from epagent.cli.common import add_config, add_json, config_of, print_json
-from epagent.cli.credentials import service_credentials
 from epagent.cli.failure import USAGE, Failure
 from epagent.config.sandbox import barred_by_sandbox
 from epagent.config.settings import Config
+from epagent.unit import service_credentials
 from epagent.wording import counted
-
-
-def missing_extras(config: Config) -> Iterator[str]:
-    for name, source in config.sources.items():
-        extra = source.type_name
-        for library in _libraries_of(extra):
-            try:
-                metadata.distribution(library)
-            except metadata.PackageNotFoundError:
-                yield (
-                    f"sources.{name}: {library} is not installed; it comes with the {extra} extra. "
-                    f'In epagent\'s source folder, run pip install ".[{extra}]". '
-                    'For the service, see "Install and upgrade" in docs/operating.md'
-                )
-
-
-def _libraries_of(extra: str) -> Iterator[str]:
-    for requirement in metadata.requires("epagent") or ():
-        if requirement.endswith(f'extra == "{extra}"'):
-            yield re.split(r"[^\w.-]", requirement)[0]
 
 
 def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
@@ -58,3 +38,23 @@ def run(options: argparse.Namespace) -> None:
         print(f"Warning: {warning}")
     if not config.sinks:
         print("With no sink, alarms show only in the log and in `epagent status`.")
+
+
+def missing_extras(config: Config) -> Iterator[str]:
+    for name, source in config.sources.items():
+        extra = source.type_name
+        for library in _libraries_of(extra):
+            try:
+                metadata.distribution(library)
+            except metadata.PackageNotFoundError:
+                yield (
+                    f"sources.{name}: {library} is not installed; it comes with the {extra} extra. "
+                    f'In epagent\'s source folder, run pip install ".[{extra}]". '
+                    'For the service, see "Install and upgrade" in docs/operating.md'
+                )
+
+
+def _libraries_of(extra: str) -> Iterator[str]:
+    for requirement in metadata.requires("epagent") or ():
+        if requirement.endswith(f'extra == "{extra}"'):
+            yield re.split(r"[^\w.-]", requirement)[0]

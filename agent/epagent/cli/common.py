@@ -84,9 +84,8 @@ def write_file(path: Path, data: bytes, *, for_service: bool = False) -> None:
         else:
             _replace(Path(os.path.realpath(path)), data, for_service)
     except OSError as error:
-        raise OSError(
-            error.errno, error.strerror, str(path)
-        ) from None  # name the real file, not the temporary one
+        # The message must name the real file, and not the temporary one.
+        raise OSError(error.errno, error.strerror, str(path)) from None
 
 
 def _can_be_replaced(path: Path) -> bool:

@@ -3,7 +3,7 @@
 import argparse
 import asyncio
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, cast
 
@@ -40,6 +40,23 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
     add_json(parser)
 
 
+def run(options: argparse.Namespace) -> None:
+    configure_logging("error", readable=True)
+    if invalid := [name for name in options.agent if not _fits_in_topic(name)]:
+        raise Failure(f"--agent takes one agent's name, not {invalid[0]!r}", USAGE)
+    fleet = Fleet()
+    try:
+        asyncio.run(_collect(options, fleet))
+    except PluginError as error:
+        raise Failure(str(error)) from None
+    if fleet.may_lack_agents or not fleet.agents:
+        print(f"epagent: agents may be missing. {_BY_NAME}", file=sys.stderr)
+    if options.json:
+        print_json({"agents": fleet.agents})
+    else:
+        print("\n".join(map(printable, fleet.lines())))
+
+
 class FleetAgent(msgspec.Struct):
     """What one agent last published about itself."""
 
@@ -61,47 +78,39 @@ class Fleet:
     def receive(self, messages: Sequence[Message]) -> None:
         for message in filter(lambda message: message.data, messages):
             _, agent, *rest = message.origin.split("/")
-            member = self.agents.setdefault(agent, FleetAgent())
+            known = self.agents.setdefault(agent, FleetAgent())
             self.topics.add(message.origin)
             try:
                 if rest == ["status"]:
-                    member.status = message.data[:20].decode()
+                    known.status = message.data[:20].decode()
                 elif not rest:
-                    member.reachable = message.data != b"0"
+                    known.reachable = message.data != b"0"
                 elif rest == ["monitors"]:
                     self.listed[agent] = msgspec.json.decode(message.data, type=list[str])
                 elif rest == ["health"]:
-                    member.health = msgspec.json.decode(message.data, type=Health)
+                    known.health = msgspec.json.decode(message.data, type=Health)
                 else:
-                    member.monitors[rest[0]] = msgspec.json.decode(message.data, type=MonitorState)
+                    known.monitors[rest[0]] = msgspec.json.decode(message.data, type=MonitorState)
             except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
                 print(printable(f"epagent: {message.origin} is left out: {error}"), file=sys.stderr)
 
     def lacks_states(self, agent: str) -> bool:
-        member = self.agents[agent]
+        known = self.agents[agent]
         if agent in self.listed:
-            return not set(self.listed[agent]) <= set(member.monitors)
-        return not member.monitors or member.status == "unknown"
+            return not set(self.listed[agent]) <= set(known.monitors)
+        return not known.monitors or known.status == "unknown"
 
     def lines(self) -> Iterator[str]:
-        alarms = notices = current = 0
-        for name, member in sorted(self.agents.items()):
-            status = member.status if member.reachable else "unreachable"
+        alarms = notices = online = 0
+        for name, known in sorted(self.agents.items()):
+            status = known.status if known.reachable else "unreachable"
             if status == "online":
-                current += 1
+                online += 1
                 yield f"{name}: online"
             else:
                 yield f"{name}: {status} (its last known state follows)"
-            if health := member.health:
-                down = [
-                    f"{n} is down: {link.problem}"
-                    for n, link in (health.sources | health.sinks).items()
-                    if link.problem
-                ]
-                yield from (
-                    f"  Problem: {problem}" for problem in (health.fault, *health.warnings, *down) if problem
-                )
-            for monitor, state in sorted(member.monitors.items()):
+            yield from (f"  Problem: {problem}" for problem in _problems(known.health))
+            for monitor, state in sorted(known.monitors.items()):
                 if state.alarm:
                     alarms += 1
                 seen = " (acknowledged)" if state.alarm and state.alarm.acknowledged else ""
@@ -116,67 +125,53 @@ class Fleet:
         if not self.agents:
             yield "No agent was found, so nothing is known of alarms."
             return
-        totals = f"{counted(len(self.agents), 'agent')}, {current} online, {counted(alarms, 'alarm')}"
+        totals = f"{counted(len(self.agents), 'agent')}, {online} online, {counted(alarms, 'alarm')}"
         if self.may_lack_agents or any(map(self.lacks_states, self.agents)):
             totals += " that could be seen"
         yield f"{totals}, {counted(notices, 'notice')}" if notices else totals
 
 
-def run(options: argparse.Namespace) -> None:
-    configure_logging("error", readable=True)
-    if unfit := [name for name in options.agent if not _is_level(name)]:
-        raise Failure(f"--agent takes one agent's name, not {unfit[0]!r}", USAGE)
-    fleet = Fleet()
-    try:
-        asyncio.run(_survey(options, fleet))
-    except PluginError as error:
-        raise Failure(str(error)) from None
-    if fleet.may_lack_agents or not fleet.agents:
-        print(f"epagent: agents may be missing. {_BY_NAME}", file=sys.stderr)
-    if options.json:
-        print_json({"agents": fleet.agents})
-    else:
-        print("\n".join(map(printable, fleet.lines())))
+def _problems(health: Health | None) -> list[str]:
+    if health is None:
+        return []
+    links = health.sources | health.sinks
+    down = [f"{name} is down: {link.problem}" for name, link in links.items() if link.problem]
+    return [problem for problem in (health.fault, *health.warnings, *down) if problem]
 
 
-def _is_level(name: str) -> bool:
+def _fits_in_topic(name: str) -> bool:
     return bool(name) and name.isprintable() and not set(name) & set("/+#")
 
 
-async def _survey(options: argparse.Namespace, fleet: Fleet) -> None:
+async def _collect(options: argparse.Namespace, fleet: Fleet) -> None:
     """Subscribes by wildcard, and then by name to whatever that did not bring."""
 
-    async def ask(topics: Sequence[str]) -> None:
-        if unheard := tuple(topic for topic in topics if topic not in fleet.topics):
-            await _gather(_source(options, fleet, unheard), fleet, options.wait)
+    async def ask(topics: Iterable[str]) -> None:
+        if missing := tuple(topic for topic in topics if topic not in fleet.topics):
+            await _listen(_source(options, fleet, missing), fleet, options.wait)
 
     await ask(_TOPICS)
     for name in options.agent:
         fleet.agents.setdefault(name, FleetAgent())
     names = {*fleet.agents, *([] if options.host or options.port else [config_of(options).agent.name])}
-    silent = [name for name in names if _is_level(name) and f"epagent/{name}/status" not in fleet.topics]
+    not_found = [
+        name for name in names if _fits_in_topic(name) and f"epagent/{name}/status" not in fleet.topics
+    ]
     for_each = ("epagent/{}/status", "epagent-link/{}", "epagent/{}/health", "epagent/{}/monitors")
-    await ask([topic.format(name) for name in silent for topic in for_each])
-    with suppress(PluginError):  # an access list need not know this topic
-        await ask(
-            [
-                f"epagent/{name}/monitors"
-                for name in names - set(silent)
-                if _is_level(name) and fleet.lacks_states(name)
-            ]
-        )
-    fleet.may_lack_agents = any(f"epagent/{name}/status" in fleet.topics for name in silent)
-    await ask(
-        [
-            f"epagent/{name}/{each}/state"
-            for name in silent
-            for each in fleet.listed.get(name, ())
-            if _is_level(each)
-        ]
-    )
+    await ask([topic.format(name) for name in not_found for topic in for_each])
+    incomplete = [
+        name for name in names - set(not_found) if _fits_in_topic(name) and fleet.lacks_states(name)
+    ]
+    with suppress(PluginError):  # the broker's access list may not allow this topic
+        await ask(f"epagent/{name}/monitors" for name in incomplete)
+    # An agent that answers only to its name shows that the broker does not serve wildcards.
+    fleet.may_lack_agents = any(f"epagent/{name}/status" in fleet.topics for name in not_found)
+    listed = [(name, monitor) for name in not_found for monitor in fleet.listed.get(name, ())]
+    await ask(f"epagent/{name}/{monitor}/state" for name, monitor in listed if _fits_in_topic(monitor))
 
 
 def _source(options: argparse.Namespace, fleet: Fleet, topics: tuple[str, ...]) -> Source:
+    """Makes an MQTT source for these topics, on the broker from the options or the configuration."""
     plugin = cast("type[Source]", discovery.load("sources", "mqtt"))
     keys: dict[str, Any] = {key: getattr(options, key) for key in ("host", "port") if getattr(options, key)}
     if not keys:
@@ -185,11 +180,8 @@ def _source(options: argparse.Namespace, fleet: Fleet, topics: tuple[str, ...]) 
         used = [each.settings for each in plugins if each.type_name == "mqtt"]
         if not used:
             raise Failure(f"{options.config} uses no broker; give --host", USAGE)
-        keys = {
-            k: v
-            for k, v in msgspec.structs.asdict(used[0]).items()
-            if k in plugin.settings_type.__struct_fields__
-        }
+        wanted = plugin.settings_type.__struct_fields__
+        keys = {key: value for key, value in msgspec.structs.asdict(used[0]).items() if key in wanted}
     try:
         settings = plugin.settings_type(**keys | {"topic": topics, "retained": True})
     except ValueError as error:
@@ -197,7 +189,7 @@ def _source(options: argparse.Namespace, fleet: Fleet, topics: tuple[str, ...]) 
     return plugin(settings, StandaloneContext("fleet", "fleet", fleet.receive))
 
 
-async def _gather(source: Source, fleet: Fleet, wait: float) -> None:
+async def _listen(source: Source, fleet: Fleet, wait: float) -> None:
     """Nothing marks the last retained message, so this listens until no new topic turns up."""
     try:
         await source.start()

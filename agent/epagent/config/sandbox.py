@@ -5,7 +5,7 @@ from pathlib import Path
 import msgspec
 
 from epagent.config.settings import Config
-from epagent.remedies import if_device_barred, if_hidden, if_read_only
+from epagent.remedies import remedy_if_device_blocked, remedy_if_hidden, remedy_if_read_only
 from epagent.unit import Unit
 
 
@@ -24,10 +24,13 @@ def barred_by_sandbox(config: Config, *, only_hidden: bool = False) -> list[str]
             if not isinstance(value, Path) and not (isinstance(value, str) and value.startswith("/dev/")):
                 continue
             path = Path(value)
-            remedy = if_hidden(path, unit)
+            remedy = remedy_if_hidden(path, unit)
             if not remedy and not only_hidden:
                 written = table.startswith("sinks.") and key == "path"
-                remedy = if_read_only(path.parent, unit) if written else if_device_barred(path, unit)
+                if written:
+                    remedy = remedy_if_read_only(path.parent, unit)
+                else:
+                    remedy = remedy_if_device_blocked(path, unit)
             if remedy:
                 found.append(f"{table}.{key} is {path}, but {remedy}")
     return found
@@ -35,10 +38,7 @@ def barred_by_sandbox(config: Config, *, only_hidden: bool = False) -> list[str]
 
 def state_barred_by_sandbox(config: Config) -> str:
     unit, folder = Unit(), config.agent.state_dir
-    if (
-        folder
-        and unit.runs(config.path)
-        and (remedy := if_hidden(folder, unit) or if_read_only(folder, unit))
-    ):
-        return f"agent.state_dir is {folder}, but {remedy}"
-    return ""
+    if not (folder and unit.runs(config.path)):
+        return ""
+    remedy = remedy_if_hidden(folder, unit) or remedy_if_read_only(folder, unit)
+    return f"agent.state_dir is {folder}, but {remedy}" if remedy else ""

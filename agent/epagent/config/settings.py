@@ -1,4 +1,4 @@
-"""The configuration's own keys. Those of formats are in ingest.settings, and each plugin has its own."""
+"""The configuration's own keys. Those for formats and cycles are in `ingest`, and each plugin has its own."""
 
 import os
 import re
@@ -23,6 +23,12 @@ P = TypeVar("P")
 def require_name(name: str) -> None:
     if not re.fullmatch(r"\w[\w.-]{0,63}", name):
         raise ValueError(f"{name!r} cannot be a name: use up to 64 letters, digits, '_', '-' and '.'")
+
+
+def default_state_dir(config_path: Path) -> Path:
+    """Returns the folder that systemd gives the service, or else "state" beside the configuration."""
+    from_systemd = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
+    return Path(from_systemd or config_path.parent / "state")
 
 
 class AgentSettings(Struct, frozen=True):
@@ -106,8 +112,7 @@ class Config:
 
     @property
     def state_dir(self) -> Path:
-        from_systemd = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
-        return self.agent.state_dir or Path(from_systemd or self.path.parent / "state")
+        return self.agent.state_dir or default_state_dir(self.path)
 
     def monitors_of(self, source: str) -> dict[str, MonitorSettings]:
         return {name: monitor for name, monitor in self.monitors.items() if source in monitor.sources}

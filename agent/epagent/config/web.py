@@ -66,13 +66,13 @@ class WebSettings(Struct, frozen=True):
 
     def exposure(self) -> str:
         """Returns a warning if the password would cross the network as plain text."""
-        ways_in = [] if self.cert_file else [self.host]
+        plain_hosts = [] if self.cert_file else [self.host]
         if (origin := origin_of(self.url or "")) and (plain := re.match(r"http://(\[.*\]|[^:]*)", origin)):
-            ways_in.append(plain[1].strip("[]"))
-        if not self.has_password or all(map(is_loopback, ways_in)):
+            plain_hosts.append(plain[1].strip("[]"))
+        if not self.has_password or all(map(is_loopback, plain_hosts)):
             return ""
         return (
-            "the page takes actions from the network without TLS, so its password can be overheard; "
+            "the page takes actions from the network without TLS, so others can read its password; "
             "set web.cert_file and web.key_file, or keep web.host on 127.0.0.1 behind an https proxy"
         )
 

@@ -1,1 +1,1 @@
-"""Simulated machines around the real daemon: a robot cell with a broker, and a press with a PLC."""
+"""Simulated machines around the real agent: a robot cell with a broker, and a press with a PLC."""

@@ -17,5 +17,5 @@ async def serve(port: int) -> None:
 
 
 if __name__ == "__main__":
-    logging.disable()  # it complains of every client that first tries MQTT 5
+    logging.disable()  # the broker would log an error for every client that first tries MQTT 5
     asyncio.run(serve(int(sys.argv[1])))

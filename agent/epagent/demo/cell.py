@@ -67,7 +67,7 @@ class Cell(Stage[Floats]):
 
     def __init__(self, stack: ExitStack) -> None:
         super().__init__(stack, "grasp")
-        self._heard: queue.SimpleQueue[tuple[str, bytes]] = queue.SimpleQueue()
+        self._received: queue.SimpleQueue[tuple[str, bytes]] = queue.SimpleQueue()
         self._verdict: Verdict = {}
 
     def start(self) -> None:
@@ -81,16 +81,16 @@ class Cell(Stage[Floats]):
 
     def _start_broker(self) -> None:
         self._spawn("broker", "epagent.demo.broker", str(self._port))
-        for _ in self._while_patient("the broker"):
+        for _ in self._until_timeout("the broker"):
             with suppress(OSError):
                 self._arm = self._client("arm")
                 break
             time.sleep(0.05)
         listener = self._client("listener")
-        listener.on_message = lambda _client, _data, message: self._heard.put(
+        listener.on_message = lambda _client, _data, message: self._received.put(
             (message.topic, bytes(message.payload))
         )
-        listener.on_subscribe = lambda *_: self._heard.put(("subscribed", b""))
+        listener.on_subscribe = lambda *_: self._received.put(("subscribed", b""))
         listener.subscribe(f"{_EVENTS}/#", qos=1)
         self._next("subscribed")
 
@@ -111,10 +111,10 @@ class Cell(Stage[Floats]):
         return self._verdict
 
     def _next(self, topic: str) -> bytes:
-        for _ in self._while_patient(topic):
+        for _ in self._until_timeout(topic):
             with suppress(queue.Empty):
-                heard_on, payload = self._heard.get(timeout=0.2)
-                if heard_on == topic:
+                received_on, payload = self._received.get(timeout=0.2)
+                if received_on == topic:
                     return payload
         raise AssertionError
 

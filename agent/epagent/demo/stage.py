@@ -21,7 +21,7 @@ Cycle = TypeVar("Cycle")
 Verdict = dict[str, Any]  # as a sink gets it
 
 LEARN = 100
-_PATIENCE = 30.0
+_WAIT_SECONDS = 30.0
 _SHARED_CONFIG = """\
 [agent]
 name = "demo"
@@ -32,8 +32,8 @@ password_file = "password"
 
 """
 
-_KEPT_PACE = 2.0  # seconds
-_TIME_TO_ANSWER = 20.0  # seconds; the next good cycles end an alarm
+_CYCLE_SECONDS = 2.0  # with --keep
+_ANSWER_SECONDS = 20.0  # the pause after an alarm, as the next good cycles would clear it
 
 
 class DemoError(Exception):
@@ -122,15 +122,16 @@ class Stage(ABC, Generic[Cycle]):
         self.config.write_text(_SHARED_CONFIG.format(port=self._page_port) + config)
         self._spawn("agent", "epagent", "run", "-c", str(self.config))
 
-    def _while_patient(self, awaited: str) -> Iterator[None]:
-        deadline = time.monotonic() + _PATIENCE
+    def _until_timeout(self, awaited: str) -> Iterator[None]:
+        """Drives a loop that waits. Raises DemoError after a time, or if a process has stopped."""
+        deadline = time.monotonic() + _WAIT_SECONDS
         while time.monotonic() < deadline:
             for name, process in self._processes.items():
                 if process.poll() is not None:
                     log = (self._folder / f"{name}.log").read_text()
                     raise DemoError(f"the {name} stopped:\n{log[-2000:]}")
             yield
-        raise DemoError(f"gave up after waiting {_PATIENCE:g} s for {awaited}")
+        raise DemoError(f"gave up after waiting {_WAIT_SECONDS:g} s for {awaited}")
 
     def _spawn(self, name: str, *arguments: str) -> None:
         with (self._folder / f"{name}.log").open("wb") as log:
@@ -143,7 +144,7 @@ class Step(NamedTuple, Generic[Cycle]):
     """One cycle of a story, with the text that announces it and the verdict that it should get."""
 
     make: Callable[[], Cycle]
-    news: str = ""
+    announcement: str = ""
     result: str = "ok"
     fault: str | None = None  # the name that its verdict should give
     rejected_as: str | None = None
@@ -181,13 +182,13 @@ def tell(story: Story[Cycle], stage: Stage[Cycle]) -> bool:
 def keep_running(story: Story[Cycle], stage: Stage[Cycle]) -> None:
     """Repeats the last steps for ever. No verdict is checked, as a user may teach the agent anything."""
     for step in itertools.cycle(story.afterwards):
-        time.sleep(_KEPT_PACE)
+        time.sleep(_CYCLE_SECONDS)
         if _play(step, stage)["result"] == "alarm":
-            say(f"    The machine waits {_TIME_TO_ANSWER:g} s, so that you can answer on the page.")
-            time.sleep(_TIME_TO_ANSWER)
+            say(f"    The machine waits {_ANSWER_SECONDS:g} s, so that you can answer on the page.")
+            time.sleep(_ANSWER_SECONDS)
 
 
 def _play(step: Step[Cycle], stage: Stage[Cycle]) -> Verdict:
-    if step.news:
-        say(f"\n{step.news}")
+    if step.announcement:
+        say(f"\n{step.announcement}")
     return stage.show(step.make())

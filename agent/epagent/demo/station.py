@@ -1,4 +1,4 @@
-"""The press station's demo: a simulated PLC and the agent, which talk only over Modbus TCP."""
+"""The press station's demo: a simulated press and its PLC, which talk to the agent over Modbus TCP."""
 
 import asyncio
 import json
@@ -9,8 +9,14 @@ from collections.abc import Coroutine
 from contextlib import ExitStack
 from typing import Any, NamedTuple, TypeVar
 
-from epagent.demo.press import MOST_SAMPLES, Press, Stroke
+import numpy as np
+
+from epagent.core.arrays import Floats
 from epagent.demo.stage import LEARN, DemoError, Stage, Step, Story, Verdict, say
+
+MOST_SAMPLES = 250
+
+_STROKE, _CONTACT, _SHOULDER = 20.0, 4.0, 18.5  # mm
 
 # Holding registers
 COUNTER, PART, LENGTH = 0, 1, 3
@@ -23,10 +29,51 @@ _UNIT, _HOLDING = 1, 3
 _OK = 1
 _SCAN_SECONDS = 0.001
 _TIMEOUT = 15.0  # longer than the agent's deadline
-_LOOK_SECONDS = 0.02
+_POLL_SECONDS = 0.02
 _FAULT = "bent pin"
 
 T = TypeVar("T")
+
+
+class Stroke(NamedTuple):
+    """The force over the travel of one press stroke."""
+
+    travel: Floats  # mm
+    force: Floats  # kN
+
+
+class Press:
+    """Makes good strokes, and strokes with several kinds of fault."""
+
+    def __init__(self, seed: int = 0) -> None:
+        self._rng = np.random.default_rng(seed)
+
+    def good(self) -> Stroke:
+        return self._stroke(self._rng.normal(1, 0.015))
+
+    def burr(self) -> Stroke:
+        """The pin shears a burr off halfway in, and then seats as usual."""
+        travel, force = self.good()
+        return Stroke(travel, force + 1.4 * np.exp(-(((travel - 9) / 0.9) ** 2)))
+
+    def bent_pin(self) -> Stroke:
+        """The pin sticks and comes free twice on its way in, by about as much as good pins differ."""
+        travel, force = self.good()
+        return Stroke(travel, force + 0.09 * np.sin(2 * np.pi * np.maximum(travel - _CONTACT, 0) / 8))
+
+    def tight_pin(self) -> Stroke:
+        return self._stroke(self._rng.normal(1.15, 0.015))
+
+    def loose_pin(self) -> Stroke:
+        return self._stroke(0.55)
+
+    def _stroke(self, tightness: float) -> Stroke:
+        """The ram's speed varies, and with it the number of samples."""
+        travel = np.linspace(0, _STROKE, self._rng.integers(190, 211))
+        depth = np.maximum(travel - _CONTACT, 0)
+        friction = tightness * (1.5 * (1 - np.exp(-depth)) + 0.3 * depth)
+        seating = 2.6 * np.maximum(travel - _SHOULDER, 0)
+        return Stroke(travel, friction + seating + self._rng.normal(0, 0.04, len(travel)))
 
 
 class ReceivedResult(NamedTuple):
@@ -59,7 +106,7 @@ class PressPlc:
         return bool(await self._get(HEARTBEAT, "H"))
 
     async def ask(self, part: int, stroke: Stroke) -> ReceivedResult:
-        """Fills the buffer, counts last, and holds both until `done` echoes the counter."""
+        """Fills the buffer, then raises the counter, and waits until `done` repeats it."""
         length, counter = len(stroke.force), (int(await self._get(COUNTER, "H")) + 1) % 2**16
         await self._set(TRAVEL, f"{length}f", *stroke.travel)
         await self._set(FORCE, f"{length}f", *stroke.force)
@@ -156,10 +203,10 @@ class PressStation(Stage[Stroke]):
         self._run(self._plc.start(self._port))
         self._stack.callback(lambda: self._run(self._plc.stop()))
         self._start_agent(_config(self._port))
-        for _ in self._while_patient("the agent's heartbeat"):
+        for _ in self._until_timeout("the agent's heartbeat"):
             if self._run(self._plc.sees_heartbeat()):
                 break
-            time.sleep(_LOOK_SECONDS)
+            time.sleep(_POLL_SECONDS)
         say(f"A simulated PLC serves Modbus TCP on 127.0.0.1:{self._port}, and the agent is connected to it.")
         say("Its press seats a pin, records force over travel, and holds the part until the agent answers.")
 
@@ -180,13 +227,13 @@ class PressStation(Stage[Stroke]):
     def _verdict_at_the_sink(self) -> Verdict:
         """Reads the whole verdict from the sink, as the PLC gets only numbers."""
         events = self._folder / "events.jsonl"
-        for _ in self._while_patient(f"the verdict on part {self._number}"):
+        for _ in self._until_timeout(f"the verdict on part {self._number}"):
             finished_lines = events.read_text().split("\n")[:-1] if events.exists() else []
             for line in reversed(finished_lines):
                 event: Verdict = json.loads(line)
                 if event.get("cycle") == str(self._number):
                     return event
-            time.sleep(_LOOK_SECONDS)
+            time.sleep(_POLL_SECONDS)
         raise AssertionError
 
     def _run(self, step: Coroutine[Any, Any, T]) -> T:

@@ -99,9 +99,8 @@ class CommandSink(Sink):
             return problem
         if self.settings.show_output:
             return f"{problem}: {output.text}"
-        return ": ".join(
-            filter(None, [f"{problem} (`show_output = true` shows its output)", output.system_error])
-        )
+        problem += " (`show_output = true` shows its output)"
+        return f"{problem}: {output.system_error}" if output.system_error else problem
 
     async def _execute(self, event: Event, output: int) -> str:
         try:

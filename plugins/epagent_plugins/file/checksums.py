@@ -1,4 +1,4 @@
-"""Keeps checksums of what was read of a file, to tell later whether it is still there."""
+"""Opens a file, and keeps checksums of what was read of it, to tell later whether that is still there."""
 
 import os
 import re
@@ -23,20 +23,20 @@ class OpenFile:
     """An open file that can be read at any offset, with its size and time at the moment of opening."""
 
     def __init__(self, descriptor: int) -> None:
-        self._descriptor, self._frozen = descriptor, b""
+        self._descriptor, self._cached = descriptor, b""
         self.stamp = stamp_of(os.fstat(descriptor))
 
-    def freeze(self, most: int) -> None:
-        """Keeps a small file as it is now, so that a write cannot fall between two looks at it."""
-        if not self._frozen and self.stamp.size <= most:
-            self._frozen = self.read(self.stamp.size, 0)
+    def cache(self, most: int) -> None:
+        """Keeps a small file in memory, so that several reads see the same content."""
+        if not self._cached and self.stamp.size <= most:
+            self._cached = self.read(self.stamp.size, 0)
 
     def opened(self) -> BinaryIO:
         return os.fdopen(self._descriptor, "rb", closefd=False)
 
     def read(self, length: int, offset: int) -> bytes:
-        if self._frozen:
-            return self._frozen[offset : offset + length]
+        if self._cached:
+            return self._cached[offset : offset + length]
         return os.pread(self._descriptor, length, offset)
 
 
@@ -52,7 +52,7 @@ class LastLine(IntEnum):
     FINISHED = 0
     WORDS = 1  # unfinished, and with no digit, so no reading
     NUMBERS = 2  # unfinished
-    GIVEN_UP = 3  # unfinished, and passed on as it was
+    TAKEN = 3  # unfinished, and passed on as it was
 
 
 class ReadChecksums:
@@ -76,16 +76,18 @@ class ReadChecksums:
         return len(self.offsets) - 1
 
     def stored(self) -> list[int]:
+        """Returns the marks to store, as a flat list of offset, line and checksum."""
         marks = sorted(self._marks_to_store() - {0})
         return [column[mark] for mark in marks for column in (self.offsets, self.lines, self.sums)]
 
     def extend(self, data: bytes) -> None:
+        """Adds a mark for each line of the bytes that were read next."""
         if not data:
             return
         offset, line, checksum = self.end, self.lines[-1], self.sums[-1]
         lines = data.splitlines(keepends=True)
         had_numbers = self.last_line >= LastLine.NUMBERS and len(lines) == 1
-        if self.last_line:
+        if self.last_line:  # the unfinished line goes on, so its mark moves
             self.cut(self.last - 1)
             line -= 1
         for text in lines:
@@ -96,6 +98,7 @@ class ReadChecksums:
         self.lines.extend(range(line + 1, line + 1 + len(lines)))
         if not data.endswith((b"\n", b"\r")):
             self.last_line = LastLine.NUMBERS if had_numbers or _DIGIT.search(lines[-1]) else LastLine.WORDS
+        # A large file keeps a mark for each line only near its end, to bound the memory.
         if self.end > COMPARED_BYTES and self.last > 2 * _RECENT_LINES:
             kept = sorted({*self._marks_to_store(), *range(self.last - _RECENT_LINES, self.last)})
             self.offsets, self.lines, self.sums = (
@@ -110,8 +113,8 @@ class ReadChecksums:
                 del column[mark + 1 :]
             self.last_line = LastLine.FINISHED
 
-    def pass_over(self, file: OpenFile, end: int) -> None:
-        """Counts all up to `end` as read. Of a long stretch, it looks only at the edges."""
+    def skip_to(self, file: OpenFile, end: int) -> None:
+        """Counts all up to `end` as read. Of a long stretch, it reads only the two ends."""
         if end - self.end > COMPARED_BYTES + 2 * _EDGE_BYTES:
             self.extend(file.read(_EDGE_BYTES, self.end))
             self.offsets.append(end - _EDGE_BYTES)
@@ -124,6 +127,7 @@ class ReadChecksums:
         return self.lines[mark + 1] - self.lines[mark] == 1
 
     def holds(self, data: bytes, first: int, last: int) -> bool:
+        """Whether `data` is what was read between the marks `first` and `last`."""
         return zlib.crc32(data, self.sums[first]) == self.sums[last]
 
     def edges_are_in(self, file: OpenFile) -> bool:
@@ -141,7 +145,7 @@ class ReadChecksums:
         )
 
     def compare(self, file: OpenFile, size: int) -> list[bool | None]:
-        """For each stretch that the file is long enough for: whether it is the same, or None if too long."""
+        """Says of each stretch within `size` whether it is unchanged, or None if it is too long to check."""
         return list(self._compared(file, bisect_right(self.offsets, size) - 1))
 
     def _compared(self, file: OpenFile, count: int) -> Iterator[bool | None]:
@@ -162,6 +166,7 @@ class ReadChecksums:
         return self.holds(file.read(length, self.offsets[first]), first, last)
 
     def _marks_to_store(self) -> set[int]:
+        """Picks the marks at 0, 1, 2, 4, 16, 64 and so on lines from each end, and the middle one."""
         total = self.lines[-1]
         steps = [step for step in (0, 1, 2, *(4**power for power in range(1, 8))) if step <= total]
         wanted = [*steps, total // 2, *(total - step for step in steps)]

@@ -19,14 +19,14 @@ class Position(NamedTuple):
     It is stored as a list, so new fields go last. Release 0.1.0 stored only the first six.
     """
 
-    stream: int
+    stream: int  # numbers the file for the parser, and stays the same when the file is renamed
     inode: int = 0
     offset: int = 0
     edge_checksum: int = 0  # a checksum of the first and last bytes before `offset`
     modified: int = 0
-    ended: bool = False
+    ended: bool = False  # the parser was told that nothing more will come
     marks: tuple[int, ...] = ()  # of a file that is tailed, its stored `ReadChecksums`
-    last_line: int = 0
+    last_line: int = 0  # a `LastLine`
     checksum: int | None = None  # of a file that is read whole, over all before `offset`
     rotated: bool = False  # followed under a name outside the pattern
     cursor: int = 0  # in a ring buffer, where the next record is due
@@ -37,7 +37,7 @@ class Position(NamedTuple):
     @property
     def is_blank(self) -> bool:
         """Whether at most a header has been read, with which the next file would begin too."""
-        return not self.offset or len(self.marks) == 3
+        return not self.offset or len(self.marks) == 3  # three numbers are one mark, so one line
 
     def checksums(self) -> ReadChecksums:
         return ReadChecksums(self.marks, self.last_line)
@@ -64,6 +64,7 @@ def checksum_of(file: OpenFile, end: int) -> int:
 
 
 def _key_of(path: str) -> str:
+    """Returns the key of a file's position. A name that is not UTF-8 is percent-encoded."""
     return path if as_text(path) == path else quote(os.fsencode(path), safe="")
 
 
@@ -84,6 +85,7 @@ class FilePositions:
         self.refusals: list[tuple[Literal["unreadable", "skipped"], str]] = []  # of this batch
 
     def value(self, key: str) -> Any:
+        """Returns a stored value, as the present batch will leave it."""
         return self.batch.positions[key] if key in self.batch.positions else self._stored.get(key)
 
     def stored_paths(self) -> Iterator[str]:

@@ -10,13 +10,13 @@ from epagent_plugins.file.checksums import OpenFile, open_file
 from epagent_plugins.file.content import CLOSELY_CHECKED_FILES, PIECE_BYTES, ContentReader
 from epagent_plugins.file.positions import Batch, FilePositions
 from epagent_plugins.file.rotation import Rotations
-from epagent_plugins.file.scanner import Scanner, Stamp, look_at
+from epagent_plugins.file.scanner import Scanner, Stamp, stamp_at
 from epagent_plugins.file.settings import FileSettings
 
 _BATCH_FILES = 200
 _FORGET_SECONDS = 3600.0  # a file that is missing for less may be on a share that dropped out
 _ROTATION_SECONDS = 5.0
-_KEPT_ROTATIONS = 16  # followed for as long as they exist; others until they have rested for an hour
+_KEPT_ROTATIONS = 16  # followed for as long as they exist; others until an hour after their last change
 _UNREADABLE_SECONDS = 2.0  # a new file may get its permissions a moment later
 _LOCKED_SECONDS = 60.0
 
@@ -35,8 +35,8 @@ class Reader:
         self._content = ContentReader(self._positions, whole=whole, is_text=is_text)
         # Files to read, oldest first, and since when each is unchanged.
         self._due: dict[str, tuple[Stamp, float]] = {}
-        self._resting: dict[str, float] = {}  # read to the end, and not yet reported idle
-        self._missing: dict[str, float] = {}
+        self._read_at: dict[str, float] = {}  # when each was last read, until it is reported idle
+        self._missing: dict[str, float] = {}  # since when each known file is gone
         # Files followed under a name outside the pattern, and since when each is unchanged.
         self._rotated: dict[str, tuple[Stamp | None, float]] = {}
         self._rewriting: dict[str, float] = {}  # since when each has waited for its writer to pause
@@ -44,9 +44,9 @@ class Reader:
         self._first_scan = self._is_skipping = True
         self._errors: dict[str, OSError | MissingExtra] = {}
         self._failing_since: dict[str, float] = {}
-        self._unclear: set[str] = set()
-        self.problem = ""  # why some input stays out of reach
-        self.has_more = False
+        self._unclear: set[str] = set()  # files whose last rewrite could not be followed
+        self.problem = ""  # why some input cannot be read
+        self.has_more = False  # the last batch was full
         self.can_be_read_again = False  # the last batch is lines added to files, so a crash would not lose it
 
     @property
@@ -61,19 +61,20 @@ class Reader:
             self._scan(now)
         self._read_due(now)
         if not self.has_more:
-            self._tidy(now)
+            self._expire(now)
         self.problem = self._lasting_problem(now)
         return self._positions.batch
 
     def _scan(self, now: float) -> None:
+        """Finds the changed, moved and removed files, and queues those to read."""
         changed, gone = self._scanner.scan()
         for path in self._scanner.abandoned():
             why = "has the name of an unfinished upload; rename it, or end `path` with its extension"
             self._positions.refusals.append(("skipped", f"{as_text(path)} {why}"))
         if self._first_scan:
-            gone = self._recall(now)
+            gone = self._load_positions(now)
         for path, (before, _) in list(self._rotated.items()):
-            if (stamp := look_at(path)) is None:
+            if (stamp := stamp_at(path)) is None:
                 gone.add(path)
                 del self._rotated[path]
             elif stamp != before:
@@ -87,7 +88,7 @@ class Reader:
                 self._missing[path] = now
         self._queue(changed, now)
         for path in reversed(rotations.moved):  # their ends come before their successors
-            if (position := self._positions.get(path)) and (stamp := look_at(path)):
+            if (position := self._positions.get(path)) and (stamp := stamp_at(path)):
                 self._missing.pop(path, None)
                 self._positions.put(path, position._replace(rotated=not self._scanner.has(path)))
                 if not self._scanner.has(path):
@@ -97,7 +98,7 @@ class Reader:
                     self._due = {path: (stamp, now)} | self._due
         self._first_scan = False
 
-    def _recall(self, now: float) -> set[str]:
+    def _load_positions(self, now: float) -> set[str]:
         """Takes up the stored positions, and returns the files that are no longer in the pattern."""
         gone = set()
         for path in self._positions.stored_paths():
@@ -116,14 +117,14 @@ class Reader:
     def _queue(self, changed: Mapping[str, Stamp], now: float) -> None:
         paths = sorted(changed, key=lambda path: (path not in self._rotated, changed[path].modified, path))
         self._skip_old({path: changed[path] for path in paths if path not in self._rotated})
-        # The newest files are looked at even if unchanged, so as to know them well when they do change.
+        # The newest files are opened even if unchanged, so that their checksums are ready when they change.
         newest = set(paths[-CLOSELY_CHECKED_FILES:])
         for path in paths:
             self._missing.pop(path, None)
             stamp, position = changed[path], self._positions.get(path)
             if position and (position.inode, position.offset, position.modified) == stamp:
-                if not position.ended and len(self._resting) < _BATCH_FILES:
-                    self._resting[path] = now
+                if not position.ended and len(self._read_at) < _BATCH_FILES:
+                    self._read_at[path] = now
                 if path not in newest:
                     continue
             elif not position and hash((path, stamp.size, stamp.modified)) in self._too_old:
@@ -132,7 +133,10 @@ class Reader:
             self._due[path] = stamp, now
 
     def _skip_old(self, changed: Mapping[str, Stamp]) -> None:
-        """What counts as old is fixed at the first start, or files would grow old during an outage."""
+        """Notes the files that `skip_older_than` leaves out.
+
+        The cut-off time is fixed at the first start, or else files would grow old during an outage.
+        """
         age = self._settings.skip_older_than
         if not (age and self._is_skipping):
             return
@@ -148,6 +152,7 @@ class Reader:
             self._positions.batch.positions["skipped"] = record
 
     def _read_due(self, now: float) -> None:
+        """Reads the queued files in order, until the batch is full."""
         self.has_more = False
         waiting: set[str] = set()
         while path := next((path for path in self._due if path not in waiting), ""):
@@ -171,7 +176,7 @@ class Reader:
                 self._errors[path] = error
 
     def _read(self, path: str, file: OpenFile, expected: Stamp, now: float) -> bool:
-        """Reads one piece. True if the file has to wait for a later scan."""
+        """Reads one piece. Returns True if the file has to wait for a later scan."""
         stamp, position = file.stamp, self._positions.get(path)
         if self._whole and stamp != expected:
             self._due[path] = stamp, now
@@ -201,13 +206,13 @@ class Reader:
         if position.is_unclear and not position.rotated:
             self._unclear.add(path)
         if len(self._positions.batch.messages) > sent and not position.ended:
-            self._resting[path] = now
+            self._read_at[path] = now
         if done:
             del self._due[path]
         return not done and path in self._content.holes and len(self._positions.batch.messages) == sent
 
     def _is_being_rewritten(self, path: str, stamp: Stamp, now: float) -> bool:
-        """A rewrite is read once two scans have seen the same, or late if the writer never pauses."""
+        """Whether to wait for a rewrite to finish: until two scans agree, but not for ever."""
         if self._whole:
             return False
         is_first_look = path not in self._rewriting
@@ -219,8 +224,9 @@ class Reader:
         is_fresh = abs(time.time() - stamp.modified / 1e9) < self._settings.poll_every
         return is_in_place and (is_first_look or is_fresh) and waited < self._settings.settle
 
-    def _tidy(self, now: float) -> None:
-        for path in _take_older(self._resting, now - self._settings.settle):
+    def _expire(self, now: float) -> None:
+        """Reports quiet files as idle, and forgets rotated and missing files once their time is up."""
+        for path in _pop_older(self._read_at, now - self._settings.settle):
             if (position := self._positions.get(path)) and not (position.ended or position.pieces):
                 self._positions.send(path, position, ending="idle")
         streams = {path: position for path in self._rotated if (position := self._positions.get(path))}
@@ -230,8 +236,8 @@ class Reader:
                 del self._rotated[path]
                 self._forget(path)
             elif now - since >= _ROTATION_SECONDS and path not in self._due:
-                self._content.give_up_line(path, streams[path])
-        for path in _take_older(self._missing, now - _FORGET_SECONDS):
+                self._content.take_unfinished_line(path, streams[path])
+        for path in _pop_older(self._missing, now - _FORGET_SECONDS):
             self._forget(path)
 
     def _forget(self, path: str) -> None:
@@ -240,6 +246,7 @@ class Reader:
             self._positions.put(path, None)
 
     def _lasting_problem(self, now: float) -> str:
+        """Describes the files that have been unreadable for too long, or returns an empty text."""
         self._errors = {path: error for path, error in self._errors.items() if path in self._due}
         errors = self._scanner.errors | self._errors
         self._failing_since = {path: self._failing_since.get(path, now) for path in errors}
@@ -248,7 +255,7 @@ class Reader:
         }
         problems = [
             f"{as_text(path)} is rewritten in place in a way that cannot be followed; "
-            'have its writer append, set mode = "whole" if it holds one cycle, or move it away'
+            'make its writer append, set mode = "whole" if it holds one cycle, or move it away'
             for path in sorted(self._unclear - self._missing.keys())
         ]
         for path, error in errors.items():
@@ -257,13 +264,13 @@ class Reader:
                 continue
             is_locked = error.errno in (errno.EBUSY, errno.EAGAIN, errno.ETXTBSY)
             if now - self._failing_since[path] >= (_LOCKED_SECONDS if is_locked else _UNREADABLE_SECONDS):
-                remedy = "have its writer release it" if is_locked else "let the agent's user read it"
+                remedy = "make its writer release it" if is_locked else "let the agent's user read it"
                 problems.append(f"cannot read {as_text(path)}: {error.strerror}; {remedy}, or move it away")
         more = f" (and {len(problems) - 1} more)" if len(problems) > 1 else ""
         return problems[0] + more if problems else ""
 
 
-def _take_older(times: dict[str, float], than: float) -> list[str]:
+def _pop_older(times: dict[str, float], than: float) -> list[str]:
     paths = [path for path, since in times.items() if since <= than]
     for path in paths:
         del times[path]

@@ -38,46 +38,58 @@ class Unclear(NamedTuple):
 Rewrite = Replaced | Rewound | Overwritten | Unclear
 
 
-def explain(
+def classify_rewrite(
     file: OpenFile, size: int, checksums: ReadChecksums, *, cursor: int, same_inode: bool, is_text: bool
 ) -> Rewrite:
+    """Compares the file with the checksums of what was read. `cursor` is where a ring buffer writes next."""
     same = checksums.compare(file, size)
     first = same.index(False) if False in same else len(same)
-    kept = checksums.offsets[first]
-    if first == len(same):
-        is_known = kept >= _PROOF_BYTES or (same_inode and checksums.lines[first] > 1)
+    common_bytes = checksums.offsets[first]
+    if first == len(same):  # the file only got shorter
+        is_known = common_bytes >= _PROOF_BYTES or (same_inode and checksums.lines[first] > 1)
         return Rewound(first, size) if is_known else Replaced()
-    if not is_text or not (same_inode or kept >= _PROOF_BYTES):
+    if not is_text or not (same_inode or common_bytes >= _PROOF_BYTES):
         return Replaced()
     # In UTF-16 and UTF-32 the marks are not between characters.
     by_line = b"\0" not in file.read(8, 0)
-    survivors = sum(
+    unchanged_bytes = sum(
         checksums.offsets[at + 1] - checksums.offsets[at] for at in range(first, len(same)) if same[at]
     )
     is_ring = size == checksums.end and cursor > 0
-    if is_ring or (size >= checksums.end and survivors and _is_ring_like(checksums, same, first, survivors)):
+    if is_ring or (
+        size >= checksums.end and unchanged_bytes and _is_ring_like(checksums, same, first, unchanged_bytes)
+    ):
         ring = by_line and size <= COMPARED_BYTES and _overwritten(file, checksums, same, cursor)
         return ring or Unclear(checksums.end)
+    # If the last lines that were read are now elsewhere, lines were inserted or removed before them.
     if by_line and (moved := _find_ending(file, size, checksums)):
         return Unclear(moved)
-    if kept < _PROOF_BYTES and checksums.lines[first] < max(2, checksums.lines[-1] // 2):
+    # A short common beginning may be only a header.
+    if common_bytes < _PROOF_BYTES and checksums.lines[first] < max(2, checksums.lines[-1] // 2):
         return Replaced()
     if not by_line:
         return Unclear(size)
     if not checksums.is_one_line(first):
         return Rewound(first, checksums.offsets[first + 1])
-    return Rewound(first, kept, first + 1 == checksums.last and checksums.last_line <= LastLine.WORDS)
+    return Rewound(first, common_bytes, first + 1 == checksums.last and checksums.last_line <= LastLine.WORDS)
 
 
-def _is_ring_like(checksums: ReadChecksums, same: list[bool | None], first: int, survivors: int) -> bool:
+def _is_ring_like(
+    checksums: ReadChecksums, same: list[bool | None], first: int, unchanged_bytes: int
+) -> bool:
     """Whether more has stayed in place after the first change than chance would leave."""
-    return (bool(same[-1]) and survivors >= 16) or 4 * survivors >= checksums.end - checksums.offsets[first]
+    return (
+        bool(same[-1]) and unchanged_bytes >= 16
+    ) or 4 * unchanged_bytes >= checksums.end - checksums.offsets[first]
 
 
 def _overwritten(
     file: OpenFile, checksums: ReadChecksums, same: list[bool | None], cursor: int
 ) -> Rewrite | None:
-    """Records must have one width, and follow on from the last ones, going round at the end."""
+    """Returns a ring buffer's new records, or None if the file is no ring buffer.
+
+    The records must all have one width, and continue at the cursor, wrapping around at the file's end.
+    """
     changed = [mark for mark, is_same in enumerate(same) if not is_same]
     if checksums.last_line or not all(map(checksums.is_one_line, changed)):
         return None
@@ -93,24 +105,23 @@ def _overwritten(
     else:
         follows_on = not breaks and (offsets[order[0]] == cursor or (at_top and cursor in (0, checksums.end)))
     are_lines = all(len(line) == width and line.endswith((b"\n", b"\r")) for line in records)
-    went_round = at_top and not breaks and changed[-1] + 1 == checksums.last
+    replaced_all = at_top and not breaks and changed[-1] + 1 == checksums.last
     after = offsets[order[-1] + 1]
-    if follows_on and are_lines and not went_round and len(b"".join(records).splitlines()) == len(records):
+    if follows_on and are_lines and not replaced_all and len(b"".join(records).splitlines()) == len(records):
         return Overwritten(b"".join(records), after)
     return Unclear(checksums.end, after)
 
 
 def _find_ending(file: OpenFile, size: int, checksums: ReadChecksums) -> int | None:
-    """Where the last lines that were read end now, if lines before them were added or taken out."""
+    """Searches the file for the last lines that were read, and returns where they end now."""
     starts = (
         mark
         for mark in range(checksums.last, 0, -1)
         if checksums.end - checksums.offsets[mark] >= _ENDING_BYTES
     )
-    if (
-        not (mark := next(starts, 0))
-        or (length := checksums.end - checksums.offsets[mark]) > 16 * _ENDING_BYTES
-    ):
+    mark = next(starts, 0)
+    length = checksums.end - checksums.offsets[mark]
+    if not mark or length > 16 * _ENDING_BYTES:
         return None
     start = max(0, size - COMPARED_BYTES)
     data = file.read(size - start, start)

@@ -51,7 +51,8 @@ def is_unfinished(name: str) -> bool:
     return name.lower().endswith(_UNFINISHED)
 
 
-def look_at(path: str) -> Stamp | None:
+def stamp_at(path: str) -> Stamp | None:
+    """Returns the stamp of a regular file, or None if there is none that can be seen."""
     with suppress(OSError):
         result = Path(path).stat()
         return stamp_of(result) if stat.S_ISREG(result.st_mode) else None
@@ -76,34 +77,34 @@ class Scanner:
         self._matches = re.compile(fnmatch.translate(pattern.name), re.IGNORECASE).match
         self._takes_unfinished = is_unfinished(pattern.name)  # as the pattern asks for them
         self._unfinished: dict[str, bool] = {}  # whether each was reported as abandoned
-        self._listings: dict[str, tuple[int, set[str]]] = {}
+        self._listings: dict[str, tuple[int, set[str]]] = {}  # each folder's time and its matching files
         self._relist_at = 0.0
         self._seen: dict[str, int] = {}  # the hash of each file's stamp, which is all that 100,000 files need
-        self._turns: deque[str] = deque()
-        self._active: dict[str, None] = {}
+        self._check_next: deque[str] = deque()  # the files that rarely change are checked in turn
+        self._active: dict[str, None] = {}  # the files that changed last, oldest first
         self._absent: set[str] = set()  # listed, but not there yet: a link made ahead, or a share that lags
-        self._closed_files: dict[str, OSError] = {}
-        self._closed_folders: dict[str, OSError] = {}
+        self._unreadable_files: dict[str, OSError] = {}
+        self._unreadable_folders: dict[str, OSError] = {}
 
     @property
     def errors(self) -> dict[str, OSError]:
         """The files and folders that the last scan could not look at."""
-        return self._closed_folders | self._closed_files
+        return self._unreadable_folders | self._unreadable_files
 
     def scan(self) -> tuple[dict[str, Stamp], set[str]]:
-        """The files that are new or have changed, and those that have gone."""
+        """Returns the files that are new or have changed, and those that have gone."""
         added, gone = self._list()
         if not self._takes_unfinished:
             self._unfinished |= dict.fromkeys(filter(is_unfinished, added), False)
             added -= self._unfinished.keys()
             gone = {path for path in gone if self._unfinished.pop(path, None) is None}
-        if not self._turns:
-            self._turns.extend(self._seen)
-        turn = [self._turns.popleft() for _ in range(min(len(self._turns), _QUIET_FILES_PER_SCAN))]
+        if not self._check_next:
+            self._check_next.extend(self._seen)
+        quiet = [self._check_next.popleft() for _ in range(min(len(self._check_next), _QUIET_FILES_PER_SCAN))]
         changed = {}
         added, self._absent = added | self._absent, set()
-        again, self._closed_files = self._closed_files, {}
-        for path in {*added, *self._active, *turn, *again} - gone:
+        again, self._unreadable_files = self._unreadable_files, {}
+        for path in {*added, *self._active, *quiet, *again} - gone:
             try:
                 result = os.stat(path)  # noqa: PTH116 - a Path for each of 100,000 files is slow
             except FileNotFoundError:
@@ -111,7 +112,7 @@ class Scanner:
                     self._absent.add(path)
                 continue
             except OSError as error:
-                self._closed_files[path] = error
+                self._unreadable_files[path] = error
                 continue
             if stat.S_ISREG(result.st_mode) and self._seen.get(path) != hash(stamp := stamp_of(result)):
                 self._seen[path], changed[path] = hash(stamp), stamp
@@ -125,12 +126,12 @@ class Scanner:
         return changed, gone
 
     def abandoned(self) -> list[str]:
-        """The files that have kept an unfinished name and rested for long. Each is returned once."""
+        """Returns, once each, the files that still have a temporary name long after their last change."""
         newest = time.time() - _ABANDONED_SECONDS
         paths = [
             path
             for path, is_reported in self._unfinished.items()
-            if not is_reported and (stamp := look_at(path)) and stamp.modified / 1e9 < newest
+            if not is_reported and (stamp := stamp_at(path)) and stamp.modified / 1e9 < newest
         ]
         self._unfinished |= dict.fromkeys(paths, True)
         return paths
@@ -139,7 +140,7 @@ class Scanner:
         return path in self._seen
 
     def forget(self, path: str) -> None:
-        """The next scan reports the file as changed, if it is there."""
+        """Makes the next scan report the file as changed, if it is there."""
         if path in self._seen:
             self._seen[path], self._active[path] = 0, None
 
@@ -147,11 +148,12 @@ class Scanner:
         return bool(self._matches(name)) and not name.startswith((".", "~$"))
 
     def _list(self) -> tuple[set[str], set[str]]:
+        """Lists the folders that may have changed. Returns the added paths and the removed ones."""
         if not self._root.is_dir():
             raise PluginError(f"the folder {self._root} does not exist")
         began = time.monotonic()
         everything = began >= self._relist_at
-        self._closed_folders = {}
+        self._unreadable_folders = {}
         folders = dict.fromkeys(self._folders(str(self._root), self._folder_pattern))
         added: set[str] = set()
         gone = {path for folder in self._listings.keys() - folders for path in self._listings.pop(folder)[1]}
@@ -166,7 +168,7 @@ class Scanner:
             except OSError as error:
                 if folder == str(self._root):
                     raise
-                self._note_closed(folder, error)
+                self._note_unreadable(folder, error)
                 self._listings[folder] = 0, known
                 continue
             # A change within the same tick of the file system's clock would not show in the time.
@@ -180,7 +182,7 @@ class Scanner:
         return added, gone
 
     def _folders(self, folder: str, pattern: tuple[str, ...]) -> Iterator[str]:
-        """Unlike `glob`, it notes the folders that it cannot enter."""
+        """Yields the matching folders. Unlike `glob`, it notes those that it cannot enter."""
         if not pattern:
             yield folder
             return
@@ -199,11 +201,11 @@ class Scanner:
             else:
                 inner = [str(path) for path in [Path(folder, part)] if path.is_dir()]
         except OSError as error:
-            self._note_closed(folder, error)
+            self._note_unreadable(folder, error)
             return
         for path in inner:
             yield from self._folders(path, pattern if part == "**" else rest)
 
-    def _note_closed(self, folder: str, error: OSError) -> None:
+    def _note_unreadable(self, folder: str, error: OSError) -> None:
         if not isinstance(error, FileNotFoundError) and _SYSTEM_FOLDERS.isdisjoint(Path(folder).parts):
-            self._closed_folders[folder] = error
+            self._unreadable_folders[folder] = error

@@ -49,7 +49,7 @@ class FileSource(Source):
         if self._stored is None or self._stored.done():
             self._unstored_bytes = 0
         self._unstored_bytes += _BATCH_OVERHEAD + sum(len(message.data) for message in self._batch.messages)
-        # Waiting for the disk now and then leaves a backlog in the files.
+        # It waits for a commit now and then, so that a backlog stays in the files and not in memory.
         if unhurried and self._unstored_bytes <= _UNSTORED_BYTES:
             self._stored = self.context.deliver_unhurried(*self._batch)
         else:

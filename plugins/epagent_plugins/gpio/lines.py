@@ -34,11 +34,11 @@ def open_chip(path: Path) -> "gpiod.Chip":
         raise PluginError(f"cannot open the chip {found}: {error.strerror}") from None
     if path not in _first_seen:
         label = chip.get_info().label
-        _first_seen[path] = label, len(_labelled(label, path)) == 1
+        _first_seen[path] = label, len(_chips_with_label(label, path)) == 1
     return chip
 
 
-def _labelled(label: str, path: Path) -> list[Path]:
+def _chips_with_label(label: str, path: Path) -> list[Path]:
     import gpiod
 
     found = []
@@ -51,7 +51,7 @@ def _labelled(label: str, path: Path) -> list[Path]:
 
 def _find_again(path: Path) -> Path:
     label, unique = _first_seen[path]
-    found = _labelled(label, path)
+    found = _chips_with_label(label, path)
     if path in found:
         return path
     if unique and len(found) == 1:
@@ -62,6 +62,7 @@ def _find_again(path: Path) -> Path:
 
 
 def free_offset(chip: "gpiod.Chip", line: LineId, ours: Collection[int]) -> int:
+    """Returns a line's number. Raises PluginError if it does not exist, or another program holds it."""
     try:
         offset = chip.line_offset_from_id(line)
     except (FileNotFoundError, ValueError):
@@ -84,7 +85,7 @@ class HeldLine:
 
     def __init__(self, chip: "gpiod.Chip", offset: int, *, active_low: bool, on: bool) -> None:
         self.offset, self._active_low, self.on = offset, active_low, on
-        self.owed_pulses, self._pulsing, self._not_before = 0, False, 0.0
+        self.pending_pulses, self._pulsing, self._not_before = 0, False, 0.0
         self._request = chip.request_lines({offset: self._line_settings()}, consumer="epagent")
 
     def _line_settings(self) -> "gpiod.LineSettings":
@@ -97,6 +98,7 @@ class HeldLine:
         )
 
     def take_over(self, *, active_low: bool, on: bool) -> None:
+        """Adopts a line that stayed held through a reload, and changes its polarity if needed."""
         if active_low != self._active_low:
             self._active_low, self.on = active_low, on or self._pulsing
             self._request.reconfigure_lines({self.offset: self._line_settings()})
@@ -108,20 +110,20 @@ class HeldLine:
             self._request.set_values({self.offset: Value(on)})
             self.on = on
 
-    def stretch(self) -> None:
+    def pulse_now(self) -> None:
         """Starts a pulse at the next `advance`, with no gap after one that is under way."""
-        self.owed_pulses, self._pulsing, self._not_before = 1, False, 0.0
+        self.pending_pulses, self._pulsing, self._not_before = 1, False, 0.0
 
     def advance(self, *, held: bool, seconds: float) -> float | None:
         """Makes at most one edge. Returns the time for the next step, if there is one."""
-        is_due = (self._pulsing or self.owed_pulses) and time.monotonic() >= self._not_before
+        is_due = (self._pulsing or self.pending_pulses) and time.monotonic() >= self._not_before
         if is_due:
             self._pulsing = not self._pulsing
-            self.owed_pulses -= self._pulsing
+            self.pending_pulses -= self._pulsing
         self.drive(held or self._pulsing)
         if is_due:
             self._not_before = time.monotonic() + seconds
-        return self._not_before if self._pulsing or self.owed_pulses else None
+        return self._not_before if self._pulsing or self.pending_pulses else None
 
     def probe(self) -> None:
         """Raises OSError if the chip has been removed."""

@@ -17,11 +17,9 @@ from epagent_plugins.gpio.settings import AlarmLine, GpioSettings, HeartbeatLine
 if TYPE_CHECKING:
     import gpiod
 
-__all__ = ["AlarmLine", "GpioSettings", "GpioSink", "HeartbeatLine", "LineKeys"]
-
 _PROBE_SECONDS = 1.0
 _LATE_SECONDS = 2.0  # covers a start or a reload, during which an alarm may come and go
-_MOST_OWED_PULSES = 10
+_MOST_PENDING_PULSES = 10
 
 # Lines that stay held through a reload, by the settings of the sink that takes them over.
 _handed_over: dict[GpioSettings, dict[int, HeldLine]] = {}
@@ -49,7 +47,7 @@ class GpioSink(Sink):
         offsets = {line: free_offset(chip, line.line, self._held) for line in self.settings.lines}
         if len(set(offsets.values())) < len(offsets):
             raise PluginError("a name and a number mean the same line; give each output its own")
-        with self._naming_the_chip():
+        with self._chip_errors():
             for line, offset in offsets.items():
                 on = self._level_of(line)
                 if offset in self._held:
@@ -71,11 +69,11 @@ class GpioSink(Sink):
                 self._next_beat = now + heartbeat.seconds
             if now >= next_probe:
                 next_probe = now + _PROBE_SECONDS
-                with self._naming_the_chip():
+                with self._chip_errors():
                     next(iter(self._lines.values())).probe()
-            coming = min(filter(None, (self._drive(), self._next_beat, next_probe)))
+            wake_at = min(filter(None, (self._drive(), self._next_beat, next_probe)))
             self._changed.clear()
-            timer = asyncio.get_running_loop().call_later(coming - time.monotonic(), self._changed.set)
+            timer = asyncio.get_running_loop().call_later(wake_at - time.monotonic(), self._changed.set)
             await self._changed.wait()
             timer.cancel()
 
@@ -84,7 +82,7 @@ class GpioSink(Sink):
         alarm = self.settings.alarm
         stays_on = self._lines.get(alarm) if alarm and alarm.at_exit == "on" else None
         for held in self._held.values():
-            for _ in range(held.owed_pulses):
+            for _ in range(held.pending_pulses):
                 self.context.dropped("the sink stopped before it could give a pulse")
             with suppress(OSError):  # the chip is gone
                 held.release(on=held is stays_on)
@@ -92,14 +90,12 @@ class GpioSink(Sink):
             self._chip.close()
 
     def _hand_over(self) -> None:
+        """Keeps the lines held that a sink uses after the reload, so that they do not flicker."""
         if not self._chip:
             return
-        chip = self._chip
+        chip, path = self._chip, self.settings.chip.resolve()
         for successor in self.successors:
-            if (
-                isinstance(successor, GpioSettings)
-                and successor.chip.resolve() == self.settings.chip.resolve()
-            ):
+            if isinstance(successor, GpioSettings) and successor.chip.resolve() == path:
                 for line in successor.lines:
                     with suppress(OSError, ValueError, KeyError):  # a line that is not held here
                         held = self._held.pop(chip.line_offset_from_id(line.line))
@@ -116,11 +112,11 @@ class GpioSink(Sink):
         line = self._lines[alarm]
         for event in events:
             if self._is_past(event):
-                self.context.dropped(f"alarm {event.id} came and went while the sink was down")
+                self.context.dropped(f"alarm {event.id} was raised and cleared while the sink was down")
             elif alarm.mode != "pulse":
-                line.stretch()
-            elif line.owed_pulses < _MOST_OWED_PULSES:
-                line.owed_pulses += 1
+                line.pulse_now()
+            elif line.pending_pulses < _MOST_PENDING_PULSES:
+                line.pending_pulses += 1
             else:
                 self.context.dropped("alarms come faster than their pulses; lower `seconds`")
         await self.show(self.context.status)
@@ -164,7 +160,7 @@ class GpioSink(Sink):
     def _drive(self) -> float | None:
         """Sets all lines. Returns the time of a pulse's next edge, if there is one."""
         next_edge = None
-        with self._naming_the_chip():
+        with self._chip_errors():
             for line, held in self._lines.items():
                 if isinstance(line, AlarmLine):
                     next_edge = held.advance(held=self._level_of(line), seconds=line.seconds)
@@ -173,7 +169,8 @@ class GpioSink(Sink):
         return next_edge
 
     @contextmanager
-    def _naming_the_chip(self) -> Iterator[None]:
+    def _chip_errors(self) -> Iterator[None]:
+        """Turns an OSError into a PluginError that names the chip."""
         try:
             yield
         except OSError as error:

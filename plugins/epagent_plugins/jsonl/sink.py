@@ -5,12 +5,13 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Final, Literal
 
 from msgspec import Meta
 
 from epagent.plugin import Event, Outcome, Settings, Sink, SinkContext
 
+_OUTCOMES: Final = ("learning", "ok", "alarm", "invalid", "raised", "acknowledged", "cleared")
 _TAIL_BYTES = 2**21
 _ID = re.compile(rb'^\{"id":"([^"]*)".*\n', re.MULTILINE)
 
@@ -19,15 +20,7 @@ class JsonLinesSettings(Settings, frozen=True, kw_only=True):
     """The keys of a JSON Lines sink."""
 
     path: Path
-    on: tuple[Outcome | Literal["notice"], ...] = (
-        "learning",
-        "ok",
-        "alarm",
-        "invalid",
-        "raised",
-        "acknowledged",
-        "cleared",
-    )
+    on: tuple[Outcome | Literal["notice"], ...] = _OUTCOMES
     max_mb: Annotated[float, Meta(gt=0)] = 100.0
 
 
@@ -39,7 +32,7 @@ class JsonLinesSink(Sink):
 
     def __init__(self, settings: JsonLinesSettings, context: SinkContext) -> None:
         super().__init__(settings, context)
-        self._written: set[bytes] = set()
+        self._written: set[bytes] = set()  # the ids at the end of the file, until a new event is written
 
     async def start(self) -> None:
         await asyncio.to_thread(self._recover)

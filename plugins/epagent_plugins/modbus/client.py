@@ -12,7 +12,8 @@ from pymodbus.framer import FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU, ModbusPDU, bit_message, register_message
 
 from epagent.plugin import PluginError
-from epagent_plugins.modbus.addresses import COIL, DISCRETE, HOLDING, INPUT, DataTable, RefusedError
+from epagent_plugins.modbus.addresses import COIL, DISCRETE, HOLDING, INPUT, DataTable
+from epagent_plugins.modbus.requests import RefusedError
 from epagent_plugins.modbus.settings import ModbusSettings
 from epagent_plugins.modbus.wires import Wire, character_seconds, wire_for
 
@@ -45,7 +46,7 @@ class Client:
         self._byte_seconds = character_seconds(settings) if self._is_serial else 0.0
         self._wire: Wire | None = None
         self._transaction = 0
-        self._is_in_step = not self._is_serial
+        self._is_synchronised = not self._is_serial
 
     async def connect(self) -> None:
         self._wire = await wire_for(self._settings)
@@ -79,11 +80,11 @@ class Client:
         await self._ask(request, struct.pack(">HH", start, confirmed), 0)
 
     async def _ask(self, request: ModbusPDU, head: bytes, size: int) -> bytes:
-        """The reply must be the function's code, `head`, and `size` bytes, which are returned."""
+        """Sends a request, and returns the `size` bytes that follow the function's code and `head`."""
         if not (wire := self._wire):
             raise PluginError(f"{self._settings.device}: the link is closed")
         try:
-            async with wire.turn:
+            async with wire.lock:
                 reply = await self._exchange(wire, request, size)
             return _content(reply, request.function_code, head, size)
         except RefusedError:
@@ -91,7 +92,7 @@ class Client:
         except BaseException as error:
             await self.close()
             if isinstance(error, TimeoutError):
-                raise PluginError(self._silence()) from None
+                raise PluginError(self._timeout_message()) from None
             if isinstance(error, ConnectionError):
                 raise PluginError(f"{self._settings.device}: {error}") from None
             raise
@@ -104,15 +105,15 @@ class Client:
         async with asyncio.timeout(self._settings.timeout + on_the_line):
             await wire.send(frame)
             while not (reply := self._take_reply(wire.received)):
-                await wire.more()
-        if not self._is_in_step:
+                await wire.wait_for_bytes()
+        if not self._is_synchronised:
             # RTU requests have no numbers, so only a second reply shows that the first was an old one.
             await asyncio.sleep(_SECOND_REPLY_SECONDS + on_the_line)
             if len(wire.received) >= self._framer.MIN_SIZE:
                 raise ConnectionError(
                     "two replies came to one request; one is late, or two devices have this id"
                 )
-            self._is_in_step = True
+            self._is_synchronised = True
         return reply
 
     def _take_reply(self, received: bytearray) -> bytes:
@@ -138,7 +139,7 @@ class Client:
                 return reply
         return b""
 
-    def _silence(self) -> str:
+    def _timeout_message(self) -> str:
         keys = (
             "`unit_id`, `baud`, `parity` and the wiring" if self._is_serial else "`unit_id` and the network"
         )

@@ -5,19 +5,10 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from epagent.plugin import BadValue, PluginError, Scalar, SourceContext, Station, Value
-from epagent_plugins.modbus.addresses import (
-    HOLDING,
-    ModbusAddress,
-    Packing,
-    Plan,
-    RefusedError,
-    in_words,
-    parse,
-    plan,
-)
+from epagent_plugins.modbus.addresses import HOLDING, ModbusAddress, in_words, parse
+from epagent_plugins.modbus.requests import Packing, Plan, RefusedError, plan
 from epagent_plugins.modbus.settings import ModbusSettings
-from epagent_plugins.modbus.values import NUMBER_ORDERS, Orders, decode, encode
-from epagent_plugins.modbus.word_order_check import examine
+from epagent_plugins.modbus.values import NUMBER_ORDERS, Orders, check_word_order, decode, encode
 
 if TYPE_CHECKING:
     from epagent_plugins.modbus.client import Client
@@ -86,15 +77,16 @@ class ModbusStation(Station):
         ]
 
     async def _fetch(self, texts: tuple[str, ...]) -> list[tuple[ModbusAddress, bytes | BadValue]]:
+        """Reads the addresses' bytes. If the PLC refuses a shared request, later ones share less."""
         most = self.settings.max_registers
         if texts not in self._plans:
             self._plans[texts] = plan([parse(text) for text in texts], Packing.ACROSS_GAPS, most)
         current = self._plans[texts]
-        while (contents := await self._follow(current)) is None:
+        while (contents := await self._send_reads(current)) is None:
             current = self._plans[texts] = plan(current.addresses, Packing(current.packing + 1), most)
         return list(zip(current.addresses, contents, strict=True))
 
-    async def _follow(self, current: Plan) -> list[bytes | BadValue] | None:
+    async def _send_reads(self, current: Plan) -> list[bytes | BadValue] | None:
         """Sends the plan's requests. Returns None if the PLC refused one that serves several addresses."""
         assert self._client
         parts: list[list[bytes]] = [[] for _ in current.addresses]
@@ -114,8 +106,9 @@ class ModbusStation(Station):
         return [refused.get(owner) or b"".join(pieces) for owner, pieces in enumerate(parts)]
 
     def _value(self, address: ModbusAddress, data: bytes) -> Value:
+        """Decodes the bytes. Floats are checked until they have shown that their word order is right."""
         if address.type.startswith("f") and address not in self._proven:
-            suspicion, is_certain = examine(address, data, self._orders)
+            suspicion, is_certain = check_word_order(address, data, self._orders)
             if suspicion:
                 problem = f"{in_words(address.table, address.start, address.end)}: {suspicion}"
                 if is_certain or address in self._refused:

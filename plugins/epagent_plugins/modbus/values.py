@@ -1,5 +1,6 @@
-"""Converts between values and the bytes of their registers."""
+"""Converts between values and the bytes of their registers, and notices floats in the wrong word order."""
 
+import math
 import struct
 from array import array
 from typing import NamedTuple
@@ -10,6 +11,12 @@ from epagent_plugins.modbus.settings import Order
 
 _CODES = {"u16": "H", "i16": "h", "u32": "I", "i32": "i", "u64": "Q", "i64": "q", "f32": "f", "f64": "d"}
 _CHARACTERS = "latin-1"  # every byte is one, so an id goes back as it came
+
+# A wrong order makes the exponent random, which puts most values outside these, and whole numbers always.
+_SMALLEST, _LARGEST = 1e-15, 1e15
+_SUSPICIOUS_VALUES = 4
+_PROVING_VALUES = 12
+_SUSPICIOUS_SHARE = 0.25
 
 
 class Orders(NamedTuple):
@@ -34,7 +41,7 @@ NUMBER_ORDERS = {
 
 
 def decode(address: ModbusAddress, data: bytes, orders: Orders) -> Value:
-    """A coil or a discrete input is one byte of `data`."""
+    """Converts the bytes that were read. A coil or a discrete input is one byte of `data`."""
     if address.type == "bool":
         return bool(int.from_bytes(data) >> (address.bit or 0) & 1)
     if address.type == "text":
@@ -72,7 +79,7 @@ def encode(address: ModbusAddress, value: Scalar, orders: Orders) -> bytes:
 
 
 def _layout(address: ModbusAddress, orders: Orders) -> tuple[str, bool]:
-    """The format for `struct`, and whether each register's bytes must change places for it."""
+    """Returns the format for `struct`, and whether each register's bytes must change places for it."""
     layout = f"{address.length or 1}{_CODES[address.type]}"
     if address.width == 1:  # the standard fixes the order of a 16-bit number
         return f">{layout}", False
@@ -83,3 +90,37 @@ def _swapped(data: bytes) -> bytes:
     registers = array("H", data)
     registers.byteswap()
     return registers.tobytes()
+
+
+class WordOrderFinding(NamedTuple):
+    """What some floats show about the configured order."""
+
+    suspicion: str = ""
+    is_certain: bool = False  # with a suspicion the order is then wrong, and without one it is right
+
+
+def check_word_order(address: ModbusAddress, data: bytes, orders: Orders) -> WordOrderFinding:
+    """Checks whether the floats are plausible. A wrong order gives finite ones, which nothing else refuses.
+
+    Odd values alone prove nothing, as a filter decays to them. Another order must also make all plausible.
+    """
+    values = {value for value in numbers(address, data, orders) if value and math.isfinite(value)}
+    odd = [value for value in values if not _is_plausible(value)]
+    if not odd:
+        return WordOrderFinding(is_certain=len(values) >= _PROVING_VALUES)
+    if len(odd) < _SUSPICIOUS_SHARE * len(values):
+        return WordOrderFinding()
+    if not any(all(map(_is_plausible, numbers(address, data, other))) for other in NUMBER_ORDERS.values()):
+        if len(odd) < _SUSPICIOUS_VALUES:
+            return WordOrderFinding()
+        return WordOrderFinding(_describe(odd[0], "the type or the address may be wrong"))
+    cause = "`word_order` or `byte_order` is wrong, or the address is off by one"
+    return WordOrderFinding(_describe(odd[0], cause), is_certain=len(odd) >= _SUSPICIOUS_VALUES)
+
+
+def _is_plausible(value: float) -> bool:
+    return value == 0 or _SMALLEST <= abs(value) <= _LARGEST
+
+
+def _describe(value: float, cause: str) -> str:
+    return f"{value:.3g} is unlikely to be a real reading: {cause}; run `epagent tap` to see all four orders"

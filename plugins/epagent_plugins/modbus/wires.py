@@ -23,7 +23,7 @@ class Wire(ABC):
     """Sends frames to a PLC, and collects the bytes that come back."""
 
     def __init__(self) -> None:
-        self.turn = asyncio.Lock()
+        self.lock = asyncio.Lock()
         self.received = bytearray()
         self.failure = ""
         self._waiter: asyncio.Future[None] | None = None
@@ -37,7 +37,7 @@ class Wire(ABC):
     @abstractmethod
     async def close(self) -> None: ...
 
-    async def more(self) -> None:
+    async def wait_for_bytes(self) -> None:
         """Returns when more has been received. Raises ConnectionError if nothing more can be."""
         self._raise_failure()
         self._waiter = asyncio.get_running_loop().create_future()
@@ -104,7 +104,7 @@ class SerialWire(Wire):
     async def open(self, settings: ModbusSettings) -> None:
         self._users += 1
         line = (settings.baud, settings.parity, settings.stop_bits)
-        async with self.turn:
+        async with self.lock:
             if self._port and not self.failure:
                 if line != self._line:
                     raise PluginError(
@@ -133,7 +133,7 @@ class SerialWire(Wire):
     async def close(self) -> None:
         self._users -= 1
         if not self._users:
-            async with self.turn:
+            async with self.lock:
                 await self._close_port()
 
     def _read(self, descriptor: int) -> None:
@@ -148,7 +148,7 @@ class SerialWire(Wire):
             self._take(data)
         else:
             asyncio.get_running_loop().remove_reader(descriptor)
-            self._fail("the port went away: the adapter was unplugged, or another program reads it")
+            self._fail("the port is gone: the adapter was unplugged, or another program reads it")
 
     async def _close_port(self) -> None:
         if port := self._port:

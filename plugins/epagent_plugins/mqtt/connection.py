@@ -28,7 +28,7 @@ from epagent_plugins.mqtt.settings import BrokerSettings
 
 _CONNECT_SECONDS = 10.0
 _VERSION_SECONDS = 3.0  # some brokers do not answer MQTT 5 at all
-_USUAL_WINDOW = 20  # what a broker that does not state its own is assumed to take
+_USUAL_WINDOW = 20  # unconfirmed messages, for a broker that states no limit
 _FILTERS_AT_ONCE = 8  # AWS IoT takes no more
 _PINGREQ, _PINGRESP, _PUBREL, _PUBCOMP = b"\xc0\0", b"\xd0\0", b"\x62", b"\x70\x02"
 LASTING_REFUSALS = ("Not authorized", "Topic name invalid", "Payload format invalid")
@@ -86,7 +86,7 @@ class SocketBuffers:
 
 
 class BufferedClient(paho.Client):
-    """A paho client that uses `SocketBuffers` in place of a socket."""
+    """A paho client that uses `SocketBuffers` in index of a socket."""
 
     wire: SocketBuffers
 
@@ -96,25 +96,6 @@ class BufferedClient(paho.Client):
     def adopt_keepalive(self, seconds: int) -> None:
         """paho 2.1 ignores the broker's choice, and its setter refuses an open connection."""
         self._keepalive = seconds
-
-
-def tls_context(settings: BrokerSettings) -> ssl.SSLContext | None:
-    if not settings.uses_tls:
-        return None
-    key, path = "ca_file", settings.ca_file
-    try:
-        context = ssl.create_default_context(cafile=path)
-        if settings.ca_file:
-            # Python 3.13 would refuse an authority without key usage, as Mosquitto's manual makes them.
-            context.verify_flags &= ~ssl.VERIFY_X509_STRICT
-        if settings.alpn:
-            context.set_alpn_protocols([settings.alpn])
-        if settings.cert_file:
-            key, path = "cert_file and its key", settings.cert_file
-            context.load_cert_chain(settings.cert_file, settings.key_file, password="")
-    except OSError as error:
-        raise PluginError(f"cannot use {key} ({path}): {error.strerror}") from None
-    return context
 
 
 @dataclass(frozen=True)
@@ -151,7 +132,7 @@ class Connection(asyncio.Protocol):
         version: MQTTProtocolVersion,
         limits: BrokerLimits,
     ) -> None:
-        self._settings, self._session, self._version = settings, session, version
+        self._settings, self._session = settings, session
         self._where = "{}:{}".format(*settings.address)
         self._loop = asyncio.get_running_loop()
         self._wire, self._splitter = SocketBuffers(), PacketSplitter(has_properties=version == paho.MQTTv5)
@@ -170,7 +151,7 @@ class Connection(asyncio.Protocol):
         self._client = client = BufferedClient(
             CallbackAPIVersion.VERSION2,
             session.client_id,
-            clean_session=None if version == paho.MQTTv5 else not session.keep_seconds,
+            clean_session=None if self.is_version_5 else not session.keep_seconds,
             protocol=version,
             reconnect_on_failure=False,
         )
@@ -182,13 +163,13 @@ class Connection(asyncio.Protocol):
 
     async def open(self) -> None:
         settings, session, client = self._settings, self._session, self._client
-        password, tls = await asyncio.to_thread(lambda: (settings.read_password(), tls_context(settings)))
+        password, tls = await asyncio.to_thread(lambda: (settings.read_password(), settings.tls_context()))
         if settings.username:
             client.username_pw_set(settings.username, password)
         if session.will:
             client.will_set(*session.will, qos=self.limits.qos, retain=self.limits.retain)
         options: dict[str, Any] = {}
-        if self._version == paho.MQTTv5:
+        if self.is_version_5:
             properties = cast("Any", Properties)(PacketTypes.CONNECT)
             properties.SessionExpiryInterval = session.keep_seconds
             if session.receive_maximum:
@@ -199,7 +180,7 @@ class Connection(asyncio.Protocol):
                 await self._loop.create_connection(lambda: self, *settings.address, ssl=tls)
                 client.connect(*settings.address, settings.keepalive, **options)
                 self._flush()
-                if self._version == paho.MQTTv5 and settings.version == "auto":
+                if self.is_version_5 and settings.version == "auto":
                     await asyncio.wait([self._accepted], timeout=_VERSION_SECONDS)
                     if not self._accepted.done():
                         raise ClosedBeforeLogin
@@ -243,28 +224,29 @@ class Connection(asyncio.Protocol):
     ) -> None:
         """Returns once the broker has answered them all.
 
-        `on_answer` gets each message's place, and why it is refused for good, or "" if it was taken.
+        `on_answer` gets each message's index, and why it is refused for good, or "" if it was taken.
         Without it, a refusal ends the connection.
         """
         answer, limits = on_answer or self._fail_on_refusal, self.limits
         unanswered = []
-        for place, (topic, payload) in enumerate(messages):
+        for index, (topic, payload) in enumerate(messages):
             await self._until(lambda: len(self._unconfirmed) < limits.window)
             if _packet_bytes(topic, payload, limits.qos) > limits.packet_bytes:
-                answer(place, f"larger than its limit of {limits.packet_bytes} bytes")
+                answer(index, f"larger than its limit of {limits.packet_bytes} bytes")
                 continue
             sent = self._client.publish(topic, payload, limits.qos, retain and limits.retain)
             if limits.qos:
-                self._unconfirmed[sent.mid] = partial(answer, place)
+                self._unconfirmed[sent.mid] = partial(answer, index)
             else:
-                unanswered.append(place)
+                unanswered.append(index)
         await self._until(lambda: not self._unconfirmed)
         if unanswered:
             await self.ping()  # at QoS 0, the only sign that the broker has read them
-        for place in unanswered:
-            answer(place, "")
+        for index in unanswered:
+            answer(index, "")
 
     async def ping(self) -> None:
+        """Returns once the broker has answered a new ping, and so has read all that was sent before it."""
         self._flush()
         self._wire.outgoing.append(_PINGREQ)
         self._flush()
@@ -304,7 +286,7 @@ class Connection(asyncio.Protocol):
                     return
                 if isinstance(packet, Publication):
                     self._session.on_message(packet)
-                elif packet.startswith(_PUBREL):
+                elif packet.startswith(_PUBREL):  # paho never saw the message, and would not answer
                     self._wire.outgoing.append(_PUBCOMP + packet[2:4])
                 else:
                     self._pongs += packet == _PINGRESP
@@ -329,6 +311,7 @@ class Connection(asyncio.Protocol):
             self._fail(ClosedBeforeLogin(f"{self._where} closed the connection before the login; {hint}"))
 
     def _flush(self) -> None:
+        """Moves the bytes that paho wants to send to the socket."""
         if self._client.want_write():
             self._client.loop_write()
         self._pings += self._wire.outgoing.count(_PINGREQ)
@@ -342,11 +325,12 @@ class Connection(asyncio.Protocol):
             self._client.loop_misc()
             self._flush()
 
-    def _fail_on_refusal(self, _place: int, refusal: str) -> None:
+    def _fail_on_refusal(self, _index: int, refusal: str) -> None:
         if refusal:
             self._fail(PluginError(f"the broker refused a message: {refusal}"))
 
     async def _until(self, condition: Callable[[], bool]) -> None:
+        """Waits until the condition holds. Raises if the connection fails first."""
         while not condition() and not self.failure:
             self._flush()
             self._progress.clear()
@@ -355,6 +339,7 @@ class Connection(asyncio.Protocol):
             raise self.failure
 
     async def _request(self, number: int | None) -> Any:
+        """Sends what paho has queued, and waits for the answer to the packet with this id."""
         answer = self._answers[number or 0] = self._loop.create_future()
         self._flush()
         return await self._answer(answer)
@@ -389,10 +374,10 @@ class Connection(asyncio.Protocol):
             self._fail(PluginError(f"the broker at {self._where} refused the login {user}: {code}"))
         elif not self._accepted.done():
             self.session_present = flags.session_present
-            self._adopt(properties)
+            self._adopt_limits(properties)
             self._accepted.set_result(None)
 
-    def _adopt(self, stated: Any) -> None:
+    def _adopt_limits(self, stated: Any) -> None:
         if self.is_version_5:
             usual = BrokerLimits()
             self.limits = BrokerLimits(
@@ -434,20 +419,6 @@ class Connection(asyncio.Protocol):
             answer.set_result(codes)
 
 
-def _reason_of(error: OSError) -> str:
-    if error.errno and error.errno > 0:
-        return os.strerror(error.errno)
-    # For a host with several addresses, as localhost often is, asyncio keeps only the failures' texts.
-    reasons = dict.fromkeys(os.strerror(int(code)) for code in re.findall(r"\[Errno (\d+)\]", str(error)))
-    return ", ".join(reasons) or error.strerror or "closed"
-
-
-def _packet_bytes(topic: str, payload: bytes, qos: int) -> int:
-    """Returns the size of an MQTT 5 PUBLISH packet without properties."""
-    body = 2 + len(topic.encode()) + 2 * qos + 1 + len(payload)
-    return 1 + (body.bit_length() + 6) // 7 + body
-
-
 async def connect(settings: BrokerSettings, session: MqttSession) -> Connection:
     """Connects with MQTT 5 if the broker has it, and with the best will that the broker accepts."""
     connection, guessed = await _negotiate(settings, session)
@@ -481,3 +452,17 @@ async def _negotiate(settings: BrokerSettings, session: MqttSession) -> tuple[Co
             else:
                 return connection, any(isinstance(failure, ClosedBeforeLogin) for failure in failures)
     raise failures[-1]
+
+
+def _reason_of(error: OSError) -> str:
+    if error.errno and error.errno > 0:
+        return os.strerror(error.errno)
+    # For a host with several addresses, as localhost often is, asyncio keeps only the failures' texts.
+    reasons = dict.fromkeys(os.strerror(int(code)) for code in re.findall(r"\[Errno (\d+)\]", str(error)))
+    return ", ".join(reasons) or error.strerror or "closed"
+
+
+def _packet_bytes(topic: str, payload: bytes, qos: int) -> int:
+    """Returns the size of an MQTT 5 PUBLISH packet without properties."""
+    body = 2 + len(topic.encode()) + 2 * qos + 1 + len(payload)
+    return 1 + (body.bit_length() + 6) // 7 + body

@@ -33,7 +33,7 @@ def acknowledgement(message: Publication) -> bytes:
 
 
 def _length_at(data: bytes | bytearray, at: int) -> tuple[int, int]:
-    """A variable-length integer, and where it ends. Raises IndexError if it is not all there."""
+    """Returns a variable-length integer, and where it ends. Raises IndexError if it is not all there."""
     length = 0
     for shift in (0, 7, 14, 21):
         byte = data[at]

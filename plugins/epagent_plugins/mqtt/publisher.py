@@ -23,7 +23,7 @@ from epagent_plugins.mqtt.connection import (
 from epagent_plugins.mqtt.settings import BrokerSettings
 
 _TRIES = 3
-_CALM_SECONDS = 0.1  # that a connection must last, to show that the link is not to blame
+_STABLE_SECONDS = 0.1  # a connection that lasts this long shows that the network is not the cause
 _SKIP_SECONDS = 60.0
 _HANGS_UP = "it closes the connection"
 
@@ -64,7 +64,7 @@ class Publisher:
         self._settings, self._session, self._on_change = settings, session, on_change
         self._refusals = refusals
         self._lock = asyncio.Lock()
-        self.connections = 0
+        self.connections = 0  # how many have been opened
 
     async def open(self) -> None:
         self.close()
@@ -113,39 +113,39 @@ class Publisher:
             if self.connection.failure:
                 raise self.connection.failure
             answers = {
-                place: why for place, each in enumerate(messages) if (why := self._known_refusal(*each))
+                index: why for index, each in enumerate(messages) if (why := self._known_refusal(*each))
             }
 
-            async def send(places: Sequence[int]) -> None:
-                places = [place for place in places if place not in answers]
+            async def send(indexes: Sequence[int]) -> None:
+                indexes = [index for index in indexes if index not in answers]
 
-                def forbidden() -> list[int]:
-                    return [place for place in places if answers.get(place) in LASTING_REFUSALS]
+                def refused_for_good() -> list[int]:
+                    return [index for index in indexes if answers.get(index) in LASTING_REFUSALS]
 
                 try:
                     await self.connection.publish(
-                        [messages[place] for place in places],
+                        [messages[index] for index in indexes],
                         retain=retain,
-                        on_answer=lambda at, why: answers.update({places[at]: why}),
+                        on_answer=lambda at, why: answers.update({indexes[at]: why}),
                     )
-                    if forbidden():
+                    if refused_for_good():
                         await self.connection.ping()  # Mosquitto 2.0.11 gives its reason, and then hangs up
                 except HungUp:
-                    for place in forbidden():
-                        self._remember_refusal(messages[place][0], 0, answers[place])
+                    for index in refused_for_good():
+                        self._remember_refusal(messages[index][0], 0, answers[index])
                     raise
 
             def unanswered() -> list[int]:
-                return [place for place in range(len(messages)) if place not in answers]
+                return [index for index in range(len(messages)) if index not in answers]
 
             try:
                 await send(unanswered())
             except HungUp:
                 await self.open()
-                for place in sorted(unanswered(), key=lambda place: not _is_alarm(messages[place][0])):
-                    if why := await self._try_alone(*messages[place], partial(send, [place])):
-                        answers[place] = why
-            return [answers[place] for place in range(len(messages))]
+                for index in sorted(unanswered(), key=lambda index: not _is_alarm(messages[index][0])):
+                    if why := await self._try_alone(*messages[index], partial(send, [index])):
+                        answers[index] = why
+            return [answers[index] for index in range(len(messages))]
 
     async def _subscribe(self, topic: str, keep_retain_flag: bool) -> None:
         await self.connection.subscribe([topic], keep_retain_flag=keep_retain_flag)
@@ -157,6 +157,7 @@ class Publisher:
         return ""
 
     async def _try_alone(self, topic: str, payload: bytes, send: Callable[[], Awaitable[None]]) -> str:
+        """Sends one message by itself. Returns why it is refused, or an empty text."""
         if why := self._known_refusal(topic, payload):
             return why
         if not await self._hangs_up_on(send):
@@ -169,6 +170,7 @@ class Publisher:
             self._refusals.topics[topic] = RefusedTopic(size, time.monotonic() + _SKIP_SECONDS, why)
 
     async def _hangs_up_on(self, request: Callable[[], Awaitable[None]]) -> bool:
+        """Whether the broker disconnects at every attempt of this request, but not without it."""
         for _ in range(_TRIES):
             try:
                 await request()
@@ -177,6 +179,6 @@ class Publisher:
                 await self.connection.ping()
             else:
                 return False
-        await asyncio.sleep(_CALM_SECONDS)
+        await asyncio.sleep(_STABLE_SECONDS)
         await self.connection.ping()
         return True

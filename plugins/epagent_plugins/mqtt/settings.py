@@ -1,11 +1,12 @@
 """The keys of the MQTT source and sink."""
 
+import ssl
 from pathlib import Path
 from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from epagent.plugin import CommandName, Secret, Settings, read_password
+from epagent.plugin import CommandName, PluginError, Secret, Settings, read_password
 
 Text = Annotated[str, Meta(min_length=1, max_length=1000)]
 Result = Literal["learning", "ok", "alarm", "invalid"]
@@ -53,6 +54,24 @@ class BrokerSettings(Settings, frozen=True, kw_only=True):
             return self.password.reveal()
         return read_password(self.password_file, self.password_credential)
 
+    def tls_context(self) -> ssl.SSLContext | None:
+        if not self.uses_tls:
+            return None
+        key, path = "ca_file", self.ca_file
+        try:
+            context = ssl.create_default_context(cafile=path)
+            if self.ca_file:
+                # Python 3.13 would refuse an authority without key usage, as Mosquitto's manual makes them.
+                context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+            if self.alpn:
+                context.set_alpn_protocols([self.alpn])
+            if self.cert_file:
+                key, path = "cert_file and its key", self.cert_file
+                context.load_cert_chain(self.cert_file, self.key_file, password="")
+        except OSError as error:
+            raise PluginError(f"cannot use {key} ({path}): {error.strerror}") from None
+        return context
+
 
 def _is_filter(topic: str) -> bool:
     levels = topic.split("/")
@@ -76,7 +95,7 @@ class SourceSettings(BrokerSettings, frozen=True, kw_only=True):
         for topic in self.topics:
             if not _is_filter(topic):
                 raise ValueError(
-                    f"{topic!r} is no topic filter: + must be a whole level, and # the whole last level"
+                    f"{topic!r} is not a topic filter: + must be a whole level, and # the whole last level"
                 )
 
     @property

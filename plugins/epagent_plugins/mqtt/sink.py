@@ -16,10 +16,10 @@ from epagent_plugins.mqtt.packets import Publication
 from epagent_plugins.mqtt.publisher import KnownRefusals, Publisher
 from epagent_plugins.mqtt.settings import SinkSettings
 
-_WAITING_COMMANDS = 100
+_MOST_WAITING_COMMANDS = 100
 _REMEMBERED_RUNS = 1000
 _NAMED_TOPICS = 3
-_TIDY_SECONDS = 10.0
+_MAINTAIN_SECONDS = 10.0
 _OWN_TOPICS = ("monitors", "health", "status")
 _Names = list[Annotated[str, msgspec.Meta(pattern=r"^[^/+#\x00]+$", max_length=10_000)]]
 
@@ -60,13 +60,13 @@ class MqttSink(Sink):
         self._wake = asyncio.Event()
         self._publisher = Publisher(settings, session, self._memory.refusals, self._wake.set)
         self._subscribed_on = 0  # the number of the connection
-        self._no_commands = False
+        self._commands_refused = False
         self._warning: str | None = None
         self._shown: Status | None = None
         self._showing = asyncio.Lock()
-        self._owed: set[str] = set()  # retained topics to publish even if they have not changed
-        self._withheld: set[str] = set()  # retained topics whose latest message was refused
-        self._found: set[str] = set()  # monitors that have a retained state on the broker
+        self._to_republish: set[str] = set()  # retained topics to publish even if they have not changed
+        self._refused_retained: set[str] = set()  # retained topics whose latest message was refused
+        self._states_on_broker: set[str] = set()  # monitors that have a retained state on the broker
         self._watching_states = True
         self._saw_retained_health = False
         self._commands: deque[Publication] = deque()
@@ -77,7 +77,7 @@ class MqttSink(Sink):
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
-        tidy_at = loop.time() + _TIDY_SECONDS
+        maintain_at = loop.time() + _MAINTAIN_SECONDS
         while True:
             self._wake.clear()
             await self._publisher.check()
@@ -85,23 +85,23 @@ class MqttSink(Sink):
                 await self._subscribe()
                 # The will has gone out, and a broker that restarted may have lost the rest.
                 async with self._showing:
-                    self._owed |= set(self._retained_topics(self._shown)) - self._withheld
-            elif self._shown and (self._owed or self._found):
+                    self._to_republish |= set(self._retained_topics(self._shown)) - self._refused_retained
+            elif self._shown and (self._to_republish or self._states_on_broker):
                 await self._show_changes(None)
             elif self._commands:
                 await self._run_command(self._commands.popleft())
-            elif loop.time() >= tidy_at:
-                await self._tidy_up()
-                tidy_at = loop.time() + _TIDY_SECONDS
+            elif loop.time() >= maintain_at:
+                await self._maintain()
+                maintain_at = loop.time() + _MAINTAIN_SECONDS
             else:
                 with suppress(TimeoutError):
-                    async with asyncio.timeout_at(tidy_at):
+                    async with asyncio.timeout_at(maintain_at):
                         await self._wake.wait()
 
     async def stop(self) -> None:
         try:
             if self._publisher.connections:
-                with suppress(PluginError):  # then the will says it
+                with suppress(PluginError):  # then the broker publishes the will
                     await self._publisher.connection.publish(
                         [(f"{self._root}/status", b"offline")], retain=True
                     )
@@ -128,25 +128,29 @@ class MqttSink(Sink):
         filters = {f"{self._root}/{topic}": False for topic in watched}
         if self.settings.commands:
             filters[commands] = True
-        self._no_commands = commands in await self._publisher.subscribe(filters)
+        self._commands_refused = commands in await self._publisher.subscribe(filters)
         self._subscribed_on = self._publisher.connections
         self._warn()
 
-    async def _tidy_up(self) -> None:
-        self._owed |= self._withheld - {"monitors"}
-        if self._watching_states:  # the retained ones have come, and the rest are only our own
+    async def _maintain(self) -> None:
+        """Tries refused retained topics again, and stops watching for the states of removed monitors."""
+        self._to_republish |= self._refused_retained - {"monitors"}
+        if self._watching_states:  # the retained states have arrived, and later ones are our own
             self._watching_states = False
             await self._publisher.unsubscribe(f"{self._root}/+/state")
 
     async def _run_command(self, packet: Publication) -> None:
         monitor = packet.topic.split("/")[2]
-        reply = self._refusal(packet.payload) or await self.context.command(
+        reply = self._refuse_unlisted(packet.payload) or await self.context.command(
             packet.payload, f"MQTT sink {self.context.name}", monitor
         )
         await self._send_or_drop([(f"{monitor}/reply", reply)])
 
-    def _refusal(self, payload: bytes) -> bytes | None:
-        """Returns a refusal unless the payload is clearly one of the commands that `commands` lists."""
+    def _refuse_unlisted(self, payload: bytes) -> bytes | None:
+        """Returns a refusal unless the payload is clearly one of the commands that `commands` lists.
+
+        A plugin cannot hand such a list to the agent, so this reads the command's name as the agent does.
+        """
         allowed = self.settings.commands
         if isinstance(allowed, bool):
             return None
@@ -170,43 +174,50 @@ class MqttSink(Sink):
         return [*(f"{name}/state" for name in status.monitors), *_OWN_TOPICS] if status else []
 
     async def _show_changes(self, status: Status | None) -> None:
-        """Publishes the retained topics that changed or are owed. Without a status, it uses the latest."""
+        """Publishes the retained topics that changed or are due again. None means the latest status."""
         async with self._showing:
             before, status = self._shown, status or self._shown
             assert status
-            owed, found, self._owed, self._found = self._owed, self._found, set(), set()
+            again, found, self._to_republish, self._states_on_broker = (
+                self._to_republish,
+                self._states_on_broker,
+                set(),
+                set(),
+            )
             known, encode = before.monitors if before else {}, msgspec.json.encode
             changes = {
                 f"{name}/state": encode(state)
                 for name, state in status.monitors.items()
-                if f"{name}/state" in owed or (state is not known.get(name) and state != known.get(name))
+                if f"{name}/state" in again or (state is not known.get(name) and state != known.get(name))
             }
             changes |= {f"{name}/state": b"" for name in (*known, *found) if name not in status.monitors}
-            if before is None or "monitors" in owed or known.keys() != status.monitors.keys():
+            if before is None or "monitors" in again or known.keys() != status.monitors.keys():
                 changes["monitors"] = encode(sorted(status.monitors))
-            if before is None or "health" in owed or before.health != status.health:
+            if before is None or "health" in again or before.health != status.health:
                 changes["health"] = encode(status.health)
-            if before is None or "status" in owed:
+            if before is None or "status" in again:
                 changes["status"] = b"online"
             await self._retain(changes)
             self._shown = status
-        if self._owed or self._found:
+        if self._to_republish or self._states_on_broker:
             self._wake.set()
 
     async def _retain(self, changes: dict[str, bytes]) -> None:
         answers = await self._publish(list(changes.items()), retain=True)
         refused = [topic for topic, why in zip(changes, answers, strict=True) if why and changes[topic]]
         # If only the size is at fault, the broker would go on showing an older state, such as `ok`.
-        outdated = [(f"{self._root}/{topic}", b"") for topic in refused if topic not in self._withheld]
-        self._withheld = (self._withheld - set(changes)) | set(refused)
+        outdated = [
+            (f"{self._root}/{topic}", b"") for topic in refused if topic not in self._refused_retained
+        ]
+        self._refused_retained = (self._refused_retained - set(changes)) | set(refused)
         if outdated:
             await self._publisher.publish(outdated, retain=True)
 
     async def _publish(self, messages: Sequence[tuple[str, bytes]], *, retain: bool) -> list[str]:
-        whole = [(f"{self._root}/{topic}", payload) for topic, payload in messages]
-        answers = await self._publisher.publish(whole, retain=retain)
+        with_root = [(f"{self._root}/{topic}", payload) for topic, payload in messages]
+        answers = await self._publisher.publish(with_root, retain=retain)
         for (topic, _), why in zip(messages, answers, strict=True):
-            if why and topic != "monitors":  # an access list need not know this one
+            if why and topic != "monitors":  # optional, so an access list may leave it out
                 self._memory.refused[topic] = why
             else:
                 self._memory.refused.pop(topic, None)
@@ -214,6 +225,7 @@ class MqttSink(Sink):
         return answers
 
     def _warn(self) -> None:
+        """Shows in the agent's health what the broker refuses or lacks, and a second agent of this name."""
         limits, refused = self._publisher.connection.limits, self._memory.refused
         problems = [self._memory.name_warning] if self._memory.name_warning else []
         lacks = []
@@ -221,7 +233,7 @@ class MqttSink(Sink):
             named = [f"{self._root}/{topic} ({why})" for topic, why in islice(refused.items(), _NAMED_TOPICS)]
             more = " and more" if len(refused) > _NAMED_TOPICS else ""
             lacks.append(f"refuses {', '.join(named)}{more}")
-        if self._no_commands:
+        if self._commands_refused:
             lacks.append(f"refused the subscription to {self._root}/+/command")
         if not limits.qos:
             lacks.append("takes only QoS 0, so alarms can be lost")
@@ -247,26 +259,27 @@ class MqttSink(Sink):
             self._check_for_same_name(packet)
         elif topic == "status":  # from another agent with this name, or our own late will
             if packet.payload == b"offline" and not packet.retained and self._shown:
-                self._owed.add("status")
+                self._to_republish.add("status")
         elif topic == "monitors":  # for brokers that send nothing retained to a wildcard
             with suppress(msgspec.DecodeError, UnicodeDecodeError):
-                self._found.update(
+                self._states_on_broker.update(
                     msgspec.json.decode(packet.payload, type=_Names) if packet.retained else ()
                 )
         elif topic.endswith("/state"):
             if packet.retained:
-                self._found.add(topic.removesuffix("/state"))
+                self._states_on_broker.add(topic.removesuffix("/state"))
         elif packet.retained:
             self.context.dropped(
                 f"a retained command on {packet.topic} is never run; publish it without the retain flag"
             )
-        elif len(self._commands) >= _WAITING_COMMANDS:
-            self.context.dropped(f"more than {_WAITING_COMMANDS} commands are waiting")
+        elif len(self._commands) >= _MOST_WAITING_COMMANDS:
+            self.context.dropped(f"more than {_MOST_WAITING_COMMANDS} commands are waiting")
         else:
             self._commands.append(packet)
         self._wake.set()
 
     def _check_for_same_name(self, packet: Publication) -> None:
+        """Warns if health messages show that another running agent has this name."""
         try:
             other = msgspec.json.decode(packet.payload, type=Health)
         except (msgspec.DecodeError, UnicodeDecodeError):
@@ -288,4 +301,4 @@ class MqttSink(Sink):
                 f"{other.instance[:16]}); give each its own agent.name"
             )
             self._warn()
-        self._owed.add("health")
+        self._to_republish.add("health")

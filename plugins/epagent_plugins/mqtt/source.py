@@ -15,15 +15,15 @@ from epagent_plugins.mqtt.connection import Connection, MqttSession, connect
 from epagent_plugins.mqtt.packets import Publication
 from epagent_plugins.mqtt.settings import SourceSettings
 
-_MARK = struct.Struct("<2sI")
+_MARK = struct.Struct("<2sI")  # a stored message's packet id and checksum
 _PAGE_BYTES = 32 * _MARK.size  # small, as the last page is written again with every commit
 _PAGES = 256
-_TOPICS = 10_000
+_TOPICS = 10_000  # whose retained message is remembered
 _MARKS = "marks/"
-_BARE_MARKS = "seen/"  # from release 0.1.0, whose checksums leave out the topic
+_OLD_MARKS = "seen/"  # from release 0.1.0, whose checksums leave out the topic
 _LATEST = "latest/"
 
-_GRACE_SECONDS = 0.1  # after which a message is overdue
+_GRACE_SECONDS = 0.1  # a message is overdue this long after its usual time
 _SLOWEST_PACE = 1.0  # seconds between messages; a slower machine's next one is not waited for
 _FIRST_CAUTION_SECONDS, _LONGEST_CAUTION_SECONDS = 2.0, 3600.0
 
@@ -43,9 +43,9 @@ class MqttSource(Source):
         self._connection: Connection | None = None
         self._backlog: list[Publication] = []
         self._backlog_bytes = 0
-        # With the agent, and not yet acknowledged: each delivery's commit, packets and bytes.
-        self._held: deque[tuple[asyncio.Future[None], list[Publication], int]] = deque()
-        self._held_numbers = self._held_bytes = 0
+        # For each delivery that is not acknowledged yet: its commit, its packets and their size.
+        self._unacknowledged: deque[tuple[asyncio.Future[None], list[Publication], int]] = deque()
+        self._unacknowledged_count = self._unacknowledged_bytes = 0
         most = min(settings.receive_maximum, settings.broker_window or settings.receive_maximum)
         self._window = AcknowledgementWindow(most, is_known=settings.broker_window is not None)
         self._retained = RetainedFilter(context.positions)
@@ -96,26 +96,28 @@ class MqttSource(Source):
                 self._connection.close()
 
     async def _keep_storing(self, connection: Connection) -> None:
+        """Delivers what arrives, and acknowledges it once it is stored, until the connection ends."""
         while True:
             self._changed.clear()
             last = self._stopping or connection.failure
             if self._backlog:
                 self._hand_over_backlog(connection)
             self._acknowledge_stored(connection)
-            if self._held and (last or self._must_hurry()):
+            if self._unacknowledged and (last or self._must_commit_now()):
                 await self.context.deliver([])
-                await self._held[-1][0]
+                await self._unacknowledged[-1][0]
                 self._acknowledge_stored(connection)
             elif not last:
                 with suppress(TimeoutError):
-                    async with asyncio.timeout_at(self._window.overdue_at(self._held_numbers)):
+                    async with asyncio.timeout_at(self._window.overdue_at(self._unacknowledged_count)):
                         await self._changed.wait()
             if last:
                 return
 
-    def _must_hurry(self) -> bool:
-        held, now = self._held_numbers, time.monotonic()
-        if self._held_bytes >= _BACKLOG_BYTES or self._window.may_be_full(held, now):
+    def _must_commit_now(self) -> bool:
+        """Whether too much is unstored, or the broker may be waiting for acknowledgements."""
+        held, now = self._unacknowledged_count, time.monotonic()
+        if self._unacknowledged_bytes >= _BACKLOG_BYTES or self._window.may_be_full(held, now):
             return True
         overdue_at = self._window.overdue_at(held)
         if is_overdue := overdue_at is not None and now >= overdue_at:
@@ -134,18 +136,18 @@ class MqttSource(Source):
         packets, size = self._backlog, self._backlog_bytes + _PACKET_OVERHEAD * len(self._backlog)
         self._backlog, self._backlog_bytes = [], 0
         connection.set_reading(not self._stopping)
-        fresh, positions = self._sift(packets)
+        fresh, positions = self._drop_repeats(packets)
         messages = [Message(packet.payload, packet.topic, arrived=packet.arrived) for packet in fresh]
         stored = self.context.deliver_unhurried(messages, positions)
         stored.add_done_callback(lambda _: self._changed.set())
         numbered = [packet for packet in packets if packet.number]
-        self._held.append((stored, numbered, size))
-        self._held_numbers += len(numbered)
-        self._held_bytes += size
+        self._unacknowledged.append((stored, numbered, size))
+        self._unacknowledged_count += len(numbered)
+        self._unacknowledged_bytes += size
         if numbered:
-            self._window.note_arrival(self._held_numbers, time.monotonic())
+            self._window.note_arrival(self._unacknowledged_count, time.monotonic())
 
-    def _sift(self, packets: list[Publication]) -> tuple[list[Publication], dict[str, Any]]:
+    def _drop_repeats(self, packets: list[Publication]) -> tuple[list[Publication], dict[str, Any]]:
         """Returns the new readings among the packets, and the positions to store. It counts the rest."""
         unstored = self._redeliveries.sift(packets)
         if repeats := len(packets) - len(unstored):
@@ -164,12 +166,12 @@ class MqttSource(Source):
 
     def _acknowledge_stored(self, connection: Connection) -> None:
         packets: list[Publication] = []
-        while self._held and self._held[0][0].done():
-            stored, numbered, size = self._held.popleft()
+        while self._unacknowledged and self._unacknowledged[0][0].done():
+            stored, numbered, size = self._unacknowledged.popleft()
             stored.result()
             packets += numbered
-            self._held_bytes -= size
-        self._held_numbers -= len(packets)
+            self._unacknowledged_bytes -= size
+        self._unacknowledged_count -= len(packets)
         if packets:
             connection.acknowledge(packets)
 
@@ -183,20 +185,20 @@ class RedeliveryFilter:
     """
 
     def __init__(self, positions: Mapping[str, Any], *, session_present: bool) -> None:
-        bare, pages = _pages(positions, _BARE_MARKS), _pages(positions, _MARKS)
+        old, pages = _pages(positions, _OLD_MARKS), _pages(positions, _MARKS)
         self._number = max(pages, default=0)
         self._page = pages.get(self._number, b"")
-        self._keys = {key for key in positions if key.startswith((_MARKS, _BARE_MARKS))}
+        self._keys = {key for key in positions if key.startswith((_MARKS, _OLD_MARKS))}
         self._changes: dict[str, Any] = {}
         self._unwritten: list[bytes] = []
         self._awaits_repeats = True
         self._repeats: list[bytes] = []  # the marks of all that came again on this connection
-        self._known: dict[bytes, tuple[int, bool]] = {}  # by id, the checksum and whether it is bare
+        self._known: dict[bytes, tuple[int, bool]] = {}  # by id, the checksum and whether it is from 0.1.0
         if session_present:
-            self._recall(b"".join(bare.values()), is_bare=True)
-            self._recall(b"".join(pages.values()), is_bare=False)
+            self._load(b"".join(old.values()), is_old=True)
+            self._load(b"".join(pages.values()), is_old=False)
         else:
-            self._start_afresh()
+            self._forget_all()
 
     def sift(self, packets: Sequence[Publication]) -> list[Publication]:
         """Marks the packets, and returns those that are not stored yet."""
@@ -205,7 +207,7 @@ class RedeliveryFilter:
             if packet.number:
                 mark = _MARK.pack(packet.number, _checksum(packet))
                 if self._awaits_repeats and not packet.repeat:
-                    self._start_afresh()  # a broker sends its repeats first, so it has had all the rest
+                    self._forget_all()  # a broker sends its repeats first, so it has had all the rest
                 if self._awaits_repeats:
                     self._repeats.append(mark)
                     if self._is_stored(packet):
@@ -229,18 +231,18 @@ class RedeliveryFilter:
                     changes[oldest] = None
         return changes
 
-    def _recall(self, marks: bytes, *, is_bare: bool) -> None:
+    def _load(self, marks: bytes, *, is_old: bool) -> None:
         for number, checksum in _MARK.iter_unpack(marks):
             # An id in use again was acknowledged, and so was everything before it.
             while number in self._known:
                 del self._known[next(iter(self._known))]
-            self._known[number] = checksum, is_bare
+            self._known[number] = checksum, is_old
 
     def _is_stored(self, packet: Publication) -> bool:
-        checksum, is_bare = self._known.pop(packet.number, (None, False))
-        return checksum == (zlib.crc32(packet.payload) if is_bare else _checksum(packet))
+        checksum, is_old = self._known.pop(packet.number, (None, False))
+        return checksum == (zlib.crc32(packet.payload) if is_old else _checksum(packet))
 
-    def _start_afresh(self) -> None:
+    def _forget_all(self) -> None:
         self._changes |= dict.fromkeys(self._keys)
         self._keys, self._known, self._number, self._page = set(), {}, 0, b""
         self._unwritten, self._repeats, self._awaits_repeats = self._repeats, [], False

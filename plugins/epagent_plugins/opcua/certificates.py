@@ -26,7 +26,7 @@ from epagent_plugins.opcua.settings import OpcUaSettings
 
 # Neither a gateway nor a PLC can be relied on to know the date.
 _VALID_FROM, _VALID_UNTIL = datetime(1970, 1, 1, tzinfo=UTC), datetime(2049, 12, 31, tzinfo=UTC)
-_making = threading.Lock()  # all sources share one identity, and start at once
+_identity_lock = threading.Lock()  # all sources share one identity, and start at once
 
 # A device's certificate may break small rules, and the library would say so in the middle of the log.
 warnings.filterwarnings("ignore", category=CryptographyDeprecationWarning)
@@ -60,11 +60,11 @@ def own_identity(settings: OpcUaSettings, context: SourceContext) -> Identity:
         return _make(f"{context.agent} (temporary)")
     private, public = state_dir / "opcua/private.pem", state_dir / "opcua/epagent.der"
     try:
-        with _making:
+        with _identity_lock:
             if not private.exists():
                 if context.temporary:
                     return _make(f"{context.agent} (temporary)")
-                _keep(_make(context.agent), private)
+                _save(_make(context.agent), private)
                 context.log.info("made the agent's OPC UA certificate", path=str(public))
             try:
                 identity = _load(private, private)
@@ -90,10 +90,10 @@ def _load(cert_file: Path, key_file: Path) -> Identity:
     except OSError as error:
         raise PluginError(f"cannot read the agent's certificate or key: {error}") from None
     try:
-        is_pem = b"-----BEGIN" in cert_data
-        certificate = (x509.load_pem_x509_certificate if is_pem else x509.load_der_x509_certificate)(
-            cert_data
-        )
+        if b"-----BEGIN" in cert_data:
+            certificate = x509.load_pem_x509_certificate(cert_data)
+        else:
+            certificate = x509.load_der_x509_certificate(cert_data)
         names = [e.value for e in certificate.extensions if isinstance(e.value, x509.SubjectAlternativeName)]
     except ValueError:
         raise _Unusable(f"{cert_file} holds no certificate in PEM or DER form") from None
@@ -150,7 +150,7 @@ def _make(agent: str) -> Identity:
     return Identity(builder.sign(key, hashes.SHA256()), key, uri, None)
 
 
-def _keep(identity: Identity, path: Path) -> None:
+def _save(identity: Identity, path: Path) -> None:
     """Saves the key and the certificate in one file, so that a power cut cannot separate them."""
     pem = serialization.Encoding.PEM
     key = identity.key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())

@@ -38,7 +38,7 @@ class Nodes:
         self._items: dict[str, ua.ReadValueId] = {}
         self._types: dict[str, NodeType] = {}
 
-    async def survey(self) -> None:
+    async def discover(self) -> None:
         """Learns what may have changed since the last connection: namespaces, limits and types."""
         self._namespaces = await self._read_namespaces()
         self._read_limit = await self._limit(_READ_LIMIT)
@@ -47,7 +47,7 @@ class Nodes:
         # This also keeps the session alive between slow polls.
         self._session.repeat(self._require_same_namespaces, self._session.idle_limit / 3)
 
-    async def require_fitting_nodes(self) -> None:
+    async def check_types(self) -> None:
         """Checks the nodes' types now, so that a write cannot fail later while a part waits."""
         await self._require_types(self._settings.write.values())
         for mistake in self._settings.mistakes(self._typed_places()):

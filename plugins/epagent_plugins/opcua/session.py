@@ -26,7 +26,7 @@ from epagent_plugins.opcua.values import status_name
 
 T = TypeVar("T")
 
-_SESSION_SECONDS = 10.0  # for which a broken link holds one of the PLC's few places
+_SESSION_SECONDS = 10.0  # how long a broken link still takes one of the PLC's few sessions
 _CHANNEL_SECONDS = 3600.0
 _RENEW_AFTER = 0.7  # of the lifetime of the channel's keys
 _CLOSE_SECONDS = 1.0
@@ -190,7 +190,7 @@ class OpcUaSession:
         if self._identity and self._identity.path:
             return f"the PLC must have {self._identity.path} among its trusted clients"
         return (
-            "the PLC must trust the agent's certificate, which is made when the daemon first runs this source"
+            "the PLC must trust the agent's certificate, which is made when the agent first runs this source"
         )
 
     def _one_each(self, results: list[T] | None, count: int) -> list[T]:

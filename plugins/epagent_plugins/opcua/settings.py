@@ -110,10 +110,10 @@ def _check_url(url: str) -> None:
         raise ValueError("`url` takes no user; `username` and `password_file` are keys")
     try:
         parts = urlsplit(url)
-        is_sound = parts.scheme == "opc.tcp" and parts.port != 0 and not parts.query
+        is_valid = parts.scheme == "opc.tcp" and parts.port != 0 and not parts.query
     except ValueError:
-        is_sound = False
-    if not (is_sound and parts.hostname):
+        is_valid = False
+    if not (is_valid and parts.hostname):
         raise ValueError('`url` must look like "opc.tcp://plc:4840"')
     try:
         check_host(parts.hostname)

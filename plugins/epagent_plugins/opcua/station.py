@@ -40,9 +40,9 @@ class OpcUaStation(Station):
         self._session = OpcUaSession(settings, identity, context.log)
         await self._session.open(password)
         self._nodes = Nodes(self._session, settings)
-        await self._nodes.survey()
+        await self._nodes.discover()
         if not context.temporary:  # `tap` is there to show what is wrong with each node
-            await self._nodes.require_fitting_nodes()
+            await self._nodes.check_types()
 
     async def read(self, addresses: Sequence[str]) -> Sequence[Value]:
         return await self._nodes.read(addresses)

@@ -1,9 +1,8 @@
 """Exchanges requests and replies with an S7 over one connection.
 
-python-snap7 opens it and builds the requests, and this module checks the replies.
-
-python-snap7's own parser loses the reason for a refusal, gives up on all items if one is refused, and does
-not compare an item's length with what was asked for.
+python-snap7 opens it and builds the requests, and this module checks the replies. The library's own parser
+loses the reason for a refusal, gives up on all items if one is refused, and does not compare an item's length
+with what was asked for.
 """
 
 import asyncio
@@ -18,7 +17,8 @@ from snap7.datatypes import S7Area, S7WordLen
 from snap7.error import S7Error, S7TimeoutError
 
 from epagent.plugin import PluginError, connect_tcp
-from epagent_plugins.s7.addresses import Area, Item
+from epagent_plugins.s7.addresses import Area
+from epagent_plugins.s7.requests import Item
 from epagent_plugins.s7.settings import S7Settings
 
 ACCEPTED = 0xFF
@@ -124,9 +124,9 @@ class S7Connection:
         if code != ACCEPTED:
             raise PluginError(f"{self.name} refused the write to {what}: {refusal(code)}")
 
-    async def _ask(self, request: bytes, what: str, take_apart: Callable[[bytes], T]) -> T:
+    async def _ask(self, request: bytes, what: str, parse: Callable[[bytes], T]) -> T:
         try:
-            return take_apart(body(request, await self._exchange(request)))
+            return parse(body(request, await self._exchange(request)))
         except RequestRefused as error:
             raise PluginError(f"{self.name} refused {what} with {error}") from None
         except WrongReply as error:
@@ -196,7 +196,7 @@ def body(request: bytes, reply: bytes) -> bytes:
 
 
 def read_items(data: bytes, sizes: Sequence[int]) -> list[bytes | int]:
-    """Each item's bytes, or the code with which it was refused."""
+    """Returns each item's bytes, or the code with which it was refused."""
     items: list[bytes | int] = []
     end = 0
     for size in sizes:

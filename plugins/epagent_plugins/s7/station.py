@@ -7,17 +7,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from epagent.plugin import BadValue, PluginError, Scalar, SourceContext, Station, Value
-from epagent_plugins.s7.addresses import (
-    STRING_HEADER,
-    Area,
-    Item,
-    ReadPlan,
-    S7Address,
-    decode,
-    encode,
-    parse,
-    string_problem,
-)
+from epagent_plugins.s7.addresses import STRING_HEADER, Area, S7Address, decode, encode, parse, string_problem
+from epagent_plugins.s7.requests import Item, ReadPlan
 from epagent_plugins.s7.settings import S7Settings
 
 if TYPE_CHECKING:
@@ -94,7 +85,7 @@ class S7Station(Station):
         return values, shared_refusals
 
     async def write(self, values: Mapping[str, Scalar]) -> None:
-        """Each request has one item, as some servers carry out only the first. Neighbours share it."""
+        """Sends one item in each request, as some servers carry out only the first. Neighbours share it."""
         writes = [await self._prepare(text, value) for text, value in values.items()]
         longest = self._link.longest_write
         for write in _joined(writes, longest):

@@ -14,9 +14,9 @@ from msgspec import Meta
 
 from epagent.plugin import Message, PluginError, Settings, Source, SourceContext
 
-_IDLE_SECONDS = 0.1  # of silence, which no device leaves inside a reading
-_HELD_UP_SECONDS = 2.0  # for which flow control may hold up requests that have piled up
-_DRIVER_BYTES = 4096  # that may wait to be sent ahead of a request
+_IDLE_SECONDS = 0.1  # no device pauses for this long inside a reading
+_FLOW_CONTROL_SECONDS = 2.0  # how long flow control may delay a request
+_DRIVER_BYTES = 4096  # how much the port's driver may have to send before a request
 _MOST_BITS_PER_BYTE = 12
 _BACKLOG_BYTES = 16 * 2**20
 _UNSTORED_BYTES = 2**19
@@ -89,7 +89,7 @@ class SerialSource(Source):
         if self._stored is None or self._stored.done():
             self._unstored_bytes = 0
         self._unstored_bytes += size
-        # Waiting for the disk now and then keeps a backlog here, where it is bounded.
+        # It waits for a commit now and then, so that a backlog stays here, where its size is limited.
         if self._unstored_bytes > (0 if last else _UNSTORED_BYTES):
             self._unstored_bytes = 0
             await self.context.deliver(messages)
@@ -101,6 +101,7 @@ class SerialSource(Source):
             self._loop.call_soon_threadsafe(event.set)
 
     def _work(self) -> None:
+        """Opens the port and reads it, in the source's own thread."""
         settings = self.settings
         sending = _MOST_BITS_PER_BYTE * (len(self._request) + _DRIVER_BYTES) / settings.baud
         try:
@@ -112,8 +113,8 @@ class SerialSource(Source):
                 stopbits=settings.stop_bits,
                 rtscts=settings.flow_control == "rtscts",
                 xonxoff=settings.flow_control == "xonxoff",
-                timeout=0 if _selectable(settings.port) else min(_IDLE_SECONDS, settings.poll_every),
-                write_timeout=_HELD_UP_SECONDS + sending if _selectable(settings.port) else None,
+                timeout=0 if _has_descriptor(settings.port) else min(_IDLE_SECONDS, settings.poll_every),
+                write_timeout=_FLOW_CONTROL_SECONDS + sending if _has_descriptor(settings.port) else None,
                 exclusive=True,
             ) as port:
                 self._read(port)
@@ -133,13 +134,13 @@ class SerialSource(Source):
         next_poll, overflowed = 0.0, False
         while not self._stopping:
             if request and time.monotonic() >= next_poll:
-                _ask(port, request)
+                _send_request(port, request)
                 next_poll = time.monotonic() + self.settings.poll_every
-            patience = 0.5 if last is None else idle
+            wait = 0.5 if last is None else idle
             if request:
-                patience = min(patience, max(0, next_poll - time.monotonic()))
-            data = _read_chunk(port, patience)
-            if self._queued_bytes - self._taken_bytes > _BACKLOG_BYTES:
+                wait = min(wait, max(0, next_poll - time.monotonic()))
+            data = _read_chunk(port, wait)
+            if self._queued_bytes - self._taken_bytes > _BACKLOG_BYTES:  # drop data until there is room
                 if data:
                     overflowed = True
             elif overflowed:
@@ -159,11 +160,12 @@ class SerialSource(Source):
         self._signal(self._changed)
 
 
-def _selectable(port: str) -> bool:
+def _has_descriptor(port: str) -> bool:
+    """Whether pyserial gives this kind of port a file descriptor to wait on."""
     return not port.lower().startswith(("rfc2217://", "loop://", "cp2110://"))
 
 
-def _ask(port: serial.Serial, request: bytes) -> None:
+def _send_request(port: serial.Serial, request: bytes) -> None:
     try:
         port.write(request)
     except serial.SerialTimeoutException:
@@ -192,5 +194,5 @@ def _explain(port: str, error: Exception) -> str:
     if code in (errno.EAGAIN, errno.EBUSY):
         return f"{port} is in use by another program"
     if "returned no data" in text or code == errno.EIO or "Input/output error" in text:
-        return f"{port} went away: the device was unplugged, or another program reads the port"
+        return f"{port} is gone: the device was unplugged, or another program reads the port"
     return f"{port}: {text}"

@@ -3,8 +3,7 @@
 import asyncio
 import sys
 
-from epagent.demo.press import Press
-from epagent.demo.station import PressPlc
+from epagent.demo.station import Press, PressPlc
 
 
 async def main(port):
