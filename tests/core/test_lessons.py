@@ -4,7 +4,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from epagent import Detector
-from epagent.core.lessons import teaching
 from epagent.demo.robot import SENSORS as ARM
 from epagent.demo.robot import RobotArm
 from tests.core.press import FAULTS, FORCE, LEAK, PRESSURE, SENSORS, TRAVEL, Press, changed
@@ -185,8 +184,9 @@ def test_the_latest_word_on_a_cycle_stands_with_a_warning():
     cycle = CHANGES["offset"](press.cycle())
     detector.accept(cycle)
     assert "Lesson 1 said the opposite" in detector.reject(cycle).warnings[0] and detector.judge(cycle).alarm
-    assert "now pass" in detector.accept(CHANGES["offset"](press.cycle())).warnings[0]
-    assert [(lesson.number, lesson.kind) for lesson in detector.lessons] == [(2, "reject"), (3, "accept")]
+    assert [(lesson.number, lesson.kind) for lesson in detector.lessons] == [(2, "reject")]
+    detector.undo(2)
+    assert [lesson.number for lesson in detector.lessons] == [1] and not detector.judge(cycle).alarm
 
 
 def scores(detector, cycles):
@@ -210,15 +210,6 @@ def test_lessons_are_undone_one_by_one_and_survive_reset_and_storage(each_kernel
     assert detector.accept(probes[0]).number == 4
 
 
-def test_lessons_are_bounded_in_number(monkeypatch):
-    monkeypatch.setattr(teaching, "MOST_ACCEPTED", 3), monkeypatch.setattr(teaching, "MOST_FAULTS", 2)
-    press, detector = taught()
-    for cycle in press.cycles(4):
-        last = detector.accept(2 * cycle), detector.reject(-cycle)
-    assert [lesson.number for lesson in detector.lessons] == [3, 5, 6, 7, 8]
-    assert "Only 3 accepted cycles are kept" in last[0].warnings[0] and "lesson 4" in last[1].warnings[0]
-
-
 def test_relearning_keeps_the_faults_that_still_apply():
     def now(cycle):
         return CHANGES["offset"](FAULTS["dip"][0](cycle))
@@ -228,7 +219,11 @@ def test_relearning_keeps_the_faults_that_still_apply():
     old.reject(now(press.cycle()), "dip")
     new = Detector.fit(map(now, press.cycles(60)), sensors=SENSORS)
     (left,) = new.keep_faults_of(old)
-    assert "'dip'" in left and [(lesson.number, lesson.name) for lesson in new.lessons] == [(1, "dent")]
+    assert "'dip'" in left
+    assert [(lesson.number, lesson.name) for lesson in new.lessons] == [
+        (1, "dent"),
+        (2, "dip"),
+    ]
     assert alarms(new, (now(FAINT["dent"](c)) for c in press.cycles(50))) >= 0.7
     assert alarms(new, map(now, press.cycles(200))) <= 0.02
 

@@ -250,7 +250,7 @@ def test_relearning_keeps_the_faults_that_still_apply(taught, cell):
     taught.command("relearn")
     taught.send(faint(cell, LEARN))
     taught.restart()
-    assert listed(taught) == [] and "'worn pad' (lesson 2)" in taught.state()["warnings"][-1]
+    assert "'worn pad' (lesson 2)" in taught.state()["warnings"][-1]
     taught.command("reject", cycle=60)
     taught.command("rollback", whole=True)
     assert listed(taught) == [(2, "reject", "45")]

@@ -12,17 +12,19 @@ from epagent.core import learning
 from epagent.core.arrays import Floats, as_cycle
 from epagent.core.chart.ep_chart import MAX_BASELINE, whole_number
 from epagent.core.checks import model
-from epagent.core.checks.model import Lessons, Model, Recorded, Report
+from epagent.core.checks.model import AnsweredCycle, Lessons, Model, Recorded, Report, Rule
 from epagent.core.checks.numpy_kernel import stretch
+from epagent.core.checks.reasons import AlarmReason, CheckFinding
 from epagent.core.checks.scales import CHECKS
 from epagent.core.checks.scoring import Scoring
 from epagent.core.checks.screening import MIN_CYCLES
 from epagent.core.checks.units import Units
-from epagent.core.lessons.teaching import Lesson, Teaching
+from epagent.core.lessons.teaching import Lesson, OwnAnswers, Teaching
 from epagent.core.tuning import CURRENT, Tuning
 
 REMEMBERED = 200  # so many passed cycles are kept, to tell a taught fault from
 NAME_LENGTH = 100
+_JUST_AN_ALARM = 1.01  # the score of a cycle that alarms only because it was answered as bad
 
 
 class Verdict(msgspec.Struct, frozen=True, gc=False):
@@ -76,7 +78,8 @@ class Detector:
         self._scoring = Scoring(_model, _sensitivity, _off, _remember)
         self._scorer, self._window = self._scoring.scorer, self._scoring.window
         self._score = self._scoring.score
-        self._teaching = Teaching(self._scoring, keep_alarms=_remember > 0)
+        self._teaching = Teaching(self._scoring, _remember)
+        self._answers = OwnAnswers(self._teaching, _model.other_answers)
 
     @classmethod
     def fit(
@@ -154,7 +157,7 @@ class Detector:
         detector = cls(learned, sensitivity, checks_off)
         for at, example in enumerate(examples):
             if at in accepted:
-                detector._teaching.accept(example, names[at])
+                detector._answers.add(AnsweredCycle(0, example, True, names[at], alarmed=True))
         return detector
 
     @property
@@ -175,18 +178,22 @@ class Detector:
         `filled` marks values that were never measured; they are taken to follow the baseline.
         `_units` is not public. It is called only if there is a reason or a notice to put into words.
         """
-        if filled is not None:
-            cycle = self._refilled(cycle, filled)
-        score = self._score(cycle, 0.0 if duration is None else _positive(duration))
-        if score <= 1:
+        judged = cycle if filled is None else self._refilled(cycle, filled)
+        score = self._score(judged, 0.0 if duration is None else _positive(duration))
+        faults = self._teaching.faults
+        answered = faults.answered_bad(cycle, duration) if faults.checksums else None
+        if score <= 1 and not answered:
             if self._scorer.has_news and self._scoring.watch:
                 return Verdict(False, score, notice=self._scoring.watch.notice(_units()))
             return Verdict(False, score)
         if self._window:
             self._window.restart()
-        values = np.asarray(cycle, float).reshape(-1, len(self._model.sensors))
-        faults = self._teaching.faults
-        reason = faults.explain(len(values)) if self._scorer.by_rule else self._scoring.explain(values)
+        values = np.asarray(judged, float).reshape(-1, len(self._model.sensors))
+        if score <= 1 and answered:
+            score = _JUST_AN_ALARM
+            reason = AlarmReason([CheckFinding("taught", "answered", lesson=answered.number)])
+        else:
+            reason = faults.explain(len(values)) if self._scorer.by_rule else self._scoring.explain(values)
         self._teaching.note_alarm(values, duration or len(values))
         words, main = reason.in_words(_units(), self._model.duration_unit), reason.findings[0]
         return Verdict(
@@ -197,7 +204,7 @@ class Detector:
             main.sensor,
             main.samples,
             "",
-            faults.name(),
+            answered.name if answered else faults.name(),
             reason.also_off,
             main.code,
             main.size,
@@ -206,9 +213,10 @@ class Detector:
     def accept(self, cycle: ArrayLike, *, duration: float | None = None, label: str = "") -> Lesson:
         """Teaches that a cycle which alarmed was good. Similar cycles pass from now on, and no others.
 
-        `label` says which cycle it was, for the list of `lessons`.
+        `label` says which cycle it was, for the list of `lessons`. If the cycle cannot be told from a taught
+        fault, it goes on alarming, and a warning says so.
         """
-        return self._teaching.accept(self._recorded(cycle, duration), label)
+        return self._answers.add(AnsweredCycle(0, self._recorded(cycle, duration), True, label))
 
     def reject(
         self, cycle: ArrayLike, name: str | None = None, *, duration: float | None = None, label: str = ""
@@ -220,20 +228,21 @@ class Detector:
         """
         if name is not None and not (isinstance(name, str) and len(name) <= NAME_LENGTH):
             raise ValueError(f"a fault's name is text of up to {NAME_LENGTH} characters")
-        return self._teaching.reject(self._recorded(cycle, duration), (name or "").strip() or None, label)
+        name = (name or "").strip() or None
+        return self._answers.add(AnsweredCycle(0, self._recorded(cycle, duration), False, label, name))
 
     @property
     def lessons(self) -> list[Lesson]:
-        """The lessons in force, oldest first."""
-        return [Lesson.of(taught) for taught in self._teaching.lessons.taught]
+        """The lessons, oldest first. One that does not hold has a warning that says why."""
+        return self._answers.lessons()
 
     def undo(self, number: int) -> Lesson:
         """Withdraws the lesson with this number."""
-        return self._teaching.undo(number)
+        return self._answers.undo(number)
 
     def keep_faults_of(self, earlier: "Detector") -> list[str]:
-        """After relearning, keeps the taught faults that still apply. Returns warnings about the others."""
-        return self._teaching.carry_over(earlier._teaching.lessons)
+        """After relearning, keeps the taught faults. Returns a warning for each that no longer applies."""
+        return self._answers.keep_faults_of(earlier._answers)
 
     @property
     def notices(self) -> list[str]:
@@ -249,7 +258,8 @@ class Detector:
 
     def to_bytes(self) -> bytes:
         """Returns all that was learned and taught, in a form that later releases can read."""
-        return model.encode(msgspec.structs.replace(self._model, lessons=self._teaching.lessons))
+        lessons, others = self._teaching.lessons, tuple(self._answers.not_kept())
+        return model.encode(msgspec.structs.replace(self._model, lessons=lessons, other_answers=others))
 
     @classmethod
     def from_bytes(
@@ -306,13 +316,25 @@ def scoring_of(detector: Detector) -> Scoring:
     return detector._scoring
 
 
+def teaching_of(detector: Detector) -> Teaching:
+    """For the agent, which stores the answers itself and gives many at once."""
+    return detector._teaching
+
+
 def lessons_of(detector: Detector) -> Lessons:
-    return detector._teaching.lessons
+    lessons = detector._teaching.lessons
+    rules = {each.number: Rule(each.deviation, np.zeros((1, len(each.deviation)))) for each in lessons.taught}
+    for number in rules:
+        if own := [rule for rule in lessons.rules if rule.number == number]:
+            rules[number] = Rule(own[0].usual, np.vstack([rule.weights for rule in own]))
+    faults = {each.number: rules[each.number] for each in lessons.in_force if not each.is_good}
+    taught = (msgspec.structs.replace(each, rules=faults, kept_since=0) for each in lessons.in_force)
+    return Lessons(tuple(taught), lessons.given)
 
 
 def give_lessons(detector: Detector, lessons: Lessons) -> None:
     """Replaces a detector's lessons with those of another that was fitted to the same cycles."""
-    detector._teaching.replace_all(lessons)
+    detector._teaching.load(lessons)
 
 
 def _positive(duration: float) -> float:

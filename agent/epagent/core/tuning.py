@@ -93,6 +93,10 @@ class Tuning(msgspec.Struct, frozen=True, kw_only=True):
     rule_candidates: int = 32  # this many traits are tried for a limit: those where the fault is furthest out
     rule_least_clearance: float = 1.25  # below this, noise decides whether the fault is caught
 
+    # When good answers outvote a fault (lessons/conflicts.py)
+    good_votes: float = 3.0  # a rule gives way to more good answers than this
+    good_votes_per_bad: float = 2.0  # plus this many for each bad cycle that it catches
+
     # Naming an alarm after a taught fault (lessons/faults.py)
     name_within: float = 0.6  # the distance between two signatures, over the larger one's size
     name_lead: float = 1.3  # every other name must be this many times further

@@ -1,7 +1,7 @@
 """What is learned from a baseline, and its stored form. Curves are arrays of sensors x samples."""
 
 from enum import IntEnum
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import msgspec
 import numpy as np
@@ -100,25 +100,105 @@ class Rule(msgspec.Struct, frozen=True):
 
     usual: Array
     weights: Array
+    number: int = 0  # of the first answer that it comes from
+    name: str | None = None
 
 
-class Taught(msgspec.Struct, frozen=True):
-    """One lesson: what an operator said of a cycle, and the rules that follow from it."""
+class AnsweredCycle(msgspec.Struct, frozen=True):
+    """A cycle, and what an answer said about it. Undo goes by `number`, which cycles may share.
+
+    Of several answers about one `id`, the highest number holds. Without an id, the values identify the cycle.
+    """
 
     number: int
     cycle: Recorded
     is_good: bool
-    label: str = ""
+    label: str = ""  # says to people which cycle it was
     name: str | None = None  # of the fault
-    deviation: Array = msgspec.field(default_factory=lambda: np.empty(0))  # of a fault's traits from usual
-    rules: dict[int, Rule] = {}  # by fault: its own, or those that a good cycle changed. The latest holds.
+    id: str = ""
+    alarmed: bool = False  # whether its verdict was an alarm
+
+    # The other fields are filled in when the lessons keep the cycle.
+    kept_since: int = 0  # the answer that made it worth keeping; 0 if release 0.2.0 or earlier stored it
+    batch: int = 0  # the same for all cycles that were answered at once
+    is_example: bool = True  # whether a good cycle lets similar ones pass the checks
+    stands_for: float = 1.0  # how many answered cycles, if it was kept as a sample of them
+    deviation: Array = msgspec.field(default_factory=lambda: np.empty(0))  # of a bad cycle's traits
+    rules: dict[int, Rule] = {}  # only up to release 0.2.0: by fault, the rules that this answer changed
+
+
+Taught = AnsweredCycle
+
+
+class BadChecksum(msgspec.Struct, frozen=True, array_like=True):
+    """Recognises one cycle that was answered as bad, and no other."""
+
+    checksum: bytes
+    number: int
+    id: str
+    label: str
+    name: str | None
+
+
+class Conflict(msgspec.Struct, frozen=True):
+    """An answered cycle that does not get the verdict that was answered, and why.
+
+    For "resembles_fault", the last three fields are those of the bad answer that wins.
+    """
+
+    number: int
+    id: str
+    label: str
+    is_good: bool
+    code: Literal["resembles_fault", "too_many", "same_as_baseline", "cannot_judge"]
+    against: int = 0
+    against_label: str = ""
+    name: str | None = None
+
+    @property
+    def message(self) -> str:
+        cycle = f"Cycle {self.label}" if self.label else "The cycle"
+        said = f"{cycle} was answered as {'good' if self.is_good else 'bad'} (lesson {self.number}), but"
+        match self.code:
+            case "resembles_fault":
+                other = f"cycle {self.against_label}" if self.against_label else "a cycle"
+                answer = f"bad: {self.name}" if self.name else "bad"
+                return (
+                    f"{said} it still alarms. It is very similar to {other} that was answered as {answer} "
+                    f"(lesson {self.against}). Undo the answer that is wrong."
+                )
+            case "too_many":
+                return f"{said} there is no room for more lessons. If the machine has changed, relearn."
+            case "same_as_baseline":
+                return f"{said} it still passes. Several cycles of the baseline have exactly its values."
+            case "cannot_judge":
+                return f"{said} the new baseline has other sensors or another method, and cannot keep that."
+
+
+class PassedCycles(msgspec.Struct, frozen=True):
+    """The cycles that had passed lately when an answer was given. Rules must tell a fault from them."""
+
+    number: int
+    traits: bytes  # a row of little-endian float32 for each, in spreads from the baseline's centre
 
 
 class Lessons(msgspec.Struct, frozen=True):
-    """A detector's lessons, oldest first."""
+    """All that is derived from the answers. Its size is bounded, however many there are."""
 
-    taught: tuple[Taught, ...] = ()
+    taught: tuple[AnsweredCycle, ...] = ()  # the cycles that it keeps, in the order in which it took them
     given: int = 0  # the highest number so far, so that none is used twice
+    passed: tuple[PassedCycles, ...] = ()  # oldest first; the earlier ones are for undo
+    replaced: tuple[int, ...] = ()  # positions in `taught` of cycles that have a later answer
+    examples: tuple[int, ...] | None = None  # positions in `taught`; None up to release 0.2.0
+    rules: tuple[Rule, ...] = ()
+    checksums: tuple[BadChecksum, ...] = ()  # of the bad cycles that are not kept, or that nothing catches
+    conflicts: tuple[Conflict, ...] = ()
+
+    @property
+    def in_force(self) -> list[AnsweredCycle]:
+        """The kept cycles that have no later answer."""
+        replaced = set(self.replaced)
+        return [each for at, each in enumerate(self.taught) if at not in replaced]
 
 
 class Model(msgspec.Struct, frozen=True, kw_only=True):
@@ -138,6 +218,7 @@ class Model(msgspec.Struct, frozen=True, kw_only=True):
     allowance: Array | None = None  # for each watched trait, the change that leads to no notice
     rare: tuple[Recorded, ...] = ()  # baseline cycles of a kind that is unlike the rest, and recurs
     lessons: Lessons = Lessons()
+    other_answers: tuple[AnsweredCycle, ...] = ()  # from `accept` and `reject`, that the lessons do not keep
     tuning: Tuning = Tuning()  # release 0.2.0 and earlier ones stored none
     extra_checks: dict[str, bytes] = {}  # what each check of extra.py has learned, by its name
 

@@ -26,6 +26,7 @@ Code = Literal[
     "duration",  # the cycle's duration
     "lesson",  # no size; the cycle is like a taught fault
     "lesson_local",  # the same, most of all at the finding's samples
+    "answered",  # no size; this very cycle was answered as bad
     "extra",  # no size; a check of extra.py has failed
 ]
 
@@ -84,6 +85,8 @@ def _in_words(finding: CheckFinding, units: Units, duration_unit: str) -> str:
             where = f" near {units.place(middle, middle)}" if finding.code == "lesson_local" else ""
             most = name or "its length"
             return f"it is like the bad cycle of lesson {finding.lesson}, most of all in {most}{where}"
+        case "answered":
+            return f"this cycle was answered as bad in lesson {finding.lesson}"
         case "extra":
             return f"{name} fails the {finding.check} check"
 

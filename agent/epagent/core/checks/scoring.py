@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -16,7 +16,7 @@ from epagent.core.checks import kernel
 from epagent.core.checks.extra import ExtraChecks
 from epagent.core.checks.model import Limits, Measure, Model, Recorded, Reference
 from epagent.core.checks.notices import DriftWatch
-from epagent.core.checks.numpy_kernel import Example, residuals
+from epagent.core.checks.numpy_kernel import Example, Singles, residuals
 from epagent.core.checks.reasons import AlarmReason, Explainer
 from epagent.core.checks.scales import scales_of
 from epagent.core.checks.shape import profiles_of
@@ -96,10 +96,11 @@ class Scoring:
         self._rules = rules
         self.tracer.set_rules(rules)
 
-    def passed(self) -> Floats:
-        """The traits of the latest cycles that passed, in no order."""
-        traits: Floats = self.centre + self.spread * self.tracer.passed[: self.tracer.remembered]
-        return traits
+    def passed(self) -> Singles:
+        """The traits of the latest cycles that passed, in spreads, oldest first."""
+        ring, count = self.tracer.passed, self.tracer.remembered
+        rows: Singles = np.roll(ring[:count], -count, axis=0)
+        return rows
 
     def measure(self, cycle: Recorded) -> MeasuredCycle:
         """Aligns and measures a cycle. The measure CURVE may be too high where it is within its limit."""
@@ -108,20 +109,38 @@ class Scoring:
         return MeasuredCycle(self.aligner.curves.copy(), measures, traits_of(cycle.values, measures), checks)
 
     def scores_alone(
-        self, cycles: Sequence[Recorded], *, with_rules: bool = True, with_examples: bool = True
+        self,
+        cycles: Sequence[Recorded],
+        *,
+        with_rules: bool = True,
+        with_examples: bool = True,
+        shape: Literal["once", "repeated", "off"] = "once",
+        traits: Floats | None = None,
     ) -> list[float]:
-        """Scores each cycle with an empty EP window, as after an alarm. No later verdict changes."""
+        """Scores each cycle as if it were the first after a reset. No later verdict changes.
+
+        The EP chart may need a run of cycles to notice their shape, and "repeated" gives it one.
+        `traits`, if given, gets a row for each cycle.
+        """
         tracer = kernel.Tracer(self.aligner, self.centre, 1 / self.spread, 0, None)
-        tracer.set_rules(self._rules)
-        scorer, scores = self._make_scorer(self._spare_window, tracer if with_rules else None), []
+        tracer.set_rules(self._rules if with_rules else self._rules[:0])
+        window = None if shape == "off" else self._spare_window
+        scorer, scores = self._make_scorer(window, tracer), []
         scorer.comparer = self.scorer.comparer if with_examples else None
-        for cycle in cycles:
-            if self._spare_window:
-                self._spare_window.restart()
-            scores.append(scorer.score(cycle.values, cycle.duration))
+        times = self.model.chart.window if self.model.chart and window and shape == "repeated" else 1
+        no_rows = np.empty((0, self.model.alignment.guide.size))
+        for at, cycle in enumerate(cycles):
+            if window:
+                window.resume(0, no_rows)
+            score = max([scorer.score(cycle.values, cycle.duration) for _ in range(times)])
+            if traits is not None:
+                traits[at] = tracer.values
             if self._extra:
-                extra = self._extra.scores(cycle, with_accepted=with_examples)
-                scores[-1] = max(scores[-1], float(extra.max()))
+                score = max(score, float(self._extra.scores(cycle, with_accepted=with_examples).max()))
+            scores.append(score)
+        if traits is not None:
+            traits *= self.spread
+            traits += self.centre
         return scores
 
     def fails_shape(self, curves: Floats) -> bool:

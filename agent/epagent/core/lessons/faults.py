@@ -1,11 +1,14 @@
 """Applies the taught faults: gives the kernel their rules, and finds the one that an alarm resembles."""
 
+import hashlib
+import struct
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epagent.core.arrays import Floats
-from epagent.core.checks.model import Rule, Taught
+from epagent.core.checks.model import BadChecksum, Lessons, Recorded, Rule
 from epagent.core.checks.reasons import AlarmReason, CheckFinding
 from epagent.core.checks.scoring import Scoring
 from epagent.core.checks.traits import PARTS, Trait, by_row, part_edges
@@ -53,32 +56,41 @@ def clear_winner(names: Sequence[str], distances: Sequence[float], tuning: Tunin
     return name if all(distance > tuning.name_lead * nearest for distance in rivals) else None
 
 
+def checksum(cycle: Recorded) -> bytes:
+    digest = hashlib.sha256(np.ascontiguousarray(cycle.values, "<f8").data)
+    digest.update(struct.pack("<d", cycle.duration))
+    return digest.digest()[:12]
+
+
 class Faults:
     """The taught faults in force. `rows` are their rules in the form that the kernel takes."""
 
-    def __init__(self, scoring: Scoring, taught: Sequence[Taught]) -> None:
+    def __init__(self, scoring: Scoring, lessons: Lessons) -> None:
         self._scoring = scoring
-        self.taught = [lesson for lesson in taught if not lesson.is_good]
-        latest = {number: rule for lesson in taught for number, rule in lesson.rules.items()}
-        self.rules: dict[int, Rule] = {fault.number: latest[fault.number] for fault in self.taught}
-        self._fault_of_row: list[Taught] = []
+        self._rule_of_row: list[Rule] = []
         rows = []
-        for fault in self.taught:
-            rule = self.rules[fault.number]
+        for rule in lessons.rules:
             for weights in rule.weights[rule.weights.any(axis=1)]:
                 rows.append(np.append(weights * scoring.spread, weights @ (scoring.centre - rule.usual)))
-                self._fault_of_row.append(fault)
+                self._rule_of_row.append(rule)
         self.rows = scoring.sensitivity * np.reshape(rows, (-1, len(scoring.centre) + 1))
-        names = [fault.name for fault in self.taught if fault.name]
-        deviations = [fault.deviation / scoring.spread for fault in self.taught if fault.name]
+        self.checksums = {each.checksum: each for each in lessons.checksums}
+        named = [each for each in lessons.in_force if each.name and not each.is_good]
+        names = [fault.name or "" for fault in named]
+        deviations = [fault.deviation / scoring.spread for fault in named]
         self._namer = (
             FaultNamer(names, deviations, len(scoring.model.sensors), scoring.model.tuning) if names else None
         )
 
+    def answered_bad(self, cycle: ArrayLike, duration: float | None) -> BadChecksum | None:
+        """Recognises a cycle that was answered as bad, by its exact values."""
+        values = np.asarray(cycle, float)
+        return self.checksums.get(checksum(Recorded(values, duration or len(values))))
+
     def explain(self, length: int) -> AlarmReason:
         """Says why a cycle of that length has just alarmed, when only a taught rule failed."""
         tracer, sensors = self._scoring.tracer, self._scoring.model.sensors
-        found = CheckFinding("taught", "lesson", lesson=self._fault_of_row[tracer.rule].number)
+        found = CheckFinding("taught", "lesson", lesson=self._rule_of_row[tracer.rule].number)
         shares = self.rows[tracer.rule, :-1] * tracer.values
         by_sensor = by_row(shares, len(sensors))
         sensor = int(by_sensor.sum(axis=0).argmax())
@@ -103,6 +115,6 @@ class Faults:
         if not self._scoring.scorer.by_rule:
             return self._namer.name(values)
         scores = (self.rows[:, :-1] @ values + self.rows[:, -1]).tolist()
-        names = [fault.name or "" for fault in self._fault_of_row]
+        names = [rule.name or "" for rule in self._rule_of_row]
         name = clear_winner(names, [1 / max(score, 1e-9) for score in scores], self._scoring.model.tuning)
         return name if name == self._namer.nearest(values) else None

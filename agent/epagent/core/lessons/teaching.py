@@ -1,31 +1,32 @@
-"""Keeps a detector's lessons, and puts them in force."""
+"""Changes a detector's lessons as answers are given and undone, and tells the operator what that did."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
 from msgspec.structs import replace
 
 from epagent.core.arrays import Floats
-from epagent.core.checks.model import Lessons, Recorded, Taught
+from epagent.core.checks.model import AnsweredCycle, Conflict, Lessons, Recorded
 from epagent.core.checks.scoring import Scoring
-from epagent.core.checks.traits import PARTS, finest_spreads
-from epagent.core.lessons import rules
-from epagent.core.lessons.examples import Examples
-from epagent.core.lessons.faults import Faults
+from epagent.core.lessons.conflicts import rows_equal_to
+from epagent.core.lessons.derivation import Bench, Derivation, Earlier, with_examples_and_rules
+from epagent.core.lessons.faults import Faults, checksum
+from epagent.core.lessons.relearning import lost_faults, resembled_faults
+from epagent.wording import counted
 
 MOST_ACCEPTED, MOST_FAULTS = 200, 50
-_FEWEST_GOODS = 5
-_KEPT_ALARMS = 50
-_KEPT_BYTES = 2**19  # of one of them
+_ALARM_BYTES = 25 * 2**20  # for the curves of the recent alarms
+_MOST_LISTED = 3  # conflicts in the warnings
 
 
 class Lesson(msgspec.Struct, frozen=True):
     """One thing that a detector was taught. `kind` is "accept" or "reject", and `name` names a fault.
 
-    Only a lesson that has just been given has the last three fields. Of `recent` cycles that had the opposite
-    verdict, it would have changed that of `turned`. `warnings` are for the operator.
+    `warnings` are for the operator. Only a lesson that has just been given has `turned` and `recent`: of
+    `recent` cycles that had the opposite verdict, it would have changed that of `turned`.
     """
 
     number: int
@@ -37,179 +38,248 @@ class Lesson(msgspec.Struct, frozen=True):
     warnings: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, taught: Taught) -> "Lesson":
+    def of(cls, taught: AnsweredCycle) -> "Lesson":
         return cls(taught.number, "accept" if taught.is_good else "reject", taught.label, taught.name)
 
 
-class Teaching:
-    """Adds and withdraws a detector's lessons, and keeps its kernel up to date with them."""
+class Outcome(NamedTuple):
+    """What a change to the lessons did. Of `recent` cycles with the opposite verdict, `turned` change."""
 
-    def __init__(self, scoring: Scoring, *, keep_alarms: bool) -> None:
-        self._scoring, self.lessons = scoring, scoring.model.lessons
-        self._tuning = scoring.model.tuning
-        self._alarmed: deque[Recorded] = deque(maxlen=_KEPT_ALARMS if keep_alarms else 0)
-        self._examples = Examples(scoring)
-        self._rebuild()
+    conflicts: list[Conflict]  # the new ones
+    warnings: list[str]
+    turned: int = 0
+    recent: int = 0
+
+
+class Teaching:
+    """Holds a detector's lessons, and keeps its kernel up to date with them.
+
+    The caller stores the answers. Its `earlier` gives their cycles, as far as it still has them, and is
+    called only if the examples or rules may have changed.
+    """
+
+    def __init__(self, scoring: Scoring, remember: int) -> None:
+        self._scoring, self._bench = scoring, Bench(scoring)
+        self._alarmed: deque[Recorded] = deque(maxlen=remember)
+        self.load(scoring.model.lessons)
+
+    def load(self, lessons: Lessons) -> None:
+        """Puts lessons in force that were derived for this baseline."""
+        if lessons.examples is None:
+            lessons = with_examples_and_rules(lessons)
+        self.lessons, self.faults = lessons, Faults(self._scoring, lessons)
+        self._scoring.set_rules(self.faults.rows)
+        self._bench.use_examples(lessons.taught[at] for at in lessons.examples or ())
+        self._bench.forget_all_but(lessons.taught)
 
     def note_alarm(self, cycle: Floats, duration: float) -> None:
-        if self._alarmed.maxlen and cycle.nbytes <= _KEPT_BYTES:
+        if self._alarmed.maxlen and cycle.nbytes <= _ALARM_BYTES // self._alarmed.maxlen * 4:
             self._alarmed.append(Recorded(cycle.copy(), duration))
+            while len(self._alarmed) * cycle.nbytes > _ALARM_BYTES:
+                self._alarmed.popleft()
 
     def forget_alarms(self) -> None:
         self._alarmed.clear()
 
-    def accept(self, cycle: Recorded, label: str) -> Lesson:
-        warnings = list(self._withdraw_for(cycle, is_good=True))
-        self._examples.add(cycle)
-        traits, changed, lost = self._examples.traits[-1], {}, []
-        for fault in self.faults.taught:
-            rule = self.faults.rules[fault.number]
-            scores = rule.weights @ (traits - rule.usual)
-            # Far on the good side of a rule, this kind of cycle would hide the fault.
-            if scores.max() * self._scoring.sensitivity > 1 or scores.min() < -1:
-                changed[fault.number], clearance = rules.rule_for(
-                    fault.deviation, self._goods(), self._tuning
-                )
-                if scores.max() > 1 and clearance < self._tuning.rule_least_clearance:
-                    lost.append(fault)
-        taught = self._append(Taught(0, cycle, True, label, rules=changed))
-        for fault in lost:
-            if self._passes_the_checks(fault.cycle):
-                warnings.append(
-                    f"It is very similar to {_title(fault)}. Most cycles with that fault will now pass."
-                )
-        others = [other for other in self._alarmed if not _is_same(other, cycle)]
-        scores_now = self._scoring.scores_alone(others)
-        self._alarmed.clear()
-        self._alarmed.extend(other for other, score in zip(others, scores_now, strict=True) if score > 1)
-        turned = len(others) - len(self._alarmed)
-        return replace(Lesson.of(taught), turned=turned, recent=len(others), warnings=tuple(warnings))
+    def has_alarmed(self, cycle: Recorded) -> bool:
+        """Whether a cycle has alarmed lately, or the baseline fails it."""
+        return any(_is_same(cycle, other) for other in self._alarmed) or self._baseline_fails(cycle)
 
-    def reject(self, cycle: Recorded, name: str | None, label: str) -> Lesson:
-        traits = self._scoring.measure(cycle).traits
-        if self._scoring.model.reference is None:
+    def answer(self, cycles: Sequence[AnsweredCycle], earlier: Earlier = tuple) -> Outcome:
+        """Teaches the cycles of one or several answers. With none, derives the lessons again."""
+        bads, before = [each for each in cycles if not each.is_good], self.lessons
+        if bads and self._scoring.model.reference is None:
             raise ValueError('method "paper" is the EP chart alone, and cannot be taught a fault')
-        if len(self._goods(without=traits).all) < _FEWEST_GOODS:
-            raise ValueError(
-                "too few good cycles are known to compare the fault with: "
-                f"fit the detector again, or let it judge {_FEWEST_GOODS} good cycles first"
+        rows = self.faults.rows
+        conflicts, warnings = self._change(lambda: Derivation(self._bench, before, earlier).add(cycles))[:2]
+        warnings[:0] = _reversals(before, self.lessons)
+        turned = recent = 0
+        if len(bads) < len(cycles):
+            warnings += self._warn_of_lost_faults(before)
+        if cycles and not bads:
+            turned, recent = self._turned_alarms(cycles)
+        elif bads and len(bads) == len(cycles):
+            turned, recent = self._turned_passes(bads, rows)
+            if turned:
+                warnings.append(
+                    f"With this lesson, {turned} of the last {recent} cycles that passed would have "
+                    "alarmed. If those were good, undo the lesson."
+                )
+        if faint := len(self._faint(bads)):
+            which = (
+                "This cycle looks"
+                if len(cycles) == 1
+                else f"{counted(faint, 'bad cycle')} look{'s' * (faint == 1)}"
             )
-        warnings = list(self._withdraw_for(cycle, is_good=False))
-        goods = self._goods(without=traits)
-        rule, clearance = rules.rule_for_cycle(traits, goods, self._tuning)
-        number = self.lessons.given + 1
-        taught = self._append(Taught(number, cycle, False, label, name, traits - rule.usual, {number: rule}))
-        scores = rules.scores_by(rule, goods.passed) * self._scoring.sensitivity
-        turned = int((scores > 1).sum())
-        if turned:
             warnings.append(
-                f"With this lesson, {turned} of the last {len(scores)} cycles that passed would have "
-                "alarmed. If those were good, undo the lesson."
+                f"{which} almost the same as the good cycles, so most similar cycles will still pass."
             )
-        if clearance <= 1 and self._passes_the_checks(cycle):
-            warnings.append(
-                "This cycle looks almost the same as the good cycles, so most similar cycles will still pass."
+        return Outcome(conflicts, warnings, turned, recent)
+
+    def undo(self, numbers: Collection[int], earlier: Earlier = tuple) -> Outcome:
+        """Takes these answers back. `earlier` must not give their cycles."""
+        return self._change(lambda: Derivation(self._bench, self.lessons, earlier).remove(numbers))
+
+    def carry_over(self, old: Lessons, earlier: Earlier = tuple, *, faults_only: bool = False) -> Outcome:
+        """Teaches the answers of an earlier baseline to this one, with their numbers."""
+        model, width = self._scoring.model, len(self._scoring.model.sensors)
+        cycles = {(each.number, each.id or id(each.cycle)): each for each in (*earlier(), *old.taught)}
+        gone = {(old.taught[at].number, old.taught[at].id or id(old.taught[at].cycle)) for at in old.replaced}
+        carried, lost = [], []
+        for key, each in cycles.items():
+            if (each.is_good and faults_only) or key in gone:
+                continue
+            if each.cycle.values.shape[1] != width or not (each.is_good or model.reference):
+                lost.append(Conflict(each.number, each.id, each.label, each.is_good, "cannot_judge"))
+            elif each.is_good:
+                carried.append(replace(each, alarmed=each.alarmed and self._baseline_fails(each.cycle)))
+            else:
+                carried.append(each)
+        start = replace(
+            self.lessons,
+            given=max(self.lessons.given, old.given),
+            checksums=self.lessons.checksums + (() if lost else old.checksums),
+            conflicts=(*self.lessons.conflicts, *lost),
+        )
+        outcome = self._change(lambda: Derivation(self._bench, start, tuple).add(carried))
+        for fault in lost_faults(self._scoring, self.lessons)[:_MOST_LISTED]:
+            outcome.warnings.append(
+                f"The new baseline's cycles look like {_title(fault)}, so that fault will mostly pass."
             )
-        return replace(Lesson.of(taught), turned=turned, recent=len(scores), warnings=tuple(warnings))
+        return outcome
+
+    def resembling(self, cycles: Sequence[Recorded]) -> list[AnsweredCycle | None]:
+        """For each cycle that a relearn might learn, the bad cycle whose fault it has, if any."""
+        return resembled_faults(self._scoring, self.lessons, cycles)
+
+    def _change(self, derive: Callable[[], Lessons]) -> Outcome:
+        before = lessons = self.lessons
+        try:
+            lessons = derive()
+        finally:  # a derivation tries examples on the detector, even one that then fails
+            self.load(lessons)
+        known = set(before.conflicts)
+        conflicts = [each for each in lessons.conflicts if each not in known]
+        warnings = [each.message for each in conflicts[:_MOST_LISTED]]
+        if more := len(conflicts[_MOST_LISTED:]):
+            warnings.append(f"The answer does not hold for {counted(more, 'more cycle')}.")
+        return Outcome(conflicts, warnings)
+
+    def _turned_alarms(self, goods: Sequence[AnsweredCycle]) -> tuple[int, int]:
+        answered = {checksum(each.cycle) for each in goods}
+        others = [other for other in self._alarmed if checksum(other) not in answered]
+        scores = self._scoring.scores_alone(others)
+        self._alarmed.clear()
+        self._alarmed.extend(
+            other
+            for other, score in zip(others, scores, strict=True)
+            if score > 1 or checksum(other) in self.faults.checksums
+        )
+        return len(others) - len(self._alarmed), len(others)
+
+    def _turned_passes(self, bads: Sequence[AnsweredCycle], rows_before: Floats) -> tuple[int, int]:
+        scoring = self._scoring
+        passed = scoring.centre + scoring.spread * scoring.passed()
+        for bad in self._bench.cases(bads):
+            passed = np.delete(passed, rows_equal_to(bad.traits, passed, scoring), axis=0)
+        values = np.column_stack([(passed - scoring.centre) / scoring.spread, np.ones(len(passed))])
+        was, now = ((values @ rows.T > 1).any(axis=1) for rows in (rows_before, self.faults.rows))
+        return int((now & ~was).sum()), len(passed)
+
+    def _faint(self, bads: Sequence[AnsweredCycle]) -> list[AnsweredCycle]:
+        """The bad cycles that alarm only because they were answered, and not by a check or a rule."""
+        scores = self._scoring.scores_alone([each.cycle for each in bads])
+        return [each for each, score in zip(bads, scores, strict=True) if score <= 1]
+
+    def _warn_of_lost_faults(self, before: Lessons) -> list[str]:
+        """Warns of a fault that had a rule, and that good answers have outvoted."""
+        had, has = ({(r.number, r.name) for r in each.rules} for each in (before, self.lessons))
+        bads = [e for e in self.lessons.in_force if not e.is_good and (e.number, e.name) in had - has]
+        titles = dict.fromkeys(map(_title, self._faint(bads)))
+        return [
+            f"It is very similar to {title}. Most cycles with that fault will now pass." for title in titles
+        ]
+
+    def _baseline_fails(self, cycle: Recorded) -> bool:
+        return (
+            self._scoring.scores_alone([cycle], with_rules=False, with_examples=False, shape="repeated")[0]
+            > 1
+        )
+
+
+class OwnAnswers:
+    """The answers that a program gives to a detector itself, one cycle at a time."""
+
+    def __init__(self, teaching: Teaching, not_kept: Iterable[AnsweredCycle]) -> None:
+        self._teaching = teaching
+        self._given = {each.number: each for each in not_kept}  # may also have some that the lessons keep
+
+    def not_kept(self) -> list[AnsweredCycle]:
+        kept = {each.number for each in self._teaching.lessons.taught}
+        return [each for number, each in self._given.items() if number not in kept]
+
+    def add(self, answered: AnsweredCycle) -> Lesson:
+        alarmed = answered.alarmed or self._teaching.has_alarmed(answered.cycle)
+        answered = replace(answered, number=self._teaching.lessons.given + 1, alarmed=alarmed)
+        outcome = self._teaching.answer([answered], self.not_kept)
+        self._given[answered.number] = answered
+        return replace(
+            Lesson.of(answered),
+            turned=outcome.turned,
+            recent=outcome.recent,
+            warnings=tuple(outcome.warnings),
+        )
+
+    def lessons(self) -> list[Lesson]:
+        """The latest answer for each cycle."""
+        conflicts = {each.number: (each.message,) for each in self._teaching.lessons.conflicts}
+        latest = {each.id or checksum(each.cycle): each for each in self._all()}
+        ordered = sorted(latest.values(), key=lambda each: each.number)
+        return [replace(Lesson.of(each), warnings=conflicts.get(each.number, ())) for each in ordered]
 
     def undo(self, number: int) -> Lesson:
-        taught = next((taught for taught in self.lessons.taught if taught.number == number), None)
-        if taught is None:
+        answers = self._all()
+        undone = next((each for each in answers if each.number == number), None)
+        if undone is None:
             raise ValueError(f"there is no lesson {number}")
-        self._remove(taught)
-        return Lesson.of(taught)
+        self._given = {each.number: each for each in answers if each.number != number}
+        outcome = self._teaching.undo([number], self._given.values)
+        return replace(Lesson.of(undone), warnings=tuple(outcome.warnings))
 
-    def replace_all(self, lessons: Lessons) -> None:
-        """Replaces the lessons with those of another detector that was fitted to the same cycles."""
-        self.lessons = lessons
-        self._rebuild()
+    def keep_faults_of(self, earlier: "OwnAnswers") -> list[str]:
+        """The faults keep their numbers, unless this detector has lessons of its own."""
+        numbers, own = {lesson.number for lesson in earlier.lessons()}, self._all()
+        faults = [each for each in earlier._all() if each.number in numbers and not each.is_good]
+        given = max(self._teaching.lessons.given, earlier._teaching.lessons.given)
+        if own:
+            faults = [replace(each, number=number) for number, each in enumerate(faults, given + 1)]
+        outcome = self._teaching.carry_over(Lessons(given=given), lambda: faults)
+        lost = {each.number for each in outcome.conflicts if each.code == "cannot_judge"}
+        self._given |= {each.number: each for each in faults if each.number not in lost}
+        if own:
+            outcome.warnings.extend(self._teaching.answer([], self.not_kept).warnings)
+        return outcome.warnings
 
-    def carry_over(self, earlier: Lessons) -> list[str]:
-        """Takes over another baseline's faults. Returns a warning for each that it cannot keep."""
-        self.lessons = replace(self.lessons, given=max(self.lessons.given, earlier.given))
-        left, goods, has_own = [], self._goods(), bool(self.lessons.taught)
-        for fault in earlier.taught:
-            if fault.is_good:
-                continue
-            if self._scoring.model.reference is None or fault.deviation.shape != goods.finest.shape:
-                left.append(f"The new baseline cannot keep {_title(fault)}.")
-                continue
-            rule, clearance = rules.rule_for(fault.deviation, goods, self._tuning)
-            itself = self._scoring.measure(fault.cycle).traits
-            if min(clearance, rules.rule_for_cycle(itself, goods, self._tuning).clearance) <= 1:
-                left.append(
-                    f"The new baseline's cycles look like {_title(fault)}, so that lesson was removed."
-                )
-                continue
-            number = self.lessons.given + 1 if has_own else fault.number
-            kept = replace(fault, number=number, rules={number: rule})
-            self.lessons = Lessons((*self.lessons.taught, kept), max(self.lessons.given, number))
-        self._put_in_force()
-        return left
+    def _all(self) -> list[AnsweredCycle]:
+        return sorted([*self._teaching.lessons.taught, *self.not_kept()], key=lambda each: each.number)
 
-    def _goods(self, without: Floats | None = None) -> rules.GoodCycles:
-        """The known good cycles. Rejected ones are left out, though they may have passed or been learned."""
-        scoring, model = self._scoring, self._scoring.model
-        baseline = [] if model.traits is None else list(model.traits)
-        known = np.array([*baseline, *self._examples.traits]).reshape(-1, len(scoring.centre))
-        passed, by_part = scoring.passed(), slice(2 * PARTS * len(model.sensors))
-        bad = [self.faults.rules[fault.number].usual + fault.deviation for fault in self.faults.taught]
-        for traits in bad if without is None else [*bad, without]:
-            others = [
-                rows[
-                    (np.abs(rows[:, by_part] - traits[by_part]) > 1e-4 * scoring.spread[by_part]).any(axis=1)
-                ]
-                for rows in (known, passed)
-            ]
-            if sum(map(len, others)) >= _FEWEST_GOODS:  # or else the good ones are the same as the bad
-                known, passed = others
-        return rules.GoodCycles(known, passed, finest_spreads(model, scoring.limits), len(model.sensors))
 
-    def _passes_the_checks(self, cycle: Recorded) -> bool:
-        return self._scoring.scores_alone([cycle], with_rules=False)[0] <= 1
-
-    def _withdraw_for(self, cycle: Recorded, *, is_good: bool) -> Iterator[str]:
-        """Withdraws an earlier lesson on this cycle, and the oldest one if there are too many."""
-        for taught in self.lessons.taught:
-            if _is_same(taught.cycle, cycle):
-                self._remove(taught)
-                if taught.is_good != is_good:
-                    yield f"Lesson {taught.number} said the opposite about this cycle, so it was removed."
-        alike = [taught for taught in self.lessons.taught if taught.is_good == is_good]
-        if len(alike) >= (most := MOST_ACCEPTED if is_good else MOST_FAULTS):
-            self._remove(alike[0])
-            what = "accepted cycles" if is_good else "faults"
-            yield f"Only {most} {what} are kept, so lesson {alike[0].number} was removed."
-
-    def _append(self, taught: Taught) -> Taught:
-        taught = replace(taught, number=self.lessons.given + 1)
-        self.lessons = Lessons((*self.lessons.taught, taught), taught.number)
-        self._put_in_force()
-        return taught
-
-    def _remove(self, taught: Taught) -> None:
-        kept = tuple(other for other in self.lessons.taught if other is not taught)
-        self.lessons = replace(self.lessons, taught=kept)
-        if taught.is_good:
-            self._rebuild()
-        else:
-            self._put_in_force()
-
-    def _rebuild(self) -> None:
-        accepted = [taught.cycle for taught in self.lessons.taught if taught.is_good]
-        self._examples.start_over([*self._scoring.model.rare, *accepted])
-        self._put_in_force()
-
-    def _put_in_force(self) -> None:
-        self.faults = Faults(self._scoring, self.lessons.taught)
-        self._scoring.set_rules(self.faults.rows)
-        self._scoring.set_examples(self._examples.for_the_kernel(), self._examples.cycles)
+def _reversals(before: Lessons, after: Lessons) -> list[str]:
+    """Warns of each earlier answer that a new one for the same cycle has reversed."""
+    warnings = {}
+    for old in (after.taught[at] for at in sorted(set(after.replaced) - set(before.replaced))):
+        for new in after.taught[len(before.taught) :]:
+            if new.is_good != old.is_good and (
+                old.id == new.id if old.id else _is_same(old.cycle, new.cycle)
+            ):
+                warnings[old.number] = f"Lesson {old.number} said the opposite, and this answer replaces it."
+    return list(warnings.values())[:_MOST_LISTED]
 
 
 def _is_same(one: Recorded, other: Recorded) -> bool:
     return one.duration == other.duration and np.array_equal(one.values, other.values)
 
 
-def _title(fault: Taught) -> str:
+def _title(fault: AnsweredCycle) -> str:
     what = f"the taught fault {fault.name!r}" if fault.name else "a taught fault"
     return f"{what} (lesson {fault.number})"
