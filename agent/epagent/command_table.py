@@ -88,11 +88,14 @@ ALARM = Argument("alarm", binding=True)
 REVISION = Argument("revision", binding=True)
 DRY_RUN = Argument("dry_run", binding=True)
 SECONDS = Argument("seconds", ".alarms:ShelveSeconds", required=True, binding=True)
-LESSON = Argument("lesson", ".answers:LessonNumbers", required=True, binding=True)
+LESSON = Argument("lesson", ".answers:LessonNumbers", binding=True)
+ANSWER = Argument("answer", "epagent.store.exported:LessonNumber", binding=True)
+RESULTS = Argument("results", ".inspection:Results", required=True, binding=True)
+REPLACE = Argument("replace", bool | None)  # false refuses a second answer; see `_Answering` for no value
 CANCEL = Argument("cancel", bool, binding=True)
 NAME = Argument("name", "epagent.store.exported:FaultName")
 
-_ALL_BINDING = (RECIPE, CYCLE, ALARM, REVISION, DRY_RUN, SECONDS, LESSON, CANCEL)
+_ALL_BINDING = (RECIPE, CYCLE, ALARM, REVISION, DRY_RUN, SECONDS, LESSON, ANSWER, CANCEL)
 _A_MONITOR = "a monitor, or MONITOR:MACHINE"
 _ANY_MONITORS = MONITOR.on_cli("monitor", f"{_A_MONITOR} (default: all)", nargs="?")
 _AN_ALARM = (_ANY_MONITORS, ALARM, CYCLE)
@@ -107,12 +110,14 @@ _RECIPE_OF_A_FILE = (
     RECIPE.on_cli("--recipe", "the recipe, if the monitor has them"),
     REVISION,
 )
+_REPLACE = REPLACE.on_cli("--replace", "overrule earlier answers", action="store_true", default=None)
 _TEACHING = (
     ALARM.on_cli("--alarm", "all cycles of the latest alarm", action="store_true"),
     RECIPE.on_cli("--recipe", "with --alarm, only the cycles of this recipe"),
     DRY_RUN.on_cli("--dry-run", "only say how many recent verdicts would change", action="store_true"),
     REVISION,
-    Argument("alike", bool),  # the cycles are similar, so teach only as many as it takes to cover them all
+    _REPLACE,
+    Argument("alike", bool),  # the cycles are one group, and share one lesson
 )
 # For commands that replace or delete what was learned. That is too much for a password that a shift shares.
 _NOT_OVER_HTTP: tuple[Transport, ...] = ("cli", "plugin")
@@ -132,7 +137,7 @@ COMMANDS = {
         "operator",
         *_AN_ALARM,
         RECIPE,
-        ignores=(LESSON, REVISION, SECONDS),
+        ignores=(LESSON, ANSWER, REVISION, SECONDS),
     ),
     "clear": Command(
         "End an alarm now. The next bad cycle raises a new one.",
@@ -140,7 +145,7 @@ COMMANDS = {
         "operator",
         *_AN_ALARM,
         RECIPE,
-        ignores=(LESSON, REVISION, SECONDS),
+        ignores=(LESSON, ANSWER, REVISION, SECONDS),
     ),
     "shelve": Command(
         "Raise no alarms for a set time. Cycles are still judged.",
@@ -148,17 +153,17 @@ COMMANDS = {
         "operator",
         *_AN_ALARM,
         SECONDS.on_cli("--for", "such as 15m", type=duration, required=True, metavar="TIME"),
-        ignores=(LESSON, REVISION),
+        ignores=(LESSON, ANSWER, REVISION),
     ),
     "unshelve": Command(
         "End shelving early.",
         ".alarms:unshelve",
         "operator",
         _ANY_MONITORS,
-        ignores=(RECIPE, CYCLE, ALARM, LESSON, REVISION, SECONDS),
+        ignores=(RECIPE, CYCLE, ALARM, LESSON, ANSWER, REVISION, SECONDS),
     ),
     "accept": Command(
-        "Say that alarmed cycles were good, so that similar cycles pass.",
+        "Say that cycles were good, so that similar cycles pass.",
         ".answers:accept",
         "setter",
         _ONE_MONITOR,
@@ -179,6 +184,17 @@ COMMANDS = {
         when_stopped=True,
         cli_module="teach",
     ),
+    "answer": Command(
+        "Take an inspection's results, by the parts' ids.",
+        ".inspection:answer",
+        "setter",
+        _ONE_MONITOR,
+        RESULTS,
+        DRY_RUN.on_cli("--dry-run", "only say what would be taken", action="store_true"),
+        _REPLACE,
+        when_stopped=True,
+        cli_module="answer",
+    ),
     "dismiss": Command(
         "Take cycles off the page's Review list, and teach nothing.",
         ".answers:dismiss",
@@ -186,6 +202,7 @@ COMMANDS = {
         *_ONE_RECIPE,
         CYCLE._replace(required=True),
         CANCEL,
+        REPLACE,
         transports=("http", "plugin"),
     ),
     "lessons": Command(
@@ -198,11 +215,12 @@ COMMANDS = {
         cli_module="teach",
     ),
     "undo": Command(
-        "Remove lessons, by their numbers.",
+        "Take back lessons, by their numbers, or a whole answer.",
         ".answers:undo",
         "setter",
         *_ONE_RECIPE,
-        LESSON.on_cli("lesson", "numbers from `epagent lessons`", nargs="+", type=int),
+        LESSON.on_cli("lesson", "numbers from `epagent lessons`", nargs="*", type=int),
+        ANSWER.on_cli("--answer", "a whole answer, by the number in its reply", type=int, metavar="N"),
         when_stopped=True,
         cli_module="teach",
     ),

@@ -1,64 +1,164 @@
-"""One answer for many cycles, and commands that must hit what their sender saw."""
+"""Answers for many cycles, second answers, undo, and commands that must hit what their sender saw."""
 
-from epagent.monitor import answers, jobs
-from tests.support.cell import LEARN
+import json
+
+import pytest
+
+from epagent.store.history import answers
+from tests.support import PATIENCE
+from tests.support.backups import back_up, staged
+from tests.support.cell import LEARN, config
+from tests.support.lessons import again, faint, listed
 
 
 def answered(gateway):
-    recipe = gateway.engine.stored.pipeline.monitors["grasp"].recipes[""]
-    ids = gateway.do(recipe.answers.verdicts)
-    return [int(verdict["cycle"]) for verdict in gateway.verdicts if verdict["id"] in ids]
+    """The kind of each answer in force, by the cycle's number."""
+    ids = [verdict["id"] for verdict in gateway.verdicts]
+    found = gateway.do(lambda: answers.of_verdicts(gateway.engine.stored.database.connection, ids))
+    return {int(row.cycle): row.kind for row in found.values()}
 
 
 def numbers(reply):
     return [note["number"] for note in reply["lessons"]]
 
 
-def test_a_group_teaches_what_covers_it_and_stays_answered_until_undone(learned, cell):
+def scores(gateway, cell, readings):
+    """Each cycle follows a collision, which empties the EP chart's window."""
+    before, size = len(gateway.verdicts), 15
+    for at in range(0, len(readings), size):
+        gateway.send(cell.readings("X") + again(cell, readings[at : at + size]))
+    return [verdict["score"] for verdict in gateway.verdicts[before + 1 :: 2]]
+
+
+def test_a_group_is_one_lesson_and_stays_answered_until_undone(learned, cell):
     gateway, cycles = learned(), list(range(LEARN + 1, LEARN + 31))
     assert gateway.send(cell.readings("h" * 30)) == "X" * 30
-    trial = gateway.command("accept", cycle=cycles, alike=True, dry_run=True)
-    assert answered(gateway) == []
-    reply = gateway.command("accept", cycle=cycles, alike=True)
-    assert len(numbers(reply)) <= 4
-    assert f"would take {len(numbers(reply))} lesson" in trial["message"]
-    assert gateway.state()["alarm"] is None
+    gateway.command("accept", cycle=cycles, alike=True, dry_run=True)
+    assert answered(gateway) == {}
+    assert numbers(gateway.command("accept", cycle=cycles, alike=True)) == [1]
+    assert gateway.state()["alarm"] is None and gateway.state()["answers"]["false_alarms"] == 30
     gateway.restart()
-    assert answered(gateway) == cycles
+    assert answered(gateway) == dict.fromkeys(cycles, "accept")
     assert gateway.send(cell.readings("hX")) == ".X"
-    gateway.command("undo", lesson=numbers(reply)[0])
-    assert answered(gateway) == []
+    gateway.command("undo", lesson=1)
+    assert answered(gateway) == {} and gateway.state()["answers"]["false_alarms"] == 0
 
 
-def test_more_bad_cycles_than_faults_are_kept_take_one_lesson_and_rollback_frees_them(learned, cell):
-    gateway, cycles = learned(), list(range(LEARN + 1, LEARN + 56))
-    gateway.send(cell.readings("h" * 55))
-    gateway.command("reject", ok=False, cycle=cycles)
-    assert numbers(gateway.command("reject", cycle=cycles, alike=True, name="heavy")) == [1]
-    assert answered(gateway) == cycles
-    gateway.command("rollback")
-    assert answered(gateway) == []
+def test_each_cycle_of_a_bad_group_keeps_alarming_with_its_name_after_a_good_answer(learned, cell):
+    gateway, bad = learned(), cell.readings("h" * 5)
+    gateway.send(bad + cell.readings("h"))
+    gateway.command("reject", cycle=list(range(14, 19)), alike=True, name="heavy")
+    gateway.command("accept", cycle=19)
+    assert gateway.send(again(cell, bad)) == "X" * 5
+    assert {verdict["fault"] for verdict in gateway.verdicts[-5:]} == {"heavy"}
 
 
-def test_a_group_takes_half_of_the_free_room_at_most_and_says_what_is_left(learned, cell, monkeypatch):
-    monkeypatch.setattr(jobs, "MOST_FAULTS", 4)
-    gateway, cycles = learned(), list(range(LEARN + 1, LEARN + 11))
-    assert gateway.send(cell.readings("." * 10)) == "." * 10
-    reply = gateway.command("reject", cycle=cycles, alike=True)
-    assert numbers(reply) == [1, 2]
-    assert "of these 10 would still pass" in reply["warnings"][-1]
-
-
-def test_a_word_on_one_cycle_outweighs_one_on_its_group(learned, cell):
+def test_any_number_of_bad_answers_stays_and_an_undo_loses_no_other(learned, cell):
     gateway = learned()
+    gateway.send(cell.readings("X" * 56))
+    gateway.command("reject", cycle=list(range(14, 64)), name="jam")
+    for cycle in range(64, 70):
+        gateway.command("reject", cycle=cycle, name="jam")
+    gateway.command("rollback")
+    assert [cycle for *_, cycle in listed(gateway)] == [str(cycle) for cycle in range(14, 69)]
+
+
+def test_accepting_an_alarm_leaves_out_its_named_faults_and_says_so(learned, cell):
+    gateway = learned()
+    gateway.send(cell.readings("XXX"))
+    gateway.command("reject", alarm=True, name="collision")
+    gateway.command("clear")
+    gateway.send(cell.readings("hXhX"))
+    assert [verdict["fault"] for verdict in gateway.verdicts[-4:]] == [None, "collision"] * 2
+    reply = gateway.command("accept", alarm=True)
+    assert [note["cycle"] for note in reply["lessons"]] == ["17", "19"] and not reply["ends_alarm"]
+    assert "cycles 18, 20" in reply["warnings"][0] and "collision" in reply["warnings"][0]
+    assert gateway.send(cell.readings("hXXX")) == ".XXX"
+
+
+@pytest.mark.parametrize("fields", [{"alike": True}, {}, {"alike": True, "replace": False}])
+def test_a_second_answer_to_a_group_is_told_of_the_first_and_changes_nothing(learned, cell, fields):
+    gateway, cycles = learned(), [14, 15, 16]
     gateway.send(cell.readings("hhh"))
-    gateway.command("reject", cycle=15)
-    reply = gateway.command("accept", cycle=[14, 15, 16], alike=True)
-    assert "Cycle 15 is left out" in reply["warnings"][0]
-    assert gateway.command("lessons")["lessons"][0]["kind"] == "reject"
+    gateway.command("reject", cycle=cycles, alike=True, name="heavy", by="night shift")
+    before = gateway.command("lessons")
+    for command, name in [("accept", {}), ("reject", {"name": "wet"})]:
+        code, details = gateway.refusal(command, cycle=cycles, **name, **fields)
+        assert code == "already_answered" and details["time"] == before["lessons"][0]["time"]
+        assert (details["by"], details["name"], details["count"]) == ("test (night shift)", "heavy", 3)
+    assert gateway.command("lessons") == before
 
 
-def test_dismissing_teaches_nothing_ends_no_alarm_and_is_bounded(learned, cell, monkeypatch):
+def test_undo_brings_back_a_replaced_answer_exactly_also_after_its_verdicts_are_gone(make_gateway, cell):
+    gateway = make_gateway(config(agent="history_mb = 0.3"))
+    gateway.send(cell.learning() + cell.readings("." * 20))
+    heavy, probes = cell.readings("hhh"), cell.readings("h.") + faint(cell)
+    gateway.send(heavy)
+    gateway.command("accept", cycle=[34, 35, 36], alike=True)
+    lessons, before = gateway.command("lessons")["lessons"], scores(gateway, cell, heavy + probes)
+    second = gateway.command("reject", cycle=[34, 35, 36], alike=True, replace=True, name="heavy")
+    gateway.command("dismiss", cycle=20)
+    assert gateway.send(again(cell, heavy)) == "XXX"
+    gateway.send(cell.readings("." * 600))
+    gateway.restart()
+    assert gateway.code("reject", cycle=36) == "unknown_cycle" and 20 not in answered(gateway)
+    assert "holds again" in gateway.command("undo", answer=second["answer"])["message"]
+    assert gateway.command("lessons")["lessons"] == lessons
+    assert scores(gateway, cell, heavy + probes) == pytest.approx(before)
+    assert gateway.code("undo", answer=second["answer"]) == "unknown_answer"
+
+
+def test_undoing_the_middle_one_of_three_answers_leaves_the_latest(learned, cell):
+    gateway = learned()
+    gateway.send(heavy := cell.readings("h"))
+    gateway.command("accept", cycle=14)
+    for name in ("heavy", "wet"):
+        gateway.command("reject", cycle=14, name=name)
+    gateway.command("undo", answer=2)
+    assert listed(gateway) == [(3, "reject", "14")] and gateway.send(again(cell, heavy)) == "X"
+    gateway.command("undo", lesson=3)
+    assert listed(gateway) == [(1, "accept", "14")] and gateway.send(again(cell, heavy)) == "."
+
+
+def test_two_people_at_once_are_answered_in_turn(learned, cell):
+    gateway = learned()
+    gateway.send(cell.readings("hh"))
+    with gateway.background_held():
+        replies = [
+            gateway.ask("reject", cycle=14, replace=False, by="one"),
+            gateway.ask("accept", cycle=14, replace=False, by="two"),
+            gateway.ask("accept"),
+        ]
+        gateway.offer(cell.readings("X"))  # the last accept was not meant for this one
+    first, second, third = (json.loads(reply.result(PATIENCE)) for reply in replies)
+    assert first["ok"] and second["details"]["by"] == "test (one)"
+    assert third["lessons"][0]["cycle"] == "15"
+
+
+def test_a_conflict_is_shown_before_it_is_taught_and_while_it_lasts(learned, cell):
+    gateway, heavy = learned(), cell.readings("h")
+    gateway.send(heavy + cell.readings("X") + again(cell, heavy))
+    gateway.command("accept", cycle=14)
+    (conflict,) = gateway.command("reject", cycle=16, dry_run=True)["conflicts"]
+    assert (conflict["cycle"], conflict["kind"], gateway.state()["conflicts"]) == ("14", "accept", 0)
+    reply = gateway.command("reject", cycle=16)
+    assert reply["conflicts"] == [conflict] and conflict["reason"] in reply["warnings"]
+    gateway.restart()
+    assert gateway.state()["first_conflicts"] == [conflict]
+    assert conflict["reason"] in gateway.state()["warnings"][-1]
+    gateway.command("rollback")
+    assert gateway.state()["conflicts"] == 0
+
+
+def test_answers_hold_under_another_sensitivity(learned, cell):
+    gateway, bad = learned(), faint(cell)
+    gateway.send(cell.readings("." * 30) + again(cell, bad))
+    gateway.command("reject", cycle=cell.number)
+    gateway.restart("learn = 13", "learn = 13\nsensitivity = 0.2")
+    assert gateway.send(again(cell, bad)) == "X"
+
+
+def test_dismissing_teaches_nothing_ends_no_alarm_and_gives_way_to_an_answer(learned, cell):
     gateway = learned()
     gateway.send(cell.readings(".XX"))
     gateway.command("dismiss", cycle=[14, 15, 16])
@@ -66,11 +166,46 @@ def test_dismissing_teaches_nothing_ends_no_alarm_and_is_bounded(learned, cell, 
     assert gateway.code("dismiss") == "missing_field"
     assert gateway.code("dismiss", cycle=[15, 99]) == "unknown_cycle"
     gateway.restart()
-    assert answered(gateway) == [14, 16]
+    assert answered(gateway) == {14: "dismiss", 16: "dismiss"}
     assert (gateway.state()["lessons"], gateway.state()["state"]) == (0, "alarm")
-    monkeypatch.setattr(answers, "KEPT", 2)
-    gateway.command("dismiss", cycle=15)
-    assert answered(gateway) == [15]
+    gateway.command("reject", cycle=16, replace=False)
+    gateway.command("dismiss", cycle=16)
+    assert answered(gateway)[16] == "reject"
+    gateway.command("rollback")
+    assert answered(gateway)[16] == "dismiss"
+
+
+def test_a_restore_joins_the_answers_of_both_sides(learned, cell, tmp_path):
+    gateway = learned()
+    gateway.send(cell.readings("." * 30 + "h"))
+    gateway.command("accept")
+    backup = back_up(gateway, tmp_path / "backup.db")
+    gateway.command("undo", lesson=1)
+    gateway.send(bad := faint(cell))
+    gateway.command("reject", cycle=45, name="worn pad")
+    with staged(gateway, backup):
+        gateway.command("restore")
+    assert listed(gateway) == [(1, "accept", "44"), (2, "reject", "45")]
+    assert gateway.send(cell.readings("h") + again(cell, bad)) == ".X"
+    counts = gateway.state()["answers"]
+    assert (counts["escapes"], counts["false_alarms"]) == (1, 1)
+
+
+def test_a_restore_renumbers_the_answers_of_a_gateway_that_started_afresh(
+    learned, make_gateway, cell, tmp_path
+):
+    old, new = learned(), make_gateway(config(), "new")
+    old.send(cell.readings("h"))
+    old.command("accept")
+    new.send(cell.learning() + (bad := faint(cell)))
+    new.command("reject", cycle=28)
+    with staged(new, back_up(old, tmp_path / "backup.db")):
+        new.command("restore")
+    assert listed(new) == [(1, "accept", "14"), (2, "reject", "28")]
+    assert new.send(cell.readings("h") + again(cell, bad)) == ".X"
+    new.command("undo", lesson=2)
+    assert new.send(again(cell, bad) + cell.readings("X")) == ".X"
+    assert numbers(new.command("reject", cycle=cell.number)) == [3]
 
 
 def test_a_rollback_with_a_revision_hits_only_what_was_seen(learned, cell):

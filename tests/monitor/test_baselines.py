@@ -57,9 +57,9 @@ def test_relearning_can_pause_judging_and_be_cancelled(learned, cell):
 @pytest.fixture
 def slow_calibration(monkeypatch, cleanup):
     """Calibrations wait while the returned event is clear."""
-    go, calibrate = threading.Event(), jobs.calibrate
+    go, calibrate = threading.Event(), jobs.fit_baseline
     go.set()
-    monkeypatch.setattr(jobs, "calibrate", lambda *arguments: go.wait(60) and calibrate(*arguments))
+    monkeypatch.setattr(jobs, "fit_baseline", lambda *arguments: go.wait(60) and calibrate(*arguments))
     cleanup.callback(go.set)
     return go
 

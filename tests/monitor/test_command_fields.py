@@ -9,6 +9,7 @@ import pytest
 from epagent.commands.replies import Refused
 from epagent.commands.request import parse_request
 from epagent.daemon.control import Commands
+from epagent.monitor import pipeline
 from epagent.plugin import CommandName
 from epagent.store import exported
 from tests.support import PATIENCE
@@ -108,7 +109,8 @@ def test_a_refusal_quotes_a_name_as_it_was_sent(gateway):
     assert "{title}{0}" in reply["message"]
 
 
-def test_a_busy_monitor_says_so_by_code(gateway):
+def test_a_monitor_with_too_many_waiting_commands_says_so_by_code(gateway, monkeypatch):
+    monkeypatch.setattr(pipeline, "_MOST_WAITING_COMMANDS", 0)
     with gateway.background_held():
         gateway.ask("accept", cycle=33)
         assert gateway.refusal("relearn") == ("busy", {"monitor": "grasp"})

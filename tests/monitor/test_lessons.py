@@ -43,6 +43,9 @@ def test_a_rejected_cycles_like_alarm_until_that_is_undone(taught, cell):
         "verdict": verdict,
         "by": "test (HMI 2)",
         "after": verdict,
+        "recipe": "",
+        "answer": 2,
+        "cycles": 1,
     }
     taught.command("undo", lesson=2)
     taught.restart()
@@ -90,7 +93,7 @@ def test_a_long_alarm_takes_few_lessons_and_spares_a_rejected_cycle(learned, cel
     gateway.send(cell.readings("hX" + "h" * 30 + "....."))
     gateway.command("reject", cycle=15)
     reply = gateway.command("accept", alarm=True)
-    assert len(reply["lessons"]) == 10 and "Cycle 15 is left out" in reply["warnings"][0]
+    assert len(reply["lessons"]) == 10 and "Left out: cycle 15" in reply["warnings"][0]
     assert gateway.send(cell.readings("hX")) == ".X"
 
 
@@ -108,7 +111,7 @@ def test_an_alarm_includes_its_cycles_that_are_not_yet_on_disk(learned, cell):
 
 
 def test_the_latest_word_on_a_cycle_stands(taught, cell):
-    assert "Lesson 1 said the opposite" in taught.command("reject", cycle=44)["warnings"][0]
+    assert "replaces an earlier answer: cycle 44" in taught.command("reject", cycle=44)["warnings"][0]
     taught.restart()
     assert listed(taught) == [(2, "reject", "45"), (3, "reject", "44")] and probe(taught, cell) == ".XX"
 
@@ -121,7 +124,6 @@ def test_a_request_that_cannot_be_met_in_full_changes_nothing(taught, cell):
         ("reject", {"cycle": [46, 47]}, "no_curves"),
         ("reject", {"cycle": 46, "alarm": True}, "wrong_field"),
         ("reject", {"cycle": 46, "name": "x" * 101}, "unreadable"),
-        ("reject", {"cycle": list(range(51))}, "too_many"),
         ("accept", {"cycle": []}, "missing_field"),
         ("accept", {"cycle": [46] * 201}, "too_many"),
         ("accept", {"cycle": [46, 48]}, "not_an_alarm"),
@@ -137,12 +139,13 @@ def test_each_recipe_has_its_own_lessons(make_gateway, cell):
     gateway = make_gateway(config(monitor='recipe = "part"'))
     gateway.send(cell.learning(part="a") + cell.learning(part="b"))
     assert gateway.send(cell.readings("hh", part="a") + cell.readings("h", part="b")) == "XXX"
-    assert gateway.code("accept", alarm=True) == "mixed_recipes"
+    assert gateway.code("accept", cycle=[27, 29]) == "mixed_recipes"
     assert gateway.command("accept", alarm=True, recipe="a")["recent"] == 0
     assert gateway.send(cell.readings("h", part="a") + cell.readings("h", part="b")) == ".X"
     assert (len(listed(gateway, recipe="a")), listed(gateway)) == (2, [])
     gateway.command("forget", recipe="a")
     assert gateway.query("SELECT key FROM baselines") == [("grasp/1/b",)]
+    assert gateway.query("SELECT * FROM answers") == []
 
 
 def test_judging_goes_on_while_a_lesson_is_worked_out(learned, cell, cleanup):
@@ -159,14 +162,14 @@ def test_judging_goes_on_while_a_lesson_is_worked_out(learned, cell, cleanup):
     assert gateway.send(cell.readings("h")) == ".XX."
 
 
-def test_a_lesson_writes_only_itself(taught, cell):
+def test_an_answer_does_not_write_the_baseline_again(taught, cell):
     def rows():
         return set(taught.query("SELECT rowid, key, value FROM baselines"))
 
     taught.send(cell.readings("X"))
     before = rows()
     taught.command("reject", cycle=46)
-    assert {key for _, key, _ in rows() - before} == {"grasp/1.3/", "grasp/1.lessons/"}
+    assert {key for _, key, _ in rows() - before} == {"grasp/1.derived/"}
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -214,7 +217,7 @@ def test_lessons_travel_in_an_export(taught, make_gateway, cell):
     exported, second = taught.command("export")["baseline"], make_gateway(config(), "second")
     assert exported["format"] == "epagent baseline 2" and len(exported["passed"]) == 30
     second.command("import", baseline=exported)
-    notes = [note | {"after": ""} for note in taught.command("lessons")["lessons"]]
+    notes = [note | {"after": "", "answer": 1, "cycles": 2} for note in taught.command("lessons")["lessons"]]
     assert second.command("lessons")["lessons"] == notes and probe(second, cell) == "..X"
     taught.command("undo", lesson=2)
     plain = taught.command("export")["baseline"]
@@ -228,40 +231,41 @@ def test_lessons_travel_in_an_export(taught, make_gateway, cell):
 def test_an_export_with_unsound_lessons_is_refused(taught):
     exported = taught.command("export")["baseline"]
     *cycles, fault = exported["cycles"]
-    unnumbered = {key: value for key, value in fault.items() if key != "lesson"}
     for changes, why in [
         ({"format": "epagent baseline 1"}, "cycle 45 is rejected"),
         ({"cycles": [*cycles, fault | {"accepted": True}]}, "both accepted and rejected"),
         ({"cycles": [*cycles, fault | {"rejected": False}]}, "is not rejected"),
-        ({"cycles": [*cycles, fault | {"lesson": {"number": 1}}]}, "follows lesson 1"),
+        ({"cycles": [*cycles[:-1], fault, cycles[-1]]}, "follows lesson 2"),
         ({"cycles": [*cycles, fault | {"duration": 0}]}, "cycle 45 has a duration"),
-        ({"cycles": cycles + [unnumbered] * 51}, "at most 50"),
         ({"passed": [{"id": "7", "values": [[1]]}]}, "cycle 7 has a sample"),
     ]:
         assert why in taught.command("import", baseline=exported | changes, ok=False)["message"]
     assert len(listed(taught)) == 2
 
 
-def test_relearning_keeps_the_faults_that_still_apply(taught, cell):
+def test_answers_outlast_a_relearn_an_import_and_a_rollback(taught, cell):
+    plain, lessons = taught.command("export")["baseline"], listed(taught)
+    plain = plain | {"cycles": plain["cycles"][:LEARN], "passed": []}
     taught.command("relearn")
     taught.send(cell.learning())
     taught.restart()
-    assert listed(taught) == [(2, "reject", "45")] and probe(taught, cell) == ".XX"
-    taught.command("relearn")
-    taught.send(faint(cell, LEARN))
-    taught.restart()
-    assert "'worn pad' (lesson 2)" in taught.state()["warnings"][-1]
-    taught.command("reject", cycle=60)
+    assert listed(taught) == lessons and probe(taught, cell) == "..X"
+    taught.command("import", baseline=plain)
+    assert listed(taught) == lessons and probe(taught, cell) == "..X"
+    taught.command("undo", lesson=1)
     taught.command("rollback", whole=True)
-    assert listed(taught) == [(2, "reject", "45")]
+    assert listed(taught) == lessons[1:] and probe(taught, cell) == ".XX"
 
 
-def test_faults_from_another_design_are_named_and_not_kept(taught, cell):
+def test_lessons_from_another_design_are_named_and_return_with_it(taught, cell):
     taught.restart('"Fx", "Fy"', '"Fy", "Fx"')
-    assert taught.code("undo", lesson=2) == "other_settings"
     taught.command("relearn")
     taught.send(cell.learning())
-    assert listed(taught) == [] and "leaves out 1 taught fault (lesson 2)" in taught.state()["warnings"][-1]
+    assert "cannot use 2 earlier lessons" in taught.state()["warnings"][-1]
+    assert taught.send(cell.readings("h")) == "X"
+    taught.command("rollback", whole=True)
+    taught.restart('"Fy", "Fx"', '"Fx", "Fy"')
+    assert probe(taught, cell) == "..X"
 
 
 def test_a_change_of_method_loses_no_lesson(taught, cell):

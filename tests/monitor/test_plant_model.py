@@ -33,6 +33,7 @@ ACTIONS = {
     "make_parts": 10,
     "handle_alarm": 3,
     "answer": 5,
+    "inspect": 2,
     "take_back": 2,
     "relearn": 2,
     "change_tool_while_teaching": 1,
@@ -183,6 +184,17 @@ class Plant:
             crashes = self.crashes_in_alarm(monitor)
             self.command("accept", monitor=monitor, cycle=cycle)
             assert self.crashes_in_alarm(monitor) == crashes
+
+    def inspect(self):
+        """A later test reports on some of the latest parts, and on one that was never made."""
+        judge = self.random.choice(["grasp", f"line:{self.random.choice(KINDS)}"])
+        parts = [*self.random.sample(self.parts[-30:], min(len(self.parts), 8)), Part("nowhere", "a", ".")]
+        results = [{"cycle": part.id, "good": part.quality != "X"} for part in parts]
+        if (first := self.meanwhile("answer", monitor=judge, results=results)).get("ok"):
+            again = self.command("answer", monitor=judge, results=results)
+            assert "nowhere" in again["unknown"]
+            # A recipe that was forgotten may have come back meanwhile.
+            assert again["answered"] <= len(first["unknown"]) - len(again["unknown"])
 
     def change_tool_while_teaching(self):
         """One recipe learns anew while a lesson for another is worked out."""

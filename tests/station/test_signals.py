@@ -64,6 +64,14 @@ def test_each_input_acts_once_on_its_rising_edge(make_line):
     assert line.wait_for_state(bool)["learning"]["cycles"] == 2
 
 
+def test_accept_after_a_part_that_passed_takes_all_of_the_alarms_cycles(make_line):
+    line = make_line(read=BUTTONS).start().learn()
+    assert line.run("XXX.") == "XXX."
+    press(line, "accept")
+    state = line.wait_for_state(lambda state: state["lessons"])
+    assert (state["lessons"], state["alarm"]) == (3, None)
+
+
 @pytest.mark.parametrize("side", ["agent", "plc"])
 def test_an_input_that_is_on_at_connection_does_nothing(make_line, side):
     line = make_line(read=BUTTONS).start().learn()

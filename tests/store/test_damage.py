@@ -172,7 +172,7 @@ def test_whatever_page_is_damaged(made, database, make_gateway, later, seed):
 
 
 @pytest.mark.parametrize("way", ["restore", "import", "relearn", "rollback"])
-@pytest.mark.parametrize("key", ["grasp:a/2/", "grasp:a/2.1/", "grasp:a/2.lessons/"])
+@pytest.mark.parametrize("key", ["grasp:a/2/", "grasp:a/2.derived/"])
 def test_a_damaged_baseline_or_lesson_faults_its_monitor_alone(made, database, make_gateway, later, key, way):
     zero_part(database, "baselines", f"key = '{key}'")
     gateway = make_gateway(CONFIG)
@@ -200,11 +200,12 @@ def test_cycles_cut_by_count_stay_in_step_when_stored_readings_are_lost(make_gat
     assert gateway.send(readings[7:]) == "?..X."
 
 
-def test_rollback_keeps_the_lessons_that_are_intact(database, make_gateway):
-    zero_part(database, "baselines", "key = 'grasp:a/2.2/'")
+def test_rollback_derives_damaged_lessons_again_from_the_answers(database, make_gateway, later):
+    zero_part(database, "baselines", "key = 'grasp:a/2.derived/'")
     gateway = make_gateway(CONFIG)
-    assert "lacks 1 lesson" in gateway.command("rollback", monitor="grasp:a")["warnings"][0]
-    assert [note["kind"] for note in gateway.command("lessons", monitor="grasp:a")["lessons"]] == ["accept"]
+    assert "calculated again" in gateway.command("rollback", monitor="grasp:a")["warnings"][0]
+    assert judge(gateway, later.readings("..h", robot="a"))[-2:] == ".."
+    assert gateway.state("grasp:a")["lessons"] == 2
 
 
 def test_rollback_does_not_give_up_a_good_baseline_for_a_damaged_one(database, make_gateway, later):
@@ -331,5 +332,6 @@ def test_a_state_of_format_1_is_mended_and_then_gets_its_checksums(tmp_path):
     zero_part(folder.database, "state", "owner = 'monitor/press'")
     with closing(folder.open()) as connection:
         checked = connection.execute("SELECT key, value FROM baselines").fetchall()
+    checked = [row for row in checked if ".derived/" not in row[0]]
     assert released and checked == [(key, with_checksum("baselines", key, value)) for key, value in released]
     assert folder.damage().losses.owners == {"monitor/press"}

@@ -73,8 +73,7 @@ def test_a_baseline_says_whether_it_must_be_fitted_again(method, detector, accep
     for _ in ("as it was", "stored again"):
         baseline = slot.get()
         assert (baseline.needs_refit, baseline.detector) == (needs_refit, old["detector"])
-        assert [lesson.note.cycle for lesson in baseline.fitted_lessons] == ["23"] * accepted
-        assert len(baseline.learning_cycles) == 2 - accepted
+        assert baseline.accepted == [0] * accepted
         slot.put(baseline)
 
 

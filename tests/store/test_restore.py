@@ -124,12 +124,15 @@ def test_a_baseline_that_cannot_judge_replaces_none_that_can(learned, cell, back
     assert gateway.send(cell.readings("X")) == "X"
 
 
-def test_taught_faults_that_go_are_named_and_the_restore_can_be_undone(learned, cell, backup):
+def test_imported_faults_that_go_are_named_and_the_restore_can_be_undone(learned, cell, backup):
     gateway = learned()
     back_up(gateway, backup)
     gateway.send(cell.readings("X"))
     gateway.command("reject", cycle=cell.number, name="crash")
-    assert f"1 taught fault that it had: cycle {cell.number}" in warnings(restore(gateway, backup))
+    exported = gateway.command("export")["baseline"]
+    gateway.command("undo", lesson=1)
+    gateway.command("import", baseline=exported)
+    assert f"1 taught fault (cycle {cell.number})" in warnings(restore(gateway, backup))
     assert gateway.state()["lessons"] == 0
     restore(gateway, gateway.path.parent / "state/before-restore.db")
     assert gateway.state()["lessons"] == 1
@@ -283,8 +286,8 @@ def test_a_reader_outlasts_a_restore_and_the_state_from_before_is_whole(learned,
         back_up(gateway, backup)
         reader.execute("BEGIN")
         assert len(history.page(reader, history.Search(), 99).found) == LEARN
-        gateway.send(cell.readings("h"))
-        gateway.command("accept")
+        gateway.command("relearn")
+        gateway.send(cell.readings("h" * LEARN))
         restore(gateway, backup)
         assert gateway.send(cell.readings("h")) == "X"
         assert len(history.page(reader, history.Search(), 99).found) == LEARN
@@ -300,8 +303,8 @@ def test_a_kill_while_the_files_are_exchanged_leaves_one_state_or_the_other(
 ):
     gateway, install, done = learned(), Folder._install, []
     back_up(gateway, backup)
+    gateway.command("relearn")
     gateway.send(cell.readings("h"))
-    gateway.command("accept")
 
     def install_and_copy(folder, *paths):
         if len(done) == moves:
@@ -312,7 +315,7 @@ def test_a_kill_while_the_files_are_exchanged_leaves_one_state_or_the_other(
         patch.setattr(Folder, "_install", install_and_copy)  # the reader keeps the log's files there
         restore(gateway, backup)
     killed = make_gateway(config(), "killed")
-    assert killed.state()["lessons"] == (0 if moves else 1) and verdicts(killed) == verdicts(gateway)
+    assert (killed.state()["learning"] is None) == bool(moves) and verdicts(killed) == verdicts(gateway)
     assert not [name for name in files_of(killed) if "restor" in name and "before" not in name]
 
 

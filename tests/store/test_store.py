@@ -1,4 +1,5 @@
 from epagent.plugin import Message
+from epagent.store import schema
 from tests.support.cell import LEARN, as_lines, config
 
 
@@ -8,7 +9,7 @@ def test_every_commit_reaches_the_disk_before_it_is_acknowledged(learned):
     assert gateway.do(lambda: gateway.engine.stored.database.connection.execute(query).fetchone()) == (
         "wal",
         2,
-        3,
+        schema.VERSION,
     )
 
 

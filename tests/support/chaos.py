@@ -10,9 +10,8 @@ from contextlib import suppress
 import numpy as np
 
 from epagent.commands.control_socket import ask
-from epagent.core.checks.model import Lessons
-from epagent.core.detector import give_lessons
-from epagent.monitor.baseline import Learned, taught_in
+from epagent.core.detector import teaching_of
+from epagent.monitor.baseline import Learned
 from epagent.plugin import Message
 from tests.support.cell import MQTT_SINK, MQTT_SOURCE, Cell, append, as_csv, as_lines, config, timeless
 from tests.support.gateway import Gateway
@@ -170,10 +169,16 @@ def _check_lessons(agent, readings, verdicts, confirmed):
     try:
         monitor = gateway.engine.stored.pipeline.monitors["taught"]
         learned = gateway.do(monitor.recipes[""].learned)
+        notes = gateway.command("lessons", monitor="taught")["lessons"]
     finally:
         gateway.stop()
-    assert confirmed and confirmed <= {lesson.note.verdict for lesson in learned.lessons}
-    detector, given = Learned(learned.baseline, [], 0).detector(monitor.settings), []
+    assert confirmed and confirmed <= {note["verdict"] for note in notes}
+    # Undoing the latest lesson gives exactly the lessons from before it.
+    teaching, after = teaching_of(learned.detector(monitor.settings)), {}
+    for note in reversed(notes):
+        after.setdefault(note["after"], teaching.lessons)
+        teaching.undo([note["number"]])
+    detector = Learned(learned.baseline).detector(monitor.settings)
     cycles = np.array([[reading["Fy"], reading["Fz"]] for reading in readings]).reshape(-1, 15, 2)
     for cycle, verdict in list(zip(cycles, verdicts, strict=True))[LEARN:]:
         found = detector.judge(cycle)
@@ -182,12 +187,10 @@ def _check_lessons(agent, readings, verdicts, confirmed):
             verdict["notice"],
             verdict["fault"],
         )
-        for lesson in learned.lessons:
-            if lesson.note.after == verdict["id"]:
-                given.append(taught_in(lesson))
-                give_lessons(detector, Lessons(tuple(given), lesson.note.number))
-    assert len(given) == len(learned.lessons)
-    return len(given)
+        if verdict["id"] in after:
+            teaching_of(detector).load(after.pop(verdict["id"]))
+    assert not after
+    return len(notes)
 
 
 def _alarms_of_an_unbroken_run(agent, readings):

@@ -65,9 +65,7 @@ class Gateway:
 
     def wait_for_background(self):
         wait_for(
-            lambda: self.do(
-                lambda: not any(m.calibration for m in self.engine.stored.pipeline.monitors.values())
-            )
+            lambda: self.do(lambda: not any(m.job for m in self.engine.stored.pipeline.monitors.values()))
         )
 
     def send(self, readings, topic="plant/arm/ft"):

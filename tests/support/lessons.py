@@ -11,5 +11,12 @@ def listed(gateway, **fields):
     return [(n["number"], n["kind"], n["cycle"]) for n in gateway.command("lessons", **fields)["lessons"]]
 
 
+def again(cell, readings):
+    """The same cycles once more, under new ids."""
+    ids = {old: new for new, old in enumerate(dict.fromkeys(r["cycle"] for r in readings), cell.number + 1)}
+    cell.number += len(ids)
+    return [reading | {"cycle": ids[reading["cycle"]]} for reading in readings]
+
+
 def probe(gateway, cell):
     return gateway.send(cell.readings(".h") + faint(cell))

@@ -1,43 +1,42 @@
 """`epagent learn`, which makes a baseline from recorded cycles."""
 
 import argparse
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
 
 import msgspec
 from tqdm import tqdm
 
 from epagent.cli.client import report, send
-from epagent.cli.common import add_config, add_json, config_of, require_monitor, write_file
+from epagent.cli.common import add_config, add_json, config_of, printable, require_monitor, write_file
 from epagent.cli.failure import USAGE, Failure
+from epagent.cli.labels import Labels, add_label_arguments
+from epagent.cli.learning_cycles import MOST_BAD, Collected, Key, collect
 from epagent.cli.operate import add_table_arguments
 from epagent.cli.recordings import Recordings, add_recordings
 from epagent.cli.unused_input import UnusedInput, remark
 from epagent.clock import timestamp
-from epagent.commands.replies import Reply
+from epagent.commands.replies import Reply, title
 from epagent.commands.request import make_request
 from epagent.config.settings import MAX_LEARN, Config, MonitorSettings
 from epagent.core.detector import NAME_LENGTH
-from epagent.core.lessons.teaching import MOST_FAULTS
-from epagent.ingest.reader import CycleReader
-from epagent.monitor.baseline import LeftOutResult, calibrate, leave_out_in_turn
-from epagent.monitor.pipeline import machine_monitor
-from epagent.monitor.verdicts import objections
+from epagent.monitor.baseline import Learned, fit_baseline
+from epagent.monitor.left_out import LeftOutResult, leave_out_in_turn
+from epagent.monitor.lessons import with_lessons
+from epagent.plugin.outputs import CycleVerdict, Question
 from epagent.store.exported import Exported
-from epagent.store.records import Design, LessonNote, Marked, Material, Recording
-from epagent.wording import counted
+from epagent.store.records import (
+    Answer,
+    AnswerKind,
+    Baseline,
+    Design,
+    Material,
+    Recording,
+    id_without_verdict,
+)
 
-Key = tuple[str, str]  # a monitor's full name, and a recipe
-
-
-class Collected(NamedTuple):
-    """The cycles that were found in the recordings."""
-
-    found: dict[Key, list[Recording]]  # the first usable cycles of each baseline
-    surplus: int  # how many more there are
-    silence: str  # the likely cause, if nothing was found and nothing was refused
+_MOST_LISTED = 12  # stretches of cycles in a sentence
 
 
 def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
@@ -59,6 +58,10 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
         help="recordings of bad cycles, to teach as faults",
     )
     parser.add_argument("--name", action="append", help="the fault's name; give one for each --bad, or none")
+    add_label_arguments(parser, "FIELD", required=False)
+    parser.add_argument(
+        "--report", type=Path, metavar="FILE", help="draw the set-aside cycles, as one HTML file"
+    )
     parser.add_argument(
         "-o",
         "--output",
@@ -78,55 +81,166 @@ def run(options: argparse.Namespace) -> None:
         raise Failure("give one --name for each --bad, or none", USAGE)
     if any(len(name) > NAME_LENGTH for name in options.name or ()):
         raise Failure(f"--name takes up to {NAME_LENGTH} characters", USAGE)
-    recordings = Recordings(config, options)
-    found = _usable(recordings, options, options.cycles, "cycles", "the files hold no usable cycle")
-    if options.output and len(found) > 1:
+    if bool(options.label) != bool(options.good):
+        raise Failure("give --label and --good together", USAGE)
+    labels = Labels(options.good) if options.label else None
+    collected = _usable(Recordings(config, options), options, options.cycles, "cycles", labels)
+    if options.output and len(collected.found) > 1:
         raise Failure("the files hold several baselines; pick one with --monitor and --recipe", USAGE)
-    faults = _faults(config, options, found)
-    for (monitor, recipe), cycles in found.items():
-        settings = config.monitors[monitor.partition(":")[0]]
-        material = Material(cycles, faults.get((monitor, recipe), []))
-        try:
-            exported = Exported.of(Design.of(settings), material)
-        except ValueError as error:
-            raise Failure(f"{monitor}: {error}") from None
-        reply, trial = calibrated(monitor, settings, material)
-        if options.output:
-            write_file(options.output, msgspec.json.encode(exported))
-        else:
-            request = make_request(
-                "import", monitor=monitor, recipe=recipe or None, baseline=exported, keep_faults=True
-            )
-            reply = send(config, request)
-        if trial and reply["ok"]:
-            good, bad = trial
+    faults, learned = _faults(config, options, collected), {}
+    for key, cycles in collected.found.items():
+        learned[key] = _learn(config, options, key, Material(cycles, faults.get(key, [])))
+    if options.report:
+        write_file(options.report, _drawn(config, learned).encode())
+
+
+def _learn(config: Config, options: argparse.Namespace, key: Key, material: Material) -> Learned:
+    """Fits one baseline here, to be sure of it, and then installs it or writes it to a file."""
+    (monitor, recipe), settings = key, config.monitors[key[0].partition(":")[0]]
+    try:
+        Exported.of(Design.of(settings), material)  # a baseline that is too large fails before the long fit
+        baseline = fitted(monitor, settings, material.cycles)
+        if material.answered:
+            with _progress(f"trying {monitor}") as progress:
+                good, bad = leave_out_in_turn(settings, material, baseline, progress)
+        whole = _with_labelled_good(key, material, baseline) if options.label else material
+        derived, exported = with_lessons(settings, baseline, whole), Exported.of(baseline.design, whole)
+    except ValueError as error:
+        raise Failure(f"{monitor}: {error}") from None
+    if options.output:
+        write_file(options.output, msgspec.json.encode(exported))
+        found = derived.detector.report
+        questions = [
+            Question(id_without_verdict(monitor, cycle), cycle.id, recipe, reason)
+            for cycle, reason in derived.learned.questions(found)
+        ]
+        warnings = list(filter(None, [*found.warnings, derived.learned.doubt(found), *derived.warnings]))
+        reply: Reply = {"ok": True, "message": f"{monitor}: {found.summary}", "warnings": warnings}
+        reply["questions"] = msgspec.to_builtins(questions)
+    else:
+        request = make_request(
+            "import", monitor=monitor, recipe=recipe or None, baseline=exported, keep_faults=True
+        )
+        reply = send(config, request)
+    if reply["ok"]:
+        reply["message"] += _cycles_used(reply, material, derived.learned)
+        if material.answered:
             reply["message"] += f" {_in_words(good, 'good', 'pass')} {_in_words(bad, 'bad', 'alarm')}"
             reply["left_out"] = {"good": good._asdict(), "bad": bad._asdict()}
-        report(reply, as_json=options.json)
+    report(reply, as_json=options.json)
+    if not options.json:
+        _ask(reply.get("questions", []), monitor, options)
+    return derived.learned
+
+
+def fitted(monitor: str, settings: MonitorSettings, cycles: Sequence[Recording]) -> Baseline:
+    with _progress(f"learning {monitor}") as progress:
+        return fit_baseline(settings, cycles, "learned", progress)
+
+
+def _cycles_used(reply: Reply, material: Material, learned: Learned) -> str:
+    """Adds the cycles' ids to the reply, and returns sentences about them."""
+    cycles, set_aside = material.cycles, learned.reasons()
+    reply["used"] = [cycle.id for at, cycle in enumerate(cycles) if at not in set_aside]
+    reply["set_aside"] = [cycles[at].id for at in set_aside]
+    reply["taught"] = [cycle.id for _, cycle in material.answered]
+    words = f" Cycles used: {_stretches(reply['used'])}."
+    for field, heading in (("set_aside", "Set aside"), ("taught", "Taught as bad")):
+        words += f" {heading}: {_stretches(reply[field])}." if reply[field] else ""
+    return words
+
+
+def _stretches(ids: Sequence[str]) -> str:
+    """Such as "S1 to S40, S42, S44 to S90". Many stretches are summed up."""
+    stretches: list[list[str]] = []
+    for each in ids:
+        if stretches and _follows(each, stretches[-1][-1]):
+            stretches[-1].append(each)
+        else:
+            stretches.append([each])
+    if len(stretches) > _MOST_LISTED:
+        return f"{len(ids)} from {ids[0]} to {ids[-1]} (--json lists them)"
+    return ", ".join(f"{each[0]} to {each[-1]}" if len(each) > 2 else ", ".join(each) for each in stretches)
+
+
+def _follows(one: str, before: str) -> bool:
+    stem = before.rstrip("0123456789")
+    number = before[len(stem) :]
+    return bool(number) and one == f"{stem}{int(number) + 1:0{len(number)}}"
+
+
+def _ask(questions: Sequence[dict[str, str]], monitor: str, options: argparse.Namespace) -> None:
+    for question in questions:
+        print(printable(f"Was cycle {question['cycle']} good? {question['reason']} (id {question['id']})"))
+    if questions:
+        when = "After the import, answer" if options.output else "Answer"
+        print(
+            f"Such cycles alarm until they are accepted. {when} with `epagent accept {monitor} ID` or "
+            f"`epagent reject {monitor} ID`."
+            + ("" if options.report else " --report FILE draws their curves.")
+        )
+
+
+def _drawn(config: Config, baselines: dict[Key, Learned]) -> str:
+    """A page with each set-aside cycle, drawn over the band of the cycles that were used."""
+    from epagent.web import charts  # it is slow to load, and seldom needed
+    from epagent.web.templating import Chapter, report
+
+    chapters, summary = [], []
+    for (monitor, recipe), learned in baselines.items():
+        settings, set_aside = config.monitors[monitor.partition(":")[0]], learned.reasons()
+        cycles, drawn = learned.baseline.cycles, []
+        band = charts.Band.of(
+            settings, [cycle.curves for at, cycle in enumerate(cycles) if at not in set_aside]
+        )
+        for cycle, reason in learned.set_aside():
+            name = id_without_verdict(monitor, cycle)
+            verdict = CycleVerdict(
+                name, monitor, cycle.id, "", "learning", None, f"{reason} (id {name})", recipe
+            )
+            drawn.append((verdict, charts.cycle(settings, verdict, cycle.curves, band)))
+        summary.append(f"{title(monitor, recipe)}: {len(set_aside)} of {len(cycles)} cycles were set aside.")
+        chapters.append(Chapter(monitor, [], {}, drawn, ""))
+    return report(config.agent.name, summary, chapters, title="Set-aside cycles")
+
+
+def _answer(key: Key, cycle: Recording, kind: AnswerKind, name: str | None, lesson: int, by: str) -> Answer:
+    about = *key, id_without_verdict(key[0], cycle), cycle.id, ""
+    return Answer(*about, kind, name, lesson=lesson, via="import", by=by, time=timestamp())
+
+
+def _with_labelled_good(key: Key, material: Material, baseline: Baseline) -> Material:
+    """A set-aside cycle that is labelled good has its answer already."""
+    lesson = max((answer.lesson or 0 for answer, _ in material.answered), default=0) + 1
+    cycles = [cycle for cycle, _ in Learned(baseline).set_aside()]
+    accepted = [(_answer(key, cycle, "accept", None, lesson, "learn --label"), cycle) for cycle in cycles]
+    return material._replace(answered=[*material.answered, *accepted])
 
 
 def _faults(
-    config: Config, options: argparse.Namespace, good: dict[Key, list[Recording]]
-) -> dict[Key, list[Marked]]:
-    faults: dict[Key, list[Marked]] = {}
+    config: Config, options: argparse.Namespace, collected: Collected
+) -> dict[Key, list[tuple[Answer, Recording]]]:
+    """The bad cycles. Those with one label share a lesson, and each from `--bad` has its own."""
+    faults: dict[Key, list[tuple[Answer, Recording]]] = {key: [] for key in collected.found}
+    for key, labelled in collected.bad.items():
+        if key not in faults:
+            remark(f"{title(*key)} is not learned, as none of its cycles is labelled good")
+            continue
+        for lesson, name in enumerate(dict.fromkeys(name for _, name in labelled), 1):
+            cycles = [cycle for cycle, own in labelled if own == name]
+            faults[key] += ((_answer(key, c, "reject", name, lesson, "learn --label"), c) for c in cycles)
     for at, files in enumerate(options.bad or ()):
         recordings = Recordings(config, argparse.Namespace(**vars(options) | {"data": files}))
-        nothing = f"--bad {' '.join(files)} holds no usable cycle"
-        found = _usable(recordings, options, MOST_FAULTS // len(options.bad), "bad cycles", nothing, bad=True)
-        for key, cycles in found.items():
-            if key not in good:
-                raise Failure(
-                    f"there are bad cycles of {' recipe '.join(filter(None, key))}, but no good ones"
-                )
-            lessons, name = faults.setdefault(key, []), options.name[at] if options.name else None
-            good_data = {cycle.data for cycle in good[key]}
+        most, name = MOST_BAD // len(options.bad), options.name[at] if options.name else None
+        for key, cycles in _usable(recordings, options, most, "bad cycles", bad_files=files).found.items():
+            if key not in faults:
+                raise Failure(f"there are bad cycles of {title(*key)}, but no good ones")
+            good_data = {cycle.data for cycle in collected.found[key]}
             for cycle in cycles:
                 if cycle.data in good_data:
                     raise Failure(f"the bad cycle {cycle.id} is among the good ones too")
-                note = LessonNote(
-                    len(lessons) + 1, "reject", cycle.id, name, by="learn --bad", time=timestamp()
-                )
-                lessons.append(Marked(note, cycle))
+                lesson = (faults[key][-1][0].lesson or 0) + 1 if faults[key] else 1
+                faults[key].append((_answer(key, cycle, "reject", name, lesson, "learn --bad"), cycle))
     return faults
 
 
@@ -135,77 +249,24 @@ def _usable(
     options: argparse.Namespace,
     most: int,
     what: str,
-    nothing: str,
-    *,
-    bad: bool = False,
-) -> dict[Key, list[Recording]]:
-    """Collects cycles, and tells the user of those that are not used. Fails with `nothing` if none is."""
+    labels: Labels | None = None,
+    bad_files: Sequence[str] = (),
+) -> Collected:
+    """Collects cycles, and tells the user of those that are not used. Fails if none is."""
     complaints = UnusedInput()
-    found, surplus, silence = collect(recordings, options, most, complaints, bad=bad)
+    collected = collect(recordings, options, most, complaints, labels, are_bad=bool(bad_files))
     complaints.release()
-    if surplus:
-        remark(f"learning from the first {most} {what}; {surplus} more are not used")
+    if labels and (collected.found or collected.bad or labels.without_result):
+        labels.check(f"--label {options.label}")
+        remark(f"read the labels {labels}")
+    if collected.surplus:
+        remark(f"learning from the first {most} {what}; {collected.surplus} more are not used")
     if complaints.counts:
         remark(complaints.summary())
-    if not found:
-        raise Failure(complaints.blaming(nothing, silence))
-    return found
-
-
-def collect(
-    recordings: Recordings,
-    options: argparse.Namespace,
-    most: int,
-    complaints: UnusedInput,
-    *,
-    bad: bool = False,
-) -> Collected:
-    config = recordings.config
-    reader = CycleReader(
-        {name: source.keys for name, source in config.sources.items()}, config.monitors, complaints.add
-    )
-    found: dict[Key, list[Recording]] = {}
-    surplus = others = 0
-    for group, machine, cycle in reader.cycles(recordings.messages()):
-        monitor = machine_monitor(group, machine)
-        recipe = cycle.recipe or options.recipe or ""
-        if options.monitor not in (None, group, monitor) or options.recipe not in (None, recipe):
-            others += 1
-            continue
-        if cycle.curves is None:
-            complaints.add(monitor, "invalid", f"cycle {cycle.id} is left out: {cycle.problem}")
-        elif not bad and (objection := objections(cycle.findings_for(recipe))):
-            complaints.add(monitor, "against_a_limit", f"cycle {cycle.id} is left out: {objection}")
-        elif len(cycles := found.setdefault((monitor, recipe), [])) < most:
-            cycles.append(Recording.of(cycle.id, cycle.curves))
-        else:
-            surplus += 1
-    readings = sum(intake.readings for intake in reader.intakes.values())
-    if others:
-        silence = f"--monitor or --recipe matches none of {counted(others, 'cycle')}"
-    elif readings:
-        silence = f"no cycle begins and ends in {counted(readings, 'reading')}; try `epagent tap`"
-    else:
-        silence = "there are no readings"
-    return Collected(found, surplus, silence)
-
-
-def calibrated(
-    monitor: str, settings: MonitorSettings, material: Material
-) -> tuple[Reply, tuple[LeftOutResult, LeftOutResult] | None]:
-    """Fits the baseline here, to be sure of it before it is installed, and tries it on left-out cycles."""
-    trial = None
-    try:
-        with _progress(f"learning {monitor}") as progress:
-            learned = calibrate(settings, material, "learned", progress=progress)
-        if material.lessons:
-            with _progress(f"trying {monitor}") as progress:
-                trial = leave_out_in_turn(settings, material, learned.baseline, progress)
-    except ValueError as error:
-        raise Failure(f"{monitor}: {error}") from None
-    found = learned.detector(settings).report
-    warnings = [*found.warnings, *learned.warnings]
-    return {"ok": True, "message": f"{monitor}: {found.summary}", "warnings": warnings}, trial
+    if not collected.found:
+        files = f"--bad {' '.join(bad_files)} holds" if bad_files else "the files hold"
+        raise Failure(complaints.blaming(f"{files} no usable cycle", collected.silence))
+    return collected
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from epagent.cli.transfer import read_baseline
 from epagent.cli.unused_input import UnusedInput
 from epagent.ingest.cycles.curves import Curves
 from epagent.logs import configure_logging
-from epagent.monitor.baseline import calibrate
+from epagent.monitor.lessons import calibrate
 from epagent.monitor.pipeline import Pipeline
 from epagent.monitor.services import Services, at_once
 from epagent.monitor.status import describe
@@ -110,7 +110,9 @@ def _install_baseline(pipeline: Pipeline, path: Path) -> None:
     try:
         for monitor in fitting:
             if recipe := monitor.recipes.edit(""):
-                recipe.install(calibrate(monitor.settings, exported.recordings(), "imported"))
+                recipe.install(
+                    calibrate(monitor.settings, exported.material(monitor.name, ""), "imported").learned
+                )
     except ValueError as error:
         raise Failure(f"{path}: {error}") from None
 

@@ -12,6 +12,8 @@ from epagent.commands.request import Request
 from epagent.plugin import MonitorState, Status
 from epagent.wording import counted, with_fault
 
+_MOST_QUESTIONS = 40
+
 
 def add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
     add_config(parser)
@@ -72,5 +74,17 @@ def _details(monitor: MonitorState) -> Iterator[str]:
         yield f"{counted(monitor.account.made_up_ids, 'cycle')} came without a usable id"
     if monitor.lessons:
         yield f"{counted(monitor.lessons, 'lesson')} in force"
+    counts = monitor.answers
+    bad, good = counts.escapes + counts.caught, counts.false_alarms + counts.passed
+    if bad or good:
+        yield (
+            f"answered: {counts.escapes} of {counted(bad, 'bad cycle')} had passed (escapes), "
+            f"{counts.false_alarms} of {counted(good, 'good cycle')} had alarmed (false alarms)"
+        )
+    for question in monitor.questions[:_MOST_QUESTIONS]:
+        recipe = f" of recipe {question.recipe}" if question.recipe else ""
+        yield f"Question: was cycle {question.cycle}{recipe} good? {question.reason} (id {question.id})"
+    if count := len(monitor.questions):
+        yield f"{counted(count, 'set-aside cycle')} to answer, with `epagent accept` or `reject` and the id"
     yield from (f"Notice: {notice}" for notice in monitor.notices)
     yield from (f"Warning: {warning}" for warning in monitor.warnings)

@@ -8,9 +8,9 @@ import msgspec
 from epagent.cli import operate
 from epagent.cli.client import report, send
 from epagent.cli.common import config_of, printable
+from epagent.commands.replies import LessonNote
 from epagent.commands.request import make_request
 from epagent.config.settings import Config
-from epagent.store.records import LessonNote
 
 add_arguments = operate.add_arguments
 
@@ -26,6 +26,8 @@ def run(options: argparse.Namespace) -> None:
     if options.command == "lessons" and not options.json:
         for note in msgspec.convert(reply["lessons"], list[LessonNote]):
             print(printable(_lesson_line(note)))
+        for conflict in reply.get("conflicts", ()):
+            print(printable(f"Conflict: {conflict['reason']}"))
 
 
 def _allow_no_monitor(command: str, fields: dict[str, Any], config: Config) -> None:
@@ -34,7 +36,7 @@ def _allow_no_monitor(command: str, fields: dict[str, Any], config: Config) -> N
     if first is None or first.partition(":")[0] in config.monitors or fields.get("alarm"):
         return
     if command == "undo" and first.isdecimal():
-        fields.update(monitor=None, lesson=[int(first), *fields["lesson"]])
+        fields.update(monitor=None, lesson=[int(first), *fields.get("lesson", ())])
     elif (command in ("accept", "reject") and first.isdecimal()) or (command == "reject" and not cycles):
         fields.update(monitor=None, cycle=[first, *cycles])
 
@@ -43,4 +45,5 @@ def _lesson_line(note: LessonNote) -> str:
     name = f" as {note.name!r}" if note.name else ""
     time = f" at {note.time}" if note.time else ""
     by = f" by {note.by}" if note.by else ""
-    return f"{note.number:4}  {note.kind}ed cycle {note.cycle}{name}{time}{by}"
+    whole = f" (answer {note.answer}, of {note.cycles} cycles)" if note.cycles > 1 else ""
+    return f"{note.number:4}  {note.kind}ed cycle {note.cycle}{name}{time}{by}{whole}"

@@ -54,18 +54,18 @@ class AlarmReview:
     pipeline's thread, and looks only at those that have come since.
     """
 
-    def __init__(self, context: CommandContext, monitor: Monitor, accepted: Collection[str]) -> None:
+    def __init__(self, context: CommandContext, monitor: Monitor) -> None:
         self._context, self._monitor, self._settings = context, monitor, monitor.settings
         self._detectors = {name: each.detector for name, each in monitor.recipes.items() if each.detector}
         self._copies: dict[str, Detector] = {}
-        self._accepted = set(accepted)
+        self._accepted: Collection[str] = ()
         self._span = _active_span(monitor)
         self._unwritten = context.database.history.unwritten_alarms(monitor.name)
         self._still_bad: CycleVerdict | None = None
 
-    def begin(self, recipe: str, taught: Detector) -> None:
-        """`taught` is the recipe's detector with the new lessons."""
-        self._detectors[recipe] = taught
+    def begin(self, taught: dict[str, Detector], accepted: Collection[str]) -> None:
+        """Takes the detectors that have new lessons, by recipe, and the ids of the accepted verdicts."""
+        self._detectors, self._accepted = self._detectors | taught, accepted
         if self._span:
             with closing(connect(self._context.stored.folder.database, "ro")) as connection:
                 cycles = cycles_of_alarm(connection, self._unwritten, self._monitor.name, self._span)

@@ -76,5 +76,5 @@ def _is_meant(context: CommandContext, monitor: Monitor) -> bool:
     if request.cycle in (None, ""):
         return True
     newest = max(VerdictId.parse(cause.id).number for cause in causes)
-    named = (found.verdict.id for found in named_verdicts(context, monitor))
+    named = [verdict.id for verdict in named_verdicts(context, monitor)]
     return any(monitor.alarm.is_latest(each) or VerdictId.parse(each).number > newest for each in named)

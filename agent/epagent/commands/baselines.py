@@ -1,17 +1,20 @@
 """The commands that replace, copy or delete a recipe's baseline."""
 
+from collections.abc import Iterable
 from concurrent.futures import Future
 
-from epagent.commands.answers import undo_lessons
+from epagent.commands.answers import undo_answer
 from epagent.commands.context import CommandContext, about, no_baseline, title
-from epagent.commands.replies import Refused, Reply, refusal
-from epagent.commands.selection import recent_cycles
-from epagent.monitor.baseline import Learned
+from epagent.commands.replies import Refused, Reply
+from epagent.commands.teaching import earlier_answer, failure_to, named
+from epagent.monitor import answers as edits
+from epagent.monitor.answers import Edit, in_force
+from epagent.monitor.baseline import Learned, as_recording, fit_baseline
+from epagent.monitor.lessons import Derivation, Derived
 from epagent.monitor.monitor import Monitor
-from epagent.monitor.recipe import Recipe
 from epagent.store import records
 from epagent.store.exported import Exported
-from epagent.store.records import Design, LessonNote
+from epagent.store.records import Answer, Design, Material, cycle_mark
 from epagent.wording import counted
 
 _PASSED_BYTES = 2**23  # of recent cycles in an export
@@ -40,6 +43,8 @@ def relearn(context: CommandContext, pause: bool, cancel: bool) -> str:
     recipe.start_learning(paused=pause)
     monitor.record.unjudged = monitor.record.damage = ""
     meanwhile = " Until then, the present baseline is used." if recipe.active_detector else ""
+    if recipe.lessons.count:
+        meanwhile += f" The new one keeps the {counted(recipe.lessons.count, 'lesson')}."
     return f"{title(monitor, recipe)} learns from the next {monitor.settings.learn} cycles.{meanwhile}"
 
 
@@ -52,48 +57,42 @@ def _relearn_what_was_lost(monitor: Monitor) -> None:
 
 
 def roll_back(context: CommandContext, whole: bool) -> Reply | Future[Reply]:
-    """Undoes the latest command that changed how the recipe judges."""
+    """Undoes the latest accept or reject since the baseline was made, or else that baseline."""
     monitor = context.monitor()
     recipe = context.recipe(monitor)
-    learned = recipe.learned()
+    recipe.learned()  # this notices damage
+    record, answers = recipe.record, context.answers(monitor)
+    first = record.first_answers.get(record.versions[-1], 0) if record.versions else 0
+    if recipe.detector and not whole:
+        own = (row.number for row in answers.lessons(recipe.name) if row.via not in ("import", "inspection"))
+        if (latest := max(own, default=0)) and latest >= first:
+            return undo_answer(context, monitor, latest, recipe)
     if recipe.damage:
-        return _roll_back_damage(monitor, recipe)
-    if learned and recipe.detector and not whole:
-        latest = max((lesson.request for lesson in learned.lessons), default=0)
-        if latest:
-            return undo_lessons(
-                monitor, recipe, [n.note.number for n in learned.lessons if n.request == latest]
-            )
-    if len(recipe.record.versions) < 2:
+        if (version := recipe.intact_version()) is None:
+            raise Refused("damaged", "{title} has no intact baseline", _OTHER_WAYS, **about(monitor, recipe))
+        monitor.record.unjudged = monitor.record.damage = ""
+    elif len(record.versions) < 2:
         raise Refused("no_earlier_baseline", "{title} has no earlier baseline", **about(monitor, recipe))
-    before = recipe.notes
-    if not recipe.is_readable(recipe.record.versions[-2]):
-        raise Refused(
-            "damaged", "the earlier baseline of {title} is damaged", _OTHER_WAYS, **about(monitor, recipe)
-        )
-    recipe.roll_back()
-    if recipe.damage:
-        return _roll_back_damage(monitor, recipe)
-    return _rolled_back(monitor, recipe, _warn_of_lost_faults(before, recipe))
-
-
-def _roll_back_damage(monitor: Monitor, recipe: Recipe) -> Reply:
-    lost = recipe.fall_back()
-    if lost is None or not recipe.baseline():
-        raise Refused("damaged", "{title} has no intact baseline", _OTHER_WAYS, **about(monitor, recipe))
-    monitor.record.unjudged = monitor.record.damage = ""
-    return _rolled_back(
-        monitor, recipe, [f"It lacks {counted(lost, 'lesson')} that could not be read."] if lost else []
-    )
-
-
-def _rolled_back(monitor: Monitor, recipe: Recipe, warnings: list[str]) -> Reply:
-    baseline = recipe.baseline()
+    elif not recipe.is_readable(version := record.versions[-2]):
+        template = "the earlier baseline of {title} is damaged"
+        raise Refused("damaged", template, _OTHER_WAYS, **about(monitor, recipe))
+    faults, warnings = taught_faults(answers.lessons(recipe.name)), []
+    for later in reversed(record.versions[record.versions.index(version) + 1 :]):
+        if later in record.imports:
+            monitor.store_answers(edits.undo_import(answers, recipe.name, record.imports[later]))
+    if recipe.damage and recipe.record.answers_revision:
+        warnings.append("The lessons are calculated again, from the answered cycles that are still stored.")
+    if recipe.doubt and recipe.doubt in monitor.record.unjudged:
+        monitor.record.unjudged = ""
+    recipe.roll_back(version, has_new_answers=monitor.record.answers_given >= max(first, 1))
+    monitor.poll()
+    baseline, lessons = recipe.baseline(), answers.lessons(recipe.name)
     assert baseline
     message = (
         f"{title(monitor, recipe)} now uses the baseline that was {baseline.origin} at {baseline.created}."
     )
-    return {"message": message, "warnings": warnings}
+    message += f" It has {counted(len(lessons), 'lesson')}." if lessons else ""
+    return {"message": message, "warnings": warnings + _warn_of_lost_faults(faults, lessons)}
 
 
 def export_baseline(context: CommandContext) -> Reply:
@@ -101,49 +100,82 @@ def export_baseline(context: CommandContext) -> Reply:
     recipe = context.recipe(monitor)
     if not (learned := recipe.learned()):
         raise no_baseline(monitor, recipe)
-    material = learned.material()
-    count = len(material.cycles) + len(material.lessons)
+    baseline, answers = learned.baseline, context.answers(monitor)
+    unused = {*baseline.accepted, *learned.lessons.left_out}
+    cycles = [cycle for at, cycle in enumerate(baseline.cycles) if at not in unused]
+    curves = {each.id: as_recording(each.label, each.cycle) for each in learned.taught.in_force}
+    fitted = {cycle_mark(baseline.cycles[at]): baseline.cycles[at] for at in baseline.accepted}
+    rows = [*answers.of_verdicts(curves), *(answers.lessons(recipe.name) if fitted else ())]
+    answered = [
+        (row, cycle)
+        for row in sorted(in_force(rows).values(), key=lambda row: row.lesson or 0)
+        if row.lesson and (cycle := curves.get(row.verdict) or fitted.get(row.verdict[-8:]))
+    ]
+    material = Material(cycles, answered)
     if material.has_faults and recipe.detector:
-        known = {cycle.data for cycle in material.cycles} | {each.cycle.data for each in material.lessons}
+        known = {cycle.data for cycle in cycles} | {cycle.data for _, cycle in answered}
         most = _PASSED_BYTES // max(map(len, known))
-        recent = recent_cycles(context, monitor, recipe, ["ok"], most)
-        material = material._replace(passed=[cycle for cycle in recent() if cycle.data not in known])
-    lessons = f", with {counted(len(material.lessons), 'lesson')}" if material.lessons else ""
-    return {
-        "message": f"Exported {count} cycles of {title(monitor, recipe)}{lessons}.",
-        "baseline": Exported.of(learned.baseline.design, material),
-    }
+        recent = monitor.answer_source().recent(answers, recipe.name, ["ok"], most)
+        material = material._replace(passed=[cycle for cycle in recent if cycle.data not in known])
+    try:
+        exported = Exported.of(baseline.design, material)
+    except ValueError as error:
+        raise Refused("too_many", "{problem}", problem=str(error)) from None
+    lessons = f", with {counted(len({row.lesson for row, _ in answered}), 'lesson')}" if answered else ""
+    message = f"Exported {len(cycles) + len(answered)} cycles of {title(monitor, recipe)}{lessons}."
+    return {"message": message, "baseline": exported}
 
 
 def import_baseline(context: CommandContext, baseline: Exported, keep_faults: bool) -> Future[Reply]:
     monitor = context.monitor(create=True)
     if difference := baseline.design.difference(Design.of(monitor.settings)):
         raise Refused("other_settings", "the baseline was learned with {difference}", difference=difference)
-    material = baseline.recordings()
     recipe = context.recipe(monitor, create=True)
-    before = [] if keep_faults else recipe.notes
+    source, earlier, spare = monitor.answer_source(), recipe.learned(), recipe.spare_lessons()
+    number, lessons_given = monitor.record.answers_given + 1, recipe.record.lessons_given
+    faults = taught_faults(context.answers(monitor).lessons(recipe.name))
     reply: Future[Reply] = Future()
 
-    def finished(installed: Future[Learned]) -> None:
-        if error := installed.exception():
-            if not recipe.record.versions and not recipe.record.learning:
-                monitor.recipes.forget(recipe)
-            reply.set_result(refusal(error))
-            return
-        recipe.stop_learning()
-        monitor.record.damage = ""
-        assert recipe.detector
-        report = recipe.detector.report
-        message = f"{title(monitor, recipe)} has a new baseline. {report.summary}"
-        if recipe.notes:
-            message += f" It has {counted(len(recipe.notes), 'lesson')}."
-        warnings = [*report.warnings, *installed.result().warnings, *_warn_of_lost_faults(before, recipe)]
-        reply.set_result({"message": message, "warnings": warnings})
+    def work() -> tuple[Edit, list[Answer], Derived]:
+        try:
+            material = baseline.material(monitor.name, recipe.name)
+        except ValueError as error:
+            raise Refused("unreadable", "{problem}", problem=str(error)) from None
+        if material.has_faults and monitor.settings.method == "paper":
+            raise Refused("other_settings", 'method "paper" cannot be taught a fault, and the file has some')
+        learned = Learned(fit_baseline(monitor.settings, material.cycles, "imported"))
+        with source.reading() as answers:
+            present, brought = answers.of_recipe(recipe.name), [row for row, _ in material.answered]
+            edit, disputed = edits.bring(present, brought, number, lessons_given, keep_faults=keep_faults)
+            derivation = Derivation(source, answers.after(edit.changes), recipe.name, learned)
+            return edit, disputed, derivation.catch_up(earlier, spare, material)
 
-    installing = monitor.recalibrate(
-        recipe, material, "imported", ends_learning=False, keeps_faults=keep_faults
-    )
-    installing.add_done_callback(finished)
+    def finish(done: tuple[Edit, list[Answer], Derived]) -> None:
+        edit, disputed, derived = done
+        monitor.record.answers_given += bool(edit.changes.rows)
+        monitor.store_answers(edit, derived)
+        monitor.install(recipe, derived)
+        if edit.changes.rows:
+            recipe.record.imports[recipe.record.made] = number
+        monitor.record.damage, report = "", derived.detector.report
+        message = f"{title(monitor, recipe)} has a new baseline. {report.summary}"
+        if recipe.lessons.count:
+            message += f" It has {counted(recipe.lessons.count, 'lesson')}."
+        warnings = [*report.warnings, recipe.doubt, *recipe.lessons.warnings, *derived.warnings]
+        if disputed:
+            warnings.append(
+                f"The file says the opposite of an answer that stays: {earlier_answer(disputed)}."
+            )
+        warnings += _warn_of_lost_faults(faults, context.answers(monitor).lessons(recipe.name))
+        fields = {"questions": recipe.questions, "conflicts": recipe.conflicts}
+        reply.set_result({"message": message, "warnings": list(filter(None, warnings)), **fields})
+
+    def fail(error: BaseException) -> None:
+        if not recipe.record.versions and not recipe.record.learning:
+            monitor.recipes.forget(recipe)
+        failure_to(reply)(error)
+
+    monitor.start(work, finish, fail)
     return reply
 
 
@@ -151,25 +183,29 @@ def forget(context: CommandContext) -> str:
     monitor = context.monitor()
     if context.request.recipe:
         recipe = context.recipe(monitor)
-        monitor.recipes.forget(recipe)
-        return f"Deleted the baselines and lessons of {title(monitor, recipe)}."
+        monitor.forget(recipe)
+        return f"Deleted the baselines and answers of {title(monitor, recipe)}."
     if not monitor.settings.machine or context.request.revision:
         raise Refused(
             "missing_field", "name a recipe, or one machine of a monitor that has many", fields=["recipe"]
         )
     monitor.alarm.clear(context.origin)
     context.pipeline.forget(monitor)
-    return f"Deleted the machine {monitor.name}, with its baselines and lessons."
+    return f"Deleted the machine {monitor.name}, with its baselines and answers."
 
 
-def lost_faults(before: list[LessonNote], recipe: Recipe) -> list[str]:
-    """The cycles that were taught as bad in `before`, and that the recipe no longer has."""
-    now = {(note.cycle, note.verdict) for note in recipe.notes if note.kind == "reject"}
-    return [note.cycle for note in before if note.kind == "reject" and (note.cycle, note.verdict) not in now]
+def taught_faults(lessons: Iterable[Answer]) -> dict[str, str]:
+    """The cycles' ids, by their verdicts' ids."""
+    return {row.verdict: row.cycle for row in lessons if row.kind == "reject"}
 
 
-def _warn_of_lost_faults(before: list[LessonNote], recipe: Recipe) -> list[str]:
-    if not (lost := lost_faults(before, recipe)):
-        return []
-    faults = counted(len(lost), "taught fault")
-    return [f"This baseline lacks {faults} that the one before had: cycle {', '.join(lost)}."]
+def lost_faults(before: dict[str, str], lessons: Iterable[Answer]) -> str:
+    """Names the taught faults that are not among these lessons. Empty if all are."""
+    now = taught_faults(lessons)
+    lost = [cycle for verdict, cycle in before.items() if verdict not in now]
+    return f"{counted(len(lost), 'taught fault')} ({named('cycle', lost)})" if lost else ""
+
+
+def _warn_of_lost_faults(before: dict[str, str], lessons: Iterable[Answer]) -> list[str]:
+    lost = lost_faults(before, lessons)
+    return [f"This baseline lacks {lost} that came with the one before."] if lost else []

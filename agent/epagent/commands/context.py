@@ -13,6 +13,7 @@ from epagent.ingest import capacity
 from epagent.monitor.monitor import Monitor
 from epagent.monitor.recipe import Recipe
 from epagent.monitor.stored_pipeline import StoredPipeline
+from epagent.store.history.answers import AnswerReader
 from epagent.wording import nearest
 
 T = TypeVar("T")
@@ -35,6 +36,18 @@ class Scope(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
     id: Label | None = None  # comes back in the reply
 
 
+class Busy(Exception):
+    """The monitor has a job. The command has changed nothing yet, and is carried out again after the job."""
+
+    def __init__(self, monitor: Monitor) -> None:
+        self.monitor = monitor
+
+
+def wait_for(monitor: Monitor) -> None:
+    if monitor.job:
+        raise Busy(monitor)
+
+
 class CommandContext:
     """Finds the monitors and the recipe that a request names. Whatever it finds is saved afterwards."""
 
@@ -54,7 +67,7 @@ class CommandContext:
             self.pipeline.touch(monitor)
         return found
 
-    def monitor(self, *, create: bool = False, only_to_read: bool = False) -> Monitor:
+    def monitor(self, *, create: bool = False, busy_is_fine: bool = False) -> Monitor:
         """The one monitor that the request means. Its name goes into the request, for the record."""
         group, _, machine = (self.request.monitor or "").partition(":")
         settings = self.config.monitors.get(group)
@@ -66,12 +79,14 @@ class CommandContext:
         if len(found) != 1:
             names = ", ".join(monitor.name for monitor in found[:20]) or f"{group}:MACHINE"
             raise Refused("missing_field", "name one monitor", f"choose from {names}", fields=["monitor"])
-        self.request.monitor = name = found[0].name
-        if found[0].calibration and not only_to_read:
-            raise Refused(
-                "busy", "{monitor} is busy with a baseline or a lesson; try again in a moment", monitor=name
-            )
+        self.request.monitor = found[0].name
+        if not busy_is_fine:
+            wait_for(found[0])
         return found[0]
+
+    def answers(self, monitor: Monitor) -> AnswerReader:
+        """Reads the monitor's answers in the pipeline's thread, so ask it for few."""
+        return AnswerReader(self.database.connection, monitor.name, self.database.history.answers)
 
     def recipe(self, monitor: Monitor, *, create: bool = False, name: str | None = None) -> Recipe:
         """The recipe with this name, or else the request's, or else that of the latest cycle."""

@@ -4,13 +4,14 @@ import sqlite3
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import closing
+from functools import partial
 
 import msgspec
 
 from epagent.clock import timestamp
 from epagent.command_table import COMMANDS, load
-from epagent.commands.context import CommandContext, Outcome
-from epagent.commands.replies import Refused, Reply, refusal
+from epagent.commands.context import Busy, CommandContext, Outcome
+from epagent.commands.replies import Refused, Reply, internal_error, refusal
 from epagent.commands.request import Request, check_fields, handler_arguments
 from epagent.config.settings import Config
 from epagent.logs import log
@@ -50,12 +51,30 @@ def execute(request: Request, origin: str, stored: StoredPipeline, answer: Calla
     try:
         context.warnings += check_fields(request)
         outcome = _HANDLERS[request.command](context, **handler_arguments(request))
+    except Busy as busy:
+        if stored.pipeline.when_free(busy.monitor, partial(_execute_later, request, origin, stored, answer)):
+            return
+        template = "too many commands are waiting for {monitor}; try again in a moment"
+        outcome = refusal(Refused("busy", template, monitor=busy.monitor.name))
     except (Refused, ValueError) as error:
         outcome = refusal(error)
     if isinstance(outcome, Future):
         outcome.add_done_callback(lambda done: end(done.result()))
     else:
         end({"message": outcome} if isinstance(outcome, str) else outcome)
+
+
+def _execute_later(
+    request: Request, origin: str, stored: StoredPipeline, answer: Callable[[Reply], None]
+) -> None:
+    """A bug in a command must not stop the pipeline, which calls this."""
+    try:
+        execute(request, origin, stored, answer)
+    except sqlite3.Error:
+        raise
+    except Exception as error:
+        log.error("internal error", command=request.command, exc_info=error)
+        answer(internal_error(error))
 
 
 def execute_while_stopped(request: Request, origin: str, config: Config) -> Reply:

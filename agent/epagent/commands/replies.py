@@ -1,8 +1,39 @@
 """Replies to commands, and the codes and details that say why one was refused."""
 
-from typing import Any
+from typing import Any, Literal, Self
+
+import msgspec
+
+from epagent.monitor.jobs import Overtaken
+from epagent.store.records import Answer
 
 Reply = dict[str, Any]
+
+
+class LessonNote(msgspec.Struct, frozen=True):
+    """Who said that a cycle was good or bad. `after` is the id of the last verdict without this lesson.
+
+    `answer` is the number of the answer that gave it, which had `cycles` cycles.
+    """
+
+    number: int
+    kind: Literal["accept", "reject"]
+    cycle: str
+    name: str | None = None
+    verdict: str = ""
+    by: str = ""
+    time: str = ""
+    after: str = ""
+    recipe: str = ""
+    answer: int = 0
+    cycles: int = 1
+
+    @classmethod
+    def of(cls, row: Answer) -> Self:
+        kind: Literal["accept", "reject"] = "accept" if row.kind == "accept" else "reject"
+        verdict = "" if row.verdict.startswith(f"{row.monitor}-0-") else row.verdict
+        said = row.cycle, row.name, verdict, row.by, row.time, row.after
+        return cls(row.lesson or 0, kind, *said, row.recipe, row.number, row.size)
 
 
 class Refused(Exception):
@@ -26,6 +57,8 @@ def refusal(error: BaseException) -> Reply:
     if isinstance(error, Refused):
         details = {"details": error.details} if error.details else {}
         return {"ok": False, "message": str(error), "code": error.code, **details}
+    if isinstance(error, Overtaken):
+        return {"ok": False, "message": str(error), "code": "changed"}
     if isinstance(error, ValueError):
         return {"ok": False, "message": str(error), "code": "failed"}
     return internal_error(error)

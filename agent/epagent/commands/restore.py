@@ -3,6 +3,7 @@
 A recipe gets the backup's baseline if there is one that can judge, and otherwise stays as it is. Learning
 that was under way in the backup goes on only on a gateway that is empty, and only for a first baseline.
 Source positions, open cycles and the outbox always stay, as going back on them would repeat cycles.
+The answers of both sides are joined, as their verdicts are.
 """
 
 import sqlite3
@@ -10,17 +11,27 @@ from collections.abc import Iterator
 from contextlib import closing, suppress
 from urllib.parse import unquote
 
-from epagent.commands.baselines import lost_faults
+from epagent.commands.baselines import lost_faults, taught_faults
 from epagent.commands.context import CommandContext
 from epagent.commands.replies import Refused, Reply, title
 from epagent.monitor.pipeline import Pipeline
 from epagent.monitor.recipe import Recipe, Versions
 from epagent.store import history, records
 from epagent.store.disk_space import in_use
+from epagent.store.folder import connect
+from epagent.store.history import answers
+from epagent.store.history.rows import one_transaction
 from epagent.store.keyvalue import State
-from epagent.store.records import MonitorRecord, RecipeRecord, StoredMonitor, StoredRecipe
+from epagent.store.records import (
+    Answer,
+    DerivedLessons,
+    MonitorRecord,
+    RecipeRecord,
+    StoredMonitor,
+    StoredRecipe,
+    count_answers,
+)
 from epagent.store.restoring import Draft, explain
-from epagent.wording import counted
 
 Name = tuple[str, str]  # of a monitor and of its recipe
 
@@ -38,8 +49,10 @@ def restore(context: CommandContext) -> Reply:
 
 def _put_in_force(context: CommandContext) -> Reply:
     folder, pipeline = context.stored.folder, context.pipeline
-    _cancel_lessons_and_imports(pipeline)
+    for monitor in pipeline.monitors.values():
+        monitor.cancel_command("a backup was restored")
     before = _loaded_recipes(pipeline)
+    faults = {name: taught_faults(_lessons(context, name)) for name in before}
     try:
         context.stored.commit()
         with closing(Draft(folder)) as draft:
@@ -56,6 +69,9 @@ def _put_in_force(context: CommandContext) -> Reply:
         raise Refused("failed", "nothing was restored: {problem}", problem=explain(folder, error)) from None
     pipeline.configure(context.config, everything=True)
     warnings += _warnings_after(pipeline, before, taken)
+    for name in faults.keys() & taken.keys():
+        if lost := lost_faults(faults[name], _lessons(context, name)):
+            warnings.append(f"{title(*name)} lacks {lost} that came with the baseline from before.")
     message = f"The backup is restored. The state from before is kept as {folder.before_restore}"
     return {"message": message, "warnings": warnings}
 
@@ -63,16 +79,6 @@ def _put_in_force(context: CommandContext) -> Reply:
 def learning_in(connection: sqlite3.Connection) -> list[str]:
     """Warns of each recipe that is learning in a state that was restored as a whole."""
     return [_goes_on_learning(name, each) for name, each in _records(State(connection)) if each.learning]
-
-
-def _cancel_lessons_and_imports(pipeline: Pipeline) -> None:
-    """They were worked out for a baseline that is about to go. The fit that ends learning starts again."""
-    for monitor in pipeline.monitors.values():
-        if (work := monitor.calibration) and not work.ends_learning:
-            monitor.calibration = None
-            pipeline.touch(monitor)
-            template = "a backup was restored meanwhile, so nothing was done; try again"
-            work.installed.set_exception(Refused("changed", template))
 
 
 def _choose(draft: Draft, loaded: dict[Name, Recipe]) -> tuple[dict[Name, RecipeRecord], list[str]]:
@@ -123,7 +129,7 @@ def _take(draft: Draft, taken: dict[Name, RecipeRecord]) -> None:
     for group, reason in records.holds(draft.backup).items().items():
         if group not in learned:
             records.holds(state).put(group, reason)
-    draft.take_recipes(taken)
+    _take_recipes_and_answers(draft, taken)
     for (monitor, name), record in taken.items():
         group, _, machine = monitor.partition(":")
         if machine:
@@ -140,6 +146,38 @@ def _take(draft: Draft, taken: dict[Name, RecipeRecord]) -> None:
         if monitor in restored:
             joined.unjudged = joined.damage = ""
         StoredMonitor(state, monitor).record.put(joined)
+
+
+def _take_recipes_and_answers(draft: Draft, taken: dict[Name, RecipeRecord]) -> None:
+    state = draft.state
+    present = dict(_records(state))
+    spares = {
+        name: _spare_lessons(draft, name, present[name], taken[name]) for name in taken.keys() & present
+    }
+    draft.take_recipes(taken)
+    with one_transaction(draft.connection):
+        outdated = answers.merge(draft.connection, taken)
+    for name in {*taken, *outdated} & present.keys():
+        record = taken.get(name, present[name])
+        record.lessons_given = max(record.lessons_given, present[name].lessons_given)
+        if name in outdated:  # the monitor then derives the lessons again
+            record.answers_revision = max(record.answers_revision, present[name].answers_revision) + 1
+            rows = answers.AnswerReader(draft.connection, name[0]).of_recipe(name[1])
+            record.lessons_given = max(record.lessons_given, 0, *(row.lesson or 0 for row in rows))
+            _stored(state, name).spare_lessons.put(spares.get(name))
+        _stored(state, name).record.put(record)
+
+
+def _spare_lessons(
+    draft: Draft, name: Name, present: RecipeRecord, taken: RecipeRecord
+) -> DerivedLessons | None:
+    """The present lessons, which may hold the only curves of cycles that were answered after the backup."""
+    if not (present.with_lessons and taken.versions):
+        return None
+    with closing(connect(draft.present, "ro")) as connection:
+        own, _ = Versions(_stored(State(connection), name), present).read(present.versions[-1])
+    other, _ = Versions(_stored(draft.backup, name), taken).read(taken.versions[-1])
+    return own.lessons if own and other and own.baseline.design == other.baseline.design else None
 
 
 def _joined_record(draft: Draft, monitor: str) -> MonitorRecord:
@@ -172,6 +210,9 @@ def _joined_record(draft: Draft, monitor: str) -> MonitorRecord:
     since = other.design_since if other.design == record.design else other.cycles
     record.design_since = max(record.design_since, since)
     record.cycles = max(record.cycles, other.cycles, highest)  # so that no verdict's id is given again
+    record.answers_given = max(record.answers_given, other.answers_given)
+    if record.answers_given:
+        record.answers = count_answers(record.answers, answers.counted_by_merge(draft.connection, monitor))
     return record
 
 
@@ -183,14 +224,8 @@ def _warnings_after(
             yield f"{title(*name)}: {recipe.problem}"
         if name in taken and recipe.record.learning:
             yield _goes_on_learning(name, recipe.record)
-        if name in taken and (old := before.get(name)):
-            if old.record.learning and old.record.versions:
-                yield f"The relearn of {title(*name)} is cancelled, so that the restored baseline stays."
-            if gone := lost_faults(old.notes, recipe):
-                yield (
-                    f"{title(*name)} lacks {counted(len(gone), 'taught fault')} that it had: "
-                    f"cycle {_listed(gone)}. `reject` teaches them again."
-                )
+        if name in taken and (old := before.get(name)) and old.record.learning and old.record.versions:
+            yield f"The relearn of {title(*name)} is cancelled, so that the restored baseline stays."
     held = {monitor.group for monitor in pipeline.monitors.values() if monitor.recipes.hold_reason}
     for group, settings in pipeline.config.monitors.items():
         if group in held and (settings.recipe or settings.machine):
@@ -202,6 +237,12 @@ def _goes_on_learning(name: Name, record: RecipeRecord) -> str:
     return (
         f"{title(*name)} goes on learning, as it did in the backup, so its next cycles must be good{way_out}."
     )
+
+
+def _lessons(context: CommandContext, name: Name) -> list[Answer]:
+    return answers.AnswerReader(
+        context.database.connection, name[0], context.database.history.answers
+    ).lessons(name[1])
 
 
 def _loaded_recipes(pipeline: Pipeline) -> dict[Name, Recipe]:

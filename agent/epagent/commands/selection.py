@@ -1,113 +1,147 @@
-"""Finds in the history the cycles that a request names, and the recent ones that a lesson is tried on."""
+"""Finds the cycles that a request names, in the history or in a baseline."""
 
-from collections.abc import Callable, Collection, Iterator
-from contextlib import closing
+from collections.abc import Iterator
 from itertools import islice
 
 from epagent.commands.alarm_cycles import cycles_of_alarm
 from epagent.commands.context import CommandContext, listed
 from epagent.commands.replies import Refused
-from epagent.core.detector import REMEMBERED
 from epagent.monitor.monitor import Monitor
-from epagent.monitor.recipe import Recipe
-from epagent.monitor.verdicts import broke_a_limit, fails_a_limit
-from epagent.plugin.outputs import CycleVerdict, Result
+from epagent.monitor.verdicts import fails_a_limit
+from epagent.plugin.outputs import CycleVerdict
 from epagent.store import history
-from epagent.store.folder import connect
-from epagent.store.records import MAX_NAMED, HistoryEntry, LessonKind, Recording, VerdictId
-
-_RECENT = 5000  # verdicts; older ones say little about what a lesson would do now
+from epagent.store.records import MAX_NAMED, AnswerKind, HistoryEntry, Recording, id_without_verdict
 
 
-def named_cycles(
-    context: CommandContext, monitor: Monitor, kind: LessonKind
-) -> tuple[Recipe, list[tuple[CycleVerdict, Recording]]]:
-    """The cycles that the request names, and their recipe. Refuses unless all of them can be taught."""
-    if context.request.alarm:
+def named_cycles(context: CommandContext, monitor: Monitor, kind: AnswerKind) -> list[CycleVerdict]:
+    """The verdicts on the cycles that the request names. Refuses unless all can get this answer.
+
+    A request for the latest cycle or alarm is changed to name it, as it may have to wait its turn.
+    """
+    request, baselines = context.request, _BaselineCycles(context, monitor)
+    if request.alarm:
         entries = _cycles_of_latest_alarm(context, monitor)
+    elif request.cycle is None:
+        entries = [_with_curves(context, _latest_alarmed(context, monitor))]
+        request.cycle = entries[0].verdict.id
     else:
-        entries = [_with_curves(context, found) for found in named_verdicts(context, monitor)]
-    cycles = []
-    for verdict, cycle in entries:
-        if kind == "accept" and verdict.result != "alarm":
-            template = "cycle {cycle} was judged {result}; only a cycle that alarmed can be accepted"
-            raise Refused("not_an_alarm", template, cycle=verdict.cycle, result=verdict.result)
+        found = (_entry_named(context, monitor, name, baselines) for name in _names(context))
+        entries = list({entry.verdict.id: entry for entry in found}.values())
+    if len(recipes := sorted({verdict.recipe for verdict, _ in entries})) > 1 and not request.alarm:
+        template = "the cycles belong to the recipes {recipes}; teach one recipe at a time"
+        raise Refused("mixed_recipes", template, recipes=recipes)
+    for verdict, cycle in entries if kind != "dismiss" else ():
         if kind == "accept" and fails_a_limit(verdict):
             template = "cycle {cycle} cannot be accepted, as it failed a fixed limit: {reason}"
             raise Refused("fixed_limit", template, cycle=verdict.cycle, reason=verdict.reason)
-        if cycle is None:
-            pruned = "they are no longer kept (agent.history_mb)"
-            reason = verdict.reason if verdict.result == "invalid" else pruned
-            template = "cycle {cycle} has no curves to learn from: {reason}"
-            raise Refused("no_curves", template, cycle=verdict.cycle, reason=reason)
-        if not cycle.is_intact:
-            raise _damaged(verdict)
-        if monitor.record.predates_design(verdict) or cycle.sensors != len(monitor.settings.sensors):
-            template = "cycle {cycle} was recorded with other settings for the monitor's sensors or cycles"
-            raise Refused("other_settings", template, cycle=verdict.cycle)
-        cycles.append((verdict, cycle))
-    return recipe_of(context, monitor, [verdict for verdict, _ in cycles]), cycles
+        if (problem := _why_not_teachable(monitor, verdict, cycle)) and not baselines.has(verdict):
+            raise problem
+    return [verdict for verdict, _ in entries]
 
 
-def recipe_of(context: CommandContext, monitor: Monitor, verdicts: Collection[CycleVerdict]) -> Recipe:
-    recipes = sorted({verdict.recipe for verdict in verdicts})
-    if len(recipes) > 1:
-        template = "the cycles belong to the recipes {recipes}; teach one recipe at a time"
-        raise Refused("mixed_recipes", template, recipes=recipes)
-    return context.recipe(monitor, name=recipes[0])
-
-
-def recent_cycles(
-    context: CommandContext,
-    monitor: Monitor,
-    recipe: Recipe,
-    results: Collection[Result],
-    most: int = REMEMBERED,
-) -> Callable[[], Iterator[Recording]]:
-    """Returns a function that reads the recipe's cycles up to now, oldest first. Any thread can call it."""
-    path, end, since = (
-        context.stored.folder.database,
-        context.database.history.end,
-        monitor.record.design_since,
-    )
-    positions: list[int] = []
-
-    def is_wanted(verdict: CycleVerdict) -> bool:
-        is_whole = verdict.result in results and not verdict.filled and not broke_a_limit(verdict)
-        return is_whole and verdict.recipe == recipe.name and VerdictId.parse(verdict.id).number > since
-
-    def read() -> Iterator[Recording]:
-        with closing(connect(path, "ro")) as connection:
-            if not positions:
-                own = history.matching(connection, history.Search(monitor.name, machines=False), end)
-                wanted = (found.position for found in islice(own, _RECENT) if is_wanted(found.verdict))
-                positions.extend(reversed(list(islice(wanted, min(most, REMEMBERED)))))
-            for position in positions:
-                cycle = history.recording_at(connection, position)
-                if cycle and cycle.is_intact and cycle.sensors == len(recipe.design.sensors):
-                    yield cycle
-
-    return read
-
-
-def named_verdicts(context: CommandContext, monitor: Monitor) -> list[history.Found]:
-    """The latest verdict for each id in the request, or else the latest that alarmed. It reads no curves."""
-    names = [str(name) for name in listed(context.request.cycle)]
-    if context.request.cycle == [] or len(names) > MAX_NAMED:
-        raise Refused(
-            "too_many" if names else "missing_field",
-            "a list in `cycle` takes 1 to {most} ids",
-            fields=["cycle"],
-            most=MAX_NAMED,
+def _why_not_teachable(monitor: Monitor, verdict: CycleVerdict, cycle: Recording | None) -> Refused | None:
+    if cycle is None:
+        reason = (
+            verdict.reason if verdict.result == "invalid" else "they are no longer kept (agent.history_mb)"
         )
-    recipe = context.request.recipe if monitor.settings.recipe else None
-    own, found = history.Search(monitor.name, recipe=recipe or None, machines=False), {}
-    for search in [own._replace(name=name) for name in names] or [own._replace(results=("alarm",))]:
-        if not (latest := next(history.matching(context.database.connection, search), None)):
-            missing = "alarm" if search.name is None else "cycle {cycle!r}"
-            raise _not_in_history(missing, monitor, recipe, search.name)
-        found[latest.position] = latest
-    return list(found.values())
+        template = "cycle {cycle} has no curves to learn from: {reason}"
+        return Refused("no_curves", template, cycle=verdict.cycle, reason=reason)
+    if not cycle.is_intact:
+        return _damaged(verdict)
+    if monitor.record.predates_design(verdict) or cycle.sensors != len(monitor.settings.sensors):
+        template = "cycle {cycle} was recorded with other settings for the monitor's sensors or cycles"
+        return Refused("other_settings", template, cycle=verdict.cycle)
+    return None
+
+
+class _BaselineCycles:
+    """The cycles of the baselines in force, each with a made-up verdict. They are read when first needed."""
+
+    def __init__(self, context: CommandContext, monitor: Monitor) -> None:
+        self._monitor, self._recipe = monitor, _recipe_in(context, monitor)
+        self._read: dict[str, list[CycleVerdict]] = {}
+
+    def named(self, name: str) -> CycleVerdict | None:
+        """Recipes with a question about this cycle are tried first."""
+        recipes = sorted(
+            (recipe for recipe in self._monitor.recipes.values() if self._recipe in (None, recipe.name)),
+            key=lambda recipe: all(name not in (each.id, each.cycle) for each in recipe.questions),
+        )
+        found = (
+            each for recipe in recipes for each in self._of(recipe.name) if name in (each.id, each.cycle)
+        )
+        return next(found, None)
+
+    def has(self, verdict: CycleVerdict) -> bool:
+        return any(_is_same_cycle(each, verdict) for each in self._of(verdict.recipe))
+
+    def _of(self, name: str) -> list[CycleVerdict]:
+        if name not in self._read:
+            recipe, monitor = self._monitor.recipes.get(name), self._monitor.name
+            baseline = recipe.baseline() if recipe and recipe.detector else None
+            self._read[name] = [
+                CycleVerdict(
+                    id_without_verdict(monitor, cycle), monitor, cycle.id, "", "learning", None, "", name
+                )
+                for cycle in (baseline.cycles if baseline else ())
+            ]
+        return self._read[name]
+
+
+def _is_same_cycle(one: CycleVerdict, other: CycleVerdict) -> bool:
+    return one.cycle == other.cycle and one.id[-8:] == other.id[-8:]
+
+
+def _entry_named(
+    context: CommandContext, monitor: Monitor, name: str, baselines: _BaselineCycles
+) -> HistoryEntry:
+    """A verdict in the history comes first. A cycle of a baseline is given its own verdict, if it has one."""
+    if found := next(_verdicts(context, monitor, name), None):
+        for question in (each for recipe in monitor.recipes.values() for each in recipe.questions):
+            if question.cycle == name and question.id[-8:] != found.verdict.id[-8:]:
+                context.warnings.append(
+                    f"This is the latest cycle {name}. The one that was set aside has the id {question.id}."
+                )
+        return _with_curves(context, found)
+    if not (learned := baselines.named(name)):
+        raise _not_in_history("cycle {cycle!r}", monitor, _recipe_in(context, monitor), name)
+    own = (found.verdict for found in _verdicts(context, monitor, learned.cycle))
+    return HistoryEntry(
+        next((v for v in own if v.recipe == learned.recipe and _is_same_cycle(v, learned)), learned), None
+    )
+
+
+def named_verdicts(context: CommandContext, monitor: Monitor) -> Iterator[CycleVerdict]:
+    """The latest verdict for each id in the request. It reads no curves."""
+    for name in _names(context):
+        if not (found := next(_verdicts(context, monitor, name), None)):
+            raise _not_in_history("cycle {cycle!r}", monitor, _recipe_in(context, monitor), name)
+        yield found.verdict
+
+
+def _names(context: CommandContext) -> list[str]:
+    names = [str(name) for name in listed(context.request.cycle)]
+    if not 0 < len(names) <= MAX_NAMED:
+        code = "too_many" if names else "missing_field"
+        raise Refused(code, "a list in `cycle` takes 1 to {most} ids", fields=["cycle"], most=MAX_NAMED)
+    return names
+
+
+def _recipe_in(context: CommandContext, monitor: Monitor) -> str | None:
+    return (context.request.recipe if monitor.settings.recipe else None) or None
+
+
+def _verdicts(context: CommandContext, monitor: Monitor, name: str) -> Iterator[history.Found]:
+    search = history.Search(monitor.name, name, recipe=_recipe_in(context, monitor), machines=False)
+    return history.matching(context.database.connection, search)
+
+
+def _latest_alarmed(context: CommandContext, monitor: Monitor) -> history.Found:
+    recipe = _recipe_in(context, monitor)
+    search = history.Search(monitor.name, results=("alarm",), recipe=recipe, machines=False)
+    if found := next(history.matching(context.database.connection, search), None):
+        return found
+    raise _not_in_history("alarm", monitor, recipe)
 
 
 def _with_curves(context: CommandContext, found: history.Found) -> HistoryEntry:
@@ -122,10 +156,11 @@ def _cycles_of_latest_alarm(context: CommandContext, monitor: Monitor) -> list[H
         raise Refused("wrong_field", "name cycles or the alarm, not both", fields=["cycle", "alarm"])
     if span is None:
         raise Refused("no_alarm", "{monitor} has raised no alarm", monitor=monitor.name)
+    latest = span.ids[0] if span.ids else span.raised_by
     if isinstance(request.alarm, str) and not monitor.alarm.is_latest(request.alarm):
-        latest = span.ids[0] if span.ids else span.raised_by
         template = "the latest alarm of {monitor} is {alarm}, not {named!r}"
         raise Refused("other_alarm", template, monitor=monitor.name, alarm=latest, named=request.alarm)
+    request.alarm = latest
     unwritten = context.database.history.unwritten_alarms(monitor.name)
     newest = list(
         islice(cycles_of_alarm(context.database.connection, unwritten, monitor.name, span), MAX_NAMED)

@@ -1,57 +1,119 @@
-"""Remembers the cycles that an operator has answered and that did not become lessons."""
+"""Works out how the stored answers change when one is given, imported or undone. It stores nothing itself."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
-from epagent.store.keyvalue import Damaged
-from epagent.store.records import Answer, RecipeRecord, StoredRecipe
+from epagent.monitor.verdicts import fails_a_limit
+from epagent.plugin.outputs import CycleVerdict
+from epagent.store.history.answers import AnswerChanges, AnswerReader
+from epagent.store.records import Answer, AnswerKind, VerdictId, Via
 
-KEPT = 4000  # cycles; several times what the review queue looks back on
+_OWN_LESSONS = 10  # of an alarm's cycles; the others share the first one's number
 
 
-class Answers:
-    """One recipe's stored answers, which keep Review from asking about a cycle again."""
+@dataclass
+class Edit:
+    """A change of one monitor's answers."""
 
-    def __init__(self, stored: StoredRecipe, record: RecipeRecord) -> None:
-        self._slot, self._record = stored.answers, record
+    changes: AnswerChanges = field(default_factory=AnswerChanges)
+    given: list[Answer] = field(default_factory=list)
+    undone: list[Answer] = field(default_factory=list)
 
-    def verdicts(self) -> set[str]:
-        """The ids of the answered verdicts. An answer with lessons counts only under its own baseline."""
-        in_force = (0, *self._record.versions[-1:])
-        return {each for answer in self._read() if answer.version in in_force for each in answer.verdicts}
+    @property
+    def recipes(self) -> list[str]:
+        return list(dict.fromkeys(answer.recipe for answer in (*self.given, *self.undone)))
 
-    def add(self, verdicts: Collection[str], lessons: Collection[int] = ()) -> None:
-        """Stores an answer for these verdicts. Without lessons, it means that they were dismissed."""
-        answers = [
-            *self._read(),
-            Answer([*verdicts], [*lessons], self._record.versions[-1] if lessons else 0),
-        ]
-        count = sum(len(answer.verdicts) for answer in answers)
-        while count > KEPT:
-            count -= len(answers.pop(0).verdicts)
-        self._slot.put(answers)
 
-    def withdraw(self, lessons: Collection[int]) -> None:
-        """Removes each answer that made one of these lessons."""
-        answers, version = self._read(), self._record.versions[-1]
-        kept = [each for each in answers if each.version != version or set(each.lessons).isdisjoint(lessons)]
-        if len(kept) < len(answers):
-            self._slot.put(kept)
+def draft_of(
+    verdict: CycleVerdict, kind: AnswerKind, name: str | None, via: Via, by: str, time: str
+) -> Answer:
+    """A row that `give` has yet to number. A verdict with the number 0 in its id is made up."""
+    result, fails_limit = verdict.result if VerdictId.parse(verdict.id).number else "", fails_a_limit(verdict)
+    corrects = kind == "accept" and not fails_limit and (via != "inspection" or result == "alarm")
+    about = verdict.monitor, verdict.recipe, verdict.id, verdict.cycle, result
+    return Answer(*about, kind, name, fails_limit, corrects or kind == "reject", via=via, by=by, time=time)
 
-    def undismiss(self, verdicts: Collection[str]) -> int:
-        """Puts dismissed verdicts back into Review, and returns how many of these had been dismissed."""
-        wanted, found, kept = set(verdicts), set(), []
-        for answer in self._read():
-            own = set() if answer.lessons else wanted.intersection(answer.verdicts)
-            found |= own
-            if left := [each for each in answer.verdicts if each not in own]:
-                kept.append(replace(answer, verdicts=left))
-        self._slot.put(kept)
-        return len(found)
 
-    def _read(self) -> list[Answer]:
-        try:
-            return self._slot.get() or []
-        except Damaged:  # the cycles are then asked about again, which is safe
-            return []
+def in_force(rows: Sequence[Answer]) -> dict[str, Answer]:
+    """By the verdict's id."""
+    return {row.verdict: row for row in rows if row.replaced_by is None}
+
+
+def says_the_same(new: Answer, earlier: Answer) -> bool:
+    return new.kind == earlier.kind and new.name in (None, earlier.name)
+
+
+def give(
+    drafts: Sequence[Answer], replaced: Collection[Answer], number: int, lessons_given: dict[str, int]
+) -> Edit:
+    """Makes one answer of these rows. `lessons_given` has the highest lesson number of each recipe."""
+    edit, counts = Edit(), dict.fromkeys((draft.recipe for draft in drafts), 0)
+    for draft in drafts:
+        place = counts[draft.recipe]
+        counts[draft.recipe] += 1
+        has_own = draft.via == "named" or (draft.via == "alarm" and place < _OWN_LESSONS)
+        lesson = draft.lesson or lessons_given.get(draft.recipe, 0) + 1 + place * has_own
+        row = replace(
+            draft, number=number, size=len(drafts), lesson=None if draft.kind == "dismiss" else lesson
+        )
+        edit.given.append(row)
+        edit.changes.exchange(None, row)
+    for row in replaced:
+        edit.changes.exchange(row, replace(row, replaced_by=number))
+    return edit
+
+
+def undo(answers: AnswerReader, rows: Sequence[Answer], also: Sequence[Answer] = ()) -> Edit:
+    """Deletes these rows, and puts back those that they had replaced. It puts back the rows `also` too."""
+    edit, gone = Edit(undone=list(rows)), {(row.verdict, row.number) for row in rows}
+    for row in rows:
+        edit.changes.exchange(row, None)
+    left = answers.after(edit.changes).of_verdicts({row.verdict for row in (*rows, *also)})
+    following: dict[str, int] = {}
+    for row in reversed(left):
+        if (row.verdict, row.replaced_by) in gone or row in also:
+            edit.changes.exchange(row, replace(row, replaced_by=following.get(row.verdict)))
+        following[row.verdict] = row.number
+    return edit
+
+
+def undo_import(answers: AnswerReader, recipe: str, number: int) -> Edit:
+    """Removes the answers that came with a baseline, and puts back those of the import before it."""
+    hidden = [row for row in answers.of_recipe(recipe) if row.replaced_by == number]
+    return undo(answers, [row for row in answers.of_number(number) if row.recipe == recipe], hidden)
+
+
+def bring(
+    present: Sequence[Answer],
+    brought: Sequence[Answer],
+    number: int,
+    lessons_given: int,
+    *,
+    keep_faults: bool,
+) -> tuple[Edit, list[Answer]]:
+    """Makes one answer of those in a baseline's file. They replace earlier imports, but no local answer.
+
+    `present` are all of the recipe's rows. It also returns the local ones that contradict the file.
+    """
+    now, in_file = in_force(present), {row.verdict: row for row in brought}
+    local = {verdict: row for verdict, row in now.items() if row.via != "import" and row.kind != "dismiss"}
+    replaced = [
+        row
+        for verdict, row in now.items()
+        if verdict not in local
+        and (verdict in in_file or (row.via == "import" and not (keep_faults and row.kind == "reject")))
+    ]
+    drafts = [row for verdict, row in in_file.items() if verdict not in local]
+    replaced_ids = {row.verdict for row in replaced}
+    # The file's numbers stay, unless another lesson may have one of them.
+    if any(row.lesson for verdict, row in now.items() if verdict not in replaced_ids):
+        numbers = {
+            old: new for new, old in enumerate(dict.fromkeys(d.lesson for d in drafts), lessons_given + 1)
+        }
+        drafts = [replace(draft, lesson=numbers[draft.lesson]) for draft in drafts]
+    disputed = [
+        row for verdict, row in local.items() if verdict in in_file and in_file[verdict].kind != row.kind
+    ]
+    return give(drafts, replaced, number, {}), disputed

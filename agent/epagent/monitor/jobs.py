@@ -1,173 +1,82 @@
-"""A monitor's background jobs, which fit a baseline or work out lessons, and the cycles that wait."""
+"""A monitor's background jobs, which fit a baseline or derive lessons, and the cycles that wait for them."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+import sqlite3
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from functools import partial
-from typing import Literal, NamedTuple
+from typing import Any, NamedTuple
 
-from epagent import Detector
-from epagent.config.settings import MonitorSettings
-from epagent.core.detector import REMEMBERED, lessons_of, scoring_of
-from epagent.core.lessons.teaching import MOST_ACCEPTED, MOST_FAULTS
+from msgspec.structs import replace
+
+from epagent.core.checks.screening import MIN_CYCLES
+from epagent.core.detector import teaching_of
 from epagent.ingest.cycles.curves import Cycle
-from epagent.logs import log
-from epagent.monitor.baseline import Learned, as_recorded, calibrate, refit, stored_lesson, teach, would_alarm
-from epagent.monitor.recipe import Recipe
-from epagent.monitor.services import Background
+from epagent.monitor.baseline import Learned, as_recorded, fit_baseline
+from epagent.monitor.lessons import AnswerSource, Derivation, Derived
 from epagent.store.keyvalue import RecordMap
-from epagent.store.records import LessonNote, Marked, Material, Recording, WaitingCycle
+from epagent.store.records import DerivedLessons, Design, Recording, WaitingCycle
 from epagent.wording import counted
 
-ALWAYS_TAUGHT = 10  # of an alarm's cycles; a later one is taught only if these do not cover it
 
-# Cycles that were each named, those of one alarm, or a group of similar ones.
-Batch = Literal["named", "alarm", "alike"]
-
-
-class Calibration:
-    """Fits a recipe's next baseline in the background."""
-
-    def __init__(
-        self,
-        recipe: Recipe,
-        settings: MonitorSettings,
-        material: Material,
-        origin: str,
-        background: Background,
-        *,
-        ends_learning: bool,
-        keeps_faults: bool,
-    ) -> None:
-        self.recipe = recipe
-        self.ends_learning = ends_learning  # then later cycles wait for it, so that timing decides no verdict
-        self.installed: Future[Learned] = Future()
-        has_faults = any(note.kind == "reject" for note in recipe.notes)
-        earlier = recipe.learned() if keeps_faults and has_faults else None  # a verdict waits for this read
-        self._baseline = background(partial(calibrate, settings, material, origin, earlier))
-
-    @property
-    def is_done(self) -> bool:
-        return self._baseline.done()
-
-    def install(self, monitor: str) -> bool:
-        """Waits for the baseline, and puts it in force. Returns False if the fit failed."""
-        recipe = self.recipe
-        if self.ends_learning:
-            recipe.stop_learning()
-        if error := self._baseline.exception():
-            if self.ends_learning:
-                recipe.record.failure = f"learning failed: {error}; relearn to try again"
-            log.error("calibration failed", monitor=monitor, recipe=recipe.name, problem=str(error))
-            self.installed.set_exception(error)
-            return False
-        recipe.install(self._baseline.result())
-        assert recipe.detector
-        where = {"monitor": monitor} | ({"recipe": recipe.name} if recipe.name else {})
-        log.info("baseline ready", **where, summary=recipe.detector.report.summary)
-        for warning in recipe.detector.report.warnings:
-            log.warning("baseline warning", **where, warning=warning)
-        self.installed.set_result(self._baseline.result())
-        return True
+class Overtaken(Exception):
+    """A reload or a restore has come before a command's job was done."""
 
 
-class LessonResult(NamedTuple):
-    """A recipe's baseline and detector after lessons were added or removed."""
+class Job(NamedTuple):
+    """Work that runs in the background. `finish` or `fail` then runs between two cycles.
 
-    learned: Learned
-    detector: Detector
-    refitted: bool
-    new: Collection[int] = ()  # the numbers of the lessons that were added
-    turned: int = 0  # how many of `recent` now get the other verdict
-    recent: int = 0  # how many other recent cycles had the verdict that was corrected
-    warnings: Sequence[str] = ()
+    Cycles wait for a job that the monitor has started by itself, so that timing decides no verdict. It goes
+    on judging during a command's job.
+    """
 
+    result: Future[Any]
+    finish: Callable[[Any], None]
+    fail: Callable[[BaseException], None]
+    holds_cycles: bool = False
 
-class LessonJob:
-    """Adds or removes lessons in the background. Its monitor goes on judging meanwhile."""
-
-    ends_learning = False
-
-    def __init__(self, recipe: Recipe, revised: Future[LessonResult]) -> None:
-        self.recipe, self._revised = recipe, revised
-        self.installed: Future[LessonResult] = Future()  # its callback runs between two cycles
-
-    @property
-    def is_done(self) -> bool:
-        return self._revised.done()
-
-    def install(self, _monitor: str) -> bool:
-        """Hands the result to whoever waits on `installed`. Returns False, as there is no new baseline."""
-        if error := self._revised.exception():
-            self.installed.set_exception(error)
-        else:
-            self.installed.set_result(self._revised.result())
-        return False
+    def end(self) -> None:
+        """Waits for the result, and hands it on."""
+        if error := self.result.exception():
+            self.fail(error)
+            return
+        try:
+            self.finish(self.result.result())
+        except sqlite3.Error:
+            raise  # it is half done, so only a restart from the disk is safe
+        except Exception as problem:
+            self.fail(problem)
 
 
-def add_lessons(
-    settings: MonitorSettings,
-    learned: Learned,
-    lessons: Sequence[Marked],
-    recent: Callable[[], Iterable[Recording]],
-    batch: Batch,
-) -> LessonResult:
-    """Teaches lessons of one kind to a copy. `recent` gives the recipe's latest cycles, oldest first."""
-    if refitted := learned.baseline.needs_refit:
-        learned = refit(settings, learned)
-    material, is_accept = learned.material(), lessons[0].note.kind == "accept"
-    known = {cycle.data for cycle in material.cycles} | {m.cycle.data for m in (*material.lessons, *lessons)}
-    scratch = learned.detector(settings, REMEMBERED)
-
-    def judge_recent() -> list[bool]:
-        scratch.reset()
-        return [would_alarm(scratch, cycle) for cycle in recent() if cycle.data not in known]
-
-    notes: dict[int, LessonNote] = {}
-    before, warnings = judge_recent(), list(learned.warnings)
-    always = {"named": len(lessons), "alarm": ALWAYS_TAUGHT, "alike": 1}[batch]
-    most = _most_lessons_at_once(learned, lessons[0]) if batch == "alike" else len(lessons)
-
-    def is_covered(marked: Marked) -> bool:
-        if batch != "alike":
-            return would_alarm(scratch, marked.cycle) != is_accept
-        # `judge` would remember a bad cycle that passes as a good one, and the next lesson would use that.
-        (score,) = scoring_of(scratch).scores_alone([as_recorded(marked.cycle)])
-        return (score > 1) != is_accept
-
-    for at, marked in enumerate(lessons):
-        if len(notes) >= most:
-            break
-        if at < always or not is_covered(marked):
-            lesson = teach(scratch, marked)
-            notes[lesson.number] = marked.note
-            warnings += (f"Cycle {marked.cycle.id}: {w}" if len(lessons) > 1 else w for w in lesson.warnings)
-    if batch == "alike" and (left := sum(not is_covered(marked) for marked in lessons)):
-        warnings.append(
-            f"With {counted(len(notes), 'lesson')}, {left} of these {len(lessons)} would still "
-            + ("alarm. If the machine has changed permanently, relearn." if is_accept else "pass.")
-        )
-    # The history may have lost its oldest cycles meanwhile, so the two runs are matched from the end.
-    pairs = zip(reversed(before), reversed(judge_recent()), strict=False)
-    turned = [now != was for was, now in pairs if was == is_accept]
-    taught, old = lessons_of(scratch), {lesson.note.number: lesson for lesson in learned.lessons}
-    stored = [old.get(t.number) or stored_lesson(t, notes[t.number], min(notes)) for t in taught.taught]
-    learned = Learned(learned.baseline, stored, taught.given)
-    return LessonResult(
-        learned, learned.detector(settings), refitted, set(notes), sum(turned), len(turned), warnings
-    )
+def learn(
+    source: AnswerSource,
+    recipe: str,
+    cycles: Sequence[Recording],
+    earlier: Learned | None,
+    spare: DerivedLessons | None,
+) -> Derived:
+    """Fits a baseline to the collected cycles, and teaches it the recipe's answers."""
+    good = cycles
+    if earlier and earlier.lessons.has_faults and earlier.baseline.design == Design.of(source.settings):
+        # All cycles together also show a fault on top of a lasting change, which one cycle alone does not.
+        faults = teaching_of(earlier.detector(source.settings)).resembling([*map(as_recorded, cycles)])
+        good = [cycle for cycle, fault in zip(cycles, faults, strict=True) if fault is None]
+    left_out = f"{counted(len(cycles) - len(good), 'cycle')} of {len(cycles)} resembled a taught fault"
+    if len(good) < min(len(cycles), MIN_CYCLES):
+        raise ValueError(left_out)
+    learned = Learned(fit_baseline(source.settings, good, "learned"))
+    if len(good) < len(cycles):
+        learned = learned._replace(lessons=replace(learned.lessons, warnings=[f"Not learned: {left_out}."]))
+    with source.reading() as answers:
+        derived = Derivation(source, answers, recipe, learned).catch_up(earlier, spare)
+    # No reply tells of a fault that the new baseline hides, so the status must. It shows conflicts anyway.
+    lessons = derived.learned.lessons
+    news = [each for each in derived.warnings if each not in {c.reason for c in lessons.conflicts}]
+    lessons = replace(lessons, warnings=[*lessons.warnings, *news])
+    return derived._replace(learned=derived.learned._replace(lessons=lessons))
 
 
-def _most_lessons_at_once(learned: Learned, marked: Marked) -> int:
-    """Half of the free places, so that one answer does not push out the lessons of others."""
-    room = MOST_ACCEPTED if marked.note.kind == "accept" else MOST_FAULTS
-    return max(1, (room - sum(note.kind == marked.note.kind for note in learned.notes)) // 2)
-
-
-def remove_lessons(settings: MonitorSettings, learned: Learned, numbers: Collection[int]) -> LessonResult:
-    if refitted := learned.baseline.needs_refit:
-        learned = refit(settings, learned)
-    learned = learned._replace(lessons=[kept for kept in learned.lessons if kept.note.number not in numbers])
-    return LessonResult(learned, learned.detector(settings), refitted)
+def catch_up(source: AnswerSource, recipe: str, learned: Learned, spare: DerivedLessons | None) -> Derived:
+    with source.reading() as answers:
+        return Derivation(source, answers, recipe, learned).catch_up(spare=spare)
 
 
 class WaitingCycles:

@@ -1,13 +1,14 @@
 """Cuts one machine's readings into cycles, judges each by its recipe, and passes the verdicts on."""
 
-from collections.abc import Callable, Iterable
-from concurrent.futures import Future
+from collections import deque
+from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from typing import TypeVar
 
 from msgspec import msgpack
 
 from epagent.config.settings import MonitorSettings
+from epagent.core.detector import teaching_of
 from epagent.ingest.account import RefusalStreak
 from epagent.ingest.cycles import pieces
 from epagent.ingest.cycles.curves import Cycle
@@ -17,19 +18,30 @@ from epagent.ingest.cycles.rows import Run
 from epagent.ingest.formats.decoder import Ended
 from epagent.ingest.message import Reason
 from epagent.logs import log
-from epagent.monitor import refusals
+from epagent.monitor import jobs, refusals
 from epagent.monitor.alarm import Alarm
-from epagent.monitor.baseline import Learned
-from epagent.monitor.jobs import Calibration, LessonJob, LessonResult, WaitingCycles
+from epagent.monitor.answers import Edit
+from epagent.monitor.baseline import as_recorded
+from epagent.monitor.jobs import Job, Overtaken, WaitingCycles
+from epagent.monitor.lessons import AnswerSource, Derived
 from epagent.monitor.recipe import Recipe, Recipes, TrendEventWriter
 from epagent.monitor.services import Services
-from epagent.monitor.verdicts import Judgement, conclude, judge_curves, judge_objected, objections
+from epagent.monitor.verdicts import (
+    Judgement,
+    conclude,
+    fails_a_limit,
+    judge_curves,
+    judge_objected,
+    objections,
+)
 from epagent.store import records
-from epagent.store.records import Design, Material, MonitorRecord, Recording, StoredMonitor
+from epagent.store.history.answers import AnswerChanges, AnswerReader
+from epagent.store.records import Design, MonitorRecord, Recording, StoredMonitor, count_answers
 
 T = TypeVar("T")
 
 _MOST_WAITING = 256  # then the pipeline waits for the calibration, which pushes back on the sources
+_MOST_RULED_OUT = 1000
 
 
 class Monitor:
@@ -47,8 +59,13 @@ class Monitor:
             records.holds(services.state),
             TrendEventWriter(name, services.add_trend_event),
         )
-        self.calibration: Calibration | LessonJob | None = None
+        self.job: Job | None = None
+        self.on_failed_limit: Callable[[str], None] = lambda cycle_id: None
+        self._ruled_out: deque[str] = deque(maxlen=_MOST_RULED_OUT)  # parts that have yet to come
         record.source_books = {}  # the pipeline has read them, and a backup's counts do not apply here
+        if services.state.connection:  # the record may have been lost
+            highest = AnswerReader(services.state.connection, name).highest_number()
+            record.answers_given = max(record.answers_given, highest)
         self._waiting = WaitingCycles(stored.waiting)
         self._report = partial(services.refusals.add, f"monitors.{group}")
         self._survive = partial(services.refusals.survive, f"monitors.{group}")
@@ -96,7 +113,7 @@ class Monitor:
     def judge(self, cycles: Iterable[Cycle]) -> None:
         """Judges each cycle now, or queues it until the baseline that it needs is fitted."""
         for cycle in cycles:
-            if self.cycles_must_wait:
+            if self.cycles_must_wait or self._waiting:
                 self._waiting.add(cycle)
                 if len(self._waiting) >= _MOST_WAITING:
                     self.poll(wait=True)
@@ -117,36 +134,128 @@ class Monitor:
             self._judge_now(cycle)
 
     def poll(self, *, wait: bool = False) -> None:
-        """Installs a finished calibration, judges what waited for it, and starts one that is due."""
+        """Ends a finished job, starts one that is due, and judges the cycles that have waited."""
         while True:
-            if self.calibration and (wait or self.calibration.is_done):
-                self._install(self.calibration)
-            elif not self.calibration and (due := self._recipe_with_enough()):
-                self.recalibrate(
-                    due, Material(due.collected()), "learned", ends_learning=True, keeps_faults=True
-                )
+            if (job := self.job) and (wait or job.result.done()):
+                self.job = None
+                job.end()
+            elif not self.job and (due := self._recipe_with_work()):
+                (self._learn if due.has_enough else self._catch_up)(due)
             elif self._waiting and not self.cycles_must_wait:
                 self._judge_now(self._waiting.pop())
             else:
                 return
 
-    def recalibrate(
-        self, recipe: Recipe, material: Material, origin: str, *, ends_learning: bool, keeps_faults: bool
-    ) -> Future[Learned]:
-        self.calibration = calibration = Calibration(
-            recipe,
-            self.settings,
-            material,
-            origin,
-            self._services.background,
-            ends_learning=ends_learning,
-            keeps_faults=keeps_faults,
-        )
-        return calibration.installed
+    def start(
+        self,
+        work: Callable[[], T],
+        finish: Callable[[T], None],
+        fail: Callable[[BaseException], None],
+        *,
+        holds_cycles: bool = False,
+    ) -> None:
+        self.job = Job(self._services.background(work), finish, fail, holds_cycles)
 
-    def revise(self, recipe: Recipe, work: Callable[[], LessonResult]) -> Future[LessonResult]:
-        self.calibration = job = LessonJob(recipe, self._services.background(work))
-        return job.installed
+    def cancel_command(self, why: str) -> None:
+        """Ends a command's job with a refusal. One that the monitor has started would start again anyway."""
+        if (job := self.job) and not job.holds_cycles:
+            self.job = None
+            job.fail(Overtaken(f"{why} meanwhile, so nothing was done; try again"))
+
+    def stop_fit_with(self, cycle_ids: Collection[str]) -> None:
+        """Drops a fit that is under way if it has one of these cycles. `poll` starts it again."""
+        if self.job and self.job.holds_cycles:
+            full = (recipe for recipe in self.recipes.values() if recipe.has_enough)
+            if any(cycle.id in cycle_ids for recipe in full for cycle in recipe.collected()):
+                self.job = None
+
+    def rule_out(self, cycle_id: str) -> None:
+        """Keeps a part from being learned, as it has failed a limit of another monitor."""
+        self.stop_fit_with([cycle_id])
+        learning = [recipe for recipe in self.recipes.values() if recipe.record.learning]
+        for recipe in learning:
+            if recipe.uncollect(lambda cycle: cycle.id == cycle_id, 1):
+                self.recipes.edit(recipe.name)
+                recipe.count_skipped("limit")
+                return
+        if not (self.record.last and self.record.last.cycle == cycle_id):
+            self._ruled_out.append(cycle_id)
+
+    def answer_source(self) -> AnswerSource:
+        pending = AnswerChanges(self._services.answers)
+        return AnswerSource(
+            self._services.database, self.name, pending, self.settings, self.record.design_since
+        )
+
+    def store_answers(self, edit: Edit, *derived: Derived) -> None:
+        """Makes a change of the answers part of the next commit."""
+        for changes in (edit.changes, *(each.changes for each in derived)):
+            self._services.answers.rows |= changes.rows
+        if edit.changes.rows:
+            self.record.answers = count_answers(self.record.answers, edit.changes.counted)
+        for row in edit.given:
+            if row.lesson and (recipe := self.recipes.get(row.recipe)):
+                recipe.record.lessons_given = max(recipe.record.lessons_given, row.lesson)
+
+    def install(self, recipe: Recipe, derived: Derived) -> None:
+        """Puts a new baseline in force."""
+        self.recipes.edit(recipe.name)
+        recipe.stop_learning()
+        recipe.install(derived.learned, self.record.answers_given + 1)
+        self.record.unjudged, report = "", derived.detector.report
+        where = {"monitor": self.name} | ({"recipe": recipe.name} if recipe.name else {})
+        log.info("baseline ready", **where, summary=report.summary)
+        for warning in filter(None, (*report.warnings, recipe.doubt)):
+            log.warning("baseline warning", **where, warning=warning)
+
+    def revise(self, recipe: Recipe, derived: Derived) -> None:
+        """Puts other lessons in force."""
+        self.recipes.edit(recipe.name)
+        doubt = recipe.doubt
+        recipe.revise(derived.learned, derived.detector)
+        if doubt and not recipe.doubt and doubt in self.record.unjudged:
+            self.record.unjudged = ""
+
+    def _learn(self, recipe: Recipe) -> None:
+        def finish(derived: Derived) -> None:
+            doubt = derived.learned.doubt(derived.detector.report)
+            if doubt and recipe.active_detector and not recipe.doubt:
+                keep_baseline(
+                    f"The earlier baseline stays, as the new one was in doubt. {doubt} Relearn from good "
+                    "parts, or use `relearn --pause` to take the new baseline and answer its questions."
+                )
+            else:
+                self.store_answers(Edit(), derived)
+                self.install(recipe, derived)
+
+        def keep_baseline(why: str) -> None:
+            self.recipes.edit(recipe.name)
+            recipe.stop_learning()
+            recipe.record.failure = why
+            log.error("calibration failed", monitor=self.name, recipe=recipe.name, problem=why)
+
+        earlier = recipe.learned() if self.record.answers_given else None  # a verdict waits for this read
+        source, spare = self.answer_source(), recipe.spare_lessons()
+        work = partial(jobs.learn, source, recipe.name, recipe.collected(), earlier, spare)
+        self.start(
+            work,
+            finish,
+            lambda error: keep_baseline(f"learning failed: {error}; relearn to try again"),
+            holds_cycles=True,
+        )
+
+    def _catch_up(self, recipe: Recipe) -> None:
+        def finish(derived: Derived) -> None:
+            self.store_answers(Edit(), derived)
+            self.revise(recipe, derived)
+
+        def fail(error: BaseException) -> None:
+            log.error("lessons failed", monitor=self.name, recipe=recipe.name, exc_info=error)
+            recipe.give_up(f"its lessons could not be calculated ({error}); restart the agent, or relearn")
+
+        if learned := recipe.learned():
+            work = partial(jobs.catch_up, self.answer_source(), recipe.name, learned, recipe.spare_lessons())
+            self.start(work, finish, fail, holds_cycles=True)
 
     def save(self) -> None:
         self._counts.silent_for = self.silent_for
@@ -154,9 +263,18 @@ class Monitor:
         self.recipes.save()
         self._stored.record.put(self.record)
 
+    def forget(self, recipe: Recipe) -> None:
+        """Deletes a recipe with its answers."""
+        edit = Edit()
+        with self.answer_source().reading() as answers:
+            for row in answers.of_recipe(recipe.name):
+                edit.changes.exchange(row, None)
+        self.store_answers(edit)
+        self.recipes.forget(recipe)
+
     def erase(self) -> None:
         for recipe in list(self.recipes.values()):
-            self.recipes.forget(recipe)
+            self.forget(recipe)
         self._stored.open_cycles.clear()
         self._stored.waiting.clear()
         self._stored.record.put(None)
@@ -178,13 +296,13 @@ class Monitor:
 
     @property
     def cycles_must_wait(self) -> bool:
-        """Whether cycles wait for a baseline that is being fitted, or whose fit is next in line."""
-        if self.calibration is None:
-            return False
-        return self.calibration.ends_learning or self._recipe_with_enough() is not None
+        """Whether cycles wait for a baseline or for lessons, which are being calculated or are next."""
+        return self.job is not None and (self.job.holds_cycles or self._recipe_with_work() is not None)
 
-    def _recipe_with_enough(self) -> Recipe | None:
-        return next((recipe for recipe in self.recipes.values() if recipe.has_enough), None)
+    def _recipe_with_work(self) -> Recipe | None:
+        return next(
+            (recipe for recipe in self.recipes.values() if recipe.has_enough or recipe.is_stale), None
+        )
 
     def _judge_now(self, cycle: Cycle) -> None:
         try:
@@ -194,6 +312,8 @@ class Monitor:
             judgement = Judgement("invalid", f"internal error: {error!r}")
         verdict = conclude(self.name, self.record, cycle, judgement)
         self._services.output.verdict(verdict, cycle.curves)
+        if verdict.measured and fails_a_limit(verdict):
+            self.on_failed_limit(cycle.id)
         if verdict.result in ("ok", "alarm"):
             self.alarm.observe(verdict, judgement.symptoms)
         elif verdict.result == "learning" or (
@@ -208,11 +328,13 @@ class Monitor:
             and known.record.learning
         ):
             self.recipes.edit(known.name)
-            known.uncollect(cycle.id)  # its first piece was taken for a whole cycle
+            known.uncollect(lambda each: each.id == cycle.id, 1)  # its first piece looked like a whole cycle
         if cycle.curves is None:
             return Judgement("invalid", cycle.problem)
         recipe = self.recipes.for_cycle(cycle.recipe)
         if cycle.findings and objections(findings := cycle.findings_for(cycle.recipe)):
+            if not isinstance(recipe, str) and recipe.record.learning:
+                recipe.count_skipped("limit")
             return judge_objected(
                 findings,
                 None if isinstance(recipe, str) else recipe.active_detector,
@@ -222,26 +344,39 @@ class Monitor:
         if isinstance(recipe, str):
             return Judgement("invalid", recipe)
         if recipe.record.learning and not recipe.has_enough:
-            recipe.collect(Recording.of(cycle.id, cycle.curves))
+            self._collect(recipe, Recording.of(cycle.id, cycle.curves))
         if detector := recipe.active_detector:
-            return judge_curves(detector, cycle.curves, self.settings)
+            judgement = judge_curves(detector, cycle.curves, self.settings)
+            # Only a station's part gets here while the lessons are stale, as it cannot wait.
+            unsure = recipe.doubt or ("the lessons are being calculated" if recipe.is_stale else "")
+            if judgement.result == "alarm" or not unsure:
+                return judgement
+            if not recipe.record.learning:
+                return Judgement("invalid", unsure)
         return Judgement("learning", f"learning: {recipe.record.collected} of {self.settings.learn}")
 
-    def _install(self, calibration: Calibration | LessonJob) -> None:
-        self.calibration = None
-        self.recipes.edit(calibration.recipe.name)
-        if calibration.install(self.name):
-            self.record.unjudged = ""
+    def _collect(self, recipe: Recipe, cycle: Recording) -> None:
+        if cycle.id in self._ruled_out:
+            self._ruled_out.remove(cycle.id)
+            recipe.count_skipped("limit")
+        elif (
+            recipe.detector
+            and recipe.lessons.has_faults
+            and teaching_of(recipe.detector).resembling([as_recorded(cycle)])[0]
+        ):
+            recipe.count_skipped("taught_fault")
+        else:
+            recipe.collect(cycle)
 
     def _drop_unjudged_cycles(self, saved: SavedCycles) -> SavedCycles:
         """Drops the open and the waiting cycles, and returns only the counters."""
         if saved.pieces:
             self._report("lost", f"{self.name}: an unfinished cycle was dropped, as the settings changed")
-        if book := saved.progress.counts:
-            book.refuse_unexplained("lost", pending=0)
+        if counts := saved.progress.counts:
+            counts.refuse_unexplained("lost", pending=0)
         self._stored.open_cycles.clear()
         self._waiting.invalidate("the monitor's settings changed before it was judged")
-        return SavedCycles(Progress(counts=book), {}, [])
+        return SavedCycles(Progress(counts=counts), {}, [])
 
 
 def _cutting_settings(settings: MonitorSettings) -> bytes:

@@ -1,7 +1,7 @@
 """Turns the sources' messages into verdicts. `run`, `replay` and `demo` all use it."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from urllib.parse import quote
 
@@ -17,12 +17,14 @@ from epagent.monitor.input_health import InputHealth
 from epagent.monitor.monitor import Monitor
 from epagent.monitor.services import Services
 from epagent.monitor.status import describe
+from epagent.monitor.verdicts import fails_a_limit
 from epagent.plugin import Message, MonitorState
 from epagent.plugin.outputs import CycleVerdict
 from epagent.plugin.station.contract import Part, PartResult
 from epagent.store import records
 from epagent.wording import counted
 
+_MOST_WAITING_COMMANDS = 200
 _WORST_FIRST = ("alarm", "invalid", "learning", "ok")
 
 
@@ -47,6 +49,7 @@ class Pipeline:
         # Few of many monitors are busy at once, so each turn looks at these alone.
         self._in_a_cycle: set[Monitor] = set()
         self._calibrating: dict[Monitor, None] = {}  # in the order in which their jobs began
+        self._waiting_commands: list[tuple[str, Callable[[], None]]] = []  # with their monitors' names
         self.input_health = InputHealth(self._state, self._groups)
         self.configure(config)
 
@@ -131,6 +134,10 @@ class Pipeline:
                 monitor.judge_unusable(_id_of(part, settings.id_field), label(settings.recipe), why)
             assert monitor.record.last
             verdicts.append(monitor.record.last)
+        if failed := {verdict.cycle for verdict in verdicts if fails_a_limit(verdict)}:
+            for monitor, verdict in zip(counts, verdicts, strict=True):
+                if verdict.cycle not in failed:  # it knows the part by another id
+                    monitor.rule_out(verdict.cycle)
         results = [verdict.result for verdict in verdicts]
         if len(counts) < len(monitors):
             results.append("invalid")
@@ -204,12 +211,30 @@ class Pipeline:
         for group in self.config.monitors_of(source):
             self._to_describe.update(self._groups[group].values())
 
+    def when_free(self, monitor: Monitor, command: Callable[[], None]) -> bool:
+        """Has `poll` carry out a command once the monitor's job has ended. False if too many wait."""
+        if len(self._waiting_commands) >= _MOST_WAITING_COMMANDS:
+            return False
+        self._waiting_commands.append((monitor.name, command))
+        return True
+
     def poll(self) -> None:
-        """Installs the calibrations that have finished. They run in turn, and each wakes this thread."""
+        """Ends the jobs that have finished, and carries out the commands that waited for them."""
+        self._end_jobs()
+        while ready := next((each for each in self._waiting_commands if not self._has_job(each[0])), None):
+            self._waiting_commands.remove(ready)
+            ready[1]()
+            self._end_jobs()
+
+    def _has_job(self, name: str) -> bool:
+        return name in self.monitors and self.monitors[name].job is not None
+
+    def _end_jobs(self) -> None:
+        """They run in turn, and each wakes this thread."""
         for changed in self._changed:
             self._note_if_busy(changed)
         while monitor := next(iter(self._calibrating), None):
-            if monitor.calibration and not monitor.calibration.is_done:
+            if monitor.job and not monitor.job.result.done():
                 break
             del self._calibrating[monitor]
             self._changed.add(monitor)
@@ -263,7 +288,7 @@ class Pipeline:
             self._in_a_cycle.add(monitor)
         else:
             self._in_a_cycle.discard(monitor)
-        if monitor.calibration:
+        if monitor.job:
             self._calibrating[monitor] = None
 
     def _streams(self, source: str) -> records.StoredStreams:
@@ -305,16 +330,24 @@ class Pipeline:
     def _load(self, group: str, machine: str) -> None:
         name = machine_monitor(group, machine)
         monitor = Monitor(name, group, self.config.monitors[group], self._services)
+        monitor.on_failed_limit = partial(self._rule_out, group, machine)
         self.monitors[name] = self._groups[group][machine] = monitor
         self._changed.add(monitor)
         monitor.poll()
         self._note_if_busy(monitor)
 
+    def _rule_out(self, group: str, machine: str, cycle_id: str) -> None:
+        """A part that fails one monitor's limit is learned by no other monitor of the same source."""
+        sources = set(self.config.monitors[group].sources)
+        for other, members in self._groups.items():
+            if other != group and sources.intersection(self.config.monitors[other].sources):
+                for name, monitor in members.items():
+                    if name == machine or not (name and machine):
+                        self._changed.add(monitor)
+                        monitor.rule_out(cycle_id)
+
     def _unload(self, monitor: Monitor) -> None:
-        if monitor.calibration:
-            monitor.calibration.installed.set_exception(
-                ValueError("the monitor's settings were reloaded meanwhile, so nothing was done; try again")
-            )
+        monitor.cancel_command("the monitor's settings were reloaded")
         del self.monitors[monitor.name]
         self._calibrating.pop(monitor, None)
         for monitors in (self._changed, self._to_describe, self._in_a_cycle):

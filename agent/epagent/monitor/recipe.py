@@ -1,29 +1,31 @@
 """A monitor's recipes, with their baselines, their lessons and the cycles collected for learning."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import TypeVar
 
 import numpy as np
+from msgspec.structs import replace
 
 from epagent import Detector
 from epagent.clock import timestamp
 from epagent.config.settings import MonitorSettings
 from epagent.ingest.cycles.curves import Curves
 from epagent.logs import log
-from epagent.monitor.answers import Answers
-from epagent.monitor.baseline import Learned, cycle_in, refit
+from epagent.monitor.baseline import Learned, fit_baseline
+from epagent.monitor.lessons import detector_settings
+from epagent.plugin.outputs import Conflict, Question
 from epagent.store.keyvalue import Damaged, RecordMap, Slot
 from epagent.store.records import (
     Baseline,
+    DerivedLessons,
     Design,
-    LessonNote,
     RecipeRecord,
     Recording,
-    StoredLesson,
     StoredMonitor,
     StoredRecipe,
     TrendEvent,
     TrendEventKind,
+    id_without_verdict,
 )
 
 V = TypeVar("V")
@@ -41,22 +43,6 @@ class TrendEventWriter:
         if self._keep:
             self._keep(TrendEvent(timestamp(), self._monitor, recipe, kind, text, verdict))
 
-    def lessons(self, recipe: str, before: Sequence[LessonNote], after: Sequence[LessonNote]) -> None:
-        """Records the lessons that one command added or removed, as one event."""
-        known, kept = {note.number for note in before}, {note.number for note in after}
-        if given := [note for note in after if note.number not in known]:
-            self.mark(recipe, given[-1].kind, _in_words(given), given[-1].verdict)
-        elif undone := [note for note in before if note.number not in kept]:
-            self.mark(recipe, "undo", _in_words(undone), undone[-1].verdict)
-
-
-def _in_words(notes: Sequence[LessonNote]) -> str:
-    cycles = f"cycle {notes[0].cycle}"
-    if len(notes) > 1:
-        cycles = f"{len(notes)} cycles from {notes[0].cycle} to {notes[-1].cycle}"
-    faults = ", ".join(sorted({note.name for note in notes if note.name}))
-    return f"{faults}: {cycles}" if faults else cycles
-
 
 class Versions:
     """Reads and writes a recipe's stored baselines and their lessons, by version number."""
@@ -64,30 +50,30 @@ class Versions:
     def __init__(self, stored: StoredRecipe, record: RecipeRecord) -> None:
         self._stored, self._record = stored, record
 
-    def read(self, version: int) -> tuple[Learned | None, int]:
-        """Returns what is intact of this version, and how many of its lessons are damaged."""
-        baseline, numbers = _unless_damaged(self._stored.baseline(version)), self._lesson_numbers(version)
-        lessons = [lesson for n in numbers if (lesson := _unless_damaged(self._stored.lesson(version, n)))]
-        lost = max(len(numbers), self._record.lesson_counts.get(version, 0)) - len(lessons)
-        given = max([self._record.lessons_given, *numbers])
-        return Learned(baseline, lessons, given) if baseline else None, lost
+    def read(self, version: int) -> tuple[Learned | None, bool]:
+        """Returns this version if its baseline is intact, and whether its lessons are lost."""
+        baseline = _unless_damaged(self._stored.baseline(version))
+        lessons = _unless_damaged(self._stored.lessons(version))
+        is_lost = lessons is None and version in self._record.with_lessons
+        return Learned(baseline, lessons or DerivedLessons()) if baseline else None, is_lost
 
-    def store_lessons(self, version: int, lessons: Sequence[StoredLesson]) -> None:
-        """Writes only the difference, as a lesson never changes."""
-        before, now = self._lesson_numbers(version), {lesson.note.number: lesson for lesson in lessons}
-        for number in now.keys() ^ before:
-            self._stored.lesson(version, number).put(now.get(number))
-        self._stored.lesson_numbers(version).put(list(now) or None)
-        self._record.lesson_counts.pop(version, None)
-        if now:
-            self._record.lesson_counts[version] = len(now)
+    def store_lessons(self, version: int, lessons: DerivedLessons) -> None:
+        is_needed = lessons != DerivedLessons()
+        self._stored.lessons(version).put(lessons if is_needed else None)
+        self._record.with_lessons = [v for v in self._record.with_lessons if v != version] + [
+            version
+        ] * is_needed
 
     def delete(self, version: int) -> None:
         self._stored.baseline(version).put(None)
-        self.store_lessons(version, [])
+        self.store_lessons(version, DerivedLessons())
+        self._record.first_answers.pop(version, None)
+        self._record.imports.pop(version, None)
 
-    def _lesson_numbers(self, version: int) -> list[int]:
-        return _unless_damaged(self._stored.lesson_numbers(version)) or []
+
+def _fit_of(learned: Learned) -> list[int] | None:
+    """Tells the fits of one baseline apart."""
+    return learned.lessons.left_out if learned.lessons.refit else None
 
 
 def _unless_damaged(slot: Slot[V]) -> V | None:
@@ -109,14 +95,15 @@ class Recipe:
     ) -> None:
         self._trend_events = trend_events or TrendEventWriter()
         self.name, self._settings, self._stored = name, settings, stored
-        self.design = Design.of(settings)
+        self.design, self._detector_settings = Design.of(settings), detector_settings(settings)
         self.record = stored.record.get() or RecipeRecord()
         self._versions = Versions(stored, self.record)
-        self.answers = Answers(stored, self.record)
         self.detector: Detector | None = None
         self.damage = ""  # what is damaged in the stored baseline, if anything
         self.mismatch = ""  # why the stored baseline cannot be used, which may be that damage
-        self.notes: list[LessonNote] = []
+        self.lessons = DerivedLessons()  # without the large fields
+        self.questions: list[Question] = []
+        self.doubt = ""
         self._saved_trends = stored.trends.get() or b""
         if self.record.learning not in (None, self.design) or self._lacks_collected():
             self.start_learning(paused=self.record.paused)
@@ -133,6 +120,18 @@ class Recipe:
     def active_detector(self) -> Detector | None:
         """The detector that judges the next cycle. None while judging is paused for a relearn."""
         return None if self.record.paused else self.detector
+
+    @property
+    def conflicts(self) -> list[Conflict]:
+        return self.lessons.conflicts
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether the lessons must be derived again, as the answers or the settings are not theirs."""
+        return self.detector is not None and (
+            self.lessons.answers_revision != self.record.answers_revision
+            or self.lessons.settings not in ("", self._detector_settings)
+        )
 
     @property
     def has_enough(self) -> bool:
@@ -152,10 +151,13 @@ class Recipe:
         if not learned:
             self._note_damage("the stored baseline")
         elif lost:
-            self._note_damage("a stored lesson")
+            self._note_damage("the record of its lessons")
         else:
             self._note_damage("the record of its baselines")
         return None
+
+    def spare_lessons(self) -> DerivedLessons | None:
+        return _unless_damaged(self._stored.spare_lessons)
 
     def is_readable(self, version: int) -> bool:
         learned, _ = self._versions.read(version)
@@ -166,9 +168,10 @@ class Recipe:
         learned, report = self.learned(), self.detector and self.detector.report
         if not learned or not report:
             return []
-        kept = [cycle for at, cycle in enumerate(learned.baseline.cycles) if at not in report.set_aside]
-        kept += (cycle_in(lesson) for lesson in learned.lessons if lesson.note.kind == "accept")
-        return [cycle.curves for cycle in kept]
+        unused = {*learned.reasons(report), *learned.lessons.left_out}
+        kept = [cycle.curves for at, cycle in enumerate(learned.baseline.cycles) if at not in unused]
+        accepted = (each.cycle for each in learned.taught.in_force if each.is_good)
+        return [*kept, *(Curves(cycle.values, cycle.duration) for cycle in accepted)]
 
     def start_learning(self, *, paused: bool = False) -> None:
         self.stop_learning()
@@ -177,70 +180,86 @@ class Recipe:
     def stop_learning(self) -> None:
         self._stored.collected.clear()
         self.record.learning, self.record.paused, self.record.collected = None, False, 0
+        self.record.skipped = {}
 
     def collect(self, cycle: Recording) -> None:
         self._stored.collected.put(self.record.collected, cycle)
         self.record.collected += 1
 
-    def uncollect(self, cycle_id: str) -> None:
-        """Removes the latest collected cycle with this id, if there is one."""
+    def count_skipped(self, reason: str, count: int = 1) -> None:
+        if count:
+            self.record.skipped[reason] = self.record.skipped.get(reason, 0) + count
+
+    def uncollect(self, is_unwanted: Callable[[Recording], bool], most: int | None = None) -> int:
+        """Removes collected cycles, or the latest `most` of them. Returns how many."""
         cycles = self.collected()
-        if places := [at for at, cycle in enumerate(cycles) if cycle.id == cycle_id]:
-            for at, cycle in enumerate([*cycles[places[-1] + 1 :], None], places[-1]):
+        places = [at for at, cycle in enumerate(cycles) if is_unwanted(cycle)][-most if most else 0 :]
+        if places:
+            kept: list[Recording | None] = [cycle for at, cycle in enumerate(cycles) if at not in places]
+            for at, cycle in enumerate([*kept[places[0] :], *[None] * len(places)], places[0]):
                 self._stored.collected.put(at, cycle)
-            self.record.collected -= 1
+            self.record.collected = len(kept)
+        return len(places)
 
     def collected(self) -> list[Recording]:
         return [self._stored.collected[at] for at in range(self.record.collected)]
 
-    def install(self, learned: Learned) -> None:
+    def install(self, learned: Learned, first_answer: int = 0) -> None:
+        """Puts a new baseline in force. `first_answer` is the number that the next answer will get."""
         record = self.record
         record.made += 1
         record.versions.append(record.made)
-        record.failure, record.rebuilt = "", False
+        record.failure, record.rebuilt, record.first_answers[record.made] = "", False, first_answer
         if len(record.versions) > KEPT_BASELINES:
             self._versions.delete(record.versions.pop(0))
-        self._replace(learned)
-        self._trend_events.mark(self.name, "imported" if learned.baseline.origin == "imported" else "learned")
-
-    def revise(self, learned: Learned, detector: Detector, *, refitted: bool) -> None:
-        """Puts other lessons in force from the next cycle on. `detector` has them already."""
-        self._trend_events.lessons(self.name, self.notes, learned.notes)
-        if refitted:
-            self._replace(learned)
-            return
-        assert self.detector
-        detector.restore(*self.detector.checkpoint())
-        detector.restore_trends(self.detector.trends())
-        self._versions.store_lessons(self.record.versions[-1], learned.lessons)
-        self.detector, self.notes, self.record.lessons_given = detector, learned.notes, learned.given
-
-    def roll_back(self) -> None:
-        self._versions.delete(self.record.versions.pop())
+        self._stored.baseline(record.made).put(learned.baseline)
+        self._store_lessons(learned.lessons)
         self._reload()
-        self._trend_events.mark(self.name, "rollback")
+        self.mark("imported" if learned.baseline.origin == "imported" else "learned")
 
-    def fall_back(self) -> int | None:
-        """Goes back to the latest intact baseline.
+    def revise(self, learned: Learned, detector: Detector) -> None:
+        """Puts other lessons in force from the next cycle on. `detector` has them already."""
+        assert self.detector
+        lessons = self._store_lessons(learned.lessons)
+        if self._fit == _fit_of(learned):
+            detector.restore(*self.detector.checkpoint())
+            detector.restore_trends(self.detector.trends())
+        else:
+            self._forget_window()
+        self._use(learned._replace(lessons=lessons), detector)
 
-        Returns how many of its lessons are lost, or None if no baseline is intact.
-        """
-        versions = self.record.versions
-        for at in reversed(range(len(versions))):
-            learned, lost = self._versions.read(versions[at])
-            if learned and self._loads(learned):
-                while len(versions) > at + 1:
-                    self._versions.delete(versions.pop())
-                self.record.rebuilt = False
-                self._replace(learned)
-                self._trend_events.mark(self.name, "rollback")
-                return lost
-        return None
+    def mark(self, kind: TrendEventKind, text: str = "", verdict: str = "") -> None:
+        self._trend_events.mark(self.name, kind, text, verdict)
+
+    def intact_version(self) -> int | None:
+        """The latest version whose baseline can be used."""
+        return next(filter(self.is_readable, reversed(self.record.versions)), None)
+
+    def roll_back(self, version: int, *, has_new_answers: bool) -> None:
+        """Deletes the later baselines. If the lessons lack answers, the monitor then derives them again."""
+        record, (present, _) = self.record, self._versions.read(self.record.versions[-1])
+        while record.versions[-1] != version:
+            self._versions.delete(record.versions.pop())
+        earlier, is_lost = self._versions.read(version)
+        if is_lost:
+            self._versions.store_lessons(version, DerivedLessons())
+        record.answers_revision += has_new_answers or is_lost or record.rebuilt
+        if present and earlier and present.baseline.design == earlier.baseline.design:
+            self._stored.spare_lessons.put(present.lessons if present.lessons.taught else None)
+        record.rebuilt = False
+        self._reload()
+        if self.detector and not self.is_stale:
+            self._stored.spare_lessons.put(None)
+        self.mark("rollback")
+
+    def give_up(self, problem: str) -> None:
+        """Ends judging until the recipe is loaded again."""
+        self.detector, self.mismatch = None, problem
 
     def erase(self) -> None:
         for version in self.record.versions:
             self._versions.delete(version)
-        self._stored.answers.put(None)
+        self._stored.spare_lessons.put(None)
         self._stored.trends.put(None)
         self._stored.collected.clear()
         self._stored.window.clear()
@@ -263,13 +282,20 @@ class Recipe:
                 self._saved_trends = trends
         self._stored.record.put(self.record)
 
-    def _replace(self, learned: Learned) -> None:
-        version = self.record.versions[-1]
-        self._versions.delete(version)
-        self._stored.baseline(version).put(learned.baseline)
-        self._versions.store_lessons(version, learned.lessons)
-        self.record.lessons_given = max(self.record.lessons_given, learned.given)
-        self._reload()
+    def _store_lessons(self, lessons: DerivedLessons) -> DerivedLessons:
+        lessons = replace(lessons, answers_revision=self.record.answers_revision)
+        self._versions.store_lessons(self.record.versions[-1], lessons)
+        self._stored.spare_lessons.put(None)
+        return lessons
+
+    def _use(self, learned: Learned, detector: Detector) -> None:
+        self.detector, self.doubt = detector, learned.doubt(detector.report)
+        self.lessons = replace(learned.lessons, taught=b"", refit=b"")
+        self._fit = _fit_of(learned)
+        self.questions = [
+            Question(id_without_verdict(self._stored.monitor, cycle), cycle.id, self.name, reason)
+            for cycle, reason in learned.questions(detector.report)
+        ]
 
     def _reload(self) -> None:
         self._forget_window()
@@ -292,16 +318,16 @@ class Recipe:
         return True
 
     def _note_damage(self, what: str) -> None:
-        self.detector, self.notes = None, []
+        self.detector, self.lessons, self.questions, self.doubt = None, DerivedLessons(), [], ""
         self.damage = self.mismatch = (
             f"{what} is damaged; use rollback, restore a backup, import a baseline, or relearn"
         )
 
     def _load(self) -> None:
-        self.detector, self.mismatch, self.damage, self.notes = None, "", "", []
+        self.detector, self.mismatch, self.damage = None, "", ""
+        self.lessons, self.questions, self.doubt = DerivedLessons(), [], ""
         if not (learned := self.learned()):
             return
-        self.notes = learned.notes
         if difference := learned.baseline.design.difference(self.design):
             self.mismatch = f"the baseline was learned with {difference}; relearn, or change the setting back"
             return
@@ -309,27 +335,36 @@ class Recipe:
             self._refit(learned)
             return
         try:
-            self.detector = learned.detector(self._settings)
+            self._use(learned, detector := learned.detector(self._settings))
         except ValueError:  # it was damaged before it got its checksum
             self._note_damage("the stored baseline")
             return
         try:
             stored = [self._stored.window[step] for step in range(*self.record.window)]
-            self.detector.restore(self.record.window[1], [np.frombuffer(row, "<f8") for row in stored])
-            self.detector.restore_trends(self._saved_trends)
+            detector.restore(self.record.window[1], [np.frombuffer(row, "<f8") for row in stored])
+            detector.restore_trends(self._saved_trends)
         except (KeyError, ValueError) as error:
             log.warning("the chart starts afresh, as its window is damaged", problem=str(error))
             self._forget_window()
             self.detector = learned.detector(self._settings)
 
     def _refit(self, learned: Learned) -> None:
-        """Fits the baseline again with the method that is now configured."""
+        """Fits the baseline again with the method that is now configured. The monitor then teaches it."""
+        old, version = learned.baseline, self.record.versions[-1]
         try:
-            refitted = refit(self._settings, learned)
+            if learned.lessons.has_faults and self._settings.method == "paper":
+                raise ValueError("the EP chart alone cannot be taught a fault")
+            cycles = [cycle for at, cycle in enumerate(old.cycles) if at not in old.accepted]
+            baseline = replace(fit_baseline(self._settings, cycles, old.origin), created=old.created)
         except ValueError as error:
             self.mismatch = f"the baseline does not suit method {self._settings.method!r}: {error}"
-        else:
-            self._replace(refitted)
+            return
+        self._stored.baseline(version).put(baseline)
+        self._versions.store_lessons(version, DerivedLessons())
+        if learned.lessons.taught:
+            self._stored.spare_lessons.put(learned.lessons)
+        self.record.answers_revision += learned.lessons != DerivedLessons()
+        self._reload()
 
 
 class Recipes(Mapping[str, Recipe]):

@@ -11,6 +11,7 @@ from epagent.monitor.refusals import Refusals
 from epagent.store import history, records
 from epagent.store.database import Database
 from epagent.store.folder import Damage
+from epagent.store.history.answers import AnswerReader
 from epagent.store.keyvalue import State
 from epagent.store.records import MonitorRecord, RecipeRecord, StoredMonitor, VerdictId, WaitingCycle
 from epagent.store.recovery import Losses
@@ -90,6 +91,8 @@ def _affected(losses: Losses, config: Config, names: set[str]) -> tuple[set[str]
             affected |= {each for each in names if each.partition(":")[0] in config.monitors_of(name)}
         else:
             return everyone
+    if "answers" in losses.tables:
+        affected = names
     return everyone if losses.unknown_records else (affected, held)
 
 
@@ -104,7 +107,13 @@ def _rebuild_recipes(state: State, monitor: str) -> None:
         if recipe.record.get() is None:
             versions = recipe.versions_found()
             recipe.collected.clear()
-            recipe.record.put(RecipeRecord(versions, max(versions, default=0), rebuilt=True))
+            given = max(
+                (row.lesson or 0 for row in AnswerReader(state.connection, monitor).of_recipe(name)),
+                default=0,
+            )
+            recipe.record.put(
+                RecipeRecord(versions, max(versions, default=0), rebuilt=True, lessons_given=given)
+            )
 
 
 def _record_from_history(database: Database, name: str) -> MonitorRecord:

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from concurrent.futures import Future
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Protocol, TypeVar
 
 from epagent.ingest.cycles.curves import Curves
 from epagent.monitor.refusals import Refusals
 from epagent.plugin.outputs import AlarmChange, CycleVerdict
+from epagent.store.history.answers import AnswerChanges
 from epagent.store.keyvalue import State
 from epagent.store.records import TrendEvent
 
@@ -37,6 +39,8 @@ class Services:
     refusals: Refusals
     background: Background
     add_trend_event: Callable[[TrendEvent], None] | None = None
+    database: Path | None = None  # for the background, which reads it by itself
+    answers: AnswerChanges = field(default_factory=AnswerChanges)  # those that await a commit
 
 
 def at_once(work: Callable[[], T]) -> Future[T]:
@@ -44,6 +48,6 @@ def at_once(work: Callable[[], T]) -> Future[T]:
     future: Future[T] = Future()
     try:
         future.set_result(work())
-    except ValueError as error:
+    except Exception as error:
         future.set_exception(error)
     return future

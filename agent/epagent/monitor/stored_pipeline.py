@@ -96,8 +96,15 @@ class StoredPipeline:
         self._apply_agent_settings(config)
         close_gaps(self.database.state, config)
         self.recorder = EventRecorder(self.database)
+        state, history = self.database.state, self.database.history
         services = Services(
-            self.database.state, self.recorder, refusals, background, self.database.history.add_trend_event
+            state,
+            self.recorder,
+            refusals,
+            background,
+            history.add_trend_event,
+            folder.database,
+            history.answers,
         )
         self.pipeline = Pipeline(config, services)
 

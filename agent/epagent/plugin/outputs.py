@@ -87,12 +87,51 @@ class StateReason(Struct, frozen=True):
     reason: str
 
 
-class Learning(Struct, frozen=True):
-    """How far a monitor is with learning a recipe: it has `cycles` of the `needed` ones."""
+class Learning(Struct, frozen=True, omit_defaults=True):
+    """How far a monitor is with learning a recipe: it has `cycles` of the `needed` ones.
+
+    `skipped` counts the cycles that it did not learn, by reason: "answered_bad", "taught_fault" or "limit".
+    It is absent if there are none.
+    """
 
     recipe: str
     cycles: int
     needed: int
+    skipped: dict[str, int] = {}
+
+
+class Question(Struct, frozen=True):
+    """A learning cycle that was set aside, and awaits an answer. `accept` and `reject` take its `id`."""
+
+    id: str
+    cycle: str
+    recipe: str
+    reason: str
+
+
+class Conflict(Struct, frozen=True):
+    """An answered cycle that would not get the verdict that was answered. `answer` is the answer's number."""
+
+    verdict: str
+    cycle: str
+    recipe: str
+    answer: int
+    kind: Literal["accept", "reject"]
+    reason: str
+
+
+class AnswerCounts(Struct, frozen=True):
+    """A monitor's verdicts, compared with what people and inspections have said about the cycles.
+
+    `escapes` passed and were bad, and `false_alarms` alarmed and were good. `caught` alarmed and were bad,
+    and `passed` passed and were good. `changes` grows with each answer, dismissal and undo.
+    """
+
+    escapes: int = 0
+    false_alarms: int = 0
+    caught: int = 0
+    passed: int = 0
+    changes: int = 0
 
 
 class SourceAccount(Struct, frozen=True):
@@ -126,6 +165,8 @@ class MonitorState(Struct, frozen=True):
 
     `notices` are those whose change still lasts. `lessons` counts those in force, over all recipes.
     `reasons` has every reason why the state is not `ok`. The first of them gives `state` and `reason`.
+    `doubt` says why the baseline cannot be trusted until its `questions` are answered. `conflicts` counts the
+    answers that do not hold, and `first_conflicts` lists a few.
     """
 
     state: Condition
@@ -142,6 +183,11 @@ class MonitorState(Struct, frozen=True):
     lessons: int = 0
     account: MonitorAccount | None = None
     reasons: list[StateReason] = []
+    questions: list[Question] = []
+    doubt: str = ""
+    conflicts: int = 0
+    first_conflicts: list[Conflict] = []
+    answers: AnswerCounts = AnswerCounts()
 
 
 class Link(Struct, frozen=True):

@@ -6,10 +6,9 @@ import msgspec
 import numpy as np
 
 from epagent.core.detector import NAME_LENGTH, REMEMBERED
-from epagent.core.lessons.teaching import MOST_FAULTS
-from epagent.store.records import Design, LessonNote, Marked, Material, Recording
+from epagent.store.records import Answer, Design, Material, Recording, id_without_verdict
 
-MAX_CYCLES = 1250  # with those of lessons
+MAX_CYCLES = 2500  # with those of lessons
 # However long its numbers are, a file with so many values can be read again.
 MAX_VALUES = 32_000_000
 MAX_FILE_BYTES = 2**30
@@ -19,7 +18,7 @@ _Text = Annotated[str, msgspec.Meta(max_length=4000)]
 
 
 class ExportedLesson(msgspec.Struct):
-    """The number and origin of the lesson that an exported cycle belongs to."""
+    """The number and origin of the lesson that an exported cycle belongs to. Cycles may share one."""
 
     number: LessonNumber
     verdict: _Text = ""
@@ -39,14 +38,15 @@ class ExportedCycle(msgspec.Struct):
     lesson: ExportedLesson | msgspec.UnsetType = msgspec.UNSET
 
     @classmethod
-    def of(cls, cycle: Recording, note: LessonNote | None = None) -> Self:
+    def of(cls, cycle: Recording, answer: Answer | None = None) -> Self:
         exported = cls(cycle.id, cycle.curves.values.tolist(), cycle.duration)
-        if note:
-            exported.lesson = ExportedLesson(note.number, note.verdict, note.by, note.time)
-            if note.kind == "accept":
+        if answer:
+            verdict = "" if answer.verdict == id_without_verdict(answer.monitor, cycle) else answer.verdict
+            exported.lesson = ExportedLesson(answer.lesson or 1, verdict, answer.by, answer.time)
+            if answer.kind == "accept":
                 exported.accepted = True
             else:
-                exported.rejected, exported.name = True, note.name or msgspec.UNSET
+                exported.rejected, exported.name = True, answer.name or msgspec.UNSET
         return exported
 
     def recording(self, width: int) -> Recording:
@@ -56,16 +56,25 @@ class ExportedCycle(msgspec.Struct):
             raise ValueError(f"cycle {self.id} has a duration that is not above 0")
         return Recording(self.id, width, np.array(self.values, "<f8").tobytes(), self.duration)
 
-    def note(self, previous: int) -> LessonNote:
-        """Returns this cycle's lesson. `previous` is the number of the lesson before it."""
+    def answer(self, monitor: str, recipe: str, cycle: Recording, previous: int) -> Answer:
+        """Returns what was said about this cycle. `previous` is the number of the lesson before it."""
         if self.accepted and self.rejected:
             raise ValueError(f"cycle {self.id} is both accepted and rejected")
         lesson = self.lesson or ExportedLesson(previous + 1)
-        if lesson.number <= previous:
+        if lesson.number < previous:
             raise ValueError(f"cycle {self.id} is lesson {lesson.number}, but follows lesson {previous}")
-        kind: Literal["accept", "reject"] = "accept" if self.accepted else "reject"
-        return LessonNote(
-            lesson.number, kind, self.id, self.name or None, lesson.verdict, lesson.by, lesson.time
+        return Answer(
+            monitor,
+            recipe,
+            lesson.verdict or id_without_verdict(monitor, cycle),
+            self.id,
+            "",
+            "accept" if self.accepted else "reject",
+            (self.name or "").strip() or None,
+            lesson=lesson.number,
+            via="import",
+            by=lesson.by,
+            time=lesson.time,
         )
 
 
@@ -80,32 +89,32 @@ class Exported(msgspec.Struct, omit_defaults=True):
     @classmethod
     def of(cls, design: Design, material: Material) -> Self:
         """Raises ValueError if it would be too large to import."""
-        recordings = *material.cycles, *material.passed, *(marked.cycle for marked in material.lessons)
+        recordings = *material.cycles, *material.passed, *(cycle for _, cycle in material.answered)
         if (values := sum(recording.curves.values.size for recording in recordings)) > MAX_VALUES:
             raise ValueError(
                 f"the baseline has {values:,} values, and export and import take at most {MAX_VALUES:,}; "
                 "learn from fewer cycles, or copy the whole state with `epagent backup`"
             )
         cycles = [ExportedCycle.of(cycle) for cycle in material.cycles]
-        cycles += (ExportedCycle.of(marked.cycle, marked.note) for marked in material.lessons)
+        cycles += (ExportedCycle.of(cycle, answer) for answer, cycle in material.answered)
         if not material.has_faults:
             return cls("epagent baseline 1", design, cycles)
         # A release that knows only "epagent baseline 1" would take the rejected cycles for good ones.
         return cls("epagent baseline 2", design, cycles, [ExportedCycle.of(c) for c in material.passed])
 
-    def recordings(self) -> Material:
-        width, cycles = len(self.design.sensors), []
-        lessons: list[Marked] = []
+    def material(self, monitor: str, recipe: str) -> Material:
+        """Raises ValueError if the file contradicts itself."""
+        width, cycles, previous = len(self.design.sensors), [], 0
+        answered: list[tuple[Answer, Recording]] = []
         for cycle in self.cycles:
             if cycle.rejected and self.format == "epagent baseline 1":
                 raise ValueError(f'cycle {cycle.id} is rejected, which needs the format "epagent baseline 2"')
             if cycle.name and not cycle.rejected:
                 raise ValueError(f"cycle {cycle.id} has a fault's name, but is not rejected")
             if cycle.accepted or cycle.rejected:
-                note = cycle.note(lessons[-1].note.number if lessons else 0)
-                lessons.append(Marked(note, cycle.recording(width)))
+                recording = cycle.recording(width)
+                answered.append((cycle.answer(monitor, recipe, recording, previous), recording))
+                previous = answered[-1][0].lesson or 0
             else:
                 cycles.append(cycle.recording(width))
-        if (faults := sum(marked.note.kind == "reject" for marked in lessons)) > MOST_FAULTS:
-            raise ValueError(f"{faults} cycles are rejected; at most {MOST_FAULTS} can be taught")
-        return Material(cycles, lessons, [cycle.recording(width) for cycle in self.passed])
+        return Material(cycles, answered, [cycle.recording(width) for cycle in self.passed])

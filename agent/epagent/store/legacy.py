@@ -11,6 +11,7 @@ from msgspec import msgpack
 
 FIRST_WITH_CHECKSUMS = 2  # format versions
 FIRST_WITH_INDEX = 3
+FIRST_WITH_ANSWERS = 4
 LEFTOVER_FILES = ("restoring.db",)  # in the state folder, after a failed restore
 
 _NONE = msgspec.Raw(msgpack.encode(None))
@@ -71,3 +72,9 @@ def convert_waiting_cycle(data: bytes) -> bytes | None:
         return None
     cycle["recording"]["filled"] = np.packbits(np.frombuffer(cycle.pop("filled"), bool)).tobytes()
     return msgpack.encode(cycle)
+
+
+def names_broken_limit(reason: str, limit: str) -> bool:
+    """Whether a verdict of release 0.2.0 broke this limit. It has no `deviation.limits`, only these words."""
+    _, named, complaint = reason.partition(f'limit "{limit}": ')
+    return bool(named) and not complaint.startswith("cannot be measured")

@@ -6,6 +6,7 @@ schema.py or a converter in legacy.py.
 
 import re
 import zlib
+from collections import Counter
 from collections.abc import Sequence
 from itertools import zip_longest
 from typing import Any, Literal, NamedTuple, Self, get_args
@@ -19,13 +20,15 @@ from epagent.ingest.cycles.progress import REMEMBERED_CYCLES, ClosedCycle, Progr
 from epagent.ingest.formats.decoder import StoredStream, StreamKey
 from epagent.ingest.limits import LimitFinding
 from epagent.ingest.settings import Layout
-from epagent.plugin.outputs import CycleVerdict, Result
+from epagent.plugin.outputs import AnswerCounts, Conflict, CycleVerdict, Result
 from epagent.store import legacy
 from epagent.store.keyvalue import BASELINES, RecordMap, Slot, State
 
-LessonKind = Literal["accept", "reject"]
+AnswerKind = Literal["accept", "reject", "dismiss"]
+# How an answer named its cycles. "import" is for those that came with a baseline.
+Via = Literal["named", "group", "alarm", "inspection", "import"]
 TrendEventKind = Literal["notice", "accept", "reject", "undo", "learned", "imported", "rollback"]
-MAX_NAMED = 200  # cycles or lessons in one request, and so in one Answer
+MAX_NAMED = 200  # cycles or lessons in one request
 _BASELINE_HEAD = 32_000  # bytes, enough to include the time at which a baseline was made
 
 
@@ -112,69 +115,75 @@ class Baseline(msgspec.Struct, frozen=True):
     origin: str
     cycles: list[Recording]
     detector: bytes  # from Detector.to_bytes, without the lessons
-    accepted: list[int] = []  # the places in `cycles` of lessons that are fitted into the detector
+    accepted: list[int] = []  # in format 1, the places in `cycles` of lessons that were fitted in
     needs_refit: bool = False  # it judges, but must be fitted again before its lessons can change
 
-    @property
-    def learning_cycles(self) -> list[Recording]:
-        return [cycle for at, cycle in enumerate(self.cycles) if at not in self.accepted]
 
-    @property
-    def fitted_lessons(self) -> list["Marked"]:
-        cycles = (self.cycles[at] for at in self.accepted)
-        return [Marked(LessonNote(n, "accept", cycle.id), cycle) for n, cycle in enumerate(cycles, 1)]
+class Answer(msgspec.Struct, frozen=True, gc=False, array_like=True):
+    """What somebody said about one cycle. It is a row of the table `answers`, with its columns in this order.
 
+    The rows of one command share their `number`. A cycle that has no verdict gets an id with the number 0.
+    """
 
-class LessonNote(msgspec.Struct, frozen=True):
-    """Who taught which cycle as good or bad. `after` is the id of the last verdict without this lesson."""
-
-    number: int
-    kind: LessonKind
+    monitor: str
+    recipe: str
+    verdict: str
     cycle: str
-    name: str | None = None
-    verdict: str = ""
+    result: str  # of the verdict; empty if this monitor gave none
+    kind: AnswerKind
+    name: str | None = None  # of the fault
+    fails_limit: bool = False  # no lesson makes such a cycle pass
+    teaches: bool = True  # not so a dismissal, or an inspection's result that only confirms a pass
+    number: int = 0  # counts the monitor's answers
+    lesson: int | None = None  # counts the recipe's lessons, which cycles may share; None for a dismissal
+    via: Via = "named"
     by: str = ""
     time: str = ""
-    after: str = ""
+    after: str = ""  # the id of the last verdict that was given without this answer
+    size: int = 1  # how many cycles the answer had
+    replaced_by: int | None = None  # the number of a later answer, or None while this one is in force
+    is_kept: bool = False  # the lessons hold its curves, so it outlasts its verdict
 
 
-class StoredLesson(msgspec.Struct, frozen=True):
-    """A lesson of a stored baseline."""
-
-    note: LessonNote
-    request: int  # the first lesson of the command that gave it; 0 if it came with the baseline
-    taught: bytes  # the detector's own record of it
-
-
-class Answer(msgspec.Struct, frozen=True):
-    """Cycles that left the review queue together, by their verdicts' ids. A dismissal has no lessons."""
-
-    verdicts: list[str]
-    lessons: list[int] = []
-    version: int = 0  # of the baseline that has the lessons
+def count_answers(counts: AnswerCounts, change: Counter[tuple[str, str]]) -> AnswerCounts:
+    """Returns the counts after the rows in force have changed by so many, for each result and kind."""
+    return AnswerCounts(
+        escapes=max(0, counts.escapes + change["ok", "reject"]),
+        false_alarms=max(0, counts.false_alarms + change["alarm", "accept"]),
+        caught=max(0, counts.caught + change["alarm", "reject"]),
+        passed=max(0, counts.passed + change["ok", "accept"]),
+        changes=counts.changes + 1,
+    )
 
 
-class Marked(NamedTuple):
-    """A lesson that has yet to be taught."""
+class DerivedLessons(msgspec.Struct, frozen=True, omit_defaults=True):
+    """What has been derived from a recipe's answers for one of its baselines."""
 
-    note: LessonNote
-    cycle: Recording
-    request: int = 0
+    taught: bytes = b""  # the detector's own record of its lessons
+    answers_revision: int = 0  # they are out of date if the recipe's is another
+    settings: str = ""  # those of the detector under which they hold; empty for any
+    count: int = 0  # of the lessons that `lessons` lists
+    has_faults: bool = False
+    conflicts: list[Conflict] = []
+    warnings: list[str] = []
+    answered: dict[int, AnswerKind] = {}  # by the place in the baseline's cycles
+    left_out: list[int] = []  # the places of the cycles that `refit` was made without
+    refit: bytes = b""  # takes the place of the baseline's detector
 
 
 class Material(NamedTuple):
-    """The cycles and lessons that a baseline is made from.
+    """The good cycles that a baseline is made from, and the answered cycles that come with it.
 
     `passed` are recent good cycles, from which the taught faults must also be told apart.
     """
 
     cycles: Sequence[Recording]
-    lessons: Sequence[Marked] = ()
+    answered: Sequence[tuple[Answer, Recording]] = ()
     passed: Sequence[Recording] = ()
 
     @property
     def has_faults(self) -> bool:
-        return any(marked.note.kind == "reject" for marked in self.lessons)
+        return any(answer.kind == "reject" for answer, _ in self.answered)
 
 
 class RecipeRecord(msgspec.Struct, omit_defaults=True):
@@ -187,15 +196,18 @@ class RecipeRecord(msgspec.Struct, omit_defaults=True):
     collected: int = 0
     failure: str = ""
     window: tuple[int, int] = (0, 0)  # the range of steps whose profiles are stored
-    lessons_given: int = 0
-    lesson_counts: dict[int, int] = {}  # by version, if it has any; this shows a list that has gone missing
+    skipped: dict[str, int] = {}  # by reason, the cycles that were not collected
     rebuilt: bool = False  # the record was lost, so the versions are those that were found
+    lessons_given: int = 0  # the highest number that a lesson has had
+    answers_revision: int = 0  # grows with each change of the answers that may change the lessons
+    with_lessons: list[int] = []  # the versions that have lessons, so that a missing record shows
+    first_answers: dict[int, int] = {}  # by version, the lowest number of an answer that was given later
+    imports: dict[int, int] = {}  # by version, the number of the answer that came with it
 
     @property
     def revision(self) -> str:
         """Changes with each baseline, lesson, undo and rollback, and as learning starts or ends."""
-        counts = sorted(self.lesson_counts.items())
-        facts = self.versions, self.made, self.lessons_given, counts, self.learning is not None
+        facts = self.versions, self.made, self.answers_revision, self.learning is not None
         return f"{zlib.crc32(msgspec.json.encode(facts)):08x}"
 
 
@@ -252,6 +264,16 @@ class VerdictId(NamedTuple):
         return f"{self.monitor}-{self.number}-{self.checksum:08x}"
 
 
+def cycle_mark(cycle: Recording) -> str:
+    """The checksum with which the id of this cycle's verdict ends. It finds the cycle in a baseline."""
+    return f"{zlib.crc32(cycle.data, zlib.crc32(cycle.id.encode())):08x}"
+
+
+def id_without_verdict(monitor: str, cycle: Recording) -> str:
+    """Stands in for a verdict's id, for a cycle of a baseline or a file."""
+    return f"{monitor}-0-{cycle_mark(cycle)}"
+
+
 class MonitorRecord(msgspec.Struct):
     """The stored state of one monitor, apart from its recipes and open cycles."""
 
@@ -266,6 +288,8 @@ class MonitorRecord(msgspec.Struct):
     alarm: AlarmRecord = msgspec.field(default_factory=AlarmRecord)
     damage: str = ""  # what it lost with a damaged database, until that is acknowledged
     source_books: dict[str, SourceCounts] = {}  # see `source_counts` below
+    answers: AnswerCounts = AnswerCounts()
+    answers_given: int = 0  # the highest number that an answer has had
 
     def predates_design(self, verdict: CycleVerdict) -> bool:
         return VerdictId.parse(verdict.id).number <= self.design_since
@@ -351,21 +375,20 @@ class StoredRecipe:
     """Gives access to one recipe's records. A monitor without recipes has one whose name is empty."""
 
     def __init__(self, state: State, monitor: str, name: str) -> None:
-        self._state, self._monitor, self._name = state, monitor, name
+        self._state, self.monitor, self._name = state, monitor, name
         owner = f"recipe/{monitor}/{name}"
         self.record = Slot(state, owner, "record", RecipeRecord)
         self.collected = RecordMap(state, owner, Recording, "learn/")  # by number, from 0
         self.window = RecordMap(state, owner, bytes, "window/")  # by step, a profile as little-endian doubles
         self.trends = Slot(state, owner, "trends", bytes)  # from Detector.trends
-        self.answers = Slot(state, owner, "answers", list[Answer])  # oldest first
 
     def baseline(self, version: int) -> Slot[Baseline]:
-        key = f"{self._monitor}/{version}/{self._name}"
+        key = f"{self.monitor}/{version}/{self._name}"
         return Slot(self._state, BASELINES, key, Baseline, legacy.convert_baseline)
 
     def baseline_fingerprint(self, version: int) -> int | None:
         """Returns a fingerprint that tells this baseline from earlier ones with its number, for caches."""
-        connection, key = self._state.connection, f"{self._monitor}/{version}/{self._name}"
+        connection, key = self._state.connection, f"{self.monitor}/{version}/{self._name}"
         query = "SELECT rowid FROM baselines WHERE key = ?"
         if not connection or not (rows := connection.execute(query, (key,)).fetchall()):
             return None
@@ -376,14 +399,16 @@ class StoredRecipe:
         """Returns the versions whose baselines are in the database, whatever the recipe's record says."""
         connection = self._state.connection
         keys = connection.execute("SELECT CAST(key AS BLOB) FROM baselines") if connection else ()
-        pattern = re.escape(self._monitor.encode()) + rb"/(\d+)/" + re.escape(self._name.encode())
+        pattern = re.escape(self.monitor.encode()) + rb"/(\d+)/" + re.escape(self._name.encode())
         return sorted(int(found[1]) for (key,) in keys if (found := re.fullmatch(pattern, key or b"")))
 
-    def lesson_numbers(self, version: int) -> Slot[list[int]]:
-        return Slot(self._state, BASELINES, f"{self._monitor}/{version}.lessons/{self._name}", list[int])
+    @property
+    def spare_lessons(self) -> Slot[DerivedLessons]:
+        """Those that a rollback or a restore has displaced, until their cycles have been taught again."""
+        return self.lessons(0)
 
-    def lesson(self, version: int, number: int) -> Slot[StoredLesson]:
-        return Slot(self._state, BASELINES, f"{self._monitor}/{version}.{number}/{self._name}", StoredLesson)
+    def lessons(self, version: int) -> Slot[DerivedLessons]:
+        return Slot(self._state, BASELINES, f"{self.monitor}/{version}.derived/{self._name}", DerivedLessons)
 
 
 class StoredOpenCycles:
@@ -472,7 +497,6 @@ def sink_cursors(state: State) -> RecordMap[bytes]:
 _KINDS: tuple[tuple[str, str, Any], ...] = (
     ("recipe/", "record", RecipeRecord),
     ("recipe/", "learn/", Recording),
-    ("recipe/", "answers", list[Answer]),
     ("cycles/", "state", Progress),
     ("cycles/", "closed/", ClosedCycle),
     ("monitor/", "record", MonitorRecord),

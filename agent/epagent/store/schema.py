@@ -6,6 +6,8 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from epagent.store.keyvalue import with_checksum
+from epagent.store.legacy import FIRST_WITH_ANSWERS
+from epagent.store.legacy_lessons import convert_lessons
 
 APPLICATION_ID = 0x45504147  # "EPAG"
 
@@ -65,6 +67,19 @@ MIGRATIONS = (
     );
     CREATE INDEX marks_by_time ON marks (monitor, time);
     """,
+    # `migrate` then makes answers of the stored lessons.
+    """
+    CREATE TABLE answers (
+        monitor TEXT NOT NULL, recipe TEXT NOT NULL, verdict TEXT NOT NULL, cycle TEXT NOT NULL,
+        result TEXT NOT NULL, kind TEXT NOT NULL, name TEXT, fails_limit INTEGER NOT NULL,
+        teaches INTEGER NOT NULL, number INTEGER NOT NULL, lesson INTEGER, via TEXT NOT NULL,
+        given_by TEXT NOT NULL, time TEXT NOT NULL, after_verdict TEXT NOT NULL, size INTEGER NOT NULL,
+        replaced_by INTEGER, is_kept INTEGER NOT NULL, UNIQUE (verdict, monitor, number)
+    );
+    CREATE INDEX answers_by_number ON answers (monitor, number);
+    CREATE INDEX answers_that_teach ON answers (monitor, recipe) WHERE teaches;
+    CREATE INDEX answers_by_name ON answers (name, monitor) WHERE name IS NOT NULL;
+    """,
 )
 VERSION = len(MIGRATIONS)
 REBUILT_TABLES = ("history_kinds", "history_index")  # from the history, whenever they are empty
@@ -82,7 +97,10 @@ def migrate(connection: sqlite3.Connection, target: int = VERSION) -> None:
     connection.create_function("seal", 3, _row_with_checksum)
     for version in range(version_of(connection), target):
         stamp = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {version + 1};"
-        connection.executescript(f"BEGIN IMMEDIATE; {MIGRATIONS[version]} {stamp} COMMIT;")
+        with connection:
+            connection.executescript(f"BEGIN IMMEDIATE; {MIGRATIONS[version]} {stamp}")
+            if version + 1 == FIRST_WITH_ANSWERS:
+                convert_lessons(connection)
 
 
 def _row_with_checksum(owner: str, key: str | bytes | None, value: bytes) -> bytes:

@@ -9,13 +9,15 @@ from pathlib import Path
 from epagent.cli.common import printable
 from epagent.cli.failure import Failure
 from epagent.cli.init.template import SOURCE
-from epagent.cli.learn import Key, calibrated, collect
+from epagent.cli.learn import fitted
+from epagent.cli.learning_cycles import Key, collect
 from epagent.cli.recordings import Recordings
 from epagent.cli.unused_input import UnusedInput
 from epagent.config.reader import ConfigError, parse_config
 from epagent.config.settings import MAX_LEARN, Config
+from epagent.core.checks import model
 from epagent.core.checks.screening import MIN_CYCLES
-from epagent.store.records import Material, Recording
+from epagent.store.records import Recording
 
 _NOT_WRITTEN = "nothing was written, because `learn` would fail"
 
@@ -58,7 +60,7 @@ def rehearse(config: Config, files: list[Path], *, topics: bool) -> Rehearsal:
     options = argparse.Namespace(data=data, topics=topics, source=None, monitor=None, recipe=None)
     told: list[str] = []
     complaints = UnusedInput(lambda _reason, detail: told.append(detail))
-    found, surplus, silence = collect(Recordings(config, options), options, MAX_LEARN, complaints)
+    found, surplus, silence, _ = collect(Recordings(config, options), options, MAX_LEARN, complaints)
     complaints.release()
     if not found:
         raise Failure(complaints.blaming(f"{_NOT_WRITTEN} to find a usable cycle", silence))
@@ -74,11 +76,13 @@ def rehearse(config: Config, files: list[Path], *, topics: bool) -> Rehearsal:
     for key, cycles in found.items():
         if len(cycles) >= MIN_CYCLES:
             try:
-                reply, _ = calibrated(key[0], settings, Material(cycles, []))
-            except Failure as failure:
-                raise Failure(printable(f"{_NOT_WRITTEN}: {failure}")) from None
+                report = model.decode(fitted(key[0], settings, cycles).detector).report
+            except ValueError as error:
+                raise Failure(printable(f"{_NOT_WRITTEN}: {key[0]}: {error}")) from None
             rehearsal.learnable.append(key)
-            rehearsal.warnings += (each for each in reply["warnings"] if each not in rehearsal.warnings)
+            rehearsal.warnings += (
+                each for each in (*report.warnings, report.doubt) if each and each not in rehearsal.warnings
+            )
     return rehearsal
 
 

@@ -30,7 +30,7 @@ class Panel:
         self._levels: dict[str, Value] = {}
         self._beat_seen = time.monotonic()
         self._unreadable = self._input_problem = ""
-        self._presses: asyncio.Queue[tuple[str, dict[str, str]]] = asyncio.Queue(1000)
+        self._presses: asyncio.Queue[tuple[str, dict[str, object]]] = asyncio.Queue(1000)
         context.cannot_read("")
 
     async def run(self) -> None:
@@ -93,7 +93,7 @@ class Panel:
             with suppress(asyncio.QueueFull):  # a thousand presses are waiting for a pipeline that is stuck
                 self._presses.put_nowait(request)
 
-    def _requests(self, button: str) -> Iterator[tuple[str, dict[str, str]]]:
+    def _requests(self, button: str) -> Iterator[tuple[str, dict[str, object]]]:
         """Yields each monitor that the button applies to, with its command."""
         monitors = self._context.monitors
         for name, monitor in (_with_latest_part(monitors) if button in _LESSON_BUTTONS else monitors).items():
@@ -102,10 +102,12 @@ class Panel:
                 yield name, {"command": "ack"}
             elif button == "relearn":
                 yield name, {"command": "relearn"}
-            elif last and (button == "reject" or last.result == "alarm"):
-                yield name, {"command": button, "cycle": last.id}
+            elif last and button == "reject":
+                yield name, {"command": "reject", "cycle": last.id}
+            elif last and last.result == "alarm":  # a button must not overrule someone who called it bad
+                yield name, {"command": "accept", "cycle": last.id, "replace": False}
             elif button == "accept" and monitor.alarm:
-                yield name, {"command": "accept"}
+                yield name, {"command": "accept", "alarm": monitor.alarm.id}
 
     async def _send_commands(self) -> None:
         while True:

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
-from epagent.store.history import index
+from epagent.store.history import answers, index
 from epagent.store.history.trends import ROW_OVERHEAD, Span
 
 # Shares of the limit. What one of these does not use is left to the curves.
@@ -112,6 +112,7 @@ class Retention:
                 self.stripped_bytes -= size
                 if wanted <= 0:
                     break
+        answers.prune(connection, last)
         connection.execute("DELETE FROM history WHERE position <= ?", (last,))
         index.drop(connection, last)
         return last > 0

@@ -6,6 +6,7 @@ import msgspec
 
 from epagent.plugin.outputs import CycleVerdict
 from epagent.store.history import rows, trends
+from epagent.store.history.answers import AnswerChanges
 from epagent.store.history.upkeep import Upkeep
 from epagent.store.records import Action, HistoryEntry, Recording, TrendEvent
 
@@ -14,7 +15,7 @@ ROW_OVERHEAD = 40  # bytes
 
 
 class History:
-    """Collects new verdicts, actions and trend events until the next commit."""
+    """Collects new verdicts, answers, actions and trend events until the next commit."""
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self.upkeep = Upkeep(connection)
@@ -22,6 +23,7 @@ class History:
         self._rows: list[tuple[int, str, str, str, str, bytes, bytes | None]] = []
         self._actions: list[tuple[bytes]] = []
         self._events: list[TrendEvent] = []
+        self.answers = AnswerChanges()
         self._grown = 0  # the bytes that the latest write added
 
     def reload(self, connection: sqlite3.Connection, stripped_bytes: int | None = None) -> None:
@@ -31,7 +33,7 @@ class History:
 
     @property
     def changed(self) -> bool:
-        return bool(self._rows or self._actions or self._events)
+        return bool(self._rows or self._actions or self._events or self.answers.rows)
 
     @property
     def pending_bytes(self) -> int:
@@ -59,11 +61,13 @@ class History:
 
     def write(self, connection: sqlite3.Connection) -> None:
         self._grown = 0
-        if self._rows or self._events:
+        if self._rows or self._events or self.answers.rows:
             before = self.upkeep.retention.in_use(connection)
             connection.executemany("INSERT INTO history VALUES (?, ?, ?, ?, ?, ?, ?)", self._rows)
             if self._events:
                 trends.add_events(connection, self._events)
+            if self.answers.rows:
+                self.answers.write(connection)
             self._grown = self.upkeep.retention.in_use(connection) - before
         if self._actions:
             connection.executemany("INSERT INTO actions (action) VALUES (?)", self._actions)
@@ -73,6 +77,7 @@ class History:
     def written(self) -> None:
         self.upkeep.count_commit(len(self._rows) + len(self._events), self._grown)
         self._rows, self._actions, self._events = [], [], []
+        self.answers.rows.clear()
 
 
 def end_of(connection: sqlite3.Connection) -> int:
