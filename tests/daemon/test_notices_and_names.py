@@ -16,9 +16,10 @@ from epagent.cli.replay_report import ReplayReport
 from epagent.plugin import Event, Message
 from epagent.store import history, outbox
 from epagent.store.folder import connect
+from epagent.web.api.payloads import AnsweredVerdict, with_answers
 from epagent.web.metrics import Metrics
 from epagent.web.snapshot import Snapshot
-from epagent.web.spreadsheet import VERDICT_COLUMNS, csv_lines
+from epagent.web.spreadsheet import verdict_lines
 from tests.support import schemas, wait_for
 from tests.support.agents import json_lines
 from tests.support.cell import LEARN, MQTT_SINK, append, as_csv, config
@@ -52,7 +53,9 @@ class Screens:
         self.metrics = {(s.name, *s.labels.values()): s.value for f in families for s in f.samples}
         with closing(connect(engine.folder.database, "ro")) as connection:
             self.pages = main_pages(connection, now, "grasp")
-            self.csv = list(csv_lines(VERDICT_COLUMNS, history.oldest_first(connection, history.Search())))
+            self.csv = list(
+                verdict_lines(with_answers(connection, history.oldest_first(connection, history.Search())))
+            )
         plant, state = fleet.Fleet(), msgspec.json.encode(self.status.monitors["grasp"])
         plant.receive(
             [Message(b"online", "epagent/cell7/status"), Message(state, "epagent/cell7/grasp/state")]
@@ -212,4 +215,7 @@ def test_a_verdict_stored_without_the_later_fields_reads_and_exports():
     stored = json.dumps(fields | {"reason": "", "recipe": "", "filled": 0, "deviation": None}).encode()
     verdict = history.decode_verdict(stored)
     assert (verdict.notice, verdict.fault) == ("", None)
-    assert list(csv_lines(VERDICT_COLUMNS, [verdict]))[1] == "t,a,1,,ok,0.5,,a-1-0,,\r\n"
+    assert (
+        list(verdict_lines([msgspec.json.decode(stored, type=AnsweredVerdict)]))[1]
+        == "t,a,1,,ok,0.5,,a-1-0,,,,,,\r\n"
+    )

@@ -80,7 +80,7 @@ def test_the_route_answers_with_a_fitting_status(site, cell):
     for command in ("import", "restore", "forget"):
         assert answer(json.dumps({"command": command, "monitor": "grasp"})).status == 403
     assert answer("", **{"Content-Length": str(2**30)}).status == 413  # before any of it is sent
-    assert answer(iter([b" " * 2**16] * 5)).status == 413
+    assert answer(iter([b" " * 2**16] * 128 + [b" "])).status == 413
     assert site.ask("/login", "x" * 20_000).status == 413
     assert site.ask(ROUTE).status == 405 and site.ask(ROUTE, "status").status == 401
     assert [entry["command"] for entry in site.agent.log("command")] == ["shelve", "ack"]

@@ -134,7 +134,7 @@ def test_trends_show_wear_gaps_and_lessons_in_local_time(make_gateway, make_site
     expect(page.locator("figure", has_text="travel peak").locator("figcaption")).to_have_text(
         "travel peak (mm)"
     )
-    expect(page.locator("#marks tr")).to_contain_text(["Taught as bad", "Baseline learned"])
+    expect(page.locator("#marks tr")).to_contain_text(["Answered as bad", "Baseline learned"])
     expect(page.locator("#marks")).to_contain_text(HOSTILE)
     figure.scroll_into_view_if_needed()
     peak = figure.locator("canvas[aria-label]")

@@ -32,7 +32,7 @@ def test_parts_are_scanned_one_after_another_and_compared(presses, tablet):
     tablet.goto(f"{presses.url}/find")
     scan(tablet, " 41.0 ")
     expect(listed).to_have_text(["41", "41"])
-    expect(tablet.locator(".taught")).to_have_text(f"Taught as bad: {FAULT}")
+    expect(tablet.locator(".answer")).to_have_text(f"Answered as bad: {FAULT}")
     tablet.get_by_role("checkbox").last.tap()
     expect(tablet.get_by_role("checkbox").first).to_be_disabled()  # of another press
     screenshot(tablet, "find-part")

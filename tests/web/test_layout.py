@@ -29,6 +29,7 @@ def test_long_names_and_many_warnings_fit(make_site, make_page, cell):
         "actions",
         "review",
         f"baseline{own}",
+        f"answers{own}",
         f"compare{own}&cycle={PART}",
         f"monitor{own}&cycle=15",
     ):

@@ -72,7 +72,7 @@ def test_an_alarm_is_answered_on_a_tablet(site, make_page, cell):
     assert lessons(site) == []
     button(tablet, "Teach it").tap()
     expect(word(tablet)).to_have_text("✓ OK")
-    expect(tablet.locator("#answers")).to_contain_text("Taught as good")
+    expect(tablet.locator("#answers")).to_contain_text("Answered as good")
     assert lessons(site) == [("accept", "34", None)]
     screenshot(tablet, "monitor-taught")
 
@@ -98,7 +98,7 @@ def test_a_fault_is_taught_and_a_monitor_shelved_by_keyboard_alone(site, desktop
     press(desktop, HOSTILE)
     screenshot(desktop, "lesson")
     press(desktop, "Teach it")
-    expect(desktop.locator("#answers")).to_contain_text(f"Taught as bad: {HOSTILE}")
+    expect(desktop.locator("#answers")).to_contain_text(f"Answered as bad: {HOSTILE}")
     assert lessons(site)[-1] == ("reject", "24", HOSTILE) and desktop.locator("img").count() == 0
 
     press(desktop, "Shelve")
@@ -305,9 +305,9 @@ def test_a_busy_monitor_is_asked_again_and_undo_keeps_to_its_recipe(make_site, t
     site.command("accept", monitor="grasp", cycle="14")
     tablet.route("**/changes*", lambda route: route.fulfill(json={"version": "", "trouble": ""}))
     tablet.goto(site.url + MONITOR + "&cycle=14")
-    button(tablet, "Undo lesson").tap()
+    button(tablet, "Undo answer").tap()
     site.command("rollback", monitor="grasp", recipe="a")  # somebody else was quicker
-    button(tablet.get_by_role("dialog"), "Undo lesson").tap()
+    button(tablet.get_by_role("dialog"), "Undo answer").tap()
     expect(tablet.locator("#reply.refused")).to_contain_text("grasp (recipe a) has no lesson")
 
 
@@ -327,14 +327,3 @@ def test_a_thousand_monitors_show_the_worst_first(make_site, make_page, cell):
     button(upright, "Show").tap()
     expect(upright.locator(".tile")).to_have_count(10)
     assert "grasp:r999" in site.get("/?page=21")[1] and site.get("/?page=x")[0] == 400
-
-
-@pytest.mark.slow
-def test_a_part_that_passed_but_was_taught_as_bad_is_never_shown_as_just_good(site, cell):
-    site.send(cell.learning() + cell.readings("....h"))
-    assert site.command("reject", cycle=16)["ok"] and site.command("accept", cycle=18)["ok"]
-    assert "Taught as bad" in site.get("/find?cycle=16")[1]
-    assert "Taught as good" in site.get("/find?cycle=18")[1]
-    assert "Taught as bad" in site.get("/compare?name=grasp&cycle=16")[1]
-    compared = site.get("/compare?name=grasp&cycle=18&good=3")[1]
-    assert re.findall(r">cycle (\d+)</a>", compared) == ["18", "17", "15", "14"]

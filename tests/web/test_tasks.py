@@ -64,8 +64,8 @@ def answer_and_undo(person, site, part):
     expect(page.get_by_role("dialog")).to_contain_text(f"{trial['turned']} of {trial['recent']} would alarm")
     page.get_by_label("Name of the fault").fill("worn")
     person.choose("Teach it")
-    expect(page.locator("#answers")).to_contain_text("Taught as bad: worn")
-    assert [button(page, name).bounding_box()["x"] for name in ("Undo lesson", "This was good")] == places
+    expect(page.locator("#answers")).to_contain_text("Answered as bad: worn")
+    assert [button(page, name).bounding_box()["x"] for name in ("Undo answer", "This was good")] == places
     (lesson,) = site.command("lessons")["lessons"]
     assert (lesson["cycle"], lesson["name"]) == (str(part), "worn") and "Night shift" in lesson["by"]
     person.look("taught")
@@ -113,7 +113,9 @@ def read_trends(person, site, verdicts):
     cycles = site.recording.baseline + len(verdicts)
     share = f"1 ({100 / len(verdicts):.3g}% of those judged)"
     expect(page.locator(".facts dd")).to_have_text([str(cycles), share, "0"])
-    expect(page.locator("#marks tr")).to_contain_text(["Lesson undone", "Taught as bad", "Baseline learned"])
+    expect(page.locator("#marks tr")).to_contain_text(
+        ["Answer undone", "Answered as bad", "Baseline learned"]
+    )
     expect(page.locator("#alarms")).to_have_text("▲ 1")
     # So short a history must not be a speck at the end of eight hours.
     assert of_chart(first_chart(page), "chart.scales.x.max - chart.scales.x.min") < 3_600_000
@@ -203,7 +205,7 @@ class StageWithAnOperator:
         button(self._page, "Sign in").tap()
         self._page.get_by_label("Name of the fault").fill(name)
         self._person.choose("Teach it")
-        expect(self._page.locator("#answers")).to_contain_text(f"Taught as bad: {name}")
+        expect(self._page.locator("#answers")).to_contain_text(f"Answered as bad: {name}")
         self._person.choose("Close")
 
 

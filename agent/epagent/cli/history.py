@@ -3,7 +3,7 @@
 import argparse
 import sqlite3
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from datetime import datetime
 from typing import get_args
 
@@ -15,8 +15,9 @@ from epagent.cli.failure import USAGE, Failure
 from epagent.plugin.outputs import CycleVerdict, Result
 from epagent.store import history
 from epagent.store.records import Action
+from epagent.web.api.payloads import with_answers
 from epagent.web.filters import Filters, searches, unknown_names
-from epagent.web.spreadsheet import ACTION_COLUMNS, BYTE_ORDER_MARK, VERDICT_COLUMNS, csv_lines
+from epagent.web.spreadsheet import BYTE_ORDER_MARK, action_lines, verdict_lines
 
 
 def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
@@ -31,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser, _command: str) -> None:
     parser.add_argument("--result", choices=get_args(Result), help="only verdicts with this result")
     parser.add_argument("--recipe", metavar="NAME", help="only cycles of this recipe")
     parser.add_argument(
-        "--fault", metavar="NAME", help="only cycles that resembled this fault, or were taught as it"
+        "--fault", metavar="NAME", help="only cycles that resembled this fault, or were answered with it"
     )
     parser.add_argument("--last", type=int, metavar="N", help="only the latest N")
     parser.add_argument(
@@ -51,17 +52,17 @@ def run(options: argparse.Namespace) -> None:
     with reading_state(config) as connection:
         for unknown in unknown_names(connection, config, filters):
             print(f"epagent: {printable(unknown.problem)}", file=sys.stderr)
-        records: Iterable[CycleVerdict | Action] = _verdicts(connection, filters, options.last)
-        if options.actions:
-            records = _actions(connection, monitor, options.last)
+        actions = _actions(connection, monitor, options.last) if options.actions else []
+        verdicts = with_answers(connection, _verdicts(connection, filters, options.last))
         if options.excel:
             sys.stdout.write(BYTE_ORDER_MARK)
         if options.json:
+            records = actions if options.actions else verdicts
             sys.stdout.buffer.writelines(msgspec.json.encode(record) + b"\n" for record in records)
         elif options.actions:
-            sys.stdout.writelines(csv_lines(ACTION_COLUMNS, records))
+            sys.stdout.writelines(action_lines(actions))
         else:
-            sys.stdout.writelines(csv_lines(VERDICT_COLUMNS, records, config.limit_names(monitor)))
+            sys.stdout.writelines(verdict_lines(verdicts, config.limit_names(monitor)))
 
 
 def _verdicts(connection: sqlite3.Connection, filters: Filters, last: int | None) -> Iterator[CycleVerdict]:

@@ -57,7 +57,7 @@ async def read_body(request: web.Request, limit: int) -> bytes:
     too_large = Denied(413, f"the request is larger than {limit // 1024} KiB")
     if (request.content_length or 0) > limit:
         raise too_large
-    body = b""
+    body = bytearray()
     try:
         async with asyncio.timeout(BODY_SECONDS):
             while piece := await request.content.read(limit + 1 - len(body)):
@@ -68,7 +68,7 @@ async def read_body(request: web.Request, limit: int) -> bytes:
         raise Denied(408, f"the request did not arrive within {BODY_SECONDS:g} seconds") from None
     except (OSError, HttpProcessingError, web.RequestPayloadError):
         raise Denied(400, "the request is incomplete") from None
-    return body
+    return bytes(body)
 
 
 class Guesses:

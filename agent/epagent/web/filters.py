@@ -14,16 +14,16 @@ from epagent.ingest.message import excerpt
 from epagent.ingest.values import to_label
 from epagent.plugin.outputs import Result
 from epagent.store import history
+from epagent.store.history import answers
 from epagent.store.keyvalue import State
 from epagent.store.records import StoredMonitor
-from epagent.web import lessons
 from epagent.wording import nearest
 
 Text = Annotated[str, Meta(max_length=1000)]
 Moment = Annotated[datetime, Meta(tz=True)]
 Cursor = Annotated[int, Meta(ge=0, le=2**62)]
 _Monitor = Annotated[Text, Meta(description="A monitor with all its machines, or MONITOR:MACHINE")]
-_Fault = Annotated[Text, Meta(description="A fault that the cycle resembled, or was taught as")]
+_Fault = Annotated[Text, Meta(description="A fault that the cycle resembled, or was answered with")]
 
 S = TypeVar("S", bound=Struct)
 
@@ -58,13 +58,22 @@ def searches(connection: sqlite3.Connection, filters: Filters) -> history.Wanted
     names = {typed.strip(), to_label(typed) or typed, read_id(typed) or typed} if typed else set()
     names |= {stored for name in names for stored in history.ids_like(connection, filters.monitor, name)}
     wanted = [search._replace(name=name) for name in names] or [search]
-    if search.fault:  # a cycle that was taught as this fault has no fault in its verdict
-        wanted += [
-            search._replace(name=note.verdict, fault=None)
-            for note in lessons.by_verdict(connection, filters.monitor).values()
-            if note.name == search.fault and (not names or names & {note.cycle, note.verdict})
-        ]
-    return wanted
+    if not search.fault:
+        return wanted
+    # A cycle that was answered with this fault need not have the fault in its verdict.
+    if not names:
+        answered = answers.positions_with_fault(connection, search.fault)
+    else:
+        found = list(history.matching(connection, [each._replace(fault=None) for each in wanted]))
+        known = answers.of_verdicts(connection, (each.verdict.id for each in found))
+        named = {verdict for verdict, answer in known.items() if answer.name == search.fault}
+        answered = [each.position for each in found if each.verdict.id in named]
+    return [*wanted, search._replace(fault=None, among=answered)]
+
+
+def fault_names(connection: sqlite3.Connection, monitor: str | None) -> list[str]:
+    """Returns the faults that verdicts or answers have named."""
+    return sorted({*history.faults(connection, monitor), *answers.fault_names(connection, monitor)})
 
 
 class BadParameter(Exception):
@@ -157,8 +166,7 @@ def unknown_names(connection: sqlite3.Connection, config: Config, filters: Filte
         if (to_label(filters.recipe) or filters.recipe) not in recipes:
             yield _unknown("recipe", filters.recipe, recipes)
     if filters.fault:
-        taught = (note.name for note in lessons.by_verdict(connection, monitor).values() if note.name)
-        faults = {*history.faults(connection, monitor), *taught}
+        faults = set(fault_names(connection, monitor))
         if filters.fault.strip() not in faults:
             yield _unknown("fault", filters.fault, faults)
 

@@ -1,7 +1,7 @@
 """/metrics for Prometheus, and /healthz. Neither waits for the thread that makes the pages."""
 
 import asyncio
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import get_args
 
 from aiohttp import web
@@ -10,7 +10,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from epagent.core.native import KERNEL
-from epagent.plugin.outputs import Condition, Status
+from epagent.plugin.outputs import Condition, MonitorState, Status
 from epagent.web.site import Site
 from epagent.web.snapshot import Snapshot
 
@@ -84,6 +84,43 @@ def _accounts(status: Status) -> Iterator[Metric]:
         ["monitor"],
         {(name,): account.pending for name, account in monitors},
     )
+
+
+def _answers(status: Status) -> Iterator[Metric]:
+    """These are gauges, as an undo lowers them."""
+    figures: dict[str, tuple[str, Callable[[MonitorState], float]]] = {
+        "escapes": (
+            "Cycles that passed, but were answered as bad. They are among answered_passes.",
+            lambda monitor: monitor.answers.escapes,
+        ),
+        "answered_passes": (
+            "Cycles that passed, and were answered as good or bad.",
+            lambda monitor: monitor.answers.passed + monitor.answers.escapes,
+        ),
+        "false_alarms": (
+            "Cycles that alarmed, but were answered as good. They are among answered_alarms.",
+            lambda monitor: monitor.answers.false_alarms,
+        ),
+        "answered_alarms": (
+            "Cycles that alarmed, and were answered as good or bad.",
+            lambda monitor: monitor.answers.caught + monitor.answers.false_alarms,
+        ),
+        "questions": (
+            "Learning cycles that were set aside, and await an answer.",
+            lambda monitor: len(monitor.questions),
+        ),
+        "baseline_in_doubt": (
+            "1 while a baseline is in doubt, so that no cycle passes.",
+            lambda monitor: bool(monitor.doubt),
+        ),
+        "conflicts": (
+            "Cycles that would not get the verdict that was answered.",
+            lambda monitor: monitor.conflicts,
+        ),
+    }
+    for name, (description, value_of) in figures.items():
+        samples: Samples = {(monitor,): value_of(state) for monitor, state in status.monitors.items()}
+        yield _family(name, description, ["monitor"], samples)
 
 
 class Metrics(Collector):
@@ -164,6 +201,7 @@ class Metrics(Collector):
             ["monitor"],
             {(name,): monitor.lessons for name, monitor in monitors},
         )
+        yield from _answers(now.status)
         yield _family(
             "taught_fault",
             "1 for the taught fault that the active alarm resembles. Absent if there is none.",

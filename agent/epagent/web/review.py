@@ -1,10 +1,13 @@
-"""Builds the review queue: finds the alarms and near misses that await an answer, and groups similar ones."""
+"""Builds the review queue: finds the cycles that await an answer, and groups similar ones.
+
+These are the learning cycles that were set aside, which are called questions, the alarms and the near misses.
+"""
 
 import sqlite3
 import time
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -19,16 +22,15 @@ from epagent.core.arrays import Floats
 from epagent.core.checks.units import Units
 from epagent.core.detector import scoring_of
 from epagent.core.groups import Likeness
-from epagent.monitor.answers import Answers
 from epagent.monitor.baseline import as_recorded
 from epagent.monitor.recipe import Recipe
 from epagent.monitor.units import cycle_units
 from epagent.monitor.verdicts import fails_a_limit
-from epagent.plugin.outputs import CycleVerdict
+from epagent.plugin.outputs import CycleVerdict, Question
 from epagent.store import history
-from epagent.store.history import Found
+from epagent.store.history import Found, answers
 from epagent.store.keyvalue import State
-from epagent.store.records import MAX_NAMED, Design, RecipeRecord, Recording, StoredMonitor, StoredRecipe
+from epagent.store.records import MAX_NAMED, Design, Recording, StoredMonitor, StoredRecipe, cycle_mark
 
 _CACHED_REVIEWS = 16
 _CACHED_DETECTORS = 2  # each is large
@@ -36,7 +38,7 @@ _CACHED_DETECTORS = 2  # each is large
 QUEUED = 500  # of a monitor's latest alarms, and as many near misses
 _TURN_SECONDS = 0.05  # after these, other pages get the thread
 
-Kind = Literal["alarm", "limit", "near"]
+Kind = Literal["question", "alarm", "limit", "near"]  # in the order of the queue
 _DRAWN = 6  # of a group's cycles
 
 
@@ -68,7 +70,10 @@ class ReviewDetector:
             is_settled = score <= 1 < self._scoring.scores_alone([cycle], with_examples=False)[0]
         else:
             is_settled = score <= 1
-        return ReviewedCycle(self._likeness.deviation(cycle).astype(np.float32), is_settled, units)
+        return ReviewedCycle(self.deviation(recording), is_settled, units)
+
+    def deviation(self, recording: Recording) -> Floats:
+        return self._likeness.deviation(as_recorded(recording)).astype(np.float32)
 
 
 @dataclass
@@ -77,9 +82,8 @@ class RecipeReview:
 
     key: Hashable
     since: str  # when the baseline was made; empty without one
-    taught: set[str]  # the verdicts' ids
-    names: list[str]  # of the taught faults
-    room: Floats | None  # None if there is no detector
+    room: Floats | None  # see Likeness; None if there is no detector
+    set_aside: dict[str, tuple[Recording, Floats]]  # by `cycle_mark`, each with its deviation
     # By the verdict's id. None stands for a cycle whose curves are gone or damaged.
     measured: dict[str, ReviewedCycle | None] = field(default_factory=dict)
     grouped: dict[tuple[str, ...], list[list[int]]] = field(default_factory=dict)
@@ -105,12 +109,15 @@ class ReviewCache:
         review = self._reviews.get((monitor, name))
         if review is None or review.key != key:
             recipe = Recipe(name, settings, stored)
-            baseline = recipe.baseline()
-            detector = self._new_detector(key, recipe)
-            names = sorted({note.name for note in recipe.notes if note.name})
-            taught = {note.verdict for note in recipe.notes}
+            learned, detector = recipe.learned(), self._new_detector(key, recipe)
+            set_aside = {}
+            if learned and detector:
+                set_aside = {cycle_mark(c): (c, detector.deviation(c)) for c, _ in learned.set_aside()}
             review = self._reviews[monitor, name] = RecipeReview(
-                key, baseline.created if baseline else "", taught, names, detector.room if detector else None
+                key,
+                learned.baseline.created if learned else "",
+                detector.room if detector else None,
+                set_aside,
             )
         return review
 
@@ -139,15 +146,12 @@ def unanswered(connection: sqlite3.Connection, monitor: str, end: int) -> dict[s
         for result in ("alarm", "ok")
     )
     latest = [each for search in searches for each in history.page(connection, search, QUEUED, end=end).found]
-    answered = {}
-    for name in known & {each.verdict.recipe for each in latest}:
-        recipe = stored.recipe(name)
-        answered[name] = Answers(recipe, recipe.record.get() or RecipeRecord()).verdicts()
+    answered = answers.of_verdicts(connection, (each.verdict.id for each in latest))
     by_recipe = defaultdict(list)
     for each in sorted(latest, key=lambda each: each.position):
         verdict = each.verdict
         is_current = record and verdict.recipe in known and not record.predates_design(verdict)
-        if is_current and verdict.id not in answered[verdict.recipe]:
+        if is_current and verdict.id not in answered:
             by_recipe[verdict.recipe].append(each)
     return by_recipe
 
@@ -166,12 +170,9 @@ class Backlog:
         self.monitor, self.recipe, self.settings = monitor, found[0].verdict.recipe, settings
         stored = StoredMonitor(State(connection), monitor).recipe(self.recipe)
         self.review = review = cache.review(monitor, self.recipe, settings, stored)
-        since = (
-            review.since if review.since <= timestamp() else ""
-        )  # a clock that went back must hide nothing
-        self.found = [
-            each for each in found if each.verdict.time >= since and each.verdict.id not in review.taught
-        ]
+        # If the clock has gone back since the baseline was made, no cycle is hidden.
+        since = review.since if review.since <= timestamp() else ""
+        self.found = [each for each in found if each.verdict.time >= since]
         # The history drops the oldest curves first, perhaps since they were measured.
         pruned = bisect_left(
             self.found, True, key=lambda each: history.recording_at(connection, each.position) is not None
@@ -216,8 +217,8 @@ class Group(NamedTuple):
     members: Sequence[Found]  # oldest first
     deviations: Sequence[Floats]  # empty if they could not be compared, and so cannot be taught
     sensors: Sequence[str]
-    fault_names: Sequence[str]  # those that the recipe has been taught
     units: Units  # of the first cycle
+    recordings: Mapping[str, Recording] = {}  # by id, the curves of questions, which the history may lack
 
     @property
     def verdicts(self) -> list[CycleVerdict]:
@@ -234,11 +235,54 @@ class Group(NamedTuple):
     def in_words(self) -> tuple[str, str | None]:
         """What the cycles have in common, and the sensor that shows it."""
         typical = self.drawn[0].verdict
-        if self.kind != "near":
+        if self.kind in ("alarm", "limit"):
             return typical.reason, typical.deviation.sensor if typical.deviation else None
         if not self.deviations:
             return "close to the limit", None
-        return groups.describe(self.deviations, self.sensors, self.units)
+        words, sensor = groups.describe(self.deviations, self.sensors, self.units)
+        # A question's own reason is more exact, and most reasons begin with the sensor's name.
+        named = (name for name in self.sensors if typical.reason.startswith(f"{name} "))
+        return typical.reason or words, max(named, key=len, default=sensor)
+
+
+def question_groups(
+    connection: sqlite3.Connection,
+    cache: ReviewCache,
+    monitor: str,
+    settings: MonitorSettings,
+    questions: Sequence[Question],
+) -> list[Group]:
+    """Groups the questions of one recipe. A set-aside cycle may have no verdict, so each gets a stand-in."""
+    recipe = questions[0].recipe
+    review = cache.review(monitor, recipe, settings, StoredMonitor(State(connection), monitor).recipe(recipe))
+    members, deviations, recordings = [], [], {}
+    for question in questions:
+        if stored := review.set_aside.get(question.id.rpartition("-")[2]):  # or the baseline has just changed
+            verdict = CycleVerdict(
+                question.id, monitor, question.cycle, review.since, "learning", None, question.reason, recipe
+            )
+            members.append(Found(0, verdict))
+            recordings[question.id] = stored[0]
+            deviations.append(stored[1])
+    if not members or review.room is None:
+        return []
+    units = cycle_units(settings, recordings[members[0].verdict.id].curves)
+    return [
+        Group(
+            "question",
+            [members[at] for at in own],
+            [deviations[at] for at in own],
+            settings.sensors,
+            units,
+            recordings,
+        )
+        for own in _split(groups.group(deviations, review.room))
+    ]
+
+
+def _split(alike: Sequence[list[int]]) -> list[list[int]]:
+    """Cuts groups down to as many cycles as one command can name."""
+    return [group[start : start + MAX_NAMED] for group in alike for start in range(0, len(group), MAX_NAMED)]
 
 
 def sort_into_groups(backlog: Backlog) -> tuple[list[Group], list[CycleVerdict]]:
@@ -263,12 +307,11 @@ def sort_into_groups(backlog: Backlog) -> tuple[list[Group], list[CycleVerdict]]
             places = grouped[ids] = review.grouped.get(ids) or groups.group(
                 [deviations[i] for i in ids], review.room
             )
-        for alike in places:
-            for start in range(0, len(alike), MAX_NAMED):  # as many as one request can name
-                members = [bucket[at] for at in alike[start : start + MAX_NAMED]]
-                own = [deviations[member.verdict.id] for member in members if is_measured]
-                first = backlog.measured[members[0].verdict.id]
-                units = first.units if first else Units()
-                sorted_groups.append(Group(kind, members, own, backlog.settings.sensors, review.names, units))
+        for alike in _split(places):
+            members = [bucket[at] for at in alike]
+            own = [deviations[member.verdict.id] for member in members if is_measured]
+            first = backlog.measured[members[0].verdict.id]
+            units = first.units if first else Units()
+            sorted_groups.append(Group(kind, members, own, backlog.settings.sensors, units))
     review.grouped = grouped
     return sorted_groups, settled

@@ -20,6 +20,7 @@ from epagent.web.site import RunCommand, Site
 from epagent.web.snapshot import Snapshot
 from epagent.web.templating import render
 from epagent.web.views import (
+    answers,
     baseline,
     compare,
     downloads,
@@ -33,7 +34,7 @@ from epagent.web.views import (
 )
 
 # Each of these modules has a function `routes(site)`.
-_PAGES = baseline, compare, downloads, find, login, monitor, overview, review, scripts, trends
+_PAGES = answers, baseline, compare, downloads, find, login, monitor, overview, review, scripts, trends
 _FOR_PROGRAMS = api, metrics
 
 _HEADERS = {

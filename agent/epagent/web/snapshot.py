@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from epagent.config.settings import Config, MonitorSettings
 from epagent.plugin import MonitorState, Status
 from epagent.plugin.outputs import CycleVerdict, StateReason
+from epagent.store.history import answers
 from epagent.store.keyvalue import Damaged, State
 from epagent.store.records import StoredMonitor
-from epagent.web import lessons
 
 WORST_FIRST = ("alarm", "fault", "stale", "bad", "shelved", "learning", "ok")
 
@@ -62,13 +62,11 @@ def other_reasons(state: MonitorState, trouble: str) -> list[StateReason]:
 
 
 def _was_dealt_with(connection: sqlite3.Connection, verdict: CycleVerdict) -> bool:
-    """Whether this bad cycle was taught as good, or was part of an alarm that somebody has ended."""
-    stored = StoredMonitor(State(connection), verdict.monitor)
+    """Whether this bad cycle was answered as good, or was part of an alarm that somebody has ended."""
     try:
-        record = stored.record.get()
+        record = StoredMonitor(State(connection), verdict.monitor).record.get()
     except Damaged:  # the monitor reports it
         return False
     if record and record.alarm.latest and record.alarm.latest.last == verdict.id:
         return True
-    notes = lessons.of_recipe(stored.recipe(verdict.recipe)) or []
-    return any(note.verdict == verdict.id and note.kind == "accept" for note in notes)
+    return any(answer.kind == "accept" for answer in answers.of_verdicts(connection, [verdict.id]).values())

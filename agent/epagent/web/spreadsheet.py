@@ -7,15 +7,28 @@ from collections.abc import Iterable, Iterator, Sequence
 from operator import attrgetter
 from urllib.parse import quote
 
-from epagent.plugin.outputs import CycleVerdict
 from epagent.store.records import Action
+from epagent.web.api.payloads import AnsweredVerdict
 from epagent.web.filters import BadParameter
 
 # Without it Excel reads UTF-8 as the local code page. Many programs would take it for part of the first
 # heading, so it is written only on request.
 BYTE_ORDER_MARK = "\ufeff"
-VERDICT_COLUMNS = ("time", "monitor", "cycle", "recipe", "result", "score", "reason", "id", "notice", "fault")
-ACTION_COLUMNS = ("time", "origin", "command", "monitor", "ok", "message")
+_VERDICT_COLUMNS = (
+    "time",
+    "monitor",
+    "cycle",
+    "recipe",
+    "result",
+    "score",
+    "reason",
+    "id",
+    "notice",
+    "fault",
+)
+_ANSWER_COLUMNS = ("answer", "answered_fault", "answered_by", "answered_at")
+_ANSWER_WORDS = {"accept": "good", "reject": "bad", "dismiss": "dismissed"}
+_ACTION_COLUMNS = ("time", "origin", "command", "monitor", "ok", "message")
 _FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
 _NAME_LENGTH = 80
 
@@ -30,15 +43,22 @@ def as_text(cell: object) -> object:
     )
 
 
-def csv_lines(
-    columns: Sequence[str], records: Iterable[CycleVerdict | Action], limits: Sequence[str] = ()
-) -> Iterator[str]:
-    """Yields the heading and a line for each record. Each of `limits` adds a column of measured values."""
-    yield _line([*columns, *(f"limit {name}" for name in limits)])
-    cells_of = attrgetter(*columns)
-    for record in records:
-        measured = getattr(record, "measured", None) or {}
-        yield _line([*cells_of(record), *map(measured.get, limits)])
+def verdict_lines(verdicts: Iterable[AnsweredVerdict], limits: Sequence[str] = ()) -> Iterator[str]:
+    """Yields the heading and a line for each verdict. Each of `limits` adds a column of measured values.
+
+    The answer comes last, so that programs which count columns keep working.
+    """
+    yield _line([*_VERDICT_COLUMNS, *(f"limit {name}" for name in limits), *_ANSWER_COLUMNS])
+    cells_of, no_answer = attrgetter(*_VERDICT_COLUMNS), [None] * len(_ANSWER_COLUMNS)
+    for verdict in verdicts:
+        measured, answer = verdict.measured or {}, verdict.answer
+        answered = (_ANSWER_WORDS[answer.kind], answer.name, answer.by, answer.time) if answer else no_answer
+        yield _line([*cells_of(verdict), *map(measured.get, limits), *answered])
+
+
+def action_lines(actions: Iterable[Action]) -> Iterator[str]:
+    yield _line(_ACTION_COLUMNS)
+    yield from map(_line, map(attrgetter(*_ACTION_COLUMNS), actions))
 
 
 def columns_as_csv(headings: Sequence[str], columns: Sequence[Sequence[float]]) -> str:

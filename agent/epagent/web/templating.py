@@ -75,12 +75,18 @@ class Chapter(NamedTuple):
     note: str
 
 
-def report(agent: str, summary: Sequence[str], chapters: Sequence[Chapter]) -> str:
+def report(agent: str, summary: Sequence[str], chapters: Sequence[Chapter], title: str = "Replay") -> str:
     """Returns a replay's report as one HTML file, which contains its styles and scripts and loads nothing."""
     style, script = _joined(("style.css", "charts.css")), _joined(CHART_SCRIPTS)
     policy = f"default-src 'none'; style-src {_hash(style)}; script-src {_hash(script)}; img-src data:"
     return render(
-        "report", agent=agent, summary=summary, chapters=chapters, style=style, script=script, policy=policy
+        "report",
+        title=f"{title} for {agent}",
+        summary=summary,
+        chapters=chapters,
+        style=style,
+        script=script,
+        policy=policy,
     )
 
 

@@ -7,7 +7,7 @@ import heapq
 import sqlite3
 import sys
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import groupby, islice
 from operator import attrgetter
 from typing import Literal, NamedTuple
@@ -139,11 +139,15 @@ def actions(
 def _matching_one(connection: sqlite3.Connection, wanted: Search, end: int) -> Iterator[Found]:
     if not _is_storable(wanted):
         return
-    indexed = 0 if wanted._replace(machines=True) == Search() else index.end(connection)
-    for found in rows.between(connection, indexed, min(end + 1, sys.maxsize), newest_first=True):
-        if wanted.matches(found.verdict):
-            yield found
-    for position in index.candidates(connection, wanted, min(end, indexed)) if indexed else ():
+    if wanted.among is not None:
+        positions: Iterable[int] = (position for position in wanted.among if position <= end)
+    else:
+        indexed = 0 if wanted._replace(machines=True) == Search() else index.end(connection)
+        for found in rows.between(connection, indexed, min(end + 1, sys.maxsize), newest_first=True):
+            if wanted.matches(found.verdict):
+                yield found
+        positions = index.candidates(connection, wanted, min(end, indexed)) if indexed else ()
+    for position in positions:
         if (verdict := rows.verdict_at(connection, position)) and wanted.matches(verdict):
             yield Found(position, verdict)
 

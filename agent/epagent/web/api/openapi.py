@@ -58,7 +58,7 @@ def document() -> Json:
         "info": {
             "title": "epagent",
             "version": "1",
-            "description": "An empty parameter counts as absent. Later releases may add fields to an answer.",
+            "description": "An empty parameter counts as absent. Later releases may add fields to a reply.",
         },
         "paths": paths | {"/api/v1/command": {"post": command}},
         "components": {"schemas": schemas, "securitySchemes": {"password": password}},

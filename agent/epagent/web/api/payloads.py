@@ -1,13 +1,21 @@
 """The JSON API's queries and replies, other than the MQTT payloads. They are public, and stay compatible."""
 
+import sqlite3
+from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import Annotated, Any
 
 from msgspec import UNSET, Meta, Struct, UnsetType
+from msgspec.structs import astuple
 
-from epagent.plugin.outputs import CycleVerdict, Result
+from epagent.commands.replies import LessonNote
+from epagent.plugin.outputs import Conflict, CycleVerdict, Result
 from epagent.store import history
-from epagent.store.records import LessonNote
+from epagent.store.history import answers
+from epagent.store.records import AnswerKind
 from epagent.web.filters import Cursor, Filters, Text
+
+_BATCH = 500  # verdicts whose answers are read with one query
 
 
 class NoParameters(Struct, frozen=True):
@@ -17,8 +25,8 @@ class NoParameters(Struct, frozen=True):
 class VerdictsQuery(Filters, frozen=True):
     """The parameters of /api/v1/verdicts."""
 
-    limit: Annotated[int, Meta(ge=1, le=1000, description="The most verdicts in one answer")] = 100
-    cursor: Annotated[Cursor, Meta(description="The `next` of the answer before")] | None = None
+    limit: Annotated[int, Meta(ge=1, le=1000, description="The most verdicts in one reply")] = 100
+    cursor: Annotated[Cursor, Meta(description="The `next` of the reply before")] | None = None
 
 
 class CurvesQuery(Struct, frozen=True):
@@ -36,13 +44,40 @@ class TrendsQuery(Struct, frozen=True):
     recipe: Annotated[Text, Meta(description="Without it, all recipes together")] | None = None
 
 
+class CycleAnswer(Struct, frozen=True):
+    """What a person or an inspection said about a cycle. `name` is the fault's, and `undo` takes `number`."""
+
+    number: int
+    kind: AnswerKind
+    name: str | None
+    by: str
+    time: str
+
+
+class AnsweredVerdict(CycleVerdict, frozen=True):
+    """A verdict as it was sent over MQTT, with its cycle's `answer`, if it has one."""
+
+    answer: CycleAnswer | UnsetType = UNSET
+
+
+def with_answers(
+    connection: sqlite3.Connection, verdicts: Iterable[CycleVerdict]
+) -> Iterator[AnsweredVerdict]:
+    remaining = iter(verdicts)
+    while batch := list(islice(remaining, _BATCH)):
+        known = answers.of_verdicts(connection, (verdict.id for verdict in batch))
+        shown = {key: CycleAnswer(a.number, a.kind, a.name, a.by, a.time) for key, a in known.items()}
+        for verdict in batch:
+            yield AnsweredVerdict(*astuple(verdict), shown.get(verdict.id, UNSET))  # type: ignore[call-arg]
+
+
 class Verdicts(Struct):
     """One page of verdicts, newest first.
 
     `next` is absent from the last page. `warnings` lists the filters that have unknown names.
     """
 
-    verdicts: list[CycleVerdict]
+    verdicts: list[AnsweredVerdict]
     next: int | UnsetType = UNSET
     warnings: list[str] | UnsetType = UNSET
 
@@ -62,7 +97,7 @@ class Series(Struct):
 class CycleCurves(Struct):
     """A cycle as it was judged: scaled, and on an even grid. Each sensor has a value for each of `axis`."""
 
-    verdict: CycleVerdict
+    verdict: AnsweredVerdict
     axis: Series
     sensors: list[Series]
 
@@ -101,7 +136,7 @@ class Problem(Struct, omit_defaults=True):
 
 
 class Reply(Struct):
-    """The answer to a command. `status` and `export` add what they were asked for.
+    """The reply to a command. `status` and `export` add what they were asked for.
 
     A refusal has a `code`, and may have `details`. Go by those, as the words of `message` may change.
     """
@@ -118,3 +153,11 @@ class Reply(Struct):
     recipe: str = ""
     revision: str = ""
     ends_alarm: bool | UnsetType = UNSET
+    answer: int | UnsetType = UNSET
+    conflicts: list[Conflict] = []
+    answered: int = 0
+    unchanged: int = 0
+    unknown: list[str] = []
+    disputed: list[str] = []
+    contradictory: list[str] = []
+    ambiguous: list[str] = []

@@ -37,7 +37,7 @@ from epagent.web.site import Site
 from epagent.web.snapshot import Snapshot
 from epagent.wording import nearest
 
-MAX_COMMAND_BYTES = 256 * 1024
+MAX_COMMAND_BYTES = 8 * 2**20  # enough for the most results that `answer` takes
 _REPLY_SECONDS = 120.0
 # By a refusal's code. All other refusals get 409.
 _HTTP_STATUS = {
@@ -68,7 +68,8 @@ def verdicts(
     check_filters(now.config, query)
     page = history.page(connection, searches(connection, query), query.limit, query.cursor, now.history_end)
     unknown = [] if page.found else [str(each) for each in unknown_names(connection, now.config, query)]
-    return payloads.Verdicts(page.verdicts, page.older or UNSET, unknown or UNSET)
+    found = list(payloads.with_answers(connection, page.verdicts))
+    return payloads.Verdicts(found, page.older or UNSET, unknown or UNSET)
 
 
 def curves(
@@ -92,9 +93,8 @@ def curves(
     if recorded.filled is not None:
         for series, filled in zip(sensors, recorded.filled.T, strict=True):
             series.filled = filled.nonzero()[0].tolist() or UNSET
-    return payloads.CycleCurves(
-        entry.verdict, payloads.Series(axis.name, axis.unit, axis.values.tolist()), sensors
-    )
+    (verdict,) = payloads.with_answers(connection, [entry.verdict])
+    return payloads.CycleCurves(verdict, payloads.Series(axis.name, axis.unit, axis.values.tolist()), sensors)
 
 
 def status(now: Snapshot) -> Status:

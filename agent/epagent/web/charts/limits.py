@@ -11,6 +11,7 @@ from epagent.ingest.settings import Layout
 from epagent.monitor.units import sensor_key
 from epagent.monitor.verdicts import broke_a_limit
 from epagent.plugin.outputs import CycleVerdict
+from epagent.store import legacy
 from epagent.web.charts.lines import amount, digits_to_tell
 
 Outcome = Literal["kept", "broken", "not measured", ""]
@@ -99,9 +100,7 @@ def _was_broken(name: str, verdict: CycleVerdict) -> bool:
         return False
     if verdict.deviation.limits:
         return name in verdict.deviation.limits
-    # Release 0.2.0 named the broken limits only in the reason, and always in these words.
-    _, named, complaint = verdict.reason.partition(f'limit "{name}": ')
-    return bool(named) and not complaint.startswith("cannot be measured")
+    return legacy.names_broken_limit(verdict.reason, name)
 
 
 def _shape(layout: Layout, limit: Limit) -> LimitShape:

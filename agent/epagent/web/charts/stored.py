@@ -47,9 +47,8 @@ def stored_band(
     record = stored.record.get()
     if not record or not record.versions:
         return None
-    version = record.versions[-1]
-    lessons = tuple(stored.lesson_numbers(version).get() or ())
-    key = monitor, recipe, stored.baseline_fingerprint(version), lessons, Design.of(settings), settings.method
+    fingerprint = stored.baseline_fingerprint(record.versions[-1])
+    key = monitor, recipe, fingerprint, record.revision, Design.of(settings), settings.method
     with _bands_lock:
         if key not in _bands:
             _bands[key] = Band.of(settings, Recipe(recipe, settings, stored).good_cycles())

@@ -13,7 +13,7 @@ from epagent.web.charts.lines import amount, amounts, as_json, rounded
 MOST_SENSORS = 12  # that are drawn at once
 _FEWEST_STEPS = 8  # to tell a move from noise
 _CLEAR_MOVE = 3  # times the usual difference between one step and the next
-_MARK_OF_EVENT = {"notice": "notice", "accept": "lesson", "reject": "lesson", "undo": "lesson"}
+_MARK_OF_EVENT = {"notice": "notice", "accept": "answer", "reject": "answer", "undo": "answer"}
 
 
 class TrendSeries(NamedTuple):

@@ -3,8 +3,9 @@
 import { send } from "./command.js";
 import { isLost } from "./contact.js";
 import { confirmed, part, showWarnings, timeToShelve } from "./dialogs.js";
-import { agreedLesson, forgetTypedName, tryOut } from "./lesson.js";
+import { agreedLesson, agreesToReplace, forgetTypedName, tryOut } from "./lesson.js";
 import { refreshAfterAction } from "./live.js";
+import { chosenIn } from "./ticks.js";
 import { dropOffer, keepOffer, keptOffer, stillHolds } from "./undo.js";
 
 const PLAIN_REPLY_LASTS = 8000;
@@ -61,30 +62,43 @@ async function showKeptOffer() {
 }
 
 // `done` stands in for the agent's message, which has more detail than an operator needs.
-// `retry` is offered if the command fails.
-async function carryOut(request, { undoOf = () => null, recipe = "", done = "", retry = null } = {}) {
+// `retry` is offered if the command fails. `onSuccess` is called before the page is refreshed.
+async function carryOut(request, { done = "", retry = null, onSuccess } = {}) {
   showProgress("Working…");
   const reply = await send(request);
-  if (reply.ok && done) reply.message = done + (ALARM_WORDS.get(reply.ends_alarm) ?? "");
-  const undo = reply.ok ? undoOf(reply) : null;
-  if (undo) await keepOffer(reply, undo, reply.recipe ?? recipe);
-  else if (reply.ok) dropOffer();
+  const { monitor } = request;
+  const isAnswer = reply.ok && reply.answer && request.command !== "undo";
+  const undo = isAnswer ? { command: "undo", monitor, answer: reply.answer } : null;
+  if (reply.ok) {
+    if (done) reply.message = done + (ALARM_WORDS.get(reply.ends_alarm) ?? "");
+    if (undo) keepOffer(reply, undo);
+    else dropOffer();
+    onSuccess?.();
+  }
   if (!isLost()) await refreshAfterAction();
   show(reply, reply.ok ? undo && undoing(undo) : retry);
   return reply;
 }
 
-async function teach(request, what, names) {
-  const retry = { label: "Try again", action: () => teach(request, what, names) };
-  showProgress("Testing the lesson on recent cycles…");
-  const trial = await tryOut(request);
-  if (!trial.ok) return show(trial, retry);
+// Shows what an answer would do, and gives it if the operator agrees. It replaces no other answer unasked.
+async function teach(request, about) {
+  const retry = { label: "Try again", action: () => teach(request, about) };
+  showProgress("Testing the answer on recent cycles…");
+  let reply = await tryOut(request);
+  if (reply.ok) {
+    hide();
+    const agreed = await agreedLesson(request, reply, about.what, about.names);
+    if (!agreed) return;
+    const done = `Answered ${about.what} of ${request.monitor} as ${request.command === "accept" ? "good" : "bad"}.`;
+    reply = await carryOut(agreed, { done, retry, onSuccess: about.onSuccess });
+    if (reply.ok) forgetTypedName();
+  } else {
+    show(reply, retry);
+  }
+  if (reply.code !== "already_answered") return;
   hide();
-  const agreed = await agreedLesson(request, trial, what, names);
-  if (!agreed) return;
-  const done = `Taught ${what} of ${request.monitor} as ${request.command === "accept" ? "good" : "bad"}.`;
-  const reply = await carryOut(agreed, { done, retry, undoOf: (reply) => undoOfLesson(request, reply) });
-  if (reply.ok) forgetTypedName();
+  if (await agreesToReplace(request, reply.details)) await teach({ ...request, replace: true }, about);
+  else await refreshAfterAction();
 }
 
 async function shelve(request) {
@@ -94,28 +108,22 @@ async function shelve(request) {
   await carryOut({ ...request, seconds: time.seconds }, { done });
 }
 
-function undoOfLesson({ monitor }, { lessons, recipe }) {
-  if (!lessons?.length) return null;
-  return { command: "undo", monitor, recipe: recipe || undefined, lesson: lessons.map((each) => each.number) };
-}
-
 // All is read from the button before anything is awaited, so a refresh cannot change what was meant.
 async function press(button) {
-  const { command, question, names, undo } = button.dataset;
+  const { command, question, names, what } = button.dataset;
   const request = JSON.parse(command);
-  let what = button.dataset.what;
-  const ticks = button.closest("[data-ticks]");
-  if (ticks) {
-    request.cycle = [...ticks.querySelectorAll('input[name="cycle"]:checked')].map((tick) => tick.value);
+  const about = { what, names: JSON.parse(names ?? "[]") };
+  const group = button.closest("[data-ticks]");
+  if (group) {
+    [request.cycle, about.onSuccess] = chosenIn(group);
     if (!request.cycle.length) return show({ ok: false, message: "Tick at least one cycle." });
-    what = request.cycle.length === 1 ? "the ticked cycle" : `the ${request.cycle.length} ticked cycles`;
+    about.what = request.cycle.length === 1 ? "the ticked cycle" : `the ${request.cycle.length} ticked cycles`;
   }
-  if (["accept", "reject"].includes(request.command)) return teach(request, what, JSON.parse(names ?? "[]"));
+  if (["accept", "reject"].includes(request.command)) return teach({ ...request, replace: false }, about);
   if (isLost()) return show(await send(request));
   if (request.command === "shelve") return shelve(request);
   if (question && !(await confirmed(question, button.textContent))) return;
-  const undoOf = () => (undo ? { ...JSON.parse(undo), cycle: request.cycle } : null);
-  await carryOut(request, { undoOf, recipe: ticks?.dataset.recipe });
+  await carryOut(request, { onSuccess: about.onSuccess });
 }
 
 function takeBack(request) {

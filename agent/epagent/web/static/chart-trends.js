@@ -1,7 +1,7 @@
 // Score, alarm rate, and each sensor's level and peak, over a shift, a week or a month.
 "use strict";
 
-const MARK_SIGNS = { notice: "◆", lesson: "✎", baseline: "■" };
+const MARK_SIGNS = { notice: "◆", answer: "✎", baseline: "■" };
 
 function clockScale([from, to]) {
   const byDay = to - from > 3 * 86_400_000;
@@ -32,7 +32,7 @@ class TrendsView {
     const legend = make(
       "span",
       "note",
-      "Thick line: trend. Thin: mean. Band: range.  ◆ notice  ✎ lesson  ■ baseline",
+      "Thick line: trend. Thin: mean. Band: range.  ◆ notice  ✎ answer  ■ baseline",
     );
     this.grid = make("div", "chart-grid");
     this.root = make("div", "chart-trends", make("div", "chart-bar", legend, this.zoom.buttons), this.grid);

@@ -1,7 +1,8 @@
-// Tries a lesson out, shows what it would do, and asks whether to teach it.
+// Tries an answer out, shows what it would do, and asks whether to teach it.
 
 import { send } from "./command.js";
 import { answerTo, part, showWarnings } from "./dialogs.js";
+import { localText } from "./live.js";
 
 const ALARM_WORDS = new Map([
   [true, "This ends the alarm."],
@@ -29,6 +30,18 @@ export async function agreedLesson(request, trial, what, names) {
   sessionStorage.setItem("fault", JSON.stringify({ cycles, name }));
   if (!isAgreed) return null;
   return isBad && name ? { ...request, name } : request;
+}
+
+// Tells who has answered these cycles already, and asks whether to replace that. `earlier` is from the refusal.
+export async function agreesToReplace(request, earlier) {
+  const replacing = document.getElementById("replacing");
+  const [total, isBad] = [request.cycle.length, earlier.kind === "reject"];
+  const which = total === 1 ? "This cycle has" : `${earlier.count} of the ${total} cycles ${earlier.count > 1 ? "have" : "has"}`;
+  replacing.querySelector("h2").textContent = `${which} an answer already`;
+  part(replacing, "answer").textContent = `Answered as ${isBad ? "bad" : "good"}${earlier.name ? `: ${earlier.name}` : ""}`;
+  part(replacing, "by").textContent = earlier.by || "Unknown";
+  part(replacing, "time").textContent = earlier.time ? localText(new Date(earlier.time)) : "Unknown";
+  return Boolean(await answerTo(replacing));
 }
 
 export function forgetTypedName() {

@@ -7,9 +7,13 @@ import { watchControls } from "./settle.js";
 const ASK_EVERY = 1000;
 const LOST_AFTER = 4000;
 const PAGE_PATIENCE = 10000;
+const QUEUE_PATIENCE = 30000;
 const AFTER_TOUCH = 600; // a tap's click comes after the finger has left
+const QUEUE_REST = 4; // after fetching the queue, wait this many times as long as that took
+const QUEUE_AFTER_TOUCH = 3000; // the operator is likely to tap again
 const LONGEST_TOUCH = 3000; // a cloth on the screen must not hide an alarm
 
+const QUEUE = '[data-live="queue"]';
 const CLOCK = { timeStyle: "medium", hourCycle: "h23" }; // as on the charts
 const clock = new Intl.DateTimeFormat(undefined, CLOCK);
 const dayAndClock = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", ...CLOCK });
@@ -26,6 +30,10 @@ let hasActed = false;
 let lastContact = Date.now();
 let stillUntil = 0;
 let asking = null;
+let shownQueue = null;
+let queueRestsUntil = 0;
+let lastTouch = -Infinity;
+let latestFetch = 0;
 
 // Resolves once the page shows what the action did, or has found that it cannot.
 export async function refreshAfterAction() {
@@ -38,7 +46,7 @@ export function signedInAs() {
   return session.querySelector("span").textContent;
 }
 
-function localText(date) {
+export function localText(date) {
   const isToday = date.toDateString() === new Date().toDateString();
   return (isToday ? clock : dayAndClock).format(date);
 }
@@ -99,6 +107,8 @@ async function refresh() {
     } else if (hasActed || (hasChanged && document.querySelector('[data-live=""]'))) {
       asked = Date.now();
       await fetchPage();
+    } else if (news.queue !== shownQueue && Date.now() >= queueRestsUntil && document.querySelector(QUEUE)) {
+      fetchQueue(news.queue);
     }
     shownVersion = news.version;
     lastContact = asked;
@@ -128,26 +138,45 @@ async function retryPage() {
 async function fetchPage() {
   const wantsAll = hasActed;
   hasActed = false;
-  let text;
   try {
-    text = await get(location.href, PAGE_PATIENCE);
+    const regions = await fetchRegions(wantsAll ? "[data-live]" : '[data-live=""]', PAGE_PATIENCE);
+    if (wantsAll) regions.forEach((region) => answered.add(region.id));
   } catch (error) {
     hasActed ||= wantsAll;
     throw error;
   }
-  const page = new DOMParser().parseFromString(text, "text/html");
+}
+
+// Review's queue is slow to make, so the page does not wait for it, and gives the agent a rest afterwards.
+async function fetchQueue(version) {
+  const start = Date.now();
+  queueRestsUntil = Infinity;
+  try {
+    await fetchRegions(QUEUE, QUEUE_PATIENCE);
+    shownQueue = version;
+  } catch {
+    // It is tried again after the rest. If contact is lost, `refresh` says so.
+  }
+  queueRestsUntil = Date.now() + QUEUE_REST * (Date.now() - start);
+}
+
+// Puts these regions of a fresh page into `waiting`, and returns them.
+async function fetchRegions(selector, patience) {
+  const own = ++latestFetch;
+  const page = new DOMParser().parseFromString(await get(location.href, patience), "text/html");
+  if (own !== latestFetch) return []; // it was asked for before an action, so it is out of date
   title = page.title;
   localise(page);
   revealPresent(page, true);
-  for (const region of page.querySelectorAll(wantsAll ? "[data-live]" : '[data-live=""]')) {
-    waiting.set(region.id, region);
-    if (wantsAll) answered.add(region.id);
-  }
+  const regions = page.querySelectorAll(selector);
+  for (const region of regions) waiting.set(region.id, region);
+  return regions;
 }
 
 // A region is not refreshed while somebody is about to press a button in it, unless it shows a monitor's state.
 function isHeld(region) {
   if (region.hasAttribute("data-urgent") || answered.has(region.id)) return false;
+  if (region.matches(QUEUE) && Date.now() < lastTouch + QUEUE_AFTER_TOUCH) return true;
   const aimedAt = matchMedia("(hover: hover)").matches ? ":is(:hover, :focus-visible)" : ":focus-visible";
   return region.querySelector(`[data-command]${aimedAt}`) !== null;
 }
@@ -174,13 +203,13 @@ function markThisPage() {
   }
 }
 
-// After a sleep, what is on the screen is old until the daemon has answered again.
+// After a sleep, what is on the screen is old until the agent has answered again.
 function tick() {
   if (!isLost() && isOverdue()) showNoContact();
   ask();
 }
 
-addEventListener("pointerdown", () => (stillUntil = Date.now() + LONGEST_TOUCH), true);
+addEventListener("pointerdown", () => ([lastTouch, stillUntil] = [Date.now(), Date.now() + LONGEST_TOUCH]), true);
 for (const end of ["pointerup", "pointercancel"]) {
   addEventListener(end, () => (stillUntil = Date.now() + AFTER_TOUCH), true);
 }

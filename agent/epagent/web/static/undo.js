@@ -1,4 +1,4 @@
-// Keeps the offer to undo the last answer from page to page, for as long as undoing is possible.
+// Keeps the offer to undo the last answer from page to page. The Answers page can undo it at any later time.
 
 import { get, signedInAs } from "./live.js";
 
@@ -12,27 +12,17 @@ export function dropOffer() {
   sessionStorage.removeItem("undo");
 }
 
-// `request` undoes the action that `reply` tells of, and `recipe` is the one that the action was about.
-export async function keepOffer(reply, request, recipe) {
-  const offer = { reply, request, recipe, user: signedInAs(), until: Date.now() + LASTS };
-  offer.baseline = (await inForce(offer))?.baseline;
-  sessionStorage.setItem("undo", JSON.stringify(offer));
+// `request` undoes the answer that `reply` is about.
+export function keepOffer(reply, request) {
+  sessionStorage.setItem("undo", JSON.stringify({ reply, request, user: signedInAs(), until: Date.now() + LASTS }));
 }
 
-// An offer ends with its session, with a relearn or a roll back, and when somebody else removes its lessons.
-export async function stillHolds(offer) {
-  if (Date.now() > offer.until || offer.user !== signedInAs()) return false;
-  const now = await inForce(offer);
-  if (!now) return true;
-  const hasItsLessons = (offer.request.lesson ?? []).every((number) => now.lessons.includes(number));
-  return hasItsLessons && now.baseline === (offer.baseline ?? now.baseline);
-}
-
-// Gives null if the agent cannot say just now.
-async function inForce({ request, recipe }) {
+// An offer ends with its session, and when somebody else undoes or replaces its answer.
+export async function stillHolds({ request, user, until }) {
+  if (Date.now() > until || user !== signedInAs()) return false;
   try {
-    return JSON.parse(await get(`in-force.json?${new URLSearchParams({ name: request.monitor, recipe })}`));
+    return JSON.parse(await get(`in-force.json?${new URLSearchParams({ name: request.monitor, answer: request.answer })}`));
   } catch {
-    return null;
+    return true; // the agent cannot say just now
   }
 }

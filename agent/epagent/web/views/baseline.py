@@ -1,4 +1,4 @@
-"""/baseline: a recipe's baseline in force, its lessons, and its earlier versions."""
+"""/baseline: a recipe's baseline in force, the cycles that it set aside, and its earlier versions."""
 
 import sqlite3
 from collections.abc import Hashable
@@ -12,7 +12,7 @@ from epagent.core.checks import model
 from epagent.core.checks.model import Report
 from epagent.monitor.recipe import KEPT_BASELINES, Recipe, Versions
 from epagent.store.keyvalue import State
-from epagent.store.records import Design, LessonNote, RecipeRecord, StoredMonitor, StoredRecipe
+from epagent.store.records import Design, RecipeRecord, StoredMonitor, StoredRecipe, cycle_mark
 from epagent.web import charts
 from epagent.web.site import Site, named_monitor
 from epagent.web.snapshot import Snapshot
@@ -27,9 +27,15 @@ class Version(NamedTuple):
     origin: str
     cycles: int
     report: Report
-    set_aside: list[str]  # the cycles' ids
-    notes: list[LessonNote]
     difference: str  # from the design that is now configured
+
+
+class SetAside(NamedTuple):
+    """A learning cycle that did not fit. `mark` is how its question's id ends."""
+
+    id: str
+    mark: str
+    reason: str
 
 
 class Description(NamedTuple):
@@ -37,7 +43,9 @@ class Description(NamedTuple):
 
     versions: list[Version | None]  # the one in force comes first; None if it is damaged
     chart: charts.CurveChart | None
+    set_aside: list[SetAside]
     problem: str
+    doubt: str
     is_damaged: bool
 
 
@@ -59,7 +67,9 @@ def routes(site: Site) -> list[web.RouteDef]:
         key = name, recipe, record.revision, record.failure, fingerprints, Design.of(settings)
         if key not in described:
             described[key] = _describe(recipe, settings, stored)
-        return values | {"recipe": recipe, "record": record} | described[key]._asdict()
+        questions = [each for each in now.status.monitors[name].questions if each.recipe == recipe]
+        values |= {"recipe": recipe, "record": record, "asked": {q.id.rpartition("-")[2] for q in questions}}
+        return values | described[key]._asdict()
 
     async def show(request: web.Request) -> web.Response:
         now, asked = site.snapshot(), request.query.get("recipe") or None
@@ -76,27 +86,26 @@ def routes(site: Site) -> list[web.RouteDef]:
 
 
 def _describe(name: str, settings: MonitorSettings, stored: StoredRecipe) -> Description:
-    recipe, chart = Recipe(name, settings, stored), None
+    recipe, chart, set_aside = Recipe(name, settings, stored), None, []
     reader = Versions(stored, recipe.record)
     versions = [_version(reader, number, recipe.design) for number in reversed(recipe.record.versions)]
-    if recipe.detector and (baseline := recipe.baseline()):
-        set_aside = recipe.detector.report.set_aside
-        kept = [(cycle.id, cycle.curves) for at, cycle in enumerate(baseline.cycles) if at not in set_aside]
+    if recipe.detector and (learned := recipe.learned()):
+        cycles, reasons = learned.baseline.cycles, learned.reasons(recipe.detector.report)
+        set_aside = [SetAside(cycles[at].id, cycle_mark(cycles[at]), why) for at, why in reasons.items()]
+        kept = [(cycles[at].id, cycles[at].curves) for at in learned.places if at not in reasons]
         chart = charts.overlay(settings, kept)
-    return Description(versions, chart, recipe.mismatch or recipe.record.failure, bool(recipe.damage))
+    problem = recipe.mismatch or recipe.record.failure
+    return Description(versions, chart, set_aside, problem, recipe.doubt, bool(recipe.damage))
 
 
 def _version(reader: Versions, number: int, design: Design) -> Version | None:
-    learned, lost = reader.read(number)
-    if not learned or lost:
+    learned, lessons_are_lost = reader.read(number)
+    if not learned or lessons_are_lost:
         return None
-    baseline = learned.baseline
     try:
-        report = model.decode(baseline.detector).report
+        report = model.decode(learned.fit).report
     except ValueError:
         return None
-    set_aside = [baseline.cycles[at].id for at in report.set_aside]
+    baseline = learned.baseline
     difference = baseline.design.difference(design)
-    return Version(
-        baseline.created, baseline.origin, len(baseline.cycles), report, set_aside, learned.notes, difference
-    )
+    return Version(baseline.created, baseline.origin, len(baseline.cycles), report, difference)

@@ -2,18 +2,21 @@
 
 import sqlite3
 from collections.abc import Iterable, Sequence
+from itertools import islice
 from typing import Any
 from urllib.parse import urlencode
 
 from aiohttp import web
 
 from epagent.store import history
+from epagent.store.history import answers
 from epagent.store.records import HistoryEntry
-from epagent.web import charts, lessons
+from epagent.web import charts
 from epagent.web.site import Site, named_monitor
 from epagent.web.snapshot import Snapshot
 
 _MOST_NAMED = 50
+_SEARCHED_FOR_GOOD = 1000  # of the latest cycles that passed
 
 
 def routes(site: Site) -> list[web.RouteDef]:
@@ -35,7 +38,7 @@ def gather(
     connection: sqlite3.Connection, now: Snapshot, name: str, cycles: Sequence[str], good: int
 ) -> dict[str, Any]:
     chosen: dict[str, HistoryEntry] = {}
-    problems, taught = [], lessons.by_verdict(connection, name)
+    problems = []
     for cycle in cycles:
         if len(chosen) == charts.MOST_OVERLAID:
             problems.append(f"Only {charts.MOST_OVERLAID} cycles fit. Remove one to add another.")
@@ -45,8 +48,7 @@ def gather(
         else:
             problems.append(f"The history has no cycle {cycle}.")
     if good := min(good, charts.MOST_OVERLAID - len(chosen)):
-        bad = [verdict for verdict, note in taught.items() if note.kind == "reject"]
-        added = _latest_good(connection, now, name, chosen, bad, good)
+        added = _latest_good(connection, now, name, chosen, good)
         chosen |= {entry.verdict.id: entry for entry in added}
         if not added:
             problems.append("The history has no further good cycle.")
@@ -55,7 +57,7 @@ def gather(
         "name": name,
         "problems": problems,
         "chosen": [(chosen[own].verdict, _address(name, (k for k in chosen if k != own))) for own in chosen],
-        "taught": taught,
+        "answers": answers.of_verdicts(connection, chosen),
         "free_places": charts.MOST_OVERLAID - len(chosen),
         "address": _address(name, chosen),
         "chart": charts.stored_overlay(connection, now.config, entries) if entries else None,
@@ -63,19 +65,18 @@ def gather(
 
 
 def _latest_good(
-    connection: sqlite3.Connection,
-    now: Snapshot,
-    name: str,
-    chosen: dict[str, HistoryEntry],
-    bad: Iterable[str],
-    count: int,
+    connection: sqlite3.Connection, now: Snapshot, name: str, chosen: dict[str, HistoryEntry], count: int
 ) -> list[HistoryEntry]:
-    """Returns good cycles of the first chosen cycle's recipe, without those that were taught as `bad`."""
+    """Returns cycles of the first chosen cycle's recipe that passed, and were not answered as bad."""
     recipe = next((entry.verdict.recipe for entry in chosen.values()), None)
     search = history.Search(name, results=("ok",), recipe=recipe or None)
-    left_out = {*chosen, *bad}
-    page = history.page(connection, search, count + len(left_out), end=now.history_end)
-    positions = [found.position for found in page.found if found.verdict.id not in left_out][:count]
+
+    def is_wanted(verdict_id: str) -> bool:
+        answer = answers.of_verdicts(connection, [verdict_id]).get(verdict_id)
+        return verdict_id not in chosen and not (answer and answer.kind == "reject")
+
+    passed = islice(history.matching(connection, search, now.history_end), _SEARCHED_FOR_GOOD)
+    positions = list(islice((found.position for found in passed if is_wanted(found.verdict.id)), count))
     return [entry for position in positions if (entry := history.entry_at(connection, position))]
 
 

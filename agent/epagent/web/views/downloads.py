@@ -16,13 +16,7 @@ from epagent.web.api import payloads
 from epagent.web.api import routes as api
 from epagent.web.filters import BadParameter, Filters, Text, read_parameters, unknown_names
 from epagent.web.site import Site
-from epagent.web.spreadsheet import (
-    VERDICT_COLUMNS,
-    columns_as_csv,
-    csv_lines,
-    download_headers,
-    take_excel_option,
-)
+from epagent.web.spreadsheet import columns_as_csv, download_headers, take_excel_option, verdict_lines
 from epagent.wording import counted
 
 
@@ -49,12 +43,8 @@ async def _history(site: Site, request: web.Request) -> web.StreamResponse:
         raise web.HTTPBadRequest(text=f"{error}\n") from None
     response = web.StreamResponse(headers=download_headers("history"))
     with closing(await site.off_loop(site.connect)) as connection:
-        lines = csv_lines(
-            VERDICT_COLUMNS,
-            history.oldest_first(connection, history.Search(name)),
-            config.limit_names(name),
-        )
-        lines = itertools.chain([byte_order_mark], lines)
+        verdicts = payloads.with_answers(connection, history.oldest_first(connection, history.Search(name)))
+        lines = itertools.chain([byte_order_mark], verdict_lines(verdicts, config.limit_names(name)))
         await response.prepare(request)
         while text := await site.off_loop(lambda: "".join(itertools.islice(lines, 500))):
             await response.write(text.encode())

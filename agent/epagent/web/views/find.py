@@ -11,19 +11,22 @@ from aiohttp import web
 from epagent.clock import timestamp
 from epagent.plugin.outputs import Result
 from epagent.store import history
-from epagent.web import charts, lessons
+from epagent.store.history import answers
+from epagent.web import charts
+from epagent.web.api.payloads import with_answers
 from epagent.web.filters import (
     BadParameter,
     Cursor,
     Filters,
     check_filters,
+    fault_names,
     read_parameters,
     searches,
     unknown_names,
 )
 from epagent.web.site import Site
 from epagent.web.snapshot import Snapshot
-from epagent.web.spreadsheet import VERDICT_COLUMNS, csv_lines, download_headers, take_excel_option
+from epagent.web.spreadsheet import download_headers, take_excel_option, verdict_lines
 
 _LISTED = 50
 _WITHOUT_ZONE = re.compile(r"[\d-]+T[\d:.]+")
@@ -65,7 +68,7 @@ def routes(site: Site) -> list[web.RouteDef]:
 
         def next_lines(connection: sqlite3.Connection) -> tuple[bytes, int | None]:
             found = history.page(connection, wanted, _LISTED, before, now.history_end)
-            heading, *lines = csv_lines(VERDICT_COLUMNS, found.verdicts, limits)
+            heading, *lines = verdict_lines(with_answers(connection, found.verdicts), limits)
             start = byte_order_mark + heading if before is None else ""
             return "".join([start, *lines]).encode(), found.older
 
@@ -96,8 +99,6 @@ def _as_in_api(pairs: Iterable[tuple[str, str]]) -> Iterator[tuple[str, str]]:
 
 def _gather(connection: sqlite3.Connection, now: Snapshot, query: _FindQuery | None) -> dict[str, Any]:
     monitor = query.monitor if query else None
-    taught = lessons.by_verdict(connection, monitor)
-    taught_faults = (note.name for note in taught.values() if note.name)
     found, elsewhere = history.Page([], None), False
     if query:
         found = history.page(connection, searches(connection, query), _LISTED, query.cursor, now.history_end)
@@ -110,8 +111,8 @@ def _gather(connection: sqlite3.Connection, now: Snapshot, query: _FindQuery | N
         "monitors": sorted({*now.config.monitors, *now.status.monitors}),
         "results": get_args(Result),
         "recipes": history.recipes(connection, monitor),
-        "faults": sorted({*history.faults(connection, monitor), *taught_faults}),
-        "taught": taught,
+        "faults": fault_names(connection, monitor),
+        "answers": answers.of_verdicts(connection, (verdict.id for verdict in found.verdicts)),
         "verdicts": found.verdicts,
         "older": found.older,
         "elsewhere": elsewhere,

@@ -9,9 +9,11 @@ from epagent.config.settings import MonitorSettings
 from epagent.monitor.verdicts import broke_a_limit, fails_a_limit
 from epagent.plugin.outputs import ActiveAlarm, CycleVerdict
 from epagent.store import history
+from epagent.store.history import answers
 from epagent.store.keyvalue import State
 from epagent.store.records import HistoryEntry, StoredMonitor, VerdictId
-from epagent.web import charts, lessons
+from epagent.web import charts
+from epagent.web.filters import fault_names
 from epagent.web.site import Site, named_monitor
 from epagent.web.snapshot import Snapshot, shown_state
 
@@ -56,22 +58,23 @@ def _of_alarm(alarm: ActiveAlarm, alarmed: list[CycleVerdict]) -> list[CycleVerd
 def _describe(connection: sqlite3.Connection, now: Snapshot, entry: HistoryEntry) -> dict[str, Any]:
     verdict = entry.verdict
     settings = now.settings_of(verdict.monitor)
-    notes = lessons.of_recipe(StoredMonitor(State(connection), verdict.monitor).recipe(verdict.recipe))
+    record = StoredMonitor(State(connection), verdict.monitor).recipe(verdict.recipe).record.get()
+    conflicts = now.status.monitors[verdict.monitor].first_conflicts
     has_curves = not isinstance(charts.curves_of(connection, now.config, entry), str)
-    taught_names = [note.name for note in reversed(notes or []) if note.name]
     older, newer = history.neighbours(connection, verdict, now.history_end)
     if not has_curves:
         unteachable = "Without its curves, this cycle cannot be taught."
     else:
-        unteachable = "Cycles can be taught once there is a baseline." if notes is None else ""
+        unteachable = "" if record and record.versions else "Cycles can be taught once there is a baseline."
     return {
         "verdict": verdict,
         "chart": charts.stored_cycle(connection, now.config, entry),
         "has_curves": has_curves,
         "older": older,
         "newer": newer,
-        "lesson": next((note for note in reversed(notes or []) if note.verdict == verdict.id), None),
-        "fault_names": list(dict.fromkeys([*taught_names, *history.faults(connection, verdict.monitor)])),
+        "answer": answers.of_verdicts(connection, [verdict.id]).get(verdict.id),
+        "conflicts": [conflict for conflict in conflicts if conflict.verdict == verdict.id],
+        "fault_names": fault_names(connection, verdict.monitor),
         "why_not_good": unteachable or _why_not_good(verdict),
         "why_not_bad": unteachable or _why_not_bad(settings),
     }

@@ -1,4 +1,4 @@
-"""/review: the alarms and near misses that await an answer, in groups of similar ones."""
+"""/review: the questions, alarms and near misses that await an answer, in groups of similar ones."""
 
 import math
 import sqlite3
@@ -10,7 +10,17 @@ from aiohttp import web
 from epagent.plugin.outputs import CycleVerdict
 from epagent.store import history
 from epagent.web import charts
-from epagent.web.review import QUEUED, Backlog, Group, Kind, ReviewCache, sort_into_groups, unanswered
+from epagent.web.filters import fault_names
+from epagent.web.review import (
+    QUEUED,
+    Backlog,
+    Group,
+    Kind,
+    ReviewCache,
+    question_groups,
+    sort_into_groups,
+    unanswered,
+)
 from epagent.web.site import Site, named_monitor, whole_number
 from epagent.web.snapshot import Snapshot
 
@@ -26,6 +36,8 @@ class Card(NamedTuple):
     words: str
     drawn: list[str]  # the verdicts' ids
     chart: charts.CurveChart
+    all_sensors: charts.CurveChart | None  # for questions, which cannot be opened in Compare
+    fault_names: list[str]
 
 
 def routes(site: Site) -> list[web.RouteDef]:
@@ -45,6 +57,7 @@ def routes(site: Site) -> list[web.RouteDef]:
             name=name,
             cards=[await site.read(partial(_card, now=now, group=group)) for group in shown],
             groups=groups,
+            states={monitor: now.status.monitors[monitor] for monitor in monitors[:_MONITORS]},
             settled=settled[-_SETTLED:],
             settled_count=len(settled),
             page=number,
@@ -58,10 +71,11 @@ def routes(site: Site) -> list[web.RouteDef]:
 
 
 def _most_urgent_first(now: Snapshot) -> list[str]:
-    states = {name: state for name, state in now.status.monitors.items() if now.has(name)}
-    return sorted(
-        states, key=lambda name: (not states[name].alarm, -states[name].results.get("alarm", 0), name)
-    )
+    def urgency(name: str) -> tuple[bool, bool, bool, int, str]:
+        state = now.status.monitors[name]
+        return not state.doubt, not state.alarm, not state.questions, -state.results.get("alarm", 0), name
+
+    return sorted(filter(now.has, now.status.monitors), key=urgency)
 
 
 async def _queue(
@@ -72,6 +86,12 @@ async def _queue(
     settled: list[CycleVerdict] = []
     for monitor in monitors:
         settings = now.settings_of(monitor)
+        questions = now.status.monitors[monitor].questions
+        for recipe in dict.fromkeys(question.recipe for question in questions):
+            own = [question for question in questions if question.recipe == recipe]
+            groups += await site.read(
+                partial(question_groups, cache=cache, monitor=monitor, settings=settings, questions=own)
+            )
         by_recipe = await site.read(partial(unanswered, monitor=monitor, end=now.history_end))
         for found in by_recipe.values():
             backlog = await site.read(
@@ -90,6 +110,14 @@ async def _queue(
 
 def _card(connection: sqlite3.Connection, now: Snapshot, group: Group) -> Card:
     (words, sensor), drawn = group.in_words, group.drawn
-    entries = [entry for found in drawn if (entry := history.entry_at(connection, found.position))]
-    chart = charts.stored_overlay(connection, now.config, entries, small=True, sensor=sensor)
-    return Card(group, words, [found.verdict.id for found in drawn], chart)
+    first, ids, all_sensors = drawn[0].verdict, [found.verdict.id for found in drawn], None
+    if group.kind == "question":
+        settings = now.settings_of(first.monitor)
+        cycles = [(f"cycle {each.id}", each.curves) for each in map(group.recordings.__getitem__, ids)]
+        band = charts.stored_band(connection, settings, first.monitor, first.recipe)
+        chart = charts.overlay(settings, cycles, band, small=True, sensor=sensor)
+        all_sensors = charts.overlay(settings, cycles, band, sensor=sensor)
+    else:
+        entries = [entry for found in drawn if (entry := history.entry_at(connection, found.position))]
+        chart = charts.stored_overlay(connection, now.config, entries, small=True, sensor=sensor)
+    return Card(group, words, ids, chart, all_sensors, fault_names(connection, first.monitor))

@@ -5,7 +5,9 @@ import gzip
 import hashlib
 import sqlite3
 import time
+from collections.abc import Iterable
 from functools import cache, partial
+from typing import NamedTuple
 
 from aiohttp import web
 from cachetools import LRUCache, cached
@@ -13,9 +15,7 @@ from msgspec import msgpack
 
 from epagent.plugin import MonitorState, Status
 from epagent.store import history
-from epagent.store.keyvalue import State
-from epagent.store.records import RecipeRecord, StoredMonitor
-from epagent.web import charts, lessons
+from epagent.web import charts
 from epagent.web.charts.lines import MOST_POINTS, as_json, line_of
 from epagent.web.site import Site, named_monitor
 from epagent.web.templating import assets
@@ -28,7 +28,6 @@ def routes(site: Site) -> list[web.RouteDef]:
     return [
         web.get("/static/{name}", _static),
         web.get("/changes", partial(_changes, site)),
-        web.get("/in-force.json", partial(_in_force, site)),
         web.get("/curve.json", partial(_curve, site)),
     ]
 
@@ -57,45 +56,45 @@ def _compressed_with_etag(name: str) -> tuple[bytes, str]:
 
 
 async def _changes(site: Site, request: web.Request) -> web.Response:
-    """Tells a page whether to refresh. Every open page asks each second, so this reads no database."""
+    """Tells a page whether to refresh. Every open page asks each second, so this reads no database.
+
+    `version` changes with each cycle. Review is slow to make, so it uses `queue`, which ignores passes.
+    """
     now = site.snapshot()
     health, state = now.status.health, now.status.monitors.get(request.query.get("name", ""))
-    _, digest_of_all, alarms = _summary(now.status)
-    monitors = _digest(state) if state else digest_of_all
+    _, of_all = _digest_of_all(now.status)
+    digest = _digest([state]) if state else of_all
     links = [(link.up, link.problem) for link in (*health.sources.values(), *health.sinks.values())]
     period = time.monotonic() // _OLDEST_PAGE
-    version = hash(msgpack.encode((health.run, health.warnings, links, now.trouble, monitors, period)))
+    version = hash(msgpack.encode((health.run, health.warnings, links, now.trouble, digest.shown, period)))
+    news = {"version": str(version), "queue": str(hash((health.run, digest.queue, period)))}
     user = site.gate.access(request).user
-    return web.json_response(
-        {"version": str(version), "trouble": now.trouble, "alarms": alarms, "user": user}
-    )
+    return web.json_response(news | {"trouble": now.trouble, "alarms": of_all.alarms, "user": user})
+
+
+class _Digest(NamedTuple):
+    """Hashes of what the pages and Review show of some monitors, and how many of them have an alarm."""
+
+    shown: int
+    queue: int
+    alarms: int
 
 
 @cached(LRUCache(1), key=id)  # all open pages share one pass over the monitors
-def _summary(status: Status) -> tuple[Status, int, int]:
-    """Returns a digest and the number of alarms, after the status, whose id must not be reused meanwhile."""
-    states = status.monitors.values()
-    return status, hash(tuple(map(_digest, states))), sum(1 for state in states if state.alarm)
+def _digest_of_all(status: Status) -> tuple[Status, _Digest]:
+    """Also returns the status, as the cache must keep its id from being reused."""
+    return status, _digest(status.monitors.values())
 
 
-def _digest(state: MonitorState) -> int:
-    shown = state.state, state.reason, state.alarm, state.shelved_until, state.learning
-    return hash((*shown, state.cycles, state.lessons, *state.reasons, *state.notices, *state.warnings))
-
-
-async def _in_force(site: Site, request: web.Request) -> web.Response:
-    """Sends a recipe's baseline and lessons, from which the page knows whether Undo still applies."""
-
-    def gather(connection: sqlite3.Connection) -> dict[str, object]:
-        monitor = StoredMonitor(State(connection), request.query.get("name", ""))
-        recipe = monitor.recipe(request.query.get("recipe", ""))
-        record = recipe.record.get() or RecipeRecord()
-        return {
-            "baseline": f"{record.versions[-1:]}{' learning' if record.learning else ''}",
-            "lessons": [note.number for note in lessons.of_recipe(recipe) or []],
-        }
-
-    return web.json_response(await site.read(gather))
+def _digest(states: Iterable[MonitorState]) -> _Digest:
+    shown = queue = alarms = 0
+    for each in states:
+        asked = each.results.get("alarm"), each.answers.changes, each.conflicts, each.doubt, *each.questions
+        queue = hash((queue, asked))
+        condition = each.state, each.reason, each.alarm, each.shelved_until, msgpack.encode(each.learning)
+        shown = hash((shown, queue, condition, each.cycles, *each.reasons, *each.notices, *each.warnings))
+        alarms += bool(each.alarm)
+    return _Digest(shown, queue, alarms)
 
 
 async def _curve(site: Site, request: web.Request) -> web.Response:
