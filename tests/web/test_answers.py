@@ -65,7 +65,7 @@ def test_review_refreshes_by_itself_and_keeps_what_was_unticked_or_typed(site, c
     expect(groups.first).to_contain_text("4 alarms")
     expect(tablet.get_by_label("Name of the fault")).to_be_focused()
     # The operator is choosing among this group's cycles, and has not seen cycle 17.
-    ticked = groups.first.locator("label:has(:checked)")
+    ticked = groups.first.locator("li:has(:checked)")
     expect(ticked).to_contain_text(["Cycle 16", "Cycle 14"])
     expect(ticked).to_have_count(2)
     confirm(tablet, "Teach it", "2 ticked cycles")
@@ -136,6 +136,7 @@ def test_answers_are_listed_with_their_conflicts_and_undone_whole_after_a_restar
     tablet.goto(f"{site.url}/monitor?name=grasp&cycle=7007")
     tap(tablet, "This was good")
     expect(tablet.get_by_role("dialog").locator(".problem").first).to_contain_text(FORMULA)
+    expect(tablet.get_by_role("dialog")).not_to_contain_text("will pass")
     screenshot(tablet, "conflict-dialog", whole=False)
     assert site.metrics()["epagent_conflicts", "grasp"] == 0
     confirm(tablet, "Teach it")

@@ -45,7 +45,9 @@ def test_the_published_document_is_current_and_served(presses):
 
 
 def test_verdicts_are_the_payloads_that_the_sinks_got(presses):
-    assert get(presses, "verdicts", monitor="", cycle=" ", limit="") == {"verdicts": presses.verdicts}
+    everything = get(presses, "verdicts", monitor="", cycle=" ", limit="")
+    assert everything["verdicts"][-41].pop("answer")["name"] == FAULT
+    assert everything == {"verdicts": presses.verdicts}
     assert get(presses, "verdicts", monitor="grasp", cycle="4") == {"verdicts": [presses.verdicts[-4]]}
     assert get(presses, "verdicts", monitor="grasp", cycle="nobody's") == {"verdicts": []}
 
@@ -66,7 +68,7 @@ def test_filters_combine(presses):
     start = presses.verdicts[3]["time"]
     elsewhere = datetime.fromisoformat(start).astimezone(timezone(timedelta(hours=5.5))).isoformat()
     assert get(presses, "verdicts", since=elsewhere)["verdicts"] == presses.verdicts[:4]
-    assert get(presses, "verdicts", until=start)["verdicts"] == presses.verdicts[4:]
+    assert parts(presses, until=start) == parts(presses)[4:]
     assert len(parts(presses, since="0001-01-01T00:00+14:00", until="9999-12-31T23:59-12:00")) == 65
 
 

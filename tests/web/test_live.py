@@ -113,9 +113,8 @@ def test_a_name_and_an_undo_last_as_long_as_they_hold_and_typing_is_not_lost(sit
     button(tablet, "Teach it").tap()
     expect(undo).to_be_visible()
     assert [note["name"] for note in site.command("lessons")["lessons"]] == ["burr"]
-    assert site.command("relearn")["ok"]  # by somebody else
+    assert site.command("undo", lesson=1)["ok"]  # by somebody else
     expect(undo).to_be_hidden()
-    assert site.command("relearn", cancel=True)["ok"]
 
     begin_to_teach(15)
     expect(name).to_have_value("")

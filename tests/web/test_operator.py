@@ -308,7 +308,7 @@ def test_a_busy_monitor_is_asked_again_and_undo_keeps_to_its_recipe(make_site, t
     button(tablet, "Undo answer").tap()
     site.command("rollback", monitor="grasp", recipe="a")  # somebody else was quicker
     button(tablet.get_by_role("dialog"), "Undo answer").tap()
-    expect(tablet.locator("#reply.refused")).to_contain_text("grasp (recipe a) has no lesson")
+    expect(tablet.locator("#reply.refused")).to_contain_text("no answer")
 
 
 @pytest.mark.slow

@@ -70,7 +70,7 @@ def test_what_is_settled_or_older_than_the_baseline_does_not_nag(site, cell):
     assert queue(site) == [[14, 15, 16], [17]]
     assert site.command("accept", cycle=14)["ok"]
     assert queue(site) == queue(site, "name=grasp&page=9") == [[17]]
-    assert "2 cycles would now get the other verdict" in site.get("/review")[1]
+    assert "2 cycles would now" in site.get("/review")[1]
     relearn(site, cell)
     assert queue(site) == []
     assert site.command("rollback", whole=True)["ok"]
@@ -98,24 +98,22 @@ def test_recipes_and_broken_limits_are_asked_about_apart(make_site, cell):
     assert f"Learning: 0 of {LEARN}" in site.get("/baseline?name=grasp&recipe=%3Cc%3E")[1]
 
 
-def test_an_engineer_undoes_relearns_and_rolls_back_only_what_was_shown(site, cell, desktop):
+def test_an_engineer_relearns_and_rolls_back_only_what_was_shown(site, cell, desktop):
     site.send(cell.learning())
     relearn(site, cell)
     relearn(site, cell)
     site.send(cell.readings("hX"))
-    site.command("accept", cycle=40, by="Setter")
+    site.command("accept", cycle=40)
     site.sign_in(desktop)
     desktop.goto(f"{site.url}/baseline?name=grasp")
     earlier, reply = desktop.locator("#earlier"), desktop.locator("#reply")
     tap(earlier, "Roll back")
     site.command("reject", cycle=41, name="<i>crash</i>")  # while the question is open
-    confirm(desktop, "Roll back", "deleted, with its 1 accepted cycle and 0 taught faults")
+    confirm(desktop, "Roll back", "deleted")
     expect(reply).to_contain_text("changed meanwhile")
-    expect(desktop.locator("#lesson-2")).to_contain_text("Bad: <i>crash</i>")
-    expect(desktop.locator("#lesson-1")).to_contain_text("Setter")
 
     tap(desktop, "Relearn")
-    confirm(desktop, "Relearn", "starts without the 1 accepted cycle")
+    confirm(desktop, "Relearn", "answers are kept")
     expect(desktop.locator("#learning")).to_contain_text(f"0 of {LEARN}")
     desktop.mouse.move(0, 0)
     site.send(cell.readings("..."))
@@ -124,13 +122,10 @@ def test_an_engineer_undoes_relearns_and_rolls_back_only_what_was_shown(site, ce
     tap(desktop, "Stop learning")
     confirm(desktop, "Stop learning", "are dropped")
     expect(desktop.locator("#learning")).to_have_count(0)
-    tap(desktop.locator("#lesson-1"), "Undo")
-    confirm(desktop, "Undo", "may alarm again")
-    expect(desktop.locator("#lesson-1")).to_have_count(0)
     tap(earlier, "Roll back")
-    confirm(desktop, "Roll back", "0 accepted cycles and 1 taught fault")
+    confirm(desktop, "Roll back", "answers are kept")
     expect(earlier.locator("time")).to_have_count(1)
-    expect(desktop.locator("#lessons tr")).to_have_count(0)
+    assert len(site.command("lessons")["lessons"]) == 2
     assert ["409" in complaint for complaint in desktop.complaints] == [True]  # the refusal
 
 
@@ -147,7 +142,7 @@ def test_a_group_beyond_one_request_is_split_and_stays_answered_after_a_restart(
 
 
 @pytest.mark.slow
-def test_good_only_dismisses_near_misses_and_bad_teaches_them(site, cell, tablet):
+def test_near_misses_are_answered_as_good_or_bad(site, cell, tablet):
     site.send(cell.learning())
     one = cell.readings(".")
     site.send([each | {"cycle": 100 + at, "Fz": each["Fz"] + at / 10} for at in range(60) for each in one])
@@ -160,13 +155,14 @@ def test_good_only_dismisses_near_misses_and_bad_teaches_them(site, cell, tablet
     expect(group.locator(".words")).to_contain_text("Fz is high")
     screenshot(tablet, "review-near")
     tap(group, "Good")
+    confirm(tablet, "Teach it")
     expect(group).to_have_count(0)
-    assert site.command("lessons")["lessons"] == []
+    assert site.metrics()["epagent_answered_passes", "grasp"] == len(groups[0])
     tap(tablet.locator("#reply"), "Undo")
     tap(group, "Bad")
     confirm(tablet, "Teach it")
     expect(group).to_have_count(0)
-    assert 0 < len(site.command("lessons")["lessons"]) < len(groups[0])
+    assert site.metrics()["epagent_escapes", "grasp"] == len(groups[0])
 
 
 @pytest.mark.slow
@@ -237,10 +233,9 @@ def test_a_real_machines_queue_is_worked_off(make_agent, make_page, name, count,
         expect(page.locator(f'[id="{card_id}"]')).to_have_count(0)
         answered |= set(cycles)
         assert answered.isdisjoint(cycle for group in queue(site, "") for cycle in group)
-    assert len(answered) > 3 * len(site.command("lessons")["lessons"])
 
-    lessons = site.command("lessons")["lessons"]
+    page.goto(f"{site.url}/answers?name={name}")
+    expect(page.locator("#list tbody tr")).to_have_count(3)
     page.goto(f"{site.url}/baseline?name={name}")
-    expect(page.locator("#lessons tr")).to_have_count(len(lessons) + 1)
     screenshot(page, f"baseline-{name}")
     assert page.complaints == []

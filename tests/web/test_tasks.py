@@ -112,7 +112,7 @@ def read_trends(person, site, verdicts):
     person.go("Trends")
     cycles = site.recording.baseline + len(verdicts)
     share = f"1 ({100 / len(verdicts):.3g}% of those judged)"
-    expect(page.locator(".facts dd")).to_have_text([str(cycles), share, "0"])
+    expect(page.locator("main .facts dd")).to_have_text([str(cycles), share, "0"])
     expect(page.locator("#marks tr")).to_contain_text(
         ["Answer undone", "Answered as bad", "Baseline learned"]
     )
@@ -176,8 +176,8 @@ def test_each_answer_reaches_only_its_own_machine_and_recipe(tmp_path, cleanup, 
     person.look("relearned")
     person.confirm("Roll back")
     expect(tablet.locator("#earlier")).to_have_count(0)
-    person.go("pin")
-    expect(tablet.locator("#lessons td a")).to_have_text(["114"])
+    person.go("Answers")
+    expect(tablet.locator("#list td a")).to_have_text(["114", "41"])
     assert tablet.complaints == []
 
 

@@ -6,7 +6,7 @@ import { localText } from "./live.js";
 
 const ALARM_WORDS = new Map([
   [true, "This ends the alarm."],
-  [false, "The alarm stays on, as another of its cycles still counts as bad."],
+  [false, "The alarm stays on, as one of its cycles still counts as bad."],
 ]);
 const dialog = document.getElementById("lesson");
 const fault = dialog.querySelector("input");
@@ -18,7 +18,7 @@ export async function agreedLesson(request, trial, what, names) {
   part(dialog, "monitor").textContent = request.monitor;
   part(dialog, "naming").hidden = !isBad;
   part(dialog, "names").replaceChildren(...names.map(nameButton));
-  part(dialog, "trial").textContent = effect(trial, isBad);
+  part(dialog, "trial").textContent = effect(trial, request);
   part(dialog, "alarm").textContent = ALARM_WORDS.get(trial.ends_alarm) ?? "";
   showWarnings(dialog, trial.warnings);
   // A name is kept until its lesson is taught, so that it survives a failure or a reload.
@@ -36,8 +36,8 @@ export async function agreedLesson(request, trial, what, names) {
 export async function agreesToReplace(request, earlier) {
   const replacing = document.getElementById("replacing");
   const [total, isBad] = [request.cycle.length, earlier.kind === "reject"];
-  const which = total === 1 ? "This cycle has" : `${earlier.count} of the ${total} cycles ${earlier.count > 1 ? "have" : "has"}`;
-  replacing.querySelector("h2").textContent = `${which} an answer already`;
+  const some = earlier.count < total ? `${earlier.count} of these cycles` : total > 1 ? "These cycles" : "This cycle";
+  replacing.querySelector("h2").textContent = `${some} ${earlier.count > 1 ? "have" : "has"} an answer already`;
   part(replacing, "answer").textContent = `Answered as ${isBad ? "bad" : "good"}${earlier.name ? `: ${earlier.name}` : ""}`;
   part(replacing, "by").textContent = earlier.by || "Unknown";
   part(replacing, "time").textContent = earlier.time ? localText(new Date(earlier.time)) : "Unknown";
@@ -52,11 +52,11 @@ export function tryOut(request) {
   return send({ ...request, dry_run: true });
 }
 
-function effect({ turned, recent }, isBad) {
-  const [was, now] = isBad ? ["passed", "alarm"] : ["alarmed", "pass"];
-  const rule = `Cycles like this will ${now} from now on.`;
-  if (!recent) return `${rule} No other recent cycle has ${was}.`;
-  return `${rule} Of the other recent cycles that ${was}, ${turned} of ${recent} would ${now}.`;
+function effect({ turned, recent, conflicts = [] }, { command, cycle }) {
+  const [was, now] = command === "reject" ? ["passed", "alarm"] : ["alarmed", "pass"];
+  const isInConflict = conflicts.some(({ verdict }) => cycle.includes(verdict));
+  const rule = isInConflict ? "This answer will not fully hold. See below." : `Cycles like this will ${now} from now on.`;
+  return recent ? `${rule} Of the other recent cycles that ${was}, ${turned} of ${recent} would ${now}.` : rule;
 }
 
 function nameButton(name) {

@@ -10,7 +10,7 @@ function ticksOf(group) {
 // Returns the ids of the group's ticked cycles, and a function to call once these have been answered.
 export function chosenIn(group) {
   const ticks = ticksOf(group);
-  const tickTheRest = () => ticks.forEach((tick) => unticked.delete(tick.value));
+  const tickTheRest = () => [...ticks, ...ticksOf(group)].forEach((tick) => unticked.delete(tick.value));
   return [ticks.filter((tick) => tick.checked).map((tick) => tick.value), tickTheRest];
 }
 

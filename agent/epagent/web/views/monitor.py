@@ -44,15 +44,19 @@ def gather(connection: sqlite3.Connection, now: Snapshot, name: str, cycle: str 
         "display": shown_state(state, now.trouble, connection),
         "verdicts": verdicts,
         "alarmed": alarmed,
-        "of_alarm": _of_alarm(state.alarm, alarmed) if state.alarm else [],
+        "has_more_to_answer": state.alarm and _has_more_to_answer(connection, state.alarm, alarmed),
         "asked": cycle,
         "shown": entry and _describe(connection, now, entry),
     }
 
 
-def _of_alarm(alarm: ActiveAlarm, alarmed: list[CycleVerdict]) -> list[CycleVerdict]:
+def _has_more_to_answer(
+    connection: sqlite3.Connection, alarm: ActiveAlarm, alarmed: list[CycleVerdict]
+) -> bool:
+    """Whether a cycle that alarmed after the one that raised the alarm has no answer."""
     first = VerdictId.parse(alarm.id).number
-    return [verdict for verdict in alarmed if VerdictId.parse(verdict.id).number >= first]
+    later = [verdict.id for verdict in alarmed if VerdictId.parse(verdict.id).number > first]
+    return len(later) > len(answers.of_verdicts(connection, later))
 
 
 def _describe(connection: sqlite3.Connection, now: Snapshot, entry: HistoryEntry) -> dict[str, Any]:
