@@ -7,33 +7,44 @@ from benchmarks.detection.in_order import lives
 from benchmarks.tables import print_table
 from epagent import Detector
 
-NAMED = ("robot_lp1", "robot_lp4", "robot_lp2", "ballscrew")
+NAMED = ("robot_lp1", "robot_lp4", "robot_lp2", "ballscrew", "hydraulic")
 
 
-def naming(name: str, each: int, seeds: int = 30) -> tuple[float, float]:
-    """With `each` random cycles of every fault taught: the % of later alarms named, and of names right."""
+def naming(name: str, each: int, seeds: int = 30, *, untaught: bool = False) -> tuple[float, float]:
+    """With `each` random cycles of every fault taught: the % of later alarms named, and of names right.
+
+    With `untaught`, each seed leaves one fault out, and only that one's alarms count.
+    """
     recording = data.load(name)
     stored = Detector.fit(recording.pick(next(lives(recording))[0])).to_bytes()
-    bad, alarms, named, right = np.flatnonzero(~recording.good), 0, 0, 0
+    single = np.array(["+" not in str(label) for label in recording.labels])  # hydraulic combines faults
+    bad, alarms, named, right = np.flatnonzero(~recording.good & single), 0, 0, 0
+    labels = recording.labels[bad]
+    faults = np.unique(labels)
     for seed in range(seeds):
         detector, rng = Detector.from_bytes(stored), np.random.default_rng(seed)
-        labels = recording.labels[bad]
-        taught = np.concatenate(
-            [rng.choice(bad[labels == one], each, replace=False) for one in np.unique(labels)]
-        )
-        for at in taught:
+        left_out = faults[seed % len(faults)] if untaught else None
+        chosen = [rng.choice(bad[labels == one], each, replace=False) for one in faults if one != left_out]
+        for at in np.concatenate(chosen):
             detector.reject(recording.cycles[at], str(recording.labels[at]))
-        for at in np.setdiff1d(bad, taught):
+        for at in bad[labels == left_out] if untaught else np.setdiff1d(bad, np.concatenate(chosen)):
             verdict = detector.judge(recording.cycles[at])
             alarms += int(verdict.alarm)
             named += int(verdict.fault is not None)
             right += int(verdict.fault == recording.labels[at])
-    return 100 * named / alarms, 100 * right / named
+    return 100 * named / alarms, 100 * right / max(named, 1)
 
 
 def report_names() -> None:
-    rows = ([name, *("{:.0f} / {:.0f}".format(*naming(name, each)) for each in (1, 3))] for name in NAMED)
-    print_table(["Recording", "One of each taught", "Three of each"], rows)
+    rows = (
+        [
+            name,
+            *("{:.0f} / {:.0f}".format(*naming(name, each)) for each in (1, 3)),
+            f"{naming(name, 3, untaught=True)[0]:.0f}",
+        ]
+        for name in NAMED
+    )
+    print_table(["Recording", "One of each taught", "Three of each", "Never taught"], rows)
 
 
 def report_notices() -> None:

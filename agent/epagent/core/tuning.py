@@ -97,9 +97,13 @@ class Tuning(msgspec.Struct, frozen=True, kw_only=True):
     good_votes: float = 3.0  # a rule gives way to more good answers than this
     good_votes_per_bad: float = 2.0  # plus this many for each bad cycle that it catches
 
-    # Naming an alarm after a taught fault (lessons/faults.py)
-    name_within: float = 0.6  # the distance between two signatures, over the larger one's size
-    name_lead: float = 1.3  # every other name must be this many times further
+    # Naming an alarm after a taught fault (lessons/naming.py). Distances are shares of a signature's size.
+    name_scatter: float = 1.5  # an alarm is within this many times the distance between the name's cycles
+    name_within: float = 0.6  # or this, if that is less
+    name_at_least_within: float = 0.15  # or this, if that is more
+    name_within_one: float = 0.5  # for a name that has only one cycle
+    name_clear_by: float = 1.15  # every other name must be this many times further
+    name_lead: float = 1.3  # where only rules failed, the name's rule must score this many times higher
 
     # Grouping alarms for Review (groups.py)
     group_share: float = 0.5  # two cycles are alike if they differ by this share of the smaller deviation

@@ -2,7 +2,6 @@
 
 import hashlib
 import struct
-from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,49 +10,8 @@ from epagent.core.arrays import Floats
 from epagent.core.checks.model import BadChecksum, Lessons, Recorded, Rule
 from epagent.core.checks.reasons import AlarmReason, CheckFinding
 from epagent.core.checks.scoring import Scoring
-from epagent.core.checks.traits import PARTS, Trait, by_row, part_edges
-from epagent.core.tuning import Tuning
-
-
-def signature(deviation: Floats, sensors: int) -> Floats:
-    """Where a cycle is off and by what order of size, which repeats better than the values of a crash do."""
-    sizes = np.arcsinh(np.maximum(np.abs(deviation) - 1, 0) / 3)
-    measures = slice(2 * PARTS * sensors, None)
-    return np.concatenate([sizes, 2 * np.copysign(sizes[measures], deviation[measures])])
-
-
-class FaultNamer:
-    """Finds the named fault whose signature is nearest to a cycle's."""
-
-    def __init__(
-        self, names: Sequence[str], deviations: Sequence[Floats], sensors: int, tuning: Tuning
-    ) -> None:
-        """Each fault's deviation is in spreads."""
-        self._names, self._sensors, self._tuning = names, sensors, tuning
-        self._signatures = np.array([signature(deviation, sensors) for deviation in deviations])
-        self._sizes = np.linalg.norm(self._signatures, axis=1).clip(min=1e-9)
-
-    def name(self, deviation: Floats) -> str | None:
-        apart = self._distances(deviation)
-        if apart.min() < self._tuning.name_within:
-            return clear_winner(self._names, apart.tolist(), self._tuning)
-        return None
-
-    def nearest(self, deviation: Floats) -> str:
-        return self._names[int(self._distances(deviation).argmin())]
-
-    def _distances(self, deviation: Floats) -> Floats:
-        own = signature(deviation, self._sensors)
-        sizes = self._sizes.clip(min=np.linalg.norm(own))
-        apart: Floats = np.linalg.norm(self._signatures - own, axis=1) / sizes
-        return apart
-
-
-def clear_winner(names: Sequence[str], distances: Sequence[float], tuning: Tuning) -> str | None:
-    """The nearest name, unless another name is nearly as near."""
-    nearest, name = min(zip(distances, names, strict=True))
-    rivals = [distance for distance, other in zip(distances, names, strict=True) if other != name]
-    return name if all(distance > tuning.name_lead * nearest for distance in rivals) else None
+from epagent.core.checks.traits import Trait, by_row, part_edges
+from epagent.core.lessons.naming import FaultNamer, clear_winner
 
 
 def checksum(cycle: Recorded) -> bytes:
@@ -75,12 +33,11 @@ class Faults:
                 self._rule_of_row.append(rule)
         self.rows = scoring.sensitivity * np.reshape(rows, (-1, len(scoring.centre) + 1))
         self.checksums = {each.checksum: each for each in lessons.checksums}
-        named = [each for each in lessons.in_force if each.name and not each.is_good]
-        names = [fault.name or "" for fault in named]
-        deviations = [fault.deviation / scoring.spread for fault in named]
-        self._namer = (
-            FaultNamer(names, deviations, len(scoring.model.sensors), scoring.model.tuning) if names else None
-        )
+        named: dict[str, list[Floats]] = {}
+        for each in lessons.in_force:
+            if each.name and not each.is_good:
+                named.setdefault(each.name, []).append(each.deviation / scoring.spread)
+        self._namer = FaultNamer(named, scoring.model.tuning) if named else None
 
     def answered_bad(self, cycle: ArrayLike, duration: float | None) -> BadChecksum | None:
         """Recognises a cycle that was answered as bad, by its exact values."""
@@ -116,5 +73,7 @@ class Faults:
             return self._namer.name(values)
         scores = (self.rows[:, :-1] @ values + self.rows[:, -1]).tolist()
         names = [rule.name or "" for rule in self._rule_of_row]
-        name = clear_winner(names, [1 / max(score, 1e-9) for score in scores], self._scoring.model.tuning)
+        name = clear_winner(
+            names, [1 / max(score, 1e-9) for score in scores], self._scoring.model.tuning.name_lead
+        )
         return name if name == self._namer.nearest(values) else None
