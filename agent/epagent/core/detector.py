@@ -323,10 +323,10 @@ def teaching_of(detector: Detector) -> Teaching:
 
 def lessons_of(detector: Detector) -> Lessons:
     lessons = detector._teaching.lessons
-    rules = {each.number: Rule(each.deviation, np.zeros((1, len(each.deviation)))) for each in lessons.taught}
+    rules = {each.number: Rule(each.deviation, np.zeros((3, len(each.deviation)))) for each in lessons.taught}
     for number in rules:
         if own := [rule for rule in lessons.rules if rule.number == number]:
-            rules[number] = Rule(own[0].usual, np.vstack([rule.weights for rule in own]))
+            rules[number] = own[-1]
     faults = {each.number: rules[each.number] for each in lessons.in_force if not each.is_good}
     taught = (msgspec.structs.replace(each, rules=faults, kept_since=0) for each in lessons.in_force)
     return Lessons(tuple(taught), lessons.given)

@@ -93,15 +93,16 @@ class Tuning(msgspec.Struct, frozen=True, kw_only=True):
     rule_candidates: int = 32  # this many traits are tried for a limit: those where the fault is furthest out
     rule_least_clearance: float = 1.25  # below this, noise decides whether the fault is caught
 
-    # When good answers outvote a fault (lessons/conflicts.py)
-    good_votes: float = 3.0  # a rule gives way to more good answers than this
-    good_votes_per_bad: float = 2.0  # plus this many for each bad cycle that it catches
+    # Which bad cycles get a rule (lessons/rule_set.py)
+    own_rules: int = 5  # a name with up to so many cycles gets one for each; with more, only where needed
+    faintest_pattern: float = 0.5  # such a rule is kept if its matched filter has this clearance, or more
+    mistaken_accepts: int = 2  # so many later accepts of a fault's alarms get no vote against it
 
     # Naming an alarm after a taught fault (lessons/naming.py). Distances are shares of a signature's size.
-    name_scatter: float = 1.5  # an alarm is within this many times the distance between the name's cycles
-    name_within: float = 0.6  # or this, if that is less
-    name_at_least_within: float = 0.15  # or this, if that is more
-    name_within_one: float = 0.5  # for a name that has only one cycle
+    name_within: float = 0.6  # an alarm is within this distance of the mean of the name's cycles
+    name_near_cycle: float = 0.5  # or within this of one of them
+    name_scatter: float = 1.5  # and within this many times the distance between those cycles
+    name_always_near: float = 0.15  # unless that is less than this
     name_clear_by: float = 1.15  # every other name must be this many times further
     name_lead: float = 1.3  # where only rules failed, the name's rule must score this many times higher
 

@@ -138,6 +138,10 @@ class BadChecksum(msgspec.Struct, frozen=True, array_like=True):
     id: str
     label: str
     name: str | None
+    is_replaced: bool = False  # by a later answer, whose undo brings it back
+
+
+ConflictCode = Literal["resembles_fault", "too_many", "same_as_baseline", "cannot_judge"]
 
 
 class Conflict(msgspec.Struct, frozen=True):
@@ -150,7 +154,7 @@ class Conflict(msgspec.Struct, frozen=True):
     id: str
     label: str
     is_good: bool
-    code: Literal["resembles_fault", "too_many", "same_as_baseline", "cannot_judge"]
+    code: ConflictCode
     against: int = 0
     against_label: str = ""
     name: str | None = None

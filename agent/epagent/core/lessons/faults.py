@@ -32,7 +32,7 @@ class Faults:
                 rows.append(np.append(weights * scoring.spread, weights @ (scoring.centre - rule.usual)))
                 self._rule_of_row.append(rule)
         self.rows = scoring.sensitivity * np.reshape(rows, (-1, len(scoring.centre) + 1))
-        self.checksums = {each.checksum: each for each in lessons.checksums}
+        self.checksums = {each.checksum: each for each in lessons.checksums if not each.is_replaced}
         named: dict[str, list[Floats]] = {}
         for each in lessons.in_force:
             if each.name and not each.is_good:

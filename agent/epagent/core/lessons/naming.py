@@ -26,42 +26,48 @@ class FaultNamer:
 
     def __init__(self, deviations: dict[str, list[Floats]], tuning: Tuning) -> None:
         """Each name has the deviations of its cycles, in spreads."""
-        self._names, self._tuning = list(deviations), tuning
+        self._names, self._lead = list(deviations), tuning.name_clear_by
         own = [np.array([signature(each) for each in cycles]) for cycles in deviations.values()]
-        self._reach = {name: self._reach_of(each) for name, each in zip(deviations, own, strict=True)}
         self._signatures = np.vstack([np.vstack([each, each.mean(axis=0)]) for each in own])
-        self._starts = np.cumsum([0, *(len(each) + 1 for each in own[:-1])])
         self._sizes = np.linalg.norm(self._signatures, axis=1).clip(min=1e-9)
+        self._reaches = np.concatenate([_reaches(each, tuning) for each in own])
+        self._starts = np.cumsum([0, *(len(each) + 1 for each in own[:-1])])  # of each name's rows
 
     def name(self, deviation: Floats) -> str | None:
         """The name that the cycle is near, if every other is clearly further by both kinds of distance."""
-        absolute, relative = self._distances(deviation)
-        lead = self._tuning.name_clear_by
-        name = clear_winner(self._names, relative, lead)
-        is_near = name is not None and min(relative) < self._reach[name]
-        return name if is_near and name == clear_winner(self._names, absolute, lead) else None
+        distances, shares = self._distances(deviation)
+        name = clear_winner(self._names, self._least_by_name(shares), self._lead)
+        if name is None or self._least_by_name(shares / self._reaches)[self._names.index(name)] >= 1:
+            return None
+        return name if name == clear_winner(self._names, self._least_by_name(distances), self._lead) else None
 
     def nearest(self, deviation: Floats) -> str:
-        return self._names[int(np.argmin(self._distances(deviation)[1]))]
+        return self._names[int(np.argmin(self._least_by_name(self._distances(deviation)[1])))]
 
-    def _distances(self, deviation: Floats) -> tuple[list[float], list[float]]:
-        """By name, the distance to its nearest signature: as it is, and as a share of the larger size."""
+    def _distances(self, deviation: Floats) -> tuple[Floats, Floats]:
+        """The distance to each signature: as it is, and as a share of the larger one's size."""
         own = signature(deviation)
         size = float(own @ own) ** 0.5
-        apart = np.sqrt((self._sizes**2 - 2 * (self._signatures @ own) + size**2).clip(min=0))
-        shares = apart / self._sizes.clip(min=size)
-        return np.minimum.reduceat(apart, self._starts).tolist(), np.minimum.reduceat(
-            shares, self._starts
-        ).tolist()
+        distances = np.sqrt(np.maximum(self._sizes**2 - 2 * (self._signatures @ own) + size**2, 0))
+        return distances, distances / np.maximum(self._sizes, size)
 
-    def _reach_of(self, signatures: Floats) -> float:
-        """How far from a name an alarm may be. A fault whose cycles are very alike names only their like."""
-        tuning, sizes = self._tuning, np.linalg.norm(signatures, axis=1).clip(min=1e-9)
-        if len(signatures) == 1:
-            return tuning.name_within_one
-        apart = np.sqrt((sizes[:, None] ** 2 + sizes**2 - 2 * signatures @ signatures.T).clip(min=0))
-        scatter = (apart / np.maximum(sizes[:, None], sizes)).sum() / (len(sizes) * (len(sizes) - 1))
-        return float(np.clip(tuning.name_scatter * scatter, tuning.name_at_least_within, tuning.name_within))
+    def _least_by_name(self, values: Floats) -> list[float]:
+        least: list[float] = np.minimum.reduceat(values, self._starts).tolist()
+        return least
+
+
+def _reaches(signatures: Floats, tuning: Tuning) -> list[float]:
+    """How far an alarm may be from each of a name's cycles, and from their mean.
+
+    A fault whose cycles are very alike gives its name only to alarms that are as alike.
+    """
+    count, sizes = len(signatures), np.linalg.norm(signatures, axis=1).clip(min=1e-9)
+    if count == 1:
+        return [tuning.name_near_cycle] * 2
+    distances = np.sqrt((sizes[:, None] ** 2 + sizes**2 - 2 * signatures @ signatures.T).clip(min=0))
+    scatter = float((distances / np.maximum(sizes[:, None], sizes)).sum()) / (count * (count - 1))
+    reach = max(tuning.name_scatter * scatter, tuning.name_always_near)
+    return [min(reach, tuning.name_near_cycle)] * count + [min(reach, tuning.name_within)]
 
 
 def clear_winner(names: Sequence[str], distances: Sequence[float], lead: float) -> str | None:

@@ -8,6 +8,7 @@ the measure that showed it best, for faults whose pattern is never the same twic
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epagent.core.arrays import Floats
 from epagent.core.checks.model import Rule
@@ -29,11 +30,11 @@ class DerivedRule(NamedTuple):
     """A fault's rule, and how clearly each of its rows tells the fault from good cycles."""
 
     rule: Rule
-    clearances: list[float]  # the expected score of a similar fault; up to 1, it is lost among good cycles
+    clearances: Floats  # the expected score of a similar fault; up to 1, it is lost among good cycles
 
     @property
     def clearance(self) -> float:
-        return max(self.clearances)
+        return float(self.clearances.max())
 
 
 def scores_by(rule: Rule, traits: Floats) -> Floats:
@@ -59,24 +60,30 @@ class GoodCycles:
         self._by_stretch = _Columns(self._stretches(rows), self._known, tuning)
         self._by_measure = _Columns(rows[:, self._measures], self._known, tuning)
 
-    def rule_for(self, deviation: Floats, cycles: int = 1) -> DerivedRule:
-        """Makes the rule for the mean deviation of that many cycles. Each limit is at least halfway to it."""
-        fault, weights = deviation / self._spread, np.zeros((3, len(deviation)))
+    def rules_for(self, deviations: Floats, cycles: ArrayLike = 1) -> list[DerivedRule]:
+        """Makes a rule for each row, which is the mean deviation of that many bad cycles.
 
-        direction, scores, expected = self._filter.aim_at(fault[self._pattern], cycles)
-        limit = float(_limits(scores[:, None], np.array([expected]), self._known, self._tuning)[0])
-        limit = max(limit, expected / 2)
-        weights[0, self._pattern] = direction / limit
+        Each limit is at least halfway to the fault.
+        """
+        faults, weights = deviations / self._spread, np.zeros((len(deviations), 3, len(self.usual)))
+        each = np.arange(len(faults))
 
-        best, weight, by_stretch = self._by_stretch.clearest(self._stretches(fault[None])[0])
-        sensor, stretch = divmod(best, len(_STRETCHES))
-        weights[1, self._means][sensor :: self._sensors] = weight * _STRETCHES[stretch]
+        directions, scores, expected = self._filter.aim_at(faults[:, self._pattern], cycles)
+        limits = np.maximum(_Limits(scores, self._known, self._tuning).for_fault(expected), expected / 2)
+        weights[:, 0, self._pattern] = directions / limits[:, None]
 
-        best, weight, by_measure = self._by_measure.clearest(fault[self._measures])
-        weights[2, self._measures][best] = weight
-        return DerivedRule(
-            Rule(self.usual, weights / self._spread), [expected / limit, by_stretch, by_measure]
-        )
+        best, weight, by_stretch = self._by_stretch.clearest(self._stretches(faults))
+        sensors, stretches = divmod(best, len(_STRETCHES))
+        parts = self._means.start + sensors[:, None] + self._sensors * np.arange(PARTS)
+        weights[each[:, None], 1, parts] = weight[:, None] * _STRETCHES[stretches]
+
+        best, weight, by_measure = self._by_measure.clearest(faults[:, self._measures])
+        weights[each, 2, self._measures.start + best] = weight
+        clearances = np.transpose([expected / limits, by_stretch, by_measure])
+        return [DerivedRule(Rule(self.usual, weights[at] / self._spread), clearances[at]) for at in each]
+
+    def rule_for(self, deviation: Floats) -> DerivedRule:
+        return self.rules_for(deviation[None])[0]
 
     def _stretches(self, rows: Floats) -> Floats:
         sums: Floats = rows[:, self._means].reshape(-1, PARTS, self._sensors).swapaxes(1, 2) @ _STRETCHES.T
@@ -97,46 +104,55 @@ class _MatchedFilter:
         # A fault's own noise adds to its own score what a good cycle's noise would add to that one's.
         self._by_noise = float(np.median(ridge * (1 - self._unexplained) / self._unexplained))
 
-    def aim_at(self, fault: Floats, cycles: int) -> tuple[Floats, Floats, float]:
-        """Returns the direction, each good cycle's score as if it were new, and a similar fault's score."""
-        direction = fault - self._rows.T @ (self._solved @ fault)
-        expected = float(direction @ fault) - self._by_noise / cycles
-        return direction, self._rows @ direction / self._unexplained, expected
+    def aim_at(self, faults: Floats, cycles: ArrayLike) -> tuple[Floats, Floats, Floats]:
+        """For each fault: the direction, each good cycle's score as if it were new, and a similar fault's."""
+        directions = faults - faults @ self._solved.T @ self._rows
+        expected = (directions * faults).sum(axis=1) - self._by_noise / np.asarray(cycles)
+        return directions, directions @ self._rows.T / self._unexplained, expected
 
 
 class _Columns:
     """Values of the good cycles, of which a rule watches the one that shows its fault best."""
 
     def __init__(self, values: Floats, known: int, tuning: Tuning) -> None:
-        self._values, self._known, self._tuning = values, known, tuning
-        self._spread = values.std(axis=0).clip(min=1)
+        self._spread, self._candidates = values.std(axis=0).clip(min=1), tuning.rule_candidates
+        self._limits = _Limits(np.vstack([values.T, -values.T]), known, tuning)  # above, and then below
 
-    def clearest(self, fault: Floats) -> tuple[int, float, float]:
-        """Returns the column in which the fault stands out most, its weight, and its clearance."""
-        sides, sizes = np.sign(fault), np.abs(fault)
-        columns = np.argsort(-sizes / self._spread, kind="stable")[: self._tuning.rule_candidates]
-        limits = _limits(self._values[:, columns] * sides[columns], sizes[columns], self._known, self._tuning)
-        best = int((sizes[columns] / limits).argmax())
-        column = int(columns[best])
-        limit = max(float(limits[best]), float(sizes[column]) / 2)
-        return column, float(sides[column]) / limit, float(sizes[column]) / limit
+    def clearest(self, faults: Floats) -> tuple[np.ndarray, Floats, Floats]:
+        """For each fault: the column in which it stands out most, that column's weight, and its clearance."""
+        sizes, each = np.abs(faults), np.arange(len(faults))
+        above, below = np.hsplit(self._limits.for_fault(np.hstack([sizes, sizes])), 2)
+        limits = np.where(faults < 0, below, above)
+        columns = np.argsort(-sizes / self._spread, axis=1)[:, : self._candidates]
+        best = columns[each, np.take_along_axis(sizes / limits, columns, axis=1).argmax(axis=1)]
+        limit = np.maximum(limits[each, best], sizes[each, best] / 2)
+        return best, np.sign(faults[each, best]) / limit, sizes[each, best] / limit
 
 
-def _limits(scores: Floats, expected: Floats, known: int, tuning: Tuning) -> Floats:
-    """Sets each column's limit just beyond the good cycles.
+class _Limits:
+    """For each row of scores, a limit just beyond the good cycles. The known ones' scores come first."""
 
-    Passed cycles may hold faults that were missed too, so they cannot push a limit close to a clear fault.
-    """
-    spread = np.median(np.abs(scores), axis=0) / 0.6745
-    if known:
-        spread = np.maximum(spread, np.sqrt((scores[:known] ** 2).mean(axis=0)))
-    by_spread = student_quantile(tuning.rule_tail, len(scores) - 1) * spread
-    beyond_known = np.maximum(
-        tuning.rule_margin * scores[:known].max(axis=0, initial=0), by_spread.clip(min=1)
-    )
-    beyond_all = np.maximum(
-        tuning.rule_margin * np.quantile(scores, tuning.rule_quantile, axis=0), beyond_known
-    )
-    nearest = np.where(expected > beyond_known, np.maximum(beyond_known, 2 / 3 * expected), np.inf)
-    limits: Floats = np.minimum(beyond_all, nearest)
-    return limits
+    def __init__(self, scores: Floats, known: int, tuning: Tuning) -> None:
+        spread = _quantile(np.abs(scores), 0.5) / 0.6745
+        if known:
+            spread = np.maximum(spread, np.sqrt((scores[:, :known] ** 2).mean(axis=1)))
+        by_spread = student_quantile(tuning.rule_tail, scores.shape[1] - 1) * spread
+        highest_known = scores[:, :known].max(axis=1, initial=0)
+        self._beyond_known = np.maximum(tuning.rule_margin * highest_known, np.maximum(by_spread, 1))
+        nearly_all = _quantile(scores, tuning.rule_quantile)
+        self._beyond_all = np.maximum(tuning.rule_margin * nearly_all, self._beyond_known)
+
+    def for_fault(self, expected: Floats) -> Floats:
+        """Passed cycles may have missed faults too, so they cannot push a limit close to a clear fault."""
+        known = self._beyond_known
+        nearest = np.where(expected > known, np.maximum(known, 2 / 3 * expected), np.inf)
+        limits: Floats = np.minimum(self._beyond_all, nearest)
+        return limits
+
+
+def _quantile(rows: Floats, share: float) -> Floats:
+    """As `np.quantile` along each row, which takes several times as long."""
+    ordered, (index, fraction) = np.sort(rows), divmod(share * (rows.shape[1] - 1), 1)
+    low, high = ordered[:, int(index)], ordered[:, min(int(index) + 1, rows.shape[1] - 1)]
+    quantiles: Floats = low + fraction * (high - low)
+    return quantiles

@@ -11,8 +11,9 @@ from msgspec.structs import replace
 from epagent.core.arrays import Floats
 from epagent.core.checks.model import AnsweredCycle, Conflict, Lessons, Recorded
 from epagent.core.checks.scoring import Scoring
-from epagent.core.lessons.conflicts import rows_equal_to
-from epagent.core.lessons.derivation import Bench, Derivation, Earlier, with_examples_and_rules
+from epagent.core.lessons.cases import Trials, rows_equal_to
+from epagent.core.lessons.conflicts import conflict
+from epagent.core.lessons.derivation import Derivation, Earlier, with_examples_and_rules
 from epagent.core.lessons.faults import Faults, checksum
 from epagent.core.lessons.relearning import lost_faults, resembled_faults
 from epagent.wording import counted
@@ -59,7 +60,7 @@ class Teaching:
     """
 
     def __init__(self, scoring: Scoring, remember: int) -> None:
-        self._scoring, self._bench = scoring, Bench(scoring)
+        self._scoring, self._trials = scoring, Trials(scoring)
         self._alarmed: deque[Recorded] = deque(maxlen=remember)
         self.load(scoring.model.lessons)
 
@@ -69,8 +70,8 @@ class Teaching:
             lessons = with_examples_and_rules(lessons)
         self.lessons, self.faults = lessons, Faults(self._scoring, lessons)
         self._scoring.set_rules(self.faults.rows)
-        self._bench.use_examples(lessons.taught[at] for at in lessons.examples or ())
-        self._bench.forget_all_but(lessons.taught)
+        self._trials.use_examples(lessons.taught[at] for at in lessons.examples or ())
+        self._trials.forget_all_but(lessons.taught)
 
     def note_alarm(self, cycle: Floats, duration: float) -> None:
         if self._alarmed.maxlen and cycle.nbytes <= _ALARM_BYTES // self._alarmed.maxlen * 4:
@@ -82,8 +83,9 @@ class Teaching:
         self._alarmed.clear()
 
     def has_alarmed(self, cycle: Recorded) -> bool:
-        """Whether a cycle has alarmed lately, or the baseline fails it."""
-        return any(_is_same(cycle, other) for other in self._alarmed) or self._baseline_fails(cycle)
+        """Whether a cycle has alarmed lately, or a run of such cycles would."""
+        is_recent = any(_is_same(cycle, other) for other in self._alarmed)
+        return is_recent or self._scoring.scores_alone([cycle], shape="repeated")[0] > 1
 
     def answer(self, cycles: Sequence[AnsweredCycle], earlier: Earlier = tuple) -> Outcome:
         """Teaches the cycles of one or several answers. With none, derives the lessons again."""
@@ -91,7 +93,7 @@ class Teaching:
         if bads and self._scoring.model.reference is None:
             raise ValueError('method "paper" is the EP chart alone, and cannot be taught a fault')
         rows = self.faults.rows
-        conflicts, warnings = self._change(lambda: Derivation(self._bench, before, earlier).add(cycles))[:2]
+        conflicts, warnings = self._change(lambda: Derivation(self._trials, before, earlier).add(cycles))[:2]
         warnings[:0] = _reversals(before, self.lessons)
         turned = recent = 0
         if len(bads) < len(cycles):
@@ -118,7 +120,7 @@ class Teaching:
 
     def undo(self, numbers: Collection[int], earlier: Earlier = tuple) -> Outcome:
         """Takes these answers back. `earlier` must not give their cycles."""
-        return self._change(lambda: Derivation(self._bench, self.lessons, earlier).remove(numbers))
+        return self._change(lambda: Derivation(self._trials, self.lessons, earlier).remove(numbers))
 
     def carry_over(self, old: Lessons, earlier: Earlier = tuple, *, faults_only: bool = False) -> Outcome:
         """Teaches the answers of an earlier baseline to this one, with their numbers."""
@@ -130,9 +132,9 @@ class Teaching:
             if (each.is_good and faults_only) or key in gone:
                 continue
             if each.cycle.values.shape[1] != width or not (each.is_good or model.reference):
-                lost.append(Conflict(each.number, each.id, each.label, each.is_good, "cannot_judge"))
+                lost.append(conflict(each, "cannot_judge"))
             elif each.is_good:
-                carried.append(replace(each, alarmed=each.alarmed and self._baseline_fails(each.cycle)))
+                carried.append(replace(each, alarmed=each.alarmed and self.has_alarmed(each.cycle)))
             else:
                 carried.append(each)
         start = replace(
@@ -141,7 +143,7 @@ class Teaching:
             checksums=self.lessons.checksums + (() if lost else old.checksums),
             conflicts=(*self.lessons.conflicts, *lost),
         )
-        outcome = self._change(lambda: Derivation(self._bench, start, tuple).add(carried))
+        outcome = self._change(lambda: Derivation(self._trials, start, tuple).add(carried))
         for fault in lost_faults(self._scoring, self.lessons)[:_MOST_LISTED]:
             outcome.warnings.append(
                 f"The new baseline's cycles look like {_title(fault)}, so that fault will mostly pass."
@@ -180,7 +182,7 @@ class Teaching:
     def _turned_passes(self, bads: Sequence[AnsweredCycle], rows_before: Floats) -> tuple[int, int]:
         scoring = self._scoring
         passed = scoring.centre + scoring.spread * scoring.passed()
-        for bad in self._bench.cases(bads):
+        for bad in self._trials.cases(bads):
             passed = np.delete(passed, rows_equal_to(bad.traits, passed, scoring), axis=0)
         values = np.column_stack([(passed - scoring.centre) / scoring.spread, np.ones(len(passed))])
         was, now = ((values @ rows.T > 1).any(axis=1) for rows in (rows_before, self.faults.rows))
@@ -199,12 +201,6 @@ class Teaching:
         return [
             f"It is very similar to {title}. Most cycles with that fault will now pass." for title in titles
         ]
-
-    def _baseline_fails(self, cycle: Recorded) -> bool:
-        return (
-            self._scoring.scores_alone([cycle], with_rules=False, with_examples=False, shape="repeated")[0]
-            > 1
-        )
 
 
 class OwnAnswers:
@@ -242,8 +238,9 @@ class OwnAnswers:
         undone = next((each for each in answers if each.number == number), None)
         if undone is None:
             raise ValueError(f"there is no lesson {number}")
-        self._given = {each.number: each for each in answers if each.number != number}
-        outcome = self._teaching.undo([number], self._given.values)
+        others = {each.number: each for each in answers if each.number != number}
+        outcome = self._teaching.undo([number], others.values)
+        self._given = others
         return replace(Lesson.of(undone), warnings=tuple(outcome.warnings))
 
     def keep_faults_of(self, earlier: "OwnAnswers") -> list[str]:
