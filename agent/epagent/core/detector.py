@@ -12,7 +12,7 @@ from epagent.core import learning
 from epagent.core.arrays import Floats, as_cycle
 from epagent.core.chart.ep_chart import MAX_BASELINE, whole_number
 from epagent.core.checks import model
-from epagent.core.checks.model import AnsweredCycle, Lessons, Model, Recorded, Report, Rule
+from epagent.core.checks.model import AnsweredCycle, Model, Recorded, Report
 from epagent.core.checks.numpy_kernel import stretch
 from epagent.core.checks.reasons import AlarmReason, CheckFinding
 from epagent.core.checks.scales import CHECKS
@@ -319,22 +319,6 @@ def scoring_of(detector: Detector) -> Scoring:
 def teaching_of(detector: Detector) -> Teaching:
     """For the agent, which stores the answers itself and gives many at once."""
     return detector._teaching
-
-
-def lessons_of(detector: Detector) -> Lessons:
-    lessons = detector._teaching.lessons
-    rules = {each.number: Rule(each.deviation, np.zeros((3, len(each.deviation)))) for each in lessons.taught}
-    for number in rules:
-        if own := [rule for rule in lessons.rules if rule.number == number]:
-            rules[number] = own[-1]
-    faults = {each.number: rules[each.number] for each in lessons.in_force if not each.is_good}
-    taught = (msgspec.structs.replace(each, rules=faults, kept_since=0) for each in lessons.in_force)
-    return Lessons(tuple(taught), lessons.given)
-
-
-def give_lessons(detector: Detector, lessons: Lessons) -> None:
-    """Replaces a detector's lessons with those of another that was fitted to the same cycles."""
-    detector._teaching.load(lessons)
 
 
 def _positive(duration: float) -> float:

@@ -127,9 +127,6 @@ class AnsweredCycle(msgspec.Struct, frozen=True):
     rules: dict[int, Rule] = {}  # only up to release 0.2.0: by fault, the rules that this answer changed
 
 
-Taught = AnsweredCycle
-
-
 class BadChecksum(msgspec.Struct, frozen=True, array_like=True):
     """Recognises one cycle that was answered as bad, and no other."""
 
@@ -233,10 +230,6 @@ def encode(record: msgspec.Struct) -> bytes:
 
 def decode(data: bytes) -> Model:
     return decode_as(Model, data)
-
-
-def decode_taught(data: bytes) -> Taught:
-    return decode_as(Taught, data)
 
 
 def decode_as(kind: type[Stored], data: bytes) -> Stored:

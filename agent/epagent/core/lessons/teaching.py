@@ -18,7 +18,6 @@ from epagent.core.lessons.faults import Faults, checksum
 from epagent.core.lessons.relearning import lost_faults, resembled_faults
 from epagent.wording import counted
 
-MOST_ACCEPTED, MOST_FAULTS = 200, 50
 _ALARM_BYTES = 25 * 2**20  # for the curves of the recent alarms
 _MOST_LISTED = 3  # conflicts in the warnings
 
