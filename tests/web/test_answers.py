@@ -4,10 +4,14 @@ import csv
 import io
 import json
 import re
+from contextlib import closing
 
 import pytest
 from playwright.sync_api import expect
 
+from epagent.store import history
+from epagent.store.folder import connect
+from epagent.web.filters import Filters, searches
 from tests.support.browsing import of_chart, screenshot, small_targets
 from tests.support.cell import LEARN, append, config
 from tests.support.reviewing import SteadyCell, confirm, queue, tap
@@ -54,6 +58,19 @@ def test_review_empties_however_many_answers_and_names_there_are(site, cell):
     assert queue(site) == [[20]]
 
 
+def test_a_search_by_an_answers_fault_reaches_beyond_the_latest_verdicts(make_gateway, cell, monkeypatch):
+    monkeypatch.setattr("epagent.store.history.search._LOOKED_UP", 3)
+    gateway = make_gateway(config())
+    gateway.send(cell.learning() + cell.readings("." * 9))
+    gateway.command("reject", cycle=[14, 18, 19, 20, 22], alike=True, name="burr")
+    gateway.command("reject", cycle=21, name="dent")
+    with closing(connect(gateway.engine.folder.database, "ro")) as connection:
+        wanted = searches(connection, Filters(fault="burr"))
+        first = history.page(connection, wanted, 2)
+        rest = history.page(connection, wanted, 9, first.older)
+    assert [int(verdict.cycle) for verdict in first.verdicts + rest.verdicts] == [22, 20, 19, 18, 14]
+
+
 def test_review_refreshes_by_itself_and_keeps_what_was_unticked_or_typed(site, cell, tablet):
     site.send(cell.learning() + cell.readings("hhh"))
     groups = open_review(site, tablet, "Early shift")
@@ -75,6 +92,13 @@ def test_review_refreshes_by_itself_and_keeps_what_was_unticked_or_typed(site, c
     assert site.command("dismiss", cycle=18)["ok"]
     expect(groups).to_have_count(1)
     assert tablet.complaints == []
+
+    tablet.route("**/review*", lambda route: route.fulfill(status=503, body="the state cannot be read"))
+    site.send(cell.readings("X"))
+    expect(tablet.locator("#lost")).to_contain_text("cannot be read", use_inner_text=True)
+    tablet.unroute("**/review*")
+    expect(groups).to_have_count(2)
+    expect(tablet.locator("#lost")).to_be_hidden()
 
 
 def test_a_second_answer_is_told_of_the_first_and_changes_nothing_unasked(site, cell, make_page):
@@ -199,6 +223,7 @@ def test_review_asks_first_about_the_learning_cycles_that_did_not_fit(make_site,
         link = page.get_by_role("link", name=f"Answer {len(asked)} questions")
         expect(link).to_be_visible()
         screenshot(page, f"questions-{path[1:].partition('?')[0] or 'overview'}")
+    assert ("This was good" in site.get("/monitor?name=grasp&cycle=42")[1]) == is_live
     link.tap()
     expect(page.locator(".group").first).to_have_class(re.compile("question"))
     crash, heavy = (page.locator(".group.question", has_text=f"Cycle {cycle}") for cycle in (21, 42))
@@ -210,6 +235,7 @@ def test_review_asks_first_about_the_learning_cycles_that_did_not_fit(make_site,
     page.get_by_label("Name of the fault").fill("crash")
     confirm(page, "Teach it")
     expect(crash).to_have_count(0)
+    assert names(site) == ({21: ("reject", "crash")} if is_live else {})
     tap(heavy, "Good")
     confirm(page, "Teach it")
     expect(heavy).to_have_count(0)

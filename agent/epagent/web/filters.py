@@ -58,17 +58,9 @@ def searches(connection: sqlite3.Connection, filters: Filters) -> history.Wanted
     names = {typed.strip(), to_label(typed) or typed, read_id(typed) or typed} if typed else set()
     names |= {stored for name in names for stored in history.ids_like(connection, filters.monitor, name)}
     wanted = [search._replace(name=name) for name in names] or [search]
-    if not search.fault:
-        return wanted
-    # A cycle that was answered with this fault need not have the fault in its verdict.
-    if not names:
-        answered = answers.positions_with_fault(connection, search.fault)
-    else:
-        found = list(history.matching(connection, [each._replace(fault=None) for each in wanted]))
-        known = answers.of_verdicts(connection, (each.verdict.id for each in found))
-        named = {verdict for verdict, answer in known.items() if answer.name == search.fault}
-        answered = [each.position for each in found if each.verdict.id in named]
-    return [*wanted, search._replace(fault=None, among=answered)]
+    if search.fault:  # a cycle that was answered with this fault need not have it in its verdict
+        wanted += [each._replace(fault=None, answered_fault=search.fault) for each in wanted]
+    return wanted
 
 
 def fault_names(connection: sqlite3.Connection, monitor: str | None) -> list[str]:

@@ -245,6 +245,11 @@ class Group(NamedTuple):
         return typical.reason or words, max(named, key=len, default=sensor)
 
 
+def mark_in(cycle_id: str) -> str:
+    """Returns the `cycle_mark` in the id of a question or a verdict, which is the same for one cycle."""
+    return cycle_id.rpartition("-")[2]
+
+
 def question_groups(
     connection: sqlite3.Connection,
     cache: ReviewCache,
@@ -257,7 +262,7 @@ def question_groups(
     review = cache.review(monitor, recipe, settings, StoredMonitor(State(connection), monitor).recipe(recipe))
     members, deviations, recordings = [], [], {}
     for question in questions:
-        if stored := review.set_aside.get(question.id.rpartition("-")[2]):  # or the baseline has just changed
+        if stored := review.set_aside.get(mark_in(question.id)):  # or the baseline has just changed
             verdict = CycleVerdict(
                 question.id, monitor, question.cycle, review.since, "learning", None, question.reason, recipe
             )

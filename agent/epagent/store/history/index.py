@@ -9,7 +9,7 @@ Within one, a range of time is a range of positions.
 import heapq
 import math
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from epagent.plugin.outputs import CycleVerdict, Result
@@ -41,7 +41,7 @@ class Search(NamedTuple):
     fault: str | None = None
     doubtful: bool = False  # only alarms and near misses
     machines: bool = True  # whether a monitor's name includes its machines
-    among: Sequence[int] | None = None  # only the verdicts at these positions, which come newest first
+    answered_fault: str | None = None  # the name in the cycle's answer; `matches` does not check this
 
     def matches(self, verdict: CycleVerdict) -> bool:
         group = verdict.monitor.partition(":")[0] if self.machines else verdict.monitor

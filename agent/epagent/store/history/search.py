@@ -13,13 +13,15 @@ from operator import attrgetter
 from typing import Literal, NamedTuple
 
 from epagent.plugin.outputs import CycleVerdict
-from epagent.store.history import index, rows
+from epagent.store.history import answers, index, rows
 from epagent.store.history.index import GS1_SEPARATOR, Search
 from epagent.store.history.rows import Found
 from epagent.store.history.writer import KEPT_ACTIONS
 from epagent.store.records import Action, HistoryEntry
 
 Wanted = Search | list[Search]  # a list finds what any of its searches finds
+
+_LOOKED_UP = 1000  # of the latest verdicts, in a search for an answered fault
 
 
 class Page(NamedTuple):
@@ -139,8 +141,8 @@ def actions(
 def _matching_one(connection: sqlite3.Connection, wanted: Search, end: int) -> Iterator[Found]:
     if not _is_storable(wanted):
         return
-    if wanted.among is not None:
-        positions: Iterable[int] = (position for position in wanted.among if position <= end)
+    if wanted.answered_fault is not None:
+        positions: Iterable[int] = _answered_with(connection, wanted, wanted.answered_fault, end)
     else:
         indexed = 0 if wanted._replace(machines=True) == Search() else index.end(connection)
         for found in rows.between(connection, indexed, min(end + 1, sys.maxsize), newest_first=True):
@@ -150,6 +152,27 @@ def _matching_one(connection: sqlite3.Connection, wanted: Search, end: int) -> I
     for position in positions:
         if (verdict := rows.verdict_at(connection, position)) and wanted.matches(verdict):
             yield Found(position, verdict)
+
+
+def _answered_with(connection: sqlite3.Connection, wanted: Search, fault: str, end: int) -> Iterator[int]:
+    """Yields the positions of the cycles that were answered with this fault, newest first.
+
+    Listing all of them is slow for a common fault, but then the latest verdicts usually fill a page.
+    """
+    if wanted.name is None:
+        query = "SELECT position, CAST(id AS BLOB) FROM history WHERE position <= ? ORDER BY 1 DESC LIMIT ?"
+        stored = connection.execute(query, (end, _LOOKED_UP)).fetchall()
+        ids = {position: (name or b"").decode(errors="replace") for position, name in stored}
+    else:
+        named = _matching_one(connection, wanted._replace(answered_fault=None), end)
+        ids = {found.position: found.verdict.id for found in named}
+    remaining = iter(ids.items())
+    while batch := dict(islice(remaining, 100)):
+        known = answers.of_verdicts(connection, batch.values())
+        yield from (position for position, key in batch.items() if key in known and known[key].name == fault)
+    if wanted.name is None and len(ids) == _LOOKED_UP:
+        reached = min(ids)
+        yield from (each for each in answers.positions_with_fault(connection, fault) if each < reached)
 
 
 def _following(connection: sqlite3.Connection, monitor: str, position: int) -> Iterator[Found]:

@@ -32,6 +32,7 @@ let stillUntil = 0;
 let asking = null;
 let shownQueue = null;
 let queueRestsUntil = 0;
+let queueError = null; // from its latest fetch
 let lastTouch = -Infinity;
 let latestFetch = 0;
 
@@ -110,6 +111,7 @@ async function refresh() {
     } else if (news.queue !== shownQueue && Date.now() >= queueRestsUntil && document.querySelector(QUEUE)) {
       fetchQueue(news.queue);
     }
+    if (queueError) throw queueError;
     shownVersion = news.version;
     lastContact = asked;
     // An outdated state, or a button that has done its work, is replaced even during a touch.
@@ -153,9 +155,9 @@ async function fetchQueue(version) {
   queueRestsUntil = Infinity;
   try {
     await fetchRegions(QUEUE, QUEUE_PATIENCE);
-    shownQueue = version;
-  } catch {
-    // It is tried again after the rest. If contact is lost, `refresh` says so.
+    [shownQueue, queueError] = [version, null];
+  } catch (error) {
+    [shownQueue, queueError] = [null, error];
   }
   queueRestsUntil = Date.now() + QUEUE_REST * (Date.now() - start);
 }

@@ -14,6 +14,7 @@ from epagent.monitor.recipe import KEPT_BASELINES, Recipe, Versions
 from epagent.store.keyvalue import State
 from epagent.store.records import Design, RecipeRecord, StoredMonitor, StoredRecipe, cycle_mark
 from epagent.web import charts
+from epagent.web.review import mark_in
 from epagent.web.site import Site, named_monitor
 from epagent.web.snapshot import Snapshot
 
@@ -68,7 +69,7 @@ def routes(site: Site) -> list[web.RouteDef]:
         if key not in described:
             described[key] = _describe(recipe, settings, stored)
         questions = [each for each in now.status.monitors[name].questions if each.recipe == recipe]
-        values |= {"recipe": recipe, "record": record, "asked": {q.id.rpartition("-")[2] for q in questions}}
+        values |= {"recipe": recipe, "record": record, "asked": {mark_in(q.id) for q in questions}}
         return values | described[key]._asdict()
 
     async def show(request: web.Request) -> web.Response:

@@ -14,6 +14,7 @@ from epagent.store.keyvalue import State
 from epagent.store.records import HistoryEntry, StoredMonitor, VerdictId
 from epagent.web import charts
 from epagent.web.filters import fault_names
+from epagent.web.review import mark_in
 from epagent.web.site import Site, named_monitor
 from epagent.web.snapshot import Snapshot, shown_state
 
@@ -63,7 +64,7 @@ def _describe(connection: sqlite3.Connection, now: Snapshot, entry: HistoryEntry
     verdict = entry.verdict
     settings = now.settings_of(verdict.monitor)
     record = StoredMonitor(State(connection), verdict.monitor).recipe(verdict.recipe).record.get()
-    conflicts = now.status.monitors[verdict.monitor].first_conflicts
+    state = now.status.monitors[verdict.monitor]
     has_curves = not isinstance(charts.curves_of(connection, now.config, entry), str)
     older, newer = history.neighbours(connection, verdict, now.history_end)
     if not has_curves:
@@ -77,7 +78,8 @@ def _describe(connection: sqlite3.Connection, now: Snapshot, entry: HistoryEntry
         "older": older,
         "newer": newer,
         "answer": answers.of_verdicts(connection, [verdict.id]).get(verdict.id),
-        "conflicts": [conflict for conflict in conflicts if conflict.verdict == verdict.id],
+        "conflicts": [conflict for conflict in state.first_conflicts if conflict.verdict == verdict.id],
+        "question": next((each for each in state.questions if mark_in(each.id) == mark_in(verdict.id)), None),
         "fault_names": fault_names(connection, verdict.monitor),
         "why_not_good": unteachable or _why_not_good(verdict),
         "why_not_bad": unteachable or _why_not_bad(settings),
