@@ -1,4 +1,4 @@
-"""Turns what callers hand in into arrays that the kernels can trust."""
+"""Checks callers' input, and converts it to arrays that the kernels can read safely."""
 
 from typing import TypeAlias
 

@@ -22,7 +22,7 @@ from epagent.core.checks.units import Units
 from epagent.core.lessons.teaching import Lesson, OwnAnswers, Teaching
 from epagent.core.tuning import CURRENT, Tuning
 
-REMEMBERED = 200  # so many passed cycles are kept, to tell a taught fault from
+REMEMBERED = 200  # passed cycles are kept, from which a rule must tell its fault
 NAME_LENGTH = 100
 _JUST_AN_ALARM = 1.01  # the score of a cycle that alarms only because it was answered as bad
 
@@ -281,7 +281,7 @@ class Detector:
         return self._scoring.watch.save() if self._scoring.watch else b""
 
     def restore_trends(self, data: bytes) -> None:
-        """Goes on from what `trends` returned."""
+        """Continues from what `trends` returned."""
         if self._scoring.watch:
             self._scoring.watch.restore(data)
 
@@ -292,7 +292,7 @@ class Detector:
         return self._window.steps, self._window.recent()
 
     def restore(self, count: int, rows: ArrayLike) -> None:
-        """Goes on from a `checkpoint`."""
+        """Continues from a `checkpoint`."""
         if self._window:
             self._window.resume(count, np.array(rows, float).reshape(-1, self._model.alignment.guide.size))
 

@@ -13,7 +13,7 @@ from epagent.core.chart import kernel
 
 # The pool is simulated this many columns at a time, so memory does not grow with the profile.
 _COLUMNS = 128
-_ROWS = 256  # so few are still in the cache when they are multiplied
+_ROWS = 256  # this many simulated profiles are still in the cache when they are multiplied
 # Identical baseline profiles would put the limit inside rounding error.
 _LOWEST_LIMIT = 1e-9
 
@@ -35,7 +35,7 @@ def bootstrap_limit(
     """A normal quantile of the statistics of windows drawn from a pool of simulated profiles.
 
     The paper does not say which baseline replaces a simulated window's oldest profiles. The real one
-    is safer on real machines and a simulated one under the paper's model, so the larger limit stands.
+    is safer on real machines and a simulated one under the paper's model, so the larger limit is used.
     """
     rng = np.random.Generator(np.random.SFC64(seed))
     scaled = np.ldexp(history, -np.frexp(np.abs(history).max())[1])
@@ -44,7 +44,7 @@ def bootstrap_limit(
     shape = (scaled.mean(axis=0) - scaled.mean()) / noise
     baselines = history, shape + rng.standard_normal(history.shape)
 
-    picks = _renumbered(distinct_picks(rng, trials, size, pool))  # a profile that none picks is never made
+    picks = _renumbered(distinct_picks(rng, trials, size, pool))  # only picked profiles are simulated
     within, cross = _simulate(rng, shape, np.array([unit_rows(each) for each in baselines]), picks)
     sigmas = -NormalDist().inv_cdf(tail)
     limit = _LOWEST_LIMIT
@@ -217,7 +217,7 @@ class EPChart:
         return self._window.update(profile)
 
     def update_many(self, profiles: ArrayLike) -> Floats:
-        """`update` for each row, without the GIL. One bad row refuses them all."""
+        """`update` for each row, without the GIL. If one row is invalid, none is taken in."""
         rows = as_profiles(profiles, "the batch")
         if rows.shape[1] != self._length:
             raise ValueError(

@@ -11,7 +11,7 @@ from epagent.core.arrays import Floats, Indices, as_profile, unit_rows
 _GOLDEN = 0x9E3779B97F4A7C15
 _MASK = 2**64 - 1
 _TIED = 1e-9
-_PRINTED_STEPS = 200
+_PRINTED_STEPS = 200  # the loop as printed in the paper has no bound, and need not end
 
 
 def _scramble(z: int) -> int:
@@ -60,6 +60,7 @@ def _leading_vectors(matrices: Floats) -> Floats:
 
 
 def _printed_vector(matrix: Floats, start: Floats, tolerance: float) -> Floats:
+    """The power iteration as printed in the paper, which stops early."""
     vector, uniform_value = start, abs(matrix.sum()) / len(matrix)
     for _ in range(_PRINTED_STEPS):
         if not vector.any():
@@ -76,6 +77,7 @@ class Window:
     """The last `size` profiles, and their correlations with each other and with the baseline."""
 
     def __init__(self, baseline: Floats, size: int, ks: Sequence[int], tolerance: float, seed: int) -> None:
+        """The letters are the paper's: m baseline profiles of length n, a window of w, and the counts K."""
         self._m, self._n = baseline.shape
         self._w, self._ks, self._tolerance, self._seed = size, ks, tolerance, seed
         self._profiles = np.vstack([unit_rows(baseline), np.zeros((size, self._n))])
@@ -96,7 +98,7 @@ class Window:
         return np.array([self.update(profile) for profile in profiles])
 
     def score_windows(self, within: Floats, cross: Floats, picks: Indices) -> Floats:
-        """The statistic of each made-up window, which leaves this one reset."""
+        """Returns the statistic of each simulated window, and resets this one."""
         m, statistics = self._m, np.empty(len(picks))
         self._live = self._w
         for trial, picked in enumerate(picks):

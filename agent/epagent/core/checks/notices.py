@@ -78,7 +78,7 @@ class DriftWatch:
         return list(dict.fromkeys(self._reported.values()))
 
     def notice(self, units: Units) -> str:
-        """Words a notice when a sum has crossed a bound. It is empty if a trait is only back to normal."""
+        """Returns the notice for a sum that crossed a bound. It is empty if a trait is back to normal."""
         totals, text = self.sums.totals, ""
         for at in [at for at in self._reported if totals[at] == 0]:
             del self._reported[at]
@@ -103,7 +103,7 @@ class DriftWatch:
         return msgspec.msgpack.encode(_StoredSums(totals, ages, self._reported))
 
     def restore(self, data: bytes) -> None:
-        """Goes on from what `save` returned. Empty data starts afresh."""
+        """Continues from what `save` returned. Empty data resets the sums."""
         self.sums.totals[:] = self.sums.ages[:] = 0
         self._reported = {}
         if data:
@@ -117,7 +117,7 @@ class DriftWatch:
         sums, reported = self.sums, list(self._reported)
         sums.allowance[:], sums.lowest[:], sums.highest[:] = self._allowance, 0, self._notice_at
         for at in reported:
-            sums.allowance[at] /= 2  # so that a change that hovers at its allowance is not told again
+            sums.allowance[at] /= 2  # so that a change that hovers at its allowance is reported only once
             sums.lowest[at] = np.finfo(np.float32).tiny
             sums.highest[self._sensor_of == self._sensor_of[at]] = np.inf
 

@@ -1,4 +1,8 @@
-"""The checks in NumPy: the twin of the C kernel in native/. Fitting uses parts of it with either kernel."""
+"""The checks in NumPy: the twin of the C kernel in native/. Fitting uses parts of it with either kernel.
+
+A cycle is stretched to the baseline's length, and a "place" is one sample of that stretched cycle. A "spread"
+is how much good cycles scatter at one place.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,8 +16,8 @@ from epagent.core.chart.numpy_window import Window
 from epagent.core.checks.model import DURATION, Alignment, Array, Measure, Reference, by_sensor
 from epagent.core.checks.traits import in_spreads, traits_of
 
-_HUBER = 3.0
-_STEP_COST = 4.0
+_HUBER = 3.0  # in alignment, a misfit counts linearly beyond this many spreads, so no spike drags the path
+_STEP_COST = 4.0  # for shifting the path by one place
 LARGEST_RESIDUAL = 1e12
 
 _WORTHWHILE = 0.4  # of the peak: a place that is off by less counts against a stretch

@@ -143,7 +143,7 @@ class Explainer:
         if failed[Measure.TIMING] and not failed[Measure.CURVE]:
             return self._timing(sensor)
         start, end = deviation.start, deviation.end
-        # A stretch has the freedom to chase noise, which the other two lack.
+        # A stretch can be placed where it happens to fit the noise, so it gets a penalty.
         fits = {
             Measure.BUMP: deviation.stretch_energy - 4 * math.log(size + 1),
             Measure.OFFSET: deviation.offset_energy,

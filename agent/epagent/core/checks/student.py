@@ -12,7 +12,7 @@ _LOG_NEGLIGIBLE = -40.0
 
 @lru_cache(maxsize=256)
 def student_quantile(tail: float, freedom: int) -> float:
-    """What Student's t exceeds with that probability."""
+    """The value that Student's t exceeds with probability `tail`."""
     if freedom < 1 or not 0 < tail <= 0.25:
         raise ValueError(f"no Student quantile for a tail of {tail:g} and {freedom} degrees of freedom")
     t = 3.0
@@ -41,7 +41,7 @@ def _log_tail(t: float, freedom: int) -> tuple[float, float]:
 
 
 def _peak_density(freedom: int) -> float:
-    """By a product, since the difference of two large `lgamma` values would lose digits."""
+    """The density at 0. It is a product, since a difference of large `lgamma` values would lose digits."""
     earlier = np.arange(freedom - 2, 0, -2)
     first = 1 / math.pi if freedom % 2 else 0.5
     return first * float(np.prod((earlier + 1) / earlier)) / math.sqrt(freedom)

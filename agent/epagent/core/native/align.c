@@ -6,7 +6,7 @@
 #include "vector.h"
 #include "warp.h"
 
-/* Averages where the cycle is longer than the design, and interpolates where it is shorter. */
+/* Averages where the cycle is longer than the baseline, and interpolates where it is shorter. */
 INLINE void stretch(const ep_aligner *self, const double *cycle, long length, long first, int lanes) {
     const long sensors = self->sensors, samples = self->samples, size = sensors * samples;
     const double *x = cycle + first;
@@ -39,7 +39,7 @@ INLINE void stretch(const ep_aligner *self, const double *cycle, long length, lo
 
 INLINE double kept_if_zero(double value, double step) { return step == 0 ? value : 0; }
 
-/* Measures the steps between readings. Returns 0 for a value out of range. A cycle of the design's length
+/* Measures the steps between readings. Returns 0 for a value out of range. A cycle of the baseline's length
    is copied to `curves` meanwhile, as the sums leave time for that. */
 INLINE int measure_steps(const ep_aligner *self, const double *cycle, long length, long first, int lanes) {
     const long sensors = self->sensors, samples = self->samples;

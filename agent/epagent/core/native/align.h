@@ -1,4 +1,4 @@
-/* Lays a cycle on the design. Nothing here allocates: every array belongs to the caller.
+/* Stretches a cycle to the baseline's length, and aligns it. Nothing here allocates: every array belongs to the caller.
    numpy_kernel.py has its twin, and model.py says what each measure means. */
 #ifndef EP_ALIGN_H
 #define EP_ALIGN_H

@@ -110,7 +110,7 @@ double ep_compare(ep_examples *self, const ep_aligner *aligned, const double *sc
     double failed[sensors], unused[PER_SENSOR];
     for (long s = 0; s < sensors; s++) failed[s] = highest_of(scores, sensors, s);
     if (shape.window) shape.window->live = 0;
-    for (long k = self->count - 1; k >= 0; k--) { /* the latest is the likeliest to end the others' turns early */
+    for (long k = self->count - 1; k >= 0; k--) { /* the latest is most often the best, which cuts the others short */
         double own = compare_duration(self, aligned, k, scores);
         for (long s = 0; s < sensors && own < score; s++)
             if (failed[s] > 1) {

@@ -18,9 +18,9 @@ typedef struct {
     long remembered, capacity;
     float *passed; /* a ring of `capacity` cycles' traits */
 
-    int watched;                 /* the last so many traits have sums */
+    int watched;                 /* this many of the last traits have sums */
     const float *allowance, *cap; /* for one cycle: what does not count, and the most that does */
-    const float *lowest, *highest; /* a sum whose size is outside these is news */
+    const float *lowest, *highest; /* a sum whose size is outside these is reported */
     float most, *sums, *ages;
 } ep_traits;
 
@@ -29,7 +29,7 @@ double ep_trace(ep_traits *self, const ep_aligner *aligned, const double *cycle,
 
 void ep_remember(ep_traits *self);
 
-/* Adds the traits to their sums. Returns whether there is news. */
+/* Adds the traits to their sums. Returns whether a sum has crossed one of its bounds. */
 int ep_add_up(const ep_traits *self);
 
 #endif

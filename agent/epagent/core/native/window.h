@@ -29,7 +29,7 @@ double ep_update(ep_window *self, const double *profile, double enough);
 /* Takes in a profile that is already centred and of unit length, without judging it. */
 void ep_push_unit(ep_window *self, const double *unit);
 
-/* The statistic of each of `count` made-up windows, which leaves this one reset. Window t has the
+/* Gives the statistic of each of `count` simulated windows, and resets this one. Window t has the
    correlations within[t] among its profiles, and cross[picks[t][i]] between its i-th and the baseline. */
 void ep_score_windows(ep_window *self, int count, const double *within, const double *cross,
                       const int *picks, double *statistics);
