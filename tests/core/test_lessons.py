@@ -4,6 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from epagent import Detector
+from epagent.core.checks.model import AnsweredCycle, Recorded
+from epagent.core.detector import teaching_of
+from epagent.core.lessons import derivation
 from epagent.demo.robot import SENSORS as ARM
 from epagent.demo.robot import RobotArm
 from tests.core.press import FAULTS, FORCE, LEAK, PRESSURE, SENSORS, TRAVEL, Press, changed
@@ -175,8 +178,7 @@ def test_good_cycles_that_are_rejected_by_mistake_do_little_harm(count):
     alarms(detector, [arm.grasp() for _ in range(200)])
     lessons = [detector.reject(arm.grasp()) for _ in range(5)]
     assert sum("still pass" in " ".join(lesson.warnings) for lesson in lessons) >= 4
-    # Each limit stands beyond 199 of the 200 cycles that passed, so a wrong one costs about 0.5%.
-    assert alarms(detector, [arm.grasp() for _ in range(1000)]) <= 0.0075 * len(lessons)
+    assert alarms(detector, [arm.grasp() for _ in range(1000)]) <= 0.01
 
 
 def test_the_latest_word_on_a_cycle_stands_with_a_warning():
@@ -226,6 +228,143 @@ def test_relearning_keeps_the_faults_that_still_apply():
     ]
     assert alarms(new, (now(FAINT["dent"](c)) for c in press.cycles(50))) >= 0.7
     assert alarms(new, map(now, press.cycles(200))) <= 0.02
+
+
+def test_a_bad_cycle_that_looks_good_alarms_and_no_other_does():
+    press, detector = taught()
+    alarms(detector, press.cycles(200))
+    bad, later = press.cycles(80), press.cycles(500)
+    lessons = [detector.reject(cycle, "hidden") for cycle in bad]
+    assert sum("still pass" in " ".join(lesson.warnings) for lesson in lessons) >= 75
+    stored = Detector.from_bytes(detector.to_bytes())
+    assert {(verdict.alarm, verdict.fault) for verdict in map(stored.judge, bad)} == {(True, "hidden")}
+    assert stored.judge(bad[-1].tolist()).code == "answered" and alarms(stored, later) <= 0.004
+    stored.undo(lessons[-1].number)
+    assert not stored.judge(bad[-1]).alarm
+
+
+def test_a_bad_cycle_with_exactly_the_values_of_the_baseline_is_a_conflict():
+    cycle = np.hanning(30)
+    detector = Detector.fit([cycle] * 20)
+    lesson = detector.reject(cycle)
+    assert not detector.judge(cycle).alarm and "exactly" in lesson.warnings[0]
+    assert detector.lessons[0].warnings == lesson.warnings[:1]
+
+
+@pytest.mark.parametrize("fault", [FAULTS["dip"][0], FAINT["dent"]], ids=["confirmed alarm", "missed"])
+@pytest.mark.parametrize("bad_first", [True, False])
+def test_bad_wins_over_a_mistaken_accept_until_it_is_undone(fault, bad_first):
+    press, detector = taught()
+    alarms(detector, press.cycles(200))
+    bad, mistaken = map(fault, press.cycles(2))
+    steps = [lambda: detector.reject(bad, "crack", label="7"), lambda: detector.accept(mistaken, label="8")]
+    lessons = [step() for step in steps[:: 1 if bad_first else -1]]
+    (conflict,) = teaching_of(detector).lessons.conflicts
+    assert (conflict.label, conflict.code, conflict.against_label) == ("8", "resembles_fault", "7")
+    assert conflict.message in lessons[-1].warnings and detector.judge(mistaken).alarm
+    assert alarms(detector, map(fault, press.cycles(50))) >= 0.8
+    detector.undo(conflict.against)
+    assert not detector.judge(mistaken).alarm and [lesson.warnings for lesson in detector.lessons] == [()]
+
+
+def test_a_fault_gives_way_to_many_accepts_but_not_to_one_for_many_cycles():
+    press, detector = taught()
+    bad, *heavy = map(CHANGES["offset"], press.cycles(60))
+    detector.reject(bad)
+    at_once = Detector.from_bytes(detector.to_bytes())
+    outcome = teaching_of(at_once).answer(answered(2, heavy, is_good=True, alarmed=True))
+    assert len(outcome.conflicts) == len(heavy) and alarms(at_once, heavy) == 1
+
+    lessons = [detector.accept(cycle) for cycle in heavy if detector.judge(cycle).alarm]
+    assert len(lessons) == 4 and "now pass" in lessons[-1].warnings[0]
+    assert alarms(detector, heavy) == 0 and detector.judge(bad).alarm
+
+
+def answered(number, cycles, **fields):
+    return [
+        AnsweredCycle(number, Recorded(cycle, len(cycle)), id=f"{number}-{at}", **fields)
+        for at, cycle in enumerate(cycles)
+    ]
+
+
+def test_thousands_of_results_fit_and_one_more_changes_nothing():
+    def not_needed():
+        raise AssertionError("the earlier answers were read")
+
+    press, detector = taught()
+    teaching = teaching_of(detector)
+    good, dents = press.cycles(2000), [FAINT["dent"](cycle) for cycle in press.cycles(1000)]
+    missed = [FAINT["dent"](cycle) for cycle in press.cycles(20)]  # the inspection passed these
+    results = answered(1, good + missed, is_good=True) + answered(2, dents, is_good=False, name="dent")
+    conflicts = teaching.answer(results).conflicts
+    lessons = teaching.lessons
+    assert len(lessons.taught) < 400 and len(lessons.examples) <= 2 and alarms(detector, dents) == 1
+    assert len(conflicts) == sum(detector.judge(cycle).alarm for cycle in good + missed) < 40
+    assert alarms(detector, map(FAINT["dent"], press.cycles(200))) >= 0.9
+    assert alarms(detector, press.cycles(500)) <= 0.01
+
+    teaching.answer(answered(3, [press.cycle()], is_good=True), not_needed)
+    teaching.answer(answered(4, [FAINT["dent"](press.cycle())], is_good=False, name="dent"), not_needed)
+    assert all(new is old for new, old in zip(teaching.lessons.taught, lessons.taught, strict=True))
+    assert teaching.lessons.conflicts == lessons.conflicts
+
+    # A new fault still finds room, and the answers hold although their curves are not offered again.
+    teaching.answer(answered(5, [FAINT["chatter"](press.cycle())], is_good=False))
+    assert alarms(detector, map(FAINT["chatter"], press.cycles(50))) >= 0.7 and alarms(detector, dents) == 1
+
+
+def test_an_answer_that_finds_no_room_is_a_conflict_and_pushes_nothing_out(monkeypatch):
+    monkeypatch.setattr(derivation, "MOST_EXAMPLES", 2)
+    press, detector = taught()
+    odd = [CHANGES[change](press.cycle()) for change in ("offset", "bump", "longer")]
+    lessons = [detector.accept(cycle) for cycle in odd]
+    assert [detector.judge(cycle).alarm for cycle in odd] == [False, False, True]
+    assert "no room" in lessons[-1].warnings[0] and len(detector.lessons) == 3
+    detector.undo(1)
+    assert [detector.judge(cycle).alarm for cycle in odd] == [True, False, False]
+
+
+def test_an_accept_holds_for_a_shape_that_alarms_only_in_a_run():
+    press, detector = taught(method="paper")
+    cycles = [changed(cycle, FORCE, lambda v: v + 70, slice(20, 30)) for cycle in press.cycles(200)]
+    stored = Detector.from_bytes(detector.to_bytes())
+    alarmed = next(c for c in cycles if detector.judge(c).alarm and scores(stored, [c])[0] < 0.95)
+    stored.reset()
+    stored.accept(alarmed)
+    assert alarms(stored, cycles) == 0
+
+
+def resembled(detector, cycles, *, together):
+    recorded, test = [Recorded(cycle, len(cycle)) for cycle in cycles], teaching_of(detector).resembling
+    return [
+        fault and fault.name for fault in (test(recorded) if together else [test([c])[0] for c in recorded])
+    ]
+
+
+@pytest.mark.parametrize("together", [False, True], ids=["one by one", "together"])
+def test_a_relearn_recognises_taught_faults_even_if_most_cycles_have_one(together):
+    press, detector = taught()
+    kinds = {"dip": FAULTS["dip"][0], "chatter": FAINT["chatter"], None: lambda cycle: cycle}
+    for name in ("dip", "chatter"):
+        detector.reject(kinds[name](press.cycle()), name)
+    names = ["dip"] * 10 + [None] * 4
+    missed = next(c for c in map(FAINT["chatter"], press.cycles(20)) if detector.judge(c).check == "taught")
+    cycles = [*(kinds[name](press.cycle()) for name in names), missed]
+    assert resembled(detector, cycles, together=together) == [*names, "chatter"]
+
+
+@pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.parametrize("taught_after", [False, True], ids=["taught before", "taught after"])
+def test_a_relearn_takes_no_lasting_change_for_a_fault(change, taught_after):
+    press, detector = taught()
+    dip = FAULTS["dip"][0](press.cycle())
+    detector.reject(CHANGES[change](dip) if taught_after else dip, "dip")
+    cycles = [CHANGES[change](cycle) for cycle in press.cycles(30)]
+    for together in (False, True):
+        assert resembled(detector, cycles, together=together).count(None) >= 28
+    if not taught_after and change != "longer":  # which moves the dip to another part of the cycle
+        cycles[3] = CHANGES[change](FAULTS["dip"][0](press.cycle()))
+        assert resembled(detector, cycles, together=True)[3] == "dip"
 
 
 def test_a_bad_lesson_is_named_and_changes_nothing():

@@ -28,7 +28,7 @@ def test_in_the_order_of_recording(data, operator, most, least):
 @pytest.mark.parametrize("name", ["robot_lp1", "robot_lp4"])
 def test_names_are_right_where_they_are_given(data, name):
     named, right = lessons.naming(name, 3, seeds=10)
-    assert named >= 15 and right >= 90
+    assert named >= 45 and right >= 88
 
 
 @pytest.mark.parametrize(

@@ -41,6 +41,10 @@ class FaultNamer:
             return None
         return name if name == clear_winner(self._names, self._least_by_name(distances), self._lead) else None
 
+    def remoteness(self, deviation: Floats) -> list[float]:
+        """How far the cycle is from each name. Below 1 it is near enough to get that name."""
+        return self._least_by_name(self._distances(deviation)[1] / self._reaches)
+
     def nearest(self, deviation: Floats) -> str:
         return self._names[int(np.argmin(self._least_by_name(self._distances(deviation)[1])))]
 

@@ -18,7 +18,7 @@ from epagent.core.lessons.faults import Faults, checksum
 from epagent.core.lessons.relearning import lost_faults, resembled_faults
 from epagent.wording import counted
 
-_ALARM_BYTES = 25 * 2**20  # for the curves of the recent alarms
+_ALARM_BYTES, _LARGEST_ALARM = 25 * 2**20, 2**19  # bytes for the curves of all recent alarms, and of one
 _MOST_LISTED = 3  # conflicts in the warnings
 
 
@@ -73,7 +73,7 @@ class Teaching:
         self._trials.forget_all_but(lessons.taught)
 
     def note_alarm(self, cycle: Floats, duration: float) -> None:
-        if self._alarmed.maxlen and cycle.nbytes <= _ALARM_BYTES // self._alarmed.maxlen * 4:
+        if self._alarmed.maxlen and cycle.nbytes <= _LARGEST_ALARM:
             self._alarmed.append(Recorded(cycle.copy(), duration))
             while len(self._alarmed) * cycle.nbytes > _ALARM_BYTES:
                 self._alarmed.popleft()
@@ -121,14 +121,14 @@ class Teaching:
         """Takes these answers back. `earlier` must not give their cycles."""
         return self._change(lambda: Derivation(self._trials, self.lessons, earlier).remove(numbers))
 
-    def carry_over(self, old: Lessons, earlier: Earlier = tuple, *, faults_only: bool = False) -> Outcome:
+    def carry_over(self, old: Lessons, earlier: Earlier = tuple) -> Outcome:
         """Teaches the answers of an earlier baseline to this one, with their numbers."""
         model, width = self._scoring.model, len(self._scoring.model.sensors)
         cycles = {(each.number, each.id or id(each.cycle)): each for each in (*earlier(), *old.taught)}
         gone = {(old.taught[at].number, old.taught[at].id or id(old.taught[at].cycle)) for at in old.replaced}
         carried, lost = [], []
         for key, each in cycles.items():
-            if (each.is_good and faults_only) or key in gone:
+            if key in gone:
                 continue
             if each.cycle.values.shape[1] != width or not (each.is_good or model.reference):
                 lost.append(conflict(each, "cannot_judge"))
@@ -143,7 +143,7 @@ class Teaching:
             conflicts=(*self.lessons.conflicts, *lost),
         )
         outcome = self._change(lambda: Derivation(self._trials, start, tuple).add(carried))
-        for fault in lost_faults(self._scoring, self.lessons)[:_MOST_LISTED]:
+        for fault in lost_faults(self._trials, self.lessons)[:_MOST_LISTED]:
             outcome.warnings.append(
                 f"The new baseline's cycles look like {_title(fault)}, so that fault will mostly pass."
             )
@@ -151,7 +151,7 @@ class Teaching:
 
     def resembling(self, cycles: Sequence[Recorded]) -> list[AnsweredCycle | None]:
         """For each cycle that a relearn might learn, the bad cycle whose fault it has, if any."""
-        return resembled_faults(self._scoring, self.lessons, cycles)
+        return resembled_faults(self._trials, self.lessons, cycles)
 
     def _change(self, derive: Callable[[], Lessons]) -> Outcome:
         before = lessons = self.lessons
