@@ -7,7 +7,18 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks.speed import core, daemon, files, learning, monitors, pages, recordings, restore, station
+from benchmarks.speed import (
+    core,
+    daemon,
+    files,
+    inspection,
+    learning,
+    monitors,
+    pages,
+    recordings,
+    restore,
+    station,
+)
 from benchmarks.tables import print_table
 from epagent.core.native import KERNEL
 
@@ -26,6 +37,7 @@ PARTS = {
     "pages": pages.large_history,
     "viewers": pages.viewers,
     "restore": restore.live_restore,
+    "inspection": inspection.bulk_results,
     "scaling": files.scaling,
 }
 NAMES = [*PARTS, "recordings"]  # the last has a table of its own

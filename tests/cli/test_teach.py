@@ -110,7 +110,7 @@ def inspected(learned, cell):
 @pytest.mark.parametrize(
     "text",
     [
-        "part,result\n14,OK\n15,Riß\n16,ok\n99,OK\n5,\n,OK\n",
+        "part,result\n14,OK\n15,Riß\n16,ok.\n99,OK\n5,\n,OK\n",
         'Final test\r\n\r\nNote;Part;Result\r\n"a;\r\nb";14.0;OK\r\n'
         ";15; Riß \r\n;;\r\n;16;OK;\r\n;99;OK\r\n;5;n/a",
         '[{"part": 14, "result": "OK"}, {"part": 15, "result": "Riß"}, {"part": 16, "result": "OK"},\n'

@@ -89,6 +89,17 @@ def test_a_part_that_breaks_one_monitors_limit_is_learned_by_no_other(make_gatew
     assert learned_ids(gateway, monitor="grasp") == learned_ids(gateway, monitor="other")
 
 
+def test_an_earlier_part_with_the_same_id_does_not_stand_in_for_the_one_over_a_limit(make_gateway, cell):
+    text = config(monitor=LIMIT % "")
+    other = text[text.index("[monitors.grasp]") : text.index("limits")].replace("grasp", "other")
+    gateway = make_gateway(text + other)
+    gateway.send(cell.readings("..."))
+    gateway.send([reading | {"cycle": 1} for reading in overloaded(cell)])
+    gateway.send(cell.learning())
+    cycles = gateway.command("export", monitor="other")["baseline"]["cycles"]
+    assert max(sample[-1] for cycle in cycles for sample in cycle["values"]) < 99
+
+
 def test_a_new_recipe_without_the_limits_that_all_others_have_is_warned_of(make_gateway, cell):
     gateway = make_gateway(config(monitor='recipe = "part"\n' + LIMIT % ', recipe = "a"'))
     gateway.send(cell.readings(".", part="a"))

@@ -10,9 +10,9 @@ from epagent.ingest.values import to_label
 
 # A part with one of these has no result yet.
 _NO_RESULT = {"", "-", "--", "?", "n/a", "na", "#n/a", "nan", "null", "pending", "untested", "unknown"}
-_GOOD_WORDS = {"ok", "okay", "good", "pass", "passed", "io", "i.o.", "gut"}
+_GOOD_WORDS = {"ok", "okay", "good", "pass", "passed", "io", "i.o", "gut"}
 # These say that a part is bad, but not what its fault is.
-_BAD_WORDS = {"nok", "not ok", "ng", "nio", "n.i.o.", "bad", "fail", "failed", "reject", "rejected", "scrap"}
+_BAD_WORDS = {"nok", "not ok", "ng", "nio", "n.i.o", "bad", "fail", "failed", "reject", "rejected", "scrap"}
 _FLAGS = {"0", "1", "-1", "true", "false", "yes", "no", "x"}
 _MOST_LISTED = 8
 
@@ -29,12 +29,16 @@ def add_label_arguments(parser: argparse.ArgumentParser, place: str, *, required
     )
 
 
+def _key(label: str) -> str:
+    return label.casefold().strip(" .!'\"")
+
+
 class Labels:
-    """Tells good labels from bad ones. Case does not matter, and a fault keeps its first spelling."""
+    """Tells good labels from bad ones. Case does not matter, nor does a full stop at the end."""
 
     def __init__(self, good: Iterable[str]) -> None:
         self._given = list(good)
-        self._good = {(to_label(value) or "").casefold() for value in self._given}
+        self._good = {_key(to_label(value) or "") for value in self._given}
         self._spellings: dict[str, str] = {}
         self._seen = Counter[str]()
         self.without_result = 0
@@ -42,7 +46,7 @@ class Labels:
     def read(self, cell: object) -> tuple[bool, str | None] | None:
         """Returns whether the part is good, and its fault's name. None if the cell holds no result."""
         label = to_label(cell) or ""
-        key = label.casefold()
+        key = _key(label)
         if key in _NO_RESULT and key not in self._good:
             self.without_result += 1
             return None

@@ -62,15 +62,15 @@ class _BaselineCycles:
         self._read: dict[str, list[CycleVerdict]] = {}
 
     def named(self, name: str) -> CycleVerdict | None:
-        """Recipes with a question about this cycle are tried first."""
-        recipes = sorted(
-            (recipe for recipe in self._monitor.recipes.values() if self._recipe in (None, recipe.name)),
-            key=lambda recipe: all(name not in (each.id, each.cycle) for each in recipe.questions),
+        """A baseline is large, so it looks only in those that ask about this cycle, and in the likeliest."""
+        recipes = (each for each in self._monitor.recipes.values() if self._recipe in (None, each.name))
+        asking = [each.name for each in recipes if any(name in (q.id, q.cycle) for q in each.questions)]
+        cycles = (
+            each
+            for recipe in (*asking, self._recipe or self._monitor.record.recipe)
+            for each in self._of(recipe)
         )
-        found = (
-            each for recipe in recipes for each in self._of(recipe.name) if name in (each.id, each.cycle)
-        )
-        return next(found, None)
+        return next((each for each in cycles if name in (each.id, each.cycle)), None)
 
     def has(self, verdict: CycleVerdict) -> bool:
         return any(_is_same_cycle(each, verdict) for each in self._of(verdict.recipe))

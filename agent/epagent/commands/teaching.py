@@ -98,11 +98,13 @@ def _put_in_force(monitor: Monitor, taught: Taught) -> None:
     edit, after = taught.edit, monitor.record.last.id if monitor.record.last else ""
     if edit.given:
         monitor.record.answers_given = number = edit.given[0].number
-        edit.given[:] = [replace(row, after=after) for row in edit.given]
+
+        def stamped(row: Answer) -> Answer:
+            return replace(row, after=after) if row.teaches and row.number == number else row
+
+        edit.given[:] = map(stamped, edit.given)
         for changes in (edit.changes, *(each.changes for each in taught.derived.values())):
-            changes.rows |= {
-                k: replace(r, after=after) for k, r in changes.rows.items() if r and r.number == number
-            }
+            changes.rows |= {key: stamped(row) for key, row in changes.rows.items() if row and row.teaches}
     monitor.store_answers(edit, *taught.derived.values())
     for name in edit.recipes:
         if name in monitor.recipes and (recipe := monitor.recipes.edit(name)):

@@ -177,7 +177,7 @@ class Monitor:
             if recipe.uncollect(lambda cycle: cycle.id == cycle_id, 1):
                 self.recipes.edit(recipe.name)
                 recipe.count_skipped("limit")
-                return
+        # Ids may repeat, so the part may be still to come even if one with its id was collected.
         if not (self.record.last and self.record.last.cycle == cycle_id):
             self._ruled_out.append(cycle_id)
 

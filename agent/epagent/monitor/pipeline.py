@@ -134,9 +134,9 @@ class Pipeline:
                 monitor.judge_unusable(_id_of(part, settings.id_field), label(settings.recipe), why)
             assert monitor.record.last
             verdicts.append(monitor.record.last)
-        if failed := {verdict.cycle for verdict in verdicts if fails_a_limit(verdict)}:
+        if any(map(fails_a_limit, verdicts)):  # the monitors may know the part by different ids
             for monitor, verdict in zip(counts, verdicts, strict=True):
-                if verdict.cycle not in failed:  # it knows the part by another id
+                if not fails_a_limit(verdict):
                     monitor.rule_out(verdict.cycle)
         results = [verdict.result for verdict in verdicts]
         if len(counts) < len(monitors):
