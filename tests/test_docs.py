@@ -286,6 +286,9 @@ def test_every_command_runs(page, mosquitto, make_agent, cell, monkeypatch):
     for name in ("good.csv", "today.csv"):
         (agent.folder / name).write_bytes(as_csv(cell.readings("." * 20)))
     (agent.folder / "bad.csv").write_bytes(as_csv(cell.readings("XXX")))
+    labelled = cell.readings("." * 20, result="OK") + cell.readings("X", result="collision")
+    (agent.folder / "labelled.csv").write_bytes(as_csv(labelled))
+    (agent.folder / "results.csv").write_text("part,result\n3,OK\n")
     monkeypatch.chdir(agent.folder), monkeypatch.setenv("EPAGENT_CONFIG", str(agent.config))
     for program, *words in commands:
         if program == "epagent":

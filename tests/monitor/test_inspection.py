@@ -24,6 +24,7 @@ def test_results_teach_are_counted_and_can_be_sent_again(learned, cell):
     assert (reply["answered"], reply["unknown"]) == (33, ["S99"]) and "S99" in reply["warnings"][0]
     gateway.kill()
     assert counts(gateway) == [1, 1, 1, 30]
+    assert listed(gateway) == [(1, "accept", "44"), (2, "reject", "45"), (3, "reject", "46")]
     before = gateway.query("SELECT * FROM answers"), gateway.query("SELECT * FROM baselines")
     assert gateway.command("answer", results=sent)["unchanged"] == 33
     assert before == (gateway.query("SELECT * FROM answers"), gateway.query("SELECT * FROM baselines"))

@@ -1,5 +1,8 @@
 """Records of earlier releases are read in today's form. tests/released opens whole state folders."""
 
+import sqlite3
+from contextlib import closing
+
 import numpy as np
 import pytest
 from msgspec import msgpack, to_builtins
@@ -10,6 +13,8 @@ from epagent.monitor.alarm import Alarm
 from epagent.plugin.outputs import CycleVerdict, Deviation
 from epagent.store.keyvalue import BASELINES, Damaged, RecordMap, State
 from epagent.store.records import AlarmCause, AlarmSpan, Design, Recording, StoredMonitor
+from tests.released import HERE, unpack
+from tests.released.shop import BURRS, OILED
 
 CYCLE = {"id": "7", "sensors": 2, "data": np.arange(10.0).tobytes()}
 
@@ -85,3 +90,30 @@ def test_a_record_of_the_wrong_shape_is_damage():
 def test_curves_without_a_checksum_are_checked_by_their_length():
     whole = Recording.of("7", Curves(np.ones((5, 2)))).data
     assert Recording("7", 2, whole).is_intact and not Recording("7", 2, whole[:-8]).is_intact
+
+
+@pytest.fixture
+def shop(tmp_path):
+    """The database that release 0.2.0 left, and its configuration."""
+    (tmp_path / "gateway").mkdir()
+    unpack(HERE / "0.2.0/shop", "state/*", tmp_path / "gateway")
+    return tmp_path / "gateway/state/state.db", (HERE / "0.2.0/shop/agent.toml").read_text()
+
+
+def test_an_earlier_releases_group_becomes_one_answer(shop, make_gateway):
+    gateway, fit = make_gateway(shop[1]), {"monitor": "fit", "recipe": "bolt"}
+    burr = next(each for each in gateway.command("lessons", **fit)["lessons"] if each["name"] == "burr")
+    assert burr["cycles"] == len(BURRS) and gateway.state("fit")["answers"]["false_alarms"] >= len(OILED)
+    assert gateway.code("accept", cycle=BURRS, **fit) == "already_answered"
+    gateway.command("undo", monitor="fit", answer=burr["answer"])
+    gateway.command("reject", cycle=BURRS, replace=False, **fit)
+
+
+def test_a_damaged_lesson_of_an_earlier_release_stops_its_recipe_until_a_rollback(shop, make_gateway):
+    with closing(sqlite3.connect(shop[0])) as connection, connection:
+        connection.execute("UPDATE baselines SET value = x'00' WHERE key GLOB 'fit/*.1/bolt'")
+    gateway, fit = make_gateway(shop[1]), {"monitor": "fit", "recipe": "bolt"}
+    assert gateway.code("export", **fit) == "damaged"
+    gateway.command("rollback", **fit)
+    cycles = gateway.command("export", **fit)["baseline"]["cycles"]
+    assert {"crack", "burr"} <= {cycle.get("name") for cycle in cycles}

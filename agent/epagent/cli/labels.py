@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from epagent.cli.failure import Failure
 from epagent.core.detector import NAME_LENGTH
 from epagent.ingest.values import to_label
+from epagent.wording import counted
 
 # A part with one of these has no result yet.
 _NO_RESULT = {"", "-", "--", "?", "n/a", "na", "#n/a", "nan", "null", "pending", "untested", "unknown"}
@@ -71,4 +72,4 @@ class Labels:
         """The labels with their counts."""
         common = [f"{count} {self._spellings[key]!r}" for key, count in self._seen.most_common(_MOST_LISTED)]
         more = len(self._seen) - len(common)
-        return ", ".join(common) + (f" and {more} other labels" if more else "")
+        return ", ".join(common) + (f" and {counted(more, 'other label')}" if more else "")

@@ -171,7 +171,7 @@ def _follows(one: str, before: str) -> bool:
 
 def _ask(questions: Sequence[dict[str, str]], monitor: str, options: argparse.Namespace) -> None:
     for question in questions:
-        print(printable(f"Was cycle {question['cycle']} good? {question['reason']} (id {question['id']})"))
+        print(printable("Was cycle {cycle} good? It was set aside: {reason} (id {id})".format(**question)))
     if questions:
         when = "After the import, answer" if options.output else "Answer"
         print(

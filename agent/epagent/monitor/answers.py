@@ -1,5 +1,6 @@
 """Works out how the stored answers change when one is given, imported or undone. It stores nothing itself."""
 
+from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
@@ -49,12 +50,13 @@ def give(
     drafts: Sequence[Answer], replaced: Collection[Answer], number: int, lessons_given: dict[str, int]
 ) -> Edit:
     """Makes one answer of these rows. `lessons_given` has the highest lesson number of each recipe."""
-    edit, counts = Edit(), dict.fromkeys((draft.recipe for draft in drafts), 0)
-    for draft in drafts:
-        place = counts[draft.recipe]
-        counts[draft.recipe] += 1
-        has_own = draft.via == "named" or (draft.via == "alarm" and place < _OWN_LESSONS)
-        lesson = draft.lesson or lessons_given.get(draft.recipe, 0) + 1 + place * has_own
+    edit, lessons = Edit(), defaultdict[str, dict[object, int]](dict)
+    for place, draft in enumerate(drafts):
+        own = lessons[draft.recipe]
+        has_own = draft.via == "named" or (draft.via == "alarm" and len(own) < _OWN_LESSONS)
+        # Other cycles share a lesson if the answer says the same of them.
+        key = place if has_own else next(iter(own)) if draft.via == "alarm" else (draft.kind, draft.name)
+        lesson = draft.lesson or own.setdefault(key, lessons_given.get(draft.recipe, 0) + 1 + len(own))
         row = replace(
             draft, number=number, size=len(drafts), lesson=None if draft.kind == "dismiss" else lesson
         )
