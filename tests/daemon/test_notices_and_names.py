@@ -63,15 +63,6 @@ class Screens:
         self.terminals = "\n".join(status._lines("cell7", self.status)), "\n".join(plant.lines())
 
 
-def teach(gateway, cycle, name):
-    def job():
-        pipeline = gateway.engine.stored.pipeline
-        pipeline.monitors["grasp"].recipes[""].detector.reject(cycle, name)
-        pipeline.touch(pipeline.monitors["grasp"])
-
-    gateway.do(job)
-
-
 def test_a_slow_drift_gives_one_notice_before_any_alarm(learned, cell):
     gateway = learned()
     assert Screens(gateway).metrics["epagent_notices", "grasp"] == 0
@@ -182,8 +173,9 @@ def test_a_replay_tells_of_a_notice_however_many_alarms_came_first(cell, tmp_pat
 
 def test_a_taught_fault_is_named_everywhere_and_its_name_stays_text(learned, cell):
     gateway = learned()
-    gateway.send(cell.readings("." * 20))
-    teach(gateway, cell.cycle("h"), NAME)
+    gateway.send(cell.readings("." * 20 + "h"))
+    gateway.command("reject", cycle=cell.number, name=NAME)
+    gateway.command("clear")
     assert gateway.send(cell.readings("h")) == "X"
     verdict, raised = gateway.events[-2:]
     state, screens = gateway.state(), Screens(gateway)

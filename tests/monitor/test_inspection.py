@@ -45,6 +45,13 @@ def test_a_confirmed_pass_writes_no_lesson_and_still_holds_against_a_later_answe
     assert gateway.send(again(cell, good)) == ("X" if conflicts == ["44"] else ".")
 
 
+def test_a_good_result_for_a_pass_that_would_alarm_now_is_taught_or_shown_as_a_conflict(learned, cell):
+    gateway, twins = learned(), cell.readings(".")
+    gateway.send(twins + cell.readings("." * 30) + again(cell, twins))
+    gateway.command("reject", cycle=14)
+    assert [each["cycle"] for each in gateway.command("answer", results=results([45]))["conflicts"]] == ["45"]
+
+
 def test_one_answer_spans_recipes_and_is_undone_as_a_whole(make_gateway, cell):
     gateway = make_gateway(config(monitor='recipe = "part"'))
     gateway.send(cell.learning(part="a") + cell.learning(part="b"))

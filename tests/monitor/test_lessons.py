@@ -228,6 +228,14 @@ def test_lessons_travel_in_an_export(taught, make_gateway, cell):
     assert probe(second, cell) == "..X"
 
 
+def test_undoing_a_replaced_import_leaves_the_lessons_of_the_later_one(taught, make_gateway, cell):
+    exported, second = taught.command("export")["baseline"], make_gateway(config(), "second")
+    for _ in range(2):
+        second.command("import", baseline=exported)
+    second.command("undo", answer=1)
+    assert len(listed(second)) == 2 and probe(second, cell) == "..X"
+
+
 def test_an_export_with_unsound_lessons_is_refused(taught):
     exported = taught.command("export")["baseline"]
     *cycles, fault = exported["cycles"]

@@ -14,7 +14,7 @@ from epagent.plugin.outputs import CycleVerdict, Deviation
 from epagent.store.keyvalue import BASELINES, Damaged, RecordMap, State
 from epagent.store.records import AlarmCause, AlarmSpan, Design, Recording, StoredMonitor
 from tests.released import HERE, unpack
-from tests.released.shop import BURRS, OILED
+from tests.released.shop import BURRS, JAM, OILED
 
 CYCLE = {"id": "7", "sensors": 2, "data": np.arange(10.0).tobytes()}
 
@@ -112,8 +112,9 @@ def test_an_earlier_releases_group_becomes_one_answer(shop, make_gateway):
 def test_a_damaged_lesson_of_an_earlier_release_stops_its_recipe_until_a_rollback(shop, make_gateway):
     with closing(sqlite3.connect(shop[0])) as connection, connection:
         connection.execute("UPDATE baselines SET value = x'00' WHERE key GLOB 'fit/*.1/bolt'")
+        connection.execute("UPDATE history SET curves = NULL")
     gateway, fit = make_gateway(shop[1]), {"monitor": "fit", "recipe": "bolt"}
     assert gateway.code("export", **fit) == "damaged"
     gateway.command("rollback", **fit)
     cycles = gateway.command("export", **fit)["baseline"]["cycles"]
-    assert {"crack", "burr"} <= {cycle.get("name") for cycle in cycles}
+    assert {cycle.get("name") for cycle in cycles} == {None, "burr", JAM}  # the first lesson was a crack

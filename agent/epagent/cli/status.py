@@ -83,7 +83,8 @@ def _details(monitor: MonitorState) -> Iterator[str]:
         )
     for question in monitor.questions[:_MOST_QUESTIONS]:
         recipe = f" of recipe {question.recipe}" if question.recipe else ""
-        yield f"Question: was cycle {question.cycle}{recipe} good? It was set aside: {question.reason} (id {question.id})"
+        asked = f"Question: was cycle {question.cycle}{recipe} good?"
+        yield f"{asked} It was set aside: {question.reason} (id {question.id})"
     if count := len(monitor.questions):
         yield f"{counted(count, 'set-aside cycle')} to answer, with `epagent accept` or `reject` and the id"
     yield from (f"Notice: {notice}" for notice in monitor.notices)

@@ -14,7 +14,7 @@ from epagent.config.settings import MonitorSettings
 from epagent.core.checks import model
 from epagent.core.checks.model import AnsweredCycle, Recorded
 from epagent.core.checks.screening import MIN_CYCLES
-from epagent.core.detector import REMEMBERED, scoring_of, teaching_of
+from epagent.core.detector import REMEMBERED, teaching_of
 from epagent.monitor.answers import give, in_force
 from epagent.monitor.baseline import Learned, as_recorded, fit_baseline, lessons_in, would_alarm
 from epagent.monitor.verdicts import broke_a_limit
@@ -105,7 +105,8 @@ class Derivation:
         if not (new or lessons or any(self._place_of(row) is not None for row in (*given, *undone))):
             return None
         detector = self._start()
-        if lessons:
+        # A file that has replaced the undone one may use the same numbers.
+        if lessons := lessons - {row.lesson for row in in_force(self._rows).values()}:
             self._warnings += teaching_of(detector).undo(lessons, self._earlier).warnings
         if self._learned.baseline.needs_refit:  # its accepted cycles were part of the fit
             new = self._untaught(detector)
@@ -206,8 +207,12 @@ class Derivation:
         """The ids of those of the verdicts whose cycles would alarm now."""
         if not rows:
             return set()
-        scoring = scoring_of(self._learned.detector(self._settings))
-        return {each.id for each in self._cycles(rows) if scoring.scores_alone([each.cycle])[0] > 1}
+        detector, failing = self._learned.detector(self._settings), set()
+        for each in self._cycles(rows):
+            detector.reset()
+            if detector.judge(each.cycle.values, each.cycle.duration).alarm:
+                failing.add(each.id)
+        return failing
 
     def _earlier(self) -> Iterator[AnsweredCycle]:
         return self._cycles(list(in_force(self._rows).values())[-_CHECKED:])

@@ -244,8 +244,9 @@ class Recipe:
         if is_lost:
             self._versions.store_lessons(version, DerivedLessons())
         record.answers_revision += has_new_answers or is_lost or record.rebuilt
-        if present and earlier and present.baseline.design == earlier.baseline.design:
-            self._stored.spare_lessons.put(present.lessons if present.lessons.taught else None)
+        is_same_design = present and earlier and present.baseline.design == earlier.baseline.design
+        if present and present.lessons.taught and is_same_design:
+            self._stored.spare_lessons.put(present.lessons)
         record.rebuilt = False
         self._reload()
         if self.detector and not self.is_stale:

@@ -128,11 +128,13 @@ class _Converter:
             self._answer(record, version, lessons, [g for g in groups if g.version == version], in_force)
             if lessons or record.answers_revision or not is_whole:
                 record.with_lessons.append(version)
-            if is_whole and version in record.with_lessons:  # or else the monitor reports the damage
-                data = model.encode(model.Lessons(tuple(taught), record.lessons_given)) if taught else b""
-                has_faults = any(not each.is_good for each in taught)
-                derived = DerivedLessons(data, record.answers_revision, "", len(lessons), has_faults)
+            data = model.encode(model.Lessons(tuple(taught), record.lessons_given)) if taught else b""
+            has_faults = any(not each.is_good for each in taught)
+            derived = DerivedLessons(data, record.answers_revision, "", len(lessons), has_faults)
+            if is_whole and version in record.with_lessons:
                 stored.lessons(version).put(derived)
+            elif taught and version == record.versions[-1]:  # the monitor reports the damage
+                stored.spare_lessons.put(derived)
         for group in (group for group in groups if not group.lessons):
             self._given += 1
             dismissal = Answer(self._monitor, recipe, "", "", "", "dismiss", teaches=False, via="group")
