@@ -1,5 +1,6 @@
 """The command `answer`, which takes an inspection's results."""
 
+from epagent.commands import teaching
 from tests.support.cell import LEARN, config
 from tests.support.lessons import again, faint, listed
 
@@ -14,7 +15,8 @@ def counts(gateway):
     return [gateway.state()["answers"][each] for each in ("escapes", "false_alarms", "caught", "passed")]
 
 
-def test_results_teach_are_counted_and_can_be_sent_again(learned, cell):
+def test_results_teach_are_counted_and_can_be_sent_again(learned, cell, monkeypatch):
+    monkeypatch.setattr(teaching, "_ROWS_PER_COMMIT", 4)
     gateway = learned()
     gateway.send(cell.readings("." * 30 + "hX") + (worn := faint(cell)))
     sent = results([*range(14, 45), "S99"], [45]) + results(bad=[46], name="worn pad")

@@ -1,6 +1,6 @@
 """Carries out a change of a monitor's answers: plans it, derives the lessons, and puts both in force."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from typing import NamedTuple
 
@@ -16,11 +16,12 @@ from epagent.monitor.lessons import Derivation, Derived
 from epagent.monitor.monitor import Monitor
 from epagent.monitor.recipe import Recipe
 from epagent.plugin.outputs import Conflict
-from epagent.store.history.answers import AnswerReader
+from epagent.store.history.answers import AnswerChanges, AnswerReader
 from epagent.store.records import Answer, TrendEventKind, cycle_mark
 
 _MOST_LISTED = 5  # cycles or lessons in a message
 _MOST_CONFLICTS = 50  # in a reply
+_ROWS_PER_COMMIT = 500
 
 
 class Taught(NamedTuple):
@@ -28,6 +29,7 @@ class Taught(NamedTuple):
 
     edit: Edit
     derived: dict[str, Derived]  # by recipe, if its lessons change
+    rest: list[AnswerChanges]  # of the edit, for later commits
 
     @property
     def conflicts(self) -> list[Conflict]:
@@ -61,12 +63,13 @@ def change_answers(
         monitor.start(lambda: derive(edit, baselines), end, failure_to(reply))
 
     def derive(edit: Edit, baselines: dict[str, Learned]) -> Taught:
-        taught = Taught(edit, {})
+        taught = Taught(edit, {}, [])
         with source.reading() as answers:
             for name, learned in baselines.items():
                 derivation = Derivation(source, answers.after(edit.changes), name, learned)
                 if derived := derivation.after_edit(_of(name, edit.given), _of(name, edit.undone)):
                     taught.derived[name] = derived
+        taught.rest.extend(_split_off_confirmations(taught))
         if review:
             detectors = {name: each.detector for name, each in taught.derived.items()}
             review.begin(
@@ -75,9 +78,23 @@ def change_answers(
         return taught
 
     def end(taught: Taught) -> None:
-        if not context.request.dry_run:
+        if context.request.dry_run:
+            reply.set_result(finish(taught))
+        else:
             _put_in_force(monitor, taught)
-        reply.set_result(finish(taught))
+            store_rest(taught)
+
+    def store_rest(taught: Taught) -> None:
+        """An empty job lets the pipeline commit and judge before each piece, and keeps other commands out."""
+
+        def store_piece(_: None) -> None:
+            monitor.store_answers(Edit(taught.rest.pop(0)))
+            store_rest(taught)
+
+        if taught.rest:
+            monitor.start(lambda: None, store_piece, failure_to(reply))
+        else:
+            reply.set_result(finish(taught))
 
     monitor.start(planned, start_deriving, failure_to(reply))
     return reply
@@ -92,6 +109,19 @@ def failure_to(reply: Future[Reply]) -> Callable[[BaseException], None]:
         reply.set_result(refused)
 
     return fail
+
+
+def _split_off_confirmations(taught: Taught) -> Iterator[AnswerChanges]:
+    """Verdicts would wait for the commit of thousands of rows. Those that change no lesson can follow later.
+
+    If a crash loses some, their sender has had no reply, and sends them again.
+    """
+    edit = taught.edit
+    needed = {row.verdict for row in edit.changes.added if row.replaced_by is not None}
+    needed |= {verdict for each in taught.derived.values() for verdict, _, _ in each.changes.rows}
+    rows = [row for row in edit.given if not row.teaches and row.verdict not in needed]
+    for start in range(_ROWS_PER_COMMIT, len(rows), _ROWS_PER_COMMIT):
+        yield edit.changes.split_off(rows[start : start + _ROWS_PER_COMMIT])
 
 
 def _put_in_force(monitor: Monitor, taught: Taught) -> None:

@@ -109,6 +109,15 @@ class AnswerChanges:
                 self.rows[_key(answer)] = stored
                 self.counted[answer.result, answer.kind] += sign * (answer.replaced_by is None)
 
+    def split_off(self, added: Iterable[Answer]) -> "AnswerChanges":
+        """Moves new rows into changes of their own."""
+        moved = AnswerChanges()
+        for answer in added:
+            self.exchange(answer, None)
+            del self.rows[_key(answer)]
+            moved.exchange(None, answer)
+        return moved
+
     def write(self, connection: sqlite3.Connection) -> None:
         deleted = (key for key, answer in self.rows.items() if answer is None)
         connection.executemany(
