@@ -96,7 +96,7 @@ class Tuning(msgspec.Struct, frozen=True, kw_only=True):
     # Which bad cycles get a rule (lessons/rule_set.py)
     own_rules: int = 5  # a name with up to so many cycles gets one for each; with more, only where needed
     faintest_pattern: float = 0.5  # such a rule is kept if its matched filter has this clearance, or more
-    mistaken_accepts: int = 2  # so many later accepts of a fault's alarms get no vote against it
+    mistaken_accepts: int = 2  # so many accepts of a fault's alarms get no vote against it
 
     # Naming an alarm after a taught fault (lessons/naming.py). Distances are shares of a signature's size.
     name_within: float = 0.6  # an alarm is within this distance of the mean of the name's cycles

@@ -131,6 +131,7 @@ class BadChecksum(msgspec.Struct, frozen=True, array_like=True):
     """Recognises one cycle that was answered as bad, and no other."""
 
     checksum: bytes
+    glance: float  # tells nearly all other cycles from this one, in much less time than the checksum
     number: int
     id: str
     label: str

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from epagent.core.checks.model import AnsweredCycle, BadChecksum, Conflict, ConflictCode, Rule
 from epagent.core.lessons.cases import Case, Trials, rows_equal_to
+from epagent.core.lessons.faults import glance
 
 MOST_CHECKSUMS = 50_000
 
@@ -38,7 +39,12 @@ def add_checksums(
             refused[bad] = "too_many"
         else:
             found[key] = BadChecksum(
-                bad.checksum, answered.number, answered.id, answered.label, answered.name
+                bad.checksum,
+                glance(answered.cycle.values),
+                answered.number,
+                answered.id,
+                answered.label,
+                answered.name,
             )
     conflicts = [conflict(bad.answered, refused[bad]) for bad in trials.missed(list(refused), rules)]
     return list(found.values()), conflicts

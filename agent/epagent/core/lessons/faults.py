@@ -20,6 +20,12 @@ def checksum(cycle: Recorded) -> bytes:
     return digest.digest()[:12]
 
 
+def glance(values: Floats) -> float:
+    """A number that is made of three of a cycle's readings."""
+    last = values.size - 1
+    return float(values.item(last // 3) + 1.7 * values.item(last // 2) + 2.9 * values.item(last - last // 3))
+
+
 class Faults:
     """The taught faults in force. `rows` are their rules in the form that the kernel takes."""
 
@@ -33,6 +39,7 @@ class Faults:
                 self._rule_of_row.append(rule)
         self.rows = scoring.sensitivity * np.reshape(rows, (-1, len(scoring.centre) + 1))
         self.checksums = {each.checksum: each for each in lessons.checksums if not each.is_replaced}
+        self._glances = {each.glance for each in self.checksums.values()}
         named: dict[str, list[Floats]] = {}
         for each in lessons.in_force:
             if each.name and not each.is_good:
@@ -42,6 +49,8 @@ class Faults:
     def answered_bad(self, cycle: ArrayLike, duration: float | None) -> BadChecksum | None:
         """Recognises a cycle that was answered as bad, by its exact values."""
         values = np.asarray(cycle, float)
+        if glance(values) not in self._glances:
+            return None
         return self.checksums.get(checksum(Recorded(values, duration or len(values))))
 
     def explain(self, length: int) -> AlarmReason:

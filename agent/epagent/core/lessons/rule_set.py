@@ -14,7 +14,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from epagent.core.arrays import Floats
-from epagent.core.checks.model import Rule
+from epagent.core.checks.model import AnsweredCycle, Rule
 from epagent.core.checks.scoring import Scoring
 from epagent.core.checks.traits import finest_spreads
 from epagent.core.lessons.cases import Case, Trials, rows_equal_to
@@ -107,11 +107,13 @@ class RuleMaker:
         for at, (members, only_if_needed) in enumerate(candidates):
             if len(rules) == MOST_RULES or (only_if_needed and is_caught[members].all()):
                 continue
-            first, derived = self._bads[members[0]], self._sparing_goods(trusting[at])
+            first, derived = self._bads[members[0]], trusting[at]
+            if not only_if_needed or derived.clearance >= clear:
+                derived = self._sparing_goods(derived)
             if derived.clearance < clear and self._goods:
                 # A few accepted cycles of another kind widen every spread, so the rule may do better without.
                 doubting = doubting or self._without_answers.rules_for(means, sizes)
-                if doubting[at].clearance > derived.clearance:
+                if doubting[at].clearance > (clear if only_if_needed else derived.clearance):
                     derived = max(derived, self._sparing_goods(doubting[at]), key=lambda each: each.clearance)
             if derived.clearance < clear:
                 if not passes_checks[members].any():
@@ -155,12 +157,18 @@ class RuleMaker:
         # The kept cycles of a name are a sample of all. The rule's own cycle is no evidence of others.
         kept = Counter(bad.answered.name for bad in self._bads)
         bad_votes = 1 + sum(counts[bad.name] / kept[bad.name] for bad in bads[1:])
-        # Accepting a whole alarm after the fault was taught is one decision, however many cycles it has.
         since = min((bad.number for bad in bads), default=0)
-        later = {good for good in goods if good.answered.alarmed and good.answered.number > since}
-        decisions = max(0, len({good.answered.batch for good in later}) - self._tuning.mistaken_accepts)
-        good_votes = decisions + sum(good.answered.stands_for for good in goods if good not in later)
-        return goods if good_votes <= bad_votes else []
+        return goods if self._votes([good.answered for good in goods], since) <= bad_votes else []
+
+    def _votes(self, goods: Sequence[AnsweredCycle], since: int) -> float:
+        """How much these good answers count against a fault that was first taught by answer `since`."""
+        alarms = [good for good in goods if good.alarmed]
+        # Accepting a whole alarm after the fault was taught is one decision, however many cycles it has.
+        accepts = len({good.batch for good in alarms if good.number > since}) + sum(
+            good.stands_for for good in alarms if good.number <= since
+        )
+        passed_anyway = sum(good.stands_for for good in goods if not good.alarmed)
+        return passed_anyway + max(0, accepts - self._tuning.mistaken_accepts)
 
     def _sparing_goods(self, derived: DerivedRule) -> DerivedRule:
         """Moves each limit beyond the cycles that were answered as good."""
