@@ -5,11 +5,13 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks.detection import constants, draws, groups, in_order, lessons, peers
+from benchmarks.detection import constants, draws, groups, in_order, lessons, peers, unsorted
 
 STUDIES = {
     "in-order": in_order.report,
     "peers": peers.report,
+    "unsorted": unsorted.report,
+    "sizes": unsorted.report_sizes,
     "draws": draws.report,
     "names": lessons.report_names,
     "notices": lessons.report_notices,

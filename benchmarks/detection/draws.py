@@ -14,11 +14,16 @@ SEEDS = 30
 
 
 def trial(name: str, seed: int) -> tuple[float, float]:
-    """False alarms among up to 600 other good cycles, and catches among up to 300 bad ones, in %."""
+    """False alarms among up to 600 other good cycles, and catches among up to 300 bad ones, in %.
+
+    The operator accepts the learning cycles that are asked about, and does nothing more.
+    """
     recording, rng = data.load(name), np.random.default_rng(seed)
     good = rng.permutation(np.flatnonzero(recording.good))
     bad = rng.permutation(np.flatnonzero(~recording.good))[:300]
     detector = Detector.fit(recording.pick(good[: recording.baseline]), seed)
+    for cycle in recording.pick(good[detector.report.set_aside]):
+        detector.accept(cycle)
     false = [detector.judge(cycle).alarm for cycle in recording.pick(good[recording.baseline :][:600])]
     caught = []
     for cycle in recording.pick(bad):

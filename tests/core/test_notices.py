@@ -61,12 +61,12 @@ def test_a_faint_fault_that_lasts_adds_up_and_is_told_again_only_after_it_has_go
     arm = RobotArm()
     detector = Detector.fit([arm.grasp() for _ in range(100)], sensors=ARM)
     for _ in range(2):
-        verdicts = run(300, 0.9)
+        verdicts = run(300, 0.7)
         ((told, text),) = notices(verdicts)
         size, cycles = map(
             float, re.fullmatch(r"Fz has risen by (\S+) over the last (\d+) cycles", text).groups()
         )
-        assert size == pytest.approx(0.9, rel=0.3) and cycles == pytest.approx(told + 1, abs=3)
+        assert size == pytest.approx(0.7, rel=0.3) and cycles == pytest.approx(told + 1, abs=3)
         assert not any(verdict.alarm for verdict in verdicts)
         assert notices(run(400, 0)) == [] and detector.notices == []
 

@@ -1,7 +1,7 @@
 """The numbers that were chosen by trying them on real recordings. They are not public.
 
 A model stores the tuning that it was fitted with, so a new tuning changes no stored baseline's verdicts.
-An experiment passes its own: `Detector.fit(cycles, _tuning=replace(CURRENT, margin=2.5))`.
+An experiment passes its own: `Detector.fit(cycles, _tuning=replace(CURRENT, tail=1e-4))`.
 
 The few numbers that are compiled into the C kernel are not here. checks/numpy_kernel.py has their twins.
 """
@@ -12,8 +12,8 @@ import msgspec
 class Tuning(msgspec.Struct, frozen=True, kw_only=True):
     """Every tuned number of fitting, judging and teaching.
 
-    Never change a default. The defaults are the values of release 0.2.0, and a model that was stored without
-    a field gets its default. So a new field's default must keep the old behaviour. Change CURRENT instead.
+    A model that was stored without a field gets its default. So where judging or teaching reads a field, its
+    default must keep the behaviour of release 0.2.0. Change CURRENT instead.
     """
 
     # The length to which cycles are stretched (learning.py)
@@ -31,15 +31,9 @@ class Tuning(msgspec.Struct, frozen=True, kw_only=True):
     pooling: float = 0.5  # how far each place's variance is drawn toward the sensor's mean variance
     near_in_time: float = 0.05  # this share of the baseline on each side is left out with a cycle, for drift
 
-    # The limits of the checks (checks/limits.py). A tail is a probability, and a margin multiplies the worst
-    # baseline cycle's excess. The curve check sees most faults, so it gets the tightest limit.
-    tail: float = 1e-6
-    margin: float = 3.0
-    ratio_tail: float = 5e-5  # for distances, which are judged by their ratio
-    curve_margin: float = 1.3
+    # The limits of the checks (checks/limits.py)
+    tail: float = 1e-5  # the chance that a good cycle is past one limit, if that measure is Gaussian
     most_wander: float = 3.0  # the most by which drift in the baseline widens a limit
-    many_cycles: int = 50  # from this many on, a lone extreme cycle sets no limit
-    lone_extreme: float = 2.0  # it is lone if the next one is within this many times the range of nine in ten
 
     # The floors under those limits
     noise_sigmas: float = 6.5  # for a mean over the cycle
@@ -55,14 +49,13 @@ class Tuning(msgspec.Struct, frozen=True, kw_only=True):
     chart_profiles: int = 20  # more would cost time in every cycle, and show nothing more
     weakest_shape: float = 0.5  # the variance of the mean profile over that of the noise
 
-    # Outliers in the baseline (checks/screening.py and learning.py). Cycles like one that is set aside alarm
-    # from then on, so only a clear outlier is set aside.
-    most_set_aside: float = 0.2  # as a share of the cycles
-    outlier_gap: float = 4.0  # it is this many times further from the median than the rest
-    outlier_score: float = 1.5  # and scores above this by a fit to the rest
-    few_sensors: float = 1 / 3  # a crash upsets a larger share of the sensors than an erratic sensor does
-    fewest_of_a_kind: int = 3  # so many outliers that are alike are learned as good; two can be so by chance
-    alike: float = 0.5  # they are nearer to each other than this share of their distance to the baseline
+    # Bad cycles among those that are learned (checks/screening.py and learning.py)
+    typical_share: float = 0.75  # the trial model is fitted to this share of the cycles
+    never_typical: float = 5.0  # and to none that is this many times further from the others than is usual
+    smallest_kind: float = 0.3  # cycles that are alike are typical only if they are this share of all
+    trial_trim: float = 0.1  # the share of cycles at each end of a measure that cannot move a trial limit
+    learned_up_to: float = 2.0  # a cycle with a higher score by the trial model is not learned
+    doubtful_share: float = 0.2  # with this share of the cycles set aside, the baseline is in doubt
 
     # Traits (checks/traits.py)
     kept_traits: int = 100  # the model keeps those of this many baseline cycles
@@ -79,6 +72,9 @@ class Tuning(msgspec.Struct, frozen=True, kw_only=True):
     # The room around accepted cycles (lessons/examples.py)
     example_room: float = 0.75  # as a share of the baseline's room, which also allows for drift
     example_own_share: float = 0.15  # similar cycles may differ by this share of the example's deviation
+    example_curve_in_squares: bool = (
+        False  # on the curve check, that share and the room add up as variances do
+    )
     example_scatter_margin: float = 4.0  # times what two of a kind differ by beyond the baseline's room
     # Two that are equally far off on one sensor, in unrelated ways, are this much further from each other.
     example_unrelated: float = 1.6
@@ -114,4 +110,4 @@ class Tuning(msgspec.Struct, frozen=True, kw_only=True):
     extra_check_margin: float = 1.25  # an accepted cycle widens a limit to this many times its own score
 
 
-CURRENT = Tuning()  # for every new baseline
+CURRENT = Tuning(example_curve_in_squares=True)  # for every new baseline

@@ -36,19 +36,13 @@ class Fit(NamedTuple):
     alignment: Alignment
     reference: Reference
     limits: Limits
-    baseline: Aligned
+    curves: Floats
+    measures: Floats  # of each cycle, taken with that cycle left out
 
-    def without_extremes(self) -> "Fit":
-        """Drops the baseline's extremes. They take two thirds of the memory, and only set the limits."""
-        return self._replace(baseline=self.baseline._replace(extremes=np.empty(0)))
-
-    def scores_of(self, aligned: Aligned) -> Floats:
-        """Scores each measure of other cycles. This also completes the measures in `aligned`."""
-        known = self.baseline.curves
-        for curves, measures in zip(aligned.layers(), aligned.measures, strict=True):
-            _measure_against(known, np.ones(len(known), bool), curves, self.reference, measures)
+    def own_scores(self) -> Floats:
+        """Each baseline cycle's score, as if it were new."""
         scales = self.limits.centre, 1 / self.limits.above, 1 / self.limits.below
-        return np.array([score(row, *scales) for row in aligned.measures])
+        return np.array([score(row, *scales).max() for row in self.measures])
 
 
 def align(alignment: Alignment, cycles: Sequence[Recorded]) -> Aligned:
@@ -74,24 +68,40 @@ def mean_curves(alignment: Alignment, cycles: Sequence[Recorded]) -> Floats:
 
 def timing_varies(cycles: Sequence[Recorded], samples: int, tuning: Tuning) -> bool:
     """Whether any sensor's phases shift from cycle to cycle."""
-    return max(_prepare(cycles, samples, tuning)[0].bands) > _band(tuning.narrow_band, samples)
+    alignment = _fit_alignment(cycles, *_stretched(cycles, samples, tuning), tuning)
+    return max(alignment.bands) > _band(tuning.narrow_band, samples)
 
 
-def _prepare(cycles: Sequence[Recorded], samples: int, tuning: Tuning) -> tuple[Alignment, Floats, Floats]:
-    """Returns the alignment, each sensor's least spread, and each sensor's resolution."""
+def align_to_median(cycles: Sequence[Recorded], samples: int, tuning: Tuning) -> tuple[Alignment, Floats]:
+    """Returns a rough alignment that bad cycles cannot move, and each sensor's least spread."""
+    stretched, floor, resolution = _stretched(cycles, samples, tuning)
+    median = np.median(stretched, axis=0)
+    spread = np.sqrt(
+        np.median([((each - median) ** 2).mean(axis=1) for each in stretched], axis=0) + floor**2
+    )
+    bands = [_band(tuning.wide_band, samples)] * len(median)
+    return Alignment(median, 1 / spread, np.maximum(resolution / 2, floor), bands), floor
+
+
+def _stretched(cycles: Sequence[Recorded], samples: int, tuning: Tuning) -> tuple[Floats, Floats, Floats]:
+    """Returns the cycles at one length, each sensor's least spread, and each sensor's resolution."""
     stretched = np.empty((len(cycles), cycles[0].values.shape[1], samples))
     for at, cycle in enumerate(cycles):
         stretched[at] = stretch(cycle.values, samples)[0]
-    swing = np.ptp(np.median(stretched, axis=0), axis=1)
+    median = np.median(stretched, axis=0)
     readings_per_place = max(1.0, float(np.median([len(cycle.values) for cycle in cycles])) / samples)
-    resolution = _resolution(np.vstack([cycle.values for cycle in cycles]), swing)
-    floor = np.maximum(resolution / math.sqrt(12 * readings_per_place), tuning.least_spread * swing)
-    return _fit_alignment(cycles, stretched, floor, resolution, tuning), floor, resolution
+    resolution = _resolution(cycles, median)
+    floor = np.maximum(
+        resolution / math.sqrt(12 * readings_per_place), tuning.least_spread * np.ptp(median, axis=1)
+    )
+    return stretched, floor, resolution
 
 
-def fit_checks(cycles: Sequence[Recorded], samples: int, tuning: Tuning) -> Fit:
+def fit_checks(cycles: Sequence[Recorded], samples: int, tuning: Tuning, trim: float) -> Fit:
     """Aligns the cycles, measures each against the others, and sets the limits from those measures."""
-    alignment, floor, resolution = _prepare(cycles, samples, tuning)
+    stretched, floor, resolution = _stretched(cycles, samples, tuning)
+    alignment = _fit_alignment(cycles, stretched, floor, resolution, tuning)
+    del stretched
     baseline = align(alignment, cycles)
 
     wide = np.array(alignment.bands) > _band(tuning.narrow_band, samples)
@@ -105,8 +115,8 @@ def fit_checks(cycles: Sequence[Recorded], samples: int, tuning: Tuning) -> Fit:
         others = np.abs(np.arange(count) - at) > int(tuning.near_in_time * count)
         _measure_against(baseline.curves, others, curves, without, measures)
     reference = _reference(mean, squares / (count - 1), floor, tuning.pooling)
-    found = limits.sensor_limits(baseline.measures, reference, resolution, tuning)
-    return Fit(alignment, reference, found, baseline)
+    found = limits.sensor_limits(baseline.measures, reference, resolution, tuning, trim)
+    return Fit(alignment, reference, found, baseline.curves, baseline.measures)
 
 
 def _widened(curves: Floats, sensors: NDArray[np.bool_]) -> Floats:
@@ -133,8 +143,9 @@ def _measure_against(
     measure(curves, reference, residuals(nearest[None], reference), measures)
 
 
-def _resolution(readings: Floats, swing: Floats) -> Floats:
-    """The smallest step that each sensor has shown."""
+def _resolution(cycles: Sequence[Recorded], median: Floats) -> Floats:
+    """The smallest step that each sensor has shown. `median` are the typical curves."""
+    readings, swing = np.vstack([cycle.values for cycle in cycles]), np.ptp(median, axis=1)
     steps = np.array([np.diff(np.unique(sensor)).min(initial=np.inf) for sensor in readings.T])
     constant = np.isinf(steps)
     # A sensor that never moved shows no step. If the others read whole numbers, it probably does too.
@@ -142,7 +153,7 @@ def _resolution(readings: Floats, swing: Floats) -> Floats:
     guess = np.maximum(0.01 * np.abs(readings[0]), 1.0 if counts and not constant.all() else 1e-3)
     # For a signal that only switches, one step is its whole swing, and no rounding.
     steps = np.where(swing >= steps, np.minimum(steps, swing / 2), steps)
-    lowest = np.maximum(1e-14 * np.abs(readings).max(axis=0), 1e-140)
+    lowest = np.maximum(1e-14 * np.abs(median).max(axis=1), 1e-140)
     resolution: Floats = np.maximum(np.where(constant, guess, steps), lowest)
     return resolution
 

@@ -1,10 +1,15 @@
 """Sets each measure's limit from the baseline cycles' own measures, each taken with that cycle left out.
 
-Every limit is the widest of three: a Student prediction bound, a margin beyond the worst baseline cycle,
-and a floor that pure noise does not reach and that keeps trivial changes from alarming.
+Every limit is a Student prediction bound, widened if the measure drifts. Distances are bounded by their
+ratio to the usual one. Under each limit is a floor that pure noise does not reach, and that keeps trivial
+changes from alarming.
+
+With `trim`, that share of the cycles at each end of a measure counts only as much as the next one does. So
+that many bad cycles cannot move a limit, however far out they are.
 """
 
 import math
+from statistics import NormalDist
 
 import numpy as np
 
@@ -13,8 +18,10 @@ from epagent.core.checks.model import DURATION, Limits, Measure, Reference, by_s
 from epagent.core.checks.student import student_quantile
 from epagent.core.tuning import Tuning
 
-# A good machine reaches far in these now and then, so even a lone extreme counts. The others are averages.
-_TAILED = [Measure.CURVE, Measure.SPIKE, Measure.ROUGHNESS, Measure.FLAT, Measure.TIMING]
+_LARGEST_LOG_RATIO = 5
+# Student's bound from a dozen cycles is so wide that a trial model would let most faults be learned. A good
+# cycle that a trial model leaves out is judged again by the real one, so the trial can afford to be bolder.
+_LEAST_TRIAL_FREEDOM = 20
 
 
 def wander(values: Floats, tuning: Tuning) -> Floats:
@@ -32,85 +39,81 @@ def wander(values: Floats, tuning: Tuning) -> Floats:
     return factor.clip(max=tuning.most_wander)
 
 
-def _bound(excess: Floats, tail: float) -> Floats:
-    """A Student prediction bound. It uses the spread on the upper side alone, since measures are skewed."""
+def _bound(excess: Floats, tail: float, trim: float) -> Floats:
+    """A Student prediction bound for each column. Measures are skewed, so only the upper side counts."""
     count = len(excess)
-    spread: Floats = np.sqrt(2 * (np.maximum(excess, 0) ** 2).sum(axis=0) / (count - 1) * (1 + 1 / count))
-    return student_quantile(tail, count - 1) * spread
+    variance = 2 * _trimmed_squares(excess, trim) / (count - 1) * (1 + 1 / count)
+    freedom = count - 1
+    if trim:
+        # Trimming takes this much from a normal distribution too.
+        normal = np.array([NormalDist().inv_cdf((at + 0.625) / (count + 0.25)) for at in range(count)])
+        variance *= _trimmed_squares(normal, 0) / _trimmed_squares(normal, trim)
+        freedom = max(freedom, _LEAST_TRIAL_FREEDOM)
+    bound: Floats = student_quantile(tail, freedom) * np.sqrt(variance)
+    return bound
 
 
-def _room_by_ratio(values: Floats, centre: Floats, tail: float) -> Floats:
-    room: Floats = centre * np.expm1(np.minimum(_bound(np.log(np.maximum(values / centre, 1)), tail), 5))
+def _trimmed_squares(excess: Floats, trim: float) -> Floats:
+    highest = np.sort(excess, axis=0)[-1 - int(trim * len(excess))]
+    squares: Floats = (np.minimum(excess, highest).clip(min=0) ** 2).sum(axis=0)
+    return squares
+
+
+def _room_by_ratio(values: Floats, centre: Floats, tail: float, trim: float) -> Floats:
+    log_ratio = _bound(np.log(np.maximum(values / centre, 1)), tail, trim)
+    room: Floats = centre * np.expm1(np.minimum(log_ratio, _LARGEST_LOG_RATIO))
     return room
 
 
-def chart_limit(statistics: Floats, bootstrapped: float, tuning: Tuning) -> tuple[float, float]:
+def chart_limit(statistics: Floats, tuning: Tuning, trim: float) -> tuple[float, float]:
     """Returns the EP statistic's typical value and its limit."""
     values = statistics[:, None]
     centre = np.median(values, axis=0)
-    room = np.maximum(_bound(values - centre, tuning.tail), tuning.margin * (values.max() - centre)) * wander(
-        values, tuning
-    )
-    room = np.maximum(room, _room_by_ratio(values, np.maximum(centre, 1e-9), tuning.ratio_tail))
-    return float(centre[0]), float(max(centre[0] + room[0], 2 * centre[0], bootstrapped))
+    room = _room_by_ratio(values, np.maximum(centre, 1e-9), tuning.tail, trim) * wander(values, tuning)
+    return float(centre[0]), float(centre[0] + max(room[0], centre[0], 1e-9))
 
 
-def _without_lone_extremes(measures: Floats, tuning: Tuning) -> Floats:
-    """Clips a lone extreme. One cycle among many may be a fault that nobody noticed."""
-    if len(measures) < tuning.many_cycles:
-        return measures
-    ordered = np.sort(measures, axis=0)
-    middle, low, high = np.quantile(ordered, [0.5, 0.1, 0.9], axis=0)
-    # Where the second furthest is far out too, such cycles recur.
-    lowest = np.where(middle - ordered[1] <= tuning.lone_extreme * (middle - low), ordered[1], ordered[0])
-    highest = np.where(
-        ordered[-2] - middle <= tuning.lone_extreme * (high - middle), ordered[-2], ordered[-1]
-    )
-    clipped: Floats = measures.clip(lowest, highest)
-    by_sensor(clipped)[:, _TAILED] = by_sensor(measures)[:, _TAILED]
-    return clipped
-
-
-def sensor_limits(measures: Floats, reference: Reference, resolution: Floats, tuning: Tuning) -> Limits:
+def sensor_limits(
+    measures: Floats, reference: Reference, resolution: Floats, tuning: Tuning, trim: float
+) -> Limits:
     """Sets every measure's limit. `measures` has a row for each baseline cycle, in the order of recording."""
-    sensors, samples = reference.gain_direction.shape
-    measures = _without_lone_extremes(measures, tuning)
+    tail = tuning.tail / len(resolution)  # each sensor has its own chance of a false alarm
     centre, drift = np.median(measures, axis=0), wander(measures, tuning)
-    excess, typical = measures - centre, by_sensor(centre)
+    above = _bound(measures - centre, tail, trim) * drift
+    below = _bound(centre - measures, tail, trim) * drift
+
+    # The measure CURVE is a logarithm already. A level that drifts moves the curves away from the baseline's.
+    rooms, drifts = by_sensor(above), by_sensor(drift)
+    rooms[Measure.CURVE] = rooms[Measure.CURVE] / drifts[Measure.CURVE] + np.log(drifts[Measure.OFFSET])
+    for peak, width in ((Measure.SPIKE, 1), (Measure.BUMP, reference.bump_width)):
+        usual = np.maximum(by_sensor(centre)[peak], 2 / math.sqrt(width))  # what noise alone gives
+        rooms[peak] = np.maximum(rooms[peak], _room_by_ratio(by_sensor(measures)[:, peak], usual, tail, trim))
+
+    floor_above, floor_below = _floors(centre, reference, resolution, tuning)
+    return Limits(centre, np.maximum(above, floor_above), np.maximum(below, floor_below))
+
+
+def _floors(
+    centre: Floats, reference: Reference, resolution: Floats, tuning: Tuning
+) -> tuple[Floats, Floats]:
+    """The least room above and below each measure. It is infinite on a side where nothing is wrong."""
+    samples, typical = reference.gain_direction.shape[1], by_sensor(centre)
     noise = tuning.noise_sigmas / math.sqrt(samples)
     trivial = tuning.trivial_steps * resolution * reference.weight[0].mean(axis=1)
+    floor_above, floor_below = np.zeros(len(centre)), np.full(len(centre), np.inf)
+    above, below = by_sensor(floor_above), by_sensor(floor_below)
 
-    floor, two_sided = np.zeros(len(centre)), np.zeros(len(centre), bool)
-    by_sensor(two_sided)[[Measure.OFFSET, Measure.GAIN, Measure.ROUGHNESS]] = two_sided[DURATION] = True
-    floors = by_sensor(floor)
-    floors[Measure.OFFSET] = floors[Measure.GAIN] = np.maximum(noise, trivial)
+    above[Measure.CURVE] = np.log(
+        np.maximum(1 + noise, np.hypot(1, trivial / np.exp(typical[Measure.CURVE])))
+    )
+    for mean in Measure.OFFSET, Measure.GAIN:
+        above[mean] = below[mean] = np.maximum(noise, trivial)
     for peak, width in ((Measure.SPIKE, 1), (Measure.BUMP, reference.bump_width)):
-        usual = np.maximum(typical[peak], 2 / math.sqrt(width))  # what noise alone gives
-        by_ratio = _room_by_ratio(by_sensor(measures)[:, peak], usual, tuning.ratio_tail / sensors)
-        floors[peak] = np.max(
-            [tuning.peak_sigmas / math.sqrt(width) - typical[peak], typical[peak], by_ratio], axis=0
-        )
-    floors[Measure.ROUGHNESS] = max(math.log(tuning.rougher), noise)
-    floors[Measure.FLAT] = np.maximum(
-        max(tuning.flat_share, tuning.flat_readings / samples), 2 * typical[Measure.FLAT]
-    )
-    floors[Measure.TIMING], floor[DURATION] = max(3, tuning.trivial_share * samples), tuning.trivial_share
-
-    def room(side: Floats) -> Floats:
-        seen = np.maximum(_bound(side, tuning.tail / sensors), tuning.margin * side.max(axis=0))
-        widest: Floats = np.maximum(seen * drift, floor)
-        return widest
-
-    above, below = room(excess), np.where(two_sided, room(-excess), np.inf)
-    by_sensor(below)[Measure.ROUGHNESS].clip(
-        min=math.log(tuning.smoother), out=by_sensor(below)[Measure.ROUGHNESS]
-    )
-
-    curve = by_sensor(excess)[:, Measure.CURVE]
-    curve_rooms = [
-        _bound(curve, tuning.ratio_tail / sensors) + np.log(by_sensor(drift)[Measure.OFFSET]),
-        curve.max(axis=0) + math.log(tuning.curve_margin),
-        np.log(np.maximum(1 + noise, np.hypot(1, trivial / np.exp(typical[Measure.CURVE])))),
-    ]
-    by_sensor(above)[Measure.CURVE] = np.max(curve_rooms, axis=0)
-    return Limits(centre, above, below)
+        above[peak] = np.maximum(tuning.peak_sigmas / math.sqrt(width) - typical[peak], typical[peak])
+    above[Measure.ROUGHNESS] = max(math.log(tuning.rougher), noise)
+    below[Measure.ROUGHNESS] = max(math.log(tuning.smoother), noise)
+    least_flat = max(tuning.flat_share, tuning.flat_readings / samples)
+    above[Measure.FLAT] = np.maximum(least_flat, 2 * typical[Measure.FLAT])
+    above[Measure.TIMING] = max(3, tuning.trivial_share * samples)
+    floor_above[DURATION] = floor_below[DURATION] = tuning.trivial_share
+    return floor_above, floor_below

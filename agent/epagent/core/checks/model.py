@@ -218,7 +218,7 @@ class Model(msgspec.Struct, frozen=True, kw_only=True):
     accepted: int = 0  # in format 1, how many of the curves, at the beginning, an operator added
     traits: Array | None = None  # of baseline cycles; None in format 1 and for the paper's chart
     allowance: Array | None = None  # for each watched trait, the change that leads to no notice
-    rare: tuple[Recorded, ...] = ()  # baseline cycles of a kind that is unlike the rest, and recurs
+    rare: tuple[Recorded, ...] = ()  # unusual cycles that release 0.2.0 learned as good, since they recurred
     lessons: Lessons = Lessons()
     other_answers: tuple[AnsweredCycle, ...] = ()  # from `accept` and `reject`, that the lessons do not keep
     tuning: Tuning = Tuning()  # release 0.2.0 and earlier ones stored none

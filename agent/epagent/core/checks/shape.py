@@ -26,8 +26,11 @@ def shape_strength(profiles: Floats) -> float:
     return math.inf if signal else 0.0
 
 
-def fit_chart(profiles: Floats, seed: int, tuning: Tuning) -> ChartSettings | None:
-    """The paper's limit, widened to what real cycles do: each fifth of them is run past the other four."""
+def fit_chart(profiles: Floats, seed: int, tuning: Tuning, trim: float) -> ChartSettings | None:
+    """The paper's limit, widened to what real cycles do: each fifth of them is run past the other four.
+
+    `trim` is for a trial model (see limits.py), which does without the paper's costly bootstrap.
+    """
     if profiles.shape[1] < 3 or shape_strength(profiles) < tuning.weakest_shape:
         return None
     size = default_window(len(profiles))
@@ -38,6 +41,7 @@ def fit_chart(profiles: Floats, seed: int, tuning: Tuning) -> ChartSettings | No
 
     folds = np.array_split(np.arange(len(profiles)), 5)
     held_out = [run(np.delete(profiles, fold, 0), profiles[fold]) for fold in folds]
-    bootstrapped = EPChart.fit(evenly(profiles, tuning.chart_profiles), size, seed).limit
-    centre, limit = limits.chart_limit(np.concatenate(held_out), bootstrapped, tuning)
+    centre, limit = limits.chart_limit(np.concatenate(held_out), tuning, trim)
+    if not trim:
+        limit = max(limit, EPChart.fit(evenly(profiles, tuning.chart_profiles), size, seed).limit)
     return ChartSettings(size, centre, limit)

@@ -33,7 +33,7 @@ class _Member:
 
 
 class Examples:
-    """A detector's unusual good cycles: the accepted ones, and the baseline's rare kinds."""
+    """A detector's unusual good cycles: the accepted ones, and an old baseline's rare kinds."""
 
     def __init__(self, scoring: Scoring) -> None:
         self._scoring, self._reference, self._tuning = scoring, scoring.reference, scoring.model.tuning
@@ -70,6 +70,11 @@ class Examples:
         # With nothing else amiss, it can have alarmed only by its shape.
         fails_shape = self._scoring.fails_shape(measured.curves[0]) or measured.checks <= 1
         slack = self._tuning.example_own_share * own
+        if self._tuning.example_curve_in_squares:
+            reach, on_curve = by_sensor(self._reach)[Measure.CURVE], by_sensor(slack)[Measure.CURVE]
+            on_curve *= on_curve / (
+                np.hypot(reach, on_curve) + reach
+            )  # hypot - reach, also if that is infinite
         return _Member(cycle, measured, from_baseline, fails_shape, slack, np.zeros(len(own)))
 
     def _join(self, new: _Member) -> None:
