@@ -29,7 +29,9 @@ def play(name: str, learned: np.ndarray, later: np.ndarray, method: Method = Det
         alarms.append(monitor.judge(cycle).alarm)
         if alarms[-1] and was_good:
             monitor.accept(cycle)
-    return 100 * np.array([np.mean(alarms, where=is_good), np.mean(alarms, where=~is_good), len(asked) / len(learned)])
+    return 100 * np.array(
+        [np.mean(alarms, where=is_good), np.mean(alarms, where=~is_good), len(asked) / len(learned)]
+    )
 
 
 def names() -> list[str]:

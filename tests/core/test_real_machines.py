@@ -2,27 +2,33 @@ import numpy as np
 import pytest
 
 from benchmarks.data import names
-from benchmarks.detection import draws, in_order, lessons
+from benchmarks.detection import draws, in_order, lessons, unsorted
 from benchmarks.paper import profiles, studies
 
 
 def test_with_baselines_drawn_at_random(data):
     results = np.array([[draws.trial(name, seed) for seed in range(3)] for name in draws.RECORDINGS])
     false, caught = results.mean(axis=(0, 1))
-    assert false <= 1.2 and caught >= 74
+    assert false <= 2 and caught >= 80
 
 
 @pytest.mark.parametrize(
     ("operator", "most", "least"),
     [
-        pytest.param("Alone", 27, 77, marks=pytest.mark.slow),
-        pytest.param("Attended", 3.2, 74, marks=pytest.mark.slow),
-        ("Taught", 4, 86),
+        pytest.param("Alone", 31, 84, marks=pytest.mark.slow),
+        pytest.param("Attended", 4.2, 76, marks=pytest.mark.slow),
+        ("Taught", 5, 89),
     ],
 )
 def test_in_the_order_of_recording(data, operator, most, least):
     false, caught = np.nanmean([in_order.play(name, operator) for name in names()], axis=0)
     assert false <= most and caught >= least
+
+
+@pytest.mark.parametrize("name", ["battery", "hydraulic", "st_wafer", "unscrew"])
+def test_bad_parts_among_the_learning_cycles_blind_no_machine(data, name):
+    _, caught, asked = unsorted.with_bad_cycles(name, "5% bad")
+    assert caught >= 90 and asked < 20
 
 
 @pytest.mark.parametrize("name", ["robot_lp1", "robot_lp4"])

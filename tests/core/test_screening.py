@@ -83,7 +83,9 @@ def test_wild_values_in_many_cycles_hide_no_spike(count, value):
 @pytest.mark.parametrize(("count", "is_in_doubt"), [(10, False), (26, True), (45, True)])
 def test_a_baseline_with_many_cycles_that_do_not_fit_is_in_doubt(count, is_in_doubt):
     arm, cycles = RobotArm(1), grasps(100)
-    cycles[: 2 * count : 2] = [arm.collision() + 40 * np.roll(np.eye(15, 6), at, axis=0) for at in range(count)]
+    cycles[: 2 * count : 2] = [
+        arm.collision() + 40 * np.roll(np.eye(15, 6), at, axis=0) for at in range(count)
+    ]
     report = Detector.fit(cycles).report
     assert len(report.set_aside) == count and (str(count) in report.doubt) == is_in_doubt
     assert len(report.warnings) <= 6
