@@ -121,7 +121,7 @@ def test_a_set_aside_cycle_is_asked_about_until_it_is_answered(make_gateway, cel
         return next((each for each in gateway.state()["questions"] if each["cycle"] == "6"), None)
 
     asked = question()
-    assert asked["reason"] and gateway.send(again(cell, heavy)) == "X"
+    assert "Fz" in asked["reason"] and gateway.send(again(cell, heavy)) == "X"
     gateway.command(command, cycle=asked["id"])
     gateway.restart()
     assert question() is None and gateway.send(again(cell, heavy)) == ("." if command == "accept" else "X")
@@ -129,3 +129,42 @@ def test_a_set_aside_cycle_is_asked_about_until_it_is_answered(make_gateway, cel
     assert gateway.code(opposite, cycle=6, replace=False) == "already_answered"
     gateway.command("rollback")
     assert question() == asked
+
+
+@pytest.fixture
+def mixed(cell):
+    """Learning cycles of which too many do not fit."""
+    return lambda: cell.readings("...h" * 10)
+
+
+@pytest.mark.parametrize("way_out", ["accept", "reject", "relearn"])
+def test_a_baseline_in_doubt_passes_nothing_until_that_is_settled(make_gateway, cell, mixed, way_out):
+    gateway = make_gateway(config().replace("learn = 13", "learn = 40"))
+    gateway.send(mixed())
+    gateway.restart()
+    state = gateway.state()
+    assert (state["state"], state["ready"], state["reason"]) == ("fault", False, state["doubt"])
+    assert gateway.send(cell.readings(".X")) == "?X"
+    gateway.command("clear")
+    ids = [question["id"] for question in state["questions"]]
+    gateway.command("dismiss", cycle=ids)
+    assert gateway.state()["questions"] == state["questions"]
+    if way_out == "relearn":
+        gateway.command("relearn")
+        assert gateway.send(cell.readings("." * 40)) == "L" * 40
+    else:
+        gateway.command(way_out, cycle=ids, alike=True)
+    assert (gateway.state()["state"], gateway.state()["ready"], gateway.state()["doubt"]) == ("ok", True, "")
+    assert gateway.send(cell.readings(".h")) == (".." if way_out == "accept" else ".X")
+
+
+def test_a_relearn_that_ends_in_doubt_replaces_the_baseline_only_if_it_was_paused(make_gateway, cell, mixed):
+    gateway = make_gateway(config().replace("learn = 13", "learn = 40"))
+    gateway.send(cell.readings("." * 40))
+    gateway.command("relearn")
+    gateway.send(mixed())
+    assert gateway.state()["ready"] and "earlier baseline stays" in gateway.state()["warnings"][-1]
+    assert learned_ids(gateway) == list(range(1, 41))
+    gateway.command("relearn", pause=True)
+    gateway.send(mixed())
+    assert gateway.state()["doubt"] and not gateway.state()["ready"]

@@ -55,7 +55,9 @@ class Learned(NamedTuple):
     def doubt(self, report: Report) -> str:
         """Why the baseline cannot be trusted. That ends once each set-aside cycle is answered good or bad."""
         is_open = any(self.lessons.answered.get(at, "dismiss") == "dismiss" for at in self.reasons(report))
-        return report.doubt if is_open or not report.set_aside else ""
+        if report.doubt and (is_open or not report.set_aside):
+            return f"{report.doubt} Say whether each of them was good, or relearn."
+        return ""
 
     def questions(self, report: Report) -> list[tuple[Recording, str]]:
         """The set-aside cycles that await an answer. While there is doubt, a dismissal is not enough."""

@@ -218,11 +218,11 @@ class Monitor:
 
     def _learn(self, recipe: Recipe) -> None:
         def finish(derived: Derived) -> None:
-            doubt = derived.learned.doubt(derived.detector.report)
-            if doubt and recipe.active_detector and not recipe.doubt:
+            report = derived.detector.report
+            if derived.learned.doubt(report) and recipe.active_detector and not recipe.doubt:
                 keep_baseline(
-                    f"The earlier baseline stays, as the new one was in doubt. {doubt} Relearn from good "
-                    "parts, or use `relearn --pause` to take the new baseline and answer its questions."
+                    f"The earlier baseline stays, as the relearn failed. {report.doubt} Relearn from good "
+                    "parts, or use `relearn --pause` to take such a baseline and answer its questions."
                 )
             else:
                 self.store_answers(Edit(), derived)
