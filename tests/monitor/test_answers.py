@@ -191,6 +191,25 @@ def test_a_restore_joins_the_answers_of_both_sides(learned, cell, tmp_path):
     assert (counts["escapes"], counts["false_alarms"]) == (1, 1)
 
 
+@pytest.mark.parametrize("way", ["restore", "rollback"])
+def test_an_answer_whose_verdict_is_gone_is_taught_to_an_earlier_baseline(make_gateway, cell, tmp_path, way):
+    gateway = make_gateway(config(agent="history_mb = 0.3"))
+    gateway.send(cell.learning())
+    backup = back_up(gateway, tmp_path / "backup.db")
+    gateway.command("relearn")
+    gateway.send(cell.learning() + cell.readings("h"))
+    gateway.command("accept")
+    gateway.send(cell.readings("." * 600))
+    assert gateway.code("dismiss", cycle=27) == "unknown_cycle"
+    if way == "restore":
+        with staged(gateway, backup):
+            gateway.command("restore")
+    else:
+        gateway.command("rollback", whole=True)
+    gateway.kill()
+    assert gateway.send(cell.readings("hX")) == ".X" and listed(gateway) == [(1, "accept", "27")]
+
+
 def test_a_restore_renumbers_the_answers_of_a_gateway_that_started_afresh(
     learned, make_gateway, cell, tmp_path
 ):
