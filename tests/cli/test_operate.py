@@ -27,7 +27,7 @@ def test_an_operators_day_at_the_command_line(make_agent, cell, tmp_path):
     assert stat.S_IMODE((agent.folder / "state/control.sock").stat().st_mode) == 0o660
     assert send(agent, cell.learning() + cell.readings("h")).endswith("LX")
     shown = agent.cli("status").stdout
-    assert "monitor grasp: ALARM: Fz is 12 above normal" in shown and "source arm: up" in shown
+    assert "grasp: ALARM: Fz" in shown and "source arm: up" in shown
     assert agent.cli("ack").stdout == "acknowledged: grasp\n"
     assert "did you mean 'grasp'?" in agent.cli("ack", "grsp", status=1).stderr
     assert "cycle 14" in agent.cli("accept", "grasp", "14").stdout

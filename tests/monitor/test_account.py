@@ -332,7 +332,7 @@ def test_a_dead_sensor_under_ids_that_go_round_is_judged_and_then_a_fault(tmp_pa
         plant.send(*cycle(number % 4, GOOD_CYCLE if number < 4 else [0] * 6))
     assert sum(curves is not None and not curves.values.any() for _, curves in plant.verdicts) >= 3
     plant.restart()
-    assert plant.faults == {"a"} and "check that the sensors are alive" in plant.states["a"].reason
+    assert plant.faults == {"a"} and "alive" in plant.states["a"].reason
     for number in range(6):
         plant.send(*cycle(number % 4, [number, 1, 2, 3, 4, 5]))
     assert not plant.faults

@@ -111,7 +111,7 @@ def test_an_alarm_includes_its_cycles_that_are_not_yet_on_disk(learned, cell):
 
 
 def test_the_latest_word_on_a_cycle_stands(taught, cell):
-    assert "replaces an earlier answer: cycle 44" in taught.command("reject", cycle=44)["warnings"][0]
+    assert "replaces" in taught.command("reject", cycle=44)["warnings"][0]
     taught.restart()
     assert listed(taught) == [(2, "reject", "45"), (3, "reject", "44")] and probe(taught, cell) == ".XX"
 

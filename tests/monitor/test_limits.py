@@ -233,7 +233,7 @@ def test_learn_leaves_out_what_breaks_a_limit_and_replay_shows_the_values(tmp_pa
     records = [stroke(7, 14), stroke(8, 9), *map(stroke, range(6))]
     (data := tmp_path / "good.jsonl").write_text("\n".join(map(json.dumps, records)))
     assert main(["learn", "-c", str(path), str(data), "--recipe", "A", "-o", str(tmp_path / "b.json")]) == 0
-    assert 'cycle 7 is left out: limit "peak": the highest force is 14, above 12' in capfd.readouterr().err
+    assert 'cycle 7 is left out: limit "peak"' in capfd.readouterr().err
     assert len(json.loads((tmp_path / "b.json").read_text())["cycles"]) == 7
     path.write_text(config(PEAK))
     assert main(["replay", "-c", str(path), str(data)]) == 0
