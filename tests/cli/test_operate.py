@@ -67,7 +67,7 @@ def test_learning_from_recorded_files(make_agent, cell, tmp_path, running):
     if running:
         agent.start()
     shown = agent.cli("learn", recording).stdout
-    assert "Learned from 19 cycles" in shown and "Cycle 5 was set aside" in shown
+    assert "Learned from 19 cycles" in shown and "cycle 5 good?" in shown
     assert send(agent if running else agent.start(), cell.readings(".X")) == ".X"
 
 

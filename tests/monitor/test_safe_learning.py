@@ -125,6 +125,7 @@ def test_a_set_aside_cycle_is_asked_about_until_it_is_answered(make_gateway, cel
     gateway.command(command, cycle=asked["id"])
     gateway.restart()
     assert question() is None and gateway.send(again(cell, heavy)) == ("." if command == "accept" else "X")
+    assert not any("Cycle 6 " in warning for warning in gateway.state()["warnings"])
     opposite = "reject" if command == "accept" else "accept"
     assert gateway.code(opposite, cycle=6, replace=False) == "already_answered"
     gateway.command("rollback")

@@ -114,7 +114,9 @@ def _learn(config: Config, options: argparse.Namespace, key: Key, material: Mate
             Question(id_without_verdict(monitor, cycle), cycle.id, recipe, reason)
             for cycle, reason in derived.learned.questions(found)
         ]
-        warnings = list(filter(None, [*found.warnings, derived.learned.doubt(found), *derived.warnings]))
+        warnings = list(
+            filter(None, [*derived.learned.warnings(found), derived.learned.doubt(found), *derived.warnings])
+        )
         reply: Reply = {"ok": True, "message": f"{monitor}: {found.summary}", "warnings": warnings}
         reply["questions"] = msgspec.to_builtins(questions)
     else:
@@ -127,6 +129,9 @@ def _learn(config: Config, options: argparse.Namespace, key: Key, material: Mate
         if material.answered:
             reply["message"] += f" {_in_words(good, 'good', 'pass')} {_in_words(bad, 'bad', 'alarm')}"
             reply["left_out"] = {"good": good._asdict(), "bad": bad._asdict()}
+    if reply["ok"] and not options.json:  # the questions below say the same
+        reasons = [question["reason"] for question in reply.get("questions", ())]
+        reply["warnings"] = [each for each in reply["warnings"] if not any(why in each for why in reasons)]
     report(reply, as_json=options.json)
     if not options.json:
         _ask(reply.get("questions", []), monitor, options)

@@ -88,4 +88,6 @@ def _details(monitor: MonitorState) -> Iterator[str]:
     if count := len(monitor.questions):
         yield f"{counted(count, 'set-aside cycle')} to answer, with `epagent accept` or `reject` and the id"
     yield from (f"Notice: {notice}" for notice in monitor.notices)
-    yield from (f"Warning: {warning}" for warning in monitor.warnings)
+    for warning in monitor.warnings:
+        if not any(question.reason in warning for question in monitor.questions[:_MOST_QUESTIONS]):
+            yield f"Warning: {warning}"

@@ -161,7 +161,7 @@ def import_baseline(context: CommandContext, baseline: Exported, keep_faults: bo
         message = f"{title(monitor, recipe)} has a new baseline. {report.summary}"
         if recipe.lessons.count:
             message += f" It has {counted(recipe.lessons.count, 'lesson')}."
-        warnings = [*report.warnings, recipe.doubt, *recipe.lessons.warnings, *derived.warnings]
+        warnings = [*recipe.lessons.warnings, recipe.doubt, *derived.warnings]
         if disputed:
             warnings.append(
                 f"The file says the opposite of an answer that stays: {earlier_answer(disputed)}."

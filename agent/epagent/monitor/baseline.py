@@ -7,6 +7,7 @@ from epagent import Detector
 from epagent.clock import timestamp
 from epagent.config.settings import MonitorSettings
 from epagent.core.checks import model
+from epagent.core.checks.advice import about_set_aside
 from epagent.core.checks.model import Lessons, Recorded, Report
 from epagent.core.detector import teaching_of
 from epagent.ingest.cycles.curves import Curves
@@ -66,6 +67,14 @@ class Learned(NamedTuple):
         return [
             (self.baseline.cycles[at], why) for at, why in reasons.items() if answered.get(at) not in enough
         ]
+
+    def warnings(self, report: Report) -> list[str]:
+        """The report's and the lessons' warnings. One about a set-aside cycle ends with its answer."""
+        cycles = self.baseline.cycles
+        asked = [(cycles[at].id, reason) for at, reason in self.reasons(report).items()]
+        still_open = [(cycle.id, reason) for cycle, reason in self.questions(report)]
+        ended = set(about_set_aside(asked)) - set(about_set_aside(still_open))
+        return [each for each in (*report.warnings, *self.lessons.warnings) if each not in ended]
 
 
 def lessons_in(derived: DerivedLessons) -> Lessons:

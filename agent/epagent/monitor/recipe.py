@@ -101,7 +101,7 @@ class Recipe:
         self.detector: Detector | None = None
         self.damage = ""  # what is damaged in the stored baseline, if anything
         self.mismatch = ""  # why the stored baseline cannot be used, which may be that damage
-        self.lessons = DerivedLessons()  # without the large fields
+        self.lessons = DerivedLessons()  # without the large fields, and with the baseline's warnings
         self.questions: list[Question] = []
         self.doubt = ""
         self._saved_trends = stored.trends.get() or b""
@@ -291,7 +291,9 @@ class Recipe:
 
     def _use(self, learned: Learned, detector: Detector) -> None:
         self.detector, self.doubt = detector, learned.doubt(detector.report)
-        self.lessons = replace(learned.lessons, taught=b"", refit=b"")
+        self.lessons = replace(
+            learned.lessons, taught=b"", refit=b"", warnings=learned.warnings(detector.report)
+        )
         self._fit = _fit_of(learned)
         self.questions = [
             Question(id_without_verdict(self._stored.monitor, cycle), cycle.id, self.name, reason)

@@ -106,7 +106,7 @@ def _progress(learning: Learning) -> str:
 
 def _warnings_of(recipe: Recipe, *, is_running: bool) -> list[str]:
     """The doubt of the recipe that is running is the monitor's state, and no mere warning."""
-    warnings = [*(recipe.detector.report.warnings if recipe.detector else ()), *recipe.lessons.warnings]
+    warnings = recipe.lessons.warnings.copy()
     if recipe.conflicts:
         count = counted(len(recipe.conflicts), "answered cycle")
         warnings.append(f"{count} would get the other verdict. {recipe.conflicts[0].reason}")
