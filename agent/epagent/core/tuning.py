@@ -99,7 +99,7 @@ class Tuning(msgspec.Struct, frozen=True, kw_only=True):
     name_near_cycle: float = 0.5  # or within this of one of them
     name_scatter: float = 1.5  # and within this many times the distance between those cycles
     name_always_near: float = 0.15  # unless that is less than this
-    name_clear_by: float = 1.15  # every other name must be this many times further
+    name_clear_by: float = 1.12  # every other name must be this many times further
     name_lead: float = 1.3  # where only rules failed, the name's rule must score this many times higher
 
     # Grouping alarms for Review (groups.py)
