@@ -299,7 +299,7 @@ def test_thousands_of_results_fit_and_one_more_changes_nothing():
     conflicts = teaching.answer(results).conflicts
     lessons = teaching.lessons
     assert len(lessons.taught) < 400 and len(lessons.examples) <= 2 and alarms(detector, dents) == 1
-    assert len(conflicts) == sum(detector.judge(cycle).alarm for cycle in good + missed) < 40
+    assert len(conflicts) == sum(scores(detector, [cycle])[0] > 1 for cycle in good + missed) < 40
     assert alarms(detector, map(FAINT["dent"], press.cycles(200))) >= 0.9
     assert alarms(detector, press.cycles(500)) <= 0.01
 
