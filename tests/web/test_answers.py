@@ -244,3 +244,25 @@ def test_review_asks_first_about_the_learning_cycles_that_did_not_fit(make_site,
     tap(page.locator("#reply"), "Undo")
     expect(heavy).to_have_count(1)
     assert page.complaints == []
+
+
+def test_a_baseline_in_doubt_says_what_to_do_until_its_questions_are_answered(make_site, cell, make_page):
+    site = make_site(config().replace(f"learn = {LEARN}", "learn = 60"))
+    site.send(cell.readings("...h" * 15) + cell.readings("."))
+    page = make_page(768, 1024, has_touch=True)
+    site.sign_in(page)
+    for path in ("/", "/monitor?name=grasp", "/baseline?name=grasp&recipe=", REVIEW):
+        page.goto(site.url + path)
+        expect(page.locator(".doubt")).to_contain_text(re.compile("in doubt.*Review", re.S))
+        screenshot(page, f"doubt-{path[1:].partition('?')[0] or 'overview'}")
+    assert site.metrics()["epagent_baseline_in_doubt", "grasp"] == 1
+    questions = page.locator(".group.question")
+    expect(questions.first.locator("[data-command]")).to_have_text(["Bad", "Good"])
+    while left := questions.count():
+        tap(questions.first, "Bad")
+        confirm(page, "Teach it")
+        expect(questions).not_to_have_count(left)
+    expect(page.locator(".doubt")).to_have_count(0)
+    site.send(cell.readings("h"))
+    assert site.agent.events()[-1]["result"] == "alarm"
+    assert site.metrics()["epagent_baseline_in_doubt", "grasp"] == 0
