@@ -224,6 +224,7 @@ def test_review_asks_first_about_the_learning_cycles_that_did_not_fit(make_site,
         expect(link).to_be_visible()
         screenshot(page, f"questions-{path[1:].partition('?')[0] or 'overview'}")
     assert ("This was good" in site.get("/monitor?name=grasp&cycle=42")[1]) == is_live
+    assert site.get("/baseline?name=grasp&recipe=")[1].count("above normal throughout") == 1
     link.tap()
     expect(page.locator(".group").first).to_have_class(re.compile("question"))
     crash, heavy = (page.locator(".group.question", has_text=f"Cycle {cycle}") for cycle in (21, 42))
@@ -253,7 +254,8 @@ def test_a_baseline_in_doubt_says_what_to_do_until_its_questions_are_answered(ma
     site.sign_in(page)
     for path in ("/", "/monitor?name=grasp", "/baseline?name=grasp&recipe=", REVIEW):
         page.goto(site.url + path)
-        expect(page.locator(".doubt")).to_contain_text(re.compile("in doubt.*Review", re.S))
+        expect(page.locator(".doubt")).to_be_visible()
+        expect(page.locator("main")).to_contain_text("or relearn", use_inner_text=True)
         screenshot(page, f"doubt-{path[1:].partition('?')[0] or 'overview'}")
     assert site.metrics()["epagent_baseline_in_doubt", "grasp"] == 1
     questions = page.locator(".group.question")

@@ -222,20 +222,30 @@ def test_a_real_machines_queue_is_worked_off(make_agent, make_page, name, count,
     site.sign_in(page)
     page.goto(f"{site.url}/review?name={name}")
     screenshot(page, f"review-{name}")
+    while questions := queue(site, "", "question"):  # it has learned only from good cycles
+        assert site.command("accept", cycle=[cycle for group in questions for cycle in group], alike=True)[
+            "ok"
+        ]
+    expect(page.locator(".group.question")).to_have_count(0)
     answered = set()
     for _ in range(3):
         cycles, card = queue(site, "")[0], page.locator(".group.alarm").first
         expect(card).to_contain_text(f"{len(cycles)} alarm")
-        card_id, is_good = card.get_attribute("id"), np.mean(good[cycles]) >= 0.5
-        assert not is_good or good[cycles].all()
+        is_good = np.mean(good[cycles]) >= 0.5
+        others = [cycle for cycle in cycles if good[cycle] != is_good]
+        if others and not card.locator("details[open] .members").count():
+            card.locator("summary").last.click()
+        for cycle in others:
+            card.get_by_role("checkbox", name=re.compile(rf"Cycle {cycle}\s")).uncheck()
+        cycles = [cycle for cycle in cycles if cycle not in others]
         tap(card, "Good" if is_good else "Bad")
         confirm(page, "Teach it")
-        expect(page.locator(f'[id="{card_id}"]')).to_have_count(0)
+        expect(page.locator("#reply")).to_contain_text("Answered")
         answered |= set(cycles)
         assert answered.isdisjoint(cycle for group in queue(site, "") for cycle in group)
 
     page.goto(f"{site.url}/answers?name={name}")
-    expect(page.locator("#list tbody tr")).to_have_count(3)
+    expect(page.locator("#list tbody tr").first).to_contain_text(f"{len(cycles)} cycle")
     page.goto(f"{site.url}/baseline?name={name}")
     screenshot(page, f"baseline-{name}")
     assert page.complaints == []

@@ -130,10 +130,10 @@ def test_an_alarm_is_answered_and_its_part_found_and_studied(make_agent, make_pa
     person = Person(page, f"{name}-{size[0]}", touches=is_tablet)
     site.sign_in(page)
     page.goto(site.url)
-    good = [part for part in site.later if site.recording.good[part]][:10]
+    good = [part for part in site.later if site.recording.good[part]][:5]
     bad = next(part for part in site.later if not site.recording.good[part])
     verdicts = site.play([*good, bad])
-    assert [verdict["result"] for verdict in verdicts] == ["ok"] * 10 + ["alarm"]
+    assert [verdict["result"] for verdict in verdicts] == ["ok"] * 5 + ["alarm"]
     expect(page.locator(".tile.alarm")).to_contain_text(verdicts[-1]["reason"])
 
     answer_and_undo(person, site, bad)

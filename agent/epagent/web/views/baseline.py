@@ -9,7 +9,7 @@ from cachetools import LRUCache
 
 from epagent.config.settings import MonitorSettings
 from epagent.core.checks import model
-from epagent.core.checks.model import Report
+from epagent.core.checks.advice import about_set_aside
 from epagent.monitor.recipe import KEPT_BASELINES, Recipe, Versions
 from epagent.store.keyvalue import State
 from epagent.store.records import Design, RecipeRecord, StoredMonitor, StoredRecipe, cycle_mark
@@ -27,7 +27,8 @@ class Version(NamedTuple):
     created: str
     origin: str
     cycles: int
-    report: Report
+    summary: str
+    warnings: list[str]  # without those about the cycles that were set aside, which have their own list
     difference: str  # from the design that is now configured
 
 
@@ -109,4 +110,8 @@ def _version(reader: Versions, number: int, design: Design) -> Version | None:
         return None
     baseline = learned.baseline
     difference = baseline.design.difference(design)
-    return Version(baseline.created, baseline.origin, len(baseline.cycles), report, difference)
+    listed = about_set_aside([(baseline.cycles[at].id, why) for at, why in learned.reasons(report).items()])
+    warnings = [warning for warning in report.warnings if warning not in listed]
+    return Version(
+        baseline.created, baseline.origin, len(baseline.cycles), report.summary, warnings, difference
+    )
