@@ -29,7 +29,6 @@ class Tuning(msgspec.Struct, frozen=True, kw_only=True):
     step_ratio: float = 10.0  # and this many times its noise and its other changes
     least_spread: float = 0.003  # as a share of a sensor's swing
     pooling: float = 0.5  # how far each place's variance is drawn toward the sensor's mean variance
-    near_in_time: float = 0.05  # this share of the baseline on each side is left out with a cycle, for drift
 
     # The limits of the checks (checks/limits.py)
     tail: float = 1e-5  # the chance that a good cycle is past one limit, if that measure is Gaussian
@@ -52,9 +51,8 @@ class Tuning(msgspec.Struct, frozen=True, kw_only=True):
     # Bad cycles among those that are learned (checks/screening.py and learning.py)
     typical_share: float = 0.75  # the trial model is fitted to this share of the cycles
     never_typical: float = 5.0  # and to none that is this many times further from the others than is usual
-    smallest_kind: float = 0.3  # cycles that are alike are typical only if they are this share of all
     trial_trim: float = 0.1  # the share of cycles at each end of a measure that cannot move a trial limit
-    learned_up_to: float = 2.0  # a cycle with a higher score by the trial model is not learned
+    learned_up_to: float = 2.5  # a cycle with a higher score by the trial model is not learned
     doubtful_share: float = 0.2  # with this share of the cycles set aside, the baseline is in doubt
 
     # Traits (checks/traits.py)
@@ -70,7 +68,7 @@ class Tuning(msgspec.Struct, frozen=True, kw_only=True):
     notice_trivial_share: float = 1 / 8  # a change of less than this share of the way to an alarm is ignored
 
     # The room around accepted cycles (lessons/examples.py)
-    example_room: float = 0.75  # as a share of the baseline's room, which also allows for drift
+    example_room: float = 0.75  # as a share of the baseline's room
     example_own_share: float = 0.15  # similar cycles may differ by this share of the example's deviation
     example_curve_in_squares: bool = (
         False  # on the curve check, that share and the room add up as variances do
@@ -110,4 +108,4 @@ class Tuning(msgspec.Struct, frozen=True, kw_only=True):
     extra_check_margin: float = 1.25  # an accepted cycle widens a limit to this many times its own score
 
 
-CURRENT = Tuning(example_curve_in_squares=True)  # for every new baseline
+CURRENT = Tuning(example_room=1.0, example_curve_in_squares=True)  # for every new baseline

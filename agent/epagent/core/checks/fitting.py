@@ -112,8 +112,7 @@ def fit_checks(cycles: Sequence[Recorded], samples: int, tuning: Tuning, trim: f
         own = _widened(curves, wide) - mean
         rest = np.maximum(squares - own**2 * count / (count - 1), 0) / (count - 2)
         without = _reference(mean - own / (count - 1), rest, floor, tuning.pooling)
-        others = np.abs(np.arange(count) - at) > int(tuning.near_in_time * count)
-        _measure_against(baseline.curves, others, curves, without, measures)
+        measure(curves, without, residuals(_nearest(baseline.curves, at, without)[None], without), measures)
     reference = _reference(mean, squares / (count - 1), floor, tuning.pooling)
     found = limits.sensor_limits(baseline.measures, reference, resolution, tuning, trim)
     return Fit(alignment, reference, found, baseline.curves, baseline.measures)
@@ -130,17 +129,15 @@ def _widened(curves: Floats, sensors: NDArray[np.bool_]) -> Floats:
     return widened
 
 
-def _measure_against(
-    known: Floats, allowed: NDArray[np.bool_], curves: Floats, reference: Reference, measures: Floats
-) -> None:
-    """Fills in `measures`, comparing each sensor with the nearest of the `known` curves that is `allowed`."""
-    distances, step = np.empty(known.shape[:2]), max(1, _VALUES_AT_ONCE // curves[0].size)
-    for start in range(0, len(known), step):
-        gaps = np.abs(known[start : start + step] - curves[0])
+def _nearest(curves: Floats, own: int, reference: Reference) -> Floats:
+    """For each sensor, the curve of another cycle that is nearest to that of cycle `own`."""
+    distances, step = np.empty(curves.shape[:2]), max(1, _VALUES_AT_ONCE // curves[0].size)
+    for start in range(0, len(curves), step):
+        gaps = np.abs(curves[start : start + step] - curves[own])
         distances[start : start + step] = np.einsum("kst,st->ks", gaps, reference.weight[0])
-    distances[~allowed] = np.inf
-    nearest = known[distances.argmin(axis=0), np.arange(known.shape[1])]
-    measure(curves, reference, residuals(nearest[None], reference), measures)
+    distances[own] = np.inf
+    nearest: Floats = curves[distances.argmin(axis=0), np.arange(curves.shape[1])]
+    return nearest
 
 
 def _resolution(cycles: Sequence[Recorded], median: Floats) -> Floats:

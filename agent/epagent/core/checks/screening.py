@@ -47,22 +47,20 @@ def _oddness(cycles: Sequence[Recorded], tuning: Tuning) -> Floats:
 
     peaks = np.concatenate([extremes[:, 0], extremes[:, 1]], axis=2)
     aspects = (
-        _distances(curves, np.mean, _LEAST_CURVE, tuning),
-        _distances(peaks, np.max, _LEAST_PEAK, tuning),
-        _distances(measures[:, DURATION, None, None], np.max, _LEAST_DURATION, tuning),
+        _distances(curves, np.mean, _LEAST_CURVE),
+        _distances(peaks, np.max, _LEAST_PEAK),
+        _distances(measures[:, DURATION, None, None], np.max, _LEAST_DURATION),
     )
     oddness: Floats = np.max([(each / np.median(each, axis=0)).mean(axis=1) for each in aspects], axis=0)
     return oddness
 
 
-def _distances(values: Floats, size: Callable[..., Floats], least: float, tuning: Tuning) -> Floats:
-    """For each cycle and sensor, the distance within which the share `smallest_kind` of the other cycles lie.
+def _distances(values: Floats, size: Callable[..., Floats], least: float) -> Floats:
+    """For each cycle and sensor, the distance within which half of the cycles lie.
 
-    The nearest cycle would not do, as a few faults that are alike would vouch for each other.
+    The nearest cycle would not do, as faults that are alike would vouch for each other.
     """
-    others = evenly(np.arange(len(values), dtype=float), _COMPARED_WITH).astype(int)
-    compared, nth = values[others], max(1, int(tuning.smallest_kind * len(others))) - 1
-    apart = np.array([size(np.abs(compared - own), axis=2) for own in values])  # cycles x others x sensors
-    apart[others, np.arange(len(others))] = np.inf
-    distances: Floats = np.hypot(np.partition(apart, nth, axis=1)[:, nth], least)
+    compared = evenly(values, _COMPARED_WITH)
+    apart = [np.quantile(size(np.abs(compared - own), axis=2), 0.5, axis=0, method="lower") for own in values]
+    distances: Floats = np.hypot(apart, least)
     return distances
