@@ -239,7 +239,9 @@ COMMANDS = {
         ".baselines:roll_back",
         "setter",
         *_ONE_RECIPE,
-        Argument("whole", bool).on_cli("--whole", "go to the previous baseline, whatever was taught since"),
+        Argument("whole", bool).on_cli(
+            "--whole", "go to the previous baseline, with the lessons that it had"
+        ),
     ),
     "forget": Command(
         "Delete a recipe's or a machine's baselines, to make room for another.",

@@ -175,39 +175,16 @@ def test_dismissing_teaches_nothing_ends_no_alarm_and_gives_way_to_an_answer(lea
     assert answered(gateway)[16] == "dismiss"
 
 
-def test_a_restore_joins_the_answers_of_both_sides(learned, cell, tmp_path):
+def test_a_restore_brings_back_an_answer_that_was_undone_since(learned, cell, tmp_path):
     gateway = learned()
-    gateway.send(cell.readings("." * 30 + "h"))
+    gateway.send(cell.readings("h"))
     gateway.command("accept")
     backup = back_up(gateway, tmp_path / "backup.db")
     gateway.command("undo", lesson=1)
-    gateway.send(bad := faint(cell))
-    gateway.command("reject", cycle=45, name="worn pad")
     with staged(gateway, backup):
         gateway.command("restore")
-    assert listed(gateway) == [(1, "accept", "44"), (2, "reject", "45")]
-    assert gateway.send(cell.readings("h") + again(cell, bad)) == ".X"
-    counts = gateway.state()["answers"]
-    assert (counts["escapes"], counts["false_alarms"]) == (1, 1)
-
-
-@pytest.mark.parametrize("way", ["restore", "rollback"])
-def test_an_answer_whose_verdict_is_gone_is_taught_to_an_earlier_baseline(make_gateway, cell, tmp_path, way):
-    gateway = make_gateway(config(agent="history_mb = 0.3"))
-    gateway.send(cell.learning())
-    backup = back_up(gateway, tmp_path / "backup.db")
-    gateway.command("relearn")
-    gateway.send(cell.learning() + cell.readings("h"))
-    gateway.command("accept")
-    gateway.send(cell.readings("." * 600))
-    assert gateway.code("dismiss", cycle=27) == "unknown_cycle"
-    if way == "restore":
-        with staged(gateway, backup):
-            gateway.command("restore")
-    else:
-        gateway.command("rollback", whole=True)
-    gateway.kill()
-    assert gateway.send(cell.readings("hX")) == ".X" and listed(gateway) == [(1, "accept", "27")]
+    assert listed(gateway) == [(1, "accept", "14")] and gateway.send(cell.readings("h")) == "."
+    assert gateway.state()["answers"]["false_alarms"] == 1
 
 
 def test_a_restore_renumbers_the_answers_of_a_gateway_that_started_afresh(
@@ -220,9 +197,9 @@ def test_a_restore_renumbers_the_answers_of_a_gateway_that_started_afresh(
     new.command("reject", cycle=28)
     with staged(new, back_up(old, tmp_path / "backup.db")):
         new.command("restore")
-    assert listed(new) == [(1, "accept", "14"), (2, "reject", "28")]
-    assert new.send(cell.readings("h") + again(cell, bad)) == ".X"
-    new.command("undo", lesson=2)
+    assert listed(new) == [(1, "accept", "14")] and answered(new)[28] == "reject"
+    new.command("undo", answer=2)
+    assert 28 not in answered(new) and new.send(cell.readings("h")) == "."
     assert new.send(again(cell, bad) + cell.readings("X")) == ".X"
     assert numbers(new.command("reject", cycle=cell.number)) == [3]
 

@@ -119,13 +119,25 @@ class Line:
 
     def go_back(self):
         self.gateway.ask("rollback", whole=True).result(60)
+        self.read_what_is_left()
 
     def transfer(self):
         self.gateway.command("import", baseline=self.gateway.command("export")["baseline"])
+        self.read_what_is_left()
 
     def restore(self):
         with staged(self.gateway, self.backup):
             self.gateway.command("restore")
+        self.read_what_is_left()
+
+    def read_what_is_left(self):
+        """Other tests say which answers a change of baseline withdraws. Here, the rest must hold."""
+        self.answers = {}
+        for number, part, kind in self.gateway.query(
+            "SELECT number, cycle, kind FROM answers own WHERE withdrawn_by IS NULL AND (replaced_by IS NULL "
+            "OR replaced_by IN (SELECT number FROM answers WHERE verdict = own.verdict)) ORDER BY number"
+        ):
+            self.answers.setdefault(number, {})[int(part)] = kind == "accept"
 
     def restart(self):
         self.gateway.kill()

@@ -251,14 +251,14 @@ def test_an_export_with_unsound_lessons_is_refused(taught):
     assert len(listed(taught)) == 2
 
 
-def test_answers_outlast_a_relearn_an_import_and_a_rollback(taught, cell):
+def test_answers_outlast_a_relearn_and_learning_from_a_file(taught, cell):
     plain, lessons = taught.command("export")["baseline"], listed(taught)
     plain = plain | {"cycles": plain["cycles"][:LEARN], "passed": []}
     taught.command("relearn")
     taught.send(cell.learning())
     taught.restart()
     assert listed(taught) == lessons and probe(taught, cell) == "..X"
-    taught.command("import", baseline=plain)
+    taught.command("import", baseline=plain, keep_faults=True)
     assert listed(taught) == lessons and probe(taught, cell) == "..X"
     taught.command("undo", lesson=1)
     taught.command("rollback", whole=True)

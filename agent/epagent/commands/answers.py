@@ -112,14 +112,14 @@ class _Answering:
     def _plan(self, answers: AnswerReader) -> Edit:
         drafts = self._drafts(answers)
         earlier = in_force(answers.of_verdicts([draft.verdict for draft in drafts]))
-        if self._replace is False and (firsts := [row for row in earlier.values() if row.kind != "dismiss"]):
+        if self._replace is False and (firsts := [row for row in earlier.values() if row.is_binding]):
             raise _already_answered(firsts)
         taken, replaced, opposed, faulty = [], [], [], []
         for verdict, draft in zip(self._verdicts, drafts, strict=True):
             first = earlier.get(draft.verdict)
-            if first and (says_the_same(draft, first) or self._kind == "dismiss"):
+            if first and (self._kind == "dismiss" or (first.is_binding and says_the_same(draft, first))):
                 self._same.append(first)
-            elif first and first.kind != "dismiss" and not self._may_replace:
+            elif first and first.is_binding and not self._may_replace:
                 opposed.append(first)
             elif not first and self._is_a_slip(verdict):
                 template = "cycle {cycle} was judged {result}; only a cycle that alarmed can be accepted"
@@ -132,7 +132,7 @@ class _Answering:
                 if verdict.filled and draft.teaches:
                     filled = counted(verdict.filled, "value")
                     self._warnings.append(f"Cycle {verdict.cycle} is taught with {filled} filled in.")
-        self._tell_of(opposed, faulty, [row for row in replaced if row.kind != "dismiss"])
+        self._tell_of(opposed, faulty, [row for row in replaced if row.is_binding])
         if opposed and not taken:
             raise _already_answered(opposed)
         if not taken and (self._kind == "accept" or (self._kind == "reject" and self._via == "group")):
@@ -248,7 +248,7 @@ def undo(context: CommandContext, lesson: int | list[int] | None, answer: int | 
     recipe, numbers = context.recipe(monitor), set(listed(lesson))
 
     def choose(answers: AnswerReader) -> list[Answer]:
-        rows = [row for row in answers.of_recipe(recipe.name) if row.lesson in numbers]
+        rows = [row for row in answers.of_recipe(recipe.name) if row.lesson in numbers and row.is_binding]
         # An imported file may have used the number of a lesson that it replaced.
         owners = {(row.lesson, row.number) for row in rows if row.replaced_by is None}
         if unknown := numbers - {number for number, _ in owners}:
@@ -283,7 +283,7 @@ def _undo(
         removed = named("lesson", [note.number for note in notes]) if notes else f"answer {rows[0].number}"
         where = replies.title(monitor.name, recipes[0] if len(recipes) == 1 else "")
         message = f"Removed {removed} from {where} ({what})."
-        if back := [row for row in taught.edit.changes.added if row.replaced_by is None]:
+        if back := [row for row in taught.edit.changes.added if row.replaced_by is None and row.is_binding]:
             message += f" The earlier answer holds again: {earlier_answer(back)}."
         if last := monitor.record.last:
             message += f" This applies to the cycles after cycle {last.cycle}."

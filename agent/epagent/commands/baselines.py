@@ -77,9 +77,11 @@ def roll_back(context: CommandContext, whole: bool) -> Reply | Future[Reply]:
         template = "the earlier baseline of {title} is damaged"
         raise Refused("damaged", template, _OTHER_WAYS, **about(monitor, recipe))
     faults, warnings = taught_faults(answers.lessons(recipe.name)), []
-    for later in reversed(record.versions[record.versions.index(version) + 1 :]):
-        if later in record.imports:
-            monitor.store_answers(edits.undo_import(answers, recipe.name, record.imports[later]))
+    later = record.versions[record.versions.index(version) + 1 :]
+    for number in (record.imports[each] for each in reversed(later) if each in record.imports):
+        monitor.store_answers(edits.undo_import(answers, recipe.name, number))
+    if not recipe.damage:  # after damage, the aim is to keep whatever is intact
+        monitor.store_answers(edits.withdraw_since(answers, recipe.name, first))
     if recipe.damage and recipe.record.answers_revision:
         warnings.append("The lessons are calculated again, from the answered cycles that are still stored.")
     if recipe.doubt and recipe.doubt in monitor.record.unjudged:
@@ -131,7 +133,8 @@ def import_baseline(context: CommandContext, baseline: Exported, keep_faults: bo
     if difference := baseline.design.difference(Design.of(monitor.settings)):
         raise Refused("other_settings", "the baseline was learned with {difference}", difference=difference)
     recipe = context.recipe(monitor, create=True)
-    source, earlier, spare = monitor.answer_source(), recipe.learned(), recipe.spare_lessons()
+    source, spare = monitor.answer_source(), recipe.spare_lessons()
+    earlier = recipe.learned() if keep_faults else None
     number, lessons_given = monitor.record.answers_given + 1, recipe.record.lessons_given
     faults = taught_faults(context.answers(monitor).lessons(recipe.name))
     reply: Future[Reply] = Future()
@@ -146,7 +149,10 @@ def import_baseline(context: CommandContext, baseline: Exported, keep_faults: bo
         learned = Learned(fit_baseline(monitor.settings, material.cycles, "imported"))
         with source.reading() as answers:
             present, brought = answers.of_recipe(recipe.name), [row for row, _ in material.answered]
-            edit, disputed = edits.bring(present, brought, number, lessons_given, keep_faults=keep_faults)
+            if keep_faults:
+                edit, disputed = edits.add_from_file(present, brought, number, lessons_given)
+            else:
+                edit, disputed = edits.replace_by_file(present, brought, number), []
             derivation = Derivation(source, answers.after(edit.changes), recipe.name, learned)
             return edit, disputed, derivation.catch_up(earlier, spare, material)
 
@@ -208,4 +214,4 @@ def lost_faults(before: dict[str, str], lessons: Iterable[Answer]) -> str:
 
 def _warn_of_lost_faults(before: dict[str, str], lessons: Iterable[Answer]) -> list[str]:
     lost = lost_faults(before, lessons)
-    return [f"This baseline lacks {lost} that came with the one before."] if lost else []
+    return [f"This baseline lacks {lost} that the one before had."] if lost else []

@@ -62,6 +62,7 @@ class _Inspection:
         self._disputed: list[Answer] = []
         self._repeated: list[str] = []
         self._without_curves: list[str] = []
+        self._withdrawn: list[str] = []
         self._unchanged = 0
 
     def plan(self, answers: AnswerReader) -> Edit:
@@ -85,9 +86,10 @@ class _Inspection:
                 earlier.get(verdict.id),
             )
             before = (row for each in older if (row := earlier.get(each.id)) and row.via == "inspection")
-            if first and says_the_same(draft, first):
+            if first and says_the_same(draft, first) and (first.is_binding or not self._may_replace):
                 self._unchanged += 1
-            elif first and first.kind != "dismiss" and not self._may_replace:
+                self._withdrawn += [part] if first.is_withdrawn and first.teaches else []
+            elif first and first.is_binding and not self._may_replace:
                 self._disputed.append(first)
             elif not self._may_replace and any(says_the_same(draft, row) for row in before):
                 self._ambiguous.append(part)  # it may be the same file again, after the id has come again
@@ -144,6 +146,7 @@ class _Inspection:
             "Left out, as the id is unknown": self._unknown,
             "Left out, as the results say both good and bad": self._contradictory,
             "Left out, as an earlier part with that id has this result (`replace` takes it)": self._ambiguous,
+            "Withdrawn by an import, a rollback or a restore (`replace` teaches it again)": self._withdrawn,
             "Several cycles have that id, and the latest was answered": self._repeated,
             "Recorded but not taught, as the curves are not stored": self._without_curves,
             "Recorded as good, but a fixed limit will still reject such parts": over_limit,

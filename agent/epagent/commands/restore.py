@@ -3,7 +3,7 @@
 A recipe gets the backup's baseline if there is one that can judge, and otherwise stays as it is. Learning
 that was under way in the backup goes on only on a gateway that is empty, and only for a first baseline.
 Source positions, open cycles and the outbox always stay, as going back on them would repeat cycles.
-The answers of both sides are joined, as their verdicts are.
+Such a recipe gets the backup's lessons too. Later answers stay on record with their verdicts, as withdrawn.
 """
 
 import sqlite3
@@ -18,13 +18,11 @@ from epagent.monitor.pipeline import Pipeline
 from epagent.monitor.recipe import Recipe, Versions
 from epagent.store import history, records
 from epagent.store.disk_space import in_use
-from epagent.store.folder import connect
 from epagent.store.history import answers
 from epagent.store.history.rows import one_transaction
 from epagent.store.keyvalue import State
 from epagent.store.records import (
     Answer,
-    DerivedLessons,
     MonitorRecord,
     RecipeRecord,
     StoredMonitor,
@@ -71,7 +69,7 @@ def _put_in_force(context: CommandContext) -> Reply:
     warnings += _warnings_after(pipeline, before, taken)
     for name in faults.keys() & taken.keys():
         if lost := lost_faults(faults[name], _lessons(context, name)):
-            warnings.append(f"{title(*name)} lacks {lost} that came with the baseline from before.")
+            warnings.append(f"{title(*name)} lacks {lost} that it had before.")
     message = f"The backup is restored. The state from before is kept as {folder.before_restore}"
     return {"message": message, "warnings": warnings}
 
@@ -151,33 +149,15 @@ def _take(draft: Draft, taken: dict[Name, RecipeRecord]) -> None:
 def _take_recipes_and_answers(draft: Draft, taken: dict[Name, RecipeRecord]) -> None:
     state = draft.state
     present = dict(_records(state))
-    spares = {
-        name: _spare_lessons(draft, name, present[name], taken[name]) for name in taken.keys() & present
-    }
     draft.take_recipes(taken)
     with one_transaction(draft.connection):
-        outdated = answers.merge(draft.connection, taken)
-    for name in {*taken, *outdated} & present.keys():
+        renumbered = answers.merge(draft.connection, taken)
+    for name in {*taken, *renumbered} & present.keys():
         record = taken.get(name, present[name])
-        record.lessons_given = max(record.lessons_given, present[name].lessons_given)
-        if name in outdated:  # the monitor then derives the lessons again
-            record.answers_revision = max(record.answers_revision, present[name].answers_revision) + 1
-            rows = answers.AnswerReader(draft.connection, name[0]).of_recipe(name[1])
-            record.lessons_given = max(record.lessons_given, 0, *(row.lesson or 0 for row in rows))
-            _stored(state, name).spare_lessons.put(spares.get(name))
+        highest = answers.AnswerReader(draft.connection, name[0]).highest_lesson(name[1])
+        record.lessons_given = max(record.lessons_given, present[name].lessons_given, highest)
+        record.answers_revision += name in renumbered  # the monitor then derives the lessons again
         _stored(state, name).record.put(record)
-
-
-def _spare_lessons(
-    draft: Draft, name: Name, present: RecipeRecord, taken: RecipeRecord
-) -> DerivedLessons | None:
-    """The present lessons, which may hold the only curves of cycles that were answered after the backup."""
-    if not (present.with_lessons and taken.versions):
-        return None
-    with closing(connect(draft.present, "ro")) as connection:
-        own, _ = Versions(_stored(State(connection), name), present).read(present.versions[-1])
-    other, _ = Versions(_stored(draft.backup, name), taken).read(taken.versions[-1])
-    return own.lessons if own and other and own.baseline.design == other.baseline.design else None
 
 
 def _joined_record(draft: Draft, monitor: str) -> MonitorRecord:

@@ -1,4 +1,4 @@
-"""Works out how the stored answers change when one is given, imported or undone. It stores nothing itself."""
+"""Works out how the stored answers change when one is given, imported or taken back. It stores nothing."""
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
@@ -82,35 +82,67 @@ def undo(answers: AnswerReader, rows: Sequence[Answer], also: Sequence[Answer] =
 
 
 def undo_import(answers: AnswerReader, recipe: str, number: int) -> Edit:
-    """Removes the answers that came with a baseline, and puts back those of the import before it."""
-    hidden = [row for row in answers.of_recipe(recipe) if row.replaced_by == number]
-    return undo(answers, [row for row in answers.of_number(number) if row.recipe == recipe], hidden)
+    """Removes the answers that came with a baseline, and puts back those that had made way for them."""
+    rows = answers.of_recipe(recipe)
+    hidden = [row for row in rows if row.replaced_by == number]
+    edit = undo(answers, [row for row in rows if row.number == number], hidden)
+    for row in answers.after(edit.changes).of_recipe(recipe):
+        if row.withdrawn_by == number:
+            edit.changes.exchange(row, replace(row, withdrawn_by=None))
+    return edit
 
 
-def bring(
-    present: Sequence[Answer],
-    brought: Sequence[Answer],
-    number: int,
-    lessons_given: int,
-    *,
-    keep_faults: bool,
+def withdraw_since(answers: AnswerReader, recipe: str, number: int) -> Edit:
+    """Withdraws the answers from this number on. One that had overruled an earlier answer is undone."""
+    rows = [row for row in answers.of_recipe(recipe) if row.kind != "dismiss"]
+    earlier = {row.verdict for row in rows if row.number < number and row.is_binding}
+    edit = undo(answers, [row for row in rows if row.number >= number and row.verdict in earlier])
+    later = [row for row in rows if row.number >= number and row.verdict not in earlier]
+    in_history = answers.positions(later)
+    for row in later:
+        withdrawn = replace(row, withdrawn_by=0, is_kept=False)
+        edit.changes.exchange(row, withdrawn if row.verdict in in_history else None)
+    return edit
+
+
+def replace_by_file(present: Sequence[Answer], brought: Sequence[Answer], number: int) -> Edit:
+    """For `import`: only the file's answers teach from now on. `present` are all of the recipe's rows."""
+    now, drafts, replaced, confirmed = in_force(present), [], [], set()
+    for row in in_force(brought).values():
+        own = now.get(row.verdict)
+        is_local = own and own.is_binding and own.via != "import"
+        if own and is_local and (own.kind, own.name, own.lesson) == (row.kind, row.name, row.lesson):
+            confirmed.add(row.verdict)  # the file was exported here
+        else:
+            drafts.append(replace(row, result=own.result) if own else row)
+            replaced += [own] if own else []
+    in_file = {row.verdict for row in brought}
+    replaced += [row for row in now.values() if row.via == "import" and row.verdict not in in_file]
+    edit, unaffected = give(drafts, replaced, number, {}), confirmed | {row.verdict for row in replaced}
+    for row in present:
+        if row.is_binding and row.via != "import" and row.verdict not in unaffected:
+            edit.changes.exchange(row, replace(row, withdrawn_by=number))
+    return edit
+
+
+def add_from_file(
+    present: Sequence[Answer], brought: Sequence[Answer], number: int, lessons_given: int
 ) -> tuple[Edit, list[Answer]]:
-    """Makes one answer of those in a baseline's file. They replace earlier imports, but no local answer.
+    """For `learn`: adds the file's answers. Only the good cycles of earlier files make way for them.
 
     `present` are all of the recipe's rows. It also returns the local ones that contradict the file.
     """
-    now, in_file = in_force(present), {row.verdict: row for row in brought}
-    local = {verdict: row for verdict, row in now.items() if row.via != "import" and row.kind != "dismiss"}
+    now, in_file = in_force(present), in_force(brought)
+    local = {verdict: row for verdict, row in now.items() if row.via != "import" and row.is_binding}
     replaced = [
         row
         for verdict, row in now.items()
-        if verdict not in local
-        and (verdict in in_file or (row.via == "import" and not (keep_faults and row.kind == "reject")))
+        if verdict not in local and (verdict in in_file or (row.via, row.kind) == ("import", "accept"))
     ]
     drafts = [row for verdict, row in in_file.items() if verdict not in local]
     replaced_ids = {row.verdict for row in replaced}
     # The file's numbers stay, unless another lesson may have one of them.
-    if any(row.lesson for verdict, row in now.items() if verdict not in replaced_ids):
+    if any(row.is_binding for verdict, row in now.items() if verdict not in replaced_ids):
         numbers = {
             old: new for new, old in enumerate(dict.fromkeys(d.lesson for d in drafts), lessons_given + 1)
         }

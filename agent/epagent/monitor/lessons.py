@@ -101,7 +101,7 @@ class Derivation:
         ]
         failing = self._failing(may_hold)
         new = [row for row in given if row.teaches or row.verdict in kept or row.verdict in failing]
-        lessons = {row.lesson for row in undone if row.lesson}
+        lessons = {row.lesson for row in undone if row.lesson and not row.is_withdrawn}
         if not (new or lessons or any(self._place_of(row) is not None for row in (*given, *undone))):
             return None
         detector = self._start()
@@ -154,7 +154,7 @@ class Derivation:
 
     @cached_property
     def _rows(self) -> list[Answer]:
-        return self._answers.of_recipe(self._recipe)
+        return [row for row in self._answers.of_recipe(self._recipe) if not row.is_withdrawn]
 
     def _place_of(self, row: Answer) -> int | None:
         """The place of an answer's cycle in the baseline, if it is there."""

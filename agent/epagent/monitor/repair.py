@@ -107,10 +107,7 @@ def _rebuild_recipes(state: State, monitor: str) -> None:
         if recipe.record.get() is None:
             versions = recipe.versions_found()
             recipe.collected.clear()
-            given = max(
-                (row.lesson or 0 for row in AnswerReader(state.connection, monitor).of_recipe(name)),
-                default=0,
-            )
+            given = AnswerReader(state.connection, monitor).highest_lesson(name)
             recipe.record.put(
                 RecipeRecord(versions, max(versions, default=0), rebuilt=True, lessons_given=given)
             )

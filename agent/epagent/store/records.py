@@ -143,6 +143,18 @@ class Answer(msgspec.Struct, frozen=True, gc=False, array_like=True):
     size: int = 1  # how many cycles the answer had
     replaced_by: int | None = None  # the number of a later answer, or None while this one is in force
     is_kept: bool = False  # the lessons hold its curves, so it outlasts its verdict
+    # The number of the import that withdrew it, or 0 for a rollback or a restore, which is final.
+    withdrawn_by: int | None = None
+
+    @property
+    def is_withdrawn(self) -> bool:
+        """A withdrawn answer stays on record and in the counts, but teaches nothing any more."""
+        return self.withdrawn_by is not None
+
+    @property
+    def is_binding(self) -> bool:
+        """Whether a second answer for the cycle has to overrule this one."""
+        return self.kind != "dismiss" and not self.is_withdrawn
 
 
 def count_answers(counts: AnswerCounts, change: Counter[tuple[str, str]]) -> AnswerCounts:
@@ -404,7 +416,7 @@ class StoredRecipe:
 
     @property
     def spare_lessons(self) -> Slot[DerivedLessons]:
-        """Those that a rollback or a restore has displaced, until their cycles have been taught again."""
+        """Those that a rollback or a new method has displaced, until their cycles are taught again."""
         return self.lessons(0)
 
     def lessons(self, version: int) -> Slot[DerivedLessons]:

@@ -41,7 +41,7 @@ class Draft:
     """The new database of a restore, with the backup and the present database attached."""
 
     def __init__(self, folder: Folder, name: str = _READY) -> None:
-        self.path, self.present = folder.restoring / name, folder.database
+        self.path = folder.restoring / name
         self._folder = folder
         self.connection = connection = connect(self.path, "rw")
         self.state = State(connection)

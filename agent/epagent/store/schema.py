@@ -74,7 +74,8 @@ MIGRATIONS = (
         result TEXT NOT NULL, kind TEXT NOT NULL, name TEXT, fails_limit INTEGER NOT NULL,
         teaches INTEGER NOT NULL, number INTEGER NOT NULL, lesson INTEGER, via TEXT NOT NULL,
         given_by TEXT NOT NULL, time TEXT NOT NULL, after_verdict TEXT NOT NULL, size INTEGER NOT NULL,
-        replaced_by INTEGER, is_kept INTEGER NOT NULL, UNIQUE (verdict, monitor, number)
+        replaced_by INTEGER, is_kept INTEGER NOT NULL, withdrawn_by INTEGER,
+        UNIQUE (verdict, monitor, number)
     );
     CREATE INDEX answers_by_number ON answers (monitor, number);
     CREATE INDEX answers_that_teach ON answers (monitor, recipe) WHERE teaches;

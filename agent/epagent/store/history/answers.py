@@ -103,7 +103,7 @@ class AnswerChanges:
         return [answer for answer in self.rows.values() if answer]
 
     def exchange(self, old: Answer | None, new: Answer | None) -> None:
-        """Adds a row, deletes one, or changes its `replaced_by` or `is_kept`."""
+        """Adds a row, deletes one, or changes its `replaced_by`, `is_kept` or `withdrawn_by`."""
         for answer, stored, sign in ((old, None, -1), (new, new, 1)):
             if answer:
                 self.rows[_key(answer)] = stored
@@ -126,7 +126,8 @@ class AnswerChanges:
         # An update keeps the row's place, which is the order of the cycles within an answer.
         connection.executemany(
             f"INSERT INTO answers VALUES ({_COLUMNS}) ON CONFLICT (verdict, monitor, number) "
-            "DO UPDATE SET replaced_by = excluded.replaced_by, is_kept = excluded.is_kept",
+            "DO UPDATE SET replaced_by = excluded.replaced_by, is_kept = excluded.is_kept, "
+            "withdrawn_by = excluded.withdrawn_by",
             map(astuple, self.added),
         )
 
@@ -155,12 +156,18 @@ class AnswerReader:
 
     def lessons(self, recipe: str) -> list[Answer]:
         teaching = self._rows("recipe = ? AND teaches", recipe, lambda a: a.recipe == recipe and a.teaches)
-        firsts = {a.lesson or 0: a for a in reversed(teaching) if a.replaced_by is None}
+        firsts = {a.lesson or 0: a for a in reversed(teaching) if a.replaced_by is None and a.is_binding}
         return [firsts[lesson] for lesson in sorted(firsts)]
 
     def highest_number(self) -> int:
         query = "SELECT max(number) FROM answers WHERE monitor = ? AND typeof(number) = 'integer'"
         return (self._fetch(query, self.monitor) or [(0,)])[0][0] or 0
+
+    def highest_lesson(self, recipe: str) -> int:
+        query = (
+            "SELECT max(lesson) FROM answers WHERE monitor = ? AND recipe = ? AND typeof(lesson) = 'integer'"
+        )
+        return (self._fetch(query, self.monitor, recipe) or [(0,)])[0][0] or 0
 
     def positions(self, answers: Collection[Answer]) -> dict[str, int]:
         """The positions of those of the answers' verdicts that the history still has, by their ids."""
@@ -204,7 +211,8 @@ def prune(connection: sqlite3.Connection, up_to: int) -> None:
 def merge(connection: sqlite3.Connection, taken: Collection[tuple[str, str]]) -> set[tuple[str, str]]:
     """Fills a new database with the present answers, and the backup's for the recipes `taken`.
 
-    Returns the monitors and recipes whose lessons lack some of these answers, or know them by other numbers.
+    In those recipes, the answers that the backup lacks are withdrawn, or deleted if it has another one for
+    the cycle. Returns the other recipes whose lessons know their answers by numbers that have changed.
     See merging.py for the names of the databases.
     """
     execute = connection.execute
@@ -214,10 +222,14 @@ def merge(connection: sqlite3.Connection, taken: Collection[tuple[str, str]]) ->
     )
     # What came with an imported baseline goes with it.
     execute(
-        "CREATE TABLE backup.later AS SELECT * FROM present.answers own "
-        "WHERE NOT (via = 'import' AND is_taken(monitor, recipe)) AND NOT EXISTS (SELECT 1 FROM main.answers "
-        "WHERE (verdict, monitor, time, kind) = (own.verdict, own.monitor, own.time, own.kind)) "
+        "CREATE TABLE backup.later AS SELECT * FROM present.answers own WHERE NOT is_taken(monitor, recipe) "
+        "OR via != 'import' AND NOT EXISTS (SELECT 1 FROM main.answers "
+        "WHERE (verdict, monitor) = (own.verdict, own.monitor) AND (time = own.time OR kind != 'dismiss')) "
         "ORDER BY rowid"
+    )
+    execute(
+        "UPDATE later SET withdrawn_by = 0, is_kept = 0, replaced_by = NULL "
+        "WHERE is_taken(monitor, recipe) AND kind != 'dismiss'"
     )
     # A gateway that has started afresh has used the backup's numbers for other answers.
     clashing = "SELECT DISTINCT monitor FROM later JOIN main.answers USING (monitor, number)"
@@ -243,7 +255,7 @@ def merge(connection: sqlite3.Connection, taken: Collection[tuple[str, str]]) ->
         (index.end(connection),),
     )
     changed = execute("SELECT DISTINCT monitor, recipe FROM later WHERE kind != 'dismiss'").fetchall()
-    return {recipe for recipe in changed if recipe in taken or recipe[:1] in renumbered}
+    return {recipe for recipe in changed if recipe not in taken and recipe[:1] in renumbered}
 
 
 def counted_by_merge(connection: sqlite3.Connection, monitor: str) -> Counter[tuple[str, str]]:
