@@ -87,6 +87,22 @@ def test_learning_from_a_labelled_recording(make_gateway, cell, run, tmp_path):
     assert probe(gateway, cell) == "..X" and gateway.verdicts[-1]["fault"] == "worn pad"
 
 
+def test_learn_skips_cycles_that_were_answered_bad_or_resemble_a_taught_fault(learned, cell, run, tmp_path):
+    gateway, data = learned(), tmp_path / "shift.csv"
+    gateway.send(cell.readings("." * 30) + (worn := faint(cell, 2)))
+    gateway.command("reject", cycle=[44, 45], name="worn pad")
+    gateway.stop()
+    data.write_bytes(as_csv(worn + faint(cell, 4) + cell.readings("." * 20)))
+    reply = json.loads(run("learn", data, "--json"))
+    assert reply["skipped"][:6] == [str(each) for each in range(44, 50)] and len(reply["used"]) > 16
+    assert sorted(reply["skipped"] + reply["used"] + reply["set_aside"]) == list(map(str, range(44, 70)))
+    assert "taught fault: 44 to 49" in run("learn", data)
+    data.write_bytes(as_csv(faint(cell, 20)))
+    assert "undo" in run("learn", data, status=1)
+    gateway.restart()
+    assert probe(gateway, cell) == ".XX"
+
+
 def test_learn_says_what_it_used_and_asks_about_the_rest(make_gateway, cell, run, tmp_path):
     gateway, data, page = make_gateway(config()), tmp_path / "shift.csv", tmp_path / "set aside.html"
     gateway.stop()

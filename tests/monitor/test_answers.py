@@ -158,6 +158,18 @@ def test_answers_hold_under_another_sensitivity(learned, cell):
     assert gateway.send(again(cell, bad)) == "X"
 
 
+def test_the_conflicts_that_are_listed_after_a_reload_are_those_of_the_new_settings(learned, cell):
+    gateway = learned()
+    gateway.send(cell.readings("h"))
+    gateway.command("accept")
+    with gateway.background_held():
+        gateway.reload(config(monitor="sensitivity = 2"))
+        reply = gateway.ask("lessons")
+        gateway.command("status")
+        assert not reply.done()
+    assert numbers(json.loads(reply.result(PATIENCE))) == [1]
+
+
 def test_dismissing_teaches_nothing_ends_no_alarm_and_gives_way_to_an_answer(learned, cell):
     gateway = learned()
     gateway.send(cell.readings(".XX"))

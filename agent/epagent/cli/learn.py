@@ -124,8 +124,13 @@ def _learn(config: Config, options: argparse.Namespace, key: Key, material: Mate
             "import", monitor=monitor, recipe=recipe or None, baseline=exported, keep_faults=True
         )
         reply = send(config, request)
+    learned, skipped = derived.learned, set(reply.get("skipped", ()))
+    if skipped:  # only the agent knows its taught faults, so its fit differs from the one made here
+        rest = [cycle for cycle in material.cycles if id_without_verdict(monitor, cycle) not in skipped]
+        learned = Learned(fitted(monitor, settings, rest))
     if reply["ok"]:
-        reply["message"] += _cycles_used(reply, material, derived.learned)
+        reply["skipped"] = [c.id for c in material.cycles if id_without_verdict(monitor, c) in skipped]
+        reply["message"] += _cycles_used(reply, material, learned)
         if material.answered:
             reply["message"] += f" {_in_words(good, 'good', 'pass')} {_in_words(bad, 'bad', 'alarm')}"
             reply["left_out"] = {"good": good._asdict(), "bad": bad._asdict()}
@@ -135,7 +140,7 @@ def _learn(config: Config, options: argparse.Namespace, key: Key, material: Mate
     report(reply, as_json=options.json)
     if not options.json:
         _ask(reply.get("questions", []), monitor, options)
-    return derived.learned
+    return learned
 
 
 def fitted(monitor: str, settings: MonitorSettings, cycles: Sequence[Recording]) -> Baseline:
@@ -145,12 +150,17 @@ def fitted(monitor: str, settings: MonitorSettings, cycles: Sequence[Recording])
 
 def _cycles_used(reply: Reply, material: Material, learned: Learned) -> str:
     """Adds the cycles' ids to the reply, and returns sentences about them."""
-    cycles, set_aside = material.cycles, learned.reasons()
+    cycles, set_aside = learned.baseline.cycles, learned.reasons()
     reply["used"] = [cycle.id for at, cycle in enumerate(cycles) if at not in set_aside]
     reply["set_aside"] = [cycles[at].id for at in set_aside]
     reply["taught"] = [cycle.id for _, cycle in material.answered]
     words = f" Cycles used: {_stretches(reply['used'])}."
-    for field, heading in (("set_aside", "Set aside"), ("taught", "Taught as bad")):
+    headings = {
+        "skipped": "Skipped, as like a taught fault",
+        "set_aside": "Set aside",
+        "taught": "Taught as bad",
+    }
+    for field, heading in headings.items():
         words += f" {heading}: {_stretches(reply[field])}." if reply[field] else ""
     return words
 

@@ -226,6 +226,8 @@ def _effect_on_alarm(still_bad: CycleVerdict | None, *, dry_run: bool) -> str:
 
 def list_lessons(context: CommandContext) -> Reply:
     monitor = context.monitor(busy_is_fine=True)
+    if any(recipe.is_stale for recipe in monitor.recipes.values()):  # or the conflicts would be old ones
+        wait_for(monitor)
     recipe = context.recipe(monitor)
     notes = notes_of(context.answers(monitor).lessons(recipe.name))
     return {

@@ -10,11 +10,12 @@ from epagent.commands.teaching import earlier_answer, failure_to, named
 from epagent.monitor import answers as edits
 from epagent.monitor.answers import Edit, in_force
 from epagent.monitor.baseline import Learned, as_recording, fit_baseline
+from epagent.monitor.jobs import without_taught_faults
 from epagent.monitor.lessons import Derivation, Derived
 from epagent.monitor.monitor import Monitor
 from epagent.store import records
 from epagent.store.exported import Exported
-from epagent.store.records import Answer, Design, Material, cycle_mark
+from epagent.store.records import Answer, Design, Material, cycle_mark, id_without_verdict
 from epagent.wording import counted
 
 _PASSED_BYTES = 2**23  # of recent cycles in an export
@@ -138,6 +139,7 @@ def import_baseline(context: CommandContext, baseline: Exported, keep_faults: bo
     number, lessons_given = monitor.record.answers_given + 1, recipe.record.lessons_given
     faults = taught_faults(context.answers(monitor).lessons(recipe.name))
     reply: Future[Reply] = Future()
+    skipped: list[str] = []
 
     def work() -> tuple[Edit, list[Answer], Derived]:
         try:
@@ -146,7 +148,10 @@ def import_baseline(context: CommandContext, baseline: Exported, keep_faults: bo
             raise Refused("unreadable", "{problem}", problem=str(error)) from None
         if material.has_faults and monitor.settings.method == "paper":
             raise Refused("other_settings", 'method "paper" cannot be taught a fault, and the file has some')
-        learned = Learned(fit_baseline(monitor.settings, material.cycles, "imported"))
+        good = without_taught_faults(monitor.settings, earlier, material.cycles)
+        kept = {id(cycle) for cycle in good}
+        skipped.extend(id_without_verdict(monitor.name, c) for c in material.cycles if id(c) not in kept)
+        learned = Learned(fit_baseline(monitor.settings, good, "imported"))
         with source.reading() as answers:
             present, brought = answers.of_recipe(recipe.name), [row for row, _ in material.answered]
             if keep_faults:
@@ -173,7 +178,7 @@ def import_baseline(context: CommandContext, baseline: Exported, keep_faults: bo
                 f"The file says the opposite of an answer that stays: {earlier_answer(disputed)}."
             )
         warnings += _warn_of_lost_faults(faults, context.answers(monitor).lessons(recipe.name))
-        fields = {"questions": recipe.questions, "conflicts": recipe.conflicts}
+        fields = {"questions": recipe.questions, "conflicts": recipe.conflicts, "skipped": skipped}
         reply.set_result({"message": message, "warnings": list(filter(None, warnings)), **fields})
 
     def fail(error: BaseException) -> None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
+from epagent.config.settings import MonitorSettings
 from epagent.core.checks.screening import MIN_CYCLES
 from epagent.core.detector import teaching_of
 from epagent.ingest.cycles.curves import Cycle
@@ -54,17 +55,11 @@ def learn(
     spare: DerivedLessons | None,
 ) -> Derived:
     """Fits a baseline to the collected cycles, and teaches it the recipe's answers."""
-    good = cycles
-    if earlier and earlier.lessons.has_faults and earlier.baseline.design == Design.of(source.settings):
-        # All cycles together also show a fault on top of a lasting change, which one cycle alone does not.
-        faults = teaching_of(earlier.detector(source.settings)).resembling([*map(as_recorded, cycles)])
-        good = [cycle for cycle, fault in zip(cycles, faults, strict=True) if fault is None]
-    left_out = f"{counted(len(cycles) - len(good), 'cycle')} of {len(cycles)} resembled a taught fault"
-    if len(good) < min(len(cycles), MIN_CYCLES):
-        raise ValueError(left_out)
+    good = without_taught_faults(source.settings, earlier, cycles)
     learned = Learned(fit_baseline(source.settings, good, "learned"))
     if len(good) < len(cycles):
-        learned = learned._replace(lessons=replace(learned.lessons, warnings=[f"Not learned: {left_out}."]))
+        warning = f"Not learned: {_resembled(len(cycles) - len(good), cycles)}."
+        learned = learned._replace(lessons=DerivedLessons(warnings=[warning]))
     with source.reading() as answers:
         derived = Derivation(source, answers, recipe, learned).catch_up(earlier, spare)
     # No reply tells of a fault that the new baseline hides, so the status must. It shows conflicts anyway.
@@ -72,6 +67,26 @@ def learn(
     news = [each for each in derived.warnings if each not in {c.reason for c in lessons.conflicts}]
     lessons = replace(lessons, warnings=[*lessons.warnings, *news])
     return derived._replace(learned=derived.learned._replace(lessons=lessons))
+
+
+def without_taught_faults(
+    settings: MonitorSettings, earlier: Learned | None, cycles: Sequence[Recording]
+) -> Sequence[Recording]:
+    """The cycles that resemble none of the earlier baseline's faults. Raises ValueError if too few do."""
+    if not (earlier and earlier.lessons.has_faults and earlier.baseline.design == Design.of(settings)):
+        return cycles
+    # All cycles together also show a fault on top of a lasting change, which one cycle alone does not.
+    faults = teaching_of(earlier.detector(settings)).resembling([*map(as_recorded, cycles)])
+    good = [cycle for cycle, fault in zip(cycles, faults, strict=True) if fault is None]
+    if len(good) < min(len(cycles), MIN_CYCLES):
+        raise ValueError(
+            f"{_resembled(len(cycles) - len(good), cycles)} (if that is normal now, undo its lesson)"
+        )
+    return good
+
+
+def _resembled(count: int, cycles: Sequence[Recording]) -> str:
+    return f"{counted(count, 'cycle')} of {len(cycles)} resembled a taught fault"
 
 
 def catch_up(source: AnswerSource, recipe: str, learned: Learned, spare: DerivedLessons | None) -> Derived:
