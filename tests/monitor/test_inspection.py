@@ -64,8 +64,14 @@ def test_one_answer_spans_recipes_and_is_undone_as_a_whole(make_gateway, cell):
     assert probe() == "XX"
     number = gateway.command("answer", results=results([27, 28]))["answer"]
     assert probe() == ".."
-    gateway.command("undo", answer=number)
+    assert f"answer {number} " in gateway.command("undo", answer=number)["message"]
     assert probe() == "XX"
+
+
+def test_a_machine_can_be_named_as_it_names_itself(make_gateway, cell):
+    gateway = make_gateway(config(monitor='machine = "press"'))
+    gateway.send(cell.learning(press="left one") + cell.readings("h", press="left one"))
+    assert gateway.command("answer", monitor="grasp:left one", results=results([14]))["answered"] == 1
 
 
 def test_results_overrule_neither_themselves_nor_an_operator_unasked(learned, cell):

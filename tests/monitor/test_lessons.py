@@ -236,6 +236,11 @@ def test_undoing_a_replaced_import_leaves_the_lessons_of_the_later_one(taught, m
     assert len(listed(second)) == 2 and probe(second, cell) == "..X"
 
 
+def test_an_export_with_more_cycles_than_an_import_takes_is_refused(taught, monkeypatch):
+    monkeypatch.setattr("epagent.store.exported.MAX_CYCLES", LEARN + 1)
+    assert taught.code("export") == "too_many"
+
+
 def test_an_export_with_unsound_lessons_is_refused(taught):
     exported = taught.command("export")["baseline"]
     *cycles, fault = exported["cycles"]

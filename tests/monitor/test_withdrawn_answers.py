@@ -79,6 +79,16 @@ def test_going_back_brings_back_an_answer_that_was_overruled(plant, way):
     assert plant.gateway.state()["answers"]["false_alarms"] == 2
 
 
+def test_a_fault_is_not_called_lost_while_the_file_has_some_of_its_cycles(learned, cell):
+    gateway = learned()
+    gateway.send(cell.readings("XX"))
+    gateway.command("reject", cycle=[14, 15], alike=True, name="jam")
+    exported = gateway.command("export")["baseline"]
+    exported["cycles"] = [each for each in exported["cycles"] if each["id"] != "14"]
+    assert "taught fault" not in " ".join(gateway.command("import", baseline=exported)["warnings"])
+    assert listed(gateway) == [(1, "reject", "15")]
+
+
 def test_rolling_an_import_back_brings_back_the_lessons_also_when_their_verdicts_are_gone(plant, cell):
     gateway, before = plant.gateway, listed(plant.gateway)
     plant.go_back("import")

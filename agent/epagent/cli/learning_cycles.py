@@ -17,9 +17,7 @@ from epagent.ingest.message import Message
 from epagent.ingest.reader import CycleReader, Found
 from epagent.monitor.pipeline import machine_monitor
 from epagent.monitor.verdicts import objections
-from epagent.store.records import (
-    Recording,
-)
+from epagent.store.records import Recording
 from epagent.wording import counted
 
 MOST_BAD = 500  # cycles of one baseline

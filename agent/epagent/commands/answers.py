@@ -21,7 +21,7 @@ from epagent.monitor.recipe import Recipe
 from epagent.plugin.outputs import CycleVerdict
 from epagent.store.exported import LessonNumber
 from epagent.store.history.answers import AnswerReader
-from epagent.store.records import MAX_NAMED, Answer, AnswerKind, Via
+from epagent.store.records import MAX_NAMED, Answer, AnswerKind, Via, mark_in
 from epagent.wording import counted
 
 LessonNumbers = LessonNumber | Annotated[list[LessonNumber], Meta(min_length=1, max_length=MAX_NAMED)]
@@ -65,7 +65,7 @@ class _Answering:
         self._title = title(monitor, self._recipes[0]) if len(self._recipes) == 1 else monitor.name
         self._via: Via = "alarm" if context.request.alarm else "group" if alike else "named"
         self._replace = replace
-        self._set_aside = {each.id[-8:] for recipe in self._recipes for each in recipe.questions}
+        self._set_aside = {mark_in(each.id) for recipe in self._recipes for each in recipe.questions}
         # Release 0.2.0 let a lesson replace an earlier one. That still holds for one cycle that is named.
         self._may_replace = replace or (self._via == "named" and len(verdicts) == 1)
         self._review = AlarmReview(context, monitor) if kind == "accept" else None
@@ -100,11 +100,10 @@ class _Answering:
         time, drafts = timestamp(), []
         for verdict in self._verdicts:
             draft = draft_of(verdict, self._kind, self._name, self._via, self._context.origin, time)
-            if (
-                not draft.result
-            ):  # a cycle of the baseline may have been answered while it still had a verdict
+            # A cycle of the baseline may have been answered while it still had a verdict.
+            if not draft.result:
                 same = (row for row in answers.of_recipe(draft.recipe) if row.cycle == draft.cycle)
-                known = next((row for row in same if row.verdict[-8:] == draft.verdict[-8:]), draft)
+                known = next((row for row in same if mark_in(row.verdict) == mark_in(draft.verdict)), draft)
                 draft = with_fields(draft, verdict=known.verdict, result=known.result)
             drafts.append(draft)
         return drafts
@@ -146,7 +145,7 @@ class _Answering:
     def _is_a_slip(self, verdict: CycleVerdict) -> bool:
         """A plain accept of a cycle that did not alarm, and was not set aside, has probably the wrong id."""
         is_plain = (self._kind, self._via, self._replace) == ("accept", "named", None)
-        return is_plain and verdict.result != "alarm" and verdict.id[-8:] not in self._set_aside
+        return is_plain and verdict.result != "alarm" and mark_in(verdict.id) not in self._set_aside
 
     def _tell_of(self, opposed: list[Answer], faulty: list[CycleVerdict], replaced: list[Answer]) -> None:
         if opposed:
@@ -282,7 +281,11 @@ def _undo(
         notes, what = notes_of(rows), named("cycle", [row.cycle for row in rows])
         if len(said := set(map(in_words, rows))) == 1:
             what += f", {said.pop()}"
-        removed = named("lesson", [note.number for note in notes]) if notes else f"answer {rows[0].number}"
+        removed = (
+            named("lesson", [note.number for note in notes])
+            if notes and len(recipes) == 1
+            else f"answer {rows[0].number}"
+        )
         where = replies.title(monitor.name, recipes[0] if len(recipes) == 1 else "")
         message = f"Removed {removed} from {where} ({what})."
         if back := [row for row in taught.edit.changes.added if row.replaced_by is None and row.is_binding]:

@@ -1,6 +1,6 @@
 """The commands that replace, copy or delete a recipe's baseline."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from concurrent.futures import Future
 
 from epagent.commands.answers import undo_answer
@@ -13,9 +13,10 @@ from epagent.monitor.baseline import Learned, as_recording, fit_baseline
 from epagent.monitor.jobs import without_taught_faults
 from epagent.monitor.lessons import Derivation, Derived
 from epagent.monitor.monitor import Monitor
+from epagent.monitor.recipe import Recipe
 from epagent.store import records
 from epagent.store.exported import Exported
-from epagent.store.records import Answer, Design, Material, cycle_mark, id_without_verdict
+from epagent.store.records import Answer, Design, Material, cycle_mark, id_without_verdict, mark_in
 from epagent.wording import counted
 
 _PASSED_BYTES = 2**23  # of recent cycles in an export
@@ -68,16 +69,12 @@ def roll_back(context: CommandContext, whole: bool) -> Reply | Future[Reply]:
         own = (row.number for row in answers.lessons(recipe.name) if row.via not in ("import", "inspection"))
         if (latest := max(own, default=0)) and latest >= first:
             return undo_answer(context, monitor, latest, recipe)
+    version = _version_to_go_back_to(monitor, recipe)
+    if recipe.damage or (recipe.doubt and recipe.doubt in monitor.record.unjudged):
+        monitor.record.unjudged = ""
     if recipe.damage:
-        if (version := recipe.intact_version()) is None:
-            raise Refused("damaged", "{title} has no intact baseline", _OTHER_WAYS, **about(monitor, recipe))
-        monitor.record.unjudged = monitor.record.damage = ""
-    elif len(record.versions) < 2:
-        raise Refused("no_earlier_baseline", "{title} has no earlier baseline", **about(monitor, recipe))
-    elif not recipe.is_readable(version := record.versions[-2]):
-        template = "the earlier baseline of {title} is damaged"
-        raise Refused("damaged", template, _OTHER_WAYS, **about(monitor, recipe))
-    faults, warnings = taught_faults(answers.lessons(recipe.name)), []
+        monitor.record.damage = ""
+    lessons_before, warnings = answers.lessons(recipe.name), []
     later = record.versions[record.versions.index(version) + 1 :]
     for number in (record.imports[each] for each in reversed(later) if each in record.imports):
         monitor.store_answers(edits.undo_import(answers, recipe.name, number))
@@ -85,8 +82,6 @@ def roll_back(context: CommandContext, whole: bool) -> Reply | Future[Reply]:
         monitor.store_answers(edits.withdraw_since(answers, recipe.name, first))
     if recipe.damage and recipe.record.answers_revision:
         warnings.append("The lessons are calculated again, from the answered cycles that are still stored.")
-    if recipe.doubt and recipe.doubt in monitor.record.unjudged:
-        monitor.record.unjudged = ""
     recipe.roll_back(version, has_new_answers=monitor.record.answers_given >= max(first, 1))
     monitor.poll()
     baseline, lessons = recipe.baseline(), answers.lessons(recipe.name)
@@ -95,7 +90,20 @@ def roll_back(context: CommandContext, whole: bool) -> Reply | Future[Reply]:
         f"{title(monitor, recipe)} now uses the baseline that was {baseline.origin} at {baseline.created}."
     )
     message += f" It has {counted(len(lessons), 'lesson')}." if lessons else ""
-    return {"message": message, "warnings": warnings + _warn_of_lost_faults(faults, lessons)}
+    return {"message": message, "warnings": warnings + _warn_of_lost_faults(lessons_before, lessons)}
+
+
+def _version_to_go_back_to(monitor: Monitor, recipe: Recipe) -> int:
+    versions, which = recipe.record.versions, about(monitor, recipe)
+    if recipe.damage:
+        if (version := recipe.intact_version()) is None:
+            raise Refused("damaged", "{title} has no intact baseline", _OTHER_WAYS, **which)
+        return version
+    if len(versions) < 2:
+        raise Refused("no_earlier_baseline", "{title} has no earlier baseline", **which)
+    if not recipe.is_readable(versions[-2]):
+        raise Refused("damaged", "the earlier baseline of {title} is damaged", _OTHER_WAYS, **which)
+    return versions[-2]
 
 
 def export_baseline(context: CommandContext) -> Reply:
@@ -112,7 +120,7 @@ def export_baseline(context: CommandContext) -> Reply:
     answered = [
         (row, cycle)
         for row in sorted(in_force(rows).values(), key=lambda row: row.lesson or 0)
-        if row.lesson and (cycle := curves.get(row.verdict) or fitted.get(row.verdict[-8:]))
+        if row.lesson and (cycle := curves.get(row.verdict) or fitted.get(mark_in(row.verdict)))
     ]
     material = Material(cycles, answered)
     if material.has_faults and recipe.detector:
@@ -137,7 +145,7 @@ def import_baseline(context: CommandContext, baseline: Exported, keep_faults: bo
     source, spare = monitor.answer_source(), recipe.spare_lessons()
     earlier = recipe.learned() if keep_faults else None
     number, lessons_given = monitor.record.answers_given + 1, recipe.record.lessons_given
-    faults = taught_faults(context.answers(monitor).lessons(recipe.name))
+    lessons_before = context.answers(monitor).lessons(recipe.name)
     reply: Future[Reply] = Future()
     skipped: list[str] = []
 
@@ -177,7 +185,7 @@ def import_baseline(context: CommandContext, baseline: Exported, keep_faults: bo
             warnings.append(
                 f"The file says the opposite of an answer that stays: {earlier_answer(disputed)}."
             )
-        warnings += _warn_of_lost_faults(faults, context.answers(monitor).lessons(recipe.name))
+        warnings += _warn_of_lost_faults(lessons_before, context.answers(monitor).lessons(recipe.name))
         fields = {"questions": recipe.questions, "conflicts": recipe.conflicts, "skipped": skipped}
         reply.set_result({"message": message, "warnings": list(filter(None, warnings)), **fields})
 
@@ -205,18 +213,21 @@ def forget(context: CommandContext) -> str:
     return f"Deleted the machine {monitor.name}, with its baselines and answers."
 
 
-def taught_faults(lessons: Iterable[Answer]) -> dict[str, str]:
-    """The cycles' ids, by their verdicts' ids."""
-    return {row.verdict: row.cycle for row in lessons if row.kind == "reject"}
-
-
-def lost_faults(before: dict[str, str], lessons: Iterable[Answer]) -> str:
-    """Names the taught faults that are not among these lessons. Empty if all are."""
-    now = taught_faults(lessons)
-    lost = [cycle for verdict, cycle in before.items() if verdict not in now]
+def lost_faults(before: Sequence[Answer], now: Sequence[Answer]) -> str:
+    """Names the taught faults of the lessons `before` that are gone now. Empty if none is."""
+    verdicts = {row.verdict for row in now if row.kind == "reject"}
+    # A file may have only some of a lesson's cycles, so that the lesson now begins with another.
+    lessons = {(row.lesson, row.name, row.time) for row in now if row.kind == "reject"}
+    lost = [
+        row.cycle
+        for row in before
+        if row.kind == "reject"
+        and row.verdict not in verdicts
+        and (row.lesson, row.name, row.time) not in lessons
+    ]
     return f"{counted(len(lost), 'taught fault')} ({named('cycle', lost)})" if lost else ""
 
 
-def _warn_of_lost_faults(before: dict[str, str], lessons: Iterable[Answer]) -> list[str]:
-    lost = lost_faults(before, lessons)
+def _warn_of_lost_faults(before: Sequence[Answer], now: Sequence[Answer]) -> list[str]:
+    lost = lost_faults(before, now)
     return [f"This baseline lacks {lost} that the one before had."] if lost else []

@@ -60,6 +60,8 @@ class CommandContext:
     def monitors(self) -> list[Monitor]:
         """The named monitor, or each of its machines. All monitors if the request names none."""
         name, monitors = self.request.monitor, self.pipeline.monitors
+        if name and name not in monitors:  # people type a machine's name without its percent-encoding
+            name = next((each for each in monitors if unquote(each) == name), name)
         found = [monitor for monitor in monitors.values() if name in (None, monitor.name, monitor.group)]
         if not found and name is not None and name not in self.config.monitors:
             raise unknown_monitor(name, monitors)

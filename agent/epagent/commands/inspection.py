@@ -48,12 +48,8 @@ class _Inspection:
     def __init__(
         self, context: CommandContext, monitor: Monitor, results: list[InspectionResult], *, may_replace: bool
     ) -> None:
-        self._context, self._monitor, self._results, self._may_replace = (
-            context,
-            monitor,
-            results,
-            may_replace,
-        )
+        self._context, self._monitor = context, monitor
+        self._results, self._may_replace = results, may_replace
         self._number = monitor.record.answers_given + 1
         self._lessons_given = {name: recipe.record.lessons_given for name, recipe in monitor.recipes.items()}
         self._unknown: list[str] = []
@@ -81,10 +77,8 @@ class _Inspection:
             *older, latest = own
             name = None if result.good else (result.name or "").strip() or None
             kind: AnswerKind = "accept" if result.good else "reject"
-            draft, first = (
-                draft_of(verdict, kind, name, "inspection", self._context.origin, time),
-                earlier.get(verdict.id),
-            )
+            draft = draft_of(verdict, kind, name, "inspection", self._context.origin, time)
+            first = earlier.get(verdict.id)
             before = (row for each in older if (row := earlier.get(each.id)) and row.via == "inspection")
             if first and says_the_same(draft, first) and (first.is_binding or not self._may_replace):
                 self._unchanged += 1

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import closing, suppress
 from urllib.parse import unquote
 
-from epagent.commands.baselines import lost_faults, taught_faults
+from epagent.commands.baselines import lost_faults
 from epagent.commands.context import CommandContext
 from epagent.commands.replies import Refused, Reply, title
 from epagent.monitor.pipeline import Pipeline
@@ -50,7 +50,7 @@ def _put_in_force(context: CommandContext) -> Reply:
     for monitor in pipeline.monitors.values():
         monitor.cancel_command("a backup was restored")
     before = _loaded_recipes(pipeline)
-    faults = {name: taught_faults(_lessons(context, name)) for name in before}
+    lessons_before = {name: _lessons(context, name) for name in before}
     try:
         context.stored.commit()
         with closing(Draft(folder)) as draft:
@@ -67,8 +67,8 @@ def _put_in_force(context: CommandContext) -> Reply:
         raise Refused("failed", "nothing was restored: {problem}", problem=explain(folder, error)) from None
     pipeline.configure(context.config, everything=True)
     warnings += _warnings_after(pipeline, before, taken)
-    for name in faults.keys() & taken.keys():
-        if lost := lost_faults(faults[name], _lessons(context, name)):
+    for name in lessons_before.keys() & taken.keys():
+        if lost := lost_faults(lessons_before[name], _lessons(context, name)):
             warnings.append(f"{title(*name)} lacks {lost} that it had before.")
     message = f"The backup is restored. The state from before is kept as {folder.before_restore}"
     return {"message": message, "warnings": warnings}

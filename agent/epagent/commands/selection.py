@@ -10,7 +10,7 @@ from epagent.monitor.monitor import Monitor
 from epagent.monitor.verdicts import fails_a_limit
 from epagent.plugin.outputs import CycleVerdict
 from epagent.store import history
-from epagent.store.records import MAX_NAMED, AnswerKind, HistoryEntry, Recording, id_without_verdict
+from epagent.store.records import MAX_NAMED, AnswerKind, HistoryEntry, Recording, id_without_verdict, mark_in
 
 
 def named_cycles(context: CommandContext, monitor: Monitor, kind: AnswerKind) -> list[CycleVerdict]:
@@ -89,7 +89,7 @@ class _BaselineCycles:
 
 
 def _is_same_cycle(one: CycleVerdict, other: CycleVerdict) -> bool:
-    return one.cycle == other.cycle and one.id[-8:] == other.id[-8:]
+    return one.cycle == other.cycle and mark_in(one.id) == mark_in(other.id)
 
 
 def _entry_named(
@@ -98,7 +98,7 @@ def _entry_named(
     """A verdict in the history comes first. A cycle of a baseline is given its own verdict, if it has one."""
     if found := next(_verdicts(context, monitor, name), None):
         for question in (each for recipe in monitor.recipes.values() for each in recipe.questions):
-            if question.cycle == name and question.id[-8:] != found.verdict.id[-8:]:
+            if question.cycle == name and mark_in(question.id) != mark_in(found.verdict.id):
                 context.warnings.append(
                     f"This is the latest cycle {name}. The one that was set aside has the id {question.id}."
                 )

@@ -17,7 +17,7 @@ from epagent.monitor.monitor import Monitor
 from epagent.monitor.recipe import Recipe
 from epagent.plugin.outputs import Conflict
 from epagent.store.history.answers import AnswerChanges, AnswerReader
-from epagent.store.records import Answer, TrendEventKind, cycle_mark
+from epagent.store.records import Answer, TrendEventKind, cycle_mark, mark_in
 
 _MOST_LISTED = 5  # cycles or lessons in a message
 _MOST_CONFLICTS = 50  # in a reply
@@ -150,7 +150,7 @@ def _put_in_force(monitor: Monitor, taught: Taught) -> None:
 
 
 def _uncollect(recipe: Recipe, given: Sequence[Answer]) -> None:
-    if bad := {(row.cycle, row.verdict[-8:]) for row in given if row.kind == "reject"}:
+    if bad := {(row.cycle, mark_in(row.verdict)) for row in given if row.kind == "reject"}:
         recipe.count_skipped("answered_bad", recipe.uncollect(lambda c: (c.id, cycle_mark(c)) in bad))
 
 

@@ -52,11 +52,14 @@ def give(
     """Makes one answer of these rows. `lessons_given` has the highest lesson number of each recipe."""
     edit, lessons = Edit(), defaultdict[str, dict[object, int]](dict)
     for place, draft in enumerate(drafts):
-        own = lessons[draft.recipe]
-        has_own = draft.via == "named" or (draft.via == "alarm" and len(own) < _OWN_LESSONS)
-        # Other cycles share a lesson if the answer says the same of them.
-        key = place if has_own else next(iter(own)) if draft.via == "alarm" else (draft.kind, draft.name)
-        lesson = draft.lesson or own.setdefault(key, lessons_given.get(draft.recipe, 0) + 1 + len(own))
+        numbers = lessons[draft.recipe]  # by what the cycles of each lesson have in common
+        key: object = draft.kind, draft.name
+        if draft.via == "named" or (draft.via == "alarm" and len(numbers) < _OWN_LESSONS):
+            key = place
+        elif draft.via == "alarm":
+            key = next(iter(numbers))
+        following = lessons_given.get(draft.recipe, 0) + len(numbers) + 1
+        lesson = draft.lesson or numbers.setdefault(key, following)
         row = replace(
             draft, number=number, size=len(drafts), lesson=None if draft.kind == "dismiss" else lesson
         )

@@ -22,7 +22,16 @@ from epagent.plugin.outputs import Conflict, CycleVerdict, Result
 from epagent.store import history
 from epagent.store.folder import connect
 from epagent.store.history.answers import AnswerChanges, AnswerReader
-from epagent.store.records import Answer, Baseline, DerivedLessons, Material, Recording, VerdictId, cycle_mark
+from epagent.store.records import (
+    Answer,
+    Baseline,
+    DerivedLessons,
+    Material,
+    Recording,
+    VerdictId,
+    cycle_mark,
+    mark_in,
+)
 from epagent.wording import counted
 
 _CHECKED = 20_000  # of the latest answered cycles, when the lessons change
@@ -158,7 +167,7 @@ class Derivation:
 
     def _place_of(self, row: Answer) -> int | None:
         """The place of an answer's cycle in the baseline, if it is there."""
-        return self._places.get((row.cycle, row.verdict[-8:]))
+        return self._places.get((row.cycle, mark_in(row.verdict)))
 
     def _start(self, *, is_new: bool = False) -> Detector:
         """A detector with the lessons so far. If the fit has a cycle that was answered bad, it fits again."""

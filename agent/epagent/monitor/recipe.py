@@ -60,9 +60,8 @@ class Versions:
     def store_lessons(self, version: int, lessons: DerivedLessons) -> None:
         is_needed = lessons != DerivedLessons()
         self._stored.lessons(version).put(lessons if is_needed else None)
-        self._record.with_lessons = [v for v in self._record.with_lessons if v != version] + [
-            version
-        ] * is_needed
+        others = [each for each in self._record.with_lessons if each != version]
+        self._record.with_lessons = [*others, version] if is_needed else others
 
     def delete(self, version: int) -> None:
         self._stored.baseline(version).put(None)

@@ -95,6 +95,11 @@ class Exported(msgspec.Struct, omit_defaults=True):
                 f"the baseline has {values:,} values, and export and import take at most {MAX_VALUES:,}; "
                 "learn from fewer cycles, or copy the whole state with `epagent backup`"
             )
+        if (count := len(material.cycles) + len(material.answered)) > MAX_CYCLES:
+            raise ValueError(
+                f"the baseline and its lessons have {count:,} cycles, and export and import take at most "
+                f"{MAX_CYCLES:,}; copy the whole state with `epagent backup`"
+            )
         cycles = [ExportedCycle.of(cycle) for cycle in material.cycles]
         cycles += (ExportedCycle.of(cycle, answer) for answer, cycle in material.answered)
         if not material.has_faults:

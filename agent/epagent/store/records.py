@@ -281,6 +281,11 @@ def cycle_mark(cycle: Recording) -> str:
     return f"{zlib.crc32(cycle.data, zlib.crc32(cycle.id.encode())):08x}"
 
 
+def mark_in(verdict_id: str) -> str:
+    """The `cycle_mark` of a verdict's cycle."""
+    return verdict_id[-8:]
+
+
 def id_without_verdict(monitor: str, cycle: Recording) -> str:
     """Stands in for a verdict's id, for a cycle of a baseline or a file."""
     return f"{monitor}-0-{cycle_mark(cycle)}"
