@@ -22,7 +22,7 @@ TRIED = {
     "tail": (2e-6, 5e-5),
     "typical_share": (0.65, 0.85),
     "learned_up_to": (1.5, 4.0),
-    "trial_trim": (0.05, 0.2),
+    "trial_trim": (0.1, 0.2),
     "example_room": (0.75, 1.25),
     "rule_tail": (1e-4, 2e-3),
 }

@@ -91,6 +91,15 @@ def test_a_baseline_with_many_cycles_that_do_not_fit_is_in_doubt(count, is_in_do
     assert len(report.warnings) <= 6
 
 
+@pytest.mark.parametrize(("count", "every"), [(39, 3), (100, 5), (200, 5), (300, 3), (400, 4)])
+def test_a_fault_that_comes_round_regularly_is_found(count, every):
+    """One cavity of a mould, or one nest of a rotary table, makes every nth part bad."""
+    arm, cycles = RobotArm(1), grasps(count)
+    cycles[::every] = [arm.collision() for _ in cycles[::every]]
+    report = Detector.fit(cycles).report
+    assert report.set_aside == [*range(0, count, every)] and bool(report.doubt) == (every <= 4)
+
+
 @pytest.mark.parametrize("count", [5, 6])
 def test_a_cycle_is_set_aside_only_if_five_are_left(count):
     cycles = grasps(count)

@@ -100,7 +100,9 @@ class Detector:
         _units: Sequence[Units] = (),
         _tuning: Tuning = CURRENT,
     ) -> Self:
-        """Learns from good cycles in the order of recording, each an array of samples x sensors.
+        """Learns from cycles in the order of recording, each an array of samples x sensors.
+
+        Most must be good. Those that do not fit are left out, and listed in `report.set_aside`.
 
         Args:
             sensors: their names, for reasons.

@@ -51,9 +51,9 @@ class Tuning(msgspec.Struct, frozen=True, kw_only=True):
     # Bad cycles among those that are learned (checks/screening.py and learning.py)
     typical_share: float = 0.75  # the trial model is fitted to this share of the cycles
     never_typical: float = 5.0  # and to none that is this many times further from the others than is usual
-    trial_trim: float = 0.1  # the share of cycles at each end of a measure that cannot move a trial limit
+    trial_trim: float = 0.15  # the share of cycles at each end of a measure that cannot move a trial limit
     learned_up_to: float = 2.5  # a cycle with a higher score by the trial model is not learned
-    doubtful_share: float = 0.2  # with this share of the cycles set aside, the baseline is in doubt
+    doubtful_share: float = 0.25  # with this share of the cycles set aside, the baseline is in doubt
 
     # Traits (checks/traits.py)
     kept_traits: int = 100  # the model keeps those of this many baseline cycles

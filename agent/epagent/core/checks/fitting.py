@@ -1,4 +1,4 @@
-"""Fits the sensor checks to cycles that are taken to be good."""
+"""Aligns a baseline's cycles, and fits the sensor checks to them."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -28,6 +28,13 @@ class Aligned(NamedTuple):
         """Yields each cycle's mean, highest and lowest readings, as 3 x sensors x samples."""
         for curves, extremes in zip(self.curves, self.extremes, strict=True):
             yield np.concatenate([curves[None], extremes])
+
+    def bounds(self, trim: float) -> Floats:
+        """The lowest and highest `layers` at each place, without that share of the cycles at each end."""
+        left_out = int(trim * len(self.curves))
+        ends = [left_out, -1 - left_out]
+        layers = self.curves, self.extremes[:, 0], self.extremes[:, 1]
+        return np.stack([np.sort(layer, axis=0)[ends] for layer in layers], axis=1)
 
 
 class Fit(NamedTuple):
@@ -98,18 +105,25 @@ def _stretched(cycles: Sequence[Recorded], samples: int, tuning: Tuning) -> tupl
 
 
 def fit_checks(cycles: Sequence[Recorded], samples: int, tuning: Tuning, trim: float) -> Fit:
-    """Aligns the cycles, measures each against the others, and sets the limits from those measures."""
+    """Aligns the cycles, measures each against the others, and sets the limits from those measures.
+
+    The share `trim` of the cycles at each end of a place or a measure counts only as much as the next one.
+    """
     stretched, floor, resolution = _stretched(cycles, samples, tuning)
     alignment = _fit_alignment(cycles, stretched, floor, resolution, tuning)
     del stretched
     baseline = align(alignment, cycles)
 
     wide = np.array(alignment.bands) > _band(tuning.narrow_band, samples)
-    count = len(cycles)
-    mean = np.asarray(sum(_widened(curves, wide) for curves in baseline.layers())) / count
-    squares = np.asarray(sum((_widened(curves, wide) - mean) ** 2 for curves in baseline.layers()))
+    count, (low, high) = len(cycles), baseline.bounds(trim)
+
+    def as_normal(curves: Floats) -> Floats:
+        return _widened(curves.clip(low, high), wide)
+
+    mean = np.asarray(sum(map(as_normal, baseline.layers()))) / count
+    squares = np.asarray(sum((as_normal(curves) - mean) ** 2 for curves in baseline.layers()))
     for at, (curves, measures) in enumerate(zip(baseline.layers(), baseline.measures, strict=True)):
-        own = _widened(curves, wide) - mean
+        own = as_normal(curves) - mean
         rest = np.maximum(squares - own**2 * count / (count - 1), 0) / (count - 2)
         without = _reference(mean - own / (count - 1), rest, floor, tuning.pooling)
         measure(curves, without, residuals(_nearest(baseline.curves, at, without)[None], without), measures)

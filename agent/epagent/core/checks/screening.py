@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from epagent.core.arrays import Floats, evenly
+from epagent.core.arrays import Floats
 from epagent.core.checks.fitting import align, align_to_median
 from epagent.core.checks.model import DURATION, Recorded
 from epagent.core.checks.numpy_kernel import LARGEST_RESIDUAL
@@ -14,7 +14,7 @@ from epagent.core.tuning import Tuning
 MIN_CYCLES = 5
 ADVISED_CYCLES = 100
 
-_COMPARED_WITH = 40  # each cycle is compared with this many others, so that the work grows only linearly
+_COMPARED_WITH = 100  # each cycle is compared with at most so many, so that the work grows only linearly
 _SQUARED_MEDIAN_DEVIATION = 0.455  # of a normal distribution, as a share of its variance
 # Smaller distances than these mean nothing.
 _LEAST_CURVE, _LEAST_PEAK = 0.5, 2.0  # in spreads
@@ -60,7 +60,11 @@ def _distances(values: Floats, size: Callable[..., Floats], least: float) -> Flo
 
     The nearest cycle would not do, as faults that are alike would vouch for each other.
     """
-    compared = evenly(values, _COMPARED_WITH)
-    apart = [np.quantile(size(np.abs(compared - own), axis=2), 0.5, axis=0, method="lower") for own in values]
-    distances: Floats = np.hypot(apart, least)
+    singles = values.astype(np.float32)
+    # Evenly spaced cycles could all come from the one bad nest of a rotary table.
+    compared = singles[np.random.default_rng(0).permutation(len(values))[:_COMPARED_WITH]]
+    apart = [
+        np.quantile(size(np.abs(compared - own), axis=2), 0.5, axis=0, method="lower") for own in singles
+    ]
+    distances: Floats = np.hypot(np.array(apart, float), least)
     return distances
