@@ -89,6 +89,38 @@ def test_a_fault_is_not_called_lost_while_the_file_has_some_of_its_cycles(learne
     assert listed(gateway) == [(1, "reject", "15")]
 
 
+@pytest.mark.parametrize("keep_faults", [False, True])
+def test_undoing_an_imported_lesson_brings_back_nothing_that_the_import_replaced(learned, cell, keep_faults):
+    gateway = learned()
+    gateway.send(cell.readings("h"))
+    gateway.command("reject", cycle=14)
+    exported = gateway.command("export")["baseline"]
+    gateway.command("accept", cycle=14)
+    gateway.command("import", baseline=exported)
+    gateway.command("import", baseline=exported, keep_faults=keep_faults)
+    gateway.command("undo", lesson=1)
+    assert listed(gateway) == []
+    gateway.command("rollback")
+    assert listed(gateway) == [(1, "reject", "14")]
+    gateway.command("undo", lesson=1)
+    assert listed(gateway) == []
+    gateway.command("rollback")
+    assert listed(gateway) == [(2, "accept", "14")] and gateway.send(cell.readings("h")) == "."
+
+
+def test_a_lesson_that_is_undone_after_an_import_comes_back_with_the_earlier_baseline(plant):
+    gateway, before = plant.gateway, listed(plant.gateway)
+    plain = gateway.command("export")["baseline"]
+    plain = plain | {"cycles": plain["cycles"][:13], "passed": []}
+    plant.go_back("import")
+    gateway.command("import", baseline=plain)
+    assert gateway.state()["answers"]["false_alarms"] == 2
+    gateway.command("rollback")
+    gateway.command("undo", lesson=1)
+    gateway.command("rollback")
+    assert listed(gateway) == before and plant.probe() == "..X"
+
+
 def test_rolling_an_import_back_brings_back_the_lessons_also_when_their_verdicts_are_gone(plant, cell):
     gateway, before = plant.gateway, listed(plant.gateway)
     plant.go_back("import")

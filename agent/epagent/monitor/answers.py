@@ -110,22 +110,7 @@ def withdraw_since(answers: AnswerReader, recipe: str, number: int) -> Edit:
 
 def replace_by_file(present: Sequence[Answer], brought: Sequence[Answer], number: int) -> Edit:
     """For `import`: only the file's answers teach from now on. `present` are all of the recipe's rows."""
-    now, drafts, replaced, confirmed = in_force(present), [], [], set()
-    for row in in_force(brought).values():
-        own = now.get(row.verdict)
-        is_local = own and own.is_binding and own.via != "import"
-        if own and is_local and (own.kind, own.name, own.lesson) == (row.kind, row.name, row.lesson):
-            confirmed.add(row.verdict)  # the file was exported here
-        else:
-            drafts.append(replace(row, result=own.result) if own else row)
-            replaced += [own] if own else []
-    in_file = {row.verdict for row in brought}
-    replaced += [row for row in now.values() if row.via == "import" and row.verdict not in in_file]
-    edit, unaffected = give(drafts, replaced, number, {}), confirmed | {row.verdict for row in replaced}
-    for row in present:
-        if row.is_binding and row.via != "import" and row.verdict not in unaffected:
-            edit.changes.exchange(row, replace(row, withdrawn_by=number))
-    return edit
+    return _imported(list(in_force(brought).values()), present, number)
 
 
 def add_from_file(
@@ -137,15 +122,14 @@ def add_from_file(
     """
     now, in_file = in_force(present), in_force(brought)
     local = {verdict: row for verdict, row in now.items() if row.via != "import" and row.is_binding}
-    replaced = [
-        row
+    outdated = {
+        verdict
         for verdict, row in now.items()
         if verdict not in local and (verdict in in_file or (row.via, row.kind) == ("import", "accept"))
-    ]
+    }
     drafts = [row for verdict, row in in_file.items() if verdict not in local]
-    replaced_ids = {row.verdict for row in replaced}
     # The file's numbers stay, unless another lesson may have one of them.
-    if any(row.is_binding for verdict, row in now.items() if verdict not in replaced_ids):
+    if any(row.is_binding for verdict, row in now.items() if verdict not in outdated):
         numbers = {
             old: new for new, old in enumerate(dict.fromkeys(d.lesson for d in drafts), lessons_given + 1)
         }
@@ -153,4 +137,20 @@ def add_from_file(
     disputed = [
         row for verdict, row in local.items() if verdict in in_file and in_file[verdict].kind != row.kind
     ]
-    return give(drafts, replaced, number, {}), disputed
+    return _imported(drafts, [row for row in present if row.verdict in outdated], number), disputed
+
+
+def _imported(drafts: Sequence[Answer], outdated: Sequence[Answer], number: int) -> Edit:
+    """Gives a file's answers. The `outdated` rows are withdrawn, so that only a rollback brings them back."""
+    now, in_file = in_force(outdated), {draft.verdict for draft in drafts}
+    # A cycle that was judged here keeps its result, and so its place in the counts.
+    drafts = [replace(d, result=now[d.verdict].result) if d.verdict in now else d for d in drafts]
+    edit = give(drafts, (), number, {})
+    for row in outdated:
+        changed = replace(row, withdrawn_by=number) if row.is_binding else row
+        # An answer from an earlier file is of no interest any more, unless it is about such a cycle.
+        if row.replaced_by is None and (row.verdict in in_file or (row.via == "import" and not row.result)):
+            changed = replace(changed, replaced_by=number)
+        if changed != row:
+            edit.changes.exchange(row, changed)
+    return edit
