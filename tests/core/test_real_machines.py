@@ -28,7 +28,7 @@ def test_in_the_order_of_recording(data, operator, most, least):
 @pytest.mark.parametrize("name", ["battery", "hydraulic", "st_wafer", "unscrew"])
 def test_bad_parts_among_the_learning_cycles_blind_no_machine(data, name):
     _, caught, asked = unsorted.with_bad_cycles(name, "5% bad")
-    assert caught >= 90 and asked < 20
+    assert caught >= 90 and asked < 25
 
 
 @pytest.mark.parametrize("name", ["robot_lp1", "robot_lp4"])

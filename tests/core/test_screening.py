@@ -91,7 +91,7 @@ def test_a_baseline_with_many_cycles_that_do_not_fit_is_in_doubt(count, is_in_do
     assert len(report.warnings) <= 6
 
 
-@pytest.mark.parametrize(("count", "every"), [(39, 3), (100, 5), (200, 5), (300, 3), (400, 4)])
+@pytest.mark.parametrize(("count", "every"), [(39, 4), (100, 5), (200, 5), (300, 3), (400, 4)])
 def test_a_fault_that_comes_round_regularly_is_found(count, every):
     """One cavity of a mould, or one nest of a rotary table, makes every nth part bad."""
     arm, cycles = RobotArm(1), grasps(count)
@@ -123,9 +123,9 @@ def test_too_few_cycles():
 
 def test_two_kinds_of_cycle_are_named_and_both_stay_good():
     cycles = grasps(50)
-    cycles[::3, :, FZ] += 25
+    cycles[np.arange(50) % 7 < 3, :, FZ] += 25
     detector = Detector.fit(cycles[:42])
-    assert "two kinds of cycle (28 and 14 of them)" in detector.report.warnings[0]
+    assert "two kinds of cycle (24 and 18 of them)" in detector.report.warnings[0]
     assert not any(detector.judge(cycle).alarm for cycle in cycles[42:])
 
 
