@@ -21,9 +21,9 @@ FALSE_ALARM_COST = 5  # in missed faults
 TRIED = {
     "tail": (2e-6, 5e-5),
     "typical_share": (0.65, 0.85),
-    "learned_up_to": (1.5, 4.0),
+    "learned_up_to": (2.0, 4.0),
     "trial_trim": (0.1, 0.2),
-    "example_room": (0.75, 1.25),
+    "example_room": (0.5, 1.0),
     "rule_tail": (1e-4, 2e-3),
 }
 

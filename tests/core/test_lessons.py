@@ -53,7 +53,7 @@ def reject_a_missed(detector, press, fault, name=None):
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_lasting_change_is_quiet_after_a_few_accepts_and_nothing_else_is(change):
     press, detector = taught()
-    assert 1 <= attend(detector, map(CHANGES[change], press.cycles(300))) <= 5
+    assert 1 <= attend(detector, map(CHANGES[change], press.cycles(300))) <= 4
     assert alarms(detector, press.cycles(100)) == 0
     for fault in ("small sensor", "dip", "stuck", "noise"):
         assert detector.judge(FAULTS[fault][0](press.cycle())).alarm, fault

@@ -52,7 +52,7 @@ class Tuning(msgspec.Struct, frozen=True, kw_only=True):
     typical_share: float = 0.75  # the trial model is fitted to this share of the cycles
     never_typical: float = 5.0  # and to none that is this many times further from the others than is usual
     trial_trim: float = 0.15  # the share of cycles at each end of a measure that cannot move a trial limit
-    learned_up_to: float = 2.5  # a cycle with a higher score by the trial model is not learned
+    learned_up_to: float = 3.0  # a cycle with a higher score by the trial model is not learned
     doubtful_share: float = 0.25  # with this share of the cycles set aside, the baseline is in doubt
 
     # Traits (checks/traits.py)
@@ -68,11 +68,8 @@ class Tuning(msgspec.Struct, frozen=True, kw_only=True):
     notice_trivial_share: float = 1 / 8  # a change of less than this share of the way to an alarm is ignored
 
     # The room around accepted cycles (lessons/examples.py)
-    example_room: float = 0.75  # as a share of the baseline's room
+    example_room: float = 0.75  # as a share of the baseline's room, which also allows for drift
     example_own_share: float = 0.15  # similar cycles may differ by this share of the example's deviation
-    example_curve_in_squares: bool = (
-        False  # on the curve check, that share and the room add up as variances do
-    )
     example_scatter_margin: float = 4.0  # times what two of a kind differ by beyond the baseline's room
     # Two that are equally far off on one sensor, in unrelated ways, are this much further from each other.
     example_unrelated: float = 1.6
@@ -108,4 +105,4 @@ class Tuning(msgspec.Struct, frozen=True, kw_only=True):
     extra_check_margin: float = 1.25  # an accepted cycle widens a limit to this many times its own score
 
 
-CURRENT = Tuning(example_room=1.0, example_curve_in_squares=True)  # for every new baseline
+CURRENT = Tuning()  # for every new baseline

@@ -70,11 +70,6 @@ class Examples:
         # With nothing else amiss, it can have alarmed only by its shape.
         fails_shape = self._scoring.fails_shape(measured.curves[0]) or measured.checks <= 1
         slack = self._tuning.example_own_share * own
-        if self._tuning.example_curve_in_squares:
-            reach, on_curve = by_sensor(self._reach)[Measure.CURVE], by_sensor(slack)[Measure.CURVE]
-            on_curve *= on_curve / (
-                np.hypot(reach, on_curve) + reach
-            )  # hypot - reach, also if that is infinite
         return _Member(cycle, measured, from_baseline, fails_shape, slack, np.zeros(len(own)))
 
     def _join(self, new: _Member) -> None:
