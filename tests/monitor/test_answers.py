@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from epagent.core.lessons import derivation
 from epagent.store.history import answers
 from tests.support import PATIENCE
 from tests.support.backups import back_up, staged
@@ -61,6 +62,22 @@ def test_any_number_of_bad_answers_stays_and_an_undo_loses_no_other(learned, cel
         gateway.command("reject", cycle=cycle, name="jam")
     gateway.command("rollback")
     assert [cycle for *_, cycle in listed(gateway)] == [str(cycle) for cycle in range(14, 69)]
+
+
+@pytest.mark.parametrize("change", ["relearn", "sensitivity"])
+def test_the_lessons_stay_bounded_when_they_are_derived_again(learned, cell, monkeypatch, change):
+    monkeypatch.setattr(derivation, "FIRST_OF_A_NAME", 3)
+    gateway, bad = learned(), cell.readings("X" * 20)
+    gateway.send(bad)
+    gateway.command("reject", cycle=list(range(14, 34)), alike=True, name="jam")
+    size = len(gateway.command("export")["baseline"]["cycles"])
+    if change == "relearn":
+        gateway.command("relearn")
+    else:
+        gateway.restart("learn = 13", "learn = 13\nsensitivity = 0.9")
+    gateway.send(cell.learning())
+    assert len(gateway.command("export")["baseline"]["cycles"]) == size == LEARN + 3
+    assert gateway.send(again(cell, bad)) == "X" * 20
 
 
 def test_accepting_an_alarm_leaves_out_its_named_faults_and_says_so(learned, cell):

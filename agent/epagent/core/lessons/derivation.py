@@ -114,14 +114,16 @@ class Derivation:
     def _keep_first(self, batch: int) -> None:
         """Keeps the first of each kind, the first alarms that are accepted at once, and second answers."""
         goods, names = len(goods_of(self._kept)), Counter(bad.answered.name for bad in bads_of(self._kept))
-        answered_before = {case.identity for case in self._kept} | {
-            e.id or e.checksum for e in self._checksums
-        }
+        # A cycle that is given again with its own answer, as after a relearn, is no second answer.
+        known = [(case.answered.number, case.identity) for case in self._kept]
+        known += ((each.number, each.id or each.checksum) for each in self._checksums)
+        first_answer = {key: number for number, key in sorted(known, key=lambda pair: -pair[0])}
         alarms: Counter[int] = Counter()
         bads = []
         for case in self._in_force(self._others):
             answered = case.answered
-            must = case.identity in answered_before or case.checksum in answered_before
+            keys = case.identity, case.checksum
+            must = any(first_answer.get(key, answered.number) != answered.number for key in keys)
             if answered.is_good:
                 alarms[answered.batch] += answered.alarmed
                 has_room = len(self._examples) < MOST_EXAMPLES // 2 and goods < MOST_GOODS
