@@ -152,6 +152,16 @@ def test_every_view_of_a_part_shows_its_answer(site, cell):
     assert re.findall(r">cycle (\d+)</a>", compared) == ["18", "17", "15", "14"]
 
 
+def test_a_withdrawn_answer_is_shown_as_such(site, cell):
+    site.send(cell.learning() + cell.readings("X"))
+    verdict = site.agent.events(LEARN + 1)[-1]
+    site.agent.cli("export", site.agent.folder / "baseline.json")
+    site.agent.cli("reject", "grasp", verdict["id"])
+    site.agent.cli("import", site.agent.folder / "baseline.json")
+    for path in ("/answers?name=grasp", f"/monitor?name=grasp&cycle={verdict['id']}"):
+        assert "withdrawn" in site.ask(path).text
+
+
 def test_answers_are_listed_with_their_conflicts_and_undone_whole_after_a_restart(site, cell, tablet):
     site.send(readings := cell.learning() + cell.readings("hhh"))
     assert site.command("reject", cycle=[14, 15, 16], alike=True, name=FORMULA, by="Setter")["ok"]
