@@ -11,7 +11,7 @@ from epagent.monitor import answers as edits
 from epagent.monitor.answers import Edit, in_force
 from epagent.monitor.baseline import Learned, as_recording, fit_baseline
 from epagent.monitor.jobs import without_taught_faults
-from epagent.monitor.lessons import Derivation, Derived
+from epagent.monitor.lessons import Derived, LessonUpdate
 from epagent.monitor.monitor import Monitor
 from epagent.monitor.recipe import Recipe
 from epagent.store import records
@@ -166,7 +166,7 @@ def import_baseline(context: CommandContext, baseline: Exported, keep_faults: bo
                 edit, disputed = edits.add_from_file(present, brought, number, lessons_given)
             else:
                 edit, disputed = edits.replace_by_file(present, brought, number), []
-            derivation = Derivation(source, answers.after(edit.changes), recipe.name, learned)
+            derivation = LessonUpdate(source, answers.after(edit.changes), recipe.name, learned)
             return edit, disputed, derivation.catch_up(earlier, spare, material)
 
     def finish(done: tuple[Edit, list[Answer], Derived]) -> None:

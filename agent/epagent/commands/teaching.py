@@ -12,7 +12,7 @@ from epagent.commands.replies import LessonNote, Reply, refusal
 from epagent.logs import log
 from epagent.monitor.answers import Edit
 from epagent.monitor.baseline import Learned
-from epagent.monitor.lessons import Derivation, Derived
+from epagent.monitor.lessons import Derived, LessonUpdate
 from epagent.monitor.monitor import Monitor
 from epagent.monitor.recipe import Recipe
 from epagent.plugin.outputs import Conflict
@@ -66,7 +66,7 @@ def change_answers(
         taught = Taught(edit, {}, [])
         with source.reading() as answers:
             for name, learned in baselines.items():
-                derivation = Derivation(source, answers.after(edit.changes), name, learned)
+                derivation = LessonUpdate(source, answers.after(edit.changes), name, learned)
                 if derived := derivation.after_edit(_of(name, edit.given), _of(name, edit.undone)):
                     taught.derived[name] = derived
         taught.rest.extend(_split_off_confirmations(taught))

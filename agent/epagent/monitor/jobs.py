@@ -12,7 +12,7 @@ from epagent.core.checks.screening import MIN_CYCLES
 from epagent.core.detector import teaching_of
 from epagent.ingest.cycles.curves import Cycle
 from epagent.monitor.baseline import Learned, as_recorded, fit_baseline
-from epagent.monitor.lessons import AnswerSource, Derivation, Derived
+from epagent.monitor.lessons import AnswerSource, Derived, LessonUpdate
 from epagent.store.keyvalue import RecordMap
 from epagent.store.records import DerivedLessons, Design, Recording, WaitingCycle
 from epagent.wording import counted
@@ -61,7 +61,7 @@ def learn(
         warning = f"Not learned: {_resembled(len(cycles) - len(good), cycles)}."
         learned = learned._replace(lessons=DerivedLessons(warnings=[warning]))
     with source.reading() as answers:
-        derived = Derivation(source, answers, recipe, learned).catch_up(earlier, spare)
+        derived = LessonUpdate(source, answers, recipe, learned).catch_up(earlier, spare)
     # No reply tells of a fault that the new baseline hides, so the status must. It shows conflicts anyway.
     lessons = derived.learned.lessons
     news = [each for each in derived.warnings if each not in {c.reason for c in lessons.conflicts}]
@@ -91,7 +91,7 @@ def _resembled(count: int, cycles: Sequence[Recording]) -> str:
 
 def catch_up(source: AnswerSource, recipe: str, learned: Learned, spare: DerivedLessons | None) -> Derived:
     with source.reading() as answers:
-        return Derivation(source, answers, recipe, learned).catch_up(spare=spare)
+        return LessonUpdate(source, answers, recipe, learned).catch_up(spare=spare)
 
 
 class WaitingCycles:

@@ -90,7 +90,7 @@ class AnswerSource(NamedTuple):
                     yield cycle
 
 
-class Derivation:
+class LessonUpdate:
     """Brings the lessons of one baseline into line with the recipe's answers, as `answers` reads them."""
 
     def __init__(self, source: AnswerSource, answers: AnswerReader, recipe: str, learned: Learned) -> None:
@@ -310,7 +310,7 @@ def with_lessons(settings: MonitorSettings, baseline: Baseline, material: Materi
     monitor, recipe = next(((answer.monitor, answer.recipe) for answer in edit.given), ("", ""))
     source = AnswerSource(None, monitor, edit.changes, settings, 0)
     with source.reading() as answers:
-        return Derivation(source, answers, recipe, Learned(baseline)).catch_up(material=material)
+        return LessonUpdate(source, answers, recipe, Learned(baseline)).catch_up(material=material)
 
 
 def calibrate(settings: MonitorSettings, material: Material, origin: str) -> Derived:

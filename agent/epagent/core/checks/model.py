@@ -142,7 +142,7 @@ class BadChecksum(msgspec.Struct, frozen=True, array_like=True):
 ConflictCode = Literal["resembles_fault", "too_many", "same_as_baseline", "cannot_judge"]
 
 
-class Conflict(msgspec.Struct, frozen=True):
+class BrokenAnswer(msgspec.Struct, frozen=True):
     """An answered cycle that does not get the verdict that was answered, and why.
 
     For "resembles_fault", the last three fields are those of the bad answer that wins.
@@ -194,7 +194,7 @@ class Lessons(msgspec.Struct, frozen=True):
     examples: tuple[int, ...] | None = None  # positions in `taught`; None up to release 0.2.0
     rules: tuple[Rule, ...] = ()
     checksums: tuple[BadChecksum, ...] = ()  # of the bad cycles that are not kept, or that nothing catches
-    conflicts: tuple[Conflict, ...] = ()
+    conflicts: tuple[BrokenAnswer, ...] = ()
 
     @property
     def in_force(self) -> list[AnsweredCycle]:

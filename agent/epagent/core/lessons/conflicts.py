@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from epagent.core.checks.model import AnsweredCycle, BadChecksum, Conflict, ConflictCode, Rule
+from epagent.core.checks.model import AnsweredCycle, BadChecksum, BrokenAnswer, ConflictCode, Rule
 from epagent.core.lessons.cases import Case, Trials, rows_equal_to
 from epagent.core.lessons.faults import glance
 
@@ -11,15 +11,15 @@ MOST_CHECKSUMS = 50_000
 
 def conflict(
     answered: AnsweredCycle, code: ConflictCode, bad: AnsweredCycle | BadChecksum | None = None
-) -> Conflict:
+) -> BrokenAnswer:
     """`bad` is the answer that wins."""
     against = (bad.number, bad.label, bad.name) if bad else (0, "", None)
-    return Conflict(answered.number, answered.id, answered.label, answered.is_good, code, *against)
+    return BrokenAnswer(answered.number, answered.id, answered.label, answered.is_good, code, *against)
 
 
 def add_checksums(
     trials: Trials, checksums: Sequence[BadChecksum], bads: Sequence[Case], rules: Sequence[Rule]
-) -> tuple[list[BadChecksum], list[Conflict]]:
+) -> tuple[list[BadChecksum], list[BrokenAnswer]]:
     """Adds a checksum for each bad cycle. One that gets none is a conflict, unless it alarms anyway."""
     found = {(each.number, each.id, each.checksum): each for each in checksums}
     refused: dict[Case, ConflictCode] = {}
@@ -57,7 +57,7 @@ def failing_goods(
     rules: Sequence[Rule],
     overruled: Mapping[Case, Case],
     checksums: Sequence[BadChecksum],
-) -> Iterator[Conflict]:
+) -> Iterator[BrokenAnswer]:
     """A conflict for each good cycle that alarms. `bads` are the cycles that the rules come from."""
     same = {each.checksum: each for each in checksums if not each.is_replaced}
     sources = {(bad.answered.number, bad.answered.name): bad.answered for bad in reversed(bads)}

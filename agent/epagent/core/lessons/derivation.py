@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 
 from msgspec.structs import replace
 
-from epagent.core.checks.model import AnsweredCycle, Conflict, Lessons, Rule
+from epagent.core.checks.model import AnsweredCycle, BrokenAnswer, Lessons, Rule
 from epagent.core.lessons.cases import SURELY, Case, Trials, bads_of, goods_of
 from epagent.core.lessons.conflicts import add_checksums, failing_goods
 from epagent.core.lessons.passed import PassedLog
@@ -300,7 +300,7 @@ class Derivation:
             conflicts=(*self._lasting_conflicts([*goods, *bads, *bads_of(others)], bad_numbers), *conflicts),
         )
 
-    def _lasting_conflicts(self, checked: Sequence[Case], bad_numbers: Collection[int]) -> list[Conflict]:
+    def _lasting_conflicts(self, checked: Sequence[Case], bad_numbers: Collection[int]) -> list[BrokenAnswer]:
         """The earlier conflicts of cycles that were not checked now, as long as their answers count."""
         gone = {(c.answered.number, c.answered.id or c.answered.label) for c in (*checked, *self._replaced)}
         return [

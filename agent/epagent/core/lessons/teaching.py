@@ -9,7 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from epagent.core.arrays import Floats
-from epagent.core.checks.model import AnsweredCycle, Conflict, Lessons, Recorded
+from epagent.core.checks.model import AnsweredCycle, BrokenAnswer, Lessons, Recorded
 from epagent.core.checks.scoring import Scoring
 from epagent.core.lessons.cases import Trials, rows_equal_to
 from epagent.core.lessons.conflicts import conflict
@@ -45,7 +45,7 @@ class Lesson(msgspec.Struct, frozen=True):
 class Outcome(NamedTuple):
     """What a change to the lessons did. Of `recent` cycles with the opposite verdict, `turned` change."""
 
-    conflicts: list[Conflict]  # the new ones
+    conflicts: list[BrokenAnswer]  # the new ones
     warnings: list[str]
     turned: int = 0
     recent: int = 0
