@@ -5,13 +5,14 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks.detection import constants, draws, groups, in_order, lessons, peers, unsorted
+from benchmarks.detection import constants, draws, groups, in_order, inspected, lessons, peers, unsorted
 
 STUDIES = {
     "in-order": in_order.report,
     "peers": peers.report,
     "unsorted": unsorted.report,
     "sizes": unsorted.report_sizes,
+    "inspected": inspected.report,
     "draws": draws.report,
     "names": lessons.report_names,
     "notices": lessons.report_notices,

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from benchmarks.data import names
-from benchmarks.detection import draws, in_order, lessons, unsorted
+from benchmarks.detection import draws, in_order, inspected, lessons, unsorted
 from benchmarks.paper import profiles, studies
 
 
@@ -29,6 +29,11 @@ def test_in_the_order_of_recording(data, operator, most, least):
 def test_bad_parts_among_the_learning_cycles_blind_no_machine(data, name):
     _, caught, asked = unsorted.with_bad_cycles(name, "5% bad")
     assert caught >= 90 and asked < 25
+
+
+def test_bad_parts_after_a_change_of_set_up_do_not_outvote_its_good_parts(data):
+    (false_before, _), (false, caught) = inspected.before_and_after("robot_lp5")
+    assert false_before == 100 and false <= 10 and caught >= 85
 
 
 @pytest.mark.parametrize("name", ["robot_lp1", "robot_lp4"])

@@ -119,7 +119,7 @@ class RuleMaker:
                 if not passes_checks[members].any():
                     continue
                 if counts and doubting:
-                    overruled |= dict.fromkeys(self._in_the_way(doubting[at], counts), first)
+                    overruled |= dict.fromkeys(self._in_the_way(doubting[at], counts, passes_checks), first)
                 # Any cycle stands out a little in some stretch or measure. Only the filter allows for that.
                 is_faint = derived.clearance > 1 or derived.clearances[0] >= self._tuning.faintest_pattern
                 if only_if_needed or not is_faint:
@@ -143,7 +143,9 @@ class RuleMaker:
             candidates, key=lambda each: all(self._bads[at].answered.alarmed for at in each.members)
         )
 
-    def _in_the_way(self, derived: DerivedRule, counts: Mapping[str | None, int]) -> list[Case]:
+    def _in_the_way(
+        self, derived: DerivedRule, counts: Mapping[str | None, int], passes_checks: np.ndarray
+    ) -> list[Case]:
         """The fewest good cycles without which a fault is clear, unless they outvote it."""
         rule = derived.rule
         clear = rule.weights[derived.clearances >= self._tuning.rule_least_clearance]
@@ -152,7 +154,8 @@ class RuleMaker:
         hits = (self._good_traits - rule.usual) @ clear.T > 1
         row = hits.sum(axis=0).argmin()
         goods = [good for good, hit in zip(self._goods, hits[:, row], strict=True) if hit]
-        caught = self._deviations @ clear[row] > 1
+        # After a lasting change, every later fault has that change too. So only those that pass count.
+        caught = (self._deviations @ clear[row] > 1) & passes_checks
         bads = [bad.answered for bad, is_caught in zip(self._bads, caught, strict=True) if is_caught]
         # The kept cycles of a name are a sample of all. The rule's own cycle is no evidence of others.
         kept = Counter(bad.answered.name for bad in self._bads)
