@@ -94,7 +94,7 @@ def test_accepting_an_alarm_leaves_out_its_named_faults_and_says_so(learned, cel
 
 
 @pytest.mark.parametrize("fields", [{"alike": True}, {}, {"alike": True, "replace": False}])
-def test_a_second_answer_to_a_group_is_told_of_the_first_and_changes_nothing(learned, cell, fields):
+def test_an_answered_group_keeps_its_answer_and_says_who_gave_it(learned, cell, fields):
     gateway, cycles = learned(), [14, 15, 16]
     gateway.send(cell.readings("hhh"))
     gateway.command("reject", cycle=cycles, alike=True, name="heavy", by="night shift")
@@ -152,7 +152,7 @@ def test_two_people_at_once_are_answered_in_turn(learned, cell):
     assert third["lessons"][0]["cycle"] == "15"
 
 
-def test_a_conflict_is_shown_before_it_is_taught_and_while_it_lasts(learned, cell):
+def test_the_dry_run_and_then_the_status_warn_of_a_conflict(learned, cell):
     gateway, heavy = learned(), cell.readings("h")
     gateway.send(heavy + cell.readings("X") + again(cell, heavy))
     gateway.command("accept", cycle=14)

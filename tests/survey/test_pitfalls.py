@@ -103,7 +103,8 @@ def test_init_warns_of_cycles_that_the_file_calls_bad(tmp_path, capsys):
     rows = [(n, "NOK" if n in (2, 5) and at == 19 else "OK", f, s) for n, at, f, s in ROWS]
     (tmp_path / "a.csv").write_text(text(rows, "part,check,force,travel"))
     assert main(["init", str(tmp_path / "a.csv"), "-o", str(tmp_path / "c.toml")]) == 0
-    assert "check is NOK in 2" in capsys.readouterr().out
+    out = capsys.readouterr().out
+    assert "check is NOK in 2" in out and "--label check --good OK" in out
     assert not survey(table("part,check,force,travel", [(n, "OK", f, s) for n, _, f, s in ROWS])).warnings
 
 

@@ -101,7 +101,7 @@ def test_review_refreshes_by_itself_and_keeps_what_was_unticked_or_typed(site, c
     expect(tablet.locator("#lost")).to_be_hidden()
 
 
-def test_a_second_answer_is_told_of_the_first_and_changes_nothing_unasked(site, cell, make_page):
+def test_the_slower_of_two_people_learns_who_answered_and_overrules_nobody(site, cell, make_page):
     site.send(cell.learning() + cell.readings("hhh"))
     early, late = make_page(has_touch=True), make_page(768, 1024, has_touch=True)
     early_groups, late_groups = open_review(site, early, "Early shift"), open_review(site, late, "Late shift")

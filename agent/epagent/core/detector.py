@@ -102,7 +102,7 @@ class Detector:
     ) -> Self:
         """Learns from cycles in the order of recording, each an array of samples x sensors.
 
-        Most must be good. Those that do not fit are left out, and listed in `report.set_aside`.
+        Most must be good. `report.set_aside` lists those that were too unlike the rest to be learned.
 
         Args:
             sensors: their names, for reasons.

@@ -1,5 +1,6 @@
 """Finds reasons to reject a proposal whose cycles look right, such as rows in reverse order."""
 
+import shlex
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
@@ -91,7 +92,8 @@ def bad_cycle_warnings(candidate: Candidate) -> Iterator[str]:
             odd = [label for label, _ in counts.most_common()[1:]]
         if odd:
             some = counted(sum(counts[label] for label in odd), "cycle")
+            good = [word for label in counts if label not in odd for word in ("--good", label)]
             yield (
-                f"{column.name} is {' or '.join(odd)} in {some} of the first {len(ends)}. "
-                "`learn` does not read this field, so remove the bad cycles from the recording."
+                f"{column.name} is {' or '.join(odd)} in {some} of the first {len(ends)}. If those were bad, "
+                f"give `learn` the flags {shlex.join(['--label', column.name, *(good or ['--good', ''])])}"
             )
