@@ -24,7 +24,7 @@ TRIED = {
     "learned_up_to": (2.0, 4.0),
     "trial_trim": (0.1, 0.2),
     "example_room": (0.5, 1.0),
-    "rule_tail": (2e-5, 5e-4),
+    "rule_tail": (1e-4, 2e-3),
 }
 
 

@@ -17,7 +17,7 @@ def test_with_baselines_drawn_at_random(data):
     [
         pytest.param("Alone", 31, 84, marks=pytest.mark.slow),
         pytest.param("Attended", 4.2, 76, marks=pytest.mark.slow),
-        ("Taught", 5, 89),
+        ("Taught", 5, 88),
     ],
 )
 def test_in_the_order_of_recording(data, operator, most, least):

@@ -105,4 +105,4 @@ class Tuning(msgspec.Struct, frozen=True, kw_only=True):
     extra_check_margin: float = 1.25  # an accepted cycle widens a limit to this many times its own score
 
 
-CURRENT = Tuning(rule_tail=1e-4)  # for every new baseline
+CURRENT = Tuning()  # for every new baseline
