@@ -123,9 +123,9 @@ def test_an_engineer_relearns_and_rolls_back_only_what_was_shown(site, cell, des
     confirm(desktop, "Stop learning", "are dropped")
     expect(desktop.locator("#learning")).to_have_count(0)
     tap(earlier, "Roll back")
-    confirm(desktop, "Roll back", "answers are kept")
+    confirm(desktop, "Roll back", "withdrawn")
     expect(earlier.locator("time")).to_have_count(1)
-    assert len(site.command("lessons")["lessons"]) == 2
+    assert site.command("lessons")["lessons"] == []
     assert ["409" in complaint for complaint in desktop.complaints] == [True]  # the refusal
 
 
