@@ -98,7 +98,8 @@ def learn(
 
     fit, model = fitted(kept, 0.0)
     traits = np.array([traits_of(c.values, m) for c, m in zip(kept, fit.measures, strict=True)])
-    model = replace(model, traits=(traits := evenly(traits, tuning.kept_traits)))
+    traits = evenly(traits, tuning.kept_traits)
+    model = replace(model, traits=traits)
     allowance = allowances(traits, centre_and_spread(model, fit.limits)[1], fit.reference, fit.limits, tuning)
     reasons = _alarm_reasons(
         model, {at: (cycles[at], units[at]) for at in np.flatnonzero(scores > cutoff).tolist()}

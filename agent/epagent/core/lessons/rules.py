@@ -82,9 +82,6 @@ class GoodCycles:
         clearances = np.transpose([expected / limits, by_stretch, by_measure])
         return [DerivedRule(Rule(self.usual, weights[at] / self._spread), clearances[at]) for at in each]
 
-    def rule_for(self, deviation: Floats) -> DerivedRule:
-        return self.rules_for(deviation[None])[0]
-
     def _stretches(self, rows: Floats) -> Floats:
         sums: Floats = rows[:, self._means].reshape(-1, PARTS, self._sensors).swapaxes(1, 2) @ _STRETCHES.T
         return sums.reshape(len(rows), -1)
